@@ -1,0 +1,69 @@
+"""The one error that a user's mistake raises, and the checks of options that raise it."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from numbers import Real
+from types import ModuleType
+from typing import Any
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the cure."""
+
+
+@contextmanager
+def blaming(culprit: str) -> Iterator[None]:
+    """Put the name of an option or a file before any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{culprit}: {error}") from None
+
+
+def listing(items: Iterable[Any], most: int = 12) -> str:
+    """Join items for a message, cutting a long list short."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def one_of(what: str, name: Any, known: Iterable[str]) -> str:
+    """Return `name` if it is among the known ones."""
+    known = list(known)
+    if not isinstance(name, str) or name not in known:
+        raise InputError(f"unknown {what} {name!r}. Use one of: {listing(known, 40)}.")
+    return name
+
+
+def is_number(value: Any) -> bool:
+    """Whether a value is a real number. YAML's true and false are not."""
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def whole_number(option: str, value: Any, minimum: int = 1) -> int:
+    """Return an option as an int. YAML reads 1e4 as a float, which is accepted."""
+    if not (is_number(value) and minimum <= value < math.inf and value == int(value)):
+        raise InputError(f"{option} must be a whole number, {minimum} or more; got {value!r}.")
+    return int(value)
+
+
+def positive_number(option: str, value: Any) -> float:
+    """Return an option as a finite float above zero."""
+    if not (is_number(value) and 0 < value < math.inf):
+        raise InputError(f"{option} must be a number above zero; got {value!r}.")
+    return float(value)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise InputError(
+            f"this needs the package {package}, which is not installed. Install hartlap_like "
+            f"with its '{extra}' extra (pip install \".[{extra}]\" in its folder), or run "
+            f"pip install {package}."
+        ) from None

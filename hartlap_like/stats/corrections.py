@@ -1,0 +1,144 @@
+"""Every correction for a covariance estimated from simulations, in one table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..errors import InputError, one_of, whole_number
+from .forms import Form, Gaussian, StudentT
+
+
+@dataclass(frozen=True)
+class Counts:
+    """All that a correction depends on.
+
+    n simulations, p bins, k fitted parameters, and regions of q parameters. Where the mean of the
+    simulations is known, n is one more than their number.
+    """
+
+    n: int
+    p: int
+    k: int
+    q: int = 1
+
+    @property
+    def nu(self) -> int:
+        """The degrees of freedom of the sample covariance."""
+        return self.n - 1
+
+    @property
+    def hartlap(self) -> float:
+        """H, which makes the inverse of the sample covariance unbiased."""
+        return (self.n - self.p - 2) / self.nu
+
+    @property
+    def a(self) -> float:
+        """A, of the covariance of that inverse's elements."""
+        return 2 / ((self.n - self.p - 1) * (self.n - self.p - 4))
+
+    @property
+    def b(self) -> float:
+        """B, of the same."""
+        return self.a * (self.n - self.p - 2) / 2
+
+    @property
+    def scatter(self) -> float:
+        """Dodelson and Schneider's factor on the variance of the best fit."""
+        return 1 + self.b * (self.p - self.k)
+
+    @property
+    def m1(self) -> float:
+        """That factor, less what the estimated errors already hold of it."""
+        return self.scatter / (1 + self.a + self.b * (self.k + 1))
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A rule that turns the counts into a likelihood. It needs n > p + `margin`."""
+
+    name: str
+    margin: int
+    rule: Callable[[Counts], Form]
+    uses_k: bool = True
+
+    def allows(self, n: int, p: int) -> bool:
+        """Whether n simulations are enough for p bins."""
+        return n > p + self.margin
+
+    def require(self, n_sims: int, p: int, *, known_mean: bool = False) -> None:
+        """Refuse too few simulations. A known mean is worth one more."""
+        if self.allows(n_sims + known_mean, p):
+            return
+        bins_that_fit = n_sims + known_mean - self.margin - 1
+        cut = f"cut to at most {bins_that_fit} bins, " if bins_that_fit > 0 else ""
+        raise InputError(
+            f"too few simulations: correction '{self.name}' needs at least "
+            f"{p + self.margin + 1 - known_mean} simulations for {p} bins, and there are "
+            f"{n_sims}. Add simulations, {cut}or compress the data with `hartlap-like compress`."
+        )
+
+    def form(self, counts: Counts) -> Form:
+        """The corrected likelihood for these counts."""
+        self.require(counts.n, counts.p)
+        if counts.k > counts.p:
+            raise InputError(
+                f"n_params is {counts.k}, but {counts.p} bins constrain at most {counts.p} "
+                "parameters. Lower n_params, or keep more bins."
+            )
+        if counts.q > max(counts.k, 1):
+            raise InputError(
+                f"region_dims is {counts.q}, more than the {counts.k} fitted parameters. Use 1 "
+                "for intervals or 2 for contours."
+            )
+        return self.rule(counts)
+
+
+def _percival2022_exponent(c: Counts) -> float:
+    return c.k + 2 + (c.nu + c.b * (c.p - c.k)) / c.scatter
+
+
+def _percival2022_factor(c: Counts) -> float:
+    return (c.n - c.p + c.k - 1) / (c.nu * c.scatter)
+
+
+CORRECTIONS = {
+    correction.name: correction
+    for correction in (
+        Correction("none", 0, lambda c: Gaussian(1.0), uses_k=False),
+        Correction("hartlap", 2, lambda c: Gaussian(c.hartlap), uses_k=False),
+        Correction("sellentin_heavens", 0, lambda c: StudentT(c.n, c.nu), uses_k=False),
+        Correction("dodelson_schneider", 4, lambda c: Gaussian(c.hartlap / c.scatter)),
+        Correction("percival2014", 4, lambda c: Gaussian(c.hartlap / c.m1)),
+        Correction("percival2022_gaussian", 4, lambda c: Gaussian(_percival2022_factor(c))),
+        Correction("percival2022", 4, lambda c: StudentT(_percival2022_exponent(c), c.nu)),
+        # Exact coverage for q parameters of a linear model; derived in docs/corrections.md.
+        Correction("matched", 0, lambda c: StudentT(c.n - c.p + 2 * c.k - c.q, c.nu)),
+    )
+}
+
+
+def correction_named(name: str) -> Correction:
+    """Look a correction up."""
+    return CORRECTIONS[one_of("correction", name, CORRECTIONS)]
+
+
+def corrected_form(
+    name: str, n: int | None, p: int, n_params: int | None, region_dims: int = 1
+) -> Form:
+    """The likelihood under a named correction. n is None for a covariance taken as exact.
+
+    >>> corrected_form("hartlap", 61, 29, None)
+    Gaussian(factor=0.5)
+    """
+    correction = correction_named(name)
+    q = whole_number("region_dims", region_dims)
+    if n is None:
+        if name != "none":
+            raise InputError(
+                f"correction '{name}' needs n_sims, the number of simulations behind the "
+                "covariance. Give it, or use correction 'none' for a covariance that is exact."
+            )
+        return Gaussian(1.0)
+    if n_params is None and correction.uses_k:
+        raise InputError(f"correction '{name}' needs n_params, the number of fitted parameters.")
+    k = q if n_params is None else whole_number("n_params", n_params, 0)
+    return correction.form(Counts(n, p, k, q))

@@ -1,0 +1,164 @@
+"""A covariance that carries its own degrees of freedom."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, Indices
+from ..errors import InputError, listing, one_of, positive_number, whole_number
+from .screening import require_distinct, require_finite
+from .whitening import Whitener
+
+RESAMPLINGS = ("jackknife", "bootstrap")
+
+_MOST_ASYMMETRY = 1e-5  # of a correlation coefficient: the rounding of a file with six digits
+
+
+def sample_covariance(simulations: Array, known_mean: Array | None = None) -> Array:
+    """The unbiased S of simulations with shape (..., n, p), for any number of ensembles."""
+    n = simulations.shape[-2]
+    if known_mean is None:
+        # Subtracting one simulation first gives a constant bin a variance of exactly zero.
+        deviations = simulations - simulations[..., :1, :]
+        deviations -= deviations.mean(axis=-2, keepdims=True)
+    else:
+        deviations = simulations - known_mean
+    products = deviations.swapaxes(-1, -2) @ deviations
+    products /= n - 1 if known_mean is None else n
+    return products
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """An uncorrected covariance S, made by `from_simulations` or `from_matrix`.
+
+    Attributes:
+        matrix: S.
+        dof: its degrees of freedom ν, or None for a covariance taken as exact.
+        bins: the number that each row had before any cut, for messages.
+
+    >>> covariance = Covariance.from_simulations([[1, 2], [3, 1], [2, 6]]).cut([1]).scaled(2)
+    >>> covariance.matrix, covariance.dof
+    (array([[14.]]), 2)
+    """
+
+    matrix: Array
+    dof: int | None
+    bins: Indices
+
+    @classmethod
+    def from_simulations(
+        cls,
+        simulations: ArrayLike,
+        *,
+        known_mean: ArrayLike | None = None,
+        resampling: str | None = None,
+    ) -> "Covariance":
+        """Estimate S from a table with one simulation a row.
+
+        `known_mean` is the simulations' true mean. `resampling` says that the rows are delete-one
+        "jackknife" or "bootstrap" vectors.
+        """
+        table = np.asarray(simulations, dtype=float)
+        if table.ndim != 2 or len(table) < 2 or not table.size:
+            raise InputError(
+                f"simulations must be a table of two or more rows, one a simulation; got shape "
+                f"{table.shape}."
+            )
+        bins = np.arange(table.shape[1])
+        mean = None if known_mean is None else np.asarray(known_mean, dtype=float)
+        if mean is not None and (mean.shape != bins.shape or not np.isfinite(mean).all()):
+            raise InputError(f"known_mean must hold {len(bins)} finite numbers, one for each bin.")
+        require_finite(table, bins)
+        require_distinct(table)
+        return estimate_covariance(table, known_mean=mean, resampling=resampling)
+
+    @classmethod
+    def from_matrix(cls, matrix: ArrayLike, *, n_sims: int | None) -> "Covariance":
+        """Take the uncorrected sample covariance of `n_sims` simulations; None if it is exact."""
+        values = np.array(matrix, dtype=float)
+        if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
+            raise InputError(f"a covariance must be a square matrix; got shape {values.shape}.")
+        return checked_covariance(values, n_sims, np.arange(len(values)))
+
+    @property
+    def n_bins(self) -> int:
+        """p."""
+        return len(self.matrix)
+
+    @property
+    def n_effective(self) -> int | None:
+        """The n of every formula: ν + 1, which is one more than the count for a known mean."""
+        return None if self.dof is None else self.dof + 1
+
+    def cut(self, keep: ArrayLike) -> "Covariance":
+        """Keep some bins, given as indices or as an array of booleans."""
+        rows = np.arange(self.n_bins)[np.asarray(keep)]
+        return replace(self, matrix=self.matrix[np.ix_(rows, rows)], bins=self.bins[rows])
+
+    def scaled(self, factor: float) -> "Covariance":
+        """Multiply S, as for a ratio of volumes."""
+        factor = positive_number("covariance_scale", factor)
+        return self if factor == 1 else replace(self, matrix=self.matrix * factor)
+
+    def projected(self, projection: ArrayLike) -> "Covariance":
+        """The covariance of `vector @ projection`."""
+        weights = np.asarray(projection, dtype=float)
+        matrix = weights.T @ self.matrix @ weights
+        return replace(self, matrix=matrix, bins=np.arange(len(matrix)))
+
+    @cached_property
+    def whiten(self) -> Whitener:
+        """Call it on a residual r, or on rows of them, to get w with w·w = rᵀS⁻¹r."""
+        if self.dof is not None and self.dof < self.n_bins:
+            raise InputError(
+                f"a covariance of {self.n_bins} bins with {self.dof} degrees of freedom is "
+                "singular. Add simulations, cut bins, or compress the data."
+            )
+        return Whitener.of(self.matrix, self.bins)
+
+
+def estimate_covariance(
+    simulations: Array,
+    *,
+    known_mean: Array | None = None,
+    resampling: str | None = None,
+    bins: Indices | None = None,
+) -> Covariance:
+    """`Covariance.from_simulations` for a table that has been screened already."""
+    n, p = simulations.shape
+    matrix = sample_covariance(simulations, known_mean)
+    if resampling is not None:
+        if known_mean is not None:
+            raise InputError(
+                "known_mean does not go with resampling: resamples scatter about the measured "
+                "vector, not about the true mean. Remove known_mean."
+            )
+        if one_of("resampling", resampling, RESAMPLINGS) == "jackknife":
+            matrix *= (n - 1) ** 2 / n
+    dof = n - 1 if known_mean is None else n
+    return Covariance(matrix, dof, np.arange(p) if bins is None else bins)
+
+
+def checked_covariance(matrix: Array, n_sims: int | None, bins: Indices) -> Covariance:
+    """`Covariance.from_matrix` for a square matrix whose rows are these bins."""
+    require_finite(matrix, bins, lambda row: f"row {bins[row]}")
+    variance = np.diagonal(matrix)
+    if (variance < 0).any():
+        raise InputError(
+            f"the covariance is not positive definite: bins {listing(bins[variance < 0])} have a "
+            "negative variance. Check that the file holds a covariance."
+        )
+    sd = np.sqrt(variance)
+    asymmetric = np.abs(matrix - matrix.T) > _MOST_ASYMMETRY * sd * sd[:, None]
+    if asymmetric.any():
+        i, j = np.unravel_index(np.argmax(asymmetric), matrix.shape)
+        raise InputError(
+            f"the covariance is asymmetric: element ({bins[i]}, {bins[j]}) is {matrix[i, j]:.8g} "
+            f"and element ({bins[j]}, {bins[i]}) is {matrix[j, i]:.8g}. Save the whole symmetric "
+            "matrix."
+        )
+    dof = None if n_sims is None else whole_number("n_sims", n_sims) - 1
+    return Covariance((matrix + matrix.T) / 2, dof, bins)

@@ -1,0 +1,62 @@
+"""Faults in an ensemble of simulations that would give a wrong covariance."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array, Indices
+from ..errors import InputError, listing
+
+
+def row_name(row: int) -> str:
+    """What a message calls a simulation that has no file of its own."""
+    return f"row {row}"
+
+
+def require_finite(values: Array, bins: Indices, name: Callable[[int], str] = row_name) -> None:
+    """Refuse NaN and infinity in a vector or a table, whose last axis holds these bins."""
+    finite = np.isfinite(values)
+    if finite.all():
+        return
+    first = np.unravel_index(np.argmin(finite), values.shape)
+    row = f"{name(int(first[0]))}, " if values.ndim == 2 else ""
+    others = finite.size - np.count_nonzero(finite) - 1
+    raise InputError(
+        f"{row}bin {bins[first[-1]]} is {'NaN' if np.isnan(values[first]) else 'infinite'}"
+        + (f", and {others} more values are not finite" if others else "")
+        + " (counting from 0). Repair the value, or cut the bin with mask."
+    )
+
+
+def require_distinct(simulations: Array, name: Callable[[int], str] = row_name) -> None:
+    """Refuse repeated simulations, which make n look larger than it is.
+
+    A few bins of small counts repeat by chance, so as many repeats as chance explains are let by.
+    """
+    first_seen: dict[int, int] = {}
+    repeats = []
+    for row, values in enumerate(simulations):
+        first = first_seen.setdefault(hash(values.tobytes()), row)
+        if first != row and np.array_equal(values, simulations[first]):
+            repeats.append((first, row))
+    if not repeats:
+        return
+    expected = _chance_pairs(simulations[list(first_seen.values())], len(simulations))
+    if special.pdtrc(len(repeats) - 1, expected) < 1e-4:
+        pairs = listing((f"{name(first)} = {name(row)}" for first, row in repeats), 4)
+        raise InputError(
+            f"duplicate simulations: {pairs}. Copies add no information and would overstate n. "
+            "Remove them."
+        )
+
+
+def _chance_pairs(distinct: Array, n_sims: int) -> float:
+    """How many equal pairs are expected if the bins take their values independently."""
+    pairs = n_sims * (n_sims - 1) / 2
+    for column in distinct.T:
+        _, counts = np.unique(column, return_counts=True)
+        pairs *= (counts * (counts - 1)).sum() / max(len(column) * (len(column) - 1), 1)
+        if pairs == 0:
+            break
+    return pairs

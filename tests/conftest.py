@@ -1,0 +1,31 @@
+import os
+from pathlib import Path
+
+# Set before numpy and Cobaya load. Small matrices gain nothing from threads, and tests run in
+# parallel; those of MPI start processes of their own.
+os.environ.update(OPENBLAS_NUM_THREADS="1", COBAYA_NOMPI="1", MPLBACKEND="agg")
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20070301)
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = os.environ.get("HARTLAP_LIKE_DATA")
+    if not folder:
+        pytest.skip("HARTLAP_LIKE_DATA is not set; see docs/development.md")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(autouse=True)
+def _work_in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
