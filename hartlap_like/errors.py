@@ -1,7 +1,7 @@
 """The one error that a user's mistake raises, and the checks of options that raise it."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
 from numbers import Real
@@ -27,6 +27,11 @@ def listing(items: Iterable[Any], most: int = 12) -> str:
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
+
+
+def naming(params: Mapping[str, float], digits: int = 8) -> str:
+    """A point in parameter space, for a message."""
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in params.items())
 
 
 def one_of(what: str, name: Any, known: Iterable[str]) -> str:

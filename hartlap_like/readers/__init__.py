@@ -1,0 +1,1 @@
+"""From files to arrays. Formats are told apart by content, never by suffix."""

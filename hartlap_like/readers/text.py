@@ -1,0 +1,162 @@
+"""Tables of numbers in text, as programs and people save them."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from .dialect import Dialect, detect_dialect, is_numeric
+from .table import Guard, Table
+
+_COMMENT = ("#", "%", "!", "//", '"#')
+_PADDING = " \t,;\"'\u00a0"  # a line of nothing else is blank
+_PLAIN_ROW = re.compile(r"[ \t]*[-+.\d][-+.\deE \t]*")
+_SAMPLE = 500  # lines from which the dialect is judged
+
+
+def read_text(chunks: Iterator[str], n_bytes: int, decimal: str | None, guard: Guard) -> Table:
+    """Read decoded text of about `n_bytes`. Lines above the first of numbers may name columns."""
+    preamble: list[str] = []
+    lines = _skip_preamble(chunks, preamble)
+    dialect = detect_dialect(_data_of(lines[:_SAMPLE], light=True), decimal)
+    first = _data_of(lines[:1])[0]
+    size = int(first) if first.strip().isdecimal() else None  # may announce a matrix
+
+    parser = _Parser(dialect, first_line=len(preamble) + 1, may_be_ragged=size is not None)
+    parser.add(lines)
+    for count, chunk in enumerate(chunks):
+        if count == 0:
+            rows_in_all = parser.n_rows * n_bytes // (sum(map(len, lines)) + len(lines))
+            guard((int(0.8 * rows_in_all), parser.width))
+        lines = chunk.split("\n")
+        parser.add(lines)
+        guard((parser.n_rows, parser.width))
+    _refuse_cut_number(lines, dialect)
+    values = parser.finish()
+    return Table(values, partial(_headers, preamble, dialect, values.shape[1]))
+
+
+class _Parser:
+    """Collects rows chunk by chunk: with numpy where it can, and else cell by cell."""
+
+    def __init__(self, dialect: Dialect, first_line: int, may_be_ragged: bool) -> None:
+        self.dialect = dialect
+        self.line = first_line
+        self.may_be_ragged = may_be_ragged
+        self.parts: list[Array] = []
+        self.widths: Counter[int] = Counter()  # how many rows have each width
+        self.first_line_of: dict[int, int] = {}  # and where the first of them is
+
+    @property
+    def n_rows(self) -> int:
+        return self.widths.total()
+
+    @property
+    def width(self) -> int:
+        return self.widths.most_common(1)[0][0]
+
+    def add(self, lines: list[str]) -> None:
+        if (block := self._at_once(lines)) is not None:
+            self._keep(block.ravel(), block.shape[1], len(block), self.line)
+        else:
+            for number, line in enumerate(lines, self.line):
+                for data in _data_of([line]):
+                    row = [self._number(cell, number) for cell in self.dialect.cells(data)]
+                    self._keep(np.array(row), len(row), 1, number)
+        self.line += len(lines) - 1
+
+    def finish(self) -> Array:
+        flat = self.parts[0] if len(self.parts) == 1 else np.concatenate(self.parts)
+        if len(self.widths) == 1:
+            return _without_empty_margins(flat.reshape(-1, self.width), self.dialect)
+        if self.may_be_ragged and len(flat) == 1 + flat[0] ** 2:
+            return flat[:, None]
+        line, width = min((n, w) for w, n in self.first_line_of.items() if w != self.width)
+        raise InputError(
+            f"line {line} has {width} values where other lines have {self.width}, so the file is "
+            "ragged or truncated. Repair that line, or start it with # if it is no data."
+        )
+
+    def _at_once(self, lines: list[str]) -> Array | None:
+        if self.dialect.decimal == "." and any(_data_of([line]) for line in lines):
+            with suppress(ValueError):
+                return np.loadtxt(lines, delimiter=self.dialect.delimiter, ndmin=2)
+        return None
+
+    def _keep(self, values: Array, width: int, n_rows: int, line: int) -> None:
+        self.parts.append(values)
+        self.widths[width] += n_rows
+        self.first_line_of.setdefault(width, line)
+
+    def _number(self, cell: str, line: int) -> float:
+        if (value := self.dialect.number(cell)) is None:
+            raise InputError(
+                f"line {line}: '{cell[:40]}' is not a number with the decimal mark "
+                f"'{self.dialect.decimal}'. Write plain numbers, without units or marks for "
+                "thousands, or start the line with # if it is no data."
+            )
+        return value
+
+
+def _skip_preamble(chunks: Iterator[str], preamble: list[str]) -> list[str]:
+    """The lines of a chunk from the first of numbers on. Those before it go to `preamble`."""
+    for chunk in chunks:
+        lines = chunk.split("\n")
+        for index, line in enumerate(lines):
+            if line.startswith("#"):
+                continue
+            if _PLAIN_ROW.fullmatch(line) or any(map(is_numeric, _data_of([line]))):
+                preamble += lines[:index]
+                return lines[index:]
+        preamble += lines[:-1]
+    raise InputError("it holds no line of numbers. Check that it is the right file, and not empty.")
+
+
+def _data_of(lines: list[str], light: bool = False) -> list[str]:
+    """Lines without their comments, and without those that are blank."""
+    if light and not any(mark in "".join(lines) for mark in "#%!/,;"):
+        return list(filter(str.strip, lines))
+    data = (line.partition("#")[0] for line in lines if not line.lstrip().startswith(_COMMENT))
+    return [line for line in data if line.strip(_PADDING).strip()]
+
+
+def _without_empty_margins(values: Array, dialect: Dialect) -> Array:
+    """Drop the empty columns that a spreadsheet leaves at either side."""
+    if dialect.delimiter is None:
+        return values
+    filled = np.flatnonzero(~np.isnan(values).all(axis=0))
+    return values[:, filled[0] : filled[-1] + 1] if len(filled) else values
+
+
+def _refuse_cut_number(lines: list[str], dialect: Dialect) -> None:
+    """Refuse a file that stops, with no end of line, inside a number: 1.25e+04 cut to 1.2."""
+    if not lines[-1][-1:].strip() or _data_of(lines[-1:]) != lines[-1:]:
+        return
+    rows = [dialect.cells(line) for line in _data_of(lines[-30:])]
+    *others, last = [row[-1] for row in rows] if len(rows) > 4 else list(chain(*rows))[-30:]
+    tails = {len(cell.partition(dialect.decimal)[2]) for cell in others}
+    shortfall = min(tails, default=0) - len(last.partition(dialect.decimal)[2])
+    if len(others) >= 4 and shortfall >= (1 if len(tails) == 1 else 3):
+        raise InputError(
+            f"it ends in '{last}' with no end of line, after longer numbers such as "
+            f"'{others[-1]}', so it looks truncated. If it is whole, add a last end of line."
+        )
+
+
+def _headers(preamble: list[str], dialect: Dialect, width: int) -> list[list[str]]:
+    """Every way to read a line above the data as one name a column, the nearest line first."""
+    headers = []
+    for line in reversed(preamble):
+        text = line.strip().lstrip("#%!/ ")
+        for part in (text, text.partition(":")[2]):  # as in "# Format: k | P0"
+            for delimiter in (dialect.delimiter, "|", ",", ";", "\t", None):
+                names = Dialect(delimiter).cells(part.strip(",; \t")) if part else []
+                if len(names) == width and names not in headers:
+                    headers.append(names)
+    return headers
