@@ -89,6 +89,11 @@ class Covariance:
         return len(self.matrix)
 
     @property
+    def sd(self) -> Array:
+        """Each bin's standard deviation."""
+        return np.sqrt(np.diagonal(self.matrix))
+
+    @property
     def n_effective(self) -> int | None:
         """The n of every formula: ν + 1, which is one more than the count for a known mean."""
         return None if self.dof is None else self.dof + 1

@@ -19,6 +19,7 @@ from .corrections import CORRECTIONS, Counts, correction_named
 from .forms import Form, Gaussian
 
 ONE_SIGMA = math.erf(math.sqrt(0.5))
+TOLERABLE_MISS = 0.02  # of a coverage, before users are told
 
 
 def predicted_coverage(

@@ -1,0 +1,56 @@
+# A likelihood corrected for a covariance that was estimated from simulations.
+#
+# A "source" is a path, an inline list, or {file: ..., columns: ..., key: ...}.
+# Give every source, and every prediction, at the data's full length: cuts apply to all at once.
+
+# Folder that relative sources start from. Default: the working directory.
+path:
+# Source of the measured vector, or `mean` for the mean of the simulations.
+data:
+# Give one of these two: a table with one simulation a row, or a glob with one simulation a file;
+simulations:
+# or their sample covariance, with no correction applied.
+covariance:
+# With `covariance`: how many simulations it came from (required, unless `correction: none`).
+# With `simulations`: use only the first so many.
+n_sims:
+# Source of the bins' coordinates. Needed by line, power_law and x_range.
+x:
+# line (a x + b), power_law (a x^b), package.module:function (of x, then parameters by name),
+# {templates: {name: source, ...}} or {theory: product}.
+model:
+
+# Cuts. A bin is kept if it passes all that are given.
+# [min, max], both included; or one such pair for each block.
+x_range:
+# [start, stop), counted from 0.
+bin_range:
+# Source of 1 (keep) and 0 (cut).
+mask:
+# Names of the blocks to keep, where the data are in a SACC or 2pt file.
+blocks:
+
+# none, hartlap, sellentin_heavens, dodelson_schneider, percival2014, percival2022_gaussian,
+# percival2022 or matched. `hartlap-like plan` compares them.
+correction: hartlap
+# Under `matched`: 1 makes one-parameter intervals exact, 2 makes two-parameter contours exact.
+region_dims: 1
+# k, the number of fitted parameters. Default: counted from the model, and logged.
+n_params:
+# Multiplies the covariance, as for a ratio of volumes.
+covariance_scale: 1
+# Source of the simulations' true mean, if it is known. It is worth one more simulation.
+known_mean:
+# jackknife or bootstrap, if the rows of `simulations` are such resamples.
+resampling:
+# Source of a matrix with one row a kept bin and one column a summary: `hartlap-like compress`.
+projection:
+# Linear amplitudes to integrate out: {name: {template: source, prior: [mean, sd]}}.
+# The prior is flat if it is left out.
+marginalise:
+# Include the normalisation in ln L.
+normalised: false
+# Put before this instance's parameter names, raw_chi2 included.
+prefix: ""
+# An error in the model stops the run. With false, Cobaya takes most errors for zero likelihood.
+stop_at_error: true

@@ -1,0 +1,1 @@
+"""Thin adapters between the package and Cobaya."""

@@ -1,0 +1,113 @@
+"""A Cobaya model's posterior at many points, as rows of a chain file."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from cobaya.collection import BaseCollection
+from cobaya.log import LoggedError
+
+from ..arrays import Array
+from ..errors import listing, naming
+from ..stats.priors import Priors
+from .likelihood import HartlapLikelihood
+
+_CHEAP_BINS = 500  # up to here, a step's overhead outweighs the likelihood of a small ensemble
+
+
+class Posterior:
+    """Evaluates points that lie inside the priors' bounds, by either of two paths.
+
+    Each row holds `columns`: the weight, −ln posterior, the point, its derived parameters, and
+    the sums and parts of −ln prior and χ².
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.priors = Priors(model.prior.pdf)
+        layout = BaseCollection(model)
+        self.columns: list[str] = layout.columns
+        self.sampled: list[str] = layout.sampled_params
+        self._derived = [name for name in layout.derived_params if name not in layout.chi2_names]
+        self._derived_at = [layout.derived_params.index(name) for name in self._derived]
+        self._likelihoods = list(model.likelihood.values())
+        self._constants = model.parameterization.constant_params()
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why whole ensembles cannot be evaluated at once, or None if they can."""
+        for component in self.model.components:
+            if not (isinstance(component, HartlapLikelihood) and component._takes_batches):
+                return f"{component.get_name()} takes one point at a time"
+        if self.model.prior.external:
+            return "there is an external prior"
+        plain = {*self.sampled, *self._constants}
+        plain |= {like.prefix + "raw_chi2" for like in self._likelihoods}
+        names = [*self.model.parameterization.input_params(), *self._derived]
+        if functions := [name for name in dict.fromkeys(names) if name not in plain]:
+            return f"{listing(functions)} must be computed point by point"
+        return None
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether many walkers cost little more than a few."""
+        return self.obstacle is None and all(
+            like._model.broadcasts and like._reduction.length <= _CHEAP_BINS
+            for like in self._likelihoods
+        )
+
+    def inputs(self, points: Array) -> dict[str, Array]:
+        """The values of the sampled and the fixed parameters, by name."""
+        fixed = {name: np.full(len(points), value) for name, value in self._constants.items()}
+        return fixed | dict(zip(self.sampled, points.T, strict=True))
+
+    def one_by_one(self, points: Array) -> Array:
+        """The general path, through `model.logposterior`."""
+        n_derived, n_priors = len(self._derived), len(self.model.prior)
+        parts = np.zeros((len(points), n_derived + n_priors + len(self._likelihoods)))
+        for row, point in zip(parts, points, strict=True):
+            result = self.model.logposterior(point)
+            if result.logpost == -np.inf:
+                row[-1] = -np.inf
+            else:
+                derived = [result.derived[index] for index in self._derived_at]
+                row[:] = [*derived, *result.logpriors, *result.loglikes]
+        return self._rows(points, *np.split(parts, [n_derived, n_derived + n_priors], axis=1))
+
+    def batched(self, points: Array) -> Array:
+        """The fast path, for when there is no `obstacle`."""
+        values = self.inputs(points)
+        log_likes = np.empty((len(points), len(self._likelihoods)))
+        for index, like in enumerate(self._likelihoods):
+            log_likes[:, index], values[like.prefix + "raw_chi2"] = like._logp_many(values)
+        derived = np.array([values[name] for name in self._derived]).reshape(-1, len(points)).T
+        return self._rows(points, derived, self.priors.log_density(points)[:, None], log_likes)
+
+    def within_bounds(self, evaluate: Callable[[Array], Array], points: Array) -> Array:
+        """Evaluate the points inside the bounds; the rest get an infinite −ln posterior."""
+        inside = self.priors.contain(points)
+        if inside.all():
+            return evaluate(points)
+        rows = np.full((len(points), len(self.columns)), np.inf)
+        if inside.any():
+            rows[inside] = evaluate(points[inside])
+        return rows
+
+    def _rows(self, points: Array, derived: Array, log_priors: Array, log_likes: Array) -> Array:
+        log_prior, log_like = log_priors.sum(axis=1), log_likes.sum(axis=1)
+        log_post = log_prior + log_like
+        if not (log_post < np.inf).all():
+            row = np.argmin(log_post < np.inf)
+            where = naming(dict(zip(self.sampled, points[row], strict=True)))
+            raise LoggedError(
+                "emcee",
+                "At %s the log-posterior is %s (priors %s, likelihoods %s). Repair that component, "
+                "or exclude the region with a prior.",
+                *(where, log_post[row], log_priors[row], log_likes[row]),
+            )
+        return np.column_stack(
+            [
+                *(np.ones(len(points)), -log_post, points, derived),
+                *(-log_prior, -log_priors, -2 * log_like, -2 * log_likes),
+            ]
+        )

@@ -1,0 +1,1 @@
+"""The ensemble sampler, on arrays. Nothing here imports Cobaya."""

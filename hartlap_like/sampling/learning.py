@@ -1,0 +1,77 @@
+"""Fit a mixture of Student-t densities to where the walkers have been."""
+
+import warnings
+
+import numpy as np
+from scipy import special
+from scipy.cluster import vq
+
+from ..arrays import Array
+from ..stats.mixtures import TMixture, single_component
+
+_MOST_COMPONENTS = 8
+_POINTS_TO_FIT = 2000
+
+
+def fit_mixture(chain: Array, minus_log_posterior: Array) -> Array:
+    """The `moments` for a chain of shape (steps, walkers, d).
+
+    Components are doubled for as long as a fit to half of the walkers then describes the other
+    half clearly better. A Gaussian posterior keeps one.
+    """
+    rng = np.random.default_rng(0)  # so that the fit is a function of the chain alone
+    training, testing = (
+        _with_tails(chain[:, half::2], minus_log_posterior[:, half::2], rng) for half in (0, 1)
+    )
+    best = single_component(chain.reshape(-1, chain.shape[2]))
+    try:
+        score, count = TMixture(single_component(training)).log_density(testing).mean(), 2
+        while count <= _MOST_COMPONENTS:
+            moments = _refined(_fitted(_cells(training, count), training), training, 8)
+            new_score = TMixture(moments).log_density(testing).mean()
+            if new_score < score + 0.03:
+                break
+            best = _refined(moments, np.vstack([training, testing]), 3)
+            score, count = new_score, 2 * count
+    except np.linalg.LinAlgError:  # too few distinct points for more components
+        pass
+    return best
+
+
+def _with_tails(chain: Array, minus_log_posterior: Array, rng: np.random.Generator) -> Array:
+    """Points of the chain, half of them drawn as from a flattened posterior.
+
+    That puts components far out along curved tails, where walkers would otherwise stick.
+    """
+    points = chain.reshape(-1, chain.shape[2])
+    weights = special.softmax(1.5 / (1 + chain.shape[2]) * minus_log_posterior.ravel())
+    weights = np.minimum(weights, len(weights) ** -0.5)  # no one point may rule the fit
+    return rng.choice(points, _POINTS_TO_FIT, p=(weights / weights.sum() + 1 / len(weights)) / 2)
+
+
+def _cells(points: Array, count: int) -> Array:
+    """A first guess at which points belong to which component, by k-means."""
+    sd = points.std(axis=0)
+    with warnings.catch_warnings(action="ignore"):  # an empty cell does no harm
+        _, cell = vq.kmeans2(points / sd, count, minit="++", seed=0)
+    return (cell == np.arange(count)[:, None]).astype(float)
+
+
+def _refined(moments: Array, points: Array, iterations: int) -> Array:
+    """Steps of expectation-maximisation."""
+    for _ in range(iterations):
+        moments = _fitted(special.softmax(TMixture(moments).log_terms(points)[:-1], axis=0), points)
+    return moments
+
+
+def _fitted(shares: Array, points: Array) -> Array:
+    """Components with these shares of each point, and a few points' worth of the whole."""
+    whole, d = single_component(points)[0], points.shape[1]
+    counts = shares.sum(axis=1)[:, None] + 1
+    means = (shares @ points + whole[1]) / counts
+    deviations = points - means[:, None]
+    scatter = (deviations * shares[..., None]).mT @ deviations
+    moments = np.empty((len(shares), d + 2, d))
+    moments[:, 0], moments[:, 1] = counts / counts.sum(), means
+    moments[:, 2:] = (scatter + d * whole[2:]) / (counts[..., None] + d)
+    return moments

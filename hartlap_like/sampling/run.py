@@ -1,0 +1,215 @@
+"""One run of the ensemble, from its start to a chain with enough effective samples."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import emcee
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..errors import listing
+from .convergence import autocorrelation_time, drift_p_value, respaced, stragglers
+from .moves import Mixture
+from .schedules import Record, Window
+
+_WINDOW_TIMES = 6  # autocorrelation times in a window that can end the burn-in
+_LONGEST_ROW_TIME = 1.8  # in rows: how far getdist may overstate the effective sample size
+_STUCK_STEPS = 200
+
+
+class _Ensemble(emcee.EnsembleSampler):
+    """emcee's sampler on a function that gives chain rows, which ride along as blobs."""
+
+    def __init__(self, shape: tuple[int, ...], evaluate: Callable[[Array], Array], moves: list):
+        super().__init__(*shape, evaluate, moves=moves)
+        self._evaluate = evaluate
+
+    def compute_log_prob(self, coords: Array) -> tuple[Array, Array]:
+        rows = self._evaluate(coords)
+        return -rows[:, 1], rows
+
+
+@dataclass
+class Run:
+    """The whole state of a run.
+
+    Attributes:
+        rows: each walker's row of the chain: weight, −ln posterior, the point, and the rest.
+        still: for how many steps each walker has not moved.
+        record: None during burn-in.
+        recorded: `rows` at each recorded step.
+        restarts: how often a chain was given up as burn-in.
+    """
+
+    rows: Array
+    n_params: int
+    random_state: Any
+    mixture: Mixture
+    still: Indices
+    log: logging.Logger
+    step: int = 0
+    window: Window = field(default_factory=Window)
+    record: Record | None = None
+    recorded: list[Array] = field(default_factory=list)
+    restarts: int = 0
+    ess: float = 0.0
+    converged: bool = False
+
+    @classmethod
+    def start(
+        cls, rows: Array, n_params: int, mixture: Mixture, seed: Any, log: logging.Logger
+    ) -> "Run":
+        """A run at step 0."""
+        random_state = np.random.RandomState(seed).get_state()  # emcee takes no Generator
+        still = np.zeros(len(rows), dtype=np.intp)
+        return cls(rows, n_params, random_state, mixture, still, log)
+
+    @property
+    def points(self) -> Array:
+        """Where the walkers are."""
+        return self.rows[:, 2 : 2 + self.n_params]
+
+    def chain(self) -> Array:
+        """The recorded rows, with shape (steps, walkers, columns)."""
+        return np.array(self.recorded).reshape(-1, *self.rows.shape)
+
+    def steps(self, evaluate: Callable[[Array], Array], ess: int, max_steps: int) -> Iterator[None]:
+        """Move until converged or out of steps, yielding wherever the state may be saved."""
+        self.converged = self.converged and self.ess >= ess
+        while not self.converged and self.step < max_steps:
+            window = self.window
+            state = emcee.State(self.points, -self.rows[:, 1], self.rows, self.random_state)
+            ensemble = _Ensemble(self.points.shape, evaluate, self.mixture.moves())
+            for moved in ensemble.sample(
+                state, iterations=max_steps - self.step, store=False, skip_initial_state_check=True
+            ):
+                self._advance(moved)
+                if self.record:
+                    self._record(self.record, ess)
+                if self.window.add(self.rows[:, 1 : 2 + self.n_params]):
+                    self._end_window(ess)
+                yield
+                if self.converged or self.window is not window:
+                    break
+        if not self.converged and len(self.recorded) > 1:
+            self._measure()
+
+    def status(self, ess: int) -> str:
+        """A line of progress."""
+        if self.record is None:
+            return f"Step {self.step}: burning in, median -ln P = {np.median(self.rows[:, 1]):.6g}."
+        rows = len(self.recorded) * len(self.rows)
+        return f"Step {self.step}: {rows} rows; at the last count, ESS = {self.ess:.0f} of {ess}."
+
+    def report(self, ess: int, max_steps: int) -> None:
+        """Say how the run ended."""
+        if self.converged:
+            self.log.info("Converged after %d steps, with ESS = %.0f.", self.step, self.ess)
+            return
+        outcome = (
+            f"The chain has ESS = {self.ess:.0f} of the {ess} asked for, and may be unreliable."
+            if self.recorded
+            else "Burn-in had not ended, so there is no chain."
+        )
+        self.log.warning(
+            "NOT CONVERGED: max_steps = %d came first. %s Raise max_steps and use --resume.",
+            *(max_steps, outcome),
+        )
+        self._warn_stuck(self.still >= min(self._patience, max(self.step, 30)))
+
+    @property
+    def _patience(self) -> int:
+        spacing = self.record.spacing if self.record else 1
+        return max(_STUCK_STEPS, int(50 * spacing))
+
+    def _advance(self, state: emcee.State) -> None:
+        self.still = np.where((state.coords != self.points).any(axis=1), 0, self.still + 1)
+        self.rows, self.random_state = state.blobs.copy(), state.random_state
+        self.step += 1
+        self._warn_stuck(self.still == self._patience)
+
+    def _warn_stuck(self, stuck: Any) -> None:
+        if stuck.any():
+            self.log.warning(
+                "Walkers %s are stuck: they have not moved for %d steps. Look for a spike, a "
+                "separate mode or noise in the likelihood, and start from a `ref` near the peak.",
+                *(listing(np.flatnonzero(stuck)), self.still[stuck].min()),
+            )
+
+    def _end_window(self, ess: int) -> None:
+        """Tune the moves to the last window. After burn-in that happens ever more rarely."""
+        series = np.array(self.window.snapshots)
+        if self.record is None:
+            self._judge_burn_in(series, ess)
+        else:
+            self.mixture, _ = self.mixture.retuned(series)
+        self.window = Window(math.ceil(self.window.length * (2 if self.record else 1.25)))
+
+    def _judge_burn_in(self, everyone: Array, ess: int) -> None:
+        """End the burn-in if the ensemble has settled under moves that suit it."""
+        left_behind = stragglers(-everyone[:, :, 0], self.n_params)
+        series = everyone[:, ~left_behind]
+        steady = drift_p_value(series) > 0.01
+        times = autocorrelation_time(series)
+        mixed = len(series) >= _WINDOW_TIMES * times.max()
+        # A covariance of d parameters takes some d² independent points to learn.
+        needed = min(4 * self.n_params**2, ess / 2) if self.mixture.learns else 0
+        taught = series[:, :, 0].size / times[1:].max() >= needed
+        self.mixture, gain = self.mixture.retuned(series[0 if steady else len(series) // 2 :])
+        if steady and left_behind.any():
+            self._rescue(left_behind)
+        elif steady and mixed and taught and gain < 1.5:
+            spacing = respaced(1 / gain, self.window.stride * times[1:].max())
+            self.record = Record.after(self.step, spacing, self.points)
+            self.log.info("Burn-in ended at step %d. Moves: %s.", self.step, self.mixture)
+        elif not mixed and self.window.length > 5 * _STUCK_STEPS:
+            self.log.warning(
+                "The walkers have not mixed in %d steps: some may be stuck in separate modes, or "
+                "on a thin curved ridge. Reparameterise, or sample each mode under its own prior.",
+                self.window.length,
+            )
+
+    def _rescue(self, left_behind: Any) -> None:
+        self.log.warning(
+            "Walkers %s were stuck far below the others' posterior, and start again beside them.",
+            listing(np.flatnonzero(left_behind)),
+        )
+        self.rows[left_behind] = self.rows[~left_behind][: left_behind.sum()]
+        self.still[left_behind] = 0
+
+    def _record(self, record: Record, ess: int) -> None:
+        if self.step < record.due:
+            return
+        record.due += record.spacing
+        self.recorded.append(self.rows)
+        if len(self.recorded) >= record.next_check:
+            self._judge(record, ess)
+
+    def _measure(self) -> tuple[Array, float]:
+        """Update `ess`; return −ln P with the points, and the longest time in rows."""
+        series = np.array([rows[:, 1 : 2 + self.n_params] for rows in self.recorded])
+        time = float(autocorrelation_time(series[:, :, 1:]).max())
+        self.ess = len(series) * len(self.rows) / time
+        return series, time
+
+    def _judge(self, record: Record, ess: int) -> None:
+        series, time = self._measure()
+        length = len(series)
+        if drift_p_value(series) < 1e-7:
+            self.log.warning(
+                "The walkers have drifted since step %d, so that was still burn-in. The rows so "
+                "far are set aside, and burn-in goes on.",
+                record.burn_in,
+            )
+            self.record, self.window = None, Window(max(20, (self.step - record.burn_in) // 4))
+            self.recorded, self.restarts, self.ess = [], self.restarts + 1, 0.0
+            return
+        self.converged = self.ess >= ess and time <= _LONGEST_ROW_TIME
+        if length - record.spaced_since >= 30:
+            recent = autocorrelation_time(series[record.spaced_since :, :, 1:]).max()
+            if not 1.25 < recent < 1.6:
+                record.spacing, record.spaced_since = respaced(record.spacing, recent), length
+        record.next_check = math.ceil(length * np.clip(1.01 * ess / self.ess, 1.05, 2))

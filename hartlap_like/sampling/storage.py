@@ -1,0 +1,183 @@
+"""A run on disk: Cobaya's chain files, and the state from which it resumes.
+
+Rows are appended and synced first, and then the state file is replaced in one step. It holds
+each chain file's length before the last recorded step, and that step's rows. So whenever the
+process dies, cutting the files back and writing that step again gives the checkpoint exactly.
+"""
+
+import logging
+import os
+import zipfile
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from .moves import Mixture
+from .schedules import Record, Window
+from .run import Run
+
+FORMAT_VERSION = 1
+N_FILES = 4
+# Patterns of what is written beside the chain files, after the root. The state comes first.
+SIDE_FILES = (r"state\.npz", r"checkpoint", r"(state\.npz|checkpoint)\.tmp", r"\d+\.burn_in_\d+")
+
+_RUN_FIELDS = ("rows", "n_params", "still", "step", "restarts", "ess", "converged")
+_PARTS = {"mixture": Mixture, "window": Window, "record": Record}
+_STEPS_AT_ONCE = 32
+
+
+def split_among_files(chain: Array) -> list[Array]:
+    """One table a file. A walker stays in one file, so that R−1 compares different walkers."""
+    return [chain[:, i::N_FILES].reshape(-1, chain.shape[2]) for i in range(N_FILES)]
+
+
+class Store:
+    """The files whose names start with `root`, such as "chains/line."."""
+
+    def __init__(self, root: str, columns: list[str]) -> None:
+        self._columns = columns
+        self._chains = [Path(f"{root}{number}.txt") for number in range(1, N_FILES + 1)]
+        self._state, self._summary = Path(f"{root}state.npz"), Path(f"{root}checkpoint")
+        self._written = 0  # recorded steps
+        self._offsets = [0] * N_FILES  # bytes before the last of them
+        self._restarts = 0
+
+    def save(self, run: Run, summary: str) -> None:
+        """Bring the files up to date."""
+        if run.restarts != self._restarts:
+            self._set_aside(run)
+        if new := run.recorded[self._written :]:
+            assert run.record is not None
+            self._append(new, run.record.digits)
+            self._written = len(run.recorded)
+        self._save_state(run)
+        _replace(self._summary, lambda file: file.write(summary.encode()))
+
+    def restore(self, log: logging.Logger) -> Run:
+        """The run at its last checkpoint, with the chain files put back to match."""
+        saved = self._load_state()
+        saved["window.snapshots"] = list(saved["window.snapshots"])
+        parts: dict[str, Any] = {
+            name: kind(**{f.name: saved[f"{name}.{f.name}"] for f in fields(kind)})
+            for name, kind in _PARTS.items()
+            if any(key.startswith(f"{name}.") for key in saved)
+        }
+        run = Run(
+            random_state=("MT19937", *(saved[f"random.{i}"] for i in range(4))),
+            **parts,
+            log=log,
+            **{name: saved[name] for name in _RUN_FIELDS},
+        )
+        self._written, self._restarts = saved["written"], run.restarts
+        self._cut_back(saved["offsets"].tolist())
+        if run.record and self._written:
+            self._append([saved["last"]], run.record.digits)
+            run.recorded = [*self._read_chain(run.rows.shape)[:-1], saved["last"]]
+        return run
+
+    def _set_aside(self, run: Run) -> None:
+        """Keep a chain that proved to be burn-in, under names that getdist does not read."""
+        self._written, self._offsets, self._restarts = 0, [0] * N_FILES, run.restarts
+        self._save_state(run)
+        for path in filter(Path.exists, self._chains):
+            path.replace(path.with_suffix(f".burn_in_{run.restarts}"))
+
+    def _append(self, steps: list[Array], digits: int) -> None:
+        widths = [max(7 + digits, len(name)) for name in self._columns]
+        names = " ".join(name.rjust(w) for name, w in zip(self._columns, widths, strict=True))
+        formats = [f"%{width}.{digits}g" for width in widths]
+        *earlier, last = steps
+        for index, path in enumerate(self._chains):
+            with open(path, "ab") as file:
+                if not file.tell():
+                    file.write(f"#{names[1:]}\n".encode())
+                for start in range(0, len(earlier), _STEPS_AT_ONCE):
+                    some = earlier[start : start + _STEPS_AT_ONCE]
+                    file.write(_as_text(np.vstack([s[index::N_FILES] for s in some]), formats))
+                self._offsets[index] = file.tell()
+                file.write(_as_text(last[index::N_FILES], formats))
+                file.flush()
+                os.fsync(file.fileno())
+
+    def _save_state(self, run: Run) -> None:
+        arrays: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "columns": self._columns,
+            "written": self._written,
+            "offsets": self._offsets,
+            "last": run.recorded[self._written - 1] if self._written else np.empty(0),
+            **{name: getattr(run, name) for name in _RUN_FIELDS},
+            **{f"random.{i}": part for i, part in enumerate(run.random_state[1:])},
+        }
+        for name in _PARTS:
+            if (part := getattr(run, name)) is not None:
+                arrays |= {f"{name}.{field}": value for field, value in vars(part).items()}
+        _replace(self._state, lambda file: np.savez(file, **arrays))
+
+    def _load_state(self) -> dict[str, Any]:
+        try:
+            with np.load(self._state, allow_pickle=False) as archive:
+                saved = {name: a if a.ndim else a.item() for name, a in archive.items()}
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"cannot resume without {self._state} ({error}). Restore it, or start again "
+                "under another `output` or with --force."
+            ) from None
+        if saved["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{self._state} has format version {saved['format_version']}, from a newer "
+                "hartlap_like. Upgrade to resume it."
+            )
+        if list(saved["columns"]) != self._columns:
+            raise InputError(
+                f"the chain has the columns {' '.join(saved['columns'])}, and this run would write "
+                f"{' '.join(self._columns)}. Restore the parameters and their order to resume."
+            )
+        return saved
+
+    def _cut_back(self, offsets: list[int]) -> None:
+        for path, offset in zip(self._chains, offsets, strict=True):
+            if (size := path.stat().st_size if path.exists() else 0) < offset:
+                raise InputError(
+                    f"{path} has {size} bytes, and had over {offset} at the checkpoint. Restore "
+                    "it, or start again under another `output` or with --force."
+                )
+        for path, offset in zip(self._chains, offsets, strict=True):
+            if offset:
+                os.truncate(path, offset)
+            else:
+                path.unlink(missing_ok=True)
+
+    def _read_chain(self, shape: tuple[int, ...]) -> Array:
+        chain = np.empty((self._written, *shape))
+        for index, path in enumerate(self._chains):
+            try:
+                chain[:, index::N_FILES] = np.loadtxt(path).reshape(self._written, -1, shape[1])
+            except ValueError as error:
+                raise InputError(
+                    f"{path} was changed after the checkpoint ({error}). Restore it, or start "
+                    "again under another `output` or with --force."
+                ) from None
+        return chain
+
+
+def _as_text(table: Array, formats: list[str]) -> bytes:
+    """Format a table in one operation, and its constant columns only once."""
+    varies = (table != table[0]).any(axis=0)
+    cells = [f if v else f % x for f, v, x in zip(formats, varies, table[0], strict=True)]
+    line = " ".join(cells).encode() + b"\n"
+    return (line * len(table)) % tuple(table[:, varies].ravel().tolist())
+
+
+def _replace(path: Path, write: Any) -> None:
+    """Replace a file so that it is whole at every moment."""
+    temporary = path.with_name(path.name + ".tmp")
+    with open(temporary, "wb") as file:
+        write(file)
+        file.flush()
+        os.fsync(file.fileno())
+    temporary.replace(path)

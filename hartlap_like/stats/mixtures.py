@@ -1,0 +1,75 @@
+"""Mixtures of Student-t densities, from which independent proposals are drawn."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array
+
+_WIDE_SHARE, _WIDE_DOF = 0.1, 3
+
+
+class TMixture:
+    """Student-t components, and one more with very heavy tails over all of them.
+
+    A proposal fails wherever the posterior is much denser than it is, which the heavy tails
+    prevent. `moments` has shape (components, d + 2, d): for each component a row that repeats its
+    weight, a row with its mean, and its covariance.
+
+    Raises `LinAlgError` if a covariance is singular.
+    """
+
+    def __init__(self, moments: Array) -> None:
+        weights, means, covariances = moments[:, 0, 0], moments[:, 1], moments[:, 2:]
+        d = means.shape[1]
+        offsets = means - weights @ means
+        overall = np.tensordot(weights, covariances + offsets[:, None] * offsets[..., None], 1)
+        sd = np.sqrt(np.diagonal(overall))
+        if not sd.all():
+            raise np.linalg.LinAlgError
+        roots = np.linalg.cholesky(np.concatenate([covariances, [overall]]) / sd / sd[:, None])
+        self._means = np.vstack([means, weights @ means])
+        self._roots = (roots * sd[:, None]).mT
+        self._inverse_roots = (np.linalg.inv(roots) / sd).mT
+        # One component means a nearly Gaussian posterior. Several must reach beyond their points.
+        dof = 10.0 + 4 * d if len(weights) == 1 else 2.0 + d
+        self._dof = np.r_[np.full(len(weights), dof), _WIDE_DOF]
+        shares = np.r_[weights * (1 - _WIDE_SHARE), _WIDE_SHARE]
+        self._cumulative = np.cumsum(shares[:-1])
+        self._log_heights = (
+            np.log(shares)
+            + special.gammaln((self._dof + d) / 2)
+            - special.gammaln(self._dof / 2)
+            - d / 2 * np.log(np.pi * self._dof)
+            - np.log(np.diagonal(roots, axis1=1, axis2=2) * sd).sum(axis=1)
+        )
+
+    def draw(self, n: int, random: Any) -> Array:
+        """n independent points."""
+        which = np.searchsorted(self._cumulative, random.random(n))
+        dof = self._dof[which]
+        unit = random.standard_normal((n, self._means.shape[1]))
+        unit *= np.sqrt(dof / random.chisquare(dof))[:, None]
+        return self._means[which] + (unit @ self._roots)[which, np.arange(n)]
+
+    def log_terms(self, points: Array) -> Array:
+        """ln of each component's share of the density, with shape (components, points)."""
+        unit = (points - self._means[:, None]) @ self._inverse_roots
+        dof, d = self._dof[:, None], points.shape[1]
+        distance = np.einsum("kij,kij->ki", unit, unit)
+        return self._log_heights[:, None] - (dof + d) / 2 * np.log1p(distance / dof)
+
+    def log_density(self, points: Array) -> Array:
+        """ln of the density at each point."""
+        terms = self.log_terms(points)
+        peak = terms.max(axis=0)
+        return peak + np.log(np.exp(terms - peak).sum(axis=0))
+
+
+def single_component(points: Array) -> Array:
+    """The `moments` of one component that has the points' mean and covariance."""
+    mean = points.mean(axis=0)
+    deviations = points - mean
+    covariance = deviations.T @ deviations / (len(points) - 1)
+    return np.vstack([np.ones_like(mean), mean, covariance])[None]

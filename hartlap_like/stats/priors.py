@@ -1,0 +1,59 @@
+"""Independent one-dimensional priors, evaluated on many points at once."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array, Mask
+
+
+class Priors:
+    """One frozen scipy distribution a parameter, or None for a flat prior without bounds."""
+
+    def __init__(self, distributions: Sequence[Any]) -> None:
+        self.distributions = list(distributions)
+        supports = [(-np.inf, np.inf) if d is None else d.support() for d in distributions]
+        self.low, self.high = np.array(supports, dtype=float).reshape(-1, 2).T
+        proper = [(i, d) for i, d in enumerate(distributions) if d is not None]
+        # scipy's logpdf is slow, and a uniform prior needs only its bounds.
+        self._shaped = [(i, d) for i, d in proper if d.dist.name != "uniform"]
+        uniform = [i for i, d in proper if d.dist.name == "uniform"]
+        self._log_height = -float(np.log(self.high[uniform] - self.low[uniform]).sum())
+
+    @property
+    def all_flat(self) -> bool:
+        """Whether the density is the same everywhere inside the bounds."""
+        return not self._shaped
+
+    @cached_property
+    def as_gaussians(self) -> tuple[Array, Array]:
+        """The centre and the precision of a Gaussian that resembles each prior."""
+        centres, spreads = np.array([centre_and_spread(d) for d in self.distributions]).T
+        return centres, spreads**-2.0
+
+    @property
+    def is_gaussian(self) -> Mask:
+        """Which priors are Gaussian."""
+        return np.array([d is not None and d.dist.name == "norm" for d in self.distributions])
+
+    def contain(self, points: Array) -> Mask:
+        """Which rows lie inside the bounds."""
+        return ((points >= self.low) & (points <= self.high)).all(axis=1)
+
+    def log_density(self, points: Array) -> Array:
+        """ln of the prior at rows that lie inside the bounds."""
+        total = np.full(len(points), self._log_height)
+        for index, distribution in self._shaped:
+            total += distribution.logpdf(points[:, index])
+        return total
+
+
+def centre_and_spread(distribution: Any) -> tuple[float, float]:
+    """The median and half the 68% range, which exist even where mean and variance do not."""
+    if distribution is None:
+        return 0.0, np.inf
+    low, median, high = distribution.ppf(special.ndtr([-1, 0, 1]))
+    return float(median), float(high - low) / 2
