@@ -1,0 +1,1 @@
+"""The Monte Carlo experiments of Hartlap, Simon & Schneider (2007)."""

@@ -1,0 +1,1 @@
+"""Figures of results that were computed elsewhere."""

@@ -1,0 +1,89 @@
+"""The figure of `check`. Each function returns one panel, to be drawn on given axes."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+from scipy import special
+
+from ..arrays import Array, Indices
+from ..stats.diagnostics import Findings
+from .style import BLUE, GREY, RED, grid
+
+Panel = Callable[[Any], None]
+
+
+def plot_panels(panels: list[Panel], path: Path) -> None:
+    """Draw the panels, three to a row."""
+    figure, all_axes = grid(len(panels), 3 if len(panels) != 4 else 2, (4.0, 3.2))
+    for panel, axes in zip(panels, all_axes, strict=True):
+        panel(axes)
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    figure.savefig(path)
+
+
+def correlation(matrix: Array) -> Panel:
+    """The correlation matrix."""
+
+    def draw(axes: Any) -> None:
+        axes.figure.colorbar(axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), ax=axes)
+        axes.set(title="Correlation matrix", xlabel="kept bin")
+        axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+    return draw
+
+
+def spectrum(eigenvalues: Array) -> Panel:
+    """Its eigenvalues, with those that vanish at the floor."""
+
+    def draw(axes: Any) -> None:
+        axes.semilogy(np.maximum(eigenvalues, 1e-16), ".", color=BLUE)
+        axes.set(title="Conditioning", xlabel="mode", ylabel="eigenvalue")
+
+    return draw
+
+
+def p_values(title: str, item: str, numbers: Indices, findings: Findings) -> Panel:
+    """How surprising each item is, with the flagged ones in red and the worst labelled."""
+
+    def draw(axes: Any) -> None:
+        surprise = -np.log10(np.maximum(findings.p_values, 1e-300))
+        limit = -np.log10(findings.threshold)
+        axes.plot(numbers, surprise, ".", color=BLUE, ms=4)
+        axes.plot(numbers[findings.flagged], surprise[findings.flagged], "o", color=RED)
+        for index in findings.flagged[:3]:
+            where = numbers[index], surprise[index]
+            axes.annotate(numbers[index], where, xytext=(5, -3), textcoords="offset points")
+        axes.axhline(limit, color=GREY, ls="--")
+        if surprise.max() > 4 * limit:
+            axes.set_yscale("symlog", linthresh=10)
+        axes.set(title=title, xlabel=item, ylabel=r"$-\log_{10} p$", ylim=(0, None))
+
+    return draw
+
+
+def serial(significance: Array, false_alarm: float) -> Panel:
+    """The correlation between simulations some steps apart. Only the first bar is tested."""
+
+    def draw(axes: Any) -> None:
+        limit = -special.ndtri(false_alarm / 2)
+        colours = [RED if abs(significance[0]) > limit else BLUE] + [GREY] * (len(significance) - 1)
+        axes.bar(np.arange(1, len(significance) + 1), significance, color=colours)
+        for sign in (-1, 1):
+            axes.axhline(sign * limit, color=GREY, ls="--")
+        axes.set(title="Independence", xlabel="simulations apart", ylabel=r"correlation / $\sigma$")
+
+    return draw
+
+
+def residuals(bins: Indices, pulls: Array) -> Panel:
+    """The data less the best fit."""
+
+    def draw(axes: Any) -> None:
+        axes.axhspan(-1, 1, color=GREY, alpha=0.25, lw=0)
+        axes.plot(bins, pulls, ".", color=BLUE)
+        axes.set(title="Best fit", xlabel="bin", ylabel=r"(data $-$ model) / $\sigma$")
+
+    return draw

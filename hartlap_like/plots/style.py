@@ -1,0 +1,32 @@
+"""Colours and lines that all figures share."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+PALETTE = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#8C564B")
+RED, BLUE, GREEN = PALETTE[:3]
+GREY = "#8a8a8a"
+DPI = 150
+
+_ORDER = (
+    *("none", "hartlap", "matched", "sellentin_heavens"),
+    *("dodelson_schneider", "percival2014", "percival2022_gaussian", "percival2022"),
+)
+_DASHES = (":", "--", "-", "-.")
+
+
+def line_styles(names: list[str]) -> list[dict[str, Any]]:
+    """A correction looks the same in every figure; other names take the styles left over."""
+    spare = [index for index, name in enumerate(_ORDER) if name not in names] * len(names)
+    indices = [_ORDER.index(n) if n in _ORDER else spare.pop(0) if spare else 0 for n in names]
+    return [{"color": PALETTE[index], "ls": _DASHES[index % 4]} for index in indices]
+
+
+def grid(count: int, most_columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+    """A figure with so many axes, each of this size in inches."""
+    columns = min(count, most_columns)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), dpi=DPI, layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]

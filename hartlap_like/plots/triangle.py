@@ -1,0 +1,49 @@
+"""The triangle plot of `compare`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+
+from ..stats.forecast import ONE_SIGMA
+from .style import DPI, GREY, line_styles
+
+
+def plot_triangle(
+    samples: Mapping[str, Any],
+    params: list[str],
+    truth: Mapping[str, float] | None,
+    paths: list[Path],
+) -> None:
+    """68% and 95% contours of getdist samples. Those called "true" are filled, in grey."""
+    matplotlib.use("agg")
+    from getdist import plots  # loads pyplot, so only after the choice of backend
+
+    for chain in samples.values():
+        chain.updateSettings({"contours": [ONE_SIGMA, 0.95]})
+    styles = [
+        {"color": GREY, "ls": "-", "lw": 1.2} if name == "true" else style | {"lw": 1.6}
+        for name, style in zip(samples, line_styles(list(samples)), strict=True)
+    ]
+    plotter = plots.get_subplot_plotter(width_inch=float(np.clip(1.8 * len(params), 5.5, 16)))
+    plotter.settings.scaling = False
+    plotter.settings.figure_legend_frame = False
+    plotter.settings.axes_fontsize, plotter.settings.axes_labelsize = 11, 14
+    plotter.settings.legend_fontsize = 12 if len(samples) <= 5 else 9
+    plotter.triangle_plot(
+        list(samples.values()),
+        params,
+        filled=[name == "true" for name in samples],
+        contour_colors=[style["color"] for style in styles],
+        contour_ls=[style["ls"] for style in styles],
+        contour_lws=[style["lw"] for style in styles],
+        line_args=styles,
+        legend_labels=["true covariance" if name == "true" else name for name in samples],
+        legend_loc="upper right",
+        markers=truth and dict(truth),
+    )
+    for path in paths:
+        plotter.fig.savefig(path, dpi=DPI, bbox_inches="tight")
+    matplotlib.pyplot.close(plotter.fig)
