@@ -59,7 +59,7 @@ class Loader:
             n_sims = self._count(ensemble, n_sims)
         if n_sims is not None:
             require(n_sims, reduction.n_out)
-        for name, values in (("x", full_x), ("data", data and data.values)):
+        for name, values in (("x", full_x), ("data", None if from_mean else layout.values)):
             if values is not None:
                 with blaming(str(self._source(name))):
                     require_finite(reduction.cut(values), reduction.keep)

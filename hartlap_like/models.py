@@ -4,7 +4,6 @@ import inspect
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import reduce
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -89,10 +88,10 @@ def import_function(name: str, folders: list[Path]) -> Callable[..., Any]:
         ) from None
     finally:
         sys.path[:] = search_path
-    function = reduce(lambda owner, part: getattr(owner, part, None), attribute.split("."), module)
+    function = getattr(module, attribute, None)
     if not callable(function):
         known = [n for n, _ in inspect.getmembers(module, inspect.isfunction)]
         raise InputError(
-            f"model: module '{module_name}' has no function '{attribute}'. It has: {listing(known)}."
+            f"model: '{module_name}' has no function '{attribute}'. It has: {listing(known)}."
         )
     return function

@@ -60,7 +60,7 @@ def test_redundant_templates_need_a_prior():
         nuisances = {"u": {"template": ones}, "v": {"template": 2 * ones, **second}}
         return LogLikelihood(np.arange(5), covariance, marginalise=nuisances)
 
-    with pytest.raises(InputError, match="template of v is zero .* or a combination"):
+    with pytest.raises(InputError, match=r"template of v is zero .* or a combination"):
         build()
     alone = LogLikelihood(np.arange(5), covariance, marginalise={"u": {"template": ones}})
     assert build(prior=(0, 1))(ones) == pytest.approx(alone(ones))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from ..components.analysis import Analysis, load_config
 from ..errors import InputError, listing, naming
@@ -42,9 +43,10 @@ class _Examination:
         self.data |= {"n_sims": dataset.n_sims, "n_bins": p, "n_params": k}
         self.data |= {"correction": correction, "predicted_coverage68": None}
         if n is None:
-            advice = "If the covariance came from simulations, give n_sims and a correction."
             self.note("n against p", f"{p} bins, and a covariance taken as exact.", tested=False)
-            self.advice.append(advice)
+            self.advice.append(
+                "If the covariance is from simulations, give n_sims and a correction."
+            )
             return
         text = f"{dataset.n_sims} simulations, {p} bins, {k} parameters."
         if not CORRECTIONS[correction].allows(n, p):
@@ -69,7 +71,7 @@ class _Examination:
     def conditioning(self) -> None:
         dataset = self.analysis.dataset
         correlation = diagnostics.correlation_matrix(dataset.covariance.matrix)
-        spectrum = np.linalg.eigvalsh(correlation)[::-1]
+        spectrum = linalg.eigvalsh(correlation)[::-1]
         self.figure += [panels.correlation(correlation), panels.spectrum(spectrum)]
         self.data["condition_number"] = None
         n = dataset.n_effective

@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from cobaya.input import update_info
 from cobaya.log import LoggedError, NoLogging
 
 from ..chains import Chain
 from ..components.analysis import Analysis, load_config
-from ..errors import InputError
+from ..errors import InputError, one_of
 from ..plots.triangle import plot_triangle
 from ..stats.corrections import Counts
 from ..stats.forecast import area_ratio
@@ -39,7 +40,10 @@ def run(args: Namespace) -> Report:
     else:
         if args.reference:
             raise InputError("--reference goes with --chains. With CONFIG, use --true-covariance.")
-        variants = variants_of(load_config(args.config), args.corrections, args.true_covariance)
+        info = load_config(args.config)
+        variants = variants_of(info, args.corrections, args.true_covariance)
+        for name in args.params or []:
+            one_of("parameter", name, update_info(info)["params"])
         files = [*_FILES, *(f"{name}.*" for name in variants)]
         folder = output_folder(args, f"{args.config.stem}_compare", files)
         roots = sample_all(variants, folder, logging.INFO)
@@ -131,8 +135,11 @@ def _describe(results: Mapping[str, dict], params: list[str], warnings: list[str
         return None if value is None else format(value, style)
 
     moments = [
-        [name, *(with_error(r["params"][p]["mean"], r["params"][p]["sd"]) for p in params)]
-        + [f"{r['ess']:.0f}"]
+        [
+            name,
+            *(with_error(r["params"][p]["mean"], r["params"][p]["sd"]) for p in params),
+            f"{r['ess']:.0f}",
+        ]
         for name, r in results.items()
     ]
     blocks = [table(["chain", *params, "ESS"], moments)]

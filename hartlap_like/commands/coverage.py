@@ -97,7 +97,7 @@ def run(args: Namespace) -> Report:
         f"{args.trials} trials of {n} simulations and {len(world.mean)} bins"
         + (", compressed anew each time." if args.compress else "."),
         world.description,
-        f"The truth is {naming(data['truth'], 5)}.",
+        f"The truth is {naming(problem.named(world.truth.point), 5)}.",
         *(
             f"{count} trials found their intervals {_METHODS[m]}."
             for m, count in result.methods.items()
@@ -178,7 +178,7 @@ def _world(dataset: Dataset, problem: Problem, n: int) -> _World:
     mean, stretch = mocks.mean(axis=0), np.sqrt(dataset.scale)
     floor = np.sqrt(ONE_SIGMA * (1 - ONE_SIGMA) / len(mocks))
     description = (
-        f"They are drawn from the config's own {len(mocks)} mocks, with a held-out mock as the data "
+        f"They are drawn from the config's own {len(mocks)} mocks, with a held-out mock as data "
         "and the fit to the mean of all as the truth. Widths are relative to the uncorrected "
         f"covariance of all. So many mocks fix a coverage only to about {floor:.1%}, however many "
         "trials are run."

@@ -26,7 +26,7 @@ def run(args: Namespace) -> Report:
     usable = {name: _forecast(c, counts) for name, c in CORRECTIONS.items() if c.allows(n, p)}
     unavailable = {name: p + c.margin + 1 for name, c in CORRECTIONS.items() if name not in usable}
     data |= {"n_sims": n, "corrections": usable, "unavailable": unavailable}
-    rows = [
+    rows: list[list[Any]] = [
         [
             name,
             f"c = {entry['factor']:.4f}" if entry["factor"] else f"m = {entry['exponent']:.2f}",
@@ -40,7 +40,7 @@ def run(args: Namespace) -> Report:
         f"With {n} simulations:",
         table(["correction", "factor", "68.3% holds", "95% holds", "width / true"], rows, left=2),
         paragraph(
-            "A Gaussian has ln L = -c chi2/2, and a Student-t has ln L = -(m/2) ln(1 + chi2/(n-1)). "
+            "A Gaussian has ln L = -c chi2/2; a Student-t has ln L = -(m/2) ln(1 + chi2/(n-1)). "
             "The figures are closed forms for a linear model, flat priors and Gaussian simulations."
         ),
     ]

@@ -46,7 +46,7 @@ def run(args: Namespace) -> Report:
     return Report(
         data,
         [
-            f"{args.n_sims} simulations of a {args.model} in {args.n_bins} bins, and one more as data.",
+            f"{args.n_sims} simulations of {args.n_bins} bins, and one more as data.",
             table(["what", "file"], paths.items(), left=2),
             f"Next: hartlap-like compare {paths['config']} --true-covariance "
             f"{paths['true_covariance']}",

@@ -8,6 +8,7 @@ from typing import Any
 from cobaya.input import update_info
 from cobaya.likelihood import Likelihood, LikelihoodCollection
 from cobaya.log import LoggedError, get_logger
+from cobaya.theory import TheoryCollection
 
 from ..errors import InputError, is_number, listing, one_of, positive_number, whole_number
 from ..stats.corrections import Counts, corrected_form, correction_named
@@ -58,7 +59,8 @@ class CorrectedLikelihood(Likelihood):
             settings = _Settings.parse(options)
             if "external" not in inner:
                 inner.setdefault("class", inner_name)
-            likelihood = LikelihoodCollection({name: inner}, packages_path, timing)[name]
+            built = LikelihoodCollection({name: inner}, packages_path, timing, TheoryCollection({}))
+            likelihood = built[name]
             if isinstance(likelihood, HartlapLikelihood | _Correcting):
                 raise InputError(
                     f"{inner_name} has a `correction` option of its own. Set that, and do not wrap "
@@ -91,12 +93,12 @@ class _Settings:
         if applied is None:
             raise InputError(
                 "already_applied is required, so that nothing is corrected twice. Look at what the "
-                "wrapped code does to its inverse covariance, and give none, hartlap, or its factor."
+                "wrapped code does to its inverse covariance, and give none, hartlap or a factor."
             )
         if not (isinstance(constant, str) or (is_number(constant) and math.isfinite(constant))):
             raise InputError(
                 "log_normalisation is required, so that no constant is taken for chi2. Give the "
-                "wrapped ln L at a perfect fit (often 0), or the name of its attribute that holds it."
+                "wrapped ln L at a perfect fit (often 0), or the attribute that holds it."
             )
         if applied == "hartlap":
             correction_named("hartlap").require(n, p)

@@ -12,6 +12,7 @@ from cobaya import mpi
 from cobaya.collection import SampleCollection
 from cobaya.sampler import Sampler
 from cobaya.yaml import yaml_dump
+from threadpoolctl import threadpool_limits
 
 from .. import __version__
 from ..arrays import Array
@@ -65,7 +66,9 @@ class Emcee(Sampler):
         posterior = self._posterior
         ranks = Ranks({"general": posterior.one_by_one, "batched": posterior.batched})
         if mpi.is_main_process():
-            with ranks.leading(), as_logged_errors(self.log):
+            # Threads only slow down small matrices.
+            threads = threadpool_limits(1 if posterior.is_cheap else None)
+            with threads, ranks.leading(), as_logged_errors(self.log):
                 self._lead(ranks)
         else:
             ranks.serve()

@@ -40,13 +40,18 @@ def plot_figure(number: int, curves: list[Curve], path: Path) -> None:
     axes.set(xlabel="p / n", **_AXES[number])
     if number == 1:
         axes.set_yscale("symlog", linthresh=1, linscale=1.5)
-        axes.set_yticks([0, 0.25, 0.5, 0.75, 1, 2, 3, 5], "0 0.25 0.5 0.75 1 2 3 5".split())
-        axes.set_xticks([0.05, 0.1, 0.2, 0.5, 1, 2], "0.05 0.1 0.2 0.5 1 2".split())
+        axes.set_ylim(-0.05, 6)
+        axes.set_yticks([0, 0.25, 0.5, 0.75, 1, 2, 3, 5])
+        axes.set_xticks([0.05, 0.1, 0.2, 0.5, 1, 2])
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter("{x:g}")
 
     handles = [Line2D([], [], color=c, label=case.replace("_", " ")) for case, c in colours.items()]
     for name in dict.fromkeys(curve.quantity for curve in curves):
-        style = {"marker": _MARKERS[name], "label": _LABELS.get(name, name), "mfc": "none"}
-        handles.append(Line2D([], [], color="black", ls="", **style))
+        label = _LABELS.get(name, name)
+        handles.append(
+            Line2D([], [], c="black", ls="", marker=_MARKERS[name], mfc="none", label=label)
+        )
     if any(np.isfinite(curve.closed_form).any() for curve in curves):
         handles.append(Line2D([], [], color="black", lw=0.8, ls="--", label="closed form"))
     figure.legend(handles=handles, loc="outside right center", frameon=False, fontsize=9)

@@ -19,7 +19,9 @@ def plot_triangle(
 ) -> None:
     """68% and 95% contours of getdist samples. Those called "true" are filled, in grey."""
     matplotlib.use("agg")
-    from getdist import plots  # loads pyplot, so only after the choice of backend
+    # These choose a backend as they load.
+    from getdist import plots
+    from matplotlib import pyplot
 
     for chain in samples.values():
         chain.updateSettings({"contours": [ONE_SIGMA, 0.95]})
@@ -46,4 +48,4 @@ def plot_triangle(
     )
     for path in paths:
         plotter.fig.savefig(path, dpi=DPI, bbox_inches="tight")
-    matplotlib.pyplot.close(plotter.fig)
+    pyplot.close(plotter.fig)

@@ -128,7 +128,8 @@ def _from_files(
     source: Source, files: list[Path], x: Array | None, x_column: int | str
 ) -> Ensemble:
     require_simulations(len(files))
-    vectors, coordinates, shapes = [], [], []
+    vectors: list[Array] = []
+    coordinates, shapes = [], []
     for path in files:
         with blaming(path.name):
             table = source.read(memory_guard, path)
@@ -143,7 +144,7 @@ def _from_files(
     if odd := [(path, s) for path, s in zip(files, shapes, strict=True) if s != usual]:
         raise InputError(
             f"{listing((f'{path.name} has shape {shape}' for path, shape in odd), 4)}, where the "
-            f"other files have {usual}: truncated, or of another kind. Repair it, or narrow the glob."
+            f"other files have {usual}: truncated, or another kind. Repair it, or narrow the glob."
         )
     ensemble = Ensemble(np.array(vectors), vector.n_blocks, files)
     if len(coordinates) == len(files):

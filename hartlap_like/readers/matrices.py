@@ -32,15 +32,16 @@ def _guard(shape: tuple[int, ...]) -> None:
 
 
 def _as_square(values: Array, n_bins: int) -> Array:
-    if values.size == max(values.shape) and values.shape != (1, 3):
+    one_element_list = n_bins == 1 and values.ndim == 2 and values.shape[1] in _LIST_WIDTHS
+    if values.size == max(values.shape) and not one_element_list:
         return _from_flat(values.ravel())
     if values.ndim == 2:
         square = values.shape[0] == values.shape[1]
         indices = values[:, :2]
-        if values.shape[1] in _LIST_WIDTHS and np.array_equal(indices, np.round(indices)):
-            # A small list can be square too, but then it is not the data's size.
-            if not (square and len(values) == n_bins):
-                return _from_list(values, n_bins)
+        listed = values.shape[1] in _LIST_WIDTHS and np.array_equal(indices, np.round(indices))
+        # A small list can be square too, but then it is not the data's size.
+        if listed and not (square and len(values) == n_bins):
+            return _from_list(values, n_bins)
         if square:
             return values
     raise InputError(

@@ -138,7 +138,7 @@ class Source:
             )
         guard(array.shape)
         if np.ma.isMaskedArray(self.inline):
-            array = self.inline.astype(float).filled(np.nan)
+            array = np.ma.filled(self.inline.astype(float), np.nan)
         return Table.of(array)
 
 

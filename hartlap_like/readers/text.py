@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain
 
 import numpy as np
@@ -149,14 +149,18 @@ def _refuse_cut_number(lines: list[str], dialect: Dialect) -> None:
         )
 
 
-def _headers(preamble: list[str], dialect: Dialect, width: int) -> list[list[str]]:
+def _headers(preamble: list[str], dialect: Dialect, width: int) -> list[tuple[str, ...]]:
     """Every way to read a line above the data as one name a column, the nearest line first."""
-    headers = []
-    for line in reversed(preamble):
-        text = line.strip().lstrip("#%!/ ")
-        for part in (text, text.partition(":")[2]):  # as in "# Format: k | P0"
-            for delimiter in (dialect.delimiter, "|", ",", ";", "\t", None):
-                names = Dialect(delimiter).cells(part.strip(",; \t")) if part else []
-                if len(names) == width and names not in headers:
-                    headers.append(names)
-    return headers
+    return [names for line in preamble[::-1] for names in _names(line, dialect.delimiter, width)]
+
+
+@lru_cache(maxsize=256)  # thousands of mock files share their header
+def _names(line: str, delimiter: str | None, width: int) -> list[tuple[str, ...]]:
+    text = line.strip().lstrip("#%!/ ")
+    parts = [part.strip(",; \t") for part in (text, text.partition(":")[2])]  # "# Format: k | P0"
+    readings = (
+        tuple(Dialect(mark).cells(part))
+        for part in filter(None, parts)
+        for mark in (delimiter, "|", ",", ";", "\t", None)
+    )
+    return list(dict.fromkeys(names for names in readings if len(names) == width))

@@ -17,8 +17,8 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from .moves import Mixture
-from .schedules import Record, Window
 from .run import Run
+from .schedules import Record, Window
 
 FORMAT_VERSION = 1
 N_FILES = 4

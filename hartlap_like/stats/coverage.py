@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy import linalg
 
 from ..arrays import Array
 from .compression import ledoit_wolf, n_for_covariance, projection_for
@@ -35,7 +36,7 @@ class GaussianUniverse:
 
     @cached_property
     def _root(self) -> Array:
-        return np.linalg.cholesky(self.covariance.matrix).T
+        return linalg.cholesky(self.covariance.matrix)
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         return self.mean + rng.standard_normal((n, len(self.mean))) @ self._root

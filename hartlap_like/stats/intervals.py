@@ -116,7 +116,7 @@ class IntervalFinder:
             if step:
                 prediction, derivatives = self._problem.linearised(point, truth.steps)
             design, residual = metric(derivatives), metric(data - prediction)
-            posteriors = [f.linear_posterior(residual @ residual, len(point)) for f in forms]
+            posteriors = [f.linear_posterior(float(residual @ residual), len(point)) for f in forms]
             strength = 1 / np.array(posteriors)[:, :1]
             precision = strength[..., None] * (design @ design.T) + np.diag(prior_precision)
             covariances = np.linalg.inv(precision)

@@ -88,6 +88,7 @@ class LogLikelihood:
                 f"the prediction has shape {model.shape}, and the data have {len(self._data)} bins."
             )
         white = self._whiten(self._data - model)
+        chi2: Any
         if self._priors or templates:
             fixed = None if templates else self._marginaliser
             marginaliser = fixed or self._prepare(templates or {})
@@ -101,7 +102,7 @@ class LogLikelihood:
         templates = {**self._templates, **varying}
         if odd := set(templates) ^ set(self._priors):
             raise InputError(
-                f"marginalise: each amplitude needs an entry and a template; {listing(sorted(odd))} "
+                f"marginalise: an amplitude needs an entry and a template; {listing(sorted(odd))} "
                 "has only one of the two."
             )
         rows = [self._vector(f"template '{name}'", templates[name]) for name in self._priors]

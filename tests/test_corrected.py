@@ -1,0 +1,123 @@
+from pathlib import Path
+
+import cobaya
+import numpy as np
+import pytest
+from cobaya.likelihood import Likelihood
+from cobaya.log import LoggedError
+from cobaya.theory import Theory
+from scipy import stats
+
+from helpers import EMCEE, LIKE, assert_moments, load_chain
+
+WRAPPER = "hartlap_like.CorrectedLikelihood"
+COV = np.array([[0.04, 0.01], [0.01, 0.09]])
+WIDE = {"prior": {"min": -9, "max": 9}}
+
+
+def gaussian(**options):
+    inner = {"gaussian": {"mean": [1, 2], "cov": COV.tolist(), "input_params": ["u", "v"]}}
+    given = {"likelihood": inner, "n_sims": 10, "n_bins": 2, "correction": "sellentin_heavens"}
+    given |= {"already_applied": "none", "log_normalisation": "log_norm"}
+    params = {"u": WIDE, "v": WIDE, "raw_chi2": None}
+    return {"likelihood": {WRAPPER: given | options}, "params": params}
+
+
+@pytest.mark.parametrize(
+    "constant", ["log_norm", stats.multivariate_normal(cov=COV).logpdf([0, 0])]
+)
+def test_cobayas_gaussian_loses_its_normalisation(constant):
+    residual = np.array([0.3, -0.2])
+    chi2 = residual @ np.linalg.solve(COV, residual)
+    value, (raw,) = cobaya.get_model(gaussian(log_normalisation=constant)).loglike([1.3, 1.8])
+    assert (value, raw) == pytest.approx((-5 * np.log1p(chi2 / 9), chi2))
+
+
+class Hubble(Theory):
+    def get_requirements(self):
+        return ["h"]
+
+    def get_can_provide_params(self):
+        return ["H0"]
+
+    def calculate(self, state, want_derived=True, **params):
+        state["derived"] = {"H0": 100 * params["h"]}
+
+
+def test_a_shipped_likelihood_keeps_its_requirements_defaults_and_type():
+    def model(likelihood):
+        params = {"h": {"prior": {"min": 0, "max": 1}}}
+        return cobaya.get_model(
+            {"likelihood": likelihood, "theory": {"t": Hubble}, "params": params}
+        )
+
+    options = {"likelihood": "H0.riess2020", "n_sims": 20, "n_bins": 1}
+    options |= {"already_applied": "none", "log_normalisation": 0}
+    own = model({"H0.riess2020": None}).loglike([0.7])[0]
+    values, derived = model({WRAPPER: options}).loglikes([0.7], as_dict=True)
+    assert values[WRAPPER] == pytest.approx(own * 17 / 19)
+    assert derived["chi2__H0"] == pytest.approx(-2 * own * 17 / 19)
+
+
+class Survey(Likelihood):
+    """Has a nuisance parameter, a prior, a derived parameter and a Hartlap factor of its own."""
+
+    params = {"gain": {"prior": {"min": 0, "max": 2}}, "u": None, "twice": {"derived": True}}  # noqa: RUF012
+    prior = {"calibration": "lambda gain: -0.5 * (gain - 1) ** 2"}  # noqa: RUF012
+    apply_hartlap = True
+
+    def logp(self, _derived=None, **params):
+        if _derived is not None:
+            _derived["twice"] = 2 * params["u"]
+        return -0.5 * (43 / 49) * 5 * (params["gain"] * params["u"]) ** 2
+
+
+@pytest.mark.parametrize("applied", ["hartlap", 43 / 49, "none"])
+def test_nothing_is_corrected_twice(applied, caplog):
+    options = {"likelihood": {"survey": {"external": Survey}}, "n_sims": 50, "n_bins": 5}
+    options |= {"already_applied": applied, "log_normalisation": 0, "correction": "matched"}
+    model = cobaya.get_model({"likelihood": {WRAPPER: options}, "params": {"u": WIDE}})
+    result = model.logposterior({"gain": 1.5, "u": 2.0}, as_dict=True)
+    assert result["logpriors"]["calibration"] == -0.125
+    assert result["derived"] == {"twice": 4.0}
+    if applied == "none":
+        assert "has set apply_hartlap" in caplog.text
+    else:
+        assert result["loglikes"][WRAPPER] == pytest.approx(-(45 + 4 - 1) / 2 * np.log1p(45 / 49))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"already_applied": None}, "already_applied is required"),
+        ({"already_applied": "yes"}, "unknown already_applied 'yes'.*none, hartlap"),
+        ({"log_normalisation": None}, "log_normalisation is required"),
+        ({"log_normalisation": "norm"}, "unknown log_normalisation attribute 'norm'.*log_norm"),
+        ({"log_normalisation": 0}, "chi2 would be negative"),
+        ({"n_sims": 2}, "too few simulations"),
+        ({"n_bins": None}, "n_bins must be a whole number"),
+        ({"likelihood": None}, "must name the one likelihood"),
+        ({"likelihood": {"gaussian": {"men": 1}}}, "does not recognize"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(LoggedError, match=message):
+        cobaya.get_model(gaussian(**options)).loglike([1, 2])
+
+
+def test_our_own_likelihood_is_not_wrapped(line):
+    inner = {LIKE: line.info()["likelihood"][LIKE]}
+    with pytest.raises(LoggedError, match="corrections never stack"):
+        cobaya.get_model(gaussian(likelihood=inner))
+
+
+def test_the_example_samples_a_student_t_and_resumes_from_its_root(examples):
+    cobaya.run("yaml/wrapped_gaussian.yaml", override={"sampler": {EMCEE: {"ess": 3000}}})
+    shorter = Path("chains/wrapped_gaussian.1.txt").read_bytes()
+    cobaya.run(
+        "chains/wrapped_gaussian.updated.yaml", resume=True, override={"sampler": {EMCEE: {"ess": 10000}}}
+    )
+    assert Path("chains/wrapped_gaussian.1.txt").read_bytes().startswith(shorter)
+    sd = np.sqrt(np.array([0.0004, 0.0009]) * 9 / 7)  # m = 11, so 9 degrees of freedom
+    points = load_chain("chains/wrapped_gaussian").samples[:, :2]
+    assert_moments(points, [0.3, 0.8], sd, 10_000, kurtosis=3 + 6 / 5)

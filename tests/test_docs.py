@@ -1,0 +1,89 @@
+"""The examples in the docs run, and their commands and links exist."""
+
+import re
+import shlex
+
+import cobaya
+import numpy as np
+import pytest
+from cobaya.yaml import yaml_load
+
+import hartlap_like
+from hartlap_like import predicted_coverage
+from hartlap_like.commands.parser import build_parser
+
+from helpers import EMCEE, TOP
+
+PAGES = {path.name: path for path in [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]}
+
+
+def blocks(language):
+    pattern = re.compile(rf"^```{language}\n(.*?)^```", re.DOTALL | re.MULTILINE)
+    return [
+        pytest.param(block, id=name)
+        for name, path in PAGES.items()
+        for block in pattern.findall(path.read_text(encoding="utf-8"))
+    ]
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python_examples(code, examples, capsys):
+    exec(code, {"__name__": "helpers"})
+    assert re.search(r"\d\.\d", capsys.readouterr().out.splitlines()[-1])
+
+
+def test_the_five_line_example_gives_the_student_t(examples, capsys):
+    (code,) = (block.values[0] for block in blocks("python") if block.id == "python.md")
+    assert len([line for line in code.splitlines() if line]) == 5
+    exec(code, {})
+    x, data = np.loadtxt("yaml/data/line/data.txt").T
+    residual, s = data - 2 * x - 1, np.cov(np.loadtxt("yaml/data/line/simulations.txt").T)
+    expected = -33 / 2 * np.log1p(residual @ np.linalg.solve(s, residual) / 59)
+    assert float(capsys.readouterr().out) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("text", blocks("yaml"))
+def test_yaml_examples(text, examples, request):
+    if "HARTLAP_LIKE_DATA" in text:
+        request.getfixturevalue("public_data")
+    info = yaml_load(text) | {"sampler": {EMCEE: {"ess": 300, "seed": 1}}}
+    assert cobaya.run(info)[1].converged
+
+
+@pytest.mark.parametrize("text", blocks("sh"))
+def test_commands_have_real_flags_and_files(text):
+    for line in text.splitlines():
+        assert all((TOP / name).exists() for name in re.findall(r"\byaml/\S+", line))
+        if line.startswith("hartlap-like"):
+            assert build_parser().parse_args(shlex.split(line, comments=True)[1:]).command
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links(name):
+    for target in re.findall(r"\]\(([^)#]+)", PAGES[name].read_text(encoding="utf-8")):
+        assert (PAGES[name].parent / target).exists()
+
+
+@pytest.mark.parametrize(
+    ("component", "page"),
+    [
+        ("HartlapLikelihood", "likelihood.md"),
+        ("CorrectedLikelihood", "existing-likelihoods.md"),
+        ("Emcee", "sampler.md"),
+    ],
+)
+def test_every_option_is_documented(component, page):
+    defaults = getattr(hartlap_like, component).get_associated_file_content(".yaml")
+    options = set(yaml_load(defaults)) - {"stop_at_error", "sampler_type"}
+    text = PAGES[page].read_text(encoding="utf-8")
+    assert [option for option in options if f"`{option}`" not in text] == []
+
+
+def test_the_coverage_table_is_current():
+    text = PAGES["corrections.md"].read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `(\w+)` ((?:\| \d\d\.\d ){4})", text, re.MULTILINE)
+    assert len(rows) == 8
+    for name, cells in rows:
+        counts = [(60, 30, 2), (60, 48, 2), (60, 48, 10), (1000, 400, 10)]
+        held = [predicted_coverage(name, n_sims=n, n_bins=p, n_params=k) for n, p, k in counts]
+        assert cells == "".join(f"| {100 * value:.1f} " for value in held)

@@ -1,0 +1,79 @@
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import cobaya
+import numpy as np
+import pytest
+
+from helpers import BIN, EMCEE, chain_bytes
+
+MPIRUN = shutil.which("mpirun", path=BIN)
+pytestmark = pytest.mark.skipif(not MPIRUN, reason="the mpich package is not installed")
+
+MODELS = """
+from cobaya import mpi
+
+calls = 0
+
+def straight(x, a, b):
+    global calls
+    calls += 1
+    if calls == 1:
+        open(f"called_on_{mpi.rank()}", "w").close()
+    return a * x + b
+
+def fails_on(rank):
+    def model(x, a, b):
+        if mpi.rank() == rank and calls > 100:
+            raise ValueError("a bug on one rank")
+        return straight(x, a, b)
+    return model
+
+fails_on_0, fails_on_1 = fails_on(0), fails_on(1)
+"""
+
+
+def mpirun(ranks, config, *flags):
+    Path("models.py").write_text(MODELS)
+    environment = {k: v for k, v in os.environ.items() if k != "COBAYA_NOMPI"}
+    words = [MPIRUN, "-n", str(ranks), BIN / "cobaya-run", config, *flags]
+    # The time limit only turns a hang into a failure.
+    return subprocess.run(words, env=environment, capture_output=True, text=True, timeout=200)
+
+
+def test_ranks_share_the_walkers_and_may_change_on_a_resume(line):
+    def config(root, **options):
+        extra = {"sampler": {EMCEE: {"ess": 2000, "seed": 1} | options}, "output": root}
+        return line.write(extra=extra, model="models:straight")
+
+    assert mpirun(1, config("c/one")).returncode == 0
+    assert not Path("called_on_1").exists()
+    assert mpirun(2, config("c/two")).returncode == 0
+    assert Path("called_on_1").exists()
+    assert "NOT CONVERGED" in mpirun(2, config("c/resumed", max_steps=80)).stdout
+    assert "Converged" in mpirun(1, config("c/resumed"), "--resume").stdout
+    assert chain_bytes("c/one") == chain_bytes("c/two") == chain_bytes("c/resumed")
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_an_error_on_one_rank_ends_the_job(line, rank):
+    result = mpirun(
+        2, line.write(extra={"sampler": {EMCEE: None}}, model=f"models:fails_on_{rank}")
+    )
+    assert result.returncode != 0
+    assert "a bug on one rank" in result.stdout + result.stderr
+    assert "Aborting MPI" not in result.stdout
+
+
+def test_the_documented_example_equals_a_serial_run(examples):
+    assert mpirun(2, "yaml/line_hartlap.yaml").returncode == 0
+    cobaya.run("yaml/line_hartlap.yaml", output="serial/line")
+    for ours, serial in zip(
+        chain_bytes("chains/line_hartlap"), chain_bytes("serial/line"), strict=True
+    ):
+        # Products of matrices of other shapes may round differently, in the last digit written.
+        np.testing.assert_allclose(
+            np.loadtxt(ours.splitlines()), np.loadtxt(serial.splitlines()), 1e-6
+        )

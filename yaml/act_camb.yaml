@@ -1,0 +1,31 @@
+# The ACT DR6 lensing bandpowers, fitted with CAMB (the `camb` extra).
+# This is an example, not ACT's analysis: it leaves out their corrections to the normalisation.
+# Set HARTLAP_LIKE_DATA as docs/development.md says, then: cobaya run yaml/act_camb.yaml
+# A call of CAMB takes seconds, so a whole run takes hours on one core: see docs/mpi.md.
+
+theory:
+  camb:
+    extra_args: {lens_potential_accuracy: 1}
+
+likelihood:
+  act_lensing.ActLensing:
+    python_path: yaml  # where act_lensing.py is
+    path: ${HARTLAP_LIKE_DATA}/act_dr6_lensing
+    data: clkk_bandpowers_act.txt
+    covariance: covmat_act_cmbmarg.txt
+    n_sims: 796
+    bin_range: [2, 12]
+
+params:
+  H0: {prior: {min: 40, max: 100}, ref: 67.36, proposal: 2, latex: H_0}
+  omch2: {prior: {min: 0.05, max: 0.3}, ref: 0.12, proposal: 0.003, latex: '\Omega_c h^2'}
+  As: {prior: {min: 1.0e-9, max: 4.0e-9}, ref: 2.1e-9, proposal: 5.0e-11, latex: A_s}
+  ombh2: 0.02237
+  ns: 0.9649
+  tau: 0.0544
+  mnu: 0.06
+
+sampler:
+  hartlap_like.Emcee: {ess: 1000}
+
+output: chains/act_camb
