@@ -34,7 +34,7 @@ class Reduction:
 
     def __call__(self, vectors: Array) -> Array:
         """Cut, then project."""
-        kept = vectors[..., self._index]
+        kept = vectors if len(self.keep) == self.length else vectors[..., self._index]
         return kept if self.projection is None else kept @ self.projection
 
     @cached_property

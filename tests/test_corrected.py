@@ -115,7 +115,9 @@ def test_the_example_samples_a_student_t_and_resumes_from_its_root(examples):
     cobaya.run("yaml/wrapped_gaussian.yaml", override={"sampler": {EMCEE: {"ess": 3000}}})
     shorter = Path("chains/wrapped_gaussian.1.txt").read_bytes()
     cobaya.run(
-        "chains/wrapped_gaussian.updated.yaml", resume=True, override={"sampler": {EMCEE: {"ess": 10000}}}
+        "chains/wrapped_gaussian.updated.yaml",
+        resume=True,
+        override={"sampler": {EMCEE: {"ess": 10000}}},
     )
     assert Path("chains/wrapped_gaussian.1.txt").read_bytes().startswith(shorter)
     sd = np.sqrt(np.array([0.0004, 0.0009]) * 9 / 7)  # m = 11, so 9 degrees of freedom

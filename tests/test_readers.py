@@ -156,6 +156,12 @@ def test_a_bad_mock_is_named(mocks, damage, message):
         load(**mocks)
 
 
+def test_columns_in_another_order_in_one_mock_are_found_by_name(line, mocks):
+    swapped = np.loadtxt("mocks/pk17.txt")[:, [0, 2, 1]]
+    np.savetxt("mocks/pk17.txt", swapped, header="k P2 P0")
+    np.testing.assert_array_equal(load(**mocks).simulations, line.simulations)
+
+
 def test_an_array_of_tables(line):
     cube = np.stack(
         [np.tile(line.x[:6], (40, 1)), *line.simulations.reshape(40, 2, 6).swapaxes(0, 1)], -1

@@ -1,7 +1,7 @@
 """The Cobaya likelihood."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -62,7 +62,7 @@ class HartlapLikelihood(Likelihood):
         return [self.prefix + name for name in self._model.optional] if self._model else []
 
     def get_can_provide_params(self) -> list[str]:
-        return [*super().get_can_provide_params(), self.prefix + "raw_chi2"]
+        return [*super().get_can_provide_params(), self._chi2_name]
 
     def get_version(self) -> str:
         return __version__
@@ -70,6 +70,8 @@ class HartlapLikelihood(Likelihood):
     def initialize(self) -> None:
         """Load and check all input."""
         self.prefix = str(self.prefix or "")
+        self._chi2_name = self.prefix + "raw_chi2"
+        self._own_logp = self._overrides("logp")
         self._varying_templates = self._overrides("nuisance_templates")
         with as_logged_errors(self.log):
             loader = Loader({name: getattr(self, name) for name in OPTIONS})
@@ -85,6 +87,9 @@ class HartlapLikelihood(Likelihood):
             if self.model is not None or not self._overrides("predict"):
                 python_path = getattr(self, "python_path", None)
                 self._model = build_model(self.model, dataset, loader, python_path, self._product)
+            self._predict: Callable[..., ArrayLike] = self.predict
+            if self._model and not self._overrides("predict"):
+                self._predict = self._model.function
             self._nuisances = read_nuisances(
                 self.marginalise, dataset, loader, self._varying_templates
             )
@@ -108,29 +113,44 @@ class HartlapLikelihood(Likelihood):
             self._log_like = self._corrected(sampled_parameters_of(self, provider.model))
 
     def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
+        log_like, chi2 = self._evaluate(params)
+        if _derived is not None:
+            _derived[self._chi2_name] = chi2
+        return log_like
+
+    def calculate(self, state: dict, want_derived: bool = True, **params: float) -> None:
+        """As Cobaya's own, but quicker by a few calls: with few bins, calls are most of the time."""
+        if self._own_logp:
+            super().calculate(state, want_derived, **params)
+            return
+        state["logp"], chi2 = self._evaluate(params)
+        if want_derived:
+            state["derived"] = {self._chi2_name: chi2}
+
+    def _evaluate(self, params: dict[str, float]) -> tuple[float, float]:
+        """ln L and the uncorrected χ² at one point."""
         if self.prefix:
             params = {name.removeprefix(self.prefix): value for name, value in params.items()}
-        prediction = self.predict(**params)
-        templates: Any = self.nuisance_templates(**params) if self._varying_templates else None
+        prediction = self._predict(**params)
+        templates = self.nuisance_templates(**params) if self._varying_templates else None
         try:
             vector = self._full_length(prediction)
+            varying = {n: self._full_length(t) for n, t in templates.items()} if templates else {}
             if self._inspecting:
-                templates = {name: self._full_length(t) for name, t in (templates or {}).items()}
-                self._seen = vector, templates
-                log_like, chi2 = 0.0, 0.0
-            else:
-                if templates:
-                    reduce = self._reduction
-                    templates = {n: reduce(self._full_length(t)) for n, t in templates.items()}
-                log_like, chi2 = self._log_like.evaluate(self._reduction(vector), templates)
+                self._seen = vector, varying
+                self._require_finite(vector)
+                return 0.0, 0.0
+            if self._nuisances or varying:
+                self._require_finite(vector)
+                varying = {name: self._reduction(t) for name, t in varying.items()}
+                return self._log_like.evaluate(self._reduction(vector), varying)
+            log_like, chi2 = self._log_like._of_vector(self._reduction(vector))
             if not math.isfinite(chi2):
                 self._require_finite(vector)
                 log_like = -math.inf  # a finite prediction, so far off that χ² overflows
         except InputError as error:
             raise self._failure(params, error) from None
-        if _derived is not None:
-            _derived[self.prefix + "raw_chi2"] = chi2
-        return log_like
+        return log_like, chi2
 
     @property
     def _takes_batches(self) -> bool:

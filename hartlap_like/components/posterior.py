@@ -42,7 +42,7 @@ class Posterior:
         if self.model.prior.external:
             return "there is an external prior"
         plain = {*self.sampled, *self._constants}
-        plain |= {like.prefix + "raw_chi2" for like in self._likelihoods}
+        plain |= {like._chi2_name for like in self._likelihoods}
         names = [*self.model.parameterization.input_params(), *self._derived]
         if functions := [name for name in dict.fromkeys(names) if name not in plain]:
             return f"{listing(functions)} must be computed point by point"
@@ -79,7 +79,7 @@ class Posterior:
         values = self.inputs(points)
         log_likes = np.empty((len(points), len(self._likelihoods)))
         for index, like in enumerate(self._likelihoods):
-            log_likes[:, index], values[like.prefix + "raw_chi2"] = like._logp_many(values)
+            log_likes[:, index], values[like._chi2_name] = like._logp_many(values)
         derived = np.array([values[name] for name in self._derived]).reshape(-1, len(points)).T
         return self._rows(points, derived, self.priors.log_density(points)[:, None], log_likes)
 

@@ -12,6 +12,7 @@ from ..arrays import Array
 from ..errors import InputError, blaming, listing
 from ..limits import require_bins, require_memory, require_simulations
 from ..stats.screening import row_name
+from .mock_files import Mock, read_mocks, x_index
 from .sources import Source, memory_guard
 
 log = logging.getLogger("hartlap_like")
@@ -62,7 +63,7 @@ def read_ensemble(
         table = source.read(_guard)
         values = table.values
         if values.ndim == 3 and source.columns is not None:
-            if (column := _x_column(source, table.indices, x_column)) is not None:
+            if (column := x_index(source, table, x_column)) is not None:
                 _require_same_x(values[:, :, column], x, row_name)
             stacked = table.select(source.columns).swapaxes(1, 2).reshape(len(values), -1)
             return Ensemble(stacked, len(source.columns))
@@ -128,40 +129,22 @@ def _from_files(
     source: Source, files: list[Path], x: Array | None, x_column: int | str
 ) -> Ensemble:
     require_simulations(len(files))
-    vectors: list[Array] = []
-    coordinates, shapes = [], []
-    for path in files:
-        with blaming(path.name):
-            table = source.read(memory_guard, path)
-            vector = source.vector_of(table)
-        if not vectors:
-            require_memory(4 * len(files) * len(vector.values), f"reading {len(files):,} files")
-        vectors.append(vector.values)
-        shapes.append(table.values.shape if source.columns else vector.values.shape)
-        if (column := _x_column(source, table.indices, x_column)) is not None:
-            coordinates.append(table.select([column])[:, 0])
+    mocks: list[Mock] = []
+    for mock in read_mocks(source, files, x_column):
+        if not mocks:
+            require_memory(4 * len(files) * len(mock.values), f"reading {len(files):,} files")
+        mocks.append(mock)
+    shapes = [mock.shape for mock in mocks]
     usual = Counter(shapes).most_common(1)[0][0]
     if odd := [(path, s) for path, s in zip(files, shapes, strict=True) if s != usual]:
         raise InputError(
             f"{listing((f'{path.name} has shape {shape}' for path, shape in odd), 4)}, where the "
             f"other files have {usual}: truncated, or another kind. Repair it, or narrow the glob."
         )
-    ensemble = Ensemble(np.array(vectors), vector.n_blocks, files)
-    if len(coordinates) == len(files):
-        _require_same_x(np.array(coordinates), x, ensemble.name)
+    ensemble = Ensemble(np.array([m.values for m in mocks]), len(source.columns or [0]), files)
+    if all(mock.x is not None for mock in mocks):
+        _require_same_x(np.array([mock.x for mock in mocks]), x, ensemble.name)
     return ensemble
-
-
-def _x_column(source: Source, indices: Callable[..., list[int]], x_column: int | str) -> int | None:
-    """Where a simulation's own x may be: in x's column, or else the first, unless that is data."""
-    if source.columns is None:
-        return None
-    chosen = indices(source.columns)
-    try:
-        (column,) = indices([x_column])
-    except InputError:
-        column = 0
-    return None if column in chosen else column
 
 
 def _require_same_x(columns: Array, x: Array | None, name: Callable[[int], str]) -> None:

@@ -59,7 +59,7 @@ class Table:
     def select(self, columns: Sequence[Column]) -> Array:
         """The chosen columns, still along the last axis."""
         values = self.values if self.values.ndim > 1 else self.values[:, None]
-        return values[..., self.indices(columns)]
+        return values.take(self.indices(columns), axis=-1)
 
     def _header_with(self, names: list[str]) -> list[str]:
         headers = self.headers()

@@ -1,7 +1,6 @@
 """Tables of numbers in text, as programs and people save them."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
@@ -17,6 +16,7 @@ from .table import Guard, Table
 _COMMENT = ("#", "%", "!", "//", '"#')
 _PADDING = " \t,;\"'\u00a0"  # a line of nothing else is blank
 _PLAIN_ROW = re.compile(r"[ \t]*[-+.\d][-+.\deE \t]*")
+_PLAIN_START = re.compile(r"\s*[-+.\d]")
 _SAMPLE = 500  # lines from which the dialect is judged
 
 
@@ -24,18 +24,17 @@ def read_text(chunks: Iterator[str], n_bytes: int, decimal: str | None, guard: G
     """Read decoded text of about `n_bytes`. Lines above the first of numbers may name columns."""
     preamble: list[str] = []
     lines = _skip_preamble(chunks, preamble)
-    dialect = detect_dialect(_data_of(lines[:_SAMPLE], light=True), decimal)
-    first = _data_of(lines[:1])[0]
-    size = int(first) if first.strip().isdecimal() else None  # may announce a matrix
-
-    parser = _Parser(dialect, first_line=len(preamble) + 1, may_be_ragged=size is not None)
-    parser.add(lines)
+    # Most files are plain, and need no closer look.
+    plain = None if decimal == "," else _at_once(lines, Dialect())
+    dialect = detect_dialect(_data_of(lines[:_SAMPLE]), decimal) if plain is None else Dialect()
+    parser = _Parser(dialect, first_line=len(preamble) + 1)
+    parser.add(lines, plain)
     for count, chunk in enumerate(chunks):
         if count == 0:
             rows_in_all = parser.n_rows * n_bytes // (sum(map(len, lines)) + len(lines))
             guard((int(0.8 * rows_in_all), parser.width))
         lines = chunk.split("\n")
-        parser.add(lines)
+        parser.add(lines, _at_once(lines, dialect) if any(map(_PLAIN_START.match, lines)) else None)
         guard((parser.n_rows, parser.width))
     _refuse_cut_number(lines, dialect)
     values = parser.finish()
@@ -43,26 +42,26 @@ def read_text(chunks: Iterator[str], n_bytes: int, decimal: str | None, guard: G
 
 
 class _Parser:
-    """Collects rows chunk by chunk: with numpy where it can, and else cell by cell."""
+    """Collects rows chunk by chunk, reading cell by cell what numpy cannot."""
 
-    def __init__(self, dialect: Dialect, first_line: int, may_be_ragged: bool) -> None:
+    def __init__(self, dialect: Dialect, first_line: int) -> None:
         self.dialect = dialect
         self.line = first_line
-        self.may_be_ragged = may_be_ragged
         self.parts: list[Array] = []
-        self.widths: Counter[int] = Counter()  # how many rows have each width
+        self.widths: dict[int, int] = {}  # how many rows have each width
         self.first_line_of: dict[int, int] = {}  # and where the first of them is
 
     @property
     def n_rows(self) -> int:
-        return self.widths.total()
+        return sum(self.widths.values())
 
     @property
     def width(self) -> int:
-        return self.widths.most_common(1)[0][0]
+        return max(self.widths, key=self.widths.__getitem__)
 
-    def add(self, lines: list[str]) -> None:
-        if (block := self._at_once(lines)) is not None:
+    def add(self, lines: list[str], block: Array | None) -> None:
+        """Add some lines, whose `block` of numbers is given if numpy could read them."""
+        if block is not None:
             self._keep(block.ravel(), block.shape[1], len(block), self.line)
         else:
             for number, line in enumerate(lines, self.line):
@@ -75,7 +74,7 @@ class _Parser:
         flat = self.parts[0] if len(self.parts) == 1 else np.concatenate(self.parts)
         if len(self.widths) == 1:
             return _without_empty_margins(flat.reshape(-1, self.width), self.dialect)
-        if self.may_be_ragged and len(flat) == 1 + flat[0] ** 2:
+        if len(self.parts[0]) == 1 and len(flat) == 1 + flat[0] ** 2:  # a size, then its matrix
             return flat[:, None]
         line, width = min((n, w) for w, n in self.first_line_of.items() if w != self.width)
         raise InputError(
@@ -83,15 +82,9 @@ class _Parser:
             "ragged or truncated. Repair that line, or start it with # if it is no data."
         )
 
-    def _at_once(self, lines: list[str]) -> Array | None:
-        if self.dialect.decimal == "." and any(_data_of([line]) for line in lines):
-            with suppress(ValueError):
-                return np.loadtxt(lines, delimiter=self.dialect.delimiter, ndmin=2)
-        return None
-
     def _keep(self, values: Array, width: int, n_rows: int, line: int) -> None:
         self.parts.append(values)
-        self.widths[width] += n_rows
+        self.widths[width] = self.widths.get(width, 0) + n_rows
         self.first_line_of.setdefault(width, line)
 
     def _number(self, cell: str, line: int) -> float:
@@ -102,6 +95,13 @@ class _Parser:
                 "thousands, or start the line with # if it is no data."
             )
         return value
+
+
+def _at_once(lines: list[str], dialect: Dialect) -> Array | None:
+    if dialect.decimal == ".":
+        with suppress(ValueError):
+            return np.loadtxt(lines, delimiter=dialect.delimiter, ndmin=2)
+    return None
 
 
 def _skip_preamble(chunks: Iterator[str], preamble: list[str]) -> list[str]:
@@ -118,10 +118,8 @@ def _skip_preamble(chunks: Iterator[str], preamble: list[str]) -> list[str]:
     raise InputError("it holds no line of numbers. Check that it is the right file, and not empty.")
 
 
-def _data_of(lines: list[str], light: bool = False) -> list[str]:
+def _data_of(lines: list[str]) -> list[str]:
     """Lines without their comments, and without those that are blank."""
-    if light and not any(mark in "".join(lines) for mark in "#%!/,;"):
-        return list(filter(str.strip, lines))
     data = (line.partition("#")[0] for line in lines if not line.lstrip().startswith(_COMMENT))
     return [line for line in data if line.strip(_PADDING).strip()]
 

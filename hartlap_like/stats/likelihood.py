@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import blas
 
 from ..arrays import Array
 from ..errors import InputError, blaming, listing
@@ -87,15 +88,22 @@ class LogLikelihood:
             raise InputError(
                 f"the prediction has shape {model.shape}, and the data have {len(self._data)} bins."
             )
-        white = self._whiten(self._data - model)
-        chi2: Any
         if self._priors or templates:
             fixed = None if templates else self._marginaliser
             marginaliser = fixed or self._prepare(templates or {})
             require_finite(model, self._bins)
-            log_like, chi2 = marginaliser(self._form, white)
+            log_like, chi2 = marginaliser(self._form, self._whiten(self._data - model))
             return log_like + self._constant, chi2
-        chi2 = float(white.dot(white)) if white.ndim == 1 else np.einsum("ij,ij->i", white, white)
+        if model.ndim == 1:
+            return self._of_vector(model)
+        white = self._whiten(self._data - model)
+        chi2 = np.einsum("ij,ij->i", white, white)
+        return self._form.log_like(chi2) + self._constant, chi2
+
+    def _of_vector(self, model: Array) -> tuple[float, float]:
+        """`evaluate` for one vector of the right length, with nothing to marginalise."""
+        white = self._whiten.vector(self._data - model)
+        chi2 = blas.ddot(white, white)
         return self._form.log_like(chi2) + self._constant, chi2
 
     def _prepare(self, varying: Mapping[str, ArrayLike]) -> Marginaliser:

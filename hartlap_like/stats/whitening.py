@@ -47,8 +47,12 @@ class Whitener:
     def __call__(self, vectors: Array) -> Array:
         """Whiten one vector, or each row of a table."""
         if vectors.ndim == 1:
-            return blas.dtrmv(self.matrix, vectors, 0, 1, 1)  # the last 1 means lower
+            return self.vector(vectors)
         return blas.dtrmm(1.0, self.matrix, vectors.T, lower=1).T
+
+    def vector(self, vector: Array) -> Array:
+        """Whiten one vector."""
+        return blas.dtrmv(self.matrix, vector, 0, 1, 1)  # offset, stride, lower; names cost time
 
 
 def _correlation(covariance: Array, sd: Array) -> Array:
