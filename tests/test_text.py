@@ -65,6 +65,21 @@ def test_missing_values_become_nan_and_keep_their_place():
         np.testing.assert_array_equal(read(text), [[1, np.nan, 3], [np.nan, 5, 6]])
 
 
+def test_a_column_of_words_keeps_its_place_and_is_no_bin():
+    text = "name,K,P\nmock_a,1.5,2\nmock_b,3.5,4\n"
+    np.testing.assert_array_equal(read(text), [[1.5, 2], [3.5, 4]])
+    np.testing.assert_array_equal(read(text, columns=["k", 2]), [[1.5, 2], [3.5, 4]])
+
+
+def test_a_column_that_is_named_or_nan_is_no_empty_margin():
+    for text in ("k,P0,P2\n,1.5,2\n,3.5,4\n", "nan,1.5,2\nNA,3.5,4\n"):
+        np.testing.assert_array_equal(read(text, columns=1), [[1.5], [3.5]])
+
+
+def test_one_column_with_long_decimals_after_commas():
+    np.testing.assert_array_equal(read("1,52314\n1,87125\n"), [[1.52314], [1.87125]])
+
+
 def test_fortran_drops_the_letter_of_a_long_exponent():
     np.testing.assert_array_equal(read("1.5-100 2.0D+00\n"), [[1.5e-100, 2]])
 

@@ -49,14 +49,15 @@ class Dialect:
 def is_numeric(line: str) -> bool:
     """Whether a line is meant as data, even with a slip in it, rather than a title or header."""
     cells = [cell.strip("\"'") for cell in re.split(r"[\s,;]+", line)]
-    numeric = [
-        bool(
-            _STARTS_LIKE_A_NUMBER.match(cell) or _INFINITE.fullmatch(cell) or cell.lower() == "nan"
-        )
-        for cell in cells
-        if cell
-    ]
+    numeric = [not is_word(cell) for cell in cells if cell]
     return 2 * sum(numeric) > len(numeric) or (len(numeric) == 2 and numeric[0])
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is neither a number, nor a missing one, nor starts like one."""
+    return not (
+        _STARTS_LIKE_A_NUMBER.match(cell) or _INFINITE.fullmatch(cell) or cell.lower() in _MISSING
+    )
 
 
 def detect_dialect(lines: list[str], decimal: str | None) -> Dialect:
@@ -101,8 +102,11 @@ def _role_of_commas(lines: list[str]) -> str:
     if not all(matches):
         return "."
     several_a_line = any(len(line.split()) > 1 for line in lines)
-    padded = any(m and re.match(r"0\d", m["decimals"] or "") for m in matches)  # as in 3,05
-    if several_a_line or padded:
+    decimals = [match["decimals"] or "" for match in matches if match]
+    padded = any(re.match(r"0\d", digits) for digits in decimals)  # as in 3,05
+    # Long tails after whole parts that repeat are no column of values beside one of x.
+    repeats = len({cell.partition(",")[0] for cell in cells}) < len(cells)
+    if several_a_line or padded or (repeats and min(map(len, decimals)) >= 5):
         return _decimal_mark(" ".join(cells))
     example = next(cell for cell in cells if "," in cell)
     raise InputError(

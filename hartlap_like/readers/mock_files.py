@@ -91,8 +91,12 @@ def _layout_of(
         return None
     lines = content.decode().split("\n")
     first_line = len(lines) - 1 - len(table.values)
-    names = [column for column in source.columns if isinstance(column, str)]
-    naming = {i: line for i, line in enumerate(lines[:first_line]) if any(n in line for n in names)}
+    names = [column.casefold() for column in source.columns if isinstance(column, str)]
+    naming = {
+        i: line
+        for i, line in enumerate(lines[:first_line])
+        if any(n in line.casefold() for n in names)
+    }
     columns = table.indices(source.columns) + ([] if x_column is None else [x_column])
     with suppress(ValueError):
         if first_line >= 0 and np.array_equal(

@@ -95,6 +95,8 @@ class Source:
             decimal=self.decimal,
             guard=guard,
         )
+        if table.words and self.columns is None:
+            table = Table(np.delete(table.values, table.words, axis=1))
         if not table.values.size:
             raise InputError("the array is empty.")
         return table

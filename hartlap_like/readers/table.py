@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,13 @@ class Table:
         values: the numbers.
         headers: the lines that may name the columns, the likeliest first.
         labels: in a survey's file, the block that each bin belongs to.
+        words: the columns of a text file that hold words.
     """
 
     values: Array
     headers: Callable[[], Sequence[Sequence[str]]] = tuple
     labels: tuple[str, ...] | None = None
+    words: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, array: Any) -> "Table":
@@ -48,8 +51,8 @@ class Table:
         """The position of each column, given by index or by name."""
         width = self.values.shape[-1] if self.values.ndim > 1 else 1
         names = [column for column in columns if isinstance(column, str)]
-        header = self._header_with(names) if names else []
-        found = [header.index(c) if isinstance(c, str) else c for c in columns]
+        position = self._positions_of(names) if names else {}
+        found = [position[c] if isinstance(c, str) else c for c in columns]
         if outside := [index for index in found if not -width <= index < width]:
             raise InputError(
                 f"there is no column {outside[0]}: it has {width}, counted from 0. Check `columns`."
@@ -61,11 +64,13 @@ class Table:
         values = self.values if self.values.ndim > 1 else self.values[:, None]
         return values.take(self.indices(columns), axis=-1)
 
-    def _header_with(self, names: list[str]) -> list[str]:
+    def _positions_of(self, names: list[str]) -> dict[str, int]:
+        """By the first header that has each name once: as written, or else in another case."""
         headers = self.headers()
-        for header in headers:
-            if all(header.count(name) == 1 for name in names):
-                return list(header)
+        for spelling, header in product((str, str.casefold), headers):
+            spelt = [spelling(name) for name in header]
+            if all(spelt.count(spelling(name)) == 1 for name in names):
+                return {name: spelt.index(spelling(name)) for name in names}
         known = " or ".join(f"[{listing(header)}]" for header in headers[:3]) or "none"
         raise InputError(
             f"no header names the columns {listing(names)} once each; the names found are {known}. "

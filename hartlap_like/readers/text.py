@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from .dialect import Dialect, detect_dialect, is_numeric
+from .dialect import Dialect, detect_dialect, is_numeric, is_word
 from .table import Guard, Table
 
 _COMMENT = ("#", "%", "!", "//", '"#')
@@ -26,8 +26,12 @@ def read_text(chunks: Iterator[str], n_bytes: int, decimal: str | None, guard: G
     lines = _skip_preamble(chunks, preamble)
     # Most files are plain, and need no closer look.
     plain = None if decimal == "," else _at_once(lines, Dialect())
-    dialect = detect_dialect(_data_of(lines[:_SAMPLE]), decimal) if plain is None else Dialect()
-    parser = _Parser(dialect, first_line=len(preamble) + 1)
+    sample = _data_of(lines[:_SAMPLE]) if plain is None else []
+    dialect = detect_dialect(sample, decimal) if sample else Dialect()
+    rows = [dialect.cells(line) for line in sample]
+    by_column = enumerate(zip(*rows, strict=False))
+    words = {i for i, cells in by_column if len(rows) > 1 and all(map(_is_label, cells))}
+    parser = _Parser(dialect, words, first_line=len(preamble) + 1)
     parser.add(lines, plain)
     for count, chunk in enumerate(chunks):
         if count == 0:
@@ -38,14 +42,20 @@ def read_text(chunks: Iterator[str], n_bytes: int, decimal: str | None, guard: G
         guard((parser.n_rows, parser.width))
     _refuse_cut_number(lines, dialect)
     values = parser.finish()
-    return Table(values, partial(_headers, preamble, dialect, values.shape[1]))
+    start, stop = _filled_columns(values, rows, dialect.cells(preamble[-1]) if preamble else [])
+    return Table(
+        values[:, start:stop],
+        partial(_headers, preamble, dialect, stop - start),
+        words=tuple(index - start for index in words),
+    )
 
 
 class _Parser:
     """Collects rows chunk by chunk, reading cell by cell what numpy cannot."""
 
-    def __init__(self, dialect: Dialect, first_line: int) -> None:
+    def __init__(self, dialect: Dialect, words: set[int], first_line: int) -> None:
         self.dialect = dialect
+        self.words = words  # columns of names or remarks, which are read as NaN
         self.line = first_line
         self.parts: list[Array] = []
         self.widths: dict[int, int] = {}  # how many rows have each width
@@ -66,14 +76,15 @@ class _Parser:
         else:
             for number, line in enumerate(lines, self.line):
                 for data in _data_of([line]):
-                    row = [self._number(cell, number) for cell in self.dialect.cells(data)]
+                    cells = enumerate(self.dialect.cells(data))
+                    row = [np.nan if i in self.words else self._number(c, number) for i, c in cells]
                     self._keep(np.array(row), len(row), 1, number)
         self.line += len(lines) - 1
 
     def finish(self) -> Array:
         flat = self.parts[0] if len(self.parts) == 1 else np.concatenate(self.parts)
         if len(self.widths) == 1:
-            return _without_empty_margins(flat.reshape(-1, self.width), self.dialect)
+            return flat.reshape(-1, self.width)
         if len(self.parts[0]) == 1 and len(flat) == 1 + flat[0] ** 2:  # a size, then its matrix
             return flat[:, None]
         line, width = min((n, w) for w, n in self.first_line_of.items() if w != self.width)
@@ -124,12 +135,19 @@ def _data_of(lines: list[str]) -> list[str]:
     return [line for line in data if line.strip(_PADDING).strip()]
 
 
-def _without_empty_margins(values: Array, dialect: Dialect) -> Array:
-    """Drop the empty columns that a spreadsheet leaves at either side."""
-    if dialect.delimiter is None:
-        return values
-    filled = np.flatnonzero(~np.isnan(values).all(axis=0))
-    return values[:, filled[0] : filled[-1] + 1] if len(filled) else values
+def _is_label(cell: str) -> bool:
+    return is_word(cell) and cell[0].isalpha()
+
+
+def _filled_columns(values: Array, rows: list[list[str]], header: list[str]) -> tuple[int, int]:
+    """The columns without those that a spreadsheet leaves at either side, empty and unnamed."""
+    width = values.shape[1]
+    if not rows or len(rows[0]) != width:
+        return 0, width
+    names = header if len(header) == width else [""] * width
+    written = np.array([bool(cell or name) for cell, name in zip(rows[0], names, strict=True)])
+    filled = np.flatnonzero(written | ~np.isnan(values).all(axis=0))
+    return int(filled[0]), int(filled[-1]) + 1
 
 
 def _refuse_cut_number(lines: list[str], dialect: Dialect) -> None:
