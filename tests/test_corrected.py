@@ -3,7 +3,7 @@ from pathlib import Path
 import cobaya
 import numpy as np
 import pytest
-from cobaya.likelihood import Likelihood
+from cobaya.likelihood import Likelihood, LikelihoodInterface
 from cobaya.log import LoggedError
 from cobaya.theory import Theory
 from scipy import stats
@@ -103,6 +103,20 @@ def test_nothing_is_corrected_twice(applied, caplog):
 def test_refusals(options, message):
     with pytest.raises(LoggedError, match=message):
         cobaya.get_model(gaussian(**options)).loglike([1, 2])
+
+
+class TheoryAsLikelihood(Theory, LikelihoodInterface):
+    def get_requirements(self):
+        return ["u", "v"]
+
+    def calculate(self, state, want_derived=True, **params):
+        state["logp"] = -0.5 * (params["u"] ** 2 + params["v"] ** 2)
+
+
+@pytest.mark.parametrize("external", [TheoryAsLikelihood, "lambda u, v: -0.5 * (u**2 + v**2)"])
+def test_other_kinds_of_likelihood(external):
+    info = gaussian(likelihood={"inner": {"external": external}}, log_normalisation=0)
+    assert cobaya.get_model(info).loglike([3, 4])[0] == pytest.approx(-5 * np.log1p(25 / 9))
 
 
 def test_our_own_likelihood_is_not_wrapped(line):

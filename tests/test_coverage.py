@@ -82,7 +82,7 @@ def test_intervals_of_the_power_law_against_quadrature(a_prior, rng):
         for column, value in enumerate([3, 0.7]):
             cdf = np.r_[0, np.cumsum(posterior.sum(axis=1 - column))] / posterior.sum()
             low, high = np.interp(stats.norm.cdf([-1, 1]), cdf, edges[column])
-            ess = draws / 8  # the least that the finder accepts
+            ess = draws / 4  # the least that the finder accepts
             below = np.interp(value, edges[column], cdf)
             assert found.below[row, column] == pytest.approx(below, abs=4 * 0.5 / ess**0.5)
             assert found.width[row, column] == pytest.approx(high - low, rel=4 / ess**0.5)

@@ -162,7 +162,7 @@ class _Examination:
         law = "chi2" if covariance.dof is None else "F"
         text += f" for {p - k} degrees of freedom: p = {p_value:.2g}, from the {law} distribution."
         if dataset.data_is_mean:
-            text += " The data are the simulations' mean, so this says little."
+            text += " The data are the simulations' mean, so only a small p means anything."
         if np.any(
             np.minimum(fit.point - problem.priors.low, problem.priors.high - fit.point) < fit.steps
         ):
@@ -179,7 +179,10 @@ def run(args: Namespace) -> Report:
     exam.counts()
     exam.conditioning()
     exam.simulations()
-    exam.fit()
+    try:
+        exam.fit()
+    except InputError as error:  # the rest of the report stands without a fit
+        exam.note("fit", f"None: {error}", tested=False)
     folder.mkdir(parents=True, exist_ok=True)
     figure = folder / _FILES[1]
     panels.plot_panels(exam.figure, figure)

@@ -1,7 +1,8 @@
 """A correction for someone else's Gaussian likelihood."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,9 @@ from .reporting import announce, as_logged_errors, choose_k
 _LIFTED = ("params", "prior", "type", "speed", "stop_at_error", "renames", "aliases")
 # And these, if the outer block has them, are meant for the wrapped likelihood.
 _LOWERED = (*_LIFTED, "input_params", "output_params", "provides", "requires", "python_path")
+
+# No real base class, which would come before the wrapped one's in some orders of inheritance.
+_Wrapped: Any = object
 
 
 class CorrectedLikelihood(Likelihood):
@@ -117,13 +121,17 @@ class _Settings:
         )
 
 
-class _Correcting(Likelihood):
+class _Correcting(_Wrapped):
     """Stands before a likelihood's own class, and corrects the ln L that it calculates."""
 
     _correcting: _Settings
 
     def get_can_provide_params(self) -> list[str]:
         return [*super().get_can_provide_params(), self._correcting.chi2_name]
+
+    def initialize_with_params(self) -> None:
+        with self._own_outputs_only():
+            super().initialize_with_params()
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
@@ -148,8 +156,9 @@ class _Correcting(Likelihood):
             )
 
     def calculate(self, state: dict, want_derived: bool = True, **params: float) -> Any:
-        if super().calculate(state, want_derived, **params) is False:
-            return False
+        with self._own_outputs_only():
+            if super().calculate(state, want_derived, **params) is False:
+                return False
         own = state["logp"][0] if hasattr(state["logp"], "__len__") else state["logp"]
         chi2 = 2 * (self._perfect_fit - own) / self._correcting.applied_factor
         if chi2 < -1e-8 * (1 + abs(self._perfect_fit)):
@@ -163,6 +172,16 @@ class _Correcting(Likelihood):
         if want_derived:
             state["derived"] = (state.get("derived") or {}) | {self._correcting.chi2_name: chi2}
         return True
+
+    @contextmanager
+    def _own_outputs_only(self) -> Iterator[None]:
+        """Hide raw_chi2 from the wrapped code, which may try to fill all its `output_params`."""
+        assigned: Sequence[str] = self.output_params
+        self.output_params: Sequence[str] = [n for n in assigned if n != self._correcting.chi2_name]
+        try:
+            yield
+        finally:
+            self.output_params = assigned
 
 
 def _inner_block(options: Mapping[str, Any]) -> dict[str, dict]:

@@ -59,6 +59,7 @@ def p_values(title: str, item: str, numbers: Indices, findings: Findings) -> Pan
         axes.axhline(limit, color=GREY, ls="--")
         if surprise.max() > 4 * limit:
             axes.set_yscale("symlog", linthresh=10)
+            axes.set_ylim(top=2 * surprise.max())
         axes.set(title=title, xlabel=item, ylabel=r"$-\log_{10} p$", ylim=(0, None))
 
     return draw

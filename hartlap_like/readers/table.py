@@ -12,6 +12,8 @@ from ..errors import InputError, listing
 
 Column = int | str
 
+_SPELLINGS: tuple[Callable[[str], str], ...] = (str, str.casefold)
+
 # Called with an array's shape before it is read; raises if that is too large.
 Guard = Callable[[tuple[int, ...]], None]
 
@@ -67,7 +69,7 @@ class Table:
     def _positions_of(self, names: list[str]) -> dict[str, int]:
         """By the first header that has each name once: as written, or else in another case."""
         headers = self.headers()
-        for spelling, header in product((str, str.casefold), headers):
+        for spelling, header in product(_SPELLINGS, headers):
             spelt = [spelling(name) for name in header]
             if all(spelt.count(spelling(name)) == 1 for name in names):
                 return {name: spelt.index(spelling(name)) for name in names}

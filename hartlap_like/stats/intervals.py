@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 from .fitting import Fit, Metric, Problem, parameter_errors
 from .forecast import ONE_SIGMA
 from .forms import Form
@@ -53,7 +53,7 @@ class IntervalFinder:
         metric: Metric,
         forms: Sequence[Form],
         rng: np.random.Generator,
-        draws: int = 1024,
+        draws: int = 400,
     ) -> Intervals:
         exact = self._exact(data, metric, forms) if self._closed_form else None
         return exact or self._sampled(data, metric, forms, rng, draws)
@@ -86,53 +86,55 @@ class IntervalFinder:
     def _sampled(
         self, data: Array, metric: Metric, forms: Sequence[Form], rng: np.random.Generator, n: int
     ) -> Intervals:
-        priors, wanted = self._problem.priors, n / 8
-        moments = self._laplace(data, metric, forms)
-        for _ in range(5):
+        priors, wanted = self._problem.priors, n / 4
+        moments, component_of = self._laplace(data, metric, forms)
+        for attempt in range(6):
             proposal = TMixture(moments)
-            points = proposal.draw(n, rng)
-            points = points[priors.contain(points)]
-            n *= 2
-            if not len(points):
-                continue
-            chi2 = np.sum(metric(data - self._problem.predict(points)) ** 2, axis=1)
-            log_weights = np.array(
-                [form.log_like(np.nan_to_num(chi2, nan=1e300)) for form in forms]
-            )
+            points = proposal.draw(n * 2**attempt, rng)
+            inside = priors.contain(points)
+            points = points[inside] if inside.any() else moments[:, 1]
+            white = metric(data - self._problem.predict(points))
+            chi2 = np.fmin(np.einsum("ij,ij->i", white, white), 1e300)  # NaN gets no weight
+            log_weights = np.array([form.log_like(chi2) for form in forms])
             log_weights += priors.log_density(points) - proposal.log_density(points)
-            weights = special.softmax(log_weights, axis=1)
-            effective = 1 / np.sum(weights**2, axis=1)
+            weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
+            weights /= weights.sum(axis=1, keepdims=True)
+            effective = 1 / np.einsum("ij,ij->i", weights, weights)
             if effective.min() >= wanted:
                 return self._summarised(points, weights, "sampled")
-            moments = _adapted(moments, points, weights, effective)
+            moments = _adapted(moments[component_of], points, weights, effective)
+            component_of = np.arange(len(forms))
         return self._summarised(points, weights, "poorly sampled")
 
-    def _laplace(self, data: Array, metric: Metric, forms: Sequence[Form]) -> Array:
-        """One component a correction, from two Gauss-Newton steps and Gaussian-like priors."""
-        truth, priors = self._truth, self._problem.priors
+    def _laplace(self, data: Array, metric: Metric, forms: Sequence[Form]) -> tuple[Array, Indices]:
+        """The posteriors of the model linearised about the truth, as components of a mixture.
+
+        Priors count as Gaussians. Corrections of like width share a component, whose index is
+        returned for each.
+        """
+        truth, priors, k = self._truth, self._problem.priors, len(self._truth.point)
+        white = metric(np.vstack([data - truth.prediction, truth.derivatives]))
+        products = white @ white.T
+        variances = np.array([form.linear_posterior(products[0, 0], k)[0] for form in forms])
+        spacing = 1.5 / np.sqrt(k)  # in ln variance; widths must agree better in more dimensions
+        levels = np.floor(np.log(variances.max() / variances) / spacing)
+        _, first, component_of = np.unique(levels, return_index=True, return_inverse=True)
+
         centres, prior_precision = priors.as_gaussians
-        point, prediction, derivatives = truth.point, truth.prediction, truth.derivatives
-        for step in range(2):
-            if step:
-                prediction, derivatives = self._problem.linearised(point, truth.steps)
-            design, residual = metric(derivatives), metric(data - prediction)
-            posteriors = [f.linear_posterior(float(residual @ residual), len(point)) for f in forms]
-            strength = 1 / np.array(posteriors)[:, :1]
-            precision = strength[..., None] * (design @ design.T) + np.diag(prior_precision)
-            covariances = np.linalg.inv(precision)
-            force = strength * (design @ residual) + prior_precision * (centres - point)
-            means = point + (covariances @ force[..., None])[..., 0]
-            means = np.clip(means, priors.low, priors.high)
-            point = means.mean(axis=0)
-        shares = np.full_like(means, 1 / len(forms))
-        return np.concatenate([shares[:, None], means[:, None], covariances], axis=1)
+        scaled = products[1:] / variances[first, None, None]
+        covariances = np.linalg.inv(scaled[..., 1:] + np.diag(prior_precision))
+        force = scaled[..., :1] + (prior_precision * (centres - truth.point))[:, None]
+        moments = np.empty((len(first), k + 2, k))
+        moments[:, 0], moments[:, 2:] = 1 / len(first), covariances
+        moments[:, 1] = (truth.point + (covariances @ force)[..., 0]).clip(priors.low, priors.high)
+        return moments, component_of
 
     def _summarised(self, points: Array, weights: Array, method: str) -> Intervals:
         width = np.empty((len(weights), points.shape[1]))
         for index, values in enumerate(points.T):
-            order = np.argsort(values)
-            cumulative = np.cumsum(weights[:, order], axis=1)
-            low, high = (values[order[np.argmax(cumulative >= t, axis=1)]] for t in _TAILS)
+            order = values.argsort()
+            cumulative = weights.take(order, axis=1).cumsum(axis=1)
+            low, high = values[order[(cumulative >= _TAILS[:, None, None]).argmax(axis=2)]]
             width[:, index] = high - low
         return Intervals(weights @ (points < self._truth.point), width, method)
 
@@ -144,6 +146,6 @@ def _adapted(moments: Array, points: Array, weights: Array, effective: Array) ->
     covariances = (deviations * weights[..., None]).mT @ deviations
     trust = (effective / (effective + 5))[:, None, None]
     adapted = moments.copy()
-    adapted[:, 1] = means
+    adapted[:, 0], adapted[:, 1] = 1 / len(means), means
     adapted[:, 2:] = trust * covariances + (1 - trust) * moments[:, 2:]
     return adapted

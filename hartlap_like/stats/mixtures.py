@@ -1,9 +1,11 @@
 """Mixtures of Student-t densities, from which independent proposals are drawn."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import special
+from scipy.linalg import lapack
 
 from ..arrays import Array
 
@@ -23,27 +25,19 @@ class TMixture:
     def __init__(self, moments: Array) -> None:
         weights, means, covariances = moments[:, 0, 0], moments[:, 1], moments[:, 2:]
         d = means.shape[1]
-        offsets = means - weights @ means
-        overall = np.tensordot(weights, covariances + offsets[:, None] * offsets[..., None], 1)
-        sd = np.sqrt(np.diagonal(overall))
-        if not sd.all():
-            raise np.linalg.LinAlgError
-        roots = np.linalg.cholesky(np.concatenate([covariances, [overall]]) / sd / sd[:, None])
-        self._means = np.vstack([means, weights @ means])
-        self._roots = (roots * sd[:, None]).mT
-        self._inverse_roots = (np.linalg.inv(roots) / sd).mT
-        # One component means a nearly Gaussian posterior. Several must reach beyond their points.
-        dof = 10.0 + 4 * d if len(weights) == 1 else 2.0 + d
-        self._dof = np.r_[np.full(len(weights), dof), _WIDE_DOF]
-        shares = np.r_[weights * (1 - _WIDE_SHARE), _WIDE_SHARE]
-        self._cumulative = np.cumsum(shares[:-1])
-        self._log_heights = (
-            np.log(shares)
-            + special.gammaln((self._dof + d) / 2)
-            - special.gammaln(self._dof / 2)
-            - d / 2 * np.log(np.pi * self._dof)
-            - np.log(np.diagonal(roots, axis1=1, axis2=2) * sd).sum(axis=1)
-        )
+        centre = weights @ means
+        offsets = means - centre
+        spreads = covariances + offsets[:, None] * offsets[..., None]
+        overall = np.einsum("k,kij->ij", weights, spreads)
+        # Cholesky's method is indifferent to the parameters' units, and so is a triangular inverse.
+        roots = np.linalg.cholesky(np.concatenate([covariances, overall[None]]))
+        self._means = np.concatenate([means, centre[None]])
+        self._roots = roots.mT
+        self._inverse_roots = np.array([lapack.dtrtri(root)[0] for root in self._roots])
+        self._dof, log_norms = _tails(len(weights), d)
+        shares = np.append(weights * (1 - _WIDE_SHARE), _WIDE_SHARE)
+        self._cumulative = shares[:-1].cumsum()
+        self._log_heights = np.log(shares) + log_norms - np.log(roots.diagonal(0, 1, 2)).sum(axis=1)
 
     def draw(self, n: int, random: Any) -> Array:
         """n independent points."""
@@ -65,6 +59,17 @@ class TMixture:
         terms = self.log_terms(points)
         peak = terms.max(axis=0)
         return peak + np.log(np.exp(terms - peak).sum(axis=0))
+
+
+@cache
+def _tails(count: int, d: int) -> tuple[Array, Array]:
+    """The degrees of freedom of `count` components and the wide one, and ln of their peaks.
+
+    One component means a nearly Gaussian posterior. Several must reach beyond their points.
+    """
+    dof = np.array([10.0 + 4 * d if count == 1 else 2.0 + d] * count + [_WIDE_DOF])
+    peaks = special.gammaln((dof + d) / 2) - special.gammaln(dof / 2) - d / 2 * np.log(np.pi * dof)
+    return dof, peaks
 
 
 def single_component(points: Array) -> Array:
