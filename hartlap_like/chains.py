@@ -40,6 +40,10 @@ class Chain:
                 f"no chain can be read at the root {root} ({error}). Give a finished run's "
                 "`output`, without .1.txt."
             ) from None
+        if not samples.getParamNames().getRunningNames():
+            raise InputError(
+                f"no parameter varies in the chain {root}. Use a sampler such as Emcee."
+            )
         return cls(root, samples, burn_in)
 
     @property

@@ -17,7 +17,7 @@ from .readers.ensembles import Ensemble, read_ensemble
 from .readers.matrices import read_covariance
 from .readers.sources import Source, Vector, memory_guard
 from .stats.covariance import Covariance, checked_covariance
-from .stats.screening import require_distinct, require_finite
+from .stats.screening import require_distinct, require_finite, wildest_value
 
 log = logging.getLogger("hartlap_like")
 
@@ -197,12 +197,7 @@ class Loader:
             require_finite(kept, reduction.keep, ensemble.name)
             require_distinct(kept, ensemble.name)
         full_data = values.mean(axis=0) if dataset.data_is_mean else dataset.full_data
-        for row in np.flatnonzero((kept == reduction.cut(full_data)).all(axis=1))[:1]:
-            log.warning(
-                "The data are also among the simulations, as %s. The corrections take the two as "
-                "independent: leave that simulation out.",
-                ensemble.name(int(row)),
-            )
+        _warn_of_oddities(kept, reduction.cut(full_data), reduction.keep, ensemble.name)
         known_mean = self.options.get("known_mean")
         if known_mean is not None:
             known_mean = reduction.cut(self.vector("known_mean", known_mean, reduction))
@@ -231,6 +226,23 @@ def load_covariance(
             )
         matrix = reduction.cut(reduction.cut(table.values).T).T
         return checked_covariance(matrix, n_sims, reduction.keep)
+
+
+def _warn_of_oddities(
+    simulations: Array, data: Array, bins: Indices, name: Callable[[int], str]
+) -> None:
+    for row in np.flatnonzero((simulations == data).all(axis=1))[:1]:
+        log.warning(
+            "The data are also among the simulations, as %s. The corrections take the two as "
+            "independent: leave that simulation out.",
+            name(int(row)),
+        )
+    if wild := wildest_value(simulations):
+        log.warning(
+            "Simulation %s is %.3g sigma from the others in bin %d, and inflates the covariance. "
+            "Is it a simulation, and sound? `hartlap-like check` lists all outliers.",
+            *(name(wild[0]), wild[2], bins[wild[1]]),
+        )
 
 
 def _of_length(source: Source, length: int) -> Array:

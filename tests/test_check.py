@@ -18,6 +18,7 @@ def test_false_alarms_come_at_the_stated_rate(n, p, correlated, rng):
     for trial in range(trials):
         rows = rng.normal(size=(n, p)) @ root.T if correlated else rng.normal(size=(n, p))
         alarms[0] += bool(diagnostics.find_outliers(rows).flagged)
+        assert not diagnostics.find_near_copies(rows)
         alarms[1] += diagnostics.serial_p_value(rows) < diagnostics.FALSE_ALARM
         # Five bins keep this, the slowest test, quick.
         alarms[2] += bool(diagnostics.find_non_gaussian(rows[:, trial % 5 :: p // 5]).flagged)
@@ -78,6 +79,13 @@ def test_only_a_covariance(line):
     assert "correction: matched" in result["recommendation"]
     exact = report("check", line.write(simulations=None, covariance=line.s, correction="none"))
     assert exact["fit"]["p_value"] == pytest.approx(stats.chi2(10).sf(exact["fit"]["raw_chi2"]))
+
+
+def test_copies_at_another_precision_and_the_mean_are_found(line):
+    rows = np.vstack([line.simulations, line.simulations[3].round(4)])
+    config = line.write(simulations=np.vstack([rows, rows.mean(axis=0).round(5)]))
+    expected = [["row 3", "row 40"], ["row 41", "the mean of all"]]
+    assert report("check", config)["near_copies"] == expected
 
 
 def test_dependent_bins_are_a_finding(line):

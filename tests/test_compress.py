@@ -122,3 +122,17 @@ def test_parameters_that_cannot_be_told_apart_are_named(line):
 def test_a_covariance_alone_cannot_be_split(line):
     info = line.info(simulations=None, covariance=line.s, n_sims=40)
     assert "--rough-covariance" in command("compress", write_config(info), status=1)
+
+
+def test_a_rough_covariance_from_the_same_simulations_is_caught(rng):
+    line = LineFit(rng, p=48, n=60)
+    words = "compress", line.write(), "--rough-covariance", "rough.txt"
+    np.savetxt("rough.txt", 3 * line.s, fmt="%.6g")
+    assert "CONFIG's own simulations" in command(*words, status=1)
+    np.savetxt("rough.txt", np.cov(line.simulations[1:].T))
+    assert "smaller than the true covariance could give" in said(*words)
+
+
+def test_a_constant_bin_is_named(line):
+    line.simulations[:, 9] = 0
+    assert "bins 9 are constant" in command("compress", line.write(), status=1)

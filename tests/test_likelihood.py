@@ -308,6 +308,16 @@ def test_refused_at_set_up(line, message):
         line.model(**REFUSALS[message](line))
 
 
+def test_a_wild_value_is_pointed_out(line, caplog):
+    line.model()
+    assert "sigma from the others" not in caplog.text
+    line.simulations[6, 4] = -999
+    line.model(bin_range=[2, 12])
+    others = np.delete(line.simulations[:, 4], 6)
+    distance = (others.mean() + 999) / (others.std(ddof=1) * np.sqrt(1 + 1 / 39))
+    assert f"row 6 is {distance:.3g} sigma from the others in bin 4" in caplog.text
+
+
 def test_data_among_the_simulations_is_pointed_out(line, caplog):
     line.model(data=line.simulations[5])
     assert "also among the simulations, as row 5" in caplog.text

@@ -199,6 +199,8 @@ def test_labels_in_a_table_are_not_taken_for_a_simulation(line):
         (np.vstack([range(12), line.simulations]), "first row holds a running number"),
         (np.vstack([line.x, line.simulations]), "first row holds x"),
         (np.c_[line.x, line.simulations.T], "first column holds x"),
+        (np.c_[line.simulations.T, line.x.round(2)], "last column holds x"),
+        (np.vstack([np.tile(line.x, 2), np.tile(line.simulations, 2)]), "first row holds x"),
     ]:
         with pytest.raises(InputError, match=message):
             load(x=line.x, data=line.data, simulations=table)

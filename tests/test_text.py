@@ -60,6 +60,17 @@ def test_names_of_columns(header):
     )
 
 
+def test_a_comment_that_could_pass_for_the_header_is_not_guessed_at():
+    with pytest.raises(InputError, match="could each be its header"):
+        read("# k P0 P2\n# P0 in Mpc^3\n1 2 3\n4 5 6\n", columns="P0")
+
+
+@pytest.mark.parametrize("mark", ",\t")
+def test_pandas_leaves_its_index_unnamed(mark):
+    text = ",k,P\n0,0.5,2.5\n1,1.5,3.5\n".replace(",", mark)
+    np.testing.assert_array_equal(read(text, columns="P"), [[2.5], [3.5]])
+
+
 def test_missing_values_become_nan_and_keep_their_place():
     for text in ("1,,3\n#N/A,5,6\n", "1\t\t3\nNaN\t5\t6\n"):
         np.testing.assert_array_equal(read(text), [[1, np.nan, 3], [np.nan, 5, 6]])
@@ -106,7 +117,7 @@ def test_an_ambiguous_comma_is_settled_by_the_user():
         ("only words\n", "no line of numbers"),
         (b"\x80\x04\x95pickled", "never loaded"),
         (bytes(range(256)), "binary file"),
-        (gzip.compress(b"1 2\n" * 1000)[:-12], "damaged or truncated"),
+        (gzip.compress(b"1 2\n" * 1000, mtime=0)[:-12], "damaged or truncated"),
     ],
 )
 def test_refusals(content, message):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from ..arrays import Array
 from ..components.analysis import Analysis, load_config
 from ..errors import InputError, listing, naming
 from ..plots import check as panels
@@ -39,7 +40,7 @@ class _Examination:
     def counts(self) -> None:
         dataset, correction = self.analysis.dataset, self.analysis.likelihood.correction
         n, p = dataset.n_effective, dataset.reduction.n_out
-        k = max(self.analysis.k(p), 1)
+        k = self.analysis.k(p)
         self.data |= {"n_sims": dataset.n_sims, "n_bins": p, "n_params": k}
         self.data |= {"correction": correction, "predicted_coverage68": None}
         if n is None:
@@ -48,11 +49,13 @@ class _Examination:
                 "If the covariance is from simulations, give n_sims and a correction."
             )
             return
-        text = f"{dataset.n_sims} simulations, {p} bins, {k} parameters."
+        text = f"n = {dataset.n_sims} simulations, p = {p} bins, k = {k}."
         if not CORRECTIONS[correction].allows(n, p):
             self.note("n against p", f"{text} Too few simulations for '{correction}'.", _COMPRESS)
             return
-        counts = Counts(n, p, k)
+        if dataset.resampling:
+            text += f" They are {dataset.resampling} vectors, for which all of this is approximate."
+        counts = Counts(n, p, max(k, 1))
         held = forecast.coverage(self.analysis.form(correction, n, p), counts)
         honest = forecast.width_ratio(CORRECTIONS["matched"].form(counts), counts)
         self.data["predicted_coverage68"] = held
@@ -101,6 +104,7 @@ class _Examination:
             self.note("simulations", text, tested=False)
             return
         rows = dataset.reduction.project(rows)
+        self.copies(rows)
         outliers = diagnostics.find_outliers(rows)
         names = [dataset.name_of(row) for row in outliers.flagged]
         self.data |= {"outliers": outliers.flagged, "outlier_names": names}
@@ -138,6 +142,16 @@ class _Examination:
             panels.serial(significance, FALSE_ALARM),
         ]
 
+    def copies(self, rows: Array) -> None:
+        def name(row: int) -> str:
+            return self.analysis.dataset.name_of(row) if row < len(rows) else "the mean of all"
+
+        pairs = diagnostics.find_near_copies(rows)
+        self.data["near_copies"] = [[name(first), name(second)] for first, second in pairs]
+        if pairs:
+            text = listing((" = ".join(pair) for pair in self.data["near_copies"]), 3)
+            self.note("copies", f"Up to rounding, {text}.", "Remove the copies: they overstate n.")
+
     def fit(self) -> None:
         dataset = self.analysis.dataset
         self.data["fit"] = {"raw_chi2": None, "p_value": None}
@@ -167,7 +181,7 @@ class _Examination:
             np.minimum(fit.point - problem.priors.low, problem.priors.high - fit.point) < fit.steps
         ):
             text += " The fit lies at a prior's edge."
-        advice = "The model does not fit the data, and no correction mends that."
+        advice = "The fit is poor, unless `ref` leads to a false minimum. No correction mends that."
         self.note("fit", text, advice * (p_value < FALSE_ALARM))
         pulls = (dataset.data - fit.prediction) / covariance.sd
         self.figure.append(panels.residuals(covariance.bins, pulls))

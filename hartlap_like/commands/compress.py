@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from cobaya.yaml import yaml_dump
+from scipy import special
 
 from ..arrays import Array
 from ..components.analysis import Analysis, load_config
@@ -17,6 +18,7 @@ from ..readers.sources import Source
 from ..stats.compression import ledoit_wolf, n_for_covariance, projection_for
 from ..stats.corrections import CORRECTIONS, Counts
 from ..stats.covariance import Covariance
+from ..stats.diagnostics import correlation_matrix
 from ..stats.fitting import Fit, Problem, best_fit, parameter_errors, principal_directions
 from ..stats.forecast import fisher_width_ratio, width_ratio
 from .output import FORMAT_VERSION, Report, output_folder, paragraph, table
@@ -37,12 +39,16 @@ def run(args: Namespace) -> Report:
             "however rough, with --rough-covariance."
         )
     require_compressible(dataset, dataset.n_sims, rough)
+    if rough is not None:
+        _require_independent(rough, dataset)
     kept = dataset
     if rough is None:
         assert dataset.simulations is not None
         n = n_for_covariance(len(dataset.simulations))
         kept = replace(dataset, simulations=dataset.simulations[:n])
         rough = ledoit_wolf(dataset.simulations[n:], dataset.reduction.keep)
+        with blaming(dataset.origin):
+            _ = rough.whiten
 
     fiducial = _fiducial(args.fiducial or [], problem)
     _, derivatives = problem.linearised(fiducial, problem.steps_at(fiducial, rough.sd))
@@ -61,6 +67,12 @@ def run(args: Namespace) -> Report:
         name for name, share in zip(problem.names, unmeasured, strict=True) if share > 1e-6
     ]
     warnings = _warnings(problem, fit, rough, projection, degenerate)
+    known = np.isfinite(before) & np.isfinite(after)
+    if _too_good(dataset, compressed, after[known] / before[known]):
+        warnings.append(
+            "the new errors are smaller than the true covariance could give, so the rough "
+            "covariance seems to come from these same simulations. Do not use them if it does."
+        )
     config = _write(folder, info, analysis, compressed, problem.named(fiducial))
 
     widths = {
@@ -118,6 +130,17 @@ def require_compressible(dataset: Dataset, n_sims: int | None, rough: Covariance
         raise InputError("splitting takes at least 8 simulations. Give --rough-covariance.")
 
 
+def _require_independent(rough: Covariance, dataset: Dataset) -> None:
+    """Summaries chosen with S itself fit its noise, and their errors come out far too small."""
+    own = correlation_matrix(dataset.covariance.matrix)
+    difference = np.abs(correlation_matrix(rough.matrix) - own).max()
+    if dataset.n_sims and rough.n_bins > 2 and difference < 0.01 / np.sqrt(dataset.n_sims):
+        raise InputError(
+            "--rough-covariance is the covariance of CONFIG's own simulations, which would give "
+            "errors that are far too small. Use an analytic one, or one from other simulations."
+        )
+
+
 def _fiducial(assignments: list[str], problem: Problem) -> Array:
     point = problem.starts[0].copy()
     for assignment in assignments:
@@ -148,6 +171,16 @@ def _expected_errors(dataset: Dataset, derivatives: Array) -> Array:
     counts = Counts(n, p, len(principal_directions(white)[0]))
     honest = width_ratio(CORRECTIONS["matched"].form(counts), counts)
     return parameter_errors(white) / fisher_width_ratio(counts) * honest
+
+
+def _too_good(before: Dataset, after: Dataset, ratios: Array) -> bool:
+    """Whether errors shrank, beyond chance, below what the true covariance would give."""
+    n, p, k = before.n_effective, before.reduction.n_out, after.reduction.n_out
+    if n is None or after.n_effective is None or n <= p:
+        return False
+    counts = Counts(n, p, k)
+    over_true = ratios * width_ratio(CORRECTIONS["matched"].form(counts), counts)
+    return bool(np.any(over_true**2 < special.fdtri(after.n_effective - 1, n - 1 - p + k, 1e-3)))
 
 
 def _warnings(

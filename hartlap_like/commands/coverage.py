@@ -1,6 +1,7 @@
 """`hartlap-like coverage`."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from ..components.analysis import Analysis, load_config
 from ..dataset import Dataset
 from ..errors import InputError, naming
 from ..plots.coverage import plot_coverage
-from ..stats.corrections import CORRECTIONS, correction_named
+from ..stats.corrections import CORRECTIONS, Counts, correction_named
 from ..stats.coverage import (
     LEVELS,
     Coverage,
@@ -25,7 +26,7 @@ from ..stats.coverage import (
     measure_coverage,
 )
 from ..stats.fitting import Fit, Problem, best_fit, principal_directions
-from ..stats.forecast import ONE_SIGMA
+from ..stats.forecast import ONE_SIGMA, fisher_width_ratio
 from ..stats.forms import Form, Gaussian
 from ..stats.intervals import IntervalFinder
 from .compress import read_rough_covariance, require_compressible
@@ -53,14 +54,22 @@ class _World:
 
 def run(args: Namespace) -> Report:
     folder = output_folder(args, f"{args.config.stem}_coverage", _FILES)
-    info = load_config(args.config)
-    analysis = Analysis.of(info, args.likelihood)
+    analysis = Analysis.of(load_config(args.config), args.likelihood)
     dataset = analysis.dataset
     n = args.n_sims or dataset.n_sims
     if n is None:
         raise InputError("the covariance of CONFIG is exact. Say how many to draw with --n-sims.")
+    if dataset.n_effective is not None and dataset.n_effective <= dataset.reduction.n_out:
+        raise InputError(
+            f"the {dataset.n_sims} simulations of CONFIG give a singular covariance, which cannot "
+            "stand for the truth. Run coverage on the file that `compress` writes, or on one with "
+            "an analytic covariance."
+        )
+    dataset.factorised_covariance()
     pipeline = _pipeline(args, analysis, n)
-    forms, unavailable = _forms(args.corrections, analysis, pipeline)
+    forms, unavailable = _forms(
+        None if args.corrections == ["all"] else args.corrections, analysis, pipeline
+    )
 
     problem = analysis.problem.projected(dataset.reduction.projection)
     world = _world(dataset, problem, n)
@@ -102,16 +111,13 @@ def run(args: Namespace) -> Report:
             f"{count} trials found their intervals {_METHODS[m]}."
             for m, count in result.methods.items()
         ),
-        "The model was linearised about the truth." if args.linearise else "",
-        "Other likelihoods and external priors are left out."
-        if len(info["likelihood"]) > 1 or analysis.model.prior.external
-        else "",
+        *_caveats(args, analysis, problem, world),
     ]
     missing = ", ".join(f"{name} (needs {least})" for name, least in unavailable.items())
     report = Report(
         data,
         [
-            paragraph(" ".join(filter(None, notes))),
+            paragraph(" ".join(notes)),
             _table(corrections),
             missing and paragraph(f"Too few simulations for: {missing}."),
             f"Figure: {figure}",
@@ -154,13 +160,7 @@ def _forms(
 
 
 def _world(dataset: Dataset, problem: Problem, n: int) -> _World:
-    if dataset.n_effective is not None and dataset.n_effective <= dataset.reduction.n_out:
-        raise InputError(
-            f"the {dataset.n_sims} simulations of CONFIG give a singular covariance, which cannot "
-            "stand for the truth. Run coverage on the file that `compress` writes, or on one with "
-            "an analytic covariance."
-        )
-    covariance = dataset.factorised_covariance()
+    covariance = dataset.covariance
     fit = partial(
         best_fit, problem, metric=covariance.whiten, noise=covariance.sd, gaussian_priors=True
     )
@@ -188,6 +188,22 @@ def _world(dataset: Dataset, problem: Problem, n: int) -> _World:
         known_mean = mean + stretch * (dataset.reduction.project(known_mean) - mean)
     pool = MockUniverse(mean + stretch * (mocks - mean))
     return _World("mocks", description, pool, fit(mean), mean, known_mean)
+
+
+def _caveats(args: Namespace, analysis: Analysis, problem: Problem, world: _World) -> Iterator[str]:
+    dataset = analysis.dataset
+    if args.linearise:
+        yield "The model was linearised about the truth."
+    if len(analysis.model.likelihood) > 1 or analysis.model.prior.external:
+        yield "Other likelihoods and external priors are left out."
+    if not problem.priors.all_flat:
+        yield "Every trial has the same truth, so a prior centred near it raises the coverage."
+    if dataset.resampling:
+        yield f"The trials are independent draws, without the errors of a {dataset.resampling}."
+    if world.kind == "mocks" and dataset.n_effective is not None:
+        counts = Counts(dataset.n_effective, dataset.reduction.n_out, 1)
+        if (shrinkage := fisher_width_ratio(counts)) < 0.95:
+            yield f"With so few mocks, the reference width is only {shrinkage:.2f} of the true one."
 
 
 def _linear(problem: Problem, truth: Fit) -> Problem:

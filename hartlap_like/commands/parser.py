@@ -66,14 +66,18 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("coverage", "Repeat the experiment, and count who holds the truth.", config=True)
     add("--trials", default=2000, help="default: 2000", **count)
     add("--n-sims", help="simulations in each trial (default: as in CONFIG)", **count)
-    add("--corrections", help="default: all that n allows", **names)
+    add("--corrections", help="default, or `all`: all that n allows", **names)
     add("--compress", action="store_true", help="compress in each trial, as `compress` would")
     add("--rough-covariance", help="for --compress", **file)
     add("--linearise", action="store_true", help="replace a slow model by its derivatives")
     add("--seed", **seed)
 
     add = command("compress", "Reduce the data to one summary a parameter.", config=True)
-    add("--rough-covariance", help="default: from half of the simulations", **file)
+    add(
+        "--rough-covariance",
+        help="must not come from the simulations (default: split them)",
+        **file,
+    )
     add("--fiducial", nargs="+", metavar="NAME=VALUE", help="default: centres of ref or prior")
 
     add = command("paper", "Rerun the experiments of Hartlap, Simon & Schneider (2007).")

@@ -70,7 +70,7 @@ class Analysis:
             )
         if name is None and len(ours) > 1:
             raise InputError(f"choose one of the likelihoods {listing(ours)} with --likelihood.")
-        blocks = deepcopy_where_possible({k: v for k, v in info.items() if k in _MODEL_BLOCKS})
+        blocks = deepcopy_where_possible({k: info[k] for k in _MODEL_BLOCKS if info.get(k)})
         for each in ours:
             blocks["likelihood"][each]["_inspecting"] = True
         model = get_model(blocks, debug=logging.root.level)

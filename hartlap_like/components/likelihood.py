@@ -36,7 +36,7 @@ class HartlapLikelihood(Likelihood):
     region_dims: int
     n_params: int | None
     marginalise: Any
-    normalised: bool
+    normalised: Any
     prefix: str
 
     # For the commands: load and predict, but build no likelihood, so that n < p is no obstacle.
@@ -76,6 +76,8 @@ class HartlapLikelihood(Likelihood):
         with as_logged_errors(self.log):
             loader = Loader({name: getattr(self, name) for name in OPTIONS})
             correction = correction_named(self.correction)
+            if self.normalised not in (True, False):
+                raise InputError(f"normalised must be true or false; got {self.normalised!r}.")
 
             def require_enough(n: int, p: int) -> None:
                 if not self._inspecting:
@@ -97,6 +99,13 @@ class HartlapLikelihood(Likelihood):
                 self._dataset = dataset
                 return
             self._covariance = dataset.factorised_covariance()
+        for name, entry in self._nuisances.items():
+            prior = (
+                "Gaussian, mean {:g} and sd {:g}".format(*entry["prior"])
+                if entry["prior"]
+                else "flat"
+            )
+            self.mpi_info("Marginalising over %s. Its prior is %s.", name, prior)
         if dataset.resampling:
             self.mpi_warning("Every correction is approximate for %s vectors.", dataset.resampling)
 
@@ -119,7 +128,7 @@ class HartlapLikelihood(Likelihood):
         return log_like
 
     def calculate(self, state: dict, want_derived: bool = True, **params: float) -> None:
-        """As Cobaya's own, but quicker by a few calls: with few bins, calls are most of the time."""
+        """As Cobaya's own, but with fewer calls: with few bins, they take most of the time."""
         if self._own_logp:
             super().calculate(state, want_derived, **params)
             return

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -72,7 +73,8 @@ def read_ensemble(
         if values.ndim > 2:
             raise InputError(
                 f"it has shape {values.shape}. Give a table with one simulation a row, or an array "
-                "of shape (n, rows, columns) and choose among its last axis with `columns`."
+                "of shape (n, bins, columns) whose last axis holds x and the blocks, "
+                "to choose from with `columns`."
             )
         values = values if source.columns is None else table.select(source.columns)
         return _from_table(values.reshape(len(values), -1), source.transposed, n_bins, x)
@@ -103,19 +105,30 @@ def _from_table(
 
 
 def _refuse_margins(values: Array, x: Array | None) -> None:
-    """Refuse a table that starts with x or with a running number, as if that were data."""
-    for which, edge in (("row", values[0]), ("column", values[:, 0])):
-        counts = len(edge) > 2 and edge[0] in (0, 1) and np.all(np.diff(edge) == 1)
-        is_x = x is not None and len(edge) == len(x) > 2 and np.allclose(edge, x, 1e-4, 0)
-        if min(values.shape) > 1 and (counts or is_x):
-            cure = (
-                "start that line with #" if which == "row" else "choose the others with `columns`"
-            )
+    """Refuse a table with x or a running number along an edge, as if that were data."""
+    if min(values.shape) < 2:
+        return
+    for (kind, lines), (end, index) in product(
+        (("row", values), ("column", values.T)), (("first", 0), ("last", -1))
+    ):
+        edge = lines[index]
+        counts = edge[0] in (0, 1) and np.all(np.diff(edge) == 1)
+        if len(edge) > 2 and (counts or _is_x(edge, lines[1:-1][:20], x)):
+            cure = "start that line with #" if kind == "row" else "choose the others with `columns`"
             raise InputError(
-                f"its first {which} holds {'x' if is_x else 'a running number'} "
+                f"its {end} {kind} holds {'a running number' if counts else 'x'} "
                 f"({listing((f'{value:g}' for value in edge), 3)}), which is no simulated value. "
                 f"Remove it, or {cure}."
             )
+
+
+def _is_x(edge: Array, others: Array, x: Array | None) -> bool:
+    """Whether a line is x, perhaps rounded or repeated: far closer to it than other lines are."""
+    if x is None or len(edge) % len(x) or not len(others) or not np.isfinite(x).all():
+        return False
+    x = np.tile(x, len(edge) // len(x))
+    miss, usual_miss = np.abs(edge - x).max(), np.median(np.abs(others - x).max(axis=1))
+    return bool(miss <= 0.03 * np.abs(x).max() and miss <= 0.01 * usual_miss)
 
 
 def _unknown_orientation(shape: tuple[int, ...]) -> InputError:

@@ -133,9 +133,9 @@ class Source:
             array = np.asarray(self.inline)
         except ValueError:
             raise InputError("its rows have different lengths.") from None
-        if not array.ndim or not array.size:
+        if not array.ndim or not array.size or array.dtype.kind == "U":
             raise InputError(
-                f"{self.inline!r} is no source. Give a path, a list of numbers, or "
+                f"{str(self.inline)[:60]} is no source. Give a path, a glob, a list of numbers, or "
                 "{file: ..., columns: ..., key: ...}."
             )
         guard(array.shape)

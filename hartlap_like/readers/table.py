@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ class Table:
 
     Attributes:
         values: the numbers.
-        headers: the lines that may name the columns, the likeliest first.
+        headers: the lines that may name the columns.
         labels: in a survey's file, the block that each bin belongs to.
         words: the columns of a text file that hold words.
     """
@@ -67,12 +66,21 @@ class Table:
         return values.take(self.indices(columns), axis=-1)
 
     def _positions_of(self, names: list[str]) -> dict[str, int]:
-        """By the first header that has each name once: as written, or else in another case."""
+        """By the headers that have each name once: as written, or else in another case."""
         headers = self.headers()
-        for spelling, header in product(_SPELLINGS, headers):
-            spelt = [spelling(name) for name in header]
-            if all(spelt.count(spelling(name)) == 1 for name in names):
-                return {name: spelt.index(spelling(name)) for name in names}
+        for spelling in _SPELLINGS:
+            wanted = [spelling(name) for name in names]
+            readings = {
+                tuple(map(spelt.index, wanted)): header
+                for header in headers
+                for spelt in [[spelling(name) for name in header]]
+                if all(spelt.count(name) == 1 for name in wanted)
+            }
+            if len(readings) > 1:
+                rivals = " and ".join(f"[{listing(header)}]" for header in readings.values())
+                raise InputError(f"{rivals} could each be its header. Give `columns` by index.")
+            if readings:
+                return dict(zip(names, *readings, strict=True))
         known = " or ".join(f"[{listing(header)}]" for header in headers[:3]) or "none"
         raise InputError(
             f"no header names the columns {listing(names)} once each; the names found are {known}. "

@@ -126,7 +126,10 @@ def _skip_preamble(chunks: Iterator[str], preamble: list[str]) -> list[str]:
                 preamble += lines[:index]
                 return lines[index:]
         preamble += lines[:-1]
-    raise InputError("it holds no line of numbers. Check that it is the right file, and not empty.")
+    raise InputError(
+        "it holds no line of numbers, or only lines with as many words as numbers. Check that it "
+        "is the right file, and remove any columns of words."
+    )
 
 
 def _data_of(lines: list[str]) -> list[str]:
@@ -136,7 +139,7 @@ def _data_of(lines: list[str]) -> list[str]:
 
 
 def _is_label(cell: str) -> bool:
-    return is_word(cell) and cell[0].isalpha()
+    return is_word(cell) and any(map(str.isalpha, cell))
 
 
 def _filled_columns(values: Array, rows: list[list[str]], header: list[str]) -> tuple[int, int]:
@@ -172,8 +175,9 @@ def _headers(preamble: list[str], dialect: Dialect, width: int) -> list[tuple[st
 
 @lru_cache(maxsize=256)  # thousands of mock files share their header
 def _names(line: str, delimiter: str | None, width: int) -> list[tuple[str, ...]]:
-    text = line.strip().lstrip("#%!/ ")
-    parts = [part.strip(",; \t") for part in (text, text.partition(":")[2])]  # "# Format: k | P0"
+    text = line.lstrip("#%!/ ")
+    # Whole, as pandas leaves an index unnamed; without margins; and as in "# Format: k | P0".
+    parts = [text, *(part.strip(",; \t") for part in (text, text.partition(":")[2]))]
     readings = (
         tuple(Dialect(mark).cells(part))
         for part in filter(None, parts)

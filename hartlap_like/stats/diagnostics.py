@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import spatial, special, stats
 
 from ..arrays import Array
 
@@ -42,6 +42,22 @@ def find_outliers(simulations: Array) -> Findings:
         flagged.append(int(remaining[worst]))
         remaining = np.delete(remaining, worst)
     return Findings(p_values, threshold, flagged)
+
+
+def find_near_copies(simulations: Array) -> list[tuple[int, int]]:
+    """Pairs of rows that agree far too well for chance, such as one mock saved at two precisions.
+
+    The row after the last stands for the mean of all, which a glob can catch as a file.
+    """
+    rows = _standardised(simulations)
+    n, p = rows.shape
+    if p == 0 or len(np.unique(rows[:, 0])) < n / 2:  # counts, which repeat by chance
+        return []
+    rows, dimensions = np.vstack([rows, np.zeros(p)]), min(p, 6)
+    radius = 0.1 * (1e-4 / n**2) ** (1 / dimensions)
+    some_bins = rows[:, np.linspace(0, p - 1, dimensions).astype(int)]
+    pairs = sorted(spatial.KDTree(some_bins).query_pairs(radius, p=np.inf))
+    return [(i, j) for i, j in pairs if np.abs(rows[i] - rows[j]).max() <= radius]
 
 
 def find_non_gaussian(simulations: Array) -> Findings:

@@ -60,3 +60,19 @@ def _chance_pairs(distinct: Array, n_sims: int) -> float:
         if pairs == 0:
             break
     return pairs
+
+
+def wildest_value(simulations: Array) -> tuple[int, int, float] | None:
+    """The row and column of a value beyond all chance, such as −999, and its distance in σ.
+
+    The distance is from the other values of its bin, so that a wild value cannot hide itself.
+    """
+    n = len(simulations)
+    mean, variance = simulations.mean(axis=0), simulations.var(axis=0)
+    reach = np.maximum(simulations.max(axis=0) - mean, mean - simulations.min(axis=0))
+    share = np.divide(reach**2, (n - 1) * variance, out=np.zeros_like(mean), where=variance > 0)
+    column = int(np.argmax(share))
+    distance = float(np.sqrt((n - 2) * share[column] / max(1 - share[column], 1e-12)))
+    if n < 4 or distance < 10 or special.stdtr(n - 2, -distance) * simulations.size > 1e-4:
+        return None
+    return int(np.argmax(np.abs(simulations[:, column] - mean[column]))), column, distance
