@@ -90,6 +90,8 @@ def test_nothing_is_corrected_twice(applied, caplog):
     ("options", "message"),
     [
         ({"already_applied": None}, "already_applied is required"),
+        ({"already_applied": False}, "give none, hartlap or a factor"),
+        ({"already_applied": 1.2}, "below 1. Give its reciprocal"),
         ({"already_applied": "yes"}, "unknown already_applied 'yes'.*none, hartlap"),
         ({"log_normalisation": None}, "log_normalisation is required"),
         ({"log_normalisation": "norm"}, "unknown log_normalisation attribute 'norm'.*log_norm"),

@@ -59,8 +59,8 @@ def test_commands_have_real_flags_and_files(text):
 
 
 @pytest.mark.parametrize("name", PAGES)
-def test_links(name):
-    for target in re.findall(r"\]\(([^)#]+)", PAGES[name].read_text(encoding="utf-8")):
+def test_local_links(name):
+    for target in re.findall(r"\]\((?!https:)([^)#]+)", PAGES[name].read_text(encoding="utf-8")):
         assert (PAGES[name].parent / target).exists()
 
 

@@ -351,3 +351,12 @@ def test_a_bug_in_the_model_stops_the_run(line, sampler, function, error, messag
 )
 def test_cobayas_own_tools(tool, name, expected):
     assert expected in subprocess.check_output([BIN / tool, f"hartlap_like.{name}"], text=True)
+
+
+def test_a_subclass_that_skips_the_set_up_is_told(line):
+    class Forgetful(HartlapLikelihood):
+        def initialize(self):
+            pass
+
+    with pytest.raises(LoggedError, match=r"call super\(\).initialize\(\)"):
+        Forgetful(line.info()["likelihood"][LIKE])

@@ -15,6 +15,7 @@ from scipy import stats
 
 from hartlap_like import HartlapLikelihood
 from hartlap_like.components import sampler as sampler_module
+from hartlap_like.sampling.storage import Store
 
 from helpers import EMCEE, LIKE, TOP, assert_moments, chain_bytes, load_chain
 
@@ -99,10 +100,10 @@ def test_a_seed_fixes_the_chain_however_often_it_is_saved_or_resumed(line, monke
     run(line.info(), "c/straight")
     run(line.info(), "c/other", seed=2)
     monkeypatch.setattr(sampler_module, "CHECKPOINT_SECONDS", 0)
-    for max_steps in (7, 33, 90, 91):
+    for max_steps in (7, 40, 53, 130, 131):
         assert not run(line.info(), flags={"resume": True}, max_steps=max_steps).converged
     assert "Burn-in had not ended" in caplog.text
-    assert "NOT CONVERGED: max_steps = 91 came first. The chain has ESS" in caplog.text
+    assert "NOT CONVERGED: max_steps = 131 came first. The chain has ESS" in caplog.text
     assert run(line.info(), flags={"resume": True}).converged
     assert chain_bytes("c/run") == chain_bytes("c/straight") != chain_bytes("c/other")
 
@@ -130,9 +131,25 @@ def test_force_and_resume(line):
 )
 def test_a_torn_last_line_is_mended(line, damage):
     run(line.info(), "c/straight")
-    run(line.info(), max_steps=90)
+    run(line.info(), max_steps=130)
     Path("c/run.2.txt").write_bytes(damage(Path("c/run.2.txt").read_bytes()))
     run(line.info(), flags={"resume": True})
+    assert chain_bytes("c/run") == chain_bytes("c/straight")
+
+
+def test_a_file_that_a_reader_cuts_during_the_run_is_mended(line, monkeypatch):
+    """Cobaya's loader deletes a last row that holds a NaN, as a derived parameter may."""
+    run(line.info(), "c/straight")
+    save, chain = Store.save, Path("c/run.2.txt")
+
+    def cut_and_save(*arguments):
+        if chain.exists():
+            chain.write_bytes(b"".join(chain.read_bytes().splitlines(keepends=True)[:-1]))
+        save(*arguments)
+
+    monkeypatch.setattr(sampler_module, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(Store, "save", cut_and_save)
+    run(line.info(), max_steps=np.inf)
     assert chain_bytes("c/run") == chain_bytes("c/straight")
 
 
@@ -160,7 +177,7 @@ def test_sigkill_at_any_moment_loses_nothing(line, rng):
 def test_a_resume_refuses_what_would_mix_two_chains(line):
     np.savetxt("data.txt", line.data)
     info = line.info(data="data.txt")
-    run(info, max_steps=120)
+    run(info, max_steps=160)
     before = chain_bytes("c/run")
     np.savetxt("data.txt", line.data + 0.3)
     with pytest.raises(LoggedError, match="posterior has changed"):
@@ -242,3 +259,9 @@ def test_a_nan_likelihood_and_a_hopeless_start_stop_the_run(line):
         run({"likelihood": {"g": "lambda u: np.nan"}, "params": {"u": WIDE}}, None)
     with pytest.raises(LoggedError, match="only 0 of 32 walkers"):
         run(line.info({"a": WIDE | {"ref": [50, 1]}, "b": WIDE}), None)
+
+
+def test_a_derived_array_is_named():
+    params = {"u": WIDE, "pair": {"derived": "lambda u: np.array([u, u])"}}
+    with pytest.raises(LoggedError, match="The derived pair is an array"):
+        run({"likelihood": {"g": "lambda u: -u**2"}, "params": params}, None)

@@ -117,6 +117,23 @@ def test_two_modes_get_their_weights(rng):
     assert np.mean(points[:, 0] > 0) == pytest.approx(0.75, abs=4 * np.sqrt(0.75 * 0.25 / 10_000))
 
 
+def test_the_first_mode_found_does_not_take_all_walkers(rng):
+    def two_modes(points):
+        return np.logaddexp(*(-0.5 * np.sum((points - c) ** 2, axis=1) for c in (5, -5)))
+
+    starts = rng.uniform(-20, 20, (50, 32, 5))
+    sides = [sample(two_modes, start, max_steps=150)[0].points[:, 0] > 0 for start in starts]
+    lost = sum(side.all() or not side.any() for side in sides)
+    assert stats.binom(50, 0.02).sf(lost - 1) > 0.01
+
+
+def test_four_walkers_do_not_end_their_burn_in_on_the_way(rng):
+    for start in 1e4 + 0.01 * rng.normal(size=(20, 4, 1)):
+        run, points = sample(lambda p: -0.5 * p[:, 0] ** 2, start, 200)
+        assert run.converged
+        assert np.abs(points).max() < stats.norm.isf(1e-4 / (40 * len(points)))
+
+
 def test_a_walker_in_a_negligible_mode_is_rescued(rng, caplog):
     def with_a_pit(points):
         return np.logaddexp(*(-0.5 * np.sum((points - c) ** 2, axis=1) - c for c in (0, 300)))
@@ -136,7 +153,7 @@ def test_a_stuck_walker_is_named_and_prevents_convergence(rng, caplog):
     start[3] = 4
     run, _ = sample(with_a_spike, start, 1000, max_steps=500)
     assert not run.converged
-    assert "Walkers 3 are stuck" in caplog.text
+    assert caplog.text.count("Walkers 3 are stuck") == 2  # on the way, and at the end
     assert "NOT CONVERGED: max_steps = 500 came first" in caplog.text
 
 

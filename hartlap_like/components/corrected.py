@@ -94,7 +94,7 @@ class _Settings:
         n, p = whole_number("n_sims", options["n_sims"]), whole_number("n_bins", options["n_bins"])
         correction_named(options["correction"]).require(n, p)
         applied, constant = options["already_applied"], options["log_normalisation"]
-        if applied is None:
+        if applied is None or isinstance(applied, bool):
             raise InputError(
                 "already_applied is required, so that nothing is corrected twice. Look at what the "
                 "wrapped code does to its inverse covariance, and give none, hartlap or a factor."
@@ -109,10 +109,15 @@ class _Settings:
         if isinstance(applied, str):
             factors = {"none": 1.0, "hartlap": Counts(n, p, 0).hartlap}
             applied = factors[one_of("already_applied", applied, factors)]
+        if positive_number("already_applied", applied) > 1:
+            raise InputError(
+                f"already_applied is {applied}, but it is the factor on the inverse covariance, "
+                "which is below 1. Give its reciprocal."
+            )
         return cls(
             n,
             p,
-            positive_number("already_applied", applied),
+            applied,
             constant,
             options["correction"],
             options["region_dims"],

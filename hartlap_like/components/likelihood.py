@@ -42,6 +42,11 @@ class HartlapLikelihood(Likelihood):
     # For the commands: load and predict, but build no likelihood, so that n < p is no obstacle.
     _inspecting: bool = False
 
+    def __init__(self, *args: Any, initialize: bool = True, **options: Any) -> None:
+        super().__init__(*args, initialize=initialize, **options)
+        if initialize and not hasattr(self, "_reduction"):
+            raise LoggedError(self.log, "No data are loaded: call super().initialize() in yours.")
+
     def predict(self, **params: float) -> ArrayLike:
         """The model at the data's full length. Override it together with `get_requirements`."""
         assert self._model is not None

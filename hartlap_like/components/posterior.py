@@ -71,6 +71,10 @@ class Posterior:
                 row[-1] = -np.inf
             else:
                 derived = [result.derived[index] for index in self._derived_at]
+                if arrays := [n for n, v in zip(self._derived, derived, strict=True) if np.ndim(v)]:
+                    raise LoggedError(
+                        "emcee", "The derived %s is an array. Make it one number.", listing(arrays)
+                    )
                 row[:] = [*derived, *result.logpriors, *result.loglikes]
         return self._rows(points, *np.split(parts, [n_derived, n_derived + n_priors], axis=1))
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -37,7 +38,7 @@ class Emcee(Sampler):
 
     # The options are described in Emcee.yaml.
     ess: int
-    max_steps: int
+    max_steps: Any
     n_walkers: int | None
     moves: Any
     seed: Any
@@ -53,7 +54,8 @@ class Emcee(Sampler):
             if d == 0:
                 raise InputError("no parameter has a prior, so there is nothing to sample.")
             self.ess = whole_number("ess", self.ess)
-            self.max_steps = whole_number("max_steps", self.max_steps)
+            steps = sys.maxsize if self.max_steps == math.inf else self.max_steps
+            self._max_steps = whole_number("max_steps", steps)
             self._mixture = Mixture.parse(self.moves)
             if self.n_walkers is None:
                 for_speed = min(self.ess / 150, 1024) if self._posterior.is_cheap else 0
@@ -127,7 +129,7 @@ class Emcee(Sampler):
 
         self._checkpoint(run, store)
         last_saved = last_step = time.monotonic()
-        for _ in run.steps(evaluate, self.ess, self.max_steps):
+        for _ in run.steps(evaluate, self.ess, self._max_steps):
             now = time.monotonic()
             if (now - last_saved) + (now - last_step) > CHECKPOINT_SECONDS:
                 self._checkpoint(run, store)
@@ -136,7 +138,7 @@ class Emcee(Sampler):
             last_step = now
         self._checkpoint(run, store)
         self._chain, self.converged = run.chain(), run.converged
-        run.report(self.ess, self.max_steps)
+        run.report(self.ess, self._max_steps)
 
     def _batches_agree(self, run: Run, batched: Callable[[Array], Array]) -> bool:
         obstacle = self._posterior.obstacle

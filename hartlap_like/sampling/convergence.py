@@ -46,6 +46,15 @@ def drift_p_value(chain: Array) -> float:
     return min(1.0, shifts.shape[1] * 2 * float(special.stdtr(len(shifts) - 1, -t)))
 
 
+def began_low(log_posterior: Array, n_params: int) -> bool:
+    """Whether the first step lies well below the second half.
+
+    A few walkers that climb at unlike rates can pass the test for drift, but not this one.
+    """
+    gain = np.median(log_posterior[len(log_posterior) // 2 :]) - np.median(log_posterior[0])
+    return bool(gain > 4 + 2 * math.sqrt(n_params))
+
+
 def stragglers(log_posterior: Array, n_params: int) -> Mask:
     """Walkers that never came near the others' posterior density, by a margin beyond chance."""
     return log_posterior.max(axis=0) < np.median(log_posterior) - (20 + 2 * n_params)

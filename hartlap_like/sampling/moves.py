@@ -13,7 +13,8 @@ from ..stats.mixtures import TMixture, single_component
 from .learning import fit_mixture
 
 NAMES = ("de", "stretch", "student_t", "learned_t")
-_DE, _STRETCH, _LEARNED = 0, 1, 3
+_DE, _LEARNED = 0, 3
+_LOCAL = np.array([True, True, False, False])
 # The least weights under tuning. Only differential evolution can leave a poor start or a tail.
 _FLOORS = np.array([0.05, 0.0, 0.03, 0.03])
 
@@ -120,7 +121,7 @@ class Mixture:
                 raise InputError("moves: emcee's snooker move samples a wrong posterior. Use de.")
             index = NAMES.index(one_of("move", name, NAMES))
             weights[index] = positive_number(f"moves: the weight of {name}", weight)
-        if not weights[[_DE, _STRETCH]].any():
+        if not weights[_LOCAL].any():
             raise InputError(
                 "moves: Student-t moves alone never leave a poor start. Add de or stretch."
             )
@@ -133,6 +134,10 @@ class Mixture:
     def learns(self) -> bool:
         """Whether `learned_t` is among the moves."""
         return bool(self.weights[_LEARNED])
+
+    def local_moves(self) -> list[tuple[emcee.moves.Move, float]]:
+        """Like `moves`, but without the independent draws, and with no effect on tuning."""
+        return Mixture(self.weights * _LOCAL, tuned=False).moves()
 
     def moves(self) -> list[tuple[emcee.moves.Move, float]]:
         """The moves with their weights, as emcee takes them."""

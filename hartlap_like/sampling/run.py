@@ -11,10 +11,14 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..errors import listing
-from .convergence import autocorrelation_time, drift_p_value, respaced, stragglers
+from .convergence import autocorrelation_time, began_low, drift_p_value, respaced, stragglers
 from .moves import Mixture
 from .schedules import Record, Window
 
+# Independent draws would pull all walkers into the first mode that a few of them reach, so a run
+# opens with local moves alone.
+_OPENING_STEPS = 40
+_SHORTEST_WINDOW = 20
 _WINDOW_TIMES = 6  # autocorrelation times in a window that can end the burn-in
 _LONGEST_ROW_TIME = 1.8  # in rows: how far getdist may overstate the effective sample size
 _STUCK_STEPS = 200
@@ -51,12 +55,13 @@ class Run:
     still: Indices
     log: logging.Logger
     step: int = 0
-    window: Window = field(default_factory=Window)
+    window: Window = field(default_factory=lambda: Window(_OPENING_STEPS))
     record: Record | None = None
     recorded: list[Array] = field(default_factory=list)
     restarts: int = 0
     ess: float = 0.0
     converged: bool = False
+    _quiet_until: int = 0  # the step before which stuck walkers are not reported again
 
     @classmethod
     def start(
@@ -82,7 +87,9 @@ class Run:
         while not self.converged and self.step < max_steps:
             window = self.window
             state = emcee.State(self.points, -self.rows[:, 1], self.rows, self.random_state)
-            ensemble = _Ensemble(self.points.shape, evaluate, self.mixture.moves())
+            opening = self.step < _OPENING_STEPS
+            moves = self.mixture.local_moves() if opening else self.mixture.moves()
+            ensemble = _Ensemble(self.points.shape, evaluate, moves)
             for moved in ensemble.sample(
                 state, iterations=max_steps - self.step, store=False, skip_initial_state_check=True
             ):
@@ -90,7 +97,7 @@ class Run:
                 if self.record:
                     self._record(self.record, ess)
                 if self.window.add(self.rows[:, 1 : 2 + self.n_params]):
-                    self._end_window(ess)
+                    self.window = Window(_SHORTEST_WINDOW) if opening else self._end_window(ess)
                 yield
                 if self.converged or self.window is not window:
                     break
@@ -102,7 +109,7 @@ class Run:
         if self.record is None:
             return f"Step {self.step}: burning in, median -ln P = {np.median(self.rows[:, 1]):.6g}."
         rows = len(self.recorded) * len(self.rows)
-        return f"Step {self.step}: {rows} rows; at the last count, ESS = {self.ess:.0f} of {ess}."
+        return f"Step {self.step}: {rows} rows; at the last count, {self._progress(ess)}."
 
     def report(self, ess: int, max_steps: int) -> None:
         """Say how the run ended."""
@@ -110,7 +117,7 @@ class Run:
             self.log.info("Converged after %d steps, with ESS = %.0f.", self.step, self.ess)
             return
         outcome = (
-            f"The chain has ESS = {self.ess:.0f} of the {ess} asked for, and may be unreliable."
+            f"The chain has {self._progress(ess)}. It may be unreliable."
             if self.recorded
             else "Burn-in had not ended, so there is no chain."
         )
@@ -119,6 +126,11 @@ class Run:
             *(max_steps, outcome),
         )
         self._warn_stuck(self.still >= min(self._patience, max(self.step, 30)))
+
+    def _progress(self, ess: int) -> str:
+        if self.ess < ess or self.converged:
+            return f"ESS = {self.ess:.0f} of {ess}"
+        return f"ESS = {self.ess:.0f}, but its rows have yet to prove nearly independent"
 
     @property
     def _patience(self) -> int:
@@ -129,30 +141,33 @@ class Run:
         self.still = np.where((state.coords != self.points).any(axis=1), 0, self.still + 1)
         self.rows, self.random_state = state.blobs.copy(), state.random_state
         self.step += 1
-        self._warn_stuck(self.still == self._patience)
+        if self.step >= self._quiet_until:
+            self._warn_stuck(self.still >= self._patience)
 
     def _warn_stuck(self, stuck: Any) -> None:
         if stuck.any():
+            self._quiet_until = 3 * self.step
             self.log.warning(
                 "Walkers %s are stuck: they have not moved for %d steps. Look for a spike, a "
-                "separate mode or noise in the likelihood, and start from a `ref` near the peak.",
+                "separate mode or noise in the likelihood, and start from a `ref` near the peak. "
+                "If a parameter spans decades, sample its logarithm.",
                 *(listing(np.flatnonzero(stuck)), self.still[stuck].min()),
             )
 
-    def _end_window(self, ess: int) -> None:
-        """Tune the moves to the last window. After burn-in that happens ever more rarely."""
+    def _end_window(self, ess: int) -> Window:
+        """Tune the moves to the last window, and give the next. After burn-in they grow fast."""
         series = np.array(self.window.snapshots)
         if self.record is None:
             self._judge_burn_in(series, ess)
         else:
             self.mixture, _ = self.mixture.retuned(series)
-        self.window = Window(math.ceil(self.window.length * (2 if self.record else 1.25)))
+        return Window(math.ceil(self.window.length * (2 if self.record else 1.25)))
 
     def _judge_burn_in(self, everyone: Array, ess: int) -> None:
         """End the burn-in if the ensemble has settled under moves that suit it."""
         left_behind = stragglers(-everyone[:, :, 0], self.n_params)
         series = everyone[:, ~left_behind]
-        steady = drift_p_value(series) > 0.01
+        steady = not self._drifts(series, 0.01)
         times = autocorrelation_time(series)
         mixed = len(series) >= _WINDOW_TIMES * times.max()
         # A covariance of d parameters takes some d² independent points to learn.
@@ -171,6 +186,9 @@ class Run:
                 "on a thin curved ridge. Reparameterise, or sample each mode under its own prior.",
                 self.window.length,
             )
+
+    def _drifts(self, series: Array, false_alarms: float) -> bool:
+        return drift_p_value(series) < false_alarms or began_low(-series[:, :, 0], self.n_params)
 
     def _rescue(self, left_behind: Any) -> None:
         self.log.warning(
@@ -198,13 +216,14 @@ class Run:
     def _judge(self, record: Record, ess: int) -> None:
         series, time = self._measure()
         length = len(series)
-        if drift_p_value(series) < 1e-7:
+        if self._drifts(series, 1e-7):
             self.log.warning(
                 "The walkers have drifted since step %d, so that was still burn-in. The rows so "
                 "far are set aside, and burn-in goes on.",
                 record.burn_in,
             )
-            self.record, self.window = None, Window(max(20, (self.step - record.burn_in) // 4))
+            self.record = None
+            self.window = Window(max(_SHORTEST_WINDOW, (self.step - record.burn_in) // 4))
             self.recorded, self.restarts, self.ess = [], self.restarts + 1, 0.0
             return
         self.converged = self.ess >= ess and time <= _LONGEST_ROW_TIME

@@ -14,7 +14,7 @@ _MOST_SNAPSHOTS = 200
 class Window:
     """A stretch of steps with fixed moves, of which up to 200 snapshots are kept."""
 
-    length: int = 20
+    length: int
     elapsed: int = 0
     snapshots: list[Array] = field(default_factory=list)
 

@@ -8,9 +8,11 @@ process dies, cutting the files back and writing that step again gives the check
 import logging
 import os
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -23,7 +25,12 @@ from .schedules import Record, Window
 FORMAT_VERSION = 1
 N_FILES = 4
 # Patterns of what is written beside the chain files, after the root. The state comes first.
-SIDE_FILES = (r"state\.npz", r"checkpoint", r"(state\.npz|checkpoint)\.tmp", r"\d+\.burn_in_\d+")
+SIDE_FILES = (
+    r"state\.npz",
+    r"checkpoint",
+    r"(state\.npz|checkpoint|\d\.txt)\.tmp",
+    r"\d+\.burn_in_\d+",
+)
 
 _RUN_FIELDS = ("rows", "n_params", "still", "step", "restarts", "ess", "converged")
 _PARTS = {"mixture": Mixture, "window": Window, "record": Record}
@@ -44,18 +51,21 @@ class Store:
         self._state, self._summary = Path(f"{root}state.npz"), Path(f"{root}checkpoint")
         self._written = 0  # recorded steps
         self._offsets = [0] * N_FILES  # bytes before the last of them
+        self._sizes = [0] * N_FILES  # and with it
         self._restarts = 0
 
     def save(self, run: Run, summary: str) -> None:
         """Bring the files up to date."""
         if run.restarts != self._restarts:
             self._set_aside(run)
-        if new := run.recorded[self._written :]:
-            assert run.record is not None
-            self._append(new, run.record.digits)
+        if run.record and run.recorded:
+            if new := run.recorded[self._written :]:
+                self._append(new, run.record.digits)
+            self._mend(run.recorded, run.record.digits)
             self._written = len(run.recorded)
         self._save_state(run)
-        _replace(self._summary, lambda file: file.write(summary.encode()))
+        with _replacing(self._summary) as file:
+            file.write(summary.encode())
 
     def restore(self, log: logging.Logger) -> Run:
         """The run at its last checkpoint, with the chain files put back to match."""
@@ -81,27 +91,38 @@ class Store:
 
     def _set_aside(self, run: Run) -> None:
         """Keep a chain that proved to be burn-in, under names that getdist does not read."""
-        self._written, self._offsets, self._restarts = 0, [0] * N_FILES, run.restarts
+        self._written, self._restarts = 0, run.restarts
+        self._offsets, self._sizes = [0] * N_FILES, [0] * N_FILES
         self._save_state(run)
         for path in filter(Path.exists, self._chains):
             path.replace(path.with_suffix(f".burn_in_{run.restarts}"))
 
     def _append(self, steps: list[Array], digits: int) -> None:
-        widths = [max(7 + digits, len(name)) for name in self._columns]
-        names = " ".join(name.rjust(w) for name, w in zip(self._columns, widths, strict=True))
-        formats = [f"%{width}.{digits}g" for width in widths]
-        *earlier, last = steps
         for index, path in enumerate(self._chains):
             with open(path, "ab") as file:
-                if not file.tell():
-                    file.write(f"#{names[1:]}\n".encode())
-                for start in range(0, len(earlier), _STEPS_AT_ONCE):
-                    some = earlier[start : start + _STEPS_AT_ONCE]
-                    file.write(_as_text(np.vstack([s[index::N_FILES] for s in some]), formats))
-                self._offsets[index] = file.tell()
-                file.write(_as_text(last[index::N_FILES], formats))
-                file.flush()
-                os.fsync(file.fileno())
+                self._write(file, index, steps, digits)
+                _sync(file)
+
+    def _mend(self, steps: list[Array], digits: int) -> None:
+        """Write again any file that a reader has cut: Cobaya's drops a last row with a NaN."""
+        for index, path in enumerate(self._chains):
+            if _size(path) != self._sizes[index]:
+                self._sizes[index] = 0
+                with _replacing(path) as file:
+                    self._write(file, index, steps, digits)
+
+    def _write(self, file: BinaryIO, index: int, steps: list[Array], digits: int) -> None:
+        widths = [max(7 + digits, len(name)) for name in self._columns]
+        formats = [f"%{width}.{digits}g" for width in widths]
+        if not self._sizes[index]:
+            names = " ".join(name.rjust(w) for name, w in zip(self._columns, widths, strict=True))
+            self._sizes[index] += file.write(f"#{names[1:]}\n".encode())
+        *earlier, last = (step[index::N_FILES] for step in steps)
+        for start in range(0, len(earlier), _STEPS_AT_ONCE):
+            table = np.vstack(earlier[start : start + _STEPS_AT_ONCE])
+            self._sizes[index] += file.write(_as_text(table, formats))
+        self._offsets[index] = self._sizes[index]
+        self._sizes[index] += file.write(_as_text(last, formats))
 
     def _save_state(self, run: Run) -> None:
         arrays: dict[str, Any] = {
@@ -116,7 +137,8 @@ class Store:
         for name in _PARTS:
             if (part := getattr(run, name)) is not None:
                 arrays |= {f"{name}.{field}": value for field, value in vars(part).items()}
-        _replace(self._state, lambda file: np.savez(file, **arrays))
+        with _replacing(self._state) as file:
+            np.savez(file, **arrays)
 
     def _load_state(self) -> dict[str, Any]:
         try:
@@ -141,7 +163,7 @@ class Store:
 
     def _cut_back(self, offsets: list[int]) -> None:
         for path, offset in zip(self._chains, offsets, strict=True):
-            if (size := path.stat().st_size if path.exists() else 0) < offset:
+            if (size := _size(path)) < offset:
                 raise InputError(
                     f"{path} has {size} bytes, and had over {offset} at the checkpoint. Restore "
                     "it, or start again under another `output` or with --force."
@@ -151,6 +173,7 @@ class Store:
                 os.truncate(path, offset)
             else:
                 path.unlink(missing_ok=True)
+        self._sizes = offsets
 
     def _read_chain(self, shape: tuple[int, ...]) -> Array:
         chain = np.empty((self._written, *shape))
@@ -173,11 +196,20 @@ def _as_text(table: Array, formats: list[str]) -> bytes:
     return (line * len(table)) % tuple(table[:, varies].ravel().tolist())
 
 
-def _replace(path: Path, write: Any) -> None:
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def _sync(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
     """Replace a file so that it is whole at every moment."""
     temporary = path.with_name(path.name + ".tmp")
     with open(temporary, "wb") as file:
-        write(file)
-        file.flush()
-        os.fsync(file.fileno())
+        yield file
+        _sync(file)
     temporary.replace(path)
