@@ -180,7 +180,7 @@ def _world(dataset: Dataset, problem: Problem, n: int) -> _World:
     description = (
         f"They are drawn from the config's own {len(mocks)} mocks, with a held-out mock as data "
         "and the fit to the mean of all as the truth. Widths are relative to the uncorrected "
-        f"covariance of all. So many mocks fix a coverage only to about {floor:.1%}, however many "
+        f"covariance of all. These mocks fix a coverage only to about {floor:.1%}, however many "
         "trials are run."
     )
     known_mean = dataset.known_mean
