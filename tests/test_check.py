@@ -19,7 +19,8 @@ def test_false_alarms_come_at_the_stated_rate(n, p, correlated, rng):
         rows = rng.normal(size=(n, p)) @ root.T if correlated else rng.normal(size=(n, p))
         alarms[0] += bool(diagnostics.find_outliers(rows).flagged)
         assert not diagnostics.find_near_copies(rows)
-        alarms[1] += diagnostics.serial_p_value(rows) < diagnostics.FALSE_ALARM
+        _, significance = diagnostics.serial_correlation(rows)
+        alarms[1] += diagnostics.serial_p_value(significance) < diagnostics.FALSE_ALARM
         # Five bins keep this, the slowest test, quick.
         alarms[2] += bool(diagnostics.find_non_gaussian(rows[:, trial % 5 :: p // 5]).flagged)
     low, high = stats.binom(trials, diagnostics.FALSE_ALARM).interval(0.999)

@@ -57,7 +57,7 @@ class _Examination:
             text += f" They are {dataset.resampling} vectors, for which all of this is approximate."
         counts = Counts(n, p, max(k, 1))
         held = forecast.coverage(self.analysis.form(correction, n, p), counts)
-        honest = forecast.width_ratio(CORRECTIONS["matched"].form(counts), counts)
+        honest = forecast.honest_width_ratio(counts)
         self.data["predicted_coverage68"] = held
         advice = []
         if correction != "matched" and abs(held - forecast.ONE_SIGMA) > forecast.TOLERABLE_MISS:
@@ -128,7 +128,7 @@ class _Examination:
         )
 
         correlation, significance = diagnostics.serial_correlation(rows, min(20, len(rows) // 2))
-        p_value = diagnostics.serial_p_value(rows)
+        p_value = diagnostics.serial_p_value(significance)
         self.data["serial"] = {"correlation": correlation[0], "p_value": p_value}
         self.note(
             "independence",

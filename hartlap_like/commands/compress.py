@@ -16,11 +16,11 @@ from ..errors import InputError, blaming, listing, naming, one_of
 from ..loading import load_covariance
 from ..readers.sources import Source
 from ..stats.compression import ledoit_wolf, n_for_covariance, projection_for
-from ..stats.corrections import CORRECTIONS, Counts
+from ..stats.corrections import Counts
 from ..stats.covariance import Covariance
 from ..stats.diagnostics import correlation_matrix
 from ..stats.fitting import Fit, Problem, best_fit, parameter_errors, principal_directions
-from ..stats.forecast import fisher_width_ratio, width_ratio
+from ..stats.forecast import fisher_width_ratio, honest_width_ratio
 from .output import FORMAT_VERSION, Report, output_folder, paragraph, table
 
 _PROJECTION, _CONFIG = "projection.txt", "compressed.yaml"
@@ -169,8 +169,7 @@ def _expected_errors(dataset: Dataset, derivatives: Array) -> Array:
     if n is None:
         return parameter_errors(white)
     counts = Counts(n, p, len(principal_directions(white)[0]))
-    honest = width_ratio(CORRECTIONS["matched"].form(counts), counts)
-    return parameter_errors(white) / fisher_width_ratio(counts) * honest
+    return parameter_errors(white) / fisher_width_ratio(counts) * honest_width_ratio(counts)
 
 
 def _too_good(before: Dataset, after: Dataset, ratios: Array) -> bool:
@@ -178,8 +177,7 @@ def _too_good(before: Dataset, after: Dataset, ratios: Array) -> bool:
     n, p, k = before.n_effective, before.reduction.n_out, after.reduction.n_out
     if n is None or after.n_effective is None or n <= p:
         return False
-    counts = Counts(n, p, k)
-    over_true = ratios * width_ratio(CORRECTIONS["matched"].form(counts), counts)
+    over_true = ratios * honest_width_ratio(Counts(n, p, k))
     return bool(np.any(over_true**2 < special.fdtri(after.n_effective - 1, n - 1 - p + k, 1e-3)))
 
 

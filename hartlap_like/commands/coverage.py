@@ -155,7 +155,7 @@ def _forms(
     passed_over = [] if names else [c for c in CORRECTIONS.values() if c.name not in usable]
     return (
         {name: analysis.form(name, n + known, p) for name in usable},
-        {c.name: p + c.margin + 1 - known for c in passed_over},
+        {c.name: c.fewest(p) - known for c in passed_over},
     )
 
 

@@ -24,7 +24,7 @@ def run(args: Namespace) -> Report:
 
     counts = Counts(n, p, k)
     usable = {name: _forecast(c, counts) for name, c in CORRECTIONS.items() if c.allows(n, p)}
-    unavailable = {name: p + c.margin + 1 for name, c in CORRECTIONS.items() if name not in usable}
+    unavailable = {name: c.fewest(p) for name, c in CORRECTIONS.items() if name not in usable}
     data |= {"n_sims": n, "corrections": usable, "unavailable": unavailable}
     rows: list[list[Any]] = [
         [
@@ -45,8 +45,7 @@ def run(args: Namespace) -> Report:
         ),
     ]
     if n > k:
-        compressed = Counts(n, k, k)
-        width = forecast.width_ratio(CORRECTIONS["matched"].form(compressed), compressed)
+        width = forecast.honest_width_ratio(Counts(n, k, k))
         data["compressed_width_ratio"] = width
         blocks.append(
             f"`hartlap-like compress` can bring the width of matched down to {width:.3f}."

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#8C564B")
-RED, BLUE, GREEN = PALETTE[:3]
+RED, BLUE = PALETTE[:2]
 GREY = "#8a8a8a"
 DPI = 150
 

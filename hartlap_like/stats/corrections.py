@@ -60,9 +60,13 @@ class Correction:
     rule: Callable[[Counts], Form]
     uses_k: bool = True
 
+    def fewest(self, p: int) -> int:
+        """The least n for p bins."""
+        return p + self.margin + 1
+
     def allows(self, n: int, p: int) -> bool:
         """Whether n simulations are enough for p bins."""
-        return n > p + self.margin
+        return n >= self.fewest(p)
 
     def require(self, n_sims: int, p: int, *, known_mean: bool = False) -> None:
         """Refuse too few simulations. A known mean is worth one more."""
@@ -72,7 +76,7 @@ class Correction:
         cut = f"cut to at most {bins_that_fit} bins, " if bins_that_fit > 0 else ""
         raise InputError(
             f"too few simulations: correction '{self.name}' needs at least "
-            f"{p + self.margin + 1 - known_mean} simulations for {p} bins, and there are "
+            f"{self.fewest(p) - known_mean} simulations for {p} bins, and there are "
             f"{n_sims}. Add simulations, {cut}or compress the data with `hartlap-like compress`."
         )
 

@@ -95,9 +95,9 @@ def serial_correlation(simulations: Array, most_lag: int = 1) -> tuple[Array, Ar
     return excess / (pairs * p), excess / np.sqrt(second - (pairs * mean) ** 2)
 
 
-def serial_p_value(simulations: Array) -> float:
-    """The chance of so strong a correlation, of either sign, between successive simulations."""
-    return float(2 * special.ndtr(-abs(serial_correlation(simulations)[1][0])))
+def serial_p_value(significance: Array) -> float:
+    """The chance that successive simulations correlate so strongly, from `serial_correlation`."""
+    return float(2 * special.ndtr(-abs(significance[0])))
 
 
 def correlation_matrix(covariance: Array) -> Array:

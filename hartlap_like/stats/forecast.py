@@ -58,7 +58,7 @@ def simulations_needed(*, n_bins: int, n_params: int, tolerance: float = 0.05) -
         raise InputError(f"{p} bins cannot constrain {k} parameters. Check n_bins and n_params.")
     growth = positive_number("tolerance", tolerance) * (2 + tolerance)
     for_scatter = math.ceil(2 + (p - k) * (1 + 1 / growth) - 1e-9)
-    return max(for_scatter, p + CORRECTIONS["hartlap"].margin + 1)
+    return max(for_scatter, CORRECTIONS["hartlap"].fewest(p))
 
 
 def coverage(form: Form, c: Counts, level: float = ONE_SIGMA) -> float:
@@ -74,6 +74,11 @@ def width_ratio(form: Form, c: Counts) -> float:
     beta, weights = _beta_quadrature(c)
     reach = weights @ np.sqrt(_contour(form, c, 1, ONE_SIGMA, 1 / beta - 1))
     return float(reach * fisher_width_ratio(c))
+
+
+def honest_width_ratio(c: Counts) -> float:
+    """The `width_ratio` of intervals that hold the truth as often as they claim."""
+    return width_ratio(CORRECTIONS["matched"].form(c), c)
 
 
 def fisher_width_ratio(c: Counts) -> float:
