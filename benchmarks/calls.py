@@ -10,9 +10,9 @@ from cobaya.functions import chi_squared
 from cobaya.likelihood import Likelihood
 from scipy.linalg import blas
 
-from hartlap_like import toy
 from hartlap_like.arrays import Array
 from hartlap_like.components.posterior import Posterior
+from hartlap_like.experiment import toy
 
 from .common import LIKE, QUIET, Row, in_turns
 

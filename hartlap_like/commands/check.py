@@ -10,11 +10,12 @@ from scipy import linalg
 from ..arrays import Array
 from ..components.analysis import Analysis, load_config
 from ..errors import InputError, listing, naming
+from ..experiment.fitting import best_fit, principal_directions
 from ..plots import check as panels
-from ..stats import diagnostics, forecast
+from ..stats import forecast
 from ..stats.corrections import CORRECTIONS, Counts
-from ..stats.diagnostics import FALSE_ALARM
-from ..stats.fitting import best_fit, principal_directions
+from ..studies.methods import diagnostics
+from ..studies.methods.diagnostics import FALSE_ALARM
 from .output import Report, output_folder, paragraph
 
 _FILES = ("check.json", "check.png")

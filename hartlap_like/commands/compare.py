@@ -9,8 +9,8 @@ from typing import Any
 from cobaya.input import update_info
 from cobaya.log import LoggedError, NoLogging
 
-from ..chains import Chain
 from ..components.analysis import Analysis, load_config
+from ..components.chains import Chain
 from ..errors import InputError, one_of
 from ..plots.triangle import plot_triangle
 from ..stats.corrections import Counts

@@ -11,16 +11,16 @@ from scipy import special
 
 from ..arrays import Array
 from ..components.analysis import Analysis, load_config
-from ..dataset import Dataset
 from ..errors import InputError, blaming, listing, naming, one_of
-from ..loading import load_covariance
-from ..readers.sources import Source
-from ..stats.compression import ledoit_wolf, n_for_covariance, projection_for
+from ..experiment.fitting import Fit, Problem, best_fit, parameter_errors, principal_directions
+from ..inputs.dataset import Dataset
+from ..inputs.loading import load_covariance
+from ..inputs.sources import Source
 from ..stats.corrections import Counts
 from ..stats.covariance import Covariance
-from ..stats.diagnostics import correlation_matrix
-from ..stats.fitting import Fit, Problem, best_fit, parameter_errors, principal_directions
 from ..stats.forecast import fisher_width_ratio, honest_width_ratio
+from ..studies.methods.diagnostics import correlation_matrix
+from ..studies.methods.summaries import ledoit_wolf, n_for_covariance, projection_for
 from .output import FORMAT_VERSION, Report, output_folder, paragraph, table
 
 _PROJECTION, _CONFIG = "projection.txt", "compressed.yaml"

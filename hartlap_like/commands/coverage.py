@@ -12,11 +12,15 @@ from tqdm import tqdm
 
 from ..arrays import Array
 from ..components.analysis import Analysis, load_config
-from ..dataset import Dataset
 from ..errors import InputError, naming
+from ..experiment.fitting import Fit, Problem, best_fit, principal_directions
+from ..inputs.dataset import Dataset
 from ..plots.coverage import plot_coverage
 from ..stats.corrections import CORRECTIONS, Counts, correction_named
-from ..stats.coverage import (
+from ..stats.forecast import ONE_SIGMA, fisher_width_ratio
+from ..stats.forms import Form, Gaussian
+from ..studies.methods.intervals import IntervalFinder
+from ..studies.methods.trials import (
     LEVELS,
     Coverage,
     GaussianUniverse,
@@ -25,10 +29,6 @@ from ..stats.coverage import (
     Universe,
     measure_coverage,
 )
-from ..stats.fitting import Fit, Problem, best_fit, principal_directions
-from ..stats.forecast import ONE_SIGMA, fisher_width_ratio
-from ..stats.forms import Form, Gaussian
-from ..stats.intervals import IntervalFinder
 from .compress import read_rough_covariance, require_compressible
 from .output import Report, output_folder, paragraph, table
 

@@ -4,7 +4,7 @@ import logging
 from argparse import Namespace
 
 from ..components.analysis import load_config
-from ..toy import TRUTH
+from ..experiment.toy import TRUTH
 from .compare import compare, sample_all
 from .output import Report, output_folder, paragraph
 from .simulate import simulate

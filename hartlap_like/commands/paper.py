@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..paper.curves import REPETITIONS, Curve, run_experiments
 from ..plots.paper import plot_figure
+from ..studies.paper.curves import REPETITIONS, Curve, run_experiments
 from .output import Report, output_folder, paragraph, table, with_error
 
 _FIGURES = {number: f"figure{number}.png" for number in (1, 2, 3)}

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import toy
-from ..limits import require_bins, require_memory, require_simulations
+from ..experiment import toy
+from ..inputs.limits import require_bins, require_memory, require_simulations
 from ..stats.covariance import Covariance
-from ..stats.coverage import GaussianUniverse
+from ..studies.methods.trials import GaussianUniverse
 from .output import Report, output_folder, table
 
 FILES = {

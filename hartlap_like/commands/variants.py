@@ -11,10 +11,10 @@ from cobaya.tools import deepcopy_where_possible
 from ..components.analysis import Analysis, likelihoods_of_type
 from ..components.corrected import CorrectedLikelihood
 from ..components.likelihood import HartlapLikelihood
-from ..dataset import Dataset
 from ..errors import InputError
-from ..loading import load_covariance
-from ..readers.sources import Source
+from ..inputs.dataset import Dataset
+from ..inputs.loading import load_covariance
+from ..inputs.sources import Source
 from ..stats.corrections import CORRECTIONS, correction_named
 
 TRUE = "true"

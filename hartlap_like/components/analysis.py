@@ -15,12 +15,12 @@ from cobaya.yaml import InputImportError, InputSyntaxError
 from scipy import stats
 
 from ..arrays import Array
-from ..dataset import Dataset
 from ..errors import InputError, listing, one_of, whole_number
+from ..experiment.fitting import Problem
+from ..experiment.priors import Priors, centre_and_spread
+from ..inputs.dataset import Dataset
 from ..stats.corrections import corrected_form
-from ..stats.fitting import Problem
 from ..stats.forms import Form
-from ..stats.priors import Priors, centre_and_spread
 from .internals import sampled_parameters_of
 from .likelihood import HartlapLikelihood
 from .posterior import Posterior

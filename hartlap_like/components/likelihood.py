@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .. import __version__
 from ..arrays import Array
 from ..errors import InputError, blaming, listing, naming
-from ..loading import OPTIONS, Loader
+from ..inputs.loading import OPTIONS, Loader
 from ..stats.corrections import correction_named
 from ..stats.likelihood import LogLikelihood
 from ..stats.screening import require_finite

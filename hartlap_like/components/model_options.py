@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..dataset import Dataset
 from ..errors import InputError, blaming, one_of
-from ..loading import Loader
-from ..models import BUILT_IN, Model, import_function, sum_of_templates, users_function
+from ..experiment.models import BUILT_IN, Model, import_function, sum_of_templates, users_function
+from ..inputs.dataset import Dataset
+from ..inputs.loading import Loader
 from ..stats.marginal import as_prior
 
 _KINDS = (

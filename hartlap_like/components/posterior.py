@@ -9,7 +9,7 @@ from cobaya.log import LoggedError
 
 from ..arrays import Array
 from ..errors import listing, naming
-from ..stats.priors import Priors
+from ..experiment.priors import Priors
 from .likelihood import HartlapLikelihood
 
 _CHEAP_BINS = 500  # up to here, a step's overhead outweighs the likelihood of a small ensemble

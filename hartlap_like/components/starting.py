@@ -10,7 +10,7 @@ from scipy import stats
 
 from ..arrays import Array
 from ..errors import InputError
-from ..stats.priors import centre_and_spread
+from ..experiment.priors import centre_and_spread
 
 _TRIES_A_WALKER = 1000
 

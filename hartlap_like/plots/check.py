@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from ..arrays import Array, Indices
-from ..stats.diagnostics import Findings
+from ..studies.methods.diagnostics import Findings
 from .style import BLUE, GREY, RED, grid
 
 Panel = Callable[[Any], None]

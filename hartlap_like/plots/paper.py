@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.lines import Line2D
 
-from ..paper.curves import Curve
+from ..studies.paper.curves import Curve
 from .style import GREY, PALETTE, grid
 
 _MARKERS = {

@@ -7,7 +7,7 @@ from scipy import special
 from scipy.cluster import vq
 
 from ..arrays import Array
-from ..stats.mixtures import TMixture, single_component
+from .mixtures import TMixture, single_component
 
 _MOST_COMPONENTS = 8
 _POINTS_TO_FIT = 2000

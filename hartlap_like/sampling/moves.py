@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, one_of, positive_number
-from ..stats.mixtures import TMixture, single_component
 from .learning import fit_mixture
+from .mixtures import TMixture, single_component
 
 NAMES = ("de", "stretch", "student_t", "learned_t")
 _DE, _LEARNED = 0, 3

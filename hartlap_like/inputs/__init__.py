@@ -1,0 +1,1 @@
+"""From options and files to a checked, cut data set. Nothing here imports Cobaya."""

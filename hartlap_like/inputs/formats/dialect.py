@@ -1,0 +1,115 @@
+"""Work out how a text file separates its cells and writes its decimals."""
+
+import csv
+import re
+from dataclasses import dataclass
+
+from ...errors import InputError
+
+_NUMBER = re.compile(
+    r"(?P<digits>[-+]?(\d+\.?\d*|\.\d+))([eEdD](?P<power>[-+]?\d+))?"
+    r"|(?P<fortran>[-+]?\d*\.\d+)(?P<bare_power>[-+]\d{3})",  # Fortran drops the E of 1E-100
+    re.ASCII,
+)
+_MISSING = frozenset({"", "nan", "+nan", "-nan", "na", "n/a", "null"})
+_INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
+_STARTS_LIKE_A_NUMBER = re.compile(r"[-+]?[.,]?\d")
+_ONE_COMMA = re.compile(r"[-+]?\d+(,(?P<decimals>\d+))?([eEdD][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """The separator of cells, None for white space, and the decimal mark."""
+
+    delimiter: str | None = None
+    decimal: str = "."
+
+    def cells(self, line: str) -> list[str]:
+        """Split a line."""
+        if self.delimiter is None:
+            return [cell.strip("\"'") for cell in line.split()]
+        row = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
+        return [cell.strip().strip("'") for cell in row]
+
+    def number(self, cell: str) -> float | None:
+        """The value of a cell: NaN if it is missing, and None if it is no number."""
+        if self.decimal == ",":
+            if "." in cell:
+                return None
+            cell = cell.replace(",", ".")
+        if match := _NUMBER.fullmatch(cell):
+            power = match["power"] or match["bare_power"] or 0
+            return float(f"{match['digits'] or match['fortran']}e{power}")
+        if cell.lower() in _MISSING:
+            return float("nan")
+        return float(cell) if _INFINITE.fullmatch(cell) else None
+
+
+def is_numeric(line: str) -> bool:
+    """Whether a line is meant as data, even with a slip in it, rather than a title or header."""
+    cells = [cell.strip("\"'") for cell in re.split(r"[\s,;]+", line)]
+    numeric = [not is_word(cell) for cell in cells if cell]
+    return 2 * sum(numeric) > len(numeric) or (len(numeric) == 2 and numeric[0])
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is neither a number, nor a missing one, nor starts like one."""
+    return not (
+        _STARTS_LIKE_A_NUMBER.match(cell) or _INFINITE.fullmatch(cell) or cell.lower() in _MISSING
+    )
+
+
+def detect_dialect(lines: list[str], decimal: str | None) -> Dialect:
+    """The dialect of some lines of data. `decimal` is the user's word on the decimal mark."""
+    text = "\n".join(lines)
+    if ";" in text:
+        return Dialect(";", decimal or _decimal_mark(text))
+    if "," not in text:
+        return Dialect(_blank_delimiter(lines, text), decimal or ".")
+    if '"' in text and any("," in cell for line in lines for cell in Dialect(",").cells(line)):
+        outside_quotes = re.sub(r'"[^"]*"', "", text)
+        delimiter = "," if "," in outside_quotes else _blank_delimiter(lines, text)
+        return Dialect(delimiter, decimal or _decimal_mark(text))
+    if decimal is None:
+        decimal = _role_of_commas(lines)
+    return Dialect(",") if decimal == "." else Dialect(_blank_delimiter(lines, text), ",")
+
+
+def _blank_delimiter(lines: list[str], text: str) -> str | None:
+    """A tab where some cells between tabs are empty, and otherwise any white space."""
+    gaps = "\t" in text and len({len(line.split()) for line in lines}) > 1
+    return "\t" if gaps and len({line.count("\t") for line in lines}) == 1 else None
+
+
+def _decimal_mark(text: str) -> str:
+    """The mark where commas inside cells are known not to separate them."""
+    with_commas = re.findall(r"[-+]?\d+(?:,\d+)+", text)
+    if not with_commas or "." in text:
+        return "."
+    if all(_THOUSANDS.fullmatch(cell) for cell in with_commas):
+        raise InputError(
+            f"the comma in '{with_commas[0]}' may mark decimals or thousands. If it marks "
+            'decimals, add decimal: "," beside `file`; if not, save the file without it.'
+        )
+    return ","
+
+
+def _role_of_commas(lines: list[str]) -> str:
+    """The decimal mark of lines with commas and no semicolons: "." if commas separate cells."""
+    cells = [cell for line in lines for cell in line.split() if cell.lower() not in _MISSING]
+    matches = [_ONE_COMMA.fullmatch(cell) for cell in cells]
+    if not all(matches):
+        return "."
+    several_a_line = any(len(line.split()) > 1 for line in lines)
+    decimals = [match["decimals"] or "" for match in matches if match]
+    padded = any(re.match(r"0\d", digits) for digits in decimals)  # as in 3,05
+    # Long tails after whole parts that repeat are no column of values beside one of x.
+    repeats = len({cell.partition(",")[0] for cell in cells}) < len(cells)
+    if several_a_line or padded or (repeats and min(map(len, decimals)) >= 5):
+        return _decimal_mark(" ".join(cells))
+    example = next(cell for cell in cells if "," in cell)
+    raise InputError(
+        f"'{example}' may be one number with a decimal comma, or two numbers. Say which beside "
+        '`file`: decimal: "," for one, decimal: "." for two.'
+    )

@@ -1,1 +1,0 @@
-"""The Monte Carlo experiments of Hartlap, Simon & Schneider (2007)."""

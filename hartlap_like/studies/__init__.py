@@ -1,0 +1,1 @@
+"""One module a question. Each is a function that returns a frozen result."""

@@ -1,0 +1,40 @@
+"""Compress a data vector to one summary a parameter."""
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...experiment.fitting import principal_directions
+from ...stats.covariance import Covariance
+
+
+def projection_for(derivatives: Array, rough: Covariance) -> Array:
+    """Columns that span C⁻¹J, scaled so that the summaries have unit covariance under C.
+
+    Nothing is lost if the rough covariance C is the true one. If it is not, errors only widen,
+    provided that C is independent of the simulations which then give the summaries' covariance.
+    """
+    directions, _ = principal_directions(rough.whiten(derivatives))
+    return (directions @ rough.whiten.matrix).T
+
+
+def n_for_covariance(n_sims: int) -> int:
+    """How many simulations, the first ones, stay for S when the rest give the rough covariance."""
+    return (n_sims + 1) // 2
+
+
+def ledoit_wolf(simulations: Array, bins: Indices | None = None) -> Covariance:
+    """A rough covariance: the correlation matrix, shrunk towards the identity.
+
+    The weight is Ledoit and Wolf's (2004). Used in a likelihood, this matrix would be
+    overconfident, so it only serves to choose summaries.
+    """
+    n, p = simulations.shape
+    sd = (simulations - simulations[0]).std(axis=0)
+    standard = (simulations - simulations.mean(axis=0)) / np.where(sd > 0, sd, 1)
+    correlation = standard.T @ standard / n
+    total = np.sum(correlation**2)
+    noise = (np.mean(np.sum(standard**2, axis=1) ** 2) - total) / n
+    distance = total - p  # from the identity
+    weight = noise / distance if noise < distance else 1.0
+    shrunk = (1 - weight) * correlation + weight * np.eye(p)
+    return Covariance(shrunk * np.outer(sd, sd), None, np.arange(p) if bins is None else bins)

@@ -1,0 +1,1 @@
+"""The experiments of Hartlap, Simon & Schneider (2007)."""

@@ -1,0 +1,186 @@
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from hartlap_like import Covariance, predicted_coverage
+from hartlap_like.components.analysis import Analysis
+from hartlap_like.experiment.fitting import best_fit
+from hartlap_like.stats.corrections import CORRECTIONS, Counts
+from hartlap_like.studies.methods.intervals import IntervalFinder
+from hartlap_like.studies.methods.trials import GaussianUniverse, Pipeline, measure_coverage
+
+from helpers import LineFit, command, report, said
+
+
+def assert_covers(entry, expected, trials, key="coverage68", own_error=0):
+    error = np.hypot(np.sqrt(expected * (1 - expected) / trials), own_error)
+    assert entry[key] == pytest.approx(expected, abs=3.5 * error)
+
+
+def test_gaussian_trials_reproduce_the_closed_forms(rng):
+    config = LineFit(rng, p=48, n=60).write()
+    result = report("coverage", config, "--trials", 6000)
+    assert (result["source"], result["intervals"]) == ("gaussian", {"exact": 6000})
+    plan = report("plan", "--n-bins", 48, "--n-params", 2, "--n-sims", 60)["corrections"]
+    for name in CORRECTIONS:
+        for entry in result["corrections"][name]["params"].values():
+            assert_covers(entry, plan[name]["coverage68"], 6000)
+            assert_covers(entry, plan[name]["coverage95"], 6000, "coverage95")
+            # One trial's width scatters by under 30%.
+            assert entry["width_ratio"] == pytest.approx(
+                plan[name]["width_ratio"], rel=4 * 0.3 / 6000**0.5
+            )
+            held = entry["coverage68"]
+            assert entry["coverage68_error"] == pytest.approx(np.sqrt(held * (1 - held) / 6000))
+    assert Path(result["figure"]).stat().st_size > 10_000
+
+
+def test_it_measures_and_says_where_it_draws_from(line):
+    config = line.write()
+    first, again, other = (
+        report("coverage", config, "--trials", 50, "--seed", seed)["corrections"]
+        for seed in (1, 1, 2)
+    )
+    assert first == again != other
+    assert "own 40 mocks" in said("coverage", config, "--trials", 5, "--n-sims", 20)
+    text = said("coverage", config, "--trials", 5, "--n-sims", 13)
+    assert "Too few simulations for: hartlap (needs 15)" in text
+    assert "from a Gaussian" in said("coverage", config, "--trials", 5, "--n-sims", 100)
+    assert "needs at least 13" in command("coverage", config, "--n-sims", 12, status=1)
+
+
+@pytest.mark.parametrize(
+    "a_prior",
+    [{"min": 0.1, "max": 20}, {"dist": "norm", "loc": 2.5, "scale": 0.2}, {"min": 2.9, "max": 20}],
+)
+def test_intervals_of_the_power_law_against_quadrature(a_prior, rng):
+    line = LineFit(rng, n=24)
+    params = {"a": {"prior": a_prior}, "b": {"prior": {"min": -1, "max": 3}}}
+    problem = Analysis.of(line.info(params, model="power_law")).problem
+    covariance = Covariance.from_simulations(3 * line.simulations)
+    truth = best_fit(
+        problem, 3 * line.x**0.7, covariance.whiten, covariance.sd, gaussian_priors=False
+    )
+    np.testing.assert_allclose(truth.point, [3, 0.7], rtol=1e-6)
+    data = rng.multivariate_normal(truth.prediction, 9 * line.sigma)
+    forms = [CORRECTIONS[name].form(Counts(24, 12, 2)) for name in ("none", "hartlap", "matched")]
+    draws = 2**16
+    found = IntervalFinder(problem, truth, covariance.whiten)(
+        data, covariance.whiten, forms, rng, draws
+    )
+    assert found.method == "sampled"
+
+    edges = np.linspace(0, 12, 1201), np.linspace(-1, 3, 801)
+    a, b = ((e[1:] + e[:-1]) / 2 for e in edges)
+    residuals = data - a[:, None, None] * line.x ** b[:, None]
+    chi2 = np.sum(residuals @ np.linalg.inv(9 * line.s) * residuals, axis=-1)
+    for row, form in enumerate(forms):
+        posterior = np.exp(form.log_like(chi2)) * problem.priors.distributions[0].pdf(a)[:, None]
+        for column, value in enumerate([3, 0.7]):
+            cdf = np.r_[0, np.cumsum(posterior.sum(axis=1 - column))] / posterior.sum()
+            low, high = np.interp(stats.norm.cdf([-1, 1]), cdf, edges[column])
+            ess = draws / 4  # the least that the finder accepts
+            below = np.interp(value, edges[column], cdf)
+            assert found.below[row, column] == pytest.approx(below, abs=4 * 0.5 / ess**0.5)
+            assert found.width[row, column] == pytest.approx(high - low, rel=4 / ess**0.5)
+
+
+@pytest.mark.parametrize(("flags", "method"), [((), "sampled"), (("--linearise",), "exact")])
+def test_a_mildly_nonlinear_model_covers_like_a_linear_one(line, flags, method):
+    result = report("coverage", line.write(model="power_law"), "--trials", 1500, *flags)
+    assert result["intervals"] == {method: 1500}
+    for name in ("hartlap", "matched"):
+        expected = predicted_coverage(name, n_sims=40, n_bins=12, n_params=2)
+        assert_covers(result["corrections"][name]["params"]["b"], expected, 1500)
+
+
+def test_marginalised_amplitudes_and_a_known_mean(line):
+    nuisances = {"c": {"template": line.x**2}}
+    config = line.write(marginalise=nuisances, known_mean=2 * line.x + 1, n_sims=14)
+    result = report("coverage", config, "--trials", 3000, "--corrections", "hartlap", "matched")
+    for name, entry in result["corrections"].items():
+        assert list(entry["params"]) == ["a", "b", "c"]
+        expected = predicted_coverage(name, n_sims=15, n_bins=12, n_params=3)
+        assert_covers(entry["params"]["c"], expected, 3000)
+
+
+def test_memory_does_not_grow_with_the_trials(line, rng):
+    problem, covariance = (
+        Analysis.of(line.info()).problem,
+        Covariance.from_simulations(line.simulations),
+    )
+    truth = best_fit(problem, line.data, covariance.whiten, covariance.sd, gaussian_priors=True)
+    forms = {"matched": CORRECTIONS["matched"].form(Counts(40, 12, 2))}
+    setting = (
+        GaussianUniverse(truth.prediction, covariance),
+        Pipeline(40),
+        IntervalFinder(problem, truth, covariance.whiten),
+    )
+    peaks = []
+    for trials in (200, 200, 2000):
+        tracemalloc.start()
+        measure_coverage(*setting, forms, trials, rng)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] - peaks[1] < 8 * 1800  # less than one number a trial
+
+
+@pytest.fixture
+def patchy(public_data, examples):
+    return "yaml/patchy_amplitudes.yaml"
+
+
+@pytest.mark.parametrize(
+    ("n", "table"),
+    [
+        (
+            150,
+            {
+                "none": (0.209, 0.51),
+                "hartlap": (0.404, 1.07),
+                "sellentin_heavens": (0.390, 1.03),
+                "matched": (0.688, 2.09),
+            },
+        ),
+        (
+            300,
+            {
+                "none": (0.481, 0.81),
+                "hartlap": (0.589, 1.04),
+                "sellentin_heavens": (0.588, 1.03),
+                "matched": (0.686, 1.30),
+            },
+        ),
+    ],
+)
+def test_the_patchy_table(patchy, n, table):
+    result = report("coverage", patchy, "--n-sims", n, "--trials", 3000)
+    assert (result["source"], result["n_bins"]) == ("mocks", 114)
+    for name, (held, width) in table.items():
+        entry = result["corrections"][name]["params"]["monopole"]
+        assert_covers(entry, held, 3000, own_error=0.009)
+        # Two means of 3000 widths that scatter by under 20%, and the table's rounding.
+        assert entry["width_ratio"] == pytest.approx(width, abs=4 * 0.2 * width / 1500**0.5 + 0.005)
+
+
+def test_compression_of_the_patchy_mocks(patchy):
+    result = report("coverage", patchy, "--n-sims", 60, "--trials", 5000, "--compress")
+    entry = result["corrections"]["matched"]["params"]["monopole"]
+    assert entry["coverage68"] == pytest.approx(0.683, abs=0.03)
+    assert entry["width_ratio"] <= 1.15
+
+
+@pytest.mark.parametrize("p", [48, 120])
+@pytest.mark.parametrize(("rough", "widest"), [(False, 1.3), (True, 1.05)])
+def test_compression_of_the_line(p, rough, widest):
+    command("simulate", "--n-bins", p, "--output", "true")
+    command("simulate", "--n-bins", p, "--epsilon", 0.1, "--output", "rough")
+    flags = ["--rough-covariance", "rough/true_covariance.txt"] if rough else []
+    config = "true/true.yaml"
+    result = report("coverage", config, "--n-sims", 60, "--trials", 5000, "--compress", *flags)
+    for entry in result["corrections"]["matched"]["params"].values():
+        assert entry["coverage68"] == pytest.approx(0.683, abs=0.02)
+        assert 1 < entry["width_ratio"] <= widest
