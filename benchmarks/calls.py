@@ -11,6 +11,7 @@ from cobaya.likelihood import Likelihood
 from scipy.linalg import blas
 
 from hartlap_like.arrays import Array
+from hartlap_like.components.likelihood import experiment_of
 from hartlap_like.components.posterior import Posterior
 from hartlap_like.experiment import toy
 
@@ -59,7 +60,7 @@ def measure(seeds: range) -> Iterator[Row]:
             (ours, theirs), points = _models(p, rng), rng.normal(size=(32, 2))
             batch, triangle = (
                 Posterior(ours).batched,
-                ours.likelihood[LIKE]._covariance.whiten.matrix,
+                experiment_of(ours.likelihood[LIKE]).dataset.covariance.whiten.matrix,
             )
             np.testing.assert_allclose(_each(ours, points), _each(theirs, points), rtol=1e-8)
             np.testing.assert_allclose(-batch(points)[:, 1], _each(theirs, points), rtol=1e-8)

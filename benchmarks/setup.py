@@ -7,6 +7,7 @@ import numpy as np
 
 from hartlap_like import HartlapLikelihood
 from hartlap_like.arrays import Array
+from hartlap_like.components.likelihood import experiment_of
 
 from .common import Row, in_turns
 
@@ -15,7 +16,7 @@ def _ours() -> Array:
     first = "mocks/pk0.txt"
     options = {"x": {"file": first, "columns": 0}, "data": "mean", "model": "power_law"}
     like = HartlapLikelihood(options | {"simulations": {"file": "mocks/pk*.txt", "columns": 1}})
-    return like._covariance.matrix
+    return experiment_of(like).dataset.covariance.matrix
 
 
 def _loop() -> Array:

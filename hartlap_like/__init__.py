@@ -1,6 +1,10 @@
 """Honest error bars when the covariance comes from a limited number of simulations.
 
-The names in ``__all__`` are the public interface; every submodule is internal.
+The names in ``__all__`` are the public interface; every submodule is internal. Data flows
+
+    inputs → experiment → components (with sampling) → studies → results → commands
+
+with the formulas in stats, and the figures in plots.
 """
 
 from importlib import import_module
@@ -11,28 +15,41 @@ if TYPE_CHECKING:
     from .components.likelihood import HartlapLikelihood
     from .components.sampler import Emcee
     from .errors import InputError
+    from .experiment.experiment import Experiment
     from .stats.covariance import Covariance
     from .stats.forecast import predicted_coverage, simulations_needed
     from .stats.likelihood import LogLikelihood
+    from .studies.check import check
+    from .studies.compare import compare
+    from .studies.compress import compress
+    from .studies.coverage import coverage
+    from .studies.plan import plan
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CorrectedLikelihood",
     "Covariance",
     "Emcee",
+    "Experiment",
     "HartlapLikelihood",
     "InputError",
     "LogLikelihood",
+    "check",
+    "compare",
+    "compress",
+    "coverage",
+    "plan",
     "predicted_coverage",
     "simulations_needed",
 ]
 
-# Imported on first use, so that the statistics load without Cobaya.
-_HOMES = {
+# Imported on first use, so that the statistics load without Cobaya. A study is in its own module.
+_HOMES = {name: f"studies.{name}" for name in __all__} | {
     "CorrectedLikelihood": "components.corrected",
     "Covariance": "stats.covariance",
     "Emcee": "components.sampler",
+    "Experiment": "experiment.experiment",
     "HartlapLikelihood": "components.likelihood",
     "InputError": "errors",
     "LogLikelihood": "stats.likelihood",

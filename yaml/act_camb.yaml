@@ -16,12 +16,14 @@ likelihood:
     n_sims: 796
     bin_range: [2, 12]
 
+# Lensing alone measures little but sigma8 Omega_m^0.25. So, as usual in such analyses, ns and the
+# baryon density have Gaussian priors, H0 has wide bounds, and the amplitude is flat in its logarithm.
 params:
   H0: {prior: {min: 40, max: 100}, ref: 67.36, proposal: 2, latex: H_0}
   omch2: {prior: {min: 0.05, max: 0.3}, ref: 0.12, proposal: 0.003, latex: '\Omega_c h^2'}
-  As: {prior: {min: 1.0e-9, max: 4.0e-9}, ref: 2.1e-9, proposal: 5.0e-11, latex: A_s}
-  ombh2: 0.02237
-  ns: 0.9649
+  As: {prior: {dist: loguniform, a: 5.0e-10, b: 5.0e-9}, ref: 2.1e-9, proposal: 5.0e-11, latex: A_s}
+  ombh2: {prior: {dist: norm, loc: 0.0223, scale: 0.0005}, latex: '\Omega_b h^2'}
+  ns: {prior: {dist: norm, loc: 0.96, scale: 0.02}, latex: n_s}
   tau: 0.0544
   mnu: 0.06
 

@@ -25,8 +25,10 @@ def build_parser() -> argparse.ArgumentParser:
             sub.add_argument("--output", type=Path, metavar="DIR", help=where)
             sub.add_argument("--force", action="store_true", help="overwrite earlier output")
         if config:
-            sub.add_argument("config", type=Path, metavar="CONFIG", help="a Cobaya YAML file")
+            sub.add_argument("config", metavar="CONFIG", help="a Cobaya YAML file, or a run's root")
             sub.add_argument("--likelihood", metavar="NAME", help="which one, if there are several")
+            budget = "the fit's budget of model calls (default: 40 (d + 1) with a theory code)"
+            sub.add_argument("--max-calls", type=_whole(1), metavar="N", help=budget)
         return sub.add_argument
 
     seed = {"type": _whole(0), "default": 1, "help": "random seed (default: 1)"}
@@ -47,7 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seed", **seed)
 
     add = command("compare", "Compare the contours under each correction with the true ones.")
-    add("config", type=Path, nargs="?", metavar="CONFIG", help="a Cobaya YAML file to run")
+    add("config", nargs="?", metavar="CONFIG", help="a Cobaya YAML file to run")
     add("--true-covariance", help="takes the place of the simulations' covariance", **file)
     add("--corrections", help="default: none hartlap matched, and CONFIG's; or all", **names)
     add("--chains", nargs="+", metavar="ROOT", help="finished chains, in place of CONFIG")

@@ -1,4 +1,4 @@
-# Gives any Gaussian Cobaya likelihood a correction for its simulated covariance.
+# Gives any Gaussian or Sellentin-Heavens Cobaya likelihood a correction for its simulated covariance.
 
 # The likelihood to correct, as it would stand in the `likelihood` block: {name: {options}}.
 likelihood:
@@ -7,10 +7,11 @@ n_sims:
 # How many bins it fits, after its own cuts.
 n_bins:
 # Required. What its code has already done to the inverse covariance, which is undone:
-# none, hartlap, or the number by which it multiplies chi2.
+# none, hartlap, sellentin_heavens, or the number by which it multiplies chi2.
 already_applied:
 # Required. The constant in its ln L = constant - chi2/2, which is left out of the result:
-# a number (0 if it has none), or the name of its attribute that holds the number.
+# a number (0 if it has none), or its attribute that holds the number, such as data.norm_const.
+# A minus before the name changes the sign.
 log_normalisation:
 
 # As for hartlap_like.HartlapLikelihood.

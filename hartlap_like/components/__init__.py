@@ -1,1 +1,1 @@
-"""Thin adapters between the package and Cobaya."""
+"""Cobaya's classes, and Cobaya's inputs and outputs turned into the package's own objects."""

@@ -1,18 +1,23 @@
-"""What getdist says about a finished chain."""
+"""A run's chain files, and what getdist says about them."""
 
+import io
 import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import getdist
 import numpy as np
+from cobaya.input import get_info_path, split_prefix
 from cobaya.yaml import yaml_load_file
 
+from ..arrays import Array
 from ..errors import InputError, one_of
 from ..stats.forecast import ONE_SIGMA
 
 _MCMC_BURN_IN = 0.3
+_FEWEST_ROWS = 50  # for getdist's densities
 _FEWEST_EFFECTIVE = 1000  # gives areas to about 5%
 _HEAVIEST_TAIL = 0.5  # beyond it, importance weights have no finite variance
 
@@ -24,27 +29,46 @@ class Chain:
     root: str
     samples: Any
     burn_in: float
+    temperature: float = 1.0
 
     @classmethod
     def load(cls, root: str, burn_in: float | None = None) -> "Chain":
-        """By default, burn-in is dropped only where Cobaya's mcmc has left it in."""
-        path = os.path.abspath(root)
+        """By default, burn-in is dropped only where Cobaya's mcmc has left it in.
+
+        A tempered chain is cooled. A running one may be read: a line half written is left out.
+        """
+        path = prefix_of(root)
+        files = chain_files(path)
+        if not files and updated_input(path) is None:
+            raise InputError(
+                f"no chain can be read at the root {root}. Give a run's `output`, without .1.txt."
+            )
         if burn_in is None:
             burn_in = _MCMC_BURN_IN if _holds_burn_in(path) else 0.0
+        tables = [table for file in files if len(table := read_rows(file))]
+        if (rows := sum(map(len, tables))) * (1 - burn_in) < _FEWEST_ROWS:
+            raise InputError(
+                f"the chain {root} has too few rows yet: {rows}. Wait until it has "
+                f"{_FEWEST_ROWS} after burn-in, or resume it."
+            )
         getdist.chains.print_load_details = False
         try:
-            # getdist's cache is a pickle.
-            samples = getdist.loadMCSamples(path, no_cache=True, settings={"ignore_rows": burn_in})
-        except (OSError, ValueError, getdist.chains.WeightedSampleError) as error:
+            # Not loadMCSamples, which reads whole files only, and whose cache is a pickle.
+            samples = getdist.MCSamples(path, settings={"ignore_rows": burn_in})
+            weights, minus_log_posts = ([table[:, i] for table in tables] for i in (0, 1))
+            samples.readChains([table[:, 2:] for table in tables], weights, minus_log_posts)
+        except (OSError, ValueError, AttributeError, getdist.chains.WeightedSampleError) as error:
             raise InputError(
-                f"no chain can be read at the root {root} ({error}). Give a finished run's "
-                "`output`, without .1.txt."
+                f"no chain can be read at the root {root} ({error}). Keep its .updated.yaml "
+                "beside it."
             ) from None
         if not samples.getParamNames().getRunningNames():
             raise InputError(
                 f"no parameter varies in the chain {root}. Use a sampler such as Emcee."
             )
-        return cls(root, samples, burn_in)
+        if (temperature := samples.properties.float("temperature", 1)) != 1:
+            samples.cool()
+        return cls(root, samples, burn_in, temperature)
 
     @property
     def sampled(self) -> list[str]:
@@ -53,7 +77,19 @@ class Chain:
 
     def mean_and_sd(self, name: str) -> tuple[float, float]:
         """Of one parameter, sampled or derived."""
-        one_of(f"parameter of {self.root}:", name, self.samples.getParamNames().list())
+        names = self.samples.getParamNames().list()
+        if name not in names and (value := self.samples.ranges.getLower(name)) is not None:
+            state = "not finite" if np.isnan(value) else f"{value:g}"
+            raise InputError(
+                f"{name} is {state} in all {self.samples.numrows} rows of the chain {self.root}. "
+                "Leave it out of --params."
+            )
+        one_of(f"parameter of {self.root}:", name, names)
+        if bad := np.count_nonzero(~np.isfinite(self.samples[name])):
+            raise InputError(
+                f"{name} is not finite in {bad} of the {self.samples.numrows} rows of the chain "
+                f"{self.root}. Leave it out of --params, or repair its definition."
+            )
         return float(self.samples.mean(name)), float(self.samples.std(name))
 
     def effective_samples(self) -> float:
@@ -109,11 +145,46 @@ class Chain:
         return density
 
 
-def _holds_burn_in(root: str) -> bool:
+def prefix_of(root: str) -> str:
+    """The absolute root. One that names a folder ends in a slash, as getdist needs."""
+    path = os.path.abspath(root)
+    is_folder = root.endswith(("/", os.sep, "/.")) or (
+        os.path.isdir(path) and not chain_files(path)
+    )
+    return path + os.sep * is_folder
+
+
+def chain_files(prefix: str) -> list[str]:
+    """Those of Cobaya, or of older codes."""
+    if not os.path.isdir(os.path.dirname(prefix)):
+        return []
+    find = getdist.chains.chainFiles
+    return (
+        find(prefix, separator=".")
+        if updated_input(prefix)
+        else find(prefix) or find(prefix, separator=".")
+    )
+
+
+def updated_input(prefix: str, kind: str = "updated") -> Path | None:
+    """The input that a run left beside its chain, if it is there."""
+    path = Path(get_info_path(*split_prefix(prefix), kind=kind))
+    return path if path.is_file() else None
+
+
+def read_rows(file: str) -> Array:
+    """The complete lines of a chain file."""
+    text = Path(file).read_bytes()
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of no rows
+            return np.loadtxt(io.BytesIO(text[: text.rfind(b"\n") + 1]), ndmin=2, encoding="utf-8")
+    except ValueError as error:
+        raise InputError(f"no chain can be read from {file} ({error}). Restore it.") from None
+
+
+def _holds_burn_in(prefix: str) -> bool:
     """Whether a chain came from Cobaya's mcmc, and no `post` run has skipped its start."""
     info: dict[str, Any] = {}
-    for path in filter(
-        Path.is_file, (Path(f"{root}.{kind}.yaml") for kind in ("updated", "input"))
-    ):
+    for path in filter(None, (updated_input(prefix, kind) for kind in ("updated", "input"))):
         info |= yaml_load_file(str(path)) or {}
     return "mcmc" in (info.get("sampler") or {}) and not (info.get("post") or {}).get("skip")

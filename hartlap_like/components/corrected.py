@@ -1,29 +1,29 @@
-"""A correction for someone else's Gaussian likelihood."""
+"""A correction for someone else's likelihood, which it holds and stands in for."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from cobaya.input import update_info
 from cobaya.likelihood import Likelihood, LikelihoodCollection
-from cobaya.log import LoggedError, get_logger
+from cobaya.log import LoggedError
 from cobaya.theory import TheoryCollection
+from cobaya.typing import unset_params
 
-from ..errors import InputError, is_number, listing, one_of, positive_number, whole_number
-from ..stats.corrections import Counts, corrected_form, correction_named
-from .internals import sampled_parameters_of
+from ..errors import InputError, whole_number
+from ..experiment.options import Settings
+from ..stats.corrections import applied_form, corrected_form, correction_named, count_k
+from ..stats.forms import Form
+from . import wrapped_object
+from .dependence import StoredChi2, sampled_parameters_of
+from .internals import set_current_state
 from .likelihood import HartlapLikelihood
-from .reporting import announce, as_logged_errors, choose_k
+from .reporting import announce, announce_k, as_logged_errors
 
 # Cobaya reads these from the outer block, so the wrapped likelihood's are lifted into it.
 _LIFTED = ("params", "prior", "type", "speed", "stop_at_error", "renames", "aliases")
 # And these, if the outer block has them, are meant for the wrapped likelihood.
 _LOWERED = (*_LIFTED, "input_params", "output_params", "provides", "requires", "python_path")
-
-# No real base class, which would come before the wrapped one's in some orders of inheritance.
-_Wrapped: Any = object
 
 
 class CorrectedLikelihood(Likelihood):
@@ -34,159 +34,169 @@ class CorrectedLikelihood(Likelihood):
 
     bibtex_file = "HartlapLikelihood.bibtex"
 
+    # The options are described in CorrectedLikelihood.yaml.
+    likelihood: Any
+    n_sims: Any
+    n_bins: Any
+    already_applied: Any
+    log_normalisation: Any
+    correction: str
+    region_dims: int
+    n_params: int | None
+    prefix: str
+
     @classmethod
     def get_modified_defaults(cls, defaults: dict, input_options: Any = None) -> dict:
         """Add the wrapped likelihood's parameters, priors and type to the defaults."""
-        if not isinstance((input_options or {}).get("likelihood"), str | Mapping):
+        options = defaults | dict(input_options or {})
+        if not isinstance(options.get("likelihood"), str | Mapping):
             return defaults
-        (inner,) = _inner_block(input_options).values()
+        (inner,) = _inner_block(options).values()
         return defaults | {option: inner[option] for option in _LIFTED if option in inner}
 
-    def __new__(
-        cls,
-        info: Any = None,
-        name: str | None = None,
-        timing: bool | None = None,
-        packages_path: str | None = None,
-        **_: Any,
-    ) -> Any:
-        """Build the wrapped likelihood itself, and put `_Correcting` before its class.
-
-        It is then still what Cobaya and its own methods expect, with every requirement, product
-        and helper, and nothing has to be forwarded.
-        """
-        options = cls.get_defaults() | dict(info or {})
-        name = name or cls.get_qualified_class_name()
-        with as_logged_errors(get_logger(name)):
-            ((inner_name, inner),) = _inner_block(options).items()
-            inner |= {option: info[option] for option in _LOWERED if option in info}
-            settings = _Settings.parse(options)
+    def initialize(self) -> None:
+        """Check the options, and build the wrapped likelihood as Cobaya would."""
+        self._chi2_name = f"{self.prefix or ''}raw_chi2"
+        self._stored_chi2: StoredChi2 | None = None
+        self._k = self.n_params
+        with as_logged_errors(self.log):
+            ((inner_name, inner),) = _inner_block(vars(self)).items()
+            self._settings = Settings(self.correction, self.region_dims, self.n_params)
+            self._n, self._p = (whole_number(n, getattr(self, n)) for n in ("n_sims", "n_bins"))
+            correction_named(self.correction).require(self._n, self._p)
+            self._applied = applied_form(self.already_applied, self._n, self._p)
+            wrapped_object.require_normalisation(self.log_normalisation)
+            inner |= {option: value for option, value in vars(self).items() if option in _LOWERED}
+            if inner.get("output_params"):
+                inner["output_params"] = self._without_chi2(inner["output_params"])
             if "external" not in inner:
                 inner.setdefault("class", inner_name)
-            built = LikelihoodCollection({name: inner}, packages_path, timing, TheoryCollection({}))
-            likelihood = built[name]
-            if isinstance(likelihood, HartlapLikelihood | _Correcting):
+            name, self._helper_theories = self.get_name(), TheoryCollection({})
+            built = LikelihoodCollection(
+                {name: inner}, self.packages_path, None, self._helper_theories
+            )
+            if isinstance(built[name], HartlapLikelihood | CorrectedLikelihood):
                 raise InputError(
                     f"{inner_name} has a `correction` option of its own. Set that, and do not wrap "
                     "it: corrections never stack."
                 )
-        own = type(likelihood)
-        likelihood.__class__ = type(
-            own.__name__, (_Correcting, own), {"__module__": own.__module__}
-        )
-        likelihood._correcting = settings
-        return likelihood
+        self._wrapped = wrapped = built[name]
+        # What it made of these while it set itself up.
+        for option in ("params", "type", "speed", "input_params"):
+            if hasattr(wrapped, option):
+                setattr(self, option, getattr(wrapped, option))
+        if wrapped.output_params is not unset_params:
+            self.output_params = wrapped.output_params
 
-
-@dataclass(frozen=True)
-class _Settings:
-    n: int
-    p: int
-    applied_factor: float
-    log_normalisation: float | str
-    correction: str
-    region_dims: int
-    n_params: int | None
-    chi2_name: str
-
-    @classmethod
-    def parse(cls, options: Mapping[str, Any]) -> "_Settings":
-        n, p = whole_number("n_sims", options["n_sims"]), whole_number("n_bins", options["n_bins"])
-        correction_named(options["correction"]).require(n, p)
-        applied, constant = options["already_applied"], options["log_normalisation"]
-        if applied is None or isinstance(applied, bool):
-            raise InputError(
-                "already_applied is required, so that nothing is corrected twice. Look at what the "
-                "wrapped code does to its inverse covariance, and give none, hartlap or a factor."
-            )
-        if not (isinstance(constant, str) or (is_number(constant) and math.isfinite(constant))):
-            raise InputError(
-                "log_normalisation is required, so that no constant is taken for chi2. Give the "
-                "wrapped ln L at a perfect fit (often 0), or the attribute that holds it."
-            )
-        if applied == "hartlap":
-            correction_named("hartlap").require(n, p)
-        if isinstance(applied, str):
-            factors = {"none": 1.0, "hartlap": Counts(n, p, 0).hartlap}
-            applied = factors[one_of("already_applied", applied, factors)]
-        if positive_number("already_applied", applied) > 1:
-            raise InputError(
-                f"already_applied is {applied}, but it is the factor on the inverse covariance, "
-                "which is below 1. Give its reciprocal."
-            )
-        return cls(
-            n,
-            p,
-            applied,
-            constant,
-            options["correction"],
-            options["region_dims"],
-            options["n_params"],
-            f"{options['prefix'] or ''}raw_chi2",
-        )
-
-
-class _Correcting(_Wrapped):
-    """Stands before a likelihood's own class, and corrects the ln L that it calculates."""
-
-    _correcting: _Settings
-
-    def get_can_provide_params(self) -> list[str]:
-        return [*super().get_can_provide_params(), self._correcting.chi2_name]
+    def __getattr__(self, name: str) -> Any:
+        """The wrapped likelihood's public attributes show through."""
+        if name.startswith("_") or "_wrapped" not in vars(self):
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+        return getattr(self._wrapped, name)
 
     def initialize_with_params(self) -> None:
-        with self._own_outputs_only():
-            super().initialize_with_params()
+        self._wrapped.input_params = self.input_params
+        self._wrapped.output_params = self._without_chi2(self.output_params)
+        self._wrapped.initialize_with_params()
 
     def initialize_with_provider(self, provider: Any) -> None:
+        repeated, model = self.provider is not None, provider.model
         super().initialize_with_provider(provider)
-        if hasattr(self, "_corrected_form"):
+        self._wrapped.input_params_extra.update(self.input_params_extra)
+        self._wrapped.initialize_with_provider(provider)
+        if repeated:
             return
-        s = self._correcting
         with as_logged_errors(self.log):
-            self._perfect_fit = _constant(self, s.log_normalisation)
-            k = choose_k(self, sampled_parameters_of(self, provider.model), s.n_params, s.p)
-            self._corrected_form = corrected_form(s.correction, s.n, s.p, k, s.region_dims)
-            announce(self, s.correction, s.n, s.p, k, s.region_dims)
-        signs = [
-            name
-            for name, value in vars(self).items()
-            if "hartlap" in name.lower() and isinstance(value, bool | float) and value
-        ]
-        if signs and s.applied_factor == 1:
-            self.mpi_warning(
-                "already_applied is none, but the wrapped likelihood has set %s. If it applies a "
-                "Hartlap factor, say `already_applied: hartlap`, or it is corrected twice.",
-                listing(signs),
-            )
+            fitted = sampled_parameters_of(self, model, needed=self._settings.counts_k)
+            self._k = k = count_k(self.n_params, fitted, self._p)
+            _ = self._perfect_fit
+            announce_k(self, k, fitted, given=self.n_params is not None)
+            announce(self, self.correction, self._form, self._n, self._p, k)
+        self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
+        for doubt in wrapped_object.doubts(self._wrapped, self._n, self._p, self._applied):
+            self.mpi_warning("%s", doubt)
+
+    def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
+        """The corrected ln L."""
+        state: dict[str, Any] = {"params": params, "derived": None if _derived is None else {}}
+        if not self.calculate(state, _derived is not None, **params):
+            return float("-inf")
+        if _derived is not None:
+            _derived.update(state["derived"])
+        return state["logp"]
 
     def calculate(self, state: dict, want_derived: bool = True, **params: float) -> Any:
-        with self._own_outputs_only():
-            if super().calculate(state, want_derived, **params) is False:
-                return False
-        own = state["logp"][0] if hasattr(state["logp"], "__len__") else state["logp"]
-        chi2 = 2 * (self._perfect_fit - own) / self._correcting.applied_factor
-        if chi2 < -1e-8 * (1 + abs(self._perfect_fit)):
+        if self._wrapped.calculate(state, want_derived, **params) is False:
+            return False
+        own = state["logp"]
+        own = float(own[0] if getattr(own, "ndim", 1) and hasattr(own, "__len__") else own)
+        if own - self._perfect_fit > 1e-8 * (1 + abs(self._perfect_fit)):
             raise LoggedError(
                 self.log,
                 "The wrapped ln L is %g, above log_normalisation = %g, so chi2 would be negative. "
                 "Set log_normalisation to its ln L at a perfect fit.",
                 *(own, self._perfect_fit),
             )
-        state["logp"] = self._corrected_form.log_like(chi2)
+        chi2 = self._applied.chi2_of(own - self._perfect_fit)
+        state["logp"] = self._form.log_like(chi2)
         if want_derived:
-            state["derived"] = (state.get("derived") or {}) | {self._correcting.chi2_name: chi2}
+            state["derived"] = (state.get("derived") or {}) | {self._chi2_name: chi2}
+            if self._stored_chi2:
+                self._stored_chi2.settle(state["derived"])
         return True
 
-    @contextmanager
-    def _own_outputs_only(self) -> Iterator[None]:
-        """Hide raw_chi2 from the wrapped code, which may try to fill all its `output_params`."""
-        assigned: Sequence[str] = self.output_params
-        self.output_params: Sequence[str] = [n for n in assigned if n != self._correcting.chi2_name]
-        try:
-            yield
-        finally:
-            self.output_params = assigned
+    def check_cache_and_compute(self, *args: Any, **options: Any) -> bool:
+        """The two share one state, from which the wrapped likelihood serves its products."""
+        if found := super().check_cache_and_compute(*args, **options):
+            set_current_state(self._wrapped, self.current_state)
+        return found
+
+    # Whatever else Cobaya asks of a component, the wrapped one answers.
+
+    def get_requirements(self) -> Any:
+        return self._wrapped.get_requirements()
+
+    def must_provide(self, **requirements: Any) -> Any:
+        super().must_provide(**requirements)
+        requirements.pop(self._chi2_name, None)
+        return self._wrapped.must_provide(**requirements) if requirements else None
+
+    def get_can_provide(self) -> Any:
+        return self._wrapped.get_can_provide()
+
+    def get_can_provide_params(self) -> list[str]:
+        return [*self._wrapped.get_can_provide_params(), self._chi2_name]
+
+    def get_can_support_params(self) -> Any:
+        return self._wrapped.get_can_support_params()
+
+    def get_allow_agnostic(self) -> bool:
+        return self._wrapped.get_allow_agnostic()
+
+    def get_provider(self) -> Any:
+        return self._wrapped.get_provider()
+
+    def get_helper_theories(self) -> dict[str, Any]:
+        return dict(self._helper_theories)
+
+    def get_version(self) -> Any:
+        return self._wrapped.get_version()
+
+    def close(self, *args: Any) -> None:
+        self._wrapped.close(*args)
+
+    @cached_property
+    def _form(self) -> Form:
+        """Outside a Cobaya model, k can only come from n_params."""
+        return corrected_form(self.correction, self._n, self._p, self._k, self.region_dims)
+
+    @cached_property
+    def _perfect_fit(self) -> float:
+        return wrapped_object.normalisation(self._wrapped, self.log_normalisation)
+
+    def _without_chi2(self, names: Any) -> list[str]:
+        """The wrapped code may try to fill all its `output_params`."""
+        return [n for n in ([names] if isinstance(names, str) else names) if n != self._chi2_name]
 
 
 def _inner_block(options: Mapping[str, Any]) -> dict[str, dict]:
@@ -199,12 +209,3 @@ def _inner_block(options: Mapping[str, Any]) -> dict[str, dict]:
     if "python_path" in options and isinstance(inner or {}, Mapping):
         inner = {"python_path": options["python_path"], **(inner or {})}
     return update_info({"likelihood": {name: inner}})["likelihood"]
-
-
-def _constant(likelihood: Any, option: float | str) -> float:
-    if not isinstance(option, str):
-        return option
-    numbers = [name for name, value in vars(likelihood).items() if isinstance(value, float)]
-    if not is_number(getattr(likelihood, option, None)):
-        one_of("log_normalisation attribute", option, numbers)
-    return float(getattr(likelihood, option))

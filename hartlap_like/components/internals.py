@@ -1,4 +1,4 @@
-"""Every use of Cobaya's private attributes. tests/test_internals.py fails if they change."""
+"""Every use of Cobaya's private attributes. Tests fail if they change."""
 
 from typing import Any
 
@@ -8,17 +8,44 @@ from cobaya.collection import SampleCollection
 from ..arrays import Array
 
 
-def sampled_parameters_of(component: Any, model: Any) -> list[str]:
-    """The sampled parameters that reach a component, directly or through theories.
+def inputs_reaching(component: Any, model: Any) -> set[str]:
+    """The model's input parameters that reach a component, directly or through theories.
 
     The public `model.sampled_dependence` misses those that a Theory asks for in `must_provide`.
     """
-    inputs = set(component.input_params)
-    for other, through in zip(model._component_order, model._params_of_dependencies, strict=True):
-        if other is component:
-            inputs |= through
-    functions_of = model.parameterization.sampled_input_dependence()
-    return [name for name, functions in functions_of.items() if inputs & {name, *functions}]
+    through = dict(zip(model._component_order, model._params_of_dependencies, strict=True))
+    return {*component.input_params, *through.get(component, ())}
+
+
+def suppliers_of(component: Any, model: Any) -> list[Any]:
+    """The components whose results it needs, in the order in which they are computed."""
+    return [other for other in model._component_order if other in model._dependencies[component]]
+
+
+def is_computed(component: Any, model: Any) -> bool:
+    """Whether the model runs it. `post` passes over theories that it does not need."""
+    return component in model._component_order
+
+
+def compute(components: list[Any], model: Any, inputs: dict[str, float]) -> bool:
+    """Run only these components, as the model would. False if one of them fails."""
+    model.provider.set_current_input_params(inputs)
+    return all(
+        component.check_cache_and_compute(
+            {name: inputs[name] for name in component.input_params},
+            want_derived=bool(model.requires_derived),
+            dependency_params=[inputs[name] for name in through],
+        )
+        for component, through in zip(
+            model._component_order, model._params_of_dependencies, strict=True
+        )
+        if component in components
+    )
+
+
+def set_current_state(component: Any, state: dict) -> None:
+    """Make a state the one from which a component serves its products."""
+    component._current_state = state
 
 
 def collection_of(model: Any, table: Array, name: str) -> SampleCollection:

@@ -1,26 +1,25 @@
-"""The Cobaya likelihood."""
+"""The Cobaya likelihood: an `Experiment`, with Cobaya's parameters and theories behind it."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 from cobaya.model import as_requirement_list
 from numpy.typing import ArrayLike
 
 from .. import __version__
-from ..arrays import Array
-from ..errors import InputError, blaming, listing, naming
+from ..errors import InputError
+from ..experiment.experiment import Experiment
+from ..experiment.models import Model, named_arguments
+from ..experiment.options import Settings, build_model, no_model, read_nuisances
+from ..experiment.parameters import Parameters
 from ..inputs.loading import OPTIONS, Loader
-from ..stats.corrections import correction_named
-from ..stats.likelihood import LogLikelihood
-from ..stats.screening import require_finite
-from .internals import sampled_parameters_of
-from .model_options import build_model, read_nuisances, theory_product
-from .reporting import announce, as_logged_errors, choose_k
+from . import wiring
+from .dependence import StoredChi2, sampled_parameters_of
+from .parameters import ModelParameters
+from .reporting import announce, announce_k, as_logged_errors
 
 
 class HartlapLikelihood(Likelihood):
@@ -30,6 +29,7 @@ class HartlapLikelihood(Likelihood):
     """
 
     # The options are described in HartlapLikelihood.yaml. After set-up, `x` is the loaded array.
+    # All else is underscored, since any public name may be an option of a user's subclass.
     x: Any
     model: Any
     correction: str
@@ -39,18 +39,18 @@ class HartlapLikelihood(Likelihood):
     normalised: Any
     prefix: str
 
-    # For the commands: load and predict, but build no likelihood, so that n < p is no obstacle.
-    _inspecting: bool = False
-
     def __init__(self, *args: Any, initialize: bool = True, **options: Any) -> None:
         super().__init__(*args, initialize=initialize, **options)
-        if initialize and not hasattr(self, "_reduction"):
-            raise LoggedError(self.log, "No data are loaded: call super().initialize() in yours.")
+        if initialize:
+            with as_logged_errors(self.log):
+                loaded = _loaded(self)
+                loaded.require_inverse()
+                self._experiment = loaded.but(dataset=loaded.dataset.lightened())
+                experiment_of(self)
 
     def predict(self, **params: float) -> ArrayLike:
         """The model at the data's full length. Override it together with `get_requirements`."""
-        assert self._model is not None
-        return self._model.function(**params)
+        return self._named_model.function(**params)
 
     def nuisance_templates(self, **params: float) -> Mapping[str, ArrayLike]:
         """Override it to give `marginalise` full-length templates that depend on parameters."""
@@ -58,13 +58,13 @@ class HartlapLikelihood(Likelihood):
 
     def get_requirements(self) -> Any:
         """The model's parameters, or the product of a Theory."""
-        names = [self.prefix + name for name in self._model.required] if self._model else []
-        if product := theory_product(self.model):
+        names = [self.prefix + name for name in self._named_model.required]
+        if product := _theory_product(self.model):
             names.append(product)
         return dict.fromkeys(names) | dict(as_requirement_list(getattr(self, "requires", [])))
 
     def get_can_support_params(self) -> list[str]:
-        return [self.prefix + name for name in self._model.optional] if self._model else []
+        return [self.prefix + name for name in self._named_model.optional]
 
     def get_can_provide_params(self) -> list[str]:
         return [*super().get_can_provide_params(), self._chi2_name]
@@ -73,58 +73,57 @@ class HartlapLikelihood(Likelihood):
         return __version__
 
     def initialize(self) -> None:
-        """Load and check all input."""
+        """Load and check all input. The covariance is not inverted yet."""
         self.prefix = str(self.prefix or "")
         self._chi2_name = self.prefix + "raw_chi2"
         self._own_logp = self._overrides("logp")
-        self._varying_templates = self._overrides("nuisance_templates")
+        self._stored_chi2: StoredChi2 | None = None
         with as_logged_errors(self.log):
+            settings = Settings(self.correction, self.region_dims, self.n_params, self.normalised)
             loader = Loader({name: getattr(self, name) for name in OPTIONS})
-            correction = correction_named(self.correction)
-            if self.normalised not in (True, False):
-                raise InputError(f"normalised must be true or false; got {self.normalised!r}.")
-
-            def require_enough(n: int, p: int) -> None:
-                if not self._inspecting:
-                    correction.require(n, p, known_mean="known_mean" in loader.options)
-
-            dataset = loader.dataset(require_enough)
-            self.x, self._reduction, self._data = dataset.x, dataset.reduction, dataset.data
-            self._model = None
-            if self.model is not None or not self._overrides("predict"):
+            dataset = loader.dataset()
+            self.x = dataset.x
+            if _theory_product(self.model) or self.model is None:
+                self._named_model = Model(self._product, pure=False)
+            else:
                 python_path = getattr(self, "python_path", None)
-                self._model = build_model(self.model, dataset, loader, python_path, self._product)
-            self._predict: Callable[..., ArrayLike] = self.predict
-            if self._model and not self._overrides("predict"):
-                self._predict = self._model.function
-            self._nuisances = read_nuisances(
-                self.marginalise, dataset, loader, self._varying_templates
+                self._named_model = build_model(self.model, dataset, loader, python_path)
+            model = self._with_overrides(self._named_model)
+            nuisances = read_nuisances(self.marginalise, dataset, loader, bool(model.templates))
+            self._experiment = Experiment.of(
+                dataset=dataset,
+                model=model,
+                nuisances=nuisances,
+                settings=settings,
+                parameters=Parameters.of(model, prefix=self.prefix),  # until Cobaya knows them
             )
-            if self._inspecting:
-                self._dataset = dataset
-                return
-            self._covariance = dataset.factorised_covariance()
-        for name, entry in self._nuisances.items():
+        for name, entry in nuisances.items():
             prior = (
-                "Gaussian, mean {:g} and sd {:g}".format(*entry["prior"])
-                if entry["prior"]
-                else "flat"
+                "Gaussian, mean {:g} and sd {:g}".format(*entry.prior) if entry.prior else "flat"
             )
             self.mpi_info("Marginalising over %s. Its prior is %s.", name, prior)
         if dataset.resampling:
             self.mpi_warning("Every correction is approximate for %s vectors.", dataset.resampling)
 
     def initialize_with_provider(self, provider: Any) -> None:
-        """Count the parameters, which Cobaya knows only now, and choose the correction."""
-        repeated = self.provider is not None
+        """Take the parameters, which Cobaya knows only now, and with them k and the correction."""
+        repeated, model = self.provider is not None, provider.model
         super().initialize_with_provider(provider)
-        sampled = provider.model.parameterization.sampled_params()
-        if twice := [name for name in self._nuisances if self.prefix + name in sampled]:
-            raise LoggedError(
-                self.log, "%s is both marginalised and sampled. Keep one.", listing(twice)
-            )
-        if not (repeated or self._inspecting):
-            self._log_like = self._corrected(sampled_parameters_of(self, provider.model))
+        if repeated:
+            return
+        with as_logged_errors(self.log):
+            wiring.require_own_modules(self, model)
+            wiring.require_no_hidden_values(self, model, self._defaults(), self.prefix)
+            wiring.check_withheld_parameters(self, model, self.prefix)
+            names = sampled_parameters_of(self, model, needed=self._experiment.settings.counts_k)
+            parameters = ModelParameters.reaching(self, model, names, self.prefix)
+            experiment = self._experiment = self._experiment.but(parameters=parameters)
+            experiment.require_separate_names(model.parameterization.sampled_params())
+            self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
+            if experiment.has_inverse:  # without one it can still predict, as for `compress`
+                n, k = experiment.dataset.n_effective, experiment.k
+                announce_k(self, k, experiment.fitted, given=self.n_params is not None)
+                announce(self, self.correction, experiment.likelihood.form, n, experiment.p, k)
 
     def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
         log_like, chi2 = self._evaluate(params)
@@ -136,95 +135,22 @@ class HartlapLikelihood(Likelihood):
         """As Cobaya's own, but with fewer calls: with few bins, they take most of the time."""
         if self._own_logp:
             super().calculate(state, want_derived, **params)
-            return
-        state["logp"], chi2 = self._evaluate(params)
-        if want_derived:
-            state["derived"] = {self._chi2_name: chi2}
+        else:
+            state["logp"], chi2 = self._evaluate(params)
+            if want_derived:
+                state["derived"] = {self._chi2_name: chi2}
+        if self._stored_chi2 and want_derived:
+            self._stored_chi2.settle(state["derived"])
 
     def _evaluate(self, params: dict[str, float]) -> tuple[float, float]:
-        """ln L and the uncorrected χ² at one point."""
         if self.prefix:
             params = {name.removeprefix(self.prefix): value for name, value in params.items()}
-        prediction = self._predict(**params)
-        templates = self.nuisance_templates(**params) if self._varying_templates else None
         try:
-            vector = self._full_length(prediction)
-            varying = {n: self._full_length(t) for n, t in templates.items()} if templates else {}
-            if self._inspecting:
-                self._seen = vector, varying
-                self._require_finite(vector)
-                return 0.0, 0.0
-            if self._nuisances or varying:
-                self._require_finite(vector)
-                varying = {name: self._reduction(t) for name, t in varying.items()}
-                return self._log_like.evaluate(self._reduction(vector), varying)
-            log_like, chi2 = self._log_like._of_vector(self._reduction(vector))
-            if not math.isfinite(chi2):
-                self._require_finite(vector)
-                log_like = -math.inf  # a finite prediction, so far off that χ² overflows
+            return self._experiment.evaluate(params)
         except InputError as error:
-            raise self._failure(params, error) from None
-        return log_like, chi2
+            raise LoggedError(self.log, "%s", error) from None
 
-    @property
-    def _takes_batches(self) -> bool:
-        """Whether `_predict_many` and `_logp_many` stand for `predict` and `logp`."""
-        own = ("predict", "nuisance_templates", "logp", "calculate")
-        return not (any(map(self._overrides, own)) or theory_product(self.model))
-
-    def _predict_many(self, inputs: Mapping[str, Array]) -> Array:
-        """One full-length prediction for each point, given the values of every input parameter."""
-        assert self._model is not None
-        columns = {name.removeprefix(self.prefix): inputs[name] for name in self.input_params}
-        if self._model.broadcasts:
-            return self._model.function(**{name: v[:, None] for name, v in columns.items()})
-        points = zip(*(values.tolist() for values in columns.values()), strict=True)
-        predictions = np.empty((len(next(iter(inputs.values()))), self._reduction.length))
-        for row, point in zip(predictions, points, strict=True):
-            params = dict(zip(columns, point, strict=True))
-            try:
-                row[:] = self._full_length(self._model.function(**params))
-            except InputError as error:
-                raise self._failure(params, error) from None
-        return predictions
-
-    def _logp_many(self, inputs: Mapping[str, Array]) -> tuple[Array, Array]:
-        """ln L and the uncorrected χ² of each point."""
-        predictions = self._predict_many(inputs)
-        log_like, chi2 = self._log_like.evaluate(self._reduction(predictions))
-        for row in np.flatnonzero(~np.isfinite(chi2)):
-            log_like[row] = self.logp(**{name: inputs[name][row] for name in self.input_params})
-        return log_like, chi2
-
-    @cached_property
-    def _log_like(self) -> LogLikelihood:
-        """Outside a Cobaya model, k is the number of the model's own parameters."""
-        return self._corrected(self._model.required if self._model else ())
-
-    def _corrected(self, sampled: Sequence[str]) -> LogLikelihood:
-        covariance = self._covariance
-        nuisances = {
-            name: entry | {"template": self._reduction(entry["template"])}
-            if "template" in entry
-            else entry
-            for name, entry in self._nuisances.items()
-        }
-        with as_logged_errors(self.log):
-            n, p = covariance.n_effective, covariance.n_bins
-            k = choose_k(self, [*sampled, *nuisances], self.n_params, p)
-            log_like = LogLikelihood(
-                self._data,
-                covariance,
-                correction=self.correction,
-                n_params=k,
-                region_dims=self.region_dims,
-                normalised=self.normalised,
-                marginalise=nuisances,
-            )
-            announce(self, self.correction, n, p, k, self.region_dims)
-        return log_like
-
-    def _product(self) -> Any:
+    def _product(self, **params: float) -> Any:
         name = self.model["theory"]
         getter = getattr(self.provider, f"get_{name}", None)
         return getter() if getter else self.provider.get_result(name)
@@ -232,19 +158,36 @@ class HartlapLikelihood(Likelihood):
     def _overrides(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(HartlapLikelihood, method)
 
-    def _full_length(self, values: ArrayLike) -> Array:
-        vector = np.asarray(values)
-        if vector.shape != (self._reduction.length,) or vector.dtype.kind not in "fiu":
-            raise InputError(
-                f"the model gave an array of shape {vector.shape} and type {vector.dtype}, and the "
-                f"data have length {self._reduction.length}. Return a real number for every bin, "
-                "also for those that are cut."
-            )
-        return vector
+    def _with_overrides(self, model: Model) -> Model:
+        """The model that the option names, with whatever a subclass puts in its place."""
+        if self._overrides("predict"):
+            model = replace(model, function=self.predict, broadcasts=False)
+        if self._overrides("nuisance_templates"):
+            model = replace(model, templates=self.nuisance_templates)
+        own = ("predict", "nuisance_templates", "logp", "calculate")
+        return replace(model, pure=False) if any(map(self._overrides, own)) else model
 
-    def _require_finite(self, prediction: Array) -> None:
-        with blaming("the model's prediction is not finite; check the model and the priors"):
-            require_finite(self._reduction.cut(prediction), self._reduction.keep)
+    def _defaults(self) -> list[str]:
+        """The arguments that would take their defaults if Cobaya passed nothing."""
+        own = named_arguments(self.predict) | named_arguments(self.nuisance_templates)
+        return [*self._named_model.optional, *(name for name, default in own.items() if default)]
 
-    def _failure(self, params: Mapping[str, float], error: InputError) -> LoggedError:
-        return LoggedError(self.log, "%s%s", f"At {naming(params)}: " if params else "", error)
+
+def experiment_of(likelihood: HartlapLikelihood) -> Experiment:
+    """The experiment that a likelihood evaluates."""
+    experiment = _loaded(likelihood)
+    if likelihood.model is None and not likelihood._overrides("predict"):
+        raise no_model(None)
+    return experiment
+
+
+def _loaded(likelihood: HartlapLikelihood) -> Experiment:
+    if not hasattr(likelihood, "_experiment"):
+        raise InputError("No data are loaded: call super().initialize() in yours.")
+    return likelihood._experiment
+
+
+def _theory_product(option: Any) -> str | None:
+    """The product that `model: {theory: product}` names."""
+    product = option.get("theory") if isinstance(option, Mapping) and len(option) == 1 else None
+    return product if isinstance(product, str) else None

@@ -8,9 +8,9 @@ from cobaya.collection import BaseCollection
 from cobaya.log import LoggedError
 
 from ..arrays import Array
-from ..errors import listing, naming
+from ..errors import InputError, listing, naming
 from ..experiment.priors import Priors
-from .likelihood import HartlapLikelihood
+from .likelihood import HartlapLikelihood, experiment_of
 
 _CHEAP_BINS = 500  # up to here, a step's overhead outweighs the likelihood of a small ensemble
 
@@ -30,19 +30,22 @@ class Posterior:
         self.sampled: list[str] = layout.sampled_params
         self._derived = [name for name in layout.derived_params if name not in layout.chi2_names]
         self._derived_at = [layout.derived_params.index(name) for name in self._derived]
-        self._likelihoods = list(model.likelihood.values())
         self._constants = model.parameterization.constant_params()
+        self._experiments = {
+            like: experiment_of(like)
+            for like in model.likelihood.values()
+            if isinstance(like, HartlapLikelihood)
+        }
 
     @property
     def obstacle(self) -> str | None:
         """Why whole ensembles cannot be evaluated at once, or None if they can."""
         for component in self.model.components:
-            if not (isinstance(component, HartlapLikelihood) and component._takes_batches):
+            if not (component in self._experiments and self._experiments[component].takes_batches):
                 return f"{component.get_name()} takes one point at a time"
         if self.model.prior.external:
             return "there is an external prior"
-        plain = {*self.sampled, *self._constants}
-        plain |= {like._chi2_name for like in self._likelihoods}
+        plain = {*self.sampled, *self._constants, *map(_chi2_name, self._experiments)}
         names = [*self.model.parameterization.input_params(), *self._derived]
         if functions := [name for name in dict.fromkeys(names) if name not in plain]:
             return f"{listing(functions)} must be computed point by point"
@@ -52,19 +55,14 @@ class Posterior:
     def is_cheap(self) -> bool:
         """Whether many walkers cost little more than a few."""
         return self.obstacle is None and all(
-            like._model.broadcasts and like._reduction.length <= _CHEAP_BINS
-            for like in self._likelihoods
+            experiment.model.broadcasts and experiment.dataset.reduction.length <= _CHEAP_BINS
+            for experiment in self._experiments.values()
         )
-
-    def inputs(self, points: Array) -> dict[str, Array]:
-        """The values of the sampled and the fixed parameters, by name."""
-        fixed = {name: np.full(len(points), value) for name, value in self._constants.items()}
-        return fixed | dict(zip(self.sampled, points.T, strict=True))
 
     def one_by_one(self, points: Array) -> Array:
         """The general path, through `model.logposterior`."""
         n_derived, n_priors = len(self._derived), len(self.model.prior)
-        parts = np.zeros((len(points), n_derived + n_priors + len(self._likelihoods)))
+        parts = np.zeros((len(points), n_derived + n_priors + len(self.model.likelihood)))
         for row, point in zip(parts, points, strict=True):
             result = self.model.logposterior(point)
             if result.logpost == -np.inf:
@@ -80,10 +78,15 @@ class Posterior:
 
     def batched(self, points: Array) -> Array:
         """The fast path, for when there is no `obstacle`."""
-        values = self.inputs(points)
-        log_likes = np.empty((len(points), len(self._likelihoods)))
-        for index, like in enumerate(self._likelihoods):
-            log_likes[:, index], values[like._chi2_name] = like._logp_many(values)
+        values = {name: np.full(len(points), value) for name, value in self._constants.items()}
+        values |= zip(self.sampled, points.T, strict=True)
+        log_likes = np.empty((len(points), len(self._experiments)))
+        for index, (like, experiment) in enumerate(self._experiments.items()):
+            own = points[:, [self.sampled.index(name) for name in experiment.parameters.names]]
+            try:
+                log_likes[:, index], values[_chi2_name(like)] = experiment.evaluate_many(own)
+            except InputError as error:
+                raise LoggedError(like.log, "%s", error) from None
         derived = np.array([values[name] for name in self._derived]).reshape(-1, len(points)).T
         return self._rows(points, derived, self.priors.log_density(points)[:, None], log_likes)
 
@@ -115,3 +118,7 @@ class Posterior:
                 *(-log_prior, -log_priors, -2 * log_like, -2 * log_likes),
             ]
         )
+
+
+def _chi2_name(like: HartlapLikelihood) -> str:
+    return f"{like.prefix}raw_chi2"

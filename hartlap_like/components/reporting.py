@@ -5,11 +5,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from cobaya import mpi
 from cobaya.log import LoggedError
 
-from ..errors import InputError, listing, whole_number
-from ..stats.corrections import Counts, corrected_form
+from ..errors import InputError, listing
+from ..stats.corrections import Counts
 from ..stats.forecast import ONE_SIGMA, TOLERABLE_MISS, coverage
+from ..stats.forms import Form
+
+# For warnings that send the user to one of our commands, which the commands leave out.
+ADVICE = logging.getLogger("hartlap_like.advice")
 
 
 @contextmanager
@@ -21,21 +26,18 @@ def as_logged_errors(log: logging.Logger) -> Iterator[None]:
         raise LoggedError(log, "%s", error) from None
 
 
-def choose_k(component: Any, names: Sequence[str], n_params: Any, p: int) -> int:
-    """k: the option `n_params`, or else the number of these parameters."""
-    if n_params is not None:
-        k = whole_number("n_params", n_params, 0)
+def announce_k(component: Any, k: int, fitted: Sequence[str], *, given: bool) -> None:
+    """Log k, and where it came from."""
+    if given:
         component.mpi_info("k = %d, from n_params.", k)
-        return k
-    component.mpi_info("k = %d fitted parameters: %s.", len(names), listing(names, 40) or "none")
-    if len(names) > p:
-        component.mpi_info("%d bins constrain at most %d of them, so k = %d.", p, p, p)
-    return min(len(names), p)
+        return
+    component.mpi_info("k = %d fitted parameters: %s.", len(fitted), listing(fitted, 40) or "none")
+    if len(fitted) > k:
+        component.mpi_info("%d bins constrain at most %d of them, so k = %d.", k, k, k)
 
 
-def announce(component: Any, correction: str, n: int | None, p: int, k: int, q: int) -> None:
+def announce(component: Any, correction: str, form: Form, n: int | None, p: int, k: int) -> None:
     """Log the correction, and warn if its intervals will not hold the truth as claimed."""
-    form = corrected_form(correction, n, p, k, q)
     if n is None:
         component.mpi_info("p = %d bins, covariance taken as exact: %s.", p, form)
         return
@@ -43,10 +45,10 @@ def announce(component: Any, correction: str, n: int | None, p: int, k: int, q: 
     if k == 0 or correction == "matched":
         return
     held = coverage(form, Counts(n, p, k))
-    if abs(held - ONE_SIGMA) > TOLERABLE_MISS:
-        component.mpi_warning(
-            "With n = %d, p = %d and k = %d, the predicted coverage of '%s' is %.1f%%: that is how "
-            "often its 68.3%% intervals hold the truth. `correction: matched` makes it 68.3%%; "
+    if abs(held - ONE_SIGMA) > TOLERABLE_MISS and mpi.is_main_process():
+        ADVICE.warning(
+            "%s: with n = %d, p = %d and k = %d, the predicted coverage of '%s' is %.1f%%: that is "
+            "how often its 68.3%% intervals hold the truth. `correction: matched` makes it 68.3%%; "
             "`hartlap-like coverage` measures both for this analysis.",
-            *(n, p, k, correction, 100 * held),
+            *(component.get_name(), n, p, k, correction, 100 * held),
         )

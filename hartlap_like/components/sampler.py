@@ -18,9 +18,10 @@ from threadpoolctl import threadpool_limits
 from .. import __version__
 from ..arrays import Array
 from ..errors import InputError, whole_number
+from ..sampling.convergence import gelman_rubin
 from ..sampling.moves import Mixture
 from ..sampling.run import Run
-from ..sampling.storage import SIDE_FILES, Store, split_among_files
+from ..sampling.storage import N_FILES, SIDE_FILES, Store, split_among_files
 from .internals import collection_of
 from .posterior import Posterior
 from .ranks import Ranks
@@ -160,9 +161,16 @@ class Emcee(Sampler):
             )
 
     def _checkpoint(self, run: Run, store: Store | None) -> None:
-        if store:
-            summary = {"converged": run.converged, "steps": run.step, "ess": round(run.ess)}
-            store.save(run, yaml_dump({"sampler": {self.get_name(): summary}}))
+        """Cobaya's grid tools read `converged` and `Rminus1_last`, and look for the .covmat."""
+        if not store:
+            return
+        spread, covariance = math.inf, None
+        if len(run.recorded) > 1:
+            points = np.array([rows[:, 2 : 2 + run.n_params] for rows in run.recorded])
+            spread, covariance = gelman_rubin(points, N_FILES)
+        summary = {"converged": run.converged, "steps": run.step, "ess": round(run.ess)}
+        text = yaml_dump({"sampler": {self.get_name(): summary | {"Rminus1_last": spread}}})
+        store.save(run, text, covariance if spread < math.inf else None)
 
     def _collection(self, table: Array, number: int, skip: float) -> SampleCollection:
         collection = collection_of(self.model, table, str(number))

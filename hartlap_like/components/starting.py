@@ -1,36 +1,17 @@
 """Where the walkers start."""
 
 from collections.abc import Callable
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from emcee import walkers_independent
-from scipy import stats
 
 from ..arrays import Array
 from ..errors import InputError
-from ..experiment.priors import centre_and_spread
+from .parameters import hidden_error, reference_distributions
 
 _TRIES_A_WALKER = 1000
-
-
-def reference_distributions(model: Any) -> list[Any]:
-    """For each sampled parameter: its `ref`, or its prior if it has none.
-
-    A `ref` that is one number gets the width `proposal`, or else 1% of the prior's, since walkers
-    that share a value can never leave it.
-    """
-    proposals = model.parameterization.get_sampled_params_proposals().values()
-    distributions = []
-    for ref, prior, proposal in zip(model.prior.ref_pdf, model.prior.pdf, proposals, strict=True):
-        if not isinstance(ref, Real):
-            distributions.append(ref)
-        elif np.isnan(float(ref)):
-            distributions.append(prior)
-        else:
-            distributions.append(stats.norm(ref, proposal or 0.01 * centre_and_spread(prior)[1]))
-    return distributions
+_FAILURES_A_PARAMETER = 20  # with no success at all, before a failing code is given up
 
 
 def starting_rows(
@@ -39,12 +20,19 @@ def starting_rows(
     """Rows of the chain for walkers drawn from `ref`, each with a finite posterior."""
     distributions = reference_distributions(model)
     found: list[Array] = []
+    failed: list[Array] = []
+    patience = _FAILURES_A_PARAMETER * len(distributions)
     for _ in range(_TRIES_A_WALKER):
         size = max(n_walkers - len(found), n_walkers // 4)
-        rows = evaluate(np.column_stack([d.rvs(size, random_state=rng) for d in distributions]))
+        points = np.column_stack([d.rvs(size, random_state=rng) for d in distributions])
+        rows = evaluate(points)
         found += list(rows[np.isfinite(rows[:, 1])])
         if len(found) >= n_walkers:
             break
+        if not found and len(failed) < patience:
+            failed += [point for point in points if model.logprior(point) > -np.inf]
+            if len(failed) >= patience:
+                _give_up_on_a_failing_code(model, failed)
     else:
         raise InputError(
             f"only {len(found)} of {n_walkers} walkers found a point with a finite posterior. Set "
@@ -55,3 +43,15 @@ def starting_rows(
     if not walkers_independent(rows[:, 2 : 2 + len(distributions)]):
         raise InputError("the walkers all start on one line or value. Give each `ref` a width.")
     return rows
+
+
+def _give_up_on_a_failing_code(model: Any, failed: list[Array]) -> None:
+    """Only a likelihood that returns zero by itself, with no theory to wait for, is tried on."""
+    cause = hidden_error(model, failed[-1])
+    if cause or model.theory:
+        raise InputError(
+            f"the likelihood is zero at all {len(failed)} points tried"
+            + (f", at the last one since {cause}" if cause else "")
+            + ". Repair that, or set each `ref` where the model works; `stop_at_error: true` shows "
+            "a traceback."
+        )

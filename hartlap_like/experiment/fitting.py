@@ -1,138 +1,241 @@
-"""Derivatives and least-squares fits of a model."""
+"""The one fitter: derivatives and least squares, in few calls of the model.
+
+It is Gauss and Newton's method, damped as Levenberg and Marquardt do only after a step has failed.
+A linear model is so solved in one step. scipy's `least_squares` opens its trust region slowly and
+stops on relative changes, which takes several times the calls.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from ..arrays import Array
-from ..errors import InputError, naming
-from .priors import Priors
+from ..errors import InputError, naming, whole_number
+from .problem import Problem, combined
 
 # A linear map from bins to independent unit Gaussians, applied to a vector or to rows.
 Metric = Callable[[Array], Array]
 
+TOLERANCE = 0.01  # in χ²: a tenth of an error bar
+# A derivative's step moves the prediction by this share of the bins' noise. That is small enough
+# for a smooth model, and large enough for a theory code's own noise.
+_RESPONSE = 0.1
+_LEAST_DAMPING = 1e-14  # keeps rounding from moving parameters that the model cannot tell apart
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """A model of k parameters, with their priors.
 
-    Attributes:
-        predict: rows of k values to rows of predictions, NaN where the model has none.
-        starts: points from which a fit may start; the first is the fiducial one.
-    """
-
-    names: list[str]
-    predict: Callable[[Array], Array]
-    priors: Priors
-    starts: Array
-
-    def projected(self, projection: Array | None) -> "Problem":
-        """The same model, predicting summaries."""
-        if projection is None:
-            return self
-        return replace(self, predict=lambda points: self.predict(points) @ projection)
-
-    def named(self, point: Array) -> dict[str, float]:
-        """A point's values by name."""
-        return dict(zip(self.names, point.tolist(), strict=True))
-
-    def linearised(self, point: Array, steps: Array) -> tuple[Array, Array]:
-        """The prediction at a point, and one row of derivatives for each parameter."""
-        up = np.minimum(point + np.diag(steps), self.priors.high)
-        down = np.maximum(point - np.diag(steps), self.priors.low)
-        values = self.predict(np.vstack([point, up, down]))
-        if not np.isfinite(values).all():
-            raise InputError(
-                f"the model has no prediction at or near {naming(self.named(point))}. Move `ref`, "
-                "or narrow the priors."
-            )
-        above, below = values[1:].reshape(2, len(point), -1)
-        return values[0], (above - below) / np.diagonal(up - down)[:, None]
-
-    def steps_at(self, point: Array, noise: Array) -> Array:
-        """Steps for `linearised` that move the prediction by about a tenth of the bins' `noise`.
-
-        That is small enough for a smooth model, and large enough for a theory code's own noise.
-        """
-        precision = self.priors.as_gaussians[1]
-        bounded = precision > 0
-        largest = np.full(len(point), 1e100)
-        largest[bounded] = 0.1 / np.sqrt(precision[bounded])
-        steps = np.where(bounded, 0.01 * largest, 1.0)
-        for _ in range(5):
-            response = np.linalg.norm(self.linearised(point, steps)[1] / noise, axis=1) * steps
-            previous, steps = steps, np.minimum(steps * 0.1 / np.maximum(response, 1e-5), largest)
-            if np.allclose(steps, previous, rtol=0.5, atol=0):
-                break
-        return steps
+class NoPrediction(InputError):
+    """The model has no value where a fit needs one."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The best point, the prediction and derivatives there, and its uncorrected χ²."""
+    """The best point, the prediction and derivatives there, and its uncorrected χ².
+
+    `shortfall` says why this may not be the minimum, or is None.
+    """
 
     point: Array
     prediction: Array
     derivatives: Array
-    steps: Array
     chi2: float
+    shortfall: str | None = None
 
 
-def best_fit(
-    problem: Problem, data: Array, metric: Metric, noise: Array, *, gaussian_priors: bool
-) -> Fit:
-    """Minimise χ² within the priors' bounds, optionally with the pull of the Gaussian priors."""
-    priors = problem.priors
-    centres, precision = priors.as_gaussians
-    pull = np.sqrt(precision) * priors.is_gaussian * gaussian_priors
-    chi2 = np.sum(metric(data - problem.predict(problem.starts)) ** 2, axis=1)
-    point = problem.starts[np.argmin(np.nan_to_num(chi2, nan=np.inf))]
-    steps = problem.steps_at(point, noise)
+class Fitter:
+    """Calls a model, at no point twice.
 
-    def residuals(trial: Array) -> Array:
-        return np.r_[metric(problem.predict(trial[None])[0] - data), pull * (trial - centres)]
-
-    def jacobian(trial: Array) -> Array:
-        return np.vstack([metric(problem.linearised(trial, steps)[1]).T, np.diag(pull)])
-
-    for _ in range(2):  # steps that suit the start may not suit the minimum
-        result = optimize.least_squares(
-            residuals, point, jacobian, (priors.low, priors.high), x_scale=steps, gtol=1e-12
-        )
-        point = result.x
-        steps = problem.steps_at(point, noise)
-    if not result.success:
-        raise InputError(
-            f"the fit did not converge, and stopped at {naming(problem.named(point))}. Set `ref` "
-            "nearer to the best fit."
-        )
-    prediction, derivatives = problem.linearised(point, steps)
-    return Fit(point, prediction, derivatives, steps, float(np.sum(metric(data - prediction) ** 2)))
-
-
-def principal_directions(white_derivatives: Array) -> tuple[Array, Array]:
-    """Split parameter space into what the data measure and what they cannot.
-
-    Returns orthonormal rows that span the whitened derivatives, and for each parameter its share
-    in the directions along which the prediction does not change.
+    Args:
+        noise: the standard deviation of each bin, which sets the steps of derivatives.
+        max_calls: past these, a fit ends after the step that it is at. Default: 40 (d + 1) with a
+            theory code, and else 400 (d + 1).
+        on_calls: is told of each number of new calls.
     """
-    lengths = np.linalg.norm(white_derivatives, axis=1, keepdims=True)
-    unit = white_derivatives / np.where(lengths > 0, lengths, 1)
-    left, values, right = np.linalg.svd(unit, full_matrices=False)
-    measured = values > 1e-6
-    return right[measured], 1 - np.sum(left[:, measured] ** 2, axis=1)
+
+    def __init__(
+        self,
+        problem: Problem,
+        noise: Array,
+        max_calls: int | None = None,
+        on_calls: Callable[[int], object] = lambda count: None,
+    ) -> None:
+        self.problem, self._noise, self._on_calls = problem, noise, on_calls
+        usual = (40 if problem.slow else 400) * (problem.n_own + 1)
+        self._budget = usual if max_calls is None else whole_number("--max-calls", max_calls)
+        self._kept: dict[bytes, tuple[Array, Array]] = {}
+        precision = problem.priors.as_gaussians[1]
+        self._largest_steps = 0.1 / np.sqrt(np.maximum(precision, 1e-200))
+        self._steps = np.where(precision > 0, 0.01 * self._largest_steps, 1.0)
+
+    @property
+    def calls(self) -> int:
+        """How often the model was called."""
+        return len(self._kept)
+
+    def predict(self, points: Array) -> Array:
+        """One prediction a row. A change of marginalised amplitudes alone costs no call."""
+        own, amplitudes = np.hsplit(points, [self.problem.n_own])
+        new = {row.tobytes(): row for row in own if row.tobytes() not in self._kept}
+        for keys in [list(new)] if new and self.problem.free else [[key] for key in new]:
+            predictions, templates = self.problem.parts(np.array([new[key] for key in keys]))
+            templates = np.broadcast_to(templates, (len(keys), *templates.shape[-2:]))
+            self._kept |= dict(zip(keys, zip(predictions, templates, strict=True), strict=True))
+            self._on_calls(len(keys))
+        predictions, templates = map(np.array, zip(*(self._kept[r.tobytes()] for r in own)))  # noqa: B905
+        return combined((predictions, templates), amplitudes)
+
+    def derivatives(self, point: Array, *, central: bool = False, slack: float = 2) -> Array:
+        """One row a parameter, with each step within the factor `slack` of its best size."""
+        for _ in range(5):
+            rows, steps = self._differences(point, self._steps)
+            response = np.linalg.norm(rows / self._noise, axis=1) * self._steps
+            best = self._steps * _RESPONSE / np.maximum(response, 1e-5)
+            best = np.minimum(best, self._largest_steps)
+            off = np.abs(np.log(best / self._steps)) > np.log(slack)
+            if not off.any():
+                break
+            self._steps = np.where(off, best, self._steps)
+        if not central:
+            return rows
+        # Beside a prior's edge, or a region where the model fails, this repeats the first side.
+        return (rows + self._differences(point, -steps)[0]) / 2
+
+    def at_edge(self, point: Array) -> Array:
+        """For each parameter: +1 at its prior's lower edge, −1 at the upper, and else 0."""
+        priors = self.problem.priors
+        return 1.0 * (point - priors.low < self._steps) - (priors.high - point < self._steps)
+
+    def fit(self, data: Array, metric: Metric, *, gaussian_priors: bool = True) -> Fit:
+        """Minimise χ² within the priors' bounds, by default with the pull of the Gaussian ones."""
+        cost, starts = _Cost(self, data, metric, gaussian_priors), self.problem.starts
+        search = self.problem.free or not np.isfinite(cost(starts[0]))
+        fit = self._descend(cost, cost.best(starts) if search else starts[0])
+        poor = special.chdtrc(len(data), fit.chi2) < 1e-3
+        if poor and not (search or fit.shortfall or self._is_linear(fit, metric, starts[1:4])):
+            start = cost.best(starts[: 1 + max(self._budget - self.calls, 0) // 2])
+            other = self._descend(cost, start) if cost(start) < cost(starts[0]) else fit
+            fit = other if cost(other.point) < cost(fit.point) else fit
+        return self._finished(fit)
+
+    def released(self, fit: Fit, data: Array, metric: Metric) -> Fit | None:
+        """Go on from a fit, without the pull of the priors.
+
+        A theory code gets no second try at a step: it may be far outside its range by then.
+        """
+        cost = _Cost(self, data, metric, gaussian_priors=False)
+        free = self._descend(cost, fit.point, fit.derivatives, patient=not self.problem.slow)
+        return None if free.shortfall else self._finished(free)
+
+    def _finished(self, fit: Fit) -> Fit:
+        if not self.problem.free:
+            return fit
+        return replace(fit, derivatives=self.derivatives(fit.point, central=True))
+
+    def _descend(
+        self, cost: "_Cost", point: Array, derivatives: Array | None = None, *, patient: bool = True
+    ) -> Fit:
+        derivatives = self.derivatives(point) if derivatives is None else derivatives
+        damping, small_gains, shortfall = _LEAST_DAMPING, 0, None
+        while True:
+            trial, promised = cost.step(point, derivatives, _LEAST_DAMPING)
+            if promised < TOLERANCE:
+                point = trial if cost(trial) < cost(point) else point
+                break
+            if self.calls >= self._budget:
+                shortfall = (
+                    f"its budget of {self._budget} calls of the model ran out. Set `ref` nearer "
+                    "to the best fit, or raise --max-calls"
+                )
+                break
+            trial, promised = cost.step(point, derivatives, damping)
+            if patient and 0.5 * promised > cost(point) - cost(trial) > -np.inf:
+                # In a curved valley, the same derivatives lead from the trial back to its floor.
+                back = cost.step(trial, derivatives, max(damping, 1e-3))[0]
+                trial = back if cost(back) < cost(trial) else trial
+            gain = cost(point) - cost(trial)
+            if gain > 0.1 * promised:
+                point, damping = trial, max(damping / (10 if gain > promised / 2 else 2), 1e-14)
+                if (small_gains := (small_gains + 1) * (gain < TOLERANCE)) == 3:
+                    break
+                derivatives = self.derivatives(point, slack=10)
+            elif not patient or promised < TOLERANCE / 10:
+                if not patient or cost.step(point, derivatives, 1.0)[1] > 1:
+                    shortfall = (
+                        "no step lowers chi2 as its derivatives promise. Make the model smooth"
+                    )
+                break
+            else:  # damp until the step promises much less, which takes no call
+                while cost.step(point, derivatives, damping)[1] > 0.7 * promised:
+                    damping *= 2
+        prediction = self.predict(point[None])[0]
+        chi2 = float(np.sum(cost.metric(cost.data - prediction) ** 2))
+        return Fit(point, prediction, derivatives, chi2, shortfall)
+
+    def _differences(self, point: Array, steps: Array) -> tuple[Array, Array]:
+        """One-sided derivatives, and their steps: turned round where the model has no value."""
+        priors, centre = self.problem.priors, self.predict(point[None])[0]
+        if np.isfinite(centre).all():
+            steps = np.where(priors.contain(point + np.diag(steps)), steps, -steps)
+            for _ in range(2):
+                moved = np.clip(point + np.diag(steps), priors.low, priors.high)
+                with np.errstate(invalid="ignore", divide="ignore"):
+                    rows = (self.predict(moved) - centre) / (np.diagonal(moved) - point)[:, None]
+                if (finite := np.isfinite(rows).all(axis=1)).all():
+                    return rows, steps
+                steps = np.where(finite, steps, -steps)
+        cause = self.problem.why_zero(point[: self.problem.n_own])
+        raise NoPrediction(
+            f"the model has no prediction at or near {naming(self.problem.named(point))}"
+            + (f", since {cause}. Repair that, move" if cause else ". Move")
+            + " `ref`, or narrow the priors."
+        )
+
+    def _is_linear(self, fit: Fit, metric: Metric, points: Array) -> bool:
+        """Whether the tangent holds at far points, so that there can be no second minimum."""
+        if not len(points):
+            return True
+        tangent = (points - fit.point) @ fit.derivatives
+        miss = metric(self.predict(points) - fit.prediction - tangent)
+        return bool(np.linalg.norm(miss) <= 0.3 * np.linalg.norm(metric(tangent)))
 
 
-def parameter_errors(white_derivatives: Array) -> Array:
-    """√diag (JᵀS⁻¹J)⁻¹; infinite for a parameter that the data do not fix."""
-    directions, unmeasured = principal_directions(white_derivatives)
-    lengths = np.linalg.norm(white_derivatives, axis=1)
-    fixed = unmeasured < 1e-8
-    unit = white_derivatives / np.where(lengths > 0, lengths, 1)[:, None]
-    # One column a parameter: the combination of directions that responds to it alone.
-    estimators = np.linalg.lstsq(unit @ directions.T, np.eye(len(unit)))[0]
-    errors = np.full(len(unit), np.inf)
-    errors[fixed] = np.linalg.norm(estimators, axis=0)[fixed] / lengths[fixed]
-    return errors
+class _Cost:
+    """χ² plus the priors' penalty, and steps on its linearised form."""
+
+    def __init__(self, fitter: Fitter, data: Array, metric: Metric, gaussian_priors: bool) -> None:
+        self._predict, self.data, self.metric = fitter.predict, data, metric
+        self._priors = fitter.problem.priors
+        self._centres, precision = self._priors.as_gaussians
+        self._pull = np.sqrt(precision) * self._priors.is_gaussian * gaussian_priors
+
+    def __call__(self, point: Array) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(
+                np.nan_to_num(np.sum(self._residuals(point) ** 2), nan=np.inf, posinf=np.inf)
+            )
+
+    def best(self, points: Array) -> Array:
+        self._predict(points)  # as one batch
+        return min(points, key=self)
+
+    def step(self, point: Array, derivatives: Array, damping: float) -> tuple[Array, float]:
+        """The minimum of the damped tangent within the bounds, and the gain that it promises."""
+        matrix = np.vstack([self.metric(derivatives).T, np.diag(self._pull)])
+        residuals, lengths = self._residuals(point), np.linalg.norm(matrix, axis=0)
+        scale, k = np.where(lengths > 0, lengths, 1), len(point)
+        basis, triangle = np.linalg.qr(matrix / scale)
+        target = -residuals @ basis
+        low, high = self._priors.low, self._priors.high
+        shift = optimize.lsq_linear(
+            np.vstack([triangle, np.sqrt(damping) * np.eye(k)]),
+            np.r_[target, np.zeros(k)],
+            ((low - point) * scale, (high - point) * scale),
+            method="bvls",
+        ).x
+        change = triangle @ shift
+        return np.clip(point + shift / scale, low, high), float(change @ (2 * target - change))
+
+    def _residuals(self, point: Array) -> Array:
+        misfit = self.metric(self._predict(point[None])[0] - self.data)
+        return np.r_[misfit, self._pull * (point - self._centres)]

@@ -1,11 +1,9 @@
-"""The models that the `model` option names. Each predicts the full-length data vector."""
+"""Models. Each predicts the full-length data vector, and can be pickled if its function can."""
 
 import inspect
-import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from importlib import import_module
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,18 +16,23 @@ from ..errors import InputError, listing
 class Model:
     """A function of parameters by name.
 
-    If it `broadcasts`, columns of N values give N rows of predictions.
+    Attributes:
+        broadcasts: columns of N values give N rows of predictions.
+        pure: it depends on its arguments alone, and on no state of a theory code.
+        templates: gives those templates of marginalised amplitudes that vary, by name.
     """
 
     function: Callable[..., Any]
-    required: tuple[str, ...]
+    required: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     broadcasts: bool = False
+    pure: bool = True
+    templates: Callable[..., Mapping[str, Any]] | None = None
 
 
 def line(x: Array, keep: Indices | None = None) -> Model:
     """a x + b."""
-    return Model(lambda a, b: a * x + b, ("a", "b"), broadcasts=True)
+    return Model(partial(_line, x), ("a", "b"), broadcasts=True)
 
 
 def power_law(x: Array, keep: Indices | None = None) -> Model:
@@ -41,7 +44,7 @@ def power_law(x: Array, keep: Indices | None = None) -> Model:
             f"{x[bad[0]]:g}). Cut them with x_range."
         )
     log_x = np.log(np.where(x > 0, x, np.nan))
-    return Model(lambda a, b: a * np.exp(b * log_x), ("a", "b"), broadcasts=True)
+    return Model(partial(_power_law, log_x), ("a", "b"), broadcasts=True)
 
 
 BUILT_IN = {"line": line, "power_law": power_law}
@@ -49,49 +52,41 @@ BUILT_IN = {"line": line, "power_law": power_law}
 
 def sum_of_templates(templates: Mapping[str, Array]) -> Model:
     """Each template times the amplitude of its name."""
-
-    def function(**amplitudes: Any) -> Any:
-        return sum(amplitudes[name] * template for name, template in templates.items())
-
-    return Model(function, tuple(templates), broadcasts=True)
+    return Model(partial(_sum, dict(templates)), tuple(templates), broadcasts=True)
 
 
-def users_function(function: Callable[..., Any], x: Array | None) -> Model:
-    """A function of x and then of parameters by name. Those with defaults may be left out."""
-    arguments = list(inspect.signature(function).parameters.values())
-    named = [a for a in arguments[1:] if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)]
+def users_function(function: Callable[..., Any], *leading: Any) -> Model:
+    """A function of any `leading` values, such as x, and then of parameters by name."""
+    named = named_arguments(function, len(leading))
     if not named:
+        first = "x and then " * len(leading)
         raise InputError(
-            f"model: {getattr(function, '__name__', function)} must take x and then each parameter "
+            f"model: {getattr(function, '__name__', function)} must take {first}each parameter "
             "by name, as in def model(x, a, b)."
         )
     return Model(
-        lambda **params: function(x, **params),
-        required=tuple(a.name for a in named if a.default is a.empty),
-        optional=tuple(a.name for a in named if a.default is not a.empty),
+        partial(function, *leading),
+        required=tuple(name for name, has_default in named.items() if not has_default),
+        optional=tuple(name for name, has_default in named.items() if has_default),
     )
 
 
-def import_function(name: str, folders: list[Path]) -> Callable[..., Any]:
-    """Import "package.module:function", looking in these folders first."""
-    module_name, _, attribute = name.partition(":")
-    search_path = list(sys.path)
-    sys.path[:0] = [str(folder.resolve()) for folder in folders]
-    try:
-        module = import_module(module_name)
-    except ModuleNotFoundError as error:
-        if not f"{module_name}.".startswith(f"{error.name}."):
-            raise  # the module exists, and one of its own imports failed
-        raise InputError(
-            f"model: there is no module '{module_name}' among the installed packages or in "
-            f"{listing(folder.resolve() for folder in folders)}. Name its folder in python_path."
-        ) from None
-    finally:
-        sys.path[:] = search_path
-    function = getattr(module, attribute, None)
-    if not callable(function):
-        known = [n for n, _ in inspect.getmembers(module, inspect.isfunction)]
-        raise InputError(
-            f"model: '{module_name}' has no function '{attribute}'. It has: {listing(known)}."
-        )
-    return function
+def named_arguments(function: Callable[..., Any], skip: int = 0) -> dict[str, bool]:
+    """The arguments that a function takes by name, and whether each has a default."""
+    return {
+        a.name: a.default is not a.empty
+        for a in list(inspect.signature(function).parameters.values())[skip:]
+        if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)
+    }
+
+
+def _line(x: Array, a: Any, b: Any) -> Array:
+    return a * x + b
+
+
+def _power_law(log_x: Array, a: Any, b: Any) -> Array:
+    return a * np.exp(b * log_x)
+
+
+def _sum(templates: Mapping[str, Array], /, **amplitudes: Any) -> Any:
+    return sum(amplitudes[name] * template for name, template in templates.items())

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array, Mask
+from ..errors import InputError
 
 
 class Priors:
@@ -31,7 +32,7 @@ class Priors:
     @cached_property
     def as_gaussians(self) -> tuple[Array, Array]:
         """The centre and the precision of a Gaussian that resembles each prior."""
-        centres, spreads = np.array([centre_and_spread(d) for d in self.distributions]).T
+        centres, spreads = np.reshape([centre_and_spread(d) for d in self.distributions], (-1, 2)).T
         return centres, spreads**-2.0
 
     @property
@@ -57,3 +58,19 @@ def centre_and_spread(distribution: Any) -> tuple[float, float]:
         return 0.0, np.inf
     low, median, high = distribution.ppf(special.ndtr([-1, 0, 1]))
     return float(median), float(high - low) / 2
+
+
+def starting_points(references: Sequence[Any], priors: Priors, draws: int) -> Array:
+    """The centre of the references, and then those of so many draws that the priors allow.
+
+    Parameters after the last reference stay at the centres of their priors.
+    """
+    points = np.tile(priors.as_gaussians[0], (1 + draws, 1))
+    rng = np.random.default_rng(0)
+    for column, reference in zip(points.T, references, strict=False):
+        if reference is not None:
+            column[:] = [centre_and_spread(reference)[0], *reference.rvs(draws, random_state=rng)]
+    inside = priors.contain(points)
+    if not inside[0]:
+        raise InputError("the centre of a `ref` lies outside its prior. Move it inside.")
+    return points[inside]

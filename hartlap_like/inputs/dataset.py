@@ -1,12 +1,13 @@
 """A data vector, with the simulations or the matrix that describe its noise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..arrays import Array
 from ..errors import blaming
 from ..stats.covariance import Covariance, estimate_covariance
+from ..stats.rounding import simulations_resolution
 from ..stats.screening import row_name
 from .cuts import Reduction
 
@@ -15,7 +16,8 @@ from .cuts import Reduction
 class Dataset:
     """All but `x` and `full_data` is cut, and nothing is projected or scaled yet.
 
-    Exactly one of `simulations` and `given_covariance` is set; `origin` names it in messages.
+    The noise is described by `simulations` or by `given_covariance`, which `origin` names in
+    messages, or else by `reduced_covariance`, which is projected and scaled already.
     """
 
     x: Array | None
@@ -23,6 +25,7 @@ class Dataset:
     reduction: Reduction
     simulations: Array | None = None
     given_covariance: Covariance | None = None
+    reduced_covariance: Covariance | None = None
     known_mean: Array | None = None
     resampling: str | None = None
     scale: float = 1.0
@@ -38,10 +41,10 @@ class Dataset:
     @property
     def n_sims(self) -> int | None:
         """How many simulations are behind the covariance; None if it is exact."""
-        if self.given_covariance is not None:
-            return self.given_covariance.n_effective
-        assert self.simulations is not None
-        return len(self.simulations)
+        if self.simulations is not None:
+            return len(self.simulations)
+        n = (self.given_covariance or self.covariance).n_effective
+        return None if n is None else n - (self.known_mean is not None)
 
     @property
     def n_effective(self) -> int | None:
@@ -51,16 +54,20 @@ class Dataset:
     @cached_property
     def covariance(self) -> Covariance:
         """The covariance of `data`."""
+        if self.reduced_covariance is not None:
+            return self.reduced_covariance
         projection = self.reduction.projection
         if (given := self.given_covariance) is not None:
             return (given if projection is None else given.projected(projection)).scaled(self.scale)
         assert self.simulations is not None
         project = self.reduction.project
+        resolution = simulations_resolution(self.simulations) if projection is None else None
         return estimate_covariance(
             project(self.simulations),
             known_mean=None if self.known_mean is None else project(self.known_mean),
             resampling=self.resampling,
             bins=self.reduction.keep if projection is None else None,
+            resolution=resolution,
         ).scaled(self.scale)
 
     def factorised_covariance(self) -> Covariance:
@@ -69,3 +76,19 @@ class Dataset:
         with blaming(self.origin + projected):
             _ = self.covariance.whiten
         return self.covariance
+
+    def projected(self, projection: Array) -> "Dataset":
+        """The summaries of a data set that has no projection yet."""
+        reduced = self.reduced_covariance and self.reduced_covariance.projected(projection)
+        reduction = replace(self.reduction, projection=projection)
+        return replace(self, reduction=reduction, reduced_covariance=reduced)
+
+    def lightened(self) -> "Dataset":
+        """The same data and covariance, without the memory that the simulations take."""
+        return replace(
+            self,
+            simulations=None,
+            given_covariance=None,
+            reduced_covariance=self.covariance,
+            name_of=row_name,
+        )

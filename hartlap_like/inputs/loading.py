@@ -35,8 +35,8 @@ class Loader:
         self.options = {name: value for name, value in options.items() if value is not None}
         self.folder = Path(str(self.options.get("path", ""))).expanduser()
 
-    def dataset(self, require: Callable[[int, int], None] = lambda n, p: None) -> Dataset:
-        """Read and cut everything. `require(n, p)` may refuse the counts before any long work."""
+    def dataset(self) -> Dataset:
+        """Read and cut everything."""
         self._require_consistent_options()
         options = self.options
         n_sims = whole_number("n_sims", options["n_sims"]) if "n_sims" in options else None
@@ -57,8 +57,6 @@ class Loader:
         reduction = self._reduction(layout, full_x)
         if ensemble is not None:
             n_sims = self._count(ensemble, n_sims)
-        if n_sims is not None:
-            require(n_sims, reduction.n_out)
         for name, values in (("x", full_x), ("data", None if from_mean else layout.values)):
             if values is not None:
                 with blaming(str(self._source(name))):

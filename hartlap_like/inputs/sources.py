@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, unmasked
 from ..errors import InputError, blaming, one_of
 from .formats.registry import read_file
 from .formats.table import Column, Guard, Table
 from .limits import require_bins, require_memory
 
-_FIELDS = ("file", "columns", "key", "decimal", "transposed")
+_FIELDS = ("file", "columns", "key", "decimal", "transposed", "path")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Source:
 
     @classmethod
     def parse(cls, role: str, option: Any, folder: Path = Path()) -> "Source":
-        """Interpret an option. Relative paths start from `folder`."""
+        """Interpret an option. Relative paths start from its own `path`, or else `folder`."""
         if isinstance(option, str | os.PathLike):
             option = {"file": option}
         if not isinstance(option, Mapping):
@@ -55,13 +55,15 @@ class Source:
                 one_of("field", field, _FIELDS)
             if not isinstance(option.get("file"), str | os.PathLike):
                 raise InputError("`file` must name a file or a glob.")
-            key, decimal, transposed = (option.get(field) for field in _FIELDS[2:])
+            key, decimal, transposed = (option.get(field) for field in _FIELDS[2:5])
             if transposed is not None and (role != "simulations" or transposed not in (0, 1)):
                 raise InputError("`transposed` is true or false, and only for simulations.")
             return cls(
                 role,
                 file=Path(option["file"]).expanduser(),
-                folder=folder,
+                folder=folder
+                if option.get("path") is None
+                else Path(str(option["path"])).expanduser(),
                 columns=_parse_columns(option.get("columns")),
                 key=None if key is None else str(key),
                 decimal=decimal and one_of("decimal mark", decimal, ".,"),
@@ -130,7 +132,7 @@ class Source:
 
     def _read_inline(self, guard: Guard) -> Table:
         try:
-            array = np.asarray(self.inline)
+            array = unmasked(self.inline)
         except ValueError:
             raise InputError("its rows have different lengths.") from None
         if not array.ndim or not array.size or array.dtype.kind == "U":
@@ -139,8 +141,6 @@ class Source:
                 "{file: ..., columns: ..., key: ...}."
             )
         guard(array.shape)
-        if np.ma.isMaskedArray(self.inline):
-            array = np.ma.filled(self.inline.astype(float), np.nan)
         return Table.of(array)
 
 

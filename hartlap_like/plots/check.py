@@ -1,27 +1,26 @@
 """The figure of `check`. Each function returns one panel, to be drawn on given axes."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from ..arrays import Array, Indices
-from ..studies.methods.diagnostics import Findings
 from .style import BLUE, GREY, RED, grid
 
 Panel = Callable[[Any], None]
 
 
-def plot_panels(panels: list[Panel], path: Path) -> None:
+def panels_figure(panels: list[Panel]) -> Figure:
     """Draw the panels, three to a row."""
     figure, all_axes = grid(len(panels), 3 if len(panels) != 4 else 2, (4.0, 3.2))
     for panel, axes in zip(panels, all_axes, strict=True):
         panel(axes)
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    figure.savefig(path)
+    return figure
 
 
 def correlation(matrix: Array) -> Panel:
@@ -45,15 +44,17 @@ def spectrum(eigenvalues: Array) -> Panel:
     return draw
 
 
-def p_values(title: str, item: str, numbers: Indices, findings: Findings) -> Panel:
+def p_values(
+    title: str, item: str, numbers: Indices, p_values: Array, threshold: float, flagged: list[int]
+) -> Panel:
     """How surprising each item is, with the flagged ones in red and the worst labelled."""
 
     def draw(axes: Any) -> None:
-        surprise = -np.log10(np.maximum(findings.p_values, 1e-300))
-        limit = -np.log10(findings.threshold)
+        surprise = -np.log10(np.maximum(p_values, 1e-300))
+        limit = -np.log10(threshold)
         axes.plot(numbers, surprise, ".", color=BLUE, ms=4)
-        axes.plot(numbers[findings.flagged], surprise[findings.flagged], "o", color=RED)
-        for index in findings.flagged[:3]:
+        axes.plot(numbers[flagged], surprise[flagged], "o", color=RED)
+        for index in flagged[:3]:
             where = numbers[index], surprise[index]
             axes.annotate(numbers[index], where, xytext=(5, -3), textcoords="offset points")
         axes.axhline(limit, color=GREY, ls="--")

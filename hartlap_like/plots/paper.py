@@ -1,12 +1,12 @@
 """The three figures of the paper, with Monte Carlo errors and closed forms."""
 
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..studies.paper.curves import Curve
 from .style import GREY, PALETTE, grid
 
 _MARKERS = {
@@ -25,7 +25,7 @@ _AXES: dict[int, dict[str, Any]] = {
 }
 
 
-def plot_figure(number: int, curves: list[Curve], path: Path) -> None:
+def paper_figure(number: int, curves: Sequence[Any]) -> Figure:
     """One colour a case, and one marker a quantity."""
     figure, (axes,) = grid(1, 1, (7.5, 4.8))
     curves = [curve for curve in curves if curve.figure == number]
@@ -55,4 +55,4 @@ def plot_figure(number: int, curves: list[Curve], path: Path) -> None:
     if any(np.isfinite(curve.closed_form).any() for curve in curves):
         handles.append(Line2D([], [], color="black", lw=0.8, ls="--", label="closed form"))
     figure.legend(handles=handles, loc="outside right center", frameon=False, fontsize=9)
-    figure.savefig(path)
+    return figure

@@ -1,5 +1,6 @@
 """Colours and lines that all figures share."""
 
+import io
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -17,6 +18,14 @@ _ORDER = (
 _DASHES = (":", "--", "-", "-.")
 
 
+class _Figure(Figure):
+    """Shows itself in a notebook, which a figure made without pyplot otherwise does not."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(png := io.BytesIO(), format="png", dpi=100)
+        return png.getvalue()
+
+
 def line_styles(names: list[str]) -> list[dict[str, Any]]:
     """A correction looks the same in every figure; other names take the styles left over."""
     spare = [index for index, name in enumerate(_ORDER) if name not in names] * len(names)
@@ -28,5 +37,5 @@ def grid(count: int, most_columns: int, size: tuple[float, float]) -> tuple[Figu
     """A figure with so many axes, each of this size in inches."""
     columns = min(count, most_columns)
     rows = -(-count // columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), dpi=DPI, layout="constrained")
+    figure = _Figure(figsize=(size[0] * columns, size[1] * rows), dpi=DPI, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]

@@ -1,30 +1,26 @@
 """The triangle plot of `compare`."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
+from getdist import plots
+from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 from ..stats.forecast import ONE_SIGMA
+from .labels import math_label, plain_label
 from .style import DPI, GREY, line_styles
 
 
-def plot_triangle(
-    samples: Mapping[str, Any],
-    params: list[str],
-    truth: Mapping[str, float] | None,
-    paths: list[Path],
-) -> None:
+def triangle_figure(
+    samples: Mapping[str, Any], params: list[str], truth: Mapping[str, float] | None
+) -> Figure:
     """68% and 95% contours of getdist samples. Those called "true" are filled, in grey."""
-    matplotlib.use("agg")
-    # These choose a backend as they load.
-    from getdist import plots
-    from matplotlib import pyplot
-
     for chain in samples.values():
         chain.updateSettings({"contours": [ONE_SIGMA, 0.95]})
+        for param in map(chain.paramNames.parWithName, params):
+            param.label = math_label(param.name, param.label or param.name)
     styles = [
         {"color": GREY, "ls": "-", "lw": 1.2} if name == "true" else style | {"lw": 1.6}
         for name, style in zip(samples, line_styles(list(samples)), strict=True)
@@ -42,10 +38,12 @@ def plot_triangle(
         contour_ls=[style["ls"] for style in styles],
         contour_lws=[style["lw"] for style in styles],
         line_args=styles,
-        legend_labels=["true covariance" if name == "true" else name for name in samples],
+        legend_labels=[
+            "true covariance" if name == "true" else plain_label(name) for name in samples
+        ],
         legend_loc="upper right",
         markers=truth and dict(truth),
     )
-    for path in paths:
-        plotter.fig.savefig(path, dpi=DPI, bbox_inches="tight")
+    plotter.fig.set_dpi(DPI)
     pyplot.close(plotter.fig)
+    return plotter.fig

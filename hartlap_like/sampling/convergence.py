@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, linalg, special
 
 from ..arrays import Array, Mask
 
@@ -44,6 +44,21 @@ def drift_p_value(chain: Array) -> float:
     varies = error > 1e-12 * np.tile(np.abs(centred).mean(axis=(0, 1)), 2)
     t = np.max(np.abs(shifts.mean(axis=0))[varies] / error[varies], initial=0)
     return min(1.0, shifts.shape[1] * 2 * float(special.stdtr(len(shifts) - 1, -t)))
+
+
+def gelman_rubin(chain: Array, n_groups: int) -> tuple[float, Array]:
+    """R − 1 between groups of walkers, as Cobaya's mcmc has it between chains, and the covariance.
+
+    That is the largest variance of the groups' means, in units of the variance within a group.
+    """
+    groups = [chain[:, i::n_groups].reshape(-1, chain.shape[2]) for i in range(n_groups)]
+    within = np.mean([np.atleast_2d(np.cov(group.T)) for group in groups], axis=0)
+    between = np.atleast_2d(np.cov([group.mean(axis=0) for group in groups], rowvar=False))
+    covariance = within + between * (1 - 1 / n_groups)
+    try:
+        return float(linalg.eigvalsh(between, within)[-1]), covariance
+    except linalg.LinAlgError:
+        return math.inf, covariance
 
 
 def began_low(log_posterior: Array, n_params: int) -> bool:

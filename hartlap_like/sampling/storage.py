@@ -10,7 +10,6 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -18,22 +17,21 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from .moves import Mixture
+from .rows import as_text
 from .run import Run
-from .schedules import Record, Window
+from .state import FORMAT_VERSION, arrays_of, run_from
 
-FORMAT_VERSION = 1
 N_FILES = 4
 # Patterns of what is written beside the chain files, after the root. The state comes first.
 SIDE_FILES = (
     r"state\.npz",
     r"checkpoint",
-    r"(state\.npz|checkpoint|\d\.txt)\.tmp",
+    r"covmat",
+    r"progress",  # Cobaya's mcmc leaves it
+    r"(state\.npz|checkpoint|covmat|\d\.txt)\.tmp",
     r"\d+\.burn_in_\d+",
 )
 
-_RUN_FIELDS = ("rows", "n_params", "still", "step", "restarts", "ess", "converged")
-_PARTS = {"mixture": Mixture, "window": Window, "record": Record}
 _STEPS_AT_ONCE = 32
 
 
@@ -49,13 +47,14 @@ class Store:
         self._columns = columns
         self._chains = [Path(f"{root}{number}.txt") for number in range(1, N_FILES + 1)]
         self._state, self._summary = Path(f"{root}state.npz"), Path(f"{root}checkpoint")
+        self._covmat = Path(f"{root}covmat")
         self._written = 0  # recorded steps
         self._offsets = [0] * N_FILES  # bytes before the last of them
         self._sizes = [0] * N_FILES  # and with it
         self._restarts = 0
 
-    def save(self, run: Run, summary: str) -> None:
-        """Bring the files up to date."""
+    def save(self, run: Run, summary: str, covariance: Array | None = None) -> None:
+        """Bring the files up to date. The parameters' `covariance` is for later runs."""
         if run.restarts != self._restarts:
             self._set_aside(run)
         if run.record and run.recorded:
@@ -66,22 +65,15 @@ class Store:
         self._save_state(run)
         with _replacing(self._summary) as file:
             file.write(summary.encode())
+        if covariance is not None:
+            with _replacing(self._covmat) as file:
+                names = " ".join(self._columns[2 : 2 + run.n_params])
+                np.savetxt(file, covariance, header=names, encoding="utf-8")
 
     def restore(self, log: logging.Logger) -> Run:
         """The run at its last checkpoint, with the chain files put back to match."""
         saved = self._load_state()
-        saved["window.snapshots"] = list(saved["window.snapshots"])
-        parts: dict[str, Any] = {
-            name: kind(**{f.name: saved[f"{name}.{f.name}"] for f in fields(kind)})
-            for name, kind in _PARTS.items()
-            if any(key.startswith(f"{name}.") for key in saved)
-        }
-        run = Run(
-            random_state=("MT19937", *(saved[f"random.{i}"] for i in range(4))),
-            **parts,
-            log=log,
-            **{name: saved[name] for name in _RUN_FIELDS},
-        )
+        run = run_from(saved, log)
         self._written, self._restarts = saved["written"], run.restarts
         self._cut_back(saved["offsets"].tolist())
         if run.record and self._written:
@@ -113,16 +105,15 @@ class Store:
 
     def _write(self, file: BinaryIO, index: int, steps: list[Array], digits: int) -> None:
         widths = [max(7 + digits, len(name)) for name in self._columns]
-        formats = [f"%{width}.{digits}g" for width in widths]
         if not self._sizes[index]:
             names = " ".join(name.rjust(w) for name, w in zip(self._columns, widths, strict=True))
             self._sizes[index] += file.write(f"#{names[1:]}\n".encode())
         *earlier, last = (step[index::N_FILES] for step in steps)
         for start in range(0, len(earlier), _STEPS_AT_ONCE):
             table = np.vstack(earlier[start : start + _STEPS_AT_ONCE])
-            self._sizes[index] += file.write(_as_text(table, formats))
+            self._sizes[index] += file.write(as_text(table, self._columns, widths, digits))
         self._offsets[index] = self._sizes[index]
-        self._sizes[index] += file.write(_as_text(last, formats))
+        self._sizes[index] += file.write(as_text(last, self._columns, widths, digits))
 
     def _save_state(self, run: Run) -> None:
         arrays: dict[str, Any] = {
@@ -131,12 +122,8 @@ class Store:
             "written": self._written,
             "offsets": self._offsets,
             "last": run.recorded[self._written - 1] if self._written else np.empty(0),
-            **{name: getattr(run, name) for name in _RUN_FIELDS},
-            **{f"random.{i}": part for i, part in enumerate(run.random_state[1:])},
+            **arrays_of(run),
         }
-        for name in _PARTS:
-            if (part := getattr(run, name)) is not None:
-                arrays |= {f"{name}.{field}": value for field, value in vars(part).items()}
         with _replacing(self._state) as file:
             np.savez(file, **arrays)
 
@@ -186,14 +173,6 @@ class Store:
                     "again under another `output` or with --force."
                 ) from None
         return chain
-
-
-def _as_text(table: Array, formats: list[str]) -> bytes:
-    """Format a table in one operation, and its constant columns only once."""
-    varies = (table != table[0]).any(axis=0)
-    cells = [f if v else f % x for f, v, x in zip(formats, varies, table[0], strict=True)]
-    line = " ".join(cells).encode() + b"\n"
-    return (line * len(table)) % tuple(table[:, varies].ravel().tolist())
 
 
 def _size(path: Path) -> int:

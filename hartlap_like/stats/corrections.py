@@ -1,9 +1,10 @@
 """Every correction for a covariance estimated from simulations, in one table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from ..errors import InputError, one_of, whole_number
+from ..errors import InputError, one_of, positive_number, whole_number
 from .forms import Form, Gaussian, StudentT
 
 
@@ -123,6 +124,30 @@ CORRECTIONS = {
 def correction_named(name: str) -> Correction:
     """Look a correction up."""
     return CORRECTIONS[one_of("correction", name, CORRECTIONS)]
+
+
+def applied_form(already_applied: Any, n: int, p: int) -> Form:
+    """The form that someone else's code gives its χ²: a correction without k, or a factor."""
+    if already_applied is None or isinstance(already_applied, bool):
+        raise InputError(
+            "already_applied is required, so that nothing is corrected twice. Look at what the "
+            "wrapped code does to its inverse covariance, and give none, hartlap or a factor; or "
+            "sellentin_heavens for that Student-t."
+        )
+    if isinstance(already_applied, str):
+        known = [name for name, correction in CORRECTIONS.items() if not correction.uses_k]
+        return corrected_form(one_of("already_applied", already_applied, known), n, p, None)
+    if positive_number("already_applied", already_applied) > 1:
+        raise InputError(
+            f"already_applied is {already_applied}, but it is the factor on the inverse "
+            "covariance, which is below 1. Give its reciprocal."
+        )
+    return Gaussian(float(already_applied))
+
+
+def count_k(n_params: int | None, fitted: Sequence[str], p: int) -> int:
+    """k: the option `n_params`, or else the fitted parameters, of which p bins fix at most p."""
+    return min(len(fitted), p) if n_params is None else whole_number("n_params", n_params, 0)
 
 
 def corrected_form(

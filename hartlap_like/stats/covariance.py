@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, real_array
 from ..errors import InputError, listing, one_of, positive_number, whole_number
+from .rounding import matrix_resolution, simulations_resolution
 from .screening import require_distinct, require_finite
 from .whitening import Whitener
 
@@ -38,6 +39,7 @@ class Covariance:
         matrix: S.
         dof: its degrees of freedom ν, or None for a covariance taken as exact.
         bins: the number that each row had before any cut, for messages.
+        resolution: the variances that the rounding of stored numbers hides, if any are known.
 
     >>> covariance = Covariance.from_simulations([[1, 2], [3, 1], [2, 6]]).cut([1]).scaled(2)
     >>> covariance.matrix, covariance.dof
@@ -47,6 +49,7 @@ class Covariance:
     matrix: Array
     dof: int | None
     bins: Indices
+    resolution: Array | None = None
 
     @classmethod
     def from_simulations(
@@ -61,24 +64,26 @@ class Covariance:
         `known_mean` is the simulations' true mean. `resampling` says that the rows are delete-one
         "jackknife" or "bootstrap" vectors.
         """
-        table = np.asarray(simulations, dtype=float)
+        table = real_array("simulations", simulations)
         if table.ndim != 2 or len(table) < 2 or not table.size:
             raise InputError(
                 f"simulations must be a table of two or more rows, one a simulation; got shape "
                 f"{table.shape}."
             )
         bins = np.arange(table.shape[1])
-        mean = None if known_mean is None else np.asarray(known_mean, dtype=float)
+        mean = None if known_mean is None else real_array("known_mean", known_mean)
         if mean is not None and (mean.shape != bins.shape or not np.isfinite(mean).all()):
             raise InputError(f"known_mean must hold {len(bins)} finite numbers, one for each bin.")
         require_finite(table, bins)
         require_distinct(table)
-        return estimate_covariance(table, known_mean=mean, resampling=resampling)
+        return estimate_covariance(
+            table, known_mean=mean, resampling=resampling, resolution=simulations_resolution(table)
+        )
 
     @classmethod
     def from_matrix(cls, matrix: ArrayLike, *, n_sims: int | None) -> "Covariance":
         """Take the uncorrected sample covariance of `n_sims` simulations; None if it is exact."""
-        values = np.array(matrix, dtype=float)
+        values = real_array("the covariance", matrix)
         if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
             raise InputError(f"a covariance must be a square matrix; got shape {values.shape}.")
         return checked_covariance(values, n_sims, np.arange(len(values)))
@@ -101,18 +106,23 @@ class Covariance:
     def cut(self, keep: ArrayLike) -> "Covariance":
         """Keep some bins, given as indices or as an array of booleans."""
         rows = np.arange(self.n_bins)[np.asarray(keep)]
-        return replace(self, matrix=self.matrix[np.ix_(rows, rows)], bins=self.bins[rows])
+        resolution = None if self.resolution is None else self.resolution[rows]
+        return Covariance(self.matrix[np.ix_(rows, rows)], self.dof, self.bins[rows], resolution)
 
     def scaled(self, factor: float) -> "Covariance":
         """Multiply S, as for a ratio of volumes."""
         factor = positive_number("covariance_scale", factor)
-        return self if factor == 1 else replace(self, matrix=self.matrix * factor)
+        if factor == 1:
+            return self
+        resolution = None if self.resolution is None else self.resolution * factor
+        return replace(self, matrix=self.matrix * factor, resolution=resolution)
 
     def projected(self, projection: ArrayLike) -> "Covariance":
         """The covariance of `vector @ projection`."""
-        weights = np.asarray(projection, dtype=float)
+        weights = real_array("the projection", projection)
         matrix = weights.T @ self.matrix @ weights
-        return replace(self, matrix=matrix, bins=np.arange(len(matrix)))
+        resolution = None if self.resolution is None else self.resolution @ weights**2
+        return Covariance(matrix, self.dof, np.arange(len(matrix)), resolution)
 
     @cached_property
     def whiten(self) -> Whitener:
@@ -122,7 +132,7 @@ class Covariance:
                 f"a covariance of {self.n_bins} bins with {self.dof} degrees of freedom is "
                 "singular. Add simulations, cut bins, or compress the data."
             )
-        return Whitener.of(self.matrix, self.bins)
+        return Whitener.of(self.matrix, self.bins, self.resolution)
 
 
 def estimate_covariance(
@@ -131,10 +141,11 @@ def estimate_covariance(
     known_mean: Array | None = None,
     resampling: str | None = None,
     bins: Indices | None = None,
+    resolution: Array | None = None,
 ) -> Covariance:
     """`Covariance.from_simulations` for a table that has been screened already."""
     n, p = simulations.shape
-    matrix = sample_covariance(simulations, known_mean)
+    factor = 1.0
     if resampling is not None:
         if known_mean is not None:
             raise InputError(
@@ -142,9 +153,12 @@ def estimate_covariance(
                 "vector, not about the true mean. Remove known_mean."
             )
         if one_of("resampling", resampling, RESAMPLINGS) == "jackknife":
-            matrix *= (n - 1) ** 2 / n
+            factor = (n - 1) ** 2 / n
     dof = n - 1 if known_mean is None else n
-    return Covariance(matrix, dof, np.arange(p) if bins is None else bins)
+    matrix = sample_covariance(simulations, known_mean)
+    return Covariance(matrix, dof, np.arange(p) if bins is None else bins, resolution).scaled(
+        factor
+    )
 
 
 def checked_covariance(matrix: Array, n_sims: int | None, bins: Indices) -> Covariance:
@@ -166,4 +180,4 @@ def checked_covariance(matrix: Array, n_sims: int | None, bins: Indices) -> Cova
             "matrix."
         )
     dof = None if n_sims is None else whole_number("n_sims", n_sims) - 1
-    return Covariance((matrix + matrix.T) / 2, dof, bins)
+    return Covariance((matrix + matrix.T) / 2, dof, bins, matrix_resolution(matrix))

@@ -107,7 +107,7 @@ def scatter_ratio(c: Counts) -> float:
     return math.sqrt((c.n - 2) / spare) if spare > 0 else math.inf
 
 
-def goodness_of_fit(chi2_min: float, n: int | None, p: int, k: int) -> float:
+def goodness_of_fit(chi2_min: float, n: int | None, p: int, k: float) -> float:
     """The chance of a larger uncorrected χ²min. n is None for an exact covariance."""
     if n is None:
         return float(special.chdtrc(p - k, chi2_min))

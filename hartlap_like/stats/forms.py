@@ -22,6 +22,10 @@ class Gaussian:
         """ln L without its normalisation, for one χ² or an array of them."""
         return -0.5 * self.factor * chi2
 
+    def chi2_of(self, log_like: Any) -> Any:
+        """The inverse of `log_like`."""
+        return -2 * log_like / self.factor
+
     def log_norm(self, n_bins: int) -> float:
         """What makes L a density of the data, where S has unit determinant."""
         return 0.5 * n_bins * math.log(self.factor / (2 * math.pi))
@@ -48,6 +52,10 @@ class StudentT:
     def log_like(self, chi2: Any) -> Any:
         """ln L without its normalisation, for one χ² or an array of them."""
         return -0.5 * self.exponent * np.log1p(chi2 / self.dof)
+
+    def chi2_of(self, log_like: Any) -> Any:
+        """The inverse of `log_like`."""
+        return self.dof * np.expm1(-2 * log_like / self.exponent)
 
     def log_norm(self, n_bins: int) -> float:
         """What makes L a density of the data, where S has unit determinant."""

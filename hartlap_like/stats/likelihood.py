@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import blas
 
-from ..arrays import Array
+from ..arrays import Array, real_array
 from ..errors import InputError, blaming, listing
 from .corrections import corrected_form
 from .covariance import Covariance
@@ -53,16 +53,16 @@ class LogLikelihood:
         p = covariance.n_bins
         self._bins = covariance.bins
         self._data = self._vector("data", data)
-        self._form = corrected_form(correction, covariance.n_effective, p, n_params, region_dims)
+        self.form = corrected_form(correction, covariance.n_effective, p, n_params, region_dims)
         self._whiten = covariance.whiten
-        self._constant = self._form.log_norm(p) - self._whiten.log_det / 2 if normalised else 0.0
+        self._constant = self.form.log_norm(p) - self._whiten.log_det / 2 if normalised else 0.0
 
         nuisances = marginalise or {}
         if any(set(entry) - {"template", "prior"} for entry in nuisances.values()):
             raise InputError("marginalise: an entry takes only 'template' and 'prior'.")
-        if isinstance(self._form, StudentT) and self._form.exponent <= len(nuisances):
+        if isinstance(self.form, StudentT) and self.form.exponent <= len(nuisances):
             raise InputError(
-                f"marginalise: {len(nuisances)} amplitudes are too many for a {self._form}. Count "
+                f"marginalise: {len(nuisances)} amplitudes are too many for a {self.form}. Count "
                 "them in n_params, or add simulations."
             )
         self._priors = {name: as_prior(name, e.get("prior")) for name, e in nuisances.items()}
@@ -71,7 +71,7 @@ class LogLikelihood:
         self._marginaliser = self._prepare({}) if all_given else None
 
     def __str__(self) -> str:
-        return str(self._form)
+        return str(self.form)
 
     def __call__(
         self, prediction: ArrayLike, templates: Mapping[str, ArrayLike] | None = None
@@ -83,7 +83,9 @@ class LogLikelihood:
         self, prediction: ArrayLike, templates: Mapping[str, ArrayLike] | None = None
     ) -> tuple[Any, Any]:
         """ln L and the uncorrected χ². `templates` are those that depend on the parameters."""
-        model = np.asarray(prediction)
+        model = real_array("the prediction", prediction)
+        if np.ma.is_masked(prediction):
+            raise InputError("the prediction has masked bins. Cut them, from the data too.")
         if model.shape[-1:] != self._data.shape or model.ndim > 2:
             raise InputError(
                 f"the prediction has shape {model.shape}, and the data have {len(self._data)} bins."
@@ -92,19 +94,19 @@ class LogLikelihood:
             fixed = None if templates else self._marginaliser
             marginaliser = fixed or self._prepare(templates or {})
             require_finite(model, self._bins)
-            log_like, chi2 = marginaliser(self._form, self._whiten(self._data - model))
+            log_like, chi2 = marginaliser(self.form, self._whiten(self._data - model))
             return log_like + self._constant, chi2
         if model.ndim == 1:
-            return self._of_vector(model)
+            return self.of_vector(model)
         white = self._whiten(self._data - model)
         chi2 = np.einsum("ij,ij->i", white, white)
-        return self._form.log_like(chi2) + self._constant, chi2
+        return self.form.log_like(chi2) + self._constant, chi2
 
-    def _of_vector(self, model: Array) -> tuple[float, float]:
+    def of_vector(self, model: Array) -> tuple[float, float]:
         """`evaluate` for one vector of the right length, with nothing to marginalise."""
         white = self._whiten.vector(self._data - model)
         chi2 = blas.ddot(white, white)
-        return self._form.log_like(chi2) + self._constant, chi2
+        return self.form.log_like(chi2) + self._constant, chi2
 
     def _prepare(self, varying: Mapping[str, ArrayLike]) -> Marginaliser:
         templates = {**self._templates, **varying}
@@ -117,7 +119,7 @@ class LogLikelihood:
         return Marginaliser.of(self._whiten(np.array(rows)), self._priors)
 
     def _vector(self, what: str, values: ArrayLike) -> Array:
-        vector = np.array(values, dtype=float)
+        vector = real_array(what, values).copy()
         with blaming(what):
             if vector.shape != self._bins.shape:
                 raise InputError(

@@ -10,8 +10,8 @@ from scipy.linalg import blas, lapack
 from ..arrays import Array, Indices
 from ..errors import InputError, listing
 
-# A bin depends on the others if they predict all but this share of its variance. Rounding in
-# text files and single precision leaves about 1e-12 of an exact dependence unexplained.
+# A bin depends on the others if they predict all but this share of its variance, however many
+# digits were stored.
 _LEAST_OWN_VARIANCE = 1e-10
 
 
@@ -23,10 +23,10 @@ class Whitener:
     log_det: float
 
     @classmethod
-    def of(cls, covariance: Array, bins: Indices) -> "Whitener":
+    def of(cls, covariance: Array, bins: Indices, resolution: Array | None = None) -> "Whitener":
         """Factorise the correlation matrix, so that the bins' units cost no precision.
 
-        `bins` holds the numbers by which errors call the rows.
+        `bins` holds the numbers by which errors call the rows. For `resolution`, see rounding.py.
         """
         sd = np.sqrt(np.diagonal(covariance))
         if not sd.all():
@@ -35,12 +35,17 @@ class Whitener:
                 "with mask, bin_range or x_range."
             )
         factor, failed = lapack.dpotrf(_correlation(covariance, sd).T, lower=1, overwrite_a=1)
+        floor = np.zeros_like(sd) if resolution is None else resolution / sd**2
         if failed:
-            _explain_singularity(_correlation(covariance, sd), bins)
+            _explain_singularity(_correlation(covariance, sd), bins, floor)
         log_det = 2 * float(np.log(np.diagonal(factor)).sum() + np.log(sd).sum())
         inverse, _ = lapack.dtrtri(factor, lower=1, overwrite_c=1)
-        if np.einsum("ij,ij->j", inverse, inverse).max() > 1 / _LEAST_OWN_VARIANCE:
-            _explain_singularity(_correlation(covariance, sd), bins)
+        precision = np.einsum("ij,ij->j", inverse, inverse)
+        # What is left of the most redundant bin after its regression on the others.
+        worst = np.argmax(precision * floor)
+        left = inverse[:, worst] @ inverse
+        if precision.max() > 1 / _LEAST_OWN_VARIANCE or precision[worst] < floor @ left**2:
+            _explain_singularity(_correlation(covariance, sd), bins, floor)
         inverse /= sd
         return cls(inverse, log_det)
 
@@ -61,18 +66,22 @@ def _correlation(covariance: Array, sd: Array) -> Array:
     return correlation
 
 
-def _explain_singularity(correlation: Array, bins: Indices) -> NoReturn:
+def _explain_singularity(correlation: Array, bins: Indices, floor: Array) -> NoReturn:
     values, vectors = linalg.eigh(correlation)
-    if values[0] < -1e-6:
+    unresolved = floor @ vectors**2
+    if values[0] < -max(1e-6, unresolved[0]):
         leading = bins[np.abs(vectors[:, 0]) > 0.3 * np.abs(vectors[:, 0]).max()]
         raise InputError(
             "the covariance is not positive definite: its correlation matrix has the eigenvalue "
             f"{values[0]:.3g}, mostly in bins {listing(leading)}. Check that it is a covariance, "
             "saved whole and with enough digits."
         )
-    null = vectors[:, values <= max(values[0], _LEAST_OWN_VARIANCE)]
+    null = vectors[:, values <= np.maximum(unresolved, max(values[0], _LEAST_OWN_VARIANCE))]
     share = np.linalg.norm(null, axis=1)
+    rounded = bool(abs(values[0]) > _LEAST_OWN_VARIANCE)
     raise InputError(
-        f"bins {listing(bins[share > 1e-3 * share.max()])} are linearly dependent, so the "
-        f"covariance is singular and not positive definite. Cut {null.shape[1]} of them with mask."
+        f"bins {listing(bins[share > (0.03 if rounded else 1e-3) * share.max()])} are linearly "
+        f"dependent{', to the precision in which the numbers were stored' * rounded}, so the "
+        f"covariance is singular and not positive definite. Cut {null.shape[1]} of them with mask"
+        f"{', or store more digits if they are independent' * rounded}."
     )

@@ -5,7 +5,8 @@ import re
 import numpy as np
 from cobaya.collection import SampleCollection
 
-from hartlap_like.components.internals import collection_of, sampled_parameters_of
+from hartlap_like.components.dependence import sampled_parameters_of
+from hartlap_like.components.internals import collection_of
 from hartlap_like.components.posterior import Posterior
 
 from helpers import LIKE, TOP

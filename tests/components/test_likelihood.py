@@ -11,6 +11,7 @@ from cobaya.theory import Theory
 from scipy import stats
 
 from hartlap_like import HartlapLikelihood
+from hartlap_like.components.likelihood import experiment_of
 
 from helpers import BIN, LIKE
 
@@ -64,7 +65,7 @@ def test_cuts_come_before_the_inverse_and_set_p(line, cuts, keep):
 
 def test_x_range_includes_ends_that_rounding_has_moved(line):
     for x in (0.1 * np.arange(1, 13), np.float32(0.1 * np.arange(1, 13))):
-        assert line.model(x=x, x_range=[0.3, 0.7]).likelihood[LIKE]._covariance.n_bins == 5
+        assert experiment_of(line.model(x=x, x_range=[0.3, 0.7]).likelihood[LIKE]).p == 5
 
 
 def test_blocks_repeat_x_and_take_one_range_each(line):

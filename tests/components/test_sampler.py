@@ -13,7 +13,7 @@ import pytest
 from cobaya.log import LoggedError
 from scipy import stats
 
-from hartlap_like import HartlapLikelihood
+from hartlap_like import Experiment
 from hartlap_like.components import sampler as sampler_module
 from hartlap_like.sampling.storage import Store
 
@@ -58,8 +58,8 @@ def test_both_paths_give_the_exact_posterior(line, caplog, extra, options, path)
 
 def test_batches_that_disagree_are_not_used(line, caplog, monkeypatch):
     caplog.set_level(logging.INFO)
-    right = HartlapLikelihood._predict_many
-    monkeypatch.setattr(HartlapLikelihood, "_predict_many", lambda *args: 1.1 * right(*args))
+    right = Experiment._predict_many
+    monkeypatch.setattr(Experiment, "_predict_many", lambda *args: 1.1 * right(*args))
     sample = run(line.info(), root=None).samples()
     assert "general path, since batches disagree" in caplog.text
     assert_line_posterior(line, sample[["a", "b"]], 2000)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from hartlap_like import InputError
-from hartlap_like.inputs.formats import decoding
+from hartlap_like.inputs.formats import decoding, registry
 from hartlap_like.inputs.sources import Source, memory_guard
 
 TABLE = [[0.5, -1250.0, 3e-7], [1.5, 2.25, 40.0]]

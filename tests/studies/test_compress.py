@@ -48,8 +48,10 @@ def test_ledoit_wolf_is_scikit_learns(shape, rng):
     np.testing.assert_allclose(ledoit_wolf(rows).matrix / np.outer(sd, sd), expected, atol=1e-12)
 
 
-def test_the_new_config_runs_anywhere_and_keeps_the_halves_apart(rng, monkeypatch):
+def test_the_new_config_moves_with_its_folder_and_keeps_the_halves_apart(rng, monkeypatch):
     line = LineFit(rng, p=60, n=40)
+    Path("project").mkdir()
+    monkeypatch.chdir("project")
     np.savetxt("sims.txt", line.simulations)
     config = line.write(simulations="sims.txt", extra={"sampler": {EMCEE: {"seed": 1}}})
     result = report("compress", config, "--output", "out")
@@ -58,13 +60,12 @@ def test_the_new_config_runs_anywhere_and_keeps_the_halves_apart(rng, monkeypatc
     assert_same_span(result["projection"], weights)
     assert result["widths"]["a"]["before"] is None
 
-    new = Path(result["config"]).resolve()
-    Path("elsewhere").mkdir()
-    monkeypatch.chdir("elsewhere")
+    new = result["config"]
+    monkeypatch.chdir(Path.cwd().rename(Path.cwd().with_name("on the cluster")))
     cobaya.run(new)
     estimator = np.linalg.solve(weights.T @ design, weights.T)
     scale = (line.simulations[:20] @ estimator.T).std(axis=0, ddof=1)  # of a t with 19 dof
-    points = load_chain("../out/chains/compressed").samples[:, :2]
+    points = load_chain("out/chains/compressed").samples[:, :2]
     assert_moments(points, estimator @ line.data, scale * np.sqrt(19 / 17), 10_000, 3.4)
     assert result["widths"]["a"]["after"] == pytest.approx(scale[0] * 1.027, rel=1e-3)
     assert "The compressed fit has no goodness of fit left" in said("check", new)

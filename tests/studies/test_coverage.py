@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 from hartlap_like import Covariance, predicted_coverage
-from hartlap_like.components.analysis import Analysis
-from hartlap_like.experiment.fitting import best_fit
+from hartlap_like.experiment.fitting import Fit, Fitter
 from hartlap_like.stats.corrections import CORRECTIONS, Counts
+from hartlap_like.studies.common import Subject
 from hartlap_like.studies.methods.intervals import IntervalFinder
 from hartlap_like.studies.methods.trials import GaussianUniverse, Pipeline, measure_coverage
 
@@ -59,12 +59,14 @@ def test_it_measures_and_says_where_it_draws_from(line):
 def test_intervals_of_the_power_law_against_quadrature(a_prior, rng):
     line = LineFit(rng, n=24)
     params = {"a": {"prior": a_prior}, "b": {"prior": {"min": -1, "max": 3}}}
-    problem = Analysis.of(line.info(params, model="power_law")).problem
+    problem = Subject.of(line.info(params, model="power_law"), None).experiment.problem
     covariance = Covariance.from_simulations(3 * line.simulations)
-    truth = best_fit(
-        problem, 3 * line.x**0.7, covariance.whiten, covariance.sd, gaussian_priors=False
+    truth = Fit(
+        np.array([3, 0.7]),
+        3 * line.x**0.7,
+        line.x**0.7 * np.array([np.ones(12), 3 * np.log(line.x)]),
+        0,
     )
-    np.testing.assert_allclose(truth.point, [3, 0.7], rtol=1e-6)
     data = rng.multivariate_normal(truth.prediction, 9 * line.sigma)
     forms = [CORRECTIONS[name].form(Counts(24, 12, 2)) for name in ("none", "hartlap", "matched")]
     draws = 2**16
@@ -109,10 +111,10 @@ def test_marginalised_amplitudes_and_a_known_mean(line):
 
 def test_memory_does_not_grow_with_the_trials(line, rng):
     problem, covariance = (
-        Analysis.of(line.info()).problem,
+        Subject.of(line.info(), None).experiment.problem,
         Covariance.from_simulations(line.simulations),
     )
-    truth = best_fit(problem, line.data, covariance.whiten, covariance.sd, gaussian_priors=True)
+    truth = Fitter(problem, covariance.sd).fit(line.data, covariance.whiten)
     forms = {"matched": CORRECTIONS["matched"].form(Counts(40, 12, 2))}
     setting = (
         GaussianUniverse(truth.prediction, covariance),

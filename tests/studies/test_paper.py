@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hartlap_like.studies.paper import lensing, traces
-from hartlap_like.studies.paper.monte_carlo import Experiment, averager
+from hartlap_like.studies.paper.monte_carlo import Repeated, averager
 
 from helpers import report
 
@@ -38,7 +38,7 @@ def test_a_quick_run_agrees_with_the_closed_forms_and_the_paper():
 def test_a_seed_gives_one_result_on_any_number_of_cores():
     def mean(jobs, seed):
         with averager(jobs, seed) as average:
-            return average(Experiment("test", traces.log_normal_trial, 25, 4)).mean
+            return average(Repeated("test", traces.log_normal_trial, 25, 4)).mean
 
     np.testing.assert_array_equal(mean(1, 5), mean(2, 5))
     assert np.all(mean(1, 5) != mean(1, 6))

@@ -5,7 +5,7 @@ ensembles.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import spatial, special, stats
@@ -16,8 +16,7 @@ FALSE_ALARM = 0.01
 FEWEST_SIMULATIONS = 8
 
 
-@dataclass(frozen=True, eq=False)
-class Findings:
+class Findings(NamedTuple):
     """A p-value for each item, the threshold that allows for their number, and those below it."""
 
     p_values: Array

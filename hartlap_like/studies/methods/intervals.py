@@ -7,7 +7,9 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Array, Indices
-from ...experiment.fitting import Fit, Metric, Problem, parameter_errors
+from ...experiment.directions import parameter_errors
+from ...experiment.fitting import Fit, Metric
+from ...experiment.problem import Problem
 from ...sampling.mixtures import TMixture
 from ...stats.forecast import ONE_SIGMA
 from ...stats.forms import Form

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...arrays import Array, Indices
-from ...experiment.fitting import principal_directions
+from ...experiment.directions import principal_directions
 from ...stats.covariance import Covariance
 
 

@@ -1,7 +1,7 @@
 """Repeat an experiment, and count how often each correction's intervals hold the truth."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -91,11 +91,6 @@ class Coverage:
     trials: int
     methods: Counter[str]
 
-    def at(self, level: float) -> tuple[Array, Array]:
-        """The fraction of trials that held the truth, and its Monte Carlo error."""
-        held = self.held[..., np.searchsorted(LEVELS, level)]
-        return held, np.sqrt(held * (1 - held) / self.trials)
-
 
 def measure_coverage(
     universe: Universe,
@@ -104,15 +99,16 @@ def measure_coverage(
     forms: Mapping[str, Form],
     trials: int,
     rng: np.random.Generator,
-    progress: Callable[[range], Iterable[int]] = iter,
+    on_trial: Callable[[], object] = lambda: None,
 ) -> Coverage:
     """Draw data and simulations, fit, and count. Only sums are kept, so memory does not grow."""
     held, width = np.zeros(()), np.zeros(())
     methods: Counter[str] = Counter()
-    for _ in progress(range(trials)):
+    for _ in range(trials):
         vectors = universe.draw(pipeline.n_sims + 1, rng)
         found = finder(vectors[0], pipeline.metric(vectors[1:]), list(forms.values()), rng)
         held = held + (np.abs(2 * found.below - 1)[..., None] < LEVELS)
         width = width + found.width
         methods[found.method] += 1
+        on_trial()
     return Coverage(held / trials, width / trials, trials, methods)

@@ -1,16 +1,16 @@
 """Run all experiments, and turn their averages into the curves of the three figures."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ...arrays import Array
 from ...experiment import toy
+from ...results.paper import Curve
 from ...stats.corrections import Counts
 from . import lensing, marginals, traces
-from .monte_carlo import Experiment, Trial, averager
+from .monte_carlo import Repeated, Trial, averager
 
 # Repetitions: the paper's, and those of a quick run. It gives none for the last two.
 REPETITIONS = {
@@ -22,26 +22,12 @@ REPETITIONS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Curve:
-    """A ratio against the number of bins p. `closed_form` is NaN where there is none."""
-
-    figure: int
-    case: str
-    quantity: str
-    n: int
-    p: Array
-    value: Array
-    error: Array
-    closed_form: Array
-
-
 def run_experiments(*, quick: bool, jobs: int, seed: int) -> list[Curve]:
     """All curves of all figures."""
     with averager(jobs, seed) as average:
 
         def run(name: str, trial: Trial, batch: int) -> tuple[Array, Array]:
-            result = average(Experiment(name, trial, REPETITIONS[name][quick], batch))
+            result = average(Repeated(name, trial, REPETITIONS[name][quick], batch))
             return result.mean, result.error
 
         gaussian = run("traces", traces.gaussian_trial, 50)

@@ -17,7 +17,7 @@ Trial = Callable[[int, np.random.Generator], Array]
 
 
 @dataclass(frozen=True)
-class Experiment:
+class Repeated:
     """`trial(count, rng)` returns one result a row for `count` repetitions, at most `batch`."""
 
     name: str
@@ -35,7 +35,7 @@ class Average:
 
 
 @contextmanager
-def averager(jobs: int, seed: int) -> Iterator[Callable[[Experiment], Average]]:
+def averager(jobs: int, seed: int) -> Iterator[Callable[[Repeated], Average]]:
     """A function that averages experiments on a pool of processes.
 
     Each batch has its own random stream and sums are added in the batches' order, so the result
@@ -44,7 +44,7 @@ def averager(jobs: int, seed: int) -> Iterator[Callable[[Experiment], Average]]:
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(jobs, mp_context=context) as pool:
 
-        def average(experiment: Experiment) -> Average:
+        def average(experiment: Repeated) -> Average:
             total, size = experiment.repetitions, experiment.batch
             counts = [min(size, total - done) for done in range(0, total, size)]
             streams = np.random.SeedSequence([seed, *experiment.name.encode()]).spawn(len(counts))

@@ -1,0 +1,106 @@
+"""Interpret the options that are not about the data: the model, its nuisances, the correction."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..arrays import Array
+from ..errors import InputError, blaming, one_of
+from ..inputs.dataset import Dataset
+from ..inputs.loading import Loader
+from ..stats.corrections import correction_named
+from ..stats.marginal import Prior, as_prior
+from .importing import ImportedFunction
+from .models import BUILT_IN, Model, sum_of_templates, users_function
+
+_KINDS = (
+    "line, power_law, package.module:function, {templates: {name: source}} or {theory: product}"
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How χ² becomes ln L. `chosen` says whether the user named the correction."""
+
+    correction: str = "hartlap"
+    region_dims: int = 1
+    n_params: int | None = None
+    normalised: bool = False
+    chosen: bool = True
+
+    def __post_init__(self) -> None:
+        correction_named(self.correction)
+        if self.normalised not in (True, False):
+            raise InputError(f"normalised must be true or false; got {self.normalised!r}.")
+
+    @property
+    def counts_k(self) -> bool:
+        """Whether ln L depends on how many parameters are fitted."""
+        return self.n_params is None and correction_named(self.correction).uses_k
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisance:
+    """A marginalised amplitude. Its full-length template is None if the model supplies it."""
+
+    prior: Prior
+    template: Array | None
+
+
+def function_named(option: Any, python_path: str | None) -> Callable[..., Any] | None:
+    """The user's function, if the option `model` is one or names one."""
+    if isinstance(option, str) and ":" in option.strip(":."):
+        return ImportedFunction(option, [Path(python_path), Path()] if python_path else [Path()])
+    return option if callable(option) else None
+
+
+def build_model(option: Any, dataset: Dataset, loader: Loader, python_path: str | None) -> Model:
+    """The model that the option names."""
+    if function := function_named(option, python_path):
+        return users_function(function, dataset.x)
+    if isinstance(option, str) and option in BUILT_IN:
+        if dataset.x is None:
+            raise InputError(f"model {option} needs x. Give a source for x.")
+        return BUILT_IN[option](dataset.x, dataset.reduction.keep)
+    sources = option.get("templates") if isinstance(option, Mapping) and len(option) == 1 else None
+    if isinstance(sources, Mapping) and sources:
+        return sum_of_templates(
+            {
+                str(name): loader.vector(f"template '{name}'", source, dataset.reduction)
+                for name, source in sources.items()
+            }
+        )
+    raise no_model(option)
+
+
+def no_model(option: Any) -> InputError:
+    """The error for a `model` that is missing or unknown."""
+    problem = "model is missing" if option is None else f"unknown model {option!r}"
+    return InputError(f"{problem}. Use one of: {_KINDS}; or subclass and override predict.")
+
+
+def read_nuisances(
+    option: Any, dataset: Dataset, loader: Loader, model_supplies: bool = False
+) -> dict[str, Nuisance]:
+    """The option `marginalise`."""
+    nuisances = {}
+    with blaming("marginalise"):
+        entries = option or {}
+        if not isinstance(entries, Mapping) or not all(
+            isinstance(entry or {}, Mapping) for entry in entries.values()
+        ):
+            raise InputError("write it as {name: {template: source, prior: [mean, sd]}}.")
+        for name, entry in entries.items():
+            fields = {
+                one_of("field", f, ("template", "prior")): v for f, v in (entry or {}).items()
+            }
+            prior, template = as_prior(name, fields.get("prior")), None
+            if (source := fields.get("template")) is not None:
+                template = loader.vector(f"template '{name}'", source, dataset.reduction)
+            elif not model_supplies:
+                raise InputError(
+                    f"'{name}' has no template. Give a source, or override nuisance_templates."
+                )
+            nuisances[name] = Nuisance(prior, template)
+    return nuisances

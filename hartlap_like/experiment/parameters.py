@@ -1,0 +1,84 @@
+"""The fitted parameters, and the way from their values to a model's arguments."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import stats
+
+from ..arrays import Array
+from ..errors import InputError, is_number, listing
+from .models import Model
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Parameters that go straight to the model. Cobaya's subclass sends them through theories.
+
+    Attributes:
+        priors: a frozen scipy distribution for each name, or None for flat without bounds.
+        references: the same, for where a fit may start.
+        fixed: the model's other arguments.
+        prefix: stands before each name here, and not in the model.
+        direct: every argument of the model is among `names` and `fixed`.
+        slow: a theory code runs at each point.
+    """
+
+    names: Sequence[str]
+    priors: Sequence[Any]
+    references: Sequence[Any]
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    prefix: str = ""
+    direct: bool = True
+    slow: bool = False
+
+    @classmethod
+    def of(cls, model: Model, priors: Any = None, prefix: str = "") -> "Parameters":
+        """From the option `priors`. Without it, all that the model requires is flat."""
+        required = [prefix + name for name in model.required]
+        priors = dict.fromkeys(required) if priors is None else priors
+        if not isinstance(priors, Mapping):
+            raise InputError("priors must be {name: (min, max), scipy distribution or number}.")
+        known = [*required, *(prefix + name for name in model.optional)]
+        if missing := [name for name in required if name not in priors]:
+            raise InputError(f"priors lacks {listing(missing)}, which the model takes. Add it.")
+        if unused := [name for name in priors if name not in known]:
+            raise InputError(
+                f"priors names {listing(unused)}, but the model takes {listing(known) or 'nothing'}"
+                ". Remove it. The prior of a marginalised amplitude goes in `marginalise`."
+            )
+        fixed = {name: float(value) for name, value in priors.items() if is_number(value)}
+        free = {name: _distribution(name, p) for name, p in priors.items() if name not in fixed}
+        return cls(list(free), list(free.values()), list(free.values()), fixed, prefix)
+
+    def apply(self, work: Callable[[dict[str, Any]], Result], point: Array) -> Result | None:
+        """`work` on the model's arguments at a point; None where the likelihood counts as zero."""
+        return work(self.unprefixed(dict(zip(self.names, point.tolist(), strict=True))))
+
+    def columns(self, points: Array) -> dict[str, Any]:
+        """The model's arguments at many points, one column each. It needs `direct`."""
+        return self.unprefixed(dict(zip(self.names, points.T[..., None], strict=True)))
+
+    def unprefixed(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """These values and the fixed ones, under the model's own names."""
+        return {n.removeprefix(self.prefix): v for n, v in {**self.fixed, **values}.items()}
+
+    def why_zero(self, point: Array) -> str | None:
+        """The error that makes the likelihood zero at a point, if one is hidden."""
+        return None
+
+
+def _distribution(name: str, prior: Any) -> Any:
+    if prior is None or isinstance(getattr(prior, "dist", None), stats.rv_continuous):
+        return prior
+    pair = isinstance(prior, Sequence | np.ndarray) and len(prior) == 2
+    if pair and all(map(is_number, prior)) and 0 < prior[1] - prior[0] < math.inf:
+        return stats.uniform(prior[0], prior[1] - prior[0])
+    raise InputError(
+        f"the prior of '{name}' must be (min, max) with finite ends, a frozen distribution such as "
+        f"scipy.stats.norm(1, 0.1), a number to fix it, or None for no bounds; got {prior!r}."
+    )

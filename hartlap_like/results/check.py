@@ -1,0 +1,137 @@
+"""The result of `check`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from .base import Result
+from .blocks import Block, Checklist, Paragraph, figure_line
+
+
+class Verdict(NamedTuple):
+    """What one test found, and what to do if that is a fault."""
+
+    topic: str
+    text: str
+    advice: str = ""
+    tested: bool = True
+
+
+class Surprises(NamedTuple):
+    """A p-value for each item, the threshold that allows for their number, and those below it."""
+
+    p_values: Array
+    threshold: float
+    flagged: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class SimulationTests:
+    """Outliers, copies, Gaussianity and independence. `significance` runs over the lags."""
+
+    outliers: Surprises
+    outlier_names: Sequence[str]
+    near_copies: Sequence[Sequence[str]]
+    shapes: Surprises
+    serial_correlation: float
+    serial_p_value: float
+    significance: Array
+
+
+@dataclass(frozen=True, eq=False)
+class GoodnessOfFit:
+    """The best fit, and the `pulls` that it leaves in each bin."""
+
+    params: Mapping[str, float]
+    raw_chi2: float
+    p_value: float | None
+    pulls: Array
+    calls: int
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CheckResult(Result):
+    """Whether a covariance can be trusted."""
+
+    n_sims: int | None
+    n_params: float
+    correction: str
+    predicted_coverage68: float | None
+    bins: Indices
+    correlation: Array
+    spectrum: Array
+    condition_number: float | None
+    simulations: SimulationTests | None
+    fit: GoodnessOfFit | None
+    verdicts: Sequence[Verdict]
+    false_alarm_rate: float
+    figure_file: Path | None
+
+    @property
+    def recommendation(self) -> str:
+        advice = " ".join(verdict.advice for verdict in self.verdicts if verdict.advice)
+        return advice or "Nothing found speaks against this covariance: use it."
+
+    def entries(self) -> dict[str, Any]:
+        tests, fit = self.simulations, self.fit
+        return {
+            "n_sims": self.n_sims,
+            "n_bins": len(self.bins),
+            "n_params": self.n_params,
+            "correction": self.correction,
+            "predicted_coverage68": self.predicted_coverage68,
+            "condition_number": self.condition_number,
+            "simulations_tested": tests is not None,
+            "outliers": tests.outliers.flagged if tests else [],
+            "outlier_names": tests.outlier_names if tests else [],
+            "near_copies": tests.near_copies if tests else [],
+            "non_gaussian_bins": self.bins[tests.shapes.flagged] if tests else [],
+            "serial": tests
+            and {"correlation": tests.serial_correlation, "p_value": tests.serial_p_value},
+            "fit": {"raw_chi2": fit and fit.raw_chi2, "p_value": fit and fit.p_value}
+            | (
+                {"params": fit.params, "calls": fit.calls, "converged": fit.converged}
+                if fit
+                else {}
+            ),
+            "false_alarm_rate": self.false_alarm_rate,
+            "figure": self.figure_file,
+            "recommendation": self.recommendation,
+        }
+
+    def blocks(self) -> list[Block]:
+        rows = [
+            ("--" if not v.tested else "!!" if v.advice else "ok", v.topic, v.text)
+            for v in self.verdicts
+        ]
+        note = (
+            f"Each test raises a false alarm on at most {self.false_alarm_rate:.0%} of clean "
+            "analyses. Rows and bins count from 0."
+        )
+        return [
+            Checklist(["", "test", "finding"], rows, left=3),
+            Paragraph(note),
+            *figure_line(self.figure_file),
+            Paragraph(self.recommendation, "Recommendation: "),
+        ]
+
+    def figure(self) -> Any:
+        """One panel a test, as a matplotlib Figure."""
+        from ..plots import check as plots
+
+        panels = [plots.correlation(self.correlation), plots.spectrum(self.spectrum)]
+        if tests := self.simulations:
+            rows = np.arange(len(tests.outliers.p_values))
+            panels += [
+                plots.p_values("Outliers", "simulation", rows, *tests.outliers),
+                plots.p_values("Gaussianity", "bin", self.bins, *tests.shapes),
+                plots.serial(tests.significance, self.false_alarm_rate),
+            ]
+        if self.fit and self.fit.p_value is not None:
+            panels.append(plots.residuals(self.bins, self.fit.pulls))
+        return plots.panels_figure(panels)

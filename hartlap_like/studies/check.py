@@ -1,0 +1,215 @@
+"""Can this covariance be trusted?"""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ..arrays import Array
+from ..errors import InputError, listing, naming
+from ..experiment.directions import principal_directions
+from ..experiment.experiment import Experiment
+from ..experiment.fitting import NoPrediction
+from ..inputs.dataset import Dataset
+from ..results.check import CheckResult, GoodnessOfFit, SimulationTests, Surprises, Verdict
+from ..stats import forecast
+from ..stats.corrections import CORRECTIONS, Counts
+from .common import Folder, Subject, claim_folder, fitting, save, study
+from .methods import diagnostics
+from .methods.diagnostics import FALSE_ALARM
+
+_FILES = ("check.json", "check.png")
+_COMPRESS = "compress the data with `hartlap-like compress`."
+
+
+@study
+def check(
+    config: Any,
+    *,
+    likelihood: str | None = None,
+    max_calls: int | None = None,
+    output: Folder = None,
+    force: bool = False,
+) -> CheckResult:
+    """Examine the simulations, their covariance and the fit.
+
+    Args:
+        config: an `Experiment`, a Cobaya YAML file, or Cobaya's dictionary.
+        likelihood: which one, if the input has several.
+        max_calls: the fit's budget of model calls.
+        output: a folder for check.json and check.png. Without it nothing is written.
+        force: overwrite them.
+    """
+    folder = claim_folder(output, _FILES, force)
+    experiment = Subject.of(config, likelihood).experiment
+    dataset = experiment.dataset
+    correlation = diagnostics.correlation_matrix(dataset.covariance.matrix)
+    spectrum = linalg.eigvalsh(correlation)[::-1]
+    held, on_counts = _counts(experiment)
+    condition_number, on_conditioning = _conditioning(dataset, spectrum)
+    tests, on_simulations = _simulations(dataset)
+    fit, on_fit = _fit(experiment, max_calls, invertible=condition_number is not None)
+    result = CheckResult(
+        n_sims=dataset.n_sims,
+        n_params=experiment.k,
+        correction=experiment.settings.correction,
+        predicted_coverage68=held,
+        bins=dataset.covariance.bins,
+        correlation=correlation,
+        spectrum=spectrum,
+        condition_number=condition_number,
+        simulations=tests,
+        fit=fit,
+        verdicts=(on_counts, on_conditioning, *on_simulations, on_fit),
+        false_alarm_rate=FALSE_ALARM,
+        figure_file=folder and folder / _FILES[1],
+    )
+    save(result, folder, *_FILES)
+    return result
+
+
+def _counts(experiment: Experiment) -> tuple[float | None, Verdict]:
+    dataset, correction, topic = experiment.dataset, experiment.settings.correction, "n against p"
+    n, p, k = dataset.n_effective, experiment.p, experiment.k
+    if n is None:
+        advice = "If the covariance is from simulations, give n_sims and a correction."
+        return None, Verdict(topic, f"{p} bins, and a covariance taken as exact.", advice, False)
+    text = f"n = {dataset.n_sims} simulations, p = {p} bins, k = {k}."
+    if not CORRECTIONS[correction].allows(n, p):
+        text += f" Too few simulations for '{correction}'."
+        return None, Verdict(topic, text, _COMPRESS.capitalize())
+    if dataset.resampling:
+        text += f" They are {dataset.resampling} vectors, for which all of this is approximate."
+    counts = Counts(n, p, max(k, 1))
+    held = forecast.coverage(experiment.form(correction, n, p), counts)
+    honest = forecast.honest_width_ratio(counts)
+    cures = []
+    if correction != "matched" and abs(held - forecast.ONE_SIGMA) > forecast.TOLERABLE_MISS:
+        cures.append("Use `correction: matched`.")
+    if honest > 1.2 and p > k:
+        cures.append(f"For tighter errors: {_COMPRESS}")
+    text += (
+        f" Under '{correction}', 68.3% intervals should hold the truth {held:.1%} of the time. "
+        f"Honest ones are {honest:.2f} times as wide as with the true covariance."
+    )
+    return held, Verdict(topic, text, " ".join(cures))
+
+
+def _conditioning(dataset: Dataset, spectrum: Array) -> tuple[float | None, Verdict]:
+    n, topic = dataset.n_effective, "conditioning"
+    if n is not None and n <= len(spectrum):
+        text = f"Singular, as it must be: rank {n - 1} at most, for {len(spectrum)} bins."
+        return None, Verdict(topic, text, tested=False)
+    try:
+        _ = dataset.covariance.whiten
+    except InputError as error:
+        return None, Verdict(topic, str(error), "Repair the covariance: it has no inverse.")
+    number = float(spectrum[0] / spectrum[-1])
+    advice = "Some bins are nearly redundant, so rounding may matter: cut or merge them."
+    text = f"The correlation matrix has condition number {number:.3g}."
+    return number, Verdict(topic, text, advice * (number > 1e8))
+
+
+def _simulations(dataset: Dataset) -> tuple[SimulationTests | None, list[Verdict]]:
+    if dataset.simulations is None or len(dataset.simulations) < diagnostics.FEWEST_SIMULATIONS:
+        text = "Outliers, Gaussianity and independence need at least 8 simulations to test."
+        return None, [Verdict("simulations", text, tested=False)]
+    rows, verdicts = dataset.reduction.project(dataset.simulations), []
+    copies = [
+        [dataset.name_of(row) if row < len(rows) else "the mean of all" for row in pair]
+        for pair in diagnostics.find_near_copies(rows)
+    ]
+    if copies:
+        text = f"Up to rounding, {listing((' = '.join(pair) for pair in copies), 3)}."
+        verdicts.append(Verdict("copies", text, "Remove the copies: they overstate n."))
+
+    outliers = diagnostics.find_outliers(rows)
+    names = [dataset.name_of(row) for row in outliers.flagged]
+    text = f"{len(names)}, worst first: {listing(names, 6)}." if names else "None."
+    advice = "Look at the outlying simulations, and remove any that are faulty."
+    verdicts.append(Verdict("outliers", text, advice * bool(names)))
+    if len(rows) - len(names) >= diagnostics.FEWEST_SIMULATIONS:
+        rows = np.delete(rows, outliers.flagged, axis=0)  # one fault should raise one alarm
+
+    shapes = diagnostics.find_non_gaussian(rows)
+    bins = dataset.covariance.bins[shapes.flagged].tolist()
+    text = (
+        f"Not Gaussian, worst first: bins {listing(bins)}." if bins else "No bin departs from it."
+    )
+    advice = (
+        "The corrections assume Gaussian bins: measure the effect with `hartlap-like coverage "
+        "--n-sims N`, or cut those bins."
+    )
+    verdicts.append(Verdict("Gaussianity", text, advice * bool(bins)))
+
+    correlation, significance = diagnostics.serial_correlation(rows, min(20, len(rows) // 2))
+    p_value = diagnostics.serial_p_value(significance)
+    text = f"Successive simulations correlate by {correlation[0]:+.3f} (p = {p_value:.2g})."
+    advice = "Dependent simulations count for less than n: keep only independent ones."
+    verdicts.append(Verdict("independence", text, advice * (p_value < FALSE_ALARM)))
+    tests = SimulationTests(
+        Surprises(*outliers),
+        names,
+        copies,
+        Surprises(*shapes),
+        correlation[0],
+        p_value,
+        significance,
+    )
+    return tests, verdicts
+
+
+def _fit(
+    experiment: Experiment, max_calls: int | None, *, invertible: bool
+) -> tuple[GoodnessOfFit | None, Verdict]:
+    """The test needs the minimum of χ² alone, so the priors' shapes only guide the way there."""
+    if not invertible:
+        return None, Verdict("fit", "There is no chi2 without an inverse covariance.", tested=False)
+    if not experiment.fitted:
+        return None, Verdict("fit", "None: no parameter is sampled.", tested=False)
+    dataset = experiment.dataset
+    covariance, problem = (
+        dataset.covariance,
+        experiment.problem.projected(dataset.reduction.projection),
+    )
+    try:
+        with fitting(problem, covariance.sd, max_calls) as fitter:
+            fit = fitter.fit(dataset.data, covariance.whiten)
+            pulled = bool(problem.priors.is_gaussian.any())
+            if pulled and (free := fitter.released(fit, dataset.data, covariance.whiten)):
+                fit, pulled = free, False
+    except NoPrediction as error:  # the rest of the report stands without a fit
+        return None, Verdict("fit", f"None: {error}", "Make the model work: there is no fit.")
+
+    white = covariance.whiten(fit.derivatives)
+    p, k = covariance.n_bins, float(len(principal_directions(white)[0]))
+    if pulled:  # the data fit only their share of each parameter
+        pull = np.diag(np.sqrt(problem.priors.as_gaussians[1]) * problem.priors.is_gaussian)
+        k = float(np.sum(principal_directions(np.hstack([white, pull]))[0][:, :p] ** 2))
+    p_value = forecast.goodness_of_fit(fit.chi2, covariance.n_effective, p, k) if p > k else None
+    pulls = (dataset.data - fit.prediction) / covariance.sd
+    params = problem.named(fit.point)
+    result = GoodnessOfFit(params, fit.chi2, p_value, pulls, fitter.calls, not fit.shortfall)
+
+    text = f"At {naming(params, 5)}, raw chi2 = {fit.chi2:.2f}"
+    if p_value is None:
+        cause = "The compressed fit" if dataset.reduction.projection is not None else "It"
+        text += f". {cause} has no goodness of fit left: {k:g} parameters fit {p} numbers."
+    else:
+        law = "chi2" if covariance.dof is None else "F"
+        text += f" for {round(p - k, 1):g} degrees of freedom: p = {p_value:.2g}, from the {law} "
+        text += "distribution."
+    if dataset.data_is_mean:
+        text += " The data are the simulations' mean, so only a small p means anything."
+    if pulled:
+        text += " The Gaussian priors take part, since no fit was found without them."
+    if fitter.at_edge(fit.point).any():
+        text += " The fit lies at a prior's edge."
+    if not problem.free:
+        text += f" It took {fitter.calls} calls."
+    if fit.shortfall:
+        advice = f"The fit did not converge: {fit.shortfall}."
+        return result, Verdict("fit", f"{text} That may not be the minimum.", advice)
+    advice = "The fit is poor, unless `ref` leads to a false minimum. No correction mends that."
+    poor = p_value is not None and p_value < FALSE_ALARM
+    return result, Verdict("fit", text, advice * poor, tested=p_value is not None)

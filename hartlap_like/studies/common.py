@@ -1,0 +1,114 @@
+"""What the studies share: how they take their input, show progress and claim a folder."""
+
+import functools
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+
+from tqdm import tqdm
+
+from ..arrays import Array
+from ..errors import InputError
+from ..experiment.experiment import Experiment
+from ..experiment.fitting import Fitter
+from ..experiment.problem import Problem
+
+if TYPE_CHECKING:
+    from ..components.config import Config
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+Folder = str | os.PathLike | None
+
+# Where it logs INFO, as under the command, progress shows at once and samplers say what they do.
+PROGRESS = logging.getLogger("hartlap_like.progress")
+
+
+def study(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Make bad input an `InputError`, also where it is Cobaya that refuses it."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        try:
+            return function(*args, **options)
+        except Exception as error:
+            logged = getattr(sys.modules.get("cobaya.log"), "LoggedError", ())
+            if not isinstance(error, logged):
+                raise
+            raise InputError(str(error)) from None
+
+    return wrapper
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """An experiment, and the Cobaya input that has it under this name, if there is one."""
+
+    experiment: Experiment
+    config: "Config | None" = None
+    name: str = "experiment"
+
+    @classmethod
+    def of(cls, source: Any, likelihood: str | None) -> "Subject":
+        """From an `Experiment`, which needs no Cobaya, or from anything that Cobaya runs."""
+        if isinstance(source, Experiment):
+            if likelihood is not None:
+                raise InputError("`likelihood` chooses within a Cobaya input. Leave it out.")
+            return cls(source)
+        from ..components.config import Config
+
+        config = Config.load(source)
+        name = config.choose(likelihood)
+        return cls(config.experiment(name), config, name)
+
+
+def progress(what: str, unit: str, total: int | None = None) -> tqdm:
+    """A counter on standard error. In a notebook or a script it shows only for slow work."""
+    delay = 0 if PROGRESS.isEnabledFor(logging.INFO) else 2
+    return tqdm(desc=what, unit=f" {unit}", total=total, delay=delay, mininterval=0.5)
+
+
+@contextmanager
+def fitting(problem: Problem, noise: Array, max_calls: int | None) -> Iterator[Fitter]:
+    """A fitter that shows its number of calls."""
+    if not problem.names:
+        raise InputError("the likelihood has no sampled parameter. Give one a prior.")
+    if problem.free:
+        yield Fitter(problem, noise, max_calls)
+        return
+    with progress("fitting", "calls") as counter:
+        yield Fitter(problem, noise, max_calls, counter.update)
+
+
+def claim_folder(output: Folder, files: Iterable[str], force: bool) -> Path | None:
+    """The folder in which a study may write these files or globs. It is not created yet."""
+    if output is None:
+        return None
+    folder = Path(output).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"--output {folder} is a file. Name a folder.")
+    existing = next((path for pattern in files for path in folder.glob(pattern)), None)
+    if existing and not force:
+        raise InputError(f"{existing} exists. Choose another --output, or overwrite with --force.")
+    return folder
+
+
+def save(result: Any, folder: Path | None, json_file: str, *figure_files: str) -> None:
+    """Write a result's JSON and its figure, if there is a folder."""
+    if folder is None:
+        return
+    folder.mkdir(parents=True, exist_ok=True)
+    result.save(folder / json_file)
+    figure = result.figure()
+    for name in figure_files:
+        figure.savefig(folder / name, dpi=figure.dpi, bbox_inches="tight")
+
+
+def as_names(names: str | Iterable[str] | None) -> list[str] | None:
+    """A list of names, of which one may be given bare."""
+    return None if names is None else [names] if isinstance(names, str) else list(names) or None
