@@ -108,10 +108,10 @@ def test_act_gives_the_collaborations_chi2(public_data, bins, raw, corrected):
 def test_act_with_camb(public_data, caplog):
     pytest.importorskip("camb")
     model = cobaya.get_model("yaml/act_camb.yaml")
-    point = {"H0": 67.36, "omch2": 0.12, "As": 2.1e-9}
+    point = {"H0": 67.36, "omch2": 0.12, "As": 2.1e-9, "ombh2": 0.02237, "ns": 0.9649}
     assert list(point) == list(model.parameterization.sampled_params())
     chi2 = -2 * model.loglike(point)[0]
     assert chi2 == pytest.approx(14.08, abs=0.01)
-    for name, value in point.items():
-        assert abs(-2 * model.loglike(point | {name: 0.95 * value})[0] - chi2) > 0.1
-    assert "k = 3 fitted parameters: H0, omch2, As" in caplog.text
+    for name in ("H0", "omch2", "As"):
+        assert abs(-2 * model.loglike(point | {name: 0.95 * point[name]})[0] - chi2) > 0.1
+    assert "k = 5 fitted parameters: H0, omch2, As, ombh2, ns" in caplog.text

@@ -24,6 +24,8 @@ def starting_rows(
     patience = _FAILURES_A_PARAMETER * len(distributions)
     for _ in range(_TRIES_A_WALKER):
         size = max(n_walkers - len(found), n_walkers // 4)
+        if not found and 0 < len(failed) < patience:
+            size = min(size, max(patience - len(failed), n_walkers // 4))
         points = np.column_stack([d.rvs(size, random_state=rng) for d in distributions])
         rows = evaluate(points)
         found += list(rows[np.isfinite(rows[:, 1])])

@@ -69,8 +69,6 @@ class CompareResult(Result):
             blocks += [Table(["chain", *header], rows), Paragraph(note)]
         if dropped := [f"{c.burn_in:.0%} of {name}" for name, c in chains if c.burn_in]:
             blocks.append(Paragraph(f"Dropped as burn-in: {', '.join(dropped)}."))
-        if hot := [f"{name} from {c.temperature:g}" for name, c in chains if c.temperature != 1]:
-            blocks.append(Paragraph(f"Cooled to temperature 1: {', '.join(hot)}."))
         return [*blocks, *warnings_of(self.warnings), *figure_line(self.figure_file)]
 
     def figure(self) -> Any:

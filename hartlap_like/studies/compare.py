@@ -144,6 +144,11 @@ def _measured(
             expected,
         )
     warnings = [f"chain {n}: {doubt}" for n, chain in chains.items() if (doubt := chain.doubt())]
+    warnings += [
+        f"chain {name}: it has temperature {chain.temperature:g}, and was cooled by weights."
+        for name, chain in chains.items()
+        if chain.temperature != 1
+    ]
     return CompareResult(measured, params, warnings, None, folder and folder / FILES[1])
 
 
