@@ -12,6 +12,7 @@ import numpy as np
 from cobaya.yaml import yaml_dump
 from getdist import loadMCSamples
 
+from hartlap_like import Experiment
 from hartlap_like.commands import main
 
 TOP = Path(__file__).parents[1]
@@ -41,6 +42,10 @@ class LineFit:
 
     def model(self, params=None, **options):
         return cobaya.get_model(self.info(params, **options))
+
+    def experiment(self, **options):
+        given = self.info()["likelihood"][LIKE] | {"priors": {"a": (-20, 20), "b": (-20, 20)}}
+        return Experiment(**given | options)
 
     def chi2(self, a=2.0, b=1.0, keep=slice(None), s=None):
         residual = (self.data - a * self.x - b)[keep]

@@ -10,7 +10,7 @@ from typing import Any
 import getdist
 import numpy as np
 from cobaya.input import get_info_path, split_prefix
-from cobaya.yaml import yaml_load_file
+from getdist.yaml_tools import yaml_load_file  # which imports none of the run's classes
 
 from ..arrays import Array
 from ..errors import InputError, one_of

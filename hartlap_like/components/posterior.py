@@ -41,7 +41,10 @@ class Posterior:
     def obstacle(self) -> str | None:
         """Why whole ensembles cannot be evaluated at once, or None if they can."""
         for component in self.model.components:
-            if not (component in self._experiments and self._experiments[component].takes_batches):
+            if not (
+                component in self._experiments
+                and self._experiments[component].predictor.takes_batches
+            ):
                 return f"{component.get_name()} takes one point at a time"
         if self.model.prior.external:
             return "there is an external prior"

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..arrays import Array, real_array, unmasked
-from ..errors import InputError, blaming, listing, naming, one_of
+from ..arrays import Array, real_array
+from ..errors import InputError, listing, one_of
 from ..inputs.dataset import Dataset
 from ..inputs.loading import OPTIONS, Loader
 from ..stats.corrections import corrected_form, correction_named, count_k
 from ..stats.forms import Form
 from ..stats.likelihood import LogLikelihood
-from ..stats.screening import require_finite
 from .models import Model, named_arguments, users_function
 from .options import Nuisance, Settings, build_model, function_named, read_nuisances
 from .parameters import Parameters
+from .predictor import Predictor, at_point
 from .priors import Priors, starting_points
-from .problem import Parts, Problem
+from .problem import Problem
 
 log = logging.getLogger("hartlap_like")
 
@@ -145,10 +145,10 @@ class Experiment:
         """Those of the free parameters."""
         return Priors(self.parameters.priors)
 
-    @property
-    def takes_batches(self) -> bool:
-        """Whether many points can be evaluated together, with no pass through Cobaya."""
-        return self.model.pure and self.parameters.direct
+    @cached_property
+    def predictor(self) -> Predictor:
+        """What calls the model."""
+        return Predictor(self.model, self.nuisances, self.parameters, self.dataset.reduction)
 
     def form(self, correction: str, n: int | None, p: int) -> Form:
         """The form that the likelihood would have under a correction, with these n and p."""
@@ -206,24 +206,24 @@ class Experiment:
             if type(prediction) is not np.ndarray or (
                 prediction.shape != (reduce.length,) or prediction.dtype != float
             ):
-                prediction = self._full_length(prediction)
+                prediction = self.predictor.full_length(prediction)
             if self.nuisances or model.templates:
-                self._require_finite(prediction)
-                varying = {name: reduce(t) for name, t in self._varying(arguments).items()}
+                self.predictor.require_finite(prediction)
+                varying = {name: reduce(t) for name, t in self.predictor.varying(arguments).items()}
                 return likelihood.evaluate(reduce(prediction), varying)
             log_like, chi2 = likelihood.of_vector(reduce(prediction))
             if not math.isfinite(chi2):
-                self._require_finite(prediction)
+                self.predictor.require_finite(prediction)
                 log_like = -math.inf  # a finite prediction, so far off that χ² overflows
         except InputError as error:
-            raise _at(arguments, error) from None
+            raise at_point(arguments, error) from None
         return log_like, chi2
 
     def evaluate_many(self, points: Array) -> tuple[Array, Array]:
         """ln L and the uncorrected χ² at rows of the free parameters."""
         log_like, chi2 = np.full((2, len(points)), np.nan)
-        if self.takes_batches:
-            predictions = self.dataset.reduction(self._predict_many(points))
+        if self.predictor.takes_batches:
+            predictions = self.dataset.reduction(self.predictor.many(points))
             if not self.nuisances or np.isfinite(predictions).all():
                 log_like, chi2 = self.likelihood.evaluate(predictions)
         for row in np.flatnonzero(~np.isfinite(chi2)):
@@ -241,75 +241,13 @@ class Experiment:
         return Problem(
             names=self.fitted,
             n_own=len(parameters.names),
-            parts=self._parts,
+            parts=self.predictor.parts,
             priors=priors,
             starts=starting_points(parameters.references, priors, draws),
-            free=self.takes_batches and self.model.broadcasts,
+            free=self.predictor.takes_batches and self.model.broadcasts,
             slow=parameters.slow,
             why_zero=parameters.why_zero,
         )
-
-    def _parts(self, points: Array) -> Parts:
-        cut, length = self.dataset.reduction.cut, self.dataset.reduction.length
-        if self.takes_batches:
-            return cut(self._predict_many(points)), cut(self._templates({}))
-        stacks = np.full((len(points), 1 + len(self.nuisances), length), np.nan)
-        for stack, point in zip(stacks, points, strict=True):
-            if (found := self.parameters.apply(self._stack, point)) is not None:
-                stack[:] = found
-        return cut(stacks[:, 0]), cut(stacks[:, 1:])
-
-    def _stack(self, arguments: dict[str, Any]) -> Array:
-        """The prediction, above its templates."""
-        return np.vstack([self._predict(arguments), self._templates(self._varying(arguments))])
-
-    def _predict(self, arguments: dict[str, Any]) -> Array:
-        prediction = self.model.function(**arguments)
-        try:
-            return self._full_length(prediction)
-        except InputError as error:
-            raise _at(arguments, error) from None
-
-    def _predict_many(self, points: Array) -> Array:
-        shape = len(points), self.dataset.reduction.length
-        if self.model.broadcasts:
-            rows = self.model.function(**self.parameters.columns(points))
-            return rows if rows.shape == shape else np.broadcast_to(rows, shape)
-        rows, names = np.empty(shape), self.parameters.names
-        for row, point in zip(rows, points.tolist(), strict=True):
-            row[:] = self._predict(self.parameters.unprefixed(dict(zip(names, point, strict=True))))
-        return rows
-
-    def _varying(self, arguments: dict[str, Any]) -> dict[str, Array]:
-        given = self.model.templates and self.model.templates(**arguments)
-        return {n: self._full_length(t, f"template '{n}'") for n, t in (given or {}).items()}
-
-    def _templates(self, varying: Mapping[str, Array]) -> Array:
-        rows = [varying.get(name, entry.template) for name, entry in self.nuisances.items()]
-        if any(row is None for row in rows):
-            raise InputError("nuisance_templates leaves an amplitude without a template.")
-        return np.array(rows).reshape(len(rows), self.dataset.reduction.length)
-
-    def _full_length(self, values: Any, what: str = "the model") -> Array:
-        reduction = self.dataset.reduction
-        try:
-            vector = unmasked(values)
-        except ValueError:  # pieces of unequal length
-            vector = np.array(values, dtype=object)
-        if vector.shape != (reduction.length,) or vector.dtype.kind not in "fiu":
-            raise InputError(
-                f"{what} gave an array of shape {vector.shape} and type {vector.dtype}, and the "
-                f"data have length {reduction.length}. Return one vector, with a real number for "
-                "every bin, also for those that are cut."
-            )
-        if np.ma.is_masked(values) and len(masked := reduction.keep[values.mask[reduction.keep]]):
-            raise InputError(f"{what} has masked bins {listing(masked)}. Cut them, with `mask`.")
-        return vector
-
-    def _require_finite(self, prediction: Array) -> None:
-        reduction = self.dataset.reduction
-        with blaming("the model's prediction is not finite; check the model and the priors"):
-            require_finite(reduction.cut(prediction), reduction.keep)
 
     def _points(self, point: Any, params: dict[str, Any]) -> tuple[Array, bool]:
         """Rows of the free parameters, and whether the caller gave one point."""
@@ -327,10 +265,6 @@ class Experiment:
         if points.ndim > 2 or np.atleast_1d(points).shape[-1] != len(names):
             raise InputError(f"a point holds {listing(names)}; got shape {points.shape}.")
         return np.atleast_2d(points), points.ndim < 2
-
-
-def _at(arguments: Mapping[str, Any], error: InputError) -> InputError:
-    return InputError(f"At {naming(arguments)}: {error}" if arguments else str(error))
 
 
 def _with_or_without_x(function: Any, x: Array | None, priors: Any, prefix: str) -> Model:

@@ -6,6 +6,7 @@ stops on relative changes, which takes several times the calls.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -110,12 +111,14 @@ class Fitter:
         """Minimise χ² within the priors' bounds, by default with the pull of the Gaussian ones."""
         cost, starts = _Cost(self, data, metric, gaussian_priors), self.problem.starts
         search = self.problem.free or not np.isfinite(cost(starts[0]))
-        fit = self._descend(cost, cost.best(starts) if search else starts[0])
-        poor = special.chdtrc(len(data), fit.chi2) < 1e-3
-        if poor and not (search or fit.shortfall or self._is_linear(fit, metric, starts[1:4])):
-            start = cost.best(starts[: 1 + max(self._budget - self.calls, 0) // 2])
-            other = self._descend(cost, start) if cost(start) < cost(starts[0]) else fit
-            fit = other if cost(other.point) < cost(fit.point) else fit
+        fit = self._descend(cost, cost.ranked(starts)[0] if search else starts[0])
+        doubtful = _is_poor(fit) and len(starts) > 1 and not fit.shortfall
+        if doubtful and not self._is_linear(fit, metric, starts[1]):
+            # That may be a false minimum, so try the best of the other starts.
+            for start in cost.ranked(starts[: 1 + max(self._budget - self.calls, 0) // 2])[:3]:
+                if _is_poor(fit) and np.isfinite(cost(start)):
+                    with suppress(NoPrediction):
+                        fit = min(fit, self._descend(cost, start), key=lambda f: cost(f.point))
         return self._finished(fit)
 
     def released(self, fit: Fit, data: Array, metric: Metric) -> Fit | None:
@@ -191,13 +194,18 @@ class Fitter:
             + " `ref`, or narrow the priors."
         )
 
-    def _is_linear(self, fit: Fit, metric: Metric, points: Array) -> bool:
-        """Whether the tangent holds at far points, so that there can be no second minimum."""
-        if not len(points):
+    def _is_linear(self, fit: Fit, metric: Metric, far: Array) -> bool:
+        """Whether each parameter's tangent holds as far off, so that there is no second minimum."""
+        shifts = np.diag(far - fit.point)[: self.problem.n_own]
+        if not len(shifts):
             return True
-        tangent = (points - fit.point) @ fit.derivatives
-        miss = metric(self.predict(points) - fit.prediction - tangent)
-        return bool(np.linalg.norm(miss) <= 0.3 * np.linalg.norm(metric(tangent)))
+        tangents = metric(shifts @ fit.derivatives)
+        misses = metric(self.predict(fit.point + shifts) - fit.prediction) - tangents
+        return bool(np.all(np.sum(misses**2, axis=1) <= 0.1 * np.sum(tangents**2, axis=1) + 1e-12))
+
+
+def _is_poor(fit: Fit) -> bool:
+    return bool(special.chdtrc(len(fit.prediction), fit.chi2) < 1e-3)
 
 
 class _Cost:
@@ -215,9 +223,9 @@ class _Cost:
                 np.nan_to_num(np.sum(self._residuals(point) ** 2), nan=np.inf, posinf=np.inf)
             )
 
-    def best(self, points: Array) -> Array:
+    def ranked(self, points: Array) -> list[Array]:
         self._predict(points)  # as one batch
-        return min(points, key=self)
+        return sorted(points, key=self)
 
     def step(self, point: Array, derivatives: Array, damping: float) -> tuple[Array, float]:
         """The minimum of the damped tangent within the bounds, and the gain that it promises."""

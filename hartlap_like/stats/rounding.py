@@ -46,14 +46,15 @@ def _steps(values: Array, sample: Array) -> Array:
     magnitudes = np.abs(values)
     steps, slack = np.zeros_like(magnitudes), np.zeros_like(sample)
     digits = next((d for d in range(1, _MOST_DIGITS + 1) if _on(sample, _unit(sample, d))), 0)
-    # Short numbers, and a few of them, were typed or counted, and are exact.
-    if digits >= 3 and len(sample) >= (20 if digits == 3 else 3):
+    coarsest = _unit(sample[-1:], digits)
+    # Counts are exact. So are numbers that are short and few, which someone typed.
+    counts = _on(sample, np.ones(1)) and np.all(coarsest <= 1)
+    if digits >= 3 and len(sample) >= (20 if digits == 3 else 3) and not counts:
         # A fixed number of decimals gives small values the step of the largest.
-        coarsest = _unit(sample[-1:], digits)
         steps = np.maximum(_unit(magnitudes, digits), coarsest if _on(sample, coarsest) else 0)
         slack = _unit(sample, digits)
     with np.errstate(over="ignore", invalid="ignore"):
-        if np.all(np.abs(sample - sample.astype(np.float32)) <= slack / 2):
+        if np.all(np.abs(sample - sample.astype(np.float32)) <= 0.51 * slack):
             steps = np.fmax(steps, np.spacing(magnitudes.astype(np.float32)))
     return steps
 

@@ -8,8 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cobaya.log import NoLogging
-
 from ..components.chains import Chain, prefix_of, updated_input
 from ..components.config import Config
 from ..components.variants import run_variant, with_corrections, with_true_covariance
@@ -155,12 +153,14 @@ def _measured(
 def _sole_experiment(config: Config | None, root: str) -> Experiment | None:
     """There is none unless the chain has one likelihood, of ours, whose input can still be read."""
     try:
-        with NoLogging(logging.CRITICAL):
-            config = config or Config.load(updated_input(prefix_of(root)))
-            alone = len(config.info["likelihood"]) == 1
-            return config.experiment(config.choose(None)) if alone else None
+        logging.disable(logging.CRITICAL)
+        config = config or Config.load(updated_input(prefix_of(root)))
+        alone = len(config.info["likelihood"]) == 1
+        return config.experiment(config.choose(None)) if alone else None
     except Exception:  # its files, modules or Python objects may be gone, and the chain stands
         return None
+    finally:
+        logging.disable(logging.NOTSET)
 
 
 def _expected(experiment: Experiment, correction: str | None) -> tuple[float, float] | None:

@@ -1,4 +1,7 @@
+import pickle
+import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import cobaya
 import numpy as np
@@ -7,6 +10,8 @@ from cobaya.likelihood import Likelihood, LikelihoodInterface
 from cobaya.log import LoggedError
 from cobaya.theory import Theory
 from scipy import stats
+
+from hartlap_like import CorrectedLikelihood
 
 from helpers import EMCEE, LIKE, assert_moments, load_chain
 
@@ -119,6 +124,84 @@ class TheoryAsLikelihood(Theory, LikelihoodInterface):
 def test_other_kinds_of_likelihood(external):
     info = gaussian(likelihood={"inner": {"external": external}}, log_normalisation=0)
     assert cobaya.get_model(info).loglike([3, 4])[0] == pytest.approx(-5 * np.log1p(25 / 9))
+
+
+class Holder(Likelihood):
+    """Keeps its numbers in an object or a dictionary, as published likelihoods do."""
+
+    params = {"u": None, "v": None}  # noqa: RUF012
+    form: str = "plain"
+    shows: dict
+
+    def initialize(self):
+        self.data = SimpleNamespace(table={"norm": np.array(1.5)}, **vars(self).pop("shows"))
+
+    def logp(self, u, v, _derived=None):
+        chi2 = u**2 + v**2
+        return -1.5 - (5 * np.log1p(chi2 / 9) if self.form == "student" else chi2 / 2)
+
+
+def holding(form="plain", shows=None, **options):
+    inner = {"holder": {"external": Holder, "form": form, "shows": shows or {}}}
+    options = {"log_normalisation": "-data.table.norm", "correction": "hartlap"} | options
+    return cobaya.get_model(gaussian(likelihood=inner, **options))
+
+
+@pytest.mark.parametrize(("form", "applied"), [("plain", 1), ("student", "sellentin_heavens")])
+def test_a_dotted_constant_and_a_student_t_are_undone_by_logp_too(form, applied, caplog):
+    model = pickle.loads(pickle.dumps(holding(form, already_applied=applied)))
+    wrapper, derived = model.likelihood[WRAPPER], {}
+    assert model.loglike([3, 4]) == (pytest.approx(-25 / 2 * 6 / 9), [pytest.approx(25)])
+    assert wrapper.logp(u=1, v=1, _derived=derived) == pytest.approx(-6 / 9)
+    assert derived == pytest.approx({"raw_chi2": 2})
+    assert type(wrapper) is CorrectedLikelihood
+    assert wrapper.form == form
+    assert "wrapped likelihood" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("shows", "applied", "warning"),
+    [
+        (
+            {"ncovsims": 200},
+            "none",
+            "n_sims is 10, but the wrapped likelihood has data.ncovsims = 200",
+        ),
+        ({"nsims_act": 792.0, "nsims_planck": 10.0}, "none", None),
+        ({"like": {"N_bins_total": np.array(7)}}, "none", "data.like.N_bins_total = 7"),
+        ({"cov": np.eye(3)}, "none", "n_bins is 2, but .* the size of data.cov = 3"),
+        ({"hartlap_factor": 6 / 9}, "none", "has set data.hartlap_factor"),
+        ({"hartlap_factor": 6 / 9}, "hartlap", None),
+        ({"hartlap_factor": 0.9}, "hartlap", "has set data.hartlap_factor"),
+        ({"hartlap_factor": 1.0, "ncovsims": None}, "none", None),
+        ({"apply_hartlap": False}, "hartlap", "has set data.apply_hartlap"),
+        ({"hartlap_correction": {"N_sims": 10}}, "none", "has set data.hartlap_correction"),
+        ({"cov": COV, "inv_cov": np.linalg.inv(COV) * 6 / 9}, "none", "0.666667 times the inverse"),
+        ({"cov": COV, "cinv": np.linalg.inv(COV) * 6 / 9}, "hartlap", None),
+    ],
+)
+def test_settings_that_the_wrapped_object_contradicts(shows, applied, warning, caplog):
+    holding(shows=shows, already_applied=applied)
+    found = [text for text in caplog.messages if "wrapped likelihood" in text]
+    assert [bool(re.search(warning, text)) for text in found] == [True] * bool(warning)
+
+
+class Producer(Likelihood):
+    params = {"u": None}  # noqa: RUF012
+
+    def calculate(self, state, want_derived=True, **params):
+        state["logp"], state["square"] = -(params["u"] ** 2) / 2, params["u"] ** 2
+
+    def get_square(self):
+        return self.current_state["square"]
+
+
+def test_its_products_follow_the_cache():
+    info = gaussian(likelihood={"inner": Producer}, log_normalisation=0)
+    user = lambda _self, v: -v * _self.provider.get_square()  # noqa: E731
+    info["likelihood"]["user"] = {"external": user, "requires": {"square": None}}
+    model = cobaya.get_model(info)
+    assert [model.loglikes([u, v])[0][1] for u, v in [(2, 1), (3, 1), (2, 2)]] == [-4, -9, -8]
 
 
 def test_our_own_likelihood_is_not_wrapped(line):

@@ -10,11 +10,13 @@ from pathlib import Path
 import cobaya
 import numpy as np
 import pytest
+from cobaya.grid_tools.batchjob import JobItem
 from cobaya.log import LoggedError
+from cobaya.theory import Theory
 from scipy import stats
 
-from hartlap_like import Experiment
 from hartlap_like.components import sampler as sampler_module
+from hartlap_like.experiment.predictor import Predictor
 from hartlap_like.sampling.storage import Store
 
 from helpers import EMCEE, LIKE, TOP, assert_moments, chain_bytes, load_chain
@@ -58,8 +60,8 @@ def test_both_paths_give_the_exact_posterior(line, caplog, extra, options, path)
 
 def test_batches_that_disagree_are_not_used(line, caplog, monkeypatch):
     caplog.set_level(logging.INFO)
-    right = Experiment._predict_many
-    monkeypatch.setattr(Experiment, "_predict_many", lambda *args: 1.1 * right(*args))
+    right = Predictor.many
+    monkeypatch.setattr(Predictor, "many", lambda *args: 1.1 * right(*args))
     sample = run(line.info(), root=None).samples()
     assert "general path, since batches disagree" in caplog.text
     assert_line_posterior(line, sample[["a", "b"]], 2000)
@@ -259,6 +261,62 @@ def test_a_nan_likelihood_and_a_hopeless_start_stop_the_run(line):
         run({"likelihood": {"g": "lambda u: np.nan"}, "params": {"u": WIDE}}, None)
     with pytest.raises(LoggedError, match="only 0 of 32 walkers"):
         run(line.info({"a": WIDE | {"ref": [50, 1]}, "b": WIDE}), None)
+
+
+def test_a_theory_that_always_fails_is_given_up_early_with_its_error(line):
+    class Failing(Theory):
+        params = {"a": None, "b": None}  # noqa: RUF012
+
+        def calculate(self, state, want_derived=True, **params):
+            calls.append(params)
+            raise OSError("no such table")
+
+        def get_can_provide(self):
+            return ["points"]
+
+    calls = []
+    with pytest.raises(LoggedError, match=r"zero at all 40 points.*OSError: no such table"):
+        run(line.info(model={"theory": "points"}) | {"theory": {"t": Failing}}, None)
+    assert len(calls) == 41
+
+
+def test_a_cheap_likelihood_that_is_zero_almost_everywhere_still_starts():
+    info = {"likelihood": {"g": "lambda u: 0 if abs(u) < 0.1 else -np.inf"}, "params": {"u": WIDE}}
+    assert_moments(run(info, None).samples()[["u"]], 0, 0.1 / 3**0.5, 2000, kurtosis=1.8)
+
+
+def test_cobayas_grid_tools_see_a_finished_run(line):
+    job = JobItem("grid/", [], "line")
+    cobaya.run(
+        line.info()
+        | {
+            "sampler": {"mcmc": {"max_samples": 50, "max_tries": 10_000, "seed": 1}},
+            "output": job.chainRoot,
+        }
+    )
+    run(line.info(), job.chainRoot, {"force": True}, max_steps=5)
+    assert not list(Path().rglob("*.covmat")) + list(Path().rglob("*.progress"))
+    assert not job.chainFinished()
+    run(line.info(), job.chainRoot, {"resume": True}, max_steps=10_000)
+    chain = load_chain(job.chainRoot)
+    assert job.chainFinished()
+    assert job.convergeStat() == (pytest.approx(chain.getGelmanRubin(2), rel=0.02), True)
+    names, covariance = load_covmat(f"{job.chainRoot}.covmat")
+    assert names == ["a", "b"]
+    np.testing.assert_allclose(covariance, chain.cov(names), rtol=0.01)
+
+
+def load_covmat(file):
+    return Path(file).read_text().splitlines()[0].split()[1:], np.loadtxt(file)
+
+
+@pytest.mark.parametrize("parts", [[np.log(40) + 0.3], [1e4, 0.3 - 1e4]])
+def test_cobaya_reads_rows_whose_parts_cancel(parts):
+    """In the first ln P passes through zero, and in the second the sum of the chi2 does."""
+    likes = {f"g{i}": f"lambda u: {part} - u**2" for i, part in enumerate(parts)}
+    sampler = run({"likelihood": likes, "params": {"u": WIDE}}, ess=20_000)
+    loaded = cobaya.load_samples("c/run", combined=True)
+    assert (len(loaded), loaded.temperature) == (len(sampler.samples()), 1)
 
 
 def test_a_derived_array_is_named():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hartlap_like import Covariance, predicted_coverage
+from hartlap_like import Covariance, coverage, predicted_coverage
 from hartlap_like.experiment.fitting import Fit, Fitter
 from hartlap_like.stats.corrections import CORRECTIONS, Counts
 from hartlap_like.studies.common import Subject
@@ -186,3 +186,10 @@ def test_compression_of_the_line(p, rough, widest):
     for entry in result["corrections"]["matched"]["params"].values():
         assert entry["coverage68"] == pytest.approx(0.683, abs=0.02)
         assert 1 < entry["width_ratio"] <= widest
+
+
+def test_a_best_fit_on_a_priors_edge_is_not_the_truth(line):
+    (best, _), covariance = line.solution()
+    result = coverage(line.experiment(priors={"a": (best + 0.1, 9), "b": (-9, 9)}), trials=20)
+    assert "on the edge of the prior of a." in result.as_dict()["warnings"][0]
+    assert result.as_dict()["truth"]["a"] == pytest.approx(best + 0.1 + covariance[0, 0] ** 0.5)

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+from hartlap_like import Covariance, InputError, LogLikelihood
+from hartlap_like.experiment import toy
+
+FORMATS = ["%.2e", "%.4e", "%.6e", "%.6g", "%.8e", "%.7f", "single", "single as text"]
+
+
+def stored(values, style):
+    if style.startswith("single"):
+        single = values.astype(np.float32)
+        return single if style == "single" else stored(single, "%.9e")
+    return np.char.mod(style, values).astype(float)
+
+
+def with_a_fixed_sum(rng, n, p):
+    noise = rng.normal(size=(n, p)) * np.logspace(0, 1, p)
+    return noise - noise.mean(axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize("style", FORMATS)
+@pytest.mark.parametrize("p", [8, 60])
+def test_a_singular_matrix_is_refused_however_it_rounds(style, p, rng):
+    for _ in range(25):
+        matrix = stored(np.cov(with_a_fixed_sum(rng, 200, p).T), style)
+        covariance = Covariance.from_matrix(matrix, n_sims=200).scaled(1e-7)
+        with pytest.raises(InputError, match=r"linearly dependent.*Cut 1 of them"):
+            LogLikelihood(np.zeros(p), covariance)
+        assert np.isfinite(covariance.cut(range(p - 1)).whiten.log_det)
+
+
+@pytest.mark.parametrize("style", ["%.4e", "%.6g", "%.2f", "single"])
+def test_so_are_rounded_simulations_of_bins_that_depend_on_each_other(style, rng):
+    for n in (20, 500):
+        simulations = stored(3000 + with_a_fixed_sum(rng, n, 12), style)
+        with pytest.raises(InputError, match="linearly dependent"):
+            LogLikelihood(np.zeros(12), Covariance.from_simulations(simulations))
+
+
+@pytest.mark.parametrize("style", FORMATS)
+def test_strong_correlations_that_the_digits_resolve_are_accepted(style):
+    matrix = toy.true_covariance("correlated", 40)
+    covariance = Covariance.from_matrix(stored(matrix, style), n_sims=None)
+    assert covariance.whiten.log_det == pytest.approx(np.linalg.slogdet(matrix)[1], abs=0.3)
+
+
+def test_typed_matrices_counts_and_full_precision_are_exact(rng):
+    basis = np.linalg.qr(rng.normal(size=(9, 9)))[0]
+    for matrix in ([[1, 0.999999], [0.999999, 1]], basis * np.logspace(-9, 0, 9) @ basis.T):
+        log_det = Covariance.from_matrix(matrix, n_sims=None).whiten.log_det
+        assert log_det == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-5)
+    counts = rng.poisson([0.05, 3, 400, 9000], size=(300, 4))
+    assert np.isfinite(Covariance.from_simulations(counts).whiten.log_det)

@@ -1,0 +1,56 @@
+"""Imports point one way, and no module uses another's underscored names."""
+
+import ast
+
+import pytest
+
+from helpers import TOP
+
+PACKAGE = TOP / "hartlap_like"
+MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path.parent != PACKAGE]
+
+# What each folder may import, beside arrays.py and errors.py.
+USES = {
+    "stats": set(),
+    "inputs": {"stats"},
+    "experiment": {"stats", "inputs"},
+    "sampling": set(),
+    "components": {"stats", "inputs", "experiment", "sampling", "cobaya"},
+    "plots": {"stats", "matplotlib"},
+    "results": {"stats", "experiment", "plots"},
+    "studies": {"stats", "inputs", "experiment", "sampling", "components", "results"},
+    "commands": {"argparse"},
+}
+
+
+def imports(path):
+    """The folder or library of each import, and the names taken."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from ((alias.name.split(".")[0], []) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            above = path.relative_to(PACKAGE).parts[: -node.level] if node.level else ()
+            yield [*above, *(node.module or "").split(".")][0], [alias.name for alias in node.names]
+
+
+@pytest.mark.parametrize("folder", USES)
+def test_imports_point_backwards(folder):
+    found = {name for path in (PACKAGE / folder).rglob("*.py") for name, _ in imports(path)}
+    assert found & {*USES, "cobaya", "matplotlib", "argparse"} <= {folder, *USES[folder]}
+
+
+def test_underscored_names_stay_in_their_module():
+    def private(name):
+        return name.startswith("_") and not name.endswith("__")
+
+    foreign = []
+    for path in MODULES:
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        used = {node.attr for node in attributes} - own
+        used |= {name for _, names in imports(path) for name in names}
+        foreign += [(path.name, name) for name in used if private(name)]
+    assert [pair for pair in foreign if pair[0] != "internals.py"] == []
