@@ -130,14 +130,15 @@ class CorrectedLikelihood(Likelihood):
             return False
         own = state["logp"]
         own = float(own[0] if getattr(own, "ndim", 1) and hasattr(own, "__len__") else own)
-        if own - self._perfect_fit > 1e-8 * (1 + abs(self._perfect_fit)):
+        # Some codes, such as candl, return single precision.
+        if own - self._perfect_fit > 2e-7 * (1 + abs(self._perfect_fit)):
             raise LoggedError(
                 self.log,
                 "The wrapped ln L is %g, above log_normalisation = %g, so chi2 would be negative. "
                 "Set log_normalisation to its ln L at a perfect fit.",
                 *(own, self._perfect_fit),
             )
-        chi2 = self._applied.chi2_of(own - self._perfect_fit)
+        chi2 = self._applied.chi2_of(min(own - self._perfect_fit, 0.0))
         state["logp"] = self._form.log_like(chi2)
         if want_derived:
             state["derived"] = (state.get("derived") or {}) | {self._chi2_name: chi2}

@@ -113,7 +113,7 @@ class Fitter:
         search = self.problem.free or not np.isfinite(cost(starts[0]))
         fit = self._descend(cost, cost.ranked(starts)[0] if search else starts[0])
         doubtful = _is_poor(fit) and len(starts) > 1 and not fit.shortfall
-        if doubtful and not self._is_linear(fit, metric, starts[1]):
+        if doubtful and not self._is_linear(fit, metric):
             # That may be a false minimum, so try the best of the other starts.
             for start in cost.ranked(starts[: 1 + max(self._budget - self.calls, 0) // 2])[:3]:
                 if _is_poor(fit) and np.isfinite(cost(start)):
@@ -194,9 +194,11 @@ class Fitter:
             + " `ref`, or narrow the priors."
         )
 
-    def _is_linear(self, fit: Fit, metric: Metric, far: Array) -> bool:
-        """Whether each parameter's tangent holds as far off, so that there is no second minimum."""
-        shifts = np.diag(far - fit.point)[: self.problem.n_own]
+    def _is_linear(self, fit: Fit, metric: Metric) -> bool:
+        """Whether each parameter's tangent holds at its farthest start, as with one minimum."""
+        offsets = self.problem.starts - fit.point
+        farthest = np.take_along_axis(offsets, np.abs(offsets).argmax(axis=0)[None], axis=0)[0]
+        shifts = np.diag(farthest)[: self.problem.n_own]
         if not len(shifts):
             return True
         tangents = metric(shifts @ fit.derivatives)

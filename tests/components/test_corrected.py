@@ -186,6 +186,12 @@ def test_settings_that_the_wrapped_object_contradicts(shows, applied, warning, c
     assert [bool(re.search(warning, text)) for text in found] == [True] * bool(warning)
 
 
+def test_a_perfect_fit_in_single_precision_has_no_negative_chi2():
+    inner = {"single": {"external": "lambda u, v: np.float32(0.1 - u**2 - v**2)"}}
+    model = cobaya.get_model(gaussian(likelihood=inner, log_normalisation=0.1))
+    assert model.loglike([0, 0]) == (0, [0])
+
+
 class Producer(Likelihood):
     params = {"u": None}  # noqa: RUF012
 
