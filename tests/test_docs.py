@@ -1,7 +1,9 @@
 """The examples in the docs run, and their commands and links exist."""
 
+import ast
 import re
 import shlex
+from pathlib import Path
 
 import cobaya
 import numpy as np
@@ -12,7 +14,7 @@ import hartlap_like
 from hartlap_like import predicted_coverage
 from hartlap_like.commands.parser import build_parser
 
-from helpers import EMCEE, TOP
+from helpers import EMCEE, TOP, report
 
 PAGES = {path.name: path for path in [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]}
 
@@ -33,7 +35,8 @@ def test_python_examples(code, examples, capsys):
 
 
 def test_the_five_line_example_gives_the_student_t(examples, capsys):
-    (code,) = (block.values[0] for block in blocks("python") if block.id == "python.md")
+    task, code = (block.values[0] for block in blocks("python") if block.id == "python.md")
+    assert len(task.splitlines()) <= 15
     assert len([line for line in code.splitlines() if line]) == 5
     exec(code, {})
     x, data = np.loadtxt("yaml/data/line/data.txt").T
@@ -77,6 +80,34 @@ def test_every_option_is_documented(component, page):
     options = set(yaml_load(defaults)) - {"stop_at_error", "sampler_type"}
     text = PAGES[page].read_text(encoding="utf-8")
     assert [option for option in options if f"`{option}`" not in text] == []
+
+
+def test_every_warning_has_its_cure():
+    rows = re.findall(r"^\| `([^`]+)` \|", PAGES["troubleshooting.md"].read_text("utf-8"), re.M)
+    everything, unlisted = "", []
+    for path in (TOP / "hartlap_like").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            everything += node.value if isinstance(getattr(node, "value", None), str) else ""
+            if isinstance(node, ast.Call) and getattr(node.func, "attr", "").endswith("warning"):
+                text = getattr(node.args[0], "value", "%s")
+                unlisted += [text] * (
+                    not text.startswith("%s") and not any(r in text for r in rows)
+                )
+    assert unlisted == []
+    assert [row for row in rows if row not in everything] == ["cannot load MPI library"]
+
+
+def test_the_tutorial(capsys):
+    lines = re.findall(
+        r"^(?:hartlap-like|cobaya) .*", PAGES["tutorial.md"].read_text("utf-8"), re.M
+    )
+    for program, *words in map(shlex.split, lines):
+        if words[0] == "compress":
+            config = Path(words[1])
+            config.write_text(config.read_text().replace(": hartlap\n", ": matched\n"))
+        result = cobaya.run(words[1]) if program == "cobaya" else report(*words)
+    areas = [result["chains"][name]["area68_ratio"] for name in ("run", "compressed")]
+    assert areas[0] > areas[1]
 
 
 def test_the_coverage_table_is_current():

@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import InputError, is_number, listing, one_of
 from ..stats.forms import Form, Gaussian
 
-_DEPTH = 3
+_DEPTH = 4
 _MOST_ENTRIES = 500  # of a mapping; a larger one is data
 _COBAYAS_OWN = {"provider", "log", "params", "timer", "_states", "_helpers"}
 
