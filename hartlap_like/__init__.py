@@ -19,11 +19,13 @@ if TYPE_CHECKING:
     from .stats.covariance import Covariance
     from .stats.forecast import predicted_coverage, simulations_needed
     from .stats.likelihood import LogLikelihood
+    from .studies.calibrate import calibrate
     from .studies.check import check
     from .studies.compare import compare
     from .studies.compress import compress
     from .studies.coverage import coverage
     from .studies.plan import plan
+    from .studies.reweight import reweight
 
 __version__ = "0.2.0"
 
@@ -35,12 +37,14 @@ __all__ = [
     "HartlapLikelihood",
     "InputError",
     "LogLikelihood",
+    "calibrate",
     "check",
     "compare",
     "compress",
     "coverage",
     "plan",
     "predicted_coverage",
+    "reweight",
     "simulations_needed",
 ]
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
-from numbers import Real
+from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
 
@@ -52,6 +52,13 @@ def whole_number(option: str, value: Any, minimum: int = 1) -> int:
     if not (is_number(value) and minimum <= value < math.inf and value == int(value)):
         raise InputError(f"{option} must be a whole number, {minimum} or more; got {value!r}.")
     return int(value)
+
+
+def real_number(option: str, value: Any) -> float:
+    """Return an option that may be any finite number from zero. A Python int stays one."""
+    if not (is_number(value) and 0 <= value < math.inf):
+        raise InputError(f"{option} must be a number, 0 or more; got {value!r}.")
+    return int(value) if isinstance(value, Integral) else float(value)
 
 
 def positive_number(option: str, value: Any) -> float:

@@ -19,7 +19,7 @@ USES = {
     "plots": {"stats", "matplotlib"},
     "results": {"stats", "experiment", "plots"},
     "studies": {"stats", "inputs", "experiment", "sampling", "components", "results"},
-    "commands": {"argparse"},
+    "commands": {"argparse", "studies"},
 }
 
 

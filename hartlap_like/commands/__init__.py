@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..studies.methods.sharing import is_main
 from .parser import build_parser
 
 _PROGRESS = "hartlap_like.progress"
@@ -22,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     name, as_json = flags.pop("command"), flags.pop("json")
     if "output" in flags and flags["output"] is None:
         flags["output"] = _new_folder(name, flags)
-    os.environ.setdefault("COBAYA_NOMPI", "1")  # the commands are serial
+    os.environ.setdefault("COBAYA_NOMPI", "1")  # each rank builds its own model
     os.environ["MPLBACKEND"] = "agg"  # figures go to files
     handler = _Stderr()
     try:
@@ -34,12 +35,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         if str(error) != handler.last_error:  # Cobaya's errors log themselves
             print(f"hartlap-like {name}: {error}", file=sys.stderr)
         return 1
-    print(result.as_json() if as_json else result)
+    if name != "coverage" or is_main():  # whose ranks share one result
+        print(result.as_json() if as_json else result)
     return 0
 
 
 def _new_folder(command: str, flags: dict[str, Any]) -> Path:
-    """The first free one in hartlap_output/, or with --force the first of all."""
+    """A chain's own; or the first free one in hartlap_output/, or with --force the first."""
+    if root := flags.get("root"):
+        return Path(root if os.path.isdir(root) else os.path.dirname(root))
     config = flags.get("config")
     stem = f"{Path(config).stem}_{command}" if config else flags.get("model", command)
     names = (stem if number == 1 else f"{stem}_{number}" for number in count(1))

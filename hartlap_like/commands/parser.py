@@ -17,11 +17,17 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, *, writes: bool = True, config: bool = False) -> Any:
+    def command(
+        name: str,
+        summary: str,
+        *,
+        where: str | None = "a new one in hartlap_output/",
+        config: bool = False,
+    ) -> Any:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         sub.add_argument("--json", action="store_true", help="print only JSON")
-        if writes:
-            where = "folder to write in (default: a new one in hartlap_output/)"
+        if where:
+            where = f"folder to write in (default: {where})"
             sub.add_argument("--output", type=Path, metavar="DIR", help=where)
             sub.add_argument("--force", action="store_true", help="overwrite earlier output")
         if config:
@@ -57,9 +63,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("--params", help="what to show; areas are of the first two (default: sampled)", **names)
     add("--burn-in", type=float, metavar="FRACTION", help="default: 0.3 for mcmc, else 0")
 
-    add = command("plan", "How many simulations are needed, and what n of them give.", writes=False)
+    add = command("plan", "How many simulations are needed, and what n of them give.", where=None)
     add("--n-bins", required=True, help="p, after cuts", **count)
-    add("--n-params", required=True, help="k, the fitted parameters", **count)
+    add("--n-params", required=True, type=float, metavar="K", help="k, the fitted parameters")
     add("--n-sims", help="n, to compare the corrections", **count)
     add("--tolerance", type=_positive, default=0.05, help="growth of the errors (default: 0.05)")
 
@@ -69,10 +75,26 @@ def build_parser() -> argparse.ArgumentParser:
     add("--trials", default=2000, help="default: 2000", **count)
     add("--n-sims", help="simulations in each trial (default: as in CONFIG)", **count)
     add("--corrections", help="default, or `all`: all that n allows", **names)
+    add("--truth", nargs="+", metavar="NAME=VALUE", help="default: the best fit")
+    add("--jobs", default=1, help="processes that share the trials (default: 1)", **count)
     add("--compress", action="store_true", help="compress in each trial, as `compress` would")
     add("--rough-covariance", help="for --compress", **file)
     add("--linearise", action="store_true", help="replace a slow model by its derivatives")
     add("--seed", **seed)
+
+    command("calibrate", "Find k, given the priors and the other likelihoods.", config=True)
+
+    add = command("reweight", "Change the correction of a finished chain.", where="beside ROOT")
+    add("root", metavar="ROOT", help="the chain's `output`")
+    add("--correction", required=True, metavar="NAME", help="the new one")
+    add("--likelihood", metavar="NAME", help="default: all of ours that have simulations")
+    add("--n-params", type=float, metavar="K", help="default: the run's option, or from the chain")
+    add("--n-sims", help="n, for someone else's likelihood", **count)
+    add("--n-bins", help="p, for the same", **count)
+    applied = "what its code did: none, hartlap, sellentin_heavens or a factor"
+    add("--already-applied", type=_number_or_name, metavar="NAME", help=applied)
+    add("--log-normalisation", type=float, metavar="NUMBER", help="its ln L at a perfect fit")
+    add("--burn-in", type=float, metavar="FRACTION", help="default: 0.3 for mcmc, else 0")
 
     add = command("compress", "Reduce the data to one summary a parameter.", config=True)
     add(
@@ -97,6 +119,13 @@ def _whole(minimum: int) -> Callable[[str], int]:
         return int(value)
 
     return whole_number
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _positive(text: str) -> float:

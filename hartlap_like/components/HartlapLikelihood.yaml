@@ -36,7 +36,10 @@ correction: hartlap
 # Under `matched`: 1 makes one-parameter intervals exact, 2 makes two-parameter contours exact.
 region_dims: 1
 # k, the number of fitted parameters. Default: counted from the model, and logged.
+# With priors or other likelihoods it is less, and need not be whole: `hartlap-like calibrate`.
 n_params:
+# Source of a known covariance, or of variances, to add to the simulations' one:
+# extra_covariance:
 # Multiplies the covariance, as for a ratio of volumes.
 covariance_scale: 1
 # Source of the simulations' true mean, if it is known. It is worth one more simulation.

@@ -13,13 +13,83 @@ from cobaya.input import get_info_path, split_prefix
 from getdist.yaml_tools import yaml_load_file  # which imports none of the run's classes
 
 from ..arrays import Array
-from ..errors import InputError, one_of
+from ..errors import InputError, is_number, one_of
 from ..stats.forecast import ONE_SIGMA
 
 _MCMC_BURN_IN = 0.3
 _FEWEST_ROWS = 50  # for getdist's densities
+_ROWS_FOR_EFFICIENCY = 50_000
 _FEWEST_EFFECTIVE = 1000  # gives areas to about 5%
 _HEAVIEST_TAIL = 0.5  # beyond it, importance weights have no finite variance
+
+
+@dataclass(frozen=True, eq=False)
+class ChainFiles:
+    """The rows of each file, of which the fraction `burn_in` is to go."""
+
+    root: str
+    prefix: str
+    columns: list[str]
+    tables: list[Array]
+    burn_in: float
+
+    @classmethod
+    def read(cls, root: str, burn_in: float | None = None) -> "ChainFiles":
+        """By default, burn-in goes only where Cobaya's mcmc has left it in.
+
+        A running chain may be read: a line half written is left out.
+        """
+        if burn_in is not None and not (is_number(burn_in) and 0 <= burn_in < 1):
+            raise InputError(f"--burn-in must be a fraction from 0 to below 1; got {burn_in}.")
+        prefix = prefix_of(root)
+        files = chain_files(prefix)
+        if not files and updated_input(prefix) is None:
+            raise InputError(
+                f"no chain can be read at the root {root}. Give a run's `output`, without .1.txt."
+            )
+        if burn_in is None:
+            burn_in = _MCMC_BURN_IN if _holds_burn_in(prefix) else 0.0
+        tables = [table for file in files if len(table := read_rows(file))]
+        if (rows := sum(map(len, tables))) * (1 - burn_in) < _FEWEST_ROWS:
+            raise InputError(
+                f"the chain {root} has too few rows yet: {rows}. Wait until it has "
+                f"{_FEWEST_ROWS} after burn-in, or resume it."
+            )
+        with open(files[0], encoding="utf-8") as file:
+            header = file.readline()
+        columns = header[1:].split() if header.startswith("#") else []
+        return cls(root, prefix, columns, tables, burn_in)
+
+    def samples(self, tables: list[Array], burn_in: float = 0) -> Any:
+        """getdist's samples of these rows, with the run's names, labels and ranges.
+
+        Its own loadMCSamples reads whole files only, and keeps a pickle of them.
+        """
+        getdist.chains.print_load_details = False
+        try:
+            samples = getdist.MCSamples(self.prefix, settings={"ignore_rows": burn_in})
+            weights, minus_log_posts = ([table[:, i] for table in tables] for i in (0, 1))
+            return samples.readChains([table[:, 2:] for table in tables], weights, minus_log_posts)
+        except (OSError, ValueError, AttributeError, getdist.chains.WeightedSampleError) as error:
+            raise InputError(
+                f"no chain can be read at the root {self.root} ({error}). Keep its .updated.yaml "
+                "beside it."
+            ) from None
+
+    def widths(self, names: list[str]) -> Array:
+        """Of the parameters' priors; infinite if a bound is missing."""
+        ranges = getdist.MCSamples(self.prefix).ranges
+        ends = np.array([(ranges.getLower(name), ranges.getUpper(name)) for name in names], float)
+        return np.nan_to_num(ends[:, 1] - ends[:, 0], nan=np.inf)
+
+    def efficiency(self, names: list[str]) -> float:
+        """The share of their worth that the rows keep in spite of their autocorrelation."""
+        table = max(self.tables, key=len)
+        rows = table[round(self.burn_in * len(table)) :][-_ROWS_FOR_EFFICIENCY:]
+        weights, points = rows[:, 0], rows[:, [self.columns.index(name) for name in names]]
+        samples = getdist.chains.WeightedSamples(samples=points, weights=weights)
+        least = min(samples.getEffectiveSamples(index) for index in range(len(names)))
+        return float(min(least * (weights @ weights) / weights.sum() ** 2, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,42 +103,16 @@ class Chain:
 
     @classmethod
     def load(cls, root: str, burn_in: float | None = None) -> "Chain":
-        """By default, burn-in is dropped only where Cobaya's mcmc has left it in.
-
-        A tempered chain is cooled. A running one may be read: a line half written is left out.
-        """
-        path = prefix_of(root)
-        files = chain_files(path)
-        if not files and updated_input(path) is None:
-            raise InputError(
-                f"no chain can be read at the root {root}. Give a run's `output`, without .1.txt."
-            )
-        if burn_in is None:
-            burn_in = _MCMC_BURN_IN if _holds_burn_in(path) else 0.0
-        tables = [table for file in files if len(table := read_rows(file))]
-        if (rows := sum(map(len, tables))) * (1 - burn_in) < _FEWEST_ROWS:
-            raise InputError(
-                f"the chain {root} has too few rows yet: {rows}. Wait until it has "
-                f"{_FEWEST_ROWS} after burn-in, or resume it."
-            )
-        getdist.chains.print_load_details = False
-        try:
-            # Not loadMCSamples, which reads whole files only, and whose cache is a pickle.
-            samples = getdist.MCSamples(path, settings={"ignore_rows": burn_in})
-            weights, minus_log_posts = ([table[:, i] for table in tables] for i in (0, 1))
-            samples.readChains([table[:, 2:] for table in tables], weights, minus_log_posts)
-        except (OSError, ValueError, AttributeError, getdist.chains.WeightedSampleError) as error:
-            raise InputError(
-                f"no chain can be read at the root {root} ({error}). Keep its .updated.yaml "
-                "beside it."
-            ) from None
+        """A tempered chain is cooled."""
+        files = ChainFiles.read(root, burn_in)
+        samples = files.samples(files.tables, files.burn_in)
         if not samples.getParamNames().getRunningNames():
             raise InputError(
                 f"no parameter varies in the chain {root}. Use a sampler such as Emcee."
             )
         if (temperature := samples.properties.float("temperature", 1)) != 1:
             samples.cool()
-        return cls(root, samples, burn_in, temperature)
+        return cls(root, samples, files.burn_in, temperature)
 
     @property
     def sampled(self) -> list[str]:

@@ -15,8 +15,10 @@ from cobaya.tools import deepcopy_where_possible
 from cobaya.yaml import InputImportError, InputSyntaxError, yaml_load
 
 from ..errors import InputError, listing, one_of
+from ..experiment.analysis import Analysis
 from ..experiment.experiment import Experiment
 from .likelihood import HartlapLikelihood, experiment_of
+from .outsiders import outsiders_of
 from .reporting import ADVICE
 
 
@@ -80,6 +82,12 @@ class Config:
         experiment = experiment_of(self.model.likelihood[name])
         chosen = self._names_correction(name)
         return experiment.but(settings=replace(experiment.settings, chosen=chosen))
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """All of its likelihoods and priors."""
+        experiments = {name: self.experiment(name) for name in self.names_of(HartlapLikelihood)}
+        return Analysis(experiments, outsiders_of(self.model))
 
     def with_options(self, name: str, options: Mapping[str, Any]) -> "Config":
         """The same input, with some options of one likelihood set."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 from cobaya.input import update_info
@@ -11,14 +12,16 @@ from cobaya.theory import TheoryCollection
 from cobaya.typing import unset_params
 
 from ..errors import InputError, whole_number
+from ..experiment.counting import counted_k_doubt
 from ..experiment.options import Settings
+from ..experiment.priors import Priors
 from ..stats.corrections import applied_form, corrected_form, correction_named, count_k
 from ..stats.forms import Form
-from . import wrapped_object
-from .dependence import StoredChi2, sampled_parameters_of
-from .internals import set_current_state
+from . import record, wrapped_object
+from .dependence import StoredChi2, other_terms, sampled_parameters_of
+from .internals import note_in_updated_input, set_current_state
 from .likelihood import HartlapLikelihood
-from .reporting import announce, announce_k, as_logged_errors
+from .reporting import advise_calibration, announce, announce_k, as_logged_errors
 
 # Cobaya reads these from the outer block, so the wrapped likelihood's are lifted into it.
 _LIFTED = ("params", "prior", "type", "speed", "stop_at_error", "renames", "aliases")
@@ -42,8 +45,11 @@ class CorrectedLikelihood(Likelihood):
     log_normalisation: Any
     correction: str
     region_dims: int
-    n_params: int | None
+    n_params: float | None
     prefix: str
+    as_run: Any
+
+    _at_resume_prefer_new = [*Likelihood._at_resume_prefer_new, "as_run"]  # noqa: RUF012
 
     @classmethod
     def get_modified_defaults(cls, defaults: dict, input_options: Any = None) -> dict:
@@ -112,6 +118,12 @@ class CorrectedLikelihood(Likelihood):
             _ = self._perfect_fit
             announce_k(self, k, fitted, given=self.n_params is not None)
             announce(self, self.correction, self._form, self._n, self._p, k)
+        shaped = Priors(model.prior.pdf).shaped
+        others = {"priors": list(compress(model.parameterization.sampled_params(), shaped))}
+        others |= other_terms(self, model)
+        advise_calibration(self, counted_k_doubt(self._settings, self._n, self._p, fitted, others))
+        as_run = record.AsRun(self.correction, self._n, self._p, k, self.region_dims)
+        note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
         self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
         for doubt in wrapped_object.doubts(self._wrapped, self._n, self._p, self._applied):
             self.mpi_warning("%s", doubt)
@@ -139,7 +151,7 @@ class CorrectedLikelihood(Likelihood):
                 *(own, self._perfect_fit),
             )
         chi2 = self._applied.chi2_of(min(own - self._perfect_fit, 0.0))
-        state["logp"] = self._form.log_like(chi2)
+        state["logp"], state["raw_chi2"] = self._form.log_like(chi2), chi2
         if want_derived:
             state["derived"] = (state.get("derived") or {}) | {self._chi2_name: chi2}
             if self._stored_chi2:

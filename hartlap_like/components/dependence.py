@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from cobaya.conventions import get_chi2_name
+from cobaya.likelihood import AbsorbUnusedParamsLikelihood
 from cobaya.model import as_requirement_list
 
 from ..errors import InputError
@@ -33,8 +34,24 @@ def sampled_parameters_of(component: Any, model: Any, *, needed: bool = True) ->
             needs = set(_needs(theory, name, model))
             inputs |= needs
             wanted |= (needs - seen) - (set(model.parameterization.input_params()) - stored)
+    return sampled_behind(inputs, model)
+
+
+def sampled_behind(inputs: set[str], model: Any) -> list[str]:
+    """The sampled parameters among these inputs, or of which they are functions."""
     functions_of = model.parameterization.sampled_input_dependence()
     return [name for name, functions in functions_of.items() if inputs & {name, *functions}]
+
+
+def other_terms(component: Any, model: Any) -> dict[str, list[str]]:
+    """The sampled parameters of each other likelihood, and of each external prior."""
+    terms = {
+        name: sampled_parameters_of(like, model, needed=False)
+        for name, like in model.likelihood.items()
+        if like is not component and not isinstance(like, AbsorbUnusedParamsLikelihood)
+    }
+    priors = model.prior.external.items()
+    return terms | {f"the prior {n}": sampled_behind(set(p.params), model) for n, p in priors}
 
 
 class StoredChi2:

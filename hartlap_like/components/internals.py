@@ -43,6 +43,12 @@ def compute(components: list[Any], model: Any, inputs: dict[str, float]) -> bool
     )
 
 
+def note_in_updated_input(model: Any, likelihood: str, option: str, value: Any) -> None:
+    """Set an option in the input that Cobaya writes beside the chain."""
+    if isinstance(options := model._updated_info["likelihood"].get(likelihood), dict):
+        options[option] = value
+
+
 def set_current_state(component: Any, state: dict) -> None:
     """Make a state the one from which a component serves its products."""
     component._current_state = state

@@ -16,10 +16,11 @@ from ..experiment.models import Model, named_arguments
 from ..experiment.options import Settings, build_model, no_model, read_nuisances
 from ..experiment.parameters import Parameters
 from ..inputs.loading import OPTIONS, Loader
-from . import wiring
-from .dependence import StoredChi2, sampled_parameters_of
+from . import record, wiring
+from .dependence import StoredChi2, other_terms, sampled_parameters_of
+from .internals import note_in_updated_input
 from .parameters import ModelParameters
-from .reporting import announce, announce_k, as_logged_errors
+from .reporting import advise_calibration, announce, announce_k, as_logged_errors
 
 
 class HartlapLikelihood(Likelihood):
@@ -34,10 +35,15 @@ class HartlapLikelihood(Likelihood):
     model: Any
     correction: str
     region_dims: int
-    n_params: int | None
+    n_params: float | None
     marginalise: Any
     normalised: Any
     prefix: str
+    # These have no default, since Cobaya resumes no run whose stored input lacks one of those.
+    extra_covariance: Any
+    as_run: Any
+
+    _at_resume_prefer_new = [*Likelihood._at_resume_prefer_new, "as_run"]  # noqa: RUF012
 
     def __init__(self, *args: Any, initialize: bool = True, **options: Any) -> None:
         super().__init__(*args, initialize=initialize, **options)
@@ -80,7 +86,7 @@ class HartlapLikelihood(Likelihood):
         self._stored_chi2: StoredChi2 | None = None
         with as_logged_errors(self.log):
             settings = Settings(self.correction, self.region_dims, self.n_params, self.normalised)
-            loader = Loader({name: getattr(self, name) for name in OPTIONS})
+            loader = Loader({name: getattr(self, name, None) for name in OPTIONS})
             dataset = loader.dataset()
             self.x = dataset.x
             if _theory_product(self.model) or self.model is None:
@@ -121,9 +127,19 @@ class HartlapLikelihood(Likelihood):
             experiment.require_separate_names(model.parameterization.sampled_params())
             self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
             if experiment.has_inverse:  # without one it can still predict, as for `compress`
-                n, k = experiment.dataset.n_effective, experiment.k
-                announce_k(self, k, experiment.fitted, given=self.n_params is not None)
-                announce(self, self.correction, experiment.likelihood.form, n, experiment.p, k)
+                self._announce(experiment, model)
+
+    def _announce(self, experiment: Experiment, model: Any) -> None:
+        n, p, likelihood = experiment.dataset.n_effective, experiment.p, experiment.likelihood
+        announce_k(self, experiment.k, experiment.fitted, given=self.n_params is not None)
+        if likelihood.k != experiment.k:
+            self.mpi_info("The modes of extra_covariance make it k = %.4g.", likelihood.k)
+        announce(self, self.correction, likelihood.form, n, p, likelihood.k or 0)
+        advise_calibration(self, experiment.doubt_about_k(other_terms(self, model)))
+        as_run = record.AsRun.of(
+            experiment, own_logp=self._own_logp or self._overrides("calculate")
+        )
+        note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
 
     def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
         log_like, chi2 = self._evaluate(params)

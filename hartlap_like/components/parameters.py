@@ -1,7 +1,7 @@
 """A Cobaya model's parameters, as one of its likelihoods sees them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -25,32 +25,38 @@ class ModelParameters(Parameters):
     model: Any = None
 
     @classmethod
+    def of_model(cls, model: Any, names: Sequence[str]) -> "ModelParameters":
+        """Describe these sampled parameters."""
+        places = [list(model.parameterization.sampled_params()).index(name) for name in names]
+        priors, references = model.prior.pdf, reference_distributions(model)
+        return cls(
+            list(names), [priors[i] for i in places], [references[i] for i in places], model=model
+        )
+
+    @classmethod
     def reaching(
         cls, component: Any, model: Any, names: Sequence[str], prefix: str
     ) -> "ModelParameters":
-        """Describe these sampled parameters of the model."""
-        sampled = list(model.parameterization.sampled_params())
-        places, references = map(sampled.index, names), reference_distributions(model)
-        chosen = [(model.prior.pdf[index], references[index]) for index in places]
+        """The same, for those that reach a component."""
         constants, inputs = model.parameterization.constant_params(), component.input_params
         slow = bool(suppliers_of(component, model))
-        return cls(
-            names=list(names),
-            priors=[prior for prior, _ in chosen],
-            references=[reference for _, reference in chosen],
+        return replace(
+            cls.of_model(model, names),
             fixed={name: constants[name] for name in inputs if name in constants},
             prefix=prefix,
             direct=not slow and set(names) <= set(inputs) <= {*names, *constants},
             slow=slow,
             component=component,
-            model=model,
         )
+
+    def inputs(self, point: Array) -> dict[str, float]:
+        """All input parameters of the model."""
+        return self.model.parameterization.to_input(self._everything(point))
 
     def apply(self, work: Callable[[dict[str, Any]], Result], point: Array) -> Result | None:
         """Run the theories that the component needs, and no other likelihood, and then `work`."""
         model, component = self.model, self.component
-        inputs = model.parameterization.to_input(self._everything(point))
-        if not compute(suppliers_of(component, model), model, inputs):
+        if not compute(suppliers_of(component, model), model, self.inputs(point)):
             return None
         names = [*component.input_params, *component.input_params_extra]
         try:

@@ -26,17 +26,23 @@ def as_logged_errors(log: logging.Logger) -> Iterator[None]:
         raise LoggedError(log, "%s", error) from None
 
 
-def announce_k(component: Any, k: int, fitted: Sequence[str], *, given: bool) -> None:
+def announce_k(component: Any, k: float, fitted: Sequence[str], *, given: bool) -> None:
     """Log k, and where it came from."""
     if given:
-        component.mpi_info("k = %d, from n_params.", k)
+        component.mpi_info("k = %g, from n_params.", k)
         return
     component.mpi_info("k = %d fitted parameters: %s.", len(fitted), listing(fitted, 40) or "none")
     if len(fitted) > k:
         component.mpi_info("%d bins constrain at most %d of them, so k = %d.", k, k, k)
 
 
-def announce(component: Any, correction: str, form: Form, n: int | None, p: int, k: int) -> None:
+def advise_calibration(component: Any, doubt: str | None) -> None:
+    """Pass on a doubt about the counted k, with its cure."""
+    if doubt and mpi.is_main_process():
+        ADVICE.warning("%s: %s `hartlap-like calibrate` finds it.", component, doubt)
+
+
+def announce(component: Any, correction: str, form: Form, n: int | None, p: int, k: float) -> None:
     """Log the correction, and warn if its intervals will not hold the truth as claimed."""
     if n is None:
         component.mpi_info("p = %d bins, covariance taken as exact: %s.", p, form)
@@ -47,8 +53,8 @@ def announce(component: Any, correction: str, form: Form, n: int | None, p: int,
     held = coverage(form, Counts(n, p, k))
     if abs(held - ONE_SIGMA) > TOLERABLE_MISS and mpi.is_main_process():
         ADVICE.warning(
-            "%s: with n = %d, p = %d and k = %d, the predicted coverage of '%s' is %.1f%%: that is "
-            "how often its 68.3%% intervals hold the truth. `correction: matched` makes it 68.3%%; "
-            "`hartlap-like coverage` measures both for this analysis.",
+            "%s: with n = %d, p = %d and k = %.3g, the predicted coverage of '%s' is %.1f%%: that "
+            "is how often its 68.3%% intervals hold the truth. `correction: matched` makes it "
+            "68.3%%; `hartlap-like coverage` measures both for this analysis.",
             *(component.get_name(), n, p, k, correction, 100 * held),
         )

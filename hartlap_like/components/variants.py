@@ -38,7 +38,7 @@ def with_corrections(config: Config, corrections: list[str] | None) -> dict[str,
             )
             if issubclass(config.class_of(name), HartlapLikelihood):
                 experiment = config.experiment(name)
-                experiment.form(correction, experiment.dataset.n_effective, experiment.p)
+                experiment.forms([correction], experiment.dataset.n_effective, experiment.p)
             else:
                 wrapper = config.model.likelihood[name]
                 correction_named(correction).require(wrapper.n_sims, wrapper.n_bins)

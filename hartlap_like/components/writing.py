@@ -7,11 +7,11 @@ can move to another machine.
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import yaml
-from cobaya.yaml import DefaultsLoader
+from cobaya.yaml import DefaultsLoader, ScientificLoader
 
 from ..errors import InputError
 from .config import Config
@@ -21,6 +21,12 @@ _ONE_RUN_ONLY = ("resume", "force")
 
 class _Unexpanded(str):
     """A value that starts with an environment variable."""
+
+
+class _Verbatim(ScientificLoader):
+    """Keeps the name of a Python class or function as a node, and imports nothing."""
+
+    yaml_multi_constructors: ClassVar = {"": lambda loader, tag, node: node}
 
 
 class _Dumper(yaml.Dumper):
@@ -49,6 +55,14 @@ def as_yaml(info: Mapping[str, Any], comment: str = "") -> str:
     return lines + yaml.dump(_plain(info, "the input"), Dumper=_Dumper, **style)
 
 
+def read_verbatim(file: Path) -> dict[str, Any]:
+    """An input that Cobaya wrote, in a form that `as_yaml` writes back."""
+    try:
+        return yaml.load(file.read_text(encoding="utf-8-sig"), _Verbatim) or {}
+    except yaml.YAMLError as error:
+        raise InputError(f"{file} is not a valid Cobaya YAML file: {error}") from None
+
+
 def _as_written(file: Path | None) -> Any:
     """The file's tree of YAML nodes, in which nothing is expanded yet."""
     return file and yaml.compose(file.read_text(encoding="utf-8-sig"), DefaultsLoader)
@@ -75,7 +89,7 @@ def _plain(value: Any, name: str) -> Any:
         return [_plain(item, name) for item in value]
     if isinstance(value, Path):
         return str(value)
-    if isinstance(value, str | int | float | None) or _is_importable(value):
+    if isinstance(value, str | int | float | yaml.Node | None) or _is_importable(value):
         return value
     raise InputError(
         f"`{name}` holds a Python object, which a YAML file cannot. Name it by its module, or "
@@ -95,5 +109,6 @@ def _mapping(dumper: _Dumper, mapping: dict) -> yaml.Node:
     return node
 
 
+_Dumper.add_multi_representer(yaml.Node, lambda dumper, node: node)
 _Dumper.add_representer(dict, _mapping)
 _Dumper.add_representer(_Unexpanded, lambda dumper, text: dumper.represent_scalar("!path", text))

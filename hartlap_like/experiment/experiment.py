@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +14,10 @@ from ..errors import InputError, listing, one_of
 from ..inputs.dataset import Dataset
 from ..inputs.loading import OPTIONS, Loader
 from ..stats.corrections import corrected_form, correction_named, count_k
+from ..stats.effective import with_extra_modes
 from ..stats.forms import Form
 from ..stats.likelihood import LogLikelihood
+from .counting import counted_k_doubt
 from .models import Model, named_arguments, users_function
 from .options import Nuisance, Settings, build_model, function_named, read_nuisances
 from .parameters import Parameters
@@ -60,7 +62,7 @@ class Experiment:
         priors: Mapping[str, Any] | None = None,
         correction: str | None = None,
         region_dims: int = 1,
-        n_params: int | None = None,
+        n_params: float | None = None,
         normalised: bool = False,
         marginalise: Mapping[str, Any] | None = None,
         prefix: str = "",
@@ -82,6 +84,8 @@ class Experiment:
         self.nuisances = read_nuisances(marginalise, self.dataset, loader)
         self.parameters = Parameters.of(self.model, priors, prefix)
         self.require_separate_names(self.params)
+        if doubt := self.doubt_about_k({}):
+            log.warning("%s `hartlap_like.calibrate` finds it.", doubt)
 
     @classmethod
     def of(cls, **parts: Any) -> "Experiment":
@@ -136,8 +140,8 @@ class Experiment:
         return [*self.parameters.names, *self.nuisances]
 
     @property
-    def k(self) -> int:
-        """The k of the correction."""
+    def k(self) -> float:
+        """The k of the correction, before the modes of any extra covariance."""
         return count_k(self.settings.n_params, self.fitted, self.p)
 
     @cached_property
@@ -150,10 +154,25 @@ class Experiment:
         """What calls the model."""
         return Predictor(self.model, self.nuisances, self.parameters, self.dataset.reduction)
 
-    def form(self, correction: str, n: int | None, p: int) -> Form:
-        """The form that the likelihood would have under a correction, with these n and p."""
+    def forms(
+        self, corrections: Iterable[str], n: int | None, p: int, variances: Array | None = None
+    ) -> list[Form]:
+        """The form under each correction, with these n and p and `Noise.variances`."""
         k = count_k(self.settings.n_params, self.fitted, p)
-        return corrected_form(correction, n, p, k, self.settings.region_dims)
+        k = k if n is None else with_extra_modes(k, n, p, variances)
+        return [corrected_form(name, n, p, k, self.settings.region_dims) for name in corrections]
+
+    def doubt_about_k(self, others: Mapping[str, Collection[str]]) -> str | None:
+        """A warning, if priors, or other terms on these parameters, spoil the counted k."""
+        priors = [
+            *self.priors.shaped,
+            *(entry.prior is not None for entry in self.nuisances.values()),
+        ]
+        shaped = [
+            name for name, informative in zip(self.fitted, priors, strict=True) if informative
+        ]
+        counts = self.dataset.n_effective, self.p
+        return counted_k_doubt(self.settings, *counts, self.fitted, {"priors": shaped, **others})
 
     @property
     def has_inverse(self) -> bool:
@@ -191,6 +210,7 @@ class Experiment:
             n_params=self.k,
             region_dims=settings.region_dims,
             normalised=settings.normalised,
+            extra_covariance=self.dataset.noise,
             marginalise={
                 name: {"prior": entry.prior}
                 | ({} if entry.template is None else {"template": reduce(entry.template)})

@@ -14,10 +14,9 @@ from scipy import optimize, special
 
 from ..arrays import Array
 from ..errors import InputError, naming, whole_number
+from ..stats.noise import Metric
+from .priors import Pull
 from .problem import Problem, combined
-
-# A linear map from bins to independent unit Gaussians, applied to a vector or to rows.
-Metric = Callable[[Array], Array]
 
 TOLERANCE = 0.01  # in χ²: a tenth of an error bar
 # A derivative's step moves the prediction by this share of the bins' noise. That is small enough
@@ -61,7 +60,7 @@ class Fitter:
         max_calls: int | None = None,
         on_calls: Callable[[int], object] = lambda count: None,
     ) -> None:
-        self.problem, self._noise, self._on_calls = problem, noise, on_calls
+        self.problem, self._noise, self.on_calls = problem, noise, on_calls
         usual = (40 if problem.slow else 400) * (problem.n_own + 1)
         self._budget = usual if max_calls is None else whole_number("--max-calls", max_calls)
         self._kept: dict[bytes, tuple[Array, Array]] = {}
@@ -82,7 +81,7 @@ class Fitter:
             predictions, templates = self.problem.parts(np.array([new[key] for key in keys]))
             templates = np.broadcast_to(templates, (len(keys), *templates.shape[-2:]))
             self._kept |= dict(zip(keys, zip(predictions, templates, strict=True), strict=True))
-            self._on_calls(len(keys))
+            self.on_calls(len(keys))
         predictions, templates = map(np.array, zip(*(self._kept[r.tobytes()] for r in own)))  # noqa: B905
         return combined((predictions, templates), amplitudes)
 
@@ -107,9 +106,22 @@ class Fitter:
         priors = self.problem.priors
         return 1.0 * (point - priors.low < self._steps) - (priors.high - point < self._steps)
 
-    def fit(self, data: Array, metric: Metric, *, gaussian_priors: bool = True) -> Fit:
-        """Minimise χ² within the priors' bounds, by default with the pull of the Gaussian ones."""
-        cost, starts = _Cost(self, data, metric, gaussian_priors), self.problem.starts
+    def cost(self, point: Array, data: Array, metric: Metric) -> float:
+        """χ², and the pull of the Gaussian priors."""
+        return _Cost(self, data, metric, self.problem.priors.pull)(point)
+
+    def at(self, point: Array, data: Array, metric: Metric) -> Fit:
+        """A point that was chosen, and not fitted."""
+        prediction = self.predict(point[None])[0]
+        chi2 = float(np.sum(metric(data - prediction) ** 2))
+        return Fit(point, prediction, self.derivatives(point, central=self.problem.free), chi2)
+
+    def fit(
+        self, data: Array, metric: Metric, pull: Pull | None = None, start: Array | None = None
+    ) -> Fit:
+        """Minimise χ² within the priors' bounds, with a pull: by default the Gaussian priors'."""
+        cost = _Cost(self, data, metric, pull or self.problem.priors.pull)
+        starts = self.problem.starts if start is None else start[None]
         search = self.problem.free or not np.isfinite(cost(starts[0]))
         fit = self._descend(cost, cost.ranked(starts)[0] if search else starts[0])
         doubtful = _is_poor(fit) and len(starts) > 1 and not fit.shortfall
@@ -126,7 +138,7 @@ class Fitter:
 
         A theory code gets no second try at a step: it may be far outside its range by then.
         """
-        cost = _Cost(self, data, metric, gaussian_priors=False)
+        cost = _Cost(self, data, metric, Pull(np.empty((0, len(fit.point))), np.empty(0)))
         free = self._descend(cost, fit.point, fit.derivatives, patient=not self.problem.slow)
         return None if free.shortfall else self._finished(free)
 
@@ -213,11 +225,9 @@ def _is_poor(fit: Fit) -> bool:
 class _Cost:
     """χ² plus the priors' penalty, and steps on its linearised form."""
 
-    def __init__(self, fitter: Fitter, data: Array, metric: Metric, gaussian_priors: bool) -> None:
+    def __init__(self, fitter: Fitter, data: Array, metric: Metric, pull: Pull) -> None:
         self._predict, self.data, self.metric = fitter.predict, data, metric
-        self._priors = fitter.problem.priors
-        self._centres, precision = self._priors.as_gaussians
-        self._pull = np.sqrt(precision) * self._priors.is_gaussian * gaussian_priors
+        self._priors, self._pull = fitter.problem.priors, pull
 
     def __call__(self, point: Array) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -231,7 +241,7 @@ class _Cost:
 
     def step(self, point: Array, derivatives: Array, damping: float) -> tuple[Array, float]:
         """The minimum of the damped tangent within the bounds, and the gain that it promises."""
-        matrix = np.vstack([self.metric(derivatives).T, np.diag(self._pull)])
+        matrix = np.vstack([self.metric(derivatives).T, self._pull.rows])
         residuals, lengths = self._residuals(point), np.linalg.norm(matrix, axis=0)
         scale, k = np.where(lengths > 0, lengths, 1), len(point)
         basis, triangle = np.linalg.qr(matrix / scale)
@@ -248,4 +258,4 @@ class _Cost:
 
     def _residuals(self, point: Array) -> Array:
         misfit = self.metric(self._predict(point[None])[0] - self.data)
-        return np.r_[misfit, self._pull * (point - self._centres)]
+        return np.r_[misfit, self._pull.rows @ point - self._pull.target]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..arrays import Array
-from ..errors import InputError, blaming, one_of
+from ..errors import InputError, blaming, one_of, real_number
 from ..inputs.dataset import Dataset
 from ..inputs.loading import Loader
 from ..stats.corrections import correction_named
@@ -25,12 +25,14 @@ class Settings:
 
     correction: str = "hartlap"
     region_dims: int = 1
-    n_params: int | None = None
+    n_params: float | None = None
     normalised: bool = False
     chosen: bool = True
 
     def __post_init__(self) -> None:
         correction_named(self.correction)
+        if self.n_params is not None:
+            real_number("n_params", self.n_params)
         if self.normalised not in (True, False):
             raise InputError(f"normalised must be true or false; got {self.normalised!r}.")
 

@@ -2,13 +2,29 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..arrays import Array, Mask
 from ..errors import InputError
+
+
+class Pull(NamedTuple):
+    """A Gaussian term on the parameters θ, whose χ² is |rows θ − target|²."""
+
+    rows: Array
+    target: Array
+
+    def chi2(self, points: Array) -> Array:
+        """At each row."""
+        return np.sum((points @ self.rows.T - self.target) ** 2, axis=1)
+
+    @classmethod
+    def joined(cls, pulls: Sequence["Pull"]) -> "Pull":
+        """Their sum."""
+        return cls(np.vstack([p.rows for p in pulls]), np.concatenate([p.target for p in pulls]))
 
 
 class Priors:
@@ -36,9 +52,31 @@ class Priors:
         return centres, spreads**-2.0
 
     @property
+    def shaped(self) -> Mask:
+        """Which priors are not flat."""
+        return np.isin(np.arange(len(self.low)), [index for index, _ in self._shaped])
+
+    @cached_property
+    def precision(self) -> Array:
+        """What each prior knows. A flat one of width w has that of its variance, 12/w²."""
+        return np.where(self.shaped, self.as_gaussians[1], 12 / (self.high - self.low) ** 2)
+
+    @cached_property
+    def pull(self) -> Pull:
+        """The Gaussian priors."""
+        centres, precision = self.as_gaussians
+        rows = np.diag(np.sqrt(precision))[self.is_gaussian]
+        return Pull(rows, rows @ centres)
+
+    def without_gaussians(self) -> "Priors":
+        """All but the `pull`."""
+        pairs = zip(self.distributions, self.is_gaussian, strict=True)
+        return Priors([None if gaussian else prior for prior, gaussian in pairs])
+
+    @property
     def is_gaussian(self) -> Mask:
         """Which priors are Gaussian."""
-        return np.array([d is not None and d.dist.name == "norm" for d in self.distributions])
+        return np.array([d is not None and d.dist.name == "norm" for d in self.distributions], bool)
 
     def contain(self, points: Array) -> Mask:
         """Which rows lie inside the bounds."""

@@ -1,13 +1,14 @@
 """A model as a fit sees it: rows of numbers in, rows of kept bins out."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, naming, one_of
+from ..errors import InputError, one_of
 from .priors import Priors
 
 # The predictions at N points, and the j templates: with shape (j, p), or (N, j, p) if they vary.
@@ -54,21 +55,26 @@ class Problem:
         """A point's values by name."""
         return dict(zip(self.names, point.tolist(), strict=True))
 
-    def moved(self, point: Array, values: Mapping[str, float] | Sequence[str], flag: str) -> Array:
-        """A point with the user's values put in, given by name or as NAME=VALUE."""
-        pairs = [values] if isinstance(values, str) else values
-        point = point.copy()
-        for name, value in (
-            pairs.items() if isinstance(pairs, Mapping) else (p.partition("=")[::2] for p in pairs)
-        ):
+    def assigned(self, values: Any, flag: str) -> dict[int, float]:
+        """The user's values by their parameters' places, from a dictionary or from NAME=VALUE."""
+        items = [values] if isinstance(values, str) else values or {}
+        pairs = (
+            items.items() if isinstance(items, Mapping) else (i.partition("=")[::2] for i in items)
+        )
+        found = {}
+        for name, text in pairs:
             index = self.names.index(one_of("parameter", name, self.names))
             try:
-                point[index] = float(value)
+                value = found[index] = float(text)
             except (TypeError, ValueError):
-                raise InputError(f"{flag} takes NAME=VALUE; got {value!r} for {name}.") from None
-        if not (np.isfinite(point).all() and self.priors.contain(point[None])[0]):
-            raise InputError(f"{flag} {naming(self.named(point))} is outside the priors.")
-        return point
+                raise InputError(f"{flag} takes NAME=VALUE; got {text!r} for {name}.") from None
+            low, high = self.priors.low[index], self.priors.high[index]
+            if not (np.isfinite(value) and low <= value <= high):
+                raise InputError(
+                    f"{flag} {name} = {value:g} is outside the priors. Give a value from {low:g} "
+                    f"to {high:g}."
+                )
+        return found
 
 
 def combined(parts: Parts, amplitudes: Array) -> Array:

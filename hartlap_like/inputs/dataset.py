@@ -4,9 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from ..arrays import Array
 from ..errors import blaming
 from ..stats.covariance import Covariance, estimate_covariance
+from ..stats.noise import Noise
 from ..stats.rounding import simulations_resolution
 from ..stats.screening import row_name
 from .cuts import Reduction
@@ -17,7 +20,8 @@ class Dataset:
     """All but `x` and `full_data` is cut, and nothing is projected or scaled yet.
 
     The noise is described by `simulations` or by `given_covariance`, which `origin` names in
-    messages, or else by `reduced_covariance`, which is projected and scaled already.
+    messages, or else by `reduced_covariance`, which is projected and scaled already. `extra` is
+    a known covariance, beside that.
     """
 
     x: Array | None
@@ -26,6 +30,7 @@ class Dataset:
     simulations: Array | None = None
     given_covariance: Covariance | None = None
     reduced_covariance: Covariance | None = None
+    extra: Array | None = None
     known_mean: Array | None = None
     resampling: str | None = None
     scale: float = 1.0
@@ -69,6 +74,23 @@ class Dataset:
             bins=self.reduction.keep if projection is None else None,
             resolution=resolution,
         ).scaled(self.scale)
+
+    @property
+    def extra_covariance(self) -> Array | None:
+        """That of `data`: projected, but never scaled."""
+        project = self.reduction.project
+        return None if self.extra is None else project(project(self.extra).T)
+
+    @property
+    def sd(self) -> Array:
+        """The standard deviation of each of `data`, from both covariances."""
+        extra = self.extra_covariance
+        return np.sqrt(self.covariance.sd**2 + (0 if extra is None else np.diagonal(extra).clip(0)))
+
+    @cached_property
+    def noise(self) -> Noise:
+        """Both covariances, in the basis that makes them diagonal."""
+        return Noise.of(self.factorised_covariance().whiten, self.extra_covariance)
 
     def factorised_covariance(self) -> Covariance:
         """`covariance`, once it is known to have an inverse."""

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..errors import InputError, blaming, positive_number, whole_number
 from ..stats.covariance import Covariance, checked_covariance
+from ..stats.noise import checked_extra
 from ..stats.screening import require_distinct, require_finite, wildest_value
 from . import cuts
 from .dataset import Dataset
@@ -24,7 +25,7 @@ log = logging.getLogger("hartlap_like")
 OPTIONS = (
     *("path", "data", "x", "simulations", "covariance", "n_sims"),
     *("x_range", "bin_range", "mask", "blocks", "projection"),
-    *("covariance_scale", "known_mean", "resampling"),
+    *("covariance_scale", "known_mean", "resampling", "extra_covariance"),
 )
 
 
@@ -67,6 +68,8 @@ class Loader:
         dataset = Dataset(
             full_x, layout.values, reduction, scale=scale, data_is_mean=from_mean, origin=origin
         )
+        if "extra_covariance" in options:
+            dataset = replace(dataset, extra=self._extra(reduction, layout.labels))
         if ensemble is not None:
             return self._with_simulations(dataset, ensemble, n_sims)
         source = self._source("covariance")
@@ -182,6 +185,12 @@ class Loader:
             require_finite(weights.T, keep, lambda column: f"column {column}")
         return weights
 
+    def _extra(self, reduction: cuts.Reduction, labels: tuple[str, ...] | None) -> Array:
+        source = self._source("extra_covariance")
+        matrix = _cut_matrix(source, reduction, labels, variances=True)
+        with blaming(str(source)):
+            return checked_extra(matrix, reduction.keep)
+
     def _with_simulations(self, dataset: Dataset, ensemble: Ensemble, n: int | None) -> Dataset:
         reduction = dataset.reduction
         with blaming(str(self._source("simulations"))):
@@ -216,14 +225,24 @@ def load_covariance(
     labels: tuple[str, ...] | None = None,
 ) -> Covariance:
     """Read a full-length covariance and cut it. `labels` are those of the data's bins."""
-    table = read_covariance(source, reduction.length)
+    matrix = _cut_matrix(source, reduction, labels)
     with blaming(str(source)):
-        if labels and table.labels and labels != table.labels:
-            raise InputError(
-                "its blocks are not the data's, in the same order. Use matching files."
-            )
-        matrix = reduction.cut(reduction.cut(table.values).T).T
         return checked_covariance(matrix, n_sims, reduction.keep)
+
+
+def _cut_matrix(
+    source: Source,
+    reduction: cuts.Reduction,
+    labels: tuple[str, ...] | None,
+    *,
+    variances: bool = False,
+) -> Array:
+    table = read_covariance(source, reduction.length, variances=variances)
+    if labels and table.labels and labels != table.labels:
+        raise InputError(
+            f"{source}: its blocks are not the data's, in the same order. Use matching files."
+        )
+    return reduction.cut(reduction.cut(table.values).T).T
 
 
 def _warn_of_oddities(

@@ -13,13 +13,16 @@ from .sources import Source, memory_guard
 _LIST_WIDTHS = (3, 10)  # "i j value", and CosmoCov's columns
 
 
-def read_covariance(source: Source, n_bins: int) -> Table:
-    """Read the square matrix of a data vector with `n_bins` bins."""
+def read_covariance(source: Source, n_bins: int, *, variances: bool = False) -> Table:
+    """Read the square matrix of a data vector with `n_bins` bins, or else its `variances`."""
     with blaming(str(source)):
         require_memory(5 * n_bins**2, f"a covariance of {n_bins:,} bins")
         table = source.read(_guard)
         values = table.values if source.columns is None else table.select(source.columns)
-        matrix = _as_square(values, n_bins)
+        if variances and values.size == max(values.shape) and values.size < n_bins**2:
+            matrix = np.diag(values.ravel()) if values.size == n_bins else values.ravel()
+        else:
+            matrix = _as_square(values, n_bins)
         if len(matrix) != n_bins:
             raise _wrong_size(len(matrix), n_bins)
         return Table(matrix, labels=table.labels)

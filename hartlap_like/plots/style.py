@@ -16,6 +16,11 @@ _ORDER = (
     *("dodelson_schneider", "percival2014", "percival2022_gaussian", "percival2022"),
 )
 _DASHES = (":", "--", "-", "-.")
+_OTHERS: dict[str, dict[str, Any]] = {
+    "before": {"color": GREY, "ls": "--"},
+    "known covariance": {"color": "black", "ls": (0, (1, 3))},
+    "as_configured": {"color": "black", "ls": "-"},
+}
 
 
 class _Figure(Figure):
@@ -30,7 +35,8 @@ def line_styles(names: list[str]) -> list[dict[str, Any]]:
     """A correction looks the same in every figure; other names take the styles left over."""
     spare = [index for index, name in enumerate(_ORDER) if name not in names] * len(names)
     indices = [_ORDER.index(n) if n in _ORDER else spare.pop(0) if spare else 0 for n in names]
-    return [{"color": PALETTE[index], "ls": _DASHES[index % 4]} for index in indices]
+    styles = [{"color": PALETTE[index], "ls": _DASHES[index % 4]} for index in indices]
+    return [_OTHERS.get(name, style) for name, style in zip(names, styles, strict=True)]
 
 
 def grid(count: int, most_columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:

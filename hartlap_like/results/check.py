@@ -29,6 +29,14 @@ class Surprises(NamedTuple):
     flagged: list[int]
 
 
+class Forecast(NamedTuple):
+    """The effective k, if known, and the coverage of the worst parameter and of each."""
+
+    n_params: float | None
+    coverage68: float
+    by_param: Mapping[str, float]
+
+
 @dataclass(frozen=True, eq=False)
 class SimulationTests:
     """Outliers, copies, Gaussianity and independence. `significance` runs over the lags."""
@@ -61,7 +69,7 @@ class CheckResult(Result):
     n_sims: int | None
     n_params: float
     correction: str
-    predicted_coverage68: float | None
+    forecast: Forecast | None
     bins: Indices
     correlation: Array
     spectrum: Array
@@ -84,7 +92,9 @@ class CheckResult(Result):
             "n_bins": len(self.bins),
             "n_params": self.n_params,
             "correction": self.correction,
-            "predicted_coverage68": self.predicted_coverage68,
+            "effective_n_params": self.forecast and self.forecast.n_params,
+            "predicted_coverage68": self.forecast and self.forecast.coverage68,
+            "predicted_coverage68_by_param": self.forecast and self.forecast.by_param,
             "condition_number": self.condition_number,
             "simulations_tested": tests is not None,
             "outliers": tests.outliers.flagged if tests else [],

@@ -26,6 +26,8 @@ class CoverageResult(Result):
     """How often each correction's intervals held the truth.
 
     Attributes:
+        drawn: the parameters whose truth was drawn from the prior, in place of `truth`.
+        approximated: the likelihoods and priors that entered as Gaussians.
         methods: how many trials found their intervals in each way.
         unavailable: the least n of the corrections that were passed over.
     """
@@ -36,8 +38,11 @@ class CoverageResult(Result):
     n_bins: int
     compressed: bool
     truth: Mapping[str, float]
+    drawn: Sequence[str]
+    approximated: Sequence[str]
     levels: Array
     corrections: Mapping[str, Held]
+    known_covariance: Held
     methods: Mapping[str, int]
     unavailable: Mapping[str, int]
     notes: Sequence[str]
@@ -52,8 +57,11 @@ class CoverageResult(Result):
             "n_bins": self.n_bins,
             "compressed": self.compressed,
             "truth": self.truth,
+            "drawn": self.drawn,
+            "approximated": self.approximated,
             "intervals": self.methods,
             "corrections": {n: {"params": self._by_param(h)} for n, h in self.corrections.items()},
+            "known_covariance": {"params": self._by_param(self.known_covariance)},
             "unavailable": self.unavailable,
             "warnings": self.warnings,
             "figure": self.figure_file,
@@ -70,11 +78,14 @@ class CoverageResult(Result):
                 ),
                 f"{entry['width_ratio']:.2f}",
             ]
-            for name, held in self.corrections.items()
+            for name, held in self._rows().items()
             for index, (param, entry) in enumerate(self._by_param(held).items())
         ]
         header = ["correction", "parameter", "68.3% holds", "95% holds", "width ratio"]
-        blocks: list[Block] = [Paragraph(" ".join(self.notes)), Table(header, rows, left=2)]
+        blocks: list[Block] = [
+            Paragraph(" ".join([f"{self.trials} trials.", *self.notes])),
+            Table(header, rows, left=2),
+        ]
         if missing := ", ".join(f"{name} (needs {n})" for name, n in self.unavailable.items()):
             blocks.append(Paragraph(f"Too few simulations for: {missing}."))
         return [*blocks, *warnings_of(self.warnings), *figure_line(self.figure_file)]
@@ -83,8 +94,11 @@ class CoverageResult(Result):
         """Actual against nominal coverage, as a matplotlib Figure."""
         from ..plots.coverage import coverage_figure
 
-        held = {name: held.fractions for name, held in self.corrections.items()}
+        held = {name: held.fractions for name, held in self._rows().items()}
         return coverage_figure(self.levels, held, list(self.truth), self.trials)
+
+    def _rows(self) -> dict[str, Held]:
+        return {**self.corrections, "known covariance": self.known_covariance}
 
     def _by_param(self, held: Held) -> dict[str, dict[str, float]]:
         at = held.fractions[:, np.searchsorted(self.levels, [ONE_SIGMA, 0.95])]

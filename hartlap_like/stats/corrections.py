@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import InputError, one_of, positive_number, whole_number
+from ..errors import InputError, one_of, positive_number, real_number, whole_number
 from .forms import Form, Gaussian, StudentT
 
 
@@ -13,12 +13,12 @@ class Counts:
     """All that a correction depends on.
 
     n simulations, p bins, k fitted parameters, and regions of q parameters. Where the mean of the
-    simulations is known, n is one more than their number.
+    simulations is known, n is one more than their number. k need not be whole: see effective.py.
     """
 
     n: int
     p: int
-    k: int
+    k: float
     q: int = 1
 
     @property
@@ -86,15 +86,22 @@ class Correction:
         self.require(counts.n, counts.p)
         if counts.k > counts.p:
             raise InputError(
-                f"n_params is {counts.k}, but {counts.p} bins constrain at most {counts.p} "
+                f"n_params is {counts.k:g}, but {counts.p} bins constrain at most {counts.p} "
                 "parameters. Lower n_params, or keep more bins."
             )
-        if counts.q > max(counts.k, 1):
+        # An effective k, which is no int, may well be below q.
+        if isinstance(counts.k, int) and counts.q > max(counts.k, 1):
             raise InputError(
                 f"region_dims is {counts.q}, more than the {counts.k} fitted parameters. Use 1 "
                 "for intervals or 2 for contours."
             )
-        return self.rule(counts)
+        form = self.rule(counts)
+        if (form.factor if isinstance(form, Gaussian) else form.exponent) <= 0:
+            raise InputError(
+                f"with k = {counts.k:g}, correction '{self.name}' learns nothing from {counts.n} "
+                f"simulations of {counts.p} bins. Add simulations, or cut bins."
+            )
+        return form
 
 
 def _percival2022_exponent(c: Counts) -> float:
@@ -145,13 +152,13 @@ def applied_form(already_applied: Any, n: int, p: int) -> Form:
     return Gaussian(float(already_applied))
 
 
-def count_k(n_params: int | None, fitted: Sequence[str], p: int) -> int:
+def count_k(n_params: float | None, fitted: Sequence[str], p: int) -> float:
     """k: the option `n_params`, or else the fitted parameters, of which p bins fix at most p."""
-    return min(len(fitted), p) if n_params is None else whole_number("n_params", n_params, 0)
+    return min(len(fitted), p) if n_params is None else real_number("n_params", n_params)
 
 
 def corrected_form(
-    name: str, n: int | None, p: int, n_params: int | None, region_dims: int = 1
+    name: str, n: int | None, p: int, n_params: float | None, region_dims: int = 1
 ) -> Form:
     """The likelihood under a named correction. n is None for a covariance taken as exact.
 
@@ -169,5 +176,5 @@ def corrected_form(
         return Gaussian(1.0)
     if n_params is None and correction.uses_k:
         raise InputError(f"correction '{name}' needs n_params, the number of fitted parameters.")
-    k = q if n_params is None else whole_number("n_params", n_params, 0)
+    k = q if n_params is None else real_number("n_params", n_params)
     return correction.form(Counts(n, p, k, q))

@@ -14,12 +14,13 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array
-from ..errors import InputError, positive_number, whole_number
+from ..errors import InputError, positive_number, real_number, whole_number
 from .corrections import CORRECTIONS, Counts, correction_named
 from .forms import Form, Gaussian
 
 ONE_SIGMA = math.erf(math.sqrt(0.5))
 TOLERABLE_MISS = 0.02  # of a coverage, before users are told
+_FEWEST_DOF = 0.1  # at n = p + 1 and with k near zero, errors are unbounded
 
 
 def predicted_coverage(
@@ -27,7 +28,7 @@ def predicted_coverage(
     *,
     n_sims: int,
     n_bins: int,
-    n_params: int,
+    n_params: float,
     level: float = ONE_SIGMA,
     region_dims: int = 1,
 ) -> float:
@@ -41,21 +42,21 @@ def predicted_coverage(
     counts = Counts(
         whole_number("n_sims", n_sims),
         whole_number("n_bins", n_bins),
-        whole_number("n_params", n_params),
+        real_number("n_params", n_params),
         whole_number("region_dims", region_dims),
     )
     return coverage(correction_named(correction).form(counts), counts, level)
 
 
-def simulations_needed(*, n_bins: int, n_params: int, tolerance: float = 0.05) -> int:
+def simulations_needed(*, n_bins: int, n_params: float, tolerance: float = 0.05) -> int:
     """The fewest simulations that widen the best fit's scatter by at most `tolerance`.
 
     >>> simulations_needed(n_bins=100, n_params=10)
     971
     """
-    p, k = whole_number("n_bins", n_bins), whole_number("n_params", n_params)
+    p, k = whole_number("n_bins", n_bins), real_number("n_params", n_params)
     if k > p:
-        raise InputError(f"{p} bins cannot constrain {k} parameters. Check n_bins and n_params.")
+        raise InputError(f"{p} bins cannot constrain {k:g} parameters. Check n_bins and n_params.")
     growth = positive_number("tolerance", tolerance) * (2 + tolerance)
     for_scatter = math.ceil(2 + (p - k) * (1 + 1 / growth) - 1e-9)
     return max(for_scatter, CORRECTIONS["hartlap"].fewest(p))
@@ -63,7 +64,7 @@ def simulations_needed(*, n_bins: int, n_params: int, tolerance: float = 0.05) -
 
 def coverage(form: Form, c: Counts, level: float = ONE_SIGMA) -> float:
     """How often the credible region of q parameters holds the truth."""
-    d = c.n - c.p + c.k - c.q
+    d = max(c.n - c.p + c.k - c.q, _FEWEST_DOF)
     beta, weights = _beta_quadrature(c)
     threshold = _contour(form, c, c.q, level, 1 / beta - 1) * beta / c.nu
     return float(weights @ special.fdtr(c.q, d, threshold * d / c.q))
@@ -114,20 +115,42 @@ def goodness_of_fit(chi2_min: float, n: int | None, p: int, k: float) -> float:
     return float(special.fdtrc(p - k, n - p + k, chi2_min * (n - p + k) / ((p - k) * (n - 1))))
 
 
+def goodness_with_extra(squares: Array, variances: Array, n: int) -> float:
+    """The chance of a worse fit, given z² and an extra covariance in the directions left by a fit.
+
+    Given S, a residual there is predicted to be a Student-t plus a Gaussian. That is exact without
+    the extra covariance, and where it dominates. The statistic is a weighted sum of χ² for each of
+    the t's scales, and a shifted χ² with its first three moments stands in for that.
+    """
+    dof = n - len(squares)
+    probability, weights = _logit_nodes()
+    scales = (n - 1) / special.chdtri(dof, probability)
+    expected = (n - 1) / dof + variances
+    terms = (scales[:, None] + variances) / expected
+    first, second, third = (np.sum(terms**power, axis=1) for power in (1, 2, 3))
+    shape = second**3 / third**2
+    value = (np.sum(squares / expected) - first) * second / third + shape
+    return float(weights @ special.chdtrc(shape, np.maximum(value, 0)))
+
+
 def _contour(form: Form, c: Counts, q: int, level: float, misfit: Array) -> Array:
     """Δχ² at the edge of the credible region of q parameters, for each `misfit` = χ²min/ν."""
     if isinstance(form, Gaussian):
         return np.full_like(misfit, special.chdtri(q, 1 - level) / form.factor)
-    dof = form.exponent - c.k
+    dof = max(form.exponent - c.k, _FEWEST_DOF)
     return c.nu * (1 + misfit) * q * special.fdtri(q, dof, level) / dof
 
 
 def _beta_quadrature(c: Counts) -> tuple[Array, Array]:
     """Nodes and weights for a mean over β."""
-    if c.p == c.k:
+    if c.p - c.k < 1e-6:
         return np.ones(1), np.ones(1)
-    # The trapezoid rule in the logit of β's cumulative probability converges exponentially.
+    probability, weights = _logit_nodes()
+    return special.betaincinv((c.n - c.p + c.k) / 2, (c.p - c.k) / 2, probability), weights
+
+
+def _logit_nodes() -> tuple[Array, Array]:
+    """Cumulative probabilities. The trapezoid rule in their logit converges exponentially."""
     probability = special.expit(np.linspace(-30, 30, 241))
     weights = probability * (1 - probability)
-    beta = special.betaincinv((c.n - c.p + c.k) / 2, (c.p - c.k) / 2, probability)
-    return beta, weights / weights.sum()
+    return probability, weights / weights.sum()

@@ -30,6 +30,10 @@ class Gaussian:
         """What makes L a density of the data, where S has unit determinant."""
         return 0.5 * n_bins * math.log(self.factor / (2 * math.pi))
 
+    def over_flat(self, count: int) -> tuple["Gaussian", float]:
+        """The form of χ²min, and the constant, after an integral over so many unit templates."""
+        return self, 0.5 * count * math.log(2 * math.pi / self.factor)
+
     def linear_posterior(self, chi2_min: float, n_params: int) -> tuple[float, float]:
         """The posterior of a linear model with flat priors, as a Student-t.
 
@@ -70,6 +74,17 @@ class StudentT:
             - math.lgamma((self.exponent - n_bins) / 2)
             - 0.5 * n_bins * math.log(math.pi * self.dof)
         )
+
+    def over_flat(self, count: int) -> tuple["StudentT", float]:
+        """As `Gaussian.over_flat`."""
+        if self.exponent <= count:
+            raise InputError(
+                f"marginalise: {count} flat amplitudes are too many for a {self}. Count them in "
+                "n_params, or add simulations."
+            )
+        constant = math.lgamma((self.exponent - count) / 2) - math.lgamma(self.exponent / 2)
+        left = StudentT(self.exponent - count, self.dof)
+        return left, constant + 0.5 * count * math.log(math.pi * self.dof)
 
     def linear_posterior(self, chi2_min: float, n_params: int) -> tuple[float, float]:
         """As `Gaussian.linear_posterior`. A worse fit gives a wider posterior."""

@@ -11,8 +11,10 @@ from ..arrays import Array, real_array
 from ..errors import InputError, blaming, listing
 from .corrections import corrected_form
 from .covariance import Covariance
-from .forms import StudentT
+from .effective import with_extra_modes
 from .marginal import Marginaliser, as_prior
+from .noise import Noise, checked_extra
+from .scale_mixture import ScaleMixture
 from .screening import require_finite
 
 
@@ -23,11 +25,13 @@ class LogLikelihood:
         data: the measured vector.
         covariance: its uncorrected covariance.
         correction: the name of a correction; see docs/corrections.md.
-        n_params: k, the number of fitted parameters, marginalised ones included.
+        n_params: k, the number of fitted parameters, marginalised ones included. With priors
+            it is the effective number, which need not be whole.
         region_dims: the number of parameters in the regions that "matched" makes exact.
         normalised: make L a probability density of the data.
         marginalise: `{name: {"template": vector, "prior": (mean, sd)}}`, for amplitudes to
             integrate out. Without a prior, it is flat. Without a template, pass one to each call.
+        extra_covariance: a matrix or variances, known exactly, added to the corrected covariance.
 
     >>> covariance = Covariance.from_matrix([[1.0, 0.0], [0.0, 4.0]], n_sims=9)
     >>> LogLikelihood([1.0, 2.0], covariance)([0.0, 0.0])
@@ -40,10 +44,11 @@ class LogLikelihood:
         covariance: Covariance,
         *,
         correction: str = "hartlap",
-        n_params: int | None = None,
+        n_params: float | None = None,
         region_dims: int = 1,
         normalised: bool = False,
         marginalise: Mapping[str, Mapping[str, Any]] | None = None,
+        extra_covariance: ArrayLike | Noise | None = None,
     ) -> None:
         if not isinstance(covariance, Covariance):
             raise InputError(
@@ -53,22 +58,38 @@ class LogLikelihood:
         p = covariance.n_bins
         self._bins = covariance.bins
         self._data = self._vector("data", data)
-        self.form = corrected_form(correction, covariance.n_effective, p, n_params, region_dims)
+        n = covariance.n_effective
+        self.form = corrected_form(correction, n, p, n_params, region_dims)
         self._whiten = covariance.whiten
-        self._constant = self.form.log_norm(p) - self._whiten.log_det / 2 if normalised else 0.0
+        if isinstance(extra_covariance, Noise):  # an experiment's, which is checked already
+            self.noise = extra_covariance
+        elif extra_covariance is None:
+            self.noise = Noise(self._whiten)
+        else:
+            with blaming("extra_covariance"):
+                self.noise = Noise.of(self._whiten, checked_extra(extra_covariance, self._bins))
+        self.k = n_params
+        self._constant, self._mixture, self._modes = 0.0, None, np.empty((0, p))
+        if (variances := self.noise.variances) is not None:
+            if n is not None and n_params is not None:
+                self.k = with_extra_modes(n_params, n, p, variances)
+                self.form = corrected_form(correction, n, p, self.k, region_dims)
+            self._mixture, self._shrinkage = ScaleMixture(self.form, variances), 1 / (1 + variances)
+            self._constant = -self._mixture(0.0, np.zeros(p))  # a perfect fit still has ln L = 0
+            if marginalise:
+                basis = self.noise.rotate(covariance.matrix).T @ self._whiten.matrix.T
+                self._modes = (np.sqrt(variances)[:, None] * basis)[variances > 1e-13]
+        if normalised:
+            self._constant = self.form.log_norm(p) - self._whiten.log_det / 2
 
         nuisances = marginalise or {}
         if any(set(entry) - {"template", "prior"} for entry in nuisances.values()):
             raise InputError("marginalise: an entry takes only 'template' and 'prior'.")
-        if isinstance(self.form, StudentT) and self.form.exponent <= len(nuisances):
-            raise InputError(
-                f"marginalise: {len(nuisances)} amplitudes are too many for a {self.form}. Count "
-                "them in n_params, or add simulations."
-            )
         self._priors = {name: as_prior(name, e.get("prior")) for name, e in nuisances.items()}
+        self.form.over_flat(list(self._priors.values()).count(None))  # may refuse
         self._templates = {n: e["template"] for n, e in nuisances.items() if "template" in e}
         all_given = nuisances and len(self._templates) == len(nuisances)
-        self._marginaliser = self._prepare({}) if all_given else None
+        self.marginaliser = self._prepare({}) if all_given else None
 
     def __str__(self) -> str:
         return str(self.form)
@@ -91,22 +112,33 @@ class LogLikelihood:
                 f"the prediction has shape {model.shape}, and the data have {len(self._data)} bins."
             )
         if self._priors or templates:
-            fixed = None if templates else self._marginaliser
+            fixed = None if templates else self.marginaliser
             marginaliser = fixed or self._prepare(templates or {})
             require_finite(model, self._bins)
-            log_like, chi2 = marginaliser(self.form, self._whiten(self._data - model))
+            log_like, chi2 = marginaliser(self._whiten(self._data - model))
             return log_like + self._constant, chi2
         if model.ndim == 1:
             return self.of_vector(model)
+        if self._mixture is not None:
+            return self._widened(self._mixture, model)
         white = self._whiten(self._data - model)
         chi2 = np.einsum("ij,ij->i", white, white)
         return self.form.log_like(chi2) + self._constant, chi2
 
     def of_vector(self, model: Array) -> tuple[float, float]:
         """`evaluate` for one vector of the right length, with nothing to marginalise."""
+        if self._mixture is not None:
+            return self._widened(self._mixture, model)
         white = self._whiten.vector(self._data - model)
         chi2 = blas.ddot(white, white)
         return self.form.log_like(chi2) + self._constant, chi2
+
+    def _widened(self, mixture: ScaleMixture, model: Array) -> tuple[Any, Any]:
+        """With an extra covariance E, χ² is that under S + E."""
+        squares = self.noise.rotate(self._data - model)
+        squares *= squares
+        floor = 0.0 if model.ndim == 1 else np.zeros(len(model))
+        return mixture(floor, squares) + self._constant, squares @ self._shrinkage
 
     def _prepare(self, varying: Mapping[str, ArrayLike]) -> Marginaliser:
         templates = {**self._templates, **varying}
@@ -116,7 +148,7 @@ class LogLikelihood:
                 "has only one of the two."
             )
         rows = [self._vector(f"template '{name}'", templates[name]) for name in self._priors]
-        return Marginaliser.of(self._whiten(np.array(rows)), self._priors)
+        return Marginaliser.of(self.form, self._whiten(np.array(rows)), self._priors, self._modes)
 
     def _vector(self, what: str, values: ArrayLike) -> Array:
         vector = real_array(what, values).copy()

@@ -7,18 +7,27 @@ from scipy import linalg
 
 from ..arrays import Array
 from ..errors import InputError, listing, naming
-from ..experiment.directions import principal_directions
 from ..experiment.experiment import Experiment
-from ..experiment.fitting import NoPrediction
+from ..experiment.fitting import Fit, NoPrediction
+from ..experiment.peak import Peak, find_peak
 from ..inputs.dataset import Dataset
-from ..results.check import CheckResult, GoodnessOfFit, SimulationTests, Surprises, Verdict
-from ..stats import forecast
-from ..stats.corrections import CORRECTIONS, Counts
+from ..results.check import (
+    CheckResult,
+    Forecast,
+    GoodnessOfFit,
+    SimulationTests,
+    Surprises,
+    Verdict,
+)
+from ..stats.corrections import CORRECTIONS, Counts, corrected_form
+from ..stats.effective import coverage_by_parameter
+from ..stats.forecast import ONE_SIGMA, TOLERABLE_MISS, coverage, honest_width_ratio
 from .common import Folder, Subject, claim_folder, fitting, save, study
-from .methods import diagnostics
+from .methods import diagnostics, goodness
 from .methods.diagnostics import FALSE_ALARM
 
 _FILES = ("check.json", "check.png")
+_SAME_K = 0.02
 _COMPRESS = "compress the data with `hartlap-like compress`."
 
 
@@ -41,26 +50,26 @@ def check(
         force: overwrite them.
     """
     folder = claim_folder(output, _FILES, force)
-    experiment = Subject.of(config, likelihood).experiment
-    dataset = experiment.dataset
+    subject = Subject.of(config, likelihood)
+    experiment, dataset = subject.experiment, subject.experiment.dataset
     correlation = diagnostics.correlation_matrix(dataset.covariance.matrix)
     spectrum = linalg.eigvalsh(correlation)[::-1]
-    held, on_counts = _counts(experiment)
     condition_number, on_conditioning = _conditioning(dataset, spectrum)
     tests, on_simulations = _simulations(dataset)
-    fit, on_fit = _fit(experiment, max_calls, invertible=condition_number is not None)
+    best, fit, on_fit = _fit(experiment, max_calls, invertible=condition_number is not None)
+    forecast, on_counts = _counts(subject, best, max_calls)
     result = CheckResult(
         n_sims=dataset.n_sims,
         n_params=experiment.k,
         correction=experiment.settings.correction,
-        predicted_coverage68=held,
+        forecast=forecast,
         bins=dataset.covariance.bins,
         correlation=correlation,
         spectrum=spectrum,
         condition_number=condition_number,
         simulations=tests,
         fit=fit,
-        verdicts=(on_counts, on_conditioning, *on_simulations, on_fit),
+        verdicts=(*on_counts, on_conditioning, *on_simulations, on_fit),
         false_alarm_rate=FALSE_ALARM,
         figure_file=folder and folder / _FILES[1],
     )
@@ -68,31 +77,78 @@ def check(
     return result
 
 
-def _counts(experiment: Experiment) -> tuple[float | None, Verdict]:
-    dataset, correction, topic = experiment.dataset, experiment.settings.correction, "n against p"
+def _counts(
+    subject: Subject, best: Fit | None, max_calls: int | None
+) -> tuple[Forecast | None, list[Verdict]]:
+    experiment, topic = subject.experiment, "n against p"
+    dataset, correction = experiment.dataset, experiment.settings.correction
     n, p, k = dataset.n_effective, experiment.p, experiment.k
     if n is None:
         advice = "If the covariance is from simulations, give n_sims and a correction."
-        return None, Verdict(topic, f"{p} bins, and a covariance taken as exact.", advice, False)
-    text = f"n = {dataset.n_sims} simulations, p = {p} bins, k = {k}."
+        return None, [Verdict(topic, f"{p} bins, and a covariance taken as exact.", advice, False)]
+    text = f"n = {dataset.n_sims} simulations, p = {p} bins, k = {k:g}."
     if not CORRECTIONS[correction].allows(n, p):
         text += f" Too few simulations for '{correction}'."
-        return None, Verdict(topic, text, _COMPRESS.capitalize())
+        return None, [Verdict(topic, text, _COMPRESS.capitalize())]
     if dataset.resampling:
         text += f" They are {dataset.resampling} vectors, for which all of this is approximate."
-    counts = Counts(n, p, max(k, 1))
-    held = forecast.coverage(experiment.form(correction, n, p), counts)
-    honest = forecast.honest_width_ratio(counts)
+    try:
+        forecast, notes = _forecast(_peak(subject, best, max_calls), subject.name), []
+    except NoPrediction as error:
+        held = coverage(experiment.forms([correction], n, p)[0], Counts(n, p, max(k, 1)))
+        forecast = Forecast(None, held, {})
+        notes = [Verdict("effective k", f"None, so k is taken as it is: {error}", tested=False)]
+    effective = k if forecast.n_params is None else forecast.n_params
+    if abs(effective - k) >= _SAME_K:
+        text += f" Given the priors and other likelihoods, the effective k is {effective:g}."
     cures = []
-    if correction != "matched" and abs(held - forecast.ONE_SIGMA) > forecast.TOLERABLE_MISS:
-        cures.append("Use `correction: matched`.")
-    if honest > 1.2 and p > k:
-        cures.append(f"For tighter errors: {_COMPRESS}")
+    if abs(forecast.coverage68 - ONE_SIGMA) > TOLERABLE_MISS:
+        cures += ["Use `correction: matched`."] * (correction != "matched")
+        cures += ["Set n_params with `hartlap-like calibrate`."] * (abs(effective - k) >= _SAME_K)
+        cures = cures or ["Check the other likelihoods: this one is honest."]
+    unequal = any(abs(held - forecast.coverage68) > 0.005 for held in forecast.by_param.values())
     text += (
-        f" Under '{correction}', 68.3% intervals should hold the truth {held:.1%} of the time. "
-        f"Honest ones are {honest:.2f} times as wide as with the true covariance."
+        f" Under '{correction}', 68.3% intervals should hold the truth {forecast.coverage68:.1%} "
+        f"of the time{', at worst' * unequal}"
     )
-    return held, Verdict(topic, text, " ".join(cures))
+    if dataset.extra is None:
+        honest = honest_width_ratio(Counts(n, p, max(effective, 1)))
+        text += f". Honest ones are {honest:.2f} times as wide as with the true covariance"
+        cures += [f"For tighter errors: {_COMPRESS}"] * (
+            honest > 1.2 and p > len(experiment.fitted)
+        )
+    return forecast, [Verdict(topic, f"{text}.", " ".join(cures)), *notes]
+
+
+def _peak(subject: Subject, best: Fit | None, max_calls: int | None) -> Peak:
+    """The likelihood's own fit serves if it is alone."""
+    analysis = subject.analysis
+    if best is None:
+        raise NoPrediction("there is no fit.")
+    if len(analysis.experiments) + len(analysis.outsiders) == 1:
+        return Peak(analysis, best, {})
+    if lacking := [name for name, e in analysis.experiments.items() if not e.has_inverse]:
+        raise NoPrediction(f"{listing(lacking)} has no inverse covariance.")
+    with fitting(analysis.problem, analysis.sd, max_calls) as fitter:
+        return find_peak(analysis, fitter, analysis.data)
+
+
+def _forecast(peak: Peak, name: str) -> Forecast:
+    """A wrapped likelihood is taken as honest, as `coverage` must take it."""
+    analysis, parts, forms = peak.analysis, peak.information, []
+    for other, part in parts.items():
+        if experiment := analysis.experiments.get(other):
+            forms += experiment.forms(
+                [experiment.settings.correction], part.n, part.p, part.variances
+            )
+        else:
+            forms.append(corrected_form("matched", part.n, part.p, peak.n_params[other]))
+    held = coverage_by_parameter(list(parts.values()), forms, peak.exact)
+    own, n_params = parts[name], peak.n_params[name]
+    if len(parts) == 1 and own.variances is None and abs(n_params - own.counted) < _SAME_K:
+        held[:] = coverage(forms[0], Counts(own.n, own.p, own.counted))  # which is exact
+    by_param = {analysis.problem.names[i]: float(held[i]) for i in analysis.places[name]}
+    return Forecast(n_params, max(by_param.values(), key=lambda h: abs(h - ONE_SIGMA)), by_param)
 
 
 def _conditioning(dataset: Dataset, spectrum: Array) -> tuple[float | None, Verdict]:
@@ -161,34 +217,30 @@ def _simulations(dataset: Dataset) -> tuple[SimulationTests | None, list[Verdict
 
 def _fit(
     experiment: Experiment, max_calls: int | None, *, invertible: bool
-) -> tuple[GoodnessOfFit | None, Verdict]:
-    """The test needs the minimum of χ² alone, so the priors' shapes only guide the way there."""
+) -> tuple[Fit | None, GoodnessOfFit | None, Verdict]:
+    """The fit with the Gaussian priors, and the test, which needs the minimum of χ² alone."""
     if not invertible:
-        return None, Verdict("fit", "There is no chi2 without an inverse covariance.", tested=False)
+        text = "There is no chi2 without an inverse covariance."
+        return None, None, Verdict("fit", text, tested=False)
     if not experiment.fitted:
-        return None, Verdict("fit", "None: no parameter is sampled.", tested=False)
+        return None, None, Verdict("fit", "None: no parameter is sampled.", tested=False)
     dataset = experiment.dataset
-    covariance, problem = (
-        dataset.covariance,
+    problem, metric = (
         experiment.problem.projected(dataset.reduction.projection),
+        dataset.noise.metric(),
     )
     try:
-        with fitting(problem, covariance.sd, max_calls) as fitter:
-            fit = fitter.fit(dataset.data, covariance.whiten)
+        with fitting(problem, dataset.sd, max_calls) as fitter:
+            best = fit = fitter.fit(dataset.data, metric)
             pulled = bool(problem.priors.is_gaussian.any())
-            if pulled and (free := fitter.released(fit, dataset.data, covariance.whiten)):
+            if pulled and (free := fitter.released(fit, dataset.data, metric)):
                 fit, pulled = free, False
     except NoPrediction as error:  # the rest of the report stands without a fit
-        return None, Verdict("fit", f"None: {error}", "Make the model work: there is no fit.")
+        return None, None, Verdict("fit", f"None: {error}", "Make the model work: there is no fit.")
 
-    white = covariance.whiten(fit.derivatives)
-    p, k = covariance.n_bins, float(len(principal_directions(white)[0]))
-    if pulled:  # the data fit only their share of each parameter
-        pull = np.diag(np.sqrt(problem.priors.as_gaussians[1]) * problem.priors.is_gaussian)
-        k = float(np.sum(principal_directions(np.hstack([white, pull]))[0][:, :p] ** 2))
-    p_value = forecast.goodness_of_fit(fit.chi2, covariance.n_effective, p, k) if p > k else None
-    pulls = (dataset.data - fit.prediction) / covariance.sd
-    params = problem.named(fit.point)
+    p, params = experiment.p, problem.named(fit.point)
+    k, p_value = goodness.of_fit(dataset, fit, problem.priors.pull.rows if pulled else None)
+    pulls = (dataset.data - fit.prediction) / dataset.sd
     result = GoodnessOfFit(params, fit.chi2, p_value, pulls, fitter.calls, not fit.shortfall)
 
     text = f"At {naming(params, 5)}, raw chi2 = {fit.chi2:.2f}"
@@ -196,7 +248,7 @@ def _fit(
         cause = "The compressed fit" if dataset.reduction.projection is not None else "It"
         text += f". {cause} has no goodness of fit left: {k:g} parameters fit {p} numbers."
     else:
-        law = "chi2" if covariance.dof is None else "F"
+        law = "chi2" if dataset.n_sims is None else "F" if dataset.extra is None else "predictive"
         text += f" for {round(p - k, 1):g} degrees of freedom: p = {p_value:.2g}, from the {law} "
         text += "distribution."
     if dataset.data_is_mean:
@@ -209,7 +261,7 @@ def _fit(
         text += f" It took {fitter.calls} calls."
     if fit.shortfall:
         advice = f"The fit did not converge: {fit.shortfall}."
-        return result, Verdict("fit", f"{text} That may not be the minimum.", advice)
+        return best, result, Verdict("fit", f"{text} That may not be the minimum.", advice)
     advice = "The fit is poor, unless `ref` leads to a false minimum. No correction mends that."
     poor = p_value is not None and p_value < FALSE_ALARM
-    return result, Verdict("fit", text, advice * poor, tested=p_value is not None)
+    return best, result, Verdict("fit", text, advice * poor, tested=p_value is not None)

@@ -14,9 +14,11 @@ from tqdm import tqdm
 
 from ..arrays import Array
 from ..errors import InputError
+from ..experiment.analysis import Analysis
 from ..experiment.experiment import Experiment
 from ..experiment.fitting import Fitter
 from ..experiment.problem import Problem
+from .methods.sharing import is_main
 
 if TYPE_CHECKING:
     from ..components.config import Config
@@ -47,30 +49,39 @@ def study(function: Callable[Arguments, Returned]) -> Callable[Arguments, Return
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """An experiment, and the Cobaya input that has it under this name, if there is one."""
+    """An analysis, the Cobaya input that it came from, and the `name` of the chosen experiment."""
 
-    experiment: Experiment
+    analysis: Analysis
     config: "Config | None" = None
     name: str = "experiment"
 
     @classmethod
-    def of(cls, source: Any, likelihood: str | None) -> "Subject":
-        """From an `Experiment`, which needs no Cobaya, or from anything that Cobaya runs."""
+    def of(cls, source: Any, likelihood: str | None, *, whole: bool = False) -> "Subject":
+        """From an `Experiment`, which needs no Cobaya, or from anything that Cobaya runs.
+
+        A study of the `whole` analysis chooses no experiment.
+        """
         if isinstance(source, Experiment):
             if likelihood is not None:
                 raise InputError("`likelihood` chooses within a Cobaya input. Leave it out.")
-            return cls(source)
+            return cls(Analysis({cls.name: source}))
         from ..components.config import Config
 
         config = Config.load(source)
-        name = config.choose(likelihood)
-        return cls(config.experiment(name), config, name)
+        name = "" if whole else config.choose(likelihood)
+        return cls(config.analysis, config, name)
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.analysis.experiments[self.name]
 
 
-def progress(what: str, unit: str, total: int | None = None) -> tqdm:
+def progress(what: str, unit: str, total: int | None = None, *, at_once: bool = True) -> tqdm:
     """A counter on standard error. In a notebook or a script it shows only for slow work."""
-    delay = 0 if PROGRESS.isEnabledFor(logging.INFO) else 2
-    return tqdm(desc=what, unit=f" {unit}", total=total, delay=delay, mininterval=0.5)
+    delay = 0 if at_once and PROGRESS.isEnabledFor(logging.INFO) else 2
+    return tqdm(
+        desc=what, unit=f" {unit}", total=total, delay=delay, mininterval=0.5, disable=not is_main()
+    )
 
 
 @contextmanager
@@ -78,10 +89,7 @@ def fitting(problem: Problem, noise: Array, max_calls: int | None) -> Iterator[F
     """A fitter that shows its number of calls."""
     if not problem.names:
         raise InputError("the likelihood has no sampled parameter. Give one a prior.")
-    if problem.free:
-        yield Fitter(problem, noise, max_calls)
-        return
-    with progress("fitting", "calls") as counter:
+    with progress("fitting", "calls", at_once=not problem.free) as counter:
         yield Fitter(problem, noise, max_calls, counter.update)
 
 

@@ -167,8 +167,8 @@ def _expected(experiment: Experiment, correction: str | None) -> tuple[float, fl
     """The mean and scatter of the area ratio over sets of simulations."""
     dataset = experiment.dataset
     n, p, k = dataset.n_effective, experiment.p, len(experiment.fitted)
-    if n is None or not 2 <= k <= p:
+    if n is None or not 2 <= k <= p or dataset.extra is not None:
         return None
-    form = experiment.form(correction or experiment.settings.correction, n, p)
+    (form,) = experiment.forms([correction or experiment.settings.correction], n, p)
     data_variance = 1 / (n * dataset.scale) if dataset.data_is_mean else 1.0
     return area_ratio(form, Counts(n, p, k), data_variance)

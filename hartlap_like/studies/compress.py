@@ -16,15 +16,22 @@ from ..experiment.experiment import Experiment
 from ..experiment.fitting import Fit
 from ..experiment.problem import Problem
 from ..inputs.dataset import Dataset
-from ..inputs.loading import load_covariance
 from ..inputs.sources import Source
 from ..results.compress import CompressResult
 from ..stats.corrections import Counts
 from ..stats.covariance import Covariance
+from ..stats.effective import typical_weight, with_extra_modes
 from ..stats.forecast import fisher_width_ratio, honest_width_ratio
 from .common import Folder, Subject, claim_folder, fitting, study
 from .methods.diagnostics import correlation_matrix
-from .methods.summaries import ledoit_wolf, n_for_covariance, projection_for
+from .methods.summaries import (
+    ledoit_wolf,
+    n_for_covariance,
+    projection_for,
+    read_rough_covariance,
+    require_compressible,
+    with_extra,
+)
 
 _PROJECTION, _CONFIG = "projection.txt", "compressed.yaml"
 _PROJECTION_VERSION = 1
@@ -57,7 +64,10 @@ def compress(
     subject = Subject.of(config, likelihood)
     dataset, problem = subject.experiment.dataset, subject.experiment.problem
     kept, rough, origin = _split(dataset, rough_covariance)
-    point = problem.moved(problem.starts[0], fiducial or {}, "--fiducial")
+    rough = with_extra(rough, dataset.extra, dataset.scale)
+    point = problem.starts[0].copy()
+    for index, value in problem.assigned(fiducial, "--fiducial").items():
+        point[index] = value
     problem = replace(problem, starts=np.vstack([point, problem.starts[1:]]))
     with fitting(problem, rough.sd, max_calls) as fitter:
         derivatives = fitter.derivatives(point, central=True)
@@ -121,25 +131,6 @@ def _compressed(experiment: Experiment, dataset: Dataset) -> Experiment:
     return new
 
 
-def read_rough_covariance(option: Any, dataset: Dataset) -> Covariance | None:
-    """The matrix of --rough-covariance, cut like the data and known to have an inverse."""
-    if option is None:
-        return None
-    source = Source.parse("--rough-covariance", option)
-    rough = load_covariance(source, dataset.reduction, None)
-    with blaming(str(source)):
-        _ = rough.whiten
-    return rough
-
-
-def require_compressible(dataset: Dataset, n_sims: int | None, rough: Covariance | None) -> None:
-    """Refuse a second compression, and too few simulations to split."""
-    if dataset.reduction.projection is not None:
-        raise InputError("CONFIG has a projection already. Start from the uncompressed file.")
-    if rough is None and (n_sims or 0) < 8:
-        raise InputError("splitting takes at least 8 simulations. Give --rough-covariance.")
-
-
 def _require_independent(rough: Covariance, dataset: Dataset) -> None:
     """Summaries chosen with S itself fit its noise, and their errors come out far too small."""
     own = correlation_matrix(dataset.covariance.matrix)
@@ -156,9 +147,13 @@ def _expected_errors(dataset: Dataset, derivatives: Array) -> Array:
     n, p = dataset.n_effective, dataset.reduction.n_out
     if n is not None and n <= p:
         return np.full(len(derivatives), np.nan)
-    white = dataset.factorised_covariance().whiten(dataset.reduction.project(derivatives))
+    noise, derivatives = dataset.noise, dataset.reduction.project(derivatives)
+    white = noise.metric()(derivatives)
     if n is None:
         return parameter_errors(white)
+    if noise.variances is not None:  # there is no closed form, so take the typical curvature
+        k = with_extra_modes(len(principal_directions(white)[0]), n, p, noise.variances)
+        return parameter_errors(noise.metric(typical_weight(n, p, k))(derivatives))
     counts = Counts(n, p, len(principal_directions(white)[0]))
     return parameter_errors(white) / fisher_width_ratio(counts) * honest_width_ratio(counts)
 
@@ -166,7 +161,7 @@ def _expected_errors(dataset: Dataset, derivatives: Array) -> Array:
 def _too_good(before: Dataset, after: Dataset, ratios: Array) -> bool:
     """Whether errors shrank, beyond chance, below what the true covariance would give."""
     n, p, k = before.n_effective, before.reduction.n_out, after.reduction.n_out
-    if n is None or after.n_effective is None or n <= p:
+    if n is None or after.n_effective is None or n <= p or before.extra is not None:
         return False
     over_true = ratios * honest_width_ratio(Counts(n, p, k))
     return bool(np.any(over_true**2 < special.fdtri(after.n_effective - 1, n - 1 - p + k, 1e-3)))

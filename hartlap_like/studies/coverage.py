@@ -1,7 +1,6 @@
 """How often do the error bars hold the truth?"""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,44 +8,25 @@ from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
 from ..errors import InputError, listing, naming, whole_number
-from ..experiment.directions import parameter_errors, principal_directions
-from ..experiment.experiment import Experiment
-from ..experiment.fitting import Fit, Fitter
-from ..inputs.dataset import Dataset
+from ..experiment.analysis import Analysis
+from ..experiment.directions import parameter_errors
+from ..experiment.peak import Peak, find_peak, joint_metric
+from ..experiment.priors import Pull
 from ..results.coverage import CoverageResult, Held
-from ..stats.corrections import CORRECTIONS, Counts, correction_named
+from ..stats.corrections import Counts
 from ..stats.forecast import ONE_SIGMA, fisher_width_ratio
-from ..stats.forms import Form, Gaussian
 from .common import Folder, Subject, as_names, claim_folder, fitting, progress, save, study
-from .compress import read_rough_covariance, require_compressible
-from .methods.intervals import IntervalFinder
-from .methods.trials import (
-    LEVELS,
-    GaussianUniverse,
-    MockUniverse,
-    Pipeline,
-    Universe,
-    measure_coverage,
-)
+from .methods import sharing, worlds
+from .methods.intervals import POOR, IntervalFinder
+from .methods.roles import Role, compressing, member_of, roles_of, rows_of
+from .methods.trials import LEVELS, Tally, Trials
 
 _FILES = ("coverage.json", "coverage.png")
 _METHODS = {
-    "exact": "from the closed-form posterior of a linear model with flat priors",
+    "exact": "from the closed-form posterior of a linear model",
     "sampled": "by importance sampling of the full posterior, priors included",
-    "poorly sampled": "by importance sampling that fell short, so treat the result with care",
+    POOR: "by importance sampling that fell short",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class _World:
-    """Where the trials come from, and the truth behind them."""
-
-    kind: str
-    description: str
-    universe: Universe
-    truth: Fit
-    mean: Array
-    known_mean: Array | None
 
 
 @study
@@ -57,170 +37,196 @@ def coverage(
     trials: int = 2000,
     n_sims: int | None = None,
     corrections: str | Iterable[str] | None = None,
+    truth: Mapping[str, float] | Sequence[str] | None = None,
     compress: bool = False,
     rough_covariance: Any = None,
     linearise: bool = False,
     seed: int = 1,
+    jobs: int = 1,
     max_calls: int | None = None,
     output: Folder = None,
     force: bool = False,
 ) -> CoverageResult:
-    """Repeat the experiment, and count how often each correction's intervals hold the truth."""
+    """Repeat the whole analysis, and count how often each correction's intervals hold the truth.
+
+    Under mpirun the ranks share the trials, so all of them must call it.
+
+    Args:
+        config: an `Experiment`, a Cobaya YAML file, or Cobaya's dictionary.
+        likelihood: the one that `n_sims`, `corrections` and `compress` apply to. Default: all.
+        n_sims: simulations in each trial. Default: as many as there are.
+        corrections: default: all that n allows.
+        truth: {name: value}. Default: the best fit.
+        compress: compress in each trial, with `rough_covariance` if that is given.
+        linearise: replace a slow model by its derivatives.
+        jobs: processes. The result does not depend on them.
+        max_calls: the fit's budget of model calls.
+        output: a folder for coverage.json and coverage.png. Without it nothing is written.
+        force: overwrite them.
+    """
     folder = claim_folder(output, _FILES, force)
-    trials = whole_number("trials", trials)
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
-    subject = Subject.of(config, likelihood)
-    experiment, dataset = subject.experiment, subject.experiment.dataset
-    n = dataset.n_sims if n_sims is None else whole_number("n_sims", n_sims)
-    if n is None:
-        raise InputError("the covariance of CONFIG is exact. Say how many to draw with --n-sims.")
-    if dataset.n_effective is not None and dataset.n_effective <= experiment.p:
-        raise InputError(
-            f"the {dataset.n_sims} simulations of CONFIG give a singular covariance, which cannot "
-            "stand for the truth. Run coverage on the file that `compress` writes, or on one with "
-            "an analytic covariance."
-        )
-    covariance = dataset.factorised_covariance()
+    trials, jobs = whole_number("trials", trials), whole_number("jobs", jobs)
     if rough_covariance is not None and not compress:
         raise InputError("--rough-covariance goes with --compress. Add that.")
-    problem = experiment.problem.projected(dataset.reduction.projection)
-    with fitting(problem, covariance.sd, max_calls) as fitter:
-        pipeline = Pipeline(n)
+    analysis = Subject.of(config, likelihood, whole=True).analysis
+    roles = roles_of(
+        analysis, likelihood, None if n_sims is None else whole_number("n_sims", n_sims)
+    )
+    problem, metric = analysis.problem, joint_metric(analysis)
+    given = problem.assigned(truth, "--truth")
+    target = [
+        worlds.mock_mean(role.experiment.dataset)
+        if role.from_mocks
+        else role.experiment.dataset.data
+        for role in roles.values()
+    ]
+    with fitting(problem, analysis.sd, max_calls) as fitter:
         if compress:
-            rough = read_rough_covariance(rough_covariance, dataset)
-            require_compressible(dataset, n, rough)
-            pipeline = Pipeline(n, None, fitter.derivatives(problem.starts[0], central=True), rough)
-        names = as_names(corrections)
-        forms, unavailable = _forms(None if names == ["all"] else names, experiment, pipeline)
-        world, warnings = _world(dataset, fitter, n)
-    truth = world.truth
+            derivatives = fitter.derivatives(problem.starts[0], central=True)
+            roles = compressing(roles, analysis, derivatives, rough_covariance)
+        rows, unavailable = rows_of(roles, as_names(corrections))
+        peak = find_peak(analysis, fitter, np.concatenate(target))
+        scattered = np.vstack([problem.priors.pull.rows, peak.outsiders_rows()])
+        chosen = worlds.choose_truth(peak, fitter, _errors(peak, scattered), given, metric)
+    true = chosen.fit
     if linearise:
-        problem = problem.linearised(truth.point, truth.prediction, truth.derivatives)
-    finder = IntervalFinder(problem, truth, covariance.whiten)
-    ideal = finder(world.mean, covariance.whiten, [Gaussian(1.0)], rng, 2**15).width[0]
-    pipeline = replace(pipeline, known_mean=world.known_mean)
+        problem = problem.linearised(true.point, true.prediction, true.derivatives)
+    finder = IntervalFinder(problem, true, metric, Pull(scattered, scattered @ true.point))
+    members = [member_of(name, role, rows, peak) for name, role in roles.items()]
+    work = Trials(
+        problem, true, members, scattered, chosen.drawn, finder, whole_number("seed", seed, 0)
+    )
     # Threads only slow down small matrices.
     with (
-        threadpool_limits(1 if len(world.mean) < 500 else None),
+        threadpool_limits(1 if len(analysis.sd) < 500 else None),
         progress("coverage", "trials", trials) as counter,
     ):
-        found = measure_coverage(
-            world.universe, pipeline, finder, forms, trials, rng, counter.update
+        identity = (
+            trials,
+            seed,
+            n_sims,
+            rows,
+            problem.names,
+            given,
+            analysis.data.astype("f4").tobytes(),
         )
-    notes = [
-        f"{trials} trials of {n} simulations and {len(world.mean)} bins"
-        + (", compressed anew each time." if compress else "."),
-        world.description,
-        f"The truth is {naming(problem.named(truth.point), 5)}.",
-        *(
-            f"{count} trials found their intervals {_METHODS[m]}."
-            for m, count in found.methods.items()
-        ),
-        *["The model was linearised about the truth."] * linearise,
-        *_caveats(subject, world),
-    ]
-    held = map(Held, found.held, found.mean_width / ideal)
+        tally = sharing.shared_sum(
+            work.run, trials, Tally(), jobs=jobs, identity=identity, on_done=counter.update
+        )
+
+    *held, known = map(Held, tally.held / trials, tally.width / tally.width[-1])
+    first = next(role for role in roles.values() if role.varied)
+    assert first.pipeline is not None
     result = CoverageResult(
-        source=world.kind,
+        source="mocks" if first.from_mocks else "gaussian",
         trials=trials,
-        n_sims=n,
-        n_bins=len(world.mean),
+        n_sims=first.pipeline.n_sims,
+        n_bins=first.experiment.p,
         compressed=compress,
-        truth=problem.named(truth.point),
+        truth=problem.named(true.point),
+        drawn=[problem.names[index] for index in chosen.drawn],
+        approximated=list(analysis.outsiders),
         levels=LEVELS,
-        corrections=dict(zip(forms, held, strict=True)),
-        methods=found.methods,
+        corrections=dict(zip(rows, held, strict=True)),
+        known_covariance=known,
+        methods=dict(sorted(tally.methods.items())),
         unavailable=unavailable,
-        notes=notes,
-        warnings=warnings,
+        notes=[
+            *(
+                text
+                for name, role in roles.items()
+                for text in _origin(name * (len(roles) > 1), role)
+            ),
+            *_treatment(analysis, chosen),
+            *["The model was linearised about the truth."] * linearise,
+            *(
+                f"{n} trials found their intervals {_METHODS[m]}."
+                for m, n in sorted(tally.methods.items())
+            ),
+        ],
+        warnings=list(_warnings(problem.names, chosen, tally.methods[POOR] / trials)),
         figure_file=folder and folder / _FILES[1],
     )
-    save(result, folder, *_FILES)
+    save(result, folder if sharing.is_main() else None, *_FILES)
     return result
 
 
-def _forms(
-    names: list[str] | None, experiment: Experiment, pipeline: Pipeline
-) -> tuple[dict[str, Form], dict[str, int]]:
-    """The corrections to try, and the least n of those that are passed over."""
-    dataset = experiment.dataset
-    p = dataset.reduction.n_out
-    if pipeline.derivatives is not None:
-        p = len(principal_directions(pipeline.derivatives / dataset.covariance.sd)[0])
-    known = dataset.known_mean is not None
-    n = pipeline.n_for_covariance
-    for name in names or ["matched"]:  # which needs the fewest
-        correction_named(name).require(n, p, known_mean=known)
-    usable = names or [name for name, c in CORRECTIONS.items() if c.allows(n + known, p)]
-    passed_over = [] if names else [c for c in CORRECTIONS.values() if c.name not in usable]
-    return (
-        {name: experiment.form(name, n + known, p) for name in usable},
-        {c.name: c.fewest(p) - known for c in passed_over},
-    )
-
-
-def _truth(
-    fitter: Fitter, data: Array, dataset: Dataset, *, movable: bool
-) -> tuple[Fit, list[str]]:
-    """The best fit, unless that lies on a prior's edge, where no equal-tailed interval holds it."""
-    problem, whiten = fitter.problem, dataset.covariance.whiten
-    fit = fitter.fit(data, whiten)
-    warnings = [f"the fit did not converge: {fit.shortfall}."] if fit.shortfall else []
-    if (inwards := fitter.at_edge(fit.point)).any():
-        names = listing(name for name, edge in zip(problem.names, inwards, strict=True) if edge)
-        outcome = "No interval can hold such a truth: widen the prior."
-        if movable:
-            width = problem.priors.high - problem.priors.low
-            reach = np.fmin(parameter_errors(whiten(fit.derivatives)), width / 2)
-            point = fit.point + np.where(inwards, inwards * np.nan_to_num(reach, posinf=0), 0)
-            fit = Fit(point, fitter.predict(point[None])[0], fitter.derivatives(point), np.nan)
-            outcome = "The truth was moved inside by one error, and the edge still alters coverage."
-        warnings.append(f"the best fit lies on the edge of the prior of {names}. {outcome}")
-    return fit, warnings
-
-
-def _world(dataset: Dataset, fitter: Fitter, n: int) -> tuple[_World, list[str]]:
-    covariance = dataset.covariance
-    if dataset.simulations is None or dataset.resampling or n >= len(dataset.simulations):
-        truth, warnings = _truth(fitter, dataset.data, dataset, movable=True)
-        description = (
-            "Simulations and data are drawn from a Gaussian with the config's covariance, about "
-            "the best fit to its data. Widths are relative to knowing that covariance."
+def _errors(peak: Peak, scattered: Array) -> Array:
+    """The posterior's errors, which must all be finite."""
+    problem = peak.analysis.problem
+    bounds = np.diag(np.sqrt(problem.priors.without_gaussians().precision))
+    white = joint_metric(peak.analysis)(peak.fit.derivatives)
+    errors = parameter_errors(np.hstack([white, scattered.T, bounds]))
+    if loose := [
+        name for name, error in zip(problem.names, errors, strict=True) if error == np.inf
+    ]:
+        raise InputError(
+            f"nothing constrains {listing(loose)}. Give a prior with bounds, or fix one."
         )
-        mean, universe = truth.prediction, GaussianUniverse(truth.prediction, covariance)
-        known_mean = None if dataset.known_mean is None else mean
-        return _World("gaussian", description, universe, truth, mean, known_mean), warnings
+    return errors
 
-    mocks = dataset.reduction.project(dataset.simulations)
-    mean, stretch = mocks.mean(axis=0), np.sqrt(dataset.scale)
-    floor = np.sqrt(ONE_SIGMA * (1 - ONE_SIGMA) / len(mocks))
-    description = (
-        f"They are drawn from the config's own {len(mocks)} mocks, with a held-out mock as data "
-        "and the fit to the mean of all as the truth. Widths are relative to the uncorrected "
-        f"covariance of all. These mocks fix a coverage only to about {floor:.1%}, however many "
-        "trials are run."
+
+def _origin(name: str, role: Role) -> Iterator[str]:
+    """Where a likelihood's trials come from."""
+    dataset, pipeline, p = role.experiment.dataset, role.pipeline, role.experiment.p
+    if pipeline is None:
+        yield f"{name} gets new data, and keeps its exact covariance."
+        return
+    yield f"{name or 'Each trial'} has {pipeline.n_sims} simulations of {p} bins" + (
+        "." if pipeline.derivatives is None else ", compressed anew each time."
     )
-    known_mean = dataset.known_mean
-    if known_mean is not None:
-        known_mean = mean + stretch * (dataset.reduction.project(known_mean) - mean)
-    pool = MockUniverse(mean + stretch * (mocks - mean))
-    truth, warnings = _truth(fitter, mean, dataset, movable=False)
-    return _World("mocks", description, pool, truth, mean, known_mean), warnings
-
-
-def _caveats(subject: Subject, world: _World) -> Iterator[str]:
-    dataset, problem, config = (
-        subject.experiment.dataset,
-        subject.experiment.problem,
-        subject.config,
-    )
-    if config and (len(config.model.likelihood) > 1 or config.model.prior.external):
-        yield "Other likelihoods and external priors are left out."
-    if not problem.priors.all_flat:
-        yield "Every trial has the same truth, so a prior centred near it raises the coverage."
+    if not role.from_mocks:
+        scaled = ", scaled so that its inverse is unbiased" * (dataset.n_sims is not None)
+        yield f"They and the data are drawn from a Gaussian with the config's covariance{scaled}."
+    else:
+        assert dataset.n_sims is not None
+        assert dataset.n_effective is not None
+        floor = np.sqrt(ONE_SIGMA * (1 - ONE_SIGMA) / dataset.n_sims)
+        yield (
+            f"They are drawn from the config's own {dataset.n_sims} mocks, with a held-out mock as "
+            "data. Their mean stands in for the data when the truth is fitted, and their "
+            f"covariance for the known one. They fix a coverage only to about {floor:.1%}, however "
+            "many trials are run."
+        )
+        if (shrinkage := fisher_width_ratio(Counts(dataset.n_effective, p, 1))) < 0.95:
+            yield f"With so few mocks, the reference width is only {shrinkage:.2f} of the true one."
     if dataset.resampling:
         yield f"The trials are independent draws, without the errors of a {dataset.resampling}."
-    if world.kind == "mocks" and dataset.n_effective is not None:
-        counts = Counts(dataset.n_effective, dataset.reduction.n_out, 1)
-        if (shrinkage := fisher_width_ratio(counts)) < 0.95:
-            yield f"With so few mocks, the reference width is only {shrinkage:.2f} of the true one."
+
+
+def _treatment(analysis: Analysis, truth: worlds.Truth) -> Iterator[str]:
+    """What becomes of the truth, the priors and the likelihoods that cannot be drawn anew."""
+    problem = analysis.problem
+    drawn = [problem.names[index] for index in truth.drawn]
+    if fixed := {n: v for n, v in problem.named(truth.fit.point).items() if n not in drawn}:
+        yield f"The truth is {naming(fixed, 5)}."
+    if drawn:
+        yield f"The true {listing(drawn)} is drawn from its prior in each trial."
+    if centred := [problem.names[index] for index in np.flatnonzero(problem.priors.is_gaussian)]:
+        yield f"The centre of the Gaussian prior of {listing(centred)} is drawn in each trial."
+    if analysis.outsiders:
+        yield (
+            f"{listing(analysis.outsiders)} cannot be drawn anew, and enters by its Gaussian "
+            "approximation, with a centre that scatters about the truth. A hard cut in it is lost."
+        )
+
+
+def _warnings(names: Sequence[str], truth: worlds.Truth, poor: float) -> Iterator[str]:
+    if poor > 0.01:
+        yield (
+            f"the posterior was poorly sampled in {poor:.0%} of the trials, so these figures may be "
+            "off by some points. It is far from Gaussian: try --linearise, or lighter-tailed priors."
+        )
+    if truth.fit.shortfall:
+        yield f"the fit did not converge: {truth.fit.shortfall}."
+    if len(truth.moved):
+        names_moved = listing(names[i] for i in truth.moved)
+        yield (
+            f"the best fit lies on the edge of the prior of {names_moved}. The truth was moved "
+            "inside by one error, and the edge still alters coverage. --truth sets another."
+        )
+    if len(truth.on_edge):
+        yield (
+            f"--truth lies on the edge of the prior of {listing(names[i] for i in truth.on_edge)}, "
+            "where no equal-tailed interval can hold it."
+        )

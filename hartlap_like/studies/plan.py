@@ -1,6 +1,8 @@
 """How many simulations are needed, and what do n of them give?"""
 
-from ..errors import whole_number
+import math
+
+from ..errors import real_number, whole_number
 from ..results.plan import Forecast, PlanResult
 from ..stats import forecast
 from ..stats.corrections import CORRECTIONS, Correction, Counts
@@ -8,20 +10,20 @@ from ..stats.forms import Gaussian
 
 
 def plan(
-    *, n_bins: int, n_params: int, n_sims: int | None = None, tolerance: float = 0.05
+    *, n_bins: int, n_params: float, n_sims: int | None = None, tolerance: float = 0.05
 ) -> PlanResult:
     """Closed forms for a linear model, flat priors and Gaussian simulations.
 
     Args:
         n_bins: p, after cuts.
-        n_params: k, the fitted parameters.
+        n_params: k, the fitted parameters, or their effective number.
         n_sims: n, to compare the corrections at.
         tolerance: by how much the best fit's scatter may grow.
 
     >>> plan(n_bins=100, n_params=10).as_dict()["n_sims_needed"]
     971
     """
-    p, k = whole_number("n_bins", n_bins), whole_number("n_params", n_params)
+    p, k = whole_number("n_bins", n_bins), real_number("n_params", n_params)
     needed = forecast.simulations_needed(n_bins=p, n_params=k, tolerance=tolerance)
     if n_sims is None:
         return PlanResult(p, k, tolerance, needed, None, {}, {}, None)
@@ -30,7 +32,8 @@ def plan(
         name: _forecast(c, Counts(n, p, k)) for name, c in CORRECTIONS.items() if c.allows(n, p)
     }
     unavailable = {name: c.fewest(p) for name, c in CORRECTIONS.items() if name not in usable}
-    compressed = forecast.honest_width_ratio(Counts(n, k, k)) if n > k else None
+    summaries = max(math.ceil(k), 1)
+    compressed = forecast.honest_width_ratio(Counts(n, summaries, k)) if n > summaries else None
     return PlanResult(p, k, tolerance, needed, n, usable, unavailable, compressed)
 
 

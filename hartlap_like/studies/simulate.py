@@ -11,7 +11,7 @@ from ..inputs.limits import require_bins, require_memory, require_simulations
 from ..results.simulate import SimulateResult
 from ..stats.covariance import Covariance
 from .common import claim_folder
-from .methods.trials import GaussianUniverse
+from .methods.universes import GaussianUniverse
 
 FILES = {
     "data": "data.txt",

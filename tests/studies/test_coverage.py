@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 
 from hartlap_like import Covariance, coverage, predicted_coverage
-from hartlap_like.experiment.fitting import Fit, Fitter
+from hartlap_like.experiment.fitting import Fit
 from hartlap_like.stats.corrections import CORRECTIONS, Counts
+from hartlap_like.stats.noise import Noise
 from hartlap_like.studies.common import Subject
-from hartlap_like.studies.methods.intervals import IntervalFinder
-from hartlap_like.studies.methods.trials import GaussianUniverse, Pipeline, measure_coverage
+from hartlap_like.studies.methods.intervals import IntervalFinder, Term
 
 from helpers import LineFit, command, report, said
 
@@ -70,8 +70,9 @@ def test_intervals_of_the_power_law_against_quadrature(a_prior, rng):
     data = rng.multivariate_normal(truth.prediction, 9 * line.sigma)
     forms = [CORRECTIONS[name].form(Counts(24, 12, 2)) for name in ("none", "hartlap", "matched")]
     draws = 2**16
-    found = IntervalFinder(problem, truth, covariance.whiten)(
-        data, covariance.whiten, forms, rng, draws
+    terms, pull = [Term(slice(None), Noise(covariance.whiten), forms, 2)], problem.priors.pull
+    found = IntervalFinder(problem, truth, covariance.whiten, pull)(
+        truth, data, terms, pull, rng, draws
     )
     assert found.method == "sampled"
 
@@ -109,22 +110,12 @@ def test_marginalised_amplitudes_and_a_known_mean(line):
         assert_covers(entry["params"]["c"], expected, 3000)
 
 
-def test_memory_does_not_grow_with_the_trials(line, rng):
-    problem, covariance = (
-        Subject.of(line.info(), None).experiment.problem,
-        Covariance.from_simulations(line.simulations),
-    )
-    truth = Fitter(problem, covariance.sd).fit(line.data, covariance.whiten)
-    forms = {"matched": CORRECTIONS["matched"].form(Counts(40, 12, 2))}
-    setting = (
-        GaussianUniverse(truth.prediction, covariance),
-        Pipeline(40),
-        IntervalFinder(problem, truth, covariance.whiten),
-    )
+def test_memory_does_not_grow_with_the_trials(line):
+    experiment = line.experiment()
     peaks = []
     for trials in (200, 200, 2000):
         tracemalloc.start()
-        measure_coverage(*setting, forms, trials, rng)
+        coverage(experiment, trials=trials, corrections="matched")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < 8 * 1800  # less than one number a trial
@@ -192,4 +183,5 @@ def test_a_best_fit_on_a_priors_edge_is_not_the_truth(line):
     (best, _), covariance = line.solution()
     result = coverage(line.experiment(priors={"a": (best + 0.1, 9), "b": (-9, 9)}), trials=20)
     assert "on the edge of the prior of a." in result.as_dict()["warnings"][0]
-    assert result.as_dict()["truth"]["a"] == pytest.approx(best + 0.1 + covariance[0, 0] ** 0.5)
+    honest_error = covariance[0, 0] ** 0.5 * 39 / 29
+    assert result.as_dict()["truth"]["a"] == pytest.approx(best + 0.1 + honest_error, abs=1e-3)

@@ -61,6 +61,7 @@ def read_file(
                 raise InputError(f"it is a gzipped {found.name} file. Unpack it with gunzip.")
             if key is not None and not found.has_keys:
                 raise InputError(f"it holds one array, so there is no key '{key}'. Remove `key`.")
+            role = role.removeprefix("extra_")  # which is a file's covariance too
             return found.read(Request(path, stream, start, n_bytes, role, key, decimal, guard))
     except InputError:
         raise

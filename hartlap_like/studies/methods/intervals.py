@@ -8,14 +8,60 @@ from scipy import special
 
 from ...arrays import Array, Indices
 from ...experiment.directions import parameter_errors
-from ...experiment.fitting import Fit, Metric
+from ...experiment.fitting import Fit
+from ...experiment.priors import Pull
 from ...experiment.problem import Problem
 from ...sampling.mixtures import TMixture
 from ...stats.forecast import ONE_SIGMA
-from ...stats.forms import Form
+from ...stats.forms import Form, Gaussian
+from ...stats.noise import Metric, Noise
+from ...stats.scale_mixture import ScaleMixture
+from .warping import Warp
+
+POOR = "poorly sampled"
 
 _TAILS = np.array([1 - ONE_SIGMA, 1 + ONE_SIGMA]) / 2
 _NEGLIGIBLE = 1e-3  # posterior mass beyond the prior's bounds
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One likelihood in one trial: its `bins` of the vector, and its form under each correction.
+
+    `k` is about how many parameters it fits, which only helps to place the samples.
+    """
+
+    bins: slice
+    noise: Noise
+    forms: Sequence[Form]
+    k: float = 0
+
+    def log_likes(self, residuals: Array) -> Array:
+        """One row a form, and one column a residual. NaN gets no weight."""
+        squares = np.fmin(self.noise.rotate(residuals[:, self.bins]) ** 2, 1e200)
+        if (variances := self.noise.variances) is None:
+            chi2 = squares.sum(axis=1)
+            return np.array([form.log_like(chi2) for form in self.forms])
+        floor = np.zeros(len(squares))
+        found = {form: ScaleMixture(form, variances)(floor, squares) for form in set(self.forms)}
+        return np.array([found[form] for form in self.forms])
+
+    def precisions(self, squares: Array) -> Array:
+        """For each form: the curvature along each direction of `noise`, near this residual."""
+        variances = np.zeros(1) if self.noise.variances is None else self.noise.variances
+        power, dof, factors = np.array(
+            [
+                (0, 1, form.factor) if isinstance(form, Gaussian) else (form.exponent, form.dof, 1)
+                for form in self.forms
+            ]
+        ).T[..., None]
+        # For a Student-t, the mean scale given the residual, of which E takes a share.
+        for _ in range(1 if self.noise.variances is None else 12):
+            own = 1 / (1 + factors * variances)
+            spread = dof + np.sum(own * (own * squares), 1, keepdims=True)
+            spread += np.sum(own * variances, 1, keepdims=True)
+            factors = np.where(power > 0, np.maximum(power - self.k, 1) / spread, factors)
+        return factors / (1 + factors * variances)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,111 +80,148 @@ class Intervals:
 
 
 class IntervalFinder:
-    """Finds posteriors near a known truth, for any data and covariance.
+    """Finds posteriors near a known truth, for any data and covariances.
 
-    A linear model with flat priors has a Gaussian or Student-t posterior. Any other is integrated
-    by importance sampling, with the priors, from the posteriors of the linearised model.
+    A linear model has a Gaussian posterior under Gaussian terms, and a Student-t one under a single
+    Student-t. Any other is integrated by importance sampling, from the posteriors of the linearised
+    model. The Gaussian priors come with each trial's `pull`, and the others from the problem.
     """
 
-    def __init__(self, problem: Problem, truth: Fit, metric: Metric) -> None:
-        self._problem, self._truth = problem, truth
-        errors = parameter_errors(metric(truth.derivatives))
-        self._closed_form = bool(
-            problem.priors.all_flat
-            and np.isfinite(errors).all()
-            and self._is_linear(metric, errors)
-        )
+    def __init__(self, problem: Problem, truth: Fit, metric: Metric, pull: Pull) -> None:
+        self._problem, self._priors = problem, problem.priors.without_gaussians()
+        rows = np.hstack([metric(truth.derivatives), pull.rows.T])
+        self._proper = bool(np.isfinite(parameter_errors(rows)).all())
+        bounds = np.diag(np.sqrt(self._priors.precision))
+        self.errors = parameter_errors(np.hstack([rows, bounds]))
+        self._warp = Warp(problem.priors, self.errors)
+        self.linear = bool(np.isfinite(self.errors).all() and self._is_linear(truth, metric))
 
     def __call__(
         self,
+        truth: Fit,
         data: Array,
-        metric: Metric,
-        forms: Sequence[Form],
+        terms: Sequence[Term],
+        pull: Pull,
         rng: np.random.Generator,
         draws: int = 400,
     ) -> Intervals:
-        exact = self._exact(data, metric, forms) if self._closed_form else None
-        return exact or self._sampled(data, metric, forms, rng, draws)
+        exact = None
+        if self.linear and self._proper and self._priors.all_flat:
+            if len(terms) == 1 and terms[0].noise.variances is None and not len(pull.rows):
+                exact = self._exact(truth, *_alone(truth, data, terms[0]))
+            elif all(isinstance(form, Gaussian) for term in terms for form in term.forms):
+                shifts, covariances = _linearised(truth, data, terms, pull)
+                exact = self._exact(truth, shifts, np.sqrt(covariances.diagonal(0, 1, 2)), np.inf)
+        return exact or self._sampled(truth, data, terms, pull, rng, draws)
 
-    def _is_linear(self, metric: Metric, errors: Array) -> bool:
+    def _is_linear(self, truth: Fit, metric: Metric) -> bool:
         """Whether the model is linear to a thousandth of the noise, out to some ten errors."""
-        truth, priors = self._truth, self._problem.priors
-        offsets = 10 * errors * np.random.default_rng(0).standard_normal((12, len(errors)))
-        points = np.clip(truth.point + offsets, priors.low, priors.high)
+        offsets = (
+            10 * self.errors * np.random.default_rng(0).standard_normal((12, len(self.errors)))
+        )
+        points = np.clip(truth.point + offsets, self._priors.low, self._priors.high)
         linear = truth.prediction + (points - truth.point) @ truth.derivatives
         return bool(np.abs(metric(self._problem.predict(points) - linear)).max() < 1e-3)
 
-    def _exact(self, data: Array, metric: Metric, forms: Sequence[Form]) -> Intervals | None:
-        """None if the prior's bounds cut into a posterior."""
-        truth, priors = self._truth, self._problem.priors
-        basis, triangle = np.linalg.qr(metric(truth.derivatives).T)
-        root = np.linalg.inv(triangle)
-        residual = metric(data - truth.prediction)
-        fitted = residual @ basis
-        shift, chi2 = root @ fitted, float(np.sum((residual - basis @ fitted) ** 2))
-        variance, dof = np.array([f.linear_posterior(chi2, len(shift)) for f in forms]).T[..., None]
-        scale = np.sqrt(variance) * np.linalg.norm(root, axis=1)
+    def _exact(
+        self, truth: Fit, shift: Array, scale: Array, dof: Array | float
+    ) -> Intervals | None:
+        """Those of a Student-t. None if the prior's bounds cut into a posterior."""
         best = truth.point + shift
-        margin = np.minimum(best - priors.low, priors.high - best)
+        margin = np.minimum(best - self._priors.low, self._priors.high - best)
         if not special.stdtr(dof, -margin / scale).max() < _NEGLIGIBLE:
             return None
         width = 2 * scale * special.stdtrit(dof, _TAILS[1])
         return Intervals(special.stdtr(dof, -shift / scale), width, "exact")
 
     def _sampled(
-        self, data: Array, metric: Metric, forms: Sequence[Form], rng: np.random.Generator, n: int
+        self,
+        truth: Fit,
+        data: Array,
+        terms: Sequence[Term],
+        pull: Pull,
+        rng: np.random.Generator,
+        n: int,
     ) -> Intervals:
-        priors, wanted = self._problem.priors, n / 4
-        moments, component_of = self._laplace(data, metric, forms)
+        priors, wanted = self._warp.rest, n / 4
+        moments, component_of = self._laplace(truth, data, terms, pull)
         for attempt in range(6):
             proposal = TMixture(moments)
-            points = proposal.draw(n * 2**attempt, rng)
-            inside = priors.contain(points)
-            points = points[inside] if inside.any() else moments[:, 1]
-            white = metric(data - self._problem.predict(points))
-            chi2 = np.fmin(np.einsum("ij,ij->i", white, white), 1e300)  # NaN gets no weight
-            log_weights = np.array([form.log_like(chi2) for form in forms])
-            log_weights += priors.log_density(points) - proposal.log_density(points)
+            drawn = proposal.draw(n * 2**attempt, rng)
+            inside = priors.contain(drawn)
+            drawn = drawn[inside] if inside.any() else moments[:, 1]
+            points = self._warp.parameters(drawn)
+            residuals = data - self._problem.predict(points)
+            log_weights = np.sum([term.log_likes(residuals) for term in terms], axis=0)
+            log_weights += priors.log_density(drawn) - proposal.log_density(drawn)
+            log_weights -= (pull.chi2(points) + self._warp.pull.chi2(drawn)) / 2
             weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
             weights /= weights.sum(axis=1, keepdims=True)
             effective = 1 / np.einsum("ij,ij->i", weights, weights)
             if effective.min() >= wanted:
-                return self._summarised(points, weights, "sampled")
-            moments = _adapted(moments[component_of], points, weights, effective)
-            component_of = np.arange(len(forms))
-        return self._summarised(points, weights, "poorly sampled")
+                return _summarised(truth, points, weights, "sampled")
+            moments = _adapted(moments[component_of], drawn, weights, effective)
+            component_of = np.arange(len(weights))
+        return _summarised(truth, points, weights, POOR)
 
-    def _laplace(self, data: Array, metric: Metric, forms: Sequence[Form]) -> tuple[Array, Indices]:
+    def _laplace(
+        self, truth: Fit, data: Array, terms: Sequence[Term], pull: Pull
+    ) -> tuple[Array, Indices]:
         """The posteriors of the model linearised about the truth, as components of a mixture.
 
-        Priors count as Gaussians. Corrections of like width share a component, whose index is
+        All priors count as Gaussians. Corrections of like volume share a component, whose index is
         returned for each.
         """
-        truth, priors, k = self._truth, self._problem.priors, len(self._truth.point)
-        white = metric(np.vstack([data - truth.prediction, truth.derivatives]))
-        products = white @ white.T
-        variances = np.array([form.linear_posterior(products[0, 0], k)[0] for form in forms])
-        spacing = 1.5 / np.sqrt(k)  # in ln variance; widths must agree better in more dimensions
-        levels = np.floor(np.log(variances.max() / variances) / spacing)
+        priors, k = self._priors, len(truth.point)
+        centres, precision = priors.as_gaussians
+        bounds = Pull(np.diag(np.sqrt(precision)), np.sqrt(precision) * centres)
+        shifts, covariances = _linearised(truth, data, terms, Pull.joined([pull, bounds]))
+        volumes = np.linalg.slogdet(covariances)[1]
+        # Widths must agree better in more dimensions.
+        levels = np.floor((volumes.max() - volumes) / (1.5 * np.sqrt(k)))
         _, first, component_of = np.unique(levels, return_index=True, return_inverse=True)
-
-        centres, prior_precision = priors.as_gaussians
-        scaled = products[1:] / variances[first, None, None]
-        covariances = np.linalg.inv(scaled[..., 1:] + np.diag(prior_precision))
-        force = scaled[..., :1] + (prior_precision * (centres - truth.point))[:, None]
         moments = np.empty((len(first), k + 2, k))
-        moments[:, 0], moments[:, 2:] = 1 / len(first), covariances
-        moments[:, 1] = (truth.point + (covariances @ force)[..., 0]).clip(priors.low, priors.high)
+        moments[:, 0], moments[:, 2:] = 1 / len(first), covariances[first]
+        means = (truth.point + shifts[first]).clip(priors.low, priors.high)
+        moments[:, 1] = self._warp.coordinates(means)
         return moments, component_of
 
-    def _summarised(self, points: Array, weights: Array, method: str) -> Intervals:
-        width = np.empty((len(weights), points.shape[1]))
-        for index, values in enumerate(points.T):
-            order = values.argsort()
-            cumulative = weights.take(order, axis=1).cumsum(axis=1)
-            low, high = values[order[(cumulative >= _TAILS[:, None, None]).argmax(axis=2)]]
-            width[:, index] = high - low
-        return Intervals(weights @ (points < self._truth.point), width, method)
+
+def _alone(truth: Fit, data: Array, term: Term) -> tuple[Array, Array, Array]:
+    """The centre, scale and degrees of freedom of the posteriors, given flat priors."""
+    basis, triangle = np.linalg.qr(term.noise.rotate(truth.derivatives).T)
+    root = np.linalg.inv(triangle)
+    residual = term.noise.rotate(data - truth.prediction)
+    fitted = residual @ basis
+    shift, chi2 = root @ fitted, float(np.sum((residual - basis @ fitted) ** 2))
+    variance, dof = np.array([f.linear_posterior(chi2, len(shift)) for f in term.forms]).T[
+        ..., None
+    ]
+    with np.errstate(invalid="ignore"):  # a Student-t that only the prior's bounds make proper
+        return shift, np.sqrt(variance) * np.linalg.norm(root, axis=1), dof
+
+
+def _linearised(truth: Fit, data: Array, terms: Sequence[Term], pull: Pull) -> tuple[Array, Array]:
+    """For each correction: the Gaussian posterior's distance from the truth, and its covariance."""
+    stacked = np.vstack([data - truth.prediction, truth.derivatives])
+    known = np.column_stack([pull.target - pull.rows @ truth.point, pull.rows])
+    products = known.T @ known
+    for term in terms:
+        white = term.noise.rotate(stacked[:, term.bins])
+        products = products + (white * term.precisions(white[0] ** 2)[:, None]) @ white.T
+    scale = 1 / np.sqrt(products.diagonal(0, 1, 2)[:, 1:, None])
+    covariances = np.linalg.inv(products[:, 1:, 1:] * scale * scale.mT) * scale * scale.mT
+    return (covariances @ products[:, 1:, :1])[..., 0], covariances
+
+
+def _summarised(truth: Fit, points: Array, weights: Array, method: str) -> Intervals:
+    width = np.empty((len(weights), points.shape[1]))
+    for index, values in enumerate(points.T):
+        order = values.argsort()
+        cumulative = weights.take(order, axis=1).cumsum(axis=1)
+        low, high = values[order[(cumulative >= _TAILS[:, None, None]).argmax(axis=2)]]
+        width[:, index] = high - low
+    return Intervals(weights @ (points < truth.point), width, method)
 
 
 def _adapted(moments: Array, points: Array, weights: Array, effective: Array) -> Array:

@@ -1,9 +1,15 @@
 """Compress a data vector to one summary a parameter."""
 
+from typing import Any
+
 import numpy as np
 
 from ...arrays import Array, Indices
+from ...errors import InputError, blaming
 from ...experiment.directions import principal_directions
+from ...inputs.dataset import Dataset
+from ...inputs.loading import load_covariance
+from ...inputs.sources import Source
 from ...stats.covariance import Covariance
 
 
@@ -15,6 +21,11 @@ def projection_for(derivatives: Array, rough: Covariance) -> Array:
     """
     directions, _ = principal_directions(rough.whiten(derivatives))
     return (directions @ rough.whiten.matrix).T
+
+
+def with_extra(rough: Covariance, extra: Array | None, scale: float = 1.0) -> Covariance:
+    """The rough covariance of the data, from one of the simulations and a known extra one."""
+    return rough if extra is None else Covariance(scale * rough.matrix + extra, None, rough.bins)
 
 
 def n_for_covariance(n_sims: int) -> int:
@@ -38,3 +49,22 @@ def ledoit_wolf(simulations: Array, bins: Indices | None = None) -> Covariance:
     weight = noise / distance if noise < distance else 1.0
     shrunk = (1 - weight) * correlation + weight * np.eye(p)
     return Covariance(shrunk * np.outer(sd, sd), None, np.arange(p) if bins is None else bins)
+
+
+def read_rough_covariance(option: Any, dataset: Dataset) -> Covariance | None:
+    """The matrix of --rough-covariance, cut like the data and known to have an inverse."""
+    if option is None:
+        return None
+    source = Source.parse("--rough-covariance", option)
+    rough = load_covariance(source, dataset.reduction, None)
+    with blaming(str(source)):
+        _ = rough.whiten
+    return rough
+
+
+def require_compressible(dataset: Dataset, n_sims: int | None, rough: Covariance | None) -> None:
+    """Refuse a second compression, and too few simulations to split."""
+    if dataset.reduction.projection is not None:
+        raise InputError("CONFIG has a projection already. Start from the uncompressed file.")
+    if rough is None and (n_sims or 0) < 8:
+        raise InputError("splitting takes at least 8 simulations. Give --rough-covariance.")

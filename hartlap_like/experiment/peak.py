@@ -1,0 +1,139 @@
+"""The peak of a whole analysis, and what each of its members knows there."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import naming
+from ..stats.effective import Information, effective_n_params, typical_weight, with_extra_modes
+from ..stats.noise import Metric
+from .analysis import Analysis, Outsider
+from .curvature import Expander, Quadratic
+from .experiment import Experiment
+from .fitting import Fit, Fitter, NoPrediction
+from .priors import Pull
+
+_MOST_EXPANSIONS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """A fit of the `analysis`'s problem, with an expansion of each outsider near it."""
+
+    analysis: Analysis
+    fit: Fit
+    expansions: Mapping[str, Quadratic]
+
+    @cached_property
+    def information(self) -> dict[str, Information]:
+        """Of each likelihood whose covariance is from simulations."""
+        found = {}
+        for name, experiment in self.analysis.experiments.items():
+            if (n := experiment.dataset.n_effective) is not None:
+                noise, counted = experiment.dataset.noise, min(len(experiment.fitted), experiment.p)
+                rows = noise.rotate(self.fit.derivatives[:, self.analysis.bins[name]]).T
+                found[name] = Information(rows, n, experiment.p, counted, noise.variances)
+        for name, outsider in self.analysis.outsiders.items():
+            if outsider.counts is not None:
+                counted = min(len(outsider.parameters.names), outsider.counts[1])
+                found[name] = Information(self.expansions[name].rows(), *outsider.counts, counted)
+        return found
+
+    @cached_property
+    def exact(self) -> Array:
+        """Rows R with RᵀR the precision from the priors and all other likelihoods."""
+        analysis = self.analysis
+        rows = [np.diag(np.sqrt(analysis.problem.priors.precision))]
+        rows += [
+            experiment.dataset.noise.metric()(self.fit.derivatives[:, analysis.bins[name]]).T
+            for name, experiment in analysis.experiments.items()
+            if name not in self.information
+        ]
+        rows += [q.rows() for name, q in self.expansions.items() if name not in self.information]
+        return np.vstack(rows)
+
+    @cached_property
+    def n_params(self) -> dict[str, float]:
+        """The effective k of each likelihood in `information`, to the digits that matter."""
+        found = effective_n_params(list(self.information.values()), self.exact)
+        return {name: round(k, 2) for name, k in zip(self.information, found, strict=True)}
+
+    def outsiders_rows(self) -> Array:
+        """Rows R with RᵀR the outsiders' precision, if the wrapped ones are honest."""
+        rows = [np.empty((0, len(self.fit.point)))]
+        for name, expansion in self.expansions.items():
+            counts = self.analysis.outsiders[name].counts
+            weight = 1 if counts is None else typical_weight(*counts, self.n_params[name])
+            rows.append(np.sqrt(weight) * expansion.rows())
+        return np.vstack(rows)
+
+
+def find_peak(analysis: Analysis, fitter: Fitter, data: Array) -> Peak:
+    """Fit with the outsiders' quadratic forms, and expand them again only if those fail there."""
+    metric, priors = joint_metric(analysis), analysis.problem.priors
+    if not analysis.outsiders:
+        return Peak(analysis, fitter.fit(data, metric), {})
+    outsiders = analysis.outsiders
+    places = [analysis.places[name] for name in outsiders]
+    expand = Expander([each.cost for each in outsiders.values()], places, priors, fitter.on_calls)
+    weights = np.array([_outsiders_weight(each) for each in outsiders.values()])
+
+    def total(point: Array) -> float:
+        return fitter.cost(point, data, metric) + weights @ expand.values(point)
+
+    point = next((p for p in analysis.problem.starts if np.isfinite(expand.values(p)).all()), None)
+    if point is None:
+        start = analysis.problem.starts[0]
+        zero = list(outsiders)[int(np.argmax(expand.values(start)))]
+        raise NoPrediction(
+            f"{zero} is zero at {naming(analysis.problem.named(start))}. Move `ref` to where it is "
+            "not; `stop_at_error: true` shows any error that it hides."
+        )
+    for attempt in range(_MOST_EXPANSIONS):
+        expansions = expand(point)
+        pull = Pull.joined([priors.pull, *map(Quadratic.pull, expansions, weights)])
+        fit = fitter.fit(data, metric, pull, point if attempt else None)
+        misses = expand.values(fit.point) - [expansion(fit.point) for expansion in expansions]
+        if weights @ np.abs(misses) < 1:
+            break
+        # Go back along the step until it gains: past a hard cut, or out of the quadratic's range.
+        steps = (point + (fit.point - point) / 2**halvings for halvings in range(10))
+        last, point = point, next((p for p in steps if total(p) < total(point)), point)
+        fit = fit if np.array_equal(point, fit.point) else fitter.at(point, data, metric)
+        if total(last) - total(point) < 1:
+            break
+    else:
+        shortfall = "the other likelihoods are far from Gaussian. Set `ref` nearer to the best fit"
+        fit = replace(fit, shortfall=shortfall)
+    return Peak(analysis, fit, dict(zip(outsiders, expansions, strict=True)))
+
+
+def joint_metric(analysis: Analysis) -> Metric:
+    """The whitening of all experiments' vectors, each with the weight that it honestly has."""
+    metrics = [e.dataset.noise.metric(_weight(e)) for e in analysis.experiments.values()]
+    return partial(_blockwise, metrics, list(analysis.bins.values()))
+
+
+def _blockwise(metrics: list[Metric], bins: list[slice], vectors: Array) -> Array:
+    pieces = [metric(vectors[..., own]) for metric, own in zip(metrics, bins, strict=True)]
+    return np.concatenate([vectors[..., :0], *pieces], axis=-1)
+
+
+def _weight(experiment: Experiment) -> float:
+    n, p, variances = (
+        experiment.dataset.n_effective,
+        experiment.p,
+        experiment.dataset.noise.variances,
+    )
+    if n is None:
+        return 1.0
+    return typical_weight(n, p, with_extra_modes(min(len(experiment.fitted), p), n, p, variances))
+
+
+def _outsiders_weight(outsider: Outsider) -> float:
+    if outsider.counts is None:
+        return 1.0
+    return typical_weight(*outsider.counts, min(len(outsider.parameters.names), outsider.counts[1]))

@@ -1,0 +1,117 @@
+"""The world that a test of coverage assumes: the truth, and each likelihood's true noise."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...experiment.fitting import Fit, Fitter
+from ...experiment.peak import Peak
+from ...inputs.dataset import Dataset
+from ...stats.covariance import Covariance
+from ...stats.noise import Metric, Noise
+from .universes import GaussianUniverse, MockUniverse, Universe
+from .warping import informative
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """The true point, and the places of the parameters that were treated in each way.
+
+    Attributes:
+        drawn: taken anew from the prior in each trial.
+        moved: the best fit lay on a prior's edge, and the truth was moved inside.
+        on_edge: the user put it there.
+    """
+
+    fit: Fit
+    drawn: Indices
+    moved: Indices
+    on_edge: Indices
+
+
+def has_spare_mocks(dataset: Dataset, n: int | None) -> bool:
+    """Whether trials of n simulations and the data can be drawn from the config's own mocks."""
+    independent = dataset.simulations is not None and not dataset.resampling
+    return independent and n is not None and n < (dataset.n_sims or 0)
+
+
+def mock_mean(dataset: Dataset) -> Array:
+    """The mean of all its simulations, cut and projected."""
+    assert dataset.simulations is not None
+    return dataset.reduction.project(dataset.simulations.mean(axis=0))
+
+
+def true_covariance(dataset: Dataset, *, from_mocks: bool) -> Covariance:
+    """That of the pool of mocks, or else the best guess at the one behind S.
+
+    S⁻¹ overstates what data know, so S is scaled up. The trials' covariances then know as much as
+    S does, and priors and nonlinearity weigh as they do in the real analysis.
+    """
+    covariance, n = dataset.covariance, dataset.n_effective
+    if n is None or from_mocks:
+        return covariance
+    return covariance.scaled((n - 1) / max(n - covariance.n_bins - 1, 1))
+
+
+def known_metric(dataset: Dataset, covariance: Covariance) -> Metric:
+    """The whitening of one who knows that covariance."""
+    noise = Noise.of(covariance.whiten, dataset.extra_covariance)
+    return noise.rotate if noise.variances is None else noise.metric()
+
+
+def extra_root(dataset: Dataset) -> Array:
+    """Rows R with RᵀR the extra covariance."""
+    if (variances := dataset.noise.variances) is None:
+        return np.empty((0, dataset.reduction.n_out))
+    return np.sqrt(variances)[:, None] * dataset.noise.rotate(dataset.covariance.matrix).T
+
+
+def gaussian_universe(dataset: Dataset, covariance: Covariance) -> tuple[Universe, Array | None]:
+    """Noise about zero, and the known mean there."""
+    zero = np.zeros(covariance.n_bins)
+    return GaussianUniverse(zero, covariance), None if dataset.known_mean is None else zero
+
+
+def mock_universe(dataset: Dataset, misfit: Array) -> tuple[Universe, Array | None]:
+    """The mocks' noise about what the model leaves of their mean, and the known mean there."""
+    assert dataset.simulations is not None
+    project, mean, stretch = dataset.reduction.project, mock_mean(dataset), np.sqrt(dataset.scale)
+    pool = MockUniverse(misfit + stretch * (project(dataset.simulations) - mean))
+    known = dataset.known_mean
+    return pool, None if known is None else misfit + stretch * (project(known) - mean)
+
+
+def misfit_of(dataset: Dataset, peak: Peak, bins: slice) -> Array:
+    """The part of the mocks' mean that no change of the parameters can fit.
+
+    The rest is the pull of priors and other data, which must not pass for a bias of the model.
+    """
+    metric, derivatives = dataset.noise.metric(), peak.fit.derivatives[:, bins]
+    residual, white = mock_mean(dataset) - peak.fit.prediction[bins], metric(derivatives)
+    lengths = np.linalg.norm(white, axis=1)
+    scale = np.where(lengths > 0, lengths, 1)[:, None]
+    return residual - np.linalg.lstsq((white / scale).T, metric(residual), 1e-6)[0] @ (
+        derivatives / scale
+    )
+
+
+def choose_truth(
+    peak: Peak, fitter: Fitter, errors: Array, given: Mapping[int, float], metric: Metric
+) -> Truth:
+    """The best fit, with the user's values, and never by accident on an edge.
+
+    A prior that is informative, and not Gaussian, gives the truth. `errors` are the posterior's.
+    """
+    priors, point = fitter.problem.priors, peak.fit.point.copy()
+    free = ~np.isin(np.arange(len(point)), list(given))
+    drawn = free & informative(priors, errors)
+    inwards = fitter.at_edge(point) * (free & ~drawn)
+    point += inwards * np.minimum(errors, (priors.high - priors.low) / 2)
+    point[list(given)] = list(given.values())
+    fit = peak.fit
+    if not np.array_equal(point, fit.point):
+        fit = replace(fitter.at(point, fit.prediction, metric), shortfall=fit.shortfall)
+    on_edge = (fitter.at_edge(point) != 0) & ~free
+    return Truth(fit, *map(np.flatnonzero, (drawn, inwards, on_edge)))
