@@ -118,19 +118,17 @@ def goodness_of_fit(chi2_min: float, n: int | None, p: int, k: float) -> float:
 def goodness_with_extra(squares: Array, variances: Array, n: int) -> float:
     """The chance of a worse fit, given z² and an extra covariance in the directions left by a fit.
 
-    Given S, a residual there is predicted to be a Student-t plus a Gaussian. That is exact without
-    the extra covariance, and where it dominates. The statistic is a weighted sum of χ² for each of
-    the t's scales, and a shifted χ² with its first three moments stands in for that.
+    χ² is taken under S/c + E, with the c that makes that inverse unbiased in a large matrix. Over
+    its number of terms it is about F, with more degrees of freedom the more of it E accounts for.
+    That is exact without E, and where E dominates.
     """
-    dof = n - len(squares)
-    probability, weights = _logit_nodes()
-    scales = (n - 1) / special.chdtri(dof, probability)
-    expected = (n - 1) / dof + variances
-    terms = (scales[:, None] + variances) / expected
-    first, second, third = (np.sum(terms**power, axis=1) for power in (1, 2, 3))
-    shape = second**3 / third**2
-    value = (np.sum(squares / expected) - first) * second / third + shape
-    return float(weights @ special.chdtrc(shape, np.maximum(value, 0)))
+    left, modes = len(squares), 0.0
+    for _ in range(200):
+        factor = (n - left + modes) / (n - 1)
+        modes = float(np.sum(factor * variances / (1 + factor * variances)))
+    chi2 = np.sum(factor * squares / (1 + factor * variances))
+    dof = (n - left + modes) / max(1 - modes / left, 1e-4) ** 2
+    return float(special.fdtrc(left, dof, chi2 / left))
 
 
 def _contour(form: Form, c: Counts, q: int, level: float, misfit: Array) -> Array:
@@ -145,12 +143,8 @@ def _beta_quadrature(c: Counts) -> tuple[Array, Array]:
     """Nodes and weights for a mean over β."""
     if c.p - c.k < 1e-6:
         return np.ones(1), np.ones(1)
-    probability, weights = _logit_nodes()
-    return special.betaincinv((c.n - c.p + c.k) / 2, (c.p - c.k) / 2, probability), weights
-
-
-def _logit_nodes() -> tuple[Array, Array]:
-    """Cumulative probabilities. The trapezoid rule in their logit converges exponentially."""
+    # The trapezoid rule in the logit of β's cumulative probability converges exponentially.
     probability = special.expit(np.linspace(-30, 30, 241))
     weights = probability * (1 - probability)
-    return probability, weights / weights.sum()
+    beta = special.betaincinv((c.n - c.p + c.k) / 2, (c.p - c.k) / 2, probability)
+    return beta, weights / weights.sum()

@@ -248,7 +248,9 @@ def _fit(
         cause = "The compressed fit" if dataset.reduction.projection is not None else "It"
         text += f". {cause} has no goodness of fit left: {k:g} parameters fit {p} numbers."
     else:
-        law = "chi2" if dataset.n_sims is None else "F" if dataset.extra is None else "predictive"
+        law = (
+            "chi2" if dataset.n_sims is None else "F" if dataset.extra is None else "approximate F"
+        )
         text += f" for {round(p - k, 1):g} degrees of freedom: p = {p_value:.2g}, from the {law} "
         text += "distribution."
     if dataset.data_is_mean:

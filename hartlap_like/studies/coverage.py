@@ -176,7 +176,7 @@ def _origin(name: str, role: Role) -> Iterator[str]:
         "." if pipeline.derivatives is None else ", compressed anew each time."
     )
     if not role.from_mocks:
-        scaled = ", scaled so that its inverse is unbiased" * (dataset.n_sims is not None)
+        scaled = ", scaled up by what it understates" * (dataset.n_sims is not None)
         yield f"They and the data are drawn from a Gaussian with the config's covariance{scaled}."
     else:
         assert dataset.n_sims is not None
@@ -214,8 +214,8 @@ def _treatment(analysis: Analysis, truth: worlds.Truth) -> Iterator[str]:
 def _warnings(names: Sequence[str], truth: worlds.Truth, poor: float) -> Iterator[str]:
     if poor > 0.01:
         yield (
-            f"the posterior was poorly sampled in {poor:.0%} of the trials, so these figures may be "
-            "off by some points. It is far from Gaussian: try --linearise, or lighter-tailed priors."
+            f"the posterior was poorly sampled in {poor:.0%} of the trials, so these figures may "
+            "be off by some points. It is far from Gaussian: try --linearise, or other priors."
         )
     if truth.fit.shortfall:
         yield f"the fit did not converge: {truth.fit.shortfall}."

@@ -21,8 +21,6 @@ from ..stats.effective import Information, effective_n_params
 from .common import Folder, claim_folder, save, study
 from .methods.weights import curvature_rows, kish_size, pareto_k
 
-# Past the first of each pair there is a warning, and past the second a refusal.
-_PARETO_LIMITS, _ESS_LIMITS = (0.4, 0.6), (1000, 100)
 _ROWS_TO_DRAW = 100_000
 
 
@@ -100,7 +98,7 @@ def reweight(
         / kish_size(run.column("weight"))
     )
     shape = pareto_k(-0.5 * sum(changes.values(), np.zeros(1)))
-    warnings = _judged(ess, shape, correction, ks)
+    warnings = _judged(ess, ess / ess_before, shape, correction, ks)
 
     stride = math.ceil(sum(map(len, tables)) / _ROWS_TO_DRAW)
     result = ReweightResult(
@@ -243,20 +241,25 @@ def _options(target: _Target, new: AsRun) -> dict[str, Any]:
     return options | {record.OPTION: new.stored()}
 
 
-def _judged(ess: float, shape: float, correction: str, ks: Mapping[str, float]) -> list[str]:
-    """A chain has no rows where only a wider posterior has weight."""
+def _judged(
+    ess: float, kept: float, shape: float, correction: str, ks: Mapping[str, float]
+) -> list[str]:
+    """A chain has no rows where only a wider posterior has weight.
+
+    docs/finished-chains.md has the errors that were measured at these limits.
+    """
     cure = f"sample it directly, with `correction: {correction}`"
     if correction_named(correction).uses_k:
         cure += f" and `n_params: {listing(f'{k:g}' for k in ks.values())}`"
     found = f"{ess:.0f} effective samples are left, and the weights' Pareto k is {shape:.2f}"
-    if shape > _PARETO_LIMITS[1]:
+    if shape > 0.7 or (shape > 0.5 and kept < 0.1):
         raise InputError(
             "the new posterior reaches where the chain has too few rows, so its errors would come "
-            f"out too small: {found}, above {_PARETO_LIMITS[1]}. So {cure}."
+            f"out too small: {found}. So {cure}."
         )
-    if ess < _ESS_LIMITS[1]:
+    if ess < 100:
         raise InputError(f"too few rows carry the new posterior: {found}. Run longer, or {cure}.")
-    if shape > _PARETO_LIMITS[0] or ess < _ESS_LIMITS[0]:
+    if shape > 0.4 or ess < 1000:
         return [f"the new errors are uncertain: {found}. For a final result, {cure}."]
     return []
 

@@ -123,6 +123,9 @@ def test_plan():
     assert result["hartlap"]["factor"] == pytest.approx(10 / 59)
     assert result["hartlap"]["coverage68"] == pytest.approx(0.402, abs=5e-4)
     assert result["matched"]["width_ratio"] == pytest.approx(2.20, abs=0.01)
+    real = report("plan", "--n-bins", 48, "--n-params", 0.7, "--n-sims", 60)["corrections"]
+    assert real["matched"]["exponent"] == pytest.approx(12.4)
+    assert real["matched"]["coverage68"] == pytest.approx(0.6827, abs=1e-4)
     assert "hartlap needs n >= 51" in said("plan", "--n-bins", 48, "--n-params", 2, "--n-sims", 50)
 
 
@@ -159,6 +162,12 @@ def test_light_uses_load_neither_cobaya_nor_matplotlib(code):
         ("compare run.yaml --params c", "unknown parameter 'c'"),
         ("compress run.yaml --fiducial a=99", "outside the priors"),
         ("compress run.yaml --output run.yaml", "is a file"),
+        ("coverage run.yaml --truth a=99", "--truth a = 99 is outside the priors"),
+        ("coverage run.yaml --truth a", "--truth takes NAME=VALUE"),
+        ("calibrate negative.yaml", "n_params must be a number, 0 or more; got -1"),
+        ("calibrate short.yaml", "extra_covariance: it covers 3 bins, and the data have 12"),
+        ("check indefinite.yaml", "extra_covariance: it is not positive semi-definite"),
+        ("plan --n-bins 2 --n-params=-0.5", "n_params must be a number, 0 or more"),
         ("simulate --model cubic", "line, power_law"),
         ("plan --n-bins 2 --n-params 3", "cannot constrain"),
     ],
@@ -166,6 +175,9 @@ def test_light_uses_load_neither_cobaya_nor_matplotlib(code):
 def test_a_mistake_gives_one_message_and_writes_nothing(line, words, message):
     line.write()
     line.write("nan.yaml", data=line.data * np.nan)
+    line.write("negative.yaml", n_params=-1)
+    line.write("short.yaml", extra_covariance=[1, 2, 3])
+    line.write("indefinite.yaml", extra_covariance=line.s - 0.05 * np.eye(12))
     Path("broken.yaml").write_text("likelihood: [\n")
     Path("empty.yaml").write_text("")
     Path("other.yaml").write_text("likelihood: {one: }\n")

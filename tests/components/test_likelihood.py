@@ -309,6 +309,51 @@ def test_refused_at_set_up(line, message):
         line.model(**REFUSALS[message](line))
 
 
+NORMAL = {"prior": {"dist": "norm", "loc": 1, "scale": 0.1}}
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "cause"),
+    [
+        ({"params": {"a": WIDE, "b": NORMAL}}, {}, "b also answer to priors"),
+        ({"prior": {"bbn": "lambda b: -b**2"}}, {}, "b also answer to the prior bbn"),
+        ({"likelihood": {"cmb": "lambda a: -a**2"}}, {}, "a also answer to cmb"),
+        ({}, {"marginalise": {"c": {"template": [1] * 12, "prior": [0, 1]}}}, "c also answer"),
+        ({}, {}, None),
+        (
+            {"likelihood": {"cmb": "lambda u: -u**2", "one": None}, "params": {"u": NORMAL}},
+            {},
+            None,
+        ),
+        ({"params": {"b": NORMAL}}, {"n_params": 1.2}, None),
+        ({"params": {"b": NORMAL}}, {"correction": "hartlap"}, None),
+        (
+            {"params": {"b": NORMAL}},
+            {"simulations": None, "covariance": np.eye(12), "n_sims": 999},
+            None,
+        ),
+    ],
+)
+def test_a_counted_k_that_may_mislead_is_announced_with_no_call(
+    line, caplog, changes, options, cause
+):
+    info = line.info(**{"model": lambda x, a, b: 1 / 0, "correction": "matched"} | options)
+    cobaya.get_model(info | {key: info.get(key, {}) | block for key, block in changes.items()})
+    warnings = [text for text in caplog.messages if "`hartlap-like calibrate`" in text]
+    assert [cause in text for text in warnings] == [True] * bool(cause)
+
+
+def test_an_extra_covariance_is_cut_and_projected_but_not_scaled(line, rng):
+    weights, extra = rng.normal(size=(10, 4)), 0.3 * line.sigma[::-1, ::-1] + np.diag(line.x) / 50
+    residual = (line.data - 2 * line.x - 1)[2:] @ weights
+    total = weights.T @ (4 * line.s * 39 / 34 + extra)[2:, 2:] @ weights
+    extra[0] = np.nan
+    np.savetxt("extra.txt", extra)
+    options = {"projection": weights, "bin_range": [2, 12], "covariance_scale": 4}
+    expected = -residual @ np.linalg.solve(total, residual) / 2
+    assert log_like(line.model(extra_covariance="extra.txt", **options)) == pytest.approx(expected)
+
+
 def test_a_wild_value_is_pointed_out(line, caplog):
     line.model()
     assert "sigma from the others" not in caplog.text

@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import subprocess
@@ -7,7 +8,7 @@ import cobaya
 import numpy as np
 import pytest
 
-from helpers import BIN, EMCEE, chain_bytes
+from helpers import BIN, EMCEE, chain_bytes, report
 
 MPIRUN = shutil.which("mpirun", path=BIN)
 pytestmark = pytest.mark.skipif(not MPIRUN, reason="the mpich package is not installed")
@@ -35,10 +36,10 @@ fails_on_0, fails_on_1 = fails_on(0), fails_on(1)
 """
 
 
-def mpirun(ranks, config, *flags):
+def mpirun(ranks, *words, program="cobaya-run"):
     Path("models.py").write_text(MODELS)
     environment = {k: v for k, v in os.environ.items() if k != "COBAYA_NOMPI"}
-    words = [MPIRUN, "-n", str(ranks), BIN / "cobaya-run", config, *flags]
+    words = [MPIRUN, "-n", str(ranks), BIN / program, *words]
     # The time limit only turns a hang into a failure.
     return subprocess.run(words, env=environment, capture_output=True, text=True, timeout=200)
 
@@ -65,6 +66,15 @@ def test_an_error_on_one_rank_ends_the_job(line, rank):
     assert result.returncode != 0
     assert "a bug on one rank" in result.stdout + result.stderr
     assert "Aborting MPI" not in result.stdout
+
+
+def test_ranks_and_jobs_share_the_trials_of_coverage_and_change_no_number(line):
+    Path("models.py").write_text(MODELS)
+    params = {"a": {"prior": [-9, 9]}, "b": {"prior": {"dist": "norm", "loc": 1, "scale": 0.1}}}
+    config = line.write(params=params, model="models:straight")
+    words = "coverage", config, "--trials", "70", "--output", "out", "--force"
+    shared = json.loads(mpirun(2, *words, "--json", program="hartlap-like").stdout)
+    assert shared == report(*words) == report(*words, "--jobs", 3)
 
 
 def test_the_documented_example_equals_a_serial_run(examples):

@@ -58,6 +58,16 @@ def test_both_paths_give_the_exact_posterior(line, caplog, extra, options, path)
     assert len(sampler.products()["sample"]) == len(cobaya.load_samples("c/run", combined=True))
 
 
+def test_an_extra_covariance_on_the_batched_path_and_through_a_resume(line, caplog):
+    caplog.set_level(logging.INFO)
+    info = line.info(extra_covariance=(line.x / 20).tolist())
+    run(info, max_steps=60)
+    sample = run(info, flags={"resume": True}, max_steps=10_000).samples()
+    assert "batched path" in caplog.text
+    best, covariance = line.solution(line.s / line.hartlap + np.diag(line.x / 20))
+    assert_moments(sample[["a", "b"]], best, np.sqrt(np.diag(covariance)), 2000)
+
+
 def test_batches_that_disagree_are_not_used(line, caplog, monkeypatch):
     caplog.set_level(logging.INFO)
     right = Predictor.many

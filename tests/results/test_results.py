@@ -21,6 +21,7 @@ CALLS = {
         {"trials": 20, "corrections": "matched"},
     ),
     "compress": ("run.yaml --fiducial a=2", {"fiducial": {"a": 2}}),
+    "calibrate": ("run.yaml", {}),
     "compare": ("run.yaml --corrections none", {"corrections": ["none"]}),
     "plan": ("--n-bins 9 --n-params 2", {"n_bins": 9, "n_params": 2}),
 }
@@ -39,7 +40,7 @@ def test_a_function_and_its_command(name, line, capsys):
     assert logging.root.handlers == handlers
     assert "<table>" in result._repr_html_()
     assert json.loads(json.dumps(result.as_dict())) == result.as_dict()
-    assert name in ("plan", "compress") or isinstance(result.figure(), Figure)
+    assert name in ("plan", "compress", "calibrate") or isinstance(result.figure(), Figure)
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.n_sims = 3
 

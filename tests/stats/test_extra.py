@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, linalg, special, stats
 
 from hartlap_like import Covariance, InputError, LogLikelihood
 from hartlap_like.stats.corrections import CORRECTIONS, Counts
@@ -141,6 +141,16 @@ def test_a_matrix_of_low_rank_survives_rounding(rng):
 def test_refusals(extra, message):
     with pytest.raises(InputError, match=f"extra_covariance: .*{message}"):
         LogLikelihood([0, 0], Covariance.from_matrix(np.eye(2), n_sims=9), extra_covariance=extra)
+
+
+@pytest.mark.parametrize("size", [0.02, 0.5])
+def test_goodness_of_fit_is_uniform_between_them(size, rng):
+    p_values = []
+    for _ in range(1000):
+        variances, basis = linalg.eigh(size * np.eye(24), np.cov(rng.normal(size=(24, 30))))
+        residual = rng.normal(size=24) * np.sqrt(1 + size)
+        p_values.append(goodness_with_extra((residual @ basis) ** 2, variances, 30))
+    assert stats.kstest(p_values, "uniform").pvalue > 1e-3
 
 
 def test_goodness_of_fit_is_exact_in_both_limits(rng):

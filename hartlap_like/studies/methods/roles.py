@@ -119,7 +119,8 @@ def member_of(name: str, role: Role, rows: list[str], peak: Peak) -> Member:
     """The likelihood as the trials draw it."""
     experiment, pipeline, bins = role.experiment, role.pipeline, peak.analysis.bins[name]
     dataset = experiment.dataset
-    covariance = worlds.true_covariance(dataset, from_mocks=role.from_mocks)
+    k = peak.n_params.get(name, len(experiment.fitted))
+    covariance = dataset.covariance if role.from_mocks else worlds.true_covariance(dataset, k)
     if role.from_mocks:
         universe, known_mean = worlds.mock_universe(dataset, worlds.misfit_of(dataset, peak, bins))
     else:
@@ -136,7 +137,7 @@ def member_of(name: str, role: Role, rows: list[str], peak: Peak) -> Member:
         known=worlds.known_metric(dataset, covariance),
         pipeline=pipeline and replace(pipeline, known_mean=known_mean),
         forms=forms,
-        k=peak.n_params.get(name, len(experiment.fitted)),
+        k=k,
     )
 
 

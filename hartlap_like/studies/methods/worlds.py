@@ -10,6 +10,7 @@ from ...experiment.fitting import Fit, Fitter
 from ...experiment.peak import Peak
 from ...inputs.dataset import Dataset
 from ...stats.covariance import Covariance
+from ...stats.effective import typical_weight, with_extra_modes
 from ...stats.noise import Metric, Noise
 from .universes import GaussianUniverse, MockUniverse, Universe
 from .warping import informative
@@ -43,16 +44,18 @@ def mock_mean(dataset: Dataset) -> Array:
     return dataset.reduction.project(dataset.simulations.mean(axis=0))
 
 
-def true_covariance(dataset: Dataset, *, from_mocks: bool) -> Covariance:
-    """That of the pool of mocks, or else the best guess at the one behind S.
+def true_covariance(dataset: Dataset, n_params: float) -> Covariance:
+    """The best guess at the covariance behind S, for a fit with this effective `n_params`.
 
-    S⁻¹ overstates what data know, so S is scaled up. The trials' covariances then know as much as
-    S does, and priors and nonlinearity weigh as they do in the real analysis.
+    S understates the errors of a fit by a known factor, and is scaled up by that. The trials'
+    covariances then claim as much as S does, so that priors and nonlinearity weigh as they do in
+    the real analysis.
     """
-    covariance, n = dataset.covariance, dataset.n_effective
-    if n is None or from_mocks:
+    covariance, n, p = dataset.covariance, dataset.n_effective, dataset.reduction.n_out
+    if n is None:
         return covariance
-    return covariance.scaled((n - 1) / max(n - covariance.n_bins - 1, 1))
+    k = with_extra_modes(n_params, n, p, dataset.noise.variances)
+    return covariance.scaled(typical_weight(n, p, k) ** -0.5)
 
 
 def known_metric(dataset: Dataset, covariance: Covariance) -> Metric:
