@@ -145,7 +145,7 @@ def analyses(seed: int) -> Iterator[tuple[str, dict, int | None]]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.honesty")
     parser.add_argument("--only", default="", help="rows whose description has these words")
-    for flag, default in (("--trials", 10_000), ("--seed", 1), ("--jobs", 2)):
+    for flag, default in (("--trials", 5000), ("--seed", 1), ("--jobs", 2)):
         parser.add_argument(flag, type=int, default=default)
     args = parser.parse_args()
     logging.disable(logging.WARNING)

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,7 @@ from getdist.yaml_tools import yaml_load_file  # which imports none of the run's
 from ..arrays import Array
 from ..errors import InputError, is_number, one_of
 from ..stats.forecast import ONE_SIGMA
+from .describing import column_names, samples_for
 
 _MCMC_BURN_IN = 0.3
 _FEWEST_ROWS = 50  # for getdist's densities
@@ -57,7 +59,7 @@ class ChainFiles:
             )
         with open(files[0], encoding="utf-8") as file:
             header = file.readline()
-        columns = header[1:].split() if header.startswith("#") else []
+        columns = _columns(header, prefix) if header.startswith("#") else []
         return cls(root, prefix, columns, tables, burn_in)
 
     def samples(self, tables: list[Array], burn_in: float = 0) -> Any:
@@ -67,7 +69,7 @@ class ChainFiles:
         """
         getdist.chains.print_load_details = False
         try:
-            samples = getdist.MCSamples(self.prefix, settings={"ignore_rows": burn_in})
+            samples = described(self.prefix, burn_in)
             weights, minus_log_posts = ([table[:, i] for table in tables] for i in (0, 1))
             return samples.readChains([table[:, 2:] for table in tables], weights, minus_log_posts)
         except (OSError, ValueError, AttributeError, getdist.chains.WeightedSampleError) as error:
@@ -78,7 +80,7 @@ class ChainFiles:
 
     def widths(self, names: list[str]) -> Array:
         """Of the parameters' priors; infinite if a bound is missing."""
-        ranges = getdist.MCSamples(self.prefix).ranges
+        ranges = described(self.prefix).ranges
         ends = np.array([(ranges.getLower(name), ranges.getUpper(name)) for name in names], float)
         return np.nan_to_num(ends[:, 1] - ends[:, 0], nan=np.inf)
 
@@ -224,6 +226,22 @@ def read_rows(file: str) -> Array:
             return np.loadtxt(io.BytesIO(text[: text.rfind(b"\n") + 1]), ndmin=2, encoding="utf-8")
     except ValueError as error:
         raise InputError(f"no chain can be read from {file} ({error}). Restore it.") from None
+
+
+def described(prefix: str, burn_in: float = 0) -> Any:
+    """getdist's samples, with a run's names and ranges but no rows yet."""
+    settings, path = {"ignore_rows": burn_in}, updated_input(prefix)
+    if path is None or os.path.exists(f"{prefix}.paramnames"):
+        return getdist.MCSamples(prefix, settings=settings)
+    return samples_for(yaml_load_file(str(path)), settings)
+
+
+def _columns(header: str, prefix: str) -> list[str]:
+    """The header's names, of which those of likelihoods and priors may hold spaces."""
+    path, header = updated_input(prefix), header[1:]
+    names = column_names(yaml_load_file(str(path))) if path else []
+    spaced = sorted((re.escape(name) for name in names if " " in name), key=len, reverse=True)
+    return re.findall("|".join([*(rf"{name}(?!\S)" for name in spaced), r"\S+"]), header)
 
 
 def _holds_burn_in(prefix: str) -> bool:

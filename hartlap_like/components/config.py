@@ -17,9 +17,12 @@ from cobaya.yaml import InputImportError, InputSyntaxError, yaml_load
 from ..errors import InputError, listing, one_of
 from ..experiment.analysis import Analysis
 from ..experiment.experiment import Experiment
-from .likelihood import HartlapLikelihood, experiment_of
+from ..experiment.options import Settings
+from .likelihood import HartlapLikelihood, experiment_of, has_own_logp, reload_simulations
 from .outsiders import outsiders_of
 from .reporting import ADVICE
+
+log = logging.getLogger("hartlap_like")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +82,13 @@ class Config:
 
     def experiment(self, name: str) -> Experiment:
         """The experiment of a `HartlapLikelihood`, with the input's priors and theories."""
-        experiment = experiment_of(self.model.likelihood[name])
+        experiment = experiment_of(like := self.model.likelihood[name])
+        if has_own_logp(like):
+            log.warning(
+                "%s has a logp or calculate of its own, which this study cannot see: it takes the "
+                "plain ln L. Move any penalty to the `prior` block, where it counts.",
+                name,
+            )
         chosen = self._names_correction(name)
         return experiment.but(settings=replace(experiment.settings, chosen=chosen))
 
@@ -100,20 +109,13 @@ class Config:
 
     @cached_property
     def model(self) -> Any:
-        """Cobaya's model, in which our likelihoods need not have an inverse covariance.
-
-        It is their constructor that insists on one, and that lets go of the simulations. So they
-        are constructed in Cobaya's own two steps: first the options, and then `initialize`.
-        """
+        """Cobaya's model, in which our likelihoods need not have an inverse covariance."""
         info = deepcopy_where_possible(self.updated)
         shared = {key: info.get(key) for key in ("packages_path", "timing")}
         for name in self.names_of(HartlapLikelihood):
             options = info["likelihood"][name]
             if isinstance(options.get("external", type), type):
-                kind = self.class_of(name)
-                like = kind(options, name=name, standalone=False, initialize=False, **shared)
-                like.initialize()
-                experiment_of(like)
+                like = _with_simulations(self.class_of(name), options, name=name, **shared)
                 info["likelihood"][name] = {"external": like}
         level = ADVICE.level
         ADVICE.setLevel(logging.ERROR)
@@ -127,11 +129,31 @@ class Config:
         """Whether the input or a user's class chose the correction, if only the default one."""
         given = self.info["likelihood"][name]
         classes = [c for c in self.class_of(name).__mro__ if issubclass(c, HartlapLikelihood)]
-        return (isinstance(given, Mapping) and "correction" in given) or any(
-            "correction" in (yaml_load(c.get_defaults(return_yaml=True)) or {})
-            for c in classes
-            if c is not HartlapLikelihood
+        in_code = self.model.likelihood[name].correction != Settings.correction
+        return (
+            in_code
+            or (isinstance(given, Mapping) and "correction" in given)
+            or any(
+                "correction" in (yaml_load(c.get_defaults(return_yaml=True)) or {})
+                for c in classes
+                if c is not HartlapLikelihood
+            )
         )
+
+
+def _with_simulations(kind: type, options: dict[str, Any], **keywords: Any) -> HartlapLikelihood:
+    """A likelihood that still has its simulations.
+
+    It is the constructor that insists on an inverse, and that lets go of them. So it is built in
+    Cobaya's own two steps, the options and then `initialize`, unless a subclass has its own.
+    """
+    if next(c for c in kind.__mro__ if "__init__" in vars(c)) is HartlapLikelihood:
+        like = kind(options, standalone=False, initialize=False, **keywords)
+        like.initialize()
+    else:
+        reload_simulations(like := kind(options, standalone=False, **keywords))
+    experiment_of(like)
+    return like
 
 
 def _yaml_file(name: str) -> Path:

@@ -17,9 +17,9 @@ from ..experiment.options import Settings
 from ..experiment.priors import Priors
 from ..stats.corrections import applied_form, corrected_form, correction_named, count_k
 from ..stats.forms import Form
-from . import record, wrapped_object
+from . import record, wiring, wrapped_object
 from .dependence import StoredChi2, other_terms, sampled_parameters_of
-from .internals import note_in_updated_input, set_current_state
+from .internals import note_in_updated_input, set_current_state, suppliers_of
 from .likelihood import HartlapLikelihood
 from .reporting import advise_calibration, announce, announce_k, as_logged_errors
 
@@ -113,6 +113,7 @@ class CorrectedLikelihood(Likelihood):
         if repeated:
             return
         with as_logged_errors(self.log):
+            wiring.require_own_modules([self._wrapped, *suppliers_of(self, model)])
             fitted = sampled_parameters_of(self, model, needed=self._settings.counts_k)
             self._k = k = count_k(self.n_params, fitted, self._p)
             _ = self._perfect_fit

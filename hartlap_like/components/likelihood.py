@@ -18,7 +18,7 @@ from ..experiment.parameters import Parameters
 from ..inputs.loading import OPTIONS, Loader
 from . import record, wiring
 from .dependence import StoredChi2, other_terms, sampled_parameters_of
-from .internals import note_in_updated_input
+from .internals import note_in_updated_input, suppliers_of
 from .parameters import ModelParameters
 from .reporting import advise_calibration, announce, announce_k, as_logged_errors
 
@@ -85,8 +85,8 @@ class HartlapLikelihood(Likelihood):
         self._own_logp = self._overrides("logp")
         self._stored_chi2: StoredChi2 | None = None
         with as_logged_errors(self.log):
-            settings = Settings(self.correction, self.region_dims, self.n_params, self.normalised)
-            loader = Loader({name: getattr(self, name, None) for name in OPTIONS})
+            settings = self._settings()
+            loader = self._loader = Loader({name: getattr(self, name, None) for name in OPTIONS})
             dataset = loader.dataset()
             self.x = dataset.x
             if _theory_product(self.model) or self.model is None:
@@ -118,16 +118,20 @@ class HartlapLikelihood(Likelihood):
         if repeated:
             return
         with as_logged_errors(self.log):
-            wiring.require_own_modules(self, model)
+            wiring.require_own_modules([self, *suppliers_of(self, model)])
             wiring.require_no_hidden_values(self, model, self._defaults(), self.prefix)
             wiring.check_withheld_parameters(self, model, self.prefix)
-            names = sampled_parameters_of(self, model, needed=self._experiment.settings.counts_k)
+            loaded = _loaded(self)
+            names = sampled_parameters_of(self, model, needed=loaded.settings.counts_k)
             parameters = ModelParameters.reaching(self, model, names, self.prefix)
-            experiment = self._experiment = self._experiment.but(parameters=parameters)
+            experiment = self._experiment = loaded.but(parameters=parameters)
             experiment.require_separate_names(model.parameterization.sampled_params())
             self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
             if experiment.has_inverse:  # without one it can still predict, as for `compress`
                 self._announce(experiment, model)
+
+    def _settings(self) -> Settings:
+        return Settings(self.correction, self.region_dims, self.n_params, self.normalised)
 
     def _announce(self, experiment: Experiment, model: Any) -> None:
         n, p, likelihood = experiment.dataset.n_effective, experiment.p, experiment.likelihood
@@ -136,9 +140,7 @@ class HartlapLikelihood(Likelihood):
             self.mpi_info("The modes of extra_covariance make it k = %.4g.", likelihood.k)
         announce(self, self.correction, likelihood.form, n, p, likelihood.k or 0)
         advise_calibration(self, experiment.doubt_about_k(other_terms(self, model)))
-        as_run = record.AsRun.of(
-            experiment, own_logp=self._own_logp or self._overrides("calculate")
-        )
+        as_run = record.AsRun.of(experiment, own_logp=has_own_logp(self))
         note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
 
     def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
@@ -197,9 +199,22 @@ def experiment_of(likelihood: HartlapLikelihood) -> Experiment:
     return experiment
 
 
+def has_own_logp(likelihood: HartlapLikelihood) -> bool:
+    """Whether a subclass may return another ln L than its experiment's."""
+    return likelihood._overrides("logp") or likelihood._overrides("calculate")
+
+
+def reload_simulations(likelihood: HartlapLikelihood) -> None:
+    """Read again what the constructor let go of."""
+    likelihood._experiment = _loaded(likelihood).but(dataset=likelihood._loader.dataset())
+
+
 def _loaded(likelihood: HartlapLikelihood) -> Experiment:
+    """With the settings as they are now, since a subclass may change them after loading."""
     if not hasattr(likelihood, "_experiment"):
         raise InputError("No data are loaded: call super().initialize() in yours.")
+    if (settings := likelihood._settings()) != likelihood._experiment.settings:
+        likelihood._experiment = likelihood._experiment.but(settings=settings)
     return likelihood._experiment
 
 

@@ -26,7 +26,11 @@ def outsiders_of(model: Any) -> dict[str, Outsider]:
             )
             wrapped = isinstance(like, CorrectedLikelihood)
             counts = (int(like.n_sims), int(like.n_bins)) if wrapped else None
-            settings = Settings(like.correction, like.region_dims) if wrapped else Settings()
+            settings = (
+                Settings(like.correction, like.region_dims, like.n_params)
+                if wrapped
+                else Settings()
+            )
             found[name] = Outsider(
                 parameters, partial(_of_likelihood, parameters), counts, settings
             )

@@ -13,7 +13,7 @@ from scipy import stats
 from ..arrays import Array
 from ..errors import InputError
 from ..experiment.parameters import Parameters, Result
-from ..experiment.priors import centre_and_spread
+from ..experiment.priors import centre_and_spread, centre_within
 from .internals import compute, suppliers_of
 
 
@@ -71,7 +71,7 @@ class ModelParameters(Parameters):
 
     @cached_property
     def _centre(self) -> dict[str, float]:
-        centres = (centre_and_spread(d)[0] for d in reference_distributions(self.model))
+        centres = map(centre_within, reference_distributions(self.model), self.model.prior.pdf)
         return dict(zip(self.model.parameterization.sampled_params(), centres, strict=True))
 
     def _everything(self, point: Array) -> dict[str, float]:

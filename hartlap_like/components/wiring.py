@@ -76,9 +76,9 @@ def check_withheld_parameters(component: Any, model: Any, prefix: str) -> None:
             )
 
 
-def require_own_modules(component: Any, model: Any) -> None:
+def require_own_modules(components: Iterable[Any]) -> None:
     """Refuse a class that Cobaya took from another folder's module of the same name."""
-    for each in (component, *suppliers_of(component, model)):
+    for each in components:
         folder, name = getattr(each, "python_path", None), type(each).__module__.partition(".")[0]
         meant = file_of(name, [Path(folder).resolve()]) if folder else None
         loaded = Path(getattr(sys.modules.get(name), "__file__", None) or "")

@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, Indices
+from ..stats.corrections import corrected_form, count_k
+from ..stats.forms import Form
 from .experiment import Experiment
 from .options import Settings
 from .parameters import Parameters
@@ -28,6 +30,13 @@ class Outsider:
     cost: Callable[[Array], float]
     counts: tuple[int, int] | None = None
     settings: Settings = field(default_factory=Settings)
+
+    def form(self) -> Form:
+        """The correction of a wrapped likelihood."""
+        assert self.counts is not None
+        settings = self.settings
+        k = count_k(settings.n_params, self.parameters.names, self.counts[1])
+        return corrected_form(settings.correction, *self.counts, k, settings.region_dims)
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,7 +31,8 @@ def counted_k_doubt(
     if abs(claimed - worst) < _NOTICEABLE:
         return None
     return (
-        f"k = {k} was counted, but {listing(pinned, 6)} also answer to {listing(sharing, 6)}. What "
-        f"those pin down must not count in k, or the 68.3% intervals of '{settings.correction}' "
-        f"may hold the truth only {worst:.1%} of the time. Set n_params to the effective k:"
+        f"k = {k} was counted, but {listing(sharing, 6)} may also constrain {listing(pinned, 6)}. "
+        "What is pinned down must not count in k, or the 68.3% intervals of "
+        f"'{settings.correction}' may hold the truth only {worst:.1%} of the time. Set n_params to "
+        "the effective k:"
     )

@@ -1,7 +1,7 @@
 """The gradient and curvature of terms that give only their value, by finite differences."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,8 +31,12 @@ class Quadratic:
         return (np.sqrt(values.clip(0))[:, None] * vectors * scale)[values > 0]
 
     def pull(self, weight: float) -> Pull:
-        """A sum of squares with this gradient. A negative curvature counts as positive."""
-        values, vectors, scale = self._modes()
+        """A sum of squares with this gradient.
+
+        A negative curvature counts as positive, and a straight slope gets a trace of one.
+        """
+        trace = 1e-6 * self.gradient**2 * (np.diagonal(self.curvature) == 0)
+        values, vectors, scale = replace(self, curvature=self.curvature + np.diag(trace))._modes()
         roots = np.sqrt(np.abs(values))
         rows = roots[:, None] * vectors * scale
         target = rows @ self.point - vectors @ (self.gradient / scale) / (2 * roots)
@@ -61,7 +65,8 @@ class Expander:
     ) -> None:
         self._costs, self._places, self._priors, self._on_calls = costs, places, priors, on_calls
         self._kept: list[dict[bytes, float]] = [{} for _ in costs]
-        self._largest_steps = 0.3 / np.sqrt(np.maximum(priors.as_gaussians[1], 1e-12))
+        precision = priors.as_gaussians[1]
+        self._largest_steps = 0.3 / np.sqrt(np.where(precision > 0, precision, 1e-12))
         self._steps = 0.03 * self._largest_steps
 
     def values(self, point: Array) -> Array:
@@ -105,7 +110,8 @@ class Expander:
 
     def _find_step(self, point: Array, index: int) -> None:
         priors, largest = self._priors, self._largest_steps[index]
-        for _ in range(6):
+        smallest = 0.0
+        for _ in range(8):
             step, move, inside = self._steps[index], np.zeros_like(point), point.copy()
             move[index] = step
             inside[index] = np.clip(
@@ -119,4 +125,7 @@ class Expander:
                 best = min(step * np.sqrt(_SECOND_DIFFERENCE / max(bend, 1e-7)), largest)
             if 1 / 4 < best / step < 4:
                 break
+            smallest, largest = (step, largest) if best > step else (smallest, min(step, largest))
+            if smallest and not smallest < best < largest:  # as beside a kink
+                best = np.sqrt(smallest * largest)
             self._steps[index] = best

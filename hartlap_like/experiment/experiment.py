@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..arrays import Array, real_array
+from ..arrays import Array
 from ..errors import InputError, listing, one_of
 from ..inputs.dataset import Dataset
 from ..inputs.loading import OPTIONS, Loader
@@ -20,7 +20,7 @@ from ..stats.likelihood import LogLikelihood
 from .counting import counted_k_doubt
 from .models import Model, named_arguments, users_function
 from .options import Nuisance, Settings, build_model, function_named, read_nuisances
-from .parameters import Parameters
+from .parameters import Parameters, as_points
 from .predictor import Predictor, at_point
 from .priors import Priors, starting_points
 from .problem import Problem
@@ -115,17 +115,17 @@ class Experiment:
         Give the parameters by name, as a dictionary, or as a vector in the order of `params`.
         Arrays of values, or a table with one point a row, give an array.
         """
-        points, single = self._points(point, params)
+        points, shape = as_points(self.params, point, params)
         values = self.evaluate_many(points)[0]
-        return float(values[0]) if single else values
+        return values.reshape(shape) if shape else float(values[0])
 
     def log_posterior(self, point: Any = None, /, **params: Any) -> Any:
         """`log_like` plus ln of the priors. Outside them it is −inf, with no call of the model."""
-        points, single = self._points(point, params)
+        points, shape = as_points(self.params, point, params)
         values, inside = np.full(len(points), -np.inf), self.priors.contain(points)
         if len(points := points[inside]):
             values[inside] = self.priors.log_density(points) + self.evaluate_many(points)[0]
-        return float(values[0]) if single else values
+        return values.reshape(shape) if shape else float(values[0])
 
     # All below serves the rest of the package.
 
@@ -268,23 +268,6 @@ class Experiment:
             slow=parameters.slow,
             why_zero=parameters.why_zero,
         )
-
-    def _points(self, point: Any, params: dict[str, Any]) -> tuple[Array, bool]:
-        """Rows of the free parameters, and whether the caller gave one point."""
-        names = self.params
-        if point is None or isinstance(point, Mapping):
-            given = {**(point or {}), **params}
-            if set(given) != set(names):
-                raise InputError(
-                    f"give the parameters {listing(names)}; got {listing(given) or 'none'}."
-                )
-            point = np.transpose(np.broadcast_arrays(*(given[name] for name in names)))
-        elif params:
-            raise InputError("give the parameters by name or as a vector, not both.")
-        points = real_array("the point", point)
-        if points.ndim > 2 or np.atleast_1d(points).shape[-1] != len(names):
-            raise InputError(f"a point holds {listing(names)}; got shape {points.shape}.")
-        return np.atleast_2d(points), points.ndim < 2
 
 
 def _with_or_without_x(function: Any, x: Array | None, priors: Any, prefix: str) -> Model:

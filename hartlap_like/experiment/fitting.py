@@ -87,19 +87,29 @@ class Fitter:
 
     def derivatives(self, point: Array, *, central: bool = False, slack: float = 2) -> Array:
         """One row a parameter, with each step within the factor `slack` of its best size."""
-        for _ in range(5):
-            rows, steps = self._differences(point, self._steps)
-            response = np.linalg.norm(rows / self._noise, axis=1) * self._steps
-            best = self._steps * _RESPONSE / np.maximum(response, 1e-5)
-            best = np.minimum(best, self._largest_steps)
-            off = np.abs(np.log(best / self._steps)) > np.log(slack)
+        first, largest = self._steps, self._largest_steps
+        rows, steps = self._differences(point, first)
+        if not np.isfinite(rows).all():
+            raise self._no_prediction(point)
+        for _ in range(6):
+            sizes = np.abs(steps)
+            with np.errstate(over="ignore"):
+                response = np.linalg.norm(rows / self._noise, axis=1) * sizes
+            best = np.minimum(sizes * _RESPONSE / response.clip(1e-5, 1e8), largest)
+            off = np.abs(np.log(best / sizes)) > np.log(slack)
             if not off.any():
                 break
-            self._steps = np.where(off, best, self._steps)
+            new_rows, new_steps = self._differences(point, np.where(off, best, sizes))
+            good = np.all(np.isfinite(new_rows), axis=1)
+            rows, steps = np.where(good[:, None], new_rows, rows), np.where(good, new_steps, steps)
+            largest = np.where(good, largest, np.maximum(best / 100, sizes))
+        # A parameter with no effect here, as b in a e^b at a = 0, may have one at the next point.
+        self._steps = np.where(rows.any(axis=1), np.abs(steps), first)
         if not central:
             return rows
         # Beside a prior's edge, or a region where the model fails, this repeats the first side.
-        return (rows + self._differences(point, -steps)[0]) / 2
+        other = self._differences(point, -steps)[0]
+        return np.where(np.isfinite(other), (rows + other) / 2, rows)
 
     def at_edge(self, point: Array) -> Array:
         """For each parameter: +1 at its prior's lower edge, −1 at the upper, and else 0."""
@@ -190,17 +200,19 @@ class Fitter:
     def _differences(self, point: Array, steps: Array) -> tuple[Array, Array]:
         """One-sided derivatives, and their steps: turned round where the model has no value."""
         priors, centre = self.problem.priors, self.predict(point[None])[0]
-        if np.isfinite(centre).all():
-            steps = np.where(priors.contain(point + np.diag(steps)), steps, -steps)
-            for _ in range(2):
-                moved = np.clip(point + np.diag(steps), priors.low, priors.high)
-                with np.errstate(invalid="ignore", divide="ignore"):
-                    rows = (self.predict(moved) - centre) / (np.diagonal(moved) - point)[:, None]
-                if (finite := np.isfinite(rows).all(axis=1)).all():
-                    return rows, steps
-                steps = np.where(finite, steps, -steps)
+        if not np.isfinite(centre).all():
+            raise self._no_prediction(point)
+        steps = np.where(priors.contain(point + np.diag(steps)), steps, -steps)
+        for _ in range(2):
+            moved = np.clip(point + np.diag(steps), priors.low, priors.high)
+            with np.errstate(all="ignore"):
+                rows = (self.predict(moved) - centre) / (np.diagonal(moved) - point)[:, None]
+            steps = np.where(np.isfinite(rows).all(axis=1), steps, -steps)
+        return rows, steps
+
+    def _no_prediction(self, point: Array) -> NoPrediction:
         cause = self.problem.why_zero(point[: self.problem.n_own])
-        raise NoPrediction(
+        return NoPrediction(
             f"the model has no prediction at or near {naming(self.problem.named(point))}"
             + (f", since {cause}. Repair that, move" if cause else ". Move")
             + " `ref`, or narrow the priors."

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import stats
 
-from ..arrays import Array
+from ..arrays import Array, real_array
 from ..errors import InputError, is_number, listing
 from .models import Model
 
@@ -53,7 +53,8 @@ class Parameters:
             )
         fixed = {name: float(value) for name, value in priors.items() if is_number(value)}
         free = {name: _distribution(name, p) for name, p in priors.items() if name not in fixed}
-        return cls(list(free), list(free.values()), list(free.values()), fixed, prefix)
+        references = [prior or stats.norm() for prior in free.values()]
+        return cls(list(free), list(free.values()), references, fixed, prefix)
 
     def apply(self, work: Callable[[dict[str, Any]], Result], point: Array) -> Result | None:
         """`work` on the model's arguments at a point; None where the likelihood counts as zero."""
@@ -70,6 +71,25 @@ class Parameters:
     def why_zero(self, point: Array) -> str | None:
         """The error that makes the likelihood zero at a point, if one is hidden."""
         return None
+
+
+def as_points(
+    names: Sequence[str], point: Any, by_name: Mapping[str, Any]
+) -> tuple[Array, tuple[int, ...]]:
+    """A user's points as rows, and the shape in which they came."""
+    if point is None or isinstance(point, Mapping):
+        given = {**(point or {}), **by_name}
+        if set(given) != set(names):
+            raise InputError(
+                f"give the parameters {listing(names)}; got {listing(given) or 'none'}."
+            )
+        point = np.moveaxis(np.array(np.broadcast_arrays(*(given[name] for name in names))), 0, -1)
+    elif by_name:
+        raise InputError("give the parameters by name or as a vector, not both.")
+    points = np.atleast_1d(real_array("the point", point))
+    if points.shape[-1] != len(names):
+        raise InputError(f"a point holds {listing(names)}; got shape {points.shape}.")
+    return points.reshape(math.prod(points.shape[:-1]), len(names)), points.shape[:-1]
 
 
 def _distribution(name: str, prior: Any) -> Any:

@@ -1,20 +1,29 @@
 """The peak of a whole analysis, and what each of its members knows there."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import optimize
 
 from ..arrays import Array
 from ..errors import naming
-from ..stats.effective import Information, effective_n_params, typical_weight, with_extra_modes
+from ..stats.corrections import Counts
+from ..stats.effective import (
+    Information,
+    effective_n_params,
+    honesty,
+    typical_weight,
+    with_extra_modes,
+)
 from ..stats.noise import Metric
 from .analysis import Analysis, Outsider
 from .curvature import Expander, Quadratic
+from .directions import parameter_errors
 from .experiment import Experiment
-from .fitting import Fit, Fitter, NoPrediction
-from .priors import Pull
+from .fitting import TOLERANCE, Fit, Fitter, NoPrediction
+from .priors import Priors, Pull
 
 _MOST_EXPANSIONS = 8
 
@@ -46,7 +55,7 @@ class Peak:
     def exact(self) -> Array:
         """Rows R with RᵀR the precision from the priors and all other likelihoods."""
         analysis = self.analysis
-        rows = [np.diag(np.sqrt(analysis.problem.priors.precision))]
+        rows = [np.diag(np.sqrt(self.priors_near(self.fit.point).precision))]
         rows += [
             experiment.dataset.noise.metric()(self.fit.derivatives[:, analysis.bins[name]]).T
             for name, experiment in analysis.experiments.items()
@@ -69,6 +78,25 @@ class Peak:
             weight = 1 if counts is None else typical_weight(*counts, self.n_params[name])
             rows.append(np.sqrt(weight) * expansion.rows())
         return np.vstack(rows)
+
+    def overstatement(self) -> Array:
+        """For each of those rows, the factor by which its own correction makes it too large."""
+        factors = [np.empty(0)]
+        for name, expansion in self.expansions.items():
+            outsider, share = self.analysis.outsiders[name], 1.0
+            if outsider.counts is not None:
+                share = honesty(outsider.form(), Counts(*outsider.counts, self.n_params[name]))
+            factors.append(np.full(len(expansion.rows()), share**-0.5))
+        return np.concatenate(factors)
+
+    def priors_near(self, point: Array) -> Priors:
+        """The priors, as they look from a point with the errors of this fit."""
+        analysis, priors = self.analysis, self.analysis.problem.priors
+        if not (priors.shaped & ~priors.is_gaussian).any():
+            return priors
+        rows = [joint_metric(analysis)(self.fit.derivatives).T, priors.pull.rows]
+        rows += [expansion.rows() for expansion in self.expansions.values()]
+        return priors.near(point, parameter_errors(np.vstack(rows).T))
 
 
 def find_peak(analysis: Analysis, fitter: Fitter, data: Array) -> Peak:
@@ -98,17 +126,47 @@ def find_peak(analysis: Analysis, fitter: Fitter, data: Array) -> Peak:
         fit = fitter.fit(data, metric, pull, point if attempt else None)
         misses = expand.values(fit.point) - [expansion(fit.point) for expansion in expansions]
         if weights @ np.abs(misses) < 1:
-            break
+            return Peak(analysis, fit, dict(zip(outsiders, expansions, strict=True)))
         # Go back along the step until it gains: past a hard cut, or out of the quadratic's range.
         steps = (point + (fit.point - point) / 2**halvings for halvings in range(10))
         last, point = point, next((p for p in steps if total(p) < total(point)), point)
         fit = fit if np.array_equal(point, fit.point) else fitter.at(point, data, metric)
         if total(last) - total(point) < 1:
             break
-    else:
+    if any(each.parameters.slow for each in outsiders.values()):
         shortfall = "the other likelihoods are far from Gaussian. Set `ref` nearer to the best fit"
         fit = replace(fit, shortfall=shortfall)
+    else:
+        for _ in range(_MOST_EXPANSIONS):
+            point = _searched(fit, data, metric, priors, lambda p: weights @ expand.values(p))
+            if not total(point) < total(fit.point) - TOLERANCE:
+                break
+            fit = fitter.at(point, data, metric)
+        expansions = expand(fit.point)
     return Peak(analysis, fit, dict(zip(outsiders, expansions, strict=True)))
+
+
+def _searched(
+    fit: Fit, data: Array, metric: Metric, priors: Priors, cost: Callable[[Array], float]
+) -> Array:
+    """The best point for the fit's tangent and a cheap cost that may have kinks and walls."""
+    white, residual = metric(fit.derivatives), metric(fit.prediction - data)
+    rows = np.vstack([white.T, np.diag(np.sqrt(priors.precision))])
+    lengths = np.where(rows.any(axis=0), np.linalg.norm(rows, axis=0), 1)
+    _, values, directions = np.linalg.svd(rows / lengths, full_matrices=False)
+    axes = directions / values.clip(1e-3)[:, None] / lengths
+
+    def total(steps: Array) -> float:
+        point = fit.point + steps @ axes
+        if not priors.contain(point[None])[0]:
+            return np.inf
+        misfit = residual + (point - fit.point) @ white
+        return float(misfit @ misfit + priors.pull.chi2(point[None])[0] + cost(point))
+
+    simplex = np.vstack([np.zeros(len(axes)), np.eye(len(axes))])
+    options = {"initial_simplex": simplex, "adaptive": len(axes) > 2, "xatol": 0.01, "fatol": 1e-3}
+    found = optimize.minimize(total, simplex[0], method="Nelder-Mead", options=options)
+    return fit.point + found.x @ axes
 
 
 def joint_metric(analysis: Analysis) -> Metric:

@@ -51,6 +51,25 @@ class Priors:
         centres, spreads = np.reshape([centre_and_spread(d) for d in self.distributions], (-1, 2)).T
         return centres, spreads**-2.0
 
+    def near(self, point: Array, errors: Array) -> "Priors":
+        """The same priors, as they look from where the data, with these errors, put the fit.
+
+        A prior over many decades has most of its mass in a sliver of its range. That says nothing
+        of what it knows where the data are, if they are far from that sliver.
+        """
+        centres, precision = (values.copy() for values in self.as_gaussians)
+        for index, distribution in self._shaped:
+            low, high = distribution.ppf(special.ndtr([-1, 1]))
+            far = not low - 3 * errors[index] < point[index] < high + 3 * errors[index]
+            if far and not self.is_gaussian[index]:
+                reach = min(max(point[index], low), high) - point[index]
+                inward = point[index] + np.copysign(errors[index], reach)  # off any edge
+                if (local := _local_precision(distribution, inward)) < precision[index]:
+                    centres[index], precision[index] = point[index], local
+        seen = Priors(self.distributions)
+        seen.as_gaussians = centres, precision
+        return seen
+
     @property
     def shaped(self) -> Mask:
         """Which priors are not flat."""
@@ -70,8 +89,10 @@ class Priors:
 
     def without_gaussians(self) -> "Priors":
         """All but the `pull`."""
-        pairs = zip(self.distributions, self.is_gaussian, strict=True)
-        return Priors([None if gaussian else prior for prior, gaussian in pairs])
+        gone, (centres, precision) = self.is_gaussian, self.as_gaussians
+        rest = Priors([None if g else d for d, g in zip(self.distributions, gone, strict=True)])
+        rest.as_gaussians = centres * ~gone, precision * ~gone
+        return rest
 
     @property
     def is_gaussian(self) -> Mask:
@@ -105,10 +126,25 @@ def starting_points(references: Sequence[Any], priors: Priors, draws: int) -> Ar
     """
     points = np.tile(priors.as_gaussians[0], (1 + draws, 1))
     rng = np.random.default_rng(0)
-    for column, reference in zip(points.T, references, strict=False):
+    for column, reference, prior in zip(points.T, references, priors.distributions, strict=False):
         if reference is not None:
-            column[:] = [centre_and_spread(reference)[0], *reference.rvs(draws, random_state=rng)]
-    inside = priors.contain(points)
-    if not inside[0]:
-        raise InputError("the centre of a `ref` lies outside its prior. Move it inside.")
-    return points[inside]
+            column[:] = [centre_within(reference, prior), *reference.rvs(draws, random_state=rng)]
+    return points[priors.contain(points)]
+
+
+def centre_within(reference: Any, prior: Any) -> float:
+    """The centre of a reference; if that is outside the prior, the centre of the part inside."""
+    centre = centre_and_spread(reference)[0]
+    low, high = (-np.inf, np.inf) if prior is None else prior.support()
+    if not low <= centre <= high:
+        centre = float(reference.ppf(np.mean(reference.cdf([low, high]))))
+    if not low <= centre <= high:
+        raise InputError("a `ref` lies outside its prior. Move it inside.")
+    return centre
+
+
+def _local_precision(distribution: Any, value: float) -> float:
+    """The squared slope of the map from this distribution's quantiles to a unit Gaussian's."""
+    with np.errstate(all="ignore"):
+        z = special.ndtri_exp(min(distribution.logcdf(value), distribution.logsf(value)))
+        return float(2 * np.pi * np.exp(2 * distribution.logpdf(value) + z**2))

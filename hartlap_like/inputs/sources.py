@@ -141,7 +141,7 @@ class Source:
                 "{file: ..., columns: ..., key: ...}."
             )
         guard(array.shape)
-        return Table.of(array)
+        return Table.of(array.copy())  # the caller may use its own again
 
 
 def memory_guard(shape: tuple[int, ...]) -> None:

@@ -47,6 +47,11 @@ def typical_weight(n: int, p: int, k: float) -> float:
     return (max(n - p + k - 1, 0.5) / (n - 1)) ** 2
 
 
+def honesty(form: Form, counts: Counts) -> float:
+    """The variance that a likelihood alone claims, over the true one."""
+    return float(special.ndtri((1 + coverage(form, counts)) / 2) ** 2)
+
+
 def with_extra_modes(n_params: float, n: int, p: int, variances: Array | None) -> float:
     """k: `n_params`, and the share of an extra covariance's modes that the data fit."""
     if variances is None or n_params > p:
@@ -77,21 +82,17 @@ def coverage_by_parameter(
     The posterior's true scatter then follows as a sandwich of those variances.
     """
 
-    def honesty(i: int, k: float) -> float:
-        """The variance that the likelihood claims, over the true one."""
-        held = coverage(forms[i], Counts(parts[i].n, parts[i].p, k))
-        return float(special.ndtri((1 + held) / 2) ** 2)
-
     def weight(i: int, k: float) -> float:
-        form = forms[i]
+        form, n, p = forms[i], parts[i].n, parts[i].p
         if isinstance(form, Gaussian):
             return form.factor
-        return typical_weight(parts[i].n, parts[i].p, k) / honesty(i, k)
+        return typical_weight(n, p, k) / honesty(form, Counts(n, p, k))
 
     ks, weights = _settled(parts, exact, weight)
     excess = [
-        np.broadcast_to(1 + (1 / honesty(i, k) - 1) * _own_share(c, part), len(part.rows))
-        for i, (part, k, c) in enumerate(zip(parts, ks, weights, strict=True))
+        np.ones(len(part.rows))
+        + (1 / honesty(form, Counts(part.n, part.p, k)) - 1) * _own_share(c, part)
+        for part, form, k, c in zip(parts, forms, ks, weights, strict=True)
     ]
     left, values, right = _decomposed(parts, weights, exact)
     response = (left / values @ right) ** 2  # of each parameter to each datum

@@ -12,6 +12,7 @@ from scipy import special
 from ..arrays import Array
 
 _SAMPLE = 2000  # values that tell the format
+_CORNER = 40  # rows that tell whether a matrix repeats its elements
 _MOST_DIGITS = 12  # more leave no trace beside the rounding of the factorisation
 
 
@@ -20,7 +21,12 @@ def matrix_resolution(matrix: Array) -> Array:
 
     Errors within half a step move a variance by 0.4 steps rms at most, so this is six times that.
     """
-    return 2.5 * _steps(np.diagonal(matrix), _sample(matrix))
+    corner = matrix[:_CORNER, :_CORNER]
+    patterned = len(np.unique(np.abs(corner[np.triu_indices_from(corner, 1)]))) <= len(corner) - 1
+    sample = _sample(matrix)
+    if patterned and _digits(sample) in range(1, 6):  # as by a formula, with short coefficients
+        return np.zeros(len(matrix))
+    return 2.5 * _steps(np.diagonal(matrix), sample, may_count=_digits(sample) < 4)
 
 
 def simulations_resolution(simulations: Array) -> Array:
@@ -41,17 +47,23 @@ def _sample(table: Array) -> Array:
     return np.unique(np.abs(chosen[chosen != 0]))
 
 
-def _steps(values: Array, sample: Array) -> Array:
+def _digits(sample: Array) -> int:
+    """The significant digits of its format; 0 if there are too many to matter."""
+    return next((d for d in range(1, _MOST_DIGITS + 1) if _on(sample, _unit(sample, d))), 0)
+
+
+def _steps(values: Array, sample: Array, *, may_count: bool = True) -> Array:
     """The gap between neighbouring numbers of the sample's format, at each of the values."""
-    magnitudes = np.abs(values)
+    magnitudes, digits = np.abs(values), _digits(sample)
     steps, slack = np.zeros_like(magnitudes), np.zeros_like(sample)
-    digits = next((d for d in range(1, _MOST_DIGITS + 1) if _on(sample, _unit(sample, d))), 0)
-    coarsest = _unit(sample[-1:], digits)
+    # The largest that needs all its digits: 1000 does not tell that 999 was rounded.
+    longest = next((v for v in sample[::-1, None] if not _on(v, _unit(v, digits - 1))), sample[-1:])
+    coarsest = _unit(longest, digits)
     # Counts are exact. So are numbers that are short and few, which someone typed.
-    counts = _on(sample, np.ones(1)) and np.all(coarsest <= 1)
+    counts = may_count and _on(sample, np.ones(1)) and np.all(coarsest <= 1)
     if digits >= 3 and len(sample) >= (20 if digits == 3 else 3) and not counts:
         # A fixed number of decimals gives small values the step of the largest.
-        steps = np.maximum(_unit(magnitudes, digits), coarsest if _on(sample, coarsest) else 0)
+        steps += coarsest if _on(sample, coarsest) else _unit(magnitudes, digits)
         slack = _unit(sample, digits)
     with np.errstate(over="ignore", invalid="ignore"):
         if np.all(np.abs(sample - sample.astype(np.float32)) <= 0.51 * slack):

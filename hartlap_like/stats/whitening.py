@@ -13,6 +13,7 @@ from ..errors import InputError, listing
 # A bin depends on the others if they predict all but this share of its variance, however many
 # digits were stored.
 _LEAST_OWN_VARIANCE = 1e-10
+_MOST_ROUNDING = 0.03  # of a variance. A bin with coarser steps is discrete, and not rounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Whitener:
             )
         factor, failed = lapack.dpotrf(_correlation(covariance, sd).T, lower=1, overwrite_a=1)
         floor = np.zeros_like(sd) if resolution is None else resolution / sd**2
+        floor = floor.clip(max=_MOST_ROUNDING)
         if failed:
             _explain_singularity(_correlation(covariance, sd), bins, floor)
         log_det = 2 * float(np.log(np.diagonal(factor)).sum() + np.log(sd).sum())

@@ -19,7 +19,7 @@ from ..results.check import (
     Surprises,
     Verdict,
 )
-from ..stats.corrections import CORRECTIONS, Counts, corrected_form
+from ..stats.corrections import CORRECTIONS, Counts
 from ..stats.effective import coverage_by_parameter
 from ..stats.forecast import ONE_SIGMA, TOLERABLE_MISS, coverage, honest_width_ratio
 from .common import Folder, Subject, claim_folder, fitting, save, study
@@ -134,7 +134,6 @@ def _peak(subject: Subject, best: Fit | None, max_calls: int | None) -> Peak:
 
 
 def _forecast(peak: Peak, name: str) -> Forecast:
-    """A wrapped likelihood is taken as honest, as `coverage` must take it."""
     analysis, parts, forms = peak.analysis, peak.information, []
     for other, part in parts.items():
         if experiment := analysis.experiments.get(other):
@@ -142,7 +141,7 @@ def _forecast(peak: Peak, name: str) -> Forecast:
                 [experiment.settings.correction], part.n, part.p, part.variances
             )
         else:
-            forms.append(corrected_form("matched", part.n, part.p, peak.n_params[other]))
+            forms.append(analysis.outsiders[other].form())
     held = coverage_by_parameter(list(parts.values()), forms, peak.exact)
     own, n_params = parts[name], peak.n_params[name]
     if len(parts) == 1 and own.variances is None and abs(n_params - own.counted) < _SAME_K:

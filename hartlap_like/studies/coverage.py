@@ -1,16 +1,15 @@
 """How often do the error bars hold the truth?"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..arrays import Array
 from ..errors import InputError, listing, naming, whole_number
 from ..experiment.analysis import Analysis
-from ..experiment.directions import parameter_errors
-from ..experiment.peak import Peak, find_peak, joint_metric
+from ..experiment.peak import find_peak, joint_metric
 from ..experiment.priors import Pull
 from ..results.coverage import CoverageResult, Held
 from ..stats.corrections import Counts
@@ -87,15 +86,15 @@ def coverage(
         rows, unavailable = rows_of(roles, as_names(corrections))
         peak = find_peak(analysis, fitter, np.concatenate(target))
         scattered = np.vstack([problem.priors.pull.rows, peak.outsiders_rows()])
-        chosen = worlds.choose_truth(peak, fitter, _errors(peak, scattered), given, metric)
-    true = chosen.fit
+        chosen = worlds.choose_truth(peak, fitter, scattered, given)
+    true, problem = chosen.fit, replace(problem, priors=chosen.priors)
     if linearise:
         problem = problem.linearised(true.point, true.prediction, true.derivatives)
     finder = IntervalFinder(problem, true, metric, Pull(scattered, scattered @ true.point))
     members = [member_of(name, role, rows, peak) for name, role in roles.items()]
-    work = Trials(
-        problem, true, members, scattered, chosen.drawn, finder, whole_number("seed", seed, 0)
-    )
+    claimed = np.r_[np.ones(len(problem.priors.pull.rows)), peak.overstatement()]
+    seed = whole_number("seed", seed, 0)
+    work = Trials(problem, true, members, scattered, claimed, chosen.drawn, finder, seed)
     # Threads only slow down small matrices.
     with (
         threadpool_limits(1 if len(analysis.sd) < 500 else None),
@@ -149,21 +148,6 @@ def coverage(
     )
     save(result, folder if sharing.is_main() else None, *_FILES)
     return result
-
-
-def _errors(peak: Peak, scattered: Array) -> Array:
-    """The posterior's errors, which must all be finite."""
-    problem = peak.analysis.problem
-    bounds = np.diag(np.sqrt(problem.priors.without_gaussians().precision))
-    white = joint_metric(peak.analysis)(peak.fit.derivatives)
-    errors = parameter_errors(np.hstack([white, scattered.T, bounds]))
-    if loose := [
-        name for name, error in zip(problem.names, errors, strict=True) if error == np.inf
-    ]:
-        raise InputError(
-            f"nothing constrains {listing(loose)}. Give a prior with bounds, or fix one."
-        )
-    return errors
 
 
 def _origin(name: str, role: Role) -> Iterator[str]:
@@ -224,6 +208,11 @@ def _warnings(names: Sequence[str], truth: worlds.Truth, poor: float) -> Iterato
         yield (
             f"the best fit lies on the edge of the prior of {names_moved}. The truth was moved "
             "inside by one error, and the edge still alters coverage. --truth sets another."
+        )
+    for name in truth.cut_by:
+        yield (
+            f"a hard cut of {name} lies within two errors of the truth, and the trials leave it "
+            "out. Give it as the bounds of a parameter's prior, or move --truth."
         )
     if len(truth.on_edge):
         yield (

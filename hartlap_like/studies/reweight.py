@@ -18,6 +18,7 @@ from ..errors import InputError, blaming, is_number, listing, one_of, real_numbe
 from ..results.reweight import Change, ReweightResult
 from ..stats.corrections import applied_form, correction_named
 from ..stats.effective import Information, effective_n_params
+from ..stats.forms import StudentT
 from .common import Folder, claim_folder, save, study
 from .methods.weights import curvature_rows, kish_size, pareto_k
 
@@ -210,7 +211,9 @@ def _effective(run: StoredRun, targets: Mapping[str, _Target]) -> dict[str, floa
     points = np.column_stack([run.column(name) for name in run.sampled])
     others = 2 * run.column("minuslogpost") - sum(target.stored for target in targets.values())
     costs = np.column_stack([*(target.chi2 for target in targets.values()), others])
-    *rows, exact = curvature_rows(points, run.column("weight"), costs)
+    if (curvatures := curvature_rows(points, run.column("weight"), costs)) is None:
+        return _from_scatter(run, targets, others)
+    *rows, exact = curvatures
     parts = [
         Information(own, old.n, old.p, min(len(run.sampled) + old.n_flat, old.p), None, old.n_flat)
         for own, old in zip(rows, (target.old for target in targets.values()), strict=True)
@@ -221,6 +224,25 @@ def _effective(run: StoredRun, targets: Mapping[str, _Target]) -> dict[str, floa
     return {
         name: min(round(k, 2), part.p) for name, k, part in zip(targets, found, parts, strict=True)
     }
+
+
+def _from_scatter(
+    run: StoredRun, targets: Mapping[str, _Target], others: Array
+) -> dict[str, float]:
+    """k = 2 Cov(ln L, ln P) under `matched`. It is noisier, but holds on curved posteriors."""
+    most = {n: min(len(run.sampled) + t.old.n_flat, t.old.p) for n, t in targets.items()}
+    ks, stored = {n: float(k) for n, k in most.items()}, sum(t.stored for t in targets.values())
+    for _ in range(10):
+        forms = {n: _corrected(t.old, "matched", ks[n]).shape()[0] for n, t in targets.items()}
+        costs = {n: -2 * forms[n].log_like(t.chi2) for n, t in targets.items()}
+        total = sum(costs.values(), np.zeros(1))
+        change = total - stored
+        weights = run.column("weight") * np.exp((change.min() - change) / 2)
+        for name, form in forms.items():
+            raw = max(np.cov(costs[name], total + others, aweights=weights)[0, 1] / 2, 0)
+            own = raw / (1 + raw / form.exponent) if isinstance(form, StudentT) else raw
+            ks[name] = round(float(min(own + targets[name].old.n_flat, most[name])), 2)
+    return ks
 
 
 def _corrected(old: AsRun, correction: str, k: float) -> AsRun:
@@ -250,7 +272,8 @@ def _judged(
     """
     cure = f"sample it directly, with `correction: {correction}`"
     if correction_named(correction).uses_k:
-        cure += f" and `n_params: {listing(f'{k:g}' for k in ks.values())}`"
+        each = (f"`n_params: {k:g}`" + f" for {name}" * (len(ks) > 1) for name, k in ks.items())
+        cure += f" and {listing(each)}"
     found = f"{ess:.0f} effective samples are left, and the weights' Pareto k is {shape:.2f}"
     if shape > 0.7 or (shape > 0.5 and kept < 0.1):
         raise InputError(

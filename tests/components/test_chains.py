@@ -6,7 +6,7 @@ import pytest
 
 import hartlap_like as hl
 
-from helpers import EMCEE
+from helpers import EMCEE, LIKE
 
 WIDE = {"prior": {"min": -20, "max": 20}}
 SAMPLER = {"sampler": {EMCEE: {"ess": 1500, "seed": 1}}}
@@ -60,3 +60,15 @@ def test_derived_columns_that_are_not_finite(line):
     for name, message in (("some", f"not finite in {count} of"), ("every", "not finite in all")):
         with pytest.raises(hl.InputError, match=f"{name} is {message}"):
             hl.compare(chains="run", params=["a", name])
+
+
+def test_a_name_with_a_space_and_a_prior_without_a_location(line):
+    info = line.info({"a": {"prior": {"dist": "loguniform", "a": 0.1, "b": 10}}, "b": WIDE})
+    info["likelihood"] = {"my like": {"class": LIKE, **info["likelihood"][LIKE]}}
+    sample = cobaya.run(info | SAMPLER | {"output": "run"})[1].samples()
+    samples = hl.compare(chains="run").chains["run"].samples
+    assert samples.mean("a") == pytest.approx(sample["a"].mean())
+    assert (samples.ranges.getLower("a"), samples.ranges.getUpper("a")) == (0.1, 10)
+    result = hl.reweight("run", correction="none", output="new").as_dict()
+    assert result["likelihoods"]["my like"]["n_params"] == pytest.approx(2, abs=0.05)
+    assert hl.compare(chains=result["root"]).as_dict()["chains"]

@@ -129,3 +129,39 @@ def test_an_input_that_yaml_cannot_hold_writes_nothing(line):
     with pytest.raises(hl.InputError, match=r"the \.updated\.yaml that `post` wrote"):
         hl.check(write_config({"post": {"suffix": "new"}}))
     assert not Path("out").exists()
+
+
+class Late(hl.HartlapLikelihood):
+    def initialize(self):
+        super().initialize()
+        self.correction, self.n_params = "matched", 1
+
+
+class Constructed(hl.HartlapLikelihood):
+    def __init__(self, info, name, timing, packages_path, standalone):
+        super().__init__(info, name, timing, packages_path, standalone=standalone)
+        self.slope = self.x.copy()
+
+    def predict(self, a, b):
+        return a * self.slope + b
+
+
+class Penalised(hl.HartlapLikelihood):
+    def logp(self, **params):
+        return super().logp(**params) - params["b"] ** 2
+
+
+def test_a_subclass_may_set_its_correction_after_loading(line):
+    info = line.info(external=Late)
+    value = cobaya.get_model(info).loglike([2, 1])[0]
+    assert value == pytest.approx(-29 / 2 * np.log1p(line.chi2() / 39))
+    assert hl.check(info).as_dict()["correction"] == "matched"
+
+
+def test_a_subclass_with_a_constructor_of_its_own(line):
+    assert hl.check(line.info(external=Constructed)).simulations is not None
+
+
+def test_studies_say_that_they_cannot_see_a_subclasss_logp(line, caplog):
+    hl.calibrate(line.info(external=Penalised))
+    assert "has a logp or calculate of its own" in caplog.text

@@ -1,5 +1,6 @@
 import pickle
 import re
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -228,3 +229,21 @@ def test_the_example_samples_a_student_t_and_resumes_from_its_root(examples):
     sd = np.sqrt(np.array([0.0004, 0.0009]) * 9 / 7)  # m = 11, so 9 degrees of freedom
     points = load_chain("chains/wrapped_gaussian").samples[:, :2]
     assert_moments(points, [0.3, 0.8], sd, 10_000, kurtosis=3 + 6 / 5)
+
+
+def test_two_wrapped_modules_of_one_name(monkeypatch):
+    blocks = {}
+    for folder, mean in (("A", 1), ("B", 2)):
+        Path(folder).mkdir()
+        Path(folder, "twin.py").write_text(
+            "from cobaya.likelihood import Likelihood\n"
+            "class G(Likelihood):\n"
+            "    params = {'a': None}\n"
+            f"    def logp(self, a, _derived=None): return -(a - {mean}) ** 2 / 2\n"
+        )
+        blocks[folder] = {"class": "hartlap_like.CorrectedLikelihood", "prefix": folder}
+        blocks[folder] |= {"likelihood": {"twin.G": {"python_path": folder}}, "n_sims": 50}
+        blocks[folder] |= {"n_bins": 1, "already_applied": "none", "log_normalisation": 0}
+    with pytest.raises(LoggedError, match="Rename one of the two modules"):
+        cobaya.get_model({"likelihood": blocks, "params": {"a": {"prior": [-5, 5]}}})
+    sys.modules.pop("twin")

@@ -315,10 +315,14 @@ NORMAL = {"prior": {"dist": "norm", "loc": 1, "scale": 0.1}}
 @pytest.mark.parametrize(
     ("changes", "options", "cause"),
     [
-        ({"params": {"a": WIDE, "b": NORMAL}}, {}, "b also answer to priors"),
-        ({"prior": {"bbn": "lambda b: -b**2"}}, {}, "b also answer to the prior bbn"),
-        ({"likelihood": {"cmb": "lambda a: -a**2"}}, {}, "a also answer to cmb"),
-        ({}, {"marginalise": {"c": {"template": [1] * 12, "prior": [0, 1]}}}, "c also answer"),
+        ({"params": {"a": WIDE, "b": NORMAL}}, {}, "priors may also constrain b"),
+        ({"prior": {"bbn": "lambda b: -b**2"}}, {}, "the prior bbn may also constrain b"),
+        ({"likelihood": {"cmb": "lambda a: -a**2"}}, {}, "cmb may also constrain a"),
+        (
+            {},
+            {"marginalise": {"c": {"template": [1] * 12, "prior": [0, 1]}}},
+            "may also constrain c",
+        ),
         ({}, {}, None),
         (
             {"likelihood": {"cmb": "lambda u: -u**2", "one": None}, "params": {"u": NORMAL}},

@@ -109,3 +109,17 @@ def test_masks_are_never_dropped(line):
     ):
         with pytest.raises(hl.InputError, match=r"bin 0 is NaN|complex|masked bins"):
             attempt()
+
+
+def test_it_keeps_its_own_copy_of_the_arrays(line):
+    expected, experiment = -line.hartlap * line.chi2() / 2, line.experiment()
+    for array in (line.data, line.simulations, line.x):
+        array *= 2
+    assert experiment.log_like(a=2, b=1) == pytest.approx(expected)
+
+
+def test_a_grid_of_values(line):
+    a, b = np.meshgrid([1, 2, 3], [0, 1])
+    expected = -line.hartlap * np.vectorize(line.chi2)(a, b) / 2
+    np.testing.assert_allclose(line.experiment().log_like(a=a, b=b), expected)
+    np.testing.assert_allclose(line.experiment().log_posterior(a=a, b=b), expected - np.log(1600))

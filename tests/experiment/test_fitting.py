@@ -97,3 +97,20 @@ def test_derivatives_are_good_in_spite_of_a_theorys_noise(line, rng):
     expected = line.x * np.array([np.ones(12), 2 * np.log(line.x)])
     found = fitter.derivatives(np.array([2.0, 1.0]), central=True)
     np.testing.assert_allclose(found, expected, atol=0.02)
+
+
+@pytest.mark.parametrize("prior", [None, (-1000, 1000)])
+@pytest.mark.parametrize(
+    "model", [lambda x, a, b: a * np.exp(b * x), lambda x, a, b: a * x**b, "power_law"]
+)
+@pytest.mark.filterwarnings("ignore:overflow", "ignore:invalid value")
+def test_a_parameter_that_has_no_effect_at_the_start(line, model, prior):
+    experiment = line.experiment(model=model, priors={"a": prior, "b": prior})
+    fit = hl.check(experiment).as_dict()["fit"]
+    assert fit["raw_chi2"] == pytest.approx(least_chi2(experiment, [2, 0.5]), abs=5 * TOLERANCE)
+
+
+def test_a_ref_whose_centre_is_outside_the_prior(line):
+    params = {"a": {"prior": [0, 5], "ref": {"dist": "norm", "loc": -0.1}}, "b": {"prior": [-9, 9]}}
+    found = hl.check(line.info(params)).as_dict()["fit"]["raw_chi2"]
+    assert found == pytest.approx(line.chi2(*line.solution()[0]), abs=TOLERANCE)

@@ -52,3 +52,26 @@ def test_typed_matrices_counts_and_full_precision_are_exact(rng):
         assert log_det == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-5)
     counts = rng.poisson([0.05, 3, 400, 9000], size=(300, 4))
     assert np.isfinite(Covariance.from_simulations(counts).whiten.log_det)
+
+
+def test_formulas_and_coarse_counts_are_not_taken_for_rounding(rng):
+    steps = np.arange(1, 201)
+    for matrix in (
+        np.diag([0.01, 0.02, 0.03, 0.02]) + 25,
+        (np.diag(steps[:30]) / 100 + 4).round(2),
+        np.minimum.outer(steps, steps) * 7 + 1000,
+    ):
+        log_det = Covariance.from_matrix(matrix, n_sims=None).whiten.log_det
+        assert log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
+    counts = rng.binomial(1000, np.linspace(0.9, 0.99995, 20), size=(500, 20))
+    for table in (counts, counts / 1000):
+        log_det = Covariance.from_simulations(table).whiten.log_det
+        assert log_det == pytest.approx(np.linalg.slogdet(np.cov(table.T))[1])
+
+
+def test_a_singular_matrix_of_whole_numbers_is_refused(rng):
+    for _ in range(25):
+        bins = 100 * rng.normal(size=(200, 20))
+        matrix = np.cov(np.column_stack([bins, bins.sum(axis=1)]).T).round()
+        with pytest.raises(InputError, match="linearly dependent"):
+            _ = Covariance.from_matrix(matrix, n_sims=200).whiten

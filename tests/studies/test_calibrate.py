@@ -152,3 +152,41 @@ def test_refusals(line, options, message):
     with pytest.raises(hl.InputError, match=message):
         hl.calibrate(line.info(**options), output="out")
     assert not Path("out").exists()
+
+
+@pytest.mark.parametrize("lowest", [1e-3, 1e-10, 1e-20])
+def test_a_prior_over_many_decades_pins_nothing(line, lowest):
+    experiment = line.experiment(priors={"a": stats.loguniform(lowest, 30), "b": (-20, 20)})
+    assert n_params(experiment) == pytest.approx([2], abs=0.02)
+    result = hl.coverage(experiment, trials=300, corrections="matched").as_dict()
+    held = result["corrections"]["matched"]["params"]["a"]["coverage68"]
+    assert held == pytest.approx(0.683, abs=3.5 * np.sqrt(0.683 * 0.317 / 300))
+
+
+def test_black_boxes_with_a_kink_a_slope_or_huge_units(line):
+    best, covariance = line.solution()
+    info = line.info({"a": WIDE, "b": WIDE | {"ref": -0.5}})
+    kink = hl.calibrate(info | {"prior": {"kink": "lambda b: -abs(b) / 0.001"}}).as_dict()
+    assert kink["best_fit"]["b"] == pytest.approx(0, abs=0.002)
+    assert kink["likelihoods"][LIKE]["n_params"] == pytest.approx(1, abs=0.02)
+    slope = hl.calibrate(info | {"prior": {"slope": "lambda b: -5 * b"}}).as_dict()
+    shift = 5 * covariance[1, 1] * (39 / 29) ** 2
+    assert slope["best_fit"]["b"] == pytest.approx(best[1] - shift, abs=0.01)
+    params = {"a": WIDE, "mass": {"prior": [0, 1e15]}}
+    heavy = line.info(params, model=lambda x, a, mass: a * x + mass / 1e14)
+    heavy["likelihood"]["lensing"] = "lambda mass: -((mass / 1e14 - 1) / 0.001) ** 2 / 2"
+    assert n_params(heavy) == pytest.approx([1], abs=0.02)
+
+
+@pytest.mark.parametrize("ref", [-3, 0])
+def test_a_fit_against_a_hard_cut(line, ref):
+    best, covariance = line.solution()
+    info = line.info({"a": WIDE, "b": WIDE | {"ref": ref}})
+    info["prior"] = {"wall": "lambda b: 0 if b < 0.1 else -np.inf"}
+    along = best[0] + covariance[0, 1] / covariance[1, 1] * (0.1 - best[1])
+    assert hl.calibrate(info).as_dict()["best_fit"] == pytest.approx(
+        {"a": along, "b": 0.1}, abs=0.02
+    )
+    assert "a hard cut of prior wall" in hl.coverage(info, trials=2).as_dict()["warnings"][-1]
+    with pytest.raises(hl.InputError, match="prior wall is zero at the truth"):
+        hl.coverage(info, truth={"b": 5})

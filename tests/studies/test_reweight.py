@@ -171,3 +171,22 @@ def test_pareto_k(shape, rng):
     ratios = 1 + stats.genpareto(shape).rvs(100_000, random_state=rng)
     assert pareto_k(np.log(ratios)) == pytest.approx(shape, abs=4 * (1 + abs(shape)) / 948**0.5)
     assert pareto_k(np.zeros(100)) == -np.inf
+
+
+@pytest.mark.parametrize(
+    ("model", "priors", "k"),
+    [
+        (lambda x, u, v: u * x + v - 5 * (u - 2) ** 2, ([-20, 20], [-200, 200]), 2),
+        (lambda x, u, v: u * x + 1 + 0.01 * np.exp(v), ([-20, 20], [-40, 8]), None),
+    ],
+)
+def test_curved_posteriors_and_upper_limits(line, model, priors, k):
+    params = {name: {"prior": prior, "ref": 2} for name, prior in zip("uv", priors, strict=True)}
+    sampler = {"sampler": {EMCEE: {"ess": 4000, "seed": 1}}, "output": "run"}
+    cobaya.run(line.info(params, model=model, correction="matched") | sampler)
+    result = hl.reweight("run", correction="matched").as_dict()
+    assert result["warnings"] == []
+    if k:  # the variance of a χ² of 2 scatters by √(8/ESS)
+        assert result["likelihoods"][LIKE]["n_params"] == pytest.approx(
+            k, rel=4 * (8 / 4000) ** 0.5
+        )

@@ -7,7 +7,7 @@ from scipy import stats
 import hartlap_like as hl
 from benchmarks.honesty import analyses
 
-from helpers import LIKE
+from helpers import LIKE, LineFit
 
 TRIALS = 3000
 ERRORS = np.sqrt([0.683 * 0.317 / TRIALS, 0.95 * 0.05 / TRIALS])
@@ -107,3 +107,18 @@ def test_compression_weighs_the_extra_covariance_and_stays_honest(line):
     assert np.linalg.matrix_rank(np.hstack([(line.sigma + extra) @ weights, design]), 1e-8) == 2
     result = hl.coverage(experiment, trials=TRIALS, corrections="matched", compress=True).as_dict()
     assert_honest(held(result, param="a"))
+
+
+def test_a_wrapped_likelihood_counts_with_its_own_correction(rng):
+    weak, strong = LineFit(rng, p=12, n=400), LineFit(rng, p=40, n=60)
+    first = weak.info(correction="matched", covariance_scale=30)["likelihood"][LIKE]
+    plain = strong.info()["likelihood"][LIKE] | {"class": LIKE}
+    wrapped = {"class": "hartlap_like.CorrectedLikelihood", "n_sims": 60, "n_bins": 40}
+    wrapped |= {"already_applied": "none", "log_normalisation": 0, "prefix": "w"}
+    wrapped["likelihood"] = {"t": lambda a, b: -strong.chi2(a, b) / 2}
+    infos = [weak.info() | {"likelihood": {LIKE: first, "other": o}} for o in (plain, wrapped)]
+    predicted = [hl.check(i, likelihood=LIKE).as_dict()["predicted_coverage68"] for i in infos]
+    assert predicted[1] == pytest.approx(predicted[0], abs=0.002)
+    assert predicted[0] < 0.55
+    result = hl.coverage(infos[1], trials=TRIALS, corrections="matched").as_dict()
+    assert held(result, param="a")[0] == pytest.approx(predicted[0], abs=0.03)

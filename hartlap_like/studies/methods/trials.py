@@ -113,6 +113,7 @@ class Trials:
 
     Attributes:
         scattered: rows of the Gaussian terms, whose centres scatter about the truth.
+        claimed: the factor by which the analysis overstates each of those rows.
         drawn: the parameters whose truth is drawn from the prior.
     """
 
@@ -120,6 +121,7 @@ class Trials:
     truth: Fit
     members: Sequence[Member]
     scattered: Array
+    claimed: Array
     drawn: Indices
     finder: IntervalFinder
     seed: int
@@ -134,10 +136,9 @@ class Trials:
         data = truth.prediction + np.concatenate(noises)
         centres = self.scattered @ truth.point + rng.standard_normal(len(self.scattered))
         ideal = [Term(m.bins, Noise(m.known), [Gaussian(1.0)]) for m in self.members]
-        found, known = (
-            self.finder(truth, data, each, Pull(self.scattered, centres), rng)
-            for each in (terms, ideal)
-        )
+        pull = Pull(self.claimed[:, None] * self.scattered, self.claimed * centres)
+        found = self.finder(truth, data, terms, pull, rng)
+        known = self.finder(truth, data, ideal, Pull(self.scattered, centres), rng)
         held = np.abs(2 * np.vstack([found.below, known.below]) - 1)[..., None] < LEVELS
         width = np.vstack([found.width, known.width]) * (_WIDTH_UNITS / self.finder.errors)
         method = known.method if known.method == POOR else found.method

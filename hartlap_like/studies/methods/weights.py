@@ -10,6 +10,7 @@ from ...errors import InputError
 
 _MOST_ROWS = 20_000  # for a regression
 _ROWS_A_TERM = 5
+_MOST_UNEXPLAINED = 0.1  # of a cost's variance
 
 
 def kish_size(weights: Array) -> float:
@@ -34,13 +35,16 @@ def pareto_k(log_ratios: Array) -> float:
     thetas = 1 / excess[-1] + (1 - np.sqrt(size / (np.arange(size) + 0.5))) / (3 * quartile)
     shapes = np.log1p(-thetas[:, None] * excess).mean(axis=1)
     profile = count * (np.log(-thetas / shapes) - shapes - 1)
-    return float(np.log1p(-(special.softmax(profile) @ thetas) * excess).mean())
+    shape = float(np.log1p(-(special.softmax(profile) @ thetas) * excess).mean())
+    # A plateau of nearly equal ratios may have any shape. Hill's estimator sees that it is low.
+    return min(shape, float(np.mean(top[1:] - top[0]))) if excess[-1] < 0.3 else shape
 
 
-def curvature_rows(points: Array, weights: Array, costs: Array) -> list[Array]:
+def curvature_rows(points: Array, weights: Array, costs: Array) -> list[Array] | None:
     """For each column of χ²-like costs: rows R, where RᵀR is its mean curvature over the chain.
 
     That is the quadratic term of a regression on the parameters, and is exact for a linear model.
+    None if the costs are far from quadratic.
     """
     d = points.shape[1]
     pairs = np.array(list(combinations_with_replacement(range(d), 2)))
@@ -59,8 +63,14 @@ def curvature_rows(points: Array, weights: Array, costs: Array) -> list[Array]:
         [white[:, pairs[:, 0]] * white[:, pairs[:, 1]], white, np.ones(len(white))]
     )
     root = np.sqrt(weights)[:, None]
-    found = []
-    for coefficients in np.linalg.lstsq(terms * root, costs * root)[0][: len(pairs)].T:
+    costs = (costs - np.average(costs, 0, weights)) * root
+    fitted, found = np.linalg.lstsq(terms * root, costs)[0], []
+    left, whole = (
+        np.sum(each**2, 0) / weights.sum() for each in (costs - terms * root @ fitted, costs)
+    )
+    if np.any(left > _MOST_UNEXPLAINED * whole + 1e-3):
+        return None
+    for coefficients in fitted[: len(pairs)].T:
         curvature = np.zeros((d, d))
         curvature[tuple(pairs.T)] = coefficients
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)

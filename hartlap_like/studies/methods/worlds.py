@@ -1,13 +1,18 @@
 """The world that a test of coverage assumes: the truth, and each likelihood's true noise."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from ...arrays import Array, Indices
+from ...errors import InputError, listing, naming
+from ...experiment.analysis import Analysis
+from ...experiment.directions import parameter_errors
 from ...experiment.fitting import Fit, Fitter
-from ...experiment.peak import Peak
+from ...experiment.peak import Peak, joint_metric
+from ...experiment.priors import Priors
 from ...inputs.dataset import Dataset
 from ...stats.covariance import Covariance
 from ...stats.effective import typical_weight, with_extra_modes
@@ -21,12 +26,16 @@ class Truth:
     """The true point, and the places of the parameters that were treated in each way.
 
     Attributes:
+        priors: as they look from there.
+        cut_by: the outsiders that have a hard cut near it.
         drawn: taken anew from the prior in each trial.
         moved: the best fit lay on a prior's edge, and the truth was moved inside.
         on_edge: the user put it there.
     """
 
     fit: Fit
+    priors: Priors
+    cut_by: list[str]
     drawn: Indices
     moved: Indices
     on_edge: Indices
@@ -100,21 +109,52 @@ def misfit_of(dataset: Dataset, peak: Peak, bins: slice) -> Array:
     )
 
 
-def choose_truth(
-    peak: Peak, fitter: Fitter, errors: Array, given: Mapping[int, float], metric: Metric
-) -> Truth:
+def choose_truth(peak: Peak, fitter: Fitter, scattered: Array, given: Mapping[int, float]) -> Truth:
     """The best fit, with the user's values, and never by accident on an edge.
 
-    A prior that is informative, and not Gaussian, gives the truth. `errors` are the posterior's.
+    A prior that is informative, and not Gaussian, gives the truth. `scattered` has the rows of the
+    Gaussian priors and the outsiders.
     """
-    priors, point = fitter.problem.priors, peak.fit.point.copy()
-    free = ~np.isin(np.arange(len(point)), list(given))
+    point = peak.fit.point.copy()
+    point[list(given)] = list(given.values())
+    priors, free = peak.priors_near(point), ~np.isin(np.arange(len(point)), list(given))
+    errors = _errors(peak, priors, scattered)
     drawn = free & informative(priors, errors)
     inwards = fitter.at_edge(point) * (free & ~drawn)
     point += inwards * np.minimum(errors, (priors.high - priors.low) / 2)
-    point[list(given)] = list(given.values())
     fit = peak.fit
     if not np.array_equal(point, fit.point):
-        fit = replace(fitter.at(point, fit.prediction, metric), shortfall=fit.shortfall)
+        moved = fitter.at(point, fit.prediction, joint_metric(peak.analysis))
+        fit = replace(moved, shortfall=fit.shortfall)
     on_edge = (fitter.at_edge(point) != 0) & ~free
-    return Truth(fit, *map(np.flatnonzero, (drawn, inwards, on_edge)))
+    cut_by = list(_hard_cuts(peak.analysis, point, errors))
+    return Truth(fit, priors, cut_by, *map(np.flatnonzero, (drawn, inwards, on_edge)))
+
+
+def _errors(peak: Peak, priors: Priors, scattered: Array) -> Array:
+    """The posterior's errors, which must all be finite."""
+    bounds = np.diag(np.sqrt(priors.without_gaussians().precision))
+    white = joint_metric(peak.analysis)(peak.fit.derivatives)
+    errors = parameter_errors(np.hstack([white, scattered.T, bounds]))
+    if loose := list(compress(peak.analysis.problem.names, errors == np.inf)):
+        raise InputError(
+            f"nothing constrains {listing(loose)}. Give a prior with bounds, or fix one."
+        )
+    return errors
+
+
+def _hard_cuts(analysis: Analysis, point: Array, errors: Array) -> Iterator[str]:
+    """The outsiders that are zero near the truth. Those that are slow are only tried at it."""
+    problem, shifts = analysis.problem, np.diag(2 * errors)
+    around = (point + np.vstack([shifts, -shifts])).clip(problem.priors.low, problem.priors.high)
+    for name, outsider in analysis.outsiders.items():
+        places = analysis.places[name]
+        if not outsider.cost(point[places]) < np.inf:
+            raise InputError(
+                f"{name} is zero at the truth, {naming(problem.named(point))}, which so lies "
+                "outside the priors. Give a --truth where it is not."
+            )
+        if not (
+            outsider.parameters.slow or all(outsider.cost(p) < np.inf for p in around[:, places])
+        ):
+            yield name
