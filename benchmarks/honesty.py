@@ -78,8 +78,8 @@ def power_law(t: Toy, noise: float) -> dict:
     return info | {"params": {"c0": {"prior": [0, 30]}, "c1": {"prior": [-2, 8]}}}
 
 
-def patchy(folder: Path) -> dict:
-    """8 templates from the mean of the mocks, of which the last 6 have tight priors."""
+def patchy_templates(folder: Path) -> tuple[Array, Array, Array]:
+    """k, the mocks' P0, P2 and P4 at k < 0.2, and 8 templates made from their mean."""
     files = (folder / "Spectra-Without-Windows/pk/data/patchy").glob("pk_patchy*_ngc_z3_fkp.txt")
     tables = np.array([np.loadtxt(file) for file in sorted(files)])
     tables = tables[:, tables[0, :, 0] < 0.2]
@@ -87,7 +87,12 @@ def patchy(folder: Path) -> dict:
     mean, only = mocks.mean(axis=0), np.eye(3)[:, :, None]
     shapes = [only[0] * mean, (1 - only[0]) * mean, np.gradient(mean, np.log(k), axis=1)]
     shapes += [*(only * k**2 * mean[0]), only[0] + 0 * k, only[1] * k**2]
-    design, mocks = np.reshape(shapes, (8, -1)), mocks.reshape(len(mocks), -1)
+    return np.tile(k, 3), mocks.reshape(len(mocks), -1), np.reshape(shapes, (8, -1))
+
+
+def patchy(folder: Path) -> dict:
+    """The last 6 templates have tight priors."""
+    _, mocks, design = patchy_templates(folder)
     errors = np.diag(np.linalg.inv(design @ np.linalg.solve(np.cov(mocks.T), design.T))) ** 0.5
     names = [f"c{i}" for i in range(8)]
     params = {"c0": WIDE, "c1": WIDE} | {

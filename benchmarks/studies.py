@@ -1,4 +1,4 @@
-"""What the studies cost: trials on two processes, an extra covariance, and a long chain."""
+"""What the studies cost: parallel trials, an extra covariance, a long chain, compression."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -9,7 +9,7 @@ import numpy as np
 
 import hartlap_like as hl
 
-from .common import QUIET, Row, in_turns
+from .common import QUIET, Row, in_turns, timed
 from .honesty import Toy
 
 _ROWS = 1_000_000
@@ -34,8 +34,16 @@ def _read_and_write() -> None:
         np.savetxt(f"copy.{number}.txt", np.loadtxt(f"long.{number}.txt"), "%15.8g")
 
 
+def _in_three_blocks(p: int, rng: np.random.Generator) -> hl.Experiment:
+    x = np.tile(np.linspace(0.1, 2, p // 3), 3)
+    noise = rng.normal(size=(61, p + 1))
+    data, *simulations = 2 * x**1.5 + noise[:, 1:] + 0.5 * noise[:, :-1]
+    options = {"model": lambda x, a, b: a * x**b, "priors": {"a": (0, 9), "b": (-3, 3)}}
+    return hl.Experiment(x=x, data=data, simulations=simulations, **options)
+
+
 def measure(seeds: range) -> Iterator[Row]:
-    jobs, calls, chains = [], [], []
+    jobs, calls, chains, small, large = [], [], [], [], []
     for seed in seeds:
         rng = np.random.default_rng(seed)
         info = Toy(48, 10, rng).info(60, widths=[0.1] * 8)
@@ -51,6 +59,10 @@ def measure(seeds: range) -> Iterator[Row]:
         _long_chain(Toy(48, 2, rng))
         work = partial(hl.reweight, "long", correction="hartlap", output="new", force=True)
         chains.append(in_turns(work, _read_and_write, rounds=1))
+        for times, p, limit in ((small, 114, 5), (large, 3000, 60)):
+            times.append([timed(partial(hl.compress, _in_three_blocks(p, rng)))[0], limit])
     yield Row("`coverage --jobs 2`, trials", "1 job", "/s", jobs, 1.7, 1.9)
     yield Row("One call with `extra_covariance`, p = 300", "one without", "µs", calls, 3, 2, False)
     yield Row("`reweight`, a million rows", "`loadtxt` and `savetxt`", "s", chains, 2, 1, False)
+    yield Row("`compress`, n = 60, p = 114", "the limit", "s", small, 1, 0.2, False)
+    yield Row("`compress`, n = 60, p = 3000", "the limit", "s", large, 1, 0.2, False)

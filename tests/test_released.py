@@ -46,9 +46,8 @@ def test_a_stored_projection_gives_its_likelihood_and_can_be_made_again(examples
     monkeypatch.setenv("FOLDER", str(Path.cwd()))
     model = cobaya.get_model("small/compressed.yaml")
     assert model.loglike([1.9, 1.4])[0] == pytest.approx(-4.210451579928826, rel=1e-12)
-    command(
-        "compress", "yaml/power_law_hartlap.yaml", "--fiducial", "a=2", "b=1.5", "--output", "new"
-    )
+    flags = "--fiducial", "a=2", "b=1.5", "--rough-estimator", "ledoit_wolf"
+    command("compress", "yaml/power_law_hartlap.yaml", *flags, "--output", "new")
     old, new = (np.loadtxt(f"{folder}/projection.txt") for folder in ("small", "new"))
     assert linalg.subspace_angles(old, new).max() < 1e-4
 

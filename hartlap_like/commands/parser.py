@@ -40,6 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
     seed = {"type": _whole(0), "default": 1, "help": "random seed (default: 1)"}
     count = {"type": _whole(1), "metavar": "N"}
     file = {"metavar": "FILE"}
+    estimators = ("auto", "ledoit_wolf")
     names = {"nargs": "+", "metavar": "NAME"}
 
     add = command("demo", "Simulate a line and a power law, and compare the corrections on them.")
@@ -78,6 +79,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--truth", nargs="+", metavar="NAME=VALUE", help="default: the best fit")
     add("--jobs", default=1, help="processes that share the trials (default: 1)", **count)
     add("--compress", action="store_true", help="compress in each trial, as `compress` would")
+    add("--rough-estimator", choices=estimators, help="for --compress (default: auto)")
     add("--rough-covariance", help="for --compress", **file)
     add("--linearise", action="store_true", help="replace a slow model by its derivatives")
     add("--seed", **seed)
@@ -96,13 +98,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("--log-normalisation", type=float, metavar="NUMBER", help="its ln L at a perfect fit")
     add("--burn-in", type=float, metavar="FRACTION", help="default: 0.3 for mcmc, else 0")
 
-    add = command("compress", "Reduce the data to one summary a parameter.", config=True)
-    add(
-        "--rough-covariance",
-        help="must not come from the simulations (default: split them)",
-        **file,
-    )
-    add("--fiducial", nargs="+", metavar="NAME=VALUE", help="default: centres of ref or prior")
+    add = command("compress", "Reduce the data to a few summaries.", config=True)
+    add("--rough-estimator", choices=estimators, help="from simulations set aside (default: auto)")
+    alone = "not from the simulations. It stands alone, or with `--rough-estimator auto` competes"
+    add("--rough-covariance", help=alone, **file)
+    add("--fiducial", nargs="+", metavar="NAME=VALUE", help="default: the best fit")
 
     add = command("paper", "Rerun the experiments of Hartlap, Simon & Schneider (2007).")
     add("--quick", action="store_true", help="few repetitions")

@@ -62,7 +62,7 @@ class Fitter:
     ) -> None:
         self.problem, self._noise, self.on_calls = problem, noise, on_calls
         usual = (40 if problem.slow else 400) * (problem.n_own + 1)
-        self._budget = usual if max_calls is None else whole_number("--max-calls", max_calls)
+        self.budget = usual if max_calls is None else whole_number("--max-calls", max_calls)
         self._kept: dict[bytes, tuple[Array, Array]] = {}
         precision = problem.priors.as_gaussians[1]
         self._largest_steps = 0.1 / np.sqrt(np.maximum(precision, 1e-200))
@@ -135,9 +135,9 @@ class Fitter:
         search = self.problem.free or not np.isfinite(cost(starts[0]))
         fit = self._descend(cost, cost.ranked(starts)[0] if search else starts[0])
         doubtful = _is_poor(fit) and len(starts) > 1 and not fit.shortfall
-        if doubtful and not self._is_linear(fit, metric):
+        if doubtful and not self.is_linear(fit, metric, starts):
             # That may be a false minimum, so try the best of the other starts.
-            for start in cost.ranked(starts[: 1 + max(self._budget - self.calls, 0) // 2])[:3]:
+            for start in cost.ranked(starts[: 1 + max(self.budget - self.calls, 0) // 2])[:3]:
                 if _is_poor(fit) and np.isfinite(cost(start)):
                     with suppress(NoPrediction):
                         fit = min(fit, self._descend(cost, start), key=lambda f: cost(f.point))
@@ -167,9 +167,9 @@ class Fitter:
             if promised < TOLERANCE:
                 point = trial if cost(trial) < cost(point) else point
                 break
-            if self.calls >= self._budget:
+            if self.calls >= self.budget:
                 shortfall = (
-                    f"its budget of {self._budget} calls of the model ran out. Set `ref` nearer "
+                    f"its budget of {self.budget} calls of the model ran out. Set `ref` nearer "
                     "to the best fit, or raise --max-calls"
                 )
                 break
@@ -218,9 +218,9 @@ class Fitter:
             + " `ref`, or narrow the priors."
         )
 
-    def _is_linear(self, fit: Fit, metric: Metric) -> bool:
-        """Whether each parameter's tangent holds at its farthest start, as with one minimum."""
-        offsets = self.problem.starts - fit.point
+    def is_linear(self, fit: Fit, metric: Metric, points: Array) -> bool:
+        """Whether each parameter's tangent holds at its farthest point, as with one minimum."""
+        offsets = points - fit.point
         farthest = np.take_along_axis(offsets, np.abs(offsets).argmax(axis=0)[None], axis=0)[0]
         shifts = np.diag(farthest)[: self.problem.n_own]
         if not len(shifts):

@@ -52,10 +52,14 @@ class Peak:
         return found
 
     @cached_property
-    def exact(self) -> Array:
-        """Rows R with RᵀR the precision from the priors and all other likelihoods."""
-        analysis = self.analysis
-        rows = [np.diag(np.sqrt(self.priors_near(self.fit.point).precision))]
+    def priors_rows(self) -> Array:
+        """Rows R with RᵀR the priors' precision."""
+        return np.diag(np.sqrt(self.priors_near(self.fit.point).precision))
+
+    @cached_property
+    def exact_likelihoods(self) -> Array:
+        """The same, for all members that are not in `information`."""
+        analysis, rows = self.analysis, [np.empty((0, len(self.fit.point)))]
         rows += [
             experiment.dataset.noise.metric()(self.fit.derivatives[:, analysis.bins[name]]).T
             for name, experiment in analysis.experiments.items()
@@ -63,6 +67,18 @@ class Peak:
         ]
         rows += [q.rows() for name, q in self.expansions.items() if name not in self.information]
         return np.vstack(rows)
+
+    @property
+    def exact(self) -> Array:
+        """The same, for both."""
+        return np.vstack([self.priors_rows, self.exact_likelihoods])
+
+    @property
+    def pull(self) -> Pull:
+        """That of the Gaussian priors and the outsiders."""
+        outsiders = self.analysis.outsiders
+        pulls = [q.pull(_outsiders_weight(outsiders[name])) for name, q in self.expansions.items()]
+        return Pull.joined([self.analysis.problem.priors.pull, *pulls])
 
     @cached_property
     def n_params(self) -> dict[str, float]:
@@ -169,10 +185,19 @@ def _searched(
     return fit.point + found.x @ axes
 
 
+def metrics_of(analysis: Analysis) -> dict[str, Metric]:
+    """Each experiment's whitening, with the weight that it honestly has."""
+    return {name: e.dataset.noise.metric(_weight(e)) for name, e in analysis.experiments.items()}
+
+
 def joint_metric(analysis: Analysis) -> Metric:
-    """The whitening of all experiments' vectors, each with the weight that it honestly has."""
-    metrics = [e.dataset.noise.metric(_weight(e)) for e in analysis.experiments.values()]
-    return partial(_blockwise, metrics, list(analysis.bins.values()))
+    """The whitening of all experiments' vectors."""
+    return blockwise(metrics_of(analysis), analysis.bins)
+
+
+def blockwise(metrics: Mapping[str, Metric], bins: Mapping[str, slice]) -> Metric:
+    """Each metric on its own bins."""
+    return partial(_blockwise, [metrics[name] for name in bins], list(bins.values()))
 
 
 def _blockwise(metrics: list[Metric], bins: list[slice], vectors: Array) -> Array:

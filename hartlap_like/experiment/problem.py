@@ -40,6 +40,17 @@ class Problem:
         """The model plus the templates times their amplitudes, one row a point."""
         return combined(self.parts(points[:, : self.n_own]), points[:, self.n_own :])
 
+    def is_linear(self) -> bool:
+        """Whether it is so to rounding, between two of its starts. A theory code never is."""
+        if self.slow or len(self.starts) < 3:
+            return False
+        ends = self.starts[1:3] + np.outer([1, -1], np.arange(len(self.names)) >= self.n_own)
+        with np.errstate(all="ignore"):
+            first, last, middle = self.predict(np.vstack([ends, ends.mean(axis=0)]))
+            return bool(
+                np.all(np.abs(first + last - 2 * middle) <= 1e-6 * np.abs(first - last).max())
+            )
+
     def projected(self, projection: Array | None) -> "Problem":
         """The same model, predicting summaries."""
         if projection is None:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 from ..errors import blaming
 from ..stats.covariance import Covariance, estimate_covariance
 from ..stats.noise import Noise
@@ -17,11 +17,11 @@ from .cuts import Reduction
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """All but `x` and `full_data` is cut, and nothing is projected or scaled yet.
+    """All but `x`, `full_data` and `blocks` is cut, and nothing is projected or scaled yet.
 
     The noise is described by `simulations` or by `given_covariance`, which `origin` names in
     messages, or else by `reduced_covariance`, which is projected and scaled already. `extra` is
-    a known covariance, beside that.
+    a known covariance, beside that. `blocks` numbers each bin's block, such as a multipole.
     """
 
     x: Array | None
@@ -31,6 +31,7 @@ class Dataset:
     given_covariance: Covariance | None = None
     reduced_covariance: Covariance | None = None
     extra: Array | None = None
+    blocks: Indices | None = None
     known_mean: Array | None = None
     resampling: str | None = None
     scale: float = 1.0
@@ -98,6 +99,24 @@ class Dataset:
         with blaming(self.origin + projected):
             _ = self.covariance.whiten
         return self.covariance
+
+    @property
+    def can_split(self) -> bool:
+        """Whether it has simulations that are independent of each other."""
+        return self.simulations is not None and not self.resampling
+
+    @property
+    def scaled_simulations(self) -> Array | None:
+        """Stretched by `scale`, so that they scatter as the data do."""
+        return None if self.simulations is None else self.simulations * np.sqrt(self.scale)
+
+    def first(self, n: int | None) -> "Dataset":
+        """With only so many of the simulations."""
+        return self if self.simulations is None else replace(self, simulations=self.simulations[:n])
+
+    def taken_as_exact(self, covariance: Covariance) -> "Dataset":
+        """The same data, with all their noise described by this."""
+        return Dataset(self.x, self.full_data, self.reduction, reduced_covariance=covariance)
 
     def projected(self, projection: Array) -> "Dataset":
         """The summaries of a data set that has no projection yet."""

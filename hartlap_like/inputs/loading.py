@@ -66,7 +66,13 @@ class Loader:
         scale = positive_number("covariance_scale", options.get("covariance_scale", 1))
         origin = str(self._source("covariance" if ensemble is None else "simulations"))
         dataset = Dataset(
-            full_x, layout.values, reduction, scale=scale, data_is_mean=from_mean, origin=origin
+            full_x,
+            layout.values,
+            reduction,
+            blocks=_blocks(layout, full_x),
+            scale=scale,
+            data_is_mean=from_mean,
+            origin=origin,
         )
         if "extra_covariance" in options:
             dataset = replace(dataset, extra=self._extra(reduction, layout.labels))
@@ -161,10 +167,8 @@ class Loader:
             if layout.labels is not None:
                 chosen = passes.get("blocks", np.ones(length, dtype=bool))
                 block_of = cuts.blocks_by_statistic(layout.labels, chosen)
-            elif layout.n_blocks > 1:
-                block_of = np.arange(length) // (length // layout.n_blocks)
             else:
-                block_of = cuts.blocks_by_restart(x)
+                block_of = _blocks(layout, x)
             passes["x_range"] = cuts.by_x_range(options["x_range"], x, block_of)
         keep = cuts.combine(passes, length)
         projection = self._projection(keep) if "projection" in options else None
@@ -216,6 +220,17 @@ class Loader:
             resampling=self.options.get("resampling"),
             name_of=ensemble.name,
         )
+
+
+def _blocks(layout: Vector, x: Array | None) -> Indices:
+    """Number each bin's block: by its name, by its column, or else by where x starts again."""
+    length = len(layout.values)
+    if layout.labels is not None:
+        numbers = {label: number for number, label in enumerate(dict.fromkeys(layout.labels))}
+        return np.array([numbers[label] for label in layout.labels])
+    if layout.n_blocks > 1 or x is None:
+        return np.arange(length) // (length // layout.n_blocks)
+    return cuts.blocks_by_restart(x)
 
 
 def load_covariance(

@@ -28,5 +28,6 @@ def coverage_figure(
         axes.set(xlabel="credible level", ylabel="fraction of trials that hold the truth")
         axes.grid(alpha=0.25)
     handles, labels = panels[0].get_legend_handles_labels()
+    figure.get_layout_engine().set(h_pad=0.12)  # type: ignore[union-attr, call-arg]
     figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     return figure

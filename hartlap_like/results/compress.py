@@ -1,39 +1,103 @@
 """The result of `compress`."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..errors import listing
 from ..experiment.experiment import Experiment
 from .base import Result
 from .blocks import Block, Line, Paragraph, Table, command_line, warnings_of
 
 
+@dataclass(frozen=True, eq=False)
+class Compressed:
+    """One likelihood.
+
+    Attributes:
+        n_pinned: directions that priors or other likelihoods pin down, and that got no summary.
+        n_bends: summaries for the model's bend.
+        n_sims: the simulations that give S. `n_aside` more gave the rough covariance.
+        candidates: the weight of each in that.
+        p_value: of the fit to the uncompressed data. If it is a rank, `resolution` is its step.
+    """
+
+    n_bins: int
+    n_summaries: int
+    n_pinned: int
+    n_bends: int
+    n_sims: int | None
+    n_aside: int
+    n_params: float
+    candidates: Mapping[str, float]
+    p_value: float | None
+    resolution: float | None
+    poor: bool
+    projection_file: Path | None
+
+    def entries(self) -> dict[str, Any]:
+        return {
+            "projection": self.projection_file,
+            "n_sims": self.n_sims,
+            "n_set_aside": self.n_aside,
+            "n_bins": self.n_bins,
+            "n_summaries": self.n_summaries,
+            "n_pinned": self.n_pinned,
+            "n_bends": self.n_bends,
+            "n_params": self.n_params,
+            "rough_covariance": self.candidates,
+            "fit": {"p_value": self.p_value, "resolution": self.resolution},
+        }
+
+    def sentences(self) -> Iterator[str]:
+        bends = f", {self.n_bends} of them for the model's bend" * bool(self.n_bends)
+        yield f"{self.n_bins} bins become {self.n_summaries} summaries{bends}."
+        if self.n_pinned:
+            yield f"Priors or other likelihoods pin down {self.n_pinned} more directions."
+        best = max(self.candidates, key=self.candidates.__getitem__)
+        if self.n_aside:
+            yield (
+                f"The first {self.n_sims} simulations give their covariance, with k = "
+                f"{self.n_params:g}. The other {self.n_aside} gave the rough one ({best}"
+                f"{f': {self.candidates[best]:.0%}' * (len(self.candidates) > 1)})."
+            )
+        else:
+            yield f"The rough covariance is {best}."
+        if self.p_value is None:
+            yield "The uncompressed data allow no test of the fit."
+        elif self.resolution is None:
+            yield f"The fit to the uncompressed data has p = {self.p_value:.2g}."
+        else:
+            yield (
+                f"The fit to the uncompressed data has p = {self.p_value:.2g}. That is its rank "
+                f"among {self.n_sims} simulations, so it moves in steps of {self.resolution:.2g} "
+                "and cannot be lower than that."
+            )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class CompressResult(Result):
-    """The compressed `experiment`, and each parameter's expected error before and after."""
+    """The compressed `experiment` if it is one, and each parameter's error before and after."""
 
-    experiment: Experiment
-    rough_origin: str
+    experiment: Experiment | None
+    likelihoods: Mapping[str, Compressed]
+    untouched: Sequence[str]
     fiducial: Mapping[str, float]
     best_fit: Mapping[str, float]
     before: Mapping[str, float]
     after: Mapping[str, float]
     degenerate: Sequence[str]
     warnings: Sequence[str]
-    projection_file: Path | None
     config_file: Path | None
 
     def entries(self) -> dict[str, Any]:
-        dataset = self.experiment.dataset
+        worst = min(self.likelihoods.values(), key=lambda row: (not row.poor, row.p_value or 1))
         return {
             "config": self.config_file,
-            "projection": self.projection_file,
-            "n_sims": dataset.n_sims,
-            "n_bins": len(dataset.reduction.keep),
-            "n_summaries": self.experiment.p,
+            **worst.entries(),
+            "likelihoods": {name: row.entries() for name, row in self.likelihoods.items()},
             "widths": {n: {"before": self.before[n], "after": self.after[n]} for n in self.before},
             "fiducial": self.fiducial,
             "best_fit": self.best_fit,
@@ -48,14 +112,17 @@ class CompressResult(Result):
             for name in self.fiducial
         ]
         blocks: list[Block] = [
-            Paragraph(
-                f"{len(self.experiment.dataset.reduction.keep)} bins become {self.experiment.p} "
-                f"summaries. The rough covariance is from {self.rough_origin}."
-            ),
+            Paragraph(f"{name}: " * (len(self.likelihoods) > 1) + " ".join(row.sentences()))
+            for name, row in self.likelihoods.items()
+        ]
+        if self.untouched:
+            advice = "Run `hartlap-like calibrate` on the new config for their k."
+            blocks.append(Paragraph(f"Left as they are: {listing(self.untouched)}. {advice}"))
+        blocks += [
             Table(["parameter", "fiducial", "best fit", "width before", "width after"], rows),
             Paragraph(
-                "Widths are the expected half-widths of honest (matched) 68% intervals, without "
-                "priors. A dash means that there is none: too few simulations, or no constraint."
+                "Widths are the expected half-widths of honest (matched) 68% intervals. A dash "
+                "means that there is none: too few simulations, or no constraint."
             ),
             *warnings_of(self.warnings),
         ]

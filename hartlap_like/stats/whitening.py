@@ -30,11 +30,7 @@ class Whitener:
         `bins` holds the numbers by which errors call the rows. For `resolution`, see rounding.py.
         """
         sd = np.sqrt(np.diagonal(covariance))
-        if not sd.all():
-            raise InputError(
-                f"bins {listing(bins[sd == 0])} are constant: their variance is zero. Cut them "
-                "with mask, bin_range or x_range."
-            )
+        require_varying(sd, bins)
         factor, failed = lapack.dpotrf(_correlation(covariance, sd).T, lower=1, overwrite_a=1)
         floor = np.zeros_like(sd) if resolution is None else resolution / sd**2
         floor = floor.clip(max=_MOST_ROUNDING)
@@ -60,6 +56,15 @@ class Whitener:
     def vector(self, vector: Array) -> Array:
         """Whiten one vector."""
         return blas.dtrmv(self.matrix, vector, 0, 1, 1)  # offset, stride, lower; names cost time
+
+
+def require_varying(spread: Array, bins: Indices) -> None:
+    """Refuse bins whose spread is zero."""
+    if not spread.all():
+        raise InputError(
+            f"bins {listing(bins[spread == 0])} are constant: their variance is zero. Cut them "
+            "with mask, bin_range or x_range."
+        )
 
 
 def _correlation(covariance: Array, sd: Array) -> Array:

@@ -17,6 +17,7 @@ from ..stats.forecast import ONE_SIGMA, fisher_width_ratio
 from .common import Folder, Subject, as_names, claim_folder, fitting, progress, save, study
 from .methods import sharing, worlds
 from .methods.intervals import POOR, IntervalFinder
+from .methods.pipelines import Pipeline
 from .methods.roles import Role, compressing, member_of, roles_of, rows_of
 from .methods.trials import LEVELS, Tally, Trials
 
@@ -38,6 +39,7 @@ def coverage(
     corrections: str | Iterable[str] | None = None,
     truth: Mapping[str, float] | Sequence[str] | None = None,
     compress: bool = False,
+    rough_estimator: str | None = None,
     rough_covariance: Any = None,
     linearise: bool = False,
     seed: int = 1,
@@ -56,7 +58,7 @@ def coverage(
         n_sims: simulations in each trial. Default: as many as there are.
         corrections: default: all that n allows.
         truth: {name: value}. Default: the best fit.
-        compress: compress in each trial, with `rough_covariance` if that is given.
+        compress: in each trial, as `compress` would with `rough_estimator` and `rough_covariance`.
         linearise: replace a slow model by its derivatives.
         jobs: processes. The result does not depend on them.
         max_calls: the fit's budget of model calls.
@@ -65,8 +67,9 @@ def coverage(
     """
     folder = claim_folder(output, _FILES, force)
     trials, jobs = whole_number("trials", trials), whole_number("jobs", jobs)
-    if rough_covariance is not None and not compress:
-        raise InputError("--rough-covariance goes with --compress. Add that.")
+    for flag, value in (("covariance", rough_covariance), ("estimator", rough_estimator)):
+        if value is not None and not compress:
+            raise InputError(f"--rough-{flag} goes with --compress. Add that.")
     analysis = Subject.of(config, likelihood, whole=True).analysis
     roles = roles_of(
         analysis, likelihood, None if n_sims is None else whole_number("n_sims", n_sims)
@@ -80,21 +83,28 @@ def coverage(
         for role in roles.values()
     ]
     with fitting(problem, analysis.sd, max_calls) as fitter:
-        if compress:
-            derivatives = fitter.derivatives(problem.starts[0], central=True)
-            roles = compressing(roles, analysis, derivatives, rough_covariance)
-        rows, unavailable = rows_of(roles, as_names(corrections))
+        if not compress:  # refuse before any call
+            rows_of(roles, as_names(corrections))
         peak = find_peak(analysis, fitter, np.concatenate(target))
+        if compress:
+            roles = compressing(roles, peak, rough_estimator, rough_covariance)
+        rows, unavailable = rows_of(roles, as_names(corrections))
         scattered = np.vstack([problem.priors.pull.rows, peak.outsiders_rows()])
         chosen = worlds.choose_truth(peak, fitter, scattered, given)
+        start = (
+            fitter.at(problem.starts[0], analysis.data, metric)
+            if compress and not linearise
+            else chosen.fit
+        )
     true, problem = chosen.fit, replace(problem, priors=chosen.priors)
     if linearise:
         problem = problem.linearised(true.point, true.prediction, true.derivatives)
     finder = IntervalFinder(problem, true, metric, Pull(scattered, scattered @ true.point))
-    members = [member_of(name, role, rows, peak) for name, role in roles.items()]
+    members = {name: member_of(name, role, rows, peak) for name, role in roles.items()}
+    pipeline = Pipeline(members, problem, start, analysis.sd, finder.linear)
     claimed = np.r_[np.ones(len(problem.priors.pull.rows)), peak.overstatement()]
     seed = whole_number("seed", seed, 0)
-    work = Trials(problem, true, members, scattered, claimed, chosen.drawn, finder, seed)
+    work = Trials(problem, true, pipeline, scattered, claimed, chosen.drawn, finder, seed)
     # Threads only slow down small matrices.
     with (
         threadpool_limits(1 if len(analysis.sd) < 500 else None),
@@ -105,6 +115,7 @@ def coverage(
             seed,
             n_sims,
             rows,
+            rough_estimator,
             problem.names,
             given,
             analysis.data.astype("f4").tobytes(),
@@ -115,11 +126,11 @@ def coverage(
 
     *held, known = map(Held, tally.held / trials, tally.width / tally.width[-1])
     first = next(role for role in roles.values() if role.varied)
-    assert first.pipeline is not None
+    assert first.n_sims is not None
     result = CoverageResult(
         source="mocks" if first.from_mocks else "gaussian",
         trials=trials,
-        n_sims=first.pipeline.n_sims,
+        n_sims=first.n_sims,
         n_bins=first.experiment.p,
         compressed=compress,
         truth=problem.named(true.point),
@@ -152,12 +163,12 @@ def coverage(
 
 def _origin(name: str, role: Role) -> Iterator[str]:
     """Where a likelihood's trials come from."""
-    dataset, pipeline, p = role.experiment.dataset, role.pipeline, role.experiment.p
-    if pipeline is None:
+    dataset, p = role.experiment.dataset, role.experiment.p
+    if role.n_sims is None:
         yield f"{name} gets new data, and keeps its exact covariance."
         return
-    yield f"{name or 'Each trial'} has {pipeline.n_sims} simulations of {p} bins" + (
-        "." if pipeline.derivatives is None else ", compressed anew each time."
+    yield f"{name or 'Each trial'} has {role.n_sims} simulations of {p} bins" + (
+        "." if role.recipe is None else ", compressed anew each time."
     )
     if not role.from_mocks:
         scaled = ", scaled up by what it understates" * (dataset.n_sims is not None)

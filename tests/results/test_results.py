@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import hartlap_like as hl
 from hartlap_like.commands.parser import build_parser
 
-from helpers import EMCEE, command, report
+from helpers import EMCEE, LIKE, command, report
 
 CALLS = {
     "check": ("run.yaml", {}),
@@ -54,7 +54,8 @@ def test_a_function_and_its_command(name, line, capsys):
 
 def test_an_experiment_and_a_cobaya_input_give_the_same_results(line):
     for study in (hl.check, hl.compress, lambda source: hl.coverage(source, trials=30)):
-        assert study(line.experiment()).as_dict() == study(line.info()).as_dict()
+        plain, named = (repr(study(each).as_dict()) for each in (line.experiment(), line.info()))
+        assert plain == named.replace(LIKE, "experiment")
 
 
 def test_users_text_is_escaped_in_a_notebook(line):

@@ -1,13 +1,17 @@
 import sys
+from functools import cache
 from pathlib import Path
 
 import cobaya
 import numpy as np
 import pytest
 from cobaya.yaml import yaml_load_file
-from scipy import linalg
+from scipy import linalg, stats
 
-from hartlap_like.studies.methods.summaries import ledoit_wolf
+import hartlap_like as hl
+from benchmarks.compression import Case, cases
+from benchmarks.honesty import Toy
+from hartlap_like.stats.rough import ledoit_wolf
 
 from helpers import (
     EMCEE,
@@ -21,6 +25,8 @@ from helpers import (
     write_config,
 )
 
+RELEASED = ("--rough-estimator", "ledoit_wolf")
+all_cases = cache(lambda: list(cases()))
 THEORY = """
 import numpy as np
 from cobaya.theory import Theory
@@ -54,7 +60,7 @@ def test_the_new_config_moves_with_its_folder_and_keeps_the_halves_apart(rng, mo
     monkeypatch.chdir("project")
     np.savetxt("sims.txt", line.simulations)
     config = line.write(simulations="sims.txt", extra={"sampler": {EMCEE: {"seed": 1}}})
-    result = report("compress", config, "--output", "out")
+    result = report("compress", config, "--output", "out", *RELEASED)
     design = np.column_stack([line.x, np.ones(60)])
     weights = np.linalg.solve(ledoit_wolf(line.simulations[20:]).matrix, design)
     assert_same_span(result["projection"], weights)
@@ -102,12 +108,15 @@ def test_the_fiducial_point_and_the_warning_when_it_is_far_off(line):
         "--rough-covariance",
         "rough.txt",
     )
-    far = report(*words)
+    far = report(*words, *RELEASED)
     assert far["fiducial"] == pytest.approx({"a": 3, "b": 4})
     design = np.column_stack([line.x**4, line.x**4 * np.log(line.x)])
     assert_same_span(far["projection"], np.linalg.solve(line.sigma, design))
     (warning,) = far["warnings"]
-    assert not report(*words, *warning[warning.index("--fiducial") :].split())["warnings"]
+    assert not report(*words)["warnings"]
+    assert not report(*words, *RELEASED, *warning[warning.index("--fiducial") :].split())[
+        "warnings"
+    ]
 
 
 def test_parameters_that_cannot_be_told_apart_are_named(line):
@@ -137,3 +146,128 @@ def test_a_rough_covariance_from_the_same_simulations_is_caught(rng):
 def test_a_constant_bin_is_named(line):
     line.simulations[:, 9] = 0
     assert "bins 9 are constant" in command("compress", line.write(), status=1)
+
+
+@pytest.mark.parametrize("options", [{}, {"model": "power_law"}, {"extra_covariance": [0.01] * 60}])
+def test_the_simulations_that_give_s_never_touch_the_projection(rng, options):
+    line, priors = LineFit(rng, p=60, n=54), {"a": (0, 9), "b": stats.norm(1, 0.3)}
+
+    def compressed():
+        return hl.compress(line.experiment(priors=priors, **options)).experiment.dataset
+
+    first = compressed()
+    line.simulations[: first.n_sims] = rng.normal(size=(first.n_sims, 60))
+    # Only the steps of the derivatives know of them.
+    angles = linalg.subspace_angles(compressed().reduction.projection, first.reduction.projection)
+    assert angles.max() < (1e-8 if "model" not in options else 1e-3)
+    line.simulations[first.n_sims] += rng.normal(size=60)
+    angles = linalg.subspace_angles(compressed().reduction.projection, first.reduction.projection)
+    assert angles.max() > 0.01
+
+
+@pytest.mark.parametrize(
+    ("words", "limits"),
+    [
+        ("2 amplitudes", (1.04, 1.07)),
+        ("Patchy, 8 templates", (1.04, 1.07)),
+        ("tight priors", (1.05, 1.09)),
+        ("Line", (1.07, 1.09)),
+    ],
+)
+def test_widths_from_60_and_from_30_simulations(words, limits, public_data, rng):
+    case = next(case for text, case in all_cases() if words in text)
+    for n, limit in zip((60, 30), limits, strict=True):
+        widths = np.mean([case.widths(n, rng) for _ in range(20)], axis=0)
+        assert 0.99 < widths.mean() <= limit
+
+
+def test_coverage_when_each_trial_moves_its_fiducial_point(line):
+    n, trials = 24, 600
+    experiment = line.experiment(model="power_law", priors={"a": (0, 9), "b": (-3, 3)})
+    result = hl.coverage(experiment, n_sims=n, trials=trials, compress=True, corrections="matched")
+    for entry in result.as_dict()["corrections"]["matched"]["params"].values():
+        assert entry["coverage68"] == pytest.approx(
+            0.683, abs=3.5 * (0.683 * 0.317 / trials) ** 0.5
+        )
+
+
+def test_directions_that_priors_or_other_data_pin_down_get_no_summary(rng):
+    toy = Toy(48, 10, rng)
+    info = toy.info(30, widths=[0.1] * 8)
+    other = {"mean": np.zeros(8), "cov": np.diag(toy.errors[2:] / 10) ** 2}
+    with_data = toy.info(30)
+    with_data["likelihood"]["gaussian"] = other | {"input_params": toy.names[2:]}
+    for number, source in enumerate((info, with_data)):
+        result = hl.compress(source, output=f"out{number}").as_dict()
+        assert (result["n_summaries"], result["n_pinned"]) == (2, 8)
+        written = yaml_load_file(result["config"])["likelihood"]["like0"]["n_params"]
+        calibrated = hl.calibrate(result["config"]).as_dict()["likelihoods"]["like0"]["n_params"]
+        assert 1.8 < written == pytest.approx(calibrated, abs=0.011)
+        assert result["widths"]["c9"]["after"] == pytest.approx(toy.errors[9] / 10, rel=0.03)
+
+
+def test_several_likelihoods_are_each_compressed_together_or_in_turn(rng):
+    info = Toy(48, 3, rng).info(30, 40)
+    result = hl.compress(info, output="both").as_dict()
+    rows = result["likelihoods"].values()
+    assert [(row["n_sims"], row["n_summaries"]) for row in rows] == [(15, 3), (20, 3)]
+    assert sum(row["n_params"] for row in rows) == pytest.approx(3, abs=0.011)
+    first = hl.compress(info, likelihood="like0", output="first").as_dict()["config"]
+    second = hl.compress(first, output="second").as_dict()
+    assert list(second["likelihoods"]) == ["like1"]
+    for config in (result["config"], second["config"]):
+        assert np.isfinite(cobaya.get_model(config).loglike([0, 0, 0])[0])
+
+
+def test_an_analytic_covariance_may_compete(rng):
+    basis = rng.normal(size=(40, 40))
+    sigma, design = basis @ basis.T + np.eye(40), rng.normal(size=(2, 40))
+    case = Case(design, sigma)
+    experiment = case.experiment(simulations=case.draw(36, rng))
+    good, bad = (
+        hl.compress(experiment, rough_covariance=rough, rough_estimator="auto").as_dict()
+        for rough in (3 * sigma, np.linalg.inv(sigma))
+    )
+    assert good["rough_covariance"] == pytest.approx({"the matrix given": 1}, abs=0.01)
+    assert "the matrix given" not in bad["rough_covariance"]
+
+
+def test_a_bend_gets_a_summary_and_a_false_mode_a_warning(rng):
+    x = np.linspace(0, 3, 40)
+
+    def compressed(noise, prior):
+        data, *simulations = np.sin(4 * x) + noise * rng.normal(size=(61, 40))
+        options = {"model": lambda x, w: np.sin(w * x), "priors": {"w": prior}}
+        return hl.compress(
+            hl.Experiment(x=x, data=data, simulations=simulations, **options)
+        ).as_dict()
+
+    faint, sharp, wide = (
+        compressed(0.5, (3, 5)),
+        compressed(0.01, (3.8, 4.2)),
+        compressed(0.01, (0, 8)),
+    )
+    assert (faint["n_summaries"], faint["n_bends"]) == (2, 1)
+    assert (sharp["n_summaries"], sharp["warnings"]) == (1, [])
+    assert sharp["fiducial"] == sharp["best_fit"] == pytest.approx({"w": 4}, abs=0.01)
+    assert "false mode at w = " in wide["warnings"][0]
+
+
+def test_the_p_value_of_the_uncompressed_data(rng):
+    def fit(bump, **options):
+        line = LineFit(rng, p=30, n=18)
+        line.data[::2] += bump
+        return hl.compress(line.experiment(**options), rough_estimator="ledoit_wolf").as_dict()
+
+    ranks = [round(10 * fit(0)["fit"]["p_value"]) for _ in range(300)]
+    assert stats.chisquare(np.bincount(ranks, minlength=11)[1:]).pvalue > 1e-3
+    bad = fit(1.0)
+    assert bad["fit"] == {"p_value": 0.1, "resolution": 0.1}
+    assert "fits the uncompressed data of experiment poorly" in bad["warnings"][0]
+    assert not fit(1.0, extra_covariance=np.ones(30))["warnings"]
+
+
+def test_without_simulations_the_p_value_is_checks(line):
+    experiment = line.experiment(simulations=None, covariance=line.s, n_sims=40)
+    found = hl.compress(experiment, rough_covariance=line.sigma).as_dict()["fit"]["p_value"]
+    assert found == pytest.approx(hl.check(experiment).as_dict()["fit"]["p_value"])

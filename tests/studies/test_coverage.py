@@ -160,7 +160,8 @@ def test_the_patchy_table(patchy, n, table):
 
 
 def test_compression_of_the_patchy_mocks(patchy):
-    result = report("coverage", patchy, "--n-sims", 60, "--trials", 5000, "--compress")
+    flags = "--compress", "--rough-estimator", "ledoit_wolf"
+    result = report("coverage", patchy, "--n-sims", 60, "--trials", 5000, *flags)
     entry = result["corrections"]["matched"]["params"]["monopole"]
     assert entry["coverage68"] == pytest.approx(0.683, abs=0.03)
     assert entry["width_ratio"] <= 1.15
@@ -172,6 +173,7 @@ def test_compression_of_the_line(p, rough, widest):
     command("simulate", "--n-bins", p, "--output", "true")
     command("simulate", "--n-bins", p, "--epsilon", 0.1, "--output", "rough")
     flags = ["--rough-covariance", "rough/true_covariance.txt"] if rough else []
+    flags += ["--rough-estimator", "ledoit_wolf"]
     config = "true/true.yaml"
     result = report("coverage", config, "--n-sims", 60, "--trials", 5000, "--compress", *flags)
     for entry in result["corrections"]["matched"]["params"].values():

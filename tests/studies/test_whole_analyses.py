@@ -105,7 +105,8 @@ def test_compression_weighs_the_extra_covariance_and_stays_honest(line):
     ).experiment.dataset.reduction.projection
     design = np.column_stack([line.x, np.ones(12)])
     assert np.linalg.matrix_rank(np.hstack([(line.sigma + extra) @ weights, design]), 1e-8) == 2
-    result = hl.coverage(experiment, trials=TRIALS, corrections="matched", compress=True).as_dict()
+    options = {"compress": True, "rough_estimator": "ledoit_wolf"}
+    result = hl.coverage(experiment, trials=TRIALS, corrections="matched", **options).as_dict()
     assert_honest(held(result, param="a"))
 
 

@@ -14,32 +14,36 @@ from ...experiment.peak import Peak
 from ...stats.corrections import CORRECTIONS, correction_named
 from ...stats.forms import Form, Gaussian
 from . import worlds
-from .summaries import read_rough_covariance, require_compressible
-from .trials import Member, Pipeline
+from .pipelines import Member
+from .recipes import Recipe
 
 _AS_CONFIGURED = "as_configured"  # the row in which each likelihood keeps its own correction
 
 
 @dataclass(frozen=True, eq=False)
 class Role:
-    """What the trials do with one experiment. If it is `varied`, the flags apply to it."""
+    """What the trials do with one experiment. If it is `varied`, the flags apply to it.
+
+    Attributes:
+        n_sims: in each trial; None if its covariance stays exact.
+        n_summaries: the most that its `recipe` gives, before any for a bend.
+    """
 
     experiment: Experiment
-    pipeline: Pipeline | None
+    n_sims: int | None
     varied: bool
+    recipe: Recipe | None = None
+    n_summaries: int | None = None
 
     @property
     def from_mocks(self) -> bool:
-        n = self.pipeline.n_sims if self.pipeline else None
-        return worlds.has_spare_mocks(self.experiment.dataset, n)
+        return worlds.has_spare_mocks(self.experiment.dataset, self.n_sims)
 
     def counts(self) -> tuple[int, int]:
         """The simulations that go into S, and the bins or summaries."""
-        assert self.pipeline is not None
-        p, derivatives = self.experiment.p, self.pipeline.derivatives
-        if derivatives is not None:
-            p = len(principal_directions(derivatives / self.experiment.dataset.covariance.sd)[0])
-        return self.pipeline.n_for_covariance, p
+        n = self.recipe.n_kept if self.recipe else self.n_sims
+        assert n is not None
+        return n, self.n_summaries or self.experiment.p
 
     def fewest(self, correction: str) -> int:
         known_mean = self.experiment.dataset.known_mean is not None
@@ -69,28 +73,25 @@ def roles_of(analysis: Analysis, likelihood: str | None, n_sims: int | None) -> 
                 "cannot stand for the truth. Run coverage on the file that `compress` writes, or "
                 "on one with an analytic covariance."
             )
-        pipeline = None if n is None else Pipeline(n, extra=dataset.extra_covariance)
-        roles[name] = Role(experiment, pipeline, name in varied)
+        roles[name] = Role(experiment, n, name in varied)
     return roles
 
 
 def compressing(
-    roles: Mapping[str, Role], analysis: Analysis, derivatives: Array, option: Any
+    roles: Mapping[str, Role], peak: Peak, estimator: str | None, given: Any
 ) -> dict[str, Role]:
     """The same, but those that are varied compress in each trial."""
-    if option is not None and sum(role.varied for role in roles.values()) > 1:
+    if given is not None and sum(role.varied for role in roles.values()) > 1:
         raise InputError("--rough-covariance belongs to one likelihood. Name it with --likelihood.")
     changed = dict(roles)
     for name, role in roles.items():
-        if role.varied and role.pipeline:
-            dataset = role.experiment.dataset
-            rough = read_rough_covariance(option, dataset)
-            require_compressible(dataset, role.pipeline.n_sims, rough)
-            own = derivatives[analysis.places[name], analysis.bins[name]]
-            pipeline = replace(
-                role.pipeline, derivatives=own, rough=rough and rough.scaled(dataset.scale)
-            )
-            changed[name] = replace(role, pipeline=pipeline)
+        if role.varied:
+            recipe = Recipe.of(role.experiment, role.n_sims, estimator, given)
+            own = peak.fit.derivatives[:, peak.analysis.bins[name]] / role.experiment.dataset.sd
+            count = len(principal_directions(own)[0])
+            if recipe.adaptive:  # which leaves out what priors pin down, if it must
+                count = max(min(count, recipe.most), round(peak.n_params.get(name, count)))
+            changed[name] = replace(role, recipe=recipe, n_summaries=count)
     return changed
 
 
@@ -117,7 +118,7 @@ def rows_of(roles: Mapping[str, Role], names: list[str] | None) -> tuple[list[st
 
 def member_of(name: str, role: Role, rows: list[str], peak: Peak) -> Member:
     """The likelihood as the trials draw it."""
-    experiment, pipeline, bins = role.experiment, role.pipeline, peak.analysis.bins[name]
+    experiment, bins = role.experiment, peak.analysis.bins[name]
     dataset = experiment.dataset
     k = peak.n_params.get(name, len(experiment.fitted))
     covariance = dataset.covariance if role.from_mocks else worlds.true_covariance(dataset, k)
@@ -127,27 +128,36 @@ def member_of(name: str, role: Role, rows: list[str], peak: Peak) -> Member:
         universe, known_mean = worlds.gaussian_universe(dataset, covariance)
     own = experiment.settings.correction
     names = [row if role.varied and row != _AS_CONFIGURED else own for row in rows]
-    counts = role.counts() if pipeline else None
-    forms = partial(_forms, experiment, names, counts)
-    forms(None)  # what a run would refuse is refused before the trials
-    return Member(
+    recipe, forms = role.recipe, partial(_forms, experiment, names)
+    if recipe:  # every row's correction must allow for the summaries
+        n, p = role.counts()
+        recipe = replace(recipe, most=min(recipe.most, *(n + p - role.fewest(c) for c in names)))
+    member = Member(
         bins=bins,
         universe=universe,
         extra_root=worlds.extra_root(dataset),
         known=worlds.known_metric(dataset, covariance),
-        pipeline=pipeline and replace(pipeline, known_mean=known_mean),
+        n_sims=role.n_sims,
+        known_mean=known_mean,
         forms=forms,
         k=k,
+        recipe=recipe,
     )
+    if role.n_sims:  # what a run would refuse is refused before the trials
+        forms(member.n, role.counts()[1], None, min(k, role.counts()[1]) if recipe else None)
+    return member
 
 
 def _forms(
     experiment: Experiment,
     names: list[str],
-    counts: tuple[int, int] | None,
+    n: int | None,
+    p: int,
     variances: Array | None,
+    n_params: float | None = None,
 ) -> list[Form]:
-    if counts is None:
+    if n is None:
         return [Gaussian(1.0)] * len(names)
-    n, p = counts[0] + (experiment.dataset.known_mean is not None), counts[1]
+    if n_params is not None:
+        experiment = experiment.but(settings=replace(experiment.settings, n_params=n_params))
     return experiment.forms(names, n, p, variances)

@@ -43,8 +43,7 @@ class Truth:
 
 def has_spare_mocks(dataset: Dataset, n: int | None) -> bool:
     """Whether trials of n simulations and the data can be drawn from the config's own mocks."""
-    independent = dataset.simulations is not None and not dataset.resampling
-    return independent and n is not None and n < (dataset.n_sims or 0)
+    return dataset.can_split and n is not None and n < (dataset.n_sims or 0)
 
 
 def mock_mean(dataset: Dataset) -> Array:
