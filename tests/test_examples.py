@@ -115,3 +115,24 @@ def test_act_with_camb(public_data, caplog):
     for name in ("H0", "omch2", "As"):
         assert abs(-2 * model.loglike(point | {name: 0.95 * point[name]})[0] - chi2) > 0.1
     assert "k = 5 fitted parameters: H0, omch2, As, ombh2, ns" in caplog.text
+
+
+def test_the_bao_tutorial(public_data, examples):
+    def alpha(config):
+        _, sampler = cobaya.run(config, override={"sampler": {EMCEE: {"ess": 3000}}})
+        assert sampler.converged
+        low, high = np.quantile(sampler.samples()["alpha"], [0.1587, 0.8413])
+        return (low + high) / 2, (high - low) / 2
+
+    fit = report("check", "yaml/boss_bao.yaml")["fit"]
+    assert fit["raw_chi2"] == pytest.approx(54.5, abs=0.1)
+    assert alpha("yaml/boss_bao.yaml") == pytest.approx((0.978, 0.018), abs=0.002)
+    small = report("compress", "yaml/boss_bao_60.yaml", "--output", "bao")
+    assert (small["n_sims"], small["n_summaries"], small["warnings"]) == (40, 9, [])
+    # One draw of 40 mocks fixes an error to 11%, and its rough covariance moves the peak by 0.3σ.
+    centre, error = alpha(small["config"])
+    assert centre == pytest.approx(0.978, abs=3 * 0.3 * 0.018)
+    assert error == pytest.approx(1.05 * 0.018, rel=3 * 0.11)
+    roots = "chains/2048_mocks", "bao/chains/compressed"
+    chains = report("compare", "--chains", *roots, "--labels", "all", "60 $", "--params", "alpha")
+    assert list(chains["chains"]) == ["all", "60 $"]

@@ -61,6 +61,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--corrections", help="default: none hartlap matched, and CONFIG's; or all", **names)
     add("--chains", nargs="+", metavar="ROOT", help="finished chains, in place of CONFIG")
     add("--reference", metavar="ROOT", help="the finished chain with the true covariance")
+    add("--labels", help="a name for each of --chains", **names)
     add("--params", help="what to show; areas are of the first two (default: sampled)", **names)
     add("--burn-in", type=float, metavar="FRACTION", help="default: 0.3 for mcmc, else 0")
 

@@ -44,6 +44,8 @@ def triangle_figure(
         legend_loc="upper right",
         markers=truth and dict(truth),
     )
+    if len(params) == 1:  # the legend needs room above the curves
+        plotter.subplots[0, 0].set_ylim(0, 1.05 + 0.09 * len(samples))
     plotter.fig.set_dpi(DPI)
     pyplot.close(plotter.fig)
     return plotter.fig

@@ -29,6 +29,7 @@ def compare(
     corrections: str | Iterable[str] | None = None,
     chains: str | os.PathLike | Iterable[str | os.PathLike] | None = None,
     reference: str | os.PathLike | None = None,
+    labels: str | Iterable[str] | None = None,
     params: str | Iterable[str] | None = None,
     burn_in: float | None = None,
     output: Folder = None,
@@ -42,6 +43,7 @@ def compare(
         corrections: default: none, hartlap, matched and the input's own; or "all".
         chains: the roots of finished chains, in place of `config`.
         reference: the root of the finished chain with the true covariance.
+        labels: a name for each of `chains`. Default: the last part of its root.
         params: what to show. Areas are of the first two. Default: those sampled.
         burn_in: the fraction to drop. Default: 0.3 for Cobaya's mcmc, and else 0.
         output: a folder for the chains, compare.json and the figure. Without it none is kept.
@@ -57,9 +59,12 @@ def compare(
                 "--true-covariance and --corrections go with CONFIG, not with --chains."
             )
         folder = claim_folder(output, FILES, force)
-        roots = _named([chains] if isinstance(chains, str | os.PathLike) else chains, reference)
+        each = [chains] if isinstance(chains, str | os.PathLike) else chains
+        roots = _named(each, reference, as_names(labels))
         result = _measured(roots, None, as_names(params), burn_in, folder)
     else:
+        if labels:
+            raise InputError("--labels goes with --chains. Leave it out.")
         if reference:
             raise InputError("--reference goes with --chains. With CONFIG, use --true-covariance.")
         loaded = Config.load(config)
@@ -101,13 +106,17 @@ def sampled(
     return replace(result, chains={n: replace(c, root=None) for n, c in result.chains.items()})
 
 
-def _named(chains: Iterable[str | os.PathLike], reference: Any) -> dict[str, str]:
+def _named(
+    chains: Iterable[str | os.PathLike], reference: Any, labels: list[str] | None
+) -> dict[str, str]:
     """Each root under its last part, or under all of itself where that would be ambiguous."""
     given = [os.fspath(root) for root in chains]
     if not given:
         raise InputError("--chains needs the root of at least one chain.")
     roots = {TRUE: os.fspath(reference)} if reference else {}
-    names = [Path(os.path.abspath(root)).name for root in given]
+    if labels and not len(given) == len(labels) == len(set(labels)):
+        raise InputError(f"--labels needs {len(given)} different names, one for each chain.")
+    names = labels or [Path(os.path.abspath(root)).name for root in given]
     for name, root in zip(names, given, strict=True):
         if not reference or Path(root).resolve() != Path(reference).resolve():
             roots[name if names.count(name) == 1 and name != TRUE else f"./{root}"] = root
