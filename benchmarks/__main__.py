@@ -9,7 +9,7 @@ from contextlib import chdir, redirect_stdout
 from importlib import import_module
 from importlib.metadata import version
 
-GROUPS = ("sampling", "calls", "ranks", "setup", "growth", "studies")
+GROUPS = ("sampling", "calls", "ranks", "setup", "growth", "studies", "large")
 
 
 def main() -> int:

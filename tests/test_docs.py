@@ -45,10 +45,39 @@ def test_the_five_line_example_gives_the_student_t(examples, capsys):
     assert float(capsys.readouterr().out) == pytest.approx(expected)
 
 
+def write_release(rng, recipe):
+    """The files of the recipes in files.md; and a point, with one recipe's ln L there."""
+    k, k_in = np.arange(1, 9) * 0.03, np.linspace(0.01, 0.3, 30)
+    window = np.kron([[1, 0.1], [0.2, 0.5]], np.exp(-(((k[:, None] - k_in) / 0.01) ** 2)) / 1.8)
+    mean = np.r_[window @ np.tile(2 / k_in, 2), np.ones(5)]
+    data, *mocks = mean * (1 + 0.2 * rng.normal(size=(101, 21)))
+    Path("release/mocks").mkdir(parents=True)
+    for i, vector in enumerate([data, *mocks]):
+        name = f"release/mocks/{{}}_{i}.txt" if i else "release/{}_data.txt"
+        np.savetxt(name.format("pk"), np.transpose([k, vector[:8], vector[8:16]]), header="k P0 P2")
+        np.savetxt(name.format("bk"), vector[16:])
+    Path("release/mocks/bk_7.txt").unlink()
+    precision = (100 - 16 - 2) / 99 * np.linalg.inv(np.cov(np.transpose(mocks))[:16, :16])
+    for name, values in (("window", window), ("k_in", k_in), ("precision", precision)):
+        np.savetxt(f"release/{name}.txt", values)
+    point, keep = [2, -1], np.r_[0:6, 8:13]
+    if "join" in recipe:
+        mocks = np.delete(mocks, 6, axis=0)
+        point, mean, keep = [1], mocks.mean(axis=0), np.r_[0:8, 16:21]
+    elif "inverse" in recipe:
+        mean[:16], keep = np.tile(2 / k, 2), np.r_[0:5, 8:13]
+    residual, n = (data - mean)[keep], len(mocks)
+    chi2 = residual @ np.linalg.solve(np.cov(np.transpose(mocks)[keep]), residual)
+    return point, -chi2 / 2 * (n - len(keep) - 2) / (n - 1)
+
+
 @pytest.mark.parametrize("text", blocks("yaml"))
 def test_yaml_examples(text, examples, request):
     if "HARTLAP_LIKE_DATA" in text:
         request.getfixturevalue("public_data")
+    if "path: release" in text:
+        point, expected = write_release(request.getfixturevalue("rng"), text)
+        assert cobaya.get_model(text).loglike(point)[0] == pytest.approx(expected)
     info = yaml_load(text) | {"sampler": {EMCEE: {"ess": 300, "seed": 1}}}
     assert cobaya.run(info)[1].converged
 

@@ -13,6 +13,7 @@ likelihood:
     path: ${HARTLAP_LIKE_DATA}/act_dr6_lensing
     data: clkk_bandpowers_act.txt
     covariance: covmat_act_cmbmarg.txt
+    window: binning_matrix_act.txt
     n_sims: 796
     bin_range: [2, 12]
 

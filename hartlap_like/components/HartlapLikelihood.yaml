@@ -1,6 +1,7 @@
 # A likelihood corrected for a covariance that was estimated from simulations.
 #
-# A "source" is a path, an inline list, or {file: ..., columns: ..., key: ...}.
+# A "source" is a path, an inline list, {file: ..., columns: ..., rows: ..., key: ...}
+# or {join: {name: source, ...}}.
 # Give every source, and every prediction, at the data's full length: cuts apply to all at once.
 
 # Folder that relative sources start from. Default: the working directory.
@@ -11,6 +12,11 @@ data:
 simulations:
 # or their sample covariance, with no correction applied.
 covariance:
+# Or its inverse, and what a published matrix holds already: none, hartlap or a factor.
+# inverse_covariance:
+# already_applied:
+# Rows, from 0, or files of the simulations to leave out.
+# exclude_sims:
 # With `covariance`: how many simulations it came from (required, unless `correction: none`).
 # With `simulations`: use only the first so many.
 n_sims:
@@ -19,15 +25,18 @@ x:
 # line (a x + b), power_law (a x^b), package.module:function (of x, then parameters by name),
 # {templates: {name: source, ...}} or {theory: product}.
 model:
+# Source of a matrix that takes the model's points to the data's bins, and the model's x then.
+# window:
+# model_x:
 
 # Cuts. A bin is kept if it passes all that are given.
-# [min, max], both included; or one such pair for each block.
+# [min, max], both included; one such pair for each block; or {block: [min, max]}.
 x_range:
 # [start, stop), counted from 0.
 bin_range:
 # Source of 1 (keep) and 0 (cut).
 mask:
-# Names of the blocks to keep, where the data are in a SACC or 2pt file.
+# Names of the blocks to keep, where the data have named blocks.
 blocks:
 
 # none, hartlap, sellentin_heavens, dodelson_schneider, percival2014, percival2022_gaussian,

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 from cobaya.model import as_requirement_list
@@ -29,7 +30,7 @@ class HartlapLikelihood(Likelihood):
     corrected for the noise of that estimate \cite{Hartlap:2006kj}.
     """
 
-    # The options are described in HartlapLikelihood.yaml. After set-up, `x` is the loaded array.
+    # The options are described in HartlapLikelihood.yaml. Set-up loads `x` and `model_x`.
     # All else is underscored, since any public name may be an option of a user's subclass.
     x: Any
     model: Any
@@ -41,6 +42,11 @@ class HartlapLikelihood(Likelihood):
     prefix: str
     # These have no default, since Cobaya resumes no run whose stored input lacks one of those.
     extra_covariance: Any
+    inverse_covariance: Any
+    already_applied: Any
+    exclude_sims: Any
+    window: Any
+    model_x: Any
     as_run: Any
 
     _at_resume_prefer_new = [*Likelihood._at_resume_prefer_new, "as_run"]  # noqa: RUF012
@@ -55,7 +61,7 @@ class HartlapLikelihood(Likelihood):
                 experiment_of(self)
 
     def predict(self, **params: float) -> ArrayLike:
-        """The model at the data's full length. Override it together with `get_requirements`."""
+        """The model, uncut or before the window. Override it together with `get_requirements`."""
         return self._named_model.function(**params)
 
     def nuisance_templates(self, **params: float) -> Mapping[str, ArrayLike]:
@@ -88,13 +94,13 @@ class HartlapLikelihood(Likelihood):
             settings = self._settings()
             loader = self._loader = Loader({name: getattr(self, name, None) for name in OPTIONS})
             dataset = loader.dataset()
-            self.x = dataset.x
+            self.x, self.model_x = dataset.x, dataset.model_x
             if _theory_product(self.model) or self.model is None:
                 self._named_model = Model(self._product, pure=False)
             else:
                 python_path = getattr(self, "python_path", None)
                 self._named_model = build_model(self.model, dataset, loader, python_path)
-            model = self._with_overrides(self._named_model)
+            model = self._with_overrides(self._named_model).through(dataset.window)
             nuisances = read_nuisances(self.marginalise, dataset, loader, bool(model.templates))
             self._experiment = Experiment.of(
                 dataset=dataset,
@@ -202,6 +208,23 @@ def experiment_of(likelihood: HartlapLikelihood) -> Experiment:
 def has_own_logp(likelihood: HartlapLikelihood) -> bool:
     """Whether a subclass may return another ln L than its experiment's."""
     return likelihood._overrides("logp") or likelihood._overrides("calculate")
+
+
+def with_means_spelt_out(likelihood: HartlapLikelihood) -> dict[str, Any]:
+    """The options that use the simulations' mean, with its values in its place."""
+    dataset, loader = _loaded(likelihood).dataset, likelihood._loader
+
+    def spelt_out(option: Any) -> Any:
+        if isinstance(option, Mapping) and "file" not in option:
+            return {key: spelt_out(value) for key, value in option.items()}
+        return np.asarray(dataset.full_mean).tolist() if loader.means_mean(option) else option
+
+    given = {name: getattr(likelihood, name) for name in ("model", "marginalise")}
+    found = {
+        name: spelt_out(option) for name, option in given.items() if isinstance(option, Mapping)
+    }
+    changed = {name: option for name, option in found.items() if repr(option) != repr(given[name])}
+    return changed | ({"data": dataset.full_data.tolist()} if dataset.data_is_mean else {})
 
 
 def reload_simulations(likelihood: HartlapLikelihood) -> None:

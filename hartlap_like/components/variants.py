@@ -10,12 +10,13 @@ import cobaya
 import numpy as np
 
 from ..errors import InputError
-from ..inputs.loading import load_covariance
+from ..inputs import suspicions
+from ..inputs.published import load_covariance
 from ..inputs.sources import Source
 from ..stats.corrections import CORRECTIONS, correction_named
 from .config import Config
 from .corrected import CorrectedLikelihood
-from .likelihood import HartlapLikelihood
+from .likelihood import HartlapLikelihood, with_means_spelt_out
 
 _DEFAULT = ("none", "hartlap", "matched")
 
@@ -57,14 +58,23 @@ def with_true_covariance(config: Config, option: Any) -> Config:
             "and use --chains and --reference."
         )
     dataset = config.experiment(ours[0]).dataset
-    load_covariance(Source.parse("--true-covariance", option), dataset.reduction, None)
+    parsed = Source.parse("--true-covariance", option)
+    matrix = load_covariance(parsed, dataset.reduction, dataset.layout)
+    if dataset.simulations is not None:
+        suspicions.of_other_covariance(parsed, matrix.matrix, dataset.simulations.std(axis=0))
     source = {"file": os.fspath(option)} if isinstance(option, str | os.PathLike) else option
     keep = np.isin(np.arange(dataset.reduction.length), dataset.reduction.keep)
     options = {
         **dict.fromkeys(("simulations", "n_sims", "known_mean", "resampling")),
         **dict.fromkeys(("x_range", "bin_range", "blocks")),
+        **dict.fromkeys(("inverse_covariance", "already_applied", "exclude_sims")),
+        **with_means_spelt_out(config.model.likelihood[ours[0]]),
         "mask": keep.astype(int).tolist(),
-        "data": dataset.full_data.tolist(),
+        **(
+            {}
+            if dataset.layout and dataset.layout.identity and not dataset.data_is_mean
+            else {"data": dataset.full_data.tolist()}
+        ),
         "x": None if dataset.x is None else dataset.x.tolist(),
         "covariance": {"path": "."} | source if isinstance(source, dict) else source,
         "correction": "none",

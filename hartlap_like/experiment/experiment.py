@@ -78,9 +78,10 @@ class Experiment:
         if isinstance(model, Mapping) and "theory" in model:
             raise InputError("model: a Theory needs Cobaya. Give the study a Cobaya input instead.")
         if function := function_named(model, python_path):
-            self.model = _with_or_without_x(function, self.dataset.x, priors, prefix)
+            built = _with_or_without_x(function, self.dataset.model_x, priors, prefix)
         else:
-            self.model = build_model(model, self.dataset, loader, python_path)
+            built = build_model(model, self.dataset, loader, python_path)
+        self.model = built.through(self.dataset.window)
         self.nuisances = read_nuisances(marginalise, self.dataset, loader)
         self.parameters = Parameters.of(self.model, priors, prefix)
         self.require_separate_names(self.params)
@@ -280,5 +281,5 @@ def _with_or_without_x(function: Any, x: Array | None, priors: Any, prefix: str)
             return users_function(function)
         log.warning("The model's argument '%s' has no prior, so it gets x. Call it x.", first)
     if x is None and not has_default:
-        raise InputError("the model takes x. Give a source for x, or a prior if it is a parameter.")
+        raise InputError("the model takes x. Give x, with a window model_x, or a prior for it.")
     return users_function(function) if x is None else users_function(function, x)

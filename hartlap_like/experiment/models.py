@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..errors import InputError, listing
+from ..inputs.windows import Window
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,14 @@ class Model:
     broadcasts: bool = False
     pure: bool = True
     templates: Callable[..., Mapping[str, Any]] | None = None
+
+    def through(self, window: Window | None) -> "Model":
+        """The same model, seen in the data's bins."""
+        if window is None:
+            return self
+        function = partial(_windowed, self.function, window, self.broadcasts)
+        templates = self.templates and partial(_windowed_templates, self.templates, window)
+        return replace(self, function=function, templates=templates)
 
 
 def line(x: Array, keep: Indices | None = None) -> Model:
@@ -78,6 +87,14 @@ def named_arguments(function: Callable[..., Any], skip: int = 0) -> dict[str, bo
         for a in list(inspect.signature(function).parameters.values())[skip:]
         if a.kind in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY)
     }
+
+
+def _windowed(function: Callable[..., Any], window: Window, rows: bool, /, **params: Any) -> Array:
+    return window(function(**params), rows=rows)
+
+
+def _windowed_templates(function: Callable[..., Any], window: Window, /, **params: Any) -> dict:
+    return {name: window(each, f"template '{name}'") for name, each in function(**params).items()}
 
 
 def _line(x: Array, a: Any, b: Any) -> Array:

@@ -60,16 +60,17 @@ def function_named(option: Any, python_path: str | None) -> Callable[..., Any] |
 def build_model(option: Any, dataset: Dataset, loader: Loader, python_path: str | None) -> Model:
     """The model that the option names."""
     if function := function_named(option, python_path):
-        return users_function(function, dataset.x)
+        return users_function(function, dataset.model_x)
     if isinstance(option, str) and option in BUILT_IN:
-        if dataset.x is None:
-            raise InputError(f"model {option} needs x. Give a source for x.")
-        return BUILT_IN[option](dataset.x, dataset.reduction.keep)
+        window, name = dataset.window, "model_x" if dataset.window else "x"
+        if dataset.model_x is None:
+            raise InputError(f"model {option} needs {name}. Give a source for {name}.")
+        return BUILT_IN[option](dataset.model_x, window.used if window else dataset.reduction.keep)
     sources = option.get("templates") if isinstance(option, Mapping) and len(option) == 1 else None
     if isinstance(sources, Mapping) and sources:
         return sum_of_templates(
             {
-                str(name): loader.vector(f"template '{name}'", source, dataset.reduction)
+                str(name): loader.template(f"template '{name}'", source, dataset)
                 for name, source in sources.items()
             }
         )
@@ -99,7 +100,8 @@ def read_nuisances(
             }
             prior, template = as_prior(name, fields.get("prior")), None
             if (source := fields.get("template")) is not None:
-                template = loader.vector(f"template '{name}'", source, dataset.reduction)
+                template = loader.template(f"template '{name}'", source, dataset)
+                template = dataset.window(template) if dataset.window else template
             elif not model_supplies:
                 raise InputError(
                     f"'{name}' has no template. Give a source, or override nuisance_templates."

@@ -87,7 +87,7 @@ class Predictor:
                 f"data have length {reduction.length}. Return one vector, with a real number for "
                 "every bin, also for those that are cut."
             )
-        if np.ma.is_masked(values) and len(masked := reduction.keep[values.mask[reduction.keep]]):
+        if np.ma.is_masked(values) and len(masked := reduction.bins[values.mask[reduction.keep]]):
             raise InputError(f"{what} has masked bins {listing(masked)}. Cut them, with `mask`.")
         return vector
 
@@ -95,7 +95,7 @@ class Predictor:
         """Refuse NaN and infinity in the kept bins."""
         reduction = self.reduction
         with blaming("the model's prediction is not finite; check the model and the priors"):
-            require_finite(reduction.cut(prediction), reduction.keep)
+            require_finite(reduction.cut(prediction), reduction.bins)
 
 
 def at_point(arguments: Mapping[str, Any], error: InputError) -> InputError:

@@ -41,12 +41,12 @@ class Problem:
         return combined(self.parts(points[:, : self.n_own]), points[:, self.n_own :])
 
     def is_linear(self) -> bool:
-        """Whether it is so to rounding, between two of its starts. A theory code never is."""
-        if self.slow or len(self.starts) < 3:
-            return False
-        ends = self.starts[1:3] + np.outer([1, -1], np.arange(len(self.names)) >= self.n_own)
+        """Whether it is so to rounding, at three points on a line near the start."""
+        centres, precision = self.priors.as_gaussians
+        sizes = 0.02 / np.sqrt(np.where(precision > 0, precision, 1))
+        step = np.copysign(sizes, centres - self.starts[0]) / np.sqrt(np.arange(len(sizes)) + 1)
         with np.errstate(all="ignore"):
-            first, last, middle = self.predict(np.vstack([ends, ends.mean(axis=0)]))
+            first, middle, last = self.predict(self.starts[0] + np.outer([1, 2, 3], step))
             return bool(
                 np.all(np.abs(first + last - 2 * middle) <= 1e-6 * np.abs(first - last).max())
             )

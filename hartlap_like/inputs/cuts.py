@@ -1,6 +1,6 @@
 """Which bins are kept, and how full-length vectors become what the likelihood compares."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,16 +8,42 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from ..errors import InputError, is_number, listing, one_of
+from ..errors import InputError, blaming, is_number, listing, one_of
+
+
+@dataclass(frozen=True)
+class NamedBin:
+    """A bin's number, which is printed with its block."""
+
+    number: int
+    block: str
+
+    def __int__(self) -> int:
+        return int(self.number)
+
+    def __str__(self) -> str:
+        return f"{self.number} ({self.block})"
 
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """Keep the bins `keep` of `length`, then multiply by the `projection`, if there is one."""
+    """Keep the bins `keep` of `length`, then multiply by the `projection`, if there is one.
+
+    `names` has the block of each of all bins, where those have names.
+    """
 
     length: int
     keep: Indices
     projection: Array | None = None
+    names: tuple[str, ...] | None = None
+
+    @cached_property
+    def bins(self) -> Any:
+        """`keep`, for messages: each number shows its block's name."""
+        if len(set(self.names or ())) < 2:
+            return self.keep
+        assert self.names is not None
+        return np.array([NamedBin(bin_, self.names[bin_]) for bin_ in self.keep], dtype=object)
 
     @property
     def n_out(self) -> int:
@@ -52,16 +78,18 @@ def combine(cuts: dict[str, Mask], length: int) -> Indices:
     return keep
 
 
-def by_x_range(option: Any, x: Array, block_of: Indices) -> Mask:
+def by_x_range(option: Any, block_of: Indices, x: Array) -> Mask:
     """Bins with x in [min, max], or in one such range a block. Block −1 is cut anyway."""
     n_blocks = block_of.max() + 1
-    pairs = [option] * n_blocks if _is_pair(option) else option
-    if not isinstance(pairs, Sequence | np.ndarray) or not all(map(_is_pair, pairs)):
-        raise InputError(f"x_range must be [min, max], or one such pair a block; got {option!r}.")
+    pairs = [option] * n_blocks if is_pair(option) else option
+    if not isinstance(pairs, Sequence | np.ndarray) or not all(map(is_pair, pairs)):
+        raise InputError(
+            f"x_range must be [min, max], one such pair a block, or {{name: pair}}; got {option!r}."
+        )
     if len(pairs) != n_blocks:
         raise InputError(
             f"x_range has {len(pairs)} pairs, and the data have {n_blocks} blocks. Give one pair, "
-            "or one for each block."
+            "one for each block, or name the blocks with `join`."
         )
     low, high = np.array(pairs, dtype=float)[block_of].T
     if np.any(low > high):
@@ -75,7 +103,7 @@ def by_x_range(option: Any, x: Array, block_of: Indices) -> Mask:
 
 def by_bin_range(option: Any, length: int) -> Mask:
     """Bins from start up to, but without, stop."""
-    if not (_is_pair(option) and all(0 <= end <= length and end == int(end) for end in option)):
+    if not (is_pair(option) and all(0 <= end <= length and end == int(end) for end in option)):
         raise InputError(
             f"bin_range must be [start, stop], whole numbers from 0 to the data's {length} bins, "
             f"with stop left out; got {option!r}."
@@ -94,25 +122,30 @@ def by_mask(values: Array) -> Mask:
     return values == 1
 
 
-def by_blocks(option: Any, labels: Sequence[str] | None) -> Mask:
-    """Bins whose label is among the names, or starts with one of them and a slash."""
-    if labels is None:
+def by_blocks(option: Any, names: Sequence[str] | None) -> Mask:
+    """Bins whose block is among those given, or starts with one of them and a slash."""
+    if names is None:
         raise InputError(
-            "blocks needs data from a SACC or 2pt file, read without `key`. Cut other data with "
-            "x_range, bin_range or mask."
+            "these data have no named blocks: those come from `join`, from `columns` by name, or "
+            "from a SACC or 2pt file. Name them, or cut with bin_range, mask or a list of ranges."
         )
-    names = option if isinstance(option, list | tuple) else [option]
-    known = dict.fromkeys([*(label.partition("/")[0] for label in labels), *labels])
-    prefixes = tuple(f"{one_of('block', name, known)}/" for name in names)
-    return np.array([f"{label}/".startswith(prefixes) for label in labels])
+    steps = [name.split("/") for name in dict.fromkeys(names)]
+    depths = range(1, 1 + max(map(len, steps)))
+    known = dict.fromkeys("/".join(each[:depth]) for depth in depths for each in steps)
+    given = option if isinstance(option, list | tuple) else [option]
+    prefixes = tuple(f"{one_of('block', str(name), known)}/" for name in given)
+    return np.array([f"{name}/".startswith(prefixes) for name in names])
 
 
-def blocks_by_statistic(labels: Sequence[str], chosen: Mask) -> Indices:
-    """Number the statistics that have chosen bins, in the file's order; −1 for the others."""
-    statistics = [label.partition("/")[0] for label in labels]
-    order = dict.fromkeys(name for name, use in zip(statistics, chosen, strict=True) if use)
-    number = {name: index for index, name in enumerate(order)}
-    return np.array([number.get(name, -1) for name in statistics])
+def named_ranges(option: Mapping, names: Sequence[str] | None) -> tuple[list, Indices]:
+    """A list of ranges, and each bin's. The longest name wins, and the rest stay whole."""
+    ranges, numbers = [(-np.inf, np.inf)], np.zeros(len(names or ()), dtype=np.intp)
+    for name in sorted(option, key=lambda name: str(name).count("/")):
+        with blaming("x_range"):
+            numbers[by_blocks(name, names)] = len(ranges)
+        ranges.append(option[name])
+    used, numbers = np.unique(numbers, return_inverse=True)
+    return [ranges[number] for number in used], numbers
 
 
 def blocks_by_restart(x: Array) -> Indices:
@@ -121,6 +154,16 @@ def blocks_by_restart(x: Array) -> Indices:
     return np.r_[0, np.cumsum(steps * steps[:1] < 0)]
 
 
-def _is_pair(value: Any) -> bool:
+def blocks_by_jump(x: Array) -> Indices:
+    """The same, but a leap to another scale also starts one, as from k to a separation."""
+    with np.errstate(all="ignore"):
+        steps, ratios = np.abs(np.diff(x)), np.abs(np.diff(np.log(np.abs(x))))
+        beside = np.fmax(np.r_[np.inf, ratios[:-1]], np.r_[ratios[1:], np.inf])
+        leaps = (ratios > np.maximum(1, 2 * beside)) & (steps > 10 * np.r_[np.inf, steps[:-1]])
+    return np.r_[0, np.cumsum(leaps | (np.diff(blocks_by_restart(x)) > 0))]
+
+
+def is_pair(value: Any) -> bool:
+    """Whether it is two numbers."""
     sized = isinstance(value, Sequence | np.ndarray) and len(value) == 2
     return sized and all(is_number(end) and not np.isnan(end) for end in value)

@@ -13,15 +13,19 @@ from ..stats.noise import Noise
 from ..stats.rounding import simulations_resolution
 from ..stats.screening import row_name
 from .cuts import Reduction
+from .selection import blocks_of
+from .vectors import Vector
+from .windows import Window
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """All but `x`, `full_data` and `blocks` is cut, and nothing is projected or scaled yet.
+    """All but `x`, `full_data` and `full_mean` is cut, and nothing is projected or scaled yet.
 
     The noise is described by `simulations` or by `given_covariance`, which `origin` names in
     messages, or else by `reduced_covariance`, which is projected and scaled already. `extra` is
-    a known covariance, beside that. `blocks` numbers each bin's block, such as a multipole.
+    a known covariance, beside that. `layout` has the blocks of the full vector, and `rows` the
+    simulations' numbers before any were excluded.
     """
 
     x: Array | None
@@ -31,7 +35,10 @@ class Dataset:
     given_covariance: Covariance | None = None
     reduced_covariance: Covariance | None = None
     extra: Array | None = None
-    blocks: Indices | None = None
+    layout: Vector | None = None
+    window: Window | None = None
+    full_mean: Array | None = None
+    rows: Indices | None = None
     known_mean: Array | None = None
     resampling: str | None = None
     scale: float = 1.0
@@ -43,6 +50,16 @@ class Dataset:
     def data(self) -> Array:
         """The data, cut and projected."""
         return self.reduction(self.full_data)
+
+    @property
+    def model_x(self) -> Array | None:
+        """The x that the model gets."""
+        return self.x if self.window is None else self.window.x
+
+    @property
+    def blocks(self) -> Indices:
+        """The number of each kept bin's block."""
+        return blocks_of(self.layout or Vector(self.full_data), self.x)[self.reduction.keep]
 
     @property
     def n_sims(self) -> int | None:
@@ -72,7 +89,7 @@ class Dataset:
             project(self.simulations),
             known_mean=None if self.known_mean is None else project(self.known_mean),
             resampling=self.resampling,
-            bins=self.reduction.keep if projection is None else None,
+            bins=self.reduction.bins if projection is None else None,
             resolution=resolution,
         ).scaled(self.scale)
 

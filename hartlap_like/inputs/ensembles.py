@@ -1,39 +1,49 @@
 """Simulations: one file each, one table, or one array of tables."""
 
 import logging
-from collections import Counter
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, blaming, listing
 from ..stats.screening import row_name
-from .limits import require_bins, require_memory, require_simulations
-from .mock_files import Mock, read_mocks, x_index
+from .formats.table import Column
+from .limits import require_bins, require_simulations
+from .mock_files import read_files, require_same_x, x_index
+from .pairing import Exclusions, leaves, paired, require_counted
 from .sources import Source, memory_guard
+from .vectors import Vector
 
 log = logging.getLogger("hartlap_like")
 
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """One simulation a row of `values`, stacked from `n_blocks` columns.
+    """One simulation a row of `values`, each laid out as the vector `layout` is.
 
-    `files` is set for a glob. `square` marks a table whose shape does not say which way it runs.
+    Attributes:
+        rows: the number of each, before any were excluded.
+        files: for each glob, the file of each simulation.
+        square: it is a table whose shape does not say which way it runs.
     """
 
     values: Array
-    n_blocks: int = 1
-    files: list[Path] | None = None
+    layout: Vector
+    rows: Sequence[int] = ()
+    files: Sequence[Sequence[Path]] = ()
     square: bool = False
 
-    def name(self, row: int) -> str:
-        """What a message calls one simulation."""
-        return row_name(row) + (f" ({self.files[row].name})" if self.files else "")
+    @property
+    def name(self) -> Callable[[int], str]:
+        """What a message calls one simulation. It does not hold on to the values."""
+        return partial(_name, self.rows, self.files)
 
     def oriented(self, data: Array | None) -> "Ensemble":
         """Settle which way a square table runs: the simulations' mean must resemble the data."""
@@ -51,41 +61,120 @@ class Ensemble:
 
 
 def read_ensemble(
-    source: Source, *, n_bins: int | None, x: Array | None, x_column: int | str, most: int | None
+    source: Source,
+    *,
+    data: Vector | None,
+    x: Vector | None,
+    x_source: Source | None,
+    most: int | None,
+    excluded: Exclusions,
 ) -> Ensemble:
-    """Read simulations of `n_bins` bins, if that is known.
+    """Read simulations of the data's bins, if those are known.
 
-    Files that carry their own x, in `x_column`, must agree on it. Of a glob, only the first `most`
-    files are read.
+    Files that carry their own x must agree on it. Of a glob, only the first `most` are read.
     """
-    with blaming(str(source)):
-        if (files := source.matches()) is not None:
-            return _from_files(source, files[:most], x, x_column)
-        table = source.read(_guard)
-        values = table.values
-        if values.ndim == 3 and source.columns is not None:
-            if (column := x_index(source, table, x_column)) is not None:
-                _require_same_x(values[:, :, column], x, row_name)
-            stacked = table.select(source.columns).swapaxes(1, 2).reshape(len(values), -1)
-            return Ensemble(stacked, len(source.columns))
-        if values.ndim == 3 and values.shape[2] == 1:
-            return Ensemble(values[:, :, 0])
-        if values.ndim > 2:
-            raise InputError(
-                f"it has shape {values.shape}. Give a table with one simulation a row, or an array "
-                "of shape (n, bins, columns) whose last axis holds x and the blocks, "
-                "to choose from with `columns`."
-            )
-        values = values if source.columns is None else table.select(source.columns)
-        return _from_table(values.reshape(len(values), -1), source.transposed, n_bins, x)
+    globs = {}
+    for leaf in leaves(source):
+        with blaming(str(leaf)):
+            if (found := leaf.matches()) is not None:
+                require_simulations(len(found))
+                globs[leaf] = found
+    rows, files, count = paired(globs, excluded) if globs else ([], {}, 0)
+    tables = {}
+    ensembles = {}
+    for leaf, own_data, own_x, own_source in _alongside(source, data, x, x_source):
+        column = ((own_source and own_source.columns) or (0,))[0]
+        with blaming(str(leaf)):
+            if leaf in globs:
+                names = partial(_name, rows, [files[leaf]])
+                ensembles[leaf] = Ensemble(
+                    *read_files(leaf, files[leaf][:most], names, own_data, own_x, column)
+                )
+            else:
+                table = _from_array(leaf, own_data, own_x, column)
+                tables[leaf] = table.oriented(own_data.values if own_data else None)
+    counts = {leaf: len(each.values) for leaf, each in tables.items()} | dict.fromkeys(globs, count)
+    for leaf, found in globs.items() if tables else ():
+        require_counted(leaf, found)
+    if len(set(counts.values())) > 1:
+        each = listing(f"{leaf} has {number}" for leaf, number in counts.items())
+        raise InputError(f"the parts must have one row for each mock, and {each}. Make them alike.")
+    if not globs:
+        rows = excluded.kept(count := max(counts.values()))
+    for leaf, table in tables.items():
+        chosen = rows[:most] if globs else rows
+        ensembles[leaf] = (
+            table if len(chosen) == count else replace(table, values=table.values[chosen])
+        )
+    return replace(_joined(source, ensembles), rows=rows, files=list(files.values()))
 
 
-def _guard(shape: tuple[int, ...]) -> None:
-    if len(shape) > 1:
-        n_sims, n_bins = (max(shape), min(shape)) if len(shape) == 2 else shape[:2]
-        require_simulations(n_sims)
-        require_bins(n_bins)
+def _alongside(
+    source: Source, data: Vector | None, x: Vector | None, x_source: Source | None
+) -> Iterator[tuple[Source, Vector | None, Vector | None, Source | None]]:
+    """Each source that is no join, with its part of the data and of x if those are joined alike."""
+    if not source.parts:
+        yield source, data, x, x_source
+    for index, part in enumerate(source.parts):
+        own: list[Any] = [
+            each.parts[index] if each and len(each.parts) == len(source.parts) else None
+            for each in (data, x, x_source)
+        ]
+        yield from _alongside(part, *own)
+
+
+def _joined(source: Source, ensembles: Mapping[Source, Ensemble]) -> Ensemble:
+    if not source.parts:
+        return ensembles[source]
+    parts = [_joined(part, ensembles) for part in source.parts]
+    layout = Vector.joined([part.layout for part in parts], source.names)
+    return Ensemble(np.hstack([part.values for part in parts]), layout)
+
+
+def _name(rows: Sequence[int], files: Sequence[Sequence[Path]], row: int) -> str:
+    return row_name(rows[row]) + (f" ({listing(own[row] for own in files)})" if files else "")
+
+
+def _from_array(
+    source: Source, data: Vector | None, x: Vector | None, x_column: Column
+) -> Ensemble:
+    n_bins, x_values = len(data.values) if data else None, x.values if x else None
+    whole = source.rows is None and source.columns is None
+    table = source.read(partial(_guard, n_bins if whole else None))
+    values = table.values
+    if values.ndim == 3 and source.columns is not None:
+        if (column := x_index(source, table, x_column)) is not None:
+            require_same_x(values[:, :, column], x_values, row_name)
+        values = table.select(source.columns).swapaxes(1, 2)
+    elif values.ndim == 3 and values.shape[2] == 1:
+        values = values.swapaxes(1, 2)
+    elif values.ndim > 3 or (values.ndim == 3 and values.shape[1] >= values.shape[2]):
+        raise InputError(
+            f"it has shape {values.shape}. Give a table with one simulation a row, an array of "
+            "shape "
+            "(n, multipoles, bins), or one of shape (n, bins, columns) whose last axis holds x and "
+            "the blocks, to choose from with `columns`."
+        )
+    if values.ndim == 3:
+        layout = Vector.stacked(list(values[0]), source.columns or ())
+        return Ensemble(values.reshape(len(values), -1), layout)
+    values = values if source.columns is None else table.select(source.columns)
+    if table.widths:  # a column of vectors has one simulation a row
+        first = source.vector_of(table.with_rows(slice(0, 1)))
+        return Ensemble(values, first)
+    return _from_table(values.reshape(len(values), -1), source.transposed, n_bins, x_values)
+
+
+def _guard(n_bins: int | None, shape: tuple[int, ...]) -> None:
+    n_sims, length = (max(shape), min(shape)) if len(shape) == 2 else (*shape, 1, 1)[:2]
+    require_simulations(n_sims)
+    require_bins(length)
     memory_guard(shape)
+    if n_bins and len(shape) == 2 and math.prod(shape) > 2e6 and min(shape) > 2 * n_bins:
+        raise InputError(
+            f"it has over {shape[0]:,} rows of {shape[1]:,} values, and the data have length "
+            f"{n_bins}. Choose the bins with `columns`."
+        )
 
 
 def _from_table(
@@ -96,12 +185,13 @@ def _from_table(
     length = len(x) if n_bins is None and x is not None else n_bins
     if transposed is None and rows == length:
         if columns == length:
-            return Ensemble(values, square=True)
+            return Ensemble(values, Vector(values[0]), square=True)
         if n_bins is None and columns % rows == 0:  # or else several blocks on one x
             raise _unknown_orientation(values.shape)
         log.info("The simulations have one row a bin: reading each column as a simulation.")
         transposed = True
-    return Ensemble(values.T if transposed else values)
+    values = values.T if transposed else values
+    return Ensemble(values, Vector(values[0]))
 
 
 def _refuse_margins(values: Array, x: Array | None) -> None:
@@ -136,55 +226,3 @@ def _unknown_orientation(shape: tuple[int, ...]) -> InputError:
         f"a table of shape {shape} may hold one simulation a row or one a column. Say which beside "
         "`file`, with `transposed: false` for rows or `transposed: true` for columns."
     )
-
-
-def _from_files(
-    source: Source, files: list[Path], x: Array | None, x_column: int | str
-) -> Ensemble:
-    require_simulations(len(files))
-    mocks: list[Mock] = []
-    for mock in read_mocks(source, files, x_column):
-        if not mocks:
-            require_memory(4 * len(files) * len(mock.values), f"reading {len(files):,} files")
-        mocks.append(mock)
-    shapes = [mock.shape for mock in mocks]
-    usual = Counter(shapes).most_common(1)[0][0]
-    if odd := [(path, s) for path, s in zip(files, shapes, strict=True) if s != usual]:
-        raise InputError(
-            f"{listing((f'{path.name} has shape {shape}' for path, shape in odd), 4)}, where the "
-            f"other files have {usual}: truncated, or another kind. Repair it, or narrow the glob."
-        )
-    ensemble = Ensemble(np.array([m.values for m in mocks]), len(source.columns or [0]), files)
-    if all(mock.x is not None for mock in mocks):
-        _require_same_x(np.array([mock.x for mock in mocks]), x, ensemble.name)
-    return ensemble
-
-
-def _require_same_x(columns: Array, x: Array | None, name: Callable[[int], str]) -> None:
-    """Refuse a simulation binned unlike the rest, if this column is a coordinate at all.
-
-    A coordinate varies far less between simulations than between bins. It need not be constant,
-    since some codes write each bin's measured mean.
-    """
-    if min(columns.shape) < 2 or not np.isfinite(columns).all():
-        return
-    usual = np.quantile(columns, 0.5, axis=0, method="lower")
-    gaps = np.abs(np.diff(usual))
-    spacing = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
-    scatter = np.quantile(np.abs(np.diff(columns, axis=0)), 0.5, axis=0, method="lower")
-    if np.any(scatter > 0.05 * spacing):
-        return
-    differs = np.abs(columns - usual) > np.maximum(0.01 * spacing, 10 * scatter)
-    if differs.any():
-        row, bin_ = np.argwhere(differs)[0]
-        raise InputError(
-            f"{name(row)} has x = {columns[row, bin_]:.6g} in bin {bin_}, where the others have "
-            f"{usual[bin_]:.6g}. Its binning differs: remove it, or measure it again."
-        )
-    if x is not None and len(x) == len(usual) and np.any(np.abs(x - usual) > 0.5 * spacing):
-        log.warning(
-            "The simulations' files have x from %g to %g, and the x option runs from %g to %g. "
-            "Check that data and simulations share one binning.",
-            *usual[[0, -1]],
-            *x[[0, -1]],
-        )

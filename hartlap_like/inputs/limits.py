@@ -13,10 +13,10 @@ MAX_SIMULATIONS = 1_000_000
 _ALWAYS_FITS = 2**25  # bytes; asking the system costs more than reading a small file
 
 
-def require_bins(n_bins: int) -> None:
+def require_bins(n_bins: int, most: int = MAX_BINS) -> None:
     """Refuse a data vector past the limit."""
-    if n_bins > MAX_BINS:
-        raise InputError(f"{n_bins:,} bins are past the limit of {MAX_BINS:,}. Use coarser bins.")
+    if n_bins > most:
+        raise InputError(f"{n_bins:,} bins are past the limit of {most:,}. Use coarser bins.")
 
 
 def require_simulations(n_sims: int) -> None:

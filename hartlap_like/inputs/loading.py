@@ -1,7 +1,6 @@
 """From the likelihood's options to a checked `Dataset`."""
 
-import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,22 +9,23 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..errors import InputError, blaming, positive_number, whole_number
-from ..stats.covariance import Covariance, checked_covariance
 from ..stats.noise import checked_extra
-from ..stats.screening import require_distinct, require_finite, wildest_value
-from . import cuts
+from ..stats.screening import require_distinct, require_finite
+from . import cuts, selection, suspicions
 from .dataset import Dataset
 from .ensembles import Ensemble, read_ensemble
 from .limits import require_bins, require_memory, require_simulations
-from .matrices import read_covariance
-from .sources import Source, Vector, memory_guard
-
-log = logging.getLogger("hartlap_like")
+from .pairing import Exclusions
+from .published import Published
+from .sources import Source, memory_guard
+from .vectors import Vector
+from .windows import MAX_POINTS, Window
 
 OPTIONS = (
-    *("path", "data", "x", "simulations", "covariance", "n_sims"),
-    *("x_range", "bin_range", "mask", "blocks", "projection"),
-    *("covariance_scale", "known_mean", "resampling", "extra_covariance"),
+    *("path", "data", "x", "simulations", "n_sims", "exclude_sims"),
+    *("covariance", "inverse_covariance", "already_applied", "extra_covariance"),
+    *("x_range", "bin_range", "mask", "blocks", "projection", "window", "model_x"),
+    *("covariance_scale", "known_mean", "resampling"),
 )
 
 
@@ -38,86 +38,120 @@ class Loader:
 
     def dataset(self) -> Dataset:
         """Read and cut everything."""
-        self._require_consistent_options()
-        options = self.options
+        selection.require_consistent(options := self.options)
         n_sims = whole_number("n_sims", options["n_sims"]) if "n_sims" in options else None
         x = self._source("x").read_vector() if "x" in options else None
-        from_mean = isinstance(options["data"], str) and options["data"] == "mean"
-        data = None if from_mean else self._source("data").read_vector()
+        data = None if _is_mean(options["data"]) else self._source("data").read_vector()
         ensemble = self._ensemble(data, x, n_sims) if "simulations" in options else None
-        if data is not None:
-            layout = data
-        elif ensemble is not None:
-            layout = Vector(ensemble.values[0], ensemble.n_blocks)
-        else:
-            raise InputError("data: mean needs simulations. Give the data vector instead.")
-        if ensemble is not None and layout.n_blocks == 1:
-            layout = replace(layout, n_blocks=ensemble.n_blocks)
-
-        full_x = None if x is None else self._repeated(x, layout)
-        reduction = self._reduction(layout, full_x)
-        if ensemble is not None:
-            n_sims = self._count(ensemble, n_sims)
-        for name, values in (("x", full_x), ("data", None if from_mean else layout.values)):
+        layout = _layout(data, ensemble, x)
+        full_x = None if x is None else self._aligned(self._source("x"), x, layout, repeat=True)
+        kind = next(
+            name for name in ("simulations", "covariance", "inverse_covariance") if name in options
+        )
+        source, inverse = self._source(kind), kind == "inverse_covariance"
+        published = None if ensemble else Published.read(source, layout, inverse=inverse)
+        reduction = self._reduction(layout, full_x, published if inverse else None)
+        for name, values in (("x", full_x), ("data", data.values if data else None)):
             if values is not None:
                 with blaming(str(self._source(name))):
-                    require_finite(reduction.cut(values), reduction.keep)
+                    require_finite(reduction.cut(values), reduction.bins)
 
-        scale = positive_number("covariance_scale", options.get("covariance_scale", 1))
-        origin = str(self._source("covariance" if ensemble is None else "simulations"))
         dataset = Dataset(
             full_x,
             layout.values,
             reduction,
-            blocks=_blocks(layout, full_x),
-            scale=scale,
-            data_is_mean=from_mean,
-            origin=origin,
+            layout=layout,
+            window=self._window(reduction, full_x) if "window" in options else None,
+            scale=positive_number("covariance_scale", options.get("covariance_scale", 1)),
+            data_is_mean=data is None,
+            origin=str(source),
         )
-        if "extra_covariance" in options:
-            dataset = replace(dataset, extra=self._extra(reduction, layout.labels))
         if ensemble is not None:
-            return self._with_simulations(dataset, ensemble, n_sims)
-        source = self._source("covariance")
-        covariance = load_covariance(source, reduction, n_sims, layout.labels)
-        return replace(dataset, given_covariance=covariance)
+            dataset = self._with_simulations(dataset, ensemble, self._count(ensemble, n_sims))
+        elif published is not None:
+            covariance = published.covariance(
+                source, reduction, n_sims, options.get("already_applied", "none")
+            )
+            dataset = replace(dataset, given_covariance=covariance)
+            if reduction.projection is None:
+                suspicions.of_covariance(source, dataset.covariance, dataset.data, inverted=inverse)
+        return (
+            replace(dataset, extra=self._extra(dataset))
+            if "extra_covariance" in options
+            else dataset
+        )
 
-    def vector(self, name: str, option: Any, reduction: cuts.Reduction) -> Array:
-        """Read a source that has the data's full length and is finite in the bins kept."""
-        source = Source.parse(name, option, self.folder)
-        values = _of_length(source, reduction.length)
+    def template(self, name: str, option: Any, dataset: Dataset) -> Array:
+        """Read a source of the model's length, which is finite wherever it counts."""
+        if self.means_mean(option):
+            if dataset.full_mean is None or dataset.window:
+                raise InputError(f"{name}: `mean` needs simulations, and no window. Give a source.")
+            return dataset.full_mean
+        if dataset.window is None:
+            return self._vector(name, option, dataset)
+        source = self._parsed(name, option)
+        values = source.read_vector(MAX_POINTS).values
         with blaming(str(source)):
-            require_finite(reduction.cut(values), reduction.keep)
+            if len(values) != dataset.window.length:
+                raise InputError(
+                    f"it has length {len(values)}, and the window has {dataset.window.length} "
+                    "columns. With a window, a template has the model's length."
+                )
+            dataset.window.require_finite(values)
+        return values
+
+    def means_mean(self, option: Any) -> bool:
+        """Whether a template is the simulations' mean, and no file of that name."""
+        return _is_mean(option) and not (self.folder / option).is_file()
+
+    def _vector(self, name: str, option: Any, dataset: Dataset) -> Array:
+        source, reduction = self._parsed(name, option), dataset.reduction
+        assert dataset.layout is not None
+        values = self._aligned(source, source.read_vector(), dataset.layout)
+        with blaming(str(source)):
+            require_finite(reduction.cut(values), reduction.bins)
         return values
 
     def _source(self, name: str) -> Source:
-        return Source.parse(name, self.options[name], self.folder)
+        return self._parsed(name, self.options[name])
 
-    def _require_consistent_options(self) -> None:
-        options = self.options
-        if "data" not in options:
-            raise InputError("data is missing. Give a source, or `mean` for the simulations' mean.")
-        if ("simulations" in options) == ("covariance" in options):
-            raise InputError("give exactly one of simulations and covariance.")
-        if "x_range" in options and "x" not in options:
-            raise InputError("x_range needs x. Give x, or cut with bin_range or mask.")
-        if "covariance" in options and "resampling" in options:
-            raise InputError("resampling describes simulations. With a covariance, remove it.")
-        if "covariance" in options and "known_mean" in options:
-            raise InputError(
-                "known_mean describes simulations. For a covariance taken about a known mean, "
-                "remove it and add 1 to n_sims."
-            )
+    def _parsed(self, name: str, option: Any) -> Source:
+        """Every join with names takes the order of the first such."""
+        leaders = (
+            Source.parse(n, self.options[n], self.folder)
+            for n in ("data", "simulations", "x")
+            if n in self.options
+        )
+        source = Source.parse(name, option, self.folder)
+        return (
+            source.in_order_of(next((leader for leader in leaders if leader.names), source))
+            if source.names
+            else source
+        )
+
+    def _aligned(
+        self, source: Source, vector: Vector, layout: Vector, *, repeat: bool = False
+    ) -> Array:
+        with blaming(str(source)):
+            values = vector.like(layout, repeat=repeat).values
+            if len(values) != len(layout.values):
+                raise InputError(
+                    f"it has length {len(values)}, and the data have length {len(layout.values)}. "
+                    "Give every source at its full length, before any cut."
+                )
+        values = values.view()
+        values.flags.writeable = False  # users' models receive x
+        return values
 
     def _ensemble(self, data: Vector | None, x: Vector | None, n_sims: int | None) -> Ensemble:
         source = self._source("simulations")
-        x_columns = (x and self._source("x").columns) or (0,)
         ensemble = read_ensemble(
             source,
-            n_bins=None if data is None else len(data.values),
-            x=None if x is None else x.values,
-            x_column=x_columns[0],
+            data=data,
+            x=x,
+            x_source=self._source("x") if x else None,
             most=None if self.options.get("resampling") == "jackknife" else n_sims,
+            excluded=Exclusions.parse(self.options.get("exclude_sims")),
         )
         n, length = ensemble.values.shape
         with blaming(str(source)):
@@ -128,6 +162,16 @@ class Loader:
                 )
             require_simulations(n)
             require_bins(length)
+            if data is not None:  # parts may agree in their sum alone, or be in another order
+                order = replace(ensemble.layout, values=np.arange(length * 1.0))
+                if order.parts and data.parts:
+                    order.like(data)
+                elif order.identity and data.identity and order.identity != data.identity:
+                    ensemble = replace(
+                        ensemble, values=ensemble.values[:, order.like(data).values.astype(int)]
+                    )
+            if self.options.get("resampling") == "jackknife" and "exclude_sims" in self.options:
+                raise InputError("a jackknife needs all of its vectors. Remove exclude_sims.")
         return ensemble
 
     def _count(self, ensemble: Ensemble, n_sims: int | None) -> int:
@@ -146,33 +190,35 @@ class Loader:
                 )
         return n_sims
 
-    def _repeated(self, x: Vector, layout: Vector) -> Array:
-        length = len(layout.values)
-        if len(x.values) not in (length, length / layout.n_blocks):
-            raise _wrong_length(self._source("x"), len(x.values), length)
-        values = np.tile(x.values, length // len(x.values))
-        values.flags.writeable = False  # users' models receive it
-        return values
+    def _reduction(
+        self, layout: Vector, x: Array | None, inverse: Published | None
+    ) -> cuts.Reduction:
+        passes = selection.passes_of(self.options, layout, x)
+        if "mask" in self.options:
+            source = self._source("mask")
+            passes["mask"] = cuts.by_mask(self._aligned(source, source.read_vector(), layout))
+        if inverse is not None:
+            passes["inverse_covariance"] = inverse.covers
+        keep = cuts.combine(passes, len(layout.values))
+        projection = self._projection(keep) if "projection" in self.options else None
+        return cuts.Reduction(len(layout.values), keep, projection, layout.names)
 
-    def _reduction(self, layout: Vector, x: Array | None) -> cuts.Reduction:
-        options, length = self.options, len(layout.values)
-        passes = {}
-        if "blocks" in options:
-            passes["blocks"] = cuts.by_blocks(options["blocks"], layout.labels)
-        if "bin_range" in options:
-            passes["bin_range"] = cuts.by_bin_range(options["bin_range"], length)
-        if "mask" in options:
-            passes["mask"] = cuts.by_mask(_of_length(self._source("mask"), length))
-        if "x_range" in options and x is not None:
-            if layout.labels is not None:
-                chosen = passes.get("blocks", np.ones(length, dtype=bool))
-                block_of = cuts.blocks_by_statistic(layout.labels, chosen)
-            else:
-                block_of = _blocks(layout, x)
-            passes["x_range"] = cuts.by_x_range(options["x_range"], x, block_of)
-        keep = cuts.combine(passes, length)
-        projection = self._projection(keep) if "projection" in options else None
-        return cuts.Reduction(length, keep, projection)
+    def _window(self, reduction: cuts.Reduction, x: Array | None) -> Window:
+        window = Window.read(self._source("window"), reduction)
+        if "model_x" not in self.options:
+            return replace(window, x=x if window.length == reduction.length else None)
+        source = self._source("model_x")
+        values = source.read_vector(MAX_POINTS).values
+        with blaming(str(source)):
+            if window.length % len(values):
+                raise InputError(
+                    f"it has length {len(values)}, and the window has {window.length} columns. "
+                    "Give "
+                    "one value a column, or those of one block, which then repeat."
+                )
+            window.require_finite(values := np.tile(values, window.length // len(values)))
+        values.flags.writeable = False
+        return replace(window, x=values)
 
     def _projection(self, keep: Indices) -> Array:
         source = self._source("projection")
@@ -189,103 +235,69 @@ class Loader:
             require_finite(weights.T, keep, lambda column: f"column {column}")
         return weights
 
-    def _extra(self, reduction: cuts.Reduction, labels: tuple[str, ...] | None) -> Array:
-        source = self._source("extra_covariance")
-        matrix = _cut_matrix(source, reduction, labels, variances=True)
+    def _extra(self, dataset: Dataset) -> Array:
+        source, reduction = self._source("extra_covariance"), dataset.reduction
+        matrix = Published.read(source, dataset.layout).cut(reduction)
+        if dataset.simulations is not None:
+            suspicions.of_other_covariance(source, matrix, dataset.simulations.std(axis=0))
         with blaming(str(source)):
-            return checked_extra(matrix, reduction.keep)
+            return checked_extra(matrix, reduction.bins)
 
-    def _with_simulations(self, dataset: Dataset, ensemble: Ensemble, n: int | None) -> Dataset:
-        reduction = dataset.reduction
+    def _with_simulations(self, dataset: Dataset, ensemble: Ensemble, n: int) -> Dataset:
+        reduction, values = dataset.reduction, ensemble.values[:n]
         with blaming(str(self._source("simulations"))):
-            ensemble = ensemble.oriented(None if dataset.data_is_mean else dataset.full_data)
-            values = ensemble.values[:n]
             if len(values) < 2:
                 raise InputError("one simulation gives no covariance. Add simulations.")
             size = len(values) * (len(reduction.keep) + reduction.n_out) + 3 * reduction.n_out**2
             require_memory(size, f"the covariance of {len(values):,} simulations")
             kept = reduction.cut(values)
-            require_finite(kept, reduction.keep, ensemble.name)
+            require_finite(kept, reduction.bins, ensemble.name)
             require_distinct(kept, ensemble.name)
-        full_data = values.mean(axis=0) if dataset.data_is_mean else dataset.full_data
-        _warn_of_oddities(kept, reduction.cut(full_data), reduction.keep, ensemble.name)
+        with np.errstate(invalid="ignore"):  # in bins that are cut
+            mean = values.mean(axis=0)
+        full_data = mean if dataset.data_is_mean else dataset.full_data
+        suspicions.of_simulations(kept, reduction.cut(full_data), reduction.bins, ensemble.name)
+        if ensemble.files:
+            suspicions.of_two_samples(kept, ensemble.files[0][:n])
         known_mean = self.options.get("known_mean")
         if known_mean is not None:
-            known_mean = reduction.cut(self.vector("known_mean", known_mean, reduction))
+            known_mean = reduction.cut(self._vector("known_mean", known_mean, dataset))
         return replace(
             dataset,
             full_data=full_data,
+            full_mean=mean,
             simulations=kept,
+            rows=np.array(ensemble.rows[:n]),
             known_mean=known_mean,
             resampling=self.options.get("resampling"),
             name_of=ensemble.name,
         )
 
 
-def _blocks(layout: Vector, x: Array | None) -> Indices:
-    """Number each bin's block: by its name, by its column, or else by where x starts again."""
-    length = len(layout.values)
-    if layout.labels is not None:
-        numbers = {label: number for number, label in enumerate(dict.fromkeys(layout.labels))}
-        return np.array([numbers[label] for label in layout.labels])
-    if layout.n_blocks > 1 or x is None:
-        return np.arange(length) // (length // layout.n_blocks)
-    return cuts.blocks_by_restart(x)
+def _is_mean(option: Any) -> bool:
+    return isinstance(option, str) and option == "mean"
 
 
-def load_covariance(
-    source: Source,
-    reduction: cuts.Reduction,
-    n_sims: int | None,
-    labels: tuple[str, ...] | None = None,
-) -> Covariance:
-    """Read a full-length covariance and cut it. `labels` are those of the data's bins."""
-    matrix = _cut_matrix(source, reduction, labels)
-    with blaming(str(source)):
-        return checked_covariance(matrix, n_sims, reduction.keep)
-
-
-def _cut_matrix(
-    source: Source,
-    reduction: cuts.Reduction,
-    labels: tuple[str, ...] | None,
-    *,
-    variances: bool = False,
-) -> Array:
-    table = read_covariance(source, reduction.length, variances=variances)
-    if labels and table.labels and labels != table.labels:
-        raise InputError(
-            f"{source}: its blocks are not the data's, in the same order. Use matching files."
-        )
-    return reduction.cut(reduction.cut(table.values).T).T
-
-
-def _warn_of_oddities(
-    simulations: Array, data: Array, bins: Indices, name: Callable[[int], str]
-) -> None:
-    for row in np.flatnonzero((simulations == data).all(axis=1))[:1]:
-        log.warning(
-            "The data are also among the simulations, as %s. The corrections take the two as "
-            "independent: leave that simulation out.",
-            name(int(row)),
-        )
-    if wild := wildest_value(simulations):
-        log.warning(
-            "Simulation %s is %.3g sigma from the others in bin %d, and inflates the covariance. "
-            "Is it a simulation, and sound? `hartlap-like check` lists all outliers.",
-            *(name(wild[0]), wild[2], bins[wild[1]]),
-        )
-
-
-def _of_length(source: Source, length: int) -> Array:
-    values = source.read_vector().values
-    if len(values) != length:
-        raise _wrong_length(source, len(values), length)
-    return values
-
-
-def _wrong_length(source: Source, found: int, length: int) -> InputError:
-    return InputError(
-        f"{source}: it has length {found}, and the data have length {length}. Give every source "
-        "at its full length, before any cut."
+def _layout(data: Vector | None, ensemble: Ensemble | None, x: Vector | None) -> Vector:
+    """The data, with their blocks as the first source that knows of any has them."""
+    if data is None:
+        if ensemble is None:
+            raise InputError("data: mean needs simulations. Give the data vector instead.")
+        data = replace(ensemble.layout, values=ensemble.values[0].copy())
+    others = [
+        each
+        for each in (data, ensemble and ensemble.layout, x)
+        if each and len(each.values) == len(data.values)
+    ]
+    named, divided = (
+        next((each for each in others if getattr(each, what) is not None), None)
+        for what in ("names", "blocks")
+    )
+    found = named or divided or data
+    # A survey's file is put in the order of the data only if those know their own.
+    return replace(
+        found,
+        values=data.values,
+        identity=data.identity,
+        parts=data.parts or tuple(Vector(p.values.copy(), p.blocks) for p in found.parts),
     )

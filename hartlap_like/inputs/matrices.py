@@ -1,6 +1,9 @@
 """A covariance in any of the layouts that the field's codes write."""
 
+import logging
 import math
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -10,34 +13,67 @@ from .formats.table import Table
 from .limits import MAX_BINS, require_bins, require_memory
 from .sources import Source, memory_guard
 
+log = logging.getLogger("hartlap_like")
+
 _LIST_WIDTHS = (3, 10)  # "i j value", and CosmoCov's columns
 
 
-def read_covariance(source: Source, n_bins: int, *, variances: bool = False) -> Table:
-    """Read the square matrix of a data vector with `n_bins` bins, or else its `variances`."""
+def read_covariance(source: Source, n_bins: int | None) -> Table:
+    """Read the square matrix of a data vector with `n_bins` bins, if that is known."""
     with blaming(str(source)):
-        require_memory(5 * n_bins**2, f"a covariance of {n_bins:,} bins")
-        table = source.read(_guard)
+        require_memory(5 * (n_bins or 0) ** 2, f"a covariance of {n_bins or 0:,} bins")
+        whole = source.rows is None and source.columns is None
+        table = source.read(partial(_guard, n_bins if whole else None))
         values = table.values if source.columns is None else table.select(source.columns)
-        if variances and values.size == max(values.shape) and values.size < n_bins**2:
-            matrix = np.diag(values.ravel()) if values.size == n_bins else values.ravel()
-        else:
-            matrix = _as_square(values, n_bins)
+        if table.identity and values.shape == (len(table.identity.labels),) * 2:
+            return Table(values, identity=table.identity)
+        n_bins = n_bins or _likely_size(values)
+        matrix = _mirrored(_as_square(values, n_bins), source)
         if len(matrix) != n_bins:
             raise _wrong_size(len(matrix), n_bins)
-        return Table(matrix, labels=table.labels)
+        return Table(matrix)
 
 
-def _guard(shape: tuple[int, ...]) -> None:
+def _guard(n_bins: int | None, shape: tuple[int, ...]) -> None:
     if len(shape) == 2 and min(shape) > MAX_BINS:
         require_bins(min(shape))
     memory_guard(shape)
+    square = len(shape) == 2 and shape[0] == shape[1]  # a survey's may hold more than the data
+    if n_bins and math.prod(shape) > max(40 * n_bins**2, 4e7 if square else 2e6):
+        raise InputError(
+            f"it holds over {math.prod(shape):,} numbers, and the data have {n_bins} bins. Give "
+            "the "
+            "covariance of these data, or choose a part with `rows` and `columns`."
+        )
+
+
+def _likely_size(values: Array) -> int:
+    """For a part of a join whose data are not joined alike: a square matrix, or variances."""
+    if values.size != max(values.shape) and values.shape != (len(values),) * 2:
+        raise InputError("its size cannot be told. Give a square matrix, or join the data alike.")
+    return max(values.shape)
+
+
+def _mirrored(matrix: Array, source: Source) -> Array:
+    """The whole of a matrix of which one triangle is zero or empty."""
+    if not len(matrix) > 1 or (matrix[0, 1] == matrix[1, 0] != 0):
+        return matrix
+    for filled in (matrix, matrix.T):
+        if not np.triu(np.nan_to_num(filled), 1).any() and np.tril(filled, -1).any():
+            if not np.isnan(filled[0, 1]):
+                log.warning(
+                    "%s has one triangle, which is mirrored. If it is a Cholesky factor L, give "
+                    "L times its transpose instead.",
+                    source,
+                )
+            return np.tril(filled) + np.tril(filled, -1).T
+    return matrix
 
 
 def _as_square(values: Array, n_bins: int) -> Array:
     one_element_list = n_bins == 1 and values.ndim == 2 and values.shape[1] in _LIST_WIDTHS
     if values.size == max(values.shape) and not one_element_list:
-        return _from_flat(values.ravel())
+        return _from_flat(values.ravel(), n_bins)
     if values.ndim == 2:
         square = values.shape[0] == values.shape[1]
         indices = values[:, :2]
@@ -49,11 +85,16 @@ def _as_square(values: Array, n_bins: int) -> Array:
             return values
     raise InputError(
         f"it has shape {values.shape}, and the data have {n_bins} bins. Give a square matrix, "
-        "'i j value' rows, CosmoCov's ten columns, or the size and then the flattened matrix."
+        "one triangle, variances, 'i j value' rows, CosmoCov's ten columns, or the flattened "
+        "matrix."
     )
 
 
-def _from_flat(values: Array) -> Array:
+def _from_flat(values: Array, n_bins: int) -> Array:
+    if len(values) == n_bins:
+        return np.diag(values)
+    if len(values) == n_bins * (n_bins + 1) // 2:
+        return _from_triangle(values, n_bins)
     if len(values) > 1 and len(values) == 1 + values[0] ** 2:
         values = values[1:]
     size = math.isqrt(len(values))
@@ -63,6 +104,23 @@ def _from_flat(values: Array) -> Array:
             "its size in front. Check whether it is truncated."
         )
     return values.reshape(size, size)
+
+
+def _from_triangle(values: Array, n_bins: int) -> Array:
+    """Row by row, of the upper or the lower one. The wrong guess is all but never a covariance."""
+    found = []
+    for indices in (np.triu_indices(n_bins), np.tril_indices(n_bins)):
+        matrix = np.zeros((n_bins, n_bins))
+        matrix[indices] = matrix.T[indices] = values
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(matrix)
+            found.append(matrix)
+    if not found or not np.array_equal(found[0], found[-1]):
+        raise InputError(
+            f"its {len(values)} values in a line may be one triangle, but {len(found)} of the two "
+            "ways to read that give a covariance. Save the whole matrix, or one row a line."
+        )
+    return found[0]
 
 
 def _from_list(rows: Array, n_bins: int) -> Array:
@@ -80,7 +138,9 @@ def _from_list(rows: Array, n_bins: int) -> Array:
         row, column = rows[np.argmax(clashes), :2]
         raise InputError(f"it gives element ({row:g}, {column:g}) two values. Remove one.")
     missing = ~(given | given.T)
-    if missing.any():
+    # A list that leaves out its zeros has none, and is whole if it ends with the last variance.
+    whole = given.diagonal().all() and i[-1] == j[-1] == n_bins - 1 and len(rows) > n_bins
+    if missing.any() and not (whole and values.all() and missing.mean() > 0.2):
         row, column = np.argwhere(missing)[0] + first
         raise InputError(
             f"it lacks element ({row:g}, {column:g}), so it may be truncated. List one whole "

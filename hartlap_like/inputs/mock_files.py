@@ -1,7 +1,9 @@
 """Read the same columns from each of thousands of files."""
 
+import logging
 import os
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,9 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, blaming
+from ..errors import InputError, blaming, listing
 from .formats.table import Column, Table
-from .sources import Source, memory_guard
+from .limits import require_memory
+from .sources import Source
+from .vectors import Vector
+
+log = logging.getLogger("hartlap_like")
 
 _SMALL = 2**16  # bytes; only in small files is the layout a notable part of the work
 _MOST_LAYOUTS = 32
@@ -22,7 +28,7 @@ _DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"0" * 9)
 class Mock:
     """One file's data vector, its own x if it has one, and the shape of its table."""
 
-    values: Array
+    vector: Vector
     x: Array | None
     shape: tuple[int, ...]
 
@@ -43,11 +49,48 @@ class _Layout:
             with suppress(ValueError):
                 found = np.loadtxt(lines[self.first_line :], usecols=self.columns, ndmin=2).T
                 x = found[-1] if self.has_x else None
-                return Mock(found[: len(found) - self.has_x].ravel(), x, self.shape)
+                return Mock(Vector(found[: len(found) - self.has_x].ravel()), x, self.shape)
         return None
 
 
-def read_mocks(source: Source, files: list[Path], x_column: Column) -> Iterator[Mock]:
+def read_files(
+    source: Source,
+    files: list[Path],
+    name: Callable[[int], str],
+    data: Vector | None,
+    x: Vector | None,
+    x_column: Column,
+) -> tuple[Array, Vector]:
+    """One row a file, and how each is laid out. Survey files are put in the order of the data."""
+    if not files:
+        raise InputError("exclude_sims leaves none of its files. Exclude fewer.")
+    mocks: list[Mock] = []
+    for path, mock in zip(files, _read_each(source, files, x_column), strict=True):
+        if not mocks:
+            require_memory(
+                4 * len(files) * len(mock.vector.values), f"reading {len(files):,} files"
+            )
+        if mock.vector.identity:
+            with blaming(str(path)):
+                vector = mock.vector.like(
+                    data if data and data.identity else [*mocks, mock][0].vector
+                )
+            mock = Mock(vector, None, vector.values.shape)
+        mocks.append(mock)
+    shapes = [mock.shape for mock in mocks]
+    usual = Counter(shapes).most_common(1)[0][0]
+    if odd := [(path, s) for path, s in zip(files, shapes, strict=True) if s != usual]:
+        raise InputError(
+            f"{listing((f'{path} has shape {shape}' for path, shape in odd), 4)}, where the other "
+            f"files have {usual}: truncated, or another kind. Repair it, narrow the glob, or name "
+            "it in exclude_sims."
+        )
+    if all(mock.x is not None for mock in mocks):
+        require_same_x(np.array([mock.x for mock in mocks]), x.values if x else None, name)
+    return np.array([mock.vector.values for mock in mocks]), mocks[0].vector
+
+
+def _read_each(source: Source, files: list[Path], x_column: Column) -> Iterator[Mock]:
     """Each file in turn.
 
     Files that differ only in digits and signs have one layout. So the first of them goes through
@@ -60,12 +103,12 @@ def read_mocks(source: Source, files: list[Path], x_column: Column) -> Iterator[
         if (layout := layouts.get(outline)) and (mock := layout.read(content)):
             yield mock
             continue
-        with blaming(path.name):
-            table = source.read(memory_guard, path)
-            values = source.vector_of(table).values
+        with blaming(str(path)):
+            table = source.read(source.vector_guard, path)
+            vector = source.vector_of(table)
         column = x_index(source, table, x_column)
         x = None if column is None else table.select([column])[:, 0]
-        mock = Mock(values, x, table.values.shape if source.columns else values.shape)
+        mock = Mock(vector, x, table.values.shape if source.columns else vector.values.shape)
         if content.endswith(b"\n") and outline not in layouts and len(layouts) < _MOST_LAYOUTS:
             layouts[outline] = _layout_of(content, source, table, column, mock)
         yield mock
@@ -73,12 +116,12 @@ def read_mocks(source: Source, files: list[Path], x_column: Column) -> Iterator[
 
 def x_index(source: Source, table: Table, x_column: Column) -> int | None:
     """Where a simulation's own x may be: in x's column, or else the first, unless that is data."""
-    if source.columns is None:
+    if source.columns is None or table.widths or source.part == "imag":
         return None
     chosen = table.indices(source.columns)
     try:
         (column,) = table.indices([x_column])
-    except InputError:
+    except ValueError:
         column = 0
     return None if column in chosen else column
 
@@ -87,7 +130,7 @@ def _layout_of(
     content: bytes, source: Source, table: Table, x_column: int | None, mock: Mock
 ) -> _Layout | None:
     """The file's layout, if reading by it gives just what the full reader gave."""
-    if not source.columns or not content.isascii():
+    if not source.columns or source.rows is not None or not content.isascii():
         return None
     lines = content.decode().split("\n")
     first_line = len(lines) - 1 - len(table.values)
@@ -112,3 +155,33 @@ def _small_content(path: Path) -> bytes:
         if os.fstat(file.fileno()).st_size < _SMALL:
             return file.readall()
     return b""
+
+
+def require_same_x(columns: Array, x: Array | None, name: Callable[[int], str]) -> None:
+    """Refuse a simulation binned unlike the rest, if this column is a coordinate at all.
+
+    A coordinate varies far less between simulations than between bins. It need not be constant,
+    since some codes write each bin's measured mean.
+    """
+    if min(columns.shape) < 2 or not np.isfinite(columns).all():
+        return
+    usual = np.quantile(columns, 0.5, axis=0, method="lower")
+    gaps = np.abs(np.diff(usual))
+    spacing = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
+    scatter = np.quantile(np.abs(np.diff(columns, axis=0)), 0.5, axis=0, method="lower")
+    if np.any(scatter > 0.05 * spacing):
+        return
+    differs = np.abs(columns - usual) > np.maximum(0.01 * spacing, 10 * scatter)
+    if differs.any():
+        row, bin_ = np.argwhere(differs)[0]
+        raise InputError(
+            f"{name(row)} has x = {columns[row, bin_]:.6g} in bin {bin_}, where the others have "
+            f"{usual[bin_]:.6g}. Its binning differs: remove it, or measure it again."
+        )
+    if x is not None and len(x) == len(usual) and np.any(np.abs(x - usual) > 0.5 * spacing):
+        log.warning(
+            "The simulations' files have x from %g to %g, and the x option runs from %g to %g. "
+            "Check that data and simulations share one binning.",
+            *usual[[0, -1]],
+            *x[[0, -1]],
+        )

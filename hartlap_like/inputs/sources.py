@@ -1,11 +1,11 @@
 """A source: where the array of one option comes from."""
 
-import glob
 import math
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -13,35 +13,33 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, unmasked
-from ..errors import InputError, blaming, one_of
+from ..errors import InputError, blaming, listing, one_of
+from . import globs
 from .formats.registry import read_file
 from .formats.table import Column, Guard, Table
-from .limits import require_bins, require_memory
+from .limits import MAX_BINS, MAX_SIMULATIONS, require_bins, require_memory
+from .vectors import Vector
 
-_FIELDS = ("file", "columns", "key", "decimal", "transposed", "path")
-
-
-@dataclass(frozen=True, eq=False)
-class Vector:
-    """Values, stacked from `n_blocks` columns of equal length, with any labels that they had."""
-
-    values: Array
-    n_blocks: int = 1
-    labels: tuple[str, ...] | None = None
+_FIELDS = ("file", "join", "columns", "rows", "key", "part", "decimal", "transposed", "path")
+_RANGE = re.compile(r"(-?\d*):(-?\d*)(?::(-?[1-9]\d*)?)?")
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A file, a glob or inline numbers, for the option called `role`."""
+    """A file, a glob, inline numbers or the `parts` of a join, for the option called `role`."""
 
     role: str
     file: Path | None = None
     folder: Path = Path()
     inline: Any = None
     columns: tuple[Column, ...] | None = None
+    rows: Any = None
     key: str | None = None
+    part: str | None = None
     decimal: str | None = None
     transposed: bool | None = None
+    parts: tuple["Source", ...] = ()
+    names: tuple[str, ...] | None = None
 
     @classmethod
     def parse(cls, role: str, option: Any, folder: Path = Path()) -> "Source":
@@ -50,55 +48,86 @@ class Source:
             option = {"file": option}
         if not isinstance(option, Mapping):
             return cls(role, inline=option)
+        if option.get("path") is not None:
+            folder = Path(str(option["path"])).expanduser()
+        if "join" in option:
+            return cls._join(role, option, folder)
         with blaming(role):
             for field in option:
                 one_of("field", field, _FIELDS)
             if not isinstance(option.get("file"), str | os.PathLike):
                 raise InputError("`file` must name a file or a glob.")
-            key, decimal, transposed = (option.get(field) for field in _FIELDS[2:5])
-            if transposed is not None and (role != "simulations" or transposed not in (0, 1)):
-                raise InputError("`transposed` is true or false, and only for simulations.")
+            key, part, decimal, transposed = map(option.get, _FIELDS[4:8])
+            if transposed is not None and (
+                role not in ("simulations", "window") or transposed not in (0, 1)
+            ):
+                raise InputError(
+                    "`transposed` is true or false, and only for simulations or a window."
+                )
             return cls(
                 role,
                 file=Path(option["file"]).expanduser(),
-                folder=folder
-                if option.get("path") is None
-                else Path(str(option["path"])).expanduser(),
+                folder=folder,
                 columns=_parse_columns(option.get("columns")),
+                rows=_parse_rows(option.get("rows")),
                 key=None if key is None else str(key),
+                part=part and one_of("part", part, ("real", "imag")),
                 decimal=decimal and one_of("decimal mark", decimal, ".,"),
                 transposed=transposed,
             )
 
+    @classmethod
+    def _join(cls, role: str, option: Mapping[str, Any], folder: Path) -> "Source":
+        given = option["join"]
+        if set(option) - {"join", "path"} or not (
+            given and isinstance(given, Mapping | list | tuple)
+        ):
+            raise InputError(
+                f"{role}: write {{join: [source, ...]}} or {{join: {{name: source, ...}}}}. Each "
+                "source has its own `columns` and other fields."
+            )
+        names, each = (
+            (tuple(map(str, given)), given.values())
+            if isinstance(given, Mapping)
+            else (None, given)
+        )
+        return cls(role, parts=tuple(cls.parse(role, part, folder) for part in each), names=names)
+
     def __str__(self) -> str:
         return self.role if self.file is None else f"{self.role} ({self.folder / self.file})"
 
-    def matches(self) -> list[Path] | None:
-        """The files of a glob, with 2 before 10; None if this is no glob."""
-        if self.file is None or not re.search(r"[*?[]", str(self.file)):
-            return None
-        if (self.folder / self.file).exists():
-            return None
-        names = glob.glob(str(self.file), root_dir=self.folder)
-        if not names:
+    def in_order_of(self, other: "Source") -> "Source":
+        """If both are joins with names: the same, with its parts in the other's order."""
+        if not (self.names and other.names):
+            return self
+        if set(self.names) != set(other.names):
             raise InputError(
-                f"no file matches. Relative paths start from `path`, or else from {Path.cwd()}."
+                f"{self.role} joins {listing(self.names)}, and {other.role} joins "
+                f"{listing(other.names)}. Give both the same names."
             )
-        return [self.folder / name for name in sorted(names, key=_natural_order)]
+        own = dict(zip(self.names, self.parts, strict=True))
+        parts = (
+            own[name].in_order_of(part) for name, part in zip(other.names, other.parts, strict=True)
+        )
+        return replace(self, parts=tuple(parts), names=other.names)
+
+    def matches(self) -> list[globs.Match] | None:
+        """The files of a glob; None if this is no glob."""
+        return None if self.file is None else globs.matches(self.file, self.folder)
 
     def read(self, guard: Guard, path: Path | None = None) -> Table:
-        """The whole array, or that in `path`, one of a glob's files."""
+        """The chosen rows of the array, or of that in `path`, one of a glob's files."""
+        if self.parts:
+            raise InputError("it cannot be a join. Give one array.")
         if self.file is None:
-            return self._read_inline(guard)
-        table = read_file(
-            path or self.folder / self.file,
-            role=self.role,
-            key=self.key,
-            decimal=self.decimal,
-            guard=guard,
-        )
-        if table.words and self.columns is None:
-            table = Table(np.delete(table.values, table.words, axis=1))
+            table = self._read_inline(guard)
+        else:
+            role = "data" if path else self.role  # a mock's own file is written as the data's is
+            path = path or self.folder / self.file
+            table = read_file(path, role=role, key=self.key, decimal=self.decimal, guard=guard)
+        table = table.with_rows(self.rows).real(self.part, self.columns)
+        if self.columns is None:
+            table = table.without_labels()
         if not table.values.size:
             raise InputError("the array is empty.")
         return table
@@ -108,26 +137,47 @@ class Source:
         table = self.read(guard)
         return table.values if self.columns is None else table.select(self.columns)
 
-    def read_vector(self) -> Vector:
-        """One value a bin."""
+    def read_vector(self, most: int = MAX_BINS) -> Vector:
+        """One value a bin, of which there may be so many."""
+        if self.parts:
+            vector = Vector.joined([part.read_vector(most) for part in self.parts], self.names)
         with blaming(str(self)):
             if self.matches() is not None:
                 raise InputError("only simulations can be a glob. Name one file.")
-            return self.vector_of(self.read(memory_guard))
+            if not self.parts:
+                vector = self.vector_of(self.read(partial(self.vector_guard, most=most)))
+            require_bins(len(vector.values), most)
+        return vector
+
+    def vector_guard(self, shape: tuple[int, ...], most: int = MAX_BINS) -> None:
+        """Refuse an array from which this source cannot be choosing one vector."""
+        if self.rows is None:
+            require_bins(max(shape if self.columns is None else shape[:1], default=0), most)
+        if (
+            self.rows is None
+            and self.columns is None
+            and len(shape) > 1
+            and math.prod(shape) > 50 * most
+        ):
+            raise _no_vector(shape)
+        require_bins(max(shape, default=0), max(most, MAX_SIMULATIONS))
+        memory_guard(shape)
 
     def vector_of(self, table: Table) -> Vector:
         """Stack the chosen columns of a table, block after block."""
         shape = table.values.shape
         if self.columns is not None and len(shape) <= 2:
-            vector = Vector(table.select(self.columns).T.ravel(), len(self.columns), table.labels)
-        elif table.values.size == max(shape):
-            vector = Vector(table.values.ravel(), labels=table.labels)
-        else:
-            raise InputError(
-                f"it has shape {shape}, where one value a bin is needed. Choose among the columns "
-                "of a table with {file: ..., columns: ...}."
+            vector = Vector.stacked(
+                table.each_column(self.columns), self.columns * (len(self.columns) > 1)
             )
-        require_bins(len(vector.values))
+        elif table.values.size == max(shape):
+            vector = Vector(table.values.ravel())
+        elif len(shape) == 2 and shape[0] < shape[1] and table.is_bare:  # (multipoles, bins)
+            vector = Vector.stacked(list(table.values))
+        else:
+            raise _no_vector(shape)
+        if table.identity and len(table.identity.labels) == len(vector.values):
+            return Vector.labelled(vector.values, table.identity)
         return vector
 
     def _read_inline(self, guard: Guard) -> Table:
@@ -149,6 +199,13 @@ def memory_guard(shape: tuple[int, ...]) -> None:
     require_memory(2 * math.prod(shape), f"reading an array of shape {shape}")
 
 
+def _no_vector(shape: tuple[int, ...]) -> InputError:
+    return InputError(
+        f"it has shape {shape}, where one value a bin is needed. Choose among the columns of a "
+        "table with {file: ..., columns: ...}."
+    )
+
+
 def _parse_columns(option: Any) -> tuple[Column, ...] | None:
     if option is None:
         return None
@@ -156,10 +213,25 @@ def _parse_columns(option: Any) -> tuple[Column, ...] | None:
     if not columns or any(
         isinstance(column, bool) or not isinstance(column, Integral | str) for column in columns
     ):
-        raise InputError(f"`columns` must be an index, a name, or a list of them; got {option!r}.")
-    return columns
+        raise InputError(
+            '`columns` must be an index, a name, a range such as "1:31", or a list of them; '
+            f"got {option!r}."
+        )
+    return tuple(map(_as_range, columns))
 
 
-def _natural_order(name: str) -> tuple[list[int | str], str]:
-    parts = re.split(r"(\d+)", name)
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+def _as_range(column: Any) -> Column:
+    found = _RANGE.fullmatch(column) if isinstance(column, str) else None
+    return slice(*(int(end) if end else None for end in found.groups())) if found else column
+
+
+def _parse_rows(option: Any) -> Any:
+    if option is None or (isinstance(option, Mapping) and option):
+        return option
+    whole = isinstance(option, list | tuple) and all(isinstance(end, Integral) for end in option)
+    if not (whole and len(option) == 2 and 0 <= option[0] < option[1]):
+        raise InputError(
+            "`rows` must be [start, stop], counted from 0 and with stop left out, or "
+            f"{{column: value}}; got {option!r}."
+        )
+    return slice(*option)

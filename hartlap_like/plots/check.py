@@ -1,6 +1,7 @@
 """The figure of `check`. Each function returns one panel, to be drawn on given axes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from ..arrays import Array, Indices
+from .labels import plain_label
 from .style import BLUE, GREY, RED, grid
 
 Panel = Callable[[Any], None]
@@ -23,11 +25,37 @@ def panels_figure(panels: list[Panel]) -> Figure:
     return figure
 
 
+def with_blocks(names: Sequence[str], places: Any, panel: Panel) -> Panel:
+    """Add lines between the named blocks, and their names. Of many, only the statistics."""
+    for depth in (3, 2, 1):
+        short = ["/".join(name.split("/")[:depth]) for name in names]
+        if (
+            len(runs := [list(run) for _, run in groupby(range(len(short)), short.__getitem__)])
+            <= 8
+        ):
+            break
+
+    def draw(axes: Any) -> None:
+        panel(axes)
+        if 1 < len(runs) <= 8:
+            for run in runs[1:]:
+                axes.axvline((places[run[0] - 1] + places[run[0]]) / 2, color=GREY, lw=0.8)
+            centres = [(places[run[0]] + places[run[-1]]) / 2 for run in runs]
+            labels = [plain_label(short[run[0]]) for run in runs]
+            top = axes.secondary_xaxis("top")
+            top.set_ticks(centres, labels, rotation=30 * (sum(map(len, labels)) > 30))
+            top.tick_params(length=0, labelsize=8)
+
+    return draw
+
+
 def correlation(matrix: Array) -> Panel:
     """The correlation matrix."""
 
     def draw(axes: Any) -> None:
-        axes.figure.colorbar(axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), ax=axes)
+        step, end = 1 + len(matrix) // 600, len(matrix) - 0.5  # more would not show
+        style = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1, "extent": (-0.5, end, end, -0.5)}
+        axes.figure.colorbar(axes.imshow(matrix[::step, ::step], **style), ax=axes)
         axes.set(title="Correlation matrix", xlabel="kept bin")
         axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
@@ -35,7 +63,7 @@ def correlation(matrix: Array) -> Panel:
 
 
 def spectrum(eigenvalues: Array) -> Panel:
-    """Its eigenvalues, with those that vanish at the floor."""
+    """Its eigenvalues, with those that vanish at the floor. Those not found are NaN."""
 
     def draw(axes: Any) -> None:
         axes.semilogy(np.maximum(eigenvalues, 1e-16), ".", color=BLUE)

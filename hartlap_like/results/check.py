@@ -1,11 +1,11 @@
 """The result of `check`."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from ..arrays import Array, Indices
 from .base import Result
@@ -41,6 +41,7 @@ class Forecast(NamedTuple):
 class SimulationTests:
     """Outliers, copies, Gaussianity and independence. `significance` runs over the lags."""
 
+    rows: Indices
     outliers: Surprises
     outlier_names: Sequence[str]
     near_copies: Sequence[Sequence[str]]
@@ -71,6 +72,7 @@ class CheckResult(Result):
     correction: str
     forecast: Forecast | None
     bins: Indices
+    names: Sequence[str]
     correlation: Array
     spectrum: Array
     condition_number: float | None
@@ -90,6 +92,7 @@ class CheckResult(Result):
         return {
             "n_sims": self.n_sims,
             "n_bins": len(self.bins),
+            "blocks": dict(Counter(self.names)),
             "n_params": self.n_params,
             "correction": self.correction,
             "effective_n_params": self.forecast and self.forecast.n_params,
@@ -97,7 +100,7 @@ class CheckResult(Result):
             "predicted_coverage68_by_param": self.forecast and self.forecast.by_param,
             "condition_number": self.condition_number,
             "simulations_tested": tests is not None,
-            "outliers": tests.outliers.flagged if tests else [],
+            "outliers": tests.rows[tests.outliers.flagged] if tests else [],
             "outlier_names": tests.outlier_names if tests else [],
             "near_copies": tests.near_copies if tests else [],
             "non_gaussian_bins": self.bins[tests.shapes.flagged] if tests else [],
@@ -134,14 +137,17 @@ class CheckResult(Result):
         """One panel a test, as a matplotlib Figure."""
         from ..plots import check as plots
 
-        panels = [plots.correlation(self.correlation), plots.spectrum(self.spectrum)]
+        named = partial(plots.with_blocks, self.names)
+        panels = [
+            named(range(len(self.bins)), plots.correlation(self.correlation)),
+            plots.spectrum(self.spectrum),
+        ]
         if tests := self.simulations:
-            rows = np.arange(len(tests.outliers.p_values))
             panels += [
-                plots.p_values("Outliers", "simulation", rows, *tests.outliers),
-                plots.p_values("Gaussianity", "bin", self.bins, *tests.shapes),
+                plots.p_values("Outliers", "simulation", tests.rows, *tests.outliers),
+                named(self.bins, plots.p_values("Gaussianity", "bin", self.bins, *tests.shapes)),
                 plots.serial(tests.significance, self.false_alarm_rate),
             ]
         if self.fit and self.fit.p_value is not None:
-            panels.append(plots.residuals(self.bins, self.fit.pulls))
+            panels.append(named(self.bins, plots.residuals(self.bins, self.fit.pulls)))
         return plots.panels_figure(panels)

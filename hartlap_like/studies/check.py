@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from ..arrays import Array
 from ..errors import InputError, listing, naming
 from ..experiment.experiment import Experiment
 from ..experiment.fitting import Fit, NoPrediction
 from ..experiment.peak import Peak, find_peak
+from ..inputs.cuts import NamedBin
 from ..inputs.dataset import Dataset
 from ..results.check import (
     CheckResult,
@@ -53,9 +53,9 @@ def check(
     subject = Subject.of(config, likelihood)
     experiment, dataset = subject.experiment, subject.experiment.dataset
     correlation = diagnostics.correlation_matrix(dataset.covariance.matrix)
-    spectrum = linalg.eigvalsh(correlation)[::-1]
+    spectrum = diagnostics.spectrum(correlation, dataset.covariance)
     condition_number, on_conditioning = _conditioning(dataset, spectrum)
-    tests, on_simulations = _simulations(dataset)
+    tests, on_simulations = _simulations(dataset, correlation)
     best, fit, on_fit = _fit(experiment, max_calls, invertible=condition_number is not None)
     forecast, on_counts = _counts(subject, best, max_calls)
     result = CheckResult(
@@ -63,7 +63,8 @@ def check(
         n_params=experiment.k,
         correction=experiment.settings.correction,
         forecast=forecast,
-        bins=dataset.covariance.bins,
+        bins=np.array(list(map(int, dataset.covariance.bins))),
+        names=[bin_.block for bin_ in dataset.covariance.bins if isinstance(bin_, NamedBin)],
         correlation=correlation,
         spectrum=spectrum,
         condition_number=condition_number,
@@ -165,7 +166,7 @@ def _conditioning(dataset: Dataset, spectrum: Array) -> tuple[float | None, Verd
     return number, Verdict(topic, text, advice * (number > 1e8))
 
 
-def _simulations(dataset: Dataset) -> tuple[SimulationTests | None, list[Verdict]]:
+def _simulations(dataset: Dataset, matrix: Array) -> tuple[SimulationTests | None, list[Verdict]]:
     if dataset.simulations is None or len(dataset.simulations) < diagnostics.FEWEST_SIMULATIONS:
         text = "Outliers, Gaussianity and independence need at least 8 simulations to test."
         return None, [Verdict("simulations", text, tested=False)]
@@ -178,12 +179,14 @@ def _simulations(dataset: Dataset) -> tuple[SimulationTests | None, list[Verdict
         text = f"Up to rounding, {listing((' = '.join(pair) for pair in copies), 3)}."
         verdicts.append(Verdict("copies", text, "Remove the copies: they overstate n."))
 
-    outliers = diagnostics.find_outliers(rows)
+    outliers = diagnostics.find_outliers(rows, matrix if dataset.known_mean is None else None)
     names = [dataset.name_of(row) for row in outliers.flagged]
     text = f"{len(names)}, worst first: {listing(names, 6)}." if names else "None."
-    advice = "Look at the outlying simulations, and remove any that are faulty."
+    advice = "Look at the outlying simulations, and name any that are faulty in exclude_sims."
     verdicts.append(Verdict("outliers", text, advice * bool(names)))
-    if len(rows) - len(names) >= diagnostics.FEWEST_SIMULATIONS:
+    numbers = np.arange(len(rows)) if dataset.rows is None else dataset.rows
+    same_matrix = dataset.known_mean is None and not names
+    if names and len(rows) - len(names) >= diagnostics.FEWEST_SIMULATIONS:
         rows = np.delete(rows, outliers.flagged, axis=0)  # one fault should raise one alarm
 
     shapes = diagnostics.find_non_gaussian(rows)
@@ -197,12 +200,15 @@ def _simulations(dataset: Dataset) -> tuple[SimulationTests | None, list[Verdict
     )
     verdicts.append(Verdict("Gaussianity", text, advice * bool(bins)))
 
-    correlation, significance = diagnostics.serial_correlation(rows, min(20, len(rows) // 2))
+    correlation, significance = diagnostics.serial_correlation(
+        rows, min(20, len(rows) // 2), matrix if same_matrix else None
+    )
     p_value = diagnostics.serial_p_value(significance)
     text = f"Successive simulations correlate by {correlation[0]:+.3f} (p = {p_value:.2g})."
     advice = "Dependent simulations count for less than n: keep only independent ones."
     verdicts.append(Verdict("independence", text, advice * (p_value < FALSE_ALARM)))
     tests = SimulationTests(
+        numbers,
         Surprises(*outliers),
         names,
         copies,

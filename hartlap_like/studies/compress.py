@@ -271,14 +271,16 @@ def _write(
 
 
 def _options(subject: Subject, found: Compression, name: str, row: Compressed) -> dict[str, Any]:
+    from ..components.likelihood import with_means_spelt_out
+
     assert subject.config is not None
     new, file = found.experiments[name], str(row.projection_file)
-    has_path = subject.config.model.likelihood[name].path
+    like = subject.config.model.likelihood[name]
     options = {
-        "projection": {"file": file, "path": "."} if has_path else file,
+        "projection": {"file": file, "path": "."} if like.path else file,
         "correction": new.settings.correction,
         "n_sims": row.n_sims,
         "n_params": new.settings.n_params,
-        "data": new.dataset.full_data if new.dataset.data_is_mean else None,  # of all, as before
+        **with_means_spelt_out(like),  # of all simulations, as before
     }
     return {option: value for option, value in options.items() if value is not None}

@@ -259,7 +259,7 @@ REFUSALS = {
     "duplicate simulations: row 2 = row 30": lambda f: {
         "simulations": with_value(f.simulations, 30, f.simulations[2])
     },
-    "asymmetric": lambda f: {"simulations": None, "covariance": np.tril(f.s), "n_sims": 40},
+    "asymmetric": lambda f: {"simulations": None, "covariance": f.s + np.tril(f.s), "n_sims": 40},
     "not positive definite": lambda f: {
         "simulations": None,
         "covariance": f.s - 0.05 * np.eye(12),
@@ -299,7 +299,7 @@ REFUSALS = {
         "marginalise": {"c": {"template": f.x, "prior": [0, 0]}}
     },
     "'c' has no template": lambda f: {"marginalise": {"c": None}},
-    "blocks needs data from a SACC": lambda f: {"blocks": ["xi"]},
+    "have no named blocks": lambda f: {"blocks": ["xi"]},
 }
 
 

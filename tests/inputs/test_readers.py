@@ -145,9 +145,18 @@ def test_a_glob_is_in_natural_order_and_stacks_blocks(line, mocks):
         (lambda t: t[: t.rindex(" ")] + "\n", "pk17.txt: line 7 has 2 values"),
         (lambda t: t[:-8], "pk17.txt: .*looks truncated"),
         (lambda t: "", "pk17.txt: it holds no line"),
-        (lambda t: t.replace("5.0000", "5.1000", 1), r"row 16 \(pk17.txt\) has x = 0.51 in bin 0"),
-        (lambda t: t[: t.rindex(" ")] + " nan\n", r"row 16 \(pk17.txt\), bin 11 is NaN"),
-        (lambda t: Path("mocks/pk3.txt").read_text(), r"row 2 \(pk3.txt\) = row 16 \(pk17.txt\)"),
+        (
+            lambda t: t.replace("5.0000", "5.1000", 1),
+            r"row 16 \(mocks/pk17.txt\) has x = 0.51 in bin 0",
+        ),
+        (
+            lambda t: t[: t.rindex(" ")] + " nan\n",
+            r"row 16 \(mocks/pk17.txt\), bin 11 \(P2\) is NaN",
+        ),
+        (
+            lambda t: Path("mocks/pk3.txt").read_text(),
+            r"row 2 \(mocks/pk3.txt\) = row 16 \(mocks/pk17.txt\)",
+        ),
     ],
 )
 def test_a_bad_mock_is_named(mocks, damage, message):

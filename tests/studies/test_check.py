@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import hartlap_like as hl
 from hartlap_like.studies.methods import diagnostics
 
 from helpers import LIKE, LineFit, command, report, said, write_config
@@ -100,3 +101,17 @@ def test_it_finds_the_bad_boss_mock(public_data):
     params = {"a": {"prior": {"min": 0, "max": 1000}}, "b": {"prior": {"min": -4, "max": 0}}}
     info = {"likelihood": {LIKE: options | {"model": "power_law"}}, "params": params}
     assert report("check", write_config(info))["outliers"][0] == 594
+
+
+def test_the_shortcuts_for_many_bins(rng):
+    noise = rng.normal(size=(1900, 821))
+    rows = noise[:, 1:] + 0.5 * noise[:, :-1]
+    rows[[5, 77]] *= [[1.3], [3]]
+    rows[:, 400] = rng.exponential(size=1900)
+    experiment = hl.Experiment(
+        data=rows[0], simulations=rows[1:], model={"templates": {"a": np.ones(820)}}
+    )
+    result = hl.check(experiment).as_dict()
+    assert (result["outliers"], result["non_gaussian_bins"]) == ([76, 4], [400])
+    expected = np.linalg.cond(np.corrcoef(rows[1:].T))
+    assert result["condition_number"] == pytest.approx(expected, rel=0.02)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hartlap_like import Covariance, coverage, predicted_coverage
+from hartlap_like import Covariance, Experiment, coverage, predicted_coverage
 from hartlap_like.experiment.fitting import Fit
 from hartlap_like.stats.corrections import CORRECTIONS, Counts
 from hartlap_like.stats.noise import Noise
@@ -187,3 +187,13 @@ def test_a_best_fit_on_a_priors_edge_is_not_the_truth(line):
     assert "on the edge of the prior of a." in result.as_dict()["warnings"][0]
     honest_error = covariance[0, 0] ** 0.5 * 39 / 29
     assert result.as_dict()["truth"]["a"] == pytest.approx(best + 0.1 + honest_error, abs=1e-3)
+
+
+def test_many_bins_are_drawn_by_bartletts_method_with_the_same_coverage():
+    x, trials = np.linspace(0, 1, 210), 1500
+    sigma = 0.5 ** np.abs(np.subtract.outer(range(210), range(210)))
+    experiment = Experiment(x=x, data=x, covariance=sigma, correction="none", model="line")
+    result = coverage(experiment, n_sims=260, trials=trials, corrections=["hartlap", "matched"])
+    for name, row in result.as_dict()["corrections"].items():
+        expected = predicted_coverage(name, n_sims=260, n_bins=210, n_params=2)
+        assert_covers(row["params"]["a"], expected, trials)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ...errors import InputError, import_extra, listing, one_of
-from .table import Guard, Table
+from .table import Guard, Table, record_shape
 
 
 def read_npy(stream: IO[bytes], guard: Guard) -> Table:
@@ -22,7 +22,7 @@ def read_npy(stream: IO[bytes], guard: Guard) -> Table:
             "it holds pickled Python objects, which are never loaded, since they can run code. "
             "Save a plain array of numbers."
         )
-    guard(shape)
+    guard(record_shape(shape, dtype))
     stream.seek(0)
     return Table.of(npy.read_array(stream, allow_pickle=False))
 
@@ -43,16 +43,34 @@ def read_npz(path: Path, key: str | None, guard: Guard) -> Table:
 def read_hdf5(file: Any, key: str | None, guard: Guard) -> Table:
     """Read one dataset of an open HDF5 file."""
     h5py = import_extra("h5py", "hdf5")
-    names: list[str] = []
-    file.visit(names.append)
-    names = [name for name in names if isinstance(file[name], h5py.Dataset)]
-    dataset = file[_choose(key and key.lstrip("/"), names)]
-    guard(dataset.shape)
+    dataset = file.get(key) if key else None  # which follows links
+    if not isinstance(dataset, h5py.Dataset):
+        if key and dataset is None and (link := file.get(key, getlink=True)):
+            raise InputError(
+                f"its link '{key}' leads nowhere: {link!r}. Restore that, or choose another."
+            )
+        dataset = file[_choose(key and key.lstrip("/"), datasets_of(file))]
+    guard(record_shape(dataset.shape or (), dataset.dtype))
     return Table.of(dataset[()])
 
 
-def read_fits(hdus: Any, key: str | None, guard: Guard) -> Table:
-    """Read one image or table of an open FITS file. `key` is its name or its number."""
+def datasets_of(file: Any) -> list[str]:
+    """The names of an HDF5 file's datasets; or if it has none of its own, of its links to such."""
+    names: list[str] = []
+    file.visit(names.append)
+    kind = import_extra("h5py", "hdf5").Dataset
+    return [n for n in names if isinstance(file[n], kind)] or [
+        n for n in file if isinstance(file.get(n), kind)
+    ]
+
+
+def fits_shape(hdu: Any) -> tuple[int, ...]:
+    """What a guard is to judge of an image or a table, from its header alone."""
+    return hdu.shape if hdu.is_image else record_shape((hdu.header["NAXIS2"],), hdu.columns.dtype)
+
+
+def choose_hdu(hdus: Any, key: str | None) -> Any:
+    """One image or table of an open FITS file, by its name or its number."""
     filled = {str(i): hdu for i, hdu in enumerate(hdus) if hdu.header.get("NAXIS")}
     names = [hdu.name for hdu in filled.values()]
     named = {
@@ -61,9 +79,12 @@ def read_fits(hdus: Any, key: str | None, guard: Guard) -> Table:
     }
     by_capitals = {name.upper(): hdu for name, hdu in (named | filled).items()}
     hdu = by_capitals.get((key or "").upper())
-    if hdu is None:
-        hdu = named[_choose(key, named)]
-    guard(hdu.shape if hdu.is_image else (hdu.header["NAXIS2"], hdu.header["TFIELDS"]))
+    return named[_choose(key, named)] if hdu is None else hdu
+
+
+def read_fits(hdu: Any, guard: Guard) -> Table:
+    """Read an image or a table."""
+    guard(fits_shape(hdu))
     if hdu.is_image:
         return Table.of(np.array(hdu.data))
     # Read column by column, since only that applies the file's scale and zero point.

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from ...errors import InputError
+from .table import Guard
 
 CHUNK = 2**20  # bytes read at a time
 
@@ -21,18 +22,24 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\ufeff": None, "\u200b": None})
 _GROUPED = re.compile("(?<=\\d)[\u00a0\u202f](?=\\d{3}(?!\\d))")
 
 
-def text_chunks(stream: IO[bytes], start: bytes) -> Iterator[str]:
+def text_chunks(stream: IO[bytes], start: bytes, guard: Guard) -> Iterator[str]:
     """Decode a stream whose first bytes were `start`. Chunks end where a line does."""
     decoder = codecs.getincrementaldecoder(_encoding(start))(errors="replace")
-    unfinished = ""
+    unfinished: list[str] = []
+    cells = 0  # at least so many are in a line that has yet to end
     while start:
         following = stream.read(CHUNK) if len(start) == CHUNK else b""
-        text = unfinished + decoder.decode(start, final=not following)
+        text, start = decoder.decode(start, final=not following), following
         # A last carriage return waits, since its line feed may be in the next chunk.
         end = max(text.rfind("\n"), text.rfind("\r", 0, -1)) + 1 if following else len(text)
-        text, unfinished, start = text[:end], text[end:], following
-        if text:
-            yield _normalise(text)
+        if end or not following:
+            if lines := "".join([*unfinished, text[:end]]):
+                yield _normalise(lines)
+            unfinished, cells = [text[end:]], 0
+        else:
+            unfinished.append(text)
+            cells += max(len(text.split()), text.count(",") // 2, text.count(";"), len(text) // 100)
+            guard((1, cells))
 
 
 def _encoding(start: bytes) -> str:

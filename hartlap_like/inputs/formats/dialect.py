@@ -2,6 +2,7 @@
 
 import csv
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ...errors import InputError
@@ -13,7 +14,7 @@ _NUMBER = re.compile(
 )
 _MISSING = frozenset({"", "nan", "+nan", "-nan", "na", "n/a", "null"})
 _INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
-_STARTS_LIKE_A_NUMBER = re.compile(r"[-+]?[.,]?\d")
+_STARTS_LIKE_A_NUMBER = re.compile(r"[-+]?[.,]?\d|\(?[-+]?(\d.*|nan.*)j\)?$")
 _ONE_COMMA = re.compile(r"[-+]?\d+(,(?P<decimals>\d+))?([eEdD][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -32,7 +33,7 @@ class Dialect:
         row = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
         return [cell.strip().strip("'") for cell in row]
 
-    def number(self, cell: str) -> float | None:
+    def number(self, cell: str) -> float | complex | None:
         """The value of a cell: NaN if it is missing, and None if it is no number."""
         if self.decimal == ",":
             if "." in cell:
@@ -43,6 +44,9 @@ class Dialect:
             return float(f"{match['digits'] or match['fortran']}e{power}")
         if cell.lower() in _MISSING:
             return float("nan")
+        if cell.endswith(("j", "j)")) and "_" not in cell:  # as pypower and numpy write them
+            with suppress(ValueError):
+                return complex(cell.replace("+-", "-"))
         return float(cell) if _INFINITE.fullmatch(cell) else None
 
 

@@ -4,13 +4,14 @@ A bin's label is its statistic and its tracers, as in ``galaxy_shear_xi_plus/src
 ``PeeE/1/2``.
 """
 
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, import_extra
-from .table import Guard, Table
+from .table import Guard, Identity, Table
 
 ROLES = ("data", "x", "covariance")
 
@@ -46,63 +47,86 @@ def read_sacc(path: Path, container: str, role: str) -> Table:
             f"it ({error!r}). It may be in an older layout: convert it with the version that "
             "wrote it, or name one of its arrays with `key`."
         ) from None
-    if role == "data":
-        values = survey.mean
-    elif role == "x":
-        values = [_coordinate(point) for point in survey.data]
-    elif survey.covariance is None:
-        raise InputError("this SACC file holds no covariance. Give another, or simulations.")
-    else:
-        values = survey.covariance.dense
     labels = tuple("/".join([point.data_type, *point.tracers]) for point in survey.data)
-    return Table(np.array(values, dtype=float), labels=labels)
+    identity = Identity(labels, tuple(map(_coordinate, survey.data)))
+    if role == "covariance" and survey.covariance is None:
+        raise InputError("this SACC file holds no covariance. Give another, or simulations.")
+    if role == "x" and np.isnan(identity.coordinates).all():
+        raise InputError(
+            f"its {survey.data[0].data_type} points have none of the tags "
+            f"{', '.join(_SACC_COORDINATES)}. Give x from another source."
+        )
+    values = (
+        survey.mean
+        if role == "data"
+        else identity.coordinates
+        if role == "x"
+        else survey.covariance.dense
+    )
+    return Table(np.array(values, dtype=float), identity=identity)
 
 
 def read_two_point(hdus: Any, role: str, guard: Guard) -> Table:
     """Read the data, x or covariance of an open "2pt" file, in the covariance's order."""
     _require_role(role)
-    blocks = {hdu.header["EXTNAME"].strip(): hdu for hdu in hdus if hdu.header.get("2PTDATA")}
-    matrices = [hdu for hdu in hdus if hdu.header.get("COVDATA")]
-    if len(matrices) > 1 or (role == "covariance" and not matrices):
+    matrices = [hdu for hdu in hdus if _is_covariance(hdu)]
+    if role == "covariance" and len(matrices) != 1:
         raise InputError(
             f"this 2pt file holds {len(matrices)} covariances, not one. Name an array with `key`."
         )
-    if matrices:
-        blocks = _in_order_of(matrices[0].header, blocks)
-    labels = tuple(
-        f"{name}/{first}/{second}"
-        for name, hdu in blocks.items()
-        for first, second in zip(hdu.data["BIN1"], hdu.data["BIN2"], strict=True)
-    )
+    tables = _tables(hdus, matrices[0] if matrices else None)
+    guard(matrices[0].shape if role == "covariance" else (sum(t.header["NAXIS2"] for t in tables),))
+    identity = Identity.joined(list(map(_identity, tables)))
     if role == "covariance":
-        guard(matrices[0].shape)
-        return Table(np.array(matrices[0].data, dtype=float), labels=labels)
-    column = "VALUE" if role == "data" else "ANG"
-    values = np.concatenate([hdu.data[column] for hdu in blocks.values()])
-    return Table(values.astype(float), labels=labels)
+        return Table(np.array(matrices[0].data, dtype=float), identity=identity)
+    values = np.concatenate([table.data["VALUE" if role == "data" else "ANG"] for table in tables])
+    return Table(values.astype(float), identity=identity)
 
 
-def _in_order_of(header: Any, blocks: dict[str, Any]) -> dict[str, Any]:
-    count = sum(keyword.startswith("NAME_") for keyword in header)
-    ordered, row = {}, 0
+def identity_of(hdu: Any, hdus: Any) -> Identity | None:
+    """That of the rows of one table or covariance of a 2pt file, chosen by its key."""
+    if hdu.header.get("2PTDATA"):
+        return _identity(hdu)
+    if _is_covariance(hdu) and is_two_point(hdus):
+        return Identity.joined(list(map(_identity, _tables(hdus, hdu))))
+    return None
+
+
+def _is_covariance(hdu: Any) -> bool:
+    header = hdu.header
+    return hdu.is_image and bool(
+        header.get("COVDATA") or "STRT_0" in header or hdu.name == "COVMAT"
+    )
+
+
+def _tables(hdus: Any, covariance: Any) -> list[Any]:
+    """In the order that the covariance's cards give, or else in the file's."""
+    tables = {
+        hdu.header["EXTNAME"].strip().upper(): hdu for hdu in hdus if hdu.header.get("2PTDATA")
+    }
+    header = {} if covariance is None else covariance.header
+    count, ordered, row = sum(keyword.startswith("NAME_") for keyword in header), [], 0
     for start, name in sorted((header[f"STRT_{i}"], header[f"NAME_{i}"]) for i in range(count)):
-        if name not in blocks or start != row:
+        if name.upper() not in tables or start != row:
             raise InputError(
                 f"its covariance lists a block {name} from row {start}, which does not match its "
-                "tables. Repair the file, or name its arrays with `key`."
+                "tables. Repair the file."
             )
-        ordered[name] = blocks[name]
-        row += len(blocks[name].data)
-    return ordered
+        ordered.append(tables[name.upper()])
+        row += ordered[-1].header["NAXIS2"]
+    return ordered or list(tables.values())
+
+
+def _identity(table: Any) -> Identity:
+    rows, name = table.data, table.header["EXTNAME"].strip()
+    labels = tuple(f"{name}/{i}/{j}" for i, j in zip(rows["BIN1"], rows["BIN2"], strict=True))
+    angles = rows["ANG"].tolist() if "ANG" in table.columns.names else [math.nan] * len(rows)
+    return Identity(labels, tuple(angles))
 
 
 def _coordinate(point: Any) -> float:
-    for tag in _SACC_COORDINATES:
-        if tag in point.tags:
-            return point.tags[tag]
-    raise InputError(
-        f"its {point.data_type} points have none of the tags {', '.join(_SACC_COORDINATES)}. Give "
-        "x from another source."
+    return float(
+        next((point.tags[tag] for tag in _SACC_COORDINATES if tag in point.tags), math.nan)
     )
 
 
@@ -110,5 +134,5 @@ def _require_role(role: str) -> None:
     if role not in ROLES:
         raise InputError(
             f"a SACC or 2pt file supplies {', '.join(ROLES)}, and no {role}. Name one of its "
-            "arrays with `key`."
+            "arrays with `key`, or give a glob with one file a simulation."
         )

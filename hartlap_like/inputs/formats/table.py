@@ -1,15 +1,17 @@
 """What every reader returns: numbers, and what the file says about them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
-from ...errors import InputError, listing
+from ...arrays import Array, Mask
+from ...errors import InputError, is_number, listing
 
-Column = int | str
+Column = int | str | slice
 
 _SPELLINGS: tuple[Callable[[str], str], ...] = (str, str.casefold)
 
@@ -17,43 +19,141 @@ _SPELLINGS: tuple[Callable[[str], str], ...] = (str, str.casefold)
 Guard = Callable[[tuple[int, ...]], None]
 
 
+class Identity(NamedTuple):
+    """What a survey's file says of each bin: its block, and its angle or scale, or NaN."""
+
+    labels: tuple[str, ...]
+    coordinates: tuple[float, ...]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Identity"]) -> "Identity":
+        """End to end."""
+        return cls(*(tuple(chain(*each)) for each in zip(*parts, strict=True)))
+
+    def cut(self, keep: Mask) -> "Identity":
+        """That of some bins."""
+        return Identity(tuple(compress(self.labels, keep)), tuple(compress(self.coordinates, keep)))
+
+    def places(self) -> dict[str, list[int]]:
+        """The bins of each block, by their coordinate."""
+        found: dict[str, list[int]] = {}
+        for place in np.argsort(self.coordinates, kind="stable").tolist():
+            found.setdefault(self.labels[place], []).append(place)
+        return found
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """An array whose last axis runs over the file's columns.
 
     Attributes:
-        values: the numbers.
+        values: the numbers, which are complex until `real` has been called.
         headers: the lines that may name the columns.
-        labels: in a survey's file, the block that each bin belongs to.
-        words: the columns of a text file that hold words.
+        identity: of each row, in a survey's file.
+        words: the cells of the columns that label the rows: words, or a data frame's index.
+        widths: how many numbers each column holds, where some hold vectors.
     """
 
     values: Array
     headers: Callable[[], Sequence[Sequence[str]]] = tuple
-    labels: tuple[str, ...] | None = None
-    words: tuple[int, ...] = ()
+    identity: Identity | None = None
+    words: Mapping[int, Sequence[str]] = field(default_factory=dict)
+    widths: tuple[int, ...] | None = None
 
     @classmethod
     def of(cls, array: Any) -> "Table":
-        """Convert any array of real numbers, or of records with such fields."""
+        """Convert any array of numbers, or of records with such fields."""
         array = np.asarray(array)
-        if array.dtype.names:
-            fields = [array[name] for name in array.dtype.names]
-            usable = [f.dtype.kind in "biuf" and f.shape == array.shape for f in fields]
-            names = [name for name, use in zip(array.dtype.names, usable, strict=True) if use]
-            if names:
-                values = np.stack([array[name].astype(float) for name in names], axis=-1)
-                return cls(values, lambda: [names])
-        if array.dtype.kind not in "biuf":
-            raise InputError(f"it holds values of type {array.dtype}. Give real numbers.")
-        return cls(np.atleast_1d(array.astype(float, copy=False)))
+        fields = [array[name] for name in array.dtype.names or ()]
+        if not any(f.dtype.kind in "biufc" for f in fields):
+            if array.dtype.kind not in "biufc":
+                raise InputError(f"it holds values of type {array.dtype}. Give real numbers.")
+            return cls(np.atleast_1d(_in_double(array)))
+        shape, names = np.atleast_1d(array).shape, array.dtype.names or ()
+        words = {
+            i: list(map(_as_word, f.ravel()))
+            for i, f in enumerate(fields)
+            if f.dtype.kind not in "biufc"
+        }
+        columns = [
+            np.full((*shape, 1), np.nan)
+            if i in words
+            else _in_double(f).reshape(*shape, math.prod(f.shape[array.ndim :]))
+            for i, f in enumerate(fields)
+        ]
+        widths = tuple(column.shape[-1] for column in columns)
+        values = np.concatenate(columns, axis=-1)
+        return cls(values, lambda: [names], None, words, widths if max(widths) > 1 else None)
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether it is a plain array, and no table of columns."""
+        return self.headers is tuple
+
+    def with_rows(self, rows: slice | Mapping[Column, Any] | None) -> "Table":
+        """A range of the rows, or those with some labels. In an array of tables, each one's."""
+        if rows is None:
+            return self
+        axis = max(self.values.ndim - 2, 0)
+        count = self.values.shape[axis]
+        if not isinstance(rows, slice):
+            keep = np.all([self._equal(column, value) for column, value in rows.items()], axis=0)
+            if not keep.any():
+                raise InputError(f"no row has all of {dict(rows)}. Check `rows`.")
+        elif rows.stop > count:
+            raise InputError(f"`rows` ends at {rows.stop}, and it has {count}. Check `rows`.")
+        else:
+            keep = np.isin(np.arange(count), np.arange(count)[rows])
+        return replace(
+            self,
+            values=self.values.compress(keep, axis),
+            identity=self.identity and self.identity.cut(keep),
+            words={i: list(compress(cells, keep)) for i, cells in self.words.items()},
+        )
+
+    def real(self, part: str | None, columns: Sequence[Column] | None) -> "Table":
+        """One part of complex numbers. Without a choice, these columns must be real already."""
+        if part == "imag" and not np.iscomplexobj(self.values):
+            raise InputError("it holds no complex numbers. Remove `part`.")
+        if not np.iscomplexobj(self.values):
+            return self
+        chosen = self.values if columns is None else self.select(columns)
+        if part is None and np.any(np.abs(chosen.imag) > 1e-12 * np.abs(chosen.real)):
+            raise InputError(
+                "it holds complex numbers whose imaginary part is not zero. Give real numbers, or "
+                "choose with `part: real` or `part: imag` beside `file`."
+            )
+        return replace(
+            self, values=np.array(self.values.imag if part == "imag" else self.values.real)
+        )
+
+    def without_labels(self) -> "Table":
+        """Only the columns of values, for a source that chooses none."""
+        if (
+            self.widths
+            and len(self.widths) - len(self.words) > 1
+            and 1 in np.delete(self.widths, list(self.words))
+        ):
+            raise InputError(
+                f"some of its columns hold vectors. Choose among {listing(self.headers()[0])} with "
+                "`columns`."
+            )
+        if not self.words:
+            return self
+        return Table(np.delete(self.values, self._places(list(self.words)), axis=-1), list)
 
     def indices(self, columns: Sequence[Column]) -> list[int]:
-        """The position of each column, given by index or by name."""
-        width = self.values.shape[-1] if self.values.ndim > 1 else 1
+        """The position of each column, given by index, by name or in a range."""
+        width = len(self.widths or ()) or (self.values.shape[-1] if self.values.ndim > 1 else 1)
         names = [column for column in columns if isinstance(column, str)]
-        position = self._positions_of(names) if names else {}
-        found = [position[c] if isinstance(c, str) else c for c in columns]
+        position, found = self._positions_of(names) if names else {}, []
+        for column in columns:
+            if not isinstance(column, slice):
+                found.append(position[column] if isinstance(column, str) else column)
+            elif (column.stop or 0) > width or not range(width)[column]:
+                found.append(max(column.start or 0, (column.stop or 0) - 1, width))
+            else:
+                found += range(width)[column]
         if outside := [index for index in found if not -width <= index < width]:
             raise InputError(
                 f"there is no column {outside[0]}: it has {width}, counted from 0. Check `columns`."
@@ -63,7 +163,35 @@ class Table:
     def select(self, columns: Sequence[Column]) -> Array:
         """The chosen columns, still along the last axis."""
         values = self.values if self.values.ndim > 1 else self.values[:, None]
-        return values.take(self.indices(columns), axis=-1)
+        return values.take(self._places(self.indices(columns)), axis=-1)
+
+    def each_column(self, columns: Sequence[Column]) -> list[Array]:
+        """The same, with each as one vector."""
+        return [self.select([index]).ravel() for index in self.indices(columns)]
+
+    def _places(self, indices: list[int]) -> list[int]:
+        if self.widths is None:
+            return indices
+        ends = np.cumsum(self.widths)
+        return [place for i in indices for place in range(ends[i] - self.widths[i], ends[i])]
+
+    def _equal(self, column: Column, value: Any) -> Mask:
+        (index,) = self.indices([column])
+        if self.values.ndim != 2 or (self.widths and self.widths[index] > 1):
+            raise InputError("`rows` can choose by a label only in a plain table. Give a range.")
+        cells = (
+            np.array(self.words[index]) if index in self.words else self.select([index])[:, 0].real
+        )
+        if index in self.words:
+            equal = cells == str(value)
+        else:  # a label may be stored in single precision
+            equal = np.isclose(cells, value if is_number(value) else np.nan, rtol=1e-7, atol=0)
+        if not equal.any():
+            known = listing(dict.fromkeys(cells.tolist()))
+            raise InputError(
+                f"no row has {value!r} in column {column!r}, which holds {known}. Check `rows`."
+            )
+        return equal
 
     def _positions_of(self, names: list[str]) -> dict[str, int]:
         """By the headers that have each name once: as written, or else in another case."""
@@ -86,3 +214,22 @@ class Table:
             f"no header names the columns {listing(names)} once each; the names found are {known}. "
             "Use those, or give `columns` by index."
         )
+
+
+def record_shape(shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, ...]:
+    """The shape that a guard is to judge. Records that hold vectors are rows, never columns."""
+    numbers = [math.prod(dtype[name].shape) for name in dtype.names or ()]
+    if not numbers:
+        return (*shape, *dtype.shape, *[dtype.base.itemsize // 8] * (dtype.base.itemsize > 32))
+    width = max(sum(numbers), dtype.itemsize // 256)
+    return (
+        (*shape, width) if max(numbers) == 1 else (*shape, max(numbers), -(-width // max(numbers)))
+    )
+
+
+def _in_double(array: np.ndarray) -> Any:
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def _as_word(cell: Any) -> str:
+    return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()

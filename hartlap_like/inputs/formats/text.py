@@ -1,7 +1,7 @@
 """Tables of numbers in text, as programs and people save them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import chain
@@ -17,6 +17,7 @@ _COMMENT = ("#", "%", "!", "//", '"#')
 _PADDING = " \t,;\"'\u00a0"  # a line of nothing else is blank
 _PLAIN_ROW = re.compile(r"[ \t]*[-+.\d][-+.\deE \t]*")
 _PLAIN_START = re.compile(r"\s*[-+.\d]")
+_MOST_PROSE = 2**21  # characters
 _SAMPLE = 500  # lines from which the dialect is judged
 
 
@@ -24,30 +25,37 @@ def read_text(chunks: Iterator[str], n_bytes: int, decimal: str | None, guard: G
     """Read decoded text of about `n_bytes`. Lines above the first of numbers may name columns."""
     preamble: list[str] = []
     lines = _skip_preamble(chunks, preamble)
+    if lines[0].split("\t") == ["", *map(str, range(lines[0].count("\t")))] and len(lines) > 2:
+        preamble, lines = [*preamble, lines[0]], lines[1:]  # pandas' header, between tabs
     # Most files are plain, and need no closer look.
     plain = None if decimal == "," else _at_once(lines, Dialect())
     sample = _data_of(lines[:_SAMPLE]) if plain is None else []
     dialect = detect_dialect(sample, decimal) if sample else Dialect()
     rows = [dialect.cells(line) for line in sample]
+    if _is_header_of_numbers(rows):
+        preamble, lines, rows = [*preamble, lines[0]], lines[1:], rows[1:]
     by_column = enumerate(zip(*rows, strict=False))
     words = {i for i, cells in by_column if len(rows) > 1 and all(map(_is_label, cells))}
     parser = _Parser(dialect, words, first_line=len(preamble) + 1)
     parser.add(lines, plain)
+    size = sum(map(len, lines)) + len(lines)
     for count, chunk in enumerate(chunks):
         if count == 0:
-            rows_in_all = parser.n_rows * n_bytes // (sum(map(len, lines)) + len(lines))
+            rows_in_all = parser.n_rows * n_bytes // size
             guard((int(0.8 * rows_in_all), parser.width))
+        _require_mostly_numbers(size := size + len(chunk), parser.n_rows * parser.width)
         lines = chunk.split("\n")
         parser.add(lines, _at_once(lines, dialect) if any(map(_PLAIN_START.match, lines)) else None)
         guard((parser.n_rows, parser.width))
     _refuse_cut_number(lines, dialect)
     values = parser.finish()
     start, stop = _filled_columns(values, rows, dialect.cells(preamble[-1]) if preamble else [])
-    return Table(
-        values[:, start:stop],
-        partial(_headers, preamble, dialect, stop - start),
-        words=tuple(index - start for index in words),
-    )
+    values, labels = values[:, start:stop], {i - start: cells for i, cells in parser.words.items()}
+    headers: Callable[[], list] = partial(_headers, preamble, dialect, stop - start)
+    if not start and (names := _names_with_index(preamble, dialect, values, labels)):
+        labels.setdefault(0, [f"{value:.15g}" for value in values[:, 0].real])
+        headers = partial(list, [names])
+    return Table(values, headers, words=labels)
 
 
 class _Parser:
@@ -55,7 +63,7 @@ class _Parser:
 
     def __init__(self, dialect: Dialect, words: set[int], first_line: int) -> None:
         self.dialect = dialect
-        self.words = words  # columns of names or remarks, which are read as NaN
+        self.words: dict[int, list[str]] = {i: [] for i in words}  # whose values are NaN
         self.line = first_line
         self.parts: list[Array] = []
         self.widths: dict[int, int] = {}  # how many rows have each width
@@ -76,7 +84,9 @@ class _Parser:
         else:
             for number, line in enumerate(lines, self.line):
                 for data in _data_of([line]):
-                    cells = enumerate(self.dialect.cells(data))
+                    cells = list(enumerate(self.dialect.cells(data)))
+                    for i, cell in cells if self.words else ():
+                        self.words.get(i, []).append(cell)
                     row = [np.nan if i in self.words else self._number(c, number) for i, c in cells]
                     self._keep(np.array(row), len(row), 1, number)
         self.line += len(lines) - 1
@@ -87,6 +97,12 @@ class _Parser:
             return flat.reshape(-1, self.width)
         if len(self.parts[0]) == 1 and len(flat) == 1 + flat[0] ** 2:  # a size, then its matrix
             return flat[:, None]
+        size, lengths = len(self.widths), list(map(len, self.parts))
+        if size > 2 and lengths in (list(range(1, size + 1)), list(range(size, 0, -1))):
+            matrix = np.zeros((size, size), flat.dtype)  # one triangle of a symmetric matrix
+            places = np.tril_indices(size) if lengths[0] == 1 else np.triu_indices(size)
+            matrix[places] = matrix.T[places] = flat
+            return matrix
         line, width = min((n, w) for w, n in self.first_line_of.items() if w != self.width)
         raise InputError(
             f"line {line} has {width} values where other lines have {self.width}, so the file is "
@@ -98,7 +114,7 @@ class _Parser:
         self.widths[width] = self.widths.get(width, 0) + n_rows
         self.first_line_of.setdefault(width, line)
 
-    def _number(self, cell: str, line: int) -> float:
+    def _number(self, cell: str, line: int) -> float | complex:
         if (value := self.dialect.number(cell)) is None:
             raise InputError(
                 f"line {line}: '{cell[:40]}' is not a number with the decimal mark "
@@ -117,19 +133,54 @@ def _at_once(lines: list[str], dialect: Dialect) -> Array | None:
 
 def _skip_preamble(chunks: Iterator[str], preamble: list[str]) -> list[str]:
     """The lines of a chunk from the first of numbers on. Those before it go to `preamble`."""
+    size = 0
     for chunk in chunks:
         lines = chunk.split("\n")
         for index, line in enumerate(lines):
-            if line.startswith("#"):
+            if not line or line[0] == "#":
                 continue
             if _PLAIN_ROW.fullmatch(line) or any(map(is_numeric, _data_of([line]))):
                 preamble += lines[:index]
                 return lines[index:]
         preamble += lines[:-1]
+        _require_mostly_numbers(size := size + len(chunk), 0)
     raise InputError(
         "it holds no line of numbers, or only lines with as many words as numbers. Check that it "
         "is the right file, and remove any columns of words."
     )
+
+
+def _require_mostly_numbers(size: int, n_values: int) -> None:
+    if size > _MOST_PROSE + 400 * n_values:
+        raise InputError("it is megabytes of comments or blanks. Check that it is the right file.")
+
+
+def _is_header_of_numbers(rows: list[list[str]]) -> bool:
+    """As pandas writes one: nothing above the index, whose cells count, name or repeat it."""
+    if len(rows) < 2 or len(rows[0]) < 2 or rows[0][0] or not all(rows[0][1:]):
+        return False
+    index = [row[0] for row in rows[1:]]
+    counts = rows[0][1:] == list(map(str, range(len(rows[0]) - 1)))
+    return all(index) and (
+        counts or index == list(map(str, range(len(index)))) or index == rows[0][1 : 1 + len(index)]
+    )
+
+
+def _names_with_index(
+    preamble: list[str], dialect: Dialect, values: Array, labels: dict[int, list[str]]
+) -> tuple[str, ...] | None:
+    """The header, if the first column is a data frame's index: pandas and R leave that unnamed."""
+    if not preamble or not _data_of(preamble[-1:]) or values.shape[1] < 2:
+        return None
+    line, width = preamble[-1], values.shape[1]
+    names = Dialect("\t" if line[0] == "\t" else dialect.delimiter).cells(line)
+    if len(names) == width and not names[0] and all(names[1:]):
+        return tuple(names)
+    by_r = all(f'"{name}"' in line for name in names)
+    whole = 0 in labels or np.array_equal(values[:, 0], np.round(values[:, 0]))
+    counts = np.array_equal(values[:, 0], np.arange(1, len(values) + 1))
+    short = len(names) == width - 1 and ((by_r and whole) or (counts and width > 2))
+    return ("", *names) if short else None
 
 
 def _data_of(lines: list[str]) -> list[str]:

@@ -19,7 +19,9 @@ from ...stats.noise import Metric, Noise
 from .intervals import Term
 from .recipes import Recipe
 from .summaries import Tangent
-from .universes import Universe
+from .universes import GaussianUniverse, Universe
+
+_MANY_BINS = 200  # up to here, drawing each simulation costs little
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,24 +48,32 @@ class Member:
     k: float
     recipe: Recipe | None
 
-    def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The noise of new data, and new simulations."""
-        vectors = self.universe.draw(1 + (self.n_sims or 0), rng)
-        return vectors[0] + rng.standard_normal(len(self.extra_root)) @ self.extra_root, vectors[1:]
-
-    def term(self, simulations: Array) -> Term:
-        """Its likelihood, uncompressed."""
-        noise = Noise(self.known) if self.n_sims is None else self.noise(simulations)
+    def draw(self, rng: np.random.Generator) -> tuple[Array, Array | Term]:
+        """The noise of new data; and new simulations to compress, or else its new likelihood."""
+        universe, n = self.universe, self.n
+        if (
+            n
+            and not self.recipe
+            and isinstance(universe, GaussianUniverse)
+            and len(universe.mean) > _MANY_BINS
+        ):
+            vectors = universe.draw(1, rng)
+            noise = _with_extra(universe.whitening(n - 1, rng), self.extra_root)
+        else:
+            vectors = universe.draw(1 + (self.n_sims or 0), rng)
+            noise = self.noise(vectors[1:]) if n and not self.recipe else Noise(self.known)
+        data = vectors[0] + rng.standard_normal(len(self.extra_root)) @ self.extra_root
+        if self.recipe:
+            return data, vectors[1:]
         forms = self._plain_forms if noise.variances is None else self._forms(noise.variances)
-        return Term(self.bins, noise, forms, self.k)
+        return data, Term(self.bins, noise, forms, self.k)
 
     def noise(self, simulations: Array, projection: Array | None = None) -> Noise:
         """What these simulations make of the noise of the bins, or of their summaries."""
         project = np.asarray if projection is None else partial(_times, projection)
         mean = None if self.known_mean is None else project(self.known_mean)
         whiten = estimate_covariance(project(simulations), known_mean=mean).whiten
-        root = project(self.extra_root)
-        noise = Noise.of(whiten, root.T @ root if len(root) else None)
+        noise = _with_extra(whiten, project(self.extra_root))
         return Noise(partial(_after, project, noise.rotate), noise.variances)
 
     @property
@@ -96,13 +106,12 @@ class Pipeline:
     sd: Array
     linear: bool
 
-    def terms(self, data: Array, simulations: Mapping[str, Array], pull: Pull) -> list[Term]:
+    def terms(self, data: Array, drawn: Mapping[str, Array | Term], pull: Pull) -> list[Term]:
         """One likelihood a member. `pull` has the Gaussian priors and the outsiders."""
         members = self.members
         recipes = {name: member.recipe for name, member in members.items() if member.recipe}
-        terms = {
-            n: member.term(simulations[n]) for n, member in members.items() if not member.recipe
-        }
+        terms = {name: each for name, each in drawn.items() if isinstance(each, Term)}
+        simulations = {name: each for name, each in drawn.items() if not isinstance(each, Term)}
         if recipes:
             terms |= self._compressed(recipes, terms, data, simulations, pull)
         return [terms[name] for name in members]
@@ -165,6 +174,10 @@ def _weighted(member: Member, noise: Noise) -> Metric:
     if n is None:
         return noise.rotate
     return noise.metric(typical_weight(n, p, with_extra_modes(member.k, n, p, noise.variances)))
+
+
+def _with_extra(whiten: Metric, root: Array) -> Noise:
+    return Noise.of(whiten, root.T @ root if len(root) else None)
 
 
 def _times(projection: Array, vectors: Array) -> Array:

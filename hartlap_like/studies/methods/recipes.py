@@ -9,7 +9,8 @@ import numpy as np
 from ...arrays import Array, Indices
 from ...errors import InputError, blaming, one_of
 from ...experiment.experiment import Experiment
-from ...inputs.loading import load_covariance
+from ...inputs import suspicions
+from ...inputs.published import load_covariance
 from ...inputs.sources import Source
 from ...stats.corrections import correction_named
 from ...stats.covariance import Covariance
@@ -61,9 +62,7 @@ class Recipe:
         correction = experiment.settings.correction if experiment.settings.chosen else "matched"
         margin = correction_named(correction).fewest(0)
         x = None if dataset.x is None else dataset.x[keep]
-        layout = Layout.of(
-            np.zeros_like(keep) if dataset.blocks is None else dataset.blocks[keep], x
-        )
+        layout = Layout.of(dataset.blocks, x)
         if n is not None and splits:
             n = _n_kept(experiment, layout, n, margin) if adaptive else (n + 1) // 2
         recipe = cls(
@@ -74,12 +73,15 @@ class Recipe:
             given=None,
             extra=dataset.extra,
             layout=layout,
-            bins=keep,
+            bins=dataset.reduction.bins,
         )
         if given is None:
             return recipe
         source = Source.parse("--rough-covariance", given)
-        matrix = load_covariance(source, dataset.reduction, None).scaled(dataset.scale)
+        matrix = load_covariance(source, dataset.reduction, dataset.layout)
+        if dataset.simulations is not None:
+            suspicions.of_other_covariance(source, matrix.matrix, dataset.simulations.std(axis=0))
+        matrix = matrix.scaled(dataset.scale)
         with blaming(str(source)):
             _ = matrix.whiten
         return replace(recipe, given=matrix)

@@ -62,12 +62,12 @@ class Trials:
     def _trial(self, rng: np.random.Generator) -> Tally:
         truth = self._truth(rng)
         members = self.pipeline.members
-        noises, simulations = zip(*(member.draw(rng) for member in members.values()), strict=True)
+        noises, drawn = zip(*(member.draw(rng) for member in members.values()), strict=True)
         data = truth.prediction + np.concatenate(noises)
         centres = self.scattered @ truth.point + rng.standard_normal(len(self.scattered))
         ideal = [Term(m.bins, Noise(m.known), [Gaussian(1.0)]) for m in members.values()]
         pull = Pull(self.claimed[:, None] * self.scattered, self.claimed * centres)
-        terms = self.pipeline.terms(data, dict(zip(members, simulations, strict=True)), pull)
+        terms = self.pipeline.terms(data, dict(zip(members, drawn, strict=True)), pull)
         found = self.finder(truth, data, terms, pull, rng)
         known = self.finder(truth, data, ideal, Pull(self.scattered, centres), rng)
         held = np.abs(2 * np.vstack([found.below, known.below]) - 1)[..., None] < LEVELS

@@ -1,0 +1,146 @@
+"""Warn of input that can be read, and is probably not what its user thinks."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array, Indices
+from ..errors import InputError, listing
+from ..stats.covariance import Covariance
+from ..stats.screening import wildest_value
+from .sources import Source
+
+log = logging.getLogger("hartlap_like")
+
+_NAMED_INVERSE = re.compile(
+    r"(?<![a-z])(inv(erse|erted)?(?![a-z])|invcov|icov|covinv|cinv|precision)"
+)
+_ENOUGH = 300  # simulations, and bins, to tell two samples apart
+
+
+def of_simulations(
+    simulations: Array, data: Array, bins: Indices, name: Callable[[int], str]
+) -> None:
+    """The data among them, and a wild value."""
+    for row in np.flatnonzero((simulations == data).all(axis=1))[:1]:
+        log.warning(
+            "The data are also among the simulations, as %s. The corrections take the two as "
+            "independent: leave that simulation out, with exclude_sims.",
+            name(int(row)),
+        )
+    if wild := wildest_value(simulations):
+        log.warning(
+            "Simulation %s is %.3g sigma from the others in bin %s, and inflates the covariance. "
+            "Is it a simulation, and sound? `hartlap-like check` lists all outliers.",
+            *(name(wild[0]), wild[2], bins[wild[1]]),
+        )
+
+
+def of_two_samples(simulations: Array, files: Sequence[Path]) -> None:
+    """A glob whose files fall into groups, by their names or by their values, with unlike means."""
+    chosen = np.random.default_rng(0).permutation(len(files))[:_ENOUGH]
+    rows = simulations[np.sort(chosen), :: 1 + simulations.shape[1] // _ENOUGH]
+    rows, files = rows[:, np.ptp(rows, axis=0) > 0], [files[i] for i in np.sort(chosen)]
+    if len(rows) < 8 or not rows.size:
+        return
+    rows = (rows - rows.mean(axis=0)) / rows.std(axis=0)
+    by_name = (groups for groups in _groups_by_name(files) if _differ(rows, groups))
+    if (groups := next(by_name, _two_clusters(rows))) is not None:
+        firsts = [files[i] for i in np.unique(groups, return_index=True)[1]]
+        log.warning(
+            "The simulations seem to be two populations or more, whose difference inflates the "
+            "covariance: %s are unlike. Narrow the glob to one sample.",
+            listing(firsts, 4),
+        )
+
+
+def of_covariance(source: Source, covariance: Covariance, data: Array, *, inverted: bool) -> None:
+    """An inverse given as a covariance, or the other way round."""
+    sign = None if inverted else _sign_in_name(source)
+    if sign := sign or _sign_in_scale(covariance, data):
+        option = "covariance" if inverted else "inverse_covariance"
+        log.warning(
+            "%s may be the inverse of what it is given as: %s. If so, give it as %s.",
+            source,
+            sign,
+            option,
+        )
+
+
+def of_other_covariance(source: Source, matrix: Array, sd: Array) -> None:
+    """The same for a matrix beside simulations, whose bins have this standard deviation."""
+    variances = np.diagonal(matrix)
+    sign, used = _sign_in_name(source), (variances > 0) & (sd > 0)
+    if not sign and used.any():
+        own, theirs = np.log10(variances[used]), 2 * np.log10(sd[used])
+        if np.median(np.abs(own - theirs)) > 3 and np.all(
+            (own + theirs > -0.3) & (own + theirs < 2)
+        ):
+            sign = "its diagonal is about the reciprocal of the simulations' variances"
+    if sign:
+        log.warning(
+            "%s may be the inverse of what it is given as: %s. If so, invert it.", source, sign
+        )
+
+
+def _sign_in_name(source: Source) -> str | None:
+    names = [f"{s.file.name if s.file else ''} {s.key or ''}" for s in source.parts or [source]]
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join(names)).lower()
+    plain = re.search(r"(single|double|full|high|low)[ _-]?precision", words)
+    return "its name says so" if _NAMED_INVERSE.search(words) and not plain else None
+
+
+def _sign_in_scale(covariance: Covariance, data: Array) -> str | None:
+    """Data are at least as large as their noise, and from bin to bin not vastly rougher."""
+    sd, p = covariance.sd, len(data)
+    if p < 4 or not (data.any() and sd.all()):
+        return None
+    if np.mean((data / sd) ** 2) < 0.3 and np.mean((data * sd) ** 2) > 3:
+        with suppress(InputError):  # which is said elsewhere
+            if special.chdtr(p, np.sum(covariance.whiten(data) ** 2)) < 0.003:
+                return "the data are far smaller than their noise would be"
+    roughness = np.abs(np.diff(data, 2)) / np.sqrt(6)
+    if np.median(roughness / sd[1:-1]) > 100 and 0.1 < np.median(roughness * sd[1:-1]) < 30:
+        return "the data scatter from bin to bin as its inverse says, and far more than it does"
+    return None
+
+
+def _groups_by_name(files: Sequence[Path]) -> Iterator[Indices]:
+    """By the words in the paths, and by each number that takes only a few values."""
+    pieces = [re.split(r"(\d+)", str(file)) for file in files]
+    for labels in (
+        ["".join(each[::2]) for each in pieces],
+        *zip(*(each[1::2] for each in pieces), strict=False),
+    ):
+        counts = Counter(labels)
+        if 1 < len(counts) <= 8 and len(counts) <= len(files) / 3:
+            yield np.unique(labels, return_inverse=True)[1]
+
+
+def _differ(rows: Array, groups: Indices) -> bool:
+    """An analysis of variance in each bin, with a false alarm once in 100,000 times."""
+    counts, (n, p) = np.bincount(groups), rows.shape
+    sums = (groups == np.arange(len(counts))[:, None]) @ rows
+    explained = np.sum(sums**2 / counts[:, None], axis=0).max() / n
+    return bool(
+        special.betaincc((len(counts) - 1) / 2, (n - len(counts)) / 2, min(explained, 1)) * p < 1e-5
+    )
+
+
+def _two_clusters(rows: Array) -> Indices | None:
+    """A gap along the main direction. A Gaussian's best split explains 64% of its variance."""
+    n, scores = len(rows), rows[:, 0]
+    for _ in range(20):
+        scores = rows @ (scores @ rows)
+        scores /= scores.std()
+    ordered, below = np.sort(scores), np.arange(1, n)
+    explained = (ordered.cumsum()[:-1] ** 2 / (below * (n - below)))[2:-2]
+    if n < 16 or explained.max() < min(0.8 + 3 / n, 0.97):
+        return None
+    return (scores > ordered[2 + explained.argmax()]).astype(np.intp)

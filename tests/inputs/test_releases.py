@@ -1,0 +1,412 @@
+"""Releases as collaborations publish them, against χ² by plain linear algebra."""
+
+import gzip
+from pathlib import Path
+
+import cobaya
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg
+
+import hartlap_like as hl
+
+from helpers import EMCEE, LIKE, LineFit, report
+
+
+def chi2(line, **options):
+    like = {"model": "line", "correction": "none"} | options
+    return -2 * line.experiment(**like).log_like(a=2, b=1)
+
+
+def exact(line, **options):
+    return chi2(line, simulations=None, **options)
+
+
+def save(path, values):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    np.savetxt(path, values)
+
+
+@pytest.fixture
+def parts(line):
+    """8 bins of two multipoles on one x, then 4 of a bispectrum, in files numbered otherwise."""
+    line.x[4:8] = line.x[:4]
+    for number, vector in enumerate([line.data, *line.simulations]):
+        pk, bk = (f"pk_{number}.txt", f"b/seed{number:03}/bk.txt") if number else ("p.txt", "b.txt")
+        np.savetxt(pk, np.transpose([line.x[:4], vector[:4], vector[4:8]]), header="k P0 P2")
+        save(bk, vector[8:])
+
+    def multipoles(file):
+        return {"file": file, "columns": ["P0", "P2"]}
+
+    return {
+        "data": {"join": {"pk": multipoles("p.txt"), "bk": "b.txt"}},
+        "x": {"join": {"bk": line.x[8:], "pk": {"file": "p.txt", "columns": "k"}}},
+        "simulations": {"join": {"bk": "b/seed*/bk.txt", "pk": multipoles("pk_*.txt")}},
+    }
+
+
+def test_a_join_and_cuts_by_name(line, parts):
+    assert chi2(line, **parts) == pytest.approx(line.chi2())
+    ranges = {"pk/P2": [0, line.x[0]], "pk": [line.x[1], 9]}
+    keep = [1, 2, 3, 4, 8, 9, 10, 11]
+    assert chi2(line, **parts, x_range=ranges) == pytest.approx(line.chi2(keep=keep))
+    listed = [[line.x[1], 9], [0, line.x[0]], [0, 9]]
+    assert chi2(line, **parts, x_range=listed) == pytest.approx(line.chi2(keep=keep))
+    assert chi2(line, **parts, blocks=["bk", "pk/P2"]) == pytest.approx(
+        line.chi2(keep=slice(4, 12))
+    )
+    with pytest.raises(hl.InputError, match=r"unknown block 'P0'.*pk, bk, pk/P0"):
+        chi2(line, **parts, x_range={"P0": [0, 1]})
+
+
+def test_a_missing_mock_is_named_and_may_be_excluded(line, parts):
+    Path("b/seed007/bk.txt").unlink()
+    Path("pk_9.txt").write_text("1 2")
+    with pytest.raises(hl.InputError, match=r"no file for the mocks 7, as for pk_7.txt"):
+        chi2(line, **parts)
+    s = np.cov(np.delete(line.simulations, [6, 8], axis=0)[:30].T)
+    for excluded in (["pk_7.txt", "seed009/bk.txt"], [6, "row 8 (pk_9.txt)"]):
+        found = chi2(line, **parts, exclude_sims=excluded, n_sims=30)
+        assert found == pytest.approx(line.chi2(s=s))
+    for wrong, message in ((["bk.txt"], "names 39 of the files"), ([40], "there are 40")):
+        with pytest.raises(hl.InputError, match=message):
+            chi2(line, **parts, exclude_sims=wrong)
+
+
+def test_a_table_beside_a_glob_needs_numbers_without_a_gap(line, parts):
+    parts["simulations"]["join"]["bk"] = line.simulations[:, 8:]
+    assert chi2(line, **parts) == pytest.approx(line.chi2())
+    Path("pk_7.txt").rename("pk_41.txt")
+    with pytest.raises(hl.InputError, match=r"pk_8.txt is not next"):
+        chi2(line, **parts)
+
+
+def test_parts_that_agree_only_in_their_sum_are_refused(line):
+    def joined(values, cut):
+        return {"join": [values[..., :cut], values[..., cut:]]}
+
+    for option, values in (("simulations", line.simulations), ("x", line.x)):
+        with pytest.raises(hl.InputError, match="lengths 5, 7, and the data's 4, 8"):
+            chi2(line, data=joined(line.data, 4), **{option: joined(values, 5)})
+
+
+def test_names_reach_messages_and_checks_rows_can_be_excluded(line):
+    named = {"data": {"join": {"pk": line.data[:8], "bk": line.data[8:]}}}
+    line.simulations[[3, 20], [0, 9]] += 5
+    first = hl.check(line.experiment(**named, exclude_sims=[3]))
+    assert (first.as_dict()["outliers"], first.as_dict()["blocks"]) == ([20], {"pk": 8, "bk": 4})
+    assert [text.get_text() for text in first.figure().axes[0].child_axes[0].get_xticklabels()] == [
+        "pk",
+        "bk",
+    ]
+    assert not hl.check(line.experiment(exclude_sims=[3, 20])).as_dict()["outliers"]
+    line.simulations[:, 9] = 1
+    with pytest.raises(hl.InputError, match=r"bins 9 \(bk\) are constant"):
+        chi2(line, **named)
+
+
+def test_rows_and_ranges_of_columns(line):
+    rows = [
+        f"{kind} {ell} {x} {d}"
+        for kind, ell in (("auto", 0), ("auto", 2), ("cross", 0))
+        for x, d in zip(line.x, line.data + ell, strict=True)
+    ]
+    Path("long.txt").write_text("\n".join(["# kind ell x value", *rows, ""]))
+    np.savetxt("wide.txt", np.column_stack([np.arange(40), line.simulations, np.ones(40)]))
+    simulations = {"file": "wide.txt", "columns": "1:13"}
+    for chosen in ({"kind": "auto", "ell": 0}, {0: "cross"}, [24, 36]):
+        data = {"file": "long.txt", "columns": 3, "rows": chosen}
+        assert chi2(line, data=data, simulations=simulations) == pytest.approx(line.chi2())
+    for source, message in (
+        ({"rows": {"ell": 4}}, "holds 0.0, 2.0"),
+        ({"rows": [0, 37]}, "it has 36"),
+        ({"columns": "2:5"}, "no column 4"),
+    ):
+        with pytest.raises(hl.InputError, match=message):
+            chi2(line, data={"file": "long.txt", "columns": 3} | source)
+
+
+def test_the_template_mean_stays_that_of_all_simulations(line):
+    info = line.info({"a": {"prior": [0, 2]}}, model={"templates": {"a": "mean"}})
+    residual = line.data - 1.01 * line.simulations.mean(axis=0)
+    expected = -line.hartlap * residual @ np.linalg.solve(line.s, residual) / 2
+    assert cobaya.get_model(info).loglike([1.01])[0] == pytest.approx(expected)
+    small = hl.compress(info, output="small")
+    value = cobaya.get_model(small.as_dict()["config"]).loglike([1.01])[0]
+    assert value == pytest.approx(small.experiment.log_like(a=1.01))
+
+
+@pytest.mark.parametrize("applied", [None, "hartlap", 0.5])
+def test_a_published_matrix_is_exact_under_later_cuts(line, applied):
+    theirs, keep = np.r_[0:5, 7:12], [2, 3, 4, 7, 8]
+    factor = {None: 1, "hartlap": (40 - 10 - 2) / 39}.get(applied, applied)
+    inverse = np.zeros((12, 12))
+    inverse[np.ix_(theirs, theirs)] = factor * np.linalg.inv(line.s[np.ix_(theirs, theirs)])
+    options = {
+        "n_sims": 40,
+        "already_applied": applied,
+        "bin_range": [2, 9],
+        "correction": "hartlap",
+    }
+    found = exact(line, inverse_covariance=inverse, **options)
+    assert found == pytest.approx(line.chi2(keep=keep) * (40 - 5 - 2) / 39)
+    inflated = line.s / (line.hartlap if applied == "hartlap" else factor)
+    found = exact(line, covariance=inflated, **options)
+    assert found == pytest.approx(line.chi2(keep=slice(2, 9)) * (40 - 7 - 2) / 39)
+
+
+def test_a_joined_covariance_is_block_diagonal_and_only_exact(line):
+    joined = {"join": [line.s[:8, :8], np.diag(line.s)[8:]]}
+    s = linalg.block_diag(line.s[:8, :8], np.diag(np.diag(line.s)[8:]))
+    assert exact(line, covariance=joined) == pytest.approx(line.chi2(s=s))
+    with pytest.raises(hl.InputError, match="no sample covariance"):
+        exact(line, covariance=joined, n_sims=40)
+
+
+def test_covariances_as_a_triangle_or_without_their_zeros(line, caplog):
+    s = line.s
+    for name, rows in (
+        ("lower", [s[i, : i + 1] for i in range(12)]),
+        ("upper", [s[i, i:] for i in range(12)]),
+    ):
+        Path(name).write_text("".join(" ".join(map(str, row)) + "\n" for row in rows))
+    for source in ("lower", "upper", s[np.tril_indices(12)], s[np.triu_indices(12)], np.triu(s)):
+        assert exact(line, covariance=source) == pytest.approx(line.chi2())
+    assert caplog.text.count("Cholesky factor") == 1
+    band = np.triu(np.tril(linalg.toeplitz(0.1 * 0.3 ** np.arange(12)), 1), -1)
+    listed = [(i, j, band[i, j]) for i, j in np.argwhere(np.triu(band))]
+    assert exact(line, covariance=listed) == pytest.approx(line.chi2(s=band))
+    with pytest.raises(hl.InputError, match="may be truncated"):
+        exact(line, covariance=listed[:-1])
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e4])
+def test_an_inverse_given_as_a_covariance_is_pointed_out(line, caplog, scale):
+    data, s = scale * line.data / 30, scale**2 * line.s / 900
+    exact(line, data=data, covariance=s)
+    exact(line, data=data, inverse_covariance=np.linalg.inv(s))
+    assert not caplog.text
+    exact(line, data=data, covariance=np.linalg.inv(s))
+    exact(line, data=data, inverse_covariance=s)
+    np.savetxt("invcov.txt", s)
+    exact(line, data=data, covariance="invcov.txt")
+    chi2(
+        line,
+        data=data,
+        simulations=scale * line.simulations / 30,
+        extra_covariance=np.linalg.inv(s),
+    )
+    assert caplog.text.count("may be the inverse") == 4
+
+
+@pytest.mark.parametrize("name", ["pk_{i}_{cap}gc.txt", "z{z}/pk_{i}.txt", "pk_{z}{i:02}.txt"])
+def test_a_glob_of_two_samples_is_pointed_out(line, rng, caplog, name):
+    other = LineFit(rng).simulations
+    for shift in (0, 2.5):
+        for z, cap, table in ((1, "n", line.simulations), (3, "s", other + shift)):
+            for i, vector in enumerate(table):
+                save(name.format(i=i, z=z, cap=cap), vector)
+        chi2(line, simulations="**/pk_*.txt")
+        assert ("two populations" in caplog.text) == bool(shift)
+
+
+def test_blocks_where_x_leaps_in_place_of_starting_again(line, caplog):
+    line.x[:] = [0.05, 0.1, 0.15, 0.2, 20, 40, 60, 80, 20, 40, 60, 80]
+    found = chi2(line, x_range=[[0, 0.1], [30, 90], [0, 50]])
+    assert found == pytest.approx(line.chi2(keep=[0, 1, 5, 6, 7, 8, 9]))
+    assert not caplog.text
+    chi2(line, x_range=[[0, 0.1], [30, 90]])
+    assert "x jumps from 0.2 to 20" in caplog.text
+
+
+def test_a_window_on_every_path(line, rng):
+    fine = np.linspace(0, 3.5, 50)
+    window = np.exp(-(((line.x[:, None] - fine) / 0.3) ** 2)) / 7 * (fine > 0)
+    options = {"window": window, "model_x": fine, "bin_range": [1, 12], "correction": "none"}
+    white = np.linalg.inv(np.linalg.cholesky(line.s[1:, 1:]))
+    residual = white @ (line.data - window @ (2 * fine**1.1))[1:]
+    for model in ("power_law", lambda x, a, b: a * x**b):
+        experiment = line.experiment(model=model, **options)
+        np.testing.assert_allclose(experiment.log_like(a=[2, 2], b=1.1), -residual @ residual / 2)
+        value = line.model(model=model, **options).loglike([2, 1.1])[0]
+        assert value == pytest.approx(-residual @ residual / 2)
+    template = white @ window[1:].sum(axis=1)
+    info = line.info(model="power_law", marginalise={"c": {"template": np.ones(50)}}, **options)
+    least = residual @ residual - (residual @ template) ** 2 / (template @ template)
+    info["params"]["raw_chi2"] = None
+    assert cobaya.get_model(info).loglike([2, 1.1])[1][0] == pytest.approx(least)
+    info = line.info(**options) | {"sampler": {EMCEE: {"ess": 4000, "seed": 1}}}
+    design = white @ window[1:] @ np.column_stack([fine, np.ones(50)])
+    best = np.linalg.lstsq(design, white @ line.data[1:])[0]
+    sample = cobaya.run(info)[1].samples()["a"]
+    assert sample.mean() == pytest.approx(best[0], abs=4 * sample.std() / 4000**0.5)
+    assert hl.check(info).as_dict()["fit"]["params"]["a"] == pytest.approx(best[0])
+    assert hl.compress(info).as_dict()["n_summaries"] == 2
+    for wrong, message in (
+        ({"window": window.T}, "transposed: true"),
+        ({"model_x": fine[1:]}, "length 49"),
+        ({"model": lambda x, a, b: line.x}, "has 50 columns"),
+    ):
+        with pytest.raises(hl.InputError, match=message):
+            chi2(line, **options | wrong)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda frame: frame.to_csv("t"),
+        lambda frame: frame.to_csv("t", sep="\t"),
+        lambda frame: frame.add_prefix("bin").to_csv("t"),
+        lambda frame: frame.rename(index="mock{}".format).to_csv("t"),
+        lambda frame: (
+            frame.rename(index=lambda i: str(i + 1)).add_prefix("V").to_csv("t", quoting=2)
+        ),
+        lambda frame: (
+            frame.rename(index=lambda i: str(i + 1))
+            .add_prefix("V")
+            .to_csv("t", sep=" ", quoting=2, index_label=False)
+        ),
+    ],
+)
+def test_the_default_tables_of_pandas_and_r(line, write):
+    write(pd.DataFrame(line.simulations))
+    assert chi2(line, simulations="t") == pytest.approx(line.chi2())
+    write(pd.DataFrame(line.s))
+    assert exact(line, covariance="t") == pytest.approx(line.chi2())
+    write(pd.DataFrame(line.data))
+    assert chi2(line, data="t") == pytest.approx(line.chi2())
+
+
+def test_complex_numbers(line):
+    rows = (
+        f"{x} {d:.14e}+0.0e+00j nan+{d:.14e}j\n" for x, d in zip(line.x, line.data, strict=True)
+    )
+    Path("pk.txt").write_text("# k P0(k) P1(k)\n" + "".join(rows).replace("nan", "0.5"))
+    np.savetxt("numpy.txt", line.data.astype(complex))
+    for source in (
+        {"file": "pk.txt", "columns": "P0(k)"},
+        {"file": "pk.txt", "columns": 2, "part": "imag"},
+        "numpy.txt",
+    ):
+        assert chi2(line, data=source) == pytest.approx(line.chi2())
+    with pytest.raises(hl.InputError, match="part: real"):
+        chi2(line, data={"file": "pk.txt", "columns": 2})
+
+
+def test_arrays_of_multipoles_and_records(line):
+    cube = {"data": line.data.reshape(3, 4), "simulations": line.simulations.reshape(40, 3, 4)}
+    assert chi2(line, **cube) == pytest.approx(line.chi2())
+    fits = pytest.importorskip("astropy.io.fits")
+    fields = [("NAME", "U6"), ("SEED", "i8"), ("P0", "f8", (8,)), ("B", "f8", (4,))]
+    columns = [["mock"] * 40, range(40), line.simulations[:, :8], line.simulations[:, 8:]]
+    fits.BinTableHDU(np.rec.fromarrays(columns, dtype=fields)).writeto("mocks.fits")
+    for chosen in (["P0", "B"], [2, 3], "2:"):
+        source = {"file": "mocks.fits", "columns": chosen}
+        assert chi2(line, simulations=source) == pytest.approx(line.chi2())
+    with pytest.raises(hl.InputError, match="Choose among NAME, SEED, P0, B"):
+        chi2(line, simulations="mocks.fits")
+
+
+@pytest.mark.parametrize("user_block", [0, 2**21])
+def test_hdf5_links_and_user_blocks(line, user_block):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File("a.h5", "w", userblock_size=user_block) as file:
+        file.update({"v2/pk": line.simulations, "latest": h5py.SoftLink("/v2/pk")})
+        file["gone"] = h5py.SoftLink("/v1/pk")
+    with h5py.File("b.h5", "w") as file:
+        file["far"] = h5py.ExternalLink("a.h5", "/v2/pk")
+    for source in ("a.h5", {"file": "a.h5", "key": "latest"}, "b.h5"):
+        assert chi2(line, simulations=source) == pytest.approx(line.chi2())
+    with pytest.raises(hl.InputError, match="leads nowhere"):
+        chi2(line, simulations={"file": "a.h5", "key": "gone"})
+
+
+def test_deep_folders_and_brackets(line):
+    for i, vector in enumerate(line.simulations):
+        save(f"run[1]/{'a' if i < 9 else 'b/again'}/pk[{i}].txt", vector)
+    save("run1/a/pk[0].txt", line.data)
+    for pattern in ("run[1]/**/pk*.txt", "run[1]/**/pk[*].txt", "run[1]/**"):
+        assert chi2(line, simulations=pattern) == pytest.approx(line.chi2())
+
+
+def two_point(path, line, values, order, covariance=None):
+    """xip is the first 8 bins, in two tracer pairs, and xim the rest."""
+    fits, bins = pytest.importorskip("astropy.io.fits"), {"xip": np.r_[:8], "xim": np.r_[8:12]}
+    hdus = [fits.PrimaryHDU()]
+    for name in order:
+        own = bins[name]
+        table = np.rec.fromarrays(
+            [0 * own + 1, 1 + own % 8 // 4, values[own], line.x[own]], names="BIN1,BIN2,VALUE,ANG"
+        )
+        hdus.append(fits.BinTableHDU(table, fits.Header({"2PTDATA": True, "EXTNAME": name})))
+    if covariance is not None:
+        cards = {"EXTNAME": "COVMAT", "STRT_0": 0, "NAME_0": "xip", "STRT_1": 8, "NAME_1": "xim"}
+        hdus.append(fits.ImageHDU(covariance, fits.Header(cards)))
+    fits.HDUList(hdus).writeto(path)
+
+
+def test_two_point_files_in_any_order(line, caplog):
+    two_point("whole", line, line.data, ["xim", "xip"], line.s)
+    two_point("bare", line, line.data, ["xim", "xip"])
+    for i, vector in enumerate(line.simulations):
+        two_point(f"mock{i}", line, vector, ["xim", "xip"][:: (-1) ** i])
+    by_key = {"join": [{"file": "bare", "key": key, "columns": "VALUE"} for key in ("xim", "xip")]}
+    noises = (
+        {"covariance": "whole"},
+        {"covariance": {"file": "whole", "key": "COVMAT"}},
+        {"simulations": "mock*"},
+    )
+    ranges, keep = {"xip/1/2": [0, line.x[5]], "xim": [line.x[9], 9]}, np.r_[0:6, 9:12]
+    for data, x in (("whole", "bare"), ("bare", "whole"), (by_key, "whole")):
+        for noise in noises:
+            found = chi2(line, data=data, x=x, x_range=ranges, **{"simulations": None} | noise)
+            assert found == pytest.approx(line.chi2(keep=keep))
+    assert not caplog.text
+    chi2(line, data="whole", x="whole", blocks=["xim", "xip"], x_range=[[0, 1], [0, 9]])
+    assert "follows the file's order, xip, xim" in caplog.text
+
+
+def test_one_sacc_file_a_mock(rng):
+    sacc, line = pytest.importorskip("sacc"), LineFit(rng, p=4, n=9)
+    for i, vector in enumerate([line.data, *line.simulations]):
+        survey = sacc.Sacc()
+        survey.add_tracer("Misc", "t")
+        for j in rng.permutation(4) if i else range(4):
+            survey.add_data_point(["cl_00", "cl_ee"][j // 2], ("t", "t"), vector[j], ell=line.x[j])
+        survey.save_fits(f"mock{i}" if i else "data")
+    found = chi2(line, data="data", x="mock1", simulations="mock*", x_range={"cl_ee/t/t": [2.5, 9]})
+    assert found == pytest.approx(line.chi2(keep=[0, 1, 3]))
+
+
+@pytest.mark.parametrize("piece", [b"1.0\n", b"1.0 ", b"1111", b"# c\n", b"\n" * 4])
+@pytest.mark.parametrize("option", ["data", "simulations", "covariance"])
+def test_a_small_file_that_expands_past_a_limit(line, piece, option):
+    """The end of the file is damaged, which a reader that came that far would report."""
+    Path("big.gz").write_bytes(gzip.compress(piece * 2**20) * 200 + b"\x1f\x8b broken")
+    with pytest.raises(hl.InputError, match=r"past the limit|megabytes of|it holds over"):
+        chi2(
+            line,
+            **{
+                "simulations": None if option == "covariance" else line.simulations,
+                option: "big.gz",
+            },
+        )
+
+
+def test_a_config_with_the_new_options_resumes_and_compares(line):
+    inverse = {"simulations": None, "inverse_covariance": np.linalg.inv(line.s), "n_sims": 40}
+    config = line.write(
+        **inverse, extra={"sampler": {EMCEE: {"ess": 300, "seed": 1}}, "output": "c/run"}
+    )
+    cobaya.run(config)
+    assert cobaya.run(config, resume=True)[1].converged
+    np.savetxt("true.txt", line.sigma)
+    assert (
+        "true"
+        in report("compare", config, "--true-covariance", "true.txt", "--corrections", "none")[
+            "chains"
+        ]
+    )
+    assert hl.reweight("c/run", correction="none").as_dict()["likelihoods"][LIKE]["n_params"] == 2
