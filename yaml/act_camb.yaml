@@ -1,7 +1,7 @@
 # The ACT DR6 lensing bandpowers, fitted with CAMB (the `camb` extra).
 # This is an example, not ACT's analysis: it leaves out their corrections to the normalisation.
 # Set HARTLAP_LIKE_DATA as docs/development.md says, then: cobaya run yaml/act_camb.yaml
-# A call of CAMB takes seconds, so a whole run takes hours on one core: see docs/mpi.md.
+# docs/theory-codes.md has its result, and how long it takes.
 
 theory:
   camb:
@@ -27,8 +27,11 @@ params:
   ns: {prior: {dist: norm, loc: 0.96, scale: 0.02}, latex: n_s}
   tau: 0.0544
   mnu: 0.06
+  sigma8: {latex: \sigma_8}
+  omegam: {latex: \Omega_m}
+  S_lens: {derived: 'lambda sigma8, omegam: sigma8 * omegam**0.25', latex: '\sigma_8 \Omega_m^{0.25}'}
 
 sampler:
-  hartlap_like.Emcee: {ess: 1000}
+  hartlap_like.Emcee: {ess: 400, seed: 1}
 
 output: chains/act_camb

@@ -9,6 +9,9 @@ n_walkers:
 # A name, a list of names, or {name: weight}, among de, stretch, student_t and learned_t.
 # Default: de, student_t and learned_t, with weights tuned during burn-in.
 moves:
+# true, false or auto (default): learn a surrogate that proposes, to save calls of a slow theory.
+# auto is on where a component declares a `speed` below 100 calls a second, and `moves` is not set.
+# surrogate:
 # The same whole number gives the same chain.
 seed:
 # Tells getdist what kind of chain this is. Leave it.

@@ -1,5 +1,6 @@
 """Every use of Cobaya's private attributes. Tests fail if they change."""
 
+from collections import deque
 from typing import Any
 
 import pandas as pd
@@ -59,3 +60,9 @@ def collection_of(model: Any, table: Array, name: str) -> SampleCollection:
     collection = SampleCollection(model, name=name, sample_type="mcmc")
     collection._data = pd.DataFrame(table, columns=collection.columns)
     return collection
+
+
+def enlarge_cache(component: Any, size: int) -> None:
+    """Have a component keep at least so many results, without losing those that it has."""
+    if size > component._states.maxlen:
+        component._states = deque(component._states, size)

@@ -150,7 +150,7 @@ class HartlapLikelihood(Likelihood):
         note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
 
     def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
-        log_like, chi2 = self._evaluate(params)
+        log_like, chi2, _ = self._evaluate(params)
         if _derived is not None:
             _derived[self._chi2_name] = chi2
         return log_like
@@ -160,13 +160,13 @@ class HartlapLikelihood(Likelihood):
         if self._own_logp:
             super().calculate(state, want_derived, **params)
         else:
-            state["logp"], chi2 = self._evaluate(params)
+            state["logp"], chi2, state["seen"] = self._evaluate(params)
             if want_derived:
                 state["derived"] = {self._chi2_name: chi2}
         if self._stored_chi2 and want_derived:
             self._stored_chi2.settle(state["derived"])
 
-    def _evaluate(self, params: dict[str, float]) -> tuple[float, float]:
+    def _evaluate(self, params: dict[str, float]) -> tuple[float, float, tuple]:
         if self.prefix:
             params = {name.removeprefix(self.prefix): value for name, value in params.items()}
         try:

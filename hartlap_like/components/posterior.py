@@ -24,6 +24,7 @@ class Posterior:
 
     def __init__(self, model: Any) -> None:
         self.model = model
+        self.counts = np.zeros(len(model.components))  # of each one's calls, until they are taken
         self.priors = Priors(model.prior.pdf)
         layout = BaseCollection(model)
         self.columns: list[str] = layout.columns
@@ -86,6 +87,7 @@ class Posterior:
         log_likes = np.empty((len(points), len(self._experiments)))
         for index, (like, experiment) in enumerate(self._experiments.items()):
             own = points[:, [self.sampled.index(name) for name in experiment.parameters.names]]
+            self.counts[self.model.components.index(like)] += len(points)
             try:
                 log_likes[:, index], values[_chi2_name(like)] = experiment.evaluate_many(own)
             except InputError as error:

@@ -6,6 +6,7 @@ chain does not depend on the number of ranks, and ranks cannot drift apart.
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from cobaya import mpi
@@ -16,21 +17,40 @@ _DONE, _FAILED = "done", "failed"
 
 
 class Ranks:
-    """Named functions from points to rows, which every rank holds."""
+    """Named functions, which every rank holds.
 
-    def __init__(self, functions: Mapping[str, Callable[[Array], Array]]) -> None:
-        self._functions = functions
+    They add to their rank's `counts`, and rank 0 has the sum of all in `calls`.
+    """
+
+    def __init__(self, functions: Mapping[str, Callable[[Any], Any]], counts: Array) -> None:
+        self._functions, self._counts, self._others = functions, counts, np.zeros_like(counts)
+
+    @property
+    def calls(self) -> Array:
+        return self._counts + self._others
 
     def evaluate(self, name: str, points: Array) -> Array:
-        """On rank 0: apply a function to the points, a share on each rank."""
+        """On rank 0: apply a function to rows of points, a share on each rank."""
         if not mpi.more_than_one_process():
             return self._functions[name](points)
-        shares = [(name, share) for share in np.array_split(points, mpi.size())]
+        shares = [share for share in np.array_split(points, mpi.size()) if len(share)]
+        return np.concatenate(self.map(name, shares, list(range(len(shares)))))
+
+    def map(self, name: str, tasks: list, owners: list[int]) -> list:
+        """On rank 0: a function of each task, in their order. Owners count round the ranks."""
+        if not mpi.more_than_one_process():
+            return list(map(self._functions[name], tasks))
+        ranks = [owner % mpi.size() for owner in owners]
+        shares = [
+            (name, [t for t, r in zip(tasks, ranks, strict=True) if r == rank])
+            for rank in range(mpi.size())
+        ]
         results = self._work(*mpi.scatter(shares))
         for rank, result in enumerate(results):
             if isinstance(result, str):
                 raise mpi.OtherProcessError(f"Rank {rank} failed with {result}")
-        return np.concatenate([rows for rows in results if rows is not None])
+        self._others = np.sum([counts for _, counts in results[1:]], axis=0)
+        return [results[rank][0].pop(0) for rank in ranks]
 
     @contextmanager
     def leading(self) -> Iterator[None]:
@@ -53,10 +73,10 @@ class Ranks:
         if task == _FAILED:
             raise mpi.OtherProcessError("Another rank failed.")
 
-    def _work(self, name: str, points: Array) -> list:
+    def _work(self, name: str, tasks: list) -> list:
         try:
-            rows = self._functions[name](points) if len(points) else None
+            results = list(map(self._functions[name], tasks))
         except Exception as error:
             mpi.gather(repr(error))  # the others are waiting for this rank
             raise
-        return mpi.gather(rows)
+        return mpi.gather((results, self._counts))

@@ -1,17 +1,142 @@
 """Where the walkers start."""
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from emcee import walkers_independent
+from scipy import special
 
 from ..arrays import Array
 from ..errors import InputError
+from ..sampling.coordinates import Coordinates
+from ..sampling.guide import Guide
+from ..sampling.moves import Mixture
+from ..sampling.priors import QuickPriors
+from ..sampling.run import Run
+from ..sampling.surrogate import Mode
+from ..sampling.training import Training, laplace_draws
+from .climbing import find_modes
+from .ledger import Ledger
 from .parameters import hidden_error, reference_distributions
 
 _TRIES_A_WALKER = 1000
 _FAILURES_A_PARAMETER = 20  # with no success at all, before a failing code is given up
+
+
+def coordinates_of(model: Any) -> Coordinates:
+    """Logarithms under log-uniform priors, and angles for periodic parameters."""
+    priors, entries = model.prior.pdf, model.parameterization.sampled_params_info().values()
+    low, high = np.transpose([prior.support() for prior in priors]).astype(float)
+    periodic = np.array([bool(entry.get("periodic")) for entry in entries])
+    logarithmic = ~periodic & [prior.dist.name in ("loguniform", "reciprocal") for prior in priors]
+    origins = np.where(periodic, low, [prior.kwds.get("loc", 0) for prior in priors] * logarithmic)
+    return Coordinates(logarithmic, origins, np.where(periodic, high - low, 0), origins * periodic)
+
+
+@dataclass
+class PeakStart:
+    """Starts a slow run from its modes, with a surrogate if it is given the `ess` to learn for."""
+
+    model: Any
+    ledger: Ledger
+    rng: np.random.Generator
+    log: logging.Logger
+
+    def run(self, n_walkers: int, mixture: Mixture, ess: int | None) -> Run:
+        """A run at step 0."""
+        ledger, seed = self.ledger, self.rng.integers(2**32, size=4)
+        ledger.coordinates = coordinates_of(self.model)
+        modes, masses = find_modes(self.model, ledger, self.rng, self.log)
+        if not modes:
+            drawn = starting_rows(self.model, ledger.rows, n_walkers, self.rng)
+            self.log.warning("No climb reached a peak, so the plain moves start from `ref`.")
+            return Run.start(drawn, ledger.coordinates, mixture, seed, self.log)
+        ledger.coordinates = ledger.coordinates.around(np.array([mode.point for mode in modes]))
+        modes = [Mode(ledger.coordinates.wrapped(mode.point), mode.rows) for mode in modes]
+        guide, rows = self._learnt(modes, n_walkers, ess) if ess else (None, None)
+        if rows is None:
+            rows = self._near(modes, masses, n_walkers)
+        run = Run.start(rows, ledger.coordinates, mixture, seed, self.log)
+        run.start_at_peak(modes, special.softmax(masses), guide)
+        return run
+
+    def again(self, run: Run, ess: int | None) -> None:
+        """Set a run's rows aside, and learn from all evaluations; without `ess`, go on unguided."""
+        assert run.guide is not None
+        self.log.warning(
+            "The surrogate does badly: its proposals are worth %.0f%% of their number. The rows so "
+            "far are set aside, and the run %s.",
+            *(
+                100 * run.guide.efficiency,
+                "learns it again" if ess else "goes on with the plain moves",
+            ),
+        )
+        guide, rows = (
+            self._learnt(run.guide.surrogate.modes, len(run.rows), ess) if ess else (None, None)
+        )
+        run.restart(run.rows if rows is None else rows, guide)
+
+    def _learnt(
+        self, modes: Sequence[Mode], n_walkers: int, ess: int
+    ) -> tuple[Guide | None, Array | None]:
+        priors = QuickPriors(self.model.prior.pdf, self.ledger.coordinates)
+        training = Training(self.ledger, priors, modes, self.rng, self.log, n_walkers)
+        try:
+            if training.run(ess) and training.surrogate:
+                guide, points = Guide.of(training.surrogate, training.clouds, self.rng)
+                points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+                if (rows := self._finite(points, n_walkers)) is not None:
+                    points = priors.coordinates.of(rows[:, 2 : 2 + points.shape[1]])
+                    guide.expect(
+                        priors.coordinates.log_volume(points) - rows[:, 1] - guide.density(points)
+                    )
+                    return guide, rows
+        except np.linalg.LinAlgError:  # its points have collapsed, which is said below
+            pass
+        self.log.warning(
+            "The surrogate does badly on this posterior, so the run goes on with the plain moves."
+        )
+        return None, None
+
+    def _near(self, modes: Sequence[Mode], masses: Array, n_walkers: int) -> Array:
+        """Walkers from the modes' curvature, closer in wherever that fails."""
+        priors, shares = (
+            QuickPriors(self.model.prior.pdf, self.ledger.coordinates),
+            special.softmax(masses),
+        )
+        counts = np.maximum(np.round(shares * n_walkers), 1).astype(int)
+        counts[shares.argmax()] += n_walkers - counts.sum()
+        found = []
+        for mode, count in zip(modes, counts, strict=True):
+            points = laplace_draws(mode, max(count, 0), 0.8, priors, self.rng)
+            peak, *_ = self._heights(mode.point[None])[0]
+            heights, rows = self._heights(points)
+            for _ in range(30):
+                if not (low := ~(heights > peak - 10 - 1.5 * len(mode.point))).any():
+                    break
+                points[low] = (points[low] + mode.point) / 2
+                heights[low], rows[low] = self._heights(points[low])
+            found.append(rows)
+        rows = np.vstack(found)[:n_walkers]
+        if not np.isfinite(rows[:, 1]).all():
+            return starting_rows(self.model, self.ledger.rows, n_walkers, self.rng)
+        return self.rng.permutation(rows)
+
+    def _heights(self, points: Array) -> tuple[Array, Array]:
+        coordinates = self.ledger.coordinates
+        rows = self.ledger.rows(coordinates.parameters(points))
+        return coordinates.log_volume(points) - rows[:, 1], rows
+
+    def _finite(self, points: Array, n_walkers: int) -> Array | None:
+        """The rows of the first points at which the posterior is not zero."""
+        found: list[Array] = []
+        while len(points) and (lacking := n_walkers - len(found)):
+            rows, points = self._heights(points[:lacking])[1], points[lacking:]
+            found += list(rows[np.isfinite(rows[:, 1])])
+        return np.array(found) if len(found) == n_walkers else None
 
 
 def starting_rows(
@@ -42,7 +167,7 @@ def starting_rows(
             "shows any error that a theory code hides."
         )
     rows = np.array(found[:n_walkers])
-    if not walkers_independent(rows[:, 2 : 2 + len(distributions)]):
+    if not walkers_independent(coordinates_of(model).of(rows[:, 2 : 2 + len(distributions)])):
         raise InputError("the walkers all start on one line or value. Give each `ref` a width.")
     return rows
 

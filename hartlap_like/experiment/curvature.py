@@ -54,6 +54,7 @@ class Expander:
     """Expands several costs together, so that they share each call of a theory.
 
     Each cost is a function of the parameters at its `places`, and is called at no point twice.
+    `foresee` is told of many points before they are asked for, so that it can work on them at once.
     """
 
     def __init__(
@@ -62,7 +63,9 @@ class Expander:
         places: Sequence[Indices],
         priors: Priors,
         on_calls: Callable[[int], object],
+        foresee: Callable[[Array], object] = lambda points: None,
     ) -> None:
+        self._foresee = foresee
         self._costs, self._places, self._priors, self._on_calls = costs, places, priors, on_calls
         self._kept: list[dict[bytes, float]] = [{} for _ in costs]
         precision = priors.as_gaussians[1]
@@ -86,7 +89,12 @@ class Expander:
             self._find_step(point, index)
         steps = np.where(np.isin(np.arange(len(point)), involved), self._steps, 0)
         point = np.clip(point, self._priors.low + steps, self._priors.high - steps)
-        centre, moves = self.values(point), np.diag(steps)
+        moves = np.diag(steps)
+        shifts = [moves[i] + moves[j] * (j < i) for i in involved for j in involved[involved <= i]]
+        self._foresee(
+            np.array([point, *(point + sign * shift for shift in shifts for sign in (1, -1))])
+        )
+        centre = self.values(point)
         gradients = np.zeros((len(centre), len(point)))
         curvatures = np.zeros((len(centre), len(point), len(point)))
         with np.errstate(invalid="ignore"):

@@ -219,8 +219,8 @@ class Experiment:
             },
         )
 
-    def evaluate(self, arguments: dict[str, Any]) -> tuple[float, float]:
-        """ln L and the uncorrected χ², given the model's own arguments."""
+    def evaluate(self, arguments: dict[str, Any]) -> tuple[float, float, tuple]:
+        """ln L, the uncorrected χ² and what `Residuals` takes, for the model's own arguments."""
         likelihood, model, reduce = self.likelihood, self.model, self.dataset.reduction
         prediction = model.function(**arguments)
         try:
@@ -231,14 +231,14 @@ class Experiment:
             if self.nuisances or model.templates:
                 self.predictor.require_finite(prediction)
                 varying = {name: reduce(t) for name, t in self.predictor.varying(arguments).items()}
-                return likelihood.evaluate(reduce(prediction), varying)
-            log_like, chi2 = likelihood.of_vector(reduce(prediction))
+                return *likelihood.evaluate(kept := reduce(prediction), varying), (kept, varying)
+            log_like, chi2 = likelihood.of_vector(kept := reduce(prediction))
             if not math.isfinite(chi2):
                 self.predictor.require_finite(prediction)
                 log_like = -math.inf  # a finite prediction, so far off that χ² overflows
         except InputError as error:
             raise at_point(arguments, error) from None
-        return log_like, chi2
+        return log_like, chi2, (kept, {})
 
     def evaluate_many(self, points: Array) -> tuple[Array, Array]:
         """ln L and the uncorrected χ² at rows of the free parameters."""
@@ -249,7 +249,7 @@ class Experiment:
                 log_like, chi2 = self.likelihood.evaluate(predictions)
         for row in np.flatnonzero(~np.isfinite(chi2)):
             found = self.parameters.apply(self.evaluate, points[row])
-            log_like[row], chi2[row] = found or (-np.inf, np.nan)
+            log_like[row], chi2[row] = found[:2] if found else (-np.inf, np.nan)
         return log_like, chi2
 
     @cached_property

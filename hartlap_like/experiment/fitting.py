@@ -53,6 +53,8 @@ class Fitter:
         on_calls: is told of each number of new calls.
     """
 
+    thorough = False  # try other starts for a nonlinear model even if the fit is not poor
+
     def __init__(
         self,
         problem: Problem,
@@ -77,7 +79,8 @@ class Fitter:
         """One prediction a row. A change of marginalised amplitudes alone costs no call."""
         own, amplitudes = np.hsplit(points, [self.problem.n_own])
         new = {row.tobytes(): row for row in own if row.tobytes() not in self._kept}
-        for keys in [list(new)] if new and self.problem.free else [[key] for key in new]:
+        together = self.problem.free or self.problem.shared
+        for keys in [list(new)] if new and together else [[key] for key in new]:
             predictions, templates = self.problem.parts(np.array([new[key] for key in keys]))
             templates = np.broadcast_to(templates, (len(keys), *templates.shape[-2:]))
             self._kept |= dict(zip(keys, zip(predictions, templates, strict=True), strict=True))
@@ -116,9 +119,9 @@ class Fitter:
         priors = self.problem.priors
         return 1.0 * (point - priors.low < self._steps) - (priors.high - point < self._steps)
 
-    def cost(self, point: Array, data: Array, metric: Metric) -> float:
-        """χ², and the pull of the Gaussian priors."""
-        return _Cost(self, data, metric, self.problem.priors.pull)(point)
+    def cost(self, point: Array, data: Array, metric: Metric, pull: Pull) -> float:
+        """χ², and a pull."""
+        return _Cost(self, data, metric, pull)(point)
 
     def at(self, point: Array, data: Array, metric: Metric) -> Fit:
         """A point that was chosen, and not fitted."""
@@ -134,11 +137,12 @@ class Fitter:
         starts = self.problem.starts if start is None else start[None]
         search = self.problem.free or not np.isfinite(cost(starts[0]))
         fit = self._descend(cost, cost.ranked(starts)[0] if search else starts[0])
-        doubtful = _is_poor(fit) and len(starts) > 1 and not fit.shortfall
+        thorough = self.thorough and not self.problem.slow
+        doubtful = (thorough or _is_poor(fit)) and len(starts) > 1 and not fit.shortfall
         if doubtful and not self.is_linear(fit, metric, starts):
             # That may be a false minimum, so try the best of the other starts.
             for start in cost.ranked(starts[: 1 + max(self.budget - self.calls, 0) // 2])[:3]:
-                if _is_poor(fit) and np.isfinite(cost(start)):
+                if (thorough or _is_poor(fit)) and np.isfinite(cost(start)):
                     with suppress(NoPrediction):
                         fit = min(fit, self._descend(cost, start), key=lambda f: cost(f.point))
         return self._finished(fit)

@@ -75,10 +75,10 @@ class Peak:
 
     @property
     def pull(self) -> Pull:
-        """That of the Gaussian priors and the outsiders."""
+        """That of the priors and the outsiders."""
         outsiders = self.analysis.outsiders
         pulls = [q.pull(_outsiders_weight(outsiders[name])) for name, q in self.expansions.items()]
-        return Pull.joined([self.analysis.problem.priors.pull, *pulls])
+        return Pull.joined([self.analysis.problem.priors.pull, self.shaped_pull, *pulls])
 
     @cached_property
     def n_params(self) -> dict[str, float]:
@@ -107,27 +107,40 @@ class Peak:
 
     def priors_near(self, point: Array) -> Priors:
         """The priors, as they look from a point with the errors of this fit."""
-        analysis, priors = self.analysis, self.analysis.problem.priors
-        if not (priors.shaped & ~priors.is_gaussian).any():
-            return priors
-        rows = [joint_metric(analysis)(self.fit.derivatives).T, priors.pull.rows]
+        priors = self.analysis.problem.priors
+        return (
+            priors.near(point, self._errors)
+            if (priors.shaped & ~priors.is_gaussian).any()
+            else priors
+        )
+
+    @cached_property
+    def shaped_pull(self) -> Pull:
+        """That of the priors which are neither Gaussian nor flat, where they matter."""
+        priors = self.priors_near(self.fit.point)
+        plain = not (priors.shaped & ~priors.is_gaussian).any()
+        return priors.shaped_pull(np.zeros(len(self.fit.point)) if plain else self._errors)
+
+    @cached_property
+    def _errors(self) -> Array:
+        rows = [
+            joint_metric(self.analysis)(self.fit.derivatives).T,
+            self.analysis.problem.priors.pull.rows,
+        ]
         rows += [expansion.rows() for expansion in self.expansions.values()]
-        return priors.near(point, parameter_errors(np.vstack(rows).T))
+        return parameter_errors(np.vstack(rows).T)
 
 
 def find_peak(analysis: Analysis, fitter: Fitter, data: Array) -> Peak:
-    """Fit with the outsiders' quadratic forms, and expand them again only if those fail there."""
-    metric, priors = joint_metric(analysis), analysis.problem.priors
-    if not analysis.outsiders:
-        return Peak(analysis, fitter.fit(data, metric), {})
-    outsiders = analysis.outsiders
+    """Fit with the outsiders' quadratic forms, and expand them again only if those fail there.
+
+    Whether a prior of another shape than a Gaussian's matters shows only in a first fit.
+    """
+    metric, priors, outsiders = joint_metric(analysis), analysis.problem.priors, analysis.outsiders
     places = [analysis.places[name] for name in outsiders]
     expand = Expander([each.cost for each in outsiders.values()], places, priors, fitter.on_calls)
     weights = np.array([_outsiders_weight(each) for each in outsiders.values()])
-
-    def total(point: Array) -> float:
-        return fitter.cost(point, data, metric) + weights @ expand.values(point)
-
+    slow = any(each.parameters.slow for each in outsiders.values())
     point = next((p for p in analysis.problem.starts if np.isfinite(expand.values(p)).all()), None)
     if point is None:
         start = analysis.problem.starts[0]
@@ -136,30 +149,65 @@ def find_peak(analysis: Analysis, fitter: Fitter, data: Array) -> Peak:
             f"{zero} is zero at {naming(analysis.problem.named(start))}. Move `ref` to where it is "
             "not; `stop_at_error: true` shows any error that it hides."
         )
+
+    def under(pull: Pull) -> Peak:
+        if not outsiders:
+            return Peak(analysis, fitter.fit(data, metric, pull), {})
+        fit, expansions = climb(fitter, point, data, metric, pull, expand, weights, slow=slow)
+        return Peak(analysis, fit, dict(zip(outsiders, expansions, strict=True)))
+
+    first = under(priors.pull)
+    return (
+        under(Pull.joined([priors.pull, first.shaped_pull]))
+        if len(first.shaped_pull.rows)
+        else first
+    )
+
+
+def climb(
+    fitter: Fitter,
+    point: Array,
+    data: Array,
+    metric: Metric,
+    known: Pull,
+    expand: Expander,
+    weights: Array,
+    *,
+    slow: bool,
+) -> tuple[Fit, list[Quadratic]]:
+    """The best fit under a `known` pull and weighted costs that give only their value."""
+    priors = fitter.problem.priors
+
+    def hidden(point: Array) -> float:
+        return float(weights @ expand.values(point))
+
+    def total(point: Array) -> float:
+        return fitter.cost(point, data, metric, known) + hidden(point)
+
     for attempt in range(_MOST_EXPANSIONS):
         expansions = expand(point)
-        pull = Pull.joined([priors.pull, *map(Quadratic.pull, expansions, weights)])
+        pull = Pull.joined([known, *map(Quadratic.pull, expansions, weights)])
         fit = fitter.fit(data, metric, pull, point if attempt else None)
         misses = expand.values(fit.point) - [expansion(fit.point) for expansion in expansions]
         if weights @ np.abs(misses) < 1:
-            return Peak(analysis, fit, dict(zip(outsiders, expansions, strict=True)))
+            return fit, expansions
         # Go back along the step until it gains: past a hard cut, or out of the quadratic's range.
         steps = (point + (fit.point - point) / 2**halvings for halvings in range(10))
         last, point = point, next((p for p in steps if total(p) < total(point)), point)
         fit = fit if np.array_equal(point, fit.point) else fitter.at(point, data, metric)
         if total(last) - total(point) < 1:
             break
-    if any(each.parameters.slow for each in outsiders.values()):
+    if slow:
         shortfall = "the other likelihoods are far from Gaussian. Set `ref` nearer to the best fit"
         fit = replace(fit, shortfall=shortfall)
     else:
         for _ in range(_MOST_EXPANSIONS):
-            point = _searched(fit, data, metric, priors, lambda p: weights @ expand.values(p))
+            point = _searched(fit, data, metric, priors, hidden)
             if not total(point) < total(fit.point) - TOLERANCE:
                 break
             fit = fitter.at(point, data, metric)
         expansions = expand(fit.point)
-    return Peak(analysis, fit, dict(zip(outsiders, expansions, strict=True)))
+    return fit, expansions
 
 
 def _searched(

@@ -65,7 +65,11 @@ class Priors:
                 reach = min(max(point[index], low), high) - point[index]
                 inward = point[index] + np.copysign(errors[index], reach)  # off any edge
                 if (local := _local_precision(distribution, inward)) < precision[index]:
-                    centres[index], precision[index] = point[index], local
+                    weak = local * errors[index] ** 2 < 0.1  # or else it still pulls to its centre
+                    centres[index], precision[index] = (
+                        point[index] if weak else centres[index],
+                        local,
+                    )
         seen = Priors(self.distributions)
         seen.as_gaussians = centres, precision
         return seen
@@ -79,6 +83,23 @@ class Priors:
     def precision(self) -> Array:
         """What each prior knows. A flat one of width w has that of its variance, 12/w²."""
         return np.where(self.shaped, self.as_gaussians[1], 12 / (self.high - self.low) ** 2)
+
+    @cached_property
+    def sure_precision(self) -> Array:
+        """The same, but less where heavy tails leave the data something to cut."""
+        reaches = [
+            np.ptp(d.ppf(special.ndtr([-3, 3]))) / 6 if d else np.inf for d in self.distributions
+        ]
+        return np.minimum(self.precision, np.array(reaches) ** -2.0)
+
+    def shaped_pull(self, errors: Array) -> Pull:
+        """Gaussians like the priors of other shapes that matter beside these errors."""
+        centres, precision = self.as_gaussians
+        with np.errstate(invalid="ignore"):
+            rows = np.diag(np.sqrt(precision))[
+                self.shaped & ~self.is_gaussian & (precision * errors**2 > 0.1)
+            ]
+        return Pull(rows, rows @ centres)
 
     @cached_property
     def pull(self) -> Pull:

@@ -24,6 +24,7 @@ class Problem:
         starts: points from which a fit may start; the first is the fiducial one.
         free: a batch of calls costs little more than one.
         slow: a theory code runs at each point.
+        shared: a batch is evaluated side by side, as on MPI ranks.
         why_zero: the hidden error at a point without a prediction, if there is one.
     """
 
@@ -35,6 +36,7 @@ class Problem:
     free: bool
     slow: bool
     why_zero: Callable[[Array], str | None]
+    shared: bool = False
 
     def predict(self, points: Array) -> Array:
         """The model plus the templates times their amplitudes, one row a point."""

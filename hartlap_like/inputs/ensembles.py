@@ -159,7 +159,7 @@ def _from_array(
         layout = Vector.stacked(list(values[0]), source.columns or ())
         return Ensemble(values.reshape(len(values), -1), layout)
     values = values if source.columns is None else table.select(source.columns)
-    if table.widths:  # a column of vectors has one simulation a row
+    if table.widths and not source.transposed and n_bins in (None, values.shape[1]):
         first = source.vector_of(table.with_rows(slice(0, 1)))
         return Ensemble(values, first)
     return _from_table(values.reshape(len(values), -1), source.transposed, n_bins, x_values)

@@ -35,6 +35,7 @@ class Loader:
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.options = {name: value for name, value in options.items() if value is not None}
         self.folder = Path(str(self.options.get("path", ""))).expanduser()
+        self._layout: Vector | None = None
 
     def dataset(self) -> Dataset:
         """Read and cut everything."""
@@ -42,8 +43,11 @@ class Loader:
         n_sims = whole_number("n_sims", options["n_sims"]) if "n_sims" in options else None
         x = self._source("x").read_vector() if "x" in options else None
         data = None if _is_mean(options["data"]) else self._source("data").read_vector()
+        if data and x and not data.identity and len(x.values) == len(data.values):
+            data = replace(data, identity=x.identity)  # plain data are in the order of their x
         ensemble = self._ensemble(data, x, n_sims) if "simulations" in options else None
-        layout = _layout(data, ensemble, x)
+        layout = self._layout = _layout(data, ensemble, x)
+        x = self._source("x").read_vector() if x and x.parts else x  # now in the blocks' order
         full_x = None if x is None else self._aligned(self._source("x"), x, layout, repeat=True)
         kind = next(
             name for name in ("simulations", "covariance", "inverse_covariance") if name in options
@@ -116,18 +120,16 @@ class Loader:
         return self._parsed(name, self.options[name])
 
     def _parsed(self, name: str, option: Any) -> Source:
-        """Every join with names takes the order of the first such."""
-        leaders = (
-            Source.parse(n, self.options[n], self.folder)
-            for n in ("data", "simulations", "x")
-            if n in self.options
-        )
+        """Every join takes the order of the first one that names its parts."""
         source = Source.parse(name, option, self.folder)
-        return (
-            source.in_order_of(next((leader for leader in leaders if leader.names), source))
-            if source.names
-            else source
-        )
+        leaders = [
+            Source.parse(n, self.options[n], self.folder)
+            for n in ("x", "simulations", "data")
+            if n in self.options
+        ]
+        for leader in leaders if source.parts else ():
+            source = source.in_order_of(leader)
+        return source.in_order_of_blocks(self._layout) if self._layout else source
 
     def _aligned(
         self, source: Source, vector: Vector, layout: Vector, *, repeat: bool = False
@@ -162,13 +164,11 @@ class Loader:
                 )
             require_simulations(n)
             require_bins(length)
-            if data is not None:  # parts may agree in their sum alone, or be in another order
-                order = replace(ensemble.layout, values=np.arange(length * 1.0))
-                if order.parts and data.parts:
-                    order.like(data)
-                elif order.identity and data.identity and order.identity != data.identity:
+            if data is not None:  # its blocks may be in another order
+                order = replace(ensemble.layout, values=np.arange(length * 1.0)).like(data).values
+                if np.any(np.diff(order) < 0):
                     ensemble = replace(
-                        ensemble, values=ensemble.values[:, order.like(data).values.astype(int)]
+                        ensemble, values=ensemble.values[:, order.astype(int)], layout=data
                     )
             if self.options.get("resampling") == "jackknife" and "exclude_sims" in self.options:
                 raise InputError("a jackknife needs all of its vectors. Remove exclude_sims.")
@@ -205,20 +205,9 @@ class Loader:
 
     def _window(self, reduction: cuts.Reduction, x: Array | None) -> Window:
         window = Window.read(self._source("window"), reduction)
-        if "model_x" not in self.options:
-            return replace(window, x=x if window.length == reduction.length else None)
-        source = self._source("model_x")
-        values = source.read_vector(MAX_POINTS).values
-        with blaming(str(source)):
-            if window.length % len(values):
-                raise InputError(
-                    f"it has length {len(values)}, and the window has {window.length} columns. "
-                    "Give "
-                    "one value a column, or those of one block, which then repeat."
-                )
-            window.require_finite(values := np.tile(values, window.length // len(values)))
-        values.flags.writeable = False
-        return replace(window, x=values)
+        if "model_x" in self.options:
+            return window.with_x(self._source("model_x"))
+        return replace(window, x=x if window.length == reduction.length else None)
 
     def _projection(self, keep: Indices) -> Array:
         source = self._source("projection")

@@ -3,11 +3,12 @@
 import logging
 import math
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 from ..errors import InputError, blaming
 from .formats.table import Table
 from .limits import MAX_BINS, require_bins, require_memory
@@ -27,11 +28,28 @@ def read_covariance(source: Source, n_bins: int | None) -> Table:
         values = table.values if source.columns is None else table.select(source.columns)
         if table.identity and values.shape == (len(table.identity.labels),) * 2:
             return Table(values, identity=table.identity)
+        if source.columns is not None and values.size == n_bins:  # variances, block after block
+            values = values.T.ravel()
         n_bins = n_bins or _likely_size(values)
         matrix = _mirrored(_as_square(values, n_bins), source)
         if len(matrix) != n_bins:
             raise _wrong_size(len(matrix), n_bins)
         return Table(matrix)
+
+
+def chosen_of_square(source: Source) -> Indices | None:
+    """The bins, if `rows` and `columns` choose the same ones of a square matrix."""
+    if not isinstance(source.rows, slice) or source.columns is None:
+        return None
+    with blaming(str(source)):
+        table = replace(source, rows=None, columns=None).read(partial(_guard, None))
+        if table.values.shape != (len(table.values),) * 2:
+            return None
+        if (bins := table.indices(source.columns)) != list(
+            range(source.rows.start, source.rows.stop)
+        ):
+            raise InputError("`rows` and `columns` must choose the same bins of a square matrix.")
+    return np.array(bins)
 
 
 def _guard(n_bins: int | None, shape: tuple[int, ...]) -> None:

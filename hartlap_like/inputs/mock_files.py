@@ -15,7 +15,7 @@ from ..errors import InputError, blaming, listing
 from .formats.table import Column, Table
 from .limits import require_memory
 from .sources import Source
-from .vectors import Vector
+from .vectors import Vector, require_same_angles
 
 log = logging.getLogger("hartlap_like")
 
@@ -71,10 +71,10 @@ def read_files(
                 4 * len(files) * len(mock.vector.values), f"reading {len(files):,} files"
             )
         if mock.vector.identity:
+            model = data if data and data.identity else [*mocks, mock][0].vector
             with blaming(str(path)):
-                vector = mock.vector.like(
-                    data if data and data.identity else [*mocks, mock][0].vector
-                )
+                require_same_angles(mock.vector.identity, model.identity or mock.vector.identity)
+                vector = mock.vector.like(model)
             mock = Mock(vector, None, vector.values.shape)
         mocks.append(mock)
     shapes = [mock.shape for mock in mocks]

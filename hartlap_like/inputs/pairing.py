@@ -50,7 +50,9 @@ class Exclusions:
         for name in self.files:
             end = Path(name).parts
             found = [
-                i for i, own in enumerate(files) if any(p.parts[-len(end) :] == end for p in own)
+                i
+                for i, own in enumerate(files)
+                if any(p.parts[-len(end) :] == end or p.absolute().parts == end for p in own)
             ]
             if len(found) != 1:
                 cure = "Give more of its path" if found else "Correct it, or give its row"

@@ -1,19 +1,19 @@
 """A covariance as a collaboration publishes it: perhaps inverted, corrected, cut, or in parts."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Array, Mask
+from ..arrays import Array, Indices, Mask
 from ..errors import InputError, blaming, one_of
 from ..stats.corrections import applied_form
 from ..stats.covariance import Covariance, checked_covariance
 from ..stats.forms import Gaussian
 from .cuts import Reduction
-from .matrices import read_covariance
+from .matrices import chosen_of_square, read_covariance
 from .sources import Source
 from .vectors import Vector, order_of
 
@@ -44,6 +44,9 @@ class Published:
             found = cls(
                 linalg.block_diag(*(part.matrix for part in parts)), covers, int(covers.sum())
             )
+        elif (chosen := chosen_of_square(source)) is not None:
+            whole = cls.read(replace(source, rows=None, columns=None), None, inverse=inverse)
+            found = whole._at(chosen)
         else:
             table = read_covariance(source, len(layout.values) if layout else None)
             with blaming(str(source)):
@@ -54,8 +57,7 @@ class Published:
                     and layout.identity
                     and table.identity != layout.identity
                 ):
-                    order = order_of(table.identity, layout.identity)
-                    found = cls(found.matrix[np.ix_(order, order)], found.covers[order], found.size)
+                    found = found._at(order_of(table.identity, layout.identity))
         if layout and len(found.matrix) != len(layout.values):
             raise InputError(
                 f"{source}: it covers {len(found.matrix)} bins, and the data have "
@@ -77,6 +79,9 @@ class Published:
             root = checked_covariance(inverse[rows], None, np.flatnonzero(covers)).whiten.matrix
         matrix[rows] = root.T @ root
         return cls(matrix, covers, int(covers.sum()))
+
+    def _at(self, bins: Indices) -> "Published":
+        return Published(self.matrix[np.ix_(bins, bins)], self.covers[bins], self.size)
 
     def cut(self, reduction: Reduction) -> Array:
         """The rows and columns that are kept."""

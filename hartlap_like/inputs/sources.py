@@ -99,7 +99,9 @@ class Source:
     def in_order_of(self, other: "Source") -> "Source":
         """If both are joins with names: the same, with its parts in the other's order."""
         if not (self.names and other.names):
-            return self
+            if len(self.parts) != len(other.parts):
+                return self
+            return replace(self, parts=tuple(map(Source.in_order_of, self.parts, other.parts)))
         if set(self.names) != set(other.names):
             raise InputError(
                 f"{self.role} joins {listing(self.names)}, and {other.role} joins "
@@ -110,6 +112,15 @@ class Source:
             own[name].in_order_of(part) for name, part in zip(other.names, other.parts, strict=True)
         )
         return replace(self, parts=tuple(parts), names=other.names)
+
+    def in_order_of_blocks(self, layout: Vector) -> "Source":
+        """The same for data whose blocks got those names otherwise, as from their columns."""
+        names = tuple(dict.fromkeys(name.partition("/")[0] for name in layout.names or ()))
+        if not self.names or set(names) != set(self.names):
+            return self
+        return replace(
+            self, parts=tuple(self.parts[self.names.index(name)] for name in names), names=names
+        )
 
     def matches(self) -> list[globs.Match] | None:
         """The files of a glob; None if this is no glob."""

@@ -92,7 +92,7 @@ def of_other_covariance(source: Source, matrix: Array, sd: Array) -> None:
 def _sign_in_name(source: Source) -> str | None:
     names = [f"{s.file.name if s.file else ''} {s.key or ''}" for s in source.parts or [source]]
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", " ".join(names)).lower()
-    plain = re.search(r"(single|double|full|high|low)[ _-]?precision", words)
+    plain = re.search(r"(single|double|full|high|low)[ _-]?precision|inv[ _-]?(h|mpc)\b", words)
     return "its name says so" if _NAMED_INVERSE.search(words) and not plain else None
 
 

@@ -69,8 +69,23 @@ class Vector:
 
     def like(self, data: "Vector", *, repeat: bool = False) -> "Vector":
         """In the order of the data's bins. With `repeat`, one block stands for each of theirs."""
+        if (
+            self.names
+            and data.names
+            and self.names != data.names
+            and sorted(self.names) == sorted(data.names)
+            and not (self.identity and data.identity)
+        ):
+            order = order_of(
+                *(Identity(each, (0.0,) * len(each)) for each in (self.names, data.names))
+            )
+            return replace(data, values=self.values[order])
         if self.parts and len(self.parts) == len(data.parts):
-            pairs = list(zip(self.parts, data.parts, strict=True))
+            pieces = np.split(
+                self.values, np.cumsum([len(part.values) for part in self.parts])[:-1]
+            )
+            own_parts = (replace(p, values=v) for p, v in zip(self.parts, pieces, strict=True))
+            pairs = list(zip(own_parts, data.parts, strict=True))
             parts = [own.like(other, repeat=repeat) for own, other in pairs]
             if all(
                 len(own.values) == len(other.values)
@@ -97,6 +112,27 @@ def numbered(labels: Sequence) -> Indices:
     """Count the different labels as they come."""
     numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     return np.array([numbers[label] for label in labels], dtype=np.intp)
+
+
+def require_same_angles(own: Identity, data: Identity) -> None:
+    """Refuse a mock whose bins lie elsewhere. A measured mean angle may differ a little."""
+    found, wanted = np.array(own.coordinates)[order_of(own, data)], np.array(data.coordinates)
+    for label, places in data.places().items():
+        gaps = np.diff(wanted[places])
+        room = (
+            np.fmin(np.r_[np.nan, gaps], np.r_[gaps, np.nan])
+            if len(gaps)
+            else np.abs(wanted[places])
+        )
+        if len(
+            off := np.flatnonzero(
+                np.abs(found - wanted)[places] > 0.4 * room + 1e-6 * np.abs(wanted[places])
+            )
+        ):
+            raise InputError(
+                f"its {label} has a bin at {found[places[off[0]]]:g}, where the data or the other "
+                f"mocks have {wanted[places[off[0]]]:g}. Use mocks in the data's bins."
+            )
 
 
 def order_of(own: Identity, data: Identity) -> Indices:

@@ -1,6 +1,6 @@
 """A window: the matrix that takes a model from its own points to the data's bins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,12 +26,14 @@ class Window:
     matrix: Array
     used: Indices
     length: int
+    widths: tuple[int, ...]  # of the parts of a join
     x: Array | None = None
 
     @classmethod
     def read(cls, source: Source, reduction: Reduction) -> "Window":
         """A join is block-diagonal."""
-        matrix = _matrix(source)
+        parts = list(map(_matrix, source.parts or [source]))
+        matrix = linalg.block_diag(*parts)
         with blaming(str(source)):
             if len(matrix) != reduction.length:
                 turn = ", with `transposed: true`" * (matrix.shape[1] == reduction.length)
@@ -47,7 +49,26 @@ class Window:
                 )
         compact = np.zeros((len(used), reduction.length))
         compact[:, reduction.keep] = kept[:, used].T
-        return cls(compact, used, matrix.shape[1])
+        return cls(compact, used, matrix.shape[1], tuple(part.shape[1] for part in parts))
+
+    def with_x(self, source: Source) -> "Window":
+        """One block of x repeats: within each part, if both are joined alike."""
+        vector = source.read_vector(MAX_POINTS)
+        alike, pieces = len(vector.parts) == len(self.widths), []
+        with blaming(str(source)):
+            for part, width in (
+                zip(vector.parts, self.widths, strict=True) if alike else [(vector, self.length)]
+            ):
+                if width % len(part.values) or (part.parts and width != len(part.values)):
+                    raise InputError(
+                        f"it has length {len(part.values)}, and the window has {width} columns. "
+                        "Give "
+                        "one value a column, or those of one block, which then repeat."
+                    )
+                pieces.append(np.tile(part.values, width // len(part.values)))
+            self.require_finite(x := np.concatenate(pieces))
+        x.flags.writeable = False
+        return replace(self, x=x)
 
     def __call__(self, values: Any, what: str = "the model", *, rows: bool = False) -> Array:
         """The bins for one vector of the model's length, or for `rows` of them."""

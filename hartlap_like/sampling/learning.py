@@ -38,6 +38,16 @@ def fit_mixture(chain: Array, minus_log_posterior: Array) -> Array:
     return best
 
 
+def fit_closely(points: Array, count: int) -> Array:
+    """The `moments` of so many components, for points of which there is no lack."""
+    moments = _fitted(_cells(points, count), points, 0.1)
+    for _ in range(6):
+        moments = _fitted(
+            special.softmax(TMixture(moments).log_terms(points)[:-1], axis=0), points, 0.1
+        )
+    return moments
+
+
 def _with_tails(chain: Array, minus_log_posterior: Array, rng: np.random.Generator) -> Array:
     """Points of the chain, half of them drawn as from a flattened posterior.
 
@@ -64,7 +74,7 @@ def _refined(moments: Array, points: Array, iterations: int) -> Array:
     return moments
 
 
-def _fitted(shares: Array, points: Array) -> Array:
+def _fitted(shares: Array, points: Array, caution: float = 1) -> Array:
     """Components with these shares of each point, and a few points' worth of the whole."""
     whole, d = single_component(points)[0], points.shape[1]
     counts = shares.sum(axis=1)[:, None] + 1
@@ -73,5 +83,5 @@ def _fitted(shares: Array, points: Array) -> Array:
     scatter = (deviations * shares[..., None]).mT @ deviations
     moments = np.empty((len(shares), d + 2, d))
     moments[:, 0], moments[:, 1] = counts / counts.sum(), means
-    moments[:, 2:] = (scatter + d * whole[2:]) / (counts[..., None] + d)
+    moments[:, 2:] = (scatter + caution * d * whole[2:]) / (counts[..., None] + d)
     return moments

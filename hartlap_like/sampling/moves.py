@@ -1,19 +1,20 @@
 """How walkers move. Each move updates one half of the ensemble at a time, given the other."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import emcee
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import InputError, one_of, positive_number
 from .learning import fit_mixture
 from .mixtures import TMixture, single_component
 
 NAMES = ("de", "stretch", "student_t", "learned_t")
 _DE, _LEARNED = 0, 3
+_MOST_FAST_STEPS = 10
 _LOCAL = np.array([True, True, False, False])
 # The least weights under tuning. Only differential evolution can leave a poor start or a tail.
 _FLOORS = np.array([0.05, 0.0, 0.03, 0.03])
@@ -23,11 +24,14 @@ class _HalfAtOnce(emcee.moves.RedBlueMove):
     """emcee's red-blue update without its loops over walkers, and with a tally of progress."""
 
     tally: Array  # calls, and the sum of their mean squared jumps
+    fixed_halves = False
 
     def propose(self, model: Any, state: emcee.State) -> tuple[emcee.State, Any]:
         before = state.coords.copy()
         self.setup(before)
-        order = model.random.permutation(len(before))
+        order = (
+            np.arange(len(before)) if self.fixed_halves else model.random.permutation(len(before))
+        )
         halves = order[: len(order) // 2], order[len(order) // 2 :]
         accepted = np.zeros(len(order), dtype=bool)
         for moving, others in (halves, halves[::-1]):
@@ -52,16 +56,58 @@ class DifferentialEvolution(_HalfAtOnce):
     """A step along the difference of two other walkers (ter Braak 2006).
 
     Its scale is the best for a Gaussian, spread so that curved ridges get short steps. One step in
-    twenty takes the whole difference, which carries a walker between modes.
+    twenty takes the whole difference, which carries a walker between modes. It alone may
+    cross the cut of an angle.
     """
 
+    def __init__(self, wrap: Callable[[Array], Array] = np.asarray) -> None:
+        super().__init__()
+        self._wrap = wrap
+
     def get_proposal(self, s: Array, c: list[Array], random: Any) -> tuple[Array, Array]:
-        (others,), (n, d) = c, s.shape
+        n, (others, d) = len(s), self._directions(c[0])
         first = random.randint(len(others), size=n)
         second = (first + random.randint(1, len(others), size=n)) % len(others)
         scale = 2.38 / np.sqrt(2 * d) * np.exp(0.4 * random.standard_normal(n) - 0.1)
         scale[random.random_sample(n) < 0.05] = 1
-        return s + scale[:, None] * (others[first] - others[second]), np.zeros(n)
+        return self._wrap(s + scale[:, None] * (others[first] - others[second])), np.zeros(n)
+
+    def _directions(self, others: Array) -> tuple[Array, int]:
+        """Points whose differences are the steps, and the dimension that they span."""
+        return others, others.shape[1]
+
+
+class InBlock(DifferentialEvolution):
+    """A step of the `fast` parameters alone; or of the slow ones, which take the fast ones along.
+
+    The other walkers tell how the fast ones follow the slow ones.
+    """
+
+    def __init__(self, wrap: Callable[[Array], Array], fast: Mask, *, alone: bool) -> None:
+        super().__init__(wrap)
+        self._fast, self._alone = fast, alone
+
+    def _directions(self, others: Array) -> tuple[Array, int]:
+        centred = others - others.mean(axis=0)
+        basis = np.linalg.qr(centred[:, ~self._fast])[0]
+        own = (centred - basis @ (basis.T @ centred)) * self._fast
+        return (own, self._fast.sum()) if self._alone else (centred - own, (~self._fast).sum())
+
+
+class ThenFast(emcee.moves.Move):
+    """A move, and after it some steps of the fast parameters, which find the theory in its cache.
+
+    The halves are fixed, so that each walker stays on one rank.
+    """
+
+    def __init__(self, move: _HalfAtOnce, wrap: Callable[[Array], Array], fast: Mask) -> None:
+        quick = InBlock(wrap, fast, alone=True)
+        quick.tally = np.zeros(2)
+        self._moves = [move, *[quick] * min(2 * int(fast.sum()), _MOST_FAST_STEPS)]
+        move.fixed_halves = quick.fixed_halves = True
+
+    def propose(self, model: Any, state: emcee.State) -> tuple[emcee.State, Any]:
+        return state, [move.propose(model, state)[1] for move in self._moves][0]  # noqa: RUF015
 
 
 class StudentT(_HalfAtOnce):
@@ -135,17 +181,27 @@ class Mixture:
         """Whether `learned_t` is among the moves."""
         return bool(self.weights[_LEARNED])
 
-    def local_moves(self) -> list[tuple[emcee.moves.Move, float]]:
-        """Like `moves`, but without the independent draws, and with no effect on tuning."""
-        return Mixture(self.weights * _LOCAL, tuned=False).moves()
+    def local(self) -> "Mixture":
+        """Without the independent draws, and with no effect on tuning."""
+        return Mixture(self.weights * _LOCAL, tuned=False)
 
-    def moves(self) -> list[tuple[emcee.moves.Move, float]]:
+    def moves(
+        self, wrap: Callable[[Array], Array] = np.asarray, fast: Mask | None = None
+    ) -> list[tuple[emcee.moves.Move, float]]:
         """The moves with their weights, as emcee takes them."""
-        learned = StudentT(self.moments if self.moments.size else None)
-        moves = [DifferentialEvolution(), Stretch(), StudentT(), learned]
+        blocked = fast is not None and fast.any()
+        step = (
+            InBlock(wrap, fast, alone=False)
+            if blocked and fast is not None
+            else DifferentialEvolution(wrap)
+        )
+        moves = [step, Stretch(), StudentT(), StudentT(self.moments if self.moments.size else None)]
         for move, tally in zip(moves, self.tallies, strict=True):
             move.tally = tally
-        return [(move, w) for move, w in zip(moves, self.weights, strict=True) if w]
+        whole = [
+            ThenFast(move, wrap, fast) if blocked and fast is not None else move for move in moves
+        ]
+        return [(move, w) for move, w in zip(whole, self.weights, strict=True) if w]
 
     def retuned(self, chain: Array) -> tuple["Mixture", float]:
         """The mixture that suits a chain of −ln P and points, and how much faster it should be."""

@@ -2,18 +2,21 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import emcee
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, Mask
 from ..errors import listing
 from .convergence import autocorrelation_time, began_low, drift_p_value, respaced, stragglers
+from .coordinates import Coordinates
+from .guide import Guide, GuidedMove
 from .moves import Mixture
 from .schedules import Record, Window
+from .surrogate import Mode
 
 # Independent draws would pull all walkers into the first mode that a few of them reach, so a run
 # opens with local moves alone.
@@ -21,19 +24,31 @@ _OPENING_STEPS = 40
 _SHORTEST_WINDOW = 20
 _WINDOW_TIMES = 6  # autocorrelation times in a window that can end the burn-in
 _LONGEST_ROW_TIME = 1.8  # in rows: how far getdist may overstate the effective sample size
+_AMPLE = 1.15  # times the ESS, at which a run stops even if its rows are more correlated
+_FEWEST_ROWS = 5
 _STUCK_STEPS = 200
 
 
 class _Ensemble(emcee.EnsembleSampler):
     """emcee's sampler on a function that gives chain rows, which ride along as blobs."""
 
-    def __init__(self, shape: tuple[int, ...], evaluate: Callable[[Array], Array], moves: list):
-        super().__init__(*shape, evaluate, moves=moves)
-        self._evaluate = evaluate
+    def __init__(
+        self,
+        n_walkers: int,
+        coordinates: Coordinates,
+        evaluate: Callable[[Array], Array],
+        moves: list,
+    ):
+        super().__init__(n_walkers, len(coordinates.periods), evaluate, moves=moves)
+        self._evaluate, self._coordinates = evaluate, coordinates
 
     def compute_log_prob(self, coords: Array) -> tuple[Array, Array]:
-        rows = self._evaluate(coords)
-        return -rows[:, 1], rows
+        if (coordinates := self._coordinates).is_plain:
+            rows = self._evaluate(coords)
+            return -rows[:, 1], rows
+        inside = coordinates.within_cuts(coords)[:, None]
+        rows = self._evaluate(np.where(inside, coordinates.parameters(coords), np.nan))
+        return coordinates.log_volume(coords) - rows[:, 1], rows
 
 
 @dataclass
@@ -46,6 +61,10 @@ class Run:
         record: None during burn-in.
         recorded: `rows` at each recorded step.
         restarts: how often a chain was given up as burn-in.
+        opening: the steps with local moves alone.
+        guide: proposes from a surrogate, in place of the `mixture`.
+        fast: the parameters whose change needs no slow call.
+        costly: calls take far longer than judging the chain does.
     """
 
     rows: Array
@@ -53,6 +72,7 @@ class Run:
     random_state: Any
     mixture: Mixture
     still: Indices
+    coordinates: Coordinates
     log: logging.Logger
     step: int = 0
     window: Window = field(default_factory=lambda: Window(_OPENING_STEPS))
@@ -61,48 +81,97 @@ class Run:
     restarts: int = 0
     ess: float = 0.0
     converged: bool = False
+    opening: int = _OPENING_STEPS
+    guide: Guide | None = None
+    fast: Mask | None = None
+    costly: bool = False
+    _measured_rows: int = 0
     _quiet_until: int = 0  # the step before which stuck walkers are not reported again
 
     @classmethod
     def start(
-        cls, rows: Array, n_params: int, mixture: Mixture, seed: Any, log: logging.Logger
+        cls, rows: Array, coordinates: Coordinates, mixture: Mixture, seed: Any, log: logging.Logger
     ) -> "Run":
         """A run at step 0."""
         random_state = np.random.RandomState(seed).get_state()  # emcee takes no Generator
-        still = np.zeros(len(rows), dtype=np.intp)
-        return cls(rows, n_params, random_state, mixture, still, log)
+        still, d = np.zeros(len(rows), dtype=np.intp), len(coordinates.periods)
+        coordinates = coordinates.around(coordinates.of(rows[:, 2 : 2 + d]))
+        return cls(rows, d, random_state, mixture, still, coordinates, log)
+
+    def start_at_peak(self, modes: Sequence[Mode], shares: Array, guide: Guide | None) -> None:
+        """Walkers that start among the modes need no opening, and draws can join those."""
+        self.opening, self.window, self.guide = 0, Window(_SHORTEST_WINDOW), guide
+        if guide:
+            self.coordinates = guide.surrogate.priors.coordinates
+        roots = [np.linalg.inv(mode.rows) for mode in modes]
+        self.mixture.moments = np.array(
+            [
+                np.vstack(
+                    [
+                        np.full(self.n_params, share),
+                        self.coordinates.wrapped(mode.point),
+                        root @ root.T,
+                    ]
+                )
+                for mode, share, root in zip(modes, shares, roots, strict=True)
+            ]
+        )
+
+    def restart(self, rows: Array, guide: Guide | None, window: int = _SHORTEST_WINDOW) -> None:
+        """Set the chain aside as burn-in, and go on from these walkers."""
+        if guide and guide is not self.guide:
+            guide.ready_at += self.step
+        self.rows, self.guide, self.record, self.window = rows, guide, None, Window(window)
+        self.recorded, self.restarts, self.ess = [], self.restarts + 1, 0.0
 
     @property
     def points(self) -> Array:
-        """Where the walkers are."""
-        return self.rows[:, 2 : 2 + self.n_params]
+        """Where the walkers are, in coordinates."""
+        return self.coordinates.of(self.rows[:, 2 : 2 + self.n_params])
 
     def chain(self) -> Array:
         """The recorded rows, with shape (steps, walkers, columns)."""
         return np.array(self.recorded).reshape(-1, *self.rows.shape)
 
     def steps(self, evaluate: Callable[[Array], Array], ess: int, max_steps: int) -> Iterator[None]:
-        """Move until converged or out of steps, yielding wherever the state may be saved."""
+        """Move until converged, out of steps or failed by the guide, and yield after each step."""
         self.converged = self.converged and self.ess >= ess
-        while not self.converged and self.step < max_steps:
-            window = self.window
-            state = emcee.State(self.points, -self.rows[:, 1], self.rows, self.random_state)
-            opening = self.step < _OPENING_STEPS
-            moves = self.mixture.local_moves() if opening else self.mixture.moves()
-            ensemble = _Ensemble(self.points.shape, evaluate, moves)
+        while not (
+            self.converged or self.step >= max_steps or (self.guide and self.guide.has_failed)
+        ):
+            window, opening = self.window, self.step < self.opening
+            state = emcee.State(self.points, self._log_prob(), self.rows, self.random_state)
+            ensemble = _Ensemble(len(self.rows), self.coordinates, evaluate, self._moves(opening))
             for moved in ensemble.sample(
                 state, iterations=max_steps - self.step, store=False, skip_initial_state_check=True
             ):
                 self._advance(moved)
                 if self.record:
                     self._record(self.record, ess)
-                if self.window.add(self.rows[:, 1 : 2 + self.n_params]):
+                elif self.guide and self.step >= self.guide.ready_at:
+                    time = (1 + self.guide.staying) / (1 - self.guide.staying)
+                    self._end_burn_in(
+                        respaced(1, time) if time > 1.6 else 1, ess, "the surrogate's"
+                    )
+                if not self.guide and self.window.add(self.rows[:, 1 : 2 + self.n_params]):
                     self.window = Window(_SHORTEST_WINDOW) if opening else self._end_window(ess)
                 yield
-                if self.converged or self.window is not window:
+                # Coordinates are worked out anew from the rows, as a resume would.
+                if (
+                    self.converged
+                    or self.window is not window
+                    or self.guide
+                    or not self.coordinates.is_plain
+                ):
                     break
         if not self.converged and len(self.recorded) > 1:
             self._measure()
+
+    def steps_left(self, ess: int) -> float | None:
+        """An estimate, once burn-in has ended."""
+        if self.record is None:
+            return None
+        return max(self._rows_needed(ess) - len(self.recorded), 1) * self.record.spacing
 
     def status(self, ess: int) -> str:
         """A line of progress."""
@@ -115,6 +184,11 @@ class Run:
         """Say how the run ended."""
         if self.converged:
             self.log.info("Converged after %d steps, with ESS = %.0f.", self.step, self.ess)
+            if self.guide:
+                self.log.info(
+                    "The surrogate's proposals were worth %.0f%% of their number.",
+                    100 * self.guide.efficiency,
+                )
             return
         outcome = (
             f"The chain has {self._progress(ess)}. It may be unreliable."
@@ -127,6 +201,40 @@ class Run:
         )
         self._warn_stuck(self.still >= min(self._patience, max(self.step, 30)))
 
+    def _rows_needed(self, ess: int) -> float:
+        worth = (
+            self.ess / self._measured_rows
+            if self.ess and self._measured_rows
+            else len(self.rows) / 1.4
+        )
+        return ess / worth
+
+    def _log_prob(self) -> Array:
+        return self.coordinates.log_volume(self.points) - self.rows[:, 1]
+
+    def _moves(self, opening: bool) -> list:
+        wrap = np.asarray if self.coordinates.is_plain else self.coordinates.wrapped
+        if self.guide:
+            # Local steps on the true posterior, and more of them where walkers may stick.
+            local = float(np.clip(0.45 - 0.7 * self.guide.efficiency, 0.03, 0.4))
+            ((step, _),) = Mixture.parse("de").moves(wrap)
+            return [(GuidedMove(self.guide), 1 - local), (step, local)]
+        return (self.mixture.local() if opening else self.mixture).moves(wrap, self.fast)
+
+    def _in_coordinates(self, series: Array) -> Array:
+        """Of −ln P with the points."""
+        if self.coordinates.is_plain:
+            return series
+        points = self.coordinates.of(series[..., 1:])
+        return np.concatenate(
+            [series[..., :1] - self.coordinates.log_volume(points)[..., None], points], axis=-1
+        )
+
+    def _end_burn_in(self, spacing: float, ess: int, moves: object) -> None:
+        self.record = Record.after(self.step, spacing, self.rows[:, 2 : 2 + self.n_params])
+        self.record.next_check = int(np.clip(math.ceil(ess / len(self.rows)), _FEWEST_ROWS, 30))
+        self.log.info("Burn-in ended at step %d. Moves: %s.", self.step, moves)
+
     def _progress(self, ess: int) -> str:
         if self.ess < ess or self.converged:
             return f"ESS = {self.ess:.0f} of {ess}"
@@ -138,7 +246,10 @@ class Run:
         return max(_STUCK_STEPS, int(50 * spacing))
 
     def _advance(self, state: emcee.State) -> None:
-        self.still = np.where((state.coords != self.points).any(axis=1), 0, self.still + 1)
+        own = slice(2, 2 + self.n_params)
+        self.still = np.where(
+            (state.blobs[:, own] != self.rows[:, own]).any(axis=1), 0, self.still + 1
+        )
         self.rows, self.random_state = state.blobs.copy(), state.random_state
         self.step += 1
         if self.step >= self._quiet_until:
@@ -150,13 +261,18 @@ class Run:
             self.log.warning(
                 "Walkers %s are stuck: they have not moved for %d steps. Look for a spike, a "
                 "separate mode or noise in the likelihood, and start from a `ref` near the peak. "
-                "If a parameter spans decades, sample its logarithm.",
+                "If a parameter spans decades, give it a loguniform prior.",
                 *(listing(np.flatnonzero(stuck)), self.still[stuck].min()),
             )
 
     def _end_window(self, ess: int) -> Window:
         """Tune the moves to the last window, and give the next. After burn-in they grow fast."""
         series = np.array(self.window.snapshots)
+        if self.record is None and self.coordinates.periods.any():
+            self.coordinates = self.coordinates.around(
+                series[len(series) // 2 :, :, 1:].reshape(-1, self.n_params)
+            )
+        series = self._in_coordinates(series)
         if self.record is None:
             self._judge_burn_in(series, ess)
         else:
@@ -178,8 +294,7 @@ class Run:
             self._rescue(left_behind)
         elif steady and mixed and taught and gain < 1.5:
             spacing = respaced(1 / gain, self.window.stride * times[1:].max())
-            self.record = Record.after(self.step, spacing, self.points)
-            self.log.info("Burn-in ended at step %d. Moves: %s.", self.step, self.mixture)
+            self._end_burn_in(spacing, ess, self.mixture)
         elif not mixed and self.window.length > 5 * _STUCK_STEPS:
             self.log.warning(
                 "The walkers have not mixed in %d steps: some may be stuck in separate modes, or "
@@ -209,9 +324,12 @@ class Run:
     def _measure(self) -> tuple[Array, float]:
         """Update `ess`; return −ln P with the points, and the longest time in rows."""
         series = np.array([rows[:, 1 : 2 + self.n_params] for rows in self.recorded])
-        time = float(autocorrelation_time(series[:, :, 1:]).max())
-        self.ess = len(series) * len(self.rows) / time
-        return series, time
+        both = [series] + [self._in_coordinates(series)] * (not self.coordinates.is_plain)
+        time = max(float(autocorrelation_time(each[:, :, 1:]).max()) for each in both)
+        self.ess, self._measured_rows = len(series) * len(self.rows) / time, len(series)
+        if self.guide:  # a place where walkers would stick shows in the weights first
+            self.ess = min(self.ess, self.guide.worth)
+        return both[-1], time
 
     def _judge(self, record: Record, ess: int) -> None:
         series, time = self._measure()
@@ -222,13 +340,19 @@ class Run:
                 "far are set aside, and burn-in goes on.",
                 record.burn_in,
             )
-            self.record = None
-            self.window = Window(max(_SHORTEST_WINDOW, (self.step - record.burn_in) // 4))
-            self.recorded, self.restarts, self.ess = [], self.restarts + 1, 0.0
+            self.restart(self.rows, None, max(_SHORTEST_WINDOW, (self.step - record.burn_in) // 4))
             return
-        self.converged = self.ess >= ess and time <= _LONGEST_ROW_TIME
+        ample = self.ess >= _AMPLE * ess and length >= 15 * time
+        self.converged = self.ess >= ess and (time <= _LONGEST_ROW_TIME or ample)
+        if self.converged and time > _LONGEST_ROW_TIME:
+            self.log.warning(
+                "The rows are correlated: getdist may overstate their ESS by %.1f times.", time
+            )
+        if self.guide and self.guide.lengthen(time):
+            record.spaced_since = length
         if length - record.spaced_since >= 30:
             recent = autocorrelation_time(series[record.spaced_since :, :, 1:]).max()
             if not 1.25 < recent < 1.6:
                 record.spacing, record.spaced_since = respaced(record.spacing, recent), length
-        record.next_check = math.ceil(length * np.clip(1.01 * ess / self.ess, 1.05, 2))
+        least, most = (1.01, 1.1) if self.costly else (1.05, 2 if self.ess < ess / 3 else 1.4)
+        record.next_check = math.ceil(length * np.clip(1.01 * ess / max(self.ess, 1), least, most))

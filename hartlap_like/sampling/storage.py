@@ -8,7 +8,7 @@ process dies, cutting the files back and writing that step again gives the check
 import logging
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -17,18 +17,22 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from .coordinates import Coordinates
 from .rows import as_text
 from .run import Run
 from .state import FORMAT_VERSION, arrays_of, run_from
 
 N_FILES = 4
-# Patterns of what is written beside the chain files, after the root. The state comes first.
+# Patterns of what is written beside the chain files, after the root. A run resumes from
+# either of the first two.
 SIDE_FILES = (
     r"state\.npz",
+    r"calls",
+    r"calls\.\d+",
     r"checkpoint",
     r"covmat",
     r"progress",  # Cobaya's mcmc leaves it
-    r"(state\.npz|checkpoint|covmat|\d\.txt)\.tmp",
+    r"(state\.npz|calls|checkpoint|covmat|\d\.txt)\.tmp",
     r"\d+\.burn_in_\d+",
 )
 
@@ -52,9 +56,25 @@ class Store:
         self._offsets = [0] * N_FILES  # bytes before the last of them
         self._sizes = [0] * N_FILES  # and with it
         self._restarts = 0
+        self._counts: dict[str, Any] = {}
 
-    def save(self, run: Run, summary: str, covariance: Array | None = None) -> None:
-        """Bring the files up to date. The parameters' `covariance` is for later runs."""
+    def save(
+        self,
+        run: Run,
+        summary: str,
+        covariance: Array | None,
+        calls: Mapping[str, int],
+        entries: int,
+    ) -> None:
+        """Bring the files up to date. The parameters' `covariance` is for later runs.
+
+        `calls` are those of each component, and `entries` those of the journal so far.
+        """
+        self._counts = {
+            "calls.names": list(calls),
+            "calls.counts": list(calls.values()),
+            "journal.entries": entries,
+        }
         if run.restarts != self._restarts:
             self._set_aside(run)
         if run.record and run.recorded:
@@ -70,16 +90,24 @@ class Store:
                 names = " ".join(self._columns[2 : 2 + run.n_params])
                 np.savetxt(file, covariance, header=names, encoding="utf-8")
 
-    def restore(self, log: logging.Logger) -> Run:
-        """The run at its last checkpoint, with the chain files put back to match."""
+    @property
+    def has_state(self) -> bool:
+        """Whether a checkpoint was reached."""
+        return self._state.exists()
+
+    def restore(
+        self, log: logging.Logger, priors: Sequence[Any], coordinates: Coordinates
+    ) -> tuple[Run, dict[str, int], int]:
+        """The run at its last checkpoint, its calls and its entries. Files are cut to match."""
         saved = self._load_state()
-        run = run_from(saved, log)
+        run = run_from(saved, log, priors, coordinates)
         self._written, self._restarts = saved["written"], run.restarts
         self._cut_back(saved["offsets"].tolist())
         if run.record and self._written:
             self._append([saved["last"]], run.record.digits)
             run.recorded = [*self._read_chain(run.rows.shape)[:-1], saved["last"]]
-        return run
+        calls = dict(zip(saved.get("calls.names", ()), saved.get("calls.counts", ()), strict=True))
+        return run, calls, saved.get("journal.entries", 0)
 
     def _set_aside(self, run: Run) -> None:
         """Keep a chain that proved to be burn-in, under names that getdist does not read."""
@@ -122,6 +150,7 @@ class Store:
             "written": self._written,
             "offsets": self._offsets,
             "last": run.recorded[self._written - 1] if self._written else np.empty(0),
+            **self._counts,
             **arrays_of(run),
         }
         with _replacing(self._state) as file:

@@ -76,6 +76,8 @@ def compress(
     files = _projection_files(folder, list(recipes))
     rows = {name: _row(found, name, free, files[name]) for name in recipes}
     before, after = _widths(found)
+    with np.errstate(invalid="ignore"):
+        ratios = after / before
     metric = joint_metric(found.rough.analysis)
     unmeasured = principal_directions(metric(found.fiducial.derivatives))[1] > 1e-6
     own = np.isin(range(len(unmeasured)), np.concatenate([analysis.places[n] for n in recipes]))
@@ -93,7 +95,7 @@ def compress(
         warnings=[
             *_warnings(found, rows, degenerate),
             *on_modes,
-            *_on_widths(found, after / before),
+            *_on_widths(found, ratios),
         ],
         config_file=folder and _write(folder, subject, found, rows),
     )
@@ -149,6 +151,11 @@ def _row(found: Compression, name: str, free: Mask, file: Path | None) -> Compre
     old, new = found.original.experiments[name].dataset, found.experiments[name]
     fit, bins = found.rough.fit, found.original.bins[name]
     own = replace(fit, prediction=fit.prediction[bins], derivatives=fit.derivatives[free, bins])
+    if (
+        summaries := found.summaries[name]
+    ).pinned:  # those directions stay where the priors put them
+        measured = summaries.projection[:, : new.p - summaries.bends]
+        own = replace(own, derivatives=measured.T @ found.rough_covariance(name).matrix)
     test = goodness.uncompressed(old.first(new.dataset.n_sims), own, found.rough_covariance(name))
     return Compressed(
         n_bins=len(old.reduction.keep),
@@ -218,7 +225,7 @@ def _warnings(
     for name in (name for name, row in rows.items() if row.poor):
         yield (
             f"the model fits the uncompressed data of {name} poorly, and the summaries will not "
-            "show it. Repair the model, or cut the bins that it misses."
+            "show it. Check the model and the priors, or cut the bins that it misses."
         )
     if found.fiducial is fit:
         return

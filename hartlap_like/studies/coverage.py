@@ -101,7 +101,7 @@ def coverage(
         problem = problem.linearised(true.point, true.prediction, true.derivatives)
     finder = IntervalFinder(problem, true, metric, Pull(scattered, scattered @ true.point))
     members = {name: member_of(name, role, rows, peak) for name, role in roles.items()}
-    pipeline = Pipeline(members, problem, start, analysis.sd, finder.linear)
+    pipeline = Pipeline(members, problem, start, analysis.sd, finder.linear, peak.shaped_pull)
     claimed = np.r_[np.ones(len(problem.priors.pull.rows)), peak.overstatement()]
     seed = whole_number("seed", seed, 0)
     work = Trials(problem, true, pipeline, scattered, claimed, chosen.drawn, finder, seed)
@@ -154,7 +154,10 @@ def coverage(
                 for m, n in sorted(tally.methods.items())
             ),
         ],
-        warnings=list(_warnings(problem.names, chosen, tally.methods[POOR] / trials)),
+        warnings=[
+            *_warnings(problem.names, chosen, tally.methods[POOR] / trials),
+            *_on_noisy_truths(roles),
+        ],
         figure_file=folder and folder / _FILES[1],
     )
     save(result, folder if sharing.is_main() else None, *_FILES)
@@ -204,6 +207,17 @@ def _treatment(analysis: Analysis, truth: worlds.Truth) -> Iterator[str]:
             f"{listing(analysis.outsiders)} cannot be drawn anew, and enters by its Gaussian "
             "approximation, with a centre that scatters about the truth. A hard cut in it is lost."
         )
+
+
+def _on_noisy_truths(roles: Mapping[str, Role]) -> Iterator[str]:
+    for name, role in roles.items():
+        n, p = role.experiment.dataset.n_sims, role.experiment.p
+        if role.recipe and n and n < 10 * p:
+            yield (
+                f"the covariance of the {n} simulations of {name} stands for the true one, and "
+                "compression cannot follow its noise. So the widths are overstated, though the "
+                "coverage holds. `compress` prints the widths to expect."
+            )
 
 
 def _warnings(names: Sequence[str], truth: worlds.Truth, poor: float) -> Iterator[str]:

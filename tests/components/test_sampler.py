@@ -15,7 +15,7 @@ from cobaya.log import LoggedError
 from cobaya.theory import Theory
 from scipy import stats
 
-from hartlap_like.components import sampler as sampler_module
+from hartlap_like.components import leading
 from hartlap_like.experiment.predictor import Predictor
 from hartlap_like.sampling.storage import Store
 
@@ -111,7 +111,7 @@ def test_getdists_effective_sample_size_is_right_within_a_factor_of_two(line, mo
 def test_a_seed_fixes_the_chain_however_often_it_is_saved_or_resumed(line, monkeypatch, caplog):
     run(line.info(), "c/straight")
     run(line.info(), "c/other", seed=2)
-    monkeypatch.setattr(sampler_module, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(leading, "CHECKPOINT_SECONDS", 0)
     for max_steps in (7, 40, 53, 130, 131):
         assert not run(line.info(), flags={"resume": True}, max_steps=max_steps).converged
     assert "Burn-in had not ended" in caplog.text
@@ -159,7 +159,7 @@ def test_a_file_that_a_reader_cuts_during_the_run_is_mended(line, monkeypatch):
             chain.write_bytes(b"".join(chain.read_bytes().splitlines(keepends=True)[:-1]))
         save(*arguments)
 
-    monkeypatch.setattr(sampler_module, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(leading, "CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr(Store, "save", cut_and_save)
     run(line.info(), max_steps=np.inf)
     assert chain_bytes("c/run") == chain_bytes("c/straight")
@@ -170,7 +170,7 @@ def test_sigkill_at_any_moment_loses_nothing(line, rng):
     cobaya.run(line.info() | sampler | {"output": "c/straight"})
     config = line.write(extra=sampler | {"output": "c/run"})
     script = (
-        "import cobaya, hartlap_like.components.sampler as s; s.CHECKPOINT_SECONDS = 0; "
+        "import cobaya, hartlap_like.components.leading as s; s.CHECKPOINT_SECONDS = 0; "
         f"cobaya.run('{config}', resume=True)"
     )
     chain = Path("c/run.1.txt")
@@ -214,7 +214,7 @@ def test_a_run_stored_in_format_1_resumes(examples):
 
 
 def test_a_chain_that_proves_to_be_burn_in_is_set_aside(monkeypatch, caplog):
-    monkeypatch.setattr(sampler_module, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(leading, "CHECKPOINT_SECONDS", 0)
     calls = iter(range(10**9))
     moving = {"external": lambda u: -0.5 * (u - 3 * (next(calls) > 5000)) ** 2}
     sampler = run({"likelihood": {"moving": moving}, "params": {"u": WIDE}}, ess=6000)

@@ -410,3 +410,62 @@ def test_a_config_with_the_new_options_resumes_and_compares(line):
         ]
     )
     assert hl.reweight("c/run", correction="none").as_dict()["likelihoods"][LIKE]["n_params"] == 2
+
+
+def test_blocks_of_one_name_are_matched_however_they_got_it(line):
+    np.savetxt("p.txt", line.data.reshape(2, 6).T, header="P0 P2")
+    np.savetxt("v.txt", line.x.reshape(2, 6).T)
+
+    def swapped(values):
+        return {"join": {"P2": values[..., 6:], "P0": values[..., :6]}}
+
+    options = {"x": swapped(line.x), "simulations": swapped(line.simulations)}
+    options |= {"data": {"file": "p.txt", "columns": ["P0", "P2"]}}
+    for extra in (swapped(line.x), {"file": "v.txt", "columns": [0, 1]}):
+        found = chi2(line, **options, extra_covariance=extra)
+        assert found == pytest.approx(line.chi2(s=line.s + np.diag(line.x)))
+    nested = {"join": [{"join": {"P0": line.data[:6], "P2": line.data[6:]}}]}
+    found = chi2(line, data=nested, simulations={"join": [swapped(line.simulations)]})
+    assert found == pytest.approx(line.chi2())
+
+
+def test_a_joined_model_x_repeats_within_each_part(line):
+    line.x[:] = [1, 2, 3, 1, 2, 3, 4, 5, 6, 4, 5, 6]
+    options = {"window": {"join": [np.eye(6)] * 2}, "model_x": {"join": [[1, 2, 3], [4, 5, 6]]}}
+    assert chi2(line, **options) == pytest.approx(line.chi2())
+
+
+@pytest.mark.parametrize("option", ["covariance", "inverse_covariance"])
+def test_rows_and_columns_cut_a_published_matrix_last(line, option):
+    np.savetxt("m.txt", np.linalg.matrix_power(line.s / line.hartlap, -1 if "inv" in option else 1))
+    options = {option: {"file": "m.txt", "rows": [0, 8], "columns": "0:8"}, "n_sims": 40}
+    found = exact(line, data=line.data[:8], x=line.x[:8], already_applied="hartlap", **options)
+    assert found == pytest.approx(line.chi2(keep=slice(8)))
+
+
+def test_units_are_no_index_and_long_labels_no_titles(line):
+    np.savetxt(
+        "s.csv", line.simulations, delimiter=",", header=f"{'a,' * 11}a\n{',Mpc' * 11}", comments=""
+    )
+    assert chi2(line, simulations="s.csv") == pytest.approx(line.chi2())
+    names = ["BGS very bright"] * 6 + ["LRG"] * 6
+    pd.DataFrame({"t": names, "k": line.x, "P": line.data}).to_csv("d.csv", index=False)
+    pd.DataFrame({"t": "LRG", "cap": "NGC", "P": line.data}).to_csv("e.csv", index=False)
+    for source in ({"file": "d.csv"}, {"file": "e.csv", "rows": {"t": "LRG", "cap": "NGC"}}):
+        assert chi2(line, data=source | {"columns": "P"}) == pytest.approx(line.chi2())
+    pd.DataFrame(line.simulations, range(1, 41), line.x).to_csv("k.csv")
+    pd.DataFrame(line.simulations).rename_axis("mock").to_csv("m.csv")
+    for name in ("k.csv", "m.csv"):
+        assert chi2(line, simulations=name) == pytest.approx(line.chi2())
+
+
+def test_survey_mocks_follow_the_x_of_plain_data_and_must_share_its_angles(line):
+    two_point("x", line, line.data, ["xip", "xim"])
+    for i, vector in enumerate(line.simulations):
+        line.x[3] *= 1 + (i == 39)
+        two_point(f"mock{i}", line, vector, ["xim", "xip"])
+    line.x[3] /= 2
+    found = chi2(line, x="x", simulations="mock*", n_sims=39)
+    assert found == pytest.approx(line.chi2(s=np.cov(line.simulations[:39].T)))
+    with pytest.raises(hl.InputError, match="mock39: its xip/1/1 has a bin at"):
+        chi2(line, x="x", simulations="mock*")

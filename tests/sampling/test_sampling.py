@@ -8,6 +8,7 @@ import pytest
 from scipy import signal, stats
 
 from hartlap_like.sampling.convergence import autocorrelation_time, drift_p_value
+from hartlap_like.sampling.coordinates import Coordinates
 from hartlap_like.sampling.learning import fit_mixture
 from hartlap_like.sampling.mixtures import TMixture
 from hartlap_like.sampling.moves import DifferentialEvolution, Mixture, Stretch, StudentT
@@ -38,7 +39,13 @@ def as_rows(log_density):
 
 def sample(log_density, start, ess=20_000, moves=None, max_steps=20_000):
     evaluate = as_rows(log_density)
-    run = Run.start(evaluate(start), start.shape[1], Mixture.parse(moves), 1, logging.getLogger())
+    run = Run.start(
+        evaluate(start),
+        Coordinates.plain(start.shape[1]),
+        Mixture.parse(moves),
+        1,
+        logging.getLogger(),
+    )
     for _ in run.steps(evaluate, ess, max_steps):
         pass
     run.report(ess, max_steps)
@@ -68,7 +75,8 @@ def test_each_move_leaves_the_target_as_it_is(name, target, rng):
         start = draw(walkers)
         rows = evaluate(start)
         state = emcee.State(start, -rows[:, 1], rows, np.random.RandomState(seed).get_state())
-        final = _Ensemble(start.shape, evaluate, [move]).run_mcmc(state, steps, store=False).coords
+        ensemble = _Ensemble(walkers, Coordinates.plain(start.shape[1]), evaluate, [move])
+        final = ensemble.run_mcmc(state, steps, store=False).coords
         finals.append(final)
         moved.append((final != start).any(axis=1))
     points = np.vstack(finals)

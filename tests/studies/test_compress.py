@@ -271,3 +271,43 @@ def test_without_simulations_the_p_value_is_checks(line):
     experiment = line.experiment(simulations=None, covariance=line.s, n_sims=40)
     found = hl.compress(experiment, rough_covariance=line.sigma).as_dict()["fit"]["p_value"]
     assert found == pytest.approx(hl.check(experiment).as_dict()["fit"]["p_value"])
+
+
+def test_many_likelihoods_do_not_all_leave_a_parameter_to_each_other(rng):
+    blocks = {}
+    for number in range(8):
+        line = LineFit(rng, p=20, n=30)
+        own = {f"t{i}": {"template": np.cos(5 * i * line.x)} for i in (1, 2, 3)}
+        blocks[f"like{number}"] = line.info(marginalise=own)["likelihood"][LIKE] | {"class": LIKE}
+    result = hl.compress(line.info() | {"likelihood": blocks}).as_dict()
+    assert [row["n_summaries"] for row in result["likelihoods"].values()] == [5] * 8
+
+
+def test_a_prior_of_any_shape_holds_the_fiducial_point_and_a_conflict_shows(line):
+    def compressed(prior, **options):
+        return hl.compress(line.experiment(priors={"a": (0, 9), "b": prior}, **options)).as_dict()
+
+    weak = compressed(stats.lognorm(0.01, scale=1.5), model="power_law", covariance_scale=900)
+    assert weak["fiducial"]["b"] == pytest.approx(1.5, abs=0.02)
+    assert "poorly" in compressed(stats.norm(4, 0.001))["warnings"][0]
+    assert compressed(stats.cauchy(1, 0.01))["n_summaries"] == 2
+
+
+def test_the_fiducial_point_is_not_a_local_minimum_that_fits_well_enough(rng):
+    x = np.linspace(0, 2, 100)
+
+    def bump(x, a, m):
+        return a * np.exp(-(((x - m) / 0.1) ** 2))
+
+    for _ in range(4):
+        data, *simulations = bump(x, 0.6, 0.3) + 0.25 * rng.normal(size=(41, 100))
+        options = {"model": bump, "priors": {"a": (-2, 2), "m": (0, 2)}}
+        result = hl.compress(hl.Experiment(x=x, data=data, simulations=simulations, **options))
+        assert result.as_dict()["fiducial"]["m"] == pytest.approx(0.3, abs=0.1)
+
+
+def test_nine_simulations_and_a_noisy_truth(line):
+    result = hl.compress(line.experiment(n_sims=9, correction="hartlap")).as_dict()
+    assert (result["n_sims"], result["rough_covariance"]) == (5, {"Ledoit-Wolf": 1})
+    result = hl.coverage(line.experiment(), compress=True, trials=2).as_dict()
+    assert "widths are overstated" in result["warnings"][0]

@@ -77,7 +77,7 @@ def read_file(
         ) from None
     except (IsADirectoryError, PermissionError) as error:
         raise InputError(f"{error.strerror}. Name a readable file, or a glob of them.") from None
-    except (OSError, EOFError, ValueError, zlib.error, zipfile.BadZipFile) as error:
+    except (OSError, EOFError, RuntimeError, ValueError, zlib.error, zipfile.BadZipFile) as error:
         raise InputError(f"it is damaged or truncated ({error}). Write or copy it again.") from None
 
 

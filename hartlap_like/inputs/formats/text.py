@@ -11,6 +11,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from .dialect import Dialect, detect_dialect, is_numeric, is_word
+from .frames import is_header_of_numbers, names_with_index
 from .table import Guard, Table
 
 _COMMENT = ("#", "%", "!", "//", '"#')
@@ -32,10 +33,13 @@ def read_text(chunks: Iterator[str], n_bytes: int, decimal: str | None, guard: G
     sample = _data_of(lines[:_SAMPLE]) if plain is None else []
     dialect = detect_dialect(sample, decimal) if sample else Dialect()
     rows = [dialect.cells(line) for line in sample]
-    if _is_header_of_numbers(rows):
+    if is_header_of_numbers(rows):
         preamble, lines, rows = [*preamble, lines[0]], lines[1:], rows[1:]
     by_column = enumerate(zip(*rows, strict=False))
     words = {i for i, cells in by_column if len(rows) > 1 and all(map(_is_label, cells))}
+    while words and preamble and _is_row(dialect.cells(preamble[-1]), len(rows[0]), words, dialect):
+        lines = [preamble.pop(), *lines]  # its label has so many words that it passed for a title
+    first = lines[0]
     parser = _Parser(dialect, words, first_line=len(preamble) + 1)
     parser.add(lines, plain)
     size = sum(map(len, lines)) + len(lines)
@@ -52,9 +56,14 @@ def read_text(chunks: Iterator[str], n_bytes: int, decimal: str | None, guard: G
     start, stop = _filled_columns(values, rows, dialect.cells(preamble[-1]) if preamble else [])
     values, labels = values[:, start:stop], {i - start: cells for i, cells in parser.words.items()}
     headers: Callable[[], list] = partial(_headers, preamble, dialect, stop - start)
-    if not start and (names := _names_with_index(preamble, dialect, values, labels)):
+    titles = _data_of(preamble)
+    if (
+        not start
+        and len(titles) == 1
+        and (names := names_with_index(titles[0], first, dialect, values))
+    ):
         labels.setdefault(0, [f"{value:.15g}" for value in values[:, 0].real])
-        headers = partial(list, [names])
+        headers = partial(list, [names, *headers()])
     return Table(values, headers, words=labels)
 
 
@@ -144,9 +153,16 @@ def _skip_preamble(chunks: Iterator[str], preamble: list[str]) -> list[str]:
                 return lines[index:]
         preamble += lines[:-1]
         _require_mostly_numbers(size := size + len(chunk), 0)
+    # Labels may outnumber the values, if those stand last in every row.
+    start = len(preamble)
+    while start and not is_word(re.split(r"[\s,;]+", preamble[start - 1].strip())[-1]):
+        start -= 1
+    if len(_data_of(rows := preamble[start:])) > 2 and size and not lines[-1]:
+        del preamble[start:]
+        return [*rows, ""]
     raise InputError(
         "it holds no line of numbers, or only lines with as many words as numbers. Check that it "
-        "is the right file, and remove any columns of words."
+        "is the right file, and put any columns of words first."
     )
 
 
@@ -155,38 +171,20 @@ def _require_mostly_numbers(size: int, n_values: int) -> None:
         raise InputError("it is megabytes of comments or blanks. Check that it is the right file.")
 
 
-def _is_header_of_numbers(rows: list[list[str]]) -> bool:
-    """As pandas writes one: nothing above the index, whose cells count, name or repeat it."""
-    if len(rows) < 2 or len(rows[0]) < 2 or rows[0][0] or not all(rows[0][1:]):
-        return False
-    index = [row[0] for row in rows[1:]]
-    counts = rows[0][1:] == list(map(str, range(len(rows[0]) - 1)))
-    return all(index) and (
-        counts or index == list(map(str, range(len(index)))) or index == rows[0][1 : 1 + len(index)]
-    )
-
-
-def _names_with_index(
-    preamble: list[str], dialect: Dialect, values: Array, labels: dict[int, list[str]]
-) -> tuple[str, ...] | None:
-    """The header, if the first column is a data frame's index: pandas and R leave that unnamed."""
-    if not preamble or not _data_of(preamble[-1:]) or values.shape[1] < 2:
-        return None
-    line, width = preamble[-1], values.shape[1]
-    names = Dialect("\t" if line[0] == "\t" else dialect.delimiter).cells(line)
-    if len(names) == width and not names[0] and all(names[1:]):
-        return tuple(names)
-    by_r = all(f'"{name}"' in line for name in names)
-    whole = 0 in labels or np.array_equal(values[:, 0], np.round(values[:, 0]))
-    counts = np.array_equal(values[:, 0], np.arange(1, len(values) + 1))
-    short = len(names) == width - 1 and ((by_r and whole) or (counts and width > 2))
-    return ("", *names) if short else None
-
-
 def _data_of(lines: list[str]) -> list[str]:
     """Lines without their comments, and without those that are blank."""
     data = (line.partition("#")[0] for line in lines if not line.lstrip().startswith(_COMMENT))
     return [line for line in data if line.strip(_PADDING).strip()]
+
+
+def _is_row(cells: list[str], width: int, words: set[int], dialect: Dialect) -> bool:
+    values = [cell for index, cell in enumerate(cells) if index not in words]
+    return (
+        len(cells) == width
+        and all(cells)
+        and not cells[0].startswith(_COMMENT)
+        and all(dialect.number(cell) is not None for cell in values)
+    )
 
 
 def _is_label(cell: str) -> bool:

@@ -54,9 +54,15 @@ class Compression:
                     stand_ins[name] = experiment.but(dataset=dataset.taken_as_exact(rough))
                     _ = rough.whiten
         rough_analysis = Analysis(stand_ins, analysis.outsiders)
+        fitter.thorough = move
         peak = find_peak(rough_analysis, fitter, analysis.data)
         fiducial = peak.fit if move else Fit(start, fitter.predict(start[None])[0], derivatives, 0)
-        known = np.vstack([peak.priors_rows, peak.outsiders_rows()])
+        known = np.vstack(
+            [
+                np.diag(np.sqrt(peak.priors_near(peak.fit.point).sure_precision)),
+                peak.outsiders_rows(),
+            ]
+        )
         tangent = Tangent(fitter, fiducial, metrics_of(rough_analysis), analysis.bins, known)
         summaries = {
             name: tangent.summaries(name, recipe, stand_ins[name].dataset.covariance)

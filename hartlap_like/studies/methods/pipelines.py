@@ -98,6 +98,7 @@ class Pipeline:
         start: the model at the centres of the references.
         sd: the noise of each bin, for the fitter.
         linear: the derivatives are the same everywhere, so no fit is needed.
+        shaped: stands for the priors that are neither Gaussian nor flat.
     """
 
     members: Mapping[str, Member]
@@ -105,6 +106,7 @@ class Pipeline:
     start: Fit
     sd: Array
     linear: bool
+    shaped: Pull
 
     def terms(self, data: Array, drawn: Mapping[str, Array | Term], pull: Pull) -> list[Term]:
         """One likelihood a member. `pull` has the Gaussian priors and the outsiders."""
@@ -125,6 +127,7 @@ class Pipeline:
         pull: Pull,
     ) -> dict[str, Term]:
         members, fit, fitter = self.members, self.start, Fitter(self.problem, self.sd)
+        fitter.thorough = True
         bins = {name: member.bins for name, member in members.items()}
         roughs = {
             name: recipe.rough(simulations[name], fit.derivatives[:, bins[name]])[0]
@@ -134,9 +137,9 @@ class Pipeline:
         metrics |= {name: rough.whiten for name, rough in roughs.items()}
         if not self.linear and all(recipe.adaptive for recipe in recipes.values()):
             with suppress(NoPrediction):  # where a user would give --fiducial
-                fit = fitter.fit(data, blockwise(metrics, bins), pull)
-        known = np.vstack([self._other_priors, pull.rows])
-        tangent, noises = Tangent(fitter, fit, metrics, bins, known, self.linear), {}
+                fit = fitter.fit(data, blockwise(metrics, bins), Pull.joined([pull, self.shaped]))
+        sure, known = (np.vstack([rows, pull.rows]) for rows in self._other_priors)
+        tangent, noises = Tangent(fitter, fit, metrics, bins, sure, self.linear), {}
         for name, recipe in recipes.items():
             projection = tangent.summaries(name, recipe, roughs[name]).projection
             noises[name] = members[name].noise(simulations[name][: recipe.n_kept], projection)
@@ -164,8 +167,9 @@ class Pipeline:
         }
 
     @cached_property
-    def _other_priors(self) -> Array:
-        return np.diag(np.sqrt(self.problem.priors.without_gaussians().precision))
+    def _other_priors(self) -> list[Array]:
+        priors = self.problem.priors.without_gaussians()
+        return [np.diag(np.sqrt(each)) for each in (priors.sure_precision, priors.precision)]
 
 
 def _weighted(member: Member, noise: Noise) -> Metric:

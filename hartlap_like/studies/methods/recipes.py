@@ -96,7 +96,7 @@ class Recipe:
         else:
             assert simulations is not None
             aside = simulations[self.n_kept :]
-            if self.adaptive:
+            if self.adaptive and len(aside) >= FEWEST:
                 rough, weights = structured(aside, derivatives, self.layout, self.bins, self.given)
             else:
                 rough, weights = ledoit_wolf(aside, self.bins), {"Ledoit-Wolf": 1.0}
@@ -116,4 +116,9 @@ def _n_kept(experiment: Experiment, layout: Layout, n: int, margin: int) -> int:
     usual = min((n + 1) // 2, math.ceil(2 * n ** (2 / 3)))
     if layout.x is not None and not experiment.problem.is_linear():
         usual = max(usual, min(4 * usual // 3, n - _ENOUGH_WITH_ORDER))
-    return int(min(max(usual, min(every + margin + 3, 2 * n // 3), flat + margin), n - FEWEST))
+    return int(
+        min(
+            max(usual, min(every + margin + 3, 2 * n // 3), flat + margin),
+            max(n - FEWEST, (n + 1) // 2),
+        )
+    )

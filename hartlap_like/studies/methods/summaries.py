@@ -76,10 +76,12 @@ class Tangent:
         """The directions in which this likelihood has a share of the precision that is worth it.
 
         Leaving out a share s widens one error by s/2. Keeping it widens k errors by 1/(2n) each.
+        Likelihoods divide what may be left out, so that they cannot all leave it to each other.
         """
         _, values, right = np.linalg.svd(self._spread @ self._white[name] @ directions.T, False)
         shares = values**2
         least = np.clip(shares.sum() / (recipe.n_kept or np.inf), 0.02, 0.2) * shares[0]
+        least /= len(self.metrics)
         count = max(min(np.sum(shares >= least), recipe.most), np.sum(shares > 0.5), 1)
         return right[:count] @ directions
 

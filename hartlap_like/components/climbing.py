@@ -1,0 +1,175 @@
+"""Find the modes of a slow posterior, with the one fitter."""
+
+import logging
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..arrays import Array
+from ..experiment.curvature import Expander
+from ..experiment.fitting import Fitter, NoPrediction
+from ..experiment.peak import climb
+from ..experiment.priors import Priors, Pull, centre_within
+from ..experiment.problem import Parts, Problem
+from ..sampling.priors import QuickPriors
+from ..sampling.surrogate import Mode, log_posterior
+from .ledger import Ledger
+from .parameters import reference_distributions
+
+_STARTS, _MOST_BATCHES = 8, 3
+_NEGLIGIBLE = 9  # in ln of a mode's mass. Its estimate is rough, so this is generous
+
+
+class _Arrived(Exception):
+    """A climb has come to a mode that is known."""
+
+
+def find_modes(
+    model: Any, ledger: Ledger, rng: np.random.Generator, log: logging.Logger
+) -> tuple[list[Mode], Array]:
+    """Those that matter, and a rough ln of the mass of each; none if no climb gets anywhere.
+
+    Parameters with neither a `ref` nor a Gaussian prior start from several points. More are tried
+    for as long as they find new modes.
+    """
+    priors, references = model.prior.pdf, reference_distributions(model)
+    centre = np.array(list(map(centre_within, references, priors)))
+    loose = [
+        i
+        for i, (ref, prior) in enumerate(zip(references, priors, strict=True))
+        if ref is prior and "norm" not in prior.dist.name
+    ]
+    climber = _Climber(model, ledger)
+    if not loose:
+        climber.from_point(centre)
+    for batch in range(_MOST_BATCHES * bool(loose or not climber.modes)):
+        before, varied = len(climber.modes), loose or list(range(len(priors)))
+        for quantiles in stats.qmc.LatinHypercube(len(varied), seed=rng).random(_STARTS):
+            start = centre.copy()
+            start[varied] = [
+                references[i].ppf(0.05 + 0.9 * q) for i, q in zip(varied, quantiles, strict=True)
+            ]
+            if loose or not climber.modes:
+                climber.from_point(start)
+        new = np.count_nonzero(climber.matter()[before:])
+        if climber.modes and new <= (batch == 0):
+            break
+    kept = climber.matter()
+    modes, masses = (
+        [m for m, keep in zip(climber.modes, kept, strict=True) if keep],
+        np.array(climber.masses)[kept],
+    )
+    if modes:
+        log.info("The climb found %d mode(s).", len(modes))
+    return modes, masses
+
+
+class _Climber:
+    """Works in the sampler's coordinates, where an angle has no bounds."""
+
+    def __init__(self, model: Any, ledger: Ledger) -> None:
+        self._ledger, coordinates = ledger, ledger.coordinates
+        self._quick = quick = QuickPriors(model.prior.pdf, coordinates)
+        distributions = [
+            stats.uniform(low - 20 * period, high - low + 40 * period) if period or log else prior
+            for prior, low, high, period, log in zip(
+                model.prior.pdf,
+                quick.low,
+                quick.high,
+                coordinates.periods,
+                coordinates.logarithmic,
+                strict=True,
+            )
+        ]
+        self._priors = Priors(distributions)
+        centres, precision = self._priors.as_gaussians
+        precision = np.where(coordinates.periods > 0, 12 / (quick.high - quick.low) ** 2, precision)
+        self._priors.as_gaussians = centres, precision
+        # A prior of another shape pulls as the Gaussian that resembles it.
+        gaussian = quick.precision > 0
+        rows = np.diag(
+            np.sqrt(np.where(gaussian, quick.precision, precision * self._priors.shaped))
+        )
+        self._pull = Pull(rows, rows @ np.where(gaussian, quick.centres, centres))
+        self._bounds = np.diag(np.sqrt(precision * ~self._priors.shaped))
+        self._known: dict[bytes, tuple[Array, float, float]] = {}
+        self.modes: list[Mode] = []
+        self.masses: list[float] = []
+
+    def matter(self) -> np.ndarray:
+        """Which modes do."""
+        return np.array(self.masses) > max(self.masses, default=0) - _NEGLIGIBLE
+
+    def from_point(self, parameters: Array) -> None:
+        """Climb, and note the mode if it is new."""
+        ledger, d = self._ledger, len(parameters)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            start = ledger.coordinates.of(parameters[None])
+        size = sum(shape.size for shape in ledger.shapes)
+        names = [f"parameter {index}" for index in range(d)]
+        problem = Problem(
+            names, d, self._parts, self._priors, start, False, True, lambda point: None, shared=True
+        )
+        fitter = Fitter(problem, np.ones(size))
+        with suppress(NoPrediction, _Arrived):
+            if not (self._priors.contain(start)[0] and self._values(start)[0][2] > -np.inf):
+                return
+            if ledger.hides:
+                expand = Expander(
+                    [self._hidden_cost],
+                    [np.arange(d)],
+                    self._priors,
+                    lambda count: None,
+                    self._values,
+                )
+                fit, expansions = climb(
+                    fitter,
+                    start[0],
+                    np.zeros(size),
+                    np.asarray,
+                    self._pull,
+                    expand,
+                    np.ones(1),
+                    slow=True,
+                )
+            else:
+                fit, expansions = fitter.fit(np.zeros(size), np.asarray, self._pull), []
+            rows = np.vstack(
+                [fit.derivatives.T, self._pull.rows, self._bounds, *(q.rows() for q in expansions)]
+            )
+            self._stop_if_known(fit.point, d + 4)
+            height = self._values(fit.point[None])[0][2]
+            if height > -np.inf:
+                mode = Mode(fit.point, np.linalg.qr(rows).R)
+                self.modes.append(mode)
+                self.masses.append(height - np.log(np.abs(mode.rows.diagonal())).sum())
+
+    def _parts(self, points: Array) -> Parts:
+        size = sum(shape.size for shape in self._ledger.shapes)
+        residuals = np.array([each[0] for each in self._values(points)]) if size else points[:, :0]
+        return residuals, residuals[:0]
+
+    def _hidden_cost(self, point: Array) -> float:
+        return self._values(point[None])[0][1]
+
+    def _values(self, points: Array) -> list[tuple[Array, float, float]]:
+        """At each row: the residuals, the hidden cost and ln P."""
+        if new := {p.tobytes(): p for p in points if p.tobytes() not in self._known}:
+            self._stop_if_known(points[0], len(points[0]))
+            found = self._ledger.parts(np.array(list(new.values())))
+            heights = log_posterior(
+                found.at(self._ledger.coordinates.wrapped(found.points)), self._quick
+            )
+            self._known |= zip(
+                new, zip(found.residuals, found.hidden_cost, heights, strict=True), strict=True
+            )
+        return [self._known[point.tobytes()] for point in points]
+
+    def _stop_if_known(self, point: Array, within: float) -> None:
+        periods = self._ledger.coordinates.periods
+        for mode in self.modes:
+            turns = np.round((point - mode.point) / np.where(periods > 0, periods, np.inf))
+            if mode.distances((point - turns * periods)[None])[0] < within:
+                raise _Arrived
