@@ -61,8 +61,8 @@ class Target:
         total[inside] += self.log_like(points[inside])
         return total
 
-    def reference(self, steps: int = 2500) -> Array:
-        """Draws by emcee's own moves, worth some 20,000 independent ones."""
+    def reference(self, steps: int = 1600) -> Array:
+        """Draws by emcee's own moves, worth some 10,000 independent ones."""
         rng, d = np.random.default_rng(0), len(self.truth)
         start = self.truth + 1e-3 * rng.normal(size=(300, d))
         start[::2, 0] *= -1 if self.mirrored else 1
