@@ -14,6 +14,7 @@ from cobaya.yaml import yaml_dump
 
 from ..arrays import Array
 from ..errors import InputError
+from ..sampling import progress
 from ..sampling.convergence import gelman_rubin
 from ..sampling.moves import Mixture
 from ..sampling.run import Run
@@ -117,7 +118,7 @@ class Leader:
                 run, self.ess if run.restarts < _RELEARNINGS else None
             )
         self._checkpoint(run)
-        run.report(self.ess, self.max_steps)
+        progress.report(run, self.ess, self.max_steps)
         if self.ledger:
             self.log.info(
                 "Calls: %s.", ", ".join(f"{n} of {name}" for name, n in self.calls.items())
@@ -140,17 +141,7 @@ class Leader:
             if (now - last_saved) + (now - last_step) > CHECKPOINT_SECONDS:
                 self._checkpoint(run)
                 each = (self._slow_calls() - first_calls) / (run.step - first_step)
-                left = (
-                    f"about {each * steps:.0f}"
-                    if (steps := run.steps_left(self.ess)) is not None
-                    else "an unknown number"
-                )
-                self.log.info(
-                    "%s %d calls so far, and %s left.",
-                    run.status(self.ess),
-                    self._slow_calls(),
-                    left,
-                )
+                self.log.info("%s", progress.status(run, self.ess, self._slow_calls(), each))
                 last_saved = now
             last_step = now
 

@@ -44,8 +44,11 @@ class Emcee(Sampler):
     seed: Any
     surrogate: Any  # has no default, since Cobaya resumes no run whose stored input lacks one
 
-    supports_periodic_params = True
     _at_resume_prefer_new = [*Sampler._at_resume_prefer_new, *_MAY_CHANGE]  # noqa: RUF012
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        self.supports_periodic_params = True  # on the class, Cobaya would take it for an option
+        super().__init__(*args, **options)
 
     def initialize(self) -> None:
         self.converged = False

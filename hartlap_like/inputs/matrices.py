@@ -118,7 +118,8 @@ def _from_flat(values: Array, n_bins: int) -> Array:
     size = math.isqrt(len(values))
     if size**2 != len(values):
         raise InputError(
-            f"its {len(values)} values in a line are no flattened square matrix, with or without "
+            f"it covers {len(values)} bins, and the data have {n_bins}, if it holds variances. "
+            f"Its {len(values)} values in a line are no flattened square matrix, with or without "
             "its size in front. Check whether it is truncated."
         )
     return values.reshape(size, size)

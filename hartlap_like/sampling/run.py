@@ -13,6 +13,7 @@ from ..arrays import Array, Indices, Mask
 from ..errors import listing
 from .convergence import autocorrelation_time, began_low, drift_p_value, respaced, stragglers
 from .coordinates import Coordinates
+from .ensemble import Ensemble
 from .guide import Guide, GuidedMove
 from .moves import Mixture
 from .schedules import Record, Window
@@ -29,28 +30,6 @@ _FEWEST_ROWS = 5
 _STUCK_STEPS = 200
 
 
-class _Ensemble(emcee.EnsembleSampler):
-    """emcee's sampler on a function that gives chain rows, which ride along as blobs."""
-
-    def __init__(
-        self,
-        n_walkers: int,
-        coordinates: Coordinates,
-        evaluate: Callable[[Array], Array],
-        moves: list,
-    ):
-        super().__init__(n_walkers, len(coordinates.periods), evaluate, moves=moves)
-        self._evaluate, self._coordinates = evaluate, coordinates
-
-    def compute_log_prob(self, coords: Array) -> tuple[Array, Array]:
-        if (coordinates := self._coordinates).is_plain:
-            rows = self._evaluate(coords)
-            return -rows[:, 1], rows
-        inside = coordinates.within_cuts(coords)[:, None]
-        rows = self._evaluate(np.where(inside, coordinates.parameters(coords), np.nan))
-        return coordinates.log_volume(coords) - rows[:, 1], rows
-
-
 @dataclass
 class Run:
     """The whole state of a run.
@@ -65,6 +44,7 @@ class Run:
         guide: proposes from a surrogate, in place of the `mixture`.
         fast: the parameters whose change needs no slow call.
         costly: calls take far longer than judging the chain does.
+        measured_rows: the recorded steps when `ess` was last measured.
     """
 
     rows: Array
@@ -85,7 +65,7 @@ class Run:
     guide: Guide | None = None
     fast: Mask | None = None
     costly: bool = False
-    _measured_rows: int = 0
+    measured_rows: int = 0
     _quiet_until: int = 0  # the step before which stuck walkers are not reported again
 
     @classmethod
@@ -141,7 +121,7 @@ class Run:
         ):
             window, opening = self.window, self.step < self.opening
             state = emcee.State(self.points, self._log_prob(), self.rows, self.random_state)
-            ensemble = _Ensemble(len(self.rows), self.coordinates, evaluate, self._moves(opening))
+            ensemble = Ensemble(len(self.rows), self.coordinates, evaluate, self._moves(opening))
             for moved in ensemble.sample(
                 state, iterations=max_steps - self.step, store=False, skip_initial_state_check=True
             ):
@@ -167,47 +147,18 @@ class Run:
         if not self.converged and len(self.recorded) > 1:
             self._measure()
 
-    def steps_left(self, ess: int) -> float | None:
-        """An estimate, once burn-in has ended."""
-        if self.record is None:
-            return None
-        return max(self._rows_needed(ess) - len(self.recorded), 1) * self.record.spacing
-
-    def status(self, ess: int) -> str:
-        """A line of progress."""
-        if self.record is None:
-            return f"Step {self.step}: burning in, median -ln P = {np.median(self.rows[:, 1]):.6g}."
-        rows = len(self.recorded) * len(self.rows)
-        return f"Step {self.step}: {rows} rows; at the last count, {self._progress(ess)}."
-
-    def report(self, ess: int, max_steps: int) -> None:
-        """Say how the run ended."""
-        if self.converged:
-            self.log.info("Converged after %d steps, with ESS = %.0f.", self.step, self.ess)
-            if self.guide:
-                self.log.info(
-                    "The surrogate's proposals were worth %.0f%% of their number.",
-                    100 * self.guide.efficiency,
-                )
-            return
-        outcome = (
-            f"The chain has {self._progress(ess)}. It may be unreliable."
-            if self.recorded
-            else "Burn-in had not ended, so there is no chain."
-        )
-        self.log.warning(
-            "NOT CONVERGED: max_steps = %d came first. %s Raise max_steps and use --resume.",
-            *(max_steps, outcome),
-        )
-        self._warn_stuck(self.still >= min(self._patience, max(self.step, 30)))
-
-    def _rows_needed(self, ess: int) -> float:
-        worth = (
-            self.ess / self._measured_rows
-            if self.ess and self._measured_rows
-            else len(self.rows) / 1.4
-        )
-        return ess / worth
+    def warn_of_stuck_walkers(self, patience: int | None = None) -> None:
+        """Of those that have not moved for so many steps, or else for very long."""
+        spacing = self.record.spacing if self.record else 1
+        usual = max(_STUCK_STEPS, int(50 * spacing))
+        if (stuck := self.still >= min(patience or usual, usual)).any():
+            self._quiet_until = 3 * self.step
+            self.log.warning(
+                "Walkers %s are stuck: they have not moved for %d steps. Look for a spike, a "
+                "separate mode or noise in the likelihood, and start from a `ref` near the peak. "
+                "If a parameter spans decades, give it a loguniform prior.",
+                *(listing(np.flatnonzero(stuck)), self.still[stuck].min()),
+            )
 
     def _log_prob(self) -> Array:
         return self.coordinates.log_volume(self.points) - self.rows[:, 1]
@@ -235,16 +186,6 @@ class Run:
         self.record.next_check = int(np.clip(math.ceil(ess / len(self.rows)), _FEWEST_ROWS, 30))
         self.log.info("Burn-in ended at step %d. Moves: %s.", self.step, moves)
 
-    def _progress(self, ess: int) -> str:
-        if self.ess < ess or self.converged:
-            return f"ESS = {self.ess:.0f} of {ess}"
-        return f"ESS = {self.ess:.0f}, but its rows have yet to prove nearly independent"
-
-    @property
-    def _patience(self) -> int:
-        spacing = self.record.spacing if self.record else 1
-        return max(_STUCK_STEPS, int(50 * spacing))
-
     def _advance(self, state: emcee.State) -> None:
         own = slice(2, 2 + self.n_params)
         self.still = np.where(
@@ -253,17 +194,7 @@ class Run:
         self.rows, self.random_state = state.blobs.copy(), state.random_state
         self.step += 1
         if self.step >= self._quiet_until:
-            self._warn_stuck(self.still >= self._patience)
-
-    def _warn_stuck(self, stuck: Any) -> None:
-        if stuck.any():
-            self._quiet_until = 3 * self.step
-            self.log.warning(
-                "Walkers %s are stuck: they have not moved for %d steps. Look for a spike, a "
-                "separate mode or noise in the likelihood, and start from a `ref` near the peak. "
-                "If a parameter spans decades, give it a loguniform prior.",
-                *(listing(np.flatnonzero(stuck)), self.still[stuck].min()),
-            )
+            self.warn_of_stuck_walkers()
 
     def _end_window(self, ess: int) -> Window:
         """Tune the moves to the last window, and give the next. After burn-in they grow fast."""
@@ -326,7 +257,7 @@ class Run:
         series = np.array([rows[:, 1 : 2 + self.n_params] for rows in self.recorded])
         both = [series] + [self._in_coordinates(series)] * (not self.coordinates.is_plain)
         time = max(float(autocorrelation_time(each[:, :, 1:]).max()) for each in both)
-        self.ess, self._measured_rows = len(series) * len(self.rows) / time, len(series)
+        self.ess, self.measured_rows = len(series) * len(self.rows) / time, len(series)
         if self.guide:  # a place where walkers would stick shows in the weights first
             self.ess = min(self.ess, self.guide.worth)
         return both[-1], time

@@ -74,7 +74,11 @@ class Training:
                 self.log.info("Learning: after %d points, ln P was off by %.2g.", spent, errors[-1])
             # A surrogate of hidden residuals must pass three times.
             recent = max(errors[-1 - 2 * self.truth.hides :])
-            if recent < np.clip(3 * count * len(self.modes) / ess, 0.2, 0.5) and len(errors) > 2 and not (self._walls and self.truth.hides):
+            if (
+                recent < np.clip(3 * count * len(self.modes) / ess, 0.2, 0.5)
+                and len(errors) > 2
+                and not (self._walls and self.truth.hides)
+            ):
                 return True
             stalled = len(errors) > 2 * _PATIENCE and min(errors[-_PATIENCE:]) > 0.9 * min(
                 errors[:-_PATIENCE]
@@ -122,10 +126,16 @@ class Training:
         white = np.linalg.qr(plain)[0]
         found = []
         for _ in range(count):
-            axis = plain[:, rng.integers(plain.shape[1])] if rng.random() < 0.5 else white @ rng.normal(size=white.shape[1])
+            axis = (
+                plain[:, rng.integers(plain.shape[1])]
+                if rng.random() < 0.5
+                else white @ rng.normal(size=white.shape[1])
+            )
             along = axis * rng.choice([-1, 1])
             last = rng.choice(np.argsort(along)[-3:])
-            near = np.argsort(np.sum((white - white[last]) ** 2, axis=1))[1 : 4 + 2 * white.shape[1]]
+            near = np.argsort(np.sum((white - white[last]) ** 2, axis=1))[
+                1 : 4 + 2 * white.shape[1]
+            ]
             inner = good[rng.choice(near, 2)].mean(axis=0)
             found.append(good[last] + rng.uniform(0.3, 1.2) * (good[last] - inner))
         return np.reshape(found, (count, good.shape[1]))

@@ -9,10 +9,12 @@ from scipy import signal, stats
 
 from hartlap_like.sampling.convergence import autocorrelation_time, drift_p_value
 from hartlap_like.sampling.coordinates import Coordinates
+from hartlap_like.sampling.ensemble import Ensemble
 from hartlap_like.sampling.learning import fit_mixture
 from hartlap_like.sampling.mixtures import TMixture
 from hartlap_like.sampling.moves import DifferentialEvolution, Mixture, Stretch, StudentT
-from hartlap_like.sampling.run import Run, _Ensemble
+from hartlap_like.sampling.progress import report
+from hartlap_like.sampling.run import Run
 
 from helpers import assert_moments
 
@@ -48,7 +50,7 @@ def sample(log_density, start, ess=20_000, moves=None, max_steps=20_000):
     )
     for _ in run.steps(evaluate, ess, max_steps):
         pass
-    run.report(ess, max_steps)
+    report(run, ess, max_steps)
     return run, run.chain()[:, :, 2:].reshape(-1, start.shape[1])
 
 
@@ -75,7 +77,7 @@ def test_each_move_leaves_the_target_as_it_is(name, target, rng):
         start = draw(walkers)
         rows = evaluate(start)
         state = emcee.State(start, -rows[:, 1], rows, np.random.RandomState(seed).get_state())
-        ensemble = _Ensemble(walkers, Coordinates.plain(start.shape[1]), evaluate, [move])
+        ensemble = Ensemble(walkers, Coordinates.plain(start.shape[1]), evaluate, [move])
         final = ensemble.run_mcmc(state, steps, store=False).coords
         finals.append(final)
         moved.append((final != start).any(axis=1))

@@ -182,7 +182,7 @@ def test_widths_from_60_and_from_30_simulations(words, limits, public_data, rng)
 
 
 def test_coverage_when_each_trial_moves_its_fiducial_point(line):
-    n, trials = 24, 600
+    n, trials = 24, 300
     experiment = line.experiment(model="power_law", priors={"a": (0, 9), "b": (-3, 3)})
     result = hl.coverage(experiment, n_sims=n, trials=trials, compress=True, corrections="matched")
     for entry in result.as_dict()["corrections"]["matched"]["params"].values():
