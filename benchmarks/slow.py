@@ -18,7 +18,7 @@ from .common import EMCEE, QUIET
 from .targets import Target, targets
 
 _ESS = 1000
-_BLACK_BOXES = ("nearly Gaussian", "a thin banana", "products of biases")
+_BLACK_BOXES = ("nearly Gaussian", "a thin banana")
 
 
 def z_scores(points: Array, right: Array, ess: float) -> Array:

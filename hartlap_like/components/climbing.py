@@ -18,6 +18,7 @@ from ..sampling.surrogate import Mode, log_posterior
 from .ledger import Ledger
 from .parameters import reference_distributions
 
+_MOST_EXPANSIONS = 25
 _STARTS, _MOST_BATCHES = 8, 3
 _NEGLIGIBLE = 9  # in ln of a mode's mass. Its estimate is rough, so this is generous
 
@@ -133,6 +134,7 @@ class _Climber:
                     expand,
                     np.ones(1),
                     slow=True,
+                    most=_MOST_EXPANSIONS,
                 )
             else:
                 fit, expansions = fitter.fit(np.zeros(size), np.asarray, self._pull), []

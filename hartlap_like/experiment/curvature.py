@@ -25,6 +25,11 @@ class Quadratic:
         shift = point - self.point
         return float(self.value + shift @ self.gradient + shift @ self.curvature @ shift)
 
+    @property
+    def is_convex(self) -> bool:
+        """If not, the least of its `pull` may be only a step on the way."""
+        return bool(np.all(self._modes()[0] > -1e-3))
+
     def rows(self) -> Array:
         """R with RᵀR the curvature. Directions in which that is negative know nothing."""
         values, vectors, scale = self._modes()

@@ -5,7 +5,7 @@ A linear model is so solved in one step. scipy's `least_squares` opens its trust
 stops on relative changes, which takes several times the calls.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -146,6 +146,13 @@ class Fitter:
                     with suppress(NoPrediction):
                         fit = min(fit, self._descend(cost, start), key=lambda f: cost(f.point))
         return self._finished(fit)
+
+    def damped_steps(
+        self, point: Array, data: Array, metric: Metric, pull: Pull
+    ) -> Iterator[Array]:
+        """Where one step leads, with ever more damping."""
+        cost, derivatives = _Cost(self, data, metric, pull), self.derivatives(point, slack=10)
+        return (cost.step(point, derivatives, 10.0**power)[0] for power in range(-4, 2))
 
     def released(self, fit: Fit, data: Array, metric: Metric) -> Fit | None:
         """Go on from a fit, without the pull of the priors.

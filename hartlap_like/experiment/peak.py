@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import chain
 
 import numpy as np
 from scipy import optimize
@@ -174,6 +175,7 @@ def climb(
     weights: Array,
     *,
     slow: bool,
+    most: int = _MOST_EXPANSIONS,
 ) -> tuple[Fit, list[Quadratic]]:
     """The best fit under a `known` pull and weighted costs that give only their value."""
     priors = fitter.problem.priors
@@ -184,15 +186,17 @@ def climb(
     def total(point: Array) -> float:
         return fitter.cost(point, data, metric, known) + hidden(point)
 
-    for attempt in range(_MOST_EXPANSIONS):
+    for attempt in range(most):
         expansions = expand(point)
         pull = Pull.joined([known, *map(Quadratic.pull, expansions, weights)])
         fit = fitter.fit(data, metric, pull, point if attempt else None)
         misses = expand.values(fit.point) - [expansion(fit.point) for expansion in expansions]
-        if weights @ np.abs(misses) < 1:
+        settled = all(q.is_convex for q in expansions) or total(point) - total(fit.point) < 1
+        if weights @ np.abs(misses) < 1 and settled:
             return fit, expansions
-        # Go back along the step until it gains: past a hard cut, or out of the quadratic's range.
-        steps = (point + (fit.point - point) / 2**halvings for halvings in range(10))
+        # Shorten the step until it gains: past a hard cut, or out of the quadratic's range.
+        halved = (point + (fit.point - point) / 2**halvings for halvings in range(1, 10))
+        steps = chain([fit.point], fitter.damped_steps(point, data, metric, pull), halved)
         last, point = point, next((p for p in steps if total(p) < total(point)), point)
         fit = fit if np.array_equal(point, fit.point) else fitter.at(point, data, metric)
         if total(last) - total(point) < 1:

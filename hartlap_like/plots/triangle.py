@@ -25,6 +25,7 @@ def triangle_figure(
         {"color": GREY, "ls": "-", "lw": 1.2} if name == "true" else style | {"lw": 1.6}
         for name, style in zip(samples, line_styles(list(samples)), strict=True)
     ]
+    styles[0] |= {"ls": "-"} if len(samples) == 1 else {}
     plotter = plots.get_subplot_plotter(width_inch=float(np.clip(1.8 * len(params), 5.5, 16)))
     plotter.settings.scaling = False
     plotter.settings.figure_legend_frame = False

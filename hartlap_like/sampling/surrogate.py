@@ -141,14 +141,7 @@ def fit_patch(
 
     squares = None
     if np.ptp(known.hidden_cost) > 1e-6:
-        guess = (
-            old.squares.hidden(points)
-            if old and old.squares
-            else np.linalg.qr(mode.rows, "r") @ (points - mode.point).T
-        )
-        squares = fit_squares(
-            points, known.hidden_cost, honest, np.flatnonzero(slow), guess, scale, rng
-        )
+        squares = _squares(known, mode, honest, slow, old.squares if old else None, scale, rng)
     residuals, shapes = _principal(known.residuals, shapes, honest, 4 * d + 10)
     rest = (
         known.log_like - _log_like(residuals.T, shapes) - known.hidden_cost / 2 * (squares is None)
@@ -165,6 +158,31 @@ def fit_patch(
         coefficients[:, 0] += middle
         fits.append((error, Patch(terms, coefficients, shapes, natural, squares)))
     return min(fits, key=lambda fit: fit[0])[1]
+
+
+def _squares(
+    known: Evaluations,
+    mode: Mode,
+    weights: Array,
+    slow: Mask,
+    old: Squares | None,
+    scale: float,
+    rng: np.random.Generator,
+) -> Squares:
+    """From the last fit. That can stick, so a poor one competes with a fresh start."""
+    points, costs, columns = known.points, known.hidden_cost, np.flatnonzero(slow)
+
+    def fitted(guess: Array) -> tuple[float, Squares]:
+        squares = fit_squares(points, costs, weights, columns, guess, scale, rng)
+        return float(
+            np.average(np.abs(squares(points) - costs).clip(max=scale), weights=weights**4)
+        ), squares
+
+    found = [fitted(old.hidden(points) if old else mode.rows @ (points - mode.point).T)]
+    if found[0][0] > 1:
+        spread = Terms.of(points, weights**8, columns, 0)
+        found.append(fitted(((points - points[weights.argmax()]) @ spread.whiten).T))
+    return min(found, key=lambda each: each[0])[1]
 
 
 def _log_like(residuals: Array, shapes: Sequence[Shape]) -> Array:
