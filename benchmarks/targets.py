@@ -62,7 +62,7 @@ class Target:
         return total
 
     def reference(self, steps: int = 1600) -> Array:
-        """Draws by emcee's own moves, worth some 10,000 independent ones."""
+        """Draws by emcee's own moves. On the thin banana they are worth only some 1000."""
         rng, d = np.random.default_rng(0), len(self.truth)
         start = self.truth + 1e-3 * rng.normal(size=(300, d))
         start[::2, 0] *= -1 if self.mirrored else 1

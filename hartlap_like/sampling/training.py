@@ -15,6 +15,7 @@ from .walks import explore
 
 _TEMPERATURE = 2.0  # so that the tails are learnt too
 _HOPELESS = 1.5  # an error of ln P at which few proposals would be accepted
+_FEW_WALLS = 1  # rounds that find mass where the surrogate had none
 _PATIENCE = 5  # rounds without a gain
 
 
@@ -55,11 +56,20 @@ class Training:
             for mode in self.modes
         ]
         self._good: dict[int, Array] = {}
-        self._bulk_error, self._walls = np.inf, 0
+        self._bulk_error, self._walls, self._rounds_with_walls = np.inf, 0, 0
         self._reach = special.chdtri(d, 1e-4) / 2  # below the peak, in ln P
 
     def run(self, ess: int) -> bool:
         """Learn for as long as that saves more calls than it costs. False if it is of no use."""
+        useful = self._learn(ess)
+        if useful and self.truth.hides and self._rounds_with_walls > _FEW_WALLS:
+            self.log.warning(
+                "The posterior is strongly curved, and a likelihood hides its residuals, so the "
+                "chain's tails may be too short. Compare seeds, or set `surrogate: false`."
+            )
+        return useful
+
+    def _learn(self, ess: int) -> bool:
         s = int(self.truth.slow.sum())
         base = max(min((s + 1) * (s + 2), 12 * s), 20)
         spent, errors = 0, []
@@ -155,6 +165,7 @@ class Training:
         misses = (true - claimed)[matters]
         misses = (misses - np.median(misses)).clip(-10, 10)
         self._walls = 3 if misses.max() > 6 else max(self._walls - 1, 0)
+        self._rounds_with_walls += self._walls == 3
         upper = np.maximum(true, claimed)[matters]
         self._bulk_error = float(np.std(misses[upper >= np.median(upper)]))
         return float(max(np.sqrt(np.mean(misses**2)), misses.max() / 4))
