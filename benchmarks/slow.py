@@ -15,6 +15,7 @@ from scipy import stats
 from hartlap_like.arrays import Array
 
 from .common import EMCEE, QUIET
+from .reference import reference
 from .targets import Target, targets
 
 _ESS = 1000
@@ -96,13 +97,13 @@ def main() -> None:
     for name, target in ((n, t) for n, t in targets().items() if args.only in n):
         if args.rivals:
             print(
-                f"| {name} | {with_mcmc(target, target.reference())} | {with_nautilus(target)} |",
+                f"| {name} | {with_mcmc(target, reference(target))} | {with_nautilus(target)} |",
                 flush=True,
             )
             continue
         found: dict[bool, list] = {box: [] for box in {False, name in _BLACK_BOXES}}
         for seed in range(1, args.seeds + 1):
-            right = target.draw(seed).reference()
+            right = reference(target.draw(seed))
             for box, runs in found.items():
                 runs.append(ours(target, right, seed, black_box=box))
         for box, runs in found.items():

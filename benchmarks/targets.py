@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import emcee
 import numpy as np
 from cobaya.likelihood import Likelihood
 from cobaya.theory import Theory
+from scipy import stats
 
 from hartlap_like.arrays import Array
 
@@ -34,6 +34,12 @@ class Target:
     def __post_init__(self) -> None:
         self.params = self.slow | self.fast
         self.truth = np.array([p[0] if len(p) == 2 else p[2] for p in self.params.values()], float)
+        self.priors = [
+            stats.norm(*p) if len(p) == 2 else stats.uniform(p[0], p[1] - p[0])
+            for p in self.params.values()
+        ]
+        if self.periodic:  # one turn, with its ends away from the peak
+            self.priors[0] = stats.uniform(self.truth[0] - np.pi, 2 * np.pi)
         self.calls: list[tuple] = []
         self.draw(0)
 
@@ -50,30 +56,18 @@ class Target:
     def log_like(self, points: Array) -> Array:
         return -np.sum((self.predict(points) - self.data) ** 2, axis=1) / (2 * self.noise**2)
 
+    def log_prior(self, points: Array) -> Array:
+        return sum(prior.logpdf(own) for prior, own in zip(self.priors, points.T, strict=True))
+
     def log_posterior(self, points: Array) -> Array:
-        total = np.zeros(len(points))
-        for (name, prior), values in zip(self.params.items(), points.T, strict=True):
-            if len(prior) == 2:
-                total -= ((values - prior[0]) / prior[1]) ** 2 / 2
-            elif name != self.periodic:
-                total[(values < prior[0]) | (values > prior[1])] = -np.inf
+        total = self.log_prior(points)
         inside = np.isfinite(total)
         total[inside] += self.log_like(points[inside])
         return total
 
-    def reference(self, steps: int = 1600) -> Array:
-        """Draws by emcee's own moves. On the thin banana they are worth only some 1000."""
-        rng, d = np.random.default_rng(0), len(self.truth)
-        start = self.truth + 1e-3 * rng.normal(size=(300, d))
-        start[::2, 0] *= -1 if self.mirrored else 1
-        moves = [(emcee.moves.DEMove(sigma=0.5), 0.9), (emcee.moves.DEMove(gamma0=1), 0.1)]
-        sampler = emcee.EnsembleSampler(300, d, self._unwrapped, moves=moves, vectorize=True)
-        sampler.random_state = np.random.RandomState(0).get_state()
-        sampler.run_mcmc(start, steps)
-        points = sampler.get_chain(discard=steps // 4, thin=5, flat=True)
-        if self.periodic:
-            points[:, 0] %= 2 * np.pi
-        return points
+    def wrapped(self, points: Array) -> Array:
+        """With an angle in the range that Cobaya is given."""
+        return np.c_[points[:, 0] % (2 * np.pi), points[:, 1:]] if self.periodic else points
 
     def info(self, *, black_box: bool = False) -> dict[str, Any]:
         """Its Cobaya input. Each `ref` is a guess, off by a tenth of the prior's width."""
@@ -119,10 +113,6 @@ class Target:
         ours |= {"correction": "none", "model": {"theory": "bins"}}
         like = {"box": Box} if black_box else {LIKE: ours}
         return {"theory": {"slow": Slow, "fast": Fast}, "likelihood": like, "params": params}
-
-    def _unwrapped(self, points: Array) -> Array:
-        beyond = bool(self.periodic) & (np.abs(points[:, 0] - self.truth[0]) > np.pi)
-        return np.where(beyond, -np.inf, self.log_posterior(points))
 
 
 def _line_profile(

@@ -18,7 +18,6 @@ from ..sampling.surrogate import Mode, log_posterior
 from .ledger import Ledger
 from .parameters import reference_distributions
 
-_MOST_EXPANSIONS = 25
 _STARTS, _MOST_BATCHES = 8, 3
 _NEGLIGIBLE = 9  # in ln of a mode's mass. Its estimate is rough, so this is generous
 
@@ -134,7 +133,7 @@ class _Climber:
                     expand,
                     np.ones(1),
                     slow=True,
-                    most=_MOST_EXPANSIONS,
+                    thorough=True,
                 )
             else:
                 fit, expansions = fitter.fit(np.zeros(size), np.asarray, self._pull), []
@@ -144,9 +143,23 @@ class _Climber:
             self._stop_if_known(fit.point, d + 4)
             height = self._values(fit.point[None])[0][2]
             if height > -np.inf:
-                mode = Mode(fit.point, np.linalg.qr(rows).R)
-                self.modes.append(mode)
-                self.masses.append(height - np.log(np.abs(mode.rows.diagonal())).sum())
+                self._note(Mode(fit.point, np.linalg.qr(rows).R), height)
+
+    def _note(self, mode: Mode, height: float) -> None:
+        """Of two peaks with no valley between them, only the higher is a mode."""
+        mass = height - np.log(np.abs(mode.rows.diagonal())).sum()
+        for number, other in enumerate(self.modes):
+            between = mode.point + np.outer([0.35, 0.65], other.point - mode.point)
+            *valley, top = (
+                each[2]
+                for each in self._values(np.vstack([between, other.point]), may_arrive=False)
+            )
+            if min(valley) > min(height, top) - 1:
+                if height > top:
+                    self.modes[number], self.masses[number] = mode, mass
+                return
+        self.modes.append(mode)
+        self.masses.append(mass)
 
     def _parts(self, points: Array) -> Parts:
         size = sum(shape.size for shape in self._ledger.shapes)
@@ -156,10 +169,13 @@ class _Climber:
     def _hidden_cost(self, point: Array) -> float:
         return self._values(point[None])[0][1]
 
-    def _values(self, points: Array) -> list[tuple[Array, float, float]]:
+    def _values(
+        self, points: Array, *, may_arrive: bool = True
+    ) -> list[tuple[Array, float, float]]:
         """At each row: the residuals, the hidden cost and ln P."""
         if new := {p.tobytes(): p for p in points if p.tobytes() not in self._known}:
-            self._stop_if_known(points[0], len(points[0]))
+            if may_arrive:
+                self._stop_if_known(points[0], len(points[0]))
             found = self._ledger.parts(np.array(list(new.values())))
             heights = log_posterior(
                 found.at(self._ledger.coordinates.wrapped(found.points)), self._quick

@@ -104,9 +104,9 @@ class Ledger:
 
     def known(self) -> Evaluations:
         """The same, for all that is remembered."""
-        entries = [self._kept[number] for number in sorted(self._kept)]
-        groups = np.repeat([e.number for e in entries], [len(e.table) for e in entries])
-        return self._split(np.vstack([entry.table for entry in entries]), groups)
+        tables = {number: self._kept[number].table for number in sorted(self._kept)}
+        groups = np.repeat(list(tables), [len(table) for table in tables.values()])
+        return self._split(np.vstack(list(tables.values())), groups)
 
     def _tables(self, parameters: Array) -> tuple[Array, Any]:
         """Outside the priors' bounds, −ln P is infinite with no call."""
@@ -127,7 +127,9 @@ class Ledger:
         for new in self.share(tasks, owners) if tasks else ():
             found[new.number] = new
             self.calls += new.calls
-            self._waiting.clear()  # nothing that the journal has can come after this
+            # What is still waiting was asked for by another release, or with other rounding.
+            self._kept |= {-1 - entry.number: entry for entry in self._waiting.values()}
+            self._waiting.clear()
         tables = np.full((len(parameters), self._width + sum(s.size for s in self.shapes)), np.inf)
         groups = np.full(len(parameters), -1)
         for number, entry in found.items():

@@ -83,16 +83,15 @@ class PeakStart:
         self, modes: Sequence[Mode], n_walkers: int, ess: int
     ) -> tuple[Guide | None, Array | None]:
         priors = QuickPriors(self.model.prior.pdf, self.ledger.coordinates)
-        training = Training(self.ledger, priors, modes, self.rng, self.log, n_walkers)
+        training = Training(self.ledger, priors, modes, self.rng, self.log)
         try:
             if training.run(ess) and training.surrogate:
-                guide, points = Guide.of(training.surrogate, training.clouds, self.rng)
-                points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+                guide, points = Guide.of(
+                    training.surrogate, training.clouds, 8 * n_walkers, self.rng
+                )
                 if (rows := self._finite(points, n_walkers)) is not None:
                     points = priors.coordinates.of(rows[:, 2 : 2 + points.shape[1]])
-                    guide.expect(
-                        priors.coordinates.log_volume(points) - rows[:, 1] - guide.density(points)
-                    )
+                    guide.expect(points, priors.coordinates.log_volume(points) - rows[:, 1])
                     return guide, rows
         except np.linalg.LinAlgError:  # its points have collapsed, which is said below
             pass

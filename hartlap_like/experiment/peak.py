@@ -175,9 +175,13 @@ def climb(
     weights: Array,
     *,
     slow: bool,
-    most: int = _MOST_EXPANSIONS,
+    thorough: bool = False,
 ) -> tuple[Fit, list[Quadratic]]:
-    """The best fit under a `known` pull and weighted costs that give only their value."""
+    """The best fit under a `known` pull and weighted costs that give only their value.
+
+    A step that goes as its expansion says ends the climb. On a curved ridge that can be far below
+    the peak, so a `thorough` one goes on for as long as it gains.
+    """
     priors = fitter.problem.priors
 
     def hidden(point: Array) -> float:
@@ -186,12 +190,14 @@ def climb(
     def total(point: Array) -> float:
         return fitter.cost(point, data, metric, known) + hidden(point)
 
-    for attempt in range(most):
+    enough = 0.05 if thorough else 1
+    for attempt in range(_MOST_EXPANSIONS * (1 + 3 * thorough)):
         expansions = expand(point)
         pull = Pull.joined([known, *map(Quadratic.pull, expansions, weights)])
         fit = fitter.fit(data, metric, pull, point if attempt else None)
         misses = expand.values(fit.point) - [expansion(fit.point) for expansion in expansions]
-        settled = all(q.is_convex for q in expansions) or total(point) - total(fit.point) < 1
+        trusted = not thorough and all(q.is_convex for q in expansions)
+        settled = trusted or total(point) - total(fit.point) < enough
         if weights @ np.abs(misses) < 1 and settled:
             return fit, expansions
         # Shorten the step until it gains: past a hard cut, or out of the quadratic's range.
@@ -199,7 +205,7 @@ def climb(
         steps = chain([fit.point], fitter.damped_steps(point, data, metric, pull), halved)
         last, point = point, next((p for p in steps if total(p) < total(point)), point)
         fit = fit if np.array_equal(point, fit.point) else fitter.at(point, data, metric)
-        if total(last) - total(point) < 1:
+        if total(last) - total(point) < enough:
             break
     if slow:
         shortfall = "the other likelihoods are far from Gaussian. Set `ref` nearer to the best fit"

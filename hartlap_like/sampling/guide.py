@@ -16,14 +16,15 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array
-from .learning import fit_closely
+from .clouds import Cloud
 from .mixtures import TMixture
 from .surrogate import Surrogate
-from .walks import explore, moments_of, walk
+from .walks import walk
 
-_SHARES = np.log([0.93, 0.04, 0.03])  # of the surrogate, its flattened form, and a wide Student-t
-_DRAWS = 6000
-_LONGEST_WALK = 320
+_SHARES = np.log(
+    [0.93, 0.04, 0.03]
+)  # of the surrogate, its flattened form, and a mixture like that
+_LONGEST_WALK, _TRIES = 320, 10
 _LEAST_EFFICIENCY = 0.2  # below it, walkers stick for so long that starting again is quicker
 _ENOUGH_TO_JUDGE = 150
 
@@ -34,8 +35,7 @@ class Guide:
 
     Attributes:
         log_norms: of the surrogate and of its power 1/`temperature`.
-        draws, wide: the moments of the walk's independent draws, and of the wide Student-t.
-        strides: differences of the surrogate's draws.
+        draws, wide: the moments of the walk's independent draws, and of the mixture in q.
         staying: the expected share of proposals that are refused.
         ready_at: the step of the run at which the walkers have forgotten their start.
         tally: the number of proposals, and ln of the sums of their weights and of their squares.
@@ -46,7 +46,6 @@ class Guide:
     log_norms: Array
     draws: Array
     wide: Array
-    strides: Array
     n_steps: int = _LONGEST_WALK
     staying: float = 0.0
     ready_at: int = 0
@@ -54,13 +53,16 @@ class Guide:
 
     @classmethod
     def of(
-        cls, surrogate: Surrogate, clouds: list[Array], rng: np.random.Generator
+        cls, surrogate: Surrogate, clouds: list[Cloud], count: int, rng: np.random.Generator
     ) -> tuple["Guide", Array]:
-        """From points near each mode. Also gives draws from the surrogate."""
-        d = clouds[0].shape[1]
+        """From points near each mode. Also gives `count` draws from the surrogate."""
+        d = clouds[0].points.shape[1]
         temperature = 1 + 3 / math.sqrt(max(d, 2))
         cold, hot = (
-            [_Sampled.of(surrogate, t, number, cloud, rng) for number, cloud in enumerate(clouds)]
+            [
+                Cloud.of(surrogate.of_mode(number, t), cloud.points, rng, len(cloud.moments))
+                for number, cloud in enumerate(clouds)
+            ]
             for t in (1, temperature)
         )
         log_norms = np.array(
@@ -71,25 +73,22 @@ class Guide:
             _weighted(s.moments, 0.85 * (share + 0.02))
             for s, share in zip(cold, shares, strict=True)
         ]
-        wide = np.concatenate(
-            [_weighted(moments_of(s.points, 1 + 0.6 / math.sqrt(d)), 1 / len(hot)) for s in hot]
-        )
+        wide = np.concatenate([_weighted(s.moments, 1 / len(hot)) for s in hot])
         draws = np.concatenate([*parts, _weighted(wide, 0.15)])
-        strides = np.vstack([s.points - rng.permutation(s.points) for s in cold])
         guide = cls(
             surrogate,
             temperature,
             log_norms,
             _weighted(draws, 1 / draws[:, 0, 0].sum()),
             wide,
-            strides,
         )
-        counts = rng.multinomial(len(cold[0].points), shares / shares.sum())
+        counts = rng.multinomial(min(len(s.points) for s in cold), shares / shares.sum())
         points = rng.permutation(
             np.vstack([s.points[:n] for s, n in zip(cold, counts, strict=True)])
         )
-        guide.n_steps = guide._forgetting_time(points[:600], rng)
-        return guide, points
+        guide.n_steps = guide._forgetting_time(points, rng)
+        starts = np.resize(points, (count, d))
+        return guide, walk(surrogate, starts, guide.n_steps // 4, guide._draws, rng, 3)[0]
 
     def density(self, points: Array) -> Array:
         """ln q."""
@@ -102,13 +101,15 @@ class Guide:
 
     def propose(self, points: Array, random: Any) -> tuple[Array, Array]:
         """New points, and ln q there."""
-        return walk(self.density, points, self.n_steps, self._draws, self.strides, random)
+        return walk(self.density, points, self.n_steps, self._draws, random, _TRIES)
 
-    def expect(self, log_weights: Array) -> None:
-        """From the weights of the first walkers: how often one stays put, and so the burn-in."""
-        gains = np.minimum(log_weights[:, None] - log_weights, 0)
-        self.staying = float(min(1 - np.exp(_SHARES[0]) * np.exp(gains).mean(), 0.9))
-        self.ready_at = max(math.ceil(math.log(0.01) / math.log(self.staying)) - 1, 1)
+    def expect(self, points: Array, log_posterior: Array) -> None:
+        """From the first walkers, which are the surrogate's draws: the refusals and the burn-in."""
+        log_weights = log_posterior - self.surrogate(points)
+        misfit = 1 - np.exp(np.minimum(log_weights[:, None] - log_weights, 0)).mean()
+        self.staying = float(min(1 - np.exp(_SHARES[0]) * (1 - misfit), 0.9))
+        # Each step shrinks the distance from the posterior by `staying`. Rows start below 0.5%.
+        self.ready_at = max(math.ceil(math.log(0.005 / max(misfit, 0.005), self.staying)) - 1, 0)
 
     def lengthen(self, time: float) -> bool:
         """Double the walk, if its refusals do not explain this autocorrelation time."""
@@ -119,10 +120,15 @@ class Guide:
         self.n_steps *= 1 + slack
         return slack
 
-    def note(self, log_weights: Array) -> None:
-        """Add proposals to the tally."""
-        sums = [np.logaddexp.reduce(power * log_weights) for power in (1, 2)]
-        self.tally = np.r_[self.tally[0] + len(log_weights), np.logaddexp(self.tally[1:], sums)]
+    def note(self, proposed: Array, present: Array) -> None:
+        """Add ln of the proposals' weights to the tally.
+
+        A walker that outweighs them all has found, by a local step, what q lacks. It counts too.
+        """
+        if self.tally[0] and present.max() > self.tally[2] / 2 + 1:
+            proposed = np.append(proposed, present.max())
+        sums = [np.logaddexp.reduce(power * proposed) for power in (1, 2)]
+        self.tally = np.r_[self.tally[0] + len(proposed), np.logaddexp(self.tally[1:], sums)]
 
     @property
     def worth(self) -> float:
@@ -139,24 +145,22 @@ class Guide:
         """Whether a few proposals hold the weight, as when the posterior has mass that q lacks."""
         return bool(self.tally[0] >= _ENOUGH_TO_JUDGE and self.efficiency < _LEAST_EFFICIENCY)
 
-    def _forgetting_time(self, start: Array, rng: np.random.Generator) -> int:
-        """Four times the steps after which no coordinate, nor its square, remembers the start."""
+    def _forgetting_time(self, draws: Array, rng: np.random.Generator) -> int:
+        """A multiple of the steps that a walk takes to leave the places where it sticks most."""
+        draws = np.unique(draws, axis=0)
+        start = draws[np.argsort(self._draws.log_density(draws) - self.density(draws))[:60]]
+        centre, unit = draws.mean(axis=0), draws.std(axis=0)
 
-        def features(points: Array) -> Array:
-            centred = points - start.mean(axis=0)
-            both = np.hstack([centred, np.abs(centred)]).argsort(axis=0).argsort(axis=0)
-            return (both - both.mean(axis=0)) / both.std(axis=0)
+        def memory(points: Array) -> float:
+            then, now = (start - centre) / unit, (points - centre) / unit
+            return float(np.mean(then * now) / np.mean(then**2))
 
         points, total = start, 0
-        while total < _LONGEST_WALK // 4:
-            points = walk(
-                self.density, points, more := max(total, 5), self._draws, self.strides, rng
-            )[0]
+        while total < _LONGEST_WALK // 2 and memory(points) > 0.15:
+            points = walk(self.density, points, more := max(total, 20), self._draws, rng, _TRIES)[0]
             total += more
-            memory = np.mean(features(points) * features(start), axis=0)
-            if memory.mean() < 0.03 and memory.max() < 2.8 / np.sqrt(len(start)):
-                break
-        return 4 * total
+        # In many dimensions the stickiest places are too rare to be among the draws.
+        return min(total * (2 if draws.shape[1] < 7 else 6), _LONGEST_WALK)
 
     @cached_property
     def _draws(self) -> TMixture:
@@ -180,55 +184,13 @@ class GuidedMove(emcee.moves.Move):
         with np.errstate(invalid="ignore"):
             after = np.nan_to_num(log_prob - heights, nan=-np.inf, posinf=700, neginf=-np.inf)
             take = after - before > -model.random.standard_exponential(len(points))
-        self._guide.note(after)
+        self._guide.note(after, before)
         state.coords[take], state.log_prob[take], state.blobs[take] = (
             points[take],
             log_prob[take],
             rows[take],
         )
         return state, take
-
-
-@dataclass(frozen=True, eq=False)
-class _Sampled:
-    """Draws from one mode of a surrogate's power, a mixture like them, and ln of its integral."""
-
-    points: Array
-    moments: Array
-    log_norm: float
-
-    @classmethod
-    def of(
-        cls,
-        surrogate: Surrogate,
-        temperature: float,
-        mode: int,
-        cloud: Array,
-        rng: np.random.Generator,
-    ) -> "_Sampled":
-        density = surrogate.of_mode(mode, temperature)
-        points = explore(density, cloud, rng, 4 if temperature == 1 else 2)[0]
-        moments, d = moments_of(points), points.shape[1]
-        # Importance sampling finds the ends of a curved ridge sooner than walks do.
-        for rounds_left in range(5 if temperature == 1 else 0, -1, -1):
-            mixture = TMixture(moments)
-            drawn = mixture.draw(_DRAWS, rng)
-            log_weights = density(drawn) - mixture.log_density(drawn)
-            weights = special.softmax(log_weights) if log_weights.max() > -np.inf else np.ones(1)
-            if not rounds_left or 1 / (weights @ weights) > 0.6 * _DRAWS:
-                break
-            enough = 1 / (weights @ weights) > 15 * d
-            flatter = np.sqrt(weights) / np.sqrt(weights).sum()
-            if enough:
-                points = drawn[rng.choice(_DRAWS, len(points), p=weights)]
-            stages = [
-                points := explore(density, points, rng, 1)[0] for _ in range(1 if enough else 3)
-            ]
-            stages += [drawn[rng.choice(_DRAWS, _DRAWS // 3, p=flatter)]] if enough else []
-            known = np.vstack(stages)
-            moments = fit_closely(known, int(np.clip(len(known) // (4 * d * d + 40), 1, 16)))
-        log_norm = special.logsumexp(log_weights) - np.log(_DRAWS)
-        return cls(points, moments, float(max(log_norm, -1e300)))
 
 
 def _weighted(moments: Array, factor: float) -> Array:

@@ -27,7 +27,9 @@ def fit_mixture(chain: Array, minus_log_posterior: Array) -> Array:
     try:
         score, count = TMixture(single_component(training)).log_density(testing).mean(), 2
         while count <= _MOST_COMPONENTS:
-            moments = _refined(_fitted(_cells(training, count), training), training, 8)
+            moments = _refined(
+                _fitted(_cells(training / training.std(axis=0), count), training), training, 8
+            )
             new_score = TMixture(moments).log_density(testing).mean()
             if new_score < score + 0.03:
                 break
@@ -39,13 +41,13 @@ def fit_mixture(chain: Array, minus_log_posterior: Array) -> Array:
 
 
 def fit_closely(points: Array, count: int) -> Array:
-    """The `moments` of so many components, for points of which there is no lack."""
-    moments = _fitted(_cells(points, count), points, 0.1)
-    for _ in range(6):
-        moments = _fitted(
-            special.softmax(TMixture(moments).log_terms(points)[:-1], axis=0), points, 0.1
-        )
-    return moments
+    """The `moments` of so many components, for points of which there is no lack.
+
+    They are first cut across the parameters whose squares foretell most: those that bend a ridge.
+    """
+    plain = (points - points.mean(axis=0)) / points.std(axis=0)
+    bends = np.linalg.norm(np.linalg.qr(plain)[0].T @ plain**2, axis=0) / np.sqrt(len(points))
+    return _refined(_fitted(_cells(plain * (bends + 0.01), count), points, 1e-4), points, 5, 1e-4)
 
 
 def _with_tails(chain: Array, minus_log_posterior: Array, rng: np.random.Generator) -> Array:
@@ -61,16 +63,17 @@ def _with_tails(chain: Array, minus_log_posterior: Array, rng: np.random.Generat
 
 def _cells(points: Array, count: int) -> Array:
     """A first guess at which points belong to which component, by k-means."""
-    sd = points.std(axis=0)
     with warnings.catch_warnings(action="ignore"):  # an empty cell does no harm
-        _, cell = vq.kmeans2(points / sd, count, minit="++", seed=0)
+        _, cell = vq.kmeans2(points, count, minit="++", seed=0)
     return (cell == np.arange(count)[:, None]).astype(float)
 
 
-def _refined(moments: Array, points: Array, iterations: int) -> Array:
+def _refined(moments: Array, points: Array, iterations: int, caution: float = 1) -> Array:
     """Steps of expectation-maximisation."""
     for _ in range(iterations):
-        moments = _fitted(special.softmax(TMixture(moments).log_terms(points)[:-1], axis=0), points)
+        moments = _fitted(
+            special.softmax(TMixture(moments).log_terms(points)[:-1], axis=0), points, caution
+        )
     return moments
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 
 _WIDE_SHARE, _WIDE_DOF = 0.1, 3
 
@@ -33,7 +33,9 @@ class TMixture:
         roots = np.linalg.cholesky(np.concatenate([covariances, overall[None]]))
         self._means = np.concatenate([means, centre[None]])
         self._roots = roots.mT
-        self._inverse_roots = np.array([lapack.dtrtri(root)[0] for root in self._roots])
+        inverses = np.array([lapack.dtrtri(root)[0].T for root in self._roots])
+        self._whiten = inverses.reshape(-1, d)  # for all components in one product
+        self._shifts = (inverses @ (self._means - centre)[..., None]).reshape(-1, 1)
         self._dof, log_norms = _tails(len(weights), d)
         shares = np.append(weights * (1 - _WIDE_SHARE), _WIDE_SHARE)
         self._cumulative = shares[:-1].cumsum()
@@ -45,20 +47,32 @@ class TMixture:
         dof = self._dof[which]
         unit = random.standard_normal((n, self._means.shape[1]))
         unit *= np.sqrt(dof / random.chisquare(dof))[:, None]
-        return self._means[which] + (unit @ self._roots)[which, np.arange(n)]
+        return self._means[which] + self.shaped(unit, which)
+
+    def shaped(self, unit: Array, which: Indices) -> Array:
+        """Each row of unit variance with the covariance of its component."""
+        if len(self._roots) > unit.shape[1] + 8:
+            return (unit[:, None] @ self._roots[which])[:, 0]
+        return (unit @ self._roots)[which, np.arange(len(unit))]
 
     def log_terms(self, points: Array) -> Array:
         """ln of each component's share of the density, with shape (components, points)."""
-        unit = (points - self._means[:, None]) @ self._inverse_roots
         dof, d = self._dof[:, None], points.shape[1]
-        distance = np.einsum("kij,kij->ki", unit, unit)
+        unit = self._whiten @ (points - self._means[-1]).T
+        unit -= self._shifts
+        unit = unit.reshape(len(dof), d, len(points))
+        distance = np.einsum("kij,kij->kj", unit, unit)
         return self._log_heights[:, None] - (dof + d) / 2 * np.log1p(distance / dof)
 
     def log_density(self, points: Array) -> Array:
         """ln of the density at each point."""
-        terms = self.log_terms(points)
-        peak = terms.max(axis=0)
-        return peak + np.log(np.exp(terms - peak).sum(axis=0))
+        return log_sum(self.log_terms(points))
+
+
+def log_sum(terms: Array) -> Array:
+    """ln Σ exp over the first axis, without the overhead of scipy's."""
+    peak = terms.max(axis=0)
+    return peak + np.log(np.exp(terms - peak).sum(axis=0))
 
 
 @cache

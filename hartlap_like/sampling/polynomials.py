@@ -43,9 +43,22 @@ class Terms:
         sizes = [1, *(len(last) for _, last in _plan(len(self.centre), self.n_slow, self.most))]
         return np.repeat(range(len(sizes)), sizes)
 
+    @property
+    def sizes(self) -> Array:
+        """Of each monomial, with every parameter in units of its own spread.
+
+        A theory bends on the scale of its parameters, and not within the width of a thin ridge.
+        """
+        steps = np.linalg.inv(self.whiten)
+        sizes = np.linalg.norm(steps / np.linalg.norm(steps, axis=0), axis=1).clip(max=1)
+        return np.where(self.degrees < 2, 1, self._monomials(sizes[:, None])[:, 0])
+
     def __call__(self, points: Array) -> Array:
         """One row a monomial, and one column a point."""
-        white, blocks = ((points - self.centre) @ self.whiten).T.copy(), [np.ones((1, len(points)))]
+        return self._monomials(((points - self.centre) @ self.whiten).T.copy())
+
+    def _monomials(self, white: Array) -> Array:
+        blocks = [np.ones((1, white.shape[1]))]
         for parents, last in _plan(len(self.centre), self.n_slow, self.most):
             blocks.append(blocks[-1][parents] * white[last])
         return np.concatenate(blocks)
@@ -95,11 +108,11 @@ def regress(
     grams = [design[:, fold] @ design[:, fold].T for fold in folds]
     crosses = [design[:, fold] @ values[fold] for fold in folds]
     gram, cross = np.sum(grams, axis=0), np.sum(crosses, axis=0)
+    degrees = terms.degrees
+    stiffness = np.where(degrees < 2, 1e-3, terms.sizes**-2)
 
     def solve(ridge: tuple[float, float], gram: Array, cross: Array) -> Array:
-        penalty = (ridge[0] / ridge[1] ** (terms.degrees - 1.0)) ** 2 * np.where(
-            terms.degrees < 2, 1e-3, 1
-        )
+        penalty = (ridge[0] / ridge[1] ** (degrees - 1.0)) ** 2 * stiffness
         penalty += 1e-12 * gram.diagonal()
         return linalg.cho_solve(
             linalg.cho_factor(gram + np.diag(penalty), check_finite=False), cross

@@ -119,6 +119,9 @@ class Run:
         while not (
             self.converged or self.step >= max_steps or (self.guide and self.guide.has_failed)
         ):
+            if self.guide and not self.record and self.step >= self.guide.ready_at:
+                time = (1 + self.guide.staying) / (1 - self.guide.staying)
+                self._end_burn_in(respaced(1, time) if time > 1.6 else 1, ess, "the surrogate's")
             window, opening = self.window, self.step < self.opening
             state = emcee.State(self.points, self._log_prob(), self.rows, self.random_state)
             ensemble = Ensemble(len(self.rows), self.coordinates, evaluate, self._moves(opening))
@@ -128,11 +131,6 @@ class Run:
                 self._advance(moved)
                 if self.record:
                     self._record(self.record, ess)
-                elif self.guide and self.step >= self.guide.ready_at:
-                    time = (1 + self.guide.staying) / (1 - self.guide.staying)
-                    self._end_burn_in(
-                        respaced(1, time) if time > 1.6 else 1, ess, "the surrogate's"
-                    )
                 if not self.guide and self.window.add(self.rows[:, 1 : 2 + self.n_params]):
                     self.window = Window(_SHORTEST_WINDOW) if opening else self._end_window(ess)
                 yield
@@ -167,9 +165,9 @@ class Run:
         wrap = np.asarray if self.coordinates.is_plain else self.coordinates.wrapped
         if self.guide:
             # Local steps on the true posterior, and more of them where walkers may stick.
-            local = float(np.clip(0.45 - 0.7 * self.guide.efficiency, 0.03, 0.4))
-            ((step, _),) = Mixture.parse("de").moves(wrap)
-            return [(GuidedMove(self.guide), 1 - local), (step, local)]
+            period = round(1 / np.clip(0.45 - 0.7 * self.guide.efficiency, 0.03, 0.34))
+            is_local = self.step % period == 2
+            return Mixture.parse("de").moves(wrap) if is_local else [GuidedMove(self.guide)]
         return (self.mixture.local() if opening else self.mixture).moves(wrap, self.fast)
 
     def _in_coordinates(self, series: Array) -> Array:

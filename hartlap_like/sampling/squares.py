@@ -4,17 +4,20 @@ A polynomial fitted to the χ² itself dives to false peaks between and beyond i
 squares cannot go below its constant, and bends as a χ² does.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
 from ..arrays import Array, Indices
 from .polynomials import Terms
 
-_MOST_UNKNOWNS = 1100
-_MOST_POINTS = 3500
-_ROUNDS = 40
+_FEW_UNKNOWNS, _FEW_POINTS = 1100, 3000  # for which Newton's steps are quick
+_MOST_UNKNOWNS, _MOST_POINTS = 7000, 9000
+_PASSES, _STEPS = 5, 6
+_LEAST_NOISE, _LEAST_WIDTH = 0.02, 1e-3
+_FALL = 0.3  # of the coefficients from one degree to the next, before the points say otherwise
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,60 +42,153 @@ def fit_squares(
     weights: Array,
     slow: Indices,
     guess: Array,
-    scale: float,
     rng: np.random.Generator,
 ) -> Squares:
-    """From a `guess` at the hidden residuals. Errors count less `scale` above the least cost."""
-    chosen = np.sort(rng.permutation(len(points))[:_MOST_POINTS])
-    points, costs, weights, guess = points[chosen], costs[chosen], weights[chosen], guess[:, chosen]
-    count = points.shape[1] + 2
-    terms = Terms.of(points, weights**4, slow, min(_MOST_UNKNOWNS, 2 * len(points)) // count)
-    design = terms(points)
-    ridge = np.where(terms.degrees < 2, 1e-6, (0.003 / 0.3 ** (terms.degrees - 1.0)) ** 2)
-    weighted = design * weights**2
-    start = np.linalg.solve(
-        weighted @ weighted.T + np.diag(ridge), weighted @ (guess * weights**2).T
-    ).T
-    noise = 0.02 * rng.standard_normal((count, len(design))) * 0.3**terms.degrees
-    coefficients = np.vstack([start, noise[len(start) :]])
-    least = costs.min()
-    floor = np.median(
-        (costs - np.sum((coefficients @ design) ** 2, axis=0))[weights >= np.median(weights)]
+    """From a `guess` at the hidden residuals. Points of little weight are left out."""
+    d, count = points.shape[1], points.shape[1] + 2
+    near = np.flatnonzero(weights >= min(0.03, np.sort(weights)[::-1][: 10 * d * d][-1]))
+    large = count * math.comb(d + 3, 3) > _FEW_UNKNOWNS and len(near) > 1.4 * _FEW_UNKNOWNS
+    most_unknowns, most_points = (
+        (_MOST_UNKNOWNS, _MOST_POINTS) if large else (_FEW_UNKNOWNS, _FEW_POINTS)
     )
-    unknowns, ridge = (
-        np.r_[coefficients.ravel(), np.clip(floor, least - count, least)],
-        np.r_[np.tile(ridge, count), 0],
+    kept = np.sort(near[np.argsort(rng.random(len(near)) / weights[near])[:most_points]])
+    points, costs, weights, guess = points[kept], costs[kept], weights[kept], guess[:, kept]
+    terms = Terms.of(points, weights**4, slow, min(most_unknowns, 2 * len(points)) // count)
+    misfit = _Misfit(
+        terms(points) * terms.sizes[:, None], terms.degrees, costs - costs.min(), 2 * d + 10
     )
+    start = misfit.start(guess, weights, count, rng)
+    unknowns = _by_gradients(misfit, start) if large else _by_evidence(misfit, start)
+    return Squares(terms, misfit.coefficients(unknowns) * terms.sizes, unknowns[-1] + costs.min())
 
-    def misses(unknowns: Array) -> tuple[Array, Array, Array]:
-        hidden = unknowns[:-1].reshape(count, -1) @ design
-        above = np.maximum(unknowns[-1] + np.sum(hidden**2, axis=0) - least, -scale / 2)
+
+@dataclass(frozen=True, eq=False)
+class _Misfit:
+    """The errors of the `costs`, which count less from `scale` above the least.
+
+    The unknowns are the coefficients, row by row, and then the floor.
+    """
+
+    design: Array
+    degrees: Indices
+    costs: Array
+    scale: float
+
+    def __call__(self, unknowns: Array) -> tuple[Array, Array, Array]:
+        """The errors, their slopes in the fitted cost, and the hidden residuals."""
+        hidden, scale = (
+            self.coefficients(unknowns).astype(self.design.dtype) @ self.design,
+            self.scale,
+        )
+        fitted = np.maximum(unknowns[-1] + np.einsum("ij,ij->j", hidden, hidden), -scale / 2)
         # An error matters by the lower of the two costs, so no false peak or wall is let off.
-        own, true = scale / (scale + above), scale / (scale + costs - least)
+        own, true = scale / (scale + fitted), scale / (scale + self.costs)
         ratio = np.log(true / own)
-        slope = own * np.where(own > true, own * (1 - ratio), true)
-        return scale * ratio * np.maximum(own, true), slope, hidden
+        slopes = own * np.where(own > true, own * (1 - ratio), true)
+        return scale * ratio * np.maximum(own, true), slopes, hidden
+
+    def coefficients(self, unknowns: Array) -> Array:
+        return unknowns[:-1].reshape(-1, len(self.design))
+
+    def start(self, guess: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
+        """Polynomials through the guess, turned so that the first ones bend most."""
+        degrees, weighted = self.degrees, self.design * weights**2
+        ridge = np.where(degrees < 2, 1e-6, (0.003 / _FALL ** (degrees - 1.0)) ** 2)
+        rows = np.zeros((count, len(degrees)))
+        rows[: len(guess)] = np.linalg.solve(
+            weighted @ weighted.T + np.diag(ridge), weighted @ (guess * weights**2).T
+        ).T
+        faint = np.abs(rows).max(axis=1) < 0.02  # a row of zeros would stay one
+        rows[faint] += 0.03 * rng.standard_normal((faint.sum(), len(degrees))) * _FALL**degrees
+        bends = rows * np.where(degrees > 1, 1, 1e-3 * degrees)
+        rows = np.linalg.eigh(bends @ bends.T)[1].T[::-1] @ rows
+        gaps = self.costs - np.sum((rows @ self.design) ** 2, axis=0)
+        return np.r_[
+            rows.ravel(), np.clip(np.median(gaps[weights >= np.median(weights)]), -count, 0)
+        ]
+
+
+def _by_evidence(misfit: _Misfit, unknowns: Array) -> Array:
+    """For few points, where any freedom that they leave over raises false walls just beyond them.
+
+    So the terms of each degree in each polynomial have a Gaussian prior, whose width the evidence
+    sets (MacKay 1992), and most of them shrink away.
+    """
+    count = len(misfit.coefficients(unknowns))
+    degrees = np.tile(misfit.degrees, count)
+    groups = np.arange(count).repeat(len(misfit.design)) * (degrees.max() + 1) + degrees
+    fall = _FALL ** np.maximum(degrees - 2, 0)
+    variances = (np.bincount(groups, unknowns[:-1] ** 2) / np.bincount(groups))[groups] + (
+        0.1 * fall
+    ) ** 2
+    noise = np.clip(np.sqrt(np.mean(misfit(unknowns)[0] ** 2)), _LEAST_NOISE, 0.3)
+    for _ in range(_PASSES):
+        ridge = (
+            noise**2 * np.r_[1 / np.select([degrees == 0, degrees == 1], [100, 1000], variances), 0]
+        )
+        unknowns, curvature = _by_newton(misfit, unknowns, ridge)
+        root = linalg.cholesky(curvature, check_finite=False)
+        measured = 1 - ridge * np.sum(linalg.lapack.dtrtri(root)[0] ** 2, axis=1)
+        variances = np.bincount(groups, unknowns[:-1] ** 2) / (
+            np.bincount(groups, measured[:-1]).clip(0) + 0.1
+        )
+        variances = variances[groups] + (_LEAST_WIDTH * fall) ** 2
+        spare = max(len(misfit.costs) - measured.sum(), 1)
+        noise = max(np.sqrt(np.sum(misfit(unknowns)[0] ** 2) / spare), _LEAST_NOISE)
+    return unknowns
+
+
+def _by_newton(misfit: _Misfit, unknowns: Array, ridge: Array) -> tuple[Array, Array]:
+    """A few of Levenberg and Marquardt's steps. Also gives the curvature."""
 
     def total(unknowns: Array) -> float:
-        return float(np.sum(misses(unknowns)[0] ** 2) + ridge @ unknowns**2)
+        return float(np.sum(misfit(unknowns)[0] ** 2) + ridge @ unknowns**2)
 
-    damping, now = 1e-3, total(unknowns)
-    for _ in range(_ROUNDS):
-        miss, slope, hidden = misses(unknowns)
-        rows = np.vstack([((2 * slope * hidden)[:, None] * design).reshape(-1, len(points)), slope])
-        gram, gradient = rows @ rows.T + np.diag(ridge), rows @ miss + ridge * unknowns
+    damping, now = 1e-4, total(unknowns)
+    for _ in range(_STEPS):
+        errors, slopes, hidden = misfit(unknowns)
+        rows = np.vstack([*(2 * slopes * each * misfit.design for each in hidden), slopes])
+        gram, gradient = rows @ rows.T, rows @ errors + ridge * unknowns
         # Alike for all residuals, or those that are still small would take wild steps.
-        each = gram.diagonal()[:-1].reshape(count, -1).mean(axis=0)
-        sizes = np.diag(np.r_[np.tile(each, count), gram[-1, -1]] + 1e-9)
+        each = misfit.coefficients(gram.diagonal()).mean(axis=0)
+        sizes = np.r_[np.tile(each, len(hidden)), gram[-1, -1]] + 1e-9
+        gram += np.diag(ridge + 1e-10 * sizes)
         for _ in range(14):
-            factor = linalg.cho_factor(gram + damping * sizes, check_finite=False)
+            factor = linalg.cho_factor(gram + np.diag(damping * sizes), check_finite=False)
             trial = unknowns - linalg.cho_solve(factor, gradient)
             if (new := total(trial)) < now:
                 break
             damping *= 6
         else:
             break
-        unknowns, damping, gain, now = trial, max(damping / 8, 1e-10), 1 - new / now, new
-        if (gain < 0.01 and damping < 1e-3) or now < 1e-3 * len(points):
+        unknowns, damping, gain, now = trial, damping / 8, 1 - new / now, new
+        if gain < 0.01 and damping < 1e-3:
             break
-    return Squares(terms, unknowns[:-1].reshape(count, -1), float(unknowns[-1]))
+    return unknowns, gram
+
+
+def _by_gradients(misfit: _Misfit, unknowns: Array) -> Array:
+    """For many points and terms, under a fixed prior: L-BFGS, in terms that are made orthogonal."""
+    _, slopes, hidden = misfit(unknowns)
+    ridge = np.where(misfit.degrees < 2, 1e-4, (0.3 / _FALL ** (misfit.degrees - 2.0)) ** 2)
+    weighted = misfit.design * slopes * np.sqrt(4 * np.mean(hidden**2, axis=0))
+    root = linalg.cholesky(weighted @ weighted.T + np.diag(ridge + 1e-9 * len(slopes)), lower=True)
+    back, unit = linalg.inv(root), 1 / np.linalg.norm(slopes)
+    quick = _Misfit(misfit.design.astype(np.float32), misfit.degrees, misfit.costs, misfit.scale)
+
+    def moved(steps: Array) -> Array:
+        return unknowns + np.r_[(misfit.coefficients(steps) @ back).ravel(), unit * steps[-1]]
+
+    def total(steps: Array) -> tuple[float, Array]:
+        errors, slopes, hidden = quick(trial := moved(steps))
+        rows = misfit.coefficients(trial)
+        gradient = (
+            hidden * (2 * errors * slopes).astype(np.float32)
+        ) @ quick.design.T + ridge * rows
+        value = errors @ errors + np.sum(ridge * rows**2)
+        return float(value / 2), np.r_[(gradient @ back.T).ravel(), unit * errors @ slopes]
+
+    found = optimize.minimize(
+        total, 0 * unknowns, jac=True, method="L-BFGS-B", options={"maxiter": 150}
+    )
+    return moved(found.x)

@@ -17,7 +17,7 @@ from .schedules import Record, Window
 from .squares import Squares
 from .surrogate import Mode, Patch, Shape, Surrogate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # For each part of a run: {name in the file: attribute}. Only the attributes may ever change.
 _RUN = {
@@ -41,7 +41,6 @@ _GUIDE = {
     "guide.log_norms": "log_norms",
     "guide.draws": "draws",
     "guide.wide": "wide",
-    "guide.strides": "strides",
     "guide.n_steps": "n_steps",
     "guide.staying": "staying",
     "guide.ready_at": "ready_at",

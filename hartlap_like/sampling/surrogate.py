@@ -12,6 +12,7 @@ from .priors import QuickPriors
 from .squares import Squares, fit_squares
 
 _MOST_TERMS = 600
+_QUICK_FIT = 2000  # points, up to which a second fit of the squares costs little
 
 
 class Evaluations(NamedTuple):
@@ -173,13 +174,13 @@ def _squares(
     points, costs, columns = known.points, known.hidden_cost, np.flatnonzero(slow)
 
     def fitted(guess: Array) -> tuple[float, Squares]:
-        squares = fit_squares(points, costs, weights, columns, guess, scale, rng)
+        squares = fit_squares(points, costs, weights, columns, guess, rng)
         return float(
             np.average(np.abs(squares(points) - costs).clip(max=scale), weights=weights**4)
         ), squares
 
     found = [fitted(old.hidden(points) if old else mode.rows @ (points - mode.point).T)]
-    if found[0][0] > 1:
+    if found[0][0] > 1 and len(points) < _QUICK_FIT:
         spread = Terms.of(points, weights**8, columns, 0)
         found.append(fitted(((points - points[weights.argmax()]) @ spread.whiten).T))
     return min(found, key=lambda each: each[0])[1]

@@ -15,6 +15,7 @@ from cobaya.yaml import yaml_load_file
 from scipy import integrate, stats
 
 import hartlap_like as hl
+from benchmarks import reference as references
 from benchmarks.slow import z_scores
 from benchmarks.targets import targets
 from hartlap_like.sampling.surrogate import Surrogate
@@ -32,7 +33,7 @@ def run(info, output=None, resume=False, **options):
 
 @cache
 def reference(name):
-    return targets()[name].reference(1200)
+    return references.reference(targets()[name], 10_000)
 
 
 def assert_right(sampler, name):
@@ -51,12 +52,9 @@ def assert_right(sampler, name):
         ("two modes", False, 3000),
         ("a phase", False, 2000),
         ("nearly Gaussian", True, 3000),
-        pytest.param(
-            "a thin banana",
-            True,
-            5000,
-            marks=pytest.mark.xfail(reason="a known limit: see docs/slow-theories.md"),
-        ),
+        ("a thin banana", True, 2500),
+        ("products of biases", True, 4000),
+        ("two modes", True, 5000),
     ],
 )
 def test_the_right_posterior_in_few_calls(name, black_box, most):

@@ -1,0 +1,76 @@
+"""The right answer to a target, by importance sampling that owes nothing to the package."""
+
+import warnings
+
+import emcee
+import numpy as np
+from scipy import special, stats
+from scipy.cluster import vq
+
+from hartlap_like.arrays import Array
+
+from .targets import Target
+
+_PRIOR_SHARE = 0.1  # of the draws, so that no mode or tail can be missed
+
+
+def reference(target: Target, worth: int = 30_000) -> Array:
+    """Draws from its posterior that are worth at least so many independent ones."""
+    rng = np.random.default_rng(0)
+    points = _rough_draws(target, rng)
+    for _ in range(4):
+        drawn, log_weights = _weighted_draws(target, _components(points), 30_000, rng)
+        points = _resampled(drawn, log_weights / 2, 6000)  # flattened, to reach along the tails
+    components, batches = _components(points), []
+    for _ in range(100):
+        batches.append(_weighted_draws(target, components, 30_000, rng))
+        drawn, log_weights = map(np.concatenate, zip(*batches, strict=True))
+        if 1 / np.sum(special.softmax(log_weights) ** 2) > worth:
+            return target.wrapped(_resampled(drawn, log_weights, 5 * worth))
+    raise RuntimeError("the reference's proposals do not fit this target")
+
+
+def _rough_draws(target: Target, rng: np.random.Generator) -> Array:
+    """By emcee's own moves, from the square root of the posterior."""
+    d = len(target.truth)
+    start = target.truth + 1e-3 * rng.normal(size=(200, d))
+    start[::2, 0] *= -1 if target.mirrored else 1
+    move = emcee.moves.DEMove(sigma=0.5)
+    sampler = emcee.EnsembleSampler(
+        200, d, lambda points: target.log_posterior(points) / 2, moves=move, vectorize=True
+    )
+    sampler.random_state = np.random.RandomState(0).get_state()
+    sampler.run_mcmc(start, 30 * d + 300)
+    return sampler.get_chain(discard=15 * d + 150, thin=d, flat=True)
+
+
+def _components(points: Array) -> list:
+    """Student-t densities over cells of the points."""
+    d = points.shape[1]
+    count = int(np.clip(2000 // d**2, 1, 24)) if d < 15 else 1
+    with warnings.catch_warnings(action="ignore"):
+        cells = vq.kmeans2(points / points.std(axis=0), count, minit="++", seed=0)[1]
+    groups = [points[cells == cell] for cell in range(count)]
+    return [
+        stats.multivariate_t(own.mean(axis=0), np.cov(own.T), df=2 + d)
+        for own in groups
+        if len(np.unique(own, axis=0)) > 4 * d
+    ]
+
+
+def _weighted_draws(
+    target: Target, components: list, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    each, wide = int((1 - _PRIOR_SHARE) * count / len(components)), int(_PRIOR_SHARE * count)
+    from_prior = np.column_stack([prior.rvs(wide, rng) for prior in target.priors])
+    points = np.vstack([from_prior, *(one.rvs(each, rng) for one in components)])
+    terms = [np.log(each) + one.logpdf(points) for one in components]
+    terms.append(np.log(wide) + target.log_prior(points))
+    return points, target.log_posterior(points) - special.logsumexp(terms, axis=0)
+
+
+def _resampled(points: Array, log_weights: Array, count: int) -> Array:
+    """At even steps of the summed weights, which adds next to no noise."""
+    return points[
+        special.softmax(log_weights).cumsum().searchsorted((np.arange(count) + 0.5) / count)
+    ]

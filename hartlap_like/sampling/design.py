@@ -1,0 +1,88 @@
+"""Where to evaluate the true posterior next, so that a surrogate learns most and is tested hard."""
+
+import numpy as np
+from scipy import linalg
+
+from ..arrays import Array, Indices, Mask
+from .mixtures import TMixture
+from .polynomials import Terms
+from .walks import Density, moments_of, walk
+
+_TERMS = 130
+
+
+def least_known(
+    candidates: Array, matter: Array, known: Array, weights: Array, count: int
+) -> Indices:
+    """One by one, the candidates at which a polynomial through the `known` points is least sure.
+
+    Its errors count by how much each candidate does `matter`, and each known point by its weight.
+    """
+    terms = Terms.of(candidates, matter**4, np.arange(candidates.shape[1]), _TERMS)
+    scales = (terms.sizes * 0.2 ** (terms.degrees - 1.0).clip(0))[:, None]
+    scales[terms.degrees < 2] = 10
+    seen, new = terms(known) * scales * weights, terms(candidates) * scales * matter
+    new = linalg.solve_triangular(
+        np.linalg.qr(np.vstack([seen.T, 0.01 * np.eye(len(seen))]), "r"), new, trans="T"
+    )
+    chosen: list[int] = []
+    for _ in range(min(count, len(candidates))):
+        variances = np.einsum("ij,ij->j", new, new)
+        variances[chosen] = -1
+        chosen.append(best := int(variances.argmax()))
+        own, total = new[:, best], 1 + variances[best]
+        new = new - np.outer(own / (total + np.sqrt(total)), own @ new)
+    return np.array(chosen, dtype=np.intp)
+
+
+def steps_beyond(good: Array, count: int, rng: np.random.Generator) -> Array:
+    """Steps outwards from the last points where the true posterior is high, along their ridge.
+
+    They owe nothing to the surrogate, so they cross any false wall that it has.
+    """
+    if len(good) < 10:
+        return good[:0]
+    plain = (good - good.mean(axis=0)) / (good.std(axis=0) + 1e-300)
+    white, d, found = np.linalg.qr(plain)[0], good.shape[1], []
+    for _ in range(count):
+        axis = (
+            plain[:, rng.integers(d)]
+            if rng.random() < 0.5
+            else white @ rng.normal(size=white.shape[1])
+        )
+        last = rng.choice(np.argsort(axis * rng.choice([-1, 1]))[-3:])
+        near = np.argsort(np.sum((white - white[last]) ** 2, axis=1))[1 : 4 + 2 * d]
+        inner = good[rng.choice(near, 2)].mean(axis=0)
+        found.append(good[last] + rng.uniform(0.3, 1.2) * (good[last] - inner))
+    return np.reshape(found, (count, d))
+
+
+def with_fast_draws(
+    leads: Array, cloud: Array, slow: Mask, rng: np.random.Generator, density: Density | None
+) -> Array:
+    """Each lead, and after it points with the same slow values, which cost no slow call.
+
+    They scatter as the `cloud` does. With a `density`, there are more, and most walk onto it.
+    """
+    centre, spread = cloud.mean(axis=0), cloud[:, slow].std(axis=0) + 1e-300
+    plain = (cloud - centre)[:, slow] / spread
+    slopes = np.linalg.lstsq(plain, (cloud - centre)[:, ~slow])[0]
+    own = (cloud - centre)[:, ~slow] - plain @ slopes
+    count = min(2 * own.shape[1], 15) * (2 if density else 1)
+    points = leads.repeat(count, axis=0)
+    centres = centre[~slow] + (points - centre)[:, slow] / spread @ slopes
+    offsets, heat = own[rng.integers(len(own), size=len(points))], rng.uniform(1, 2, len(points))
+
+    def placed(offsets: Array) -> Array:
+        points[:, ~slow] = centres + offsets
+        return points
+
+    if density and count:
+        mixture = TMixture(moments_of(own))
+        offsets = walk(
+            lambda u: density(placed(u)) / heat, offsets, 3 * own.shape[1], mixture, rng
+        )[0]
+    points = placed(offsets)
+    return np.hstack([leads[:, None], points.reshape(len(leads), count, len(slow))]).reshape(
+        -1, len(slow)
+    )
