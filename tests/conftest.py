@@ -22,7 +22,7 @@ LONG = (
     *("calibration[four such", "calibration[other data", "calibration[E = "),
     *("30_simulations[tight priors", "30_simulations[2 amplitudes"),
     *("test_compression_of_the_line[False-1.3-120", "test_compression_of_the_line[True"),
-    *("few_calls[a thin banana", "few_calls[products", "few_calls[a phase"),
+    *("few_calls[a thin banana-False", "few_calls[products", "few_calls[a phase"),
     *("on_purpose[tail cut off", "on_purpose[too narrow", "many_decades[True"),
     *("after_a_kill[launcher1", "wrap_angles[two modes", "black_box[options1"),
     *("through_the_likelihood[counts2", "through_the_likelihood[counts3"),

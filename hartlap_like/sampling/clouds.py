@@ -46,7 +46,7 @@ class Cloud:
         they spread, which reaches the ends of a ridge far sooner.
         """
         d = start.shape[1]
-        size = max(300, 16 * d)
+        size, enough = max(300, 16 * d), 15 * d
         points, heights = explore(density, start[:size], rng, 2)
         known = np.vstack([points, start[size:][density(start[size:]) > heights.min()]])
         extent, calm = Extent(), 0
@@ -56,28 +56,42 @@ class Cloud:
             mixture = TMixture(moments)
             drawn = mixture.draw(_DRAWS, rng)
             log_weights = density(drawn) - mixture.log_density(drawn)
-            weights = special.softmax(log_weights) if log_weights.max() > -np.inf else np.ones(1)
-            worth = 1 / (weights @ weights)
-            if worth > 15 * d:
-                points = drawn[rng.choice(_DRAWS, _KEPT, p=weights)]
-                seeds = drawn[rng.choice(_DRAWS, _KEPT // 2, p=_neglected(drawn, weights))]
-                known = np.vstack([points, walk(density, seeds, 12, mixture, rng, tries=0)[0]])
-            else:
+            log_norm, worth = special.logsumexp(log_weights) - np.log(_DRAWS), _worth(log_weights)
+            if worth < enough:  # a few draws on new ground can outweigh all others
+                log_weights = np.minimum(log_weights, np.sort(log_weights)[-_DRAWS // 200])
+            if _worth(log_weights) < enough:
                 stages = [points := explore(density, points[:size], rng, 1)[0] for _ in range(3)]
                 known = np.vstack([*stages, known[:_KEPT]])
-            calm = 0 if extent.grows(points) else calm + 1
-            if weights.max() * _DRAWS < 8 or calm > 1:
+            else:
+                weights = special.softmax(log_weights)
+                points = drawn[rng.choice(_DRAWS, _KEPT, p=weights)]
+                scouts = np.vstack([_neglected(drawn, weights, rng), _outermost(known, rng)])
+                known = np.vstack([points, walk(density, scouts, 12, mixture, rng, tries=0)[0]])
+            calm = 0 if extent.grows(points) or worth < enough else calm + 1
+            if calm > 1 or (worth >= enough and log_weights.max() < log_norm + 2):
                 break
-            count *= 3 if worth < 0.5 * _DRAWS else 1
-        log_norm = special.logsumexp(log_weights) - np.log(_DRAWS)
+            count *= 3 if worth < _DRAWS / 2 else 1
         return cls(rng.permutation(points), moments, float(max(log_norm, -1e300)))
 
 
-def _neglected(points: Array, weights: Array) -> Array:
-    """Chances that favour where the mixture falls short in a parameter's tail."""
+def _worth(log_weights: Array) -> float:
+    """In independent draws."""
+    if log_weights.max() == -np.inf:
+        return 0.0
+    return float(1 / np.sum(special.softmax(log_weights) ** 2))
+
+
+def _neglected(points: Array, weights: Array, rng: np.random.Generator) -> Array:
+    """Some of the draws, mostly from where the mixture falls short in a parameter's tail."""
     order = points.argsort(axis=0)
     below = np.empty_like(points)
     np.put_along_axis(below, order, weights[order].cumsum(axis=0), axis=0)
     beyond = np.minimum(below, 1 - below + weights[:, None]).min(axis=1)
     chances = np.minimum(weights, 0.005) ** 1.5 / (beyond + 1e-3)
-    return chances / chances.sum()
+    return rng.choice(points, _KEPT // 3, p=chances / chances.sum())
+
+
+def _outermost(points: Array, rng: np.random.Generator) -> Array:
+    """Copies of the last few in each parameter, so that ground which is won is not lost."""
+    order = points.argsort(axis=0)
+    return points[rng.choice(np.r_[order[:8], order[-8:]].ravel(), _KEPT // 6)]

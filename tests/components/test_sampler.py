@@ -17,6 +17,8 @@ from scipy import stats
 
 from hartlap_like.components import leading
 from hartlap_like.experiment.predictor import Predictor
+from hartlap_like.sampling import training
+from hartlap_like.sampling.journal import Journal
 from hartlap_like.sampling.storage import Store
 
 from helpers import EMCEE, LIKE, TOP, assert_moments, chain_bytes, load_chain
@@ -203,14 +205,29 @@ def test_a_resume_refuses_what_would_mix_two_chains(line):
         run(info, flags={"resume": True})
 
 
-def test_a_run_stored_in_format_1_resumes(examples):
-    shutil.copytree(TOP / "tests/stored/format_1", "chains")
+@pytest.mark.parametrize("folder", ["format_1", "format_2"])
+def test_a_run_stored_in_an_earlier_format_resumes(examples, folder):
+    shutil.copytree(TOP / "tests/stored" / folder, "chains")
     stored = chain_bytes("chains/line_hartlap")
     more = {"sampler": {EMCEE: {"n_walkers": 8, "ess": 2000}}}
+    if folder == "format_2":
+        more["sampler"][EMCEE] |= {"ess": 200, "surrogate": True}
     sampler = cobaya.run("yaml/line_hartlap.yaml", resume=True, override=more)[1]
     assert sampler.converged
     for new, old in zip(chain_bytes("chains/line_hartlap"), stored, strict=True):
         assert new.startswith(old)
+
+
+def test_the_journal_of_an_earlier_release_is_learnt_from(examples, monkeypatch):
+    """That asked for other points, and was stopped before its first checkpoint."""
+    unsaved = shutil.ignore_patterns("*.txt", "*.npz", "*.checkpoint")
+    shutil.copytree(TOP / "tests/stored/format_2", "chains", ignore=unsaved)
+    stored = np.vstack([entry.table for entry in Journal("chains/line_hartlap.", 0).entries()])
+    seen, fit = [], training.fit_patch
+    monkeypatch.setattr(training, "fit_patch", lambda *a: seen.append(a[0].points) or fit(*a))
+    more = {"sampler": {EMCEE: {"n_walkers": 8, "ess": 40, "surrogate": True}}}
+    assert cobaya.run("yaml/line_hartlap.yaml", resume=True, override=more)[1].converged
+    assert np.isin(stored[:, 2], seen[-1][:, 0]).all()
 
 
 def test_a_chain_that_proves_to_be_burn_in_is_set_aside(monkeypatch, caplog):

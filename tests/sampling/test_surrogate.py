@@ -1,0 +1,81 @@
+"""The parts of the surrogate, on plain functions."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from hartlap_like.sampling.clouds import Cloud
+from hartlap_like.sampling.design import least_known, with_fast_draws
+from hartlap_like.sampling.mixtures import TMixture
+from hartlap_like.sampling.squares import fit_squares
+from hartlap_like.sampling.walks import walk
+
+
+def parabola(width):
+    """x is a unit Gaussian, and y lies within `width` of x². Its integral is 2π `width`."""
+    return lambda p: -(p[:, 0] ** 2 + ((p[:, 1] - p[:, 0] ** 2) / width) ** 2) / 2
+
+
+def on_parabola(x, width, rng):
+    return np.column_stack([x, x**2 + width * rng.normal(size=len(x))])
+
+
+@pytest.mark.parametrize("tries", [0, 3])
+def test_a_walk_leaves_its_density_as_it_is_whatever_the_mixture(tries, rng):
+    n = 10_000
+    start = on_parabola(rng.normal(size=n), 0.5, rng)
+    narrow, wide = [[0.7, 0.7], [1, 1], [0.02, 0], [0, 0.02]], [[0.3, 0.3], [-1, 0], [1, 0], [0, 2]]
+    points = walk(parabola(0.5), start, 60, TMixture(np.array([narrow, wide])), rng, tries)[0]
+    assert np.mean(np.abs(points - start)) > 0.3
+    for unit in (points[:, 0], (points[:, 1] - points[:, 0] ** 2) / 0.5):
+        assert stats.kstest(unit, "norm").statistic < 1.95 / np.sqrt(n)  # p = 0.001
+
+
+def test_a_cloud_reaches_the_ends_of_a_ridge_from_one_flank(rng):
+    cloud = Cloud.of(parabola(0.02), on_parabola(rng.uniform(0.5, 0.6, 300), 0.02, rng), rng)
+    error = 1 / np.sqrt(1000)  # its last draws are worth more than that many
+    assert cloud.log_norm == pytest.approx(np.log(2 * np.pi * 0.02), abs=4 * error)
+    for side in (1, -1):
+        assert np.mean(side * cloud.points[:, 0] > 1.96) == pytest.approx(0.025, abs=0.63 * error)
+
+
+def test_the_least_known_points_lie_beyond_the_known_ones_and_apart(rng):
+    candidates, known = rng.uniform(-1, 1, (500, 2)), rng.uniform(-1, [0, 1], (100, 2))
+    chosen = candidates[least_known(candidates, np.ones(500), known, np.ones(100), 4)]
+    assert chosen[:, 0].min() > 0.3
+    assert np.ptp(chosen[:, 1]) > 1.5
+
+
+def test_fast_draws_share_their_leads_slow_values_and_follow_them(rng):
+    cloud = rng.multivariate_normal([5, -3], [[1, 0.99], [0.99, 1]], 2000)
+    points = with_fast_draws(cloud[:500], cloud, np.array([True, False]), rng, None)
+    np.testing.assert_array_equal(points[:, 0], cloud[:500, 0].repeat(3))
+    own = (points[:, 1] + 3 - 0.99 * (points[:, 0] - 5)) / np.sqrt(1 - 0.99**2)
+    assert stats.kstest(own, "norm").statistic < 1.95 * np.sqrt(1 / 1500 + 1 / 2000)
+
+
+def fitted_to(cost, points, guess, rng):
+    costs, d = cost(points), points.shape[1]
+    weights = 1 / (1 + (costs - costs.min()) / (2 * d + 10))
+    return fit_squares(points, costs, weights, np.arange(d), guess, rng)
+
+
+def test_squares_raise_no_wall_where_the_points_of_a_ridge_end(rng):
+    def cost(points):
+        return 7 - 2 * parabola(0.1)(points)
+
+    points = on_parabola(rng.uniform(-1, 1, 80), 0.2, rng)
+    squares = fitted_to(cost, points, (points / [1, 0.1]).T, rng)
+    for _ in range(2):  # as in the rounds of learning
+        squares = fitted_to(cost, points, squares.hidden(points), rng)
+    far = on_parabola(np.linspace(-2, 2, 50), 0.1, rng)  # twice as far
+    np.testing.assert_allclose(squares(far), cost(far), atol=2)
+
+
+def test_squares_of_many_parameters(rng):
+    def cost(points):
+        return np.sum((points + 0.15 * points * np.roll(points, 1, axis=1)) ** 2, axis=1)
+
+    points, new = 1.2 * rng.normal(size=(3000, 8)), rng.normal(size=(500, 8))
+    squares = fitted_to(cost, points, points.T, rng)
+    assert np.std(squares(new) - cost(new)) < 0.1 * np.std(np.sum(new**2, axis=1) - cost(new))
