@@ -67,6 +67,13 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def work_for(seconds: float) -> None:
+    """Keep a core busy, which sleeping would not."""
+    end = time.process_time() + seconds
+    while time.process_time() < end:
+        pass
+
+
 def in_turns(*works: Callable[[], Any], rounds: int) -> list[float]:
     """The median time of each work. They take turns, so that a busy moment slows all alike."""
     return np.median([[timed(work)[0] for work in works] for _ in range(rounds)], axis=0).tolist()

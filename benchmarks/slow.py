@@ -19,7 +19,6 @@ from .reference import reference
 from .targets import Target, targets
 
 _ESS = 1000
-_BLACK_BOXES = ("nearly Gaussian", "a thin banana")
 
 
 def z_scores(points: Array, right: Array, ess: float) -> Array:
@@ -101,7 +100,7 @@ def main() -> None:
                 flush=True,
             )
             continue
-        found: dict[bool, list] = {box: [] for box in {False, name in _BLACK_BOXES}}
+        found: dict[bool, list] = {False: [], True: []}
         for seed in range(1, args.seeds + 1):
             right = reference(target.draw(seed))
             for box, runs in found.items():

@@ -11,7 +11,7 @@ from scipy import stats
 
 from hartlap_like.arrays import Array
 
-from .common import LIKE
+from .common import LIKE, work_for
 
 T = np.linspace(0, 1, 24)
 
@@ -30,6 +30,7 @@ class Target:
     fast: dict[str, tuple] = field(default_factory=dict)
     periodic: str | None = None
     mirrored: bool = False  # its first parameter has a second mode at minus itself, and no `ref`
+    seconds: float = 0  # that each slow call takes
 
     def __post_init__(self) -> None:
         self.params = self.slow | self.fast
@@ -87,6 +88,7 @@ class Target:
 
             def calculate(self, state: dict, want_derived: bool = True, **values: float) -> None:
                 target.calls.append(point := tuple(values[name] for name in target.slow))
+                work_for(target.seconds)
                 state["result"] = target.theory(*np.reshape(point, (-1, 1, 1)))
 
             def get_can_provide(self) -> list[str]:

@@ -30,7 +30,7 @@ class Noise:
             return cls(whiten)
         matrix = whiten(np.eye(len(extra)))
         variances, basis = linalg.eigh(matrix.T @ extra @ matrix, driver="evd")
-        return cls(partial(_times, np.asfortranarray(matrix @ basis)), np.maximum(variances, 0))
+        return cls(projector(np.asfortranarray(matrix @ basis)), np.maximum(variances, 0))
 
     def precisions(self, factor: float) -> Array | float:
         """The diagonal of (S/c + E)⁻¹ in that basis, for the factor c."""
@@ -66,6 +66,11 @@ def checked_extra(values: ArrayLike, bins: Indices) -> Array:
             f"{least:.3g}. Check that it is a covariance, saved whole and with enough digits."
         )
     return extra.matrix
+
+
+def projector(matrix: Array) -> Metric:
+    """Vectors times a matrix, as a function that can be sent to other processes."""
+    return partial(_times, matrix)
 
 
 def _times(matrix: Array, vectors: Array) -> Array:

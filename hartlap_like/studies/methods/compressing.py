@@ -2,18 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array
 from ...errors import InputError, blaming, naming
 from ...experiment.analysis import Analysis
 from ...experiment.experiment import Experiment
 from ...experiment.fitting import Fit, Fitter
 from ...experiment.peak import Peak, blockwise, find_peak, metrics_of
 from ...stats.covariance import Covariance
-from ...stats.noise import Metric
+from ...stats.noise import Metric, projector
 from .recipes import Recipe
 from .summaries import Summaries, Tangent
 
@@ -113,7 +112,7 @@ class Compression:
         return self._projected(metrics_of(self.rough.analysis))
 
     def _projected(self, others: Mapping[str, Metric]) -> Metric:
-        own = {n: partial(_times, each.projection) for n, each in self.summaries.items()}
+        own = {n: projector(each.projection) for n, each in self.summaries.items()}
         bins = self.original.bins
         return blockwise({**dict.fromkeys(bins, np.asarray), **others, **own}, bins)
 
@@ -123,7 +122,3 @@ def _for_the_fit(experiment: Experiment) -> Recipe:
     if not dataset.can_split or dataset.reduction.projection is not None:
         experiment.require_inverse()
     return Recipe.of(experiment, dataset.n_sims, None, None)
-
-
-def _times(projection: Array, vectors: Array) -> Array:
-    return vectors @ projection

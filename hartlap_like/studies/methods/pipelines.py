@@ -15,7 +15,7 @@ from ...experiment.problem import Problem
 from ...stats.covariance import estimate_covariance
 from ...stats.effective import Information, effective_n_params, typical_weight, with_extra_modes
 from ...stats.forms import Form
-from ...stats.noise import Metric, Noise
+from ...stats.noise import Metric, Noise, projector
 from .intervals import Term
 from .recipes import Recipe
 from .summaries import Tangent
@@ -70,7 +70,7 @@ class Member:
 
     def noise(self, simulations: Array, projection: Array | None = None) -> Noise:
         """What these simulations make of the noise of the bins, or of their summaries."""
-        project = np.asarray if projection is None else partial(_times, projection)
+        project = np.asarray if projection is None else projector(projection)
         mean = None if self.known_mean is None else project(self.known_mean)
         whiten = estimate_covariance(project(simulations), known_mean=mean).whiten
         noise = _with_extra(whiten, project(self.extra_root))
@@ -182,10 +182,6 @@ def _weighted(member: Member, noise: Noise) -> Metric:
 
 def _with_extra(whiten: Metric, root: Array) -> Noise:
     return Noise.of(whiten, root.T @ root if len(root) else None)
-
-
-def _times(projection: Array, vectors: Array) -> Array:
-    return vectors @ projection
 
 
 def _after(project: Metric, rotate: Metric, vectors: Array) -> Array:
