@@ -1,6 +1,7 @@
 """Find the modes of a slow posterior, with the one fitter."""
 
 import logging
+import math
 from contextlib import suppress
 from typing import Any
 
@@ -18,7 +19,7 @@ from ..sampling.surrogate import Mode, log_posterior
 from .ledger import Ledger
 from .parameters import reference_distributions
 
-_STARTS, _MOST_BATCHES = 8, 3
+_STARTS, _MOST_BATCHES = 8, 16
 _NEGLIGIBLE = 9  # in ln of a mode's mass. Its estimate is rough, so this is generous
 
 
@@ -31,8 +32,8 @@ def find_modes(
 ) -> tuple[list[Mode], Array]:
     """Those that matter, and a rough ln of the mass of each; none if no climb gets anywhere.
 
-    Parameters with neither a `ref` nor a Gaussian prior start from several points. More are tried
-    for as long as they find new modes.
+    Parameters with neither a `ref` nor a Gaussian prior start from several points. Where there
+    are several modes there may be more, so the starts grow as the square of their number.
     """
     priors, references = model.prior.pdf, reference_distributions(model)
     centre = np.array(list(map(centre_within, references, priors)))
@@ -44,8 +45,9 @@ def find_modes(
     climber = _Climber(model, ledger)
     if not loose:
         climber.from_point(centre)
-    for batch in range(_MOST_BATCHES * bool(loose or not climber.modes)):
-        before, varied = len(climber.modes), loose or list(range(len(priors)))
+    varied, starts = loose or list(range(len(priors))), 0
+    while starts < _STARTS * _batches(int(climber.matter().sum()), bool(loose)):
+        starts += _STARTS
         for quantiles in stats.qmc.LatinHypercube(len(varied), seed=rng).random(_STARTS):
             start = centre.copy()
             start[varied] = [
@@ -53,17 +55,26 @@ def find_modes(
             ]
             if loose or not climber.modes:
                 climber.from_point(start)
-        new = np.count_nonzero(climber.matter()[before:])
-        if climber.modes and new <= (batch == 0):
-            break
     kept = climber.matter()
     modes, masses = (
         [m for m, keep in zip(climber.modes, kept, strict=True) if keep],
         np.array(climber.masses)[kept],
     )
-    if modes:
-        log.info("The climb found %d mode(s).", len(modes))
+    if len(modes) > 1:
+        log.warning(
+            "The climbs found %d modes from %d starts. One with a small basin may be missed: "
+            "compare seeds.",
+            len(modes),
+            starts,
+        )
+    elif modes:
+        log.info("The climb found one mode.")
     return modes, masses
+
+
+def _batches(n_modes: int, loose: bool) -> int:
+    """Of starts, once so many modes are known."""
+    return min(math.ceil(0.75 * n_modes**2), _MOST_BATCHES) * loose if n_modes else 3
 
 
 class _Climber:

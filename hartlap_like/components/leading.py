@@ -57,7 +57,7 @@ class Leader:
                 self._say_calls,
             )
             self._cache(_CACHED_WHILE_CLIMBING)
-        self._stage: str | None = "Starting"
+        self._stage: str | None = "Before the chain"
 
     @property
     def calls(self) -> dict[str, int]:
@@ -185,7 +185,10 @@ class Leader:
         if self._stage and time.monotonic() - self._last_said > CHECKPOINT_SECONDS:
             self._last_said = time.monotonic()
             self.log.info(
-                "%s: %d calls so far, and over %d left.", self._stage, self._slow_calls(), self.ess
+                "%s: %d calls so far. The chain will take over %d more.",
+                self._stage,
+                self._slow_calls(),
+                self.ess,
             )
 
     def _cache(self, size: int) -> None:

@@ -1,4 +1,4 @@
-"""Evaluations of a slow posterior: shared among ranks, written down, and never made twice."""
+"""Evaluations of a slow posterior: shared among ranks, and written down for a resume."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -27,7 +27,7 @@ from .ranks import Ranks
 from .reporting import as_logged_errors
 from .speeds import counting, declared_slow, slow_parameters
 
-_MAY_CHANGE = ("ess", "max_steps", "seed", "surrogate")  # on a resume
+_MAY_CHANGE = ("ess", "max_steps", "seed", "surrogate", "supports_periodic_params")  # on a resume
 
 
 class Emcee(Sampler):
@@ -44,11 +44,8 @@ class Emcee(Sampler):
     seed: Any
     surrogate: Any  # has no default, since Cobaya resumes no run whose stored input lacks one
 
+    supports_periodic_params = True  # Cobaya stores it as an option, and earlier runs have False
     _at_resume_prefer_new = [*Sampler._at_resume_prefer_new, *_MAY_CHANGE]  # noqa: RUF012
-
-    def __init__(self, *args: Any, **options: Any) -> None:
-        self.supports_periodic_params = True  # on the class, Cobaya would take it for an option
-        super().__init__(*args, **options)
 
     def initialize(self) -> None:
         self.converged = False

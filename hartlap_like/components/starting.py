@@ -52,7 +52,9 @@ class PeakStart:
         modes, masses = find_modes(self.model, ledger, self.rng, self.log)
         if not modes:
             drawn = starting_rows(self.model, ledger.rows, n_walkers, self.rng)
-            self.log.warning("No climb reached a peak, so the plain moves start from `ref`.")
+            self.log.warning(
+                "No climb reached a peak, so the plain moves start from `ref` or the prior."
+            )
             return Run.start(drawn, ledger.coordinates, mixture, seed, self.log)
         ledger.coordinates = ledger.coordinates.around(np.array([mode.point for mode in modes]))
         modes = [Mode(ledger.coordinates.wrapped(mode.point), mode.rows) for mode in modes]
@@ -89,10 +91,10 @@ class PeakStart:
                 guide, points = Guide.of(
                     training.surrogate, training.clouds, 8 * n_walkers, self.rng
                 )
-                if (rows := self._finite(points, n_walkers)) is not None:
-                    points = priors.coordinates.of(rows[:, 2 : 2 + points.shape[1]])
-                    guide.expect(points, priors.coordinates.log_volume(points) - rows[:, 1])
-                    return guide, rows
+                heights, rows = self._until_finite(points, n_walkers)
+                if np.count_nonzero(finite := heights > -np.inf) == n_walkers:
+                    guide.expect(points[: len(heights)], heights)
+                    return guide, rows[finite]
         except np.linalg.LinAlgError:  # its points have collapsed, which is said below
             pass
         self.log.warning(
@@ -129,13 +131,13 @@ class PeakStart:
         rows = self.ledger.rows(coordinates.parameters(points))
         return coordinates.log_volume(points) - rows[:, 1], rows
 
-    def _finite(self, points: Array, n_walkers: int) -> Array | None:
-        """The rows of the first points at which the posterior is not zero."""
-        found: list[Array] = []
-        while len(points) and (lacking := n_walkers - len(found)):
-            rows, points = self._heights(points[:lacking])[1], points[lacking:]
-            found += list(rows[np.isfinite(rows[:, 1])])
-        return np.array(found) if len(found) == n_walkers else None
+    def _until_finite(self, points: Array, count: int) -> tuple[Array, Array]:
+        """`_heights` of the first points, until the posterior is not zero at so many."""
+        heights, rows = self._heights(points[:count])
+        while len(heights) < len(points) and (lacking := count - np.sum(heights > -np.inf)):
+            more = self._heights(points[len(heights) :][:lacking])
+            heights, rows = np.r_[heights, more[0]], np.vstack([rows, more[1]])
+        return heights, rows
 
 
 def starting_rows(

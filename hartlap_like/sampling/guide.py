@@ -96,7 +96,11 @@ class Guide:
         wide = np.where(
             self.surrogate.priors(points) > -np.inf, self._wide.log_density(points), -np.inf
         )
-        terms = own - self.log_norms[0], own / self.temperature - self.log_norms[1], wide
+        terms = (
+            own - self.log_norms[0],
+            self.surrogate.flattened(points, own, self.temperature) - self.log_norms[1],
+            wide,
+        )
         return np.logaddexp.reduce(np.array(terms) + _SHARES[:, None])
 
     def propose(self, points: Array, random: Any) -> tuple[Array, Array]:
@@ -104,10 +108,11 @@ class Guide:
         return walk(self.density, points, self.n_steps, self._draws, random, _TRIES)
 
     def expect(self, points: Array, log_posterior: Array) -> None:
-        """From the first walkers, which are the surrogate's draws: the refusals and the burn-in."""
-        log_weights = log_posterior - self.surrogate(points)
+        """From the truth at some of the surrogate's draws: the refusals and the burn-in."""
+        finite = log_posterior > -np.inf
+        log_weights = (log_posterior - self.surrogate(points))[finite]
         misfit = 1 - np.exp(np.minimum(log_weights[:, None] - log_weights, 0)).mean()
-        self.staying = float(min(1 - np.exp(_SHARES[0]) * (1 - misfit), 0.9))
+        self.staying = float(min(1 - np.exp(_SHARES[0]) * (1 - misfit) * finite.mean(), 0.9))
         # Each step shrinks the distance from the posterior by `staying`. Rows start below 0.5%.
         self.ready_at = max(math.ceil(math.log(0.005 / max(misfit, 0.005), self.staying)) - 1, 0)
 
@@ -124,7 +129,9 @@ class Guide:
         """Add ln of the proposals' weights to the tally.
 
         A walker that outweighs them all has found, by a local step, what q lacks. It counts too.
+        Zeros do not, since mass that the posterior lacks hides nothing.
         """
+        proposed = proposed[proposed > -np.inf]
         if self.tally[0] and present.max() > self.tally[2] / 2 + 1:
             proposed = np.append(proposed, present.max())
         sums = [np.logaddexp.reduce(power * proposed) for power in (1, 2)]

@@ -43,11 +43,16 @@ class QuickPriors:
 
     def __call__(self, points: Array) -> Array:
         """ln of the density at each row."""
-        total = -((points - self.centres) ** 2) @ self.precision / 2
+        total = self.shaped(points) - (points - self.centres) ** 2 @ self.precision / 2
+        return np.where(((points >= self.low) & (points <= self.high)).all(axis=1), total, -np.inf)
+
+    def shaped(self, points: Array) -> Array:
+        """The part of it from the tables."""
+        total = np.zeros(len(points))
         values = self.coordinates.parameters(points) if self._tables else points
         for index, table in self._tables.items():
             total += np.interp(values[:, index], *table, left=-np.inf, right=-np.inf)
-        return np.where(((points >= self.low) & (points <= self.high)).all(axis=1), total, -np.inf)
+        return total
 
     def reflected(self, points: Array) -> Array:
         """Brought inside the bounds."""

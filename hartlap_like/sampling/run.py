@@ -121,7 +121,7 @@ class Run:
         ):
             if self.guide and not self.record and self.step >= self.guide.ready_at:
                 time = (1 + self.guide.staying) / (1 - self.guide.staying)
-                self._end_burn_in(respaced(1, time) if time > 1.6 else 1, ess, "the surrogate's")
+                self._end_burn_in(respaced(1, time) if time > 1.6 else 1, ess, "from the surrogate")
             window, opening = self.window, self.step < self.opening
             state = emcee.State(self.points, self._log_prob(), self.rows, self.random_state)
             ensemble = Ensemble(len(self.rows), self.coordinates, evaluate, self._moves(opening))
@@ -182,7 +182,7 @@ class Run:
     def _end_burn_in(self, spacing: float, ess: int, moves: object) -> None:
         self.record = Record.after(self.step, spacing, self.rows[:, 2 : 2 + self.n_params])
         self.record.next_check = int(np.clip(math.ceil(ess / len(self.rows)), _FEWEST_ROWS, 30))
-        self.log.info("Burn-in ended at step %d. Moves: %s.", self.step, moves)
+        self.log.info("The chain begins after step %d. Moves: %s.", self.step, moves)
 
     def _advance(self, state: emcee.State) -> None:
         own = slice(2, 2 + self.n_params)
@@ -283,5 +283,5 @@ class Run:
             recent = autocorrelation_time(series[record.spaced_since :, :, 1:]).max()
             if not 1.25 < recent < 1.6:
                 record.spacing, record.spaced_since = respaced(record.spacing, recent), length
-        least, most = (1.01, 1.1) if self.costly else (1.05, 2 if self.ess < ess / 3 else 1.4)
+        least, most = (1.01, 1.02) if self.costly else (1.05, 2 if self.ess < ess / 3 else 1.4)
         record.next_check = math.ceil(length * np.clip(1.01 * ess / max(self.ess, 1), least, most))

@@ -105,10 +105,18 @@ class Surrogate:
         return np.where(np.isfinite(total), total, -np.inf)
 
     def of_mode(self, number: int, temperature: float) -> Callable[[Array], Array]:
-        """Its power 1/`temperature`, and zero where another mode is nearer."""
-        return lambda points: np.where(
-            nearest(self.modes, points) == number, self(points) / temperature, -np.inf
-        )
+        """Flattened, and zero where another mode is nearer."""
+
+        def density(points: Array) -> Array:
+            own = np.where(nearest(self.modes, points) == number, self(points), -np.inf)
+            return self.flattened(points, own, temperature)
+
+        return density
+
+    def flattened(self, points: Array, values: Array, temperature: float) -> Array:
+        """The power 1/`temperature` of its `values`, but for priors whose tails may be heavy."""
+        shaped = self.priors.shaped(points).clip(-1e300)
+        return (values - shaped) / temperature + shaped
 
 
 def nearest(modes: Sequence[Mode], points: Array) -> Indices:

@@ -78,7 +78,7 @@ class Training:
             spent += count * len(self.modes)
             if not self._refit():
                 return False
-            if len(scores) > 1:
+            if score.error < np.inf:
                 self.log.info(
                     "Learning: after %d points, ln P was off by %.2g.", spent, score.error
                 )
@@ -92,7 +92,7 @@ class Training:
                 return True
             hopeless = np.median([each.typical for each in scores[-3:]]) > _HOPELESS
             walled = max(each.shortfall for each in scores[-2:]) > _WALL
-            if idle >= _PATIENCE and (hopeless or not walled):
+            if idle >= _PATIENCE * (1 + (walled and not hopeless)):
                 break
         return not (hopeless or walled)
 

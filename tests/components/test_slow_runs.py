@@ -116,12 +116,13 @@ def test_a_surrogate_that_is_wrong_on_purpose(fault, monkeypatch):
     assert_right(run(targets()[name].info()), name)
 
 
-def test_a_black_box_on_curved_ridges_keeps_both_modes():
+def test_a_black_box_on_curved_ridges_keeps_both_modes(caplog):
     """On these data, most climbs gain little at each step while still far below a peak."""
     target = targets()["two modes"].draw(3)
     sample = run(target.info(black_box=True), ess=300, seed=3).samples()
     share = np.mean(references.reference(target, 5000)[:, 0] > 0)
     assert np.mean(sample["s"] > 0) == pytest.approx(share, abs=4 * 0.5 / np.sqrt(300))
+    assert "2 modes from 24 starts" in caplog.text
 
 
 def test_a_posterior_that_cannot_be_learnt_gets_the_plain_moves(caplog):
@@ -171,11 +172,20 @@ def test_a_prior_over_many_decades(surrogate):
     assert sampler.samples(to_getdist=True).ranges.getLower("a") == 1e-15
 
 
-def test_an_angle_wraps_without_a_slow_theory():
+def test_a_heavy_tailed_prior_that_the_data_leave_alone():
+    like = {"line": {"external": lambda a, b: -(a**2) / 2, "speed": 1}}
+    info = {"likelihood": like, "params": {"a": WIDE, "b": {"prior": {"dist": "cauchy"}}}}
+    products = run(info, ess=300).products()
+    assert stats.kstest(products["sample"]["b"], "cauchy").statistic < 2 / np.sqrt(300)
+    assert products["calls"]["line"] < 1200
+
+
+def test_an_angle_wraps_without_a_slow_theory(caplog):
     info = {"likelihood": {"ring": "lambda angle: 3 * np.cos(angle)"}}
     info["params"] = {"angle": {"prior": [0, 2 * np.pi], "periodic": True, "ref": 0.3}}
     angles = run(info).samples()["angle"]
     assert angles.min() >= 0
+    assert "does not support" not in caplog.text
     assert stats.kstest(
         (angles + np.pi) % (2 * np.pi) - np.pi, stats.vonmises(3).cdf
     ).statistic < 2 / np.sqrt(1000)
