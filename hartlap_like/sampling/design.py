@@ -62,13 +62,14 @@ def with_fast_draws(
 ) -> Array:
     """Each lead, and after it points with the same slow values, which cost no slow call.
 
-    They scatter as the `cloud` does. With a `density`, there are more, and most walk onto it.
+    They scatter as the `cloud` does. With a `density`, there are more, and they walk onto it.
     """
     centre, spread = cloud.mean(axis=0), cloud[:, slow].std(axis=0) + 1e-300
     plain = (cloud - centre)[:, slow] / spread
     slopes = np.linalg.lstsq(plain, (cloud - centre)[:, ~slow])[0]
     own = (cloud - centre)[:, ~slow] - plain @ slopes
-    count = min(2 * own.shape[1], 15) * (2 if density else 1)
+    n_fast = own.shape[1]
+    count = min(2 * n_fast, 15) * (2 if density else 1)
     points = leads.repeat(count, axis=0)
     centres = centre[~slow] + (points - centre)[:, slow] / spread @ slopes
     offsets, heat = own[rng.integers(len(own), size=len(points))], rng.uniform(1, 2, len(points))
@@ -79,10 +80,6 @@ def with_fast_draws(
 
     if density and count:
         mixture = TMixture(moments_of(own))
-        offsets = walk(
-            lambda u: density(placed(u)) / heat, offsets, 3 * own.shape[1], mixture, rng
-        )[0]
-    points = placed(offsets)
-    return np.hstack([leads[:, None], points.reshape(len(leads), count, len(slow))]).reshape(
-        -1, len(slow)
-    )
+        offsets, _ = walk(lambda u: density(placed(u)) / heat, offsets, 3 * n_fast, mixture, rng)
+    groups = placed(offsets).reshape(len(leads), count, len(slow))
+    return np.hstack([leads[:, None], groups]).reshape(-1, len(slow))

@@ -48,9 +48,8 @@ def fit_squares(
     d, count = points.shape[1], points.shape[1] + 2
     near = np.flatnonzero(weights >= min(0.03, np.sort(weights)[::-1][: 10 * d * d][-1]))
     large = count * math.comb(d + 3, 3) > _FEW_UNKNOWNS and len(near) > 1.4 * _FEW_UNKNOWNS
-    most_unknowns, most_points = (
-        (_MOST_UNKNOWNS, _MOST_POINTS) if large else (_FEW_UNKNOWNS, _FEW_POINTS)
-    )
+    most_unknowns = _MOST_UNKNOWNS if large else _FEW_UNKNOWNS
+    most_points = _MOST_POINTS if large else _FEW_POINTS
     kept = np.sort(near[np.argsort(rng.random(len(near)) / weights[near])[:most_points]])
     points, costs, weights, guess = points[kept], costs[kept], weights[kept], guess[:, kept]
     terms = Terms.of(points, weights**4, slow, min(most_unknowns, 2 * len(points)) // count)
@@ -76,10 +75,8 @@ class _Misfit:
 
     def __call__(self, unknowns: Array) -> tuple[Array, Array, Array]:
         """The errors, their slopes in the fitted cost, and the hidden residuals."""
-        hidden, scale = (
-            self.coefficients(unknowns).astype(self.design.dtype) @ self.design,
-            self.scale,
-        )
+        scale = self.scale
+        hidden = self.coefficients(unknowns).astype(self.design.dtype) @ self.design
         fitted = np.maximum(unknowns[-1] + np.einsum("ij,ij->j", hidden, hidden), -scale / 2)
         # An error matters by the lower of the two costs, so no false peak or wall is let off.
         own, true = scale / (scale + fitted), scale / (scale + self.costs)
@@ -103,9 +100,8 @@ class _Misfit:
         bends = rows * np.where(degrees > 1, 1, 1e-3 * degrees)
         rows = np.linalg.eigh(bends @ bends.T)[1].T[::-1] @ rows
         gaps = self.costs - np.sum((rows @ self.design) ** 2, axis=0)
-        return np.r_[
-            rows.ravel(), np.clip(np.median(gaps[weights >= np.median(weights)]), -count, 0)
-        ]
+        floor = np.median(gaps[weights >= np.median(weights)])
+        return np.r_[rows.ravel(), np.clip(floor, -count, 0)]
 
 
 def _by_evidence(misfit: _Misfit, unknowns: Array) -> Array:
@@ -118,21 +114,21 @@ def _by_evidence(misfit: _Misfit, unknowns: Array) -> Array:
     degrees = np.tile(misfit.degrees, count)
     groups = np.arange(count).repeat(len(misfit.design)) * (degrees.max() + 1) + degrees
     fall = _FALL ** np.maximum(degrees - 2, 0)
-    variances = (np.bincount(groups, unknowns[:-1] ** 2) / np.bincount(groups))[groups] + (
-        0.1 * fall
-    ) ** 2
+
+    def mean_squares(counts: Array | Indices) -> Array:
+        return (np.bincount(groups, unknowns[:-1] ** 2) / counts)[groups]
+
+    variances = mean_squares(np.bincount(groups)) + (0.1 * fall) ** 2
     noise = np.clip(np.sqrt(np.mean(misfit(unknowns)[0] ** 2)), _LEAST_NOISE, 0.3)
     for _ in range(_PASSES):
-        ridge = (
-            noise**2 * np.r_[1 / np.select([degrees == 0, degrees == 1], [100, 1000], variances), 0]
-        )
+        variances = np.select([degrees == 0, degrees == 1], [100, 1000], variances)
+        ridge = noise**2 * np.r_[1 / variances, 0]
         unknowns, curvature = _by_newton(misfit, unknowns, ridge)
         root = linalg.cholesky(curvature, check_finite=False)
+        # Of each unknown, the share that the points fix and the prior does not.
         measured = 1 - ridge * np.sum(linalg.lapack.dtrtri(root)[0] ** 2, axis=1)
-        variances = np.bincount(groups, unknowns[:-1] ** 2) / (
-            np.bincount(groups, measured[:-1]).clip(0) + 0.1
-        )
-        variances = variances[groups] + (_LEAST_WIDTH * fall) ** 2
+        variances = mean_squares(np.bincount(groups, measured[:-1]).clip(0) + 0.1)
+        variances += (_LEAST_WIDTH * fall) ** 2
         spare = max(len(misfit.costs) - measured.sum(), 1)
         noise = max(np.sqrt(np.sum(misfit(unknowns)[0] ** 2) / spare), _LEAST_NOISE)
     return unknowns
