@@ -7,7 +7,8 @@ import cobaya
 import numpy as np
 import pytest
 from cobaya.log import LoggedError
-from cobaya.yaml import yaml_load_file
+from cobaya.yaml import yaml_load, yaml_load_file
+from getdist.cobaya_interface import get_range
 
 from helpers import BIN, EMCEE, LIKE, assert_moments, command, load_chain, report, write_config
 
@@ -136,3 +137,10 @@ def test_the_bao_tutorial(public_data, examples):
     roots = "chains/2048_mocks", "bao/chains/compressed"
     chains = report("compare", "--chains", *roots, "--labels", "all", "60 $", "--params", "alpha")
     assert list(chains["chains"]) == ["all", "60 $"]
+
+
+def test_getdist_reads_the_priors_of_every_example():
+    for path in Path("yaml").glob("*.yaml"):
+        for entry in yaml_load(path.read_text().replace("${", "")).get("params", {}).values():
+            low, high, *_ = get_range(entry)
+            assert low is None or high is None or low <= high

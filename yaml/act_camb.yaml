@@ -1,7 +1,7 @@
 # The ACT DR6 lensing bandpowers, fitted with CAMB (the `camb` extra).
 # This is an example, not ACT's analysis: it leaves out their corrections to the normalisation.
 # Set HARTLAP_LIKE_DATA as docs/development.md says, then: cobaya run yaml/act_camb.yaml
-# docs/theory-codes.md has its result, and how long it takes.
+# docs/slow-theories.md has its result, and how long it takes.
 
 theory:
   camb:
@@ -22,7 +22,11 @@ likelihood:
 params:
   H0: {prior: {min: 40, max: 100}, ref: 67.36, proposal: 2, latex: H_0}
   omch2: {prior: {min: 0.05, max: 0.3}, ref: 0.12, proposal: 0.003, latex: '\Omega_c h^2'}
-  As: {prior: {dist: loguniform, a: 5.0e-10, b: 5.0e-9}, ref: 2.1e-9, proposal: 5.0e-11, latex: A_s}
+  As:
+    prior: {dist: loguniform, a: 5.0e-10, b: 5.0e-9, loc: 0}  # getdist needs the `loc`
+    ref: 2.1e-9
+    proposal: 5.0e-11
+    latex: A_s
   ombh2: {prior: {dist: norm, loc: 0.0223, scale: 0.0005}, latex: '\Omega_b h^2'}
   ns: {prior: {dist: norm, loc: 0.96, scale: 0.02}, latex: n_s}
   tau: 0.0544

@@ -43,5 +43,5 @@ def report(run: Run, ess: int, max_steps: int) -> None:
 
 def _reached(run: Run, ess: int) -> str:
     if run.ess < ess or run.converged:
-        return f"ESS = {run.ess:.0f} of {ess}"
+        return f"ESS = {int(run.ess)} of {ess}"
     return f"ESS = {run.ess:.0f}, but its rows have yet to prove nearly independent"
