@@ -82,8 +82,8 @@ def _fitted(shares: Array, points: Array, caution: float = 1) -> Array:
     whole, d = single_component(points)[0], points.shape[1]
     counts = shares.sum(axis=1)[:, None] + 1
     means = (shares @ points + whole[1]) / counts
-    deviations = points - means[:, None]
-    scatter = (deviations * shares[..., None]).mT @ deviations
+    deviations = points.T.copy() - means[..., None]  # a long last axis is far quicker
+    scatter = (deviations * shares[:, None]) @ deviations.mT
     moments = np.empty((len(shares), d + 2, d))
     moments[:, 0], moments[:, 1] = counts / counts.sum(), means
     moments[:, 2:] = (scatter + caution * d * whole[2:]) / (counts[..., None] + d)

@@ -27,6 +27,7 @@ _WINDOW_TIMES = 6  # autocorrelation times in a window that can end the burn-in
 _LONGEST_ROW_TIME = 1.8  # in rows: how far getdist may overstate the effective sample size
 _AMPLE = 1.15  # times the ESS, at which a run stops even if its rows are more correlated
 _FEWEST_ROWS = 5
+_ROWS_TO_TELL = 10  # whether a longer walk on the surrogate has helped
 _STUCK_STEPS = 200
 
 
@@ -277,7 +278,11 @@ class Run:
             self.log.warning(
                 "The rows are correlated: getdist may overstate their ESS by %.1f times.", time
             )
-        if self.guide and self.guide.lengthen(time):
+        if (
+            self.guide
+            and length - record.spaced_since >= _ROWS_TO_TELL
+            and self.guide.lengthen(time)
+        ):
             record.spaced_since = length
         if length - record.spaced_since >= 30:
             recent = autocorrelation_time(series[record.spaced_since :, :, 1:]).max()
