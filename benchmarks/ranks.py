@@ -14,7 +14,7 @@ from .common import EMCEE, QUIET, Row, checked_ess, read_walkers, timed, work_fo
 from .reference import reference
 from .targets import targets
 
-_CURVED = replace(targets()["a thin banana"], seconds=0.05)
+_SLOW = {name: replace(target, seconds=0.05) for name, target in targets().items()}
 
 
 def _gaussian(u: float, v: float) -> float:
@@ -29,24 +29,26 @@ def _seconds(n_ranks: int, seed: int, case: str) -> float:
     words = [str(mpirun) if mpirun.exists() else "mpirun", "-n", str(n_ranks)]
     words += [sys.executable, "-m", "benchmarks.ranks", str(seed), case]
     seconds = max(map(float, subprocess.check_output(words, env=environment).split()))
-    right = reference(_CURVED) if case == "curved" else np.array([[-1, -1], [1, 1]])
+    right = reference(_SLOW[case]) if case in _SLOW else np.array([[-1, -1], [1, 1]])
     checked_ess(read_walkers("ranks", 32, right.shape[1]), right.mean(axis=0), right.std(axis=0))
     return seconds
 
 
 def measure(seeds: range) -> Iterator[Row]:
-    cases = ("plain", "5 ms a call", 1.7), ("curved", "50 ms and a surrogate", 1.8)
-    for case, text, must in cases:
+    for case, text, must in (
+        ("plain", "5 ms a call", 1.7),
+        ("nearly Gaussian", "50 ms a call, nearly Gaussian", 1.8),
+        ("a thin banana", "50 ms a call, a thin banana", 1.8),
+    ):
         pairs = [[60 / _seconds(n_ranks, seed, case) for n_ranks in (2, 1)] for seed in seeds]
         yield Row(f"Runs on 2 MPI ranks, {text}", "1 rank", "/min", pairs, must, 1.95)
 
 
 if __name__ == "__main__":
     params = {name: {"prior": [-20, 20], "ref": [0, 1]} for name in "uv"}
-    info, ess = {
-        "plain": ({"likelihood": {"gaussian": _gaussian}, "params": params}, 1500),
-        "curved": (_CURVED.info(), 1000),
-    }[sys.argv[2]]
+    info, ess = {"likelihood": {"gaussian": _gaussian}, "params": params}, 1500
+    if sys.argv[2] in _SLOW:
+        info, ess = _SLOW[sys.argv[2]].info(), 1000
     info |= {"sampler": {EMCEE: {"ess": ess, "seed": int(sys.argv[1])}}, "output": "ranks"}
     cobaya.mpi.sync_processes()
     sys.stdout.write(f"{timed(lambda: cobaya.run(info, force=True, debug=QUIET))[0]}\n")
