@@ -16,3 +16,5 @@ moves:
 seed:
 # Tells getdist what kind of chain this is. Leave it.
 sampler_type: mcmc
+# Tells Cobaya that periodic parameters wrap. Leave it.
+supports_periodic_params: true

@@ -27,7 +27,8 @@ from .ranks import Ranks
 from .reporting import as_logged_errors
 from .speeds import counting, declared_slow, slow_parameters
 
-_MAY_CHANGE = ("ess", "max_steps", "seed", "surrogate", "supports_periodic_params")  # on a resume
+# On a resume. Earlier releases stored the last one as false.
+_MAY_CHANGE = ("ess", "max_steps", "seed", "surrogate", "supports_periodic_params")
 
 
 class Emcee(Sampler):
@@ -44,7 +45,6 @@ class Emcee(Sampler):
     seed: Any
     surrogate: Any  # has no default, since Cobaya resumes no run whose stored input lacks one
 
-    supports_periodic_params = True  # Cobaya stores it as an option, and earlier runs have False
     _at_resume_prefer_new = [*Sampler._at_resume_prefer_new, *_MAY_CHANGE]  # noqa: RUF012
 
     def initialize(self) -> None:
