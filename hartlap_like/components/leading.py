@@ -52,10 +52,8 @@ class Leader:
             for path in ("general", "batched")
         )
         if self.ledger:
-            self.ledger.share, self.ledger.on_progress = (
-                partial(self.ranks.map, "slow"),
-                self._say_calls,
-            )
+            self.ledger.share = partial(self.ranks.map, "slow")
+            self.ledger.on_progress = self._say_calls
             self._cache(_CACHED_WHILE_CLIMBING)
         self._stage: str | None = "Before the chain"
 
@@ -84,9 +82,9 @@ class Leader:
         ):
             return self._resumed(self.store, surrogate)
         if ledger:
-            return PeakStart(model, ledger, self._seeded(ledger, rng, resume), self.log).run(
-                n_walkers, mixture, self.ess if surrogate else None
-            )
+            rng = self._seeded(ledger, rng, resume)
+            start = PeakStart(model, ledger, rng, self.log, self.ranks.spread)
+            return start.run(n_walkers, mixture, self.ess if surrogate else None)
         rows = starting_rows(model, self._general, n_walkers, rng)
         return Run.start(
             rows, coordinates_of(model), mixture, rng.integers(2**32, size=4), self.log
@@ -110,13 +108,10 @@ class Leader:
             self._follow(run, evaluate)
             if not (self.ledger and run.guide and run.guide.has_failed):
                 break
-            self._stage, rng = (
-                "Learning again",
-                np.random.default_rng([*run.random_state[1][:4], run.step]),
-            )
-            PeakStart(self.posterior.model, self.ledger, rng, self.log).again(
-                run, self.ess if run.restarts < _RELEARNINGS else None
-            )
+            self._stage = "Learning again"
+            rng = np.random.default_rng([*run.random_state[1][:4], run.step])
+            start = PeakStart(self.posterior.model, self.ledger, rng, self.log, self.ranks.spread)
+            start.again(run, self.ess if run.restarts < _RELEARNINGS else None)
         self._checkpoint(run)
         progress.report(run, self.ess, self.max_steps)
         if self.ledger:
@@ -127,11 +122,9 @@ class Leader:
     def _follow(self, run: Run, evaluate: Callable[[Array], Array]) -> None:
         self._stage = None
         if ledger := self.ledger:
-            run.fast, run.costly, ledger.remembers = ~ledger.slow, True, run.guide is not None
-            ledger.coordinates, ledger.pinned = (
-                run.coordinates,
-                not (run.guide or ledger.slow.all()),
-            )
+            run.fast, run.costly, run.spread = ~ledger.slow, True, self.ranks.spread
+            ledger.coordinates, ledger.remembers = run.coordinates, run.guide is not None
+            ledger.pinned = not (run.guide or ledger.slow.all())
             self._cache(2 * len(run.rows) // mpi.size() + 8 if ledger.pinned else 0)
         self._checkpoint(run)
         last_saved = last_step = time.monotonic()

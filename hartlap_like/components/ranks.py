@@ -1,11 +1,13 @@
 """Share the evaluation of points among MPI ranks.
 
-Rank 0 alone moves the walkers and writes, and the others only evaluate what it sends them. So the
+Rank 0 alone moves the walkers and writes, and the others only work on what it sends them. So the
 chain does not depend on the number of ranks, and ranks cannot drift apart.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,8 @@ class Ranks:
     """
 
     def __init__(self, functions: Mapping[str, Callable[[Any], Any]], counts: Array) -> None:
-        self._functions, self._counts, self._others = functions, counts, np.zeros_like(counts)
+        self._functions: dict[str, Callable[[Any], Any]] = {"sent": operator.call, **functions}
+        self._counts, self._others = counts, np.zeros_like(counts)
 
     @property
     def calls(self) -> Array:
@@ -35,6 +38,11 @@ class Ranks:
             return self._functions[name](points)
         shares = [share for share in np.array_split(points, mpi.size()) if len(share)]
         return np.concatenate(self.map(name, shares, list(range(len(shares)))))
+
+    def spread(self, function: Callable[..., Any], *arguments: Iterable[Any]) -> list:
+        """On rank 0: as the built-in `map`, for a function that is sent along."""
+        tasks = [partial(function, *each) for each in zip(*arguments, strict=True)]
+        return self.map("sent", tasks, list(range(len(tasks))))
 
     def map(self, name: str, tasks: list, owners: list[int]) -> list:
         """On rank 0: a function of each task, in their order. Owners count round the ranks."""

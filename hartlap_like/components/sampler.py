@@ -90,26 +90,12 @@ class Emcee(Sampler):
             {"slow": ledger.compute, "cache": partial(cache_slow_results, model)} if ledger else {}
         )
         ranks = Ranks(functions | slow, posterior.counts)
-        with counting(model, posterior.counts):
+        # Threads only slow down small matrices, and a resume must repeat their rounding.
+        threads = 1 if posterior.is_cheap or self._surrogate else None
+        with counting(model, posterior.counts), threadpool_limits(threads, "blas"):
             if mpi.is_main_process():
-                store = Store(root, posterior.columns) if root else None
-                # Threads only slow down small matrices, and a resume must repeat their rounding.
-                threads = threadpool_limits(
-                    1 if posterior.is_cheap or self._surrogate else None, "blas"
-                )
-                with threads, ranks.leading(), as_logged_errors(self.log):
-                    self._lead(
-                        Leader(
-                            self.get_name(),
-                            posterior,
-                            ranks,
-                            ledger,
-                            store,
-                            self.ess,
-                            self._max_steps,
-                            self.log,
-                        )
-                    )
+                with ranks.leading(), as_logged_errors(self.log):
+                    self._lead(ranks, ledger, Store(root, posterior.columns) if root else None)
             else:
                 ranks.serve()
         outcome = mpi.share((self._chain, self.converged, self.n_walkers, self._calls, self._ess))
@@ -154,8 +140,18 @@ class Emcee(Sampler):
         patterns = [re.compile(f"{start}{name}$") for name in names]
         return [(pattern, None) for pattern in (output.collection_regexp(), *patterns)]
 
-    def _lead(self, leader: Leader) -> None:
+    def _lead(self, ranks: Ranks, ledger: Ledger | None, store: Store | None) -> None:
         assert self.n_walkers is not None
+        leader = Leader(
+            self.get_name(),
+            self._posterior,
+            ranks,
+            ledger,
+            store,
+            self.ess,
+            self._max_steps,
+            self.log,
+        )
         resume = bool(self.output and self.output.is_resuming())
         run = leader.start(
             self.n_walkers,
@@ -165,13 +161,8 @@ class Emcee(Sampler):
             resume=resume,
         )
         leader.finish(run)
-        self._ess = run.ess
-        self._chain, self.converged, self.n_walkers, self._calls = (
-            run.chain(),
-            run.converged,
-            len(run.rows),
-            leader.calls,
-        )
+        self._chain, self.converged, self._ess = run.chain(), run.converged, run.ess
+        self.n_walkers, self._calls = len(run.rows), leader.calls
 
     def _collection(self, table: Array, number: int, skip: float) -> SampleCollection:
         collection = collection_of(self.model, table, str(number))

@@ -16,6 +16,7 @@ from ..sampling.guide import Guide
 from ..sampling.moves import Mixture
 from ..sampling.priors import QuickPriors
 from ..sampling.run import Run
+from ..sampling.sharing import Map
 from ..sampling.surrogate import Mode
 from ..sampling.training import Training, laplace_draws
 from .climbing import find_modes
@@ -44,6 +45,7 @@ class PeakStart:
     ledger: Ledger
     rng: np.random.Generator
     log: logging.Logger
+    spread: Map
 
     def run(self, n_walkers: int, mixture: Mixture, ess: int | None) -> Run:
         """A run at step 0."""
@@ -85,11 +87,11 @@ class PeakStart:
         self, modes: Sequence[Mode], n_walkers: int, ess: int
     ) -> tuple[Guide | None, Array | None]:
         priors = QuickPriors(self.model.prior.pdf, self.ledger.coordinates)
-        training = Training(self.ledger, priors, modes, self.rng, self.log)
+        training = Training(self.ledger, priors, modes, self.rng, self.log, self.spread)
         try:
             if training.run(ess) and training.surrogate:
                 guide, points = Guide.of(
-                    training.surrogate, training.clouds, 8 * n_walkers, self.rng
+                    training.surrogate, training.clouds, 8 * n_walkers, self.rng, self.spread
                 )
                 heights, rows = self._until_finite(points, n_walkers)
                 if np.count_nonzero(finite := heights > -np.inf) == n_walkers:

@@ -1,31 +1,34 @@
 """Sample a cheap density to its ends, however thin and curved it is."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from ..arrays import Array
-from .learning import fit_closely
+from .clustering import fit_closely
 from .mixtures import TMixture
-from .walks import Density, explore, moments_of, walk
+from .sharing import PARTS, Map, in_parts
+from .walks import Density, Walk, explore, moments_of
 
 _DRAWS, _KEPT = 5000, 2500
 _MOST_COMPONENTS = 48
 
 
+@dataclass
 class Extent:
     """How far any of several sets of points has reached."""
 
-    def __init__(self) -> None:
-        self._low, self._high = np.array([[np.inf], [-np.inf]])
+    low: Array | float = np.inf
+    high: Array | float = -np.inf
 
-    def grows(self, points: Array, share: float = 0.04) -> bool:
-        """Add a set, and say whether it goes clearly further."""
-        low, high = np.quantile(points, [0.005, 0.995], axis=0)
-        gains = np.maximum(self._low - low, high - self._high)
-        self._low, self._high = np.minimum(self._low, low), np.maximum(self._high, high)
-        return bool(np.any(gains > share * (high - low)))
+    def grows(self, points: Array, tail: float = 0.005) -> bool:
+        """Add a set but for its tails, and say whether it goes clearly further."""
+        low, high = np.quantile(points, [tail, 1 - tail], axis=0)
+        gains = np.maximum(self.low - low, high - self.high)
+        self.low, self.high = np.minimum(self.low, low), np.maximum(self.high, high)
+        return bool(np.any(gains > 0.04 * (high - low)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,12 @@ class Cloud:
 
     @classmethod
     def of(
-        cls, density: Density, start: Array, rng: np.random.Generator, count: int = 1
+        cls,
+        density: Density,
+        start: Array,
+        rng: np.random.Generator,
+        count: int = 1,
+        spread: Map = map,
     ) -> "Cloud":
         """From any points near it, with at first `count` components.
 
@@ -54,8 +62,7 @@ class Cloud:
             count = max(min(count, len(known) // (2 * d * d + 20), _MOST_COMPONENTS), 1)
             moments = fit_closely(known, count) if count > 1 else moments_of(known)
             mixture = TMixture(moments)
-            drawn = mixture.draw(_DRAWS, rng)
-            log_weights = density(drawn) - mixture.log_density(drawn)
+            drawn, log_weights = in_parts(spread, partial(_draws, density, mixture), rng)
             log_norm, worth = special.logsumexp(log_weights) - np.log(_DRAWS), _worth(log_weights)
             if worth < enough:  # a few draws on new ground can outweigh all others
                 log_weights = np.minimum(log_weights, np.sort(log_weights)[-_DRAWS // 200])
@@ -66,12 +73,19 @@ class Cloud:
                 weights = special.softmax(log_weights)
                 points = drawn[rng.choice(_DRAWS, _KEPT, p=weights)]
                 scouts = np.vstack([_neglected(drawn, weights, rng), _outermost(known, rng)])
-                known = np.vstack([points, walk(density, scouts, 12, mixture, rng, tries=0)[0]])
+                scouts, _ = in_parts(spread, Walk(density, mixture, 12), rng, scouts)
+                known = np.vstack([points, scouts])
             calm = 0 if extent.grows(points) or worth < enough else calm + 1
             if calm > 1 or (worth >= enough and log_weights.max() < log_norm + 2):
                 break
             count *= 3 if worth < _DRAWS / 2 else 1
         return cls(rng.permutation(points), moments, float(max(log_norm, -1e300)))
+
+
+def _draws(density: Density, mixture: TMixture, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A part of them, and ln of their weights."""
+    drawn = mixture.draw(_DRAWS // PARTS, rng)
+    return drawn, density(drawn) - mixture.log_density(drawn)
 
 
 def _worth(log_weights: Array) -> float:

@@ -6,7 +6,7 @@ from scipy import linalg
 from ..arrays import Array, Indices, Mask
 from .mixtures import TMixture
 from .polynomials import Terms
-from .walks import Density, moments_of, walk
+from .walks import Density, Walk, moments_of
 
 _TERMS = 130
 
@@ -75,11 +75,17 @@ def with_fast_draws(
     offsets, heat = own[rng.integers(len(own), size=len(points))], rng.uniform(1, 2, len(points))
 
     def placed(offsets: Array) -> Array:
-        points[:, ~slow] = centres + offsets
-        return points
+        """One for each point, or several such sets."""
+        whole = np.resize(points, (len(offsets), len(slow)))
+        whole[:, ~slow] = np.resize(centres, offsets.shape) + offsets
+        return whole
 
     if density and count:
+
+        def heated(offsets: Array) -> Array:
+            return density(placed(offsets)) / np.resize(heat, len(offsets))
+
         mixture = TMixture(moments_of(own))
-        offsets, _ = walk(lambda u: density(placed(u)) / heat, offsets, 3 * n_fast, mixture, rng)
+        offsets, _ = Walk(heated, mixture, 2 * n_fast + 2, n_fast)(offsets, rng)
     groups = placed(offsets).reshape(len(leads), count, len(slow))
     return np.hstack([leads[:, None], groups]).reshape(-1, len(slow))

@@ -18,13 +18,13 @@ from scipy import special
 from ..arrays import Array
 from .clouds import Cloud
 from .mixtures import TMixture
+from .sharing import Map, in_parts
 from .surrogate import Surrogate
-from .walks import walk
+from .walks import Walk
 
-_SHARES = np.log(
-    [0.93, 0.04, 0.03]
-)  # of the surrogate, its flattened form, and a mixture like that
-_LONGEST_WALK, _TRIES = 320, 10
+# Of the surrogate, its flattened form, and a mixture like that.
+_SHARES = np.log([0.93, 0.04, 0.03])
+_SHORTEST_WALK, _LONGEST_WALK = 64, 1024
 _LEAST_EFFICIENCY = 0.2  # below it, walkers stick for so long that starting again is quicker
 _ENOUGH_TO_JUDGE = 150
 
@@ -36,6 +36,7 @@ class Guide:
     Attributes:
         log_norms: of the surrogate and of its power 1/`temperature`.
         draws, wide: the moments of the walk's independent draws, and of the mixture in q.
+        n_steps: the walk's independent ones. It has an eighth as many local ones.
         staying: the expected share of proposals that are refused.
         ready_at: the step of the run at which the walkers have forgotten their start.
         tally: the number of proposals, and ln of the sums of their weights and of their squares.
@@ -53,14 +54,21 @@ class Guide:
 
     @classmethod
     def of(
-        cls, surrogate: Surrogate, clouds: list[Cloud], count: int, rng: np.random.Generator
+        cls,
+        surrogate: Surrogate,
+        clouds: list[Cloud],
+        count: int,
+        rng: np.random.Generator,
+        spread: Map,
     ) -> tuple["Guide", Array]:
         """From points near each mode. Also gives `count` draws from the surrogate."""
         d = clouds[0].points.shape[1]
         temperature = 1 + 3 / math.sqrt(max(d, 2))
         cold, hot = (
             [
-                Cloud.of(surrogate.of_mode(number, t), cloud.points, rng, len(cloud.moments))
+                Cloud.of(
+                    surrogate.of_mode(number, t), cloud.points, rng, len(cloud.moments), spread
+                )
                 for number, cloud in enumerate(clouds)
             ]
             for t in (1, temperature)
@@ -86,9 +94,13 @@ class Guide:
         points = rng.permutation(
             np.vstack([s.points[:n] for s, n in zip(cold, counts, strict=True)])
         )
-        guide.n_steps = guide._forgetting_time(points, rng)
-        starts = np.resize(points, (count, d))
-        return guide, walk(surrogate, starts, guide.n_steps // 4, guide._draws, rng, 3)[0]
+        # A walk leaves a place in about as many steps as its weight.
+        weight = np.exp(
+            np.quantile(guide.density(points) - guide._draws.log_density(points), 0.998)
+        )
+        guide.n_steps = int(np.clip(3 * weight, _SHORTEST_WALK, _LONGEST_WALK))
+        walk = Walk(surrogate, guide._draws, 8, guide.n_steps // 4)
+        return guide, in_parts(spread, walk, rng, np.resize(points, (count, d)))[0]
 
     def density(self, points: Array) -> Array:
         """ln q."""
@@ -103,9 +115,10 @@ class Guide:
         )
         return np.logaddexp.reduce(np.array(terms) + _SHARES[:, None])
 
-    def propose(self, points: Array, random: Any) -> tuple[Array, Array]:
+    def propose(self, points: Array, random: Any, spread: Map) -> list[Array]:
         """New points, and ln q there."""
-        return walk(self.density, points, self.n_steps, self._draws, random, _TRIES)
+        walk = Walk(self.density, self._draws, self.n_steps // 8, self.n_steps)
+        return in_parts(spread, walk, random, points)
 
     def expect(self, points: Array, log_posterior: Array) -> None:
         """From the truth at some of the surrogate's draws: the refusals and the burn-in."""
@@ -118,12 +131,11 @@ class Guide:
 
     def lengthen(self, time: float) -> bool:
         """Double the walk, if its refusals do not explain this autocorrelation time."""
-        slack = (
-            time > 1.25 * (1 + self.staying) / (1 - self.staying) and self.n_steps < _LONGEST_WALK
-        )
-        slack = slack and self.efficiency > 0.7
-        self.n_steps *= 1 + slack
-        return slack
+        explained = time <= 1.25 * (1 + self.staying) / (1 - self.staying) or self.efficiency <= 0.7
+        if explained or self.n_steps >= _LONGEST_WALK:
+            return False
+        self.n_steps = min(2 * self.n_steps, _LONGEST_WALK)
+        return True
 
     def note(self, proposed: Array, present: Array) -> None:
         """Add ln of the proposals' weights to the tally.
@@ -152,23 +164,6 @@ class Guide:
         """Whether a few proposals hold the weight, as when the posterior has mass that q lacks."""
         return bool(self.tally[0] >= _ENOUGH_TO_JUDGE and self.efficiency < _LEAST_EFFICIENCY)
 
-    def _forgetting_time(self, draws: Array, rng: np.random.Generator) -> int:
-        """A multiple of the steps that a walk takes to leave the places where it sticks most."""
-        draws = np.unique(draws, axis=0)
-        start = draws[np.argsort(self._draws.log_density(draws) - self.density(draws))[:60]]
-        centre, unit = draws.mean(axis=0), draws.std(axis=0)
-
-        def memory(points: Array) -> float:
-            then, now = (start - centre) / unit, (points - centre) / unit
-            return float(np.mean(then * now) / np.mean(then**2))
-
-        points, total = start, 0
-        while total < _LONGEST_WALK // 2 and memory(points) > 0.15:
-            points = walk(self.density, points, more := max(total, 20), self._draws, rng, _TRIES)[0]
-            total += more
-        # In many dimensions the stickiest places are too rare to be among the draws.
-        return min(total * (2 if draws.shape[1] < 7 else 6), _LONGEST_WALK)
-
     @cached_property
     def _draws(self) -> TMixture:
         return TMixture(self.draws)
@@ -181,12 +176,12 @@ class Guide:
 class GuidedMove(emcee.moves.Move):
     """All walkers at once, since none depends on another."""
 
-    def __init__(self, guide: Guide) -> None:
-        self._guide = guide
+    def __init__(self, guide: Guide, spread: Map) -> None:
+        self._guide, self._spread = guide, spread
 
     def propose(self, model: Any, state: emcee.State) -> tuple[emcee.State, Any]:
         before = state.log_prob - self._guide.density(state.coords)
-        points, heights = self._guide.propose(state.coords, model.random)
+        points, heights = self._guide.propose(state.coords, model.random, self._spread)
         log_prob, rows = model.compute_log_prob_fn(points)
         with np.errstate(invalid="ignore"):
             after = np.nan_to_num(log_prob - heights, nan=-np.inf, posinf=700, neginf=-np.inf)

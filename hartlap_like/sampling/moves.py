@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Mask
 from ..errors import InputError, one_of, positive_number
-from .learning import fit_mixture
+from .clustering import fit_mixture
 from .mixtures import TMixture, single_component
 
 NAMES = ("de", "stretch", "student_t", "learned_t")

@@ -17,6 +17,7 @@ from .ensemble import Ensemble
 from .guide import Guide, GuidedMove
 from .moves import Mixture
 from .schedules import Record, Window
+from .sharing import Map
 from .surrogate import Mode
 
 # Independent draws would pull all walkers into the first mode that a few of them reach, so a run
@@ -45,6 +46,7 @@ class Run:
         guide: proposes from a surrogate, in place of the `mixture`.
         fast: the parameters whose change needs no slow call.
         costly: calls take far longer than judging the chain does.
+        spread: shares the arithmetic of the guide.
         measured_rows: the recorded steps when `ess` was last measured.
     """
 
@@ -66,6 +68,7 @@ class Run:
     guide: Guide | None = None
     fast: Mask | None = None
     costly: bool = False
+    spread: Map = map
     measured_rows: int = 0
     _quiet_until: int = 0  # the step before which stuck walkers are not reported again
 
@@ -168,7 +171,11 @@ class Run:
             # Local steps on the true posterior, and more of them where walkers may stick.
             period = round(1 / np.clip(0.45 - 0.7 * self.guide.efficiency, 0.03, 0.34))
             is_local = self.step % period == 2
-            return Mixture.parse("de").moves(wrap) if is_local else [GuidedMove(self.guide)]
+            return (
+                Mixture.parse("de").moves(wrap)
+                if is_local
+                else [GuidedMove(self.guide, self.spread)]
+            )
         return (self.mixture.local() if opening else self.mixture).moves(wrap, self.fast)
 
     def _in_coordinates(self, series: Array) -> Array:
@@ -272,7 +279,7 @@ class Run:
             )
             self.restart(self.rows, None, max(_SHORTEST_WINDOW, (self.step - record.burn_in) // 4))
             return
-        ample = self.ess >= _AMPLE * ess and length >= 15 * time
+        ample = self.ess >= _AMPLE * ess and length >= (10 if self.costly else 15) * time
         self.converged = self.ess >= ess and (time <= _LONGEST_ROW_TIME or ample)
         if self.converged and time > _LONGEST_ROW_TIME:
             self.log.warning(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,17 +107,17 @@ class Surrogate:
 
     def of_mode(self, number: int, temperature: float) -> Callable[[Array], Array]:
         """Flattened, and zero where another mode is nearer."""
-
-        def density(points: Array) -> Array:
-            own = np.where(nearest(self.modes, points) == number, self(points), -np.inf)
-            return self.flattened(points, own, temperature)
-
-        return density
+        return partial(self._of_mode, number, temperature)
 
     def flattened(self, points: Array, values: Array, temperature: float) -> Array:
         """The power 1/`temperature` of its `values`, but for priors whose tails may be heavy."""
         shaped = self.priors.shaped(points).clip(-1e300)
         return (values - shaped) / temperature + shaped
+
+    def _of_mode(self, number: int, temperature: float, points: Array) -> Array:
+        own, values = nearest(self.modes, points) == number, np.full(len(points), -np.inf)
+        values[own] = self(points[own])
+        return self.flattened(points, values, temperature)
 
 
 def nearest(modes: Sequence[Mode], points: Array) -> Indices:

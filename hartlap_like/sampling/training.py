@@ -12,13 +12,15 @@ from ..arrays import Array, Mask
 from .clouds import Cloud, Extent
 from .design import least_known, steps_beyond, with_fast_draws
 from .priors import QuickPriors
+from .sharing import Map
 from .surrogate import Evaluations, Mode, Patch, Shape, Surrogate, fit_patch, log_posterior, nearest
 from .walks import explore, moments_of
 
 _TEMPERATURE = 2.0  # so that the tails are learnt too
 _UNSURE, _BEYOND = 0.6, 0.1  # shares of a round. The rest are plain draws
 _HOPELESS = 1.5  # an error of ln P at which few proposals would be accepted
-_WALL = 6  # in ln P: a surrogate this far too low lacks a tail
+_DOUBT = 1  # one at which it may still lack a tail
+_WALL = 6  # in ln P: a surrogate this far too low does lack one
 _PATIENCE = 5  # rounds without a gain
 
 
@@ -56,6 +58,7 @@ class Training:
     modes: Sequence[Mode]
     rng: np.random.Generator
     log: logging.Logger
+    spread: Map = map
 
     def __post_init__(self) -> None:
         d = len(self.truth.slow)
@@ -82,8 +85,8 @@ class Training:
                 self.log.info(
                     "Learning: after %d points, ln P was off by %.2g.", spent, score.error
                 )
-            spread = extent.grows(np.vstack([cloud.points for cloud in self.clouds]), 0.1)
-            gained = spread or score.error < 0.9 * least
+            good = self._points[self._heights > self._heights.max() - 0.6 * self._reach]
+            gained = extent.grows(good) or score.error < 0.9 * least
             idle, least = 0 if gained else idle + 1, min(least, score.error)
             # A surrogate of hidden residuals must pass twice.
             recent = max(each.error for each in scores[-1 - self.truth.hides :])
@@ -91,10 +94,18 @@ class Training:
             if len(scores) > 2 and recent < allowed and not self._extrapolates():
                 return True
             hopeless = np.median([each.typical for each in scores[-3:]]) > _HOPELESS
-            walled = max(each.shortfall for each in scores[-2:]) > _WALL
-            if idle >= _PATIENCE * (1 + (walled and not hopeless)):
+            worst = max(each.error for each in scores[-3:])
+            if idle >= _PATIENCE * (1 + (worst > _DOUBT and not hopeless)):
                 break
-        return not (hopeless or walled)
+        if hopeless or max(each.shortfall for each in scores[-2:]) > _WALL:
+            return False
+        if worst > _DOUBT:
+            self.log.warning(
+                "The surrogate is still off by %.2g in places, so the chain may be slow to reach a "
+                "far tail. Compare seeds.",
+                worst,
+            )
+        return True
 
     def _extrapolates(self) -> bool:
         """Whether a cloud reaches beyond all points near the posterior that were evaluated."""
@@ -102,9 +113,8 @@ class Training:
         for number, cloud in enumerate(self.clouds):
             points, heights = self._points[cells == number], self._heights[cells == number]
             near = np.isinf(heights) | (heights > heights.max() - 3 * self._reach)
-            seen = points[near][:, slow]
-            low, high = np.quantile(cloud.points[:, slow], [0.02, 0.98], axis=0)
-            if np.any(np.maximum(seen.min(0) - low, high - seen.max(0)) > 0.04 * (high - low)):
+            seen = Extent(points[near][:, slow].min(axis=0), points[near][:, slow].max(axis=0))
+            if seen.grows(cloud.points[:, slow], 0.02):
                 return True
         return False
 
@@ -187,6 +197,7 @@ class Training:
                 np.vstack([good, cloud.points]),
                 self.rng,
                 len(cloud.moments),
+                self.spread,
             )
         return True
 

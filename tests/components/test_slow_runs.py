@@ -125,6 +125,16 @@ def test_a_black_box_on_curved_ridges_keeps_both_modes(caplog):
     assert "2 modes from 24 starts" in caplog.text
 
 
+@pytest.mark.long
+def test_learning_goes_on_for_as_long_as_a_black_boxs_ridge_does():
+    """The ridge is 0.02 wide, and `a` is uniform along it."""
+    ridge = "lambda a, b: -((b - a**2 + 0.3 * np.sin(2 * a)) ** 2) / (2 * 0.02**2)"
+    params = {"a": {"prior": [-3, 3], "ref": 1}, "b": {"prior": [-2, 12], "ref": 1}}
+    products = run({"likelihood": {"ridge": ridge}, "params": params}, surrogate=True).products()
+    assert stats.kstest(products["sample"]["a"], "uniform", (-3, 6)).statistic < 2 / np.sqrt(1000)
+    assert products["calls"]["ridge"] < 5000
+
+
 def test_a_posterior_that_cannot_be_learnt_gets_the_plain_moves(caplog):
     info = {"params": {"a": {"prior": [-1, 1], "ref": 0.1}}}
     info["likelihood"] = {"comb": {"external": lambda a: -9.0 * (np.sin(999 * a) > 0) - 8 * a**2}}

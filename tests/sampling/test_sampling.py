@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
+from hartlap_like.sampling.clustering import fit_mixture
 from hartlap_like.sampling.convergence import autocorrelation_time, drift_p_value
 from hartlap_like.sampling.coordinates import Coordinates
 from hartlap_like.sampling.ensemble import Ensemble
-from hartlap_like.sampling.learning import fit_mixture
 from hartlap_like.sampling.mixtures import TMixture
 from hartlap_like.sampling.moves import DifferentialEvolution, Mixture, Stretch, StudentT
 from hartlap_like.sampling.progress import report

@@ -8,7 +8,7 @@ from hartlap_like.sampling.clouds import Cloud
 from hartlap_like.sampling.design import least_known, with_fast_draws
 from hartlap_like.sampling.mixtures import TMixture
 from hartlap_like.sampling.squares import fit_squares
-from hartlap_like.sampling.walks import walk
+from hartlap_like.sampling.walks import Walk
 
 
 def parabola(width):
@@ -20,15 +20,23 @@ def on_parabola(x, width, rng):
     return np.column_stack([x, x**2 + width * rng.normal(size=len(x))])
 
 
-@pytest.mark.parametrize("tries", [0, 3])
-def test_a_walk_leaves_its_density_as_it_is_whatever_the_mixture(tries, rng):
+@pytest.mark.parametrize(("n_local", "n_independent"), [(60, 0), (0, 7), (6, 20)])
+def test_a_walk_is_reversible_whatever_the_mixture(n_local, n_independent, rng):
     n = 10_000
     start = on_parabola(rng.normal(size=n), 0.5, rng)
     narrow, wide = [[0.7, 0.7], [1, 1], [0.02, 0], [0, 0.02]], [[0.3, 0.3], [-1, 0], [1, 0], [0, 2]]
-    points = walk(parabola(0.5), start, 60, TMixture(np.array([narrow, wide])), rng, tries)[0]
+    walk = Walk(parabola(0.5), TMixture(np.array([narrow, wide])), n_local, n_independent)
+    points, heights = map(
+        np.concatenate, zip(*(walk(p, rng) for p in np.split(start, 40)), strict=True)
+    )
+    np.testing.assert_array_equal(heights, parabola(0.5)(points))
     assert np.mean(np.abs(points - start)) > 0.3
     for unit in (points[:, 0], (points[:, 1] - points[:, 0] ** 2) / 0.5):
         assert stats.kstest(unit, "norm").statistic < 1.95 / np.sqrt(n)  # p = 0.001
+    # As many go from each region to another as come back.
+    then, now = (np.digitize(each[:, 0], [-1, 0, 0.8, 1.2]) for each in (start, points))
+    flows = np.bincount(5 * then + now, minlength=25).reshape(5, 5)
+    assert np.all(np.abs(flows - flows.T) <= 4 * np.sqrt(flows + flows.T))
 
 
 def test_a_cloud_reaches_the_ends_of_a_ridge_from_one_flank(rng):

@@ -47,7 +47,9 @@ def fit_closely(points: Array, count: int) -> Array:
     """
     plain = (points - points.mean(axis=0)) / points.std(axis=0)
     bends = np.linalg.norm(np.linalg.qr(plain)[0].T @ plain**2, axis=0) / np.sqrt(len(points))
-    return _refined(_fitted(_cells(plain * (bends + 0.01), count), points, 1e-4), points, 5, 1e-4)
+    few = slice(None, None, max(len(points) // (25 * count + 10 * points.shape[1] ** 2), 1))
+    first = _fitted(_cells(plain[few] * (bends + 0.01), count), points[few], 1e-4)
+    return _refined(_refined(first, points[few], 2, 1e-4), points, 3, 1e-4)
 
 
 def _with_tails(chain: Array, minus_log_posterior: Array, rng: np.random.Generator) -> Array:
