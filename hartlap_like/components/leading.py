@@ -212,8 +212,7 @@ class Leader:
         if self.store:
             spread, covariance = math.inf, None
             if len(run.recorded) > 1:
-                points = np.array([rows[:, 2 : 2 + run.n_params] for rows in run.recorded])
-                spread, covariance = gelman_rubin(points, N_FILES)
+                spread, covariance = gelman_rubin(run.series()[:, :, 1:], N_FILES)
             summary = {
                 "converged": run.converged,
                 "steps": run.step,

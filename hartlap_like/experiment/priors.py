@@ -122,6 +122,7 @@ class Priors:
 
     def contain(self, points: Array) -> Mask:
         """Which rows lie inside the bounds."""
+        points = np.asfortranarray(points)  # far quicker, for few parameters
         return ((points >= self.low) & (points <= self.high)).all(axis=1)
 
     def log_density(self, points: Array) -> Array:

@@ -24,7 +24,8 @@ def autocorrelation_time(chain: Array) -> Array:
     for index in range(len(times)):
         series = chain[:, :, index].T
         spectrum = fft.rfft(series - series.mean(), size)
-        covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=0), size)[:steps]
+        power = sum(np.einsum("ij,ij->j", part, part) for part in (spectrum.real, spectrum.imag))
+        covariance = fft.irfft(power, size)[:steps]
         if np.ptp(series) > 0:
             pairs = (covariance[0:-1:2] + covariance[1::2]) / covariance[0]
             times[index] = 2 * np.minimum.accumulate(pairs).clip(min=0).sum() - 1

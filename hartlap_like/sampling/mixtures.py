@@ -32,7 +32,7 @@ class TMixture:
         # Cholesky's method is indifferent to the parameters' units, and so is a triangular inverse.
         roots = np.linalg.cholesky(np.concatenate([covariances, overall[None]]))
         self._means = np.concatenate([means, centre[None]])
-        self._roots = roots.mT
+        self._roots = roots.mT.copy()
         inverses = np.array([lapack.dtrtri(root)[0].T for root in self._roots])
         self._whiten = inverses.reshape(-1, d)  # for all components in one product
         self._shifts = (inverses @ (self._means - centre)[..., None]).reshape(-1, 1)
@@ -47,18 +47,19 @@ class TMixture:
         dof = self._dof[which]
         unit = random.standard_normal((n, self._means.shape[1]))
         unit *= np.sqrt(dof / random.chisquare(dof))[:, None]
-        return self._means[which] + self.shaped(unit, which)
+        return self._means.take(which, 0) + self.shaped(unit, which)
 
     def shaped(self, unit: Array, which: Indices) -> Array:
         """Each row of unit variance with the covariance of its component."""
-        if len(self._roots) > unit.shape[1] + 8:
-            return (unit[:, None] @ self._roots[which])[:, 0]
-        return (unit @ self._roots)[which, np.arange(len(unit))]
+        n, d = unit.shape
+        if len(self._roots) > d + 8:
+            return np.einsum("ni,nij->nj", unit, self._roots.take(which, 0))
+        return (unit @ self._roots).reshape(-1, d).take(which * n + np.arange(n), 0)
 
     def log_terms(self, points: Array) -> Array:
         """ln of each component's share of the density, with shape (components, points)."""
         dof, d = self._dof[:, None], points.shape[1]
-        unit = self._whiten @ (points - self._means[-1]).T
+        unit = self._whiten @ np.subtract(points, self._means[-1], order="F").T
         unit -= self._shifts
         unit = unit.reshape(len(dof), d, len(points))
         distance = np.einsum("kij,kij->kj", unit, unit)
@@ -88,6 +89,7 @@ def _tails(count: int, d: int) -> tuple[Array, Array]:
 
 def single_component(points: Array) -> Array:
     """The `moments` of one component that has the points' mean and covariance."""
+    points = np.asfortranarray(points)  # whose columns are far quicker to sum
     mean = points.mean(axis=0)
     deviations = points - mean
     covariance = deviations.T @ deviations / (len(points) - 1)

@@ -27,24 +27,26 @@ class _HalfAtOnce(emcee.moves.RedBlueMove):
     fixed_halves = False
 
     def propose(self, model: Any, state: emcee.State) -> tuple[emcee.State, Any]:
-        before = state.coords.copy()
+        before = state.coords.copy(order="F")
         self.setup(before)
         order = (
             np.arange(len(before)) if self.fixed_halves else model.random.permutation(len(before))
         )
         halves = order[: len(order) // 2], order[len(order) // 2 :]
         accepted = np.zeros(len(order), dtype=bool)
+        # On rows as short as these, `take` is many times quicker than an index.
         for moving, others in (halves, halves[::-1]):
             points, log_ratio = self.get_proposal(
-                state.coords[moving], [state.coords[others]], model.random
+                state.coords.take(moving, 0), [state.coords.take(others, 0)], model.random
             )
             log_prob, rows = model.compute_log_prob_fn(points)
             log_ratio += log_prob - state.log_prob[moving]
-            take = log_ratio > -model.random.standard_exponential(len(moving))
-            moved = moving[take]
-            state.coords[moved], state.log_prob[moved] = points[take], log_prob[take]
-            state.blobs[moved], accepted[moved] = rows[take], True
-        self.tally += 1, np.mean((state.coords - before) ** 2 / before.var(axis=0))
+            won = np.flatnonzero(log_ratio > -model.random.standard_exponential(len(moving)))
+            moved = moving[won]
+            state.coords[moved], state.log_prob[moved] = points.take(won, 0), log_prob[won]
+            state.blobs[moved], accepted[moved] = rows.take(won, 0), True
+        jumps = np.subtract(state.coords, before, order="F") ** 2 / before.var(axis=0)
+        self.tally += 1, jumps.mean()
         return state, accepted
 
 
@@ -70,7 +72,9 @@ class DifferentialEvolution(_HalfAtOnce):
         second = (first + random.randint(1, len(others), size=n)) % len(others)
         scale = 2.38 / np.sqrt(2 * d) * np.exp(0.4 * random.standard_normal(n) - 0.1)
         scale[random.random_sample(n) < 0.05] = 1
-        return self._wrap(s + scale[:, None] * (others[first] - others[second])), np.zeros(n)
+        return self._wrap(
+            s + scale[:, None] * (others.take(first, 0) - others.take(second, 0))
+        ), np.zeros(n)
 
     def _directions(self, others: Array) -> tuple[Array, int]:
         """Points whose differences are the steps, and the dimension that they span."""

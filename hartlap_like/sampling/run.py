@@ -117,6 +117,10 @@ class Run:
         """The recorded rows, with shape (steps, walkers, columns)."""
         return np.array(self.recorded).reshape(-1, *self.rows.shape)
 
+    def series(self) -> Array:
+        """The same, with only −ln P and the point."""
+        return _by_quantity([rows[:, 1 : 2 + self.n_params] for rows in self.recorded])
+
     def steps(self, evaluate: Callable[[Array], Array], ess: int, max_steps: int) -> Iterator[None]:
         """Move until converged, out of steps or failed by the guide, and yield after each step."""
         self.converged = self.converged and self.ess >= ess
@@ -194,9 +198,8 @@ class Run:
 
     def _advance(self, state: emcee.State) -> None:
         own = slice(2, 2 + self.n_params)
-        self.still = np.where(
-            (state.blobs[:, own] != self.rows[:, own]).any(axis=1), 0, self.still + 1
-        )
+        moved = np.not_equal(state.blobs[:, own], self.rows[:, own], order="F").any(axis=1)
+        self.still = np.where(moved, 0, self.still + 1)
         self.rows, self.random_state = state.blobs.copy(), state.random_state
         self.step += 1
         if self.step >= self._quiet_until:
@@ -204,7 +207,7 @@ class Run:
 
     def _end_window(self, ess: int) -> Window:
         """Tune the moves to the last window, and give the next. After burn-in they grow fast."""
-        series = np.array(self.window.snapshots)
+        series = _by_quantity(self.window.snapshots)
         if self.record is None and self.coordinates.periods.any():
             self.coordinates = self.coordinates.around(
                 series[len(series) // 2 :, :, 1:].reshape(-1, self.n_params)
@@ -260,7 +263,7 @@ class Run:
 
     def _measure(self) -> tuple[Array, float]:
         """Update `ess`; return −ln P with the points, and the longest time in rows."""
-        series = np.array([rows[:, 1 : 2 + self.n_params] for rows in self.recorded])
+        series = self.series()
         both = [series] + [self._in_coordinates(series)] * (not self.coordinates.is_plain)
         time = max(float(autocorrelation_time(each[:, :, 1:]).max()) for each in both)
         self.ess, self.measured_rows = len(series) * len(self.rows) / time, len(series)
@@ -292,8 +295,14 @@ class Run:
         ):
             record.spaced_since = length
         if length - record.spaced_since >= 30:
-            recent = autocorrelation_time(series[record.spaced_since :, :, 1:]).max()
+            since = record.spaced_since
+            recent = autocorrelation_time(series[since:, :, 1:]).max() if since else time
             if not 1.25 < recent < 1.6:
                 record.spacing, record.spaced_since = respaced(record.spacing, recent), length
         least, most = (1.01, 1.02) if self.costly else (1.05, 2 if self.ess < ess / 3 else 1.4)
         record.next_check = math.ceil(length * np.clip(1.01 * ess / max(self.ess, 1), least, most))
+
+
+def _by_quantity(steps: list[Array]) -> Array:
+    """As (steps, walkers, quantities), with walkers side by side in memory for quick sums."""
+    return np.array([step.T for step in steps]).transpose(0, 2, 1)
