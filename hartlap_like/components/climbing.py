@@ -3,6 +3,7 @@
 import logging
 import math
 from contextlib import suppress
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -56,10 +57,7 @@ def find_modes(
             if loose or not climber.modes:
                 climber.from_point(start)
     kept = climber.matter()
-    modes, masses = (
-        [m for m, keep in zip(climber.modes, kept, strict=True) if keep],
-        np.array(climber.masses)[kept],
-    )
+    modes, masses = list(compress(climber.modes, kept)), np.array(climber.masses)[kept]
     if len(modes) > 1:
         log.warning(
             "The climbs found %d modes from %d starts. One with a small basin may be missed: "
@@ -161,10 +159,7 @@ class _Climber:
         mass = height - np.log(np.abs(mode.rows.diagonal())).sum()
         for number, other in enumerate(self.modes):
             between = mode.point + np.outer([0.35, 0.65], other.point - mode.point)
-            *valley, top = (
-                each[2]
-                for each in self._values(np.vstack([between, other.point]), may_arrive=False)
-            )
+            *valley, top = (each[2] for each in self._evaluated(np.vstack([between, other.point])))
             if min(valley) > min(height, top) - 1:
                 if height > top:
                     self.modes[number], self.masses[number] = mode, mass
@@ -180,13 +175,15 @@ class _Climber:
     def _hidden_cost(self, point: Array) -> float:
         return self._values(point[None])[0][1]
 
-    def _values(
-        self, points: Array, *, may_arrive: bool = True
-    ) -> list[tuple[Array, float, float]]:
+    def _values(self, points: Array) -> list[tuple[Array, float, float]]:
+        """`_evaluated`, unless that would spend calls at a mode that is known."""
+        if any(point.tobytes() not in self._known for point in points):
+            self._stop_if_known(points[0], len(points[0]))
+        return self._evaluated(points)
+
+    def _evaluated(self, points: Array) -> list[tuple[Array, float, float]]:
         """At each row: the residuals, the hidden cost and ln P."""
         if new := {p.tobytes(): p for p in points if p.tobytes() not in self._known}:
-            if may_arrive:
-                self._stop_if_known(points[0], len(points[0]))
             found = self._ledger.parts(np.array(list(new.values())))
             heights = log_posterior(
                 found.at(self._ledger.coordinates.wrapped(found.points)), self._quick

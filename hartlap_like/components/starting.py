@@ -106,10 +106,8 @@ class PeakStart:
 
     def _near(self, modes: Sequence[Mode], masses: Array, n_walkers: int) -> Array:
         """Walkers from the modes' curvature, closer in wherever that fails."""
-        priors, shares = (
-            QuickPriors(self.model.prior.pdf, self.ledger.coordinates),
-            special.softmax(masses),
-        )
+        priors = QuickPriors(self.model.prior.pdf, self.ledger.coordinates)
+        shares = special.softmax(masses)
         counts = np.maximum(np.round(shares * n_walkers), 1).astype(int)
         counts[shares.argmax()] += n_walkers - counts.sum()
         found = []

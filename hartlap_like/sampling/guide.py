@@ -187,11 +187,8 @@ class GuidedMove(emcee.moves.Move):
             after = np.nan_to_num(log_prob - heights, nan=-np.inf, posinf=700, neginf=-np.inf)
             take = after - before > -model.random.standard_exponential(len(points))
         self._guide.note(after, before)
-        state.coords[take], state.log_prob[take], state.blobs[take] = (
-            points[take],
-            log_prob[take],
-            rows[take],
-        )
+        state.coords[take], state.log_prob[take] = points[take], log_prob[take]
+        state.blobs[take] = rows[take]
         return state, take
 
 

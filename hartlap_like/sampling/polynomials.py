@@ -12,6 +12,7 @@ from ..arrays import Array, Indices
 
 _HIGHEST = 6
 _FOLDS = 4
+_CACHED = 100_000  # numbers that fit the processor's cache
 # A ridge's two settings: the misfit that is expected, and how the terms fall with their degree.
 _RIDGES = tuple(product((1e-3, 0.01, 0.1), (0.05, 0.2)))
 
@@ -57,11 +58,19 @@ class Terms:
         """One row a monomial, and one column a point."""
         return self._monomials(((points - self.centre) @ self.whiten).T.copy())
 
+    def sums(self, coefficients: Array, points: Array) -> Array:
+        """One row for each row of `coefficients`, and one column a point."""
+        blocks = np.array_split(points, len(points) * coefficients.shape[1] // _CACHED + 1)
+        return np.hstack([coefficients @ self(block) for block in blocks])
+
     def _monomials(self, white: Array) -> Array:
-        blocks = [np.ones((1, white.shape[1]))]
-        for parents, last in _plan(len(self.centre), self.n_slow, self.most):
-            blocks.append(blocks[-1][parents] * white[last])
-        return np.concatenate(blocks)
+        plan = _plan(len(self.centre), self.n_slow, self.most)
+        rows = np.empty((1 + sum(len(last) for _, last in plan), white.shape[1]))
+        rows[0], start, end = 1, 0, 1
+        for parents, last in plan:
+            np.multiply(rows[start + parents], white[last], out=rows[end : end + len(last)])
+            start, end = end, end + len(last)
+        return rows
 
 
 @cache
@@ -89,10 +98,8 @@ def _plan(d: int, n_slow: int, most: int) -> list[tuple[Indices, Indices]]:
         if not taken:
             break
         plan.append((np.array([before[m[:-1]] for m in taken]), np.array([m[-1] for m in taken])))
-        before, count = (
-            {monomial: index for index, monomial in enumerate(taken)},
-            count + len(taken),
-        )
+        before = {monomial: index for index, monomial in enumerate(taken)}
+        count += len(taken)
     return plan
 
 

@@ -87,19 +87,10 @@ class Run:
         self.opening, self.window, self.guide = 0, Window(_SHORTEST_WINDOW), guide
         if guide:
             self.coordinates = guide.surrogate.priors.coordinates
-        roots = [np.linalg.inv(mode.rows) for mode in modes]
-        self.mixture.moments = np.array(
-            [
-                np.vstack(
-                    [
-                        np.full(self.n_params, share),
-                        self.coordinates.wrapped(mode.point),
-                        root @ root.T,
-                    ]
-                )
-                for mode, share, root in zip(modes, shares, roots, strict=True)
-            ]
-        )
+        self.mixture.moments = np.empty((len(modes), self.n_params + 2, self.n_params))
+        for own, mode, share in zip(self.mixture.moments, modes, shares, strict=True):
+            root = np.linalg.inv(mode.rows)
+            own[0], own[1], own[2:] = share, self.coordinates.wrapped(mode.point), root @ root.T
 
     def restart(self, rows: Array, guide: Guide | None, window: int = _SHORTEST_WINDOW) -> None:
         """Set the chain aside as burn-in, and go on from these walkers."""

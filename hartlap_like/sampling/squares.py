@@ -6,6 +6,7 @@ squares cannot go below its constant, and bends as a χ² does.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, optimize
@@ -33,7 +34,12 @@ class Squares:
 
     def hidden(self, points: Array) -> Array:
         """Its guess at the residuals, with one column a point."""
-        return self.coefficients @ self.terms(points)
+        return self.terms.sums(self.coefficients, points)
+
+
+def reach_of(d: int) -> float:
+    """How far above its least a χ² of d parameters is still to be fitted well."""
+    return 2 * d + 10
 
 
 def fit_squares(
@@ -54,7 +60,7 @@ def fit_squares(
     points, costs, weights, guess = points[kept], costs[kept], weights[kept], guess[:, kept]
     terms = Terms.of(points, weights**4, slow, min(most_unknowns, 2 * len(points)) // count)
     misfit = _Misfit(
-        terms(points) * terms.sizes[:, None], terms.degrees, costs - costs.min(), 2 * d + 10
+        terms(points) * terms.sizes[:, None], terms.degrees, costs - costs.min(), reach_of(d)
     )
     start = misfit.start(guess, weights, count, rng)
     unknowns = _by_gradients(misfit, start) if large else _by_evidence(misfit, start)
@@ -144,14 +150,13 @@ def _by_newton(misfit: _Misfit, unknowns: Array, ridge: Array) -> tuple[Array, A
     for _ in range(_STEPS):
         errors, slopes, hidden = misfit(unknowns)
         rows = np.vstack([*(2 * slopes * each * misfit.design for each in hidden), slopes])
-        gram, gradient = rows @ rows.T, rows @ errors + ridge * unknowns
+        gradient, diagonal = rows @ errors + ridge * unknowns, np.einsum("ij,ij->i", rows, rows)
         # Alike for all residuals, or those that are still small would take wild steps.
-        each = misfit.coefficients(gram.diagonal()).mean(axis=0)
-        sizes = np.r_[np.tile(each, len(hidden)), gram[-1, -1]] + 1e-9
-        gram += np.diag(ridge + 1e-10 * sizes)
+        each = misfit.coefficients(diagonal).mean(axis=0)
+        sizes = np.r_[np.tile(each, len(hidden)), diagonal[-1]] + 1e-9
+        normal = _NormalEquations(rows, ridge + 1e-10 * sizes)
         for _ in range(14):
-            factor = linalg.cho_factor(gram + np.diag(damping * sizes), check_finite=False)
-            trial = unknowns - linalg.cho_solve(factor, gradient)
+            trial = unknowns - normal.solve(damping * sizes, gradient)
             if (new := total(trial)) < now:
                 break
             damping *= 6
@@ -160,7 +165,43 @@ def _by_newton(misfit: _Misfit, unknowns: Array, ridge: Array) -> tuple[Array, A
         unknowns, damping, gain, now = trial, damping / 8, 1 - new / now, new
         if gain < 0.01 and damping < 1e-3:
             break
-    return unknowns, gram
+    return unknowns, normal.curvature
+
+
+@dataclass
+class _NormalEquations:
+    """Of least squares with a `ridge`. The `rows` have one column a point."""
+
+    rows: Array
+    ridge: Array
+
+    @cached_property
+    def curvature(self) -> Array:
+        return _plus_diagonal(self.rows @ self.rows.T, self.ridge)
+
+    def solve(self, damping: Array, gradient: Array) -> Array:
+        """By Woodbury's identity, if there are fewer points than unknowns."""
+        if len(self.rows) <= self.rows.shape[1]:
+            return _solved(_plus_diagonal(self.curvature.copy(), damping), gradient)
+        scales = (self.ridge + damping) ** -0.5
+        rows, gradient = self.rows * scales[:, None], gradient * scales
+        return scales * (
+            gradient - rows @ _solved(_plus_diagonal(rows.T @ rows, 1), gradient @ rows)
+        )
+
+
+def _plus_diagonal(matrix: Array, diagonal: Array | float) -> Array:
+    matrix[np.diag_indices_from(matrix)] += diagonal
+    return matrix
+
+
+def _solved(matrix: Array, vector: Array) -> Array:
+    """For a positive definite matrix, which is overwritten."""
+    return linalg.cho_solve(
+        linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False),
+        vector,
+        check_finite=False,
+    )
 
 
 def _by_gradients(misfit: _Misfit, unknowns: Array) -> Array:
@@ -178,13 +219,14 @@ def _by_gradients(misfit: _Misfit, unknowns: Array) -> Array:
     def total(steps: Array) -> tuple[float, Array]:
         errors, slopes, hidden = quick(trial := moved(steps))
         rows = misfit.coefficients(trial)
-        gradient = (
-            hidden * (2 * errors * slopes).astype(np.float32)
-        ) @ quick.design.T + ridge * rows
+        pulls = hidden * (2 * errors * slopes).astype(np.float32)
+        gradient = (quick.design @ pulls.T).T + ridge * rows
         value = errors @ errors + np.sum(ridge * rows**2)
         return float(value / 2), np.r_[(gradient @ back.T).ravel(), unit * errors @ slopes]
 
-    found = optimize.minimize(
-        total, 0 * unknowns, jac=True, method="L-BFGS-B", options={"maxiter": 150}
-    )
-    return moved(found.x)
+    def stop_at_noise(intermediate_result: optimize.OptimizeResult) -> None:
+        if 2 * intermediate_result.fun < len(slopes) * _LEAST_NOISE**2:
+            raise StopIteration
+
+    options = {"method": "L-BFGS-B", "callback": stop_at_noise, "options": {"maxiter": 150}}
+    return moved(optimize.minimize(total, 0 * unknowns, jac=True, **options).x)

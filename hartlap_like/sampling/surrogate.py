@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array, Indices, Mask
 from .polynomials import Terms, regress
 from .priors import QuickPriors
-from .squares import Squares, fit_squares
+from .squares import Squares, fit_squares, reach_of
 
 _MOST_TERMS = 600
 _QUICK_FIT = 2000  # points, up to which a second fit of the squares costs little
@@ -83,7 +83,7 @@ class Patch:
         total = np.zeros(len(points)) if self.squares is None else -self.squares(points) / 2
         if self.shapes:
             inputs = priors.coordinates.natural(points) if self.natural else points
-            values = self.coefficients @ self.terms(inputs)
+            values = self.terms.sums(self.coefficients, inputs)
             total += values[-1] + _log_like(values[:-1], self.shapes)
         return total
 
@@ -143,7 +143,7 @@ def fit_patch(
 ) -> Patch:
     """Points count less the further they lie below the peak, unless the `old` patch liked them."""
     points, d = known.points, known.points.shape[1]
-    scale, heights = 2 * d + 10, log_posterior(known, priors)
+    scale, heights = reach_of(d), log_posterior(known, priors)
     honest = weights = 1 / (1 + 2 * (heights.max() - heights) / scale)
     if old is not None:
         claimed = np.nan_to_num(priors(points) + old(points, priors), nan=-np.inf)
@@ -184,9 +184,8 @@ def _squares(
 
     def fitted(guess: Array) -> tuple[float, Squares]:
         squares = fit_squares(points, costs, weights, columns, guess, rng)
-        return float(
-            np.average(np.abs(squares(points) - costs).clip(max=scale), weights=weights**4)
-        ), squares
+        misses = np.abs(squares(points) - costs).clip(max=scale)
+        return float(np.average(misses, weights=weights**4)), squares
 
     found = [fitted(old.hidden(points) if old else mode.rows @ (points - mode.point).T)]
     if found[0][0] > 1 and len(points) < _QUICK_FIT:
@@ -213,9 +212,8 @@ def _principal(
     for index, part in enumerate(parts):
         if part.shape[1] > most:
             mean = np.average(part, 0, weights**4)
-            varying = np.linalg.svd((part[some] - mean) * weights[some, None], full_matrices=False)[
-                2
-            ]
+            scatter = (part[some] - mean) * weights[some, None]
+            varying = np.linalg.svd(scatter, full_matrices=False).Vh
             parts[index] = part @ np.linalg.qr(np.vstack([mean, varying[: most - 1]]).T)[0]
     sized = [Shape(part.shape[1], *shape[1:]) for shape, part in zip(shapes, parts, strict=True)]
     return np.hstack([residuals[:, :0], *parts]), sized
