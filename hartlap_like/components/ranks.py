@@ -27,6 +27,7 @@ class Ranks:
     def __init__(self, functions: Mapping[str, Callable[[Any], Any]], counts: Array) -> None:
         self._functions: dict[str, Callable[[Any], Any]] = {"sent": operator.call, **functions}
         self._counts, self._others = counts, np.zeros_like(counts)
+        self._link = _link()
 
     @property
     def calls(self) -> Array:
@@ -53,7 +54,7 @@ class Ranks:
             (name, [t for t, r in zip(tasks, ranks, strict=True) if r == rank])
             for rank in range(mpi.size())
         ]
-        results = self._work(*mpi.scatter(shares))
+        results = self._work(*self._link.scatter(shares))
         for rank, result in enumerate(results):
             if isinstance(result, str):
                 raise mpi.OtherProcessError(f"Rank {rank} failed with {result}")
@@ -68,15 +69,15 @@ class Ranks:
             yield
             verdict = _DONE
         finally:
-            mpi.scatter([verdict] * mpi.size())
+            self._link.scatter([verdict] * mpi.size())
 
     def serve(self) -> None:
         """On the other ranks: work until rank 0 has finished."""
-        while not isinstance(task := mpi.scatter(), str):
+        while not isinstance(task := self._link.scatter(None), str):
             try:
                 self._work(*task)
             except Exception:
-                mpi.scatter()  # the verdict that rank 0 sends on hearing of the error
+                self._link.scatter(None)  # the verdict that rank 0 sends on hearing of the error
                 raise
         if task == _FAILED:
             raise mpi.OtherProcessError("Another rank failed.")
@@ -85,6 +86,15 @@ class Ranks:
         try:
             results = list(map(self._functions[name], tasks))
         except Exception as error:
-            mpi.gather(repr(error))  # the others are waiting for this rank
+            self._link.gather(repr(error))  # the others are waiting for this rank
             raise
-        return mpi.gather((results, self._counts))
+        return self._link.gather((results, self._counts))
+
+
+def _link() -> Any:
+    """Cobaya's own communicator packs with dill, which takes ten times as long for a surrogate."""
+    if not mpi.more_than_one_process():
+        return mpi
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(mpi.get_mpi_comm())
