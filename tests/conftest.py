@@ -24,6 +24,7 @@ LONG = (
     *("test_compression_of_the_line[False-1.3-120", "test_compression_of_the_line[True"),
     *("few_calls[a thin banana-False", "few_calls[products", "few_calls[a phase"),
     *("on_purpose[tail cut off", "on_purpose[too narrow", "many_decades[True"),
+    "as_long_as_a_black_boxs_ridge",
     *("after_a_kill[launcher1", "wrap_angles[two modes", "black_box[options1"),
     *("through_the_likelihood[counts2", "through_the_likelihood[counts3"),
     *("past_a_limit[simulations", "past_a_limit[covariance", "as_it_is[gaussian"),

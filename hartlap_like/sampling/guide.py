@@ -83,21 +83,15 @@ class Guide:
         ]
         wide = np.concatenate([_weighted(s.moments, 1 / len(hot)) for s in hot])
         draws = np.concatenate([*parts, _weighted(wide, 0.15)])
-        guide = cls(
-            surrogate,
-            temperature,
-            log_norms,
-            _weighted(draws, 1 / draws[:, 0, 0].sum()),
-            wide,
-        )
+        draws = _weighted(draws, 1 / draws[:, 0, 0].sum())
+        guide = cls(surrogate, temperature, log_norms, draws, wide)
         counts = rng.multinomial(min(len(s.points) for s in cold), shares / shares.sum())
         points = rng.permutation(
             np.vstack([s.points[:n] for s, n in zip(cold, counts, strict=True)])
         )
         # A walk leaves a place in about as many steps as its weight.
-        weight = np.exp(
-            np.quantile(guide.density(points) - guide._draws.log_density(points), 0.998)
-        )
+        log_weights = guide.density(points) - guide._draws.log_density(points)
+        weight = np.exp(np.quantile(log_weights, 0.998))
         guide.n_steps = int(np.clip(3 * weight, _SHORTEST_WALK, _LONGEST_WALK))
         walk = Walk(surrogate, guide._draws, 8, guide.n_steps // 4)
         return guide, in_parts(spread, walk, rng, np.resize(points, (count, d)))[0]

@@ -6,12 +6,12 @@ squares cannot go below its constant, and bends as a χ² does.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, optimize
 
 from ..arrays import Array, Indices
+from .normal_equations import NormalEquations
 from .polynomials import Terms
 
 _FEW_UNKNOWNS, _FEW_POINTS = 1100, 3000  # for which Newton's steps are quick
@@ -154,7 +154,7 @@ def _by_newton(misfit: _Misfit, unknowns: Array, ridge: Array) -> tuple[Array, A
         # Alike for all residuals, or those that are still small would take wild steps.
         each = misfit.coefficients(diagonal).mean(axis=0)
         sizes = np.r_[np.tile(each, len(hidden)), diagonal[-1]] + 1e-9
-        normal = _NormalEquations(rows, ridge + 1e-10 * sizes)
+        normal = NormalEquations(rows, ridge + 1e-10 * sizes)
         for _ in range(14):
             trial = unknowns - normal.solve(damping * sizes, gradient)
             if (new := total(trial)) < now:
@@ -166,42 +166,6 @@ def _by_newton(misfit: _Misfit, unknowns: Array, ridge: Array) -> tuple[Array, A
         if gain < 0.01 and damping < 1e-3:
             break
     return unknowns, normal.curvature
-
-
-@dataclass
-class _NormalEquations:
-    """Of least squares with a `ridge`. The `rows` have one column a point."""
-
-    rows: Array
-    ridge: Array
-
-    @cached_property
-    def curvature(self) -> Array:
-        return _plus_diagonal(self.rows @ self.rows.T, self.ridge)
-
-    def solve(self, damping: Array, gradient: Array) -> Array:
-        """By Woodbury's identity, if there are fewer points than unknowns."""
-        if len(self.rows) <= self.rows.shape[1]:
-            return _solved(_plus_diagonal(self.curvature.copy(), damping), gradient)
-        scales = (self.ridge + damping) ** -0.5
-        rows, gradient = self.rows * scales[:, None], gradient * scales
-        return scales * (
-            gradient - rows @ _solved(_plus_diagonal(rows.T @ rows, 1), gradient @ rows)
-        )
-
-
-def _plus_diagonal(matrix: Array, diagonal: Array | float) -> Array:
-    matrix[np.diag_indices_from(matrix)] += diagonal
-    return matrix
-
-
-def _solved(matrix: Array, vector: Array) -> Array:
-    """For a positive definite matrix, which is overwritten."""
-    return linalg.cho_solve(
-        linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False),
-        vector,
-        check_finite=False,
-    )
 
 
 def _by_gradients(misfit: _Misfit, unknowns: Array) -> Array:

@@ -205,12 +205,12 @@ def test_a_resume_refuses_what_would_mix_two_chains(line):
         run(info, flags={"resume": True})
 
 
-@pytest.mark.parametrize("folder", ["format_1", "format_2"])
-def test_a_run_stored_in_an_earlier_format_resumes(examples, folder):
+@pytest.mark.parametrize("folder", ["format_1", "format_2", "format_3"])
+def test_a_run_stored_by_an_earlier_release_resumes(examples, folder):
     shutil.copytree(TOP / "tests/stored" / folder, "chains")
     stored = chain_bytes("chains/line_hartlap")
     more = {"sampler": {EMCEE: {"n_walkers": 8, "ess": 2000}}}
-    if folder == "format_2":
+    if folder != "format_1":
         more["sampler"][EMCEE] |= {"ess": 200, "surrogate": True}
     sampler = cobaya.run("yaml/line_hartlap.yaml", resume=True, override=more)[1]
     assert sampler.converged

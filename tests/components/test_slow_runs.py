@@ -125,7 +125,6 @@ def test_a_black_box_on_curved_ridges_keeps_both_modes(caplog):
     assert "2 modes from 24 starts" in caplog.text
 
 
-@pytest.mark.long
 def test_learning_goes_on_for_as_long_as_a_black_boxs_ridge_does():
     """The ridge is 0.02 wide, and `a` is uniform along it."""
     ridge = "lambda a, b: -((b - a**2 + 0.3 * np.sin(2 * a)) ** 2) / (2 * 0.02**2)"
@@ -140,6 +139,14 @@ def test_a_posterior_that_cannot_be_learnt_gets_the_plain_moves(caplog):
     info["likelihood"] = {"comb": {"external": lambda a: -9.0 * (np.sin(999 * a) > 0) - 8 * a**2}}
     sample = run(info, surrogate=True, ess=300).samples()
     assert "goes on with the plain moves" in caplog.text
+    assert_moments(sample["a"], 0, 0.25, 300)
+
+
+def test_a_surrogate_that_stays_off_in_places_says_so(caplog):
+    info = {"params": {"a": {"prior": [-1, 1], "ref": 0.1}}}
+    info["likelihood"] = {"pits": "lambda a: -5.0 * (np.sin(9999 * a) > 0.9) - 8 * a**2"}
+    sample = run(info, surrogate=True, ess=300).samples()
+    assert "is still off by" in caplog.text
     assert_moments(sample["a"], 0, 0.25, 300)
 
 

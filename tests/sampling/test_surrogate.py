@@ -1,5 +1,7 @@
 """The parts of the surrogate, on plain functions."""
 
+import copy
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,6 +9,7 @@ from scipy import stats
 from hartlap_like.sampling.clouds import Cloud
 from hartlap_like.sampling.design import least_known, with_fast_draws
 from hartlap_like.sampling.mixtures import TMixture
+from hartlap_like.sampling.normal_equations import NormalEquations
 from hartlap_like.sampling.squares import fit_squares
 from hartlap_like.sampling.walks import Walk
 
@@ -47,6 +50,20 @@ def test_a_cloud_reaches_the_ends_of_a_ridge_from_one_flank(rng):
         assert np.mean(side * cloud.points[:, 0] > 1.96) == pytest.approx(0.025, abs=0.63 * error)
 
 
+def test_a_cloud_does_not_depend_on_who_works_on_its_parts():
+    def elsewhere(function, *arguments):
+        """On copies, and last part first."""
+        tasks = [copy.deepcopy((function, each)) for each in zip(*arguments, strict=True)]
+        return [work(*each) for work, each in reversed(tasks)][::-1]
+
+    def cloud(spread):
+        rng = np.random.default_rng(1)
+        return Cloud.of(parabola(1), rng.normal(size=(300, 2)), rng, 1, spread).points
+
+    np.testing.assert_array_equal(cloud(elsewhere), cloud(map))
+    assert len(np.unique(cloud(map), axis=0)) > 1250  # so the parts' draws differ
+
+
 def test_the_least_known_points_lie_beyond_the_known_ones_and_apart(rng):
     candidates, known = rng.uniform(-1, 1, (500, 2)), rng.uniform(-1, [0, 1], (100, 2))
     chosen = candidates[least_known(candidates, np.ones(500), known, np.ones(100), 4)]
@@ -60,6 +77,15 @@ def test_fast_draws_share_their_leads_slow_values_and_follow_them(rng):
     np.testing.assert_array_equal(points[:, 0], cloud[:500, 0].repeat(3))
     own = (points[:, 1] + 3 - 0.99 * (points[:, 0] - 5)) / np.sqrt(1 - 0.99**2)
     assert stats.kstest(own, "norm").statistic < 1.95 * np.sqrt(1 / 1500 + 1 / 2000)
+
+
+@pytest.mark.parametrize("n_points", [10, 90])
+def test_a_damped_step_with_fewer_points_than_unknowns_and_more(n_points, rng):
+    rows, (ridge, damping, gradient) = rng.normal(size=(30, n_points)), rng.random((3, 30))
+    equations, curvature = NormalEquations(rows, ridge), rows @ rows.T + np.diag(ridge)
+    right = np.linalg.solve(curvature + np.diag(damping), gradient)
+    np.testing.assert_allclose(equations.solve(damping, gradient), right, rtol=1e-9)
+    np.testing.assert_allclose(equations.curvature, curvature)
 
 
 def fitted_to(cost, points, guess, rng):
