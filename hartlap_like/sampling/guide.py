@@ -89,10 +89,11 @@ class Guide:
         points = rng.permutation(
             np.vstack([s.points[:n] for s, n in zip(cold, counts, strict=True)])
         )
-        # A walk leaves a place in about as many steps as its weight.
+        # A walk leaves a place in about as many steps as its weight. In many dimensions the
+        # stickiest places are too rare to be among the points.
         log_weights = guide.density(points) - guide._draws.log_density(points)
         weight = np.exp(np.quantile(log_weights, 0.998))
-        guide.n_steps = int(np.clip(3 * weight, _SHORTEST_WALK, _LONGEST_WALK))
+        guide.n_steps = int(np.clip(max(3 * weight, d * d / 2), _SHORTEST_WALK, _LONGEST_WALK))
         walk = Walk(surrogate, guide._draws, 8, guide.n_steps // 4)
         return guide, in_parts(spread, walk, rng, np.resize(points, (count, d)))[0]
 

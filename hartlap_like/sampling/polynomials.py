@@ -112,9 +112,10 @@ def regress(
     """
     design, values = terms(points) * weights, values * weights[:, None]
     folds = [np.unique(groups, return_inverse=True)[1] % _FOLDS == fold for fold in range(_FOLDS)]
-    grams = [design[:, fold] @ design[:, fold].T for fold in folds]
-    crosses = [design[:, fold] @ values[fold] for fold in folds]
-    gram, cross = np.sum(grams, axis=0), np.sum(crosses, axis=0)
+    grams = np.array([design[:, fold] @ design[:, fold].T for fold in folds])
+    crosses = np.array([design[:, fold] @ values[fold] for fold in folds])
+    # Summed anew, since taking a fold with one far point from the whole leaves only its rounding.
+    rests = [(grams[rest].sum(0), crosses[rest].sum(0)) for rest in ~np.eye(_FOLDS, dtype=bool)]
     degrees = terms.degrees
     stiffness = np.where(degrees < 2, 1e-3, terms.sizes**-2)
 
@@ -126,11 +127,11 @@ def regress(
         )
 
     def error(ridge: tuple[float, float]) -> float:
-        fits = (solve(ridge, gram - g, cross - c) for g, c in zip(grams, crosses, strict=True))
+        fits = (solve(ridge, *rest) for rest in rests)
         misses = np.concatenate(
             [design[:, f].T @ fit - values[f] for f, fit in zip(folds, fits, strict=True)]
         )
         return float(np.mean(np.log(1e-4 + np.sum(misses**2, axis=1))))
 
     least, best = min((error(ridge), ridge) for ridge in _RIDGES)
-    return solve(best, gram, cross).T, least
+    return solve(best, grams.sum(0), crosses.sum(0)).T, least

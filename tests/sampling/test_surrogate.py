@@ -10,6 +10,7 @@ from hartlap_like.sampling.clouds import Cloud
 from hartlap_like.sampling.design import least_known, with_fast_draws
 from hartlap_like.sampling.mixtures import TMixture
 from hartlap_like.sampling.normal_equations import NormalEquations
+from hartlap_like.sampling.polynomials import Terms, regress
 from hartlap_like.sampling.squares import fit_squares
 from hartlap_like.sampling.walks import Walk
 
@@ -86,6 +87,14 @@ def test_a_damped_step_with_fewer_points_than_unknowns_and_more(n_points, rng):
     right = np.linalg.solve(curvature + np.diag(damping), gradient)
     np.testing.assert_allclose(equations.solve(damping, gradient), right, rtol=1e-9)
     np.testing.assert_allclose(equations.curvature, curvature)
+
+
+def test_a_regression_with_one_point_very_far_out(rng):
+    points = np.vstack([rng.normal(size=(59, 2)), [300, -200]])
+    terms = Terms.of(points[:-1], np.ones(59), np.arange(2), 28)
+    values = points[:, :1] * points[:, 1:]
+    coefficients, _ = regress(terms, points, values, np.ones(60), np.arange(60))
+    np.testing.assert_allclose(terms.sums(coefficients, points[:-1]).T, values[:-1], atol=0.01)
 
 
 def fitted_to(cost, points, guess, rng):
