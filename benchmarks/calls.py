@@ -11,9 +11,9 @@ from cobaya.likelihood import Likelihood
 from scipy.linalg import blas
 
 from hartlap_like.arrays import Array
-from hartlap_like.components.likelihood import experiment_of
-from hartlap_like.components.posterior import Posterior
-from hartlap_like.experiment import toy
+from hartlap_like.cobaya.likelihood import experiment_of
+from hartlap_like.cobaya.posterior import ModelEvaluator, posterior_of
+from hartlap_like.model import toy
 
 from .common import LIKE, QUIET, Row, in_turns
 
@@ -59,11 +59,11 @@ def measure(seeds: range) -> Iterator[Row]:
             rng = np.random.default_rng(seed)
             (ours, theirs), points = _models(p, rng), rng.normal(size=(32, 2))
             batch, triangle = (
-                Posterior(ours).batched,
+                posterior_of(ModelEvaluator(ours)).evaluate_batch,
                 experiment_of(ours.likelihood[LIKE]).dataset.covariance.whiten.matrix,
             )
             np.testing.assert_allclose(_each(ours, points), _each(theirs, points), rtol=1e-8)
-            np.testing.assert_allclose(-batch(points)[:, 1], _each(theirs, points), rtol=1e-8)
+            np.testing.assert_allclose(-batch(points).rows[:, 1], _each(theirs, points), rtol=1e-8)
             works = [
                 partial(_each, ours, points),
                 partial(_each, theirs, points),

@@ -16,7 +16,7 @@ from scipy import stats
 
 import hartlap_like as hl
 from hartlap_like.arrays import Array
-from hartlap_like.experiment import toy
+from hartlap_like.model import toy
 
 from .honesty import patchy_templates
 

@@ -8,7 +8,7 @@ import emcee
 import numpy as np
 
 from hartlap_like.arrays import Array
-from hartlap_like.experiment import toy
+from hartlap_like.model import toy
 
 from .common import EMCEE, LIKE, QUIET, Row, checked_ess, read_walkers, timed
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hartlap_like import HartlapLikelihood
 from hartlap_like.arrays import Array
-from hartlap_like.components.likelihood import experiment_of
+from hartlap_like.cobaya.likelihood import experiment_of
 
 from .common import Row, in_turns
 

@@ -1,21 +1,21 @@
-"""Honest error bars when the covariance comes from a limited number of simulations.
+"""Calibrated error bars when the covariance comes from a limited number of simulations.
 
 The names in ``__all__`` are the public interface; every submodule is internal. Data flows
 
-    inputs → experiment → components (with sampling) → studies → results → commands
+    io → model → optimize, compression, mcmc, surrogate → sampler → cobaya → studies → cli
 
-with the formulas in stats, and the figures in plots.
+with the formulas in stats, and the figures in plots. docs/development.md is the map.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .components.corrected import CorrectedLikelihood
-    from .components.likelihood import HartlapLikelihood
-    from .components.sampler import Emcee
+    from .cobaya.corrected import CorrectedLikelihood
+    from .cobaya.likelihood import HartlapLikelihood
+    from .cobaya.sampler import Emcee
     from .errors import InputError
-    from .experiment.experiment import Experiment
+    from .model.experiment import Experiment
     from .stats.covariance import Covariance
     from .stats.forecast import predicted_coverage, simulations_needed
     from .stats.likelihood import LogLikelihood
@@ -26,8 +26,9 @@ if TYPE_CHECKING:
     from .studies.coverage import coverage
     from .studies.plan import plan
     from .studies.reweight import reweight
+    from .studies.sample import sample
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CorrectedLikelihood",
@@ -45,16 +46,17 @@ __all__ = [
     "plan",
     "predicted_coverage",
     "reweight",
+    "sample",
     "simulations_needed",
 ]
 
 # Imported on first use, so that the statistics load without Cobaya. A study is in its own module.
 _HOMES = {name: f"studies.{name}" for name in __all__} | {
-    "CorrectedLikelihood": "components.corrected",
+    "CorrectedLikelihood": "cobaya.corrected",
     "Covariance": "stats.covariance",
-    "Emcee": "components.sampler",
-    "Experiment": "experiment.experiment",
-    "HartlapLikelihood": "components.likelihood",
+    "Emcee": "cobaya.sampler",
+    "Experiment": "model.experiment",
+    "HartlapLikelihood": "cobaya.likelihood",
     "InputError": "errors",
     "LogLikelihood": "stats.likelihood",
     "predicted_coverage": "stats.forecast",

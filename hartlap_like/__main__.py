@@ -1,6 +1,6 @@
 """`python -m hartlap_like` is `hartlap-like`."""
 
-from .commands import main
+from .cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -1,5 +1,7 @@
 """The array types used in signatures, and the one way in for users' numbers."""
 
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -34,3 +36,14 @@ def real_array(what: str, values: Any) -> Array:
 
 def _has_mask(values: Any) -> bool:
     return hasattr(values, "mask") and hasattr(values, "filled")
+
+
+def plain(value: Any, leaf: Callable[[Any], Any] = lambda value: value) -> Any:
+    """In Python's own types, as JSON and YAML need them. Single values go through `leaf`."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item, leaf) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item, leaf) for item in value]
+    return leaf(str(value) if isinstance(value, Path) else value)

@@ -13,7 +13,7 @@ from cobaya.yaml import yaml_dump
 from getdist import loadMCSamples
 
 from hartlap_like import Experiment
-from hartlap_like.commands import main
+from hartlap_like.cli import main
 
 TOP = Path(__file__).parents[1]
 LIKE, EMCEE = "hartlap_like.HartlapLikelihood", "hartlap_like.Emcee"

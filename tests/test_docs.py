@@ -12,7 +12,7 @@ from cobaya.yaml import yaml_load
 
 import hartlap_like
 from hartlap_like import predicted_coverage
-from hartlap_like.commands.parser import build_parser
+from hartlap_like.cli.parser import build_parser
 
 from helpers import EMCEE, TOP, report
 

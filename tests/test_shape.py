@@ -9,17 +9,21 @@ from helpers import TOP
 PACKAGE = TOP / "hartlap_like"
 MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path.parent != PACKAGE]
 
-# What each folder may import, beside arrays.py and errors.py.
+# What each folder may import, beside the modules at the top. "cobaya" is the library too.
 USES = {
     "stats": set(),
-    "inputs": {"stats"},
-    "experiment": {"stats", "inputs"},
-    "sampling": set(),
-    "components": {"stats", "inputs", "experiment", "sampling", "cobaya"},
+    "io": {"stats"},
+    "model": {"stats", "io"},
+    "optimize": {"stats", "io", "model"},
+    "compression": {"stats", "io", "model", "optimize"},
+    "mcmc": {"model"},
+    "surrogate": {"stats", "model", "optimize", "mcmc"},
+    "sampler": {"stats", "model", "optimize", "mcmc", "surrogate"},
+    "cobaya": {"stats", "io", "model", "mcmc", "sampler"},
     "plots": {"stats", "matplotlib"},
-    "results": {"stats", "experiment", "plots"},
-    "studies": {"stats", "inputs", "experiment", "sampling", "components", "results"},
-    "commands": {"argparse", "studies"},
+    "studies": {"stats", "io", "model", "optimize", "compression", "mcmc", "sampler"}
+    | {"cobaya", "plots"},
+    "cli": {"argparse", "studies"},
 }
 
 
@@ -36,7 +40,7 @@ def imports(path):
 @pytest.mark.parametrize("folder", USES)
 def test_imports_point_backwards(folder):
     found = {name for path in (PACKAGE / folder).rglob("*.py") for name, _ in imports(path)}
-    assert found & {*USES, "cobaya", "matplotlib", "argparse"} <= {folder, *USES[folder]}
+    assert found & {*USES, "matplotlib", "argparse"} <= {folder, *USES[folder]}
 
 
 def test_underscored_names_stay_in_their_module():

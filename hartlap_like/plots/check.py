@@ -25,6 +25,16 @@ def panels_figure(panels: list[Panel]) -> Figure:
     return figure
 
 
+def titled(name: str, panel: Panel) -> Panel:
+    """With a name before its title."""
+
+    def draw(axes: Any) -> None:
+        panel(axes)
+        axes.set_title(f"{plain_label(name)}: {axes.get_title()}")
+
+    return draw
+
+
 def with_blocks(names: Sequence[str], places: Any, panel: Panel) -> Panel:
     """Add lines between the named blocks, and their names. Of many, only the statistics."""
     for depth in (3, 2, 1):

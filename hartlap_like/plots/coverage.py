@@ -18,7 +18,7 @@ def coverage_figure(
     nominal = np.r_[0, levels, 1]
     error = 2 * np.sqrt(nominal * (1 - nominal) / trials)
     for index, (axes, param) in enumerate(zip(panels, params, strict=True)):
-        band = "honest, within 2 Monte Carlo errors"
+        band = "nominal, within 2 Monte Carlo errors"
         axes.fill_between(
             nominal, nominal - error, nominal + error, color=GREY, alpha=0.5, label=band
         )

@@ -1,6 +1,6 @@
 """Every correction for a covariance estimated from simulations, in one table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -150,11 +150,6 @@ def applied_form(already_applied: Any, n: int, p: int) -> Form:
             "covariance, which is below 1. Give its reciprocal."
         )
     return Gaussian(float(already_applied))
-
-
-def count_k(n_params: float | None, fitted: Sequence[str], p: int) -> float:
-    """k: the option `n_params`, or else the fitted parameters, of which p bins fix at most p."""
-    return min(len(fitted), p) if n_params is None else real_number("n_params", n_params)
 
 
 def corrected_form(

@@ -31,6 +31,13 @@ def sample_covariance(simulations: Array, known_mean: Array | None = None) -> Ar
     return products
 
 
+def correlation_matrix(covariance: Array) -> Array:
+    """With rows of zeros for constant bins."""
+    sd = np.sqrt(np.diagonal(covariance))
+    sd = np.where(sd > 0, sd, 1)
+    return covariance / sd / sd[:, None]
+
+
 @dataclass(frozen=True, eq=False)
 class Covariance:
     """An uncorrected covariance S, made by `from_simulations` or `from_matrix`.

@@ -18,15 +18,17 @@ from scipy import special
 
 from ..arrays import Array
 from .corrections import Counts
+from .counting import ParameterCount, fitted_modes
+from .directions import column_lengths
 from .forecast import coverage
 from .forms import Form, Gaussian
 
-_MOST_ROUNDS = 200
+_MOST_ROUNDS = 200  # of a fixed-point iteration that usually takes ten
 
 
 @dataclass(frozen=True, eq=False)
 class Information:
-    """What one likelihood with a simulated covariance knows of the parameters.
+    """The Fisher information of one likelihood with a simulated covariance.
 
     Attributes:
         rows: R with RᵀR = F̂ = JᵀS⁻¹J, one column a parameter of the whole analysis.
@@ -35,33 +37,18 @@ class Information:
     """
 
     rows: Array
-    n: int
-    p: int
-    counted: float
+    count: ParameterCount
     variances: Array | None = None
     unseen: int = 0
 
+    def counts(self, k: float) -> Counts:
+        """Its n and p, with this k."""
+        return self.count.at(k).counts()
 
-def typical_weight(n: int, p: int, k: float) -> float:
-    """c: the curvature of `matched` at a typical χ², over F̂."""
-    return (max(n - p + k - 1, 0.5) / (n - 1)) ** 2
 
-
-def honesty(form: Form, counts: Counts) -> float:
+def variance_ratio(form: Form, counts: Counts) -> float:
     """The variance that a likelihood alone claims, over the true one."""
     return float(special.ndtri((1 + coverage(form, counts)) / 2) ** 2)
-
-
-def with_extra_modes(n_params: float, n: int, p: int, variances: Array | None) -> float:
-    """k: `n_params`, and the share of an extra covariance's modes that the data fit."""
-    if variances is None or n_params > p:
-        return n_params
-    k = n_params
-    for _ in range(_MOST_ROUNDS):
-        last, k = k, min(p, n_params + _modes(typical_weight(n, p, k), variances))
-        if k - last < 1e-10:
-            break
-    return k
 
 
 def effective_n_params(parts: Sequence[Information], exact: Array) -> list[float]:
@@ -69,7 +56,7 @@ def effective_n_params(parts: Sequence[Information], exact: Array) -> list[float
 
     `exact` has rows R with RᵀR = Π.
     """
-    _, weights = _settled(parts, exact, lambda i, k: typical_weight(parts[i].n, parts[i].p, k))
+    _, weights = _settled(parts, exact, lambda i, k: parts[i].count.at(k).weight())
     return _shares(parts, weights, exact)
 
 
@@ -83,15 +70,15 @@ def coverage_by_parameter(
     """
 
     def weight(i: int, k: float) -> float:
-        form, n, p = forms[i], parts[i].n, parts[i].p
+        form, part = forms[i], parts[i]
         if isinstance(form, Gaussian):
             return form.factor
-        return typical_weight(n, p, k) / honesty(form, Counts(n, p, k))
+        return part.count.at(k).weight() / variance_ratio(form, part.counts(k))
 
     ks, weights = _settled(parts, exact, weight)
     excess = [
         np.ones(len(part.rows))
-        + (1 / honesty(form, Counts(part.n, part.p, k)) - 1) * _own_share(c, part)
+        + (1 / variance_ratio(form, part.counts(k)) - 1) * _own_share(c, part)
         for part, form, k, c in zip(parts, forms, ks, weights, strict=True)
     ]
     left, values, right = _decomposed(parts, weights, exact)
@@ -104,11 +91,11 @@ def _settled(
     parts: Sequence[Information], exact: Array, weight: Callable[[int, float], float]
 ) -> tuple[list[float], list[float]]:
     """Each k with its modes, and each weight, where the two agree."""
-    ks = [float(part.counted) for part in parts]
+    ks = [float(part.count.counted) for part in parts]
     for _ in range(_MOST_ROUNDS):
         last, weights = ks, [weight(i, k) for i, k in enumerate(ks)]
         ks = [
-            min(part.p, share + _modes(c, part.variances))
+            min(part.count.p, share + fitted_modes(c, part.variances))
             for part, c, share in zip(parts, weights, _shares(parts, weights, exact), strict=True)
         ]
         if np.allclose(ks, last, rtol=0, atol=1e-5):
@@ -134,8 +121,7 @@ def _decomposed(
         for part, c in zip(parts, weights, strict=True)
     ]
     stacked = np.vstack([*rows, exact])
-    lengths = np.linalg.norm(stacked, axis=0)
-    left, values, right = np.linalg.svd(stacked / np.where(lengths > 0, lengths, 1), False)
+    left, values, right = np.linalg.svd(stacked / column_lengths(stacked), False)
     kept = values > 1e-6
     return left[:, kept], values[kept], right[kept]
 
@@ -143,7 +129,3 @@ def _decomposed(
 def _own_share(weight: float, part: Information) -> Array | float:
     """How much of each row's variance is the simulations'."""
     return 1.0 if part.variances is None else 1 / (1 + weight * part.variances)
-
-
-def _modes(weight: float, variances: Array | None) -> float:
-    return 0.0 if variances is None else float(np.sum(variances / (1 / weight + variances)))

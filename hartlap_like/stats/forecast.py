@@ -77,7 +77,7 @@ def width_ratio(form: Form, c: Counts) -> float:
     return float(reach * fisher_width_ratio(c))
 
 
-def honest_width_ratio(c: Counts) -> float:
+def calibrated_width_ratio(c: Counts) -> float:
     """The `width_ratio` of intervals that hold the truth as often as they claim."""
     return width_ratio(CORRECTIONS["matched"].form(c), c)
 

@@ -48,7 +48,7 @@ class StudentT:
     """ln L = −(m/2) ln(1 + χ²/ν), with m the `exponent` and ν the covariance's `dof`."""
 
     exponent: float
-    dof: int
+    dof: float
 
     def __str__(self) -> str:
         return f"Student-t with m = {self.exponent:.6g} and nu = {self.dof}"

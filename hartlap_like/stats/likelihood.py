@@ -10,8 +10,8 @@ from scipy.linalg import blas
 from ..arrays import Array, real_array
 from ..errors import InputError, blaming, listing
 from .corrections import corrected_form
+from .counting import ParameterCount
 from .covariance import Covariance
-from .effective import with_extra_modes
 from .marginal import Marginaliser, as_prior
 from .noise import Noise, checked_extra
 from .scale_mixture import ScaleMixture
@@ -72,7 +72,7 @@ class LogLikelihood:
         self._constant, self._mixture, self._modes = 0.0, None, np.empty((0, p))
         if (variances := self.noise.variances) is not None:
             if n is not None and n_params is not None:
-                self.k = with_extra_modes(n_params, n, p, variances)
+                self.k = ParameterCount(n, p, 0, n_params).k(variances)
                 self.form = corrected_form(correction, n, p, self.k, region_dims)
             self._mixture, self._shrinkage = ScaleMixture(self.form, variances), 1 / (1 + variances)
             self._constant = -self._mixture(0.0, np.zeros(p))  # a perfect fit still has ln L = 0

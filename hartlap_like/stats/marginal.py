@@ -12,10 +12,10 @@ from ..errors import InputError, is_number, listing
 from .forms import Form
 from .scale_mixture import ScaleMixture
 
-Prior = tuple[float, float] | None  # mean and standard deviation, or flat
+MeanAndSd = tuple[float, float] | None  # of an amplitude's Gaussian prior; None for a flat one
 
 
-def as_prior(name: str, prior: Any) -> Prior:
+def as_prior(name: str, prior: Any) -> MeanAndSd:
     """Check the prior of one amplitude."""
     if prior is None:
         return None
@@ -54,7 +54,7 @@ class Marginaliser:
 
     @classmethod
     def of(
-        cls, form: Form, templates: Array, priors: Mapping[str, Prior], extra: Array
+        cls, form: Form, templates: Array, priors: Mapping[str, MeanAndSd], extra: Array
     ) -> "Marginaliser":
         """Prepare whitened templates, one a row, in the order of `priors`.
 
@@ -64,9 +64,9 @@ class Marginaliser:
         mean, sd = np.array([prior or (0.0, 1.0) for prior in priors.values()]).T
         free = templates[is_flat]
         basis, triangle = np.linalg.qr(free.T)
-        heights = np.zeros(len(free))
-        heights[: len(triangle)] = np.abs(np.diagonal(triangle))
-        redundant = heights <= 1e-10 * np.linalg.norm(free, axis=1)
+        lengths = np.zeros(len(free))
+        lengths[: len(triangle)] = np.abs(np.diagonal(triangle))
+        redundant = lengths <= 1e-10 * np.linalg.norm(free, axis=1)
         if redundant.any():
             names = np.array(list(priors))[is_flat]
             raise InputError(
@@ -80,7 +80,7 @@ class Marginaliser:
         # More rows than the flat templates leave room for give directions that lie among those.
         room = templates.shape[1] - len(free)
         spread, damped = spread[:room], damped[:room]
-        log_volume, (form, constant) = float(np.log(heights).sum()), form.over_flat(len(free))
+        log_volume, (form, constant) = float(np.log(lengths).sum()), form.over_flat(len(free))
         return cls(
             offset=mean @ templates,
             flat=basis.T,

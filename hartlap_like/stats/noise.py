@@ -1,6 +1,6 @@
 """A simulations' covariance S and a known extra one E, in the basis that makes both diagonal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -71,6 +71,16 @@ def checked_extra(values: ArrayLike, bins: Indices) -> Array:
 def projector(matrix: Array) -> Metric:
     """Vectors times a matrix, as a function that can be sent to other processes."""
     return partial(_times, matrix)
+
+
+def blockwise(metrics: Mapping[str, Metric], bins: Mapping[str, slice]) -> Metric:
+    """Each metric on its own bins."""
+    return partial(_blockwise, [metrics[name] for name in bins], list(bins.values()))
+
+
+def _blockwise(metrics: list[Metric], bins: list[slice], vectors: Array) -> Array:
+    pieces = [metric(vectors[..., own]) for metric, own in zip(metrics, bins, strict=True)]
+    return np.concatenate([vectors[..., :0], *pieces], axis=-1)
 
 
 def _times(matrix: Array, vectors: Array) -> Array:

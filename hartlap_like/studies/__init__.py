@@ -1,1 +1,1 @@
-"""One module a question. Each is a function that returns a frozen result."""
+"""One folder a question. Each has a function of its name, which returns a frozen result."""

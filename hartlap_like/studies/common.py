@@ -1,4 +1,4 @@
-"""What the studies share: how they take their input, show progress and claim a folder."""
+"""What the studies share: how they show progress, fit, and claim a folder."""
 
 import functools
 import logging
@@ -6,22 +6,17 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from tqdm import tqdm
 
 from ..arrays import Array
 from ..errors import InputError
-from ..experiment.analysis import Analysis
-from ..experiment.experiment import Experiment
-from ..experiment.fitting import Fitter
-from ..experiment.problem import Problem
-from .methods.sharing import is_main
-
-if TYPE_CHECKING:
-    from ..components.config import Config
+from ..model.cost import Cost
+from ..model.forward import ForwardModel
+from ..optimize.least_squares import Fitter
+from ..parallel import is_main
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -47,33 +42,9 @@ def study(function: Callable[Arguments, Returned]) -> Callable[Arguments, Return
     return wrapper
 
 
-@dataclass(frozen=True, eq=False)
-class Subject:
-    """An analysis, the Cobaya input that it came from, and the `name` of the chosen experiment."""
-
-    analysis: Analysis
-    config: "Config | None" = None
-    name: str = "experiment"
-
-    @classmethod
-    def of(cls, source: Any, likelihood: str | None, *, whole: bool = False) -> "Subject":
-        """From an `Experiment`, which needs no Cobaya, or from anything that Cobaya runs.
-
-        A study of the `whole` analysis chooses no experiment.
-        """
-        if isinstance(source, Experiment):
-            if likelihood is not None:
-                raise InputError("`likelihood` chooses within a Cobaya input. Leave it out.")
-            return cls(Analysis({cls.name: source}))
-        from ..components.config import Config
-
-        config = Config.load(source)
-        name = "" if whole else config.choose(likelihood)
-        return cls(config.analysis, config, name)
-
-    @property
-    def experiment(self) -> Experiment:
-        return self.analysis.experiments[self.name]
+def sampler_log_level() -> int:
+    """From which a sampler that a study runs may log."""
+    return logging.INFO if PROGRESS.isEnabledFor(logging.INFO) else logging.WARNING
 
 
 def progress(what: str, unit: str, total: int | None = None, *, at_once: bool = True) -> tqdm:
@@ -85,12 +56,19 @@ def progress(what: str, unit: str, total: int | None = None, *, at_once: bool = 
 
 
 @contextmanager
-def fitting(problem: Problem, noise: Array, max_calls: int | None) -> Iterator[Fitter]:
+def fitting(
+    model: ForwardModel, noise: Array, max_calls: int | None, starts: Array | None = None
+) -> Iterator[Fitter]:
     """A fitter that shows its number of calls."""
-    if not problem.names:
+    if not model.names:
         raise InputError("the likelihood has no sampled parameter. Give one a prior.")
-    with progress("fitting", "calls", at_once=not problem.free) as counter:
-        yield Fitter(problem, noise, max_calls, counter.update)
+    with progress("fitting", "calls", at_once=model.cost > Cost.VECTORISED) as counter:
+        yield Fitter(model, noise, max_calls=max_calls, starts=starts, on_calls=counter.update)
+
+
+def advancing(counter: tqdm, unit: int = 1) -> Callable[[int], object]:
+    """An `on_progress` for a pool's map, each of whose tasks does so many units."""
+    return lambda done: counter.update(min(done * unit, counter.total) - counter.n)
 
 
 def claim_folder(output: Folder, files: Iterable[str], force: bool) -> Path | None:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hartlap_like import Covariance, InputError, LogLikelihood
-from hartlap_like.experiment import toy
+from hartlap_like.model import toy
 
 FORMATS = ["%.2e", "%.4e", "%.6e", "%.6g", "%.8e", "%.7f", "single", "single as text"]
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import hartlap_like as hl
-from hartlap_like.studies.methods import diagnostics
+from hartlap_like.stats import diagnostics
 
 from helpers import LIKE, LineFit, command, report, said, write_config
 

@@ -11,7 +11,7 @@ from scipy import linalg, stats
 import hartlap_like as hl
 from benchmarks.compression import Case, cases
 from benchmarks.honesty import Toy
-from hartlap_like.stats.rough import ledoit_wolf
+from hartlap_like.compression.rough import ledoit_wolf
 
 from helpers import (
     EMCEE,

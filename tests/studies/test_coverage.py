@@ -6,11 +6,12 @@ import pytest
 from scipy import stats
 
 from hartlap_like import Covariance, Experiment, coverage, predicted_coverage
-from hartlap_like.experiment.fitting import Fit
+from hartlap_like.model.forward import Tangent
+from hartlap_like.optimize.objective import Objective
 from hartlap_like.stats.corrections import CORRECTIONS, Counts
 from hartlap_like.stats.noise import Noise
-from hartlap_like.studies.common import Subject
-from hartlap_like.studies.methods.intervals import IntervalFinder, Term
+from hartlap_like.studies.coverage.intervals import IntervalFinder, Term
+from hartlap_like.studies.subject import Subject
 
 from helpers import LineFit, command, report, said
 
@@ -59,20 +60,22 @@ def test_it_measures_and_says_where_it_draws_from(line):
 def test_intervals_of_the_power_law_against_quadrature(a_prior, rng):
     line = LineFit(rng, n=24)
     params = {"a": {"prior": a_prior}, "b": {"prior": {"min": -1, "max": 3}}}
-    problem = Subject.of(line.info(params, model="power_law"), None).experiment.problem
+    model = Subject.of(line.info(params, model="power_law")).posterior.forward
     covariance = Covariance.from_simulations(3 * line.simulations)
-    truth = Fit(
+    truth = Tangent(
         np.array([3, 0.7]),
         3 * line.x**0.7,
         line.x**0.7 * np.array([np.ones(12), 3 * np.log(line.x)]),
-        0,
     )
     data = rng.multivariate_normal(truth.prediction, 9 * line.sigma)
     forms = [CORRECTIONS[name].form(Counts(24, 12, 2)) for name in ("none", "hartlap", "matched")]
     draws = 2**16
-    terms, pull = [Term(slice(None), Noise(covariance.whiten), forms, 2)], problem.priors.pull
-    found = IntervalFinder(problem, truth, covariance.whiten, pull)(
-        truth, data, terms, pull, rng, draws
+    terms, priors = (
+        [Term(slice(None), Noise(covariance.whiten), forms, 2)],
+        [model.prior.gaussian_term],
+    )
+    found = IntervalFinder(model, truth, Objective(data, covariance.whiten, priors))(
+        truth, data, terms, priors, rng, draws
     )
     assert found.method == "sampled"
 
@@ -81,7 +84,7 @@ def test_intervals_of_the_power_law_against_quadrature(a_prior, rng):
     residuals = data - a[:, None, None] * line.x ** b[:, None]
     chi2 = np.sum(residuals @ np.linalg.inv(9 * line.s) * residuals, axis=-1)
     for row, form in enumerate(forms):
-        posterior = np.exp(form.log_like(chi2)) * problem.priors.distributions[0].pdf(a)[:, None]
+        posterior = np.exp(form.log_like(chi2)) * model.prior.distributions[0].pdf(a)[:, None]
         for column, value in enumerate([3, 0.7]):
             cdf = np.r_[0, np.cumsum(posterior.sum(axis=1 - column))] / posterior.sum()
             low, high = np.interp(stats.norm.cdf([-1, 1]), cdf, edges[column])

@@ -3,8 +3,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hartlap_like.parallel import run_in_pool
 from hartlap_like.studies.paper import lensing, traces
-from hartlap_like.studies.paper.monte_carlo import Repeated, averager
+from hartlap_like.studies.paper.monte_carlo import Repeated, average
 
 from helpers import report
 
@@ -37,8 +38,8 @@ def test_a_quick_run_agrees_with_the_closed_forms_and_the_paper():
 
 def test_a_seed_gives_one_result_on_any_number_of_cores():
     def mean(jobs, seed):
-        with averager(jobs, seed) as average:
-            return average(Repeated("test", traces.log_normal_trial, 25, 4)).mean
+        repeated = Repeated("test", traces.log_normal_trial, 25, 4)
+        return run_in_pool(lambda pool: average(pool, seed, repeated), None, jobs=jobs).mean
 
     np.testing.assert_array_equal(mean(1, 5), mean(2, 5))
     assert np.all(mean(1, 5) != mean(1, 6))

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import hartlap_like as hl
-from hartlap_like.studies.methods.weights import pareto_k
+from hartlap_like.stats.weights import pareto_k
 
 from helpers import EMCEE, LIKE, TOP, LineFit, command, load_chain, report
 

@@ -6,11 +6,12 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Array
-from ...experiment import toy
-from ...results.paper import Curve
+from ...model import toy
+from ...parallel import Pool
 from ...stats.corrections import Counts
 from . import lensing, marginals, traces
-from .monte_carlo import Repeated, Trial, averager
+from .monte_carlo import Repeated, Trial, average
+from .result import Curve
 
 # Repetitions: the paper's, and those of a quick run. It gives none for the last two.
 REPETITIONS = {
@@ -22,19 +23,18 @@ REPETITIONS = {
 }
 
 
-def run_experiments(*, quick: bool, jobs: int, seed: int) -> list[Curve]:
+def run_experiments(pool: Pool[None], *, quick: bool, seed: int) -> list[Curve]:
     """All curves of all figures."""
-    with averager(jobs, seed) as average:
 
-        def run(name: str, trial: Trial, batch: int) -> tuple[Array, Array]:
-            result = average(Repeated(name, trial, REPETITIONS[name][quick], batch))
-            return result.mean, result.error
+    def run(name: str, trial: Trial, batch: int) -> tuple[Array, Array]:
+        result = average(pool, seed, Repeated(name, trial, REPETITIONS[name][quick], batch))
+        return result.mean, result.error
 
-        gaussian = run("traces", traces.gaussian_trial, 50)
-        marginal = run("marginals", marginals.trial, 100)
-        log_normal = run("log-normal", traces.log_normal_trial, 100)
-        pairs, _ = run("pair counts", lensing.pair_count_trial, 50)
-        bootstrap = run("bootstrap", partial(lensing.bootstrap_trial, pairs), 20)
+    gaussian = run("traces", traces.gaussian_trial, 50)
+    marginal = run("marginals", marginals.trial, 100)
+    log_normal = run("log-normal", traces.log_normal_trial, 100)
+    pairs, _ = run("pair counts", lensing.pair_count_trial, 50)
+    bootstrap = run("bootstrap", partial(lensing.bootstrap_trial, pairs), 20)
 
     curves = []
     for noise, mean, error in zip(toy.NOISE_MODELS, *gaussian, strict=True):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...arrays import Array
-from ...experiment import toy
-from ...experiment.models import BUILT_IN
+from ...model import toy
+from ...model.models import BUILT_IN
 from ...stats.corrections import Counts
 from ...stats.covariance import sample_covariance
 from .traces import FINE_BINS, N_SIMS

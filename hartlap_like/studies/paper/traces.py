@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...arrays import Array
-from ...experiment import toy
+from ...model import toy
 from ...stats.covariance import sample_covariance
 
 N_SIMS = 60

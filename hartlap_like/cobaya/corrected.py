@@ -1,0 +1,226 @@
+"""A correction for someone else's likelihood, which it holds and stands in for."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+from cobaya.input import update_info
+from cobaya.likelihood import Likelihood, LikelihoodCollection
+from cobaya.log import LoggedError
+from cobaya.theory import TheoryCollection
+from cobaya.typing import unset_params
+
+from ..errors import InputError, whole_number
+from ..model import record
+from ..model.posterior import chi2_name
+from ..model.settings import Settings
+from ..stats.corrections import applied_form, corrected_form, correction_named
+from ..stats.forms import Form
+from . import wiring, wrapped_object
+from .dependence import StoredChi2, other_terms, sampled_parameters_of
+from .internals import note_in_updated_input, set_current_state, suppliers_of
+from .likelihood import HartlapLikelihood
+from .parameters import prior_of
+from .reporting import advise_calibration, announce, announce_k, as_logged_errors
+
+# Cobaya reads these from the outer block, so the wrapped likelihood's are lifted into it.
+_LIFTED = ("params", "prior", "type", "speed", "stop_at_error", "renames", "aliases")
+# And these, if the outer block has them, are meant for the wrapped likelihood.
+_LOWERED = (*_LIFTED, "input_params", "output_params", "provides", "requires", "python_path")
+
+
+class CorrectedLikelihood(Likelihood):
+    r"""
+    An existing Gaussian likelihood, corrected for the noise of its covariance, which was estimated
+    from a finite number of simulations \cite{Hartlap:2006kj}.
+    """
+
+    bibtex_file = "HartlapLikelihood.bibtex"
+
+    # The options are described in CorrectedLikelihood.yaml.
+    likelihood: Any
+    n_sims: Any
+    n_bins: Any
+    already_applied: Any
+    log_normalisation: Any
+    correction: str
+    region_dims: int
+    n_params: float | None
+    prefix: str
+    as_run: Any
+
+    _at_resume_prefer_new = [*Likelihood._at_resume_prefer_new, "as_run"]  # noqa: RUF012
+
+    @classmethod
+    def get_modified_defaults(cls, defaults: dict, input_options: Any = None) -> dict:
+        """Add the wrapped likelihood's parameters, priors and type to the defaults."""
+        options = defaults | dict(input_options or {})
+        if not isinstance(options.get("likelihood"), str | Mapping):
+            return defaults
+        (inner,) = _inner_block(options).values()
+        return defaults | {option: inner[option] for option in _LIFTED if option in inner}
+
+    def initialize(self) -> None:
+        """Check the options, and build the wrapped likelihood as Cobaya would."""
+        self._chi2_name = chi2_name(self.prefix)
+        self._stored_chi2: StoredChi2 | None = None
+        self._k = self.n_params
+        with as_logged_errors(self.log):
+            ((inner_name, inner),) = _inner_block(vars(self)).items()
+            self._settings = Settings(self.correction, self.region_dims, self.n_params)
+            self._n, self._p = (whole_number(n, getattr(self, n)) for n in ("n_sims", "n_bins"))
+            correction_named(self.correction).require(self._n, self._p)
+            self._applied = applied_form(self.already_applied, self._n, self._p)
+            wrapped_object.require_normalisation(self.log_normalisation)
+            inner |= {option: value for option, value in vars(self).items() if option in _LOWERED}
+            if inner.get("output_params"):
+                inner["output_params"] = self._without_chi2(inner["output_params"])
+            if "external" not in inner:
+                inner.setdefault("class", inner_name)
+            name, self._helper_theories = self.get_name(), TheoryCollection({})
+            built = LikelihoodCollection(
+                {name: inner}, self.packages_path, None, self._helper_theories
+            )
+            if isinstance(built[name], HartlapLikelihood | CorrectedLikelihood):
+                raise InputError(
+                    f"{inner_name} has a `correction` option of its own. Set that, and do not wrap "
+                    "it: corrections never stack."
+                )
+        self._wrapped = wrapped = built[name]
+        # What it made of these while it set itself up.
+        for option in ("params", "type", "speed", "input_params"):
+            if hasattr(wrapped, option):
+                setattr(self, option, getattr(wrapped, option))
+        if wrapped.output_params is not unset_params:
+            self.output_params = wrapped.output_params
+
+    def __getattr__(self, name: str) -> Any:
+        """The wrapped likelihood's public attributes show through."""
+        if name.startswith("_") or "_wrapped" not in vars(self):
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+        return getattr(self._wrapped, name)
+
+    def initialize_with_params(self) -> None:
+        self._wrapped.input_params = self.input_params
+        self._wrapped.output_params = self._without_chi2(self.output_params)
+        self._wrapped.initialize_with_params()
+
+    def initialize_with_provider(self, provider: Any) -> None:
+        repeated, model = self.provider is not None, provider.model
+        super().initialize_with_provider(provider)
+        self._wrapped.input_params_extra.update(self.input_params_extra)
+        self._wrapped.initialize_with_provider(provider)
+        if repeated:
+            return
+        with as_logged_errors(self.log):
+            wiring.require_own_modules([self._wrapped, *suppliers_of(self, model)])
+            fitted = sampled_parameters_of(self, model, needed=self._settings.counts_k)
+            count = self._settings.count(self._n, self._p, fitted)
+            self._k = k = count.k()
+            _ = self._perfect_fit
+            announce_k(self, k, fitted, given=self.n_params is not None)
+            announce(self, self.correction, self._form, self._n, self._p, k)
+        prior = prior_of(model)
+        others = {"priors": list(compress(prior.names, prior.shaped))} | other_terms(self, model)
+        advise_calibration(self, self._settings.doubt_about_k(count, fitted, others))
+        as_run = record.AsRun(self.correction, self._n, self._p, k, self.region_dims)
+        note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
+        self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
+        for doubt in wrapped_object.doubts(self._wrapped, self._n, self._p, self._applied):
+            self.mpi_warning("%s", doubt)
+
+    def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
+        """The corrected ln L."""
+        state: dict[str, Any] = {"params": params, "derived": None if _derived is None else {}}
+        if not self.calculate(state, _derived is not None, **params):
+            return float("-inf")
+        if _derived is not None:
+            _derived.update(state["derived"])
+        return state["logp"]
+
+    def calculate(self, state: dict, want_derived: bool = True, **params: float) -> Any:
+        if self._wrapped.calculate(state, want_derived, **params) is False:
+            return False
+        own = state["logp"]
+        own = float(own[0] if getattr(own, "ndim", 1) and hasattr(own, "__len__") else own)
+        # Some codes, such as candl, return single precision.
+        if own - self._perfect_fit > 2e-7 * (1 + abs(self._perfect_fit)):
+            raise LoggedError(
+                self.log,
+                "The wrapped ln L is %g, above log_normalisation = %g, so chi2 would be negative. "
+                "Set log_normalisation to its ln L at a perfect fit.",
+                *(own, self._perfect_fit),
+            )
+        chi2 = self._applied.chi2_of(min(own - self._perfect_fit, 0.0))
+        state["logp"], state["raw_chi2"] = self._form.log_like(chi2), chi2
+        if want_derived:
+            state["derived"] = (state.get("derived") or {}) | {self._chi2_name: chi2}
+            if self._stored_chi2:
+                self._stored_chi2.settle(state["derived"])
+        return True
+
+    def check_cache_and_compute(self, *args: Any, **options: Any) -> bool:
+        """The two share one state, from which the wrapped likelihood serves its products."""
+        if found := super().check_cache_and_compute(*args, **options):
+            set_current_state(self._wrapped, self.current_state)
+        return found
+
+    # Whatever else Cobaya asks of a component, the wrapped one answers.
+
+    def get_requirements(self) -> Any:
+        return self._wrapped.get_requirements()
+
+    def must_provide(self, **requirements: Any) -> Any:
+        super().must_provide(**requirements)
+        requirements.pop(self._chi2_name, None)
+        return self._wrapped.must_provide(**requirements) if requirements else None
+
+    def get_can_provide(self) -> Any:
+        return self._wrapped.get_can_provide()
+
+    def get_can_provide_params(self) -> list[str]:
+        return [*self._wrapped.get_can_provide_params(), self._chi2_name]
+
+    def get_can_support_params(self) -> Any:
+        return self._wrapped.get_can_support_params()
+
+    def get_allow_agnostic(self) -> bool:
+        return self._wrapped.get_allow_agnostic()
+
+    def get_provider(self) -> Any:
+        return self._wrapped.get_provider()
+
+    def get_helper_theories(self) -> dict[str, Any]:
+        return dict(self._helper_theories)
+
+    def get_version(self) -> Any:
+        return self._wrapped.get_version()
+
+    def close(self, *args: Any) -> None:
+        self._wrapped.close(*args)
+
+    @cached_property
+    def _form(self) -> Form:
+        """Outside a Cobaya model, k can only come from n_params."""
+        return corrected_form(self.correction, self._n, self._p, self._k, self.region_dims)
+
+    @cached_property
+    def _perfect_fit(self) -> float:
+        return wrapped_object.normalisation(self._wrapped, self.log_normalisation)
+
+    def _without_chi2(self, names: Any) -> list[str]:
+        """The wrapped code may try to fill all its `output_params`."""
+        return [n for n in ([names] if isinstance(names, str) else names) if n != self._chi2_name]
+
+
+def _inner_block(options: Mapping[str, Any]) -> dict[str, dict]:
+    """{name: options} of the wrapped likelihood, checked and with its defaults filled in."""
+    block = options["likelihood"]
+    block = {block: None} if isinstance(block, str) else block
+    if not isinstance(block, Mapping) or len(block) != 1:
+        raise InputError("`likelihood` must name the one likelihood to wrap: {name: {options}}.")
+    ((name, inner),) = block.items()
+    if "python_path" in options and isinstance(inner or {}, Mapping):
+        inner = {"python_path": options["python_path"], **(inner or {})}
+    return update_info({"likelihood": {name: inner}})["likelihood"]

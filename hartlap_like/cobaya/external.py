@@ -1,0 +1,50 @@
+"""The terms of a Cobaya model that give only a value: other likelihoods, and external priors."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from cobaya.likelihood import AbsorbUnusedParamsLikelihood
+
+from ..arrays import Array
+from ..model.external import ExternalTerm
+from ..model.prior import Prior
+from ..model.settings import Settings
+from .corrected import CorrectedLikelihood
+from .dependence import sampled_behind, sampled_parameters_of
+from .internals import compute, suppliers_of
+from .parameters import ModelParameters
+
+
+def external_likelihood(like: Any, model: Any, whole: Prior) -> ExternalTerm:
+    """Someone else's, perhaps in our wrapper. `whole` is the prior of all sampled parameters."""
+    absorbs = isinstance(like, AbsorbUnusedParamsLikelihood)
+    names = [] if absorbs else sampled_parameters_of(like, model)
+    parameters = ModelParameters.reaching(like, model, whole, names)
+    term = ExternalTerm(names, partial(_of_likelihood, parameters), parameters.cost)
+    if not isinstance(like, CorrectedLikelihood):
+        return term
+    settings = Settings(like.correction, like.region_dims, like.n_params)
+    count = settings.count(int(like.n_sims), int(like.n_bins), names)
+    return replace(term, count=count, settings=settings)
+
+
+def external_prior(prior: Any, model: Any, whole: Prior) -> ExternalTerm:
+    """One of the `prior` block."""
+    parameters = ModelParameters.of_model(model, whole, sampled_behind(set(prior.params), model))
+    return ExternalTerm(parameters.names, partial(_of_prior, parameters, prior))
+
+
+def _of_likelihood(parameters: ModelParameters, point: Array) -> float:
+    like, model = parameters.component, parameters.model
+    if not compute([*suppliers_of(like, model), like], model, parameters.inputs(point)):
+        return math.inf
+    if isinstance(like, CorrectedLikelihood):
+        return float(like.current_state["raw_chi2"])
+    return -2 * float(like.current_logp)
+
+
+def _of_prior(parameters: ModelParameters, prior: Any, point: Array) -> float:
+    inputs = parameters.inputs(point)
+    return -2 * float(prior.logp(**{name: inputs[name] for name in prior.params}))

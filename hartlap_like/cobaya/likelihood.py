@@ -1,0 +1,251 @@
+"""The Cobaya likelihood: an `Experiment`, with Cobaya's parameters and theories behind it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from cobaya.likelihood import Likelihood
+from cobaya.log import LoggedError
+from cobaya.model import as_requirement_list
+from numpy.typing import ArrayLike
+
+from .. import __version__
+from ..errors import InputError
+from ..io.loading import OPTIONS, Loader
+from ..model import record
+from ..model.cost import Cost
+from ..model.experiment import Experiment
+from ..model.models import Model, named_arguments
+from ..model.options import build_model, no_model, read_nuisances
+from ..model.parameters import Parameters
+from ..model.posterior import chi2_name
+from ..model.settings import Settings
+from . import wiring
+from .dependence import StoredChi2, other_terms, sampled_parameters_of
+from .internals import note_in_updated_input, suppliers_of
+from .parameters import ModelParameters, prior_of
+from .reporting import advise_calibration, announce, announce_k, as_logged_errors
+
+
+class HartlapLikelihood(Likelihood):
+    r"""
+    Likelihood of a data vector whose covariance is estimated from a finite number of simulations,
+    corrected for the noise of that estimate \cite{Hartlap:2006kj}.
+    """
+
+    # The options are described in HartlapLikelihood.yaml. Set-up loads `x` and `model_x`.
+    # All else is underscored, since any public name may be an option of a user's subclass.
+    x: Any
+    model: Any
+    correction: str
+    region_dims: int
+    n_params: float | None
+    marginalise: Any
+    normalised: Any
+    prefix: str
+    # These have no default, since Cobaya resumes no run whose stored input lacks one of those.
+    extra_covariance: Any
+    inverse_covariance: Any
+    already_applied: Any
+    exclude_sims: Any
+    window: Any
+    model_x: Any
+    as_run: Any
+
+    _at_resume_prefer_new = [*Likelihood._at_resume_prefer_new, "as_run"]  # noqa: RUF012
+
+    def __init__(self, *args: Any, initialize: bool = True, **options: Any) -> None:
+        super().__init__(*args, initialize=initialize, **options)
+        if initialize:
+            with as_logged_errors(self.log):
+                loaded = _loaded(self)
+                loaded.require_inverse()
+                self._experiment = loaded.but(dataset=loaded.dataset.lightened())
+                experiment_of(self)
+
+    def predict(self, **params: float) -> ArrayLike:
+        """The model, uncut or before the window. Override it together with `get_requirements`."""
+        return self._named_model.function(**params)
+
+    def nuisance_templates(self, **params: float) -> Mapping[str, ArrayLike]:
+        """Override it to give `marginalise` full-length templates that depend on parameters."""
+        return {}
+
+    def get_requirements(self) -> Any:
+        """The model's parameters, or the product of a Theory."""
+        names = [self.prefix + name for name in self._named_model.required]
+        if product := _theory_product(self.model):
+            names.append(product)
+        return dict.fromkeys(names) | dict(as_requirement_list(getattr(self, "requires", [])))
+
+    def get_can_support_params(self) -> list[str]:
+        return [self.prefix + name for name in self._named_model.optional]
+
+    def get_can_provide_params(self) -> list[str]:
+        return [*super().get_can_provide_params(), self._chi2_name]
+
+    def get_version(self) -> str:
+        return __version__
+
+    def initialize(self) -> None:
+        """Load and check all input. The covariance is not inverted yet."""
+        self.prefix = str(self.prefix or "")
+        self._chi2_name = chi2_name(self.prefix)
+        self._own_logp = self._overrides("logp")
+        self._stored_chi2: StoredChi2 | None = None
+        with as_logged_errors(self.log):
+            settings = self._settings()
+            loader = self._loader = Loader({name: getattr(self, name, None) for name in OPTIONS})
+            dataset = loader.dataset()
+            self.x, self.model_x = dataset.x, dataset.model_x
+            if _theory_product(self.model) or self.model is None:
+                self._named_model = Model(self._product, cost=Cost.COMPONENT)
+            else:
+                python_path = getattr(self, "python_path", None)
+                self._named_model = build_model(self.model, dataset, loader, python_path)
+            model = self._with_overrides(self._named_model).through(dataset.window)
+            nuisances = read_nuisances(self.marginalise, dataset, loader, bool(model.templates))
+            self._experiment = Experiment.of(
+                dataset=dataset,
+                model=model,
+                nuisances=nuisances,
+                settings=settings,
+                parameters=Parameters.of(model, prefix=self.prefix),  # until Cobaya knows them
+            )
+        for name, entry in nuisances.items():
+            prior = (
+                "Gaussian, mean {:g} and sd {:g}".format(*entry.prior) if entry.prior else "flat"
+            )
+            self.mpi_info("Marginalising over %s. Its prior is %s.", name, prior)
+        if dataset.resampling:
+            self.mpi_warning("Every correction is approximate for %s vectors.", dataset.resampling)
+
+    def initialize_with_provider(self, provider: Any) -> None:
+        """Take the parameters, which Cobaya knows only now, and with them k and the correction."""
+        repeated, model = self.provider is not None, provider.model
+        super().initialize_with_provider(provider)
+        if repeated:
+            return
+        with as_logged_errors(self.log):
+            wiring.require_own_modules([self, *suppliers_of(self, model)])
+            wiring.require_no_hidden_values(self, model, self._defaults(), self.prefix)
+            wiring.check_withheld_parameters(self, model, self.prefix)
+            loaded = _loaded(self)
+            names = sampled_parameters_of(self, model, needed=loaded.settings.counts_k)
+            parameters = ModelParameters.reaching(self, model, prior_of(model), names, self.prefix)
+            experiment = self._experiment = loaded.but(parameters=parameters)
+            experiment.require_separate_names(model.parameterization.sampled_params())
+            self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
+            if experiment.has_inverse:  # without one it can still predict, as for `compress`
+                self._announce(experiment, model)
+
+    def _settings(self) -> Settings:
+        return Settings(self.correction, self.region_dims, self.n_params, self.normalised)
+
+    def _announce(self, experiment: Experiment, model: Any) -> None:
+        n, p, likelihood = experiment.dataset.n_effective, experiment.p, experiment.likelihood
+        announce_k(self, experiment.k, experiment.fitted, given=self.n_params is not None)
+        if likelihood.k != experiment.k:
+            self.mpi_info("The modes of extra_covariance make it k = %.4g.", likelihood.k)
+        announce(self, self.correction, likelihood.form, n, p, likelihood.k or 0)
+        advise_calibration(self, experiment.doubt_about_k(other_terms(self, model)))
+        as_run = record.AsRun.of(experiment, own_logp=has_own_logp(self))
+        note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
+
+    def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
+        log_like, chi2, _ = self._evaluate(params)
+        if _derived is not None:
+            _derived[self._chi2_name] = chi2
+        return log_like
+
+    def calculate(self, state: dict, want_derived: bool = True, **params: float) -> None:
+        """As Cobaya's own, but with fewer calls: with few bins, they take most of the time."""
+        if self._own_logp:
+            super().calculate(state, want_derived, **params)
+        else:
+            state["logp"], chi2, state["seen"] = self._evaluate(params)
+            if want_derived:
+                state["derived"] = {self._chi2_name: chi2}
+        if self._stored_chi2 and want_derived:
+            self._stored_chi2.settle(state["derived"])
+
+    def _evaluate(self, params: dict[str, float]) -> tuple[float, float, tuple]:
+        if self.prefix:
+            params = {name.removeprefix(self.prefix): value for name, value in params.items()}
+        try:
+            return self._experiment.evaluate(params)
+        except InputError as error:
+            raise LoggedError(self.log, "%s", error) from None
+
+    def _product(self, **params: float) -> Any:
+        name = self.model["theory"]
+        getter = getattr(self.provider, f"get_{name}", None)
+        return getter() if getter else self.provider.get_result(name)
+
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(HartlapLikelihood, method)
+
+    def _with_overrides(self, model: Model) -> Model:
+        """The model that the option names, with whatever a subclass puts in its place."""
+        if self._overrides("predict"):
+            model = replace(model, function=self.predict, cost=Cost.COMPONENT)
+        if self._overrides("nuisance_templates"):
+            model = replace(model, templates=self.nuisance_templates)
+        own = ("predict", "nuisance_templates", "logp", "calculate")
+        return replace(model, cost=Cost.COMPONENT) if any(map(self._overrides, own)) else model
+
+    def _defaults(self) -> list[str]:
+        """The arguments that would take their defaults if Cobaya passed nothing."""
+        own = named_arguments(self.predict) | named_arguments(self.nuisance_templates)
+        return [*self._named_model.optional, *(name for name, default in own.items() if default)]
+
+
+def experiment_of(likelihood: HartlapLikelihood) -> Experiment:
+    """The experiment that a likelihood evaluates."""
+    experiment = _loaded(likelihood)
+    if likelihood.model is None and not likelihood._overrides("predict"):
+        raise no_model(None)
+    return experiment
+
+
+def has_own_logp(likelihood: HartlapLikelihood) -> bool:
+    """Whether a subclass may return another ln L than its experiment's."""
+    return likelihood._overrides("logp") or likelihood._overrides("calculate")
+
+
+def with_means_spelt_out(likelihood: HartlapLikelihood) -> dict[str, Any]:
+    """The options that use the simulations' mean, with its values in its place."""
+    dataset, loader = _loaded(likelihood).dataset, likelihood._loader
+
+    def spelt_out(option: Any) -> Any:
+        if isinstance(option, Mapping) and "file" not in option:
+            return {key: spelt_out(value) for key, value in option.items()}
+        return np.asarray(dataset.full_mean).tolist() if loader.means_mean(option) else option
+
+    given = {name: getattr(likelihood, name) for name in ("model", "marginalise")}
+    found = {
+        name: spelt_out(option) for name, option in given.items() if isinstance(option, Mapping)
+    }
+    changed = {name: option for name, option in found.items() if repr(option) != repr(given[name])}
+    return changed | ({"data": dataset.full_data.tolist()} if dataset.data_is_mean else {})
+
+
+def reload_simulations(likelihood: HartlapLikelihood) -> None:
+    """Read again what the constructor let go of."""
+    likelihood._experiment = _loaded(likelihood).but(dataset=likelihood._loader.dataset())
+
+
+def _loaded(likelihood: HartlapLikelihood) -> Experiment:
+    """With the settings as they are now, since a subclass may change them after loading."""
+    if not hasattr(likelihood, "_experiment"):
+        raise InputError("No data are loaded: call super().initialize() in yours.")
+    if (settings := likelihood._settings()) != likelihood._experiment.settings:
+        likelihood._experiment = likelihood._experiment.but(settings=settings)
+    return likelihood._experiment
+
+
+def _theory_product(option: Any) -> str | None:
+    """The product that `model: {theory: product}` names."""
+    product = option.get("theory") if isinstance(option, Mapping) and len(option) == 1 else None
+    return product if isinstance(product, str) else None

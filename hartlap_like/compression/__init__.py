@@ -1,0 +1,1 @@
+"""Score compression, or MOPED, with the rough covariances that choose its summaries."""

@@ -1,0 +1,164 @@
+"""A data vector, with the simulations or the matrix that describe its noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..errors import blaming
+from ..stats.covariance import Covariance, estimate_covariance
+from ..stats.noise import Noise
+from ..stats.rounding import simulations_resolution
+from ..stats.screening import row_name
+from .cuts import Reduction
+from .published import load_covariance
+from .selection import blocks_of
+from .sources import Source
+from .suspicions import of_other_covariance
+from .vectors import Vector
+from .windows import Window
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """All but `x`, `full_data` and `full_mean` is cut, and nothing is projected or scaled yet.
+
+    The noise is described by `simulations` or by `given_covariance`, which `origin` names in
+    messages, or else by `reduced_covariance`, which is projected and scaled already. `extra` is
+    a known covariance, beside that. `layout` has the blocks of the full vector, and `rows` the
+    simulations' numbers before any were excluded.
+    """
+
+    x: Array | None
+    full_data: Array
+    reduction: Reduction
+    simulations: Array | None = None
+    given_covariance: Covariance | None = None
+    reduced_covariance: Covariance | None = None
+    extra: Array | None = None
+    layout: Vector | None = None
+    window: Window | None = None
+    full_mean: Array | None = None
+    rows: Indices | None = None
+    known_mean: Array | None = None
+    resampling: str | None = None
+    scale: float = 1.0
+    data_is_mean: bool = False
+    origin: str = "covariance"
+    name_of: Callable[[int], str] = row_name
+
+    @property
+    def data(self) -> Array:
+        """The data, cut and projected."""
+        return self.reduction(self.full_data)
+
+    @property
+    def model_x(self) -> Array | None:
+        """The x that the model gets."""
+        return self.x if self.window is None else self.window.x
+
+    @property
+    def blocks(self) -> Indices:
+        """The number of each kept bin's block."""
+        return blocks_of(self.layout or Vector(self.full_data), self.x)[self.reduction.keep]
+
+    @property
+    def n_sims(self) -> int | None:
+        """How many simulations are behind the covariance; None if it is exact."""
+        if self.simulations is not None:
+            return len(self.simulations)
+        n = (self.given_covariance or self.covariance).n_effective
+        return None if n is None else n - (self.known_mean is not None)
+
+    @property
+    def n_effective(self) -> int | None:
+        """The n of every formula, to which a known mean adds one."""
+        return None if self.n_sims is None else self.n_sims + (self.known_mean is not None)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The covariance of `data`."""
+        if self.reduced_covariance is not None:
+            return self.reduced_covariance
+        projection = self.reduction.projection
+        if (given := self.given_covariance) is not None:
+            return (given if projection is None else given.projected(projection)).scaled(self.scale)
+        assert self.simulations is not None
+        project = self.reduction.project
+        resolution = simulations_resolution(self.simulations) if projection is None else None
+        return estimate_covariance(
+            project(self.simulations),
+            known_mean=None if self.known_mean is None else project(self.known_mean),
+            resampling=self.resampling,
+            bins=self.reduction.bins if projection is None else None,
+            resolution=resolution,
+        ).scaled(self.scale)
+
+    @property
+    def extra_covariance(self) -> Array | None:
+        """That of `data`: projected, but never scaled."""
+        project = self.reduction.project
+        return None if self.extra is None else project(project(self.extra).T)
+
+    @property
+    def sd(self) -> Array:
+        """The standard deviation of each of `data`, from both covariances."""
+        extra = self.extra_covariance
+        return np.sqrt(self.covariance.sd**2 + (0 if extra is None else np.diagonal(extra).clip(0)))
+
+    @cached_property
+    def noise(self) -> Noise:
+        """Both covariances, in the basis that makes them diagonal."""
+        return Noise.of(self.factorised_covariance().whiten, self.extra_covariance)
+
+    def factorised_covariance(self) -> Covariance:
+        """`covariance`, once it is known to have an inverse."""
+        projected = "" if self.reduction.projection is None else ", after the projection"
+        with blaming(self.origin + projected):
+            _ = self.covariance.whiten
+        return self.covariance
+
+    @property
+    def can_split(self) -> bool:
+        """Whether it has simulations that are independent of each other."""
+        return self.simulations is not None and not self.resampling
+
+    @property
+    def scaled_simulations(self) -> Array | None:
+        """Stretched by `scale`, so that they scatter as the data do."""
+        return None if self.simulations is None else self.simulations * np.sqrt(self.scale)
+
+    def read_covariance(self, role: str, option: Any) -> Covariance:
+        """Another covariance of the kept bins, taken as exact, and not yet scaled or projected."""
+        source = Source.parse(role, option)
+        covariance = load_covariance(source, self.reduction, self.layout)
+        if self.simulations is not None:
+            of_other_covariance(source, covariance.matrix, self.simulations.std(axis=0))
+        return covariance
+
+    def first(self, n: int | None) -> "Dataset":
+        """With only so many of the simulations."""
+        return self if self.simulations is None else replace(self, simulations=self.simulations[:n])
+
+    def taken_as_exact(self, covariance: Covariance) -> "Dataset":
+        """The same data, with all their noise described by this."""
+        return Dataset(self.x, self.full_data, self.reduction, reduced_covariance=covariance)
+
+    def projected(self, projection: Array) -> "Dataset":
+        """The summaries of a data set that has no projection yet."""
+        reduced = self.reduced_covariance and self.reduced_covariance.projected(projection)
+        reduction = replace(self.reduction, projection=projection)
+        return replace(self, reduction=reduction, reduced_covariance=reduced)
+
+    def lightened(self) -> "Dataset":
+        """The same data and covariance, without the memory that the simulations take."""
+        return replace(
+            self,
+            simulations=None,
+            given_covariance=None,
+            reduced_covariance=self.covariance,
+            name_of=row_name,
+        )

@@ -1,0 +1,295 @@
+"""From the likelihood's options to a checked `Dataset`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..errors import InputError, blaming, positive_number, whole_number
+from ..stats.noise import checked_extra
+from ..stats.screening import require_distinct, require_finite
+from . import cuts, selection, suspicions
+from .dataset import Dataset
+from .ensembles import Ensemble, read_ensemble
+from .limits import require_bins, require_memory, require_simulations
+from .pairing import Exclusions
+from .published import Published
+from .sources import Source, memory_guard
+from .vectors import Vector
+from .windows import MAX_POINTS, Window
+
+OPTIONS = (
+    *("path", "data", "x", "simulations", "n_sims", "exclude_sims"),
+    *("covariance", "inverse_covariance", "already_applied", "extra_covariance"),
+    *("x_range", "bin_range", "mask", "blocks", "projection", "window", "model_x"),
+    *("covariance_scale", "known_mean", "resampling"),
+)
+
+
+class Loader:
+    """Reads the sources among the `OPTIONS`, which all start from `path`."""
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self.options = {name: value for name, value in options.items() if value is not None}
+        self.folder = Path(str(self.options.get("path", ""))).expanduser()
+        self._layout: Vector | None = None
+
+    def dataset(self) -> Dataset:
+        """Read and cut everything."""
+        selection.require_consistent(options := self.options)
+        n_sims = whole_number("n_sims", options["n_sims"]) if "n_sims" in options else None
+        x_source = self._source("x") if "x" in options else None
+        x = x_source.read_vector() if x_source else None
+        data = None if _is_mean(options["data"]) else self._source("data").read_vector()
+        if data and x and not data.identity and len(x.values) == len(data.values):
+            data = replace(data, identity=x.identity)  # plain data are in the order of their x
+        ensemble = self._ensemble(data, x, n_sims) if "simulations" in options else None
+        layout = self._layout = _layout(data, ensemble, x)
+        if x_source and (ordered := self._source("x")).names != x_source.names:
+            x = ordered.read_vector()  # in the blocks' order, which was not known before
+        full_x = None if x is None else self._aligned(self._source("x"), x, layout, repeat=True)
+        kind = next(
+            name for name in ("simulations", "covariance", "inverse_covariance") if name in options
+        )
+        source, inverse = self._source(kind), kind == "inverse_covariance"
+        published = None if ensemble else Published.read(source, layout, inverse=inverse)
+        reduction = self._reduction(layout, full_x, published if inverse else None)
+        for name, values in (("x", full_x), ("data", data.values if data else None)):
+            if values is not None:
+                with blaming(str(self._source(name))):
+                    require_finite(reduction.cut(values), reduction.bins)
+
+        dataset = Dataset(
+            full_x,
+            layout.values,
+            reduction,
+            layout=layout,
+            window=self._window(reduction, full_x) if "window" in options else None,
+            scale=positive_number("covariance_scale", options.get("covariance_scale", 1)),
+            data_is_mean=data is None,
+            origin=str(source),
+        )
+        if ensemble is not None:
+            dataset = self._with_simulations(dataset, ensemble, self._count(ensemble, n_sims))
+        elif published is not None:
+            covariance = published.covariance(
+                source, reduction, n_sims, options.get("already_applied", "none")
+            )
+            dataset = replace(dataset, given_covariance=covariance)
+            if reduction.projection is None:
+                suspicions.of_covariance(source, dataset.covariance, dataset.data, inverted=inverse)
+        return (
+            replace(dataset, extra=self._extra(dataset))
+            if "extra_covariance" in options
+            else dataset
+        )
+
+    def template(self, name: str, option: Any, dataset: Dataset) -> Array:
+        """Read a source of the model's length, which is finite wherever it counts."""
+        if self.means_mean(option):
+            if dataset.full_mean is None or dataset.window:
+                raise InputError(f"{name}: `mean` needs simulations, and no window. Give a source.")
+            return dataset.full_mean
+        if dataset.window is None:
+            return self._vector(name, option, dataset)
+        source = self._parsed(name, option)
+        values = source.read_vector(MAX_POINTS).values
+        with blaming(str(source)):
+            if len(values) != dataset.window.length:
+                raise InputError(
+                    f"it has length {len(values)}, and the window has {dataset.window.length} "
+                    "columns. With a window, a template has the model's length."
+                )
+            dataset.window.require_finite(values)
+        return values
+
+    def means_mean(self, option: Any) -> bool:
+        """Whether a template is the simulations' mean, and no file of that name."""
+        return _is_mean(option) and not (self.folder / option).is_file()
+
+    def _vector(self, name: str, option: Any, dataset: Dataset) -> Array:
+        source, reduction = self._parsed(name, option), dataset.reduction
+        assert dataset.layout is not None
+        values = self._aligned(source, source.read_vector(), dataset.layout)
+        with blaming(str(source)):
+            require_finite(reduction.cut(values), reduction.bins)
+        return values
+
+    def _source(self, name: str) -> Source:
+        return self._parsed(name, self.options[name])
+
+    def _parsed(self, name: str, option: Any) -> Source:
+        """Every join takes the order of the first one that names its parts."""
+        source = Source.parse(name, option, self.folder)
+        for first in self._ordering_sources if source.parts else ():
+            source = source.in_order_of(first)
+        return source.in_order_of_blocks(self._layout) if self._layout else source
+
+    @cached_property
+    def _ordering_sources(self) -> list[Source]:
+        names = [name for name in ("x", "simulations", "data") if name in self.options]
+        return [Source.parse(name, self.options[name], self.folder) for name in names]
+
+    def _aligned(
+        self, source: Source, vector: Vector, layout: Vector, *, repeat: bool = False
+    ) -> Array:
+        with blaming(str(source)):
+            values = vector.like(layout, repeat=repeat).values
+            if len(values) != len(layout.values):
+                raise InputError(
+                    f"it has length {len(values)}, and the data have length {len(layout.values)}. "
+                    "Give every source at its full length, before any cut."
+                )
+        values = values.view()
+        values.flags.writeable = False  # users' models receive x
+        return values
+
+    def _ensemble(self, data: Vector | None, x: Vector | None, n_sims: int | None) -> Ensemble:
+        source = self._source("simulations")
+        ensemble = read_ensemble(
+            source,
+            data=data,
+            x=x,
+            x_source=self._source("x") if x else None,
+            most=None if self.options.get("resampling") == "jackknife" else n_sims,
+            excluded=Exclusions.parse(self.options.get("exclude_sims")),
+        )
+        n, length = ensemble.values.shape
+        with blaming(str(source)):
+            if data is not None and length != len(data.values):
+                raise InputError(
+                    f"there are {n} simulations of length {length}, and the data have length "
+                    f"{len(data.values)}. Check `columns`, and that no file is truncated."
+                )
+            require_simulations(n)
+            require_bins(length)
+            if data is not None:  # its blocks may be in another order
+                order = replace(ensemble.layout, values=np.arange(length * 1.0)).like(data).values
+                if np.any(np.diff(order) < 0):
+                    ensemble = replace(
+                        ensemble, values=ensemble.values[:, order.astype(int)], layout=data
+                    )
+            if self.options.get("resampling") == "jackknife" and "exclude_sims" in self.options:
+                raise InputError("a jackknife needs all of its vectors. Remove exclude_sims.")
+        return ensemble
+
+    def _count(self, ensemble: Ensemble, n_sims: int | None) -> int:
+        available = len(ensemble.values)
+        if n_sims is None:
+            n_sims = available
+        with blaming(str(self._source("simulations"))):
+            if n_sims > available:
+                raise InputError(
+                    f"n_sims is {n_sims}, but there are only {available}. Lower or remove n_sims."
+                )
+            if n_sims < available and self.options.get("resampling") == "jackknife":
+                raise InputError(
+                    f"a jackknife needs all of its {available} vectors, and n_sims is {n_sims}. "
+                    "Remove n_sims."
+                )
+        return n_sims
+
+    def _reduction(
+        self, layout: Vector, x: Array | None, inverse: Published | None
+    ) -> cuts.Reduction:
+        passes = selection.passes_of(self.options, layout, x)
+        if "mask" in self.options:
+            source = self._source("mask")
+            passes["mask"] = cuts.by_mask(self._aligned(source, source.read_vector(), layout))
+        if inverse is not None:
+            passes["inverse_covariance"] = inverse.covers
+        keep = cuts.combine(passes, len(layout.values))
+        projection = self._projection(keep) if "projection" in self.options else None
+        return cuts.Reduction(len(layout.values), keep, projection, layout.names)
+
+    def _window(self, reduction: cuts.Reduction, x: Array | None) -> Window:
+        window = Window.read(self._source("window"), reduction)
+        if "model_x" in self.options:
+            return window.with_x(self._source("model_x"))
+        return replace(window, x=x if window.length == reduction.length else None)
+
+    def _projection(self, keep: Indices) -> Array:
+        source = self._source("projection")
+        with blaming(str(source)):
+            weights = source.read_array(memory_guard)
+            if weights.shape in ((len(keep),), (1, len(keep))):
+                weights = weights.reshape(-1, 1)
+            if weights.ndim != 2 or not len(weights) == len(keep) >= weights.shape[1]:
+                raise InputError(
+                    f"it has shape {weights.shape}. It needs one row for each of the {len(keep)} "
+                    "bins that the cuts keep, and one column a summary. Make it again if the cuts "
+                    "have changed."
+                )
+            require_finite(weights.T, keep, lambda column: f"column {column}")
+        return weights
+
+    def _extra(self, dataset: Dataset) -> Array:
+        source, reduction = self._source("extra_covariance"), dataset.reduction
+        matrix = Published.read(source, dataset.layout).cut(reduction)
+        if dataset.simulations is not None:
+            suspicions.of_other_covariance(source, matrix, dataset.simulations.std(axis=0))
+        with blaming(str(source)):
+            return checked_extra(matrix, reduction.bins)
+
+    def _with_simulations(self, dataset: Dataset, ensemble: Ensemble, n: int) -> Dataset:
+        reduction, values = dataset.reduction, ensemble.values[:n]
+        with blaming(str(self._source("simulations"))):
+            if len(values) < 2:
+                raise InputError("one simulation gives no covariance. Add simulations.")
+            size = len(values) * (len(reduction.keep) + reduction.n_out) + 3 * reduction.n_out**2
+            require_memory(size, f"the covariance of {len(values):,} simulations")
+            kept = reduction.cut(values)
+            require_finite(kept, reduction.bins, ensemble.name)
+            require_distinct(kept, ensemble.name)
+        with np.errstate(invalid="ignore"):  # in bins that are cut
+            mean = values.mean(axis=0)
+        full_data = mean if dataset.data_is_mean else dataset.full_data
+        suspicions.of_simulations(kept, reduction.cut(full_data), reduction.bins, ensemble.name)
+        if ensemble.files:
+            suspicions.of_two_samples(kept, ensemble.files[0][:n])
+        known_mean = self.options.get("known_mean")
+        if known_mean is not None:
+            known_mean = reduction.cut(self._vector("known_mean", known_mean, dataset))
+        return replace(
+            dataset,
+            full_data=full_data,
+            full_mean=mean,
+            simulations=kept,
+            rows=np.array(ensemble.rows[:n]),
+            known_mean=known_mean,
+            resampling=self.options.get("resampling"),
+            name_of=ensemble.name,
+        )
+
+
+def _is_mean(option: Any) -> bool:
+    return isinstance(option, str) and option == "mean"
+
+
+def _layout(data: Vector | None, ensemble: Ensemble | None, x: Vector | None) -> Vector:
+    """The data, with their blocks as the first source that knows of any has them."""
+    if data is None:
+        if ensemble is None:
+            raise InputError("data: mean needs simulations. Give the data vector instead.")
+        data = replace(ensemble.layout, values=ensemble.values[0].copy())
+    others = [
+        each
+        for each in (data, ensemble and ensemble.layout, x)
+        if each and len(each.values) == len(data.values)
+    ]
+    named, divided = (
+        next((each for each in others if getattr(each, what) is not None), None)
+        for what in ("names", "blocks")
+    )
+    found = named or divided or data
+    # A survey's file is put in the order of the data only if those know their own.
+    return replace(
+        found,
+        values=data.values,
+        identity=data.identity,
+        parts=data.parts or tuple(Vector(p.values.copy(), p.blocks) for p in found.parts),
+    )

@@ -1,0 +1,1 @@
+"""The ensemble's chain: its moves, burn-in, convergence and files."""

@@ -1,0 +1,1 @@
+"""Models, the prior, experiments and the posterior. Nothing here imports Cobaya."""

@@ -1,0 +1,32 @@
+"""A likelihood or a prior that gives only its value."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..arrays import Array
+from ..stats.counting import ParameterCount
+from .cost import Cost
+from .settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class ExternalTerm:
+    """Someone else's likelihood, or a prior that is a function of several parameters.
+
+    Attributes:
+        names: the sampled parameters that it depends on.
+        chi2: −2 ln of it at a point of those; infinite where it is zero, as beyond a hard cut.
+            For a likelihood that we correct, it is the uncorrected χ².
+        count, settings: those of such a likelihood. Any other has no `count`.
+    """
+
+    names: Sequence[str]
+    chi2: Callable[[Array], Any]
+    cost: Cost = Cost.FUNCTION
+    count: ParameterCount | None = None
+    settings: Settings = field(default_factory=Settings)
+
+    def weight(self, n_params: float | None = None) -> float:
+        """The factor on `chi2` that gives calibrated errors, for this k or the counted one."""
+        return 1.0 if self.count is None else self.count.at(n_params).weight()

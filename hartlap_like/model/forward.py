@@ -1,0 +1,112 @@
+"""The forward model: from rows of parameters to rows of predicted bins."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..arrays import Array
+from ..stats.noise import Metric
+from .cost import Cost
+from .prior import Prior
+
+# The predictions at N points, and the j templates: with shape (j, p), or (N, j, p) if they vary.
+Parts = tuple[Array, Array]
+
+_STARTS = 100  # draws among which a fit may choose its start, unless a theory code runs for each
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """A model's prediction at a point, and its derivatives there, with one row a parameter."""
+
+    point: Array
+    prediction: Array
+    derivatives: Array
+
+    def __call__(self, points: Array) -> Array:
+        """The linearised model, at a point or at rows of them."""
+        return self.prediction + (points - self.point) @ self.derivatives
+
+    def mapped(self, linear: Metric) -> "Tangent":
+        """Of some of the bins, or of their summaries."""
+        return Tangent(self.point, linear(self.prediction), linear(self.derivatives))
+
+    def holds(
+        self,
+        points: Array,
+        predictions: Array,
+        metric: Metric = np.asarray,
+        *,
+        relative: float = 0,
+        absolute: float = 0,
+    ) -> bool:
+        """The test of linearity: whether it gives the model's own predictions at these points.
+
+        Each miss may be as long as `absolute`, plus a `relative` share of the predicted change.
+        """
+        with np.errstate(all="ignore"):
+            changes = metric((points - self.point) @ self.derivatives)
+            misses = metric(predictions - self.prediction) - changes
+            allowed = absolute + relative * np.linalg.norm(changes, axis=1)
+            return bool(np.all(np.linalg.norm(misses, axis=1) <= allowed))
+
+
+def no_cause(point: Array) -> None:
+    """The `why_zero` of a model that hides no errors."""
+
+
+@dataclass(frozen=True, eq=False)
+class ForwardModel:
+    """The `prior` has the model's own `n_own` parameters, and then the amplitudes of templates.
+
+    Attributes:
+        parts: calls the model on rows of its own parameters. NaN stands where it has no value.
+        why_zero: the hidden error at a point without a prediction, if there is one.
+    """
+
+    prior: Prior
+    n_own: int
+    parts: Callable[[Array], Parts]
+    cost: Cost
+    why_zero: Callable[[Array], str | None] = no_cause
+
+    @property
+    def names(self) -> Sequence[str]:
+        """Of all parameters."""
+        return self.prior.names
+
+    @cached_property
+    def starts(self) -> Array:
+        """Points from which a fit may start. The first is the centre of the references."""
+        count = 0 if self.cost is Cost.THEORY else _STARTS
+        drawn = self.prior.draw_starts(count, np.random.default_rng(0))
+        return np.vstack([self.prior.start, drawn[self.prior.contains(drawn)]])
+
+    def predict(self, points: Array) -> Array:
+        """The model plus the templates times their amplitudes, one row a point."""
+        return combined(self.parts(points[:, : self.n_own]), points[:, self.n_own :])
+
+    def mapped(self, linear: Metric) -> "ForwardModel":
+        """The same model, predicting summaries."""
+        return replace(self, parts=partial(_mapped, self.parts, linear))
+
+    def linearised(self, tangent: Tangent) -> "ForwardModel":
+        """With a tangent in the model's place."""
+        return ForwardModel(self.prior, len(self.names), partial(_linear, tangent), Cost.VECTORISED)
+
+
+def combined(parts: Parts, amplitudes: Array) -> Array:
+    """Add the templates, with one row of amplitudes a prediction."""
+    predictions, templates = parts
+    return predictions + (amplitudes[:, None] @ templates)[:, 0] if amplitudes.size else predictions
+
+
+def _mapped(parts: Callable[[Array], Parts], linear: Metric, points: Array) -> Parts:
+    predictions, templates = parts(points)
+    return linear(predictions), linear(templates)
+
+
+def _linear(tangent: Tangent, points: Array) -> Parts:
+    return tangent(points), tangent.derivatives[:0]

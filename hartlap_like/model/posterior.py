@@ -1,0 +1,207 @@
+"""The posterior: one prior, and likelihoods that give residuals or only ln L."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Indices, Mask
+from ..stats.noise import Metric, blockwise
+from .columns import Columns
+from .cost import Cost
+from .experiment import Experiment
+from .external import ExternalTerm
+from .forward import ForwardModel
+from .framework import Framework, PointValues
+from .joint import bins_of, joint_model
+from .prior import Prior
+from .residuals import Residuals
+
+_CHEAP_BINS = 500  # up to here, a sampler's own work outweighs that of a vectorised model
+
+
+class Evaluated(NamedTuple):
+    """Rows of a chain, and how often each of a posterior's `components` was computed for them."""
+
+    rows: Array
+    calls: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """All that the fitter, the studies and the sampler know of an analysis. `of` makes one.
+
+    Attributes:
+        prior: that of the sampled parameters. Likelihoods share those that have one name.
+        forward: predicts the data of all experiments, end to end. Its parameters are those that
+            any term depends on, and the marginalised amplitudes.
+        places: where the parameters of each experiment and `external` term lie among those.
+    """
+
+    prior: Prior
+    likelihoods: Mapping[str, Experiment | ExternalTerm]
+    framework: Framework
+    forward: ForwardModel
+    places: Mapping[str, Indices]
+
+    @classmethod
+    def of(
+        cls,
+        prior: Prior,
+        likelihoods: Mapping[str, Experiment | ExternalTerm],
+        framework: Framework | None = None,
+    ) -> "Posterior":
+        """Without a `framework`, all likelihoods must be experiments."""
+        external = _external(prior, likelihoods)
+        others = (name for term in external.values() for name in term.names)
+        forward, places = joint_model(prior, _experiments(likelihoods), others)
+        for name, term in external.items():
+            places[name] = np.array([*map(forward.names.index, term.names)], dtype=np.intp)
+        return cls(prior, likelihoods, framework or Framework(), forward, places)
+
+    def with_likelihoods(self, changed: Mapping[str, Experiment | ExternalTerm]) -> "Posterior":
+        """With other noise or settings for some likelihoods, which predict the same bins."""
+        return replace(self, likelihoods={**self.likelihoods, **changed})
+
+    # Its terms.
+
+    @cached_property
+    def experiments(self) -> dict[str, Experiment]:
+        """The likelihoods that compare data with a prediction."""
+        return _experiments(self.likelihoods)
+
+    @cached_property
+    def external(self) -> dict[str, ExternalTerm]:
+        """The likelihoods and priors that give only a value, which some parameter changes."""
+        return _external(self.prior, self.likelihoods)
+
+    @property
+    def simulated(self) -> list[str]:
+        """The likelihoods whose covariance is from simulations, wrapped ones included."""
+        ours = (name for name, e in self.experiments.items() if e.count.n is not None)
+        return [*ours, *(name for name, term in self.external.items() if term.count)]
+
+    @property
+    def has_one_term(self) -> bool:
+        """Whether one likelihood stands alone with the one-dimensional priors."""
+        return len(self.experiments) + len(self.external) == 1
+
+    # As a least-squares problem.
+
+    @cached_property
+    def bins(self) -> dict[str, slice]:
+        """Where each experiment lies in the vector that `forward` predicts."""
+        return bins_of(self.experiments)
+
+    @property
+    def data(self) -> Array:
+        """The measured vector."""
+        return np.concatenate([[], *(e.dataset.data for e in self.experiments.values())])
+
+    @cached_property
+    def sd(self) -> Array:
+        """The noise of each of its numbers."""
+        return np.concatenate([[], *(e.dataset.sd for e in self.experiments.values())])
+
+    @cached_property
+    def metrics(self) -> dict[str, Metric]:
+        """Each experiment's whitening, with the weight that gives it calibrated errors."""
+        return {name: e.dataset.noise.metric(e.weight()) for name, e in self.experiments.items()}
+
+    @property
+    def metric(self) -> Metric:
+        """The whitening of the whole vector."""
+        return blockwise(self.metrics, self.bins)
+
+    # As rows of a chain.
+
+    @cached_property
+    def columns(self) -> Columns:
+        """Those of a chain."""
+        names = self.prior.names, self.framework.derived, self.prior.external, self.likelihoods
+        return Columns(*map(list, names))
+
+    @property
+    def components(self) -> list[str]:
+        """All whose calls are counted: the likelihoods, and then the theories."""
+        return [*self.likelihoods, *self.framework.theories]
+
+    @cached_property
+    def slow(self) -> Mask:
+        """Which sampled parameters are in the slow block."""
+        return ~np.isin(self.prior.names, list(self.framework.fast_parameters))
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether many points cost little more than a few."""
+        lengths = (e.dataset.reduction.length for e in self.experiments.values())
+        vectorised = self.framework.obstacle is None and self.forward.cost is Cost.VECTORISED
+        return vectorised and max(lengths, default=0) <= _CHEAP_BINS
+
+    @cached_property
+    def residuals(self) -> dict[str, Residuals]:
+        """Of each likelihood that they describe."""
+        hidden = self.framework.own_log_like
+        return {name: Residuals(e) for name, e in self.experiments.items() if name not in hidden}
+
+    def evaluate(self, points: Array, *, residuals: bool = False) -> Evaluated:
+        """One point at a time, all within the bounds. The `residuals` follow each row."""
+        evaluate = self.framework.evaluate or self._evaluate_experiments
+        shown = self.residuals if residuals else {}
+        values = np.zeros((len(points), self.columns.n_values))
+        misfits = np.full((len(points), sum(each.size for each in shown.values())), np.nan)
+        calls = np.zeros(len(self.components))
+        for index, found in enumerate(map(evaluate, points)):
+            calls += found.calls
+            if found.values is None:
+                values[index, -1] = -np.inf
+                continue
+            values[index] = found.values
+            if shown:
+                each = [own(*found.predictions[name]) for name, own in shown.items()]
+                misfits[index] = np.concatenate(each)
+        return Evaluated(np.hstack([self.columns.rows(points, values), misfits]), calls)
+
+    def evaluate_batch(self, points: Array) -> Evaluated:
+        """The same rows in one call of each experiment, if the framework has no `obstacle`."""
+        known: dict[str, Any] = {**self.framework.constants}
+        known |= zip(self.prior.names, points.T, strict=True)
+        log_likes = []
+        for experiment, own in zip(self.experiments.values(), self._sampled_places, strict=True):
+            log_like, chi2 = experiment.evaluate_many(points[:, own])
+            known[chi2_name(experiment.parameters.prefix)] = chi2
+            log_likes.append(log_like)
+        derived = [np.broadcast_to(known[name], len(points)) for name in self.framework.derived]
+        values = np.column_stack([*derived, self.prior.log_density(points), *log_likes])
+        return Evaluated(self.columns.rows(points, values), np.full(len(log_likes), len(points)))
+
+    def _evaluate_experiments(self, point: Array) -> PointValues:
+        values, predictions = [self.prior.log_density(point[None])[0]], {}
+        for (name, e), own in zip(self.experiments.items(), self._sampled_places, strict=True):
+            arguments = e.parameters.unprefixed(e.prior.named(point[own]))
+            log_like, _, predictions[name] = e.evaluate(arguments)
+            values.append(log_like)
+        finite = sum(values) != -np.inf
+        return PointValues(values if finite else None, predictions, np.ones(len(predictions)))
+
+    @cached_property
+    def _sampled_places(self) -> list[list[int]]:
+        return [[*map(self.prior.names.index, e.params)] for e in self.experiments.values()]
+
+
+def chi2_name(prefix: str | None) -> str:
+    """Of the derived parameter that holds a likelihood's uncorrected χ²."""
+    return f"{prefix or ''}raw_chi2"
+
+
+def _experiments(likelihoods: Mapping[str, Experiment | ExternalTerm]) -> dict[str, Experiment]:
+    return {name: each for name, each in likelihoods.items() if isinstance(each, Experiment)}
+
+
+def _external(
+    prior: Prior, likelihoods: Mapping[str, Experiment | ExternalTerm]
+) -> dict[str, ExternalTerm]:
+    terms = {**likelihoods, **{f"prior {name}": term for name, term in prior.external.items()}}
+    return {name: t for name, t in terms.items() if isinstance(t, ExternalTerm) and t.names}

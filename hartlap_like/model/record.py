@@ -1,0 +1,98 @@
+"""What a likelihood notes in a run's updated input, so that its chain can be reweighted alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import InputError
+from ..stats.corrections import corrected_form
+from ..stats.forms import Form
+from .experiment import Experiment
+
+OPTION = "as_run"
+_FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class AsRun:
+    """ln L as a function of the uncorrected χ².
+
+    Attributes:
+        n: the n of every formula; None for an exact covariance.
+        n_flat: marginalised amplitudes, all with flat priors.
+        constant: what their templates add to ln L; None if that varies with the parameters.
+        log_det: ln det S if ln L is normalised, and else None.
+        obstacle: why ln L is no such function, if it is not.
+    """
+
+    correction: str
+    n: int | None
+    p: int
+    k: float | None
+    region_dims: int = 1
+    n_flat: int = 0
+    constant: float | None = 0.0
+    log_det: float | None = None
+    obstacle: str | None = None
+
+    @classmethod
+    def of(cls, experiment: Experiment, *, own_logp: bool = False) -> "AsRun":
+        """Describe an experiment's likelihood."""
+        dataset, settings, likelihood = (
+            experiment.dataset,
+            experiment.settings,
+            experiment.likelihood,
+        )
+        obstacles = {
+            "has an extra_covariance": dataset.extra is not None,
+            "marginalises with Gaussian priors": any(
+                e.prior for e in experiment.nuisances.values()
+            ),
+            "has a logp of its own": own_logp,
+        }
+        fixed = likelihood.marginaliser if not experiment.model.templates else None
+        return cls(
+            correction=settings.correction,
+            n=dataset.n_effective,
+            p=experiment.p,
+            k=experiment.k,
+            region_dims=settings.region_dims,
+            n_flat=len(experiment.nuisances),
+            constant=-fixed.log_volume if fixed else None if experiment.nuisances else 0.0,
+            log_det=dataset.covariance.whiten.log_det if settings.normalised else None,
+            obstacle=next((text for text, present in obstacles.items() if present), None),
+        )
+
+    @classmethod
+    def read(cls, stored: Mapping[str, Any]) -> "AsRun":
+        """The inverse of `stored`."""
+        if stored["format_version"] > _FORMAT_VERSION:
+            raise InputError("the chain is from a newer hartlap_like. Upgrade to reweight it.")
+        values: dict[str, Any] = {name: None if v == "none" else v for name, v in stored.items()}
+        return cls(
+            correction=stored["correction"],
+            n=values["n"],
+            p=values["p"],
+            k=values["k"],
+            region_dims=values["region_dims"],
+            n_flat=values["flat_amplitudes"],
+            constant=values["constant"],
+            log_det=values["log_det"],
+            obstacle=values["obstacle"],
+        )
+
+    def stored(self) -> dict[str, Any]:
+        """With "none" for None, since Cobaya's merging lets None give way to an older value."""
+        entries = {"correction": self.correction, "n": self.n, "p": self.p, "k": self.k}
+        entries |= {"region_dims": self.region_dims, "flat_amplitudes": self.n_flat}
+        entries |= {"constant": self.constant, "log_det": self.log_det, "obstacle": self.obstacle}
+        plain = {name: "none" if value is None else value for name, value in entries.items()}
+        return {"format_version": _FORMAT_VERSION, **plain}
+
+    def shape(self) -> tuple[Form, float]:
+        """A form, and what ln L has beyond it and beyond `constant`."""
+        form = corrected_form(self.correction, self.n, self.p, self.k, self.region_dims)
+        left, offset = form.over_flat(self.n_flat)
+        if self.log_det is not None:
+            offset += form.log_norm(self.p) - self.log_det / 2
+        return left, offset

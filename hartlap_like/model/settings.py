@@ -1,0 +1,67 @@
+"""The options that choose a likelihood's correction."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from ..arrays import Array
+from ..errors import InputError, listing, real_number
+from ..stats.corrections import correction_named
+from ..stats.counting import ParameterCount
+from ..stats.forecast import coverage
+from ..stats.forms import Form
+
+_NOTICEABLE = 0.005  # of a coverage
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How χ² becomes ln L. `chosen` says whether the user named the correction."""
+
+    correction: str = "hartlap"
+    region_dims: int = 1
+    n_params: float | None = None
+    normalised: bool = False
+    chosen: bool = True
+
+    def __post_init__(self) -> None:
+        correction_named(self.correction)
+        if self.n_params is not None:
+            real_number("n_params", self.n_params)
+        if self.normalised not in (True, False):
+            raise InputError(f"normalised must be true or false; got {self.normalised!r}.")
+
+    @property
+    def counts_k(self) -> bool:
+        """Whether ln L depends on how many parameters are fitted."""
+        return self.n_params is None and correction_named(self.correction).uses_k
+
+    def count(self, n: int | None, p: int, fitted: Sequence[str]) -> ParameterCount:
+        """That of a likelihood with these settings."""
+        return ParameterCount(n, p, len(fitted), self.n_params)
+
+    def form(self, count: ParameterCount, variances: Array | None = None) -> Form:
+        """Its corrected form."""
+        return count.form(self.correction, self.region_dims, variances)
+
+    def doubt_about_k(
+        self, count: ParameterCount, fitted: Sequence[str], others: Mapping[str, Collection[str]]
+    ) -> str | None:
+        """A warning, if the counted k would mislead were the `others` to pin their parameters."""
+        sharing = [name for name, params in others.items() if set(params) & set(fitted)]
+        if count.n is None or not self.counts_k or not sharing:
+            return None
+        pinned = [name for name in fitted if any(name in params for params in others.values())]
+        fewest = replace(count, n_fitted=len(fitted) - len(pinned))
+        try:
+            form = self.form(count)
+        except InputError:  # there is no likelihood, which is said elsewhere
+            return None
+        claimed, worst = (coverage(form, each.counts()) for each in (count, fewest))
+        if abs(claimed - worst) < _NOTICEABLE:
+            return None
+        return (
+            f"k = {count.counted} was counted, but {listing(sharing, 6)} may also constrain "
+            f"{listing(pinned, 6)}. What is pinned down must not count in k, or the 68.3% "
+            f"intervals of '{self.correction}' may hold the truth only {worst:.1%} of the time. "
+            "Set n_params to the effective k:"
+        )

@@ -1,0 +1,1 @@
+"""The fitter: derivatives, least squares, and the Laplace approximation at the maximum."""

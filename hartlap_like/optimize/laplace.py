@@ -1,0 +1,163 @@
+"""The mode of a posterior, and the Laplace approximation of each of its terms there."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import naming
+from ..model.cost import Cost
+from ..model.memo import Memo
+from ..model.posterior import Posterior
+from ..model.prior import Prior
+from ..stats.effective import Information, effective_n_params
+from ..stats.gaussian import GaussianApproximation
+from ..stats.noise import Metric
+from .curvature import Expander
+from .derivatives import NoPrediction
+from .external import ExternalCosts, fit_with_external
+from .least_squares import Fitter
+from .objective import Fit, Objective
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorFit:
+    """A fit of a posterior, and from it the effective k of each likelihood."""
+
+    posterior: Posterior
+    fit: Fit
+
+    @cached_property
+    def external(self) -> dict[str, GaussianApproximation]:
+        """The curvature of each external term, with the weight that gives calibrated errors."""
+        terms = self.posterior.external
+        return {
+            name: curvature.weighted(terms[name].weight(self.n_params.get(name)))
+            for name, curvature in self._curvatures.items()
+        }
+
+    @cached_property
+    def information(self) -> dict[str, Information]:
+        """Of each likelihood whose covariance is from simulations."""
+        found = {}
+        for name, experiment in self.posterior.experiments.items():
+            if experiment.count.n is not None:
+                noise = experiment.dataset.noise
+                rows = noise.rotate(self.derivatives(name)).T
+                found[name] = Information(rows, experiment.count, noise.variances)
+        for name, term in self.posterior.external.items():
+            if term.count is not None:
+                found[name] = Information(self._curvatures[name].root, term.count)
+        return found
+
+    @cached_property
+    def exact_likelihoods(self) -> Array:
+        """Rows R with RᵀR the precision from all terms that are not in `information`."""
+        posterior, rows = self.posterior, [np.empty((0, len(self.fit.mean)))]
+        rows += [
+            posterior.metrics[name](self.derivatives(name)).T
+            for name in posterior.experiments
+            if name not in self.information
+        ]
+        rows += [q.root for name, q in self._curvatures.items() if name not in self.information]
+        return np.vstack(rows)
+
+    @property
+    def exact(self) -> Array:
+        """The same, with the priors."""
+        return np.vstack([self.prior.information().root, self.exact_likelihoods])
+
+    @cached_property
+    def n_params(self) -> dict[str, float]:
+        """The effective k of each likelihood in `information`, to the digits that matter."""
+        found = effective_n_params(list(self.information.values()), self.exact)
+        return {name: round(k, 2) for name, k in zip(self.information, found, strict=True)}
+
+    @cached_property
+    def prior(self) -> Prior:
+        """As it looks from the best fit."""
+        return self.prior_near(self.fit.mean)
+
+    def prior_near(self, point: Array) -> Prior:
+        """As it looks from a point, with the errors of this fit."""
+        prior = self.posterior.forward.prior
+        return prior.near(point, self._errors) if _has_other_shapes(prior) else prior
+
+    def shaped_term(self) -> GaussianApproximation:
+        """Gaussians like the priors of other shapes, where they matter."""
+        prior = self.prior
+        matter = _has_other_shapes(prior) and prior.shaped & prior.informative(self._errors)
+        return prior.as_gaussian(matter)
+
+    def under(self, posterior: Posterior, linear: Metric = np.asarray) -> "PosteriorFit":
+        """The same point in a posterior with other noise, or with summaries of these bins."""
+        fit = objective_of(posterior).fit_at(self.fit.names, self.fit.tangent.mapped(linear))
+        return PosteriorFit(posterior, replace(fit, external=self.fit.external))
+
+    def derivatives(self, name: str) -> Array:
+        """Of one experiment's prediction, with one row a parameter."""
+        return self.fit.tangent.derivatives[:, self.posterior.bins[name]]
+
+    @property
+    def _curvatures(self) -> dict[str, GaussianApproximation]:
+        return dict(zip(self.posterior.external, self.fit.external, strict=True))
+
+    @cached_property
+    def _errors(self) -> Array:
+        fit = objective_of(self.posterior).fit_at(self.fit.names, self.fit.tangent)
+        return fit.given(*self.fit.external).errors
+
+
+def objective_of(posterior: Posterior, data: Array | None = None) -> Objective:
+    """The χ² of all experiments and of the Gaussian priors, for their own data or for others."""
+    data = posterior.data if data is None else data
+    return Objective(data, posterior.metric, [posterior.forward.prior.gaussian_term])
+
+
+def fit_posterior(
+    posterior: Posterior, fitter: Fitter, data: Array | None = None, *, thorough: bool = False
+) -> PosteriorFit:
+    """Find its mode, for its own data or for others.
+
+    Whether a prior of another shape than a Gaussian's matters shows only in a first fit.
+    """
+    minimise = partial(fitter.fit, thorough=thorough)
+    if posterior.external:
+        external, start = _external_costs(posterior, fitter)
+        minimise = partial(
+            fit_with_external, fitter, external=external, point=start, other_starts=thorough
+        )
+    objective = objective_of(posterior, data)
+    first = PosteriorFit(posterior, minimise(objective))
+    shaped = first.shaped_term()
+    return PosteriorFit(posterior, minimise(objective.plus(shaped))) if len(shaped.root) else first
+
+
+def _has_other_shapes(prior: Prior) -> bool:
+    return bool(np.any(prior.shaped & ~prior.is_gaussian))
+
+
+def _external_costs(posterior: Posterior, fitter: Fitter) -> tuple[ExternalCosts, Array]:
+    """Those of its external terms, and a start at which none of them is zero."""
+    terms, prior = posterior.external, posterior.forward.prior
+    each = [(Memo(partial(map, term.chi2)), posterior.places[name]) for name, term in terms.items()]
+
+    def costs(points: Array) -> Iterator[list[float]]:
+        for point in points[:, None]:  # one at a time, so that they share a theory's results
+            fitter.on_calls(int(not all(memo.knows(point[:, own]) for memo, own in each)))
+            yield [memo(point[:, own])[0] for memo, own in each]
+
+    remembered, involved = Memo(costs), np.unique(np.concatenate([own for _, own in each]))
+    expand = Expander(lambda points: np.array(remembered(points)), involved, prior)
+    start = next((p for p in fitter.starts if np.isfinite(expand.values(p)).all()), None)
+    if start is None:
+        zero = list(terms)[int(np.argmax(expand.values(fitter.starts[0])))]
+        raise NoPrediction(
+            f"{zero} is zero at {naming(prior.named(fitter.starts[0]))}. Move `ref` to where it is "
+            "not; `stop_at_error: true` shows any error that it hides."
+        )
+    weights = np.array([term.weight() for term in terms.values()])
+    slow = any(term.cost is Cost.THEORY for term in terms.values())
+    return ExternalCosts(expand, weights, slow), start

@@ -1,0 +1,154 @@
+"""The sampler's calls of a posterior: shared among processes, counted, and kept for later."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..model.columns import MINUS_LOG_POSTERIOR
+from ..model.posterior import Posterior
+from ..parallel import Pool
+from .journal import Entry, Journal
+
+
+class EvaluationCache:
+    """Every call goes through here. Outside the prior's bounds, −ln P is infinite with no call.
+
+    A slow run asks for `tables`, which have the chain's columns and after them the residuals. Each
+    slow call is then one numbered entry, which goes into the journal at once. A run is fixed by its
+    seed, so after a kill it asks for the same points again, and they are replayed.
+
+    Attributes:
+        count: the entries so far.
+    """
+
+    def __init__(self, pool: Pool[Posterior], journal: Journal | None) -> None:
+        self.pool, self.posterior, self._journal = pool, pool.held, journal
+        self.count, self._calls = 0, np.zeros(len(self.posterior.components))
+        self._kept: dict[int, Array] = {}
+        self._to_replay: dict[bytes, Entry] = {}
+
+    @property
+    def calls(self) -> dict[str, int]:
+        """How often each component has been computed, in this run and in those that it resumes."""
+        return dict(zip(self.posterior.components, map(int, self._calls), strict=True))
+
+    @property
+    def slow_calls(self) -> int:
+        """The most of any slow component."""
+        calls = self.calls
+        return max(calls[name] for name in self.posterior.framework.slow_components or calls)
+
+    def restore(self, count: int, calls: Mapping[str, int]) -> Array | None:
+        """Go on from a checkpoint, with what the journal has beyond it. Gives one such row."""
+        self.count, found = count, None
+        self._calls += [calls.get(name, 0) for name in self.posterior.components]
+        for entry in self._journal.entries() if self._journal else ():
+            if entry.number < count:
+                self._kept[entry.number] = entry.table
+            else:
+                self._to_replay[self.posterior.columns.points(entry.table).tobytes()] = entry
+                self._calls += entry.calls
+                found = entry.table[:1] if entry.table[0, MINUS_LOG_POSTERIOR] < np.inf else found
+        return found
+
+    def forget(self) -> None:
+        """Let go of the entries, once a checkpoint holds all that they led to."""
+        if not self._to_replay:
+            self._kept.clear()
+            if self._journal:
+                self._journal.clear()
+
+    def keep_results(self, size: int) -> None:
+        """Have each process's slow components keep so many, for changes of fast parameters."""
+        if not self.posterior.slow.all():
+            self.pool.map(_keep_results, [size] * self.pool.size)
+
+    def rows(self, parameters: Array, *, batched: bool = False) -> Array:
+        """The chain's rows at these points, of which nothing is kept."""
+        inside = self.posterior.prior.contains(parameters)
+        if inside.all():
+            return self._shared(parameters, batched)
+        rows = np.full((len(parameters), len(self.posterior.columns.names)), np.inf)
+        if inside.any():
+            rows[inside] = self._shared(parameters[inside], batched)
+        return rows
+
+    def slow_rows(self, parameters: Array, **options: bool) -> Array:
+        """The same, through `tables`."""
+        return self.tables(parameters, **options)[0][:, : len(self.posterior.columns.names)]
+
+    def tables(
+        self, parameters: Array, *, keep: bool = True, pinned: bool = False
+    ) -> tuple[Array, Indices]:
+        """One row a point, and the number of its entry, which all with its slow parameters share.
+
+        Args:
+            keep: work out the residuals, and keep the entries for a surrogate to learn from.
+            pinned: the same place in a batch always goes to the same process, which has its theory.
+        """
+        posterior, groups = self.posterior, np.full(len(parameters), -1)
+        places: dict[Any, list[int]] = {}
+        for index in np.flatnonzero(posterior.prior.contains(parameters)).tolist():
+            key = index if pinned else parameters[index, posterior.slow].tobytes()
+            places.setdefault(key, []).append(index)
+        numbered = dict(enumerate(places.values(), self.count))
+        found, tasks = {}, list[_Task]()
+        for number, own in numbered.items():
+            if entry := self._to_replay.pop(parameters[own].tobytes(), None):
+                found[number] = entry.table
+            else:
+                process = (own[0] if pinned else len(tasks)) % self.pool.size
+                tasks.append(_Task(number, parameters[own], keep, self._journal, process))
+        for entry in self.pool.map(_compute, tasks, [task.process for task in tasks]):
+            found[entry.number] = entry.table
+            self._calls += entry.calls
+        if tasks:  # what is left was asked for by another release, or with other rounding
+            self._kept |= {-1 - entry.number: entry.table for entry in self._to_replay.values()}
+            self._to_replay.clear()
+        width = len(posterior.columns.names) + keep * sum(
+            r.size for r in posterior.residuals.values()
+        )
+        tables = np.full((len(parameters), width), np.inf)
+        for number, table in found.items():
+            tables[numbered[number]], groups[numbered[number]] = table[:, :width], number
+        self._kept |= found if keep else {}
+        self.count += len(found)
+        return tables, groups
+
+    def known(self) -> tuple[Array, Indices]:
+        """The same, for all that is kept."""
+        numbers = sorted(self._kept)
+        tables = [self._kept[number] for number in numbers]
+        return np.vstack(tables), np.repeat(numbers, [*map(len, tables)])
+
+    def _shared(self, parameters: Array, batched: bool) -> Array:
+        evaluate = Posterior.evaluate_batch if batched else Posterior.evaluate
+        if self.pool.size == 1:  # the quickest models would notice the cost of sharing
+            rows, calls = evaluate(self.posterior, parameters)
+            self._calls += calls
+            return rows
+        shares = np.array_split(parameters, min(self.pool.size, len(parameters)))
+        found = self.pool.map(evaluate, shares)
+        self._calls += sum(each.calls for each in found)
+        return np.concatenate([each.rows for each in found])
+
+
+class _Task(NamedTuple):
+    number: int
+    points: Array
+    residuals: bool
+    journal: Journal | None
+    process: int
+
+
+def _compute(posterior: Posterior, task: _Task) -> Entry:
+    entry = Entry(task.number, *posterior.evaluate(task.points, residuals=task.residuals))
+    if task.journal:
+        task.journal.add(entry, task.process)
+    return entry
+
+
+def _keep_results(posterior: Posterior, size: int) -> None:
+    posterior.framework.keep_results(size)

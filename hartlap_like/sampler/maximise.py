@@ -1,0 +1,192 @@
+"""The first stage: find the posterior's modes, with the one fitter, from several starts."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from ..arrays import Array
+from ..errors import InputError, listing
+from ..mcmc.convergence import depth
+from ..model.cost import Cost
+from ..model.forward import ForwardModel, Parts
+from ..model.memo import Memo
+from ..optimize.curvature import Expander
+from ..optimize.derivatives import NoPrediction
+from ..optimize.external import ExternalCosts, fit_with_external
+from ..optimize.least_squares import Fitter
+from ..optimize.objective import Objective
+from ..stats.gaussian import GaussianApproximation
+from .state import Context, SamplerState
+from .target import CachedTarget
+
+_STARTS = 8  # in a batch, which is a Latin hypercube (McKay, Beckman & Conover 1979)
+_BATCHES_IF_NONE, _MOST_BATCHES = 3, 16  # before a search that finds nothing, or ever more, ends
+_OUTER = 0.05  # of each reference's two tails, in which no fit starts
+_NEGLIGIBLE = 9  # in ln of a mode's mass. Its estimate is rough, so this is generous
+_VALLEY = 1  # in ln P: a shallower dip between two peaks does not part them
+_TURNS = 20  # that an angle may take either way, which is as good as no bounds
+_KEPT_RESULTS = 8  # of the slow components: a fit returns to its last few points
+
+
+class _Mode(NamedTuple):
+    gaussian: GaussianApproximation
+    log_density: float
+
+    @property
+    def log_mass(self) -> float:
+        return self.log_density + self.gaussian.log_volume
+
+
+class _KnownMode(Exception):
+    """A fit has come to a mode that an earlier one found."""
+
+
+def maximise(state: SamplerState, context: Context, rng: np.random.Generator) -> SamplerState:
+    """With the modes that matter; none if no fit gets anywhere.
+
+    Parameters with neither a `ref` nor a Gaussian prior start from several points. Where there
+    are several modes there may be more, so the starts grow as the square of their number.
+    """
+    context.cache.keep_results(_KEPT_RESULTS)
+    prior, search = context.posterior.prior, _Search(CachedTarget(context, state.coordinates))
+    unplaced = np.array([reference is None for reference in prior.references])
+    loose = np.flatnonzero(unplaced & ~prior.are("norm", "truncnorm", "halfnorm", "lognorm"))
+    if not len(loose):
+        search.start_from(prior.start)
+    varied, batches = loose if len(loose) else np.arange(len(prior.names)), 0
+    while batches < _batches(len(search.modes), bool(len(loose))):
+        batches += 1
+        for quantiles in stats.qmc.LatinHypercube(len(varied), seed=rng).random(_STARTS):
+            start = prior.start.copy()
+            for index, quantile in zip(varied, _OUTER + (1 - 2 * _OUTER) * quantiles, strict=True):
+                start[index] = prior.reference(index).ppf(quantile)
+            if len(loose) or not search.modes:
+                search.start_from(start)
+    modes = search.modes
+    if not modes and search.unconstrained:
+        raise InputError(
+            f"nothing constrains {listing(search.unconstrained)}, so the posterior has no finite "
+            "integral. Give a prior with bounds, or fix one."
+        )
+    if not modes:
+        context.log.warning(
+            "No fit reached a mode, so the plain moves start from `ref` or the prior."
+        )
+        return state
+    if len(modes) > 1:
+        context.log.warning(
+            "The fits found %d modes from %d starts. One with a small basin may be missed: "
+            "compare seeds.",
+            *(len(modes), batches * _STARTS),
+        )
+    else:
+        context.log.info("The fits found one mode.")
+    coordinates = state.coordinates.around(np.array([mode.gaussian.mean for mode in modes]))
+    return SamplerState(
+        coordinates,
+        [mode.gaussian.centred_at(coordinates.wrapped(mode.gaussian.mean)) for mode in modes],
+        special.softmax([mode.log_mass for mode in modes]),
+    )
+
+
+def _batches(n_modes: int, loose: bool) -> int:
+    """Of starts, once so many modes are known."""
+    if not n_modes:
+        return _BATCHES_IF_NONE
+    return min(math.ceil(0.75 * n_modes**2), _MOST_BATCHES) if loose else 0
+
+
+class _Search:
+    """Fits in the walkers' coordinates. The residuals are the model, and the data are zero."""
+
+    def __init__(self, target: CachedTarget) -> None:
+        self._target, prior = target, target.prior
+        self._size = sum(term.size for term in target.terms)
+        self._evaluated, self._found = Memo(self._evaluate), list[_Mode]()
+        self.unconstrained: list[str] = []
+        # A prior of another shape pulls as the Gaussian that resembles it.
+        pulls = prior.shaped & (prior.periods == 0)
+        self._objective = Objective(np.zeros(self._size), np.asarray, [prior.as_gaussian(pulls)])
+        self._bounds = prior.information(~pulls)
+        turns = _TURNS * prior.periods
+        unwrapped = replace(prior, low=prior.low - turns, high=prior.high + turns)
+        self._model = ForwardModel(unwrapped, len(prior.names), self._residuals, Cost.THEORY)
+
+    @property
+    def modes(self) -> list[_Mode]:
+        """Those that matter."""
+        least = max((mode.log_mass for mode in self._found), default=0) - _NEGLIGIBLE
+        return [mode for mode in self._found if mode.log_mass > least]
+
+    def start_from(self, parameters: Array) -> None:
+        """Fit, and note the mode if it is new."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            start = self._target.coordinates.of(parameters[None])
+        prior, d = self._model.prior, len(parameters)
+        with suppress(NoPrediction, _KnownMode):
+            if not (prior.contains(start)[0] and self._values(start)[0].log_density > -np.inf):
+                return
+            fitter = Fitter(self._model, np.ones(self._size), starts=start)
+            if self._target.has_hidden_terms:
+                expand = Expander(self._hidden_chi2, np.arange(d), prior)
+                hidden = ExternalCosts(expand, np.ones(1), slow=True)
+                fit = fit_with_external(fitter, self._objective, hidden, start[0], thorough=True)
+            else:
+                fit = fitter.fit(self._objective)
+            self._stop_if_known(fit.mean, 2 * depth(d, 0.1))
+            self._note(fit.given(self._bounds), self._values(fit.mean[None])[0].log_density)
+
+    def _note(self, gaussian: GaussianApproximation, log_density: float) -> None:
+        """Of two peaks with no valley between them, only the higher is a mode."""
+        unbounded = (gaussian.errors == np.inf) & self._model.prior.are(None)
+        self.unconstrained = list(compress(gaussian.names, unbounded))
+        if log_density == -np.inf or self.unconstrained:
+            return
+        square = GaussianApproximation(gaussian.names, gaussian.mean, np.linalg.qr(gaussian.root).R)
+        mode = _Mode(square, log_density)
+        for number, other in enumerate(self._found):
+            between = square.mean + np.outer([1 / 3, 2 / 3], other.gaussian.mean - square.mean)
+            valley = min(each.log_density for each in self._evaluated(between))
+            if valley > min(log_density, other.log_density) - _VALLEY:
+                self._found[number] = max(other, mode, key=lambda each: each.log_density)
+                return
+        self._found.append(mode)
+
+    def _residuals(self, points: Array) -> Parts:
+        rows = (
+            np.array([v.residuals for v in self._values(points)]) if self._size else points[:, :0]
+        )
+        return rows, rows[:0]
+
+    def _hidden_chi2(self, points: Array) -> Array:
+        return np.array([[each.hidden_chi2] for each in self._values(points)])
+
+    def _values(self, points: Array) -> list["_Values"]:
+        """Unless that would spend calls within the bulk of a mode that is known."""
+        if not self._evaluated.knows(points):
+            self._stop_if_known(points[0], len(points[0]))
+        return self._evaluated(points)
+
+    def _evaluate(self, points: Array) -> Iterator["_Values"]:
+        found = self._target.evaluate(points)
+        log_densities = found.log_posterior(self._target.prior)
+        return map(_Values, found.residuals, found.hidden_chi2, log_densities)
+
+    def _stop_if_known(self, point: Array, chi2: float) -> None:
+        periods = self._target.coordinates.periods
+        for mode, _ in self._found:
+            turns = np.round((point - mode.mean) / np.where(periods > 0, periods, np.inf))
+            if mode.chi2(point - turns * periods) < chi2:
+                raise _KnownMode
+
+
+class _Values(NamedTuple):
+    residuals: Array
+    hidden_chi2: float
+    log_density: float

@@ -1,0 +1,127 @@
+"""Run the sampler without Cobaya, and leave the files that a run in Cobaya would."""
+
+import logging
+import math
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from scipy import stats
+
+from ..arrays import plain
+from ..errors import InputError, blaming, is_number, whole_number
+from ..mcmc.files import SIDE_FILES, replacing
+from ..model import record
+from ..model.posterior import Posterior
+from ..model.prior import arguments_of
+from ..model.record import AsRun
+from ..parallel import mpi_world
+from .driver import Files, Outcome, run_sampler
+from .options import SAMPLER_NAME, SamplerOptions
+
+_DESCRIPTION = "updated.yaml"
+_COMMENT = "# Describes a chain of hartlap_like.sample, for getdist and for a resume.\n"
+_ENDINGS = (*SIDE_FILES, r"\d+\.txt", r"(input|updated)\.(yaml|dill_pickle)")
+
+log = logging.getLogger("hartlap_like.sampler")
+
+
+def sample_experiments(
+    posterior: Posterior,
+    *,
+    seed: Any = None,
+    output: str | None = None,
+    resume: bool = False,
+    force: bool = False,
+    **given: Any,
+) -> Outcome:
+    """For a posterior of experiments alone, and the `given` options of the sampler."""
+    for name, experiment in posterior.experiments.items():
+        with blaming(name):
+            _ = experiment.likelihood  # which may be refused
+    options = SamplerOptions.of(posterior, **given)
+    seed = None if seed is None else whole_number("seed", seed, 0)
+    rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])  # as Cobaya has it
+    description = _description(posterior, given)
+
+    def claim_files() -> Files | None:
+        return None if output is None else _claimed(output, description, resume, force)
+
+    identity = description, posterior.data.astype("f4").tobytes()
+    return run_sampler(posterior, options, rng, claim_files, log, mpi_world(), identity)
+
+
+def _claimed(output: str, description: dict[str, Any], resume: bool, force: bool) -> Files:
+    """Those of an earlier run are resumed, removed or refused, as in Cobaya."""
+    root = os.path.expanduser(output) + ("" if output.endswith(("/", os.sep)) else ".")
+    described, start = Path(root + _DESCRIPTION), os.path.basename(root)
+    described.parent.mkdir(parents=True, exist_ok=True)
+    pattern = re.compile(f"{re.escape(start)}({'|'.join(_ENDINGS)})")
+    earlier = sorted(path for path in described.parent.iterdir() if pattern.fullmatch(path.name))
+    if resume and earlier:
+        _require_same(described, description)
+        return Files(root, resume=earlier != [described])
+    if earlier and not force:
+        raise InputError(
+            f"{earlier[0]} exists. Go on with resume=True, overwrite with force=True, or choose "
+            "another `output`."
+        )
+    for path in earlier:
+        path.unlink()
+    with replacing(described) as file:
+        file.write((_COMMENT + yaml.safe_dump(description, sort_keys=False)).encode())
+    return Files(root)
+
+
+def _require_same(file: Path, description: Mapping[str, Any]) -> None:
+    cure = "Restore it, or start again under another `output` or with force=True."
+    try:
+        text = file.read_text(encoding="utf-8")
+        stored = yaml.safe_load(text) if text.startswith(_COMMENT) else None
+    except (OSError, yaml.YAMLError) as error:
+        raise InputError(f"cannot resume without {file} ({error}). {cure}") from None
+    if stored is None:
+        raise InputError(f"{file} is from a run in Cobaya. Resume that from its Cobaya input.")
+    if change := next(_differences(stored, description), None):
+        raise InputError(f"cannot resume, since {change}. {cure}")
+
+
+def _differences(old: Any, new: Any, where: str = "") -> Iterator[str]:
+    if isinstance(old, Mapping) and isinstance(new, Mapping) and old.keys() == new.keys():
+        for key in old:
+            yield from _differences(old[key], new[key], f"{where}.{key}".lstrip("."))
+    elif not (math.isclose(old, new) if is_number(old) and is_number(new) else old == new):
+        yield f"{where} was {old} and is now {new}"
+
+
+def _description(posterior: Posterior, given: Mapping[str, Any]) -> dict[str, Any]:
+    """As much of Cobaya's updated input as getdist, `compare` and `reweight` read."""
+    prior, likelihoods = posterior.prior, {}
+    for name, experiment in posterior.experiments.items():
+        settings = experiment.settings
+        likelihoods[name] = {
+            "correction": settings.correction,
+            "region_dims": settings.region_dims,
+            "n_params": settings.n_params,
+            "n_sims": experiment.dataset.n_sims,
+            record.OPTION: AsRun.of(experiment).stored(),
+        }
+    params = {
+        n: {"prior": _prior(d)} for n, d in zip(prior.names, prior.distributions, strict=True)
+    }
+    options = {name: given.get(name) for name in ("n_walkers", "moves")} | {"sampler_type": "mcmc"}
+    return plain({"likelihood": likelihoods, "params": params, "sampler": {SAMPLER_NAME: options}})
+
+
+def _prior(distribution: Any) -> dict[str, Any]:
+    """In Cobaya's words. One that scipy does not know by name is given by its bounds alone."""
+    if distribution is None:
+        return {"min": -math.inf, "max": math.inf}
+    name = distribution.dist.name
+    if name == "uniform" or type(getattr(stats, name, None)) is not type(distribution.dist):
+        return dict(zip(("min", "max"), distribution.support(), strict=True))
+    return {"dist": name, **arguments_of(distribution)}

@@ -1,0 +1,73 @@
+"""The posterior in the walkers' coordinates, as the stages before the chain see it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, Indices, Mask
+from ..mcmc.coordinates import Coordinates
+from ..model.columns import MINUS_LOG_POSTERIOR
+from ..model.prior import Prior
+from ..surrogate.training_set import Evaluations, ResidualTerm
+from .state import Context
+
+
+@dataclass(frozen=True, eq=False)
+class CachedTarget:
+    """A `Target`, all of whose evaluations are kept."""
+
+    context: Context
+    coordinates: Coordinates
+
+    @cached_property
+    def prior(self) -> Prior:
+        return self.coordinates.transformed(self.context.posterior.prior)
+
+    @property
+    def slow(self) -> Mask:
+        return self.context.posterior.slow
+
+    @property
+    def terms(self) -> list[ResidualTerm]:
+        return [ResidualTerm(r.size, r.form) for r in self.context.posterior.residuals.values()]
+
+    @property
+    def has_hidden_terms(self) -> bool:
+        return bool(self._hidden_likelihoods or self.context.posterior.prior.external)
+
+    def evaluate(self, points: Array) -> Evaluations:
+        return replace(self._split(*self._tables(points)), points=self.coordinates.wrapped(points))
+
+    def known(self) -> Evaluations:
+        known = self._split(*self.context.cache.known())
+        return known.where(np.all(np.isfinite(known.points), axis=1))
+
+    def rows(self, points: Array) -> tuple[Array, Array]:
+        """ln of the posterior of the coordinates at these points, and the chain's rows."""
+        rows = self._tables(points)[0][:, : len(self.context.posterior.columns.names)]
+        return self.coordinates.log_volume(points) - rows[:, MINUS_LOG_POSTERIOR], rows
+
+    @property
+    def _hidden_likelihoods(self) -> list[str]:
+        posterior = self.context.posterior
+        return [name for name in posterior.likelihoods if name not in posterior.residuals]
+
+    def _tables(self, points: Array) -> tuple[Array, Indices]:
+        found = self.context.cache.tables(self.coordinates.parameters(points))
+        self.context.progress.before_the_chain()
+        return found
+
+    def _split(self, tables: Array, groups: Indices) -> Evaluations:
+        posterior = self.context.posterior
+        columns, zero = posterior.columns, ~(tables[:, MINUS_LOG_POSTERIOR] < np.inf)
+        hidden = columns.chi2(tables, self._hidden_likelihoods, posterior.prior.external)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            points = self.coordinates.of(columns.points(tables))
+        return Evaluations(
+            points,
+            groups,
+            np.where(zero[:, None], np.nan, tables[:, len(columns.names) :]),
+            np.where(zero, -np.inf, -columns.chi2(tables, posterior.residuals) / 2),
+            np.where(zero, np.inf, hidden),
+        )

@@ -1,1 +1,0 @@
-"""The ensemble sampler, on arrays. Nothing here imports Cobaya."""

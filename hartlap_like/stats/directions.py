@@ -1,0 +1,36 @@
+"""What a model's derivatives say about its parameters."""
+
+import numpy as np
+
+from ..arrays import Array
+
+
+def principal_directions(white_derivatives: Array) -> tuple[Array, Array]:
+    """Split parameter space into what the data measure and what they cannot.
+
+    Returns orthonormal rows that span the whitened derivatives, and for each parameter its share
+    in the directions along which the prediction does not change.
+    """
+    unit = white_derivatives / column_lengths(white_derivatives.T)[:, None]
+    left, values, right = np.linalg.svd(unit, full_matrices=False)
+    measured = values > 1e-6
+    return right[measured], 1 - np.sum(left[:, measured] ** 2, axis=1)
+
+
+def parameter_errors(white_derivatives: Array) -> Array:
+    """√diag (JᵀS⁻¹J)⁻¹; infinite for a parameter that the data do not fix."""
+    directions, unmeasured = principal_directions(white_derivatives)
+    lengths = column_lengths(white_derivatives.T)
+    fixed = unmeasured < 1e-8
+    unit = white_derivatives / lengths[:, None]
+    # One column a parameter: the combination of directions that responds to it alone.
+    estimators = np.linalg.lstsq(unit @ directions.T, np.eye(len(unit)))[0]
+    errors = np.full(len(unit), np.inf)
+    errors[fixed] = np.linalg.norm(estimators, axis=0)[fixed] / lengths[fixed]
+    return errors
+
+
+def column_lengths(rows: Array) -> Array:
+    """What to divide the columns by, so that the parameters' units cost no precision."""
+    lengths = np.linalg.norm(rows, axis=0)
+    return np.where(lengths > 0, lengths, 1)

@@ -1,0 +1,75 @@
+"""The result of `calibrate`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...model.experiment import Experiment
+from ..blocks import Block, Line, Paragraph, Table, command_line, warnings_of
+from ..result import Result
+
+
+class Calibrated(NamedTuple):
+    """One likelihood. `k` also has the modes of an extra covariance, and `n_params` has not."""
+
+    correction: str
+    n: int
+    p: int
+    counted: int
+    n_params: float
+    k: float
+    coverage_if_counted: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CalibrateResult(Result):
+    """Each likelihood's effective k.
+
+    Attributes:
+        experiment: the calibrated one, if there is just one.
+        experiments: all of them, calibrated or not.
+    """
+
+    experiment: Experiment | None
+    experiments: list[Experiment]
+    likelihoods: Mapping[str, Calibrated]
+    best_fit: Mapping[str, float]
+    warnings: Sequence[str]
+    config_file: Path | None
+
+    def entries(self) -> dict[str, Any]:
+        likelihoods = {
+            name: {"n_params": row.n_params, "counted": row.counted, "k": row.k}
+            | {"correction": row.correction, "coverage68_if_counted": row.coverage_if_counted}
+            for name, row in self.likelihoods.items()
+        }
+        rest = {"best_fit": self.best_fit, "warnings": self.warnings}
+        return {"config": self.config_file, "likelihoods": likelihoods, **rest}
+
+    def blocks(self) -> list[Block]:
+        rows = [
+            [
+                name,
+                r.n,
+                r.p,
+                r.counted,
+                f"{r.n_params:.2f}",
+                f"{r.k:.2f}",
+                f"{r.coverage_if_counted:.1%}",
+            ]
+            for name, r in self.likelihoods.items()
+        ]
+        blocks: list[Block] = [
+            Table(["likelihood", "n", "p", "counted", "n_params", "k", "holds if counted"], rows),
+            Paragraph(
+                "n_params is how many parameters these data fit, beyond what the priors and the "
+                "other likelihoods pin down. k adds the modes of any extra covariance. The last "
+                "column is how often the 68.3% interval of `matched` would hold the truth with the "
+                "counted number, for a parameter that these data decide."
+            ),
+            *warnings_of(self.warnings),
+        ]
+        if self.config_file:
+            blocks.append(Line(command_line("cobaya", "run", self.config_file), "Next: "))
+        return blocks

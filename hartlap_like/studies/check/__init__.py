@@ -1,0 +1,101 @@
+"""Can this covariance be trusted?"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...errors import listing
+from ...io.cuts import NamedBin
+from ...model.posterior import Posterior
+from ...optimize.derivatives import NoPrediction
+from ...optimize.laplace import PosteriorFit, fit_posterior
+from ...stats import diagnostics
+from ...stats.covariance import correlation_matrix
+from ...stats.diagnostics import FALSE_ALARM
+from ..common import Folder, claim_folder, fitting, save, study
+from ..subject import Subject
+from .counts import examine_counts
+from .covariance import conditioning, examine_simulations
+from .fit import examine_fit
+from .result import CheckResult, CheckResults
+
+_FILES = ("check.json", "check.png")
+
+
+@study
+def check(
+    config: Any,
+    *,
+    likelihood: str | int | None = None,
+    max_calls: int | None = None,
+    output: Folder = None,
+    force: bool = False,
+) -> CheckResult | CheckResults:
+    """Examine the simulations, their covariance and the fit.
+
+    Args:
+        config: an `Experiment`, a list of them, a Cobaya YAML file, or Cobaya's dictionary.
+        likelihood: which one, if the input has several. Default for a list: each in turn.
+        max_calls: the fit's budget of model calls.
+        output: a folder for check.json and check.png. Without it nothing is written.
+        force: overwrite them.
+    """
+    folder = claim_folder(output, _FILES, force)
+    subject = Subject.of(config, likelihood, one=True)
+    posterior, figure_file = subject.posterior, folder and folder / _FILES[1]
+    joint_fit = cache(partial(_joint_fit, posterior, max_calls))
+    names = subject.choice_among(posterior.experiments)
+    file = figure_file if len(names) == 1 else None
+    found = {name: _checked(posterior, name, joint_fit, max_calls, file) for name in names}
+    result = found[names[0]] if len(names) == 1 else CheckResults(found, figure_file)
+    save(result, folder, *_FILES)
+    return result
+
+
+def _checked(
+    posterior: Posterior,
+    name: str,
+    joint_fit: Callable[[], PosteriorFit],
+    max_calls: int | None,
+    figure_file: Path | None,
+) -> CheckResult:
+    experiment, dataset = posterior.experiments[name], posterior.experiments[name].dataset
+    correlation = correlation_matrix(dataset.covariance.matrix)
+    spectrum = diagnostics.spectrum(correlation, dataset.covariance)
+    condition_number, on_conditioning = conditioning(dataset, spectrum)
+    tests, on_simulations = examine_simulations(dataset, correlation)
+    best, fit, on_fit = examine_fit(experiment, max_calls, invertible=condition_number is not None)
+
+    def whole_fit() -> PosteriorFit:
+        """The likelihood's own fit serves if it is alone."""
+        if best is None:
+            raise NoPrediction("there is no fit.")
+        return PosteriorFit(posterior, best) if posterior.has_one_term else joint_fit()
+
+    forecast, on_counts = examine_counts(experiment, name, whole_fit)
+    return CheckResult(
+        n_sims=dataset.n_sims,
+        n_params=experiment.k,
+        correction=experiment.settings.correction,
+        forecast=forecast,
+        bins=np.array(list(map(int, dataset.covariance.bins))),
+        names=[bin_.block for bin_ in dataset.covariance.bins if isinstance(bin_, NamedBin)],
+        correlation=correlation,
+        spectrum=spectrum,
+        condition_number=condition_number,
+        simulations=tests,
+        fit=fit,
+        verdicts=(*on_counts, on_conditioning, *on_simulations, on_fit),
+        false_alarm_rate=FALSE_ALARM,
+        figure_file=figure_file,
+    )
+
+
+def _joint_fit(posterior: Posterior, max_calls: int | None) -> PosteriorFit:
+    if lacking := [name for name, e in posterior.experiments.items() if not e.has_inverse]:
+        raise NoPrediction(f"{listing(lacking)} has no inverse covariance.")
+    with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
+        return fit_posterior(posterior, fitter)

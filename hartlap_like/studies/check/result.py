@@ -1,0 +1,177 @@
+"""The result of `check`."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...arrays import Array, Indices
+from ...stats.diagnostics import Findings
+from ..blocks import Block, Checklist, Line, Paragraph, figure_line
+from ..result import Result
+
+
+class Verdict(NamedTuple):
+    """What one test found, and what to do if that is a fault."""
+
+    topic: str
+    text: str
+    advice: str = ""
+    tested: bool = True
+
+
+class Forecast(NamedTuple):
+    """The effective k, if known, and the coverage of the worst parameter and of each."""
+
+    n_params: float | None
+    coverage68: float
+    by_param: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class SimulationTests:
+    """Outliers, copies, Gaussianity and independence. `significance` runs over the lags."""
+
+    rows: Indices
+    outliers: Findings
+    outlier_names: Sequence[str]
+    near_copies: Sequence[Sequence[str]]
+    shapes: Findings
+    serial_correlation: float
+    serial_p_value: float
+    significance: Array
+
+
+@dataclass(frozen=True, eq=False)
+class GoodnessOfFit:
+    """The best fit, and the `pulls` that it leaves in each bin."""
+
+    params: Mapping[str, float]
+    raw_chi2: float
+    p_value: float | None
+    pulls: Array
+    calls: int
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CheckResult(Result):
+    """Whether a covariance can be trusted."""
+
+    n_sims: int | None
+    n_params: float
+    correction: str
+    forecast: Forecast | None
+    bins: Indices
+    names: Sequence[str]
+    correlation: Array
+    spectrum: Array
+    condition_number: float | None
+    simulations: SimulationTests | None
+    fit: GoodnessOfFit | None
+    verdicts: Sequence[Verdict]
+    false_alarm_rate: float
+    figure_file: Path | None
+
+    @property
+    def recommendation(self) -> str:
+        advice = " ".join(verdict.advice for verdict in self.verdicts if verdict.advice)
+        return advice or "Nothing found speaks against this covariance: use it."
+
+    def entries(self) -> dict[str, Any]:
+        tests, fit = self.simulations, self.fit
+        return {
+            "n_sims": self.n_sims,
+            "n_bins": len(self.bins),
+            "blocks": dict(Counter(self.names)),
+            "n_params": self.n_params,
+            "correction": self.correction,
+            "effective_n_params": self.forecast and self.forecast.n_params,
+            "predicted_coverage68": self.forecast and self.forecast.coverage68,
+            "predicted_coverage68_by_param": self.forecast and self.forecast.by_param,
+            "condition_number": self.condition_number,
+            "simulations_tested": tests is not None,
+            "outliers": tests.rows[tests.outliers.flagged] if tests else [],
+            "outlier_names": tests.outlier_names if tests else [],
+            "near_copies": tests.near_copies if tests else [],
+            "non_gaussian_bins": self.bins[tests.shapes.flagged] if tests else [],
+            "serial": tests
+            and {"correlation": tests.serial_correlation, "p_value": tests.serial_p_value},
+            "fit": {"raw_chi2": fit and fit.raw_chi2, "p_value": fit and fit.p_value}
+            | (
+                {"params": fit.params, "calls": fit.calls, "converged": fit.converged}
+                if fit
+                else {}
+            ),
+            "false_alarm_rate": self.false_alarm_rate,
+            "figure": self.figure_file,
+            "recommendation": self.recommendation,
+        }
+
+    def blocks(self) -> list[Block]:
+        rows = [
+            ("--" if not v.tested else "!!" if v.advice else "ok", v.topic, v.text)
+            for v in self.verdicts
+        ]
+        note = (
+            f"Each test raises a false alarm on at most {self.false_alarm_rate:.0%} of clean "
+            "analyses. Rows and bins count from 0."
+        )
+        return [
+            Checklist(["", "test", "finding"], rows, left=3),
+            Paragraph(note),
+            *figure_line(self.figure_file),
+            Paragraph(self.recommendation, "Recommendation: "),
+        ]
+
+    def figure(self) -> Any:
+        """One panel a test, as a matplotlib Figure."""
+        from ...plots.check import panels_figure
+
+        return panels_figure(self.panels())
+
+    def panels(self) -> list[Any]:
+        """Those of the figure."""
+        from ...plots import check as plots
+
+        named = partial(plots.with_blocks, self.names)
+        panels = [
+            named(range(len(self.bins)), plots.correlation(self.correlation)),
+            plots.spectrum(self.spectrum),
+        ]
+        if tests := self.simulations:
+            panels += [
+                plots.p_values("Outliers", "simulation", tests.rows, *tests.outliers),
+                named(self.bins, plots.p_values("Gaussianity", "bin", self.bins, *tests.shapes)),
+                plots.serial(tests.significance, self.false_alarm_rate),
+            ]
+        if self.fit and self.fit.p_value is not None:
+            panels.append(named(self.bins, plots.residuals(self.bins, self.fit.pulls)))
+        return panels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CheckResults(Result):
+    """The `CheckResult` of each experiment of a list, by name."""
+
+    likelihoods: Mapping[str, CheckResult]
+    figure_file: Path | None
+
+    def entries(self) -> dict[str, Any]:
+        each = {name: result.entries() for name, result in self.likelihoods.items()}
+        return {"likelihoods": each, "figure": self.figure_file}
+
+    def blocks(self) -> list[Block]:
+        blocks: list[Block] = []
+        for name, result in self.likelihoods.items():
+            blocks += [Line(f"== {name} =="), *result.blocks()]
+        return [*blocks, *figure_line(self.figure_file)]
+
+    def figure(self) -> Any:
+        """The panels of all of them, as a matplotlib Figure."""
+        from ...plots.check import panels_figure, titled
+
+        each = self.likelihoods.items()
+        return panels_figure([titled(name, panel) for name, r in each for panel in r.panels()])

@@ -1,0 +1,184 @@
+"""How do the contours change with the correction?"""
+
+import logging
+import os
+import tempfile
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ...cobaya.chains import prefix_of, updated_input
+from ...cobaya.config import Config
+from ...errors import InputError, is_number, one_of
+from ...model.combining import posterior_of_experiments
+from ...model.experiment import Experiment
+from ...model.posterior import Posterior
+from ...stats.corrections import Counts
+from ...stats.forecast import area_ratio
+from ..common import PROGRESS, Folder, as_names, claim_folder, sampler_log_level, save, study
+from ..subject import is_experiments
+from .chain import Chain
+from .result import TRUE, CompareResult, Measured
+from .variants import Variant, variants_of
+
+FILES = ("compare.json", "triangle.png", "triangle.pdf")
+
+
+@study
+def compare(
+    config: Any = None,
+    *,
+    true_covariance: Any = None,
+    corrections: str | Iterable[str] | None = None,
+    chains: str | os.PathLike | Iterable[str | os.PathLike] | None = None,
+    reference: str | os.PathLike | None = None,
+    labels: str | Iterable[str] | None = None,
+    params: str | Iterable[str] | None = None,
+    burn_in: float | None = None,
+    output: Folder = None,
+    force: bool = False,
+) -> CompareResult:
+    """Sample an input under several corrections, or read finished chains, and measure them.
+
+    Args:
+        config: an `Experiment`, a list of them, or a Cobaya YAML file or dictionary to run.
+        true_covariance: a source that takes the place of S in one more chain.
+        corrections: default: none, hartlap, matched and the input's own; or "all".
+        chains: the roots of finished chains, in place of `config`.
+        reference: the root of the finished chain with the true covariance.
+        labels: a name for each of `chains`. Default: the last part of its root.
+        params: what to show. Areas are of the first two. Default: those sampled.
+        burn_in: the fraction to drop. Default: 0.3 for Cobaya's mcmc, and else 0.
+        output: a folder for the chains, compare.json and the figure. Without it none is kept.
+        force: overwrite them.
+    """
+    if (config is None) == (chains is None):
+        raise InputError("give either CONFIG, to run it, or --chains, to read finished chains.")
+    if burn_in is not None and not (is_number(burn_in) and 0 <= burn_in < 1):
+        raise InputError(f"--burn-in must be a fraction from 0 to below 1; got {burn_in}.")
+    if chains is not None:
+        if true_covariance is not None or corrections:
+            raise InputError(
+                "--true-covariance and --corrections go with CONFIG, not with --chains."
+            )
+        folder = claim_folder(output, FILES, force)
+        each = [chains] if isinstance(chains, str | os.PathLike) else chains
+        roots = _named(each, reference, as_names(labels))
+        result = _measured(roots, None, as_names(params), burn_in, folder)
+    else:
+        if labels:
+            raise InputError("--labels goes with --chains. Leave it out.")
+        if reference:
+            raise InputError("--reference goes with --chains. With CONFIG, use --true-covariance.")
+        loaded = posterior_of_experiments(config) if is_experiments(config) else Config.load(config)
+        variants = variants_of(loaded, as_names(corrections), true_covariance)
+        known = loaded.updated["params"] if isinstance(loaded, Config) else loaded.prior.names
+        for name in as_names(params) or []:
+            one_of("parameter", name, known)
+        folder = claim_folder(output, [*FILES, *(f"{name}.*" for name in variants)], force)
+        result = sampled(loaded, variants, folder, sampler_log_level(), as_names(params), burn_in)
+    save(result, folder, *FILES)
+    return result
+
+
+def sampled(
+    config: Config | Posterior,
+    variants: Mapping[str, Variant],
+    folder: Path | None,
+    log_level: int,
+    params: list[str] | None = None,
+    burn_in: float | None = None,
+) -> CompareResult:
+    """Run the variants of an input, into the folder or into one that is then removed."""
+    with tempfile.TemporaryDirectory() as scratch:
+        roots = {name: (folder or Path(scratch)) / name for name in variants}
+        for name, variant in variants.items():
+            PROGRESS.info("Sampling %s", roots[name] if folder else name)
+            variant(roots[name], log_level)
+        result = _measured(
+            {n: str(root) for n, root in roots.items()}, config, params, burn_in, folder
+        )
+    if folder:
+        return result
+    return replace(result, chains={n: replace(c, root=None) for n, c in result.chains.items()})
+
+
+def _named(
+    chains: Iterable[str | os.PathLike], reference: Any, labels: list[str] | None
+) -> dict[str, str]:
+    """Each root under its last part, or under all of itself where that would be ambiguous."""
+    given = [os.fspath(root) for root in chains]
+    if not given:
+        raise InputError("--chains needs the root of at least one chain.")
+    roots = {TRUE: os.fspath(reference)} if reference else {}
+    if labels and not len(given) == len(labels) == len(set(labels)):
+        raise InputError(f"--labels needs {len(given)} different names, one for each chain.")
+    names = labels or [Path(os.path.abspath(root)).name for root in given]
+    for name, root in zip(names, given, strict=True):
+        if not reference or Path(root).resolve() != Path(reference).resolve():
+            roots[name if names.count(name) == 1 and name != TRUE else f"./{root}"] = root
+    return roots
+
+
+def _measured(
+    roots: Mapping[str, str],
+    config: Config | Posterior | None,
+    params: list[str] | None,
+    burn_in: float | None,
+    folder: Path | None,
+) -> CompareResult:
+    """If the chains are of `config`, each is named after its correction."""
+    chains = {name: Chain.load(root, burn_in) for name, root in roots.items()}
+    params = list(dict.fromkeys(params or next(iter(chains.values())).sampled))
+    measured = {}
+    for name, chain in chains.items():
+        moments = {param: chain.mean_and_sd(param) for param in params}
+        areas = chain.areas(*params[:2]) if len(params) > 1 else None
+        experiment = _sole_experiment(config, chain.root) if areas and name != TRUE else None
+        expected = _expected(experiment, name if config else None) if experiment else None
+        ess = chain.effective_samples()
+        measured[name] = Measured(
+            chain.root,
+            chain.samples,
+            chain.burn_in,
+            chain.temperature,
+            ess,
+            moments,
+            areas,
+            expected,
+        )
+    warnings = [f"chain {n}: {doubt}" for n, chain in chains.items() if (doubt := chain.doubt())]
+    warnings += [
+        f"chain {name}: it has temperature {chain.temperature:g}, and was cooled by weights."
+        for name, chain in chains.items()
+        if chain.temperature != 1
+    ]
+    return CompareResult(measured, params, warnings, None, folder and folder / FILES[1])
+
+
+def _sole_experiment(config: Config | Posterior | None, root: str) -> Experiment | None:
+    """There is none unless the chain has one likelihood, of ours, whose input can still be read."""
+    if isinstance(config, Posterior):
+        return next(iter(config.experiments.values())) if config.has_one_term else None
+    try:
+        logging.disable(logging.CRITICAL)
+        config = config or Config.load(updated_input(prefix_of(root)))
+        alone = len(config.info["likelihood"]) == 1
+        return config.experiment(config.choose(None)) if alone else None
+    except Exception:  # its files, modules or Python objects may be gone, and the chain stands
+        return None
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def _expected(experiment: Experiment, correction: str | None) -> tuple[float, float] | None:
+    """The mean and scatter of the area ratio over sets of simulations."""
+    dataset = experiment.dataset
+    n, p, k = dataset.n_effective, experiment.p, len(experiment.fitted)
+    if n is None or not 2 <= k <= p or dataset.extra is not None:
+        return None
+    settings = experiment.settings
+    form = experiment.count.form(correction or settings.correction, settings.region_dims)
+    data_variance = 1 / (n * dataset.scale) if dataset.data_is_mean else 1.0
+    return area_ratio(form, Counts(n, p, k), data_variance)

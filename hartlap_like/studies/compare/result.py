@@ -1,0 +1,105 @@
+"""The result of `compare`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..blocks import Block, Paragraph, Table, figure_line, warnings_of, with_error
+from ..result import Result
+
+TRUE = "true"  # the chain that the others are measured against
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """One chain.
+
+    Attributes:
+        root: None if it was sampled without `output`.
+        samples: getdist's.
+        moments: each parameter's mean and standard deviation.
+        areas: inside the 68.27% and 95% contours of the first two parameters.
+        expected: the mean and scatter of the inner area's ratio, over sets of simulations.
+    """
+
+    root: str | None
+    samples: Any
+    burn_in: float
+    temperature: float
+    ess: float
+    moments: Mapping[str, tuple[float, float]]
+    areas: tuple[float, float] | None
+    expected: tuple[float, float] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CompareResult(Result):
+    """Chains side by side."""
+
+    chains: Mapping[str, Measured]
+    params: Sequence[str]
+    warnings: Sequence[str]
+    truth: Mapping[str, float] | None
+    figure_file: Path | None
+
+    def entries(self) -> dict[str, Any]:
+        return {
+            "chains": {name: self._entry(chain) for name, chain in self.chains.items()},
+            "area_params": self.params[:2],
+            "warnings": self.warnings,
+            "figure": self.figure_file,
+        }
+
+    def blocks(self) -> list[Block]:
+        chains = self.chains.items()
+        moments = [
+            [name, *(with_error(*chain.moments[p]) for p in self.params), f"{chain.ess:.0f}"]
+            for name, chain in chains
+        ]
+        blocks: list[Block] = [Table(["chain", *self.params, "ESS"], moments)]
+        if len(self.params) > 1:
+            header = ["area 68%", "area 95%", "68% / true", "95% / true", "expected 68% / true"]
+            note = (
+                f"Areas are of {self.params[0]} and {self.params[1]}. One set of simulations is "
+                "one noisy draw: 'expected' is the mean and scatter over such sets, for a linear "
+                "model. It needs the chain's input files, and a single HartlapLikelihood."
+            )
+            rows = [[name, *self._area_cells(chain)] for name, chain in chains]
+            blocks += [Table(["chain", *header], rows), Paragraph(note)]
+        if dropped := [f"{c.burn_in:.0%} of {name}" for name, c in chains if c.burn_in]:
+            blocks.append(Paragraph(f"Dropped as burn-in: {', '.join(dropped)}."))
+        return [*blocks, *warnings_of(self.warnings), *figure_line(self.figure_file)]
+
+    def figure(self) -> Any:
+        """The triangle plot, as a matplotlib Figure."""
+        from ...plots.triangle import triangle_figure
+
+        samples = {name: chain.samples for name, chain in self.chains.items()}
+        return triangle_figure(samples, list(self.params), self.truth)
+
+    def _ratios(self, chain: Measured) -> tuple[float | None, float | None]:
+        reference = self.chains[TRUE].areas if TRUE in self.chains else None
+        if reference is None or chain.areas is None:
+            return None, None
+        return chain.areas[0] / reference[0], chain.areas[1] / reference[1]
+
+    def _entry(self, chain: Measured) -> dict[str, Any]:
+        keys = "area68", "area95", "area68_ratio", "area95_ratio"
+        keys_expected = "expected_area68_ratio", "expected_area68_ratio_sd"
+        values = *(chain.areas or [None] * 2), *self._ratios(chain), *(chain.expected or [None] * 2)
+        return {
+            "root": chain.root,
+            "burn_in": chain.burn_in,
+            "temperature": chain.temperature,
+            "ess": chain.ess,
+            "params": {name: {"mean": m, "sd": sd} for name, (m, sd) in chain.moments.items()},
+            **dict(zip(keys + keys_expected, values, strict=True)),
+        }
+
+    def _area_cells(self, chain: Measured) -> list[Any]:
+        return [
+            *(f"{area:.4g}" for area in chain.areas or ()),
+            *(ratio and f"{ratio:.3f}" for ratio in self._ratios(chain)),
+            chain.expected and "{:.3f} +- {:.3f}".format(*chain.expected),
+        ]

@@ -1,0 +1,171 @@
+"""What if there are too few simulations?"""
+
+from collections.abc import Mapping, Sequence
+from itertools import compress as chosen_from
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, Mask
+from ...compression.compression import Compression
+from ...compression.settings import CompressionSettings
+from ...errors import InputError
+from ...io.dataset import Dataset
+from ...model.forward import Tangent
+from ...stats.covariance import Covariance, correlation_matrix
+from ...stats.directions import principal_directions
+from ..common import Folder, claim_folder, fitting, study
+from ..subject import Subject
+from . import doubts
+from .files import CONFIG_FILE, projection_files, write_files
+from .goodness import uncompressed_test
+from .result import Compressed, CompressResult
+from .widths import expected_errors
+
+
+@study
+def compress(
+    config: Any,
+    *,
+    likelihood: str | int | None = None,
+    rough_estimator: str | None = None,
+    rough_covariance: Any = None,
+    fiducial: Mapping[str, float] | Sequence[str] | None = None,
+    max_calls: int | None = None,
+    output: Folder = None,
+    force: bool = False,
+) -> CompressResult:
+    """Reduce the data to about one summary a parameter, by score compression (MOPED).
+
+    The result has the new `.experiment`, or for several the `.experiments`.
+
+    Args:
+        config: an `Experiment`, a list of them, a Cobaya YAML file, or Cobaya's dictionary.
+        likelihood: which one. Default: all that have simulations to split.
+        rough_estimator: "auto", the default, or "ledoit_wolf".
+        rough_covariance: a source, which must not come from the simulations. It stands alone and
+            no simulation is set aside, unless `rough_estimator="auto"` makes it one candidate.
+        fiducial: {name: value}, where derivatives are taken. Default: the best fit.
+        max_calls: the budget of model calls.
+        output: a folder for the projections and a Cobaya input. Without it nothing is written.
+        force: overwrite them.
+    """
+    folder = claim_folder(output, ("projection.txt", "projection_*.txt", CONFIG_FILE), force)
+    subject = Subject.of(config, likelihood)
+    posterior, model = subject.posterior, subject.posterior.forward
+    settings = _settings(subject, rough_estimator, rough_covariance)
+    starts, given = model.starts.copy(), subject.assigned(fiducial, "--fiducial")
+    starts[0, list(given)] = list(given.values())
+    with fitting(model, posterior.sd, max_calls, starts) as fitter:
+        found = Compression.of(posterior, settings, fitter, at_start=bool(given))
+        free = fitter.at_edge(found.rough.fit.mean) == 0
+        on_modes = list(doubts.on_false_modes(found, fitter))
+    for experiment in found.experiments.values():
+        _ = experiment.likelihood  # what a run would refuse is refused now
+
+    files = projection_files(folder, list(settings))
+    rows = {name: _row(found, name, free, files[name]) for name in settings}
+    before, after = _widths(found)
+    with np.errstate(invalid="ignore"):
+        ratios = after / before
+    white = found.rough.posterior.metric(found.fiducial.derivatives)
+    unmeasured = principal_directions(white)[1] > 1e-6
+    own = np.isin(range(len(unmeasured)), np.concatenate([posterior.places[n] for n in settings]))
+    degenerate, named = list(chosen_from(model.names, unmeasured & own)), model.prior.named
+    return CompressResult(
+        experiment=next(iter(found.experiments.values())) if len(settings) == 1 else None,
+        experiments=subject.experiments_with(found.experiments),
+        likelihoods=rows,
+        untouched=[name for name in posterior.simulated if name not in settings],
+        fiducial=named(found.fiducial.point),
+        best_fit=named(found.rough.fit.mean),
+        before=named(before),
+        after=named(after),
+        degenerate=degenerate,
+        warnings=[
+            *doubts.on_fit(found, rows, degenerate),
+            *doubts.on_fiducial(found),
+            *on_modes,
+            *doubts.on_widths(found, ratios),
+        ],
+        config_file=folder and write_files(folder, subject, found, rows),
+    )
+
+
+def _settings(
+    subject: Subject, estimator: str | None, given: Any
+) -> dict[str, CompressionSettings]:
+    experiments = subject.posterior.experiments
+    if not experiments:
+        raise InputError("the input has no hartlap_like.HartlapLikelihood. Add one.")
+    names = subject.choice_among(experiments)
+    if len(names) > 1 and given is not None:
+        raise InputError("--rough-covariance belongs to one likelihood. Name it with --likelihood.")
+    datasets = {name: experiments[name].dataset for name in names}
+    fresh = [name for name, d in datasets.items() if d.can_split and d.reduction.projection is None]
+    found = {}
+    for name in fresh or names[:1]:
+        dataset = datasets[name]
+        if not dataset.can_split and (given is None or estimator == "auto"):
+            raise InputError(
+                "CONFIG has no independent simulations to split in two. Give an analytic "
+                "covariance, however rough, with --rough-covariance alone."
+            )
+        if not experiments[name].fitted:
+            raise InputError(f"{name} has no sampled parameter. Give one a prior.")
+        own = found[name] = CompressionSettings.of(
+            experiments[name], dataset.n_sims, estimator, given
+        )
+        if own.given is not None:
+            _require_independent(own.given, dataset)
+    return found
+
+
+def _require_independent(rough: Covariance, dataset: Dataset) -> None:
+    """Summaries chosen with S itself fit its noise, and their errors come out far too small."""
+    own = correlation_matrix(dataset.covariance.matrix)
+    difference = np.abs(correlation_matrix(rough.matrix) - own).max()
+    if dataset.n_sims and rough.n_bins > 2 and difference < 0.01 / np.sqrt(dataset.n_sims):
+        raise InputError(
+            "--rough-covariance is the covariance of CONFIG's own simulations, which would give "
+            "errors that are far too small. Use an analytic one, or one from other simulations."
+        )
+
+
+def _row(found: Compression, name: str, free: Mask, file: Path | None) -> Compressed:
+    old, new = found.original.experiments[name].dataset, found.experiments[name]
+    tangent, bins, summaries = (
+        found.rough.fit.tangent,
+        found.original.bins[name],
+        found.summaries[name],
+    )
+    derivatives, rough = tangent.derivatives[free, bins], found.rough_covariance(name)
+    if summaries.pinned:  # those directions stay where the priors put them
+        derivatives = summaries.projection[:, : new.p - summaries.nonlinear].T @ rough.matrix
+    own = Tangent(tangent.point, tangent.prediction[bins], derivatives)
+    test = uncompressed_test(old.first(new.dataset.n_sims), own, rough)
+    return Compressed(
+        n_bins=len(old.reduction.keep),
+        n_summaries=new.p,
+        n_pinned=summaries.pinned,
+        n_nonlinear=summaries.nonlinear,
+        n_sims=new.dataset.n_sims,
+        n_aside=(old.n_sims or 0) - (new.dataset.n_sims or 0),
+        n_params=new.k,
+        candidates=found.weights[name],
+        p_value=test.p_value,
+        resolution=test.resolution,
+        poor=test.poor,
+        projection_file=file,
+    )
+
+
+def _widths(found: Compression) -> tuple[Array, Array]:
+    """Before and after. Flat priors count only where they have taken a summary's place."""
+    bounds = any(each.pinned for each in found.summaries.values())
+    after = expected_errors(found.compressed, bounds=bounds)
+    datasets = [experiment.dataset for experiment in found.original.experiments.values()]
+    if any((d.n_effective or np.inf) <= d.reduction.n_out for d in datasets):
+        return np.full(len(after), np.nan), after
+    return expected_errors(found.rough.under(found.original), bounds=bounds), after

@@ -1,0 +1,137 @@
+"""The result of `compress`."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ...errors import listing
+from ...model.experiment import Experiment
+from ..blocks import Block, Line, Paragraph, Table, command_line, warnings_of
+from ..result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Compressed:
+    """One likelihood.
+
+    Attributes:
+        n_pinned: directions that priors or other likelihoods pin down, and that got no summary.
+        n_nonlinear: summaries for the model's curvature.
+        n_sims: the simulations that give S. `n_aside` more gave the rough covariance.
+        candidates: the weight of each in that.
+        p_value: of the fit to the uncompressed data. If it is a rank, `resolution` is its step.
+    """
+
+    n_bins: int
+    n_summaries: int
+    n_pinned: int
+    n_nonlinear: int
+    n_sims: int | None
+    n_aside: int
+    n_params: float
+    candidates: Mapping[str, float]
+    p_value: float | None
+    resolution: float | None
+    poor: bool
+    projection_file: Path | None
+
+    def entries(self) -> dict[str, Any]:
+        return {
+            "projection": self.projection_file,
+            "n_sims": self.n_sims,
+            "n_set_aside": self.n_aside,
+            "n_bins": self.n_bins,
+            "n_summaries": self.n_summaries,
+            "n_pinned": self.n_pinned,
+            "n_bends": self.n_nonlinear,
+            "n_params": self.n_params,
+            "rough_covariance": self.candidates,
+            "fit": {"p_value": self.p_value, "resolution": self.resolution},
+        }
+
+    def sentences(self) -> Iterator[str]:
+        curved = f", {self.n_nonlinear} of them for the model's curvature" * bool(self.n_nonlinear)
+        yield f"{self.n_bins} bins become {self.n_summaries} summaries{curved}."
+        if self.n_pinned:
+            yield f"Priors or other likelihoods pin down {self.n_pinned} more directions."
+        best = max(self.candidates, key=self.candidates.__getitem__)
+        if self.n_aside:
+            yield (
+                f"The first {self.n_sims} simulations give their covariance, with k = "
+                f"{self.n_params:g}. The other {self.n_aside} gave the rough one ({best}"
+                f"{f': {self.candidates[best]:.0%}' * (len(self.candidates) > 1)})."
+            )
+        else:
+            yield f"The rough covariance is {best}."
+        if self.p_value is None:
+            yield "The uncompressed data allow no test of the fit."
+        elif self.resolution is None:
+            yield f"The fit to the uncompressed data has p = {self.p_value:.2g}."
+        else:
+            yield (
+                f"The fit to the uncompressed data has p = {self.p_value:.2g}. That is its rank "
+                f"among {self.n_sims} simulations, so it moves in steps of {self.resolution:.2g} "
+                "and cannot be lower than that."
+            )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CompressResult(Result):
+    """Each parameter's error before and after.
+
+    Attributes:
+        experiment: the compressed one, if there is just one.
+        experiments: all of them, compressed or not.
+    """
+
+    experiment: Experiment | None
+    experiments: list[Experiment]
+    likelihoods: Mapping[str, Compressed]
+    untouched: Sequence[str]
+    fiducial: Mapping[str, float]
+    best_fit: Mapping[str, float]
+    before: Mapping[str, float]
+    after: Mapping[str, float]
+    degenerate: Sequence[str]
+    warnings: Sequence[str]
+    config_file: Path | None
+
+    def entries(self) -> dict[str, Any]:
+        worst = min(self.likelihoods.values(), key=lambda row: (not row.poor, row.p_value or 1))
+        return {
+            "config": self.config_file,
+            **worst.entries(),
+            "likelihoods": {name: row.entries() for name, row in self.likelihoods.items()},
+            "widths": {n: {"before": self.before[n], "after": self.after[n]} for n in self.before},
+            "fiducial": self.fiducial,
+            "best_fit": self.best_fit,
+            "degenerate": self.degenerate,
+            "warnings": self.warnings,
+        }
+
+    def blocks(self) -> list[Block]:
+        columns = self.fiducial, self.best_fit, self.before, self.after
+        rows = [
+            [name, *(f"{c[name]:.4g}" if math.isfinite(c[name]) else None for c in columns)]
+            for name in self.fiducial
+        ]
+        blocks: list[Block] = [
+            Paragraph(f"{name}: " * (len(self.likelihoods) > 1) + " ".join(row.sentences()))
+            for name, row in self.likelihoods.items()
+        ]
+        if self.untouched:
+            advice = "Run `hartlap-like calibrate` on the new config for their k."
+            blocks.append(Paragraph(f"Left as they are: {listing(self.untouched)}. {advice}"))
+        blocks += [
+            Table(["parameter", "fiducial", "best fit", "width before", "width after"], rows),
+            Paragraph(
+                "Widths are the expected half-widths of calibrated (matched) 68% intervals. A dash "
+                "means that there is none: too few simulations, or no constraint."
+            ),
+            *warnings_of(self.warnings),
+        ]
+        if self.config_file:
+            blocks.append(Line(command_line("cobaya", "run", self.config_file), "Next: "))
+        return blocks

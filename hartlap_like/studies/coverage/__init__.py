@@ -1,0 +1,162 @@
+"""How often do the error bars hold the truth?"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ...errors import InputError, whole_number
+from ...optimize.laplace import PosteriorFit, fit_posterior, objective_of
+from ...parallel import Pool, is_main, mpi_world, run_in_pool
+from ...stats.effective import variance_ratio
+from ..common import Folder, advancing, as_names, claim_folder, fitting, progress, save, study
+from ..subject import Subject
+from .analysis import TrialLikelihood
+from .intervals import IntervalFinder
+from .mocks import mock_mean
+from .notes import notes_on, warnings_on
+from .result import CoverageResult, Held
+from .settings import TrialSettings, compressing, corrections_of, settings_of
+from .trials import LEVELS, Tally, Trials
+from .truth import Truth, choose_truth
+
+_FILES = ("coverage.json", "coverage.png")
+_MOST_BATCHES = 500  # of trials: few enough to gather, and enough to share evenly
+
+
+@study
+def coverage(
+    config: Any,
+    *,
+    likelihood: str | int | None = None,
+    trials: int = 2000,
+    n_sims: int | None = None,
+    corrections: str | Iterable[str] | None = None,
+    truth: Mapping[str, float] | Sequence[str] | None = None,
+    compress: bool = False,
+    rough_estimator: str | None = None,
+    rough_covariance: Any = None,
+    linearise: bool = False,
+    seed: int = 1,
+    jobs: int = 1,
+    max_calls: int | None = None,
+    output: Folder = None,
+    force: bool = False,
+) -> CoverageResult:
+    """Repeat the whole analysis, and count how often each correction's intervals hold the truth.
+
+    Under mpirun the ranks share the trials, so all of them must call it.
+
+    Args:
+        config: an `Experiment`, a list of them, a Cobaya YAML file, or Cobaya's dictionary.
+        likelihood: the one that `n_sims`, `corrections` and `compress` apply to. Default: all.
+        n_sims: simulations in each trial. Default: as many as there are.
+        corrections: default: all that n allows.
+        truth: {name: value}. Default: the best fit.
+        compress: in each trial, as `compress` would with `rough_estimator` and `rough_covariance`.
+        linearise: replace a slow model by its derivatives.
+        jobs: processes. The result does not depend on them.
+        max_calls: the fit's budget of model calls.
+        output: a folder for coverage.json and coverage.png. Without it nothing is written.
+        force: overwrite them.
+    """
+    folder = claim_folder(output, _FILES, force)
+    trials, jobs = whole_number("trials", trials), whole_number("jobs", jobs)
+    for flag, value in (("covariance", rough_covariance), ("estimator", rough_estimator)):
+        if value is not None and not compress:
+            raise InputError(f"--rough-{flag} goes with --compress. Add that.")
+    subject, seed = Subject.of(config, likelihood), whole_number("seed", seed, 0)
+    posterior, names = subject.posterior, as_names(corrections)
+    settings = settings_of(subject, None if n_sims is None else whole_number("n_sims", n_sims))
+    given = subject.assigned(truth, "--truth")
+    datasets = [(each.experiment.dataset, each.from_mocks) for each in settings.values()]
+    data = np.concatenate([mock_mean(d) if from_mocks else d.data for d, from_mocks in datasets])
+    with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
+        if not compress:  # refuse before any call
+            corrections_of(settings, names)
+        best = fit_posterior(posterior, fitter, data)
+        if compress:
+            settings = compressing(settings, best, rough_estimator, rough_covariance)
+        rows, unavailable = corrections_of(settings, names)
+        chosen = choose_truth(best, fitter, given)
+    work = _trials(best, settings, rows, chosen, seed, linearise=linearise)
+    identity = trials, seed, n_sims, rows, rough_estimator, chosen.prior.names, given
+    tally = _tally(work, trials, jobs, (*identity, posterior.data.astype("f4").tobytes()))
+
+    *held, known = map(Held, tally.held / trials, tally.width / tally.width[-1])
+    first = next(each for each in settings.values() if each.varied)
+    assert first.n_sims is not None
+    result = CoverageResult(
+        source="mocks" if first.from_mocks else "gaussian",
+        trials=trials,
+        n_sims=first.n_sims,
+        n_bins=first.experiment.p,
+        compressed=compress,
+        truth=chosen.prior.named(chosen.tangent.point),
+        drawn=[chosen.prior.names[index] for index in chosen.drawn],
+        approximated=list(posterior.external),
+        levels=LEVELS,
+        corrections=dict(zip(rows, held, strict=True)),
+        known_covariance=known,
+        methods=dict(sorted(tally.methods.items())),
+        unavailable=unavailable,
+        notes=list(notes_on(posterior, settings, chosen, tally, linearise=linearise)),
+        warnings=list(warnings_on(best, settings, chosen, tally)),
+        figure_file=folder and folder / _FILES[1],
+    )
+    save(result, folder if is_main() else None, *_FILES)
+    return result
+
+
+def _trials(
+    best: PosteriorFit,
+    settings: Mapping[str, TrialSettings],
+    rows: Sequence[str],
+    truth: Truth,
+    seed: int,
+    *,
+    linearise: bool,
+) -> Trials:
+    posterior, model = best.posterior, best.posterior.forward
+    tangent_model = model.linearised(truth.tangent)
+    seen = replace(tangent_model if linearise else model, prior=truth.prior)
+    finder = IntervalFinder(
+        seen, truth.tangent, objective_of(posterior).plus(*best.external.values())
+    )
+    overstated = {
+        name: 1
+        / variance_ratio(
+            term.settings.form(term.count), best.information[name].counts(best.n_params[name])
+        )
+        for name, term in posterior.external.items()
+        if term.count
+    }
+    return Trials(
+        posterior=replace(
+            posterior, forward=tangent_model if linearise or finder.linear else model
+        ),
+        likelihoods={n: TrialLikelihood.of(n, each, rows, best) for n, each in settings.items()},
+        external=best.external,
+        overstated=overstated,
+        starts=truth.tangent.point[None] if linearise else model.starts,
+        truth=truth,
+        finder=finder,
+        seed=seed,
+    )
+
+
+def _tally(work: Trials, count: int, jobs: int, identity: Any) -> Tally:
+    """Of so many trials, shared among processes or MPI ranks."""
+    size = math.ceil(count / _MOST_BATCHES)
+    batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+    def lead(pool: Pool[Trials]) -> Tally:
+        with progress("coverage", "trials", count) as counter:
+            return sum(pool.map(Trials.run, batches, on_progress=advancing(counter, size)), Tally())
+
+    # Threads only slow down small matrices.
+    with threadpool_limits(1 if len(work.posterior.sd) < 500 else None):
+        return run_in_pool(lead, work, jobs=jobs, world=mpi_world(), identity=identity)

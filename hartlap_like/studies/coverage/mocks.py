@@ -1,0 +1,101 @@
+"""Where the data and simulations of a trial come from."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg
+
+from ...arrays import Array
+from ...io.dataset import Dataset
+from ...model.forward import Tangent
+from ...stats.covariance import Covariance
+from ...stats.directions import column_lengths
+from ...stats.noise import Metric
+
+
+class MockGenerator(Protocol):
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        """n independent vectors."""
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianMocks:
+    """Gaussian vectors."""
+
+    mean: Array
+    covariance: Covariance
+
+    @cached_property
+    def _root(self) -> Array:
+        return linalg.cholesky(self.covariance.matrix)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return self.mean + rng.standard_normal((n, len(self.mean))) @ self._root
+
+    def whitening(self, dof: int, rng: np.random.Generator) -> Metric:
+        """That by the sample covariance of new vectors, at a cost of p² in place of n p².
+
+        Bartlett's (1933) decomposition gives its Cholesky factor directly.
+        """
+        p = len(self.mean)
+        factor = np.zeros((p, p), order="F")
+        for column in range(p):
+            rng.standard_normal(out=factor[column:, column])
+        np.fill_diagonal(factor, np.sqrt(rng.chisquare(dof - np.arange(p))))
+        return partial(_whitened, self.covariance.whiten, factor, np.sqrt(dof))
+
+
+def _whitened(whiten: Metric, factor: Array, scale: float, vectors: Array) -> Array:
+    return (
+        scale * linalg.solve_triangular(factor, whiten(vectors).T, lower=True, check_finite=False).T
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class OwnMocks:
+    """Rows of a table of mocks, none twice in one trial."""
+
+    mocks: Array
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return self.mocks[rng.choice(len(self.mocks), n, replace=False)]
+
+
+def has_spare_mocks(dataset: Dataset, n: int | None) -> bool:
+    """Whether trials of n simulations and the data can be drawn from the config's own mocks."""
+    return dataset.can_split and n is not None and n < (dataset.n_sims or 0)
+
+
+def mock_mean(dataset: Dataset) -> Array:
+    """The mean of all its simulations, cut and projected."""
+    assert dataset.simulations is not None
+    return dataset.reduction.project(dataset.simulations.mean(axis=0))
+
+
+def gaussian_mocks(dataset: Dataset, covariance: Covariance) -> tuple[MockGenerator, Array | None]:
+    """Noise about zero, and the known mean there."""
+    zero = np.zeros(covariance.n_bins)
+    return GaussianMocks(zero, covariance), None if dataset.known_mean is None else zero
+
+
+def own_mocks(dataset: Dataset, fit: Tangent) -> tuple[MockGenerator, Array | None]:
+    """The mocks' noise about what a fit to their mean leaves of that, and the known mean there.
+
+    Only the part that no change of the parameters can fit is left. The rest is the pull of priors
+    and other data, which must not pass for a bias of the model.
+    """
+    assert dataset.simulations is not None
+    project, mean, metric = dataset.reduction.project, mock_mean(dataset), dataset.noise.metric()
+    residual, white = mean - fit.prediction, metric(fit.derivatives).T
+    lengths = column_lengths(white)
+    shift = np.linalg.lstsq(white / lengths, metric(residual), 1e-6)[0] / lengths
+
+    def moved(vectors: Array) -> Array:
+        return (
+            residual - shift @ fit.derivatives + np.sqrt(dataset.scale) * (project(vectors) - mean)
+        )
+
+    known = dataset.known_mean
+    return OwnMocks(moved(dataset.simulations)), None if known is None else moved(known)

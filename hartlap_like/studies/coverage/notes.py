@@ -1,0 +1,131 @@
+"""What `coverage` says of how its trials were made, and what it warns of."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ...errors import listing, naming
+from ...model.posterior import Posterior
+from ...optimize.laplace import PosteriorFit
+from ...stats.corrections import Counts
+from ...stats.forecast import ONE_SIGMA, fisher_width_ratio
+from .intervals import POOR
+from .settings import TrialSettings
+from .trials import Tally
+from .truth import Truth
+
+_METHODS = {
+    "exact": "from the closed-form posterior of a linear model",
+    "sampled": "by importance sampling of the full posterior, priors included",
+    POOR: "by importance sampling that fell short",
+}
+
+
+def notes_on(
+    posterior: Posterior,
+    settings: Mapping[str, TrialSettings],
+    truth: Truth,
+    tally: Tally,
+    *,
+    linearise: bool,
+) -> Iterator[str]:
+    """Sentences for the head of the result."""
+    for name, each in settings.items():
+        yield from _origin(name * (len(settings) > 1), each)
+    yield from _treatment(posterior, truth)
+    if linearise:
+        yield "The model was linearised about the truth."
+    for method, count in sorted(tally.methods.items()):
+        yield f"{count} trials found their intervals {_METHODS[method]}."
+
+
+def warnings_on(
+    best: PosteriorFit, settings: Mapping[str, TrialSettings], truth: Truth, tally: Tally
+) -> Iterator[str]:
+    """Why the figures may mislead."""
+    poor = tally.methods[POOR] / tally.methods.total()
+    if poor > 0.01:
+        yield (
+            f"the posterior was poorly sampled in {poor:.0%} of the trials, so these figures may "
+            "be off by some points. It is far from Gaussian: try --linearise, or other priors."
+        )
+    if best.fit.shortfall:
+        yield f"the fit did not converge: {best.fit.shortfall}."
+    yield from _on_truth(truth)
+    yield from _on_noisy_truths(settings)
+
+
+def _origin(name: str, each: TrialSettings) -> Iterator[str]:
+    """Where a likelihood's trials come from."""
+    dataset, p = each.experiment.dataset, each.experiment.p
+    if each.n_sims is None:
+        yield f"{name} gets new data, and keeps its exact covariance."
+        return
+    yield f"{name or 'Each trial'} has {each.n_sims} simulations of {p} bins" + (
+        "." if each.compression is None else ", compressed anew each time."
+    )
+    if not each.from_mocks:
+        scaled = ", scaled up by what it understates" * (dataset.n_sims is not None)
+        yield f"They and the data are drawn from a Gaussian with the config's covariance{scaled}."
+    else:
+        assert dataset.n_sims is not None
+        assert dataset.n_effective is not None
+        floor = np.sqrt(ONE_SIGMA * (1 - ONE_SIGMA) / dataset.n_sims)
+        yield (
+            f"They are drawn from the config's own {dataset.n_sims} mocks, with a held-out mock as "
+            "data. Their mean stands in for the data when the truth is fitted, and their "
+            f"covariance for the known one. They fix a coverage only to about {floor:.1%}, however "
+            "many trials are run."
+        )
+        if (shrinkage := fisher_width_ratio(Counts(dataset.n_effective, p, 1))) < 0.95:
+            yield f"With so few mocks, the reference width is only {shrinkage:.2f} of the true one."
+    if dataset.resampling:
+        yield f"The trials are independent draws, without the errors of a {dataset.resampling}."
+
+
+def _treatment(posterior: Posterior, truth: Truth) -> Iterator[str]:
+    """What becomes of the truth, the priors and the likelihoods that cannot be drawn anew."""
+    prior = truth.prior
+    drawn = [prior.names[index] for index in truth.drawn]
+    if fixed := {n: v for n, v in prior.named(truth.tangent.point).items() if n not in drawn}:
+        yield f"The truth is {naming(fixed, 5)}."
+    if drawn:
+        yield f"The true {listing(drawn)} is drawn from its prior in each trial."
+    if centred := [prior.names[index] for index in np.flatnonzero(prior.is_gaussian)]:
+        yield f"The centre of the Gaussian prior of {listing(centred)} is drawn in each trial."
+    if posterior.external:
+        yield (
+            f"{listing(posterior.external)} cannot be drawn anew, and enters by its Gaussian "
+            "approximation, with a centre that scatters about the truth. A hard cut in it is lost."
+        )
+
+
+def _on_noisy_truths(settings: Mapping[str, TrialSettings]) -> Iterator[str]:
+    for name, each in settings.items():
+        n, p = each.experiment.dataset.n_sims, each.experiment.p
+        if each.compression and n and n < 10 * p:
+            yield (
+                f"the covariance of the {n} simulations of {name} stands for the true one, and "
+                "compression cannot follow its noise. So the widths are overstated, though the "
+                "coverage holds. `compress` prints the widths to expect."
+            )
+
+
+def _on_truth(truth: Truth) -> Iterator[str]:
+    names = truth.prior.names
+    if len(truth.moved):
+        names_moved = listing(names[i] for i in truth.moved)
+        yield (
+            f"the best fit lies on the edge of the prior of {names_moved}. The truth was moved "
+            "inside by one error, and the edge still alters coverage. --truth sets another."
+        )
+    for name in truth.cut_by:
+        yield (
+            f"a hard cut of {name} lies within two errors of the truth, and the trials leave it "
+            "out. Give it as the bounds of a parameter's prior, or move --truth."
+        )
+    if len(truth.on_edge):
+        yield (
+            f"--truth lies on the edge of the prior of {listing(names[i] for i in truth.on_edge)}, "
+            "where no equal-tailed interval can hold it."
+        )

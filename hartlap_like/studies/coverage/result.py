@@ -1,0 +1,111 @@
+"""The result of `coverage`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...stats.forecast import ONE_SIGMA
+from ..blocks import Block, Paragraph, Table, figure_line, warnings_of
+from ..result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """For each parameter: how often the interval of each level held the truth, and its width."""
+
+    fractions: Array
+    width_ratios: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoverageResult(Result):
+    """How often each correction's intervals held the truth.
+
+    Attributes:
+        drawn: the parameters whose truth was drawn from the prior, in place of `truth`.
+        approximated: the likelihoods and priors that entered as Gaussians.
+        methods: how many trials found their intervals in each way.
+        unavailable: the least n of the corrections that were passed over.
+    """
+
+    source: str
+    trials: int
+    n_sims: int
+    n_bins: int
+    compressed: bool
+    truth: Mapping[str, float]
+    drawn: Sequence[str]
+    approximated: Sequence[str]
+    levels: Array
+    corrections: Mapping[str, Held]
+    known_covariance: Held
+    methods: Mapping[str, int]
+    unavailable: Mapping[str, int]
+    notes: Sequence[str]
+    warnings: Sequence[str]
+    figure_file: Path | None
+
+    def entries(self) -> dict[str, Any]:
+        return {
+            "source": self.source,
+            "trials": self.trials,
+            "n_sims": self.n_sims,
+            "n_bins": self.n_bins,
+            "compressed": self.compressed,
+            "truth": self.truth,
+            "drawn": self.drawn,
+            "approximated": self.approximated,
+            "intervals": self.methods,
+            "corrections": {n: {"params": self._by_param(h)} for n, h in self.corrections.items()},
+            "known_covariance": {"params": self._by_param(self.known_covariance)},
+            "unavailable": self.unavailable,
+            "warnings": self.warnings,
+            "figure": self.figure_file,
+        }
+
+    def blocks(self) -> list[Block]:
+        rows = [
+            [
+                name if index == 0 else "",
+                param,
+                *(
+                    f"{100 * entry[key]:.1f} +- {100 * entry[f'{key}_error']:.1f}%"
+                    for key in ("coverage68", "coverage95")
+                ),
+                f"{entry['width_ratio']:.2f}",
+            ]
+            for name, held in self._rows().items()
+            for index, (param, entry) in enumerate(self._by_param(held).items())
+        ]
+        header = ["correction", "parameter", "68.3% holds", "95% holds", "width ratio"]
+        blocks: list[Block] = [
+            Paragraph(" ".join([f"{self.trials} trials.", *self.notes])),
+            Table(header, rows, left=2),
+        ]
+        if missing := ", ".join(f"{name} (needs {n})" for name, n in self.unavailable.items()):
+            blocks.append(Paragraph(f"Too few simulations for: {missing}."))
+        return [*blocks, *warnings_of(self.warnings), *figure_line(self.figure_file)]
+
+    def figure(self) -> Any:
+        """Actual against nominal coverage, as a matplotlib Figure."""
+        from ...plots.coverage import coverage_figure
+
+        held = {name: held.fractions for name, held in self._rows().items()}
+        return coverage_figure(self.levels, held, list(self.truth), self.trials)
+
+    def _rows(self) -> dict[str, Held]:
+        return {**self.corrections, "known covariance": self.known_covariance}
+
+    def _by_param(self, held: Held) -> dict[str, dict[str, float]]:
+        at = held.fractions[:, np.searchsorted(self.levels, [ONE_SIGMA, 0.95])]
+        errors = np.sqrt(at * (1 - at) / self.trials)
+        return {
+            param: {"coverage68": at[i, 0], "coverage68_error": errors[i, 0]}
+            | {"coverage95": at[i, 1], "coverage95_error": errors[i, 1]}
+            | {"width_ratio": held.width_ratios[i]}
+            for i, param in enumerate(self.truth)
+        }

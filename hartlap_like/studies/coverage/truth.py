@@ -1,0 +1,77 @@
+"""The truth that a test of coverage assumes."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...errors import InputError, listing, naming
+from ...model.cost import Cost
+from ...model.forward import Tangent
+from ...model.posterior import Posterior
+from ...model.prior import Prior
+from ...optimize.laplace import PosteriorFit, objective_of
+from ...optimize.least_squares import Fitter
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """The true point, and the places of the parameters that were treated in each way.
+
+    Attributes:
+        prior: as it looks from there.
+        cut_by: the external terms that have a hard cut near it.
+        drawn: taken anew from the prior in each trial.
+        moved: the best fit lay on a prior's edge, and the truth was moved inside.
+        on_edge: the user put it there.
+    """
+
+    tangent: Tangent
+    prior: Prior
+    cut_by: list[str]
+    drawn: Indices
+    moved: Indices
+    on_edge: Indices
+
+
+def choose_truth(best: PosteriorFit, fitter: Fitter, given: Mapping[int, float]) -> Truth:
+    """The best fit, with the user's values, and never by accident on an edge.
+
+    A prior that is informative, and not Gaussian, gives the truth.
+    """
+    point, tangent = best.fit.mean.copy(), best.fit.tangent
+    point[list(given)] = list(given.values())
+    prior, free = best.prior_near(point), ~np.isin(np.arange(len(point)), list(given))
+    objective = objective_of(best.posterior).plus(*best.external.values())
+    errors = (
+        objective.fit_at(prior.names, tangent).given(prior.information(~prior.is_gaussian)).errors
+    )
+    if loose := list(compress(prior.names, errors == np.inf)):
+        raise InputError(
+            f"nothing constrains {listing(loose)}. Give a prior with bounds, or fix one."
+        )
+    drawn = free & prior.informative(errors)
+    inwards = fitter.at_edge(point) * (free & ~drawn)
+    point += inwards * np.minimum(errors, (prior.high - prior.low) / 2)
+    if not np.array_equal(point, tangent.point):
+        tangent = fitter.at(objective, point).tangent
+    on_edge = (fitter.at_edge(point) != 0) & ~free
+    cut_by = list(_hard_cuts(best.posterior, point, errors))
+    return Truth(tangent, prior, cut_by, *map(np.flatnonzero, (drawn, inwards, on_edge)))
+
+
+def _hard_cuts(posterior: Posterior, point: Array, errors: Array) -> Iterator[str]:
+    """The external terms that are zero near the truth. Those that are slow are only tried at it."""
+    prior, shifts = posterior.forward.prior, np.diag(2 * errors)
+    around = (point + np.vstack([shifts, -shifts])).clip(prior.low, prior.high)
+    for name, term in posterior.external.items():
+        places = posterior.places[name]
+        if not term.chi2(point[places]) < np.inf:
+            raise InputError(
+                f"{name} is zero at the truth, {naming(prior.named(point))}, which so lies "
+                "outside the priors. Give a --truth where it is not."
+            )
+        if term.cost < Cost.THEORY and not all(term.chi2(p) < np.inf for p in around[:, places]):
+            yield name

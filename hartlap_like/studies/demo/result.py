@@ -1,0 +1,35 @@
+"""The result of `demo`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..blocks import Block, Line, Paragraph, command_line
+from ..compare.result import CompareResult
+from ..result import Result
+
+
+@dataclass(frozen=True, repr=False)
+class DemoResult(Result):
+    """One comparison a model, and the config with which to go on."""
+
+    models: Mapping[str, CompareResult]
+    config_file: Path
+
+    def entries(self) -> dict[str, Any]:
+        return {"models": {name: result.entries() for name, result in self.models.items()}}
+
+    def blocks(self) -> list[Block]:
+        blocks: list[Block] = []
+        for name, result in self.models.items():
+            truth = ", ".join(f"{param} = {value}" for param, value in (result.truth or {}).items())
+            blocks.append(Line(f"== {name}: the truth is {truth} =="))
+            blocks += [block for block in result.blocks() if block not in blocks]
+        closing = (
+            "Uncorrected contours are too small. Hartlap's factor restores their size, but a noisy "
+            "covariance also moves their centre, and only matched is wide enough for that. Count "
+            "how often each holds the truth."
+        )
+        next_step = command_line("hartlap-like", "coverage", self.config_file)
+        return [*blocks, Paragraph(closing), Line(next_step, "Next: ")]

@@ -1,0 +1,48 @@
+"""How many simulations are needed, and what do n of them give?"""
+
+import math
+
+from ...errors import real_number, whole_number
+from ...stats import forecast
+from ...stats.corrections import CORRECTIONS, Correction, Counts
+from ...stats.forms import Gaussian
+from .result import Forecast, PlanResult
+
+
+def plan(
+    *, n_bins: int, n_params: float, n_sims: int | None = None, tolerance: float = 0.05
+) -> PlanResult:
+    """Closed forms for a linear model, flat priors and Gaussian simulations.
+
+    Args:
+        n_bins: p, after cuts.
+        n_params: k, the fitted parameters, or their effective number.
+        n_sims: n, to compare the corrections at.
+        tolerance: by how much the best fit's scatter may grow.
+
+    >>> plan(n_bins=100, n_params=10).as_dict()["n_sims_needed"]
+    971
+    """
+    p, k = whole_number("n_bins", n_bins), real_number("n_params", n_params)
+    needed = forecast.simulations_needed(n_bins=p, n_params=k, tolerance=tolerance)
+    if n_sims is None:
+        return PlanResult(p, k, tolerance, needed, None, {}, {}, None)
+    n = whole_number("n_sims", n_sims)
+    usable = {
+        name: _forecast(c, Counts(n, p, k)) for name, c in CORRECTIONS.items() if c.allows(n, p)
+    }
+    unavailable = {name: c.fewest(p) for name, c in CORRECTIONS.items() if name not in usable}
+    summaries = max(math.ceil(k), 1)
+    compressed = forecast.calibrated_width_ratio(Counts(n, summaries, k)) if n > summaries else None
+    return PlanResult(p, k, tolerance, needed, n, usable, unavailable, compressed)
+
+
+def _forecast(correction: Correction, counts: Counts) -> Forecast:
+    form = correction.form(counts)
+    return Forecast(
+        factor=form.factor if isinstance(form, Gaussian) else None,
+        exponent=None if isinstance(form, Gaussian) else form.exponent,
+        coverage68=forecast.coverage(form, counts),
+        coverage95=forecast.coverage(form, counts, 0.95),
+        width_ratio=forecast.width_ratio(form, counts),
+    )

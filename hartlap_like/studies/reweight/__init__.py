@@ -1,0 +1,152 @@
+"""What would this finished chain be under another correction?"""
+
+import glob
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...cobaya.stored import StoredRun
+from ...errors import InputError, blaming, listing, real_number
+from ...model import record
+from ...model.record import AsRun
+from ...stats.corrections import correction_named
+from ...stats.weights import effective_sample_size, pareto_k
+from ..common import Folder, claim_folder, save, study
+from .curvature import effective_k
+from .likelihoods import StoredLikelihood, corrected_as, stored_likelihoods
+from .result import Change, ReweightResult
+
+_ROWS_TO_DRAW = 100_000
+
+
+@study
+def reweight(
+    root: str | os.PathLike,
+    *,
+    correction: str,
+    likelihood: str | None = None,
+    n_params: float | None = None,
+    n_sims: int | None = None,
+    n_bins: int | None = None,
+    already_applied: str | float | None = None,
+    log_normalisation: float | None = None,
+    burn_in: float | None = None,
+    output: Folder = None,
+    force: bool = False,
+) -> ReweightResult:
+    """Change a chain's correction from its stored χ², with no call of any theory or likelihood.
+
+    Args:
+        root: the chain's `output`.
+        correction: the new one.
+        likelihood: default: all of ours whose covariance is from simulations.
+        n_params: k. Default: the run's own `n_params`, or else the effective k of the chain.
+        n_sims, n_bins, already_applied, log_normalisation: describe someone else's likelihood, as
+            for `CorrectedLikelihood`.
+        burn_in: the fraction to drop. Default: 0.3 for Cobaya's mcmc, and else 0.
+        output: a folder for the new chain, its JSON and its figure. Without it nothing is written.
+        force: overwrite them.
+    """
+    root, uses_k = os.fspath(root), correction_named(correction).uses_k
+    n_params = None if n_params is None else real_number("n_params", n_params)
+    run = StoredRun.load(root, burn_in)
+    name = f"{os.path.basename(run.files.prefix)}.post.{correction}".lstrip(".")
+    own_files = [f"{glob.escape(name)}.{end}" for end in ("[0-9]*.txt", "*.yaml", "json", "png")]
+    folder = claim_folder(output, own_files, force)
+    foreign = {"n_sims": n_sims, "n_bins": n_bins, "already_applied": already_applied}
+    targets = stored_likelihoods(
+        run, likelihood, foreign | {"log_normalisation": log_normalisation}
+    )
+    if n_params is not None and len(targets) > 1:
+        raise InputError(
+            f"--n-params is of one likelihood. Choose among {listing(targets)} with --likelihood."
+        )
+    given = {
+        n: k for n in targets if run.is_ours(n) and (k := run.options(n)["n_params"]) is not None
+    }
+    given |= {} if n_params is None else dict.fromkeys(targets, n_params)
+    ks = effective_k(run, targets) | given if len(given) < len(targets) else given
+
+    new, changes = {}, {}
+    for each, target in targets.items():
+        with blaming(each):
+            new[each] = corrected_as(target.old, correction, ks[each])
+        form, offset = new[each].shape()
+        changes[each] = -2 * (form.log_like(target.chi2) + offset + target.rest) - target.stored
+    tables = run.reweighted(changes)
+    efficiency = run.files.efficiency(run.sampled)
+    ess_before = efficiency * float(effective_sample_size(run.column("weight")))
+    ess = efficiency * float(effective_sample_size(np.concatenate([t[:, 0] for t in tables])))
+    shape = pareto_k(-0.5 * sum(changes.values(), np.zeros(1)))
+    warnings = _judged(ess, ess / ess_before, shape, correction, ks)
+
+    stride = math.ceil(sum(map(len, tables)) / _ROWS_TO_DRAW)
+    result = ReweightResult(
+        root=folder and folder / name,
+        correction=correction,
+        likelihoods={
+            each: Change(t.old.correction, t.old.n, t.old.p, ks[each], each in given, uses_k)
+            for each, t in targets.items()
+        },
+        before=_moments(run, run.tables),
+        after=_moments(run, tables),
+        old_samples=run.files.samples([table[::stride] for table in run.tables]),
+        new_samples=run.files.samples([table[::stride] for table in tables]),
+        burn_in=run.files.burn_in,
+        ess_before=ess_before,
+        ess=ess,
+        pareto_k=shape,
+        warnings=warnings,
+        figure_file=folder and folder / f"{name}.png",
+    )
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+        for stale in folder.glob(own_files[0]):
+            stale.unlink()
+        options = {each: _options(targets[each], new[each]) for each in targets}
+        run.write(Path(folder, name), tables, options)
+    save(result, folder, f"{name}.json", f"{name}.png")
+    return result
+
+
+def _options(target: StoredLikelihood, new: AsRun) -> dict[str, Any]:
+    """What changes in the likelihood's block of the input."""
+    options = {**target.options, "correction": new.correction, "n_params": new.k}
+    options |= {"normalised": False} if new.log_det != target.old.log_det else {}
+    return options | {record.OPTION: new.stored()}
+
+
+def _judged(
+    ess: float, kept: float, shape: float, correction: str, ks: Mapping[str, float]
+) -> list[str]:
+    """A chain has no rows where only a wider posterior has weight.
+
+    docs/finished-chains.md has the errors that were measured at these limits.
+    """
+    cure = f"sample it directly, with `correction: {correction}`"
+    if correction_named(correction).uses_k:
+        each = (f"`n_params: {k:g}`" + f" for {name}" * (len(ks) > 1) for name, k in ks.items())
+        cure += f" and {listing(each)}"
+    found = f"{ess:.0f} effective samples are left, and the weights' Pareto k is {shape:.2f}"
+    if shape > 0.7 or (shape > 0.5 and kept < 0.1):
+        raise InputError(
+            "the new posterior reaches where the chain has too few rows, so its errors would come "
+            f"out too small: {found}. So {cure}."
+        )
+    if ess < 100:
+        raise InputError(f"too few rows carry the new posterior: {found}. Run longer, or {cure}.")
+    if shape > 0.4 or ess < 1000:
+        return [f"the new errors are uncertain: {found}. For a final result, {cure}."]
+    return []
+
+
+def _moments(run: StoredRun, tables: list[Array]) -> dict[str, tuple[float, float]]:
+    rows = np.vstack([table[:, [0, *map(run.columns.index, run.sampled)]] for table in tables])
+    mean = np.average(rows[:, 1:], 0, rows[:, 0])
+    sd = np.sqrt(np.average((rows[:, 1:] - mean) ** 2, 0, rows[:, 0]))
+    return dict(zip(run.sampled, zip(mean.tolist(), sd.tolist(), strict=True), strict=True))

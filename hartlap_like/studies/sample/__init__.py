@@ -1,0 +1,168 @@
+"""What is the posterior?"""
+
+import logging
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ...mcmc.files import split_among_files
+from ...model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR, getdist_name
+from ...model.combining import posterior_of_experiments
+from ...model.posterior import Posterior
+from ...parallel import is_main
+from ...sampler.progress import PERIODIC_LOG
+from ...sampler.standalone import sample_experiments
+from ..common import sampler_log_level, study
+from ..subject import is_experiments
+from .result import SampleResult
+
+log = logging.getLogger("hartlap_like")
+
+
+@study
+def sample(
+    subject: Any,
+    *,
+    ess: int | None = None,
+    seed: int | None = None,
+    surrogate: bool | str | None = None,
+    jobs: int | None = None,
+    output: str | os.PathLike | None = None,
+    resume: bool = False,
+    force: bool = False,
+    max_steps: float | None = None,
+    n_walkers: int | None = None,
+    moves: str | Sequence[str] | Mapping[str, float] | None = None,
+) -> SampleResult:
+    """Sample a posterior, with the sampler, files and resume of `cobaya run`.
+
+    An option that is left at None takes its value from a Cobaya input's own `hartlap_like.Emcee`
+    block, and else its default. Under mpirun the ranks share the calls, so all must call it.
+
+    Parameters
+    ----------
+    subject : Experiment, list of Experiment, str, path or dict
+        Experiments in a list share the parameters that have the same name. They are sampled
+        without Cobaya. Anything else is a Cobaya YAML file, or Cobaya's dictionary.
+    ess : int, optional
+        Stop at this many effective samples of every parameter. Default: 10000.
+    seed : int, optional
+        The same seed gives the same chain, whatever the jobs and the resumes.
+    surrogate : bool or "auto", optional
+        Learn a surrogate that proposes, which saves most calls of a slow model. The chain stays
+        exact. "auto", the default, does so only where a Cobaya component declares itself slow.
+    jobs : int, optional
+        Processes that share the calls. Default: 1.
+    output : str or path, optional
+        The root of the chain's files, such as "chains/run". Without it nothing is written.
+    resume : bool
+        Go on from those files, if they exist.
+    force : bool
+        Overwrite them.
+    max_steps : int, optional
+        Stop after this many steps of the ensemble, burn-in included. Default: 100000.
+    n_walkers : int, optional
+        Default: 4 for each parameter and at least 32, or more where calls are nearly free.
+    moves : str, list of str or dict, optional
+        Among "de", "stretch", "student_t" and "learned_t". Default: tuned during burn-in.
+
+    Returns
+    -------
+    SampleResult
+        It prints a table of means and intervals. `samples` is a getdist `MCSamples`, `figure()`
+        draws the triangle, and `as_dict()` has `params`, `ess`, `calls` and `converged`.
+
+    Examples
+    --------
+    >>> from hartlap_like import Experiment
+    >>> experiment = Experiment(data=[1, 3], covariance=[2, 2], correction="none",
+    ...                         model=lambda a: [a, a], priors={"a": (-10, 10)})
+    >>> found = sample(experiment, seed=1).as_dict()["params"]["a"]
+    >>> round(found["mean"], 1), round(found["sd"], 1)
+    (2.0, 1.0)
+    """
+    root = None if output is None else os.fspath(output)
+    if resume and force:
+        raise InputError("resume goes on from the files, and force overwrites them. Choose one.")
+    if resume and root is None:
+        raise InputError("resume needs the `output` of the run. Give it.")
+    given: dict[str, Any] = {"ess": ess, "seed": seed, "surrogate": surrogate, "jobs": jobs}
+    given |= {"max_steps": max_steps, "n_walkers": n_walkers, "moves": moves}
+    options = {name: value for name, value in given.items() if value is not None}
+    run = _of_experiments if is_experiments(subject) else _of_cobaya_input
+    with _showing_progress():
+        return run(subject, options, {"output": root, "resume": resume, "force": force})
+
+
+def _of_experiments(
+    subject: Any, options: Mapping[str, Any], files: Mapping[str, Any]
+) -> SampleResult:
+    posterior = posterior_of_experiments(subject)
+    for name, experiment in posterior.experiments.items():
+        others = {other: e.params for other, e in posterior.experiments.items() if other != name}
+        if others and is_main() and (doubt := experiment.doubt_about_k(others)):
+            log.warning("%s: %s `hartlap_like.calibrate` finds it.", name, doubt)
+    outcome = sample_experiments(posterior, **options, **files)
+    samples = _getdist_samples(posterior, outcome.chain) if outcome.chain.size else None
+    return SampleResult.of(outcome, samples, posterior.prior.names, files["output"])
+
+
+def _of_cobaya_input(
+    subject: Any, options: Mapping[str, Any], files: Mapping[str, Any]
+) -> SampleResult:
+    from ...cobaya.config import Config
+    from ...cobaya.running import run_input, with_our_sampler
+    from ...cobaya.sampler import outcome_of
+
+    config = with_our_sampler(Config.load(subject), options)
+    sampler = run_input(config, sampler_log_level(), **files)
+    outcome, parameterization = outcome_of(sampler), sampler.model.parameterization
+    samples = sampler.samples(to_getdist=True) if outcome.chain.size else None
+    derived = [name for name in parameterization.derived_params() if not name.startswith("chi2__")]
+    return SampleResult.of(
+        outcome, samples, list(parameterization.sampled_params()), files["output"], derived
+    )
+
+
+def _getdist_samples(posterior: Posterior, chain: Array) -> Any:
+    """With one chain for each of the files, as getdist would load them."""
+    import getdist
+
+    prior, tables = posterior.prior, split_among_files(chain)
+    names = [getdist_name(name) for name in posterior.columns.names[FIRST_PARAMETER:]]
+    ends = [
+        [end if np.isfinite(end) else None for end in own]
+        for own in zip(prior.low, prior.high, strict=True)
+    ]
+    getdist.chains.print_load_details = False
+    return getdist.MCSamples(
+        samples=[table[:, FIRST_PARAMETER:] for table in tables],
+        loglikes=[table[:, MINUS_LOG_POSTERIOR] for table in tables],
+        names=[name + "*" * (index >= len(ends)) for index, name in enumerate(names)],
+        labels=names,
+        ranges=dict(zip(names, ends, strict=False)),
+        sampler="mcmc",
+    )
+
+
+@contextmanager
+def _showing_progress() -> Iterator[None]:
+    """On standard error, unless the caller's logging shows it already."""
+    if PERIODIC_LOG.isEnabledFor(logging.INFO):
+        yield
+        return
+    handler, level = logging.StreamHandler(), PERIODIC_LOG.level
+    PERIODIC_LOG.addHandler(handler)
+    PERIODIC_LOG.setLevel(logging.INFO)
+    PERIODIC_LOG.propagate = False
+    try:
+        yield
+    finally:
+        PERIODIC_LOG.removeHandler(handler)
+        PERIODIC_LOG.setLevel(level)
+        PERIODIC_LOG.propagate = True

@@ -1,0 +1,37 @@
+"""The result of `simulate`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..blocks import Block, Line, Paragraph, Table, command_line
+from ..result import Result
+
+
+@dataclass(frozen=True, repr=False)
+class SimulateResult(Result):
+    """A toy experiment's settings and files."""
+
+    model: str
+    truth: Mapping[str, float]
+    n_bins: int
+    n_sims: int
+    sigma: float
+    epsilon: float
+    files: Mapping[str, Path]
+
+    def entries(self) -> dict[str, Any]:
+        counts = {"n_bins": self.n_bins, "n_sims": self.n_sims}
+        noise = {"sigma": self.sigma, "epsilon": self.epsilon}
+        return {"model": self.model, "truth": self.truth, **counts, **noise, "files": self.files}
+
+    def blocks(self) -> list[Block]:
+        config, true = self.files["config"], self.files["true_covariance"]
+        return [
+            Paragraph(f"{self.n_sims} simulations of {self.n_bins} bins, and one more as data."),
+            Table(["what", "file"], list(self.files.items()), left=2),
+            Line(
+                command_line("hartlap-like", "compare", config, "--true-covariance", true), "Next: "
+            ),
+        ]

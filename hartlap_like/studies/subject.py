@@ -1,0 +1,83 @@
+"""What a study is given: an experiment, a list of them, or a Cobaya input."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import InputError, is_number, one_of
+from ..model.combining import posterior_of_experiments
+from ..model.experiment import Experiment
+from ..model.posterior import Posterior
+
+if TYPE_CHECKING:
+    from ..cobaya.config import Config
+
+
+def is_experiments(source: Any) -> bool:
+    """Whether it needs no Cobaya."""
+    return isinstance(source, Experiment | list | tuple)
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A posterior, the likelihood that the user has `chosen` in it, and any Cobaya input behind it."""
+
+    posterior: Posterior
+    chosen: str | None = None
+    config: "Config | None" = None
+
+    @classmethod
+    def of(
+        cls, source: Any, likelihood: str | int | None = None, *, one: bool = False
+    ) -> "Subject":
+        """In a list, `likelihood` may be a place. A study of `one` must get one from Cobaya's."""
+        if is_experiments(source):
+            if isinstance(source, Experiment) and likelihood is not None:
+                raise InputError(
+                    "`likelihood` chooses within a list or a Cobaya input. Leave it out."
+                )
+            posterior = posterior_of_experiments(source)
+            if is_number(likelihood):
+                likelihood = f"experiment_{likelihood}"
+            if likelihood is not None:
+                return cls(posterior, one_of("likelihood", likelihood, posterior.experiments))
+            return cls(posterior)
+        from ..cobaya.config import Config
+
+        config, name = Config.load(source), None if likelihood is None else str(likelihood)
+        chosen = config.choose(name) if one else name
+        return cls(config.posterior, chosen, config)
+
+    def choice_among(self, names: Iterable[str]) -> list[str]:
+        """The chosen one, which must be among these, or else all of them."""
+        return [one_of("likelihood", self.chosen, names)] if self.chosen else list(names)
+
+    def experiments_with(self, changed: Mapping[str, Experiment]) -> list[Experiment]:
+        """All of them in their order, with some replaced."""
+        return list({**self.posterior.experiments, **changed}.values())
+
+    def assigned(self, values: Any, flag: str) -> dict[int, float]:
+        """The user's values by their places in a fit, from a dictionary or from NAME=VALUE."""
+        prior, items = (
+            self.posterior.forward.prior,
+            [values] if isinstance(values, str) else values or {},
+        )
+        pairs = (
+            items.items() if isinstance(items, Mapping) else (i.partition("=")[::2] for i in items)
+        )
+        found = {}
+        for name, text in pairs:
+            index = prior.names.index(one_of("parameter", name, prior.names))
+            try:
+                value = found[index] = float(text)
+            except (TypeError, ValueError):
+                raise InputError(f"{flag} takes NAME=VALUE; got {text!r} for {name}.") from None
+            low, high = prior.low[index], prior.high[index]
+            if not (np.isfinite(value) and low <= value <= high):
+                raise InputError(
+                    f"{flag} {name} = {value:g} is outside the priors. Give a value from {low:g} "
+                    f"to {high:g}."
+                )
+        return found

@@ -1,0 +1,116 @@
+"""Monomials of many variables, of which the first are slow."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations_with_replacement, product
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from ..arrays import Array, Indices
+
+_HIGHEST = 6  # degree: higher ones only swing between the points
+_CACHED = 100_000  # numbers that fit the processor's cache
+
+
+@dataclass(frozen=True, eq=False)
+class Monomials:
+    """Up to `most` monomials of (point − `centre`) @ `whiten`, whose first `n_slow` are slow."""
+
+    centre: Array
+    whiten: Array
+    n_slow: int
+    most: int
+
+    @classmethod
+    def of(cls, points: Array, weights: Array, slow: Indices, most: int) -> "Monomials":
+        """Whitened so that the slow variables depend on the slow columns alone."""
+        order = np.r_[slow, np.setdiff1d(np.arange(points.shape[1]), slow)]
+        centre = np.average(points, 0, weights)
+        spread = np.atleast_2d(np.cov(points[:, order].T, aweights=weights, bias=True))
+        sd = np.sqrt(np.diagonal(spread)) + 1e-300
+        root = linalg.cholesky(spread / sd / sd[:, None] + 1e-9 * np.eye(len(sd)))
+        whiten = np.empty_like(spread)
+        whiten[order] = linalg.inv(root) / sd[:, None]
+        return cls(centre, whiten, len(slow), most)
+
+    def arrays(self) -> dict[str, Any]:
+        """What a checkpoint stores of them."""
+        return {
+            "centre": self.centre,
+            "whiten": self.whiten,
+            "n_slow": self.n_slow,
+            "most": self.most,
+        }
+
+    @classmethod
+    def from_arrays(cls, saved: Mapping[str, Any]) -> "Monomials":
+        """The inverse of `arrays`."""
+        return cls(saved["centre"], saved["whiten"], saved["n_slow"], saved["most"])
+
+    @property
+    def degrees(self) -> Indices:
+        """Of each monomial."""
+        sizes = [1, *(len(last) for _, last in _plan(len(self.centre), self.n_slow, self.most))]
+        return np.repeat(range(len(sizes)), sizes)
+
+    @property
+    def sizes(self) -> Array:
+        """Of each monomial, with every parameter in units of its own spread.
+
+        A theory curves on the scale of its parameters, and not within the width of a thin ridge.
+        """
+        steps = np.linalg.inv(self.whiten)
+        sizes = np.linalg.norm(steps / np.linalg.norm(steps, axis=0), axis=1).clip(max=1)
+        return np.where(self.degrees < 2, 1, self._monomials(sizes[:, None])[:, 0])
+
+    def __call__(self, points: Array) -> Array:
+        """One row a monomial, and one column a point."""
+        return self._monomials(((points - self.centre) @ self.whiten).T.copy())
+
+    def sums(self, coefficients: Array, points: Array) -> Array:
+        """One row for each row of `coefficients`, and one column a point."""
+        blocks = np.array_split(points, len(points) * coefficients.shape[1] // _CACHED + 1)
+        return np.hstack([coefficients @ self(block) for block in blocks])
+
+    def _monomials(self, white: Array) -> Array:
+        plan = _plan(len(self.centre), self.n_slow, self.most)
+        rows = np.empty((1 + sum(len(last) for _, last in plan), white.shape[1]))
+        rows[0], start, end = 1, 0, 1
+        for parents, last in plan:
+            np.multiply(rows[start + parents], white[last], out=rows[end : end + len(last)])
+            start, end = end, end + len(last)
+        return rows
+
+
+@cache
+def _plan(d: int, n_slow: int, most: int) -> list[tuple[Indices, Indices]]:
+    """For each degree: the monomial of the degree before, and the variable, that make each one.
+
+    Those with equally many fast factors are all taken or all left, the fewest first.
+    """
+    before: dict[tuple[int, ...], int] = {(): 0}
+    plan, count = [], 1
+    for degree in range(1, _HIGHEST + 1):
+        taken: list[tuple[int, ...]] = []
+        for n_fast in range(degree + 1 if d > n_slow else 1):
+            sizes = (
+                math.comb(n_slow + degree - n_fast - 1, degree - n_fast),
+                math.comb(max(d - n_slow + n_fast - 1, 0), n_fast),
+            )
+            if degree > 1 and count + len(taken) + math.prod(sizes) > most:
+                break
+            parts = (
+                combinations_with_replacement(range(n_slow), degree - n_fast),
+                combinations_with_replacement(range(n_slow, d), n_fast),
+            )
+            taken += [slow + fast for slow, fast in product(*parts) if (slow + fast)[:-1] in before]
+        if not taken:
+            break
+        plan.append((np.array([before[m[:-1]] for m in taken]), np.array([m[-1] for m in taken])))
+        before = {monomial: index for index, monomial in enumerate(taken)}
+        count += len(taken)
+    return plan

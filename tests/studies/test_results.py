@@ -1,0 +1,63 @@
+"""A function's result is its command's table, JSON and figure."""
+
+import dataclasses
+import inspect
+import json
+import logging
+from pathlib import Path
+
+import pytest
+from matplotlib.figure import Figure
+
+import hartlap_like as hl
+from hartlap_like.cli.parser import build_parser
+
+from helpers import EMCEE, LIKE, command, report
+
+CALLS = {
+    "check": ("run.yaml", {}),
+    "coverage": (
+        "run.yaml --trials 20 --corrections matched",
+        {"trials": 20, "corrections": "matched"},
+    ),
+    "compress": ("run.yaml --fiducial a=2", {"fiducial": {"a": 2}}),
+    "calibrate": ("run.yaml", {}),
+    "compare": ("run.yaml --corrections none", {"corrections": ["none"]}),
+    "plan": ("--n-bins 9 --n-params 2", {"n_bins": 9, "n_params": 2}),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_function_and_its_command(name, line, capsys):
+    line.write(extra={"sampler": {EMCEE: {"ess": 1200, "seed": 1}}})
+    flags, keywords = CALLS[name]
+    study, handlers = getattr(hl, name), list(logging.root.handlers)
+    config, folder = (
+        (["run.yaml"], {"output": "out", "force": True}) if name != "plan" else ([], {})
+    )
+    result = study(*config, **keywords)
+    assert [path.name for path in Path().iterdir()] == ["run.yaml"]
+    assert logging.root.handlers == handlers
+    assert "<table>" in result._repr_html_()
+    assert json.loads(json.dumps(result.as_dict())) == result.as_dict()
+    assert name in ("plan", "compress", "calibrate") or isinstance(result.figure(), Figure)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.n_sims = 3
+
+    words = [name, *flags.split(), *["--output", "out", "--force"] * bool(folder)]
+    written = study(*config, **keywords, **folder)
+    assert report(*words) == written.as_dict()
+    assert command(*words) == f"{written}\n"
+    parsed = set(vars(build_parser().parse_args(words))) - {"command", "json"}
+    assert parsed == set(inspect.signature(study).parameters)
+
+
+def test_an_experiment_and_a_cobaya_input_give_the_same_results(line):
+    for study in (hl.check, hl.compress, lambda source: hl.coverage(source, trials=30)):
+        plain, named = (repr(study(each).as_dict()) for each in (line.experiment(), line.info()))
+        assert plain == named.replace(LIKE, "experiment")
+
+
+def test_users_text_is_escaped_in_a_notebook(line):
+    result = hl.check(line.experiment(marginalise={"<b>": {"template": line.x**2}}))
+    assert "&lt;b&gt; = " in result._repr_html_()
