@@ -18,7 +18,7 @@ import hartlap_like as hl
 from hartlap_like.arrays import Array
 from hartlap_like.model import toy
 
-from .honesty import patchy_templates
+from .calibration import patchy_templates
 
 _TAILS = stats.norm.cdf([-1, 1])
 

@@ -14,8 +14,8 @@ from .targets import Target
 _PRIOR_SHARE = 0.1  # of the draws, so that no mode or tail can be missed
 
 
-def reference(target: Target, worth: int = 30_000) -> Array:
-    """Draws from its posterior that are worth at least so many independent ones."""
+def reference(target: Target, ess: int = 30_000) -> Array:
+    """Draws from its posterior with at least this effective sample size."""
     rng = np.random.default_rng(0)
     points = _rough_draws(target, rng)
     for _ in range(4):
@@ -25,8 +25,8 @@ def reference(target: Target, worth: int = 30_000) -> Array:
     for _ in range(100):
         batches.append(_weighted_draws(target, components, 30_000, rng))
         drawn, log_weights = map(np.concatenate, zip(*batches, strict=True))
-        if 1 / np.sum(special.softmax(log_weights) ** 2) > worth:
-            return target.wrapped(_resampled(drawn, log_weights, 5 * worth))
+        if 1 / np.sum(special.softmax(log_weights) ** 2) > ess:
+            return target.wrapped(_resampled(drawn, log_weights, 5 * ess))
     raise RuntimeError("the reference's proposals do not fit this target")
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 import hartlap_like as hl
 
+from .calibration import Toy
 from .common import QUIET, Row, in_turns, timed
-from .honesty import Toy
 
 _ROWS = 1_000_000
 

@@ -1,7 +1,7 @@
 """The one parallel map, over processes or MPI ranks.
 
-The first process leads, and takes its share of each map. The others only work on what it sends
-them. So a result does not depend on their number, and they cannot drift apart.
+The first process drives the work, and takes its share of each map. The others only work on what it
+sends them. So a result does not depend on their number, and they cannot drift apart.
 """
 
 import multiprocessing
@@ -109,19 +109,19 @@ class Pool(Generic[Held]):
 
 
 def run_in_pool(
-    lead: Callable[[Pool[Held]], Returned],
+    drive: Callable[[Pool[Held]], Returned],
     held: Held,
     *,
     jobs: int = 1,
     world: Any = None,
     identity: Any = None,
 ) -> Returned:
-    """What `lead` returns, given a pool of so many processes, or of the ranks of a `world`.
+    """What `drive` returns, given a pool of so many processes, or of the ranks of a `world`.
 
     Every rank must call it, for work of the same `identity`, and every rank gets the result.
     """
     if world is None:
-        return lead(Pool(held)) if jobs == 1 else _with_processes(lead, held, jobs)
+        return drive(Pool(held)) if jobs == 1 else _with_processes(drive, held, jobs)
     if jobs > 1:
         raise InputError("under mpirun the ranks share the work. Leave out `jobs`.")
     if any(other != identity for other in world.allgather(identity)):
@@ -133,7 +133,7 @@ def run_in_pool(
     pool = Pool(held, [_RankLink(world, rank) for rank in range(1, world.Get_size())])
     outcome = WorkerError("another rank failed, and tells why.")
     try:
-        outcome = lead(pool)
+        outcome = drive(pool)
     finally:
         pool.dismiss(outcome)
     return outcome
@@ -147,7 +147,7 @@ class _RankLink:
         self.send, self.recv = partial(world.send, dest=rank), partial(world.recv, source=rank)
 
 
-def _with_processes(lead: Callable[[Pool[Held]], Returned], held: Held, jobs: int) -> Returned:
+def _with_processes(drive: Callable[[Pool[Held]], Returned], held: Held, jobs: int) -> Returned:
     """Each has one thread, since together they fill the cores."""
     context: Any = multiprocessing.get_context(START_METHOD)
     sent, links, workers = held if START_METHOD == "fork" else _Packed(held), [], []
@@ -160,7 +160,7 @@ def _with_processes(lead: Callable[[Pool[Held]], Returned], held: Held, jobs: in
                 worker.start()
                 workers.append(worker)
                 theirs.close()
-            return lead(Pool(held, links))
+            return drive(Pool(held, links))
     finally:
         for worker in workers:
             worker.kill()
@@ -184,17 +184,17 @@ class _Packed:
         return pickle.loads, (self._bytes,)
 
 
-def _work(link: Any, leaders_ends: Sequence[Any], held: Any) -> None:
-    """The leader alone answers an interrupt. If it is killed, the link closes and this ends."""
+def _work(link: Any, drivers_ends: Sequence[Any], held: Any) -> None:
+    """Only the first process answers an interrupt. If it is killed, this one ends too."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    for end in leaders_ends:
+    for end in drivers_ends:
         end.close()
     with threadpool_limits(1), suppress(EOFError, ConnectionError):
         _serve(link, held)
 
 
 def _serve(link: Any, held: Any) -> Any:
-    """Work until the leader sends its outcome."""
+    """Work until the first process sends its outcome."""
     while True:
         function, tasks = link.recv()
         if function is None:

@@ -35,7 +35,10 @@ def test_python_examples(code, examples, capsys):
 
 
 def test_the_five_line_example_gives_the_student_t(examples, capsys):
-    task, code = (block.values[0] for block in blocks("python") if block.id == "python.md")
+    triangle, task, code = (
+        block.values[0] for block in blocks("python") if block.id == "python.md"
+    )
+    assert len(triangle.splitlines()) < 10
     assert len(task.splitlines()) <= 15
     assert len([line for line in code.splitlines() if line]) == 5
     exec(code, {})

@@ -104,8 +104,8 @@ class CompressionSettings:
 def _n_kept(experiment: Experiment, layout: Layout, n: int, margin: int) -> int:
     """Half, and less of many: S is then good enough, while the rough covariance still gains.
 
-    Summaries for the model's curvature cost S degrees of freedom, and bins with an order can spare simulations.
-    Many parameters take more too, and those with flat priors must all get their summaries.
+    Summaries for the model's curvature cost S degrees of freedom, and bins with an order can spare
+    simulations. Many parameters take more too, and those with flat priors must all get summaries.
     """
     count, model = experiment.count, experiment.forward
     every, flat = count.counted, replace(count, n_fitted=int(np.sum(~model.prior.shaped))).counted

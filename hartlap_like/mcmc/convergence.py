@@ -16,8 +16,8 @@ def autocorrelation_time(chain: Array) -> Array:
     """The integrated autocorrelation time of each quantity, in steps, and at least 1.
 
     Deviations are from the mean of all walkers, not from each one's own, so that walkers which
-    never meet give a long time. The sum ends by Geyer's (1992) rule, at the first pair of lags that is
-    not positive.
+    never meet give a long time. The sum ends by Geyer's (1992) rule, at the first pair of lags
+    that is not positive.
     """
     steps = len(chain)
     size = fft.next_fast_len(2 * steps, real=True)

@@ -114,7 +114,7 @@ class InBlock(DifferentialEvolution):
 
 
 class ThenFast(emcee.moves.Move):
-    """A move, and after it some steps of the fast parameters, which find the theory in its cache."""
+    """A move, and then some steps of the fast parameters, which find the theory in its cache."""
 
     def __init__(self, move: _HalfAtOnce, wrap: Callable[[Array], Array], fast: Mask) -> None:
         quick = InBlock(wrap, fast, alone=True, fixed_halves=True)

@@ -59,7 +59,7 @@ class Record:
 
     @classmethod
     def after(cls, step: int, spacing: float, points: Array, first_check: int) -> "Record":
-        """Start recording, with four digits of the spread of these points, and Cobaya's 8 at least."""
+        """Start recording, with four digits of these points' spread, and at least Cobaya's 8."""
         sharpness = np.max(np.abs(points).max(axis=0) / points.std(axis=0))
         digits = int(np.clip(np.ceil(np.log10(sharpness)) + 4, 8, 17))
         return cls(step, spacing, step + spacing, digits, next_check=first_check)

@@ -19,17 +19,17 @@ _TIMES, _OVERSHOOT = (10, 15), 1.3
 _FEWEST_ROWS = 5  # before a chain is first judged
 _FALSE_DRIFT = 1e-7  # the chance, at each check, that a sound chain is set aside
 STEADY_TIMES = (1.25, 1.6)  # in rows: between these, the spacing stays as it is
-# How a chain grows between checks. Where calls are dear, checks cost less than an overshoot.
-_GROWTH, _GROWTH_IF_FAR, _GROWTH_IF_DEAR = (1.05, 1.4), (1.05, 2), (1.01, 1.02)
+# How a chain grows between checks. Where calls are expensive, checks cost less than overshooting.
+_GROWTH, _GROWTH_IF_FAR, _GROWTH_IF_EXPENSIVE = (1.05, 1.4), (1.05, 2), (1.01, 1.02)
 
 
 @dataclass(frozen=True)
 class Goal:
-    """When a chain ends. `dear` says that calls take far longer than judging it does."""
+    """When a chain ends. `expensive` says that calls take far longer than judging it does."""
 
     ess: int
     max_steps: int
-    dear: bool = False
+    expensive: bool = False
 
     def ends(self, state: ChainState) -> bool:
         """Whether it has converged, or is out of steps."""
@@ -91,9 +91,13 @@ def rescheduled(state: ChainState, goal: Goal) -> ChainState:
         if not STEADY_TIMES[0] < time < STEADY_TIMES[1]:
             record = replace(record, spacing=respaced(record.spacing, time), spaced_since=length)
     limits = (
-        _GROWTH_IF_DEAR if goal.dear else _GROWTH_IF_FAR if 3 * state.ess < goal.ess else _GROWTH
+        _GROWTH_IF_EXPENSIVE
+        if goal.expensive
+        else _GROWTH_IF_FAR
+        if 3 * state.ess < goal.ess
+        else _GROWTH
     )
-    growth = np.clip(_GROWTH_IF_DEAR[0] * goal.ess / max(state.ess, 1), *limits)
+    growth = np.clip(_GROWTH_IF_EXPENSIVE[0] * goal.ess / max(state.ess, 1), *limits)
     return replace(state, record=replace(record, next_check=math.ceil(length * growth)))
 
 

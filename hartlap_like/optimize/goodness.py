@@ -15,7 +15,7 @@ def goodness(
 ) -> tuple[float, float | None]:
     """How many parameters the data fitted, and the chance of a worse fit, if any bins are left.
 
-    With the root of Gaussian priors that took part, the data fit only their share of each parameter.
+    Given the root of any Gaussian priors, the data fit only their share of each parameter.
     """
     noise, n, p = dataset.noise, dataset.n_effective, dataset.reduction.n_out
     white = noise.rotate(fit.derivatives)

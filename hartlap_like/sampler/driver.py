@@ -33,7 +33,7 @@ from .state import Context, SamplerState
 from .state_format import STATE_VERSION, arrays_of, calls_from, state_from
 
 _SAME_POSTERIOR = 0.01  # in ln P: above a theory code's noise, and far below what moves a contour
-_WALKERS_TO_COMPARE = 4  # on a resume; or one, where calls are dear
+_WALKERS_TO_COMPARE = 4  # on a resume; or one, where calls are expensive
 
 
 @dataclass(frozen=True)
@@ -75,16 +75,16 @@ def run_sampler(
     Every rank of an MPI `world` must call it, and gets the outcome. Only the first claims files.
     """
 
-    def lead(pool: Pool[Posterior]) -> Outcome:
+    def drive(pool: Pool[Posterior]) -> Outcome:
         return _Driver(pool, options, claim_files(), log).run(rng)
 
     # Threads only slow down small matrices, and a resume must repeat their rounding.
     with threadpool_limits(1 if posterior.is_cheap or options.surrogate else None, "blas"):
-        return run_in_pool(lead, posterior, jobs=options.jobs, world=world, identity=identity)
+        return run_in_pool(drive, posterior, jobs=options.jobs, world=world, identity=identity)
 
 
 class _Driver:
-    """What the leading process does."""
+    """What the first process does."""
 
     def __init__(
         self,

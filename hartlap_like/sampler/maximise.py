@@ -29,7 +29,7 @@ _STARTS = 8  # in a batch, which is a Latin hypercube (McKay, Beckman & Conover 
 _BATCHES_IF_NONE, _MOST_BATCHES = 3, 16  # before a search that finds nothing, or ever more, ends
 _OUTER = 0.05  # of each reference's two tails, in which no fit starts
 _NEGLIGIBLE = 9  # in ln of a mode's mass. Its estimate is rough, so this is generous
-_VALLEY = 1  # in ln P: a shallower dip between two peaks does not part them
+_VALLEY = 1  # in ln P: a shallower dip between two maxima does not part them
 _TURNS = 20  # that an angle may take either way, which is as good as no bounds
 _KEPT_RESULTS = 8  # of the slow components: a fit returns to its last few points
 
@@ -110,10 +110,10 @@ class _Search:
         self._size = sum(term.size for term in target.terms)
         self._evaluated, self._found = Memo(self._evaluate), list[_Mode]()
         self.unconstrained: list[str] = []
-        # A prior of another shape pulls as the Gaussian that resembles it.
-        pulls = prior.shaped & (prior.periods == 0)
-        self._objective = Objective(np.zeros(self._size), np.asarray, [prior.as_gaussian(pulls)])
-        self._bounds = prior.information(~pulls)
+        # A prior of another shape enters as the Gaussian that resembles it.
+        shaped = prior.shaped & (prior.periods == 0)
+        self._objective = Objective(np.zeros(self._size), np.asarray, [prior.as_gaussian(shaped)])
+        self._bounds = prior.information(~shaped)
         turns = _TURNS * prior.periods
         unwrapped = replace(prior, low=prior.low - turns, high=prior.high + turns)
         self._model = ForwardModel(unwrapped, len(prior.names), self._residuals, Cost.THEORY)
@@ -143,7 +143,7 @@ class _Search:
             self._note(fit.given(self._bounds), self._values(fit.mean[None])[0].log_density)
 
     def _note(self, gaussian: GaussianApproximation, log_density: float) -> None:
-        """Of two peaks with no valley between them, only the higher is a mode."""
+        """Of two maxima with no valley between them, only the higher is a mode."""
         unbounded = (gaussian.errors == np.inf) & self._model.prior.are(None)
         self.unconstrained = list(compress(gaussian.names, unbounded))
         if log_density == -np.inf or self.unconstrained:

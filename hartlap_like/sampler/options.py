@@ -23,7 +23,7 @@ class SamplerOptions:
     """docs/sampler.md describes them.
 
     Attributes:
-        slow: calls are dear, so each is written down, and the chain starts at the modes.
+        slow: calls are expensive, so each is written down, and the chain starts at the modes.
     """
 
     ess: int
@@ -75,4 +75,4 @@ class SamplerOptions:
     @property
     def goal(self) -> Goal:
         """When the chain ends."""
-        return Goal(self.ess, self.max_steps, dear=self.slow)
+        return Goal(self.ess, self.max_steps, expensive=self.slow)

@@ -72,7 +72,7 @@ class Progress:
                 *(self._goal.max_steps, outcome),
             )
             warn_of_stuck_walkers(chain, log, max(chain.step, _FEWEST_STUCK_STEPS))
-        if self._goal.dear:
+        if self._goal.expensive:
             log.info("Calls: %s.", ", ".join(f"{n} of {c}" for c, n in self._cache.calls.items()))
 
     def _reached(self, chain: ChainState) -> str:

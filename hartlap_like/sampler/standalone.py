@@ -24,7 +24,8 @@ from .driver import Files, Outcome, run_sampler
 from .options import SAMPLER_NAME, SamplerOptions
 
 _DESCRIPTION = "updated.yaml"
-_COMMENT = "# Describes a chain of hartlap_like.sample, for getdist and for a resume.\n"
+_FORMAT_VERSION = 1
+_COMMENT = "# Describes a chain of hartlap_like.sample, for getdist and for a resume. Format "
 _ENDINGS = (*SIDE_FILES, r"\d+\.txt", r"(input|updated)\.(yaml|dill_pickle)")
 
 log = logging.getLogger("hartlap_like.sampler")
@@ -73,7 +74,8 @@ def _claimed(output: str, description: dict[str, Any], resume: bool, force: bool
     for path in earlier:
         path.unlink()
     with replacing(described) as file:
-        file.write((_COMMENT + yaml.safe_dump(description, sort_keys=False)).encode())
+        file.write(f"{_COMMENT}{_FORMAT_VERSION}\n".encode())
+        file.write(yaml.safe_dump(description, sort_keys=False).encode())
     return Files(root)
 
 
@@ -86,6 +88,8 @@ def _require_same(file: Path, description: Mapping[str, Any]) -> None:
         raise InputError(f"cannot resume without {file} ({error}). {cure}") from None
     if stored is None:
         raise InputError(f"{file} is from a run in Cobaya. Resume that from its Cobaya input.")
+    if not text.startswith(f"{_COMMENT}{_FORMAT_VERSION}\n"):
+        raise InputError(f"{file} is from a newer hartlap_like. Upgrade to resume it.")
     if change := next(_differences(stored, description), None):
         raise InputError(f"cannot resume, since {change}. {cure}")
 

@@ -22,7 +22,7 @@ def is_experiments(source: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """A posterior, the likelihood that the user has `chosen` in it, and any Cobaya input behind it."""
+    """A posterior, the user's `chosen` likelihood in it, and any Cobaya input behind it."""
 
     posterior: Posterior
     chosen: str | None = None

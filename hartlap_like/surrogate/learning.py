@@ -113,7 +113,7 @@ def learn_surrogate(
 def learning_round(
     state: LearningState, target: Target, count: int, rng: np.random.Generator, spread: Map
 ) -> LearningState | None:
-    """Test the surrogate on `count` new slow points a mode, and refit. None if too few are finite."""
+    """Test on `count` new slow points per mode, and refit. None if too few are finite."""
     score = _score(state, target, target.evaluate(_acquire(state, target, count, rng)))
     known = target.known()
     log_densities, modes = known.log_posterior(target.prior), state.modes

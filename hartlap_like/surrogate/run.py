@@ -29,7 +29,7 @@ def surrogate_steps(
     log: logging.Logger,
     spread: Map = map,
 ) -> Iterator[tuple[ChainState, SurrogateTransition | None]]:
-    """Both after each step, until the transition has failed. If the walkers drift, it is dropped."""
+    """Both after each step, until the transition fails. If the walkers drift, it is dropped."""
     while not (goal.ends(state) or transition.has_failed):
         if state.record is None and state.step >= transition.ready_at:
             time = transition.expected_time

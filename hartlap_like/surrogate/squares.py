@@ -232,8 +232,8 @@ def _by_gradients(misfit: _Misfit, unknowns: Array) -> Array:
     def total(steps: Array) -> tuple[float, Array]:
         errors, slopes, hidden = quick(trial := moved(steps))
         rows = misfit.coefficients(trial)
-        pulls = hidden * (2 * errors * slopes).astype(np.float32)
-        gradient = (quick.design @ pulls.T).T + ridge * rows
+        sensitivities = hidden * (2 * errors * slopes).astype(np.float32)
+        gradient = (quick.design @ sensitivities.T).T + ridge * rows
         value = errors @ errors + np.sum(ridge * rows**2)
         return float(value / 2), np.r_[(gradient @ back.T).ravel(), unit * errors @ slopes]
 

@@ -1,4 +1,4 @@
-"""The surrogate: a cheap likeness of the posterior, with a local one for each mode."""
+"""The surrogate: a cheap approximation of the posterior, with a local one for each mode."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

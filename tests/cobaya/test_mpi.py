@@ -87,3 +87,18 @@ def test_the_documented_example_equals_a_serial_run(examples):
         np.testing.assert_allclose(
             np.loadtxt(ours.splitlines()), np.loadtxt(serial.splitlines()), 1e-6
         )
+
+
+def test_ranks_share_the_calls_of_sample(line):
+    np.save("table.npy", [line.x, line.data, *line.simulations])
+    script = """
+import sys, numpy as np, hartlap_like as hl, models
+x, data, *mocks = np.load("table.npy")
+experiment = hl.Experiment(x=x, data=data, simulations=mocks, model=models.straight)
+assert hl.sample(experiment, ess=300, seed=1, surrogate=True, output=sys.argv[1]).converged
+"""
+    for ranks in (1, 2):
+        done = mpirun(ranks, "-c", script, f"c/{ranks}", program="python")
+        assert done.returncode == 0, done.stderr
+    assert Path("called_on_1").exists()
+    assert chain_bytes("c/1") == chain_bytes("c/2")

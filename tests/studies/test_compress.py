@@ -9,8 +9,8 @@ from cobaya.yaml import yaml_load_file
 from scipy import linalg, stats
 
 import hartlap_like as hl
+from benchmarks.calibration import Toy
 from benchmarks.compression import Case, cases
-from benchmarks.honesty import Toy
 from hartlap_like.compression.rough import ledoit_wolf
 
 from helpers import (

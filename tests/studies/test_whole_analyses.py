@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import hartlap_like as hl
-from benchmarks.honesty import analyses
+from benchmarks.calibration import analyses
 
 from helpers import LIKE, LineFit
 

@@ -57,8 +57,8 @@ def calibrate(
     found = {name: _row(corrections[name], best.information[name], ks[name]) for name in names}
     warnings = [f"the fit did not converge: {best.fit.shortfall}."] if best.fit.shortfall else []
     warnings += [
-        f"{name} has the correction '{correction}', which takes no k. For calibrated errors, also set "
-        "`correction: matched`."
+        f"{name} has the correction '{correction}', which takes no k. For calibrated errors, "
+        "also set `correction: matched`."
         for name, correction in corrections.items()
         if not correction_named(correction).uses_k
     ]

@@ -26,14 +26,14 @@ def examine_fit(
     try:
         with fitting(model, dataset.sd, max_calls) as fitter:
             best = fit = fitter.fit(Objective(dataset.data, dataset.noise.metric(), [priors]))
-            pulled = bool(len(priors.root))
-            if pulled and (free := fitter.without_terms(fit)):
-                fit, pulled = free, False
+            with_priors = bool(len(priors.root))
+            if with_priors and (free := fitter.without_terms(fit)):
+                fit, with_priors = free, False
     except NoPrediction as error:  # the rest of the report stands without a fit
         return None, None, Verdict("fit", f"None: {error}", "Make the model work: there is no fit.")
 
     p, params = experiment.p, model.prior.named(fit.mean)
-    k, p_value = goodness(dataset, fit.tangent, fit.data_chi2, priors.root if pulled else None)
+    k, p_value = goodness(dataset, fit.tangent, fit.data_chi2, priors.root if with_priors else None)
     pulls = (dataset.data - fit.tangent.prediction) / dataset.sd
     result = GoodnessOfFit(params, fit.data_chi2, p_value, pulls, fitter.calls, not fit.shortfall)
 
@@ -49,7 +49,7 @@ def examine_fit(
         text += "distribution."
     if dataset.data_is_mean:
         text += " The data are the simulations' mean, so only a small p means anything."
-    if pulled:
+    if with_priors:
         text += " The Gaussian priors take part, since no fit was found without them."
     if fitter.at_edge(fit.mean).any():
         text += " The fit lies at a prior's edge."

@@ -65,9 +65,9 @@ def on_false_modes(found: Compression, fitter: Fitter) -> Iterator[str]:
     """Whether the summaries allow a point that the full data rule out."""
     if mode := false_mode(fitter, found.rough.fit, found.metric):
         yield (
-            f"the summaries have a false mode at {naming(found.rough.prior.named(mode.point))}. They "
-            f"put it {max(mode.compressed, 0):.1f} in chi2 above the best fit, where the full data "
-            f"put it {mode.full:.0f} above. Narrow the priors to leave it out."
+            f"the summaries have a false mode at {naming(found.rough.prior.named(mode.point))}. "
+            f"They put it {max(mode.compressed, 0):.1f} in chi2 above the best fit, where the full "
+            f"data put it {mode.full:.0f} above. Narrow the priors to leave it out."
         )
 
 

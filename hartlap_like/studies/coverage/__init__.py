@@ -153,10 +153,10 @@ def _tally(work: Trials, count: int, jobs: int, identity: Any) -> Tally:
     size = math.ceil(count / _MOST_BATCHES)
     batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
 
-    def lead(pool: Pool[Trials]) -> Tally:
+    def drive(pool: Pool[Trials]) -> Tally:
         with progress("coverage", "trials", count) as counter:
             return sum(pool.map(Trials.run, batches, on_progress=advancing(counter, size)), Tally())
 
     # Threads only slow down small matrices.
     with threadpool_limits(1 if len(work.posterior.sd) < 500 else None):
-        return run_in_pool(lead, work, jobs=jobs, world=mpi_world(), identity=identity)
+        return run_in_pool(drive, work, jobs=jobs, world=mpi_world(), identity=identity)

@@ -83,7 +83,7 @@ def gaussian_mocks(dataset: Dataset, covariance: Covariance) -> tuple[MockGenera
 def own_mocks(dataset: Dataset, fit: Tangent) -> tuple[MockGenerator, Array | None]:
     """The mocks' noise about what a fit to their mean leaves of that, and the known mean there.
 
-    Only the part that no change of the parameters can fit is left. The rest is the pull of priors
+    Only the part that no change of the parameters can fit is left. The rest is due to priors
     and other data, which must not pass for a bias of the model.
     """
     assert dataset.simulations is not None

@@ -1,4 +1,4 @@
-"""The tables of docs/real-analyses.md: `python -m benchmarks.honesty [--only WORD]`.
+"""The tables of docs/real-analyses.md: `python -m benchmarks.calibration [--only WORD]`.
 
 Each analysis gets one draw of data and simulations, as a user's would. It is then checked and
 repeated as it stands, calibrated, and repeated again.
@@ -148,7 +148,7 @@ def analyses(seed: int) -> Iterator[tuple[str, dict, int | None]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.honesty")
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration")
     parser.add_argument("--only", default="", help="rows whose description has these words")
     for flag, default in (("--trials", 5000), ("--seed", 1), ("--jobs", 2)):
         parser.add_argument(flag, type=int, default=default)
