@@ -17,28 +17,6 @@ from helpers import TOP, LineFit
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-# Further cases of tests whose kind also runs by default. `pytest -m long` runs these.
-LONG = (
-    *("calibration[four such", "calibration[other data", "calibration[E = "),
-    *("30_simulations[tight priors", "30_simulations[2 amplitudes"),
-    *("test_compression_of_the_line[False-1.3-120", "test_compression_of_the_line[True"),
-    *("few_calls[a thin banana-False", "few_calls[products", "few_calls[a phase"),
-    *("on_purpose[tail cut off", "on_purpose[too narrow", "many_decades[True"),
-    *("as_long_as_a_black_boxs_ridge", "wrap_angles[two modes", "black_box[options1"),
-    *("covered_as_claimed[prior1", "covered_as_claimed[prior2", "30_simulations[Line"),
-    *("through_the_likelihood[counts1", "test_boss[40-none", "on_again[hartlap"),
-    *("through_the_likelihood[counts2", "through_the_likelihood[counts3"),
-    *("past_a_limit[simulations", "past_a_limit[covariance", "as_it_is[gaussian"),
-    *("test_compression_of_the_patchy_mocks", "test_the_patchy_table[300"),
-)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if any(words in item.name for words in LONG):
-            item.add_marker(pytest.mark.long)
-
 
 @pytest.fixture
 def rng():

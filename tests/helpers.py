@@ -9,6 +9,7 @@ from pathlib import Path
 
 import cobaya
 import numpy as np
+import pytest
 from cobaya.yaml import yaml_dump
 from getdist import loadMCSamples
 
@@ -18,6 +19,11 @@ from hartlap_like.cli import main
 TOP = Path(__file__).parents[1]
 LIKE, EMCEE = "hartlap_like.HartlapLikelihood", "hartlap_like.Emcee"
 BIN = Path(sys.executable).parent
+
+
+def long(*case):
+    """A case of a parametrized test that only `pytest -m long` runs."""
+    return pytest.param(*case, marks=pytest.mark.long)
 
 
 class LineFit:

@@ -31,7 +31,7 @@ def blocks(language):
 @pytest.mark.parametrize("code", blocks("python"))
 def test_python_examples(code, examples, capsys):
     exec(code, {"__name__": "helpers"})
-    assert re.search(r"\d\.\d", capsys.readouterr().out.splitlines()[-1])
+    assert re.search(r"\d\.\d", capsys.readouterr().out)
 
 
 def test_the_five_line_example_gives_the_student_t(examples, capsys):

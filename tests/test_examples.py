@@ -10,7 +10,17 @@ from cobaya.log import LoggedError
 from cobaya.yaml import yaml_load, yaml_load_file
 from getdist.cobaya_interface import get_range
 
-from helpers import BIN, EMCEE, LIKE, assert_moments, command, load_chain, report, write_config
+from helpers import (
+    BIN,
+    EMCEE,
+    LIKE,
+    assert_moments,
+    command,
+    load_chain,
+    long,
+    report,
+    write_config,
+)
 
 pytestmark = pytest.mark.usefixtures("examples")
 
@@ -71,7 +81,7 @@ def test_reweighting_works_until_it_runs_out_of_samples():
     ("n_sims", "correction", "a", "b", "area", "raw_chi2"),
     [
         (None, "hartlap", (433.9, 24.4), (-1.5726, 0.0286), 0.784, 32.207081),
-        (40, "none", (444.6, 19.0), (-1.5569, 0.0221), 0.360, 51.072232),
+        long(40, "none", (444.6, 19.0), (-1.5569, 0.0221), 0.360, 51.072232),
         (40, "hartlap", (446.0, 28.1), (-1.5559, 0.0325), 0.780, 51.072232),
         (40, "matched", (449.0, 41.8), (-1.5535, 0.0479), 1.624, 51.072232),
     ],

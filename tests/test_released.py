@@ -85,9 +85,9 @@ def test_files_that_name_a_class_by_its_module(examples):
     shutil.copytree(SECOND, ".", dirs_exist_ok=True)
     longer = {"sampler": {EMCEE: {"max_steps": 10_000}}}
     assert cobaya.run("calibrated.yaml", override=longer)[1].converged
-    resumed = cobaya.run(
-        "runs/by_class.input.yaml", output="runs/by_class", resume=True, override=longer
-    )
+    # Cobaya resumes an `external` class only with `allow_changes`, as it did then.
+    flags = {"resume": True, "allow_changes": True, "override": longer}
+    resumed = cobaya.run("runs/by_class.input.yaml", output="runs/by_class", **flags)
     assert resumed[1].converged
     assert report("reweight", "runs/by_class", "--correction", "none")["ess"] > 100
 

@@ -31,7 +31,8 @@ def imports(path):
     """The folder or library of each import, and the names taken."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from ((alias.name.split(".")[0], []) for alias in node.names)
+            names = (alias.name.split(".")[0] for alias in node.names)
+            yield from ((name, []) for name in names if name != "io")  # Python's own
         elif isinstance(node, ast.ImportFrom):
             above = path.relative_to(PACKAGE).parts[: -node.level] if node.level else ()
             yield [*above, *(node.module or "").split(".")][0], [alias.name for alias in node.names]

@@ -35,7 +35,8 @@ class Differentiator:
     def __init__(
         self, model: ForwardModel, noise: Array, on_calls: Callable[[int], object] = _ignore
     ) -> None:
-        self.model, self._noise, self.on_calls = model, noise, on_calls
+        self.model, self.on_calls = model, on_calls
+        self._noise = np.where(noise > 0, noise, np.inf)  # a constant bin sets no step
         self._parts = Memo(self._call)
         scales = model.prior.scales
         self._largest_steps = _LARGEST_STEP * scales.clip(max=1e100)

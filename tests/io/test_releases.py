@@ -11,7 +11,7 @@ from scipy import linalg
 
 import hartlap_like as hl
 
-from helpers import EMCEE, LIKE, LineFit, report
+from helpers import EMCEE, LIKE, LineFit, long, report
 
 
 def chi2(line, **options):
@@ -381,7 +381,7 @@ def test_one_sacc_file_a_mock(rng):
 
 
 @pytest.mark.parametrize("piece", [b"1.0\n", b"1.0 ", b"1111", b"# c\n", b"\n" * 4])
-@pytest.mark.parametrize("option", ["data", "simulations", "covariance"])
+@pytest.mark.parametrize("option", ["data", long("simulations"), long("covariance")])
 def test_a_small_file_that_expands_past_a_limit(line, piece, option):
     """The end of the file is damaged, which a reader that came that far would report."""
     Path("big.gz").write_bytes(gzip.compress(piece * 2**20) * 200 + b"\x1f\x8b broken")

@@ -19,7 +19,7 @@ from hartlap_like.mcmc.state import ChainState
 from hartlap_like.mcmc.stopping import Goal
 from hartlap_like.sampler.progress import Progress
 
-from helpers import assert_moments
+from helpers import assert_moments, long
 
 ROOT = np.array([[1e-6, 0, 0], [900.0, 400, 0], [-1, 2, 0.5]])  # correlated, on unlike scales
 SD = np.linalg.norm(ROOT, axis=1)
@@ -52,7 +52,7 @@ def sample(log_density, start, ess=20_000, moves=None, max_steps=20_000):
 
 
 @pytest.mark.parametrize("name", ["de", "stretch", "student_t", "learned_t"])
-@pytest.mark.parametrize("target", ["gaussian", "curved"])
+@pytest.mark.parametrize("target", [long("gaussian"), "curved"])
 def test_each_move_leaves_the_target_as_it_is(name, target, rng):
     """Many small ensembles start in equilibrium; a bias of 2% in width is five errors or more."""
     if target == "gaussian":

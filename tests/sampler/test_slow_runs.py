@@ -21,7 +21,7 @@ from benchmarks.targets import targets
 from hartlap_like.sampler import learn as stage
 from hartlap_like.surrogate.surrogate import Surrogate
 
-from helpers import BIN, EMCEE, LIKE, assert_moments, chain_bytes, write_config
+from helpers import BIN, EMCEE, LIKE, assert_moments, chain_bytes, long, write_config
 
 WIDE = {"prior": [-20, 20], "ref": 1.5}
 
@@ -47,13 +47,13 @@ def assert_right(sampler, name):
     ("name", "black_box", "most"),
     [
         ("nearly Gaussian", False, 2000),
-        ("a thin banana", False, 2000),
-        ("products of biases", False, 2500),
+        long("a thin banana", False, 2000),
+        long("products of biases", False, 2500),
         ("two modes", False, 3000),
-        ("a phase", False, 2000),
+        long("a phase", False, 2000),
         ("nearly Gaussian", True, 3000),
         ("a thin banana", True, 2500),
-        ("products of biases", True, 4000),
+        long("products of biases", True, 4000),
     ],
 )
 def test_the_right_posterior_in_few_calls(name, black_box, most):
@@ -67,7 +67,7 @@ def test_the_right_posterior_in_few_calls(name, black_box, most):
     np.testing.assert_allclose(rows["chi2"], -2 * like, rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["two modes", "a phase"])
+@pytest.mark.parametrize("name", [long("two modes"), "a phase"])
 def test_the_plain_moves_weigh_modes_and_wrap_angles(name):
     assert_right(run(targets()[name].info(), surrogate=False), name)
 
@@ -93,7 +93,7 @@ def test_fast_steps_leave_the_posterior_as_it_is(line):
     assert_moments(sample[["a", "b"]].to_numpy(), best, np.sqrt(np.diag(covariance)), 2000)
 
 
-@pytest.mark.parametrize("fault", ["shifted", "too narrow", "tail cut off"])
+@pytest.mark.parametrize("fault", ["shifted", long("too narrow"), long("tail cut off")])
 def test_a_surrogate_that_is_wrong_on_purpose(fault, monkeypatch):
     name, right, learn = "nearly Gaussian", Surrogate.log_parts, stage.learn_surrogate
     mean, sd = reference(name).mean(axis=0), reference(name).std(axis=0)
@@ -124,6 +124,7 @@ def test_a_black_box_on_curved_ridges_keeps_both_modes(caplog):
     assert "2 modes from 24 starts" in caplog.text
 
 
+@pytest.mark.long
 def test_learning_goes_on_for_as_long_as_a_black_boxs_ridge_does():
     """The ridge is 0.02 wide, and `a` is uniform along it."""
     ridge = "lambda a, b: -((b - a**2 + 0.3 * np.sin(2 * a)) ** 2) / (2 * 0.02**2)"
@@ -153,7 +154,12 @@ def test_a_surrogate_that_stays_off_in_places_says_so(caplog):
     "options",
     [
         {"correction": "matched"},
-        {"correction": "sellentin_heavens", "marginalise": {"c": {"template": np.arange(12) % 2}}},
+        long(
+            {
+                "correction": "sellentin_heavens",
+                "marginalise": {"c": {"template": np.arange(12) % 2}},
+            }
+        ),
         {
             "correction": "matched",
             "extra_covariance": np.full(12, 0.01),
@@ -175,7 +181,7 @@ def test_every_form_is_learnt_beside_a_black_box(line, options):
     assert products["calls"][LIKE] < 2500
 
 
-@pytest.mark.parametrize("surrogate", [True, False])
+@pytest.mark.parametrize("surrogate", [long(True), False])
 def test_a_prior_over_many_decades(surrogate):
     prior = {"dist": "loguniform", "a": 1e-15, "b": 1e3}
     info = {"likelihood": {"limit": "lambda a, b: -((a - 2) ** 2) / 2 - (b - a) ** 2"}}

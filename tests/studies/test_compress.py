@@ -20,6 +20,7 @@ from helpers import (
     assert_moments,
     command,
     load_chain,
+    long,
     report,
     said,
     write_config,
@@ -168,10 +169,10 @@ def test_the_simulations_that_give_s_never_touch_the_projection(rng, options):
 @pytest.mark.parametrize(
     ("words", "limits"),
     [
-        ("2 amplitudes", (1.04, 1.07)),
+        long("2 amplitudes", (1.04, 1.07)),
         ("Patchy, 8 templates", (1.04, 1.07)),
-        ("tight priors", (1.05, 1.09)),
-        ("Line", (1.07, 1.09)),
+        long("tight priors", (1.05, 1.09)),
+        long("Line", (1.07, 1.09)),
     ],
 )
 def test_widths_from_60_and_from_30_simulations(words, limits, public_data, rng):

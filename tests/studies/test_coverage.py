@@ -13,7 +13,7 @@ from hartlap_like.stats.noise import Noise
 from hartlap_like.studies.coverage.intervals import IntervalFinder, Term
 from hartlap_like.studies.subject import Subject
 
-from helpers import LineFit, command, report, said
+from helpers import LineFit, command, long, report, said
 
 
 def assert_covers(entry, expected, trials, key="coverage68", own_error=0):
@@ -141,7 +141,7 @@ def patchy(public_data, examples):
                 "matched": (0.688, 2.09),
             },
         ),
-        (
+        long(
             300,
             {
                 "none": (0.481, 0.81),
@@ -162,6 +162,7 @@ def test_the_patchy_table(patchy, n, table):
         assert entry["width_ratio"] == pytest.approx(width, abs=4 * 0.2 * width / 1500**0.5 + 0.005)
 
 
+@pytest.mark.long
 def test_compression_of_the_patchy_mocks(patchy):
     flags = "--compress", "--rough-estimator", "ledoit_wolf"
     result = report("coverage", patchy, "--n-sims", 60, "--trials", 5000, *flags)
@@ -170,8 +171,8 @@ def test_compression_of_the_patchy_mocks(patchy):
     assert entry["width_ratio"] <= 1.15
 
 
-@pytest.mark.parametrize("p", [48, 120])
-@pytest.mark.parametrize(("rough", "widest"), [(False, 1.3), (True, 1.05)])
+@pytest.mark.parametrize("p", [48, long(120)])
+@pytest.mark.parametrize(("rough", "widest"), [(False, 1.3), long(True, 1.05)])
 def test_compression_of_the_line(p, rough, widest):
     command("simulate", "--n-bins", p, "--output", "true")
     command("simulate", "--n-bins", p, "--epsilon", 0.1, "--output", "rough")
@@ -188,8 +189,8 @@ def test_a_best_fit_on_a_priors_edge_is_not_the_truth(line):
     (best, _), covariance = line.solution()
     result = coverage(line.experiment(priors={"a": (best + 0.1, 9), "b": (-9, 9)}), trials=20)
     assert "on the edge of the prior of a." in result.as_dict()["warnings"][0]
-    honest_error = covariance[0, 0] ** 0.5 * 39 / 29
-    assert result.as_dict()["truth"]["a"] == pytest.approx(best + 0.1 + honest_error, abs=1e-3)
+    calibrated_error = covariance[0, 0] ** 0.5 * 39 / 29
+    assert result.as_dict()["truth"]["a"] == pytest.approx(best + 0.1 + calibrated_error, abs=1e-3)
 
 
 def test_many_bins_are_drawn_by_bartletts_method_with_the_same_coverage():

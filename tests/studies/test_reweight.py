@@ -9,7 +9,7 @@ from scipy import stats
 import hartlap_like as hl
 from hartlap_like.stats.weights import pareto_k
 
-from helpers import EMCEE, LIKE, TOP, LineFit, command, load_chain, report
+from helpers import EMCEE, LIKE, TOP, LineFit, command, load_chain, long, report
 
 WIDE = {"prior": {"min": -20, "max": 20}}
 SAMPLER = {"sampler": {EMCEE: {"ess": 6000, "seed": 1}}, "output": "c/run"}
@@ -74,7 +74,7 @@ def test_k_from_the_chain_is_calibrates_and_the_errors_are_a_direct_runs(line):
     assert given["likelihoods"][LIKE]["n_params"] == 0.5
 
 
-@pytest.mark.parametrize("applied", ["hartlap", "sellentin_heavens", 0.5])
+@pytest.mark.parametrize("applied", [long("hartlap"), "sellentin_heavens", 0.5])
 def test_someone_elses_likelihood_there_and_on_again(line, applied):
     def theirs(a, b):
         chi2 = line.chi2(a, b)

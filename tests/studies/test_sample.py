@@ -98,7 +98,8 @@ def test_jobs_share_the_calls_and_change_no_row(line, surrogate, start_method, m
 
 def test_jobs_on_a_cobaya_input(line):
     info = line.info(model=power_law, speed=1) | {"sampler": {EMCEE: {"ess": 300, "seed": 1}}}
-    info["params"] = {"a": {"prior": [0, 6]}, "b": {"prior": [0, 6]}, "c": "lambda a: 2 * a"}
+    info["params"] = {"a": {"prior": [0, 6]}, "b": {"prior": [0, 6]}}
+    info["params"]["c"] = {"derived": "lambda a: 2 * a"}
     one, two = (hl.sample(info, jobs=jobs, output=f"c/{jobs}") for jobs in (1, 2))
     assert chain_bytes("c/1") == chain_bytes("c/2")
     assert one.as_dict()["calls_by_component"] == two.as_dict()["calls_by_component"]

@@ -7,7 +7,7 @@ from scipy import stats
 import hartlap_like as hl
 from benchmarks.calibration import analyses
 
-from helpers import LIKE, LineFit
+from helpers import LIKE, LineFit, long
 
 TRIALS = 3000
 ERRORS = np.sqrt([0.683 * 0.317 / TRIALS, 0.95 * 0.05 / TRIALS])
@@ -18,7 +18,7 @@ def held(result, row="matched", param="c0"):
     return np.array([entries["params"][param][key] for key in ("coverage68", "coverage95")])
 
 
-def assert_honest(found):
+def assert_calibrated(found):
     np.testing.assert_array_less(np.abs(found - [0.6827, 0.95]), 3.5 * ERRORS)
 
 
@@ -30,16 +30,16 @@ def analysis(words):
     ("words", "counted"),
     [
         ("60, 48, 10: 8 tight priors", 0.499),
-        ("four such likelihoods", 0.592),
-        ("other data", 0.551),
-        ("E = 0.1 I", 0.689),
+        long("four such likelihoods", 0.592),
+        long("other data", 0.551),
+        long("E = 0.1 I", 0.689),
     ],
 )
 def test_published_rows_before_and_after_calibration(words, counted):
     info, _ = analysis(words)
     before = hl.coverage(info, trials=TRIALS, corrections=["matched", "hartlap"]).as_dict()
     assert held(before)[0] == pytest.approx(counted, abs=3.5 * np.hypot(ERRORS[0], 0.009))
-    assert_honest(held(before, "known"))
+    assert_calibrated(held(before, "known"))
     ours = [options for options in info["likelihood"].values() if "correction" in options]
     for correction in ("hartlap", "matched"):
         for options in ours:
@@ -48,7 +48,7 @@ def test_published_rows_before_and_after_calibration(words, counted):
         assert predicted["c0"] == pytest.approx(held(before, correction)[0], abs=0.03)
     for name, entry in hl.calibrate(info).as_dict()["likelihoods"].items():
         info["likelihood"][name]["n_params"] = entry["n_params"]
-    assert_honest(held(hl.coverage(info, trials=TRIALS, corrections="matched").as_dict()))
+    assert_calibrated(held(hl.coverage(info, trials=TRIALS, corrections="matched").as_dict()))
 
 
 def test_the_patchy_mocks_with_tight_priors(public_data):
@@ -61,7 +61,9 @@ def test_the_patchy_mocks_with_tight_priors(public_data):
     assert held(result)[0] == pytest.approx(0.683, abs=0.025)
 
 
-@pytest.mark.parametrize("prior", [stats.norm(1.3, 0.02), stats.expon(1, 0.02), (0.97, 1.03)])
+@pytest.mark.parametrize(
+    "prior", [stats.norm(1.3, 0.02), long(stats.expon(1, 0.02)), long((0.97, 1.03))]
+)
 def test_a_parameter_that_its_prior_decides_is_covered_as_claimed(line, prior):
     """With one truth and one prior in every trial, it would be held always or never."""
     experiment = line.experiment(priors={"a": (-20, 20), "b": prior}, n_params=1)
@@ -71,7 +73,7 @@ def test_a_parameter_that_its_prior_decides_is_covered_as_claimed(line, prior):
         getattr(prior, "dist", None) is None or prior.dist.name != "norm"
     )
     for row in ("matched", "known"):
-        assert_honest(held(result, row, "b"))
+        assert_calibrated(held(result, row, "b"))
 
 
 def test_the_known_covariance_shows_a_models_own_miscoverage(line):
@@ -97,7 +99,7 @@ def test_the_flags_apply_to_the_chosen_likelihood_and_the_output_names_the_rest(
     assert "box cannot be drawn anew, and enters by its Gaussian approximation" in text
 
 
-def test_compression_weighs_the_extra_covariance_and_stays_honest(line):
+def test_compression_weighs_the_extra_covariance_and_stays_calibrated(line):
     extra = np.outer(line.x**2, line.x**2) / 20
     experiment = line.experiment(extra_covariance=extra, correction="matched")
     weights = hl.compress(
@@ -107,7 +109,7 @@ def test_compression_weighs_the_extra_covariance_and_stays_honest(line):
     assert np.linalg.matrix_rank(np.hstack([(line.sigma + extra) @ weights, design]), 1e-8) == 2
     options = {"compress": True, "rough_estimator": "ledoit_wolf"}
     result = hl.coverage(experiment, trials=TRIALS, corrections="matched", **options).as_dict()
-    assert_honest(held(result, param="a"))
+    assert_calibrated(held(result, param="a"))
 
 
 def test_a_wrapped_likelihood_counts_with_its_own_correction(rng):

@@ -24,7 +24,7 @@ from .trials import LEVELS, Tally, Trials
 from .truth import Truth, choose_truth
 
 _FILES = ("coverage.json", "coverage.png")
-_MOST_BATCHES = 500  # of trials: few enough to gather, and enough to share evenly
+_MOST_BATCHES = 200  # of trials: few enough to hold their tallies, and enough to share evenly
 
 
 @study

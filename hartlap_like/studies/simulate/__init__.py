@@ -40,10 +40,9 @@ def simulate(
     require_memory(4 * n_bins * (n_bins + n_sims), "simulating")
     x = toy.bin_centres(n_bins)
     matrix = toy.true_covariance(covariance, n_bins, sigma, epsilon)
+    mean = toy.true_mean(model, x)
     rng = np.random.default_rng([seed, list(toy.TRUTH).index(model)])
-    vectors = toy.true_mean(model, x) + rng.standard_normal((n_sims + 1, n_bins)) @ linalg.cholesky(
-        matrix
-    )
+    vectors = mean + rng.standard_normal((n_sims + 1, n_bins)) @ linalg.cholesky(matrix)
 
     folder.mkdir(parents=True, exist_ok=True)
     paths = {name: folder / file for name, file in FILES.items()}
