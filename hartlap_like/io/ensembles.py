@@ -151,9 +151,8 @@ def _from_array(
     elif values.ndim > 3 or (values.ndim == 3 and values.shape[1] >= values.shape[2]):
         raise InputError(
             f"it has shape {values.shape}. Give a table with one simulation a row, an array of "
-            "shape "
-            "(n, multipoles, bins), or one of shape (n, bins, columns) whose last axis holds x and "
-            "the blocks, to choose from with `columns`."
+            "shape (n, multipoles, bins), or one of shape (n, bins, columns) whose last axis holds "
+            "x and the blocks, to choose from with `columns`."
         )
     if values.ndim == 3:
         layout = Vector.stacked(list(values[0]), source.columns or ())

@@ -60,8 +60,7 @@ def _guard(n_bins: int | None, shape: tuple[int, ...]) -> None:
     if n_bins and math.prod(shape) > max(40 * n_bins**2, 4e7 if square else 2e6):
         raise InputError(
             f"it holds over {math.prod(shape):,} numbers, and the data have {n_bins} bins. Give "
-            "the "
-            "covariance of these data, or choose a part with `rows` and `columns`."
+            "the covariance of these data, or choose a part with `rows` and `columns`."
         )
 
 

@@ -113,8 +113,7 @@ class Published:
         if n_sims is not None and np.count_nonzero(self.matrix) == self.size > 1:
             log.warning(
                 "%s is diagonal, so it is no sample covariance, and the corrections for its %d "
-                "bins "
-                "do not describe it. Give the whole matrix, or remove n_sims.",
+                "bins do not describe it. Give the whole matrix, or remove n_sims.",
                 *(source, self.size),
             )
         return covariance.scaled(form.factor)

@@ -143,8 +143,7 @@ def order_of(own: Identity, data: Identity) -> Indices:
         if len(ours.get(label, ())) != len(places):
             raise InputError(
                 f"its blocks are not the data's: it has {len(ours.get(label, ()))} bins of "
-                f"{label}, "
-                f"and the data have {len(places)}. Use matching files."
+                f"{label}, and the data have {len(places)}. Use matching files."
             )
         found[places] = ours[label]
     return found

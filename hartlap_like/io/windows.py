@@ -62,8 +62,7 @@ class Window:
                 if width % len(part.values) or (part.parts and width != len(part.values)):
                     raise InputError(
                         f"it has length {len(part.values)}, and the window has {width} columns. "
-                        "Give "
-                        "one value a column, or those of one block, which then repeat."
+                        "Give one value a column, or those of one block, which then repeat."
                     )
                 pieces.append(np.tile(part.values, width // len(part.values)))
             self.require_finite(x := np.concatenate(pieces))
@@ -83,8 +82,7 @@ class Window:
         ):
             raise InputError(
                 f"{what} gave an array of shape {array.shape} and type {array.dtype}, and the "
-                "window "
-                f"has {self.length} columns. Return one real number for each of those."
+                f"window has {self.length} columns. Return one real number for each of those."
             )
         return array[..., self.used] @ self.matrix
 

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 
 class Cost(IntEnum):
-    """From the cheapest to the dearest. A whole costs as much as its dearest part."""
+    """From the cheapest to the most expensive. A whole costs as much as its costliest part."""
 
     VECTORISED = 0  # a batch of points costs little more than one
     FUNCTION = 1  # one point at a time, but of its arguments alone

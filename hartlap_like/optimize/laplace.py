@@ -12,7 +12,7 @@ from ..model.cost import Cost
 from ..model.memo import Memo
 from ..model.posterior import Posterior
 from ..model.prior import Prior
-from ..stats.effective import Information, effective_n_params
+from ..stats.effective_k import Information, effective_n_params
 from ..stats.gaussian import GaussianApproximation
 from ..stats.noise import Metric
 from .curvature import Expander

@@ -5,7 +5,7 @@ from typing import Any
 from ...errors import InputError, blaming
 from ...optimize.laplace import fit_posterior
 from ...stats.corrections import correction_named
-from ...stats.effective import Information
+from ...stats.effective_k import Information
 from ...stats.forecast import coverage
 from ..common import Folder, claim_folder, fitting, study
 from ..subject import Subject

@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Array
 from ...optimize.laplace import PosteriorFit
 from ...stats.directions import parameter_errors
-from ...stats.effective import Information
+from ...stats.effective_k import Information
 from ...stats.forecast import calibrated_width_ratio, fisher_width_ratio
 
 

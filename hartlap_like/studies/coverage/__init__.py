@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from ...errors import InputError, whole_number
 from ...optimize.laplace import PosteriorFit, fit_posterior, objective_of
 from ...parallel import Pool, is_main, mpi_world, run_in_pool
-from ...stats.effective import variance_ratio
+from ...stats.effective_k import variance_ratio
 from ..common import Folder, advancing, as_names, claim_folder, fitting, progress, save, study
 from ..subject import Subject
 from .analysis import TrialLikelihood

@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...cobaya.stored import StoredRun
 from ...errors import InputError
-from ...stats.effective import Information, effective_n_params
+from ...stats.effective_k import Information, effective_n_params
 from ...stats.forms import StudentT
 from .likelihoods import StoredLikelihood, corrected_as
 
