@@ -1,47 +1,156 @@
 """The array types used in signatures, and the one way in for users' numbers."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from decimal import Decimal
+from functools import reduce
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .errors import InputError
+from .axes import Axis, Labels, counts, magnitude, unit_of
+from .errors import InputError, blaming
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
-
-def unmasked(values: Any) -> np.ndarray:
-    """An array with NaN for each masked value, whose mask `np.asarray` would drop in silence."""
-    if isinstance(values, list | tuple) and any(map(_has_mask, values)):
-        return np.array([unmasked(row) for row in values])
-    if _has_mask(values) and np.any(values.mask) and values.dtype.kind in "biuf":
-        return np.asarray(values.astype(float).filled(np.nan))
-    return np.asarray(values)
+_NUMBER = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*")
+_PLAIN = {bool, int, float, np.float64}
+_MISSING = ("NoneType", "NAType")  # the second is pandas'
 
 
-def real_array(what: str, values: Any) -> Array:
-    """Real numbers in double precision. Masked ones become NaN, and complex ones are refused."""
+class Described(NamedTuple):
+    """A user's numbers, with what they said of their last `axis` and of a table's `rows`."""
+
+    values: np.ndarray
+    axis: Axis = Axis()
+    rows: Labels = None
+
+
+def described(values: Any) -> Described:
+    """Take apart any array, list or table, whose labels, units and masks `np.asarray` would drop.
+
+    A masked or missing value becomes NaN. Rows of unequal length raise a `ValueError`.
+    """
+    if type(values) is np.ndarray and values.dtype.kind not in "OV":
+        return Described(values)
+    if isinstance(values, list | tuple):
+        return Described(np.asarray(values)) if set(map(type, values)) <= _PLAIN else _list(values)
+    if hasattr(values, "dims") and hasattr(values, "to_pandas") and values.ndim in (1, 2):
+        values = values.to_pandas()  # from xarray
+    if hasattr(values, "iloc") and hasattr(values, "isna"):
+        index = _labels(values.index)
+        if values.ndim == 1:
+            return Described(_filled(values), Axis(index))
+        if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in values.dtypes):
+            return Described(values.to_numpy(dtype=float), Axis(_labels(values.columns)), index)
+        return _table(values.columns, [column for _, column in values.items()], index)
+    if names := getattr(values, "colnames", getattr(getattr(values, "dtype", None), "names", None)):
+        columns = [values[name] for name in names]
+        if hasattr(values, "table"):  # a row of astropy's, whose columns have the units
+            found, units = _table(names, columns, None), values.table[:0]
+            return found._replace(axis=found.axis.or_else(described(units).axis))
+        return _table(names, columns, None)
+    unit = unit_of(values)
+    return Described(_filled(values if unit is None else magnitude(values)), Axis(None, (unit,)))
+
+
+def real(what: str, values: Any) -> Described:
+    """The same, for real numbers in double precision. Complex ones are refused."""
     try:
-        array = unmasked(values)
-        if array.dtype.kind != "c":
-            return array.astype(float, copy=False)
+        with blaming(what):
+            found = described(values)
+        if found.values.dtype.kind != "c":
+            return Described(found.values.astype(float, copy=False), found.axis, found.rows)
+    except InputError:
+        raise
     except (TypeError, ValueError):
         raise InputError(f"{what} must be an array of numbers, with rows of one length.") from None
     raise InputError(f"{what} is complex. Give its real part, or both parts as separate bins.")
 
 
-def _has_mask(values: Any) -> bool:
-    return hasattr(values, "mask") and hasattr(values, "filled")
+def real_array(what: str, values: Any, axis: Axis) -> Array:
+    """Those numbers, with their last axis in the order and the units of this one."""
+    if type(values) is np.ndarray and values.dtype == float:
+        return values
+    found = real(what, values)
+    with blaming(what):
+        return axis.conformed(found.values, found.axis)
+
+
+def as_prediction(what: str, values: Any, axis: Axis) -> np.ndarray:
+    """The same for what a model returns. The caller refuses a wrong shape or type."""
+    if type(values) is np.ndarray and values.dtype == float:
+        return values
+    try:
+        with blaming(what):
+            array, own, _ = described(values)
+            return axis.conformed(array, own) if array.dtype.kind in "fiu" else array
+    except InputError:
+        raise
+    except ValueError:  # pieces of unequal length
+        return np.array(values, dtype=object)
+
+
+def _filled(values: Any) -> np.ndarray:
+    """One array or column, with NaN for each value that is masked or missing."""
+    if hasattr(values, "isna"):  # pandas' own types
+        missing, values = np.asarray(values.isna()), np.asarray(values)
+        values = np.where(missing, np.nan, values) if missing.any() else values
+    elif hasattr(values, "filled") and np.any(values.mask) and values.dtype.kind in "biuf":
+        values = values.astype(float).filled(np.nan)
+    if type(values).__name__ == "NAType":
+        return np.array(np.nan)
+    if (array := np.asarray(values)).dtype.kind == "O" and array.ndim:
+        cells = [np.nan if type(cell).__name__ in _MISSING else cell for cell in array.flat]
+        if all(isinstance(cell, Real | Decimal | np.bool_) for cell in cells):
+            return np.array(cells, dtype=float).reshape(array.shape)
+    return array
+
+
+def _list(items: Sequence[Any]) -> Described:
+    """Of numbers that each have their unit, or of rows, which are made to agree."""
+    parts = list(map(described, items))
+    if not parts[0].values.ndim:
+        units = tuple(part.axis.units[0] for part in parts)
+        return Described(_filled([part.values[()] for part in parts]), Axis(None, units))
+    axis = reduce(Axis.or_else, (part.axis for part in parts))
+    return Described(np.array([axis.conformed(part.values, part.axis) for part in parts]), axis)
+
+
+def _table(names: Iterable[Any], columns: Sequence[Any], rows: Labels) -> Described:
+    """Columns of words are left out. If there is just one, it labels the rows."""
+    named = list(zip(_labels(names), map(described, columns), strict=True))
+    numbers = [(name, each) for name, each in named if not _is_words(each.values)]
+    words = [each.values for _, each in named if _is_words(each.values)]
+    if len(words) == 1 and words[0].ndim == 1 and (not rows or counts(rows)):
+        rows = _labels(words[0].astype(str))
+    if len(numbers) == 1 and numbers[0][1].values.ndim > 1:  # one column of vectors
+        return numbers[0][1]._replace(rows=rows)
+    axis = Axis(tuple(name for name, _ in numbers), tuple(e.axis.units[0] for _, e in numbers))
+    return Described(np.stack([each.values for _, each in numbers], axis=-1), axis, rows)
+
+
+def _is_words(column: np.ndarray) -> bool:
+    return column.dtype.kind in "OSU" and all(
+        isinstance(cell, str) and not _NUMBER.fullmatch(cell)
+        for cell in (column.astype(str) if column.dtype.kind == "S" else column).flat
+    )
+
+
+def _labels(index: Iterable[Any]) -> tuple[str, ...]:
+    """As text, in which 2 and 2.0 are the same."""
+    return tuple(f"{each:.10g}" if isinstance(each, float) else str(each) for each in index)
 
 
 def plain(value: Any, leaf: Callable[[Any], Any] = lambda value: value) -> Any:
     """In Python's own types, as JSON and YAML need them. Single values go through `leaf`."""
     if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
+        value = np.asarray(value).tolist()
     if isinstance(value, Mapping):
         return {str(key): plain(item, leaf) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -1,12 +1,14 @@
 """The one error that a user's mistake raises, and the checks of options that raise it."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 
 class InputError(ValueError):
@@ -19,7 +21,7 @@ def blaming(culprit: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{culprit}: {error}") from None
+        raise type(error)(f"{culprit}: {error}") from None
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:
@@ -34,6 +36,16 @@ def naming(params: Mapping[str, float], digits: int = 8) -> str:
     return ", ".join(f"{name} = {value:.{digits}g}" for name, value in params.items())
 
 
+def told_apart(old: float, new: float) -> tuple[str, str]:
+    """Two numbers for a message, with enough digits to show how they differ.
+
+    >>> told_apart(10000002.31, 10000002.81)
+    ('10000002.3', '10000002.8')
+    """
+    digits = next((d for d in range(5, 17) if f"{old:.{d}g}" != f"{new:.{d}g}"), 16) + 1
+    return f"{old:.{digits}g}", f"{new:.{digits}g}"
+
+
 def one_of(what: str, name: Any, known: Iterable[str]) -> str:
     """Return `name` if it is among the known ones."""
     known = list(known)
@@ -43,13 +55,29 @@ def one_of(what: str, name: Any, known: Iterable[str]) -> str:
 
 
 def is_number(value: Any) -> bool:
-    """Whether a value is a real number. YAML's true and false are not."""
+    """Whether a value is a real number, or an array of one with no axis and no unit.
+
+    YAML's true and false are not.
+    """
+    if isinstance(value, np.ndarray) and not value.ndim and value.dtype.kind in "iuf":
+        return not (str(getattr(value, "unit", None) or "") or np.any(getattr(value, "mask", 0)))
     return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_whole(value: Any) -> bool:
+    """Whether a value is a whole number, be it written 3 or 3.0."""
+    return is_number(value) and math.isfinite(value) and value == int(value)
+
+
+def is_pair(value: Any) -> bool:
+    """Whether a value is two numbers, neither of them NaN."""
+    sized = isinstance(value, Sequence) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    return sized and len(value) == 2 and all(is_number(v) and not math.isnan(v) for v in value)
 
 
 def whole_number(option: str, value: Any, minimum: int = 1) -> int:
     """Return an option as an int. YAML reads 1e4 as a float, which is accepted."""
-    if not (is_number(value) and minimum <= value < math.inf and value == int(value)):
+    if not (is_whole(value) and value >= minimum):
         raise InputError(f"{option} must be a whole number, {minimum} or more; got {value!r}.")
     return int(value)
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..logs import logging_restored
 from ..parallel import is_main
 from .parser import build_parser
 
@@ -54,15 +55,15 @@ def _new_folder(command: str, flags: dict[str, Any]) -> Path:
 @contextmanager
 def _all_else_to(handler: logging.Handler) -> Iterator[None]:
     progress = logging.getLogger(_PROGRESS)
-    logging.root.setLevel(logging.WARNING)
-    logging.root.addHandler(handler)
-    progress.setLevel(logging.INFO)
-    try:
-        with redirect_stdout(sys.stderr):
+    level = progress.level
+    with logging_restored(), redirect_stdout(sys.stderr):
+        logging.root.setLevel(logging.WARNING)
+        logging.root.addHandler(handler)
+        progress.setLevel(logging.INFO)
+        try:
             yield
-    finally:
-        logging.root.removeHandler(handler)
-        progress.setLevel(logging.NOTSET)
+        finally:
+            progress.setLevel(level)
 
 
 class _Stderr(logging.StreamHandler):

@@ -4,19 +4,27 @@ import io
 import os
 import re
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import getdist
 import numpy as np
-from cobaya.input import get_info_path, split_prefix
-from getdist.yaml_tools import yaml_load_file  # which imports none of the run's classes
 
 from ..arrays import Array
-from ..errors import InputError, is_number
+from ..errors import InputError, is_number, listing
+from ..model.columns import FIRST_PARAMETER
+from ..stats.circular import continuous
 from ..stats.weights import effective_sample_size
-from .describing import column_names, samples_for
+from .describing import column_names, sampled_names, samples_for
+from .inputs import holds_burn_in, load, updated_input
+
+UNKNOWN_START = (
+    "it comes from `post`, and the run before that is not beside it, so any burn-in is still in "
+    "it. If that run was Cobaya's mcmc, give --burn-in 0.3."
+)
 
 _MCMC_BURN_IN = 0.3
 _FEWEST_ROWS = 50  # for getdist's densities
@@ -25,13 +33,20 @@ _ROWS_FOR_EFFICIENCY = 50_000
 
 @dataclass(frozen=True, eq=False)
 class ChainFiles:
-    """The rows of each file, of which the fraction `burn_in` is to go."""
+    """The rows of each file, of which the fraction `burn_in` is to go.
+
+    Attributes:
+        info: the updated input, which is empty for the chains of older codes.
+        unknown_start: nothing tells whether the rows begin with a burn-in.
+    """
 
     root: str
     prefix: str
     columns: list[str]
     tables: list[Array]
     burn_in: float
+    info: Mapping[str, Any]
+    unknown_start: bool
 
     @classmethod
     def read(cls, root: str, burn_in: float | None = None) -> "ChainFiles":
@@ -43,12 +58,13 @@ class ChainFiles:
             raise InputError(f"--burn-in must be a fraction from 0 to below 1; got {burn_in}.")
         prefix = prefix_of(root)
         files = chain_files(prefix)
-        if not files and updated_input(prefix) is None:
+        path = updated_input(prefix)
+        if not files and path is None:
             raise InputError(
                 f"no chain can be read at the root {root}. Give a run's `output`, without .1.txt."
             )
-        if burn_in is None:
-            burn_in = _MCMC_BURN_IN if _holds_burn_in(prefix) else 0.0
+        held = burn_in is None and holds_burn_in(prefix)
+        burn_in = (_MCMC_BURN_IN if held else 0.0) if burn_in is None else burn_in
         tables = [table for file in files if len(table := read_rows(file))]
         if (rows := sum(map(len, tables))) * (1 - burn_in) < _FEWEST_ROWS:
             raise InputError(
@@ -57,8 +73,11 @@ class ChainFiles:
             )
         with open(files[0], encoding="utf-8") as file:
             header = file.readline()
-        columns = _columns(header, prefix) if header.startswith("#") else []
-        return cls(root, prefix, columns, tables, burn_in)
+        info = load(path) if path else {}
+        columns = _columns(header, info) if header.startswith("#") else []
+        if info and columns:
+            _require_same_parameters(root, columns, info)
+        return cls(root, prefix, columns, tables, burn_in, info, held is None)
 
     def samples(self, tables: list[Array], burn_in: float = 0) -> Any:
         """getdist's samples of these rows, with the run's names, labels and ranges.
@@ -67,7 +86,7 @@ class ChainFiles:
         """
         getdist.chains.print_load_details = False
         try:
-            samples = described(self.prefix, burn_in)
+            samples = self._described(burn_in)
             weights, minus_log_posts = ([table[:, i] for table in tables] for i in (0, 1))
             return samples.readChains([table[:, 2:] for table in tables], weights, minus_log_posts)
         except (OSError, ValueError, AttributeError, getdist.chains.WeightedSampleError) as error:
@@ -76,9 +95,14 @@ class ChainFiles:
                 "beside it."
             ) from None
 
+    @cached_property
+    def ranges(self) -> Any:
+        """getdist's bounds and periods of the parameters."""
+        return self._described().ranges
+
     def widths(self, names: list[str]) -> Array:
         """Of the parameters' priors; infinite if a bound is missing."""
-        ranges = described(self.prefix).ranges
+        ranges = self.ranges
         ends = np.array([(ranges.getLower(name), ranges.getUpper(name)) for name in names], float)
         return np.nan_to_num(ends[:, 1] - ends[:, 0], nan=np.inf)
 
@@ -87,9 +111,18 @@ class ChainFiles:
         table = max(self.tables, key=len)
         rows = table[round(self.burn_in * len(table)) :][-_ROWS_FOR_EFFICIENCY:]
         weights, points = rows[:, 0], rows[:, [self.columns.index(name) for name in names]]
+        points = continuous(points, names, self.ranges, weights)
         samples = getdist.chains.WeightedSamples(samples=points, weights=weights)
         least = min(samples.getEffectiveSamples(index) for index in range(len(names)))
         return float(min(least / effective_sample_size(weights), 1))
+
+    def _described(self, burn_in: float = 0) -> Any:
+        """getdist's samples, with the run's names in the header's order, but no rows yet."""
+        settings = {"ignore_rows": burn_in}
+        if not self.info or os.path.exists(f"{self.prefix}.paramnames"):
+            return getdist.MCSamples(self.prefix, settings=settings)
+        names = self.columns[FIRST_PARAMETER:] or column_names(self.info)
+        return samples_for(self.info, names, settings)
 
 
 def prefix_of(root: str) -> str:
@@ -113,12 +146,6 @@ def chain_files(prefix: str) -> list[str]:
     )
 
 
-def updated_input(prefix: str, kind: str = "updated") -> Path | None:
-    """The input that a run left beside its chain, if it is there."""
-    path = Path(get_info_path(*split_prefix(prefix), kind=kind))
-    return path if path.is_file() else None
-
-
 def read_rows(file: str) -> Array:
     """The complete lines of a chain file."""
     text = Path(file).read_bytes()
@@ -129,25 +156,18 @@ def read_rows(file: str) -> Array:
         raise InputError(f"no chain can be read from {file} ({error}). Restore it.") from None
 
 
-def described(prefix: str, burn_in: float = 0) -> Any:
-    """getdist's samples, with a run's names and ranges but no rows yet."""
-    settings, path = {"ignore_rows": burn_in}, updated_input(prefix)
-    if path is None or os.path.exists(f"{prefix}.paramnames"):
-        return getdist.MCSamples(prefix, settings=settings)
-    return samples_for(yaml_load_file(str(path)), settings)
-
-
-def _columns(header: str, prefix: str) -> list[str]:
+def _columns(header: str, info: Mapping[str, Any]) -> list[str]:
     """The header's names, of which those of likelihoods and priors may hold spaces."""
-    path, header = updated_input(prefix), header[1:]
-    names = column_names(yaml_load_file(str(path))) if path else []
+    names = column_names(info) if info else []
     spaced = sorted((re.escape(name) for name in names if " " in name), key=len, reverse=True)
-    return re.findall("|".join([*(rf"{name}(?!\S)" for name in spaced), r"\S+"]), header)
+    return re.findall("|".join([*(rf"{name}(?!\S)" for name in spaced), r"\S+"]), header[1:])
 
 
-def _holds_burn_in(prefix: str) -> bool:
-    """Whether a chain came from Cobaya's mcmc, and no `post` run has skipped its start."""
-    info: dict[str, Any] = {}
-    for path in filter(None, (updated_input(prefix, kind) for kind in ("updated", "input"))):
-        info |= yaml_load_file(str(path)) or {}
-    return "mcmc" in (info.get("sampler") or {}) and not (info.get("post") or {}).get("skip")
+def _require_same_parameters(root: str, columns: Sequence[str], info: Mapping[str, Any]) -> None:
+    sampled = sampled_names(info)
+    if set(sampled) != set(first := columns[FIRST_PARAMETER:][: len(sampled)]):
+        raise InputError(
+            f"the header of the chain {root} starts with the columns {listing(first)}, and its "
+            f".updated.yaml samples {listing(sampled)}. That was rewritten for another run: "
+            "restore it."
+        )

@@ -15,6 +15,7 @@ from ..errors import InputError, whole_number
 from ..model import record
 from ..model.posterior import chi2_name
 from ..model.settings import Settings
+from ..model.walls import or_forbidden
 from ..stats.corrections import applied_form, corrected_form, correction_named
 from ..stats.forms import Form
 from . import wiring, wrapped_object
@@ -117,6 +118,7 @@ class CorrectedLikelihood(Likelihood):
             wiring.require_own_modules([self._wrapped, *suppliers_of(self, model)])
             fitted = sampled_parameters_of(self, model, needed=self._settings.counts_k)
             count = self._settings.count(self._n, self._p, fitted)
+            self._settings.require_region(count)
             self._k = k = count.k()
             _ = self._perfect_fit
             announce_k(self, k, fitted, given=self.n_params is not None)
@@ -144,6 +146,7 @@ class CorrectedLikelihood(Likelihood):
             return False
         own = state["logp"]
         own = float(own[0] if getattr(own, "ndim", 1) and hasattr(own, "__len__") else own)
+        own = or_forbidden(own)
         # Some codes, such as candl, return single precision.
         if own - self._perfect_fit > 2e-7 * (1 + abs(self._perfect_fit)):
             raise LoggedError(

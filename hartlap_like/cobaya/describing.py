@@ -4,7 +4,7 @@ Its own reading of a run's input fails on a name with a space, and on a prior th
 bounds nor a `loc`, such as `loguniform`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import getdist
@@ -23,11 +23,19 @@ def column_names(info: Mapping[str, Any]) -> list[str]:
     return [name for is_kind in kinds for name, entry in params.items() if is_kind(entry)]
 
 
-def samples_for(info: Mapping[str, Any], settings: Mapping[str, Any]) -> Any:
-    """getdist's samples for the run with this updated input, with no rows yet."""
+def sampled_names(info: Mapping[str, Any]) -> list[str]:
+    """The parameters that have a prior."""
+    params = cobaya_interface.get_info_params(info)
+    return [name for name, entry in params.items() if cobaya_interface.is_sampled_param(entry)]
+
+
+def samples_for(
+    info: Mapping[str, Any], columns: Sequence[str], settings: Mapping[str, Any]
+) -> Any:
+    """getdist's samples for these columns of the run with this updated input, with no rows yet."""
     params, names = cobaya_interface.get_info_params(info), ParamNames()
-    for name in column_names(info):
-        entry = cobaya_interface.expand_info_param(params[name] or {})
+    for name in columns:
+        entry = cobaya_interface.expand_info_param(params.get(name) or {})
         derived = not cobaya_interface.is_sampled_param(entry)
         label, renames = entry.get("latex", name), entry.get("renames")
         names.names += [

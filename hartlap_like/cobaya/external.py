@@ -11,6 +11,7 @@ from ..arrays import Array
 from ..model.external import ExternalTerm
 from ..model.prior import Prior
 from ..model.settings import Settings
+from ..model.walls import or_forbidden
 from .corrected import CorrectedLikelihood
 from .dependence import sampled_behind, sampled_parameters_of
 from .internals import compute, suppliers_of
@@ -42,9 +43,9 @@ def _of_likelihood(parameters: ModelParameters, point: Array) -> float:
         return math.inf
     if isinstance(like, CorrectedLikelihood):
         return float(like.current_state["raw_chi2"])
-    return -2 * float(like.current_logp)
+    return -2 * or_forbidden(float(like.current_logp))
 
 
 def _of_prior(parameters: ModelParameters, prior: Any, point: Array) -> float:
     inputs = parameters.inputs(point)
-    return -2 * float(prior.logp(**{name: inputs[name] for name in prior.params}))
+    return -2 * or_forbidden(float(prior.logp(**{name: inputs[name] for name in prior.params})))

@@ -6,11 +6,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from cobaya.log import LoggedError, NoLogging, always_stop_exceptions
+from cobaya.log import LoggedError, always_stop_exceptions
 from scipy import stats
 
 from ..arrays import Array
 from ..errors import InputError
+from ..logs import silenced
 from ..model.cost import Cost
 from ..model.parameters import Parameters, Result
 from ..model.prior import Prior
@@ -67,7 +68,7 @@ class ModelParameters(Parameters):
         return hidden_error(self.model, list(self._everything(point).values()))
 
     def _everything(self, point: Array) -> dict[str, float]:
-        return self.whole.named(self.whole.start) | self.prior.named(point)
+        return self.whole.named(self.whole.start) | self.prior.reported(point)
 
 
 def prior_of(model: Any) -> Prior:
@@ -94,7 +95,7 @@ def hidden_error(model: Any, point: Any) -> str | None:
     try:
         for component in lenient:
             component.stop_at_error = True
-        with NoLogging(level=50):
+        with silenced():
             model.loglike(point, cached=False)
     except LoggedError as error:
         return str(error)

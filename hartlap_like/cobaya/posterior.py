@@ -1,13 +1,14 @@
 """A Cobaya model as a `Posterior`."""
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from cobaya.collection import BaseCollection
+from cobaya.prior import ExternalPrior
 
 from ..arrays import Array
 from ..errors import InputError, listing
@@ -15,6 +16,7 @@ from ..model.cost import Cost
 from ..model.experiment import Experiment
 from ..model.framework import Framework, PointValues
 from ..model.posterior import Posterior, chi2_name
+from ..model.walls import or_forbidden
 from .external import external_likelihood, external_prior
 from .internals import counting
 from .likelihood import HartlapLikelihood, experiment_of, has_own_logp
@@ -23,7 +25,7 @@ from .speeds import declared_slow, fast_parameters, keep_slow_results, slow_comp
 
 
 class ModelEvaluator:
-    """Takes a point through `model.logposterior`. Calls are counted only while `counting`."""
+    """Takes a point through `model.logposterior`. A wall in any term makes the posterior zero."""
 
     def __init__(self, model: Any) -> None:
         layout = BaseCollection(model)
@@ -33,15 +35,28 @@ class ModelEvaluator:
         self.ours = {n: e for n, e in model.likelihood.items() if isinstance(e, HartlapLikelihood)}
         self.own_log_like = [name for name, like in self.ours.items() if has_own_logp(like)]
         self._plain = {n: like for n, like in self.ours.items() if n not in self.own_log_like}
+        self._foreign = [i for i, name in enumerate(model.likelihood) if name not in self._plain]
 
-    def counting(self) -> AbstractContextManager[None]:
-        """In this context, each component's calls are counted."""
-        return counting(self.model, self._counts)
+    @contextmanager
+    def sampling(self) -> Iterator[None]:
+        """In this context calls are counted, and no theory runs beyond an external prior's wall."""
+        priors = self.model.prior.external
+        own = dict(priors)
+        priors.update(
+            {n: ExternalPrior(partial(_without_wall, p.logp), p.params) for n, p in own.items()}
+        )
+        try:
+            with counting(self.model, self._counts):
+                yield
+        finally:
+            priors.update(own)
 
     def __call__(self, point: Array) -> PointValues:
         self._counts[:] = 0
         result = self.model.logposterior(point)
-        if result.logpost == -np.inf:
+        if result.logpost == -np.inf or any(
+            or_forbidden(result.loglikes[index]) == -np.inf for index in self._foreign
+        ):
             return PointValues(None, {}, self._counts.copy())
         derived = [result.derived[index] for index in self._derived_at]
         if arrays := [n for n, value in zip(self.derived, derived, strict=True) if np.ndim(value)]:
@@ -49,6 +64,10 @@ class ModelEvaluator:
         predictions = {name: like.current_state["seen"] for name, like in self._plain.items()}
         values = [*derived, *result.logpriors, *result.loglikes]
         return PointValues(values, predictions, self._counts.copy())
+
+
+def _without_wall(log_prior: Callable[..., float], /, **params: float) -> float:
+    return or_forbidden(log_prior(**params))
 
 
 def posterior_of(

@@ -1,12 +1,11 @@
 """Run a Cobaya input as one step of someone else's program."""
 
-import logging
-import sys
 from collections.abc import Mapping
 from typing import Any
 
 import cobaya
 
+from ..logs import logging_restored
 from ..sampler.options import SAMPLER_NAME
 from .config import Config
 
@@ -24,13 +23,5 @@ def with_our_sampler(config: Config, options: Mapping[str, Any]) -> Config:
 def run_input(config: Config, log_level: int, **flags: Any) -> Any:
     """Its sampler, once that has run. Only the `flags` say where files go, and what is replaced."""
     info = {key: value for key, value in config.info.items() if key not in _ONE_RUN_ONLY}
-    # Cobaya sets up logging for a whole program.
-    level, hook = logging.root.level, sys.excepthook
-    handlers = {handler: handler.level for handler in logging.root.handlers}
-    try:
+    with logging_restored():
         return cobaya.run(info, debug=log_level, **flags)[1]
-    finally:
-        logging.root.setLevel(level)
-        logging.root.handlers[:], sys.excepthook = handlers, hook
-        for handler, level in handlers.items():
-            handler.setLevel(level)

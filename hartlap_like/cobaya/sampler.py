@@ -1,6 +1,7 @@
 """The Cobaya sampler."""
 
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from cobaya import mpi
 from cobaya.collection import SampleCollection
 from cobaya.log import LoggedError
 from cobaya.sampler import Sampler
+from cobaya.yaml import yaml_dump
 
 from .. import __version__
 from ..arrays import Array
@@ -15,6 +17,7 @@ from ..mcmc.files import SIDE_FILES, split_among_files
 from ..parallel import WorkerError
 from ..sampler.driver import Files, Outcome, run_sampler
 from ..sampler.options import SamplerOptions
+from .inputs import InputRecord
 from .internals import collection_of
 from .posterior import ModelEvaluator, posterior_of
 from .reporting import as_logged_errors
@@ -44,6 +47,8 @@ class Emcee(Sampler):
 
     def initialize(self) -> None:
         self._evaluator = ModelEvaluator(self.model)
+        resuming = self.output and self.output.is_resuming()
+        self._earlier_input = resuming and self.output.get_updated_info(use_cache=True)
         with as_logged_errors(self.log):
             self._posterior = posterior_of(self._evaluator)
             given = {name: getattr(self, name, None) for name in _OPTIONS}
@@ -55,7 +60,7 @@ class Emcee(Sampler):
 
     def run(self) -> None:
         world = mpi.get_mpi_comm() if mpi.more_than_one_process() else None
-        with self._evaluator.counting(), as_logged_errors(self.log):
+        with self._evaluator.sampling(), as_logged_errors(self.log):
             try:
                 self._outcome = run_sampler(
                     self._posterior, self._options, self.random_state, self._files, self.log, world
@@ -108,7 +113,11 @@ class Emcee(Sampler):
     def _files(self) -> Files | None:
         if not self.output:
             return None
-        return Files(self.output.add_suffix("", "."), self.output.is_resuming(), self.get_name())
+        record, resuming = InputRecord(Path(self.output.file_updated)), self.output.is_resuming()
+        if self._earlier_input and not record.path.exists():  # a run of an earlier release
+            record.write(yaml_dump(self._earlier_input))
+        root, name = self.output.add_suffix("", "."), self.get_name()
+        return Files(root, resuming, name, on_accepted=record.write, on_refused=record.restore)
 
     def _collection(self, table: Array, number: int, skip: float) -> SampleCollection:
         collection = collection_of(self.model, table, str(number))

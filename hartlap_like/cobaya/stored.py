@@ -22,7 +22,10 @@ from ..model.parameters import Parameters
 from ..model.prior import Prior
 from ..model.record import AsRun
 from ..model.settings import Settings
-from .chains import ChainFiles, updated_input
+from ..stats.circular import continuous
+from .chains import ChainFiles
+from .describing import sampled_names
+from .inputs import lineage, updated_input
 from .writing import as_yaml, read_verbatim
 
 _WRAPPER = "hartlap_like.CorrectedLikelihood"
@@ -56,8 +59,27 @@ class StoredRun:
 
     @property
     def sampled(self) -> list[str]:
-        params = self.info["params"].items()
-        return [name for name, entry in params if isinstance(entry, Mapping) and "prior" in entry]
+        """In the order of the chain's header."""
+        return sorted(sampled_names(self.files.info), key=self.columns.index)
+
+    @property
+    def repeats(self) -> Array | float:
+        """How often each row counts, if its weight is only that, as under Cobaya's mcmc."""
+        each = [table[round(self.files.burn_in * len(table)) :, 0] for table in self.files.tables]
+        weights = np.concatenate(each)
+        return weights if np.array_equal(weights, np.round(weights)) else 1.0
+
+    @property
+    def is_from_post(self) -> bool:
+        """If so, its derived parameters may be those of an earlier likelihood."""
+        return any(run.post for run in lineage(self.files.prefix))
+
+    def points(self, tables: Sequence[Array]) -> Array:
+        """The sampled parameters in these rows, with no jump at the cut of a period."""
+        rows = np.vstack(
+            [table[:, [0, *map(self.columns.index, self.sampled)]] for table in tables]
+        )
+        return continuous(rows[:, 1:], self.sampled, self.files.ranges, rows[:, 0])
 
     def column(self, name: str) -> Array:
         """All files' rows, end to end."""
@@ -106,18 +128,20 @@ class StoredRun:
         )
 
     def reweighted(self, changes: Mapping[str, Array]) -> list[Array]:
-        """New tables, given the change of each likelihood's −2 ln L. Rows of no weight go."""
+        """New tables, given the change of each likelihood's −2 ln L."""
         ends = np.cumsum([len(table) for table in self.tables])[:-1]
         rows, total = np.vstack(self.tables), sum(changes.values(), np.zeros(1))
         for name, change in changes.items():
             kinds = str_to_list(self.options(name).get("type") or [])
             for column in {"chi2", *map(get_chi2_name, [name, *kinds])} & set(self.columns):
                 rows[:, self.columns.index(column)] += change
-        rows[:, 0] *= np.exp((total.min() - total) / 2)
+        with np.errstate(divide="ignore"):
+            log_weights = np.log(rows[:, 0]) - total / 2
+        rows[:, 0] = rows[:, 0].max() * np.exp(log_weights - log_weights.max())
         # From its parts, which Cobaya checks it against, and whose rounding it so shares.
         parts = [rows[:, self.columns.index(name)] for name in ("minuslogprior", "chi2")]
         rows[:, 1] = parts[0] + parts[1] / 2
-        return [kept for table in np.split(rows, ends) if len(kept := table[table[:, 0] > 0])]
+        return np.split(rows, ends)
 
     def write(
         self, prefix: Path, tables: Sequence[Array], changes: Mapping[str, Mapping[str, Any]]
@@ -135,6 +159,9 @@ class StoredRun:
                 routes = {key: old[key] for key in ("type", "python_path") if key in old}
                 old = {"class": _WRAPPER, "likelihood": {name: old}, "region_dims": 1, **routes}
             info["likelihood"][name] = old | dict(options)
+        places = {name: place for place, name in enumerate(self.columns)}
+        order = sorted(info["params"], key=lambda name: places.get(name, len(places)))
+        info["params"] = {name: info["params"][name] for name in order}  # getdist goes by it
         info["output"] = prefix.name
         text = as_yaml(
             info, f"Reweighted from {Path(self.files.prefix).name} by `hartlap-like reweight`."
@@ -149,9 +176,8 @@ class StoredRun:
                     file.write(as_text(table[start : start + _ROWS_AT_ONCE], self.columns, digits))
 
     def _added_by_post(self) -> list[str]:
-        path = updated_input(self.files.prefix, "input")
-        post = (read_verbatim(path).get("post") or {}) if path else {}
-        return list((post.get("add") or {}).get("likelihood") or ())
+        added = (run.post.get("add") or {} for run in lineage(self.files.prefix))
+        return [name for blocks in added for name in blocks.get("likelihood") or ()]
 
     def _fitted(self, name: str) -> list[str]:
         """The sampled parameters that reached a likelihood, where the input leaves no doubt."""

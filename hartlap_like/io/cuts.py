@@ -1,14 +1,15 @@
 """Which bins are kept, and how full-length vectors become what the likelihood compares."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from ..errors import InputError, blaming, is_number, listing, one_of
+from ..axes import Axis
+from ..errors import InputError, blaming, is_pair, listing, one_of
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,15 @@ class NamedBin:
 class Reduction:
     """Keep the bins `keep` of `length`, then multiply by the `projection`, if there is one.
 
-    `names` has the block of each of all bins, where those have names.
+    `names` has the block of each of all bins, where those have names, and `axis` the labels and
+    units of all bins.
     """
 
     length: int
     keep: Indices
     projection: Array | None = None
     names: tuple[str, ...] | None = None
+    axis: Axis = field(default_factory=Axis)
 
     @cached_property
     def bins(self) -> Any:
@@ -161,9 +164,3 @@ def blocks_by_jump(x: Array) -> Indices:
         beside = np.fmax(np.r_[np.inf, ratios[:-1]], np.r_[ratios[1:], np.inf])
         leaps = (ratios > np.maximum(1, 2 * beside)) & (steps > 10 * np.r_[np.inf, steps[:-1]])
     return np.r_[0, np.cumsum(leaps | (np.diff(blocks_by_restart(x)) > 0))]
-
-
-def is_pair(value: Any) -> bool:
-    """Whether it is two numbers."""
-    sized = isinstance(value, Sequence | np.ndarray) and len(value) == 2
-    return sized and all(is_number(end) and not np.isnan(end) for end in value)

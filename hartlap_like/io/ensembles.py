@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Described
+from ..axes import Axis, Labels, counts
 from ..errors import InputError, blaming, listing
 from ..stats.screening import row_name
 from .formats.table import Column
@@ -32,6 +33,7 @@ class Ensemble:
         rows: the number of each, before any were excluded.
         files: for each glob, the file of each simulation.
         square: it is a table whose shape does not say which way it runs.
+        index: the labels of such a table's rows.
     """
 
     values: Array
@@ -39,11 +41,20 @@ class Ensemble:
     rows: Sequence[int] = ()
     files: Sequence[Sequence[Path]] = ()
     square: bool = False
+    index: Labels = None
 
     @property
     def name(self) -> Callable[[int], str]:
         """What a message calls one simulation. It does not hold on to the values."""
         return partial(_name, self.rows, self.files)
+
+    def like(self, data: Vector) -> "Ensemble":
+        """With its bins in the data's order and units."""
+        values, layout, order = self.values, self.layout, self.layout.order_like(data)
+        if order is not None and np.any(np.diff(order) < 0):
+            values, layout = values[:, order], layout.like(data)
+        values = data.axis.conformed(values, Axis(None, layout.axis.units))
+        return replace(self, values=values, layout=layout)
 
     def oriented(self, data: Array | None) -> "Ensemble":
         """Settle which way a square table runs: the simulations' mean must resemble the data."""
@@ -56,7 +67,7 @@ class Ensemble:
             if 3 * by_rows < by_columns:
                 return replace(self, square=False)
             if 3 * by_columns < by_rows:
-                return replace(self, values=self.values.T, square=False)
+                return _by_columns(self.values, self.layout.axis, self.index)
         raise _unknown_orientation(self.values.shape)
 
 
@@ -93,14 +104,14 @@ def read_ensemble(
             else:
                 table = _from_array(leaf, own_data, own_x, column)
                 tables[leaf] = table.oriented(own_data.values if own_data else None)
-    counts = {leaf: len(each.values) for leaf, each in tables.items()} | dict.fromkeys(globs, count)
+    sizes = {leaf: len(each.values) for leaf, each in tables.items()} | dict.fromkeys(globs, count)
     for leaf, found in globs.items() if tables else ():
         require_counted(leaf, found)
-    if len(set(counts.values())) > 1:
-        each = listing(f"{leaf} has {number}" for leaf, number in counts.items())
+    if len(set(sizes.values())) > 1:
+        each = listing(f"{leaf} has {number}" for leaf, number in sizes.items())
         raise InputError(f"the parts must have one row for each mock, and {each}. Make them alike.")
     if not globs:
-        rows = excluded.kept(count := max(counts.values()))
+        rows = excluded.kept(count := max(sizes.values()))
     for leaf, table in tables.items():
         chosen = rows[:most] if globs else rows
         ensembles[leaf] = (
@@ -156,12 +167,23 @@ def _from_array(
         )
     if values.ndim == 3:
         layout = Vector.stacked(list(values[0]), source.columns or ())
-        return Ensemble(values.reshape(len(values), -1), layout)
-    values = values if source.columns is None else table.select(source.columns)
+        own = table.axis_of(source.columns)
+        if source.columns is None:
+            axis = Axis(None, own.units * (len(values[0]) if len(own.units) > 1 else 1))
+        else:
+            each = [own.at([block]) for block in range(len(values[0]))]
+            axis = Axis.joined(each, [values.shape[2]] * len(each))
+        return Ensemble(values.reshape(len(values), -1), replace(layout, axis=axis))
+    values, axis, index = source.chosen(table)
     if table.widths and not source.transposed and n_bins in (None, values.shape[1]):
         first = source.vector_of(table.with_rows(slice(0, 1)))
         return Ensemble(values, first)
-    return _from_table(values.reshape(len(values), -1), source.transposed, n_bins, x_values)
+    transposed = source.transposed
+    if transposed is None and data and data.axis.labels and not counts(data.axis.labels):
+        by_rows, by_columns = (set(e or ()) == set(data.axis.labels) for e in (axis.labels, index))
+        transposed = None if by_rows == by_columns else by_columns
+    rows = Described(values.reshape(len(values), -1), axis, index)
+    return _from_table(rows, transposed, n_bins, x_values)
 
 
 def _guard(n_bins: int | None, shape: tuple[int, ...]) -> None:
@@ -177,20 +199,27 @@ def _guard(n_bins: int | None, shape: tuple[int, ...]) -> None:
 
 
 def _from_table(
-    values: Array, transposed: bool | None, n_bins: int | None, x: Array | None
+    table: Described, transposed: bool | None, n_bins: int | None, x: Array | None
 ) -> Ensemble:
+    values, axis, index = table
     _refuse_margins(values, x)
     rows, columns = values.shape
     length = len(x) if n_bins is None and x is not None else n_bins
     if transposed is None and rows == length:
         if columns == length:
-            return Ensemble(values, Vector(values[0]), square=True)
+            return Ensemble(values, Vector(values[0], axis=axis), square=True, index=index)
         if n_bins is None and columns % rows == 0:  # or else several blocks on one x
             raise _unknown_orientation(values.shape)
         log.info("The simulations have one row a bin: reading each column as a simulation.")
         transposed = True
-    values = values.T if transposed else values
-    return Ensemble(values, Vector(values[0]))
+    return _by_columns(*table) if transposed else Ensemble(values, Vector(values[0], axis=axis))
+
+
+def _by_columns(values: Array, axis: Axis, index: Labels) -> Ensemble:
+    """Of a table with one simulation a column, in the unit of the first."""
+    bins = Axis(index, axis.units[:1])
+    values = Axis(None, bins.units).conformed(values, axis).T
+    return Ensemble(values, Vector(values[0], axis=bins))
 
 
 def _refuse_margins(values: Array, x: Array | None) -> None:
@@ -201,11 +230,11 @@ def _refuse_margins(values: Array, x: Array | None) -> None:
         (("row", values), ("column", values.T)), (("first", 0), ("last", -1))
     ):
         edge = lines[index]
-        counts = edge[0] in (0, 1) and np.all(np.diff(edge) == 1)
-        if len(edge) > 2 and (counts or _is_x(edge, lines[1:-1][:20], x)):
+        running = edge[0] in (0, 1) and np.all(np.diff(edge) == 1)
+        if len(edge) > 2 and (running or _is_x(edge, lines[1:-1][:20], x)):
             cure = "start that line with #" if kind == "row" else "choose the others with `columns`"
             raise InputError(
-                f"its {end} {kind} holds {'a running number' if counts else 'x'} "
+                f"its {end} {kind} holds {'a running number' if running else 'x'} "
                 f"({listing((f'{value:g}' for value in edge), 3)}), which is no simulated value. "
                 f"Remove it, or {cure}."
             )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Indices
+from ..axes import Axis
 from ..errors import InputError, blaming, positive_number, whole_number
 from ..stats.noise import checked_extra
 from ..stats.screening import require_distinct, require_finite
@@ -45,19 +46,23 @@ class Loader:
         x_source = self._source("x") if "x" in options else None
         x = x_source.read_vector() if x_source else None
         data = None if _is_mean(options["data"]) else self._source("data").read_vector()
-        if data and x and not data.identity and len(x.values) == len(data.values):
-            data = replace(data, identity=x.identity)  # plain data are in the order of their x
+        if data and x and len(x.values) == len(data.values):  # plain data follow their x
+            axis = data.axis.or_else(Axis(x.axis.labels))
+            data = replace(data, identity=data.identity or x.identity, axis=axis)
         ensemble = self._ensemble(data, x, n_sims) if "simulations" in options else None
         layout = self._layout = _layout(data, ensemble, x)
         if x_source and (ordered := self._source("x")).names != x_source.names:
             x = ordered.read_vector()  # in the blocks' order, which was not known before
-        full_x = None if x is None else self._aligned(self._source("x"), x, layout, repeat=True)
+        x = x and self._aligned(self._source("x"), x, layout, repeat=True)
+        full_x = x.values if x else None
         kind = next(
             name for name in ("simulations", "covariance", "inverse_covariance") if name in options
         )
         source, inverse = self._source(kind), kind == "inverse_covariance"
         published = None if ensemble else Published.read(source, layout, inverse=inverse)
-        reduction = self._reduction(layout, full_x, published if inverse else None)
+        if published:
+            layout = self._layout = replace(layout, axis=layout.axis.or_else(published.axis))
+        reduction = self._reduction(layout, x, published if inverse else None)
         for name, values in (("x", full_x), ("data", data.values if data else None)):
             if values is not None:
                 with blaming(str(self._source(name))):
@@ -68,7 +73,7 @@ class Loader:
             layout.values,
             reduction,
             layout=layout,
-            window=self._window(reduction, full_x) if "window" in options else None,
+            window=self._window(layout, reduction, full_x) if "window" in options else None,
             scale=positive_number("covariance_scale", options.get("covariance_scale", 1)),
             data_is_mean=data is None,
             origin=str(source),
@@ -97,8 +102,9 @@ class Loader:
         if dataset.window is None:
             return self._vector(name, option, dataset)
         source = self._parsed(name, option)
-        values = source.read_vector(MAX_POINTS).values
+        vector = source.read_vector(MAX_POINTS)
         with blaming(str(source)):
+            values = dataset.window.axis.conformed(vector.values, vector.axis)
             if len(values) != dataset.window.length:
                 raise InputError(
                     f"it has length {len(values)}, and the window has {dataset.window.length} "
@@ -114,8 +120,9 @@ class Loader:
     def _vector(self, name: str, option: Any, dataset: Dataset) -> Array:
         source, reduction = self._parsed(name, option), dataset.reduction
         assert dataset.layout is not None
-        values = self._aligned(source, source.read_vector(), dataset.layout)
+        vector = self._aligned(source, source.read_vector(), dataset.layout)
         with blaming(str(source)):
+            values = reduction.axis.conformed(vector.values, Axis(None, vector.axis.units))
             require_finite(reduction.cut(values), reduction.bins)
         return values
 
@@ -136,9 +143,9 @@ class Loader:
 
     def _aligned(
         self, source: Source, vector: Vector, layout: Vector, *, repeat: bool = False
-    ) -> Array:
+    ) -> Vector:
         with blaming(str(source)):
-            values = vector.like(layout, repeat=repeat).values
+            values = (vector := vector.like(layout, repeat=repeat)).values
             if len(values) != len(layout.values):
                 raise InputError(
                     f"it has length {len(values)}, and the data have length {len(layout.values)}. "
@@ -146,7 +153,7 @@ class Loader:
                 )
         values = values.view()
         values.flags.writeable = False  # users' models receive x
-        return values
+        return replace(vector, values=values)
 
     def _ensemble(self, data: Vector | None, x: Vector | None, n_sims: int | None) -> Ensemble:
         source = self._source("simulations")
@@ -167,12 +174,8 @@ class Loader:
                 )
             require_simulations(n)
             require_bins(length)
-            if data is not None:  # its blocks may be in another order
-                order = replace(ensemble.layout, values=np.arange(length * 1.0)).like(data).values
-                if np.any(np.diff(order) < 0):
-                    ensemble = replace(
-                        ensemble, values=ensemble.values[:, order.astype(int)], layout=data
-                    )
+            if data is not None:
+                ensemble = ensemble.like(data)
             if self.options.get("resampling") == "jackknife" and "exclude_sims" in self.options:
                 raise InputError("a jackknife needs all of its vectors. Remove exclude_sims.")
         return ensemble
@@ -194,28 +197,31 @@ class Loader:
         return n_sims
 
     def _reduction(
-        self, layout: Vector, x: Array | None, inverse: Published | None
+        self, layout: Vector, x: Vector | None, inverse: Published | None
     ) -> cuts.Reduction:
         passes = selection.passes_of(self.options, layout, x)
         if "mask" in self.options:
             source = self._source("mask")
-            passes["mask"] = cuts.by_mask(self._aligned(source, source.read_vector(), layout))
+            passes["mask"] = cuts.by_mask(
+                self._aligned(source, source.read_vector(), layout).values
+            )
         if inverse is not None:
             passes["inverse_covariance"] = inverse.covers
         keep = cuts.combine(passes, len(layout.values))
-        projection = self._projection(keep) if "projection" in self.options else None
-        return cuts.Reduction(len(layout.values), keep, projection, layout.names)
+        projection = self._projection(keep, layout.axis) if "projection" in self.options else None
+        return cuts.Reduction(len(layout.values), keep, projection, layout.names, layout.axis)
 
-    def _window(self, reduction: cuts.Reduction, x: Array | None) -> Window:
-        window = Window.read(self._source("window"), reduction)
+    def _window(self, layout: Vector, reduction: cuts.Reduction, x: Array | None) -> Window:
+        window = Window.read(self._source("window"), layout, reduction)
         if "model_x" in self.options:
             return window.with_x(self._source("model_x"))
-        return replace(window, x=x if window.length == reduction.length else None)
+        same_points = window.x is None and window.length == reduction.length
+        return replace(window, x=x) if same_points else window
 
-    def _projection(self, keep: Indices) -> Array:
+    def _projection(self, keep: Indices, axis: Axis) -> Array:
         source = self._source("projection")
         with blaming(str(source)):
-            weights = source.read_array(memory_guard)
+            weights = axis.at(keep).weights_for(*source.chosen(source.read(memory_guard)))
             if weights.shape in ((len(keep),), (1, len(keep))):
                 weights = weights.reshape(-1, 1)
             if weights.ndim != 2 or not len(weights) == len(keep) >= weights.shape[1]:
@@ -291,5 +297,7 @@ def _layout(data: Vector | None, ensemble: Ensemble | None, x: Vector | None) ->
         found,
         values=data.values,
         identity=data.identity,
-        parts=data.parts or tuple(Vector(p.values.copy(), p.blocks) for p in found.parts),
+        parts=data.parts
+        or tuple(Vector(p.values.copy(), p.blocks, axis=p.axis) for p in found.parts),
+        axis=data.axis.or_else(ensemble.layout.axis) if ensemble else data.axis,
     )

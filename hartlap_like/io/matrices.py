@@ -9,32 +9,46 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array, Indices
+from ..axes import Axis
 from ..errors import InputError, blaming
 from .formats.table import Table
 from .limits import MAX_BINS, require_bins, require_memory
 from .sources import Source, memory_guard
+from .vectors import Vector
 
 log = logging.getLogger("hartlap_like")
 
 _LIST_WIDTHS = (3, 10)  # "i j value", and CosmoCov's columns
 
 
-def read_covariance(source: Source, n_bins: int | None) -> Table:
-    """Read the square matrix of a data vector with `n_bins` bins, if that is known."""
+def read_covariance(source: Source, data: Vector | None, power: int) -> Table:
+    """Read the square matrix of the data, if they are known, in their unit to that `power`.
+
+    The table's `axis` is that of the bins, as far as the matrix tells it.
+    """
+    n_bins, bins = (len(data.values), data.axis) if data else (None, Axis())
     with blaming(str(source)):
         require_memory(5 * (n_bins or 0) ** 2, f"a covariance of {n_bins or 0:,} bins")
         whole = source.rows is None and source.columns is None
         table = source.read(partial(_guard, n_bins if whole else None))
-        values = table.values if source.columns is None else table.select(source.columns)
+        values, own, rows = source.chosen(table)
+        if values.ndim == 2 and values.shape[1] == 1:  # variances, with a label on each row
+            values, own = values[:, 0], Axis(rows, own.units)
+        elif values.ndim == 2 and len(values) not in (1, values.shape[1]):  # a list of elements
+            own = Axis()
+        axis = Axis(own.labels, own.units[:1]).to_the(1 / power)
+        values = bins.or_else(axis).conformed_matrix(values, own, rows, power)
         if table.identity and values.shape == (len(table.identity.labels),) * 2:
-            return Table(values, identity=table.identity)
+            return Table(values, identity=table.identity, axis=Axis(None, axis.units))
         if source.columns is not None and values.size == n_bins:  # variances, block after block
             values = values.T.ravel()
         n_bins = n_bins or _likely_size(values)
         matrix = _mirrored(_as_square(values, n_bins), source)
         if len(matrix) != n_bins:
             raise _wrong_size(len(matrix), n_bins)
-        return Table(matrix)
+        return Table(
+            matrix, axis=axis if len(axis.labels or ()) == n_bins else Axis(None, axis.units)
+        )
 
 
 def chosen_of_square(source: Source) -> Indices | None:

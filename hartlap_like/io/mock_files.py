@@ -5,7 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..errors import InputError, blaming, listing
 from .formats.table import Column, Table
 from .limits import require_memory
 from .sources import Source
-from .vectors import Vector, require_same_angles
+from .vectors import Vector
 
 log = logging.getLogger("hartlap_like")
 
@@ -73,9 +73,12 @@ def read_files(
         if mock.vector.identity:
             model = data if data and data.identity else [*mocks, mock][0].vector
             with blaming(str(path)):
-                require_same_angles(mock.vector.identity, model.identity or mock.vector.identity)
                 vector = mock.vector.like(model)
             mock = Mock(vector, None, vector.values.shape)
+        if mocks and (mock.vector.axis.labels or mock.vector.axis.has_units):
+            with blaming(str(path)):
+                values = mocks[0].vector.axis.conformed(mock.vector.values, mock.vector.axis)
+            mock = replace(mock, vector=Vector(values))
         mocks.append(mock)
     shapes = [mock.shape for mock in mocks]
     usual = Counter(shapes).most_common(1)[0][0]

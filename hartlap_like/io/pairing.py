@@ -4,11 +4,10 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, blaming, listing
+from ..errors import InputError, blaming, is_whole, listing
 from .globs import Match
 from .sources import Source
 
@@ -24,14 +23,14 @@ class Exclusions:
 
     @classmethod
     def parse(cls, option: Any) -> "Exclusions":
-        several = hasattr(option, "__iter__") and not isinstance(option, str)
+        several = hasattr(option, "__iter__") and not (isinstance(option, str) or is_whole(option))
         rows, files = set(), []
         for entry in [] if option is None else option if several else [option]:
             if isinstance(entry, str) and (found := _REPORTED.fullmatch(entry)):
                 entry = int(found[1])
             if isinstance(entry, str | Path):
                 files.append(str(entry))
-            elif isinstance(entry, Integral) and not isinstance(entry, bool) and int(entry) >= 0:
+            elif is_whole(entry) and entry >= 0:
                 rows.add(int(entry))
             else:
                 raise InputError(

@@ -1,13 +1,14 @@
 """A covariance as a collaboration publishes it: perhaps inverted, corrected, cut, or in parts."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from ..arrays import Array, Indices, Mask
+from ..axes import Axis
 from ..errors import InputError, blaming, one_of
 from ..stats.corrections import applied_form
 from ..stats.covariance import Covariance, checked_covariance
@@ -15,7 +16,7 @@ from ..stats.forms import Gaussian
 from .cuts import Reduction
 from .matrices import chosen_of_square, read_covariance
 from .sources import Source
-from .vectors import Vector, order_of
+from .vectors import Vector
 
 log = logging.getLogger("hartlap_like")
 
@@ -24,12 +25,14 @@ log = logging.getLogger("hartlap_like")
 class Published:
     """A covariance in the order of the data's bins, of which it `covers` some.
 
-    `size` is how many bins its authors' own matrix had, which may be more.
+    `size` is how many bins its authors' own matrix had, which may be more. `axis` has its own
+    labels and units of the bins.
     """
 
     matrix: Array
     covers: Mask
     size: int
+    axis: Axis = field(default_factory=Axis)
 
     @classmethod
     def read(cls, source: Source, layout: Vector | None, *, inverse: bool = False) -> "Published":
@@ -48,16 +51,13 @@ class Published:
             whole = cls.read(replace(source, rows=None, columns=None), None, inverse=inverse)
             found = whole._at(chosen)
         else:
-            table = read_covariance(source, len(layout.values) if layout else None)
+            table = read_covariance(source, layout, -2 if inverse else 2)
             with blaming(str(source)):
                 found = cls._inverted(table.values) if inverse else cls._plain(table.values)
-                if (
-                    table.identity
-                    and layout
-                    and layout.identity
-                    and table.identity != layout.identity
-                ):
-                    found = found._at(order_of(table.identity, layout.identity))
+                found = replace(found, axis=table.axis)
+                own, wanted = table.identity, layout and layout.identity
+                if own and wanted and own != wanted:
+                    found = found._at(wanted.order_in(own))
         if layout and len(found.matrix) != len(layout.values):
             raise InputError(
                 f"{source}: it covers {len(found.matrix)} bins, and the data have "
@@ -81,7 +81,8 @@ class Published:
         return cls(matrix, covers, int(covers.sum()))
 
     def _at(self, bins: Indices) -> "Published":
-        return Published(self.matrix[np.ix_(bins, bins)], self.covers[bins], self.size)
+        matrix = self.matrix[np.ix_(bins, bins)]
+        return Published(matrix, self.covers[bins], self.size, self.axis.at(bins))
 
     def cut(self, reduction: Reduction) -> Array:
         """The rows and columns that are kept."""

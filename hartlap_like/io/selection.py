@@ -2,12 +2,14 @@
 
 import logging
 from collections.abc import Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from ..errors import InputError, listing
+from ..axes import Axis, factor, is_convertible, magnitude, unit_of
+from ..errors import InputError, blaming, is_number, is_pair, listing
 from . import cuts
 from .vectors import Vector, numbered
 
@@ -21,25 +23,65 @@ def blocks_of(layout: Vector, x: Array | None) -> Indices:
     return cuts.blocks_by_restart(x)
 
 
-def passes_of(options: Mapping[str, Any], layout: Vector, x: Array | None) -> dict[str, Mask]:
+def passes_of(
+    options: Mapping[str, Any], layout: Vector, given_x: Vector | None
+) -> dict[str, Mask]:
     """The bins that pass each of `blocks`, `bin_range` and `x_range`."""
     passes = {}
     if "blocks" in options:
         passes["blocks"] = cuts.by_blocks(options["blocks"], layout.names)
     if "bin_range" in options:
         passes["bin_range"] = cuts.by_bin_range(options["bin_range"], len(layout.values))
-    if (ranges := options.get("x_range")) is None or x is None:
+    if given_x is None:
+        return passes
+    ranges, x = _in_one_unit(options.get("x_range"), given_x)
+    if ranges is None:
         return passes
     if isinstance(ranges, Mapping):
         passes["x_range"] = cuts.by_x_range(*cuts.named_ranges(ranges, layout.names), x)
     else:
         chosen = passes.get("blocks", np.ones(len(x), dtype=bool))
-        count = 0 if cuts.is_pair(ranges) or not hasattr(ranges, "__len__") else len(ranges)
+        count = 0 if is_pair(ranges) or not hasattr(ranges, "__len__") else len(ranges)
         passes["x_range"] = cuts.by_x_range(ranges, _listed_blocks(layout, x, chosen, count), x)
         if count > 1 and np.ptp(np.asarray(ranges, dtype=float), axis=0).any():
             _warn_of_order(options.get("blocks"), layout)
             _warn_of_merged_blocks(layout, x, passes["x_range"], count)
     return passes
+
+
+def _in_one_unit(ranges: Any, x: Vector) -> tuple[Any, Array]:
+    """`x_range` as plain numbers, and the x to compare them with."""
+    found: list[Any] = []  # the units of the ranges, whose first is the one for all
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, Mapping):
+            return {name: plain(each) for name, each in item.items()}
+        if isinstance(item, list | tuple):
+            return [plain(each) for each in item]
+        if (unit := unit_of(item)) is None or is_number(item):
+            return item
+        found.append(unit)
+        return magnitude(item) * factor(unit, found[0])
+
+    units = [unit for unit in dict.fromkeys(x.axis.units) if unit is not None]
+    with blaming("x_range"):
+        ranges = plain(ranges)
+    if found and not any(is_convertible(unit, found[0]) for unit in units):
+        raise InputError(
+            f"x_range has the unit {found[0]}, and x has {listing(units) or 'no unit'}. Give both "
+            "units of one kind, or plain numbers."
+        )
+    if found:
+        with blaming("x, as x_range needs it"):
+            return ranges, Axis(None, (found[0],)).conformed(x.values, x.axis)
+    if any(is_convertible(*pair) for pair in combinations(units, 2)):
+        if is_pair(ranges):
+            raise InputError(
+                f"x has the units {listing(units)} in different bins, so one x_range has no plain "
+                "meaning. Give a range for each block, in its own unit, or x in one unit."
+            )
+        log.warning("x has several units: %s. Each bin keeps its own.", listing(units))
+    return ranges, x.values
 
 
 def _listed_blocks(layout: Vector, x: Array, chosen: Mask, count: int) -> Indices:

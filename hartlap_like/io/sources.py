@@ -6,14 +6,14 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, unmasked
-from ..errors import InputError, blaming, listing, one_of
+from ..arrays import Described, described
+from ..axes import Axis
+from ..errors import InputError, blaming, is_whole, listing, one_of
 from . import globs
 from .formats.registry import read_file
 from .formats.table import Column, Guard, Table
@@ -139,14 +139,16 @@ class Source:
         table = table.with_rows(self.rows).real(self.part, self.columns)
         if self.columns is None:
             table = table.without_labels()
+        else:
+            table.require_numbers(self.columns)
         if not table.values.size:
             raise InputError("the array is empty.")
         return table
 
-    def read_array(self, guard: Guard) -> Array:
-        """The chosen columns of the array, or all of it."""
-        table = self.read(guard)
-        return table.values if self.columns is None else table.select(self.columns)
+    def chosen(self, table: Table) -> Described:
+        """The chosen columns of its table, or all of them."""
+        values = table.values if self.columns is None else table.select(self.columns)
+        return Described(values, table.axis_of(self.columns), table.row_labels)
 
     def read_vector(self, most: int = MAX_BINS) -> Vector:
         """One value a bin, of which there may be so many."""
@@ -188,12 +190,26 @@ class Source:
         else:
             raise _no_vector(shape)
         if table.identity and len(table.identity.labels) == len(vector.values):
-            return Vector.labelled(vector.values, table.identity)
-        return vector
+            vector = Vector.labelled(vector.values, table.identity)
+        return replace(vector, axis=self._axis_of(table, vector))
+
+    def _axis_of(self, table: Table, vector: Vector) -> Axis:
+        """A vector has the labels of the one row or column that it is."""
+        if self.columns is None and table.values.shape[-1] == len(vector.values):
+            return table.axis_of(None)
+        labels = table.row_labels if len(table.values) == len(vector.values) else None
+        if not table.axis.has_units:
+            return Axis(labels)
+        chosen = [None] if self.columns is None else [(i,) for i in table.indices(self.columns)]
+        parts = [replace(self, columns=each).chosen(table) for each in chosen]
+        units = (p.axis.units * (p.values.size // len(p.axis.units)) for p in parts)
+        return Axis(labels, sum(units, ()))
 
     def _read_inline(self, guard: Guard) -> Table:
         try:
-            array = unmasked(self.inline)
+            array, axis, index = described(self.inline)
+        except InputError:
+            raise
         except ValueError:
             raise InputError("its rows have different lengths.") from None
         if not array.ndim or not array.size or array.dtype.kind == "U":
@@ -202,7 +218,8 @@ class Source:
                 "{file: ..., columns: ..., key: ...}."
             )
         guard(array.shape)
-        return Table.of(array.copy())  # the caller may use its own again
+        table = Table.of(array.copy())  # the caller may use its own again
+        return replace(table, axis=axis, index=index)
 
 
 def memory_guard(shape: tuple[int, ...]) -> None:
@@ -220,10 +237,9 @@ def _no_vector(shape: tuple[int, ...]) -> InputError:
 def _parse_columns(option: Any) -> tuple[Column, ...] | None:
     if option is None:
         return None
-    columns = tuple(option) if isinstance(option, list | tuple | range | np.ndarray) else (option,)
-    if not columns or any(
-        isinstance(column, bool) or not isinstance(column, Integral | str) for column in columns
-    ):
+    several = isinstance(option, list | tuple | range | np.ndarray) and not is_whole(option)
+    columns = tuple(option) if several else (option,)
+    if not columns or not all(isinstance(column, str) or is_whole(column) for column in columns):
         raise InputError(
             '`columns` must be an index, a name, a range such as "1:31", or a list of them; '
             f"got {option!r}."
@@ -232,17 +248,19 @@ def _parse_columns(option: Any) -> tuple[Column, ...] | None:
 
 
 def _as_range(column: Any) -> Column:
-    found = _RANGE.fullmatch(column) if isinstance(column, str) else None
+    if not isinstance(column, str):
+        return int(column)
+    found = _RANGE.fullmatch(column)
     return slice(*(int(end) if end else None for end in found.groups())) if found else column
 
 
 def _parse_rows(option: Any) -> Any:
     if option is None or (isinstance(option, Mapping) and option):
         return option
-    whole = isinstance(option, list | tuple) and all(isinstance(end, Integral) for end in option)
+    whole = isinstance(option, list | tuple) and all(map(is_whole, option))
     if not (whole and len(option) == 2 and 0 <= option[0] < option[1]):
         raise InputError(
             "`rows` must be [start, stop], counted from 0 and with stop left out, or "
             f"{{column: value}}; got {option!r}."
         )
-    return slice(*option)
+    return slice(*map(int, option))

@@ -1,13 +1,14 @@
 """A vector with what its source said of its bins, and how two such are made to agree."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..arrays import Array, Indices
+from ..axes import Axis
 from ..errors import InputError, listing
-from .formats.table import Identity
+from .formats.identity import Bin, Identity
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,7 @@ class Vector:
         names: each bin's block, such as "P0", "north/P2" or "xip/1/2".
         identity: what a survey's file says of each bin.
         parts: those of a `join`.
+        axis: the bins' own labels and units.
     """
 
     values: Array
@@ -26,6 +28,7 @@ class Vector:
     names: tuple[str, ...] | None = None
     identity: Identity | None = None
     parts: tuple["Vector", ...] = ()
+    axis: Axis = field(default_factory=Axis)
 
     @classmethod
     def stacked(cls, columns: Sequence[Array], names: Sequence[object] = ()) -> "Vector":
@@ -60,6 +63,7 @@ class Vector:
             sum(inner, ()) if all(map(all, inner)) else None,
             Identity.joined(identities) if len(identities) == len(parts) else None,
             tuple(parts),
+            Axis.joined([part.axis for part in parts], [len(part.values) for part in parts]),
         )
 
     @property
@@ -69,6 +73,13 @@ class Vector:
 
     def like(self, data: "Vector", *, repeat: bool = False) -> "Vector":
         """In the order of the data's bins. With `repeat`, one block stands for each of theirs."""
+        if (order := self.order_like(data, repeat=repeat)) is None:
+            return self
+        axis = Axis(data.axis.labels, self.axis.at(order).units)
+        return replace(data, values=self.values[order], axis=axis)
+
+    def order_like(self, data: "Vector", *, repeat: bool = False) -> Indices | None:
+        """Where each of the data's bins stands here; None if nothing says so but its position."""
         if (
             self.names
             and data.names
@@ -76,74 +87,38 @@ class Vector:
             and sorted(self.names) == sorted(data.names)
             and not (self.identity and data.identity)
         ):
-            order = order_of(
-                *(Identity(each, (0.0,) * len(each)) for each in (self.names, data.names))
-            )
-            return replace(data, values=self.values[order])
-        if self.parts and len(self.parts) == len(data.parts):
-            pieces = np.split(
-                self.values, np.cumsum([len(part.values) for part in self.parts])[:-1]
-            )
-            own_parts = (replace(p, values=v) for p, v in zip(self.parts, pieces, strict=True))
-            pairs = list(zip(own_parts, data.parts, strict=True))
-            parts = [own.like(other, repeat=repeat) for own, other in pairs]
-            if all(
-                len(own.values) == len(other.values)
-                for own, other in zip(parts, data.parts, strict=True)
-            ):
-                return replace(data, values=np.concatenate([part.values for part in parts]))
-            if len(self.values) == len(data.values):
-                sizes = (listing(len(part.values) for part in each.parts) for each in (self, data))
-                raise InputError(
-                    "its parts have lengths {}, and the data's {}. Join them alike.".format(*sizes)
-                )
+            own, wanted = (Identity(tuple(map(Bin, each))) for each in (self.names, data.names))
+            return wanted.order_in(own)
+        alike = self.parts and len(self.parts) == len(data.parts)
+        if alike and (order := self._order_of_parts(data, repeat)) is not None:
+            return order
         if self.identity and data.identity:
-            return replace(data, values=self.values[order_of(self.identity, data.identity)])
+            return data.identity.order_in(self.identity)
         if (
             repeat
             and data.blocks is not None
             and set(np.bincount(data.blocks)) == {len(self.values)}
         ):
-            return replace(data, values=np.tile(self.values, data.blocks.max() + 1))
-        return self
+            return np.tile(np.arange(len(self.values)), data.blocks.max() + 1)
+        return data.axis.order(self.axis.labels)
+
+    def _order_of_parts(self, data: "Vector", repeat: bool) -> Indices | None:
+        orders, start = [], 0
+        for own, other in zip(self.parts, data.parts, strict=True):
+            order = own.order_like(other, repeat=repeat)
+            orders.append(start + (np.arange(len(own.values)) if order is None else order))
+            start += len(own.values)
+        if [*map(len, orders)] == [len(part.values) for part in data.parts]:
+            return np.concatenate(orders)
+        if len(self.values) == len(data.values):
+            sizes = (listing(len(part.values) for part in each.parts) for each in (self, data))
+            raise InputError(
+                "its parts have lengths {}, and the data's {}. Join them alike.".format(*sizes)
+            )
+        return None
 
 
 def numbered(labels: Sequence) -> Indices:
     """Count the different labels as they come."""
     numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     return np.array([numbers[label] for label in labels], dtype=np.intp)
-
-
-def require_same_angles(own: Identity, data: Identity) -> None:
-    """Refuse a mock whose bins lie elsewhere. A measured mean angle may differ a little."""
-    found, wanted = np.array(own.coordinates)[order_of(own, data)], np.array(data.coordinates)
-    for label, places in data.places().items():
-        gaps = np.diff(wanted[places])
-        room = (
-            np.fmin(np.r_[np.nan, gaps], np.r_[gaps, np.nan])
-            if len(gaps)
-            else np.abs(wanted[places])
-        )
-        if len(
-            off := np.flatnonzero(
-                np.abs(found - wanted)[places] > 0.4 * room + 1e-6 * np.abs(wanted[places])
-            )
-        ):
-            raise InputError(
-                f"its {label} has a bin at {found[places[off[0]]]:g}, where the data or the other "
-                f"mocks have {wanted[places[off[0]]]:g}. Use mocks in the data's bins."
-            )
-
-
-def order_of(own: Identity, data: Identity) -> Indices:
-    """Where each of the data's bins stands in another survey file, which may hold more blocks."""
-    found = np.empty(len(data.labels), dtype=np.intp)
-    theirs, ours = data.places(), own.places()
-    for label, places in theirs.items():
-        if len(ours.get(label, ())) != len(places):
-            raise InputError(
-                f"its blocks are not the data's: it has {len(ours.get(label, ()))} bins of "
-                f"{label}, and the data have {len(places)}. Use matching files."
-            )
-        found[places] = ours[label]
-    return found

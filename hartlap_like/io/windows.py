@@ -1,17 +1,19 @@
 """A window: the matrix that takes a model from its own points to the data's bins."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Array, Indices, unmasked
+from ..arrays import Array, Indices, as_prediction
+from ..axes import Axis, Labels
 from ..errors import InputError, blaming, listing
 from ..stats.screening import require_finite
 from .cuts import Reduction
 from .limits import require_bins
 from .sources import Source, memory_guard
+from .vectors import Vector
 
 MAX_POINTS = 1_000_000
 
@@ -28,12 +30,13 @@ class Window:
     length: int
     widths: tuple[int, ...]  # of the parts of a join
     x: Array | None = None
+    axis: Axis = field(default_factory=Axis)  # of the model's points
 
     @classmethod
-    def read(cls, source: Source, reduction: Reduction) -> "Window":
-        """A join is block-diagonal."""
-        parts = list(map(_matrix, source.parts or [source]))
-        matrix = linalg.block_diag(*parts)
+    def read(cls, source: Source, layout: Vector, reduction: Reduction) -> "Window":
+        """A join is block-diagonal. A SACC file also gives the model's x."""
+        parts = _parts(source, layout)
+        matrix, x, labels = _joined(parts)
         with blaming(str(source)):
             if len(matrix) != reduction.length:
                 turn = ", with `transposed: true`" * (matrix.shape[1] == reduction.length)
@@ -42,6 +45,8 @@ class Window:
                     f"one row a bin, before any cut, and one column a point of the model{turn}."
                 )
             kept = matrix[reduction.keep]
+            if x is not None and len(bare := reduction.bins[np.isnan(kept).all(axis=1)]):
+                raise InputError(f"the bins {listing(bare, 4)} have no bandpower window. Cut them.")
             require_finite(kept.T, reduction.bins, lambda column: f"column {column}")
             if not (used := np.flatnonzero(kept.any(axis=0))).size:
                 raise InputError(
@@ -49,7 +54,9 @@ class Window:
                 )
         compact = np.zeros((len(used), reduction.length))
         compact[:, reduction.keep] = kept[:, used].T
-        return cls(compact, used, matrix.shape[1], tuple(part.shape[1] for part in parts))
+        units = layout.axis.units[:1] if len(set(layout.axis.units)) == 1 else (None,)
+        widths = tuple(part.matrix.shape[1] for part in parts)
+        return cls(compact, used, matrix.shape[1], widths, x, Axis(labels, units))
 
     def with_x(self, source: Source) -> "Window":
         """One block of x repeats: within each part, if both are joined alike."""
@@ -66,15 +73,11 @@ class Window:
                     )
                 pieces.append(np.tile(part.values, width // len(part.values)))
             self.require_finite(x := np.concatenate(pieces))
-        x.flags.writeable = False
-        return replace(self, x=x)
+        return replace(self, x=_read_only(x))
 
     def __call__(self, values: Any, what: str = "the model", *, rows: bool = False) -> Array:
         """The bins for one vector of the model's length, or for `rows` of them."""
-        try:
-            array = unmasked(values)
-        except ValueError:  # pieces of unequal length
-            array = np.array(values, dtype=object)
+        array = as_prediction(what, values, self.axis)
         if (
             array.shape[-1:] != (self.length,)
             or array.dtype.kind not in "fiu"
@@ -92,14 +95,52 @@ class Window:
             raise InputError(f"it is not finite at the points {listing(bad)}. Repair those.")
 
 
-def _matrix(source: Source) -> Array:
-    if source.parts:
-        return linalg.block_diag(*map(_matrix, source.parts))
-    with blaming(str(source)):
-        matrix = np.atleast_2d(source.read_array(_guard))
-        if matrix.ndim > 2:
-            raise InputError(f"it has shape {matrix.shape}. Give a matrix.")
-        return matrix.T if source.transposed else matrix
+class _Part(NamedTuple):
+    matrix: Array
+    x: Array | None = None
+    labels: Labels = None
+
+
+def _parts(source: Source, layout: Vector | None) -> list[_Part]:
+    if not source.parts:
+        with blaming(str(source)):
+            return [_read(source, layout)]
+    alike = layout is not None and len(layout.parts) == len(source.parts)
+    layouts = layout.parts if layout and alike else [None] * len(source.parts)
+    return [_joined(_parts(*pair)) for pair in zip(source.parts, layouts, strict=True)]
+
+
+def _joined(parts: list[_Part]) -> _Part:
+    if len(parts) == 1:
+        return parts[0]
+    known = [part.x for part in parts if part.x is not None]
+    x = _read_only(np.concatenate(known)) if len(known) == len(parts) else None
+    return _Part(linalg.block_diag(*(part.matrix for part in parts)), x)
+
+
+def _read(source: Source, layout: Vector | None) -> _Part:
+    """With its rows, and a survey's blocks of columns, in the data's order."""
+    table = source.read(_guard)
+    values, own, rows = source.chosen(table)
+    if (matrix := np.atleast_2d(values)).ndim > 2:
+        raise InputError(f"it has shape {matrix.shape}. Give a matrix.")
+    if table.identity and table.column_identity:
+        bins = (layout and layout.identity) or table.identity
+        blocks = table.column_identity.blocks()
+        columns = [place for label in bins.blocks() for place in blocks.get(label, ())]
+        matrix = matrix[np.ix_(bins.order_in(table.identity), np.array(columns, dtype=np.intp))]
+        return _Part(matrix, _read_only(table.column_identity.coordinates[columns]))
+    columns_labels = own.labels
+    if source.transposed:
+        matrix, rows, columns_labels = matrix.T, own.labels, rows
+    axis = layout.axis if layout else Axis()
+    return _Part(axis.weights_for(matrix, own, rows), None, columns_labels)
+
+
+def _read_only(x: Array) -> Array:
+    """Users' models receive it."""
+    x.flags.writeable = False
+    return x
 
 
 def _guard(shape: tuple[int, ...]) -> None:

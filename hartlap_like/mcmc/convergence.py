@@ -79,6 +79,16 @@ def drifts(series: Array, false_alarms: float) -> bool:
     return drift_p_value(series) < false_alarms or _began_low(-series[:, :, 0], n_params)
 
 
+def thinnest_direction(chain: Array) -> Array:
+    """The points along their principal axis of least spread, in units of each parameter's own."""
+    points = chain - chain.mean(axis=(0, 1))
+    flat = points.reshape(-1, chain.shape[2])
+    products = flat.T @ flat
+    lengths = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1))
+    axis = np.linalg.eigh(products / lengths / lengths[:, None])[1][:, :1]
+    return points @ (axis / lengths[:, None]) * math.sqrt(len(flat))
+
+
 def depth(n_params: int, tail: float) -> float:
     """How far below its peak ln P of a Gaussian falls with this probability."""
     return float(special.chdtri(n_params, tail)) / 2

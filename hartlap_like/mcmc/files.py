@@ -28,10 +28,12 @@ SIDE_FILES = (
     r"state\.npz",
     r"calls",
     r"calls\.\d+",
+    r"as_run\.yaml",
+    r"forbidden",
     r"checkpoint",
     r"covmat",
     r"progress",  # Cobaya's mcmc leaves it
-    r"(state\.npz|calls|checkpoint|covmat|\d\.txt)\.tmp",
+    r"(state\.npz|calls|as_run\.yaml|updated\.yaml|forbidden|checkpoint|covmat|\d\.txt)\.tmp",
     r"\d+\.burn_in_\d+",
 )
 

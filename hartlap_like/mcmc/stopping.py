@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from .convergence import autocorrelation_time, drifts, respaced
+from .convergence import autocorrelation_time, drift_p_value, drifts, respaced, thinnest_direction
 from .schedules import FEWEST_TO_JUDGE, Record
 from .state import SHORTEST_WINDOW, ChainState
 
@@ -18,6 +18,8 @@ _AMPLE = 1.15  # times the ESS, at which a chain ends even if its rows are more 
 _TIMES, _OVERSHOOT = (10, 15), 1.3
 _FEWEST_ROWS = 5  # before a chain is first judged
 _FALSE_DRIFT = 1e-7  # the chance, at each check, that a sound chain is set aside
+_FALSE_GROWTH = 1e-5  # the same for its thinnest direction, which is checked only at the end
+_THINNEST = 1e-8  # of the parameters' own spreads: emcee's limit for independent walkers
 STEADY_TIMES = (1.25, 1.6)  # in rows: between these, the spacing stays as it is
 # How a chain grows between checks. Where calls are expensive, checks cost less than overshooting.
 _GROWTH, _GROWTH_IF_FAR, _GROWTH_IF_EXPENSIVE = (1.05, 1.4), (1.05, 2), (1.01, 1.02)
@@ -64,7 +66,17 @@ def judged(
     """Measured, and converged or not; or back in burn-in, if the walkers have drifted."""
     assert state.record is not None
     burn_in, (state, series) = state.record.burn_in, _measured(state, ceiling)
-    if drifts(series, _FALSE_DRIFT):
+    # An ensemble that has all but lost a dimension shows it only as a growth across its plane.
+    thinnest = thinnest_direction(series[:, :, 1:]) if state.ess >= goal.ess else None
+    if thinnest is not None and not thinnest.std() > _THINNEST:
+        log.warning(
+            "The walkers lie in fewer dimensions than the posterior has, so the chain has not "
+            "converged. Give each `ref` a width, and reparameterise a very thin ridge."
+        )
+        return state.restarted(state.rows, max(SHORTEST_WINDOW, state.step // 4))
+    if drifts(series, _FALSE_DRIFT) or (
+        thinnest is not None and drift_p_value(thinnest) < _FALSE_GROWTH
+    ):
         log.warning(
             "The walkers have drifted since step %d, so that was still burn-in. The rows so "
             "far are set aside, and burn-in goes on.",

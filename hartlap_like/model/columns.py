@@ -61,6 +61,11 @@ class Columns:
         """The sampled parameters of rows."""
         return rows[..., FIRST_PARAMETER : FIRST_PARAMETER + len(self.sampled)]
 
+    def terms(self, rows: Array) -> Array:
+        """−2 ln of each likelihood and external prior, one a column."""
+        each = [self.chi2(rows, [name]) for name in self.likelihoods]
+        return np.column_stack(each + [self.chi2(rows, [], [n]) for n in self.external_priors])
+
     def chi2(self, rows: Array, likelihoods: Iterable[str], priors: Iterable[str] = ()) -> Array:
         """−2 ln of the product of some likelihoods and external priors."""
         own = [self.names.index(f"chi2__{name}") for name in likelihoods]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ def _named(given: Sequence[Experiment]) -> dict[str, Experiment]:
 
 
 def _shared_prior(experiments: Mapping[str, Experiment]) -> Prior:
-    """An experiment that gives a parameter no prior takes that of the others."""
+    """An experiment that gives a parameter no prior takes that of the others, and any period."""
     first: dict[str, tuple[str, Any]] = {}
     for owner, experiment in experiments.items():
         own = dict(zip(experiment.params, experiment.prior.distributions, strict=True))
@@ -61,7 +62,9 @@ def _shared_prior(experiments: Mapping[str, Experiment]) -> Prior:
                     f"{owner}. Experiments share the parameters that have one name: give it the "
                     "same prior in both, or tell them apart with `prefix`."
                 )
-    return Prior.of({name: prior for name, (_, prior) in first.items() if not is_number(prior)})
+    free = {name: prior for name, (_, prior) in first.items() if not is_number(prior)}
+    periodic = [n for e in experiments.values() for n in compress(e.params, e.prior.periods)]
+    return Prior.of(free, periodic=periodic)
 
 
 def _same(first: Any, second: Any) -> bool:

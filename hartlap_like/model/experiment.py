@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Collection, Container, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,7 @@ from ..io.loading import OPTIONS, Loader
 from ..stats.corrections import correction_named
 from ..stats.counting import ParameterCount
 from ..stats.likelihood import LogLikelihood
+from ..stats.screening import NotFiniteError
 from .cost import Cost
 from .forward import ForwardModel
 from .models import Model, named_arguments, users_function
@@ -25,10 +27,12 @@ from .parameters import Parameters, as_points
 from .predictor import Predictor, at_point
 from .prior import Prior
 from .settings import Settings
+from .walls import least_in_prediction
 
 log = logging.getLogger("hartlap_like")
 
 _PARTS = ("dataset", "model", "nuisances", "settings", "parameters")
+_PLAUSIBLE_CHI2 = 1e12  # below which a prediction has neither a NaN nor a wall
 
 
 class Experiment:
@@ -42,6 +46,7 @@ class Experiment:
             called; or "line", "power_law", "module:function" or `{"templates": ...}`.
         priors: for each parameter a pair (min, max), a frozen scipy distribution, a number that
             fixes it, or None for a flat prior without bounds, which is the default.
+        periodic: the parameters that wrap round the range of their prior, as an angle does.
         options: those of the Cobaya likelihood, such as `data`, `simulations` and `correction`.
 
     >>> experiment = Experiment(data=[1, 2], covariance=[[1, 0], [0, 4]], n_sims=9,
@@ -61,6 +66,7 @@ class Experiment:
         *,
         model: Any = None,
         priors: Mapping[str, Any] | None = None,
+        periodic: str | Collection[str] = (),
         correction: str | None = None,
         region_dims: int = 1,
         n_params: float | None = None,
@@ -84,7 +90,7 @@ class Experiment:
             built = build_model(model, self.dataset, loader, python_path)
         self.model = built.through(self.dataset.window)
         self.nuisances = read_nuisances(marginalise, self.dataset, loader)
-        self.parameters = Parameters.of(self.model, priors, prefix)
+        self.parameters = Parameters.of(self.model, priors, prefix, periodic)
         self.require_separate_names(self.params)
         if doubt := self.doubt_about_k({}):
             log.warning("%s `hartlap_like.calibrate` finds it.", doubt)
@@ -118,12 +124,13 @@ class Experiment:
         Arrays of values, or a table with one point a row, give an array.
         """
         points, shape = as_points(self.params, point, params)
-        values = self.evaluate_many(points)[0]
+        values = self.evaluate_many(self.prior.wrapped(points))[0]
         return values.reshape(shape) if shape else float(values[0])
 
     def log_posterior(self, point: Any = None, /, **params: Any) -> Any:
         """`log_like` plus ln of the priors. Outside them it is −inf, with no call of the model."""
         points, shape = as_points(self.params, point, params)
+        points = self.prior.wrapped(points)
         values, inside = np.full(len(points), -np.inf), self.prior.contains(points)
         if len(points := points[inside]):
             values[inside] = self.prior.log_density(points) + self.evaluate_many(points)[0]
@@ -159,7 +166,9 @@ class Experiment:
     @cached_property
     def predictor(self) -> Predictor:
         """What calls the model."""
-        return Predictor(self.model, self.nuisances, self.parameters, self.dataset.reduction)
+        reduction = self.dataset.reduction
+        least = least_in_prediction(reduction.cut(self.dataset.full_data))
+        return Predictor(self.model, self.nuisances, self.parameters, reduction, least)
 
     def with_settings(self, **changes: Any) -> "Experiment":
         """A new experiment, with another correction or `n_params`."""
@@ -204,6 +213,7 @@ class Experiment:
         """ln L as a function of the cut and projected prediction."""
         self.require_inverse()
         reduce, settings = self.dataset.reduction, self.settings
+        settings.require_region(self.count)
         return LogLikelihood(
             self.dataset.data,
             self.dataset.covariance,
@@ -230,12 +240,16 @@ class Experiment:
                 prediction = self.predictor.full_length(prediction)
             if self.nuisances or model.templates:
                 self.predictor.require_finite(prediction)
-                varying = {name: reduce(t) for name, t in self.predictor.varying(arguments).items()}
+                whole = self.predictor.varying(arguments)
+                varying = {name: reduce(template) for name, template in whole.items()}
+                if any(map(self.predictor.forbids, (prediction, *whole.values()))):
+                    return -math.inf, math.inf, (reduce(prediction), varying)
                 return *likelihood.evaluate(kept := reduce(prediction), varying), (kept, varying)
             log_like, chi2 = likelihood.of_vector(kept := reduce(prediction))
-            if not math.isfinite(chi2):
+            if not chi2 < _PLAUSIBLE_CHI2:
                 self.predictor.require_finite(prediction)
-                log_like = -math.inf  # a finite prediction, so far off that χ² overflows
+                if self.predictor.forbids(prediction) or not math.isfinite(chi2):
+                    log_like, chi2 = -math.inf, math.inf
         except InputError as error:
             raise at_point(arguments, error) from None
         return log_like, chi2, (kept, {})
@@ -244,10 +258,12 @@ class Experiment:
         """ln L and the uncorrected χ² at rows of the free parameters."""
         log_like, chi2 = np.full((2, len(points)), np.nan)
         if self.predictor.cost <= Cost.FUNCTION:
-            predictions = self.dataset.reduction(self.predictor.many(points))
-            if not self.nuisances or np.isfinite(predictions).all():
-                log_like, chi2 = self.likelihood.evaluate(predictions)
-        for row in np.flatnonzero(~np.isfinite(chi2)):
+            likelihood, whole = self.likelihood, self.predictor.many(points)
+            with suppress(NotFiniteError):  # which is said below, with the point
+                log_like, chi2 = likelihood.evaluate(self.dataset.reduction(whole))
+            if (forbidden := self.predictor.forbids(whole)).any():
+                log_like[forbidden], chi2[forbidden] = -np.inf, np.inf
+        for row in np.flatnonzero(np.isnan(log_like)):
             found = self.parameters.apply(self.evaluate, points[row])
             log_like[row], chi2[row] = found[:2] if found else (-np.inf, np.nan)
         return log_like, chi2
@@ -262,7 +278,7 @@ class Experiment:
         )
         prior, predictor = self.prior.restricted(self.fitted, amplitudes), self.predictor
         return ForwardModel(
-            prior, len(self.params), predictor.parts, predictor.cost, self.parameters.why_zero
+            prior.unwrapped, len(self.params), predictor.parts, predictor.cost, predictor.why_zero
         )
 
 

@@ -61,6 +61,8 @@ def no_cause(point: Array) -> None:
 class ForwardModel:
     """The `prior` has the model's own `n_own` parameters, and then the amplitudes of templates.
 
+    It is `unwrapped`, so a point may have an angle beyond its range.
+
     Attributes:
         parts: calls the model on rows of its own parameters. NaN stands where it has no value.
         why_zero: the hidden error at a point without a prediction, if there is one.

@@ -36,9 +36,8 @@ def joint_model(
         return next(iter(models.values())), places
     priors = (replace(model.prior, names=renamed[name]) for name, model in models.items())
     joint = _Joint(models, places, bins_of(experiments), len(own), len(names))
-    return ForwardModel(
-        prior.restricted(names, *priors), len(own), joint.parts, joint.cost, joint.why_zero
-    ), places
+    whole = prior.unwrapped.restricted(names, *priors)
+    return ForwardModel(whole, len(own), joint.parts, joint.cost, joint.why_zero), places
 
 
 def bins_of(experiments: Mapping[str, Experiment]) -> dict[str, slice]:

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import stats
 
-from ..arrays import Array, real_array
-from ..errors import InputError, is_number, listing
+from ..arrays import Array, real
+from ..axes import Axis, is_convertible
+from ..errors import InputError, blaming, is_number, is_pair, listing, one_of
 from .cost import Cost
 from .models import Model
 from .prior import Prior
@@ -39,8 +41,10 @@ class Parameters:
         return self.prior.names
 
     @classmethod
-    def of(cls, model: Model, priors: Any = None, prefix: str = "") -> "Parameters":
-        """From the option `priors`. Without it, all that the model requires is flat."""
+    def of(
+        cls, model: Model, priors: Any = None, prefix: str = "", periodic: Any = ()
+    ) -> "Parameters":
+        """From the options. Without `priors`, all that the model requires is flat."""
         required = [prefix + name for name in model.required]
         priors = dict.fromkeys(required) if priors is None else priors
         if not isinstance(priors, Mapping):
@@ -55,7 +59,12 @@ class Parameters:
             )
         fixed = {name: float(value) for name, value in priors.items() if is_number(value)}
         free = {name: _distribution(name, p) for name, p in priors.items() if name not in fixed}
-        return cls(Prior.of(free), fixed, prefix)
+        periodic = [periodic] if isinstance(periodic, str) else list(periodic or ())
+        for name in periodic:
+            own = free[one_of("periodic parameter", name, free)]
+            if own is None or not np.isfinite(own.support()).all():
+                raise InputError(f"{name} is periodic, so give it a prior with two bounds.")
+        return cls(Prior.of(free, periodic=periodic), fixed, prefix)
 
     def apply(self, work: Callable[[dict[str, Any]], Result], point: Array) -> Result | None:
         """`work` on the model's arguments at a point; None where the likelihood counts as zero."""
@@ -79,27 +88,67 @@ def as_points(
 ) -> tuple[Array, tuple[int, ...]]:
     """A user's points as rows, and the shape in which they came."""
     if point is None or isinstance(point, Mapping):
-        given = {**(point or {}), **by_name}
-        if set(given) != set(names):
-            raise InputError(
-                f"give the parameters {listing(names)}; got {listing(given) or 'none'}."
-            )
-        point = np.moveaxis(np.array(np.broadcast_arrays(*(given[name] for name in names))), 0, -1)
+        points = _of_names(names, {**(point or {}), **by_name})
     elif by_name:
         raise InputError("give the parameters by name or as a vector, not both.")
-    points = np.atleast_1d(real_array("the point", point))
+    else:
+        points = _of_table(names, point)
     if points.shape[-1] != len(names):
         raise InputError(f"a point holds {listing(names)}; got shape {points.shape}.")
-    return points.reshape(math.prod(points.shape[:-1]), len(names)), points.shape[:-1]
+    rows = points.reshape(math.prod(points.shape[:-1]), len(names))
+    if np.isnan(rows).any():
+        missing = compress(names, np.isnan(rows).sum(axis=0))
+        raise InputError(f"a value of {listing(missing)} is NaN, masked or missing. Give a number.")
+    return rows, points.shape[:-1]
+
+
+def _of_names(names: Sequence[str], given: Mapping[str, Any]) -> Array:
+    """Series of values are paired by their labels."""
+    if set(given) != set(names):
+        raise InputError(f"give the parameters {listing(names)}; got {listing(given) or 'none'}.")
+    if all(isinstance(value, int | float) for value in given.values()):
+        return np.array([given[name] for name in names], dtype=float)
+    found = {name: real(name, given[name]) for name in names}
+    rows = Axis(next((each.axis.labels for each in found.values() if each.axis.labels), None))
+    columns = []
+    for name, (values, own, _) in found.items():
+        with blaming(name):
+            columns.append(rows.conformed(_without_unit(values, own), Axis(own.labels)))
+    return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+
+def _of_table(names: Sequence[str], point: Any) -> Array:
+    """By its labels if any is a parameter's name, and else by position."""
+    values, own, _ = real("the point", point)
+    if own.labels and set(own.labels) & set(names):
+        if odd := [name for name in names if own.labels.count(name) != 1]:
+            raise InputError(
+                f"the point has the labels {listing(own.labels)}. Give {listing(odd)} one column."
+            )
+        places = [own.labels.index(name) for name in names]
+        values, own = values[..., places], own.at(places)
+    return np.atleast_1d(_without_unit(values, own))
+
+
+def _without_unit(values: Array, own: Axis) -> Array:
+    if not own.has_units:
+        return values
+    for unit in own.units:
+        if unit is not None and not is_convertible(unit, ""):
+            raise InputError(
+                f"a parameter's value has the unit {unit}, and the model takes plain numbers. Give "
+                "it as one, in the model's unit."
+            )
+    return Axis(None, ("",)).conformed(values, own)
 
 
 def _distribution(name: str, prior: Any) -> Any:
     if prior is None or isinstance(getattr(prior, "dist", None), stats.rv_continuous):
         return prior
-    pair = isinstance(prior, Sequence | np.ndarray) and len(prior) == 2
-    if pair and all(map(is_number, prior)) and 0 < prior[1] - prior[0] < math.inf:
-        return stats.uniform(prior[0], prior[1] - prior[0])
+    if is_pair(prior) and 0 < prior[1] - prior[0] < math.inf:
+        return stats.uniform(float(prior[0]), float(prior[1] - prior[0]))
     raise InputError(
         f"the prior of '{name}' must be (min, max) with finite ends, a frozen distribution such as "
-        f"scipy.stats.norm(1, 0.1), a number to fix it, or None for no bounds; got {prior!r}."
+        "scipy.stats.norm(1, 0.1), a number to fix it, or None for no bounds, all without units; "
+        f"got {prior!r}."
     )

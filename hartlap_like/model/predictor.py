@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, unmasked
+from ..arrays import Array, Mask, as_prediction
 from ..errors import InputError, blaming, listing, naming
 from ..io.cuts import Reduction
 from ..stats.screening import require_finite
@@ -15,6 +15,7 @@ from .forward import Parts
 from .models import Model
 from .options import Nuisance
 from .parameters import Parameters
+from .walls import is_wall
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Predictor:
     nuisances: Mapping[str, Nuisance]
     parameters: Parameters
     reduction: Reduction
+    least_wall: float
 
     @property
     def cost(self) -> Cost:
@@ -32,15 +34,38 @@ class Predictor:
         return max(self.model.cost, self.parameters.cost)
 
     def parts(self, points: Array) -> Parts:
-        """The kept bins of the predictions and of the templates, at rows of the parameters."""
+        """The kept bins of the predictions and of the templates, at rows of the parameters.
+
+        A point where the model fails, or gives a wall, has NaN.
+        """
         cut, length = self.reduction.cut, self.reduction.length
+        points = self.parameters.prior.wrapped(points)
         if self.cost <= Cost.FUNCTION:
-            return cut(self.many(points)), cut(self._templates({}))
+            rows = self.many(points)
+            if (forbidden := self.forbids(rows)).any():
+                rows = np.where(forbidden[:, None], np.nan, rows)
+            return cut(rows), cut(self._templates({}))
         stacks = np.full((len(points), 1 + len(self.nuisances), length), np.nan)
         for stack, point in zip(stacks, points, strict=True):
             if (found := self.parameters.apply(self._stack, point)) is not None:
-                stack[:] = found
+                stack[:] = np.nan if self.forbids(found).any() else found
         return cut(stacks[:, 0]), cut(stacks[:, 1:])
+
+    def forbids(self, predictions: Array) -> Mask:
+        """Which full-length rows have a wall in a kept bin. Built-in models give none."""
+        if self.model.cost is Cost.VECTORISED:
+            return np.zeros(predictions.shape[:-1], dtype=bool)
+        return is_wall(self.reduction.cut(predictions), self.least_wall).any(axis=-1)
+
+    def why_zero(self, point: Array) -> str | None:
+        """Why there is no prediction at a point, if that can be told."""
+        point = self.parameters.prior.wrapped(point)
+        if (found := self.parameters.apply(self._stack, point)) is None:
+            return self.parameters.why_zero(point)
+        kept, bins = self.reduction.cut(found), self.reduction.bins
+        for row, place in np.argwhere(is_wall(kept, self.least_wall) | ~np.isfinite(kept))[:1]:
+            return f"it gives {kept[row, place]:g} in bin {bins[place]}".replace("nan", "NaN")
+        return None
 
     def _stack(self, arguments: dict[str, Any]) -> Array:
         """The prediction, above its templates."""
@@ -78,10 +103,7 @@ class Predictor:
     def full_length(self, values: Any, what: str = "the model") -> Array:
         """One real number a bin, or else an error."""
         reduction = self.reduction
-        try:
-            vector = unmasked(values)
-        except ValueError:  # pieces of unequal length
-            vector = np.array(values, dtype=object)
+        vector = as_prediction(what, values, reduction.axis)
         if vector.shape != (reduction.length,) or vector.dtype.kind not in "fiu":
             raise InputError(
                 f"{what} gave an array of shape {vector.shape} and type {vector.dtype}, and the "

@@ -15,6 +15,7 @@ from .external import ExternalTerm
 
 _WEAK = 0.1  # a prior's precision over the data's, below which it hardly matters
 _FAR = 3  # errors beyond a prior's central 68%, from where that range says nothing
+_TURNS = 20  # that a fit may take an angle either way, which is as good as no bounds
 _UNIT = stats.norm()  # the reference of a parameter that has neither one nor a proper prior
 
 
@@ -76,6 +77,39 @@ class Prior:
         """A point's values by name."""
         return dict(zip(self.names, point.tolist(), strict=True))
 
+    # Periods.
+
+    def wrapped(self, points: Array) -> Array:
+        """A point or rows of them, with each periodic parameter in the range of its prior."""
+        for index in np.flatnonzero(self.periods):
+            values, start = points[..., index], self.distributions[index].support()[0]
+            if (outside := (values < start) | (values > start + self.periods[index])).any():
+                points = points.copy()
+                inside = start + (values - start) % self.periods[index]
+                points[..., index] = np.where(outside, inside, values)
+        return points
+
+    def reported(self, point: Array) -> dict[str, float]:
+        """A fitted point by name, `wrapped`."""
+        return self.named(self.wrapped(point))
+
+    @property
+    def unwrapped(self) -> "Prior":
+        """With no edge at the cut of a periodic parameter, as a fit needs it."""
+        turns = _TURNS * self.periods
+        return replace(self, low=self.low - turns, high=self.high + turns)
+
+    def one_period_about(self, point: Array) -> "Prior":
+        """With edges again: opposite the point for a flat prior, and else where they were."""
+        each = {
+            name: own if shaped else stats.uniform(value - period / 2, period)
+            for name, own, shaped, value, period in zip(
+                self.names, self.distributions, self.shaped, point, self.periods, strict=True
+            )
+            if period
+        }
+        return Prior.of(each).restricted(self.names, self) if each else self
+
     # The density.
 
     def contains(self, points: Array) -> Mask:
@@ -109,11 +143,7 @@ class Prior:
         means, precision = self._normal_shapes
         others = np.zeros(len(points))
         for index in self._other_shapes:
-            distribution, values = self.distributions[index], points[:, index]
-            if period := self.periods[index]:
-                start = distribution.support()[0]
-                values = start + (values - start) % period
-            others += distribution.logpdf(values)
+            others += self.distributions[index].logpdf(self.wrapped(points)[:, index])
         return -((points - means) ** 2) @ precision / 2, others
 
     # The priors as Gaussians.
@@ -144,7 +174,7 @@ class Prior:
     @cached_property
     def precision(self) -> Array:
         """What each prior knows. A flat one of width w has that of its variance, 12/w²."""
-        return np.where(self.shaped, self.scales**-2.0, 12 / (self.high - self.low) ** 2)
+        return np.where(self.shaped, self.scales**-2.0, 12 / self._widths**2)
 
     def information(
         self, chosen: Mask | bool = True, *, sure: bool = False
@@ -213,6 +243,10 @@ class Prior:
             )
         return points
 
+    @property
+    def _widths(self) -> Array:
+        return np.where(self.periods > 0, self.periods, self.high - self.low)
+
     @cached_property
     def _normal_shapes(self) -> tuple[Array, Array]:
         """The mean and precision of Gaussians, truncated or not: scipy's logpdf is slow."""
@@ -228,7 +262,7 @@ class Prior:
 
     @cached_property
     def _log_norm(self) -> float:
-        (means, precision), widths = self._normal_shapes, self.high - self.low
+        (means, precision), widths = self._normal_shapes, self._widths
         peaks = (
             self.distributions[i].logpdf(self.centres[i])
             + precision[i] * (self.centres[i] - means[i]) ** 2 / 2

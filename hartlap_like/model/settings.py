@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from ..arrays import Array
-from ..errors import InputError, listing, real_number
+from ..errors import InputError, listing, real_number, whole_number
 from ..stats.corrections import correction_named
 from ..stats.counting import ParameterCount
 from ..stats.forecast import coverage
@@ -38,6 +38,15 @@ class Settings:
     def count(self, n: int | None, p: int, fitted: Sequence[str]) -> ParameterCount:
         """That of a likelihood with these settings."""
         return ParameterCount(n, p, len(fitted), self.n_params)
+
+    def require_region(self, count: ParameterCount) -> None:
+        """Refuse a region of more parameters than are fitted. An effective k may well be fewer."""
+        dims = whole_number("region_dims", self.region_dims)
+        if count.n is not None and self.n_params is None and dims > max(count.counted, 1):
+            raise InputError(
+                f"region_dims is {dims}, more than the {count.counted} fitted parameters. Use 1 "
+                "for intervals or 2 for contours."
+            )
 
     def form(self, count: ParameterCount, variances: Array | None = None) -> Form:
         """Its corrected form."""

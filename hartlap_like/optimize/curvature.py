@@ -13,6 +13,9 @@ from ..stats.gaussian import GaussianApproximation
 # A step changes the sum of the costs by about this much beyond its slope: a third of an error.
 _SECOND_DIFFERENCE = 0.1
 _FIRST_STEP, _LARGEST_STEP = 0.009, 0.3  # of the prior's scale
+# A cost that rises by this much on one side of a point, and by so many times more than it changes
+# on the other, has a wall there.
+_JUMP, _LOPSIDED = 1e5, 1e3
 _MOST_RESIZINGS = 8  # each may change a step by a factor of 1000
 
 
@@ -103,7 +106,7 @@ class Expander:
         curvatures = np.zeros((len(centre), len(point), len(point)))
         with np.errstate(invalid="ignore"):
             for i in involved:
-                up, down = self.values(point + moves[i]), self.values(point - moves[i])
+                up, down = self._sides(point, moves[i])
                 gradients[:, i] = (up - down) / (2 * steps[i])
                 curvatures[:, i, i] = self._second_difference(point, moves[i]) / steps[i] ** 2
                 for j in involved[involved < i]:
@@ -120,9 +123,15 @@ class Expander:
             map(partial(Expansion, self._prior.names, point), centre, gradients, curvatures)
         )
 
+    def _sides(self, point: Array, move: Array) -> Array:
+        """The costs one move up and one down; infinite beyond a jump."""
+        centre, *sides = map(self.values, (point, point + move, point - move))
+        rises = np.array(sides) - centre
+        return np.where((rises > _JUMP) & (rises > _LOPSIDED * np.abs(rises[::-1])), np.inf, sides)
+
     def _second_difference(self, point: Array, move: Array) -> Array:
         """Half of it, or zero where that is only the rounding of the costs."""
-        centre, up, down = map(self.values, (point, point + move, point - move))
+        centre, (up, down) = self.values(point), self._sides(point, move)
         second = (up + down) / 2 - centre
         return np.where(np.abs(second) < 1e-14 * np.abs(centre), 0, second)
 

@@ -106,7 +106,7 @@ class Differentiator:
     def _no_prediction(self, point: Array) -> NoPrediction:
         cause = self.model.why_zero(point[: self.model.n_own])
         return NoPrediction(
-            f"the model has no prediction at or near {naming(self.model.prior.named(point))}"
+            f"the model has no prediction at or near {naming(self.model.prior.reported(point))}"
             + (f", since {cause}. Repair that, move" if cause else ". Move")
             + " `ref`, or narrow the priors."
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -15,10 +16,12 @@ from ..stats.gaussian import GaussianApproximation
 from .curvature import Expander, Expansion
 from .least_squares import TOLERANCE, Fitter
 from .objective import Fit, Objective
+from .stationary import down_from_saddle, probes
 
 _MOST_EXPANSIONS, _IF_THOROUGH = 8, 32  # each costs about d² calls
 # Gains of χ² that end the search. On a curved ridge, gains below 1 can still be far from the mode.
 _ENOUGH, _ENOUGH_IF_THOROUGH = 1, 0.05
+_MOST_ESCAPES = 3  # from saddles, and from points where a parameter has no effect
 _HALVINGS = 9  # of a step that does not gain
 
 
@@ -53,22 +56,57 @@ def fit_with_external(
     A step that goes as its expansion says ends the search. A `thorough` one goes on for as long as
     it gains. With `other_starts`, the first fit tries those even if it is not poor.
     """
+    prior, descend = fitter.model.prior, partial(_newton, fitter, objective, external, thorough)
 
     def total(point: Array) -> float:
         return fitter.cost(objective, point) + external(point)
 
-    def finished(fit: Fit, expansions: Sequence[Expansion], shortfall: str | None) -> Fit:
+    fit, curvature = descend(point, None, other_starts)
+    for _ in range(_MOST_ESCAPES):
+        others = chain(down_from_saddle(fit.mean, curvature, prior), probes(fit, prior))
+        enough = total(fit.mean) - _ENOUGH_IF_THOROUGH
+        if fit.shortfall or (lower := next((p for p in others if total(p) < enough), None)) is None:
+            break
+        found = descend(lower, lower, False)
+        if not total(found[0].mean) < enough:
+            break
+        fit, curvature = found
+    return fit
+
+
+def _newton(
+    fitter: Fitter,
+    objective: Objective,
+    external: ExternalCosts,
+    thorough: bool,
+    point: Array,
+    start: Array | None,
+    other_starts: bool,
+) -> tuple[Fit, Array]:
+    """The fit, and the whole curvature there, which may be negative."""
+
+    def total(point: Array) -> float:
+        return fitter.cost(objective, point) + external(point)
+
+    def finished(
+        fit: Fit, expansions: Sequence[Expansion], shortfall: str | None
+    ) -> tuple[Fit, Array]:
         known = [each.information() for each in expansions]
         weighted = map(GaussianApproximation.weighted, known, external.weights)
-        root = objective.fit_at(fit.names, fit.tangent).given(*weighted).root
-        whole = external.added_to(objective, expansions)
-        return Fit(fit.names, fit.mean, root, fit.tangent, whole, shortfall, known)
+        own, whole = (
+            objective.fit_at(fit.names, fit.tangent),
+            external.added_to(objective, expansions),
+        )
+        theirs = np.tensordot(external.weights, [each.curvature for each in expansions], 1)
+        root = own.given(*weighted).root
+        found = Fit(fit.names, fit.mean, root, fit.tangent, whole, shortfall, known)
+        return found, own.root.T @ own.root + theirs
 
     enough = _ENOUGH_IF_THOROUGH if thorough else _ENOUGH
     for attempt in range(_IF_THOROUGH if thorough else _MOST_EXPANSIONS):
         expansions = external.expand(point)
         local = external.added_to(objective, expansions)
-        fit = fitter.fit(local, point if attempt else None, thorough=other_starts)
+        fit = fitter.fit(local, point if attempt else start, thorough=other_starts)
         misses = external.expand.values(fit.mean) - [each(fit.mean) for each in expansions]
         trusted = not thorough and all(each.is_convex for each in expansions)
         settled = trusted or total(point) - total(fit.mean) < enough

@@ -20,12 +20,16 @@ from ..stats.directions import column_lengths
 from .derivatives import Differentiator, NoPrediction
 from .levenberg_marquardt import GOOD_RATIO, LEAST_DAMPING, levenberg_marquardt
 from .objective import Fit, Objective
+from .stationary import probes
 
 TOLERANCE = 0.01  # in χ²: a tenth of an error bar
 _SMALL_GAINS = 3  # steps in a row that gain less than that end a descent
 _CALLS_A_PARAMETER, _WITH_A_THEORY = 400, 40  # default budgets: the second allows about 30 steps
 _POOR = 1e-3  # a p-value below which a minimum may be false
 _OTHER_STARTS = 3  # that are tried then
+_MOST_ESCAPES = 3  # from points where a parameter has no effect
+_WORTH_A_THEORY = 4  # a gain of χ² that a probe promises by chance one time in 40
+_NO_EFFECT = 0.1  # a probe's departure from the tangent, in units of the noise
 _NEARLY_LINEAR = 0.3  # a tangent's relative error across the priors that leaves one minimum
 
 
@@ -69,7 +73,7 @@ class Fitter(Differentiator):
         starts, cost = self.starts if start is None else start[None], partial(self.cost, objective)
         search = self._calls_are_free or not np.isfinite(cost(starts[0]))
         first = self._ranked(objective, starts)[0] if search else starts[0]
-        fit = self._descend(objective, self.tangent(first))
+        fit = self._past_stationary_points(self._descend(objective, self.tangent(first)))
         thorough = thorough and self.model.cost < Cost.THEORY
         doubtful = (thorough or _is_poor(fit)) and len(starts) > 1 and not fit.shortfall
         if doubtful and not self.has_one_minimum(fit, starts):
@@ -103,6 +107,31 @@ class Fitter(Differentiator):
         return not len(ends) or fit.tangent.holds(
             ends, self.predict(ends), fit.objective.metric, relative=_NEARLY_LINEAR, absolute=1e-6
         )
+
+    def _past_stationary_points(self, fit: Fit) -> Fit:
+        """Descend again from any probe whose prediction moves towards the data."""
+        objective, cost = fit.objective, partial(self.cost, fit.objective)
+        least = _WORTH_A_THEORY if self.model.cost is Cost.THEORY else TOLERANCE
+        for _ in range(_MOST_ESCAPES if len(fit.tangent.prediction) else 0):
+            # Such a point may also have thrown an angle against the edge of its prior.
+            thrown = _is_poor(fit) and self.at_edge(fit.mean) != 0
+            if fit.shortfall or not len(points := probes(fit, self.model.prior, thrown)):
+                break
+            # A parameter that has no effect anywhere costs only the two farthest probes.
+            offsets = points - fit.mean
+            far = points[np.argsort(np.sum((offsets / column_lengths(offsets)) ** 2, axis=1))[-2:]]
+            if fit.tangent.holds(far, self.predict(far), objective.metric, absolute=_NO_EFFECT):
+                break
+            gains, before = _promised(fit, points, self.predict(points)), cost(fit.mean)
+            for best in np.argsort(-gains)[: min(np.sum(gains > least), _OTHER_STARTS)]:
+                with suppress(NoPrediction):
+                    found = self._descend(objective, self.tangent(points[best]))
+                    if cost(found.mean) < before - TOLERANCE:
+                        fit = found
+                        break
+            else:
+                break
+        return fit
 
     def _ranked(self, objective: Objective, points: Array) -> Array:
         return points[np.argsort(objective(points, self.predict(points)), kind="stable")]
@@ -149,6 +178,18 @@ class Fitter(Differentiator):
 
 def _is_poor(fit: Fit) -> bool:
     return bool(special.chdtrc(len(fit.tangent.prediction), fit.data_chi2) < _POOR)
+
+
+def _promised(fit: Fit, points: Array, predictions: Array) -> Array:
+    """The gain of χ² along each probe's departure from the tangent, scaled to fit the residual."""
+    objective = fit.objective
+    with np.errstate(all="ignore"):
+        departures = objective.metric(predictions - fit.tangent(points))
+        changes = objective.metric(predictions - fit.tangent.prediction)
+        sizes = np.linalg.norm(departures, axis=1)
+        along = departures @ objective.metric(objective.data - fit.tangent.prediction) / sizes
+        real = sizes > 1e-3 * np.linalg.norm(changes, axis=1) + 1e-6
+    return np.where(real & (along > 0), along**2, 0)
 
 
 class _Steps:

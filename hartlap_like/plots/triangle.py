@@ -8,11 +8,13 @@ from getdist import plots
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+from ..logs import logging_restored
 from ..stats.forecast import ONE_SIGMA
 from .labels import math_label, plain_label
 from .style import DPI, GREY, line_styles
 
 
+@logging_restored()
 def triangle_figure(
     samples: Mapping[str, Any], params: list[str], truth: Mapping[str, float] | None
 ) -> Figure:

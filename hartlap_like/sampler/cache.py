@@ -11,6 +11,8 @@ from ..model.posterior import Posterior
 from ..parallel import Pool
 from .journal import Entry, Journal
 
+_ZEROS = 16  # that are kept of each kind, so that trying them all costs as much as a step
+
 
 class EvaluationCache:
     """Every call goes through here. Outside the prior's bounds, −ln P is infinite with no call.
@@ -21,11 +23,13 @@ class EvaluationCache:
 
     Attributes:
         count: the entries so far.
+        zeros: the first and the last few points within the bounds where the posterior was zero.
     """
 
     def __init__(self, pool: Pool[Posterior], journal: Journal | None) -> None:
         self.pool, self.posterior, self._journal = pool, pool.held, journal
         self.count, self._calls = 0, np.zeros(len(self.posterior.components))
+        self.zeros = np.empty((0, len(self.posterior.prior.names)))
         self._kept: dict[int, Array] = {}
         self._to_replay: dict[bytes, Entry] = {}
 
@@ -40,18 +44,36 @@ class EvaluationCache:
         calls = self.calls
         return max(calls[name] for name in self.posterior.framework.slow_components or calls)
 
-    def restore(self, count: int, calls: Mapping[str, int]) -> Array | None:
-        """Go on from a checkpoint, with what the journal has beyond it. Gives one such row."""
-        self.count, found = count, None
+    def restore(self, count: int, calls: Mapping[str, int]) -> Array:
+        """Go on from a checkpoint, with what the journal has beyond it. Gives those rows."""
+        self.count, columns = count, self.posterior.columns
         self._calls += [calls.get(name, 0) for name in self.posterior.components]
         for entry in self._journal.entries() if self._journal else ():
             if entry.number < count:
                 self._kept[entry.number] = entry.table
             else:
-                self._to_replay[self.posterior.columns.points(entry.table).tobytes()] = entry
+                self._to_replay[columns.points(entry.table).tobytes()] = entry
                 self._calls += entry.calls
-                found = entry.table[:1] if entry.table[0, MINUS_LOG_POSTERIOR] < np.inf else found
-        return found
+        width = len(columns.names)
+        tables = (entry.table[:, :width] for entry in self._to_replay.values())
+        return np.vstack([np.empty((0, width)), *tables])
+
+    def drop_failures(self) -> None:
+        """Forget each entry to be replayed in which the posterior was zero."""
+        entries = self._to_replay.items()
+        self._to_replay = {k: e for k, e in entries if not len(self._zeros_among(e.table))}
+        if self._journal:
+            self._journal.clear()
+            for number, table in self._kept.items():
+                self._journal.add(Entry(number, table, 0 * self._calls), 0)
+            for entry in self._to_replay.values():
+                self._journal.add(entry, 0)
+
+    def note_zeros(self, points: Array) -> None:
+        """Add to `zeros`."""
+        if len(points):
+            every = np.vstack([self.zeros, points])
+            self.zeros = np.vstack([every[:_ZEROS], every[_ZEROS:][-_ZEROS:]])
 
     def forget(self) -> None:
         """Let go of the entries, once a checkpoint holds all that they led to."""
@@ -113,6 +135,7 @@ class EvaluationCache:
         tables = np.full((len(parameters), width), np.inf)
         for number, table in found.items():
             tables[numbered[number]], groups[numbered[number]] = table[:, :width], number
+            self.note_zeros(self._zeros_among(table))
         self._kept |= found if keep else {}
         self.count += len(found)
         return tables, groups
@@ -127,12 +150,16 @@ class EvaluationCache:
         evaluate = Posterior.evaluate_batch if batched else Posterior.evaluate
         if self.pool.size == 1:  # the quickest models would notice the cost of sharing
             rows, calls = evaluate(self.posterior, parameters)
-            self._calls += calls
-            return rows
-        shares = np.array_split(parameters, min(self.pool.size, len(parameters)))
-        found = self.pool.map(evaluate, shares)
-        self._calls += sum(each.calls for each in found)
-        return np.concatenate([each.rows for each in found])
+        else:
+            shares = np.array_split(parameters, min(self.pool.size, len(parameters)))
+            found = self.pool.map(evaluate, shares)
+            rows, calls = np.vstack([e.rows for e in found]), np.sum([e.calls for e in found], 0)
+        self._calls += calls
+        self.note_zeros(self._zeros_among(rows))
+        return rows
+
+    def _zeros_among(self, rows: Array) -> Array:
+        return self.posterior.columns.points(rows)[rows[:, MINUS_LOG_POSTERIOR] == np.inf]
 
 
 class _Task(NamedTuple):

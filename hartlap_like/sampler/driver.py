@@ -27,13 +27,17 @@ from .learn import learn, learn_again
 from .maximise import maximise
 from .options import SAMPLER_NAME, SamplerOptions
 from .progress import Progress
+from .resuming import EarlierRows, ForbiddenPoints, first_allowed
 from .sample import finished, sample
-from .start import place_walkers, seed_from
+from .start import place_walkers, require_off_the_wall, seed_from
 from .state import Context, SamplerState
 from .state_format import STATE_VERSION, arrays_of, calls_from, state_from
 
-_SAME_POSTERIOR = 0.01  # in ln P: above a theory code's noise, and far below what moves a contour
-_WALKERS_TO_COMPARE = 4  # on a resume; or one, where calls are expensive
+_NEAR_THE_MODE = 100  # in ln P. Further out, a theory code's noise may pass for a change
+
+
+def _nothing() -> None:
+    pass
 
 
 @dataclass(frozen=True)
@@ -43,11 +47,14 @@ class Files:
     Attributes:
         root: the start of their names, such as "chains/line.".
         sampler: the name under which the .checkpoint file lists the run.
+        on_accepted, on_refused: are called once the files are known to suit the input, or not to.
     """
 
     root: str
     resume: bool = False
     sampler: str = SAMPLER_NAME
+    on_accepted: Callable[[], None] = _nothing
+    on_refused: Callable[[], None] = _nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,16 +103,24 @@ class _Driver:
         self._files, self._options, self._log, self._posterior = files, options, log, pool.held
         self._store = Store(files.root, pool.held.columns.names) if files else None
         self._journal = Journal(files.root) if files and options.slow else None
+        self._forbidden = ForbiddenPoints(files.root) if files else None
+        self._unchecked: EarlierRows | None = None
         self._cache = EvaluationCache(pool, self._journal)
         self._context = Context(self._cache, options, log, Progress(self._cache, options.goal, log))
 
     def run(self, rng: np.random.Generator) -> Outcome:
-        resume, store = bool(self._files and self._files.resume), self._store
-        head = self._journal.head() if self._journal and resume else None
-        if store and resume and (store.has_state or head is None):
-            state = self._resumed(store)
-        else:
-            state = self._started(self._seeded(rng, head))
+        files, store = self._files or Files(""), self._store
+        try:
+            head = self._journal.head() if self._journal and files.resume else None
+            if store and files.resume and (store.has_state or head is None):
+                resumed = self._resumed(store)
+            else:
+                resumed, rng = None, self._seeded(rng, head)
+        except InputError:
+            files.on_refused()
+            raise
+        files.on_accepted()
+        state = resumed or self._started(rng)
         self._announce(state)
         while True:
             state = self._sampled(state)
@@ -126,7 +141,9 @@ class _Driver:
             state = maximise(state, context, rng)
         if self._options.surrogate and state.modes:
             state = learn(state, context, rng)
-        return state if state.chain else place_walkers(state, context, rng)
+        state = state if state.chain else place_walkers(state, context, rng)
+        require_off_the_wall(_chain_of(state).rows, context)
+        return state
 
     def _sampled(self, state: SamplerState) -> SamplerState:
         """The stage `sample`, with a checkpoint whenever another step would make one overdue."""
@@ -135,6 +152,7 @@ class _Driver:
         first_step, first_calls = _chain_of(state).step, self._cache.slow_calls
         steps = sample(state, self._context)
         for state in steps:
+            self._check_for_a_new_cut()
             now, chain = time.monotonic(), _chain_of(state)
             if (now - last_saved) + (now - last_step) > progress.INTERVAL:
                 self._checkpoint(state)
@@ -165,8 +183,11 @@ class _Driver:
                 raise InputError(
                     "the parameters have changed since the run began. Restore them to resume."
                 )
-            if (row := self._cache.restore(0, {})) is not None:
-                self._require_same_posterior(row)
+            rows = self._cache.restore(0, {})
+            costs = rows[:, MINUS_LOG_POSTERIOR]
+            if len(near := rows[costs < costs.min(initial=np.inf) + _NEAR_THE_MODE]):
+                self._check_rows(EarlierRows(self._cache, near[::-1], len(near)))
+            self._check_journal(rows)
             self._log.info("Resuming the start, from the evaluations that were made.")
         elif self._journal:
             self._journal.begin(seed, columns)
@@ -176,30 +197,48 @@ class _Driver:
         saved = store.load(STATE_VERSION)
         state = state_from(saved, self._posterior.prior)
         chain = store.restore(saved, _chain_of(state))
-        self._cache.restore(*calls_from(saved))
-        self._require_same_posterior(chain.rows[: 1 if self._options.slow else _WALKERS_TO_COMPARE])
+        beyond, slow = self._cache.restore(*calls_from(saved)), self._options.slow
+        recorded = chain.chain().reshape(-1, chain.rows.shape[1])
+        digits = chain.record.digits if chain.record else 17
+        rows = np.vstack([chain.rows, recorded])
+        self._check_rows(EarlierRows(self._cache, rows, len(chain.rows), digits))
+        if self._forbidden:
+            self._forbidden.require_still_zero(self._cache, slow=slow)
+        self._check_journal(beyond)
         self._log.info("Resuming at step %d.", chain.step)
         chain = replace(chain, converged=chain.converged and chain.ess >= self._options.ess)
         transition = state.transition if self._options.surrogate else None
         return replace(state, chain=chain, transition=transition)
 
-    def _require_same_posterior(self, rows: Array) -> None:
-        now = self._cache.rows(self._posterior.columns.points(rows))[:, MINUS_LOG_POSTERIOR]
-        then = rows[:, MINUS_LOG_POSTERIOR]
-        if not np.allclose(now, then, rtol=1e-10, atol=_SAME_POSTERIOR):
-            raise InputError(
-                f"the posterior has changed since the checkpoint: -ln P of a walker was "
-                f"{then[0]:.6g} and is {now[0]:.6g}. Restore the data, model and priors, or start "
-                "again under another `output` or with --force."
-            )
+    def _check_rows(self, earlier: EarlierRows) -> None:
+        earlier.require_same(slow=self._options.slow)
+        self._unchecked = earlier
+
+    def _check_for_a_new_cut(self) -> None:
+        """At the first zero after a resume, and before any row that it has changed is written."""
+        if self._unchecked and len(zeros := self._cache.zeros):
+            self._unchecked.require_uncut(zeros[-1])
+            self._unchecked = None
+
+    def _check_journal(self, rows: Array) -> None:
+        """Failures that no longer happen are not replayed. No row of the chain rests on them."""
+        cache, finite = self._cache, rows[:, MINUS_LOG_POSTERIOR] < np.inf
+        zeros = self._posterior.columns.points(rows[~finite])
+        if first_allowed(cache, zeros, slow=True) is not None:
+            self._log.info("Calls that failed before now succeed, so all of those are made again.")
+            cache.drop_failures()
 
     def _checkpoint(self, state: SamplerState) -> None:
         """Cobaya's grid tools read `converged` and `Rminus1_last`, and look for the .covmat."""
+        self._check_for_a_new_cut()
         chain = _chain_of(state)
-        if self._store and self._files:
+        if self._store and self._files and self._forbidden:
+            self._forbidden.save(self._cache.zeros)
             spread, covariance = math.inf, np.empty(0)
             if len(chain.recorded) > 1:
-                spread, covariance = gelman_rubin(chain.series()[:, :, 1:], N_FILES)
+                spread, covariance = gelman_rubin(
+                    chain.coordinates.wrapped(chain.series()[:, :, 1:]), N_FILES
+                )
             summary = {
                 "converged": chain.converged,
                 "steps": chain.step,

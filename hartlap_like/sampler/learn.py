@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
+from ..model.walls import NO_WEIGHT
 from ..surrogate.learning import learn_surrogate
 from ..surrogate.transition import transition_for
 from .start import chain_at_modes
@@ -63,9 +64,15 @@ def learn_again(state: SamplerState, context: Context) -> SamplerState:
 
 
 def _until_finite(target: CachedTarget, points: Array, count: int) -> tuple[Array, Array]:
-    """`rows` of the first points, until the posterior is not zero at so many."""
-    true, rows = target.rows(points[:count])
+    """`rows` of the first points, until the posterior is not zero, or as good as, at so many."""
+    least = target.highest() - NO_WEIGHT / 2
+
+    def evaluated(points: Array) -> tuple[Array, Array]:
+        true, rows = target.rows(points)
+        return np.where(true > least, true, -np.inf), rows
+
+    true, rows = evaluated(points[:count])
     while len(true) < len(points) and (lacking := count - np.sum(true > -np.inf)):
-        more = target.rows(points[len(true) :][:lacking])
+        more = evaluated(points[len(true) :][:lacking])
         true, rows = np.r_[true, more[0]], np.vstack([rows, more[1]])
     return true, rows

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -30,7 +29,6 @@ _BATCHES_IF_NONE, _MOST_BATCHES = 3, 16  # before a search that finds nothing, o
 _OUTER = 0.05  # of each reference's two tails, in which no fit starts
 _NEGLIGIBLE = 9  # in ln of a mode's mass. Its estimate is rough, so this is generous
 _VALLEY = 1  # in ln P: a shallower dip between two maxima does not part them
-_TURNS = 20  # that an angle may take either way, which is as good as no bounds
 _KEPT_RESULTS = 8  # of the slow components: a fit returns to its last few points
 
 
@@ -114,9 +112,7 @@ class _Search:
         shaped = prior.shaped & (prior.periods == 0)
         self._objective = Objective(np.zeros(self._size), np.asarray, [prior.as_gaussian(shaped)])
         self._bounds = prior.information(~shaped)
-        turns = _TURNS * prior.periods
-        unwrapped = replace(prior, low=prior.low - turns, high=prior.high + turns)
-        self._model = ForwardModel(unwrapped, len(prior.names), self._residuals, Cost.THEORY)
+        self._model = ForwardModel(prior.unwrapped, len(prior.names), self._residuals, Cost.THEORY)
 
     @property
     def modes(self) -> list[_Mode]:

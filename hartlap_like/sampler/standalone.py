@@ -115,7 +115,8 @@ def _description(posterior: Posterior, given: Mapping[str, Any]) -> dict[str, An
             record.OPTION: AsRun.of(experiment).stored(),
         }
     params = {
-        n: {"prior": _prior(d)} for n, d in zip(prior.names, prior.distributions, strict=True)
+        name: {"prior": _prior(each)} | ({"periodic": True} if period else {})
+        for name, each, period in zip(prior.names, prior.distributions, prior.periods, strict=True)
     }
     options = {name: given.get(name) for name in ("n_walkers", "moves")} | {"sampler_type": "mcmc"}
     return plain({"likelihood": likelihoods, "params": params, "sampler": {SAMPLER_NAME: options}})

@@ -13,6 +13,7 @@ from ..mcmc.schedules import Window
 from ..mcmc.state import SHORTEST_WINDOW, ChainState
 from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.framework import Framework
+from ..model.walls import all_on_plateau
 from ..surrogate.learning import laplace_draws
 from .state import Context, SamplerState
 from .target import CachedTarget
@@ -32,9 +33,25 @@ def place_walkers(state: SamplerState, context: Context, rng: np.random.Generato
             state, chain=ChainState.start(rows, state.coordinates, mixture, seed_from(rng))
         )
     rows = _near_modes(state, context, rng)
-    if not np.isfinite(rows[:, MINUS_LOG_POSTERIOR]).all():
+    if not (np.isfinite(rows[:, MINUS_LOG_POSTERIOR]).all() and _span(rows, state, context)):
         rows = _from_references(state, context, rng)
     return replace(state, chain=chain_at_modes(state, rows, context, rng))
+
+
+def require_off_the_wall(rows: Array, context: Context) -> None:
+    """Refuse walkers that all have one huge χ². They would sample the prior."""
+    chi2 = context.posterior.columns.terms(rows).sum(axis=1)
+    if all_on_plateau(chi2):
+        raise InputError(
+            f"ln L is {-chi2[0] / 2:g} at all {len(rows)} starting points. If that value marks "
+            "forbidden points, set each `ref` among the allowed ones. If it is a constant, "
+            "subtract it."
+        )
+
+
+def _span(rows: Array, state: SamplerState, context: Context) -> bool:
+    """Whether the walkers span all dimensions."""
+    return emcee.walkers_independent(state.coordinates.of(context.posterior.columns.points(rows)))
 
 
 def chain_at_modes(
@@ -100,7 +117,7 @@ def _from_references(state: SamplerState, context: Context, rng: np.random.Gener
             "shows any error that a theory code hides."
         )
     rows = np.array(found[:n_walkers])
-    if not emcee.walkers_independent(state.coordinates.of(posterior.columns.points(rows))):
+    if not _span(rows, state, context):
         raise InputError("the walkers all start on one line or value. Give each `ref` a width.")
     return rows
 

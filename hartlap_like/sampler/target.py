@@ -9,6 +9,7 @@ from ..arrays import Array, Indices, Mask
 from ..mcmc.coordinates import Coordinates
 from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.prior import Prior
+from ..model.walls import on_plateau
 from ..surrogate.training_set import Evaluations, ResidualTerm
 from .state import Context
 
@@ -40,8 +41,19 @@ class CachedTarget:
         return replace(self._split(*self._tables(points)), points=self.coordinates.wrapped(points))
 
     def known(self) -> Evaluations:
-        known = self._split(*self.context.cache.known())
+        tables, groups = self.context.cache.known()
+        tables[on_plateau(self.context.posterior.columns.terms(tables)), MINUS_LOG_POSTERIOR] = (
+            np.inf
+        )
+        known = self._split(tables, groups)
         return known.where(np.all(np.isfinite(known.points), axis=1))
+
+    def highest(self) -> float:
+        """ln of the posterior of the coordinates, at the best point so far."""
+        tables, columns = self.context.cache.known()[0], self.context.posterior.columns
+        best = tables[np.argmin(tables[:, MINUS_LOG_POSTERIOR])]
+        volume = self.coordinates.log_volume(self.coordinates.of(columns.points(best)))
+        return float(volume - best[MINUS_LOG_POSTERIOR])
 
     def rows(self, points: Array) -> tuple[Array, Array]:
         """ln of the posterior of the coordinates at these points, and the chain's rows."""

@@ -89,12 +89,6 @@ class Correction:
                 f"n_params is {counts.k:g}, but {counts.p} bins constrain at most {counts.p} "
                 "parameters. Lower n_params, or keep more bins."
             )
-        # An effective k, which is no int, may well be below q.
-        if isinstance(counts.k, int) and counts.q > max(counts.k, 1):
-            raise InputError(
-                f"region_dims is {counts.q}, more than the {counts.k} fitted parameters. Use 1 "
-                "for intervals or 2 for contours."
-            )
         form = self.rule(counts)
         if (form.factor if isinstance(form, Gaussian) else form.exponent) <= 0:
             raise InputError(

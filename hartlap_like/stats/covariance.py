@@ -1,13 +1,14 @@
 """A covariance that carries its own degrees of freedom."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Indices, real_array
-from ..errors import InputError, listing, one_of, positive_number, whole_number
+from ..arrays import Array, Indices, described, real, real_array
+from ..axes import Axis
+from ..errors import InputError, blaming, listing, one_of, positive_number, whole_number
 from .rounding import matrix_resolution, simulations_resolution
 from .screening import require_distinct, require_finite
 from .whitening import Whitener
@@ -47,6 +48,7 @@ class Covariance:
         dof: its degrees of freedom ν, or None for a covariance taken as exact.
         bins: the number that each row had before any cut, for messages.
         resolution: the variances that the rounding of stored numbers hides, if any are known.
+        axis: the labels and units of the bins, if the arrays had any.
 
     >>> covariance = Covariance.from_simulations([[1, 2], [3, 1], [2, 6]]).cut([1]).scaled(2)
     >>> covariance.matrix, covariance.dof
@@ -57,6 +59,7 @@ class Covariance:
     dof: int | None
     bins: Indices
     resolution: Array | None = None
+    axis: Axis = field(default_factory=Axis)
 
     @classmethod
     def from_simulations(
@@ -71,29 +74,33 @@ class Covariance:
         `known_mean` is the simulations' true mean. `resampling` says that the rows are delete-one
         "jackknife" or "bootstrap" vectors.
         """
-        table = real_array("simulations", simulations)
+        table, axis, _ = real("simulations", simulations)
         if table.ndim != 2 or len(table) < 2 or not table.size:
             raise InputError(
                 f"simulations must be a table of two or more rows, one a simulation; got shape "
                 f"{table.shape}."
             )
         bins = np.arange(table.shape[1])
-        mean = None if known_mean is None else real_array("known_mean", known_mean)
+        mean = None if known_mean is None else real_array("known_mean", known_mean, axis)
         if mean is not None and (mean.shape != bins.shape or not np.isfinite(mean).all()):
             raise InputError(f"known_mean must hold {len(bins)} finite numbers, one for each bin.")
         require_finite(table, bins)
         require_distinct(table)
-        return estimate_covariance(
+        found = estimate_covariance(
             table, known_mean=mean, resampling=resampling, resolution=simulations_resolution(table)
         )
+        return replace(found, axis=axis)
 
     @classmethod
     def from_matrix(cls, matrix: ArrayLike, *, n_sims: int | None) -> "Covariance":
         """Take the uncorrected sample covariance of `n_sims` simulations; None if it is exact."""
-        values = real_array("the covariance", matrix)
+        values, own, rows = real("the covariance", matrix)
         if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
             raise InputError(f"a covariance must be a square matrix; got shape {values.shape}.")
-        return checked_covariance(values, n_sims, np.arange(len(values)))
+        with blaming("the covariance"):
+            axis = own.to_the(0.5)
+            values = axis.conformed_matrix(values, own, rows)
+        return replace(checked_covariance(values, n_sims, np.arange(len(values))), axis=axis)
 
     @property
     def n_bins(self) -> int:
@@ -111,10 +118,11 @@ class Covariance:
         return None if self.dof is None else self.dof + 1
 
     def cut(self, keep: ArrayLike) -> "Covariance":
-        """Keep some bins, given as indices or as an array of booleans."""
-        rows = np.arange(self.n_bins)[np.asarray(keep)]
+        """Keep some bins, given as indices, or as a mask with True or 1 for each one to keep."""
+        rows = self._places(keep)
         resolution = None if self.resolution is None else self.resolution[rows]
-        return Covariance(self.matrix[np.ix_(rows, rows)], self.dof, self.bins[rows], resolution)
+        matrix = self.matrix[np.ix_(rows, rows)]
+        return Covariance(matrix, self.dof, self.bins[rows], resolution, self.axis.at(rows))
 
     def scaled(self, factor: float) -> "Covariance":
         """Multiply S, as for a ratio of volumes."""
@@ -126,10 +134,20 @@ class Covariance:
 
     def projected(self, projection: ArrayLike) -> "Covariance":
         """The covariance of `vector @ projection`."""
-        weights = real_array("the projection", projection)
+        weights, own, rows = real("the projection", projection)
+        with blaming("the projection"):
+            weights = self.axis.weights_for(weights, own, rows)
+        units = self.axis.units[:1] if len(set(self.axis.units)) == 1 else (None,)
         matrix = weights.T @ self.matrix @ weights
         resolution = None if self.resolution is None else self.resolution @ weights**2
-        return Covariance(matrix, self.dof, np.arange(len(matrix)), resolution)
+        return Covariance(matrix, self.dof, np.arange(len(matrix)), resolution, Axis(None, units))
+
+    def conformed(self, axis: Axis) -> "Covariance":
+        """With its bins in the order and the units of some data."""
+        order = axis.order(self.axis.labels)
+        ordered = self if order is None else self.cut(order)
+        factors = axis.conformed(np.ones(self.n_bins), ordered.axis)
+        return ordered if np.all(factors == 1) else ordered.projected(np.diag(factors))
 
     @cached_property
     def whiten(self) -> Whitener:
@@ -140,6 +158,22 @@ class Covariance:
                 "singular. Add simulations, cut bins, or compress the data."
             )
         return Whitener.of(self.matrix, self.bins, self.resolution)
+
+    def _places(self, keep: ArrayLike) -> Indices:
+        (given, own, _), p = described(keep), self.n_bins
+        binary = given.shape == (p,) and np.isin(given, (0, 1)).all()
+        # Of one or two bins, 0s and 1s may as well be indices.
+        if binary and (given.dtype == bool or len(set(given.tolist())) < p):
+            with blaming("the mask"):
+                return np.flatnonzero(self.axis.conformed(given, own))
+        if given.dtype.kind in "iuf" and given.ndim == 1 and np.isin(given, range(-p, p)).all():
+            rows = given.astype(np.intp) % p
+            if len(set(rows.tolist())) == len(rows):
+                return rows
+        raise InputError(
+            f"cut takes a mask of {p} booleans, or indices below {p} with none repeated; got "
+            f"{listing(given.flat)}."
+        )
 
 
 def estimate_covariance(

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import blas
 
-from ..arrays import Array, real_array
+from ..arrays import Array, real, real_array
 from ..errors import InputError, blaming, listing
 from .corrections import corrected_form
 from .counting import ParameterCount
@@ -56,6 +56,9 @@ class LogLikelihood:
                 "Covariance.from_matrix(matrix, n_sims=n) or Covariance.from_simulations(table)."
             )
         p = covariance.n_bins
+        self._axis = real("data", data).axis.or_else(covariance.axis)
+        with blaming("covariance"):
+            covariance = covariance.conformed(self._axis)
         self._bins = covariance.bins
         self._data = self._vector("data", data)
         n = covariance.n_effective
@@ -67,7 +70,8 @@ class LogLikelihood:
             self.noise = Noise(self._whiten)
         else:
             with blaming("extra_covariance"):
-                self.noise = Noise.of(self._whiten, checked_extra(extra_covariance, self._bins))
+                extra = self._axis.conformed_matrix(*real("it", extra_covariance))
+                self.noise = Noise.of(self._whiten, checked_extra(extra, self._bins))
         self.k = n_params
         self._constant, self._mixture, self._modes = 0.0, None, np.empty((0, p))
         if (variances := self.noise.variances) is not None:
@@ -104,17 +108,19 @@ class LogLikelihood:
         self, prediction: ArrayLike, templates: Mapping[str, ArrayLike] | None = None
     ) -> tuple[Any, Any]:
         """ln L and the uncorrected χ². `templates` are those that depend on the parameters."""
-        model = real_array("the prediction", prediction)
+        model = real_array("the prediction", prediction, self._axis)
         if np.ma.is_masked(prediction):
             raise InputError("the prediction has masked bins. Cut them, from the data too.")
         if model.shape[-1:] != self._data.shape or model.ndim > 2:
             raise InputError(
                 f"the prediction has shape {model.shape}, and the data have {len(self._data)} bins."
             )
+        if not np.isfinite(model).all():
+            with blaming("the prediction is not finite"):
+                require_finite(model, self._bins)
         if self._priors or templates:
             fixed = None if templates else self.marginaliser
             marginaliser = fixed or self._prepare(templates or {})
-            require_finite(model, self._bins)
             log_like, chi2 = marginaliser(self._whiten(self._data - model))
             return log_like + self._constant, chi2
         if model.ndim == 1:
@@ -151,7 +157,7 @@ class LogLikelihood:
         return Marginaliser.of(self.form, self._whiten(np.array(rows)), self._priors, self._modes)
 
     def _vector(self, what: str, values: ArrayLike) -> Array:
-        vector = real_array(what, values).copy()
+        vector = real_array(what, values, self._axis).copy()
         with blaming(what):
             if vector.shape != self._bins.shape:
                 raise InputError(

@@ -1,14 +1,14 @@
 """Integrate out the amplitudes of templates that enter the model linearly."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, is_number, listing
+from ..errors import InputError, is_pair, listing
 from .forms import Form
 from .scale_mixture import ScaleMixture
 
@@ -19,8 +19,7 @@ def as_prior(name: str, prior: Any) -> MeanAndSd:
     """Check the prior of one amplitude."""
     if prior is None:
         return None
-    pair = isinstance(prior, Sequence | np.ndarray) and len(prior) == 2
-    if not (pair and all(is_number(v) and math.isfinite(v) for v in prior) and prior[1] > 0):
+    if not (is_pair(prior) and all(map(math.isfinite, prior)) and prior[1] > 0):
         raise InputError(
             f"the prior of '{name}' must be [mean, sd] with sd above zero, or absent for a flat "
             f"prior; got {prior!r}."

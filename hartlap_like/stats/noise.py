@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import linalg
 
-from ..arrays import Array, Indices, real_array
+from ..arrays import Array, Indices
 from ..errors import InputError, listing
 from .covariance import checked_covariance
 
@@ -41,13 +40,12 @@ class Noise:
         return partial(_weighted, self.rotate, np.sqrt(self.precisions(factor)))
 
 
-def checked_extra(values: ArrayLike, bins: Indices) -> Array:
+def checked_extra(matrix: Array, bins: Indices) -> Array:
     """E for these bins, from a matrix or a vector of variances. It may be singular."""
-    matrix = real_array("it", values)
-    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+    shape, matrix = matrix.shape, np.diag(matrix) if matrix.ndim == 1 else matrix
     if matrix.shape != (len(bins),) * 2:
         raise InputError(
-            f"it has shape {np.shape(values)}, and there are {len(bins)} bins. Give a square "
+            f"it has shape {shape}, and there are {len(bins)} bins. Give a square "
             "matrix, or one variance a bin."
         )
     if len(negative := bins[np.diagonal(matrix) < 0]):

@@ -9,6 +9,10 @@ from ..arrays import Array, Indices
 from ..errors import InputError, listing
 
 
+class NotFiniteError(InputError):
+    """A NaN or an infinity where a number is needed."""
+
+
 def row_name(row: int) -> str:
     """What a message calls a simulation that has no file of its own."""
     return f"row {row}"
@@ -22,7 +26,7 @@ def require_finite(values: Array, bins: Indices, name: Callable[[int], str] = ro
     first = np.unravel_index(np.argmin(finite), values.shape)
     row = f"{name(int(first[0]))}, " if values.ndim == 2 else ""
     others = finite.size - np.count_nonzero(finite) - 1
-    raise InputError(
+    raise NotFiniteError(
         f"{row}bin {bins[first[-1]]} is {'NaN' if np.isnan(values[first]) else 'infinite'}"
         + (f", and {others} more values are not finite" if others else "")
         + " (counting from 0). Repair the value, or cut the bin with mask."

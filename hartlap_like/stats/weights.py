@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from ..arrays import Array
+
+_ABOVE_HILL = 2  # in a tail that has set in, the two estimators agree far better than this
 
 
 def effective_sample_size(weights: Array) -> Any:
@@ -48,23 +49,20 @@ def _kish(total: Any, squares: Any) -> Any:
     return total**2 / squares
 
 
-def pareto_k(log_ratios: Array) -> float:
-    """The shape of a generalised Pareto distribution fitted to the largest ratios.
+def pareto_k(weights: Array) -> float:
+    """The shape of a generalised Pareto distribution that ArviZ fits to the largest weights.
 
-    Ratios have a variance only below 0.5, and above 0.7 no practical number of rows gives sound
-    means (Vehtari et al. 2024). The estimator is Zhang and Stephens's (2009).
+    Weights have a variance only below 0.5, and above 0.7 no practical number of rows gives sound
+    means (Vehtari et al. 2024). That fit knows no scale, so it may find any shape on a plateau of
+    nearly equal weights. Hill's (1975) estimator sees how little they rise, and sets a limit.
     """
-    count = int(min(len(log_ratios) / 5, 3 * np.sqrt(len(log_ratios))))
-    top = np.sort(np.partition(log_ratios, -count - 1)[-count - 1 :])
-    excess = np.exp(top[1:] - top[-1]) - np.exp(top[0] - top[-1])
-    if excess[-1] < 1e-6:  # the largest are all alike
+    from arviz_stats.base import array_stats
+
+    count = int(min(len(weights) / 5, 3 * np.sqrt(len(weights))))
+    top = np.sort(weights)[-count - 1 :]
+    if top[-1] <= top[0] * (1 + 1e-6):  # the largest are all alike
         return -np.inf
-    if (quartile := excess[count // 4]) <= 0:
-        quartile = excess[excess > 0][0]
-    size = 30 + int(np.sqrt(count))
-    thetas = 1 / excess[-1] + (1 - np.sqrt(size / (np.arange(size) + 0.5))) / (3 * quartile)
-    shapes = np.log1p(-thetas[:, None] * excess).mean(axis=1)
-    profile = count * (np.log(-thetas / shapes) - shapes - 1)
-    shape = float(np.log1p(-(special.softmax(profile) @ thetas) * excess).mean())
-    # A plateau of nearly equal ratios may have any shape. Hill's estimator sees that it is low.
-    return min(shape, float(np.mean(top[1:] - top[0]))) if excess[-1] < 0.3 else shape
+    with np.errstate(all="ignore"):  # ties at the start of the tail give NaN, and zeros inf
+        hill = np.mean(np.log(top[1:] / top[0]))
+        fitted = array_stats.pareto_khat((weights / top[-1])[None], r_eff=1, tail="right")
+    return float(np.fmin(fitted, _ABOVE_HILL * hill))

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from ..arrays import Array
 from ..errors import InputError
+from ..logs import logging_restored
 from ..model.cost import Cost
 from ..model.forward import ForwardModel
 from ..optimize.least_squares import Fitter
@@ -27,12 +28,13 @@ PROGRESS = logging.getLogger("hartlap_like.progress")
 
 
 def study(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Make bad input an `InputError`, also where it is Cobaya that refuses it."""
+    """Make bad input an `InputError`, also where Cobaya refuses it, and restore the logging."""
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **options: Arguments.kwargs) -> Returned:
         try:
-            return function(*args, **options)
+            with logging_restored():
+                return function(*args, **options)
         except Exception as error:
             logged = getattr(sys.modules.get("cobaya.log"), "LoggedError", ())
             if not isinstance(error, logged):

@@ -62,11 +62,9 @@ class Subject:
         """The user's values by their places in a fit, from a dictionary or from NAME=VALUE."""
         prior, items = (
             self.posterior.forward.prior,
-            [values] if isinstance(values, str) else values or {},
+            [values] if isinstance(values, str) else {} if values is None else values,
         )
-        pairs = (
-            items.items() if isinstance(items, Mapping) else (i.partition("=")[::2] for i in items)
-        )
+        pairs = items.items() if hasattr(items, "items") else (i.partition("=")[::2] for i in items)
         found = {}
         for name, text in pairs:
             index = prior.names.index(one_of("parameter", name, prior.names))

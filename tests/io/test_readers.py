@@ -16,6 +16,7 @@ from hartlap_like.io import limits
 from hartlap_like.io.loading import Loader
 from hartlap_like.io.matrices import read_covariance
 from hartlap_like.io.sources import Source
+from hartlap_like.io.vectors import Vector
 
 from helpers import LIKE
 
@@ -103,7 +104,7 @@ def test_covariance_layouts(size, layout, base, part, seed):
         "size, then rows": (matrix, str(size)),
     }[layout]
     np.savetxt("c.txt", table, header=header, comments="")
-    found = read_covariance(Source.parse("covariance", "c.txt"), size).values
+    found = read_covariance(Source.parse("covariance", "c.txt"), Vector(np.zeros(size)), 2).values
     np.testing.assert_allclose(found, matrix, rtol=1e-14)
 
 

@@ -61,7 +61,6 @@ def test_normalised_likelihoods_are_scipys_densities(name, rng):
     [
         ({"correction": "Hartlap"}, "unknown correction 'Hartlap'.*none, hartlap.*matched"),
         ({"correction": "matched"}, "needs n_params"),
-        ({"correction": "matched", "n_params": 2, "region_dims": 3}, "region_dims is 3"),
         ({"correction": "matched", "n_params": 49}, "48 bins constrain at most"),
         ({"correction": "matched", "n_params": 2, "normalised": True}, "m = 15 .*p = 48"),
     ],

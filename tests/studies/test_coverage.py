@@ -116,7 +116,7 @@ def test_marginalised_amplitudes_and_a_known_mean(line):
 def test_memory_does_not_grow_with_the_trials(line):
     experiment = line.experiment()
     peaks = []
-    for trials in (200, 200, 2000):
+    for trials in (200, 600, 2400):
         tracemalloc.start()
         coverage(experiment, trials=trials, corrections="matched")
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -4,12 +4,13 @@ from pathlib import Path
 import cobaya
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy import stats
 
 import hartlap_like as hl
 from hartlap_like.stats.weights import pareto_k
 
-from helpers import EMCEE, LIKE, TOP, LineFit, command, load_chain, long, report
+from helpers import EMCEE, LIKE, TOP, LineFit, command, load_chain, long, report, write_config
 
 WIDE = {"prior": {"min": -20, "max": 20}}
 SAMPLER = {"sampler": {EMCEE: {"ess": 6000, "seed": 1}}, "output": "c/run"}
@@ -169,8 +170,8 @@ def test_refusals_write_nothing(rng, options, message):
 @pytest.mark.parametrize("shape", [-0.3, 0.3, 0.8])
 def test_pareto_k(shape, rng):
     ratios = 1 + stats.genpareto(shape).rvs(100_000, random_state=rng)
-    assert pareto_k(np.log(ratios)) == pytest.approx(shape, abs=4 * (1 + abs(shape)) / 948**0.5)
-    assert pareto_k(np.zeros(100)) == -np.inf
+    assert pareto_k(ratios) == pytest.approx(shape, abs=4 * (1 + abs(shape)) / 948**0.5)
+    assert pareto_k(np.ones(100)) == -np.inf
 
 
 @pytest.mark.parametrize(
@@ -190,3 +191,68 @@ def test_curved_posteriors_and_upper_limits(line, model, priors, k):
         assert result["likelihoods"][LIKE]["n_params"] == pytest.approx(
             k, rel=4 * (8 / 4000) ** 0.5
         )
+
+
+def test_pareto_k_is_arvizs_on_a_tail_and_low_on_a_plateau(rng):
+    chi2 = rng.chisquare(2, 30_000)
+    widened = np.exp(0.6 * chi2 / 2)  # exactly Pareto, with k = 0.6
+    plateau = (1 + (16 + chi2) / 39) ** -20 * np.exp(26 / 39 * chi2 / 2)
+    theirs = [array_stats.pareto_khat(w[None], r_eff=1, tail="right") for w in (widened, plateau)]
+    assert pareto_k(widened) == pytest.approx(theirs[0])
+    assert pareto_k(widened) == pytest.approx(0.6, abs=4 * 1.6 / 519**0.5)
+    assert pareto_k(plateau) < 0.1 < 0.7 < theirs[1]
+
+
+def write_gaussian_chain(rng, rows, d, temperature=1):
+    """Independent rows of someone else's unit Gaussian, whose least χ² is 10. Gives the points."""
+    names, points = [f"t{i}" for i in range(d)], temperature**0.5 * rng.standard_normal((rows, d))
+    chi2, prior = 10 + np.sum(points**2, axis=1), np.full(rows, d * np.log(40))
+    table = [np.ones(rows), (prior + chi2 / 2) / temperature, points, prior, prior, chi2, chi2]
+    header = f"weight minuslogpost {' '.join(names)} minuslogprior minuslogprior__0 chi2 chi2__it"
+    np.savetxt("run.1.txt", np.column_stack(table), header=header)
+    info = {"likelihood": {"it": {}}, "params": dict.fromkeys(names, WIDE)}
+    write_config(info | {"sampler": {"mcmc": {"temperature": temperature}}}, "run.updated.yaml")
+    return points
+
+
+def theirs_to(correction, n, p, **options):
+    flags = {"n_sims": n, "n_bins": p, "already_applied": "none", "log_normalisation": 0}
+    return hl.reweight("run", correction=correction, burn_in=0, **flags, **options).as_dict()
+
+
+def test_two_steps_are_judged_as_one(rng):
+    write_gaussian_chain(rng, 60_000, 2)
+    first = theirs_to("hartlap", 38, 12, output="new")
+    second = hl.reweight(first["root"], correction="dodelson_schneider", n_params=2).as_dict()
+    direct = theirs_to("dodelson_schneider", 38, 12, n_params=2)
+    assert second["pareto_k"] == pytest.approx(direct["pareto_k"], abs=1e-3)
+    assert (len(first["warnings"]), len(second["warnings"])) == (0, 1)
+
+
+def test_a_hot_chain_can_be_widened_up_to_its_own_width(rng):
+    write_gaussian_chain(rng, 10_000, 2, temperature=4)
+    result = theirs_to("hartlap", 20, 12)
+    assert result["params"]["t0"]["sd"] == pytest.approx((19 / 6) ** 0.5, rel=4 / 20_000**0.5)
+    assert result["warnings"] == []
+
+
+def test_weights_on_a_plateau_are_accepted(rng):
+    write_gaussian_chain(rng, 30_000, 2)
+    root = theirs_to("hartlap", 40, 12, output="new")["root"]
+    result = hl.reweight(root, correction="sellentin_heavens").as_dict()
+    assert result["params"]["t0"]["sd"] == pytest.approx(
+        (49 / 36) ** 0.5, rel=4 / result["ess"] ** 0.5
+    )
+
+
+def test_k_is_asked_for_only_where_the_correction_takes_it(rng):
+    points = write_gaussian_chain(rng, 1000, 20)
+    weights = np.exp(31 / 399 * np.sum(points**2, axis=1) / 2)
+    result = theirs_to("hartlap", 400, 30, output="new")
+    sd = np.sqrt(np.cov(points[:, 0], aweights=weights, ddof=0))
+    assert (result["params"]["t0"]["sd"], result["likelihoods"]["it"]["n_params"]) == (
+        pytest.approx(sd),
+        None,
+    )
+    with pytest.raises(hl.InputError, match="Give --n-params"):
+        theirs_to("matched", 400, 30)

@@ -74,7 +74,7 @@ def test_the_same_chain_and_calls_as_through_cobaya(line, surrogate):
     ours, theirs = (
         {p.name.partition(".")[2] for p in Path("c").glob(f"{r}.*")} for r in ("ours", "theirs")
     )
-    assert theirs - ours <= {"input.yaml", "updated.dill_pickle"}
+    assert theirs - ours <= {"input.yaml", "updated.dill_pickle", "as_run.yaml"}
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,17 @@
 """Arrays in npy, npz, HDF5 and FITS files. Each shape is checked before its array is read."""
 
+import warnings
 import zipfile
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
+from ...axes import Axis
 from ...errors import InputError, import_extra, listing, one_of
 from .table import Guard, Table, record_shape
 
@@ -83,14 +87,54 @@ def choose_hdu(hdus: Any, key: str | None) -> Any:
 
 
 def read_fits(hdu: Any, guard: Guard) -> Table:
-    """Read an image or a table."""
+    """Read an image or a table, with its units, and with NaN for its null values."""
     guard(fits_shape(hdu))
     if hdu.is_image:
-        return Table.of(np.array(hdu.data))
-    # Read column by column, since only that applies the file's scale and zero point.
-    columns = [np.array(hdu.data[name]) for name in hdu.columns.names]
+        return replace(
+            Table.of(_image(hdu)), axis=Axis(None, (fits_unit(hdu.header.get("BUNIT")),))
+        )
+    columns = [fits_column(hdu, name) for name in hdu.columns.names]
     layout = [(n, c.dtype, c.shape[1:]) for n, c in zip(hdu.columns.names, columns, strict=True)]
-    return Table.of(np.rec.fromarrays(columns, dtype=layout))
+    table = Table.of(np.rec.fromarrays(columns, dtype=layout))
+    each = zip(hdu.columns.units, table.widths or [1] * len(columns), strict=True)
+    units = tuple(unit for text, width in each for unit in [fits_unit(text)] * width)
+    return replace(table, axis=Axis(None, units))
+
+
+def fits_column(hdu: Any, name: str) -> np.ndarray:
+    """With the file's scale and zero point. TNULL marks a value as it is stored, before those."""
+    values, null = np.array(hdu.data[name]), hdu.columns[name].null
+    stored = hdu.data.view(np.ndarray)[hdu.columns[name].name]
+    if values.dtype.kind not in "iuf":
+        return values
+    if stored.dtype.kind == "S":  # an ASCII table, in which astropy reads a null integer as 0
+        missing = np.isin(np.char.strip(stored), [b"", str(null).strip().encode()])
+    elif stored.dtype.kind in "iu" and null is not None:
+        # astropy writes the null of an unsigned column as it is meant, which may not fit.
+        fits = np.iinfo(stored.dtype).min <= null <= np.iinfo(stored.dtype).max
+        missing = (stored if fits else values) == null
+    else:
+        return values
+    return np.where(missing.reshape(values.shape), np.nan, values)
+
+
+def fits_unit(text: Any) -> Any:
+    """astropy's unit for a card's text; None if that is empty, or names no unit that it knows."""
+    units = import_extra("astropy.units", "fits")
+    text = str(text or "").strip()
+    for spelling in (text, text.lower().removesuffix("s")) if text else ():  # as in DEGREES
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            return units.Unit(spelling)
+    return None
+
+
+def _image(hdu: Any) -> np.ndarray:
+    """astropy makes NaN of BLANK, but not in an image of unsigned integers."""
+    blank, zero = hdu.header.get("BLANK"), hdu.header.get("BZERO", 0)
+    values = np.array(hdu.data)
+    if blank is None or values.dtype.kind not in "iu":
+        return values
+    return np.where(values == blank + int(zero), np.nan, values)
 
 
 def _choose(key: str | None, names: Iterable[str]) -> str:

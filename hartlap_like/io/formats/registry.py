@@ -2,6 +2,8 @@
 
 import gzip
 import os
+import shutil
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -88,13 +90,13 @@ def _fits(r: Request) -> Table:
             header = fits.Header.fromstring(r.start[:28800].decode("latin-1"))
             if axes := header.get("NAXIS"):
                 r.guard(tuple(header[f"NAXIS{axis}"] for axis in range(axes, 0, -1)))
-        with fits.open(r.path) as hdus:
+        with open(r.path, "rb") as file, fits.open(file) as hdus:  # whatever its suffix says
             if r.key is None and surveys.is_sacc_fits(hdus):
                 points = (
                     hdu.header["NAXIS2"] for hdu in hdus if hdu.header.get("SACCTYPE") == "data"
                 )
                 _require_room(sum(points), sum(hdu.size for hdu in hdus))
-                return surveys.read_sacc(r.path, "fits", r.role)
+                return _sacc(r, "fits")
             if r.key is None and surveys.is_two_point(hdus):
                 return surveys.read_two_point(hdus, r.role, r.guard)
             hdu = containers.choose_hdu(hdus, r.key)
@@ -111,8 +113,19 @@ def _hdf5(r: Request) -> Table:
             sets = {name: file[name] for name in containers.datasets_of(file)}
             points = sum(each.size for name, each in sets.items() if name.startswith("data/"))
             _require_room(points, sum(each.nbytes for each in sets.values()))
-            return surveys.read_sacc(r.path, "hdf5", r.role)
+            return _sacc(r, "hdf5")
         return containers.read_hdf5(file, r.key, r.guard)
+
+
+def _sacc(r: Request, container: str) -> Table:
+    """sacc goes by a file's suffix, so it gets a plain copy wherever that would mislead it."""
+    if not (r.zipped or r.path.suffix in {".gz", ".fits", ".hdf5"} - {f".{container}"}):
+        return surveys.read_sacc(r.path, container, r.role, r.guard)
+    with tempfile.TemporaryDirectory() as folder:
+        with open(path := Path(folder, f"copy.{container}"), "wb") as copy:
+            r.stream.seek(0)
+            shutil.copyfileobj(r.stream, copy)
+        return surveys.read_sacc(path, container, r.role, r.guard)
 
 
 def _is_hdf5(r: Request) -> bool:

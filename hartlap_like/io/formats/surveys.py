@@ -5,16 +5,19 @@ A bin's label is its statistic and its tracers, as in ``galaxy_shear_xi_plus/src
 """
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...axes import Axis
 from ...errors import InputError, import_extra
-from .table import Guard, Identity, Table
+from .containers import fits_column, fits_unit
+from .identity import Bin, Identity
+from .table import Guard, Table
 
-ROLES = ("data", "x", "covariance")
-
+_ROLES = ("data", "x", "covariance")
 _SACC_COORDINATES = ("ell", "theta", "k", "r", "s", "n")
 
 
@@ -35,9 +38,9 @@ def is_two_point(hdus: Any) -> bool:
     return any(hdu.header.get("2PTDATA") for hdu in hdus)
 
 
-def read_sacc(path: Path, container: str, role: str) -> Table:
-    """Read the data, x or covariance of a SACC file, whose container is "fits" or "hdf5"."""
-    _require_role(role)
+def read_sacc(path: Path, container: str, role: str, guard: Guard) -> Table:
+    """Read the data, x, covariance or windows of a SACC file in a "fits" or "hdf5" container."""
+    _require_role(role, (*_ROLES, "window"))
     sacc = import_extra("sacc", "sacc")
     try:
         survey = getattr(sacc.Sacc, f"load_{container}")(str(path))
@@ -47,22 +50,19 @@ def read_sacc(path: Path, container: str, role: str) -> Table:
             f"it ({error!r}). It may be in an older layout: convert it with the version that "
             "wrote it, or name one of its arrays with `key`."
         ) from None
-    labels = tuple("/".join([point.data_type, *point.tracers]) for point in survey.data)
-    identity = Identity(labels, tuple(map(_coordinate, survey.data)))
-    if role == "covariance" and survey.covariance is None:
-        raise InputError("this SACC file holds no covariance. Give another, or simulations.")
+    identity = Identity(tuple(map(_sacc_bin, survey.data)))
+    if role == "window":
+        return _bandpower_windows(survey.data, identity, guard)
+    if role == "covariance":
+        if survey.covariance is None:
+            raise InputError("this SACC file holds no covariance. Give another, or simulations.")
+        return Table(np.array(survey.covariance.dense, dtype=float), identity=identity)
     if role == "x" and np.isnan(identity.coordinates).all():
         raise InputError(
             f"its {survey.data[0].data_type} points have none of the tags "
             f"{', '.join(_SACC_COORDINATES)}. Give x from another source."
         )
-    values = (
-        survey.mean
-        if role == "data"
-        else identity.coordinates
-        if role == "x"
-        else survey.covariance.dense
-    )
+    values = survey.mean if role == "data" else identity.coordinates
     return Table(np.array(values, dtype=float), identity=identity)
 
 
@@ -79,8 +79,12 @@ def read_two_point(hdus: Any, role: str, guard: Guard) -> Table:
     identity = Identity.joined(list(map(_identity, tables)))
     if role == "covariance":
         return Table(np.array(matrices[0].data, dtype=float), identity=identity)
-    values = np.concatenate([table.data["VALUE" if role == "data" else "ANG"] for table in tables])
-    return Table(values.astype(float), identity=identity)
+    column = "VALUE" if role == "data" else "ANG"
+    parts = [fits_column(table, column).astype(float) for table in tables]
+    axes = [Axis(None, (fits_unit(table.columns[column].unit),)) for table in tables]
+    return Table(
+        np.concatenate(parts), identity=identity, axis=Axis.joined(axes, [*map(len, parts)])
+    )
 
 
 def identity_of(hdu: Any, hdus: Any) -> Identity | None:
@@ -119,20 +123,45 @@ def _tables(hdus: Any, covariance: Any) -> list[Any]:
 
 def _identity(table: Any) -> Identity:
     rows, name = table.data, table.header["EXTNAME"].strip()
-    labels = tuple(f"{name}/{i}/{j}" for i, j in zip(rows["BIN1"], rows["BIN2"], strict=True))
-    angles = rows["ANG"].tolist() if "ANG" in table.columns.names else [math.nan] * len(rows)
-    return Identity(labels, tuple(angles))
+    labels = (f"{name}/{i}/{j}" for i, j in zip(rows["BIN1"], rows["BIN2"], strict=True))
+    if "ANG" not in table.columns.names:
+        return Identity(tuple(map(Bin, labels)))
+    angles, unit = fits_column(table, "ANG").tolist(), fits_unit(table.columns["ANG"].unit)
+    return Identity(tuple(Bin(*pair, unit) for pair in zip(labels, angles, strict=True)))
 
 
-def _coordinate(point: Any) -> float:
-    return float(
-        next((point.tags[tag] for tag in _SACC_COORDINATES if tag in point.tags), math.nan)
-    )
+def _sacc_bin(point: Any) -> Bin:
+    scalars = {tag: np.asarray(v).item() for tag, v in point.tags.items() if np.isscalar(v)}
+    scalars.pop("window_ind", None)  # a place in the file's own table of windows
+    coordinate = next((scalars.pop(tag) for tag in _SACC_COORDINATES if tag in scalars), math.nan)
+    return Bin("/".join([point.data_type, *point.tracers]), float(coordinate), None, scalars)
 
 
-def _require_role(role: str) -> None:
-    if role not in ROLES:
+def _bandpower_windows(points: Sequence[Any], identity: Identity, guard: Guard) -> Table:
+    """One row a point, and for each block one column an ell. A point without a window has NaN."""
+    starts: dict[tuple[str, bytes], int] = {}
+    columns: list[Bin] = []
+    rows = {}
+    for row, (point, label) in enumerate(zip(points, identity.labels, strict=True)):
+        if type(window := point.tags.get("window")).__name__ == "BandpowerWindow":
+            ells = np.asarray(window.values, dtype=float)
+            if (key := (label, ells.tobytes())) not in starts:
+                starts[key] = len(columns)
+                columns += [Bin(label, ell) for ell in ells.tolist()]
+            rows[row] = starts[key], window.weight[:, int(point.tags["window_ind"])]
+    if not rows:
+        raise InputError("this SACC file holds no bandpower windows. Give a matrix, or no window.")
+    guard(shape := (len(points), len(columns)))
+    matrix = np.zeros(shape)
+    matrix[[row for row in range(len(points)) if row not in rows]] = np.nan
+    for row, (start, weights) in rows.items():
+        matrix[row, start : start + len(weights)] = weights
+    return Table(matrix, identity=identity, column_identity=Identity(tuple(columns)))
+
+
+def _require_role(role: str, roles: Sequence[str] = _ROLES) -> None:
+    if role not in roles:
         raise InputError(
-            f"a SACC or 2pt file supplies {', '.join(ROLES)}, and no {role}. Name one of its "
+            f"a SACC or 2pt file supplies {', '.join(roles)}, and no {role}. Name one of its "
             "arrays with `key`, or give a glob with one file a simulation."
         )

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, compress
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from ...arrays import Array, Mask
+from ...axes import Axis, Labels
 from ...errors import InputError, is_number, listing
+from .dialect import is_word
+from .identity import Identity
 
 Column = int | str | slice
 
@@ -17,29 +20,6 @@ _SPELLINGS: tuple[Callable[[str], str], ...] = (str, str.casefold)
 
 # Called with an array's shape before it is read; raises if that is too large.
 Guard = Callable[[tuple[int, ...]], None]
-
-
-class Identity(NamedTuple):
-    """What a survey's file says of each bin: its block, and its angle or scale, or NaN."""
-
-    labels: tuple[str, ...]
-    coordinates: tuple[float, ...]
-
-    @classmethod
-    def joined(cls, parts: Sequence["Identity"]) -> "Identity":
-        """End to end."""
-        return cls(*(tuple(chain(*each)) for each in zip(*parts, strict=True)))
-
-    def cut(self, keep: Mask) -> "Identity":
-        """That of some bins."""
-        return Identity(tuple(compress(self.labels, keep)), tuple(compress(self.coordinates, keep)))
-
-    def places(self) -> dict[str, list[int]]:
-        """The bins of each block, by their coordinate."""
-        found: dict[str, list[int]] = {}
-        for place in np.argsort(self.coordinates, kind="stable").tolist():
-            found.setdefault(self.labels[place], []).append(place)
-        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +32,9 @@ class Table:
         identity: of each row, in a survey's file.
         words: the cells of the columns that label the rows: words, or a data frame's index.
         widths: how many numbers each column holds, where some hold vectors.
+        axis: the units along the last axis, and the labels of a data frame's columns.
+        index: the labels of a data frame's rows.
+        column_identity: of each column of a survey's windows.
     """
 
     values: Array
@@ -59,6 +42,9 @@ class Table:
     identity: Identity | None = None
     words: Mapping[int, Sequence[str]] = field(default_factory=dict)
     widths: tuple[int, ...] | None = None
+    axis: Axis = field(default_factory=Axis)
+    index: Labels = None
+    column_identity: Identity | None = None
 
     @classmethod
     def of(cls, array: Any) -> "Table":
@@ -89,6 +75,18 @@ class Table:
     def is_bare(self) -> bool:
         """Whether it is a plain array, and no table of columns."""
         return self.headers is tuple
+
+    @property
+    def row_labels(self) -> Labels:
+        """The index, or else the one column of words."""
+        return self.index or (tuple(*self.words.values()) if len(self.words) == 1 else None)
+
+    def axis_of(self, columns: Sequence[Column] | None) -> Axis:
+        """What it says of the chosen columns, or of all. The nearest header gives their labels."""
+        axis = self.axis
+        if not (axis.labels or self.widths) and self.values.ndim == 2:
+            axis = Axis(next(map(tuple, self.headers()), None), axis.units)
+        return axis if columns is None else axis.at(self._places(self.indices(columns)))
 
     def with_rows(self, rows: slice | Mapping[Column, Any] | None) -> "Table":
         """A range of the rows, or those with some labels. In an array of tables, each one's."""
@@ -140,7 +138,24 @@ class Table:
             )
         if not self.words:
             return self
-        return Table(np.delete(self.values, self._places(list(self.words)), axis=-1), list)
+        for column, cells in self.words.items():
+            if column and not all(map(is_word, cells)):
+                raise InputError(
+                    f"column {column} holds cells such as '{cells[0][:40]}', which may be names or "
+                    "numbers with units. Choose the columns to read with `columns`."
+                )
+        kept = np.delete(np.arange(self.values.shape[-1]), self._places(list(self.words)))
+        axis = self.axis_of(None).at(kept)
+        return Table(self.values[..., kept], list, axis=axis, index=self.row_labels)
+
+    def require_numbers(self, columns: Sequence[Column]) -> None:
+        """Refuse a choice of a column of words."""
+        for column in set(self.indices(columns) if self.words else ()) & set(self.words):
+            if np.isnan(self.select([column])).all():
+                raise InputError(
+                    f"column {column} holds words, such as '{self.words[column][0][:40]}'. Check "
+                    "`columns`, and write plain numbers, without units."
+                )
 
     def indices(self, columns: Sequence[Column]) -> list[int]:
         """The position of each column, given by index, by name or in a range."""

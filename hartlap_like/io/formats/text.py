@@ -1,10 +1,10 @@
 """Tables of numbers in text, as programs and people save them."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
-from itertools import chain
+from itertools import chain, takewhile
 
 import numpy as np
 
@@ -18,6 +18,8 @@ _COMMENT = ("#", "%", "!", "//", '"#')
 _PADDING = " \t,;\"'\u00a0"  # a line of nothing else is blank
 _PLAIN_ROW = re.compile(r"[ \t]*[-+.\d][-+.\deE \t]*")
 _PLAIN_START = re.compile(r"\s*[-+.\d]")
+_NAME = re.compile(r"(?![-+.,]|\d+[.,]\d).+")
+_DECIMAL_AT_END = re.compile(r"\d[.,]\d+([eEdD][-+]?\d+)?\s*$")
 _MOST_PROSE = 2**21  # characters
 _SAMPLE = 500  # lines from which the dialect is judged
 
@@ -36,7 +38,9 @@ def read_text(chunks: Iterator[str], n_bytes: int, decimal: str | None, guard: G
     if is_header_of_numbers(rows):
         preamble, lines, rows = [*preamble, lines[0]], lines[1:], rows[1:]
     by_column = enumerate(zip(*rows, strict=False))
-    words = {i for i, cells in by_column if len(rows) > 1 and all(map(_is_label, cells))}
+    words = {i for i, cells in by_column if _are_labels(cells, dialect, first=i == 0)}
+    if len(rows) == 1:  # with no other row to tell, only those in front are no slip
+        words = set(takewhile(words.__contains__, range(len(rows[0]))))
     while words and preamble and _is_row(dialect.cells(preamble[-1]), len(rows[0]), words, dialect):
         lines = [preamble.pop(), *lines]  # its label has so many words that it passed for a title
     first = lines[0]
@@ -157,7 +161,9 @@ def _skip_preamble(chunks: Iterator[str], preamble: list[str]) -> list[str]:
     start = len(preamble)
     while start and not is_word(re.split(r"[\s,;]+", preamble[start - 1].strip())[-1]):
         start -= 1
-    if len(_data_of(rows := preamble[start:])) > 2 and size and not lines[-1]:
+    data = _data_of(rows := preamble[start:])
+    measured = data and all(_DECIMAL_AT_END.search(line) for line in data)  # unlike "Table 1"
+    if (len(data) > 2 or measured) and size and not lines[-1]:
         del preamble[start:]
         return [*rows, ""]
     raise InputError(
@@ -187,8 +193,17 @@ def _is_row(cells: list[str], width: int, words: set[int], dialect: Dialect) -> 
     )
 
 
-def _is_label(cell: str) -> bool:
-    return is_word(cell) and any(map(str.isalpha, cell))
+def _are_labels(cells: Sequence[str], dialect: Dialect, *, first: bool) -> bool:
+    """Words, or names that start with digits, as 2011fe. In the first column some may be numbers.
+
+    Numbers with a unit have decimals, or else the same letters after each.
+    """
+    names = [c for c in cells if any(map(str.isalpha, c)) and dialect.number(c) is None]
+    if len(names) == len(cells) and all(map(is_word, names)):
+        return True
+    if not all(map(_NAME.fullmatch, cells)) or not (first or len(names) > len(cells) / 2):
+        return False
+    return len({name.lstrip("0123456789") for name in names}) > (len(cells) > 1)
 
 
 def _filled_columns(values: Array, rows: list[list[str]], header: list[str]) -> tuple[int, int]:

@@ -76,7 +76,7 @@ def calibrate(
         experiment=next(iter(changed.values())) if len(changed) == 1 else None,
         experiments=subject.experiments_with(changed),
         likelihoods=found,
-        best_fit=posterior.forward.prior.named(best.fit.mean),
+        best_fit=posterior.forward.prior.reported(best.fit.mean),
         warnings=warnings,
         config_file=folder and folder / _CONFIG,
     )

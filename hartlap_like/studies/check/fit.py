@@ -32,7 +32,7 @@ def examine_fit(
     except NoPrediction as error:  # the rest of the report stands without a fit
         return None, None, Verdict("fit", f"None: {error}", "Make the model work: there is no fit.")
 
-    p, params = experiment.p, model.prior.named(fit.mean)
+    p, params = experiment.p, model.prior.reported(fit.mean)
     k, p_value = goodness(dataset, fit.tangent, fit.data_chi2, priors.root if with_priors else None)
     pulls = (dataset.data - fit.tangent.prediction) / dataset.sd
     result = GoodnessOfFit(params, fit.data_chi2, p_value, pulls, fitter.calls, not fit.shortfall)

@@ -1,6 +1,5 @@
 """How do the contours change with the correction?"""
 
-import logging
 import os
 import tempfile
 from collections.abc import Iterable, Mapping
@@ -8,9 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ...cobaya.chains import prefix_of, updated_input
+from ...cobaya.chains import UNKNOWN_START, prefix_of
 from ...cobaya.config import Config
+from ...cobaya.inputs import updated_input
 from ...errors import InputError, is_number, one_of
+from ...logs import silenced
 from ...model.combining import posterior_of_experiments
 from ...model.experiment import Experiment
 from ...model.posterior import Posterior
@@ -149,6 +150,7 @@ def _measured(
             expected,
         )
     warnings = [f"chain {n}: {doubt}" for n, chain in chains.items() if (doubt := chain.doubt())]
+    warnings += [f"chain {name}: {UNKNOWN_START}" for name, c in chains.items() if c.unknown_start]
     warnings += [
         f"chain {name}: it has temperature {chain.temperature:g}, and was cooled by weights."
         for name, chain in chains.items()
@@ -162,14 +164,12 @@ def _sole_experiment(config: Config | Posterior | None, root: str) -> Experiment
     if isinstance(config, Posterior):
         return next(iter(config.experiments.values())) if config.has_one_term else None
     try:
-        logging.disable(logging.CRITICAL)
-        config = config or Config.load(updated_input(prefix_of(root)))
-        alone = len(config.info["likelihood"]) == 1
-        return config.experiment(config.choose(None)) if alone else None
+        with silenced():
+            config = config or Config.load(updated_input(prefix_of(root)))
+            alone = len(config.info["likelihood"]) == 1
+            return config.experiment(config.choose(None)) if alone else None
     except Exception:  # its files, modules or Python objects may be gone, and the chain stands
         return None
-    finally:
-        logging.disable(logging.NOTSET)
 
 
 def _expected(experiment: Experiment, correction: str | None) -> tuple[float, float] | None:

@@ -6,9 +6,12 @@ from typing import Any
 import getdist
 import numpy as np
 
+from ...arrays import Array
 from ...cobaya.chains import ChainFiles
 from ...errors import InputError, one_of
+from ...stats.circular import continuous
 from ...stats.forecast import ONE_SIGMA
+from ...stats.weights import pareto_k
 
 _FEWEST_EFFECTIVE = 1000  # gives areas to about 5%
 _HEAVIEST_TAIL = 0.5  # beyond it, importance weights have no finite variance
@@ -22,6 +25,7 @@ class Chain:
     samples: Any
     burn_in: float
     temperature: float = 1.0
+    unknown_start: bool = False
 
     @classmethod
     def load(cls, root: str, burn_in: float | None = None) -> "Chain":
@@ -34,7 +38,7 @@ class Chain:
             )
         if (temperature := samples.properties.float("temperature", 1)) != 1:
             samples.cool()
-        return cls(root, samples, files.burn_in, temperature)
+        return cls(root, samples, files.burn_in, temperature, files.unknown_start)
 
     @property
     def sampled(self) -> list[str]:
@@ -56,11 +60,12 @@ class Chain:
                 f"{name} is not finite in {bad} of the {self.samples.numrows} rows of the chain "
                 f"{self.root}. Leave it out of --params, or repair its definition."
             )
-        return float(self.samples.mean(name)), float(self.samples.std(name))
+        values = self._values(name)
+        return float(self.samples.mean(values)), float(self.samples.std(values))
 
     def effective_samples(self) -> float:
         """The fewest of any sampled parameter, allowing for correlation and for weights."""
-        return float(min(self.samples.getEffectiveSamples(name) for name in self.sampled))
+        return float(min(map(self.samples.getEffectiveSamples, map(self._values, self.sampled))))
 
     def areas(self, first: str, second: str) -> tuple[float, float]:
         """The areas inside the 68.27% and 95% contours of two parameters."""
@@ -79,10 +84,8 @@ class Chain:
                 f"its effective sample size, {ess:.0f}, is too small to trust (under "
                 f"{_FEWEST_EFFECTIVE}). Run it longer, or sample it directly if it was reweighted."
             )
-        weights = np.sort(self.samples.weights)
-        tail = weights[-int(3 * np.sqrt(len(weights))) :]
-        reweighted = np.any(weights != np.round(weights))
-        if reweighted and np.mean(np.log(tail / tail[0])) > _HEAVIEST_TAIL:  # Hill's estimator
+        weights = self.samples.weights
+        if np.any(weights != np.round(weights)) and pareto_k(weights) > _HEAVIEST_TAIL:
             return (
                 f"a few samples carry its tails, so its effective sample size, {ess:.0f}, is too "
                 "small to trust and its contours are too tight. Sample this posterior directly."
@@ -94,18 +97,37 @@ class Chain:
 
         A shear keeps areas, and getdist's smoothing would inflate those of thin contours.
         """
-        density = self.samples.get2DDensity(first, second)
-        for fixed, sheared in ((first, second), (second, first)):
-            if not self.samples.paramNames.parWithName(sheared).has_limits:
-                covariance = self.samples.cov([fixed, sheared])
-                x = self.samples[fixed]
-                y = self.samples[sheared] - covariance[0, 1] / covariance[0, 0] * x
-                ranges = self.samples.ranges
-                return getdist.MCSamples(
-                    samples=np.column_stack([x, y]),
-                    weights=self.samples.weights,
-                    names=["x", "y"],
-                    ranges={"x": (ranges.getLower(fixed), ranges.getUpper(fixed))},
-                    sampler=self.samples.sampler,
-                ).get2DDensity("x", "y")
+        values = [self._values(name) for name in (first, second)]
+        ranges = [self._range(name) for name in (first, second)]
+        pair = self._pair(values, ranges)
+        density = pair.get2DDensity("x", "y")
+        for fixed, sheared in ((0, 1), (1, 0)):
+            if not pair.paramNames.names[sheared].has_limits:
+                covariance, x = pair.cov([fixed, sheared]), values[fixed]
+                y = values[sheared] - covariance[0, 1] / covariance[0, 0] * x
+                return self._pair([x, y], [ranges[fixed], (None, None)]).get2DDensity("x", "y")
         return density
+
+    def _values(self, name: str) -> Array:
+        """With no jump at the cut of a period."""
+        samples = self.samples
+        return continuous(samples[name][:, None], [name], samples.ranges, samples.weights)[:, 0]
+
+    def _range(self, name: str) -> tuple[float | None, float | None]:
+        """Of `_values`."""
+        ranges = self.samples.ranges
+        low, high = ranges.getLower(name), ranges.getUpper(name)
+        if name not in ranges.periodic:
+            return low, high
+        values = self._values(name)
+        middle = (values.min() + values.max()) / 2
+        return middle - (high - low) / 2, middle + (high - low) / 2
+
+    def _pair(self, values: list[Array], ranges: list[tuple]) -> Any:
+        return getdist.MCSamples(
+            samples=np.column_stack(values),
+            weights=self.samples.weights,
+            names=["x", "y"],
+            ranges=dict(zip("xy", ranges, strict=True)),
+            sampler=self.samples.sampler,
+        )

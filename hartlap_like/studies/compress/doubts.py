@@ -52,7 +52,7 @@ def on_fiducial(found: Compression) -> Iterator[str]:
     )
     loss = kept[np.isfinite(ideal)] / ideal[np.isfinite(ideal)]
     if np.any(loss > _WORTH_REDOING):
-        best = rough.prior.named(tangent.point)
+        best = rough.prior.reported(tangent.point)
         point = shlex.join(f"{name}={value:.6g}" for name, value in best.items())
         growth = f"up to {loss.max() - 1:.0%} wider" if np.isfinite(loss.max()) else "unbounded"
         yield (
@@ -65,7 +65,7 @@ def on_false_modes(found: Compression, fitter: Fitter) -> Iterator[str]:
     """Whether the summaries allow a point that the full data rule out."""
     if mode := false_mode(fitter, found.rough.fit, found.metric):
         yield (
-            f"the summaries have a false mode at {naming(found.rough.prior.named(mode.point))}. "
+            f"the summaries have a false mode at {naming(found.rough.prior.reported(mode.point))}. "
             f"They put it {max(mode.compressed, 0):.1f} in chi2 above the best fit, where the full "
             f"data put it {mode.full:.0f} above. Narrow the priors to leave it out."
         )

@@ -21,7 +21,7 @@ class Truth:
     """The true point, and the places of the parameters that were treated in each way.
 
     Attributes:
-        prior: as it looks from there.
+        prior: as it looks from there, with one period of each angle.
         cut_by: the external terms that have a hard cut near it.
         drawn: taken anew from the prior in each trial.
         moved: the best fit lay on a prior's edge, and the truth was moved inside.
@@ -43,7 +43,9 @@ def choose_truth(best: PosteriorFit, fitter: Fitter, given: Mapping[int, float])
     """
     point, tangent = best.fit.mean.copy(), best.fit.tangent
     point[list(given)] = list(given.values())
-    prior, free = best.prior_near(point), ~np.isin(np.arange(len(point)), list(given))
+    point = fitter.model.prior.wrapped(point)
+    prior = best.prior_near(point).one_period_about(point)
+    free = ~np.isin(np.arange(len(point)), list(given))
     objective = objective_of(best.posterior).plus(*best.external.values())
     errors = (
         objective.fit_at(prior.names, tangent).given(prior.information(~prior.is_gaussian)).errors

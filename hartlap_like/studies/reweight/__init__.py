@@ -4,12 +4,14 @@ import glob
 import math
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
+from ...cobaya.chains import UNKNOWN_START
 from ...cobaya.stored import StoredRun
 from ...errors import InputError, blaming, listing, real_number
 from ...model import record
@@ -70,7 +72,10 @@ def reweight(
         n: k for n in targets if run.is_ours(n) and (k := run.options(n)["n_params"]) is not None
     }
     given |= {} if n_params is None else dict.fromkeys(targets, n_params)
-    ks = effective_k(run, targets) | given if len(given) < len(targets) else given
+    ks: dict[str, float | None] = dict.fromkeys(targets) | given
+    if len(given) < len(targets):
+        with suppress(*[] if uses_k else [InputError]):  # without a use, k is only reported
+            ks |= effective_k(run, targets) | given
 
     new, changes = {}, {}
     for each, target in targets.items():
@@ -78,12 +83,15 @@ def reweight(
             new[each] = corrected_as(target.old, correction, ks[each])
         form, offset = new[each].shape()
         changes[each] = -2 * (form.log_like(target.chi2) + offset + target.rest) - target.stored
-    tables = run.reweighted(changes)
+    rows = run.reweighted(changes)
+    tables = [kept for table in rows if len(kept := table[table[:, 0] > 0])]
+    ratios = np.concatenate([table[:, 0] for table in rows]) / run.repeats
     efficiency = run.files.efficiency(run.sampled)
     ess_before = efficiency * float(effective_sample_size(run.column("weight")))
     ess = efficiency * float(effective_sample_size(np.concatenate([t[:, 0] for t in tables])))
-    shape = pareto_k(-0.5 * sum(changes.values(), np.zeros(1)))
-    warnings = _judged(ess, ess / ess_before, shape, correction, ks)
+    shape, kept_share = pareto_k(ratios), effective_sample_size(ratios) / len(ratios)
+    warnings = _judged(ess, kept_share, shape, correction, ks)
+    warnings += [UNKNOWN_START] * run.files.unknown_start
 
     stride = math.ceil(sum(map(len, tables)) / _ROWS_TO_DRAW)
     result = ReweightResult(
@@ -122,7 +130,7 @@ def _options(target: StoredLikelihood, new: AsRun) -> dict[str, Any]:
 
 
 def _judged(
-    ess: float, kept: float, shape: float, correction: str, ks: Mapping[str, float]
+    ess: float, kept: float, shape: float, correction: str, ks: Mapping[str, float | None]
 ) -> list[str]:
     """A chain has no rows where only a wider posterior has weight.
 
@@ -146,7 +154,7 @@ def _judged(
 
 
 def _moments(run: StoredRun, tables: list[Array]) -> dict[str, tuple[float, float]]:
-    rows = np.vstack([table[:, [0, *map(run.columns.index, run.sampled)]] for table in tables])
-    mean = np.average(rows[:, 1:], 0, rows[:, 0])
-    sd = np.sqrt(np.average((rows[:, 1:] - mean) ** 2, 0, rows[:, 0]))
+    points, weights = run.points(tables), np.concatenate([table[:, 0] for table in tables])
+    mean = np.average(points, 0, weights)
+    sd = np.sqrt(np.average((points - mean) ** 2, 0, weights))
     return dict(zip(run.sampled, zip(mean.tolist(), sd.tolist(), strict=True), strict=True))

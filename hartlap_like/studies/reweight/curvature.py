@@ -19,7 +19,7 @@ _MOST_UNEXPLAINED = 0.1  # of a cost's variance
 
 def effective_k(run: StoredRun, targets: Mapping[str, StoredLikelihood]) -> dict[str, float]:
     """As `calibrate` finds them, but with every curvature read off the chain."""
-    points = np.column_stack([run.column(name) for name in run.sampled])
+    points = run.points(run.tables)
     others = 2 * run.column("minuslogpost") - sum(target.stored for target in targets.values())
     costs = np.column_stack([*(target.chi2 for target in targets.values()), others])
     if (curvatures := _curvature_rows(points, run.column("weight"), costs)) is None:

@@ -91,7 +91,19 @@ def _ours(
             old, chi2, stored, -stored / 2 - form.log_like(chi2) - offset, options
         )
     chi2 = form.chi2_of(_below_perfect_fit(stored, offset + old.constant))
+    if column in run.columns and len(run.info["likelihood"]) == 1 and not run.is_from_post:
+        _require_same_chi2(chi2, run.column(column), old)
     return StoredLikelihood(old, chi2, stored, old.constant, options)
+
+
+def _require_same_chi2(implied: Array, raw: Array, old: AsRun) -> None:
+    if not np.allclose(implied, raw, rtol=1e-3, atol=1e-3):
+        row = np.argmax(np.abs(implied - raw))
+        raise InputError(
+            f"the chain and its .updated.yaml disagree: '{old.correction}' with n = {old.n} and "
+            f"p = {old.p} implies a raw chi2 of {implied[row]:.6g} in a row that has "
+            f"{raw[row]:.6g}. The input has changed since those rows were made: restore it."
+        )
 
 
 def _foreign(stored: Array, flags: Mapping[str, Any]) -> StoredLikelihood:
@@ -117,7 +129,7 @@ def _below_perfect_fit(stored: Array, perfect: float) -> Array:
     return np.minimum(log_like, 0)
 
 
-def corrected_as(old: AsRun, correction: str, k: float) -> AsRun:
+def corrected_as(old: AsRun, correction: str, k: float | None) -> AsRun:
     """ln L stays normalised only if the new form can be."""
     new = replace(old, correction=correction, k=k)
     replace(new, log_det=None).shape()

@@ -9,6 +9,7 @@ from ..blocks import Block, Line, Paragraph, Table, figure_line, warnings_of, wi
 from ..result import Result
 
 _MOST_PANELS = 6
+_SOURCES = {True: "as given", False: "from the chain"}
 
 
 class Change(NamedTuple):
@@ -17,7 +18,7 @@ class Change(NamedTuple):
     old: str
     n: int | None
     p: int
-    n_params: float
+    n_params: float | None
     given: bool
     used: bool
 
@@ -73,7 +74,7 @@ class ReweightResult(Result):
     def blocks(self) -> list[Block]:
         changes = [
             f"{name} goes from '{c.old}' to '{self.correction}', with n = {c.n} and p = {c.p}"
-            + f"; k = {c.n_params:g} is {'as given' if c.given else 'from the chain'}" * c.used
+            + (f"; k = {c.n_params:g} is {_SOURCES[c.given]}" if c.used else "")
             + "."
             for name, c in self.likelihoods.items()
         ]

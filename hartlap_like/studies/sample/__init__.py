@@ -136,8 +136,8 @@ def _getdist_samples(posterior: Posterior, chain: Array) -> Any:
     prior, tables = posterior.prior, split_among_files(chain)
     names = [getdist_name(name) for name in posterior.columns.names[FIRST_PARAMETER:]]
     ends = [
-        [end if np.isfinite(end) else None for end in own]
-        for own in zip(prior.low, prior.high, strict=True)
+        [*(end if np.isfinite(end) else None for end in own), bool(period)]
+        for *own, period in zip(prior.low, prior.high, prior.periods, strict=True)
     ]
     getdist.chains.print_load_details = False
     return getdist.MCSamples(
@@ -156,7 +156,7 @@ def _showing_progress() -> Iterator[None]:
     if PERIODIC_LOG.isEnabledFor(logging.INFO):
         yield
         return
-    handler, level = logging.StreamHandler(), PERIODIC_LOG.level
+    handler, level, propagate = logging.StreamHandler(), PERIODIC_LOG.level, PERIODIC_LOG.propagate
     PERIODIC_LOG.addHandler(handler)
     PERIODIC_LOG.setLevel(logging.INFO)
     PERIODIC_LOG.propagate = False
@@ -165,4 +165,4 @@ def _showing_progress() -> Iterator[None]:
     finally:
         PERIODIC_LOG.removeHandler(handler)
         PERIODIC_LOG.setLevel(level)
-        PERIODIC_LOG.propagate = True
+        PERIODIC_LOG.propagate = propagate

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from ...errors import InputError, one_of
 from ...model.columns import getdist_name
 from ...sampler.driver import Outcome
+from ...stats.circular import continuous
 from ...stats.forecast import ONE_SIGMA
 from ..blocks import Block, Line, Paragraph, Table, warnings_of, with_error
 from ..common import as_names
@@ -29,11 +29,7 @@ class Marginal(NamedTuple):
     @classmethod
     def of(cls, samples: Any, name: str) -> "Marginal":
         """A periodic parameter is taken within half a period of its circular mean."""
-        values, ranges = samples[name], samples.ranges
-        if name in ranges.periodic:
-            low, high = ranges.getLower(name), ranges.getUpper(name)
-            start = stats.circmean(values, high, low) - (high - low) / 2
-            values = start + (values - start) % (high - low)
+        values = continuous(samples[name][:, None], [name], samples.ranges)
         inner, outer = np.quantile(values, (1 + np.outer(_LEVELS, [-1, 1])) / 2).tolist()
         return cls(float(values.mean()), float(values.std()), tuple(inner), tuple(outer))
 
