@@ -80,7 +80,7 @@ class Expander:
     """
 
     def __init__(self, costs: Callable[[Array], Array], involved: Indices, prior: Prior) -> None:
-        self._costs, self._involved, self._prior = costs, involved, prior
+        self._costs, self.involved, self._prior = costs, involved, prior
         scales = np.where(prior.scales < np.inf, prior.scales, 1e6)
         self._largest_steps, self._steps = _LARGEST_STEP * scales, _FIRST_STEP * scales
 
@@ -91,7 +91,7 @@ class Expander:
 
     def __call__(self, point: Array) -> list[Expansion]:
         """The expansions at a point, or as near to it as the prior's bounds allow."""
-        involved = self._involved
+        involved = self.involved
         for index in involved:
             self._find_step(point, index)
         steps = np.where(np.isin(np.arange(len(point)), involved), self._steps, 0)

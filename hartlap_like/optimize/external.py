@@ -16,7 +16,7 @@ from ..stats.gaussian import GaussianApproximation
 from .curvature import Expander, Expansion
 from .least_squares import TOLERANCE, Fitter
 from .objective import Fit, Objective
-from .stationary import down_from_saddle, probes
+from .stationary import down_from_saddle, probes, unmeasured
 
 _MOST_EXPANSIONS, _IF_THOROUGH = 8, 32  # each costs about d² calls
 # Gains of χ² that end the search. On a curved ridge, gains below 1 can still be far from the mode.
@@ -63,7 +63,8 @@ def fit_with_external(
 
     fit, curvature = descend(point, None, other_starts)
     for _ in range(_MOST_ESCAPES):
-        others = chain(down_from_saddle(fit.mean, curvature, prior), probes(fit, prior))
+        loose = unmeasured(fit, prior) & np.isin(range(len(point)), external.expand.involved)
+        others = chain(down_from_saddle(fit.mean, curvature, prior), probes(fit, prior, loose))
         enough = total(fit.mean) - _ENOUGH_IF_THOROUGH
         if fit.shortfall or (lower := next((p for p in others if total(p) < enough), None)) is None:
             break

@@ -20,7 +20,7 @@ from ..stats.directions import column_lengths
 from .derivatives import Differentiator, NoPrediction
 from .levenberg_marquardt import GOOD_RATIO, LEAST_DAMPING, levenberg_marquardt
 from .objective import Fit, Objective
-from .stationary import probes
+from .stationary import probes, unmeasured
 
 TOLERANCE = 0.01  # in χ²: a tenth of an error bar
 _SMALL_GAINS = 3  # steps in a row that gain less than that end a descent
@@ -110,12 +110,14 @@ class Fitter(Differentiator):
 
     def _past_stationary_points(self, fit: Fit) -> Fit:
         """Descend again from any probe whose prediction moves towards the data."""
-        objective, cost = fit.objective, partial(self.cost, fit.objective)
+        objective, cost, prior = fit.objective, partial(self.cost, fit.objective), self.model.prior
         least = _WORTH_A_THEORY if self.model.cost is Cost.THEORY else TOLERANCE
         for _ in range(_MOST_ESCAPES if len(fit.tangent.prediction) else 0):
             # Such a point may also have thrown an angle against the edge of its prior.
             thrown = _is_poor(fit) and self.at_edge(fit.mean) != 0
-            if fit.shortfall or not len(points := probes(fit, self.model.prior, thrown)):
+            if fit.shortfall or not len(
+                points := probes(fit, prior, unmeasured(fit, prior) | thrown)
+            ):
                 break
             # A parameter that has no effect anywhere costs only the two farthest probes.
             offsets = points - fit.mean

@@ -12,13 +12,18 @@ _UNMEASURED = 0.9  # an error over its prior's scale, above which the fit has le
 _SHORTENINGS = 4.0 ** -np.arange(3)  # of a step that would gain a χ² of 1 if its curvature held
 
 
-def probes(fit: GaussianApproximation, prior: Prior, also: Mask | bool = False) -> Array:
-    """Rows with the parameters that a fit leaves unmeasured drawn from their priors; or none.
+def unmeasured(fit: GaussianApproximation, prior: Prior) -> Mask:
+    """The parameters of which a fit has learnt nothing."""
+    return fit.errors >= _UNMEASURED * prior.scales
 
-    Such a parameter may have no effect only here, as a phase at an amplitude of zero. So each of
-    the others is also moved by its error. `also` marks more parameters to draw.
+
+def probes(fit: GaussianApproximation, prior: Prior, loose: Mask) -> Array:
+    """Rows with the `loose` parameters drawn from their priors; or none, if there are no such.
+
+    One may have no effect only here, as a phase at an amplitude of zero. So each of the others is
+    also moved by its error.
     """
-    if not (loose := (fit.errors >= _UNMEASURED * prior.scales) | also).any():
+    if not loose.any():
         return np.empty((0, len(loose)))
     quantiles = stats.qmc.LatinHypercube(len(loose), seed=0).random(_PROBES)
     with np.errstate(divide="ignore"):
