@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .axes import Axis, Labels, counts, magnitude, unit_of
+from .axes import Axis, Labels, counts, first_distinct, magnitude, unit_of
 from .errors import InputError, blaming
 
 Array = NDArray[np.float64]
@@ -123,12 +123,14 @@ def _list(items: Sequence[Any]) -> Described:
 
 
 def _table(names: Iterable[Any], columns: Sequence[Any], rows: Labels) -> Described:
-    """Columns of words are left out. If there is just one, it labels the rows."""
+    """Columns of words are left out. One of them may label the rows."""
     named = list(zip(_labels(names), map(described, columns), strict=True))
     numbers = [(name, each) for name, each in named if not _is_words(each.values)]
-    words = [each.values for _, each in named if _is_words(each.values)]
-    if len(words) == 1 and words[0].ndim == 1 and (not rows or counts(rows)):
-        rows = _labels(words[0].astype(str))
+    if not rows or counts(rows):
+        words = (
+            each.values for _, each in named if each.values.ndim == 1 and _is_words(each.values)
+        )
+        rows = first_distinct(_labels(column.astype(str)) for column in words) or rows
     if len(numbers) == 1 and numbers[0][1].values.ndim > 1:  # one column of vectors
         return numbers[0][1]._replace(rows=rows)
     axis = Axis(tuple(name for name, _ in numbers), tuple(e.axis.units[0] for _, e in numbers))

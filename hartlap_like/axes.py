@@ -1,6 +1,6 @@
 """The labels and units along an array's axis, and how two arrays are made to agree on them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,6 +66,8 @@ class Axis:
         wanted = self.labels
         if not own or not wanted or own == wanted or len(own) != len(wanted):
             return None
+        if set(own) != set(wanted):  # perhaps only in their case
+            own, wanted = (tuple(map(str.casefold, each)) for each in (own, wanted))
         shared = set(own) & set(wanted)
         if len(shared) == len(own) and not (counts(own) or counts(wanted)):
             places = {label: place for place, label in enumerate(own)}
@@ -112,6 +114,11 @@ class Axis:
 def counts(labels: Sequence[str]) -> bool:
     """Whether labels only count from 0, as pandas' do when none were given."""
     return all(label == str(place) for place, label in enumerate(labels))
+
+
+def first_distinct(candidates: Iterable[Sequence[str]]) -> Labels:
+    """The first of these that can serve as labels."""
+    return next((tuple(each) for each in candidates if len(set(each)) == len(each)), None)
 
 
 def is_convertible(own: Any, wanted: Any) -> bool:

@@ -342,3 +342,23 @@ def test_a_file_with_one_labelled_row(label):
     Path("one.txt").write_text(f"name value\n{label} 73.0\n")
     one = hl.Experiment(data="one.txt", covariance=[4], correction="none", model=lambda h: [h])
     assert one.log_like(h=71) == -0.5
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "end"),
+    [
+        ("bin,value", "{},{}", ""),
+        ('"bin","value"', '"{}","{}"', "\n"),
+        ("bin,value,note", "{},{},checked", "\n"),
+        ("bin,value,", "{},{},", "\n\n"),
+        ("Measured in 2024\nbin;value", "{};{}", "\n# the end\n"),
+    ],
+)
+def test_a_table_of_names_and_values_as_spreadsheets_save_it(header, row, end, rng):
+    rows = map(row.format, NAMES, LINE.data)
+    Path("data.csv").write_text("\n".join([header, *rows]) + end)
+    text = (
+        frame(LINE.simulations, rng.permutation(12)).rename(columns=str.upper).to_csv(index=False)
+    )
+    Path("sims.csv").write_text(text.replace("\n", "\n" + ",".join(["[K]"] * 12) + "\n", 1))
+    assert log_like(data="data.csv", simulations="sims.csv") == pytest.approx(RIGHT)

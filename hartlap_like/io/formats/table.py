@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Mask
-from ...axes import Axis, Labels
+from ...axes import Axis, Labels, first_distinct
 from ...errors import InputError, is_number, listing
 from .dialect import is_word
 from .identity import Identity
@@ -78,14 +78,17 @@ class Table:
 
     @property
     def row_labels(self) -> Labels:
-        """The index, or else the one column of words."""
-        return self.index or (tuple(*self.words.values()) if len(self.words) == 1 else None)
+        """The index, or else the first column of words that all differ."""
+        return self.index or first_distinct(cells for _, cells in sorted(self.words.items()))
 
     def axis_of(self, columns: Sequence[Column] | None) -> Axis:
-        """What it says of the chosen columns, or of all. The nearest header gives their labels."""
+        """What it says of the chosen columns, or of all.
+
+        Their labels are from the nearest header whose names all differ, unlike a line of units.
+        """
         axis = self.axis
         if not (axis.labels or self.widths) and self.values.ndim == 2:
-            axis = Axis(next(map(tuple, self.headers()), None), axis.units)
+            axis = Axis(first_distinct(self.headers()), axis.units)
         return axis if columns is None else axis.at(self._places(self.indices(columns)))
 
     def with_rows(self, rows: slice | Mapping[Column, Any] | None) -> "Table":

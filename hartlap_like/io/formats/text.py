@@ -19,7 +19,7 @@ _PADDING = " \t,;\"'\u00a0"  # a line of nothing else is blank
 _PLAIN_ROW = re.compile(r"[ \t]*[-+.\d][-+.\deE \t]*")
 _PLAIN_START = re.compile(r"\s*[-+.\d]")
 _NAME = re.compile(r"(?![-+.,]|\d+[.,]\d).+")
-_DECIMAL_AT_END = re.compile(r"\d[.,]\d+([eEdD][-+]?\d+)?\s*$")
+_DECIMALS = re.compile(r"""(^|[\s,;"'])[-+]?\d+[.,]\d+([eEdD][-+]?\d+)?($|[\s,;"'])""")
 _MOST_PROSE = 2**21  # characters
 _SAMPLE = 500  # lines from which the dialect is judged
 
@@ -157,19 +157,31 @@ def _skip_preamble(chunks: Iterator[str], preamble: list[str]) -> list[str]:
                 return lines[index:]
         preamble += lines[:-1]
         _require_mostly_numbers(size := size + len(chunk), 0)
-    # Labels may outnumber the values, if those stand last in every row.
+    # Labels may outnumber the values, if every row has one with decimals, or ends in one.
+    preamble += lines[-1:] if size else []
     start = len(preamble)
-    while start and not is_word(re.split(r"[\s,;]+", preamble[start - 1].strip())[-1]):
+    while start and (not _data_of([line := preamble[start - 1]]) or _has_value(line)):
         start -= 1
     data = _data_of(rows := preamble[start:])
-    measured = data and all(_DECIMAL_AT_END.search(line) for line in data)  # unlike "Table 1"
-    if (len(data) > 2 or measured) and size and not lines[-1]:
-        del preamble[start:]
-        return [*rows, ""]
+    if len(data) > 2 or (data and all(map(_has_decimals, data))):  # unlike "Table 1"
+        start += rows.index(next(row for row in rows if _data_of([row])))
+        rows, preamble[start:] = preamble[start:], []
+        return rows
     raise InputError(
         "it holds no line of numbers, or only lines with as many words as numbers. Check that it "
         "is the right file, and put any columns of words first."
     )
+
+
+def _has_decimals(line: str) -> bool:
+    return bool(_DECIMALS.search(line))
+
+
+def _has_value(line: str) -> bool:
+    """Or a gap for one, after its only label."""
+    cells = re.split(r"[\s,;]+", line.strip())
+    last = cells[-1].strip("\"'")
+    return _has_decimals(line) or (not is_word(last) and (bool(last) or len(cells) == 2))
 
 
 def _require_mostly_numbers(size: int, n_values: int) -> None:
