@@ -9,6 +9,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from ..logs import logging_restored
+from ..stats.circular import circular_mean, nearest_to
 from ..stats.forecast import ONE_SIGMA
 from .labels import math_label, plain_label
 from .style import DPI, GREY, line_styles
@@ -19,6 +20,7 @@ def triangle_figure(
     samples: Mapping[str, Any], params: list[str], truth: Mapping[str, float] | None
 ) -> Figure:
     """68% and 95% contours of getdist samples. Those called "true" are filled, in grey."""
+    samples, markers = _in_one_piece(samples, params, truth or {})
     for chain in samples.values():
         chain.updateSettings({"contours": [ONE_SIGMA, 0.95]})
         for param in map(chain.paramNames.parWithName, params):
@@ -45,10 +47,30 @@ def triangle_figure(
             "true covariance" if name == "true" else plain_label(name) for name in samples
         ],
         legend_loc="upper right",
-        markers=truth and dict(truth),
+        markers=markers or None,
     )
     if len(params) == 1:  # the legend needs room above the curves
         plotter.subplots[0, 0].set_ylim(0, 1.05 + 0.09 * len(samples))
     plotter.fig.set_dpi(DPI)
     pyplot.close(plotter.fig)
     return plotter.fig
+
+
+def _in_one_piece(
+    samples: Mapping[str, Any], params: list[str], truth: Mapping[str, float]
+) -> tuple[dict[str, Any], dict[str, float]]:
+    """With each periodic parameter in the period about the first chain's circular mean."""
+    first, markers = next(iter(samples.values())), dict(truth)
+    periodic = [name for name in params if name in first.ranges.periodic]
+    moved = {name: chain.copy() if periodic else chain for name, chain in samples.items()}
+    for name in periodic:
+        low, high = first.ranges.getLower(name), first.ranges.getUpper(name)
+        centre, period = circular_mean(first[name], low, high, first.weights), high - low
+        for chain in moved.values():
+            chain.samples[:, chain.index[name]] = nearest_to(centre, chain[name], period)
+            chain.ranges.periodic.discard(name)
+            chain.setRanges({name: (centre - period / 2, centre + period / 2)})
+            chain.updateBaseStatistics()
+        if name in markers:
+            markers[name] = nearest_to(centre, markers[name], period)
+    return moved, markers

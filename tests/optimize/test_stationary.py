@@ -116,6 +116,7 @@ def test_summaries_of_a_chain_that_straddles_the_cut(rng, through_cobaya):
         else:
             result = hl.sample(periodic(case, start), ess=ess, seed=1, output=name)
             assert result.params["phase"].sd < 0.06
+            assert np.ptp(result.figure(["phase"]).axes[0].get_xlim()) < 1
         chain = hl.compare(chains=[name]).as_dict()["chains"][name]
         new = hl.reweight(name, correction="matched").as_dict()
         found[name] = [
