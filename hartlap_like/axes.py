@@ -97,9 +97,13 @@ class Axis:
         self, values: np.ndarray, own: "Axis", rows: Labels, power: int = 2
     ) -> np.ndarray:
         """The same for variances or a covariance; or with a `power` of −2, for an inverse."""
+        square = values.ndim == 2 and values.shape[0] == values.shape[1]
+        if square and (not rows or counts(rows)):
+            rows = own.labels
+        elif square and not _casefolded(rows) & _casefolded(own.labels):  # only its rows are named
+            own = Axis(rows, own.units)
         wanted = self.or_else(Axis(own.labels))
-        if values.ndim == 2 and values.shape[0] == values.shape[1]:
-            rows = own.labels if not rows or counts(rows) else rows
+        if square:
             values = values if (order := wanted.order(rows)) is None else values[order]
         return (wanted.to_the(power) if own.has_units else wanted).conformed(values, own)
 
@@ -114,6 +118,10 @@ class Axis:
 def counts(labels: Sequence[str]) -> bool:
     """Whether labels only count from 0, as pandas' do when none were given."""
     return all(label == str(place) for place, label in enumerate(labels))
+
+
+def _casefolded(labels: Labels) -> set[str]:
+    return set(map(str.casefold, labels or ()))
 
 
 def first_distinct(candidates: Iterable[Sequence[str]]) -> Labels:

@@ -110,30 +110,31 @@ class Fitter(Differentiator):
 
     def _past_stationary_points(self, fit: Fit) -> Fit:
         """Descend again from any probe whose prediction moves towards the data."""
-        objective, cost, prior = fit.objective, partial(self.cost, fit.objective), self.model.prior
-        least = _WORTH_A_THEORY if self.model.cost is Cost.THEORY else TOLERANCE
+        objective, cost = fit.objective, partial(self.cost, fit.objective)
         for _ in range(_MOST_ESCAPES if len(fit.tangent.prediction) else 0):
-            # Such a point may also have thrown an angle against the edge of its prior.
-            thrown = _is_poor(fit) and self.at_edge(fit.mean) != 0
-            if fit.shortfall or not len(
-                points := probes(fit, prior, unmeasured(fit, prior) | thrown)
-            ):
-                break
-            # A parameter that has no effect anywhere costs only the two farthest probes.
-            offsets = points - fit.mean
-            far = points[np.argsort(np.sum((offsets / column_lengths(offsets)) ** 2, axis=1))[-2:]]
-            if fit.tangent.holds(far, self.predict(far), objective.metric, absolute=_NO_EFFECT):
-                break
-            gains, before = _promised(fit, points, self.predict(points)), cost(fit.mean)
-            for best in np.argsort(-gains)[: min(np.sum(gains > least), _OTHER_STARTS)]:
+            enough = cost(fit.mean) - TOLERANCE
+            for point in [] if fit.shortfall else self._promising_probes(fit):
                 with suppress(NoPrediction):
-                    found = self._descend(objective, self.tangent(points[best]))
-                    if cost(found.mean) < before - TOLERANCE:
+                    if cost((found := self._descend(objective, self.tangent(point))).mean) < enough:
                         fit = found
                         break
             else:
                 break
         return fit
+
+    def _promising_probes(self, fit: Fit) -> Array:
+        """The best few. A parameter that has no effect anywhere costs only the two farthest."""
+        # A step from a point where an angle had no effect may have thrown it against an edge.
+        prior, thrown = self.model.prior, _is_poor(fit) and self.at_edge(fit.mean) != 0
+        if not len(points := probes(fit, prior, unmeasured(fit, prior) | thrown)):
+            return points
+        offsets = points - fit.mean
+        far = points[np.argsort(np.sum((offsets / column_lengths(offsets)) ** 2, axis=1))[-2:]]
+        if fit.tangent.holds(far, self.predict(far), fit.objective.metric, absolute=_NO_EFFECT):
+            return points[:0]
+        gains = _promised(fit, points, self.predict(points))
+        least = _WORTH_A_THEORY if self.model.cost is Cost.THEORY else TOLERANCE
+        return points[np.argsort(-gains)[: min(np.sum(gains > least), _OTHER_STARTS)]]
 
     def _ranked(self, objective: Objective, points: Array) -> Array:
         return points[np.argsort(objective(points, self.predict(points)), kind="stable")]

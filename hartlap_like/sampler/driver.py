@@ -236,9 +236,8 @@ class _Driver:
             self._forbidden.save(self._cache.zeros)
             spread, covariance = math.inf, np.empty(0)
             if len(chain.recorded) > 1:
-                spread, covariance = gelman_rubin(
-                    chain.coordinates.wrapped(chain.series()[:, :, 1:]), N_FILES
-                )
+                points = chain.coordinates.wrapped(chain.series()[:, :, 1:])
+                spread, covariance = gelman_rubin(points, N_FILES)
             summary = {
                 "converged": chain.converged,
                 "steps": chain.step,

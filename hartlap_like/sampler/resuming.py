@@ -45,14 +45,14 @@ class EarlierRows:
         prior, points = self.cache.posterior.prior, self._points
         tried = range(0, len(points) * bool(prior.external), 1 + len(points) // _ROWS_FOR_CUTS)
         cut = [*islice((row for row in (*self._ends, *tried) if not prior.allows(points[row])), 1)]
-        self._compare(cut or ([0] if slow else [*range(self.n_exact), *self._ends]))
+        self._compare(cut or ([0] if slow else [*range(self.n_exact), *self._ends]), derived=True)
 
     def require_uncut(self, zero: Array) -> None:
         """Once the posterior has been zero at a point. Until then, a new cut has had no effect."""
         mean, sd = self._points.mean(axis=0), column_lengths(self._points - self._points[0])
         offsets = (self._points - mean) / sd
         towards = np.linalg.lstsq(offsets.T @ offsets, (zero - mean) / sd)[0]
-        self._compare([*self._ends, int(np.argmax(offsets @ towards))])
+        self._compare([*self._ends, int(np.argmax(offsets @ towards))], derived=False)
 
     @cached_property
     def _points(self) -> Array:
@@ -67,7 +67,7 @@ class EarlierRows:
         """The rows at both ends of each parameter's range, which a new cut removes first."""
         return [*self._points.argmin(axis=0), *self._points.argmax(axis=0)]
 
-    def _compare(self, places: Sequence[int]) -> None:
+    def _compare(self, places: Sequence[int], *, derived: bool) -> None:
         chosen, columns = np.unique(places), self.cache.posterior.columns
         then, now = self.rows[chosen], self.cache.rows(points := self._points[chosen])
         shares = np.where(chosen < self.n_exact, 1e-13, 10.0 ** (1 - self.digits))
@@ -87,7 +87,8 @@ class EarlierRows:
 
         for row in changed(MINUS_LOG_POSTERIOR, _SAME_POSTERIOR):
             raise refusal("the posterior", MINUS_LOG_POSTERIOR, row, "the data, model and priors")
-        for column, _ in enumerate(columns.derived, FIRST_PARAMETER + len(columns.sampled)):
+        first = FIRST_PARAMETER + len(columns.sampled)
+        for column in range(first, first + derived * len(columns.derived)):
             tolerance = _tolerance_of_derived(self.rows[:, column])
             if len(rows := changed(column, tolerance)) and self._repeats(
                 points, column, now, tolerance

@@ -88,12 +88,14 @@ def test_labels_in_files_as_pandas_saves_them(rng):
     series(LINE.data).to_csv("data.csv")
     frame(LINE.simulations, rng.permutation(12)).to_csv("sims.csv")
     square(LINE.s, *[rng.permutation(12)] * 2).to_csv("covariance.csv")
+    square(LINE.s, *[rng.permutation(12)] * 2).to_csv("rows_named.csv", header=False)
     for number, row in enumerate(LINE.simulations):
         series(row, rng.permutation(12)).to_csv(f"mock_{number}.csv", header=["value"])
     for options in (
         {"simulations": "sims.csv"},
         {"simulations": "mock_*.csv"},
         {"simulations": None, "covariance": "covariance.csv", "n_sims": 40},
+        {"simulations": None, "covariance": "rows_named.csv", "n_sims": 40},
     ):
         assert log_like(data="data.csv", **options) == pytest.approx(RIGHT)
 
