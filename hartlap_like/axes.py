@@ -37,6 +37,11 @@ class Axis:
     def has_units(self) -> bool:
         return any(unit is not None for unit in self.units)
 
+    @property
+    def shared_units(self) -> tuple[Any, ...]:
+        """The `units` of sums of these bins: the one that all have, or else none."""
+        return self.units[:1] if len(set(self.units)) == 1 else (None,)
+
     def units_of(self, length: int) -> tuple[Any, ...]:
         """One for each of so many bins."""
         return self.units * length if len(self.units) == 1 else self.units

@@ -38,11 +38,7 @@ class Published:
     def read(cls, source: Source, layout: Vector | None, *, inverse: bool = False) -> "Published":
         """An `inverse` is inverted whole. A join is block-diagonal."""
         if source.parts:
-            alike = layout is not None and len(layout.parts) == len(source.parts)
-            layouts = layout.parts if layout and alike else [None] * len(source.parts)
-            parts = [
-                cls.read(*pair, inverse=inverse) for pair in zip(source.parts, layouts, strict=True)
-            ]
+            parts = [cls.read(*pair, inverse=inverse) for pair in source.parts_with(layout)]
             covers = np.concatenate([part.covers for part in parts])
             found = cls(
                 linalg.block_diag(*(part.matrix for part in parts)), covers, int(covers.sum())

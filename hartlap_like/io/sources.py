@@ -122,6 +122,12 @@ class Source:
             self, parts=tuple(self.parts[self.names.index(name)] for name in names), names=names
         )
 
+    def parts_with(self, layout: Vector | None) -> list[tuple["Source", Vector | None]]:
+        """Each part of a join, with its part of the data if those are joined alike."""
+        if layout and len(layout.parts) == len(self.parts):
+            return list(zip(self.parts, layout.parts, strict=True))
+        return [(part, None) for part in self.parts]
+
     def matches(self) -> list[globs.Match] | None:
         """The files of a glob; None if this is no glob."""
         return None if self.file is None else globs.matches(self.file, self.folder)

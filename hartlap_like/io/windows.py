@@ -54,9 +54,9 @@ class Window:
                 )
         compact = np.zeros((len(used), reduction.length))
         compact[:, reduction.keep] = kept[:, used].T
-        units = layout.axis.units[:1] if len(set(layout.axis.units)) == 1 else (None,)
+        axis = Axis(labels, layout.axis.shared_units)
         widths = tuple(part.matrix.shape[1] for part in parts)
-        return cls(compact, used, matrix.shape[1], widths, x, Axis(labels, units))
+        return cls(compact, used, matrix.shape[1], widths, x, axis)
 
     def with_x(self, source: Source) -> "Window":
         """One block of x repeats: within each part, if both are joined alike."""
@@ -105,9 +105,7 @@ def _parts(source: Source, layout: Vector | None) -> list[_Part]:
     if not source.parts:
         with blaming(str(source)):
             return [_read(source, layout)]
-    alike = layout is not None and len(layout.parts) == len(source.parts)
-    layouts = layout.parts if layout and alike else [None] * len(source.parts)
-    return [_joined(_parts(*pair)) for pair in zip(source.parts, layouts, strict=True)]
+    return [_joined(_parts(*pair)) for pair in source.parts_with(layout)]
 
 
 def _joined(parts: list[_Part]) -> _Part:

@@ -9,9 +9,7 @@ from ..arrays import Array, Mask
 # A ln L this large is rounded by over 0.1, so it is no constant offset beside a usable likelihood.
 LEAST_IN_LOG = 1e15
 _LEAST_IN_A_BIN, _ABOVE_THE_DATA = 1e9, 1e8  # a prediction's wall is at least both
-_BEYOND_DOUBT = (
-    1e25  # below it, the far tail of a sound likelihood is told from a wall by its digits
-)
+_BEYOND_DOUBT = 1e25  # below it, only its digits tell a wall from a sound likelihood's far tail
 NO_WEIGHT = 1000  # a χ² so far above another's has none in double precision
 _ODD_CONSTANT = 1e5  # in χ²
 

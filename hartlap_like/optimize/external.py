@@ -36,6 +36,10 @@ class ExternalCosts:
     def __call__(self, point: Array) -> float:
         return float(self.weights @ self.expand.values(point))
 
+    def total(self, fitter: Fitter, objective: Objective, point: Array) -> float:
+        """Their sum with an objective."""
+        return fitter.cost(objective, point) + self(point)
+
     def added_to(self, objective: Objective, expansions: Sequence[Expansion]) -> Objective:
         """The objective, with Gaussians in the terms' place."""
         pairs = zip(expansions, self.weights, strict=True)
@@ -57,9 +61,7 @@ def fit_with_external(
     it gains. With `other_starts`, the first fit tries those even if it is not poor.
     """
     prior, descend = fitter.model.prior, partial(_newton, fitter, objective, external, thorough)
-
-    def total(point: Array) -> float:
-        return fitter.cost(objective, point) + external(point)
+    total = partial(external.total, fitter, objective)
 
     fit, curvature = descend(point, None, other_starts)
     for _ in range(_MOST_ESCAPES):
@@ -85,9 +87,7 @@ def _newton(
     other_starts: bool,
 ) -> tuple[Fit, Array]:
     """The fit, and the whole curvature there, which may be negative."""
-
-    def total(point: Array) -> float:
-        return fitter.cost(objective, point) + external(point)
+    total = partial(external.total, fitter, objective)
 
     def finished(
         fit: Fit, expansions: Sequence[Expansion], shortfall: str | None

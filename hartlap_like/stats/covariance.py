@@ -137,10 +137,10 @@ class Covariance:
         weights, own, rows = real("the projection", projection)
         with blaming("the projection"):
             weights = self.axis.weights_for(weights, own, rows)
-        units = self.axis.units[:1] if len(set(self.axis.units)) == 1 else (None,)
+        axis = Axis(None, self.axis.shared_units)
         matrix = weights.T @ self.matrix @ weights
         resolution = None if self.resolution is None else self.resolution @ weights**2
-        return Covariance(matrix, self.dof, np.arange(len(matrix)), resolution, Axis(None, units))
+        return Covariance(matrix, self.dof, np.arange(len(matrix)), resolution, axis)
 
     def conformed(self, axis: Axis) -> "Covariance":
         """With its bins in the order and the units of some data."""
