@@ -42,7 +42,22 @@ def _in_three_blocks(p: int, rng: np.random.Generator) -> hl.Experiment:
     return hl.Experiment(x=x, data=data, simulations=simulations, **options)
 
 
+def _factorise(tables: dict[str, np.ndarray]) -> None:
+    for table in tables.values():
+        np.linalg.cholesky(np.cov(table.T))
+
+
+def _null_tests(seed: int) -> list[float]:
+    noise = np.random.default_rng(seed).normal(size=(50, 1001, 100))
+    data, tables = ({str(n): each[i] for n, each in enumerate(noise)} for i in (0, slice(1, None)))
+    works = partial(hl.null_test, data=data, simulations=tables), partial(_factorise, tables)
+    return [min(timed(work)[0] for _ in range(3)) for work in works]
+
+
 def measure(seeds: range) -> Iterator[Row]:
+    work, against = "50 null tests, p = 100, n = 1000", "covariances and Cholesky factors"
+    yield Row(work, against, "s", [*map(_null_tests, seeds)], 10, 5, False)
+
     jobs, calls, chains, small, large = [], [], [], [], []
     for seed in seeds:
         rng = np.random.default_rng(seed)

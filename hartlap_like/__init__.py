@@ -25,9 +25,11 @@ if TYPE_CHECKING:
     from .studies.compare import compare
     from .studies.compress import compress
     from .studies.coverage import coverage
+    from .studies.null_test import null_test
     from .studies.plan import plan
     from .studies.reweight import reweight
     from .studies.sample import sample
+    from .studies.significance import significance
 
 __version__ = "0.3.0"
 
@@ -45,10 +47,12 @@ __all__ = [
     "compare",
     "compress",
     "coverage",
+    "null_test",
     "plan",
     "predicted_coverage",
     "reweight",
     "sample",
+    "significance",
     "simulations_needed",
 ]
 

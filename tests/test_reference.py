@@ -46,7 +46,10 @@ def section(documented, title):
 
 def test_the_reference_lists_every_public_name_and_every_result():
     commands = build_parser().format_help().partition("COMMAND\n")[2]
-    results = {f"{name.title()}Result" for name in re.findall(r"^    (\w+)\s", commands, re.M)}
+    results = {
+        f"{name.title().replace('-', '')}Result"
+        for name in re.findall(r"^    ([\w-]+)\s", commands, re.M)
+    }
     assert len(results) > 10
     assert set(hl.__all__) | results <= set(LISTED)
 
@@ -133,6 +136,9 @@ def assert_keys_are_documented(result, found):
         "cite yaml/line_hartlap.yaml",
         "check yaml/line_hartlap.yaml",
         "coverage yaml/line_hartlap.yaml --trials 20",
+        "null-test --data {'file':'yaml/data/line/data.txt','columns':'data'} "
+        "--simulations yaml/data/line/simulations.txt",
+        "significance yaml/line_hartlap.yaml --null b=1 --trials 5",
         "calibrate yaml/line_with_priors.yaml",
         "compress yaml/line_hartlap.yaml",
         "compare --chains chains/line_hartlap",
@@ -142,7 +148,7 @@ def assert_keys_are_documented(result, found):
 def test_the_json_of_a_command_is_documented(line, examples):
     shutil.copytree(TOP / "tests/stored/format_1", "chains")
     name, *flags = line.split()
-    assert_keys_are_documented(f"{name.title()}Result", report(name, *flags))
+    assert_keys_are_documented(f"{name.title().replace('-', '')}Result", report(name, *flags))
 
 
 def test_the_json_of_the_other_results_is_documented(line):

@@ -21,7 +21,8 @@ _PROGRESS = "hartlap_like.progress"
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand. Its result goes to standard output, and all else to standard error."""
     flags = vars(build_parser().parse_args(argv))
-    name, as_json = flags.pop("command"), flags.pop("json")
+    command, as_json = flags.pop("command"), flags.pop("json")
+    name = command.replace("-", "_")
     if "output" in flags and flags["output"] is None:
         flags["output"] = _new_folder(name, flags)
     os.environ.setdefault("COBAYA_NOMPI", "1")  # each rank builds its own model
@@ -34,9 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except (InputError, PermissionError, NotADirectoryError, FileExistsError) as error:
         if str(error) != handler.last_error:  # Cobaya's errors log themselves
-            print(f"hartlap-like {name}: {error}", file=sys.stderr)
+            print(f"hartlap-like {command}: {error}", file=sys.stderr)
         return 1
-    if name != "coverage" or is_main():  # whose ranks share one result
+    if name not in ("coverage", "significance") or is_main():  # whose ranks share one result
         print(result.as_json() if as_json else result)
     return 0
 
@@ -45,7 +46,7 @@ def _new_folder(command: str, flags: dict[str, Any]) -> Path:
     """A chain's own; or the first free one in hartlap_output/, or with --force the first."""
     if root := flags.get("root"):
         return Path(root if os.path.isdir(root) else os.path.dirname(root))
-    config = flags.get("config")
+    config = flags.get("config") or flags.get("subject")
     stem = f"{Path(config).stem}_{command}" if config else flags.get("model", command)
     names = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
     folders = (Path("hartlap_output", name) for name in names)

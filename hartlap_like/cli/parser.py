@@ -21,7 +21,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for add_command in (
         *(_demo, _simulate, _plan, _check, _coverage, _calibrate),
-        *(_compress, _compare, _reweight, _cite, _paper),
+        *(_null_test, _significance, _compress, _compare, _reweight, _cite, _paper),
     ):
         add_command(commands)
     return parser
@@ -63,6 +63,9 @@ class _Command:
         """For a study that fits."""
         self.add("config", _CONFIG, "CONFIG")
         self.add("--likelihood", likelihood, "NAME")
+        self.max_calls()
+
+    def max_calls(self) -> None:
         self.count(
             "--max-calls",
             "the budget of model calls for the fit (default for d parameters: 40 (d + 1) with a "
@@ -139,6 +142,37 @@ def _calibrate(commands: Any) -> None:
     c.config("the likelihood to calibrate (default: all with simulations)")
 
 
+def _null_test(commands: Any) -> None:
+    summary = "Test whether data agree with zero, a given vector, or the simulations' mean."
+    c = _Command(commands, "null-test", summary)
+    fixed = "a Cobaya YAML file that has no free parameter, in place of the flags below"
+    c.add("subject", fixed, "CONFIG", nargs="?")
+    forms = (
+        "a file, or in YAML a source such as `{file: a.txt, columns: B}` or `{NAME: SOURCE, ...}`"
+    )
+    c.add("--data", f"the measured vector: {forms}", "SOURCE", type=_source)
+    c.add("--simulations", "the same for each simulation", "SOURCE", type=_source)
+    expected = "what the data should equal: a number, a source or `mean`"
+    c.add("--expected", expected, "SOURCE", type=_source, default=0)
+    c.add("--x", "the coordinate of each bin", "SOURCE", type=_source)
+    c.add("--x-range", "keep the bins whose x lies within these", "X", nargs=2, type=float)
+    c.add("--bin-range", "keep the bins from start up to stop", "N", nargs=2, type=_whole(0))
+    c.add("--mask", "a vector with 1 for each bin to keep", "SOURCE", type=_source)
+    c.add("--blocks", "the named blocks to keep", "NAME", nargs="+")
+    c.count("--n-sims", "use only the first so many simulations")
+
+
+def _significance(commands: Any) -> None:
+    c = _Command(commands, "significance", "Test whether parameters are at their null values.")
+    c.add("subject", _CONFIG, "CONFIG")
+    c.add("--null", "the values under the null", "NAME=VALUE", nargs="+", required=True)
+    c.add("--trials", "how often to simulate the null", "N", type=_whole(0), default=0)
+    c.count("--jobs", "the number of processes that share the trials", default=1)
+    c.switch("--linearise", "in the trials, replace a slow model by its derivatives")
+    c.max_calls()
+    c.seed()
+
+
 def _compress(commands: Any) -> None:
     summary = "Reduce the data to a few summaries, by score compression (MOPED)."
     c = _Command(commands, "compress", summary)
@@ -210,6 +244,18 @@ def _number_or_name(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _source(text: str) -> Any:
+    """A dictionary in YAML, a number, or else a file name."""
+    if not (text.startswith("{") and text.endswith("}")):
+        return _number_or_name(text)
+    import yaml
+
+    try:
+        return yaml.safe_load(text)
+    except yaml.YAMLError:
+        raise argparse.ArgumentTypeError(f"{text} is not valid YAML") from None
 
 
 def _positive(text: str) -> float:

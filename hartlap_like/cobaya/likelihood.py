@@ -88,6 +88,7 @@ class HartlapLikelihood(Documented, Likelihood):
     inverse_covariance: Any
     already_applied: Any
     exclude_sims: Any
+    n_regions: int | None
     window: Any
     model_x: Any
     as_run: Any

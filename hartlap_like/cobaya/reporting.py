@@ -42,7 +42,9 @@ def advise_calibration(component: Any, doubt: str | None) -> None:
         ADVICE.warning("%s: %s `hartlap-like calibrate` finds it.", component, doubt)
 
 
-def announce(component: Any, correction: str, form: Form, n: int | None, p: int, k: float) -> None:
+def announce(
+    component: Any, correction: str, form: Form, n: float | None, p: int, k: float
+) -> None:
     """Log the correction, and warn if its intervals will not hold the truth as claimed."""
     if n is None:
         component.mpi_info("p = %d bins, covariance taken as exact: %s.", p, form)

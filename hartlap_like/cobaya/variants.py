@@ -49,7 +49,7 @@ def with_true_covariance(config: Config, option: Any) -> Config:
     source = {"file": os.fspath(option)} if isinstance(option, str | os.PathLike) else option
     keep = np.isin(np.arange(dataset.reduction.length), dataset.reduction.keep)
     options = {
-        **dict.fromkeys(("simulations", "n_sims", "known_mean", "resampling")),
+        **dict.fromkeys(("simulations", "n_sims", "known_mean", "resampling", "n_regions")),
         **dict.fromkeys(("x_range", "bin_range", "blocks")),
         **dict.fromkeys(("inverse_covariance", "already_applied", "exclude_sims")),
         **with_means_spelt_out(config.model.likelihood[ours[0]]),

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..errors import blaming
-from ..stats.covariance import Covariance, estimate_covariance
+from ..errors import InputError, blaming
+from ..stats.covariance import Covariance, bootstrap_n, estimate_covariance
 from ..stats.noise import Noise
 from ..stats.rounding import simulations_resolution
 from ..stats.screening import row_name
@@ -46,6 +46,8 @@ class Dataset:
     rows: Indices | None = None
     known_mean: Array | None = None
     resampling: str | None = None
+    n_regions: int | None = None
+    n_dropped: int | None = None  # the simulations that `lightened` has let go
     scale: float = 1.0
     data_is_mean: bool = False
     origin: str = "covariance"
@@ -72,12 +74,18 @@ class Dataset:
         if self.simulations is not None:
             return len(self.simulations)
         n = (self.given_covariance or self.covariance).n_effective
-        return None if n is None else n - (self.known_mean is not None)
+        return self.n_dropped or (None if n is None else round(n))
 
     @property
-    def n_effective(self) -> int | None:
-        """The n of every formula, to which a known mean adds one."""
-        return None if self.n_sims is None else self.n_sims + (self.known_mean is not None)
+    def n_effective(self) -> float | None:
+        """The n of every formula."""
+        return None if self.n_sims is None else self.worth(self.n_sims, self.reduction.n_out)
+
+    def worth(self, n_sims: int, p: int) -> float:
+        """That n for so many simulations of p bins. A known mean adds one, and resamples lose."""
+        if self.n_regions:
+            return bootstrap_n(self.n_regions, n_sims, p)
+        return n_sims + (self.known_mean is not None)
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -94,6 +102,7 @@ class Dataset:
             project(self.simulations),
             known_mean=None if self.known_mean is None else project(self.known_mean),
             resampling=self.resampling,
+            n_regions=self.n_regions,
             bins=self.reduction.bins if projection is None else None,
             resolution=resolution,
         ).scaled(self.scale)
@@ -117,6 +126,14 @@ class Dataset:
 
     def factorised_covariance(self) -> Covariance:
         """`covariance`, once it is known to have an inverse."""
+        if (
+            self.n_regions
+            and min(self.n_regions, self.n_sims or 0) <= (p := self.reduction.n_out) + 2
+        ):
+            raise InputError(
+                f"a bootstrap of {p} bins needs over {p + 2} regions and resamples, and there are "
+                f"{self.n_regions} and {self.n_sims}. Add some, or cut bins."
+            )
         projected = "" if self.reduction.projection is None else ", after the projection"
         with blaming(self.origin + projected):
             _ = self.covariance.whiten
@@ -159,6 +176,7 @@ class Dataset:
         return replace(
             self,
             simulations=None,
+            n_dropped=self.n_sims,
             given_covariance=None,
             reduced_covariance=self.covariance,
             name_of=row_name,

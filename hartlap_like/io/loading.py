@@ -28,7 +28,7 @@ OPTIONS = (
     *("path", "data", "x", "simulations", "n_sims", "exclude_sims"),
     *("covariance", "inverse_covariance", "already_applied", "extra_covariance"),
     *("x_range", "bin_range", "mask", "blocks", "projection", "window", "model_x"),
-    *("covariance_scale", "known_mean", "resampling"),
+    *("covariance_scale", "known_mean", "resampling", "n_regions"),
 )
 
 
@@ -257,8 +257,16 @@ class Loader:
             rows=np.array(ensemble.rows[:n]),
             known_mean=known_mean,
             resampling=self.options.get("resampling"),
+            n_regions=self._n_regions(),
             name_of=ensemble.name,
         )
+
+    def _n_regions(self) -> int | None:
+        if "n_regions" in self.options:
+            return whole_number("n_regions", self.options["n_regions"], 2)
+        if self.options.get("resampling") == "bootstrap":
+            suspicions.of_unknown_regions()
+        return None
 
 
 def _is_mean(option: Any) -> bool:

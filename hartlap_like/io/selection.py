@@ -142,6 +142,8 @@ def require_consistent(options: Mapping[str, Any]) -> None:
         raise InputError("x_range needs x. Give x, or cut with bin_range or mask.")
     if "model_x" in given and "window" not in given:
         raise InputError("model_x goes with a window. Give that, or use x.")
+    if "n_regions" in given and options.get("resampling") != "bootstrap":
+        raise InputError("n_regions goes with `resampling: bootstrap`. Give that, or remove it.")
     if "simulations" in given:
         if options.get("already_applied", "none") != "none":
             raise InputError(

@@ -27,6 +27,11 @@ _FIELDS = ("file", "join", "columns", "rows", "key", "part", "decimal", "transpo
 _RANGE = re.compile(r"(-?\d*):(-?\d*)(?::(-?[1-9]\d*)?)?")
 
 
+def is_source(option: Mapping[Any, Any]) -> bool:
+    """Whether a dictionary is one source, and not several under names."""
+    return "file" in option or "join" in option
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """A file, a glob, inline numbers or the `parts` of a join, for the option called `role`."""
@@ -47,6 +52,8 @@ class Source:
     @classmethod
     def parse(cls, role: str, option: Any, folder: Path = Path()) -> "Source":
         """Interpret an option. Relative paths start from its own `path`, or else `folder`."""
+        if isinstance(option, Source):
+            return option
         if isinstance(option, str | os.PathLike):
             option = {"file": option}
         if not isinstance(option, Mapping):

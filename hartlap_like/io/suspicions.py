@@ -144,3 +144,11 @@ def _two_clusters(rows: Array) -> Indices | None:
     if n < 16 or explained.max() < min(0.8 + 3 / n, 0.97):
         return None
     return (scores > ordered[2 + explained.argmax()]).astype(np.intp)
+
+
+def of_unknown_regions() -> None:
+    """A bootstrap without `n_regions`."""
+    log.warning(
+        "Bootstrap resamples are being counted as independent simulations, so the errors may be "
+        "far too small. Give n_regions, the number of regions that were resampled."
+    )

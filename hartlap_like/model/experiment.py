@@ -116,6 +116,9 @@ class Experiment:
     resampling : {"jackknife", "bootstrap"}, optional
         Says that the rows of `simulations` are delete-one jackknife vectors or bootstrap resamples.
         Every correction is only approximate for them.
+    n_regions : int, optional
+        With bootstrap resamples, the number of independent regions that were resampled. Without it
+        each resample counts as a simulation, and the errors may be far too small.
     x_range : pair, list of pairs or dict, optional
         Keep the bins with min <= x <= max. Give one pair [min, max], one pair for each block, or
         `{block: [min, max]}`.
@@ -201,6 +204,7 @@ class Experiment:
         covariance_scale: float = 1,
         known_mean: SourceLike | None = None,
         resampling: str | None = None,
+        n_regions: int | None = None,
         x_range: ArrayLike | Mapping[str, ArrayLike] | None = None,
         bin_range: Sequence[int] | None = None,
         mask: SourceLike | None = None,
@@ -357,7 +361,7 @@ class Experiment:
     def require_inverse(self) -> None:
         """Refuse too few simulations for the correction, and a singular covariance."""
         dataset = self.dataset
-        if dataset.n_sims is not None:
+        if dataset.n_sims is not None and not dataset.n_regions:
             correction_named(self.settings.correction).require(
                 dataset.n_sims, self.p, known_mean=dataset.known_mean is not None
             )

@@ -26,7 +26,7 @@ class AsRun:
     """
 
     correction: str
-    n: int | None
+    n: float | None
     p: int
     k: float | None
     region_dims: int = 1

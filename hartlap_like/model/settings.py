@@ -35,7 +35,7 @@ class Settings:
         """Whether ln L depends on how many parameters are fitted."""
         return self.n_params is None and correction_named(self.correction).uses_k
 
-    def count(self, n: int | None, p: int, fitted: Sequence[str]) -> ParameterCount:
+    def count(self, n: float | None, p: int, fitted: Sequence[str]) -> ParameterCount:
         """That of a likelihood with these settings."""
         return ParameterCount(n, p, len(fitted), self.n_params)
 

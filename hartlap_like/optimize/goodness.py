@@ -7,7 +7,7 @@ from ..arrays import Array
 from ..io.dataset import Dataset
 from ..model.forward import Tangent
 from ..stats.directions import principal_directions
-from ..stats.forecast import goodness_of_fit, goodness_with_extra
+from ..stats.p_values import goodness_of_fit, goodness_with_extra
 
 
 def goodness(
@@ -29,4 +29,4 @@ def goodness(
     if prior_root is not None:
         weighted = np.hstack([noise.metric()(fit.derivatives), prior_root.T])
         k = float(np.sum(principal_directions(weighted)[0][:, :p] ** 2))
-    return k, goodness_of_fit(chi2, n, p, k) if p - k > 0.5 else None
+    return k, goodness_of_fit(chi2, n, p, k).value if p - k > 0.5 else None

@@ -1,6 +1,6 @@
 """The mode of a posterior, and the Laplace approximation of each of its terms there."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -117,9 +117,14 @@ def objective_of(posterior: Posterior, data: Array | None = None) -> Objective:
 
 
 def fit_posterior(
-    posterior: Posterior, fitter: Fitter, data: Array | None = None, *, thorough: bool = False
+    posterior: Posterior,
+    fitter: Fitter,
+    data: Array | None = None,
+    *,
+    thorough: bool = False,
+    terms: Sequence[GaussianApproximation] = (),
 ) -> PosteriorFit:
-    """Find its mode, for its own data or for others.
+    """Find its mode, for its own data or for others, and with any further `terms`.
 
     Whether a prior of another shape than a Gaussian's matters shows only in a first fit.
     """
@@ -129,7 +134,7 @@ def fit_posterior(
         minimise = partial(
             fit_with_external, fitter, external=external, point=start, other_starts=thorough
         )
-    objective = objective_of(posterior, data)
+    objective = objective_of(posterior, data).plus(*terms)
     first = PosteriorFit(posterior, minimise(objective))
     shaped = first.shaped_term()
     return PosteriorFit(posterior, minimise(objective.plus(shaped))) if len(shaped.root) else first

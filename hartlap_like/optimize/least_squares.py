@@ -73,7 +73,7 @@ class Fitter(Differentiator):
         starts, cost = self.starts if start is None else start[None], partial(self.cost, objective)
         search = self._calls_are_free or not np.isfinite(cost(starts[0]))
         first = self._ranked(objective, starts)[0] if search else starts[0]
-        fit = self._past_stationary_points(self._descend(objective, self.tangent(first)))
+        fit = self._past_stationary_points(self.descend(objective, self.tangent(first)))
         thorough = thorough and self.model.cost < Cost.THEORY
         doubtful = (thorough or _is_poor(fit)) and len(starts) > 1 and not fit.shortfall
         if doubtful and not self.has_one_minimum(fit, starts):
@@ -81,7 +81,7 @@ class Fitter(Differentiator):
             for other in self._ranked(objective, affordable)[:_OTHER_STARTS]:
                 if (thorough or _is_poor(fit)) and np.isfinite(cost(other)):
                     with suppress(NoPrediction):
-                        found = self._descend(objective, self.tangent(other))
+                        found = self.descend(objective, self.tangent(other))
                         fit = min(fit, found, key=lambda each: cost(each.mean))
         return self._finished(fit)
 
@@ -91,7 +91,7 @@ class Fitter(Differentiator):
         A theory code gets no second try at a step: it may be far outside its range by then.
         """
         alone, patient = replace(fit.objective, terms=()), self.model.cost < Cost.THEORY
-        found = self._descend(alone, fit.tangent, patient=patient)
+        found = self.descend(alone, fit.tangent, patient=patient)
         return None if found.shortfall else self._finished(found)
 
     def damped_steps(self, objective: Objective, point: Array) -> Iterator[Array]:
@@ -115,7 +115,7 @@ class Fitter(Differentiator):
             enough = cost(fit.mean) - TOLERANCE
             for point in [] if fit.shortfall else self._promising_probes(fit):
                 with suppress(NoPrediction):
-                    if cost((found := self._descend(objective, self.tangent(point))).mean) < enough:
+                    if cost((found := self.descend(objective, self.tangent(point))).mean) < enough:
                         fit = found
                         break
             else:
@@ -148,7 +148,8 @@ class Fitter(Differentiator):
     def _linearised(self, objective: Objective, point: Array, patient: bool = True) -> "_Steps":
         return _Steps(self, objective, self.tangent(point, slack=10), patient)
 
-    def _descend(self, objective: Objective, start: Tangent, *, patient: bool = True) -> Fit:
+    def descend(self, objective: Objective, start: Tangent, *, patient: bool = True) -> Fit:
+        """To the nearest minimum, with no other start."""
         cost, local = partial(self.cost, objective), _Steps(self, objective, start, patient)
         linearise = partial(self._linearised, objective, patient=patient)
         small_gains, shortfall = 0, None

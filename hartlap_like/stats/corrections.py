@@ -16,13 +16,13 @@ class Counts:
     simulations is known, n is one more than their number. k need not be whole: see effective_k.py.
     """
 
-    n: int
+    n: float
     p: int
     k: float
     q: int = 1
 
     @property
-    def nu(self) -> int:
+    def nu(self) -> float:
         """The degrees of freedom of the sample covariance."""
         return self.n - 1
 
@@ -69,20 +69,20 @@ class Correction:
         """The least n for p bins."""
         return p + self.margin + 1
 
-    def allows(self, n: int, p: int) -> bool:
+    def allows(self, n: float, p: int) -> bool:
         """Whether n simulations are enough for p bins."""
         return n >= self.fewest(p)
 
-    def require(self, n_sims: int, p: int, *, known_mean: bool = False) -> None:
+    def require(self, n_sims: float, p: int, *, known_mean: bool = False) -> None:
         """Refuse too few simulations. A known mean is worth one more."""
         if self.allows(n_sims + known_mean, p):
             return
-        bins_that_fit = n_sims + known_mean - self.margin - 1
+        bins_that_fit = int(n_sims) + known_mean - self.margin - 1
         cut = f"cut to at most {bins_that_fit} bins, " if bins_that_fit > 0 else ""
         raise InputError(
             f"too few simulations: correction '{self.name}' needs at least "
             f"{self.fewest(p) - known_mean} simulations for {p} bins, and there are "
-            f"{n_sims}. Add simulations, {cut}or compress the data with `hartlap-like compress`."
+            f"{n_sims:g}. Add simulations, {cut}or compress the data with `hartlap-like compress`."
         )
 
     def form(self, counts: Counts) -> Form:
@@ -96,7 +96,7 @@ class Correction:
         form = self.rule(counts)
         if (form.factor if isinstance(form, Gaussian) else form.exponent) <= 0:
             raise InputError(
-                f"with k = {counts.k:g}, correction '{self.name}' learns nothing from {counts.n} "
+                f"with k = {counts.k:g}, correction '{self.name}' learns nothing from {counts.n:g} "
                 f"simulations of {counts.p} bins. Add simulations, or cut bins."
             )
         return form
@@ -170,7 +170,7 @@ def applied_form(already_applied: Any, n: int, p: int) -> Form:
 
 
 def corrected_form(
-    name: str, n: int | None, p: int, n_params: float | None, region_dims: int = 1
+    name: str, n: float | None, p: int, n_params: float | None, region_dims: int = 1
 ) -> Form:
     """The likelihood under a named correction. n is None for a covariance taken as exact.
 

@@ -29,7 +29,7 @@ class ParameterCount:
     (3, 1.5)
     """
 
-    n: int | None
+    n: float | None
     p: int
     n_fitted: int
     given: float | None = None
@@ -69,7 +69,7 @@ class ParameterCount:
         return 1.0 if self.n is None else typical_weight(self.n, self.p, self.k(variances))
 
 
-def typical_weight(n: int, p: int, k: float) -> float:
+def typical_weight(n: float, p: int, k: float) -> float:
     """c: the curvature of `matched` at a typical χ², over F̂."""
     return (max(n - p + k - 1, 0.5) / (n - 1)) ** 2
 

@@ -1,5 +1,6 @@
 """A covariance that carries its own degrees of freedom."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -68,7 +69,7 @@ class Covariance:
     """
 
     matrix: Array
-    dof: int | None
+    dof: float | None
     bins: Indices  # the number that each row had before any cut, for messages
     resolution: Array | None = None  # the variances that the rounding of stored numbers hides
     axis: Axis = field(default_factory=Axis)  # the labels and units of the bins
@@ -150,7 +151,7 @@ class Covariance:
         return np.sqrt(np.diagonal(self.matrix))
 
     @property
-    def n_effective(self) -> int | None:
+    def n_effective(self) -> float | None:
         """The n of every formula: ν + 1, which is one more than the count for a known mean."""
         return None if self.dof is None else self.dof + 1
 
@@ -225,7 +226,7 @@ class Covariance:
         """Call it on a residual r, or on rows of them, to get w with w·w = rᵀS⁻¹r."""
         if self.dof is not None and self.dof < self.n_bins:
             raise InputError(
-                f"a covariance of {self.n_bins} bins with {self.dof} degrees of freedom is "
+                f"a covariance of {self.n_bins} bins with {self.dof:g} degrees of freedom is "
                 "singular. Add simulations, cut bins, or compress the data."
             )
         return Whitener.of(self.matrix, self.bins, self.resolution)
@@ -252,6 +253,7 @@ def estimate_covariance(
     *,
     known_mean: Array | None = None,
     resampling: str | None = None,
+    n_regions: int | None = None,
     bins: Indices | None = None,
     resolution: Array | None = None,
 ) -> Covariance:
@@ -266,11 +268,24 @@ def estimate_covariance(
             )
         if one_of("resampling", resampling, RESAMPLINGS) == "jackknife":
             factor = (n - 1) ** 2 / n
-    dof = n - 1 if known_mean is None else n
+    dof: float = n - 1 if known_mean is None else n
+    if n_regions is not None:
+        factor, dof = n_regions / (n_regions - 1), bootstrap_n(n_regions, n, p) - 1
     matrix = sample_covariance(simulations, known_mean)
     return Covariance(matrix, dof, np.arange(p) if bins is None else bins, resolution).scaled(
         factor
     )
+
+
+def bootstrap_n(n_regions: int, n_resamples: int, p: int) -> float:
+    """The simulations that bootstrap resamples of some regions are worth.
+
+    Their covariance is noisy twice over, so its Hartlap factor is the product of two. That is an
+    approximation, which needs both numbers above p + 2.
+    """
+    if min(n_regions, n_resamples) <= p + 2:
+        return min(n_regions, n_resamples, p)  # too few for any correction
+    return 1 + (p + 1) / (1 - math.prod((n - p - 2) / (n - 1) for n in (n_regions, n_resamples)))
 
 
 def checked_covariance(matrix: Array, n_sims: int | None, bins: Indices) -> Covariance:

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from ..arrays import Array
 from ..errors import InputError
 from .covariance import Covariance
+from .p_values import leverage_p_values
 
 FALSE_ALARM = 0.01
 FEWEST_SIMULATIONS = 8
@@ -165,15 +166,12 @@ def _without(row: int, basis: Array) -> Array:
 
 
 def _distance_p_values(bases: list[Array]) -> tuple[Array, Array]:
-    """For each simulation, the chance of so large a Mahalanobis distance D, and nD²/ν² itself.
-
-    That is Beta(p/2, (n−p−1)/2).
-    """
+    """For each simulation, the chance of so large a Mahalanobis distance D, and nD²/ν² itself."""
     n = len(bases[0])
     p_values, largest = np.ones(n), np.zeros(n)
     for basis in bases:
         rank, leverage = basis.shape[1], np.einsum("ij,ij->i", basis, basis) * n / (n - 1)
-        chance = special.betaincc(rank / 2, max(n - rank - 1, 1) / 2, leverage.clip(max=1))
+        chance = leverage_p_values(leverage, n - 2, rank)
         p_values, largest = np.minimum(p_values, len(bases) * chance), np.maximum(largest, leverage)
     return p_values, largest
 

@@ -160,29 +160,6 @@ def scatter_ratio(c: Counts) -> float:
     return math.sqrt((c.n - 2) / spare) if spare > 0 else math.inf
 
 
-def goodness_of_fit(chi2_min: float, n: int | None, p: int, k: float) -> float:
-    """The chance of a larger uncorrected χ²min. n is None for an exact covariance."""
-    if n is None:
-        return float(special.chdtrc(p - k, chi2_min))
-    return float(special.fdtrc(p - k, n - p + k, chi2_min * (n - p + k) / ((p - k) * (n - 1))))
-
-
-def goodness_with_extra(squares: Array, variances: Array, n: int) -> float:
-    """The chance of a worse fit, given z² and an extra covariance in the directions left by a fit.
-
-    χ² is taken under S/c + E, with the c that makes that inverse unbiased in a large matrix. Over
-    its number of terms it is about F, with more degrees of freedom the more of it E accounts for.
-    That is exact without E, and where E dominates.
-    """
-    left, modes = len(squares), 0.0
-    for _ in range(200):
-        factor = (n - left + modes) / (n - 1)
-        modes = float(np.sum(factor * variances / (1 + factor * variances)))
-    chi2 = np.sum(factor * squares / (1 + factor * variances))
-    dof = (n - left + modes) / max(1 - modes / left, 1e-4) ** 2
-    return float(special.fdtrc(left, dof, chi2 / left))
-
-
 def _contour(form: Form, c: Counts, q: int, level: float, misfit: Array) -> Array:
     """Δχ² at the edge of the credible region of q parameters, for each `misfit` = χ²min/ν."""
     if isinstance(form, Gaussian):

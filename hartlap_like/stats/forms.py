@@ -51,7 +51,7 @@ class StudentT:
     dof: float
 
     def __str__(self) -> str:
-        return f"Student-t with m = {self.exponent:.6g} and nu = {self.dof}"
+        return f"Student-t with m = {self.exponent:.6g} and nu = {self.dof:.10g}"
 
     def log_like(self, chi2: Any) -> Any:
         """ln L without its normalisation, for one χ² or an array of them."""

@@ -49,7 +49,9 @@ def _sample(table: Array) -> Array:
 
 def _digits(sample: Array) -> int:
     """The significant digits of its format; 0 if there are too many to matter."""
-    return next((d for d in range(1, _MOST_DIGITS + 1) if _on(sample, _unit(sample, d))), 0)
+    parts = sample[-8:], sample  # a few values rule out most formats at once
+    fitting = (d for d in range(1, _MOST_DIGITS + 1) if all(_on(v, _unit(v, d)) for v in parts))
+    return next(fitting, 0)
 
 
 def _steps(values: Array, sample: Array, *, may_count: bool = True) -> Array:

@@ -38,6 +38,8 @@ def require_distinct(simulations: Array, name: Callable[[int], str] = row_name) 
 
     A few bins of small counts repeat by chance, so as many repeats as chance explains are let by.
     """
+    if simulations.size and len(np.unique(simulations[:, 0])) == len(simulations):
+        return
     first_seen: dict[int, int] = {}
     repeats = []
     for row, values in enumerate(simulations):

@@ -7,7 +7,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ..stats.p_values import PValue
 
 _WIDTH = 100
 
@@ -106,6 +109,16 @@ def command_line(*words: str | Path) -> str:
         f"./{word}" if isinstance(word, Path) and str(word).startswith("-") else str(word)
         for word in words
     )
+
+
+def p_value_text(chance: "PValue | None") -> str | None:
+    """To two digits, also where it is too small for a float."""
+    if chance is None:
+        return None
+    if chance.value > 1e-300:
+        return f"{chance.value:#.2g}" if chance.value < 0.99 else f"{chance.value:.4f}"
+    exponent, rest = divmod(chance.log / math.log(10), 1)
+    return f"{10**rest:.1f}e{exponent:.0f}"
 
 
 def with_error(value: float, error: float) -> str:

@@ -39,6 +39,7 @@ class LikelihoodMethods:
     projected: bool = False
     compression: ScoreCompression | None = None
     resampling: str | None = None
+    n_regions: int | None = None
     known_mean: bool = False
     scale: float = 1.0
     extra_covariance: bool = False
@@ -63,6 +64,7 @@ class LikelihoodMethods:
             projected=dataset.reduction.projection is not None,
             compression=dataset.reduction.compression,
             resampling=dataset.resampling,
+            n_regions=dataset.n_regions,
             known_mean=dataset.known_mean is not None,
             scale=dataset.scale,
             extra_covariance=dataset.extra is not None,
@@ -75,7 +77,7 @@ class LikelihoodMethods:
         return cls(
             correction=settings.correction,
             form=settings.form(count),
-            n_sims=count.n,
+            n_sims=None if count.n is None else round(count.n),
             n_bins=count.p,
             p=count.p,
             k=count.k(),

@@ -8,7 +8,7 @@ import cobaya
 import numpy as np
 import pytest
 
-from helpers import BIN, EMCEE, chain_bytes, report
+from helpers import BIN, EMCEE, chain_bytes, long, report
 
 MPIRUN = shutil.which("mpirun", path=BIN)
 pytestmark = pytest.mark.skipif(not MPIRUN, reason="the mpich package is not installed")
@@ -68,11 +68,12 @@ def test_an_error_on_one_rank_ends_the_job(line, rank):
     assert "Aborting MPI" not in result.stdout
 
 
-def test_ranks_and_jobs_share_the_trials_of_coverage_and_change_no_number(line):
+@pytest.mark.parametrize("study", [["coverage"], long(["significance", "--null", "a=2"])])
+def test_ranks_and_jobs_share_the_trials_and_change_no_number(line, study):
     Path("models.py").write_text(MODELS)
     params = {"a": {"prior": [-9, 9]}, "b": {"prior": {"dist": "norm", "loc": 1, "scale": 0.1}}}
     config = line.write(params=params, model="models:straight")
-    words = "coverage", config, "--trials", "70", "--output", "out", "--force"
+    words = study[0], config, *study[1:], "--trials", "70", "--output", "out", "--force"
     shared = json.loads(mpirun(2, *words, "--json", program="hartlap-like").stdout)
     assert shared == report(*words) == report(*words, "--jobs", 3)
 

@@ -5,6 +5,7 @@ from scipy import integrate, stats
 from hartlap_like import Covariance, LogLikelihood, predicted_coverage, simulations_needed
 from hartlap_like.stats import forecast
 from hartlap_like.stats.corrections import CORRECTIONS, Counts
+from hartlap_like.stats.p_values import goodness_of_fit
 
 from helpers import long
 
@@ -80,7 +81,7 @@ def test_widths_areas_and_contours_against_direct_simulation(name, data_variance
         assert agrees(1.0 * (distance < edges[1]), forecast.coverage(form, counts))
         assert agrees(np.sqrt(errors[:, 0, 0] * edges[0]), forecast.width_ratio(form, counts))
         assert agrees(best[:, 0, 0] ** 2, forecast.scatter_ratio(counts) ** 2)
-        p_values = [forecast.goodness_of_fit(value, n, p, k) for value in chi2]
+        p_values = [goodness_of_fit(value, n, p, k).value for value in chi2]
         assert stats.kstest(p_values, "uniform").pvalue > 1e-3
 
 

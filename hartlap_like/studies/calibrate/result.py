@@ -14,7 +14,7 @@ class Calibrated(NamedTuple):
     """One likelihood. `k` also has the modes of an extra covariance, and `n_params` has not."""
 
     correction: str
-    n: int
+    n: float
     p: int
     counted: int
     n_params: float

@@ -30,6 +30,11 @@ def examine_counts(
         return None, [Verdict(topic, text, _COMPRESS.capitalize())]
     if dataset.resampling:
         text += f" They are {dataset.resampling} vectors, for which all of this is approximate."
+    if dataset.n_regions:
+        text += f" From {dataset.n_regions} regions, they are worth {n:.1f} simulations."
+    elif dataset.resampling == "bootstrap":
+        text += " Their coverage depends on the number of regions, and may be very low."
+        return None, [Verdict(topic, text, "Give n_regions.")]
     try:
         forecast, notes = _forecast(joint_fit(), name), []
     except NoPrediction as error:

@@ -8,6 +8,7 @@ from ...errors import InputError
 from ...model import record
 from ...model.record import AsRun
 from ...sampler.state_format import has_stored_surrogate
+from ...stats.covariance import bootstrap_n
 from ..common import study
 from ..methods import Methods, OurSampler
 from ..subject import Subject, SubjectLike
@@ -103,7 +104,9 @@ def _require_as_run(config: "Config", methods: Methods) -> None:
         if not isinstance(options, dict) or record.OPTION not in options or name in added:
             continue
         then = AsRun.read(options[record.OPTION])
-        n = now.n_sims and now.n_sims + now.known_mean
+        n: float | None = now.n_sims and now.n_sims + now.known_mean
+        if now.n_sims and now.n_regions:
+            n = bootstrap_n(now.n_regions, now.n_sims, now.p)
         if (then.n, then.p) != (n, now.p):
             raise InputError(
                 f"the run had n = {then.n} and p = {then.p} for {name}, and its files now give "

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from ...stats.corrections import correction_named
+from ...stats.covariance import bootstrap_n
 from ...stats.forms import Gaussian
 from ..methods import LikelihoodMethods, Methods, OurSampler
 
@@ -58,8 +59,14 @@ def _covariance(each: LikelihoodMethods) -> Iterator[str]:
         further = "further " * bool(compression and compression.n_aside)
         about = ", about their known mean" * each.known_mean
         yield (
-            f"{subject} was estimated from $n = {each.n_sims}$ {further}"
+            f"{subject} was estimated from ${'n = ' * (not each.n_regions)}{each.n_sims}$ {further}"
             f"{_ROWS[each.resampling]}{about}."
+        )
+    if each.n_sims and each.n_regions:
+        worth = _number(bootstrap_n(each.n_regions, each.n_sims, each.p))
+        yield (
+            f"They were drawn from $N = {each.n_regions}$ regions. So we multiplied their "
+            f"covariance by $N/(N - 1)$, and counted them as $n = {worth}$ simulations."
         )
     if each.scale != 1:
         yield f"It was rescaled by a factor of ${_number(each.scale)}$."
@@ -79,7 +86,7 @@ def _correction(each: LikelihoodMethods) -> Iterator[str]:
     else:
         yield (
             f"To allow for its noise, we {'started from' if each.extra_covariance else 'used'} the "
-            rf"Student-$t$ likelihood $\ln L = -(m/2) \ln(1 + \chi^2/{form.dof})$ with "
+            rf"Student-$t$ likelihood $\ln L = -(m/2) \ln(1 + \chi^2/{round(form.dof, 2)})$ with "
             f"$m = {_number(form.exponent)}${f' {_citing(sources)}' * bool(sources)}, for "
             f"{_fitted(each)}."
         )

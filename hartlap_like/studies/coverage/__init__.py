@@ -1,31 +1,28 @@
 """How often do the error bars hold the truth?"""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ...errors import InputError, whole_number
 from ...io.sources import SourceLike
 from ...optimize.laplace import PosteriorFit, fit_posterior, objective_of
-from ...parallel import Pool, is_main, mpi_world, run_in_pool
+from ...parallel import is_main
 from ...stats.effective_k import variance_ratio
-from ..common import Folder, advancing, as_names, claim_folder, fitting, progress, save, study
+from ..common import Folder, as_names, claim_folder, fitting, save, study
 from ..subject import Subject, SubjectLike
-from .analysis import TrialLikelihood
+from ..trials.likelihood import TrialLikelihood
+from ..trials.mocks import mock_mean
+from ..trials.settings import TrialSettings, compressing, corrections_of, settings_of
+from ..trials.sharing import in_batches
 from .intervals import IntervalFinder
-from .mocks import mock_mean
 from .notes import notes_on, warnings_on
 from .result import CoverageResult, Held
-from .settings import TrialSettings, compressing, corrections_of, settings_of
 from .trials import LEVELS, Tally, Trials
 from .truth import Truth, choose_truth
 
 _FILES = ("coverage.json", "coverage.png")
-_MOST_BATCHES = 200  # of trials: few enough to hold their tallies, and enough to share evenly
 
 
 @study
@@ -139,7 +136,16 @@ def coverage(
         chosen = choose_truth(best, fitter, given)
     work = _trials(best, settings, rows, chosen, seed, linearise=linearise)
     identity = trials, seed, n_sims, rows, rough_estimator, chosen.prior.names, given
-    tally = _tally(work, trials, jobs, (*identity, posterior.data.astype("f4").tobytes()))
+    tallies = in_batches(
+        Trials.run,
+        work,
+        trials,
+        label="coverage",
+        n_bins=len(posterior.sd),
+        jobs=jobs,
+        identity=(*identity, posterior.data.astype("f4").tobytes()),
+    )
+    tally = sum(tallies, Tally())
 
     *held, known = map(Held, tally.held / trials, tally.width / tally.width[-1])
     first = next(each for each in settings.values() if each.varied)
@@ -201,17 +207,3 @@ def _trials(
         finder=finder,
         seed=seed,
     )
-
-
-def _tally(work: Trials, count: int, jobs: int, identity: Any) -> Tally:
-    """Of so many trials, shared among processes or MPI ranks."""
-    size = math.ceil(count / _MOST_BATCHES)
-    batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
-
-    def drive(pool: Pool[Trials]) -> Tally:
-        with progress("coverage", "trials", count) as counter:
-            return sum(pool.map(Trials.run, batches, on_progress=advancing(counter, size)), Tally())
-
-    # Threads only slow down small matrices.
-    with threadpool_limits(1 if len(work.posterior.sd) < 500 else None):
-        return run_in_pool(drive, work, jobs=jobs, world=mpi_world(), identity=identity)

@@ -9,8 +9,8 @@ from ...model.posterior import Posterior
 from ...optimize.laplace import PosteriorFit
 from ...stats.corrections import Counts
 from ...stats.forecast import ONE_SIGMA, fisher_width_ratio
+from ..trials.settings import TrialSettings
 from .intervals import POOR
-from .settings import TrialSettings
 from .trials import Tally
 from .truth import Truth
 
@@ -51,6 +51,9 @@ def warnings_on(
         )
     if best.fit.shortfall:
         yield f"the fit did not converge: {best.fit.shortfall}."
+    datasets = (each.experiment.dataset for each in settings.values())
+    if any(each.resampling == "bootstrap" and not each.n_regions for each in datasets):
+        yield "without n_regions, the trials overstate the coverage of a bootstrap. Give that."
     yield from _on_truth(truth)
     yield from _on_noisy_truths(settings)
 
@@ -79,7 +82,9 @@ def _origin(name: str, each: TrialSettings) -> Iterator[str]:
         )
         if (shrinkage := fisher_width_ratio(Counts(dataset.n_effective, p, 1))) < 0.95:
             yield f"With so few mocks, the reference width is only {shrinkage:.2f} of the true one."
-    if dataset.resampling:
+    if dataset.n_regions:
+        yield f"The simulations are bootstrap resamples of {dataset.n_regions} new regions."
+    elif dataset.resampling:
         yield f"The trials are independent draws, without the errors of a {dataset.resampling}."
 
 

@@ -15,7 +15,7 @@ from ...model.forward import Tangent
 from ...model.posterior import Posterior
 from ...stats.forecast import ONE_SIGMA
 from ...stats.gaussian import GaussianApproximation
-from .analysis import TrialLikelihood, compressed_terms
+from ..trials.likelihood import TrialLikelihood, compressed_terms
 from .intervals import POOR, IntervalFinder
 from .truth import Truth
 

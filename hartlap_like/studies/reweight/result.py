@@ -19,7 +19,7 @@ class Change(NamedTuple):
     """One likelihood: its old correction, its counts, and whether k was `given` and is `used`."""
 
     old: str
-    n: int | None
+    n: float | None
     p: int
     n_params: float | None
     given: bool

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,9 @@ from ...stats.counting import ParameterCount
 from ...stats.covariance import Covariance, estimate_covariance
 from ...stats.forms import Form, Gaussian
 from ...stats.noise import Metric, Noise
-from .intervals import Term
 from .mocks import GaussianMocks, MockGenerator, gaussian_mocks, own_mocks
 from .settings import TrialSettings
+from .term import Term
 
 _MANY_BINS = 200  # up to here, drawing each simulation costs little
 
@@ -96,11 +97,12 @@ class TrialLikelihood:
             exact = self._forms(self.settings.experiment.count, None)
             return self.draw(rng)[0], replace(self.known, forms=exact, k=self.k)
         if isinstance(mocks, GaussianMocks) and len(mocks.mean) > _MANY_BINS:
-            vector, whiten = mocks.draw(1, rng)[0], mocks.whitening(n - 1, rng)
+            vector, whiten = mocks.draw(1, rng)[0], mocks.whitening(round(n) - 1, rng)
             data = self._with_extra_noise(vector, rng)
         else:
             data, simulations = self.draw(rng)
-            whiten = estimate_covariance(simulations, known_mean=self.known_mean).whiten
+            options: dict[str, Any] = {"known_mean": self.known_mean, **self._resampling}
+            whiten = estimate_covariance(simulations, **options).whiten
         noise = Noise.of(whiten, self._extra)
         forms = (
             self._plain_forms if self._extra is None else self._forms(self._count, noise.variances)
@@ -113,7 +115,9 @@ class TrialLikelihood:
         dataset = Dataset(None, data, Reduction(p, np.arange(p)), extra=self._extra)
         if not self.settings.n_sims:
             return original.but(dataset=replace(dataset, reduced_covariance=self.covariance))
-        dataset = replace(dataset, simulations=simulations, known_mean=self.known_mean)
+        dataset = replace(
+            dataset, simulations=simulations, known_mean=self.known_mean, **self._resampling
+        )
         return original.but(dataset=dataset).with_settings(
             correction=self.corrections[0], chosen=True
         )
@@ -126,10 +130,18 @@ class TrialLikelihood:
         k = experiment.k if self.settings.compression else self.k
         return Term(self.bins, Noise(rotate, noise.variances), forms, k)
 
+    @property
+    def _resampling(self) -> dict[str, Any]:
+        """Only a bootstrap of known regions is repeated as such."""
+        n_regions = self.settings.experiment.dataset.n_regions
+        return {"resampling": "bootstrap", "n_regions": n_regions} if n_regions else {}
+
     @cached_property
     def _count(self) -> ParameterCount:
         n, p = self.settings.counts()
-        return replace(self.settings.experiment.count, n=n + (self.known_mean is not None), p=p)
+        return replace(
+            self.settings.experiment.count, n=self.settings.experiment.dataset.worth(n, p), p=p
+        )
 
     def _forms(self, count: ParameterCount, variances: Array | None) -> list[Form]:
         if count.n is None:

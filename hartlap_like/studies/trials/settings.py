@@ -1,5 +1,6 @@
-"""What the trials of `coverage` do with each likelihood of an analysis."""
+"""What the trials do with each likelihood of an analysis."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -47,8 +48,11 @@ class TrialSettings:
         return [row if self.varied and row != _AS_CONFIGURED else own for row in rows]
 
     def fewest(self, correction: str) -> int:
-        known_mean = self.experiment.dataset.known_mean is not None
-        return correction_named(correction).fewest(self.counts()[1]) - known_mean
+        """The simulations that it needs, which are more if each is worth less than one."""
+        n, p = self.counts()
+        return math.ceil(
+            correction_named(correction).fewest(p) + n - self.experiment.dataset.worth(n, p)
+        )
 
 
 def settings_of(subject: Subject, n_sims: int | None) -> dict[str, TrialSettings]:

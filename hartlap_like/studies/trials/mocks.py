@@ -54,6 +54,19 @@ def _whitened(whiten: Metric, factor: Array, scale: float, vectors: Array) -> Ar
 
 
 @dataclass(frozen=True, eq=False)
+class BootstrapMocks:
+    """The mean of some independent regions, and then bootstrap resamples of it."""
+
+    whole: GaussianMocks
+    n_regions: int
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        size = self.n_regions
+        counts = np.vstack([np.ones(size), rng.multinomial(size, np.full(size, 1 / size), n - 1)])
+        return counts @ self.whole.draw(size, rng) / np.sqrt(size)
+
+
+@dataclass(frozen=True, eq=False)
 class OwnMocks:
     """Rows of a table of mocks, none twice in one trial."""
 
@@ -61,6 +74,31 @@ class OwnMocks:
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         return self.mocks[rng.choice(len(self.mocks), n, replace=False)]
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOutMocks:
+    """The noise of one mock, and then that of all the others."""
+
+    noises: Array
+    inflation: float  # which makes up for the share of a mock in the mean of all
+    held_out: int = 0
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> tuple["HeldOutMocks", Array | None]:
+        """Whatever signal the mocks hold is removed. Also gives the known mean there."""
+        assert dataset.simulations is not None
+        rows, known, n = dataset.simulations, dataset.known_mean, len(dataset.simulations)
+        centre = rows.mean(axis=0) if known is None else known
+        noises = np.sqrt(dataset.scale) * dataset.reduction.project(rows - centre)
+        if known is None:
+            return cls(noises, np.sqrt(n / (n - 1))), None
+        return cls(noises, 1.0), np.zeros(noises.shape[1])
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        rows = np.roll(self.noises, -self.held_out, axis=0)[:n]
+        rows[0] *= self.inflation
+        return rows
 
 
 def has_spare_mocks(dataset: Dataset, n: int | None) -> bool:
@@ -77,6 +115,8 @@ def mock_mean(dataset: Dataset) -> Array:
 def gaussian_mocks(dataset: Dataset, covariance: Covariance) -> tuple[MockGenerator, Array | None]:
     """Noise about zero, and the known mean there."""
     zero = np.zeros(covariance.n_bins)
+    if dataset.n_regions:
+        return BootstrapMocks(GaussianMocks(zero, covariance), dataset.n_regions), None
     return GaussianMocks(zero, covariance), None if dataset.known_mean is None else zero
 
 

@@ -1,0 +1,109 @@
+"""From the arguments of `null_test` to the data set of each test, and what it should equal."""
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError, blaming, is_number, listing
+from ...io.dataset import Dataset
+from ...io.loading import Loader
+from ...io.sources import Source, is_source
+from ..subject import Subject
+
+UNNAMED = "data"
+
+
+class Hypothesis(NamedTuple):
+    """That the data equal the `expected` vector, or else the simulations' mean."""
+
+    dataset: Dataset
+    expected: Array | None
+
+
+def of_options(options: Mapping[str, Any], expected: Any) -> dict[str, Hypothesis]:
+    """Any option may be a dictionary with one entry for each test."""
+    named = isinstance(data := options["data"], Mapping) and not is_source(data)
+    if named and not data:
+        raise InputError("data is an empty dictionary. Give it one entry for each test.")
+    found = {}
+    for name in data if named else [UNNAMED]:
+        given = {**options, "expected": expected}
+        own = (
+            {key: _entry(key, value, name, data) for key, value in given.items()}
+            if named
+            else given
+        )
+        with blaming(f"test {name}") if named else contextlib.nullcontext():
+            found[str(name)] = _loaded(own)
+    return found
+
+
+def of_subject(source: Any) -> dict[str, Hypothesis]:
+    """One test for each likelihood, against its model's one prediction."""
+    posterior = Subject.of(source).posterior
+    if free := posterior.forward.names:
+        raise InputError(
+            f"a null test has no free parameter, and this analysis has {listing(free)}. Fix them, "
+            "or use `check` for the goodness of fit, or `significance`."
+        )
+    if others := [name for name in posterior.likelihoods if name not in posterior.experiments]:
+        raise InputError(f"{listing(others)} shows no data, so it cannot be tested. Remove it.")
+    prediction = posterior.forward.predict(np.empty((1, 0)))[0]
+    if not np.isfinite(prediction).all():
+        raise InputError("the model has no prediction at its fixed parameters. Make it work there.")
+    alone = len(posterior.experiments) == 1
+    return {
+        UNNAMED if alone else name: Hypothesis(each.dataset, prediction[posterior.bins[name]])
+        for name, each in posterior.experiments.items()
+    }
+
+
+def require_the_same_simulations(tests: Mapping[str, Hypothesis]) -> None:
+    """Tests that have simulations must have equally many."""
+    counts = {
+        name: len(rows)
+        for name, each in tests.items()
+        if (rows := each.dataset.simulations) is not None
+    }
+    if len(set(counts.values())) > 1:
+        fewest, most = (choose(counts, key=counts.__getitem__) for choose in (min, max))
+        raise InputError(
+            f"test {fewest} has {counts[fewest]} simulations, and test {most} has {counts[most]}. "
+            "Give every test the same simulations in the same order, or run them separately."
+        )
+
+
+def _entry(option: str, value: Any, name: Any, data: Mapping[Any, Any]) -> Any:
+    """A cut that leaves a test out does not apply to it. A range may be keyed by blocks instead."""
+    if not isinstance(value, Mapping) or is_source(value):
+        return value
+    if option == "x_range" and data.keys().isdisjoint(value):
+        return value
+    required = option in ("simulations", "covariance", "expected")
+    if value.keys() - data.keys() or (required and name not in value):
+        raise InputError(
+            f"{option} names the tests {listing(map(str, value))}, and data names "
+            f"{listing(map(str, data))}. Give both the same names."
+        )
+    return value.get(name)
+
+
+def _loaded(options: Mapping[str, Any]) -> Hypothesis:
+    table, expected = options.get("simulations"), options["expected"]
+    # A null vector is like no mean, so it cannot show which way a square array runs.
+    if isinstance(table, np.ndarray | list) and len(table) and np.shape(table[0]) == (len(table),):
+        options = {**options, "simulations": Source("simulations", inline=table, transposed=False)}
+    loader = Loader(options)
+    dataset = loader.dataset()
+    if dataset.data_is_mean:
+        raise InputError("data: the simulations' mean is no measurement. Give the data vector.")
+    if loader.means_mean(expected):
+        if not dataset.can_split:
+            raise InputError("expected: `mean` needs independent simulations. Give a vector.")
+        return Hypothesis(dataset, None)
+    if is_number(expected):
+        expected = np.full(dataset.reduction.length, expected)
+    return Hypothesis(dataset, dataset.reduction(loader.template("expected", expected, dataset)))

@@ -1,0 +1,191 @@
+"""Null tests: their false alarms, their inputs, and what they say."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import hartlap_like as hl
+
+from helpers import command, long, report, write_config
+
+
+def single(**options):
+    return hl.null_test(**options).as_dict()["tests"]["data"]
+
+
+def assert_uniform(values, step=0.0):
+    assert stats.kstest(values, "uniform").statistic < step + 1.95 / np.sqrt(len(values))
+
+
+@pytest.mark.parametrize("expected", ["zero", "a vector", "mean"])
+def test_the_three_p_values_by_plain_algebra(line, expected):
+    n, p, mean = line.n, line.p, line.simulations.mean(axis=0)
+    vector = {"zero": 0, "a vector": 2 * line.x + 1, "mean": mean}[expected]
+    given = "mean" if expected == "mean" else vector
+    found = single(data=line.data, simulations=line.simulations, expected=given)
+    chi2 = (line.data - vector) @ np.linalg.solve(line.s, line.data - vector)
+    statistic = chi2 * (n - p) / (p * (n - 1)) * (n / (n + 1) if expected == "mean" else 1)
+    assert found["chi2"] == pytest.approx(chi2)
+    assert found["p_value"] == pytest.approx(stats.f(p, n - p).sf(statistic))
+    assert found["sigma"] == pytest.approx(stats.norm.isf(found["p_value"] / 2))
+    assert found["usual_p_value"] == pytest.approx(stats.chi2(p).sf(line.hartlap * chi2))
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "skewed", "offset", "expected", "scale"),
+    [
+        (30, 20, False, 0, 0, 1),
+        long(30, 10, True, 0, 0, 1),
+        long(20, 60, True, 0, 0, 1),
+        (20, 60, True, 5, "mean", 1),
+        (20, 60, False, 5, 0, 1),
+        long(20, 19, False, 5, 0, 1),
+        (20, 20, True, 0, 0, 1),
+        long(12, 8, False, 5, "mean", 0.1),
+    ],
+)
+def test_p_values_are_uniform(n, p, skewed, offset, expected, scale, rng):
+    """With an `offset`, the simulations have a mean that the data share only under "mean"."""
+    found = []
+    for _ in range(400):
+        noise = (rng.normal(size=(n + 1, p)) + rng.normal(size=(n + 1, 1))) / np.sqrt(2)
+        noise = np.exp(noise) - np.exp(0.5) if skewed else noise
+        data = np.sqrt(scale) * noise[0] + offset * (expected == "mean")
+        options = {"expected": expected, "covariance_scale": scale}
+        found.append(single(data=data, simulations=noise[1:] + offset, **options))
+    assert_uniform([each["rank_p_value"] for each in found], 1 / n)
+    if n <= p:
+        assert {(each["p_value"], each["trust"]) for each in found} == {(None, "rank")}
+    elif not skewed:
+        assert_uniform([each["p_value"] for each in found])
+        assert np.mean([each["trust"] == "rank" for each in found]) < 0.02
+
+
+@pytest.mark.long
+def test_the_worst_of_20_correlated_tests(rng):
+    count, found = 800, []
+    for _ in range(count):
+        noise = rng.normal(size=(20, 100, 3)) + 3 * rng.normal(size=(100, 3))
+        tests = dict(enumerate(noise))
+        data, simulations = ({n: rows[i] for n, rows in tests.items()} for i in (0, slice(1, None)))
+        found.append(hl.null_test(data=data, simulations=simulations).as_dict()["p_value"])
+    assert_uniform(found, 0.01)
+    assert np.mean(np.less_equal(found, 0.05 + 1e-9)) == pytest.approx(
+        0.05, abs=3.5 * np.sqrt(0.05 / count)
+    )
+
+
+def test_a_gross_failure_goes_beyond_the_reach_of_the_ranks(rng):
+    noise = rng.normal(size=(2, 101, 5))
+    data = {"sound": noise[0, 0], "broken": noise[1, 0] + 9}
+    found = hl.null_test(
+        data=data, simulations=dict(zip(data, noise[:, 1:], strict=True))
+    ).as_dict()
+    assert (found["worst"], found["tests"]["broken"]["rank_p_value"]) == (
+        "broken",
+        pytest.approx(1 / 101),
+    )
+    assert found["p_value"] == pytest.approx(2 * found["tests"]["broken"]["p_value"])
+
+
+def test_data_that_are_absurdly_far_out(rng):
+    found = single(data=np.full(12, 1e12), simulations=rng.normal(size=(500, 12)))
+    assert found["rank_p_value"] == pytest.approx(1 / 501)
+    assert found["trust"] == "p_value"
+    assert 100 < found["sigma"] < 200
+
+
+def test_heavy_tails_make_it_trust_the_rank(rng):
+    result = hl.null_test(data=np.full(5, 4.0), simulations=rng.standard_t(3, (1000, 5)))
+    found = result.as_dict()
+    assert (
+        found["p_value"]
+        == found["tests"]["data"]["rank_p_value"]
+        > 3 * found["tests"]["data"]["p_value"]
+    )
+    assert "Trust the rank" in " ".join(str(result).split())
+
+
+@pytest.mark.parametrize("n", [200, 15])
+def test_a_chi2_that_is_too_good(n, rng):
+    data, *simulations = rng.normal(size=(n + 1, 30))
+    assert not single(data=data, simulations=simulations)["too_good"]
+    assert single(data=data / 5, simulations=simulations)["too_good"]
+
+
+def test_a_matrix_and_resamples_have_no_rank(line):
+    options = {"data": line.data, "expected": 2 * line.x + 1}
+    full = single(simulations=line.simulations, **options)
+    published = single(covariance=line.s, n_sims=line.n, **options)
+    assert (published["p_value"], published["rank_p_value"]) == (
+        pytest.approx(full["p_value"]),
+        None,
+    )
+    exact = single(covariance=line.s, **options)
+    assert exact["p_value"] == pytest.approx(stats.chi2(line.p).sf(line.chi2()))
+    assert (
+        single(simulations=line.simulations, resampling="jackknife", **options)["rank_p_value"]
+        is None
+    )
+
+
+def test_files_cuts_an_analysis_and_the_command_agree(line):
+    np.savetxt("data.txt", np.c_[line.x, line.data, line.data - 2 * line.x - 1], header="x y B")
+    np.savetxt("mocks.txt", line.simulations)
+    chi2 = pytest.approx(line.chi2(keep=line.x < 2))
+    words = ["null-test", "--data", "{file: data.txt, columns: B}", "--simulations", "mocks.txt"]
+    words += ["--x", "{file: data.txt, columns: x}", "--x-range", 0, 2]
+    found = report(*words)
+    assert found["tests"]["data"]["chi2"] == chi2
+    assert Path(found["figure"]).stat().st_size > 0
+    write_config(line.info({"a": 2.0, "b": 1.0}, x_range=[0, 2]))
+    assert report("null-test", "run.yaml")["tests"]["data"]["chi2"] == chi2
+    fixed = line.experiment(priors={"a": 2, "b": 1}, x_range=[0, 2])
+    assert single(subject=fixed)["chi2"] == chi2
+    data = {"all": line.data - 2 * line.x - 1, "cut": {"file": "data.txt", "columns": "B"}}
+    both = hl.null_test(data=data, simulations="mocks.txt", x=line.x, x_range={"cut": [0, 2]})
+    assert [each["chi2"] for each in both.as_dict()["tests"].values()] == [
+        pytest.approx(line.chi2()),
+        chi2,
+    ]
+    assert "The worst of the 2 tests" in str(both)
+    assert len(both.figure().axes) == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (
+            lambda d, s: {"data": {"a": d, "b": d}, "simulations": {"a": s, "b": s[:30]}},
+            "test b has 30 sim",
+        ),
+        (
+            lambda d, s: {"data": {"a": d, "b": d}, "simulations": {"a": s, "c": s}},
+            "the same names",
+        ),
+        (
+            lambda d, s: {"data": d, "simulations": s, "expected": d[:5]},
+            "expected: it has length 5",
+        ),
+        (
+            lambda d, s: {"data": d, "covariance": np.cov(s.T), "expected": "mean"},
+            "needs independent",
+        ),
+        (
+            lambda d, s: {"data": d, "simulations": s[:9], "resampling": "jackknife"},
+            "cannot be ranked",
+        ),
+        (lambda d, s: {"simulations": s}, "give data and simulations"),
+    ],
+)
+def test_bad_input(line, options, message):
+    with pytest.raises(hl.InputError, match=message):
+        hl.null_test(**options(line.data, line.simulations))
+
+
+def test_an_analysis_with_free_parameters_is_refused(line):
+    assert "has no free parameter, and this analysis has a, b" in command(
+        "null-test", line.write(), status=1
+    )
