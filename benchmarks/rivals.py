@@ -1,6 +1,6 @@
 """Other samplers on the targets of `slow`: `python -m benchmarks.rivals`.
 
-It needs `pip install nautilus-sampler gpry`. Each seed draws new data.
+It needs `pip install nautilus-sampler gpry "numpy<2.3"`. Each seed draws new data.
 """
 
 import os
@@ -22,7 +22,7 @@ from .reference import Answer, answer
 from .slow import ESS, command_line, ours
 from .targets import Target, targets
 
-_LIMIT = 120  # seconds of processor time for each run
+_LIMIT = 240  # seconds of processor time for each run
 
 
 class Found(NamedTuple):
@@ -78,7 +78,11 @@ def with_nautilus(target: Target, right: Answer, seed: int) -> Found:
 
 
 def with_gpry(target: Target, right: Answer, seed: int) -> Found:
-    """With its defaults, from a box of 2 σ about the answer. Gaussian priors end at 6 σ."""
+    """From a box of 2 σ about the answer. Gaussian priors end at 6 σ.
+
+    Its default acquisition and stopping rule sample in every round, which without PolyChord takes
+    minutes each time. So it maximises its acquisition function, and stops once it predicts well.
+    """
     from gpry import Runner
 
     bounds = np.array([p.ppf([1e-9, 1 - 1e-9]) for p in target.priors])
@@ -90,6 +94,8 @@ def with_gpry(target: Target, right: Answer, seed: int) -> Found:
         bounds,
         box.clip(bounds[:, :1], bounds[:, 1:]),
         list(target.params),
+        gp_acquisition="BatchOptimizer",
+        convergence_criterion="CorrectCounter",
         seed=seed,
         verbose=0,
     )
@@ -143,6 +149,8 @@ def main() -> None:
             runs = [run for run in each.get() if run]
             cells = [
                 f"{np.median(column):,.{digits}f} ({np.max(column):,.{digits}f})"
+                if np.isfinite(column).all()
+                else "-"
                 for column, digits in zip(np.transpose(runs), (0, 0, 2, 3), strict=False)
             ]
             ended = f"{len(runs)} of {len(seeds)}"

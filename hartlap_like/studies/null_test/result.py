@@ -15,7 +15,7 @@ from ..result import Result
 from .tests import Tested
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from ...plots import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,7 +15,7 @@ from ..blocks import Block, Paragraph, Table, figure_line, p_value_text, warning
 from ..result import Result
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from ...plots import Figure
 
 _SUGGESTS = 0.02  # a false alarm costs only a noisier p-value, which errs on the safe side
 
