@@ -9,7 +9,17 @@ from contextlib import chdir, redirect_stdout
 from importlib import import_module
 from importlib.metadata import version
 
-GROUPS = ("sampling", "calls", "ranks", "setup", "growth", "studies", "large")
+GROUPS = (
+    "sampling",
+    "calls",
+    "ranks",
+    "setup",
+    "growth",
+    "studies",
+    "large",
+    "emulator",
+    "forecast",
+)
 
 
 def main() -> int:

@@ -13,6 +13,8 @@ import numpy as np
 import hartlap_like as hl
 from hartlap_like.arrays import Array
 
+from .calibration import patchy_templates
+
 _N_SIMS, _LEVELS = 150, (0.05, 0.0027)
 
 
@@ -32,9 +34,7 @@ def p_values(data: Array, others: Array, mean: Array) -> dict[str, float]:
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    folder = Path(os.environ["HARTLAP_LIKE_DATA"], "Spectra-Without-Windows/pk/data/patchy")
-    files = sorted(folder.glob("*_ngc_z3_fkp.txt"))
-    mocks = np.array([np.loadtxt(file)[:38, 1:4].T.ravel() for file in files])
+    mocks = patchy_templates(Path(os.environ["HARTLAP_LIKE_DATA"]))[1]
     rng, mean, found = np.random.default_rng(1), mocks.mean(axis=0), []
     for index, data in enumerate(mocks):
         others = rng.choice(np.delete(np.arange(len(mocks)), index), _N_SIMS, replace=False)

@@ -13,7 +13,8 @@ MODULES = [path for path in sorted(PACKAGE.rglob("*.py")) if path.parent != PACK
 USES = {
     "stats": set(),
     "io": {"stats"},
-    "model": {"stats", "io"},
+    "emulator": {"stats", "io"},
+    "model": {"stats", "io", "emulator"},
     "optimize": {"stats", "io", "model"},
     "compression": {"stats", "io", "model", "optimize"},
     "mcmc": {"model"},
@@ -22,7 +23,7 @@ USES = {
     "cobaya": {"stats", "io", "model", "mcmc", "sampler"},
     "plots": {"stats", "matplotlib"},
     "studies": {"stats", "io", "model", "optimize", "compression", "mcmc", "sampler"}
-    | {"cobaya", "plots"},
+    | {"emulator", "cobaya", "plots"},
     "cli": {"argparse", "studies"},
 }
 

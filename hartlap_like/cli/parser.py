@@ -125,7 +125,7 @@ def _coverage(commands: Any) -> None:
     c = _Command(commands, "coverage", summary)
     c.config("the likelihood to which the other flags apply (default: all with simulations)")
     c.count("--trials", "the number of repetitions", default=2000)
-    c.count("--n-sims", "the number of simulations in each trial (default: as in CONFIG)")
+    c.count("--n-sims", "the simulations, or an emulator's nodes, in each trial (default: all)")
     tested = "the corrections to test (default, or `all`: all that have enough simulations)"
     c.add("--corrections", tested, "NAME", nargs="+")
     c.add("--truth", "the true values (default: the best fit)", "NAME=VALUE", nargs="+")

@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from .. import __version__
 from ..errors import InputError
-from ..io.loading import OPTIONS, Loader
+from ..io.loading import OPTIONS
 from ..model import record
 from ..model.cost import Cost
+from ..model.emulation import trained_parts, untrained_model
 from ..model.experiment import Experiment
 from ..model.models import Model, named_arguments
-from ..model.options import build_model, no_model, read_nuisances
+from ..model.options import build_model, field_of, load, no_model, read_nuisances
 from ..model.parameters import Parameters
 from ..model.posterior import chi2_name
 from ..model.settings import Settings
@@ -26,7 +27,7 @@ from .dependence import StoredChi2, other_terms, sampled_parameters_of
 from .internals import note_in_updated_input, suppliers_of
 from .manual import Documented
 from .parameters import ModelParameters, prior_of
-from .reporting import advise_calibration, announce, announce_k, as_logged_errors
+from .reporting import advise_calibration, announce, announce_emulator, announce_k, as_logged_errors
 
 
 class HartlapLikelihood(Documented, Likelihood):
@@ -100,8 +101,9 @@ class HartlapLikelihood(Documented, Likelihood):
         if initialize:
             with as_logged_errors(self.log):
                 loaded = _loaded(self)
-                loaded.require_inverse()
-                self._experiment = loaded.but(dataset=loaded.dataset.lightened())
+                if not self._suite:
+                    loaded.require_inverse()
+                    self._experiment = loaded.but(dataset=loaded.dataset.lightened())
                 experiment_of(self)
 
     def predict(self, **params: float) -> ArrayLike:
@@ -166,10 +168,15 @@ class HartlapLikelihood(Documented, Likelihood):
         self._stored_chi2: StoredChi2 | None = None
         with as_logged_errors(self.log):
             settings = self._settings()
-            loader = self._loader = Loader({name: getattr(self, name, None) for name in OPTIONS})
-            dataset = loader.dataset()
+            options = {name: getattr(self, name, None) for name in OPTIONS}
+            loader, dataset, self._suite = load(options, self.model)
+            self._loader = loader
             self.x, self.model_x = dataset.x, dataset.model_x
-            if _theory_product(self.model) or self.model is None:
+            if self._suite:
+                if self._overrides("predict") or self._overrides("nuisance_templates"):
+                    raise InputError("an emulator makes the prediction. Remove yours, or `model`.")
+                self._named_model = untrained_model(self._suite)
+            elif _theory_product(self.model) or self.model is None:
                 self._named_model = Model(self._product, cost=Cost.COMPONENT)
             else:
                 python_path = getattr(self, "python_path", None)
@@ -207,6 +214,11 @@ class HartlapLikelihood(Documented, Likelihood):
             experiment = self._experiment = loaded.but(parameters=parameters)
             experiment.require_separate_names(model.parameterization.sampled_params())
             self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
+            if self._suite:
+                inputs = *self.input_params, *self.input_params_extra
+                given = [name.removeprefix(self.prefix) for name in inputs]
+                parts = trained_parts(self._suite, loaded.nuisances, parameters, given)
+                experiment = self._experiment = experiment.but(**parts)
             if experiment.has_inverse:  # without one it can still predict, as for `compress`
                 self._announce(experiment, model)
 
@@ -215,11 +227,14 @@ class HartlapLikelihood(Documented, Likelihood):
 
     def _announce(self, experiment: Experiment, model: Any) -> None:
         n, p, likelihood = experiment.dataset.n_effective, experiment.p, experiment.likelihood
-        announce_k(self, experiment.k, experiment.fitted, given=self.n_params is not None)
-        if likelihood.k != experiment.k:
-            self.mpi_info("The modes of extra_covariance make it k = %.4g.", likelihood.k)
-        announce(self, self.correction, likelihood.form, n, p, likelihood.k or 0)
-        advise_calibration(self, experiment.doubt_about_k(other_terms(self, model)))
+        if experiment.emulator:
+            announce_emulator(self, experiment.emulator)
+        else:
+            announce_k(self, experiment.k, experiment.fitted, given=self.n_params is not None)
+            if likelihood.k != experiment.k:
+                self.mpi_info("The modes of extra_covariance make it k = %.4g.", likelihood.k)
+            announce(self, self.correction, likelihood.form, n, p, likelihood.k or 0)
+            advise_calibration(self, experiment.doubt_about_k(other_terms(self, model)))
         as_run = record.AsRun.of(experiment, own_logp=has_own_logp(self))
         note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
 
@@ -303,7 +318,8 @@ def with_means_spelt_out(likelihood: HartlapLikelihood) -> dict[str, Any]:
 
 def reload_simulations(likelihood: HartlapLikelihood) -> None:
     """Read again what the constructor let go of."""
-    likelihood._experiment = _loaded(likelihood).but(dataset=likelihood._loader.dataset())
+    if not likelihood._suite:
+        likelihood._experiment = _loaded(likelihood).but(dataset=likelihood._loader.dataset())
 
 
 def _loaded(likelihood: HartlapLikelihood) -> Experiment:
@@ -317,5 +333,4 @@ def _loaded(likelihood: HartlapLikelihood) -> Experiment:
 
 def _theory_product(option: Any) -> str | None:
     """The product that `model: {theory: product}` names."""
-    product = option.get("theory") if isinstance(option, Mapping) and len(option) == 1 else None
-    return product if isinstance(product, str) else None
+    return product if isinstance(product := field_of(option, "theory"), str) else None

@@ -36,6 +36,21 @@ def announce_k(component: Any, k: float, fitted: Sequence[str], *, given: bool) 
         component.mpi_info("%d bins constrain at most %d of them, so k = %d.", k, k, k)
 
 
+def announce_emulator(component: Any, emulator: Any) -> None:
+    """Log what it has learnt from."""
+    design, (n, p) = emulator.design, emulator.suite.vectors.shape
+    pairs = zip(design.names, design.logarithms, strict=True)
+    component.mpi_info(
+        "Emulating %d summaries of %d bins in %s, from %d nodes: %s. No correction applies.",
+        *(
+            len(emulator.data),
+            p,
+            listing((f"{'ln ' * bool(log)}{name}" for name, log in pairs), 40),
+        ),
+        *(n, emulator.predictive.form),
+    )
+
+
 def advise_calibration(component: Any, doubt: str | None) -> None:
     """Pass on a doubt about the counted k, with its cure."""
     if doubt and mpi.is_main_process():

@@ -6,17 +6,25 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..model.options import field_of
 from ..stats.corrections import correction_named
 from .config import Config
 from .corrected import CorrectedLikelihood
 from .likelihood import HartlapLikelihood, with_means_spelt_out
+
+NO_CORRECTION = "to which no correction applies. Sample it, and compare runs with --chains."
 
 
 def corrected_names(config: Config) -> list[str]:
     """The likelihoods that have a correction."""
     if not (ours := config.names_of((HartlapLikelihood, CorrectedLikelihood))):
         raise InputError("the input has no likelihood of hartlap_like to correct. Add one.")
-    return ours
+    blocks = config.updated["likelihood"]
+    if not (
+        plain := [name for name in ours if not field_of(blocks[name].get("model"), "emulator")]
+    ):
+        config.experiment(ours[0]).require_no_emulator(NO_CORRECTION)
+    return plain
 
 
 def with_correction(config: Config, correction: str) -> Config:
@@ -44,7 +52,8 @@ def with_true_covariance(config: Config, option: Any) -> Config:
             "--true-covariance needs exactly one HartlapLikelihood. Run the true chain yourself, "
             "and use --chains and --reference."
         )
-    dataset = config.experiment(ours[0]).dataset
+    (experiment := config.experiment(ours[0])).require_no_emulator(NO_CORRECTION)
+    dataset = experiment.dataset
     dataset.read_covariance("--true-covariance", option)  # which may be refused
     source = {"file": os.fspath(option)} if isinstance(option, str | os.PathLike) else option
     keep = np.isin(np.arange(dataset.reduction.length), dataset.reduction.keep)

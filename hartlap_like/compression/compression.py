@@ -15,7 +15,7 @@ from ..optimize.laplace import PosteriorFit, fit_posterior
 from ..optimize.least_squares import Fitter
 from ..stats.covariance import Covariance
 from ..stats.noise import Metric, blockwise, projector
-from .rough import LEDOIT_WOLF
+from ..stats.rough import LEDOIT_WOLF
 from .scores import Scores, Summaries
 from .settings import CompressionSettings
 

@@ -1,6 +1,5 @@
 """How one likelihood is compressed: how its simulations are split, and its rough covariance."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,9 +12,9 @@ from ..model.experiment import Experiment
 from ..model.forward import ForwardModel, Tangent
 from ..stats.corrections import correction_named
 from ..stats.covariance import Covariance
-from .rough import GIVEN, LEDOIT_WOLF, ledoit_wolf, structured
-from .rough.averaging import FEWEST
-from .rough.layout import Layout
+from ..stats.rough import GIVEN, LEDOIT_WOLF, ledoit_wolf, structured, usual_split
+from ..stats.rough.averaging import FEWEST
+from ..stats.rough.layout import Layout
 
 _ESTIMATORS = ("auto", "ledoit_wolf")
 _FEWEST_TO_SPLIT = 8  # half of which still give S for one summary under any correction
@@ -102,14 +101,14 @@ class CompressionSettings:
 
 
 def _n_kept(experiment: Experiment, layout: Layout, n: int, margin: int) -> int:
-    """Half, and less of many: S is then good enough, while the rough covariance still gains.
+    """The `usual_split`, or more.
 
     Summaries for the model's curvature cost S degrees of freedom, and bins with an order can spare
     simulations. Many parameters take more too, and those with flat priors must all get summaries.
     """
     count, model = experiment.count, experiment.forward
     every, flat = count.counted, replace(count, n_fitted=int(np.sum(~model.prior.shaped))).counted
-    usual = min((n + 1) // 2, math.ceil(2 * n ** (2 / 3)))
+    usual = usual_split(n)
     if layout.x is not None and not _is_linear(model):
         usual = max(usual, min(4 * usual // 3, n - _ENOUGH_WITH_ORDER))
     return int(

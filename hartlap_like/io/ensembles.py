@@ -33,7 +33,7 @@ class Ensemble:
         rows: the number of each, before any were excluded.
         files: for each glob, the file of each simulation.
         square: it is a table whose shape does not say which way it runs.
-        index: the labels of such a table's rows.
+        index: the label of each: that of its row in a table, or what a glob's wildcards matched.
     """
 
     values: Array
@@ -112,12 +112,16 @@ def read_ensemble(
         raise InputError(f"the parts must have one row for each mock, and {each}. Make them alike.")
     if not globs:
         rows = excluded.kept(count := max(sizes.values()))
+    index = None
     for leaf, table in tables.items():
         chosen = rows[:most] if globs else rows
         ensembles[leaf] = (
             table if len(chosen) == count else replace(table, values=table.values[chosen])
         )
-    return replace(_joined(source, ensembles), rows=rows, files=list(files.values()))
+        index = index or (table.index and tuple(table.index[row] for row in chosen))
+    for leaf in list(globs)[:1]:
+        index = tuple(map(dict(globs[leaf]).__getitem__, files[leaf]))
+    return replace(_joined(source, ensembles), rows=rows, files=list(files.values()), index=index)
 
 
 def _alongside(
@@ -212,14 +216,16 @@ def _from_table(
             raise _unknown_orientation(values.shape)
         log.info("The simulations have one row per bin: reading each column as a simulation.")
         transposed = True
-    return _by_columns(*table) if transposed else Ensemble(values, Vector(values[0], axis=axis))
+    if transposed:
+        return _by_columns(*table)
+    return Ensemble(values, Vector(values[0], axis=axis), index=index)
 
 
 def _by_columns(values: Array, axis: Axis, index: Labels) -> Ensemble:
     """Of a table with one simulation per column, in the unit of the first."""
     bins = Axis(index, axis.units[:1])
     values = Axis(None, bins.units).conformed(values, axis).T
-    return Ensemble(values, Vector(values[0], axis=bins))
+    return Ensemble(values, Vector(values[0], axis=bins), index=axis.labels)
 
 
 def _refuse_margins(values: Array, x: Array | None) -> None:

@@ -39,10 +39,11 @@ class Loader:
         self.options = {name: value for name, value in options.items() if value is not None}
         self.folder = Path(str(self.options.get("path", ""))).expanduser()
         self._layout: Vector | None = None
+        self._x: Vector | None = None
 
-    def dataset(self) -> Dataset:
+    def dataset(self, *, needs_noise: bool = True) -> Dataset:
         """Read and cut everything."""
-        selection.require_consistent(options := self.options)
+        selection.require_consistent(options := self.options, needs_noise=needs_noise)
         n_sims = whole_number("n_sims", options["n_sims"]) if "n_sims" in options else None
         x_source = self._source("x") if "x" in options else None
         x = x_source.read_vector() if x_source else None
@@ -50,17 +51,17 @@ class Loader:
         if data and x and len(x.values) == len(data.values):  # plain data follow their x
             axis = data.axis.or_else(Axis(x.axis.labels))
             data = replace(data, identity=data.identity or x.identity, axis=axis)
-        ensemble = self._ensemble(data, x, n_sims) if "simulations" in options else None
+        self._x = x
+        ensemble = self._simulations(data, n_sims) if "simulations" in options else None
         layout = self._layout = _layout(data, ensemble, x)
         if x_source and (ordered := self._source("x")).names != x_source.names:
             x = ordered.read_vector()  # in the blocks' order, which was not known before
         x = x and self._aligned(self._source("x"), x, layout, repeat=True)
         full_x = x.values if x else None
-        kind = next(
-            name for name in ("simulations", "covariance", "inverse_covariance") if name in options
-        )
+        kind = next((name for name in selection.NOISES if name in options), "data")
         source, inverse = self._source(kind), kind == "inverse_covariance"
-        published = None if ensemble else Published.read(source, layout, inverse=inverse)
+        is_matrix = kind.endswith("covariance")
+        published = Published.read(source, layout, inverse=inverse) if is_matrix else None
         if published:
             layout = self._layout = replace(layout, axis=layout.axis.or_else(published.axis))
         reduction = self._reduction(layout, x, published if inverse else None)
@@ -114,6 +115,10 @@ class Loader:
             dataset.window.require_finite(values)
         return values
 
+    def ensemble(self, role: str, option: Any, excluded: Any = None) -> Ensemble:
+        """Read further simulations of the data's bins, once the data set is loaded."""
+        return self._ensemble(self._parsed(role, option), self._layout, None, excluded)
+
     def means_mean(self, option: Any) -> bool:
         """Whether a template is the simulations' mean, and no file of that name."""
         return _is_mean(option) and not (self.folder / option).is_file()
@@ -156,15 +161,25 @@ class Loader:
         values.flags.writeable = False  # users' models receive x
         return replace(vector, values=values)
 
-    def _ensemble(self, data: Vector | None, x: Vector | None, n_sims: int | None) -> Ensemble:
-        source = self._source("simulations")
+    def _simulations(self, data: Vector | None, n_sims: int | None) -> Ensemble:
+        source, excluded = self._source("simulations"), self.options.get("exclude_sims")
+        jackknife = self.options.get("resampling") == "jackknife"
+        if jackknife and excluded is not None:
+            raise InputError(
+                f"{source}: a jackknife needs all of its vectors. Remove exclude_sims."
+            )
+        return self._ensemble(source, data, None if jackknife else n_sims, excluded)
+
+    def _ensemble(
+        self, source: Source, data: Vector | None, most: int | None, excluded: Any
+    ) -> Ensemble:
         ensemble = read_ensemble(
             source,
             data=data,
-            x=x,
-            x_source=self._source("x") if x else None,
-            most=None if self.options.get("resampling") == "jackknife" else n_sims,
-            excluded=Exclusions.parse(self.options.get("exclude_sims")),
+            x=self._x,
+            x_source=self._source("x") if self._x else None,
+            most=most,
+            excluded=Exclusions.parse(excluded),
         )
         n, length = ensemble.values.shape
         with blaming(str(source)):
@@ -177,8 +192,6 @@ class Loader:
             require_bins(length)
             if data is not None:
                 ensemble = ensemble.like(data)
-            if self.options.get("resampling") == "jackknife" and "exclude_sims" in self.options:
-                raise InputError("a jackknife needs all of its vectors. Remove exclude_sims.")
         return ensemble
 
     def _count(self, ensemble: Ensemble, n_sims: int | None) -> int:

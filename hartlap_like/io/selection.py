@@ -15,6 +15,8 @@ from .vectors import Vector, numbered
 
 log = logging.getLogger("hartlap_like")
 
+NOISES = ("simulations", "covariance", "inverse_covariance")  # the options that may describe it
+
 
 def blocks_of(layout: Vector, x: Array | None) -> Indices:
     """Number each bin's block: as its source has them, or else by where x starts again."""
@@ -129,12 +131,12 @@ def _warn_of_merged_blocks(layout: Vector, x: Array, passes: Mask, count: int) -
         )
 
 
-def require_consistent(options: Mapping[str, Any]) -> None:
+def require_consistent(options: Mapping[str, Any], *, needs_noise: bool = True) -> None:
     """Refuse options that cannot go together."""
     given = options.keys()
     if "data" not in given:
         raise InputError("data is missing. Give a source, or `mean` for the simulations' mean.")
-    if len(given & {"simulations", "covariance", "inverse_covariance"}) != 1:
+    if not needs_noise <= len(given & {*NOISES}) <= 1:
         raise InputError(
             "give exactly one of simulations and covariance, or else inverse_covariance."
         )

@@ -24,6 +24,7 @@ from .vectors import Vector
 SourceLike = str | os.PathLike | ArrayLike | Mapping[str, Any]  # what `Source.parse` takes
 
 _FIELDS = ("file", "join", "columns", "rows", "key", "part", "decimal", "transposed", "path")
+_TABLES = ("simulations", "vectors", "plus", "minus", "window")  # which may be transposed
 _RANGE = re.compile(r"(-?\d*):(-?\d*)(?::(-?[1-9]\d*)?)?")
 
 
@@ -69,7 +70,7 @@ class Source:
                 raise InputError("`file` must name a file or a glob.")
             key, part, decimal, transposed = map(option.get, _FIELDS[4:8])
             if transposed is not None and (
-                role not in ("simulations", "window") or transposed not in (0, 1)
+                role.partition(" ")[0] not in _TABLES or transposed not in (0, 1)
             ):
                 raise InputError(
                     "`transposed` is true or false, and only for simulations or a window."

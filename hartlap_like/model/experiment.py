@@ -14,18 +14,20 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from ..arrays import Array
+from ..emulator.emulator import Emulator
 from ..errors import InputError, listing, refusing_unknown_options
 from ..io.dataset import Dataset
-from ..io.loading import OPTIONS, Loader
+from ..io.loading import OPTIONS
 from ..io.sources import SourceLike
 from ..stats.corrections import correction_named
 from ..stats.counting import ParameterCount
 from ..stats.likelihood import LogLikelihood
 from ..stats.screening import NotFiniteError
 from .cost import Cost
+from .emulation import trained_parts, untrained_model
 from .forward import ForwardModel
 from .models import Model, named_arguments, users_function
-from .options import Nuisance, build_model, function_named, read_nuisances
+from .options import Nuisance, build_model, function_named, load, read_nuisances
 from .parameters import Parameters, as_points
 from .predictor import Predictor, at_point
 from .prior import Prior
@@ -36,7 +38,7 @@ log = logging.getLogger("hartlap_like")
 
 Points = ArrayLike | Mapping[str, ArrayLike]
 
-_PARTS = ("dataset", "model", "nuisances", "settings", "parameters")
+_PARTS = ("dataset", "model", "nuisances", "settings", "parameters", "emulator")
 _PLAUSIBLE_CHI2 = 1e12  # below which a prediction has neither a NaN nor a wall
 
 
@@ -58,12 +60,16 @@ class Experiment:
     simulations : source
         The simulated data vectors, either as a table with one simulation per row or as a glob such
         as "mocks/pk_*.txt" with one simulation per file. Give exactly one of `simulations`,
-        `covariance` and `inverse_covariance`.
+        `covariance` and `inverse_covariance`, unless an emulator's suite gives the covariance.
     model : str, callable or dict
         The prediction of the data. "line" is a x + b, and "power_law" is a x^b. A function, or its
         name as "package.module:function", receives `x` as its first argument and then the
         parameters by name. (In an `Experiment` it may leave out `x`.) `{"templates": {name:
-        source}}` is the sum of each template times the parameter of that name. In Cobaya,
+        source}}` is the sum of each template times the parameter of that name. `{"emulator":
+        {"params": source, "vectors": source, "noise": 1, "log": False}}` is learnt from a suite of
+        simulations, which may also give the covariance; no `correction` applies to it.
+        `{"derivatives": {name: {"plus": source, "minus": source, "step": h, "fiducial": 0}}}` is
+        linear about the mean of `simulations`, with slopes from finite differences. In Cobaya,
         `{"theory": product}` takes the prediction from a theory code.
     x : source, optional
         The coordinate of each bin, such as k or ell. The built-in models and `x_range` need it, and
@@ -180,6 +186,7 @@ class Experiment:
     nuisances: Mapping[str, Nuisance]
     settings: Settings
     parameters: Parameters
+    emulator: Emulator | None = None
 
     @refusing_unknown_options
     def __init__(
@@ -220,11 +227,14 @@ class Experiment:
         options = {name: value for name, value in locals().items() if name in OPTIONS}
         chosen = correction is not None
         self.settings = Settings(correction or "hartlap", region_dims, n_params, normalised, chosen)
-        loader = Loader(options)
-        self.dataset = loader.dataset()
+        loader, self.dataset, suite = load(options, model)
         if isinstance(model, Mapping) and "theory" in model:
             raise InputError("model: a Theory needs Cobaya. Give the study a Cobaya input instead.")
-        if function := function_named(model, python_path):
+        if suite:
+            if priors is None and not suite.table.chosen:
+                priors = dict.fromkeys(prefix + name for name in suite.table.varied)
+            built = untrained_model(suite, [str(n).removeprefix(prefix) for n in priors or ()])
+        elif function := function_named(model, python_path):
             built = _with_or_without_x(function, self.dataset.model_x, priors, prefix)
         else:
             built = build_model(model, self.dataset, loader, python_path)
@@ -232,6 +242,11 @@ class Experiment:
         self.nuisances = read_nuisances(marginalise, self.dataset, loader)
         self.parameters = Parameters.of(self.model, priors, prefix, periodic)
         self.require_separate_names(self.params)
+        if suite:
+            given = self.parameters.unprefixed(dict.fromkeys(self.params))
+            vars(self).update(trained_parts(suite, self.nuisances, self.parameters, given))
+            if chosen:
+                log.warning("An emulator has its own Student-t, so `correction` has no effect.")
         if doubt := self.doubt_about_k({}):
             log.warning("%s `hartlap_like.calibrate` finds it.", doubt)
 
@@ -239,7 +254,7 @@ class Experiment:
     def of(cls, **parts: Any) -> "Experiment":
         """Assemble one from a dataset, a model, nuisances, settings and parameters."""
         experiment = cls.__new__(cls)
-        vars(experiment).update({name: parts[name] for name in _PARTS})
+        vars(experiment).update({name: parts[name] for name in _PARTS if name in parts})
         return experiment
 
     def but(self, **parts: Any) -> "Experiment":
@@ -247,6 +262,11 @@ class Experiment:
         return self.of(**vars(self) | parts)
 
     def __repr__(self) -> str:
+        if self.emulator:
+            return (
+                f"Experiment(an emulator of {len(self.emulator.summaries)} nodes, {self.p} "
+                f"summaries, params {listing(self.params) or 'none'})"
+            )
         return (
             f"Experiment(n = {self.dataset.n_sims}, p = {self.p}, k = {self.k}, "
             f"correction '{self.settings.correction}', params {listing(self.params) or 'none'})"
@@ -339,6 +359,11 @@ class Experiment:
         """A new experiment, with another correction or `n_params`."""
         return self.but(settings=replace(self.settings, **changes))
 
+    def require_no_emulator(self, why: str) -> None:
+        """Refuse one, for a study that would take its likelihood for a Gaussian."""
+        if self.emulator:
+            raise InputError(f"the model is an emulator, {why}")
+
     def weight(self, n_params: float | None = None) -> float:
         """The factor on χ² that gives calibrated errors, for this k or the counted one."""
         return self.count.at(n_params).weight(self.dataset.noise.variances)
@@ -378,6 +403,8 @@ class Experiment:
         """ln L as a function of the cut and projected prediction."""
         self.require_inverse()
         reduce, settings = self.dataset.reduction, self.settings
+        if self.emulator:  # whose own ln L has about this shape
+            return LogLikelihood(self.dataset.data, self.dataset.covariance, correction="none")
         settings.require_region(self.count)
         return LogLikelihood(
             self.dataset.data,
@@ -396,6 +423,9 @@ class Experiment:
 
     def evaluate(self, arguments: dict[str, Any]) -> tuple[float, float, tuple]:
         """ln L, the uncorrected χ² and what `Residuals` takes, for the model's own arguments."""
+        if self.emulator:
+            log_likes, chi2s, kept = self._emulated(self.emulator, arguments)
+            return float(log_likes[0]), float(chi2s[0]), (kept[0], {})
         likelihood, model, reduce = self.likelihood, self.model, self.dataset.reduction
         prediction = model.function(**arguments)
         try:
@@ -422,7 +452,9 @@ class Experiment:
     def evaluate_many(self, points: Array) -> tuple[Array, Array]:
         """ln L and the uncorrected χ² at rows of the free parameters."""
         log_like, chi2 = np.full((2, len(points)), np.nan)
-        if self.predictor.cost <= Cost.FUNCTION:
+        if self.emulator and self.predictor.cost is Cost.VECTORISED:
+            log_like[:], chi2[:], _ = self._emulated(self.emulator, self.parameters.columns(points))
+        elif self.predictor.cost <= Cost.FUNCTION:
             likelihood, whole = self.likelihood, self.predictor.many(points)
             with suppress(NotFiniteError):  # which is said below, with the point
                 log_like, chi2 = likelihood.evaluate(self.dataset.reduction(whole))
@@ -432,6 +464,12 @@ class Experiment:
             found = self.parameters.apply(self.evaluate, points[row])
             log_like[row], chi2[row] = found[:2] if found else (-np.inf, np.nan)
         return log_like, chi2
+
+    def _emulated(self, emulator: Emulator, arguments: dict[str, Any]) -> tuple[Array, ...]:
+        log_like, *others = emulator.evaluate(emulator.points(arguments), self.dataset.full_data)
+        if self.settings.normalised:
+            log_like += emulator.predictive.form.log_norm(self.p)
+        return log_like, *others
 
     @cached_property
     def forward(self) -> ForwardModel:

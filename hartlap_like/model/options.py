@@ -9,12 +9,14 @@ from ..arrays import Array
 from ..errors import InputError, blaming, one_of
 from ..io.dataset import Dataset
 from ..io.loading import Loader
+from ..io.suite import Suite, read_suite
 from ..stats.marginal import MeanAndSd, as_prior
 from .importing import ImportedFunction
 from .models import BUILT_IN, Model, sum_of_templates, users_function
 
 _KINDS = (
-    "line, power_law, package.module:function, {templates: {name: source}} or {theory: product}"
+    "line, power_law, package.module:function, {templates: {name: source}}, {emulator: {...}}, "
+    "{derivatives: {...}} or {theory: product}"
 )
 
 
@@ -24,6 +26,19 @@ class Nuisance:
 
     prior: MeanAndSd
     template: Array | None
+
+
+def field_of(option: Any, kind: str) -> Any:
+    """What follows in `model: {kind: ...}`; None for any other model."""
+    return option.get(kind) if isinstance(option, Mapping) and len(option) == 1 else None
+
+
+def load(options: Mapping[str, Any], model: Any) -> tuple[Loader, Dataset, Suite | None]:
+    """Read the data, and any suite that the model is to be learnt from."""
+    if (emulator := field_of(model, "emulator")) is not None:
+        loader, suite = read_suite(emulator, options)
+        return loader, suite.dataset, suite
+    return (loader := Loader(options)), loader.dataset(), None
 
 
 def function_named(option: Any, python_path: str | None) -> Callable[..., Any] | None:
@@ -42,7 +57,7 @@ def build_model(option: Any, dataset: Dataset, loader: Loader, python_path: str 
         if dataset.model_x is None:
             raise InputError(f"model {option} needs {name}. Give a source for {name}.")
         return BUILT_IN[option](dataset.model_x, window.used if window else dataset.reduction.keep)
-    sources = option.get("templates") if isinstance(option, Mapping) and len(option) == 1 else None
+    sources = field_of(option, "templates")
     if isinstance(sources, Mapping) and sources:
         return sum_of_templates(
             {

@@ -43,7 +43,9 @@ class AsRun:
             experiment.settings,
             experiment.likelihood,
         )
+        n_nodes = experiment.emulator and len(experiment.emulator.summaries)
         obstacles = {
+            f"has an emulator of {n_nodes} nodes": bool(n_nodes),
             "has an extra_covariance": dataset.extra is not None,
             "marginalises with Gaussian priors": any(
                 e.prior for e in experiment.nuisances.values()
@@ -52,7 +54,7 @@ class AsRun:
         }
         fixed = likelihood.marginaliser if not experiment.model.templates else None
         return cls(
-            correction=settings.correction,
+            correction="none" if experiment.emulator else settings.correction,
             n=dataset.n_effective,
             p=experiment.p,
             k=experiment.k,

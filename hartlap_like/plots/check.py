@@ -1,6 +1,6 @@
 """The figure of `check`. Each function returns one panel, to be drawn on given axes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -125,5 +125,40 @@ def residuals(bins: Indices, pulls: Array) -> Panel:
         axes.axhspan(-1, 1, color=GREY, alpha=0.25, lw=0)
         axes.plot(bins, pulls, ".", color=BLUE)
         axes.set(title="Best fit", xlabel="bin", ylabel=r"(data $-$ model) / $\sigma$")
+
+    return draw
+
+
+def held_out(errors: Array) -> Panel:
+    """The rms over the summaries of each node's error."""
+
+    def draw(axes: Any) -> None:
+        axes.axhline(1, color=GREY, ls="--")
+        axes.plot(np.sqrt(np.mean(errors**2, axis=1)), ".", color=BLUE, ms=4)
+        axes.set(title="Held-out errors", xlabel="node", ylabel="rms error / noise", ylim=(0, None))
+
+    return draw
+
+
+def shares(by_param: Mapping[str, float]) -> Panel:
+    """The emulator's, in each parameter's variance."""
+
+    def draw(axes: Any) -> None:
+        places = -np.arange(len(by_param))
+        axes.barh(places, 100 * np.array(list(by_param.values())), color=BLUE)
+        axes.set_yticks(places, list(map(plain_label, by_param)))
+        axes.set(title="Variance due to the emulator", xlabel="per cent", xlim=(0, 100))
+
+    return draw
+
+
+def among_nodes(data: float, nodes: Array) -> Panel:
+    """How unlike the suite the data are, and each node is."""
+
+    def draw(axes: Any) -> None:
+        axes.hist(nodes, 30, color=BLUE, label="nodes")
+        axes.axvline(data, color=RED, label="data")
+        axes.set(title="The data among the nodes", xlabel=r"$\chi^2$ against the suite")
+        axes.legend(frameon=False)
 
     return draw

@@ -1,13 +1,16 @@
-"""Actual against nominal coverage."""
+"""Actual against nominal coverage, and recovered against true parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from ..arrays import Array
 from .labels import plain_label
-from .style import GREY, grid, line_styles
+from .style import BLUE, GREY, RED, grid, line_styles
+
+_SHOWN = 100  # trials, beyond which their error bars hide each other
 
 
 def coverage_figure(
@@ -30,4 +33,40 @@ def coverage_figure(
     handles, labels = panels[0].get_legend_handles_labels()
     figure.get_layout_engine().set(h_pad=0.12)  # type: ignore[union-attr, call-arg]
     figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    return figure
+
+
+def recovery_figure(
+    params: Sequence[str],
+    logarithms: Sequence[bool],
+    truths: Array,
+    estimates: Array,
+    held: Mapping[str, Sequence[float]],
+) -> Figure:
+    """One panel per parameter. `estimates` has each trial's low end, mean and high end for each."""
+    figure, panels = grid(len(params), 3, (4.0, 4.0))
+    shown = slice(None, None, -(-len(truths) // _SHOWN))
+    for index, (axes, param) in enumerate(zip(panels, params, strict=True)):
+        true, (low, mean, high) = truths[shown, index], estimates[shown, index].T
+        inside = (low <= true) & (true <= high)
+        for chosen, colour, label in ((inside, BLUE, "holds"), (~inside, RED, "misses")):
+            axes.vlines(true[chosen], low[chosen], high[chosen], color=colour, lw=0.7, alpha=0.6)
+            label = f"the 68.3% interval {label} the truth"
+            axes.plot(true[chosen], mean[chosen], ".", color=colour, ms=4, label=label)
+        axes.plot(*[[true.min(), true.max()]] * 2, color="black", lw=1)
+        shares = ", ".join(f"{name} {each[index]:.0%}" for name, each in held.items())
+        axes.set(xlabel="true value", ylabel="posterior mean and interval")
+        axes.set_title(f"{plain_label(param)}\ncoverage: {shares}", fontsize=10)
+        if logarithms[index]:
+            axes.set(xscale="log", yscale="log")
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_major_locator(
+                    LogLocator(subs=(1, 2, 5) if np.ptp(np.log10(true)) < 2 else (1,))
+                )
+                axis.set_major_formatter("{x:g}")
+            axes.minorticks_off()
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=min(len(params), 2), frameon=False
+    )
     return figure

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .. import __version__
+from ..emulator.emulator import Emulator
 from ..errors import blaming
 from ..io.projections import ScoreCompression
 from ..model.experiment import Experiment
@@ -87,6 +88,36 @@ class LikelihoodMethods:
 
 
 @dataclass(frozen=True)
+class EmulatorMethods:
+    """One likelihood whose model is learnt from a suite. `n_sims` are any at one point."""
+
+    form: Form
+    n_nodes: int
+    n_params: int
+    n_bins: int
+    n_summaries: int
+    log: bool
+    alone: bool
+    n_sims: int | None
+    n_marginalised: int
+
+    @classmethod
+    def of(cls, emulator: Emulator) -> "EmulatorMethods":
+        suite = emulator.suite
+        return cls(
+            form=emulator.predictive.form,
+            n_nodes=len(suite.vectors),
+            n_params=len(emulator.design.names),
+            n_bins=suite.vectors.shape[1],
+            n_summaries=len(emulator.data),
+            log=suite.log,
+            alone=suite.is_alone,
+            n_sims=None if suite.is_alone else suite.dataset.n_sims,
+            n_marginalised=len(emulator.amplitudes),
+        )
+
+
+@dataclass(frozen=True)
 class OurSampler:
     """The names of the `moves` that it may take, and whether a `surrogate` proposes."""
 
@@ -108,7 +139,7 @@ class Methods:
         doubts: about a k that was counted.
     """
 
-    likelihoods: Mapping[str, LikelihoodMethods]
+    likelihoods: Mapping[str, LikelihoodMethods | EmulatorMethods]
     doubts: tuple[str, ...] = ()
     sampler: OurSampler | tuple[str, Entries] | None = None
     components: Mapping[str, Entries] = field(default_factory=dict)
@@ -119,10 +150,12 @@ class Methods:
     @classmethod
     def of(cls, posterior: Posterior) -> "Methods":
         """As far as the posterior shows them."""
-        likelihoods = {}
+        likelihoods: dict[str, LikelihoodMethods | EmulatorMethods] = {}
         for name, term in posterior.likelihoods.items():
             with blaming(name):
-                if isinstance(term, Experiment):
+                if isinstance(term, Experiment) and term.emulator:
+                    likelihoods[name] = EmulatorMethods.of(term.emulator)
+                elif isinstance(term, Experiment):
                     likelihoods[name] = LikelihoodMethods.of_experiment(term)
                 elif term.count:
                     likelihoods[name] = LikelihoodMethods.of_wrapped(term)

@@ -1,18 +1,15 @@
 """Monomials of many variables, of which the first are slow."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache
-from itertools import combinations_with_replacement, product
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from ..arrays import Array, Indices
+from ..stats.polynomials import exponents, monomials
 
-_HIGHEST = 6  # degree: higher ones only swing between the points
 _STRAY = 0.003  # of the weight, which may lie beyond zero
 _CLIFF = 0.075  # the narrowest one that is resolved, in widths of the posterior
 _CACHED = 100_000  # numbers that fit the processor's cache
@@ -79,8 +76,7 @@ class Monomials:
     @property
     def degrees(self) -> Indices:
         """Of each monomial."""
-        sizes = [1, *(len(last) for _, last in _plan(len(self.centre), self.n_slow, self.most))]
-        return np.repeat(range(len(sizes)), sizes)
+        return exponents(len(self.centre), self.n_slow, self.most).sum(axis=1)
 
     @property
     def sizes(self) -> Array:
@@ -106,13 +102,7 @@ class Monomials:
         return np.hstack([coefficients @ self(block) for block in blocks])
 
     def _monomials(self, white: Array) -> Array:
-        plan = _plan(len(self.centre), self.n_slow, self.most)
-        rows = np.empty((1 + sum(len(last) for _, last in plan), white.shape[1]))
-        rows[0], start, end = 1, 0, 1
-        for parents, last in plan:
-            np.multiply(rows[start + parents], white[last], out=rows[end : end + len(last)])
-            start, end = end, end + len(last)
-        return rows
+        return monomials(white, self.n_slow, self.most)
 
 
 def log_scales(points: Array, weights: Array) -> Array:
@@ -147,33 +137,3 @@ def log_distances(points: Array, edges: Array) -> Array:
 def _columns(points: Array, scales: Array, edges: Array) -> Array:
     own = stretched(points, scales)
     return np.hstack([own, log_distances(points, edges)]) if len(edges) else own
-
-
-@cache
-def _plan(d: int, n_slow: int, most: int) -> list[tuple[Indices, Indices]]:
-    """For each degree: the monomial of the degree before, and the variable, that make each one.
-
-    Those with equally many fast factors are all taken or all left, the fewest first.
-    """
-    before: dict[tuple[int, ...], int] = {(): 0}
-    plan, count = [], 1
-    for degree in range(1, _HIGHEST + 1):
-        taken: list[tuple[int, ...]] = []
-        for n_fast in range(degree + 1 if d > n_slow else 1):
-            sizes = (
-                math.comb(n_slow + degree - n_fast - 1, degree - n_fast),
-                math.comb(max(d - n_slow + n_fast - 1, 0), n_fast),
-            )
-            if degree > 1 and count + len(taken) + math.prod(sizes) > most:
-                break
-            parts = (
-                combinations_with_replacement(range(n_slow), degree - n_fast),
-                combinations_with_replacement(range(n_slow, d), n_fast),
-            )
-            taken += [slow + fast for slow, fast in product(*parts) if (slow + fast)[:-1] in before]
-        if not taken:
-            break
-        plan.append((np.array([before[m[:-1]] for m in taken]), np.array([m[-1] for m in taken])))
-        before = {monomial: index for index, monomial in enumerate(taken)}
-        count += len(taken)
-    return plan

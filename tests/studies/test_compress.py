@@ -11,7 +11,7 @@ from scipy import linalg, stats
 import hartlap_like as hl
 from benchmarks.calibration import Toy
 from benchmarks.compression import Case, cases
-from hartlap_like.compression.rough import ledoit_wolf
+from hartlap_like.stats.rough import ledoit_wolf
 
 from helpers import (
     EMCEE,

@@ -80,6 +80,8 @@ def calibrate(
         with blaming(name):
             experiment.require_inverse()
     if not posterior.simulated:
+        for experiment in posterior.experiments.values():
+            experiment.require_no_emulator("which takes no k. `coverage` tests its intervals.")
         raise InputError(
             "no likelihood has a covariance from simulations. Give n_sims, or wrap one."
         )

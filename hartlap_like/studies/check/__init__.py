@@ -18,6 +18,8 @@ from ..common import Folder, claim_folder, fitting, save, study
 from ..subject import Subject, SubjectLike
 from .counts import examine_counts
 from .covariance import conditioning, examine_simulations
+from .emulator import examine_emulator
+from .emulator_result import EmulatorCheckResult
 from .fit import examine_fit
 from .result import CheckResult, CheckResults
 
@@ -32,12 +34,13 @@ def check(
     max_calls: int | None = None,
     output: Folder = None,
     force: bool = False,
-) -> CheckResult | CheckResults:
+) -> CheckResult | EmulatorCheckResult | CheckResults:
     """Examine the simulations, their covariance and the fit.
 
     It tests whether there are enough simulations for the correction, whether the covariance is well
     conditioned, whether the simulations are free of outliers and copies, Gaussian and independent,
-    and whether the model fits the data.
+    and whether the model fits the data. Of an emulator it tests the held-out errors, their share in
+    each parameter's variance, and whether the priors, the fit and the data lie among its nodes.
 
     Parameters
     ----------
@@ -57,7 +60,7 @@ def check(
 
     Returns
     -------
-    CheckResult or CheckResults
+    CheckResult, EmulatorCheckResult or CheckResults
         The findings and a recommendation. A list of several experiments gives `CheckResults`.
 
     See Also
@@ -93,8 +96,10 @@ def _checked(
     joint_fit: Callable[[], PosteriorFit],
     max_calls: int | None,
     figure_file: Path | None,
-) -> CheckResult:
+) -> CheckResult | EmulatorCheckResult:
     experiment, dataset = posterior.experiments[name], posterior.experiments[name].dataset
+    if experiment.emulator:
+        return examine_emulator(experiment, max_calls, figure_file)
     correlation = correlation_matrix(dataset.covariance.matrix)
     spectrum = diagnostics.spectrum(correlation, dataset.covariance)
     condition_number, on_conditioning = conditioning(dataset, spectrum)

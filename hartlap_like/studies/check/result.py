@@ -1,11 +1,12 @@
 """The result of `check`."""
 
+from abc import abstractmethod
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from ...arrays import Array, Indices
 from ...stats.diagnostics import Findings
@@ -59,8 +60,54 @@ class GoodnessOfFit:
     converged: bool
 
 
+class Verdicts(Result):
+    """What the findings for a covariance and for an emulator have in common."""
+
+    verdicts: Sequence[Verdict]
+    false_alarm_rate: float
+    figure_file: Path | None
+    subject: ClassVar[str]
+
+    @abstractmethod
+    def panels(self) -> list[Any]:
+        """Those of the figure."""
+
+    @property
+    def recommendation(self) -> str:
+        advice = " ".join(verdict.advice for verdict in self.verdicts if verdict.advice)
+        return advice or f"Nothing found speaks against this {self.subject}: use it."
+
+    def blocks(self) -> list[Block]:
+        rows = [
+            ("--" if not v.tested else "!!" if v.advice else "ok", v.topic, v.text)
+            for v in self.verdicts
+        ]
+        note = (
+            f"Each test raises a false alarm on at most {self.false_alarm_rate:.0%} of clean "
+            "analyses. Rows and bins count from 0."
+        )
+        return [
+            Checklist(["", "test", "finding"], rows, left=3),
+            Paragraph(note),
+            *figure_line(self.figure_file),
+            Paragraph(self.recommendation, "Recommendation: "),
+        ]
+
+    def figure(self) -> "Figure":
+        """Draw one panel for each test.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure, which its method `savefig` writes to a file.
+        """
+        from ...plots.check import panels_figure
+
+        return panels_figure(self.panels())
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class CheckResult(Result):
+class CheckResult(Verdicts):
     """The findings of `check` for one likelihood.
 
     Notes
@@ -120,10 +167,7 @@ class CheckResult(Result):
     false_alarm_rate: float
     figure_file: Path | None
 
-    @property
-    def recommendation(self) -> str:
-        advice = " ".join(verdict.advice for verdict in self.verdicts if verdict.advice)
-        return advice or "Nothing found speaks against this covariance: use it."
+    subject = "covariance"
 
     def entries(self) -> dict[str, Any]:
         tests, fit = self.simulations, self.fit
@@ -155,36 +199,7 @@ class CheckResult(Result):
             "recommendation": self.recommendation,
         }
 
-    def blocks(self) -> list[Block]:
-        rows = [
-            ("--" if not v.tested else "!!" if v.advice else "ok", v.topic, v.text)
-            for v in self.verdicts
-        ]
-        note = (
-            f"Each test raises a false alarm on at most {self.false_alarm_rate:.0%} of clean "
-            "analyses. Rows and bins count from 0."
-        )
-        return [
-            Checklist(["", "test", "finding"], rows, left=3),
-            Paragraph(note),
-            *figure_line(self.figure_file),
-            Paragraph(self.recommendation, "Recommendation: "),
-        ]
-
-    def figure(self) -> "Figure":
-        """Draw one panel for each test.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            A new figure, which its method `savefig` writes to a file.
-        """
-        from ...plots.check import panels_figure
-
-        return panels_figure(self.panels())
-
     def panels(self) -> list[Any]:
-        """Those of the figure."""
         from ...plots import check as plots
 
         named = partial(plots.with_blocks, self.names)
@@ -212,12 +227,12 @@ class CheckResults(Result):
     The JSON has these keys.
 
     `likelihoods.NAME`
-        The keys of `CheckResult`, for each experiment.
+        The keys of `CheckResult` or `EmulatorCheckResult`, for each experiment.
     `figure`
         The path of the figure.
     """
 
-    likelihoods: Mapping[str, CheckResult]
+    likelihoods: Mapping[str, Verdicts]
     figure_file: Path | None
 
     def entries(self) -> dict[str, Any]:

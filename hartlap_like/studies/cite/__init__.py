@@ -10,7 +10,7 @@ from ...model.record import AsRun
 from ...sampler.state_format import has_stored_surrogate
 from ...stats.covariance import bootstrap_n
 from ..common import study
-from ..methods import Methods, OurSampler
+from ..methods import EmulatorMethods, Methods, OurSampler
 from ..subject import Subject, SubjectLike
 from .result import CiteResult
 from .sentences import paragraph
@@ -104,6 +104,10 @@ def _require_as_run(config: "Config", methods: Methods) -> None:
         if not isinstance(options, dict) or record.OPTION not in options or name in added:
             continue
         then = AsRun.read(options[record.OPTION])
+        if isinstance(now, EmulatorMethods):
+            if then.obstacle != AsRun.of(config.experiment(name)).obstacle:
+                raise InputError(f"the suite of {name} has changed. Restore the files of the run.")
+            continue
         n: float | None = now.n_sims and now.n_sims + now.known_mean
         if now.n_sims and now.n_regions:
             n = bootstrap_n(now.n_regions, now.n_sims, now.p)

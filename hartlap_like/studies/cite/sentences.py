@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from ...stats.corrections import correction_named
 from ...stats.covariance import bootstrap_n
 from ...stats.forms import Gaussian
-from ..methods import LikelihoodMethods, Methods, OurSampler
+from ..methods import EmulatorMethods, LikelihoodMethods, Methods, OurSampler
 
 _ESCAPES = {character: f"\\{character}" for character in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
@@ -29,11 +29,38 @@ def paragraph(methods: Methods) -> str:
     """Each likelihood, then the sampler, then the software."""
     sentences = []
     for name, each in methods.likelihoods.items():
-        first, *rest = *_covariance(each), *_correction(each), *_amplitudes(each)
+        if isinstance(each, EmulatorMethods):
+            first, *rest = _emulator(each)
+        else:
+            first, *rest = *_covariance(each), *_correction(each), *_amplitudes(each)
         if len(methods.likelihoods) > 1:
             first = f"In the likelihood {_code(name)}, {first[0].lower()}{first[1:]}"
         sentences += [first, *rest]
     return " ".join([*sentences, *_sampler(methods), *_software(methods)])
+
+
+def _emulator(each: EmulatorMethods) -> Iterator[str]:
+    yield (
+        f"The {'logarithms of the ' * each.log}{each.n_bins} bins were reduced to "
+        f"{_counted(each.n_summaries, 'linear combination')}, whose dependence on "
+        f"{_counted(each.n_params, 'parameter')} was learnt from {each.n_nodes} simulations by "
+        f"Bayesian polynomial regression {_citing(['MacKay1992', 'Conti2010'])}."
+    )
+    yield "The combinations were chosen with the same simulations, and cross-fitted."
+    if each.alone:
+        yield "Their covariance came from the scatter of those simulations about the regression."
+    elif each.n_sims:
+        yield f"The covariance of the data came from {each.n_sims} further simulations."
+    else:
+        yield "The covariance of the data was taken as exact."
+    form = each.form
+    kind = "Gaussian" if isinstance(form, Gaussian) else f"Student-$t$ with ${form.dof:.0f}$"
+    yield (
+        f"The likelihood was a {kind}{' degrees of freedom' * (kind != 'Gaussian')}, and its "
+        "covariance included the error of the regression at each point."
+    )
+    if each.n_marginalised:
+        yield f"It was marginalised over {_counted(each.n_marginalised, 'linear amplitude')}."
 
 
 def _covariance(each: LikelihoodMethods) -> Iterator[str]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ...cobaya.config import Config
 from ...cobaya.running import run_input, with_our_sampler
-from ...cobaya.variants import corrected_names, with_correction, with_true_covariance
+from ...cobaya.variants import NO_CORRECTION, corrected_names, with_correction, with_true_covariance
 from ...errors import InputError, blaming
 from ...model.posterior import Posterior
 from ...sampler.standalone import sample_experiments
@@ -48,6 +48,7 @@ def _with_correction(posterior: Posterior, correction: str) -> Posterior:
     """An experiment whose covariance is exact stays as it is, if there is another."""
     changed = {}
     for name in posterior.simulated or posterior.experiments:
+        posterior.experiments[name].require_no_emulator(NO_CORRECTION)
         changed[name] = posterior.experiments[name].with_settings(correction=correction)
         with blaming(name):
             _ = changed[name].likelihood

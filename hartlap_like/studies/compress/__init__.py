@@ -146,6 +146,9 @@ def _settings(
     found = {}
     for name in fresh or names[:1]:
         dataset = datasets[name]
+        experiments[name].require_no_emulator(
+            "which compresses the data itself. Sample it as it is."
+        )
         if not dataset.can_split and (given is None or estimator == "auto"):
             raise InputError(
                 "CONFIG has no independent simulations to split in two. Give an analytic "

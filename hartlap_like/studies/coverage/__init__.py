@@ -16,8 +16,11 @@ from ..trials.likelihood import TrialLikelihood
 from ..trials.mocks import mock_mean
 from ..trials.settings import TrialSettings, compressing, corrections_of, settings_of
 from ..trials.sharing import in_batches
+from .held_out import HeldOut
+from .held_out_result import HeldOutResult
 from .intervals import IntervalFinder
 from .notes import notes_on, warnings_on
+from .of_emulator import emulator_in, held_out_coverage
 from .result import CoverageResult, Held
 from .trials import LEVELS, Tally, Trials
 from .truth import Truth, choose_truth
@@ -43,11 +46,12 @@ def coverage(
     max_calls: int | None = None,
     output: Folder = None,
     force: bool = False,
-) -> CoverageResult:
+) -> CoverageResult | HeldOutResult:
     """Repeat the whole analysis, and count how often its intervals contain the truth.
 
     Each trial draws new data and new simulations, estimates the covariance, and finds each
-    parameter's interval under each correction.
+    parameter's interval under each correction. With an emulator, each trial instead takes a node of
+    its suite as the data, and the emulator is trained again without it.
 
     Parameters
     ----------
@@ -62,7 +66,7 @@ def coverage(
     n_sims : int, optional
         The number of simulations in each trial, by default as many as the analysis has. If the
         analysis has more than this, the trials draw from its own simulations, and otherwise from a
-        Gaussian.
+        Gaussian. With an emulator, it is the number of nodes that train it.
     corrections : str or list of str, optional
         The corrections to test. The default is all for which there are enough simulations.
     truth : dict, optional
@@ -90,9 +94,9 @@ def coverage(
 
     Returns
     -------
-    CoverageResult
+    CoverageResult or HeldOutResult
         The coverage and the mean width of the 68.3% and 95% intervals, for each correction and
-        parameter.
+        parameter. An emulator gives `HeldOutResult`.
 
     See Also
     --------
@@ -122,7 +126,18 @@ def coverage(
             raise InputError(f"--rough-{flag} goes with --compress. Add that.")
     subject, seed = Subject.of(config, likelihood), whole_number("seed", seed, 0)
     posterior, names = subject.posterior, as_names(corrections)
-    settings = settings_of(subject, None if n_sims is None else whole_number("n_sims", n_sims))
+    n_sims = None if n_sims is None else whole_number("n_sims", n_sims)
+    if name := emulator_in(subject):
+        if names or truth or compress or linearise:
+            raise InputError(
+                "an emulator is tested on its own nodes, as it is. Leave out --corrections, "
+                "--truth, --compress and --linearise."
+            )
+        nodes = HeldOut.of(posterior.experiments[name], trials, n_sims, seed)
+        found = held_out_coverage(subject, nodes, jobs, folder and folder / _FILES[1])
+        save(found, folder if is_main() else None, *_FILES)
+        return found
+    settings = settings_of(subject, n_sims)
     given = subject.assigned(truth, "--truth")
     datasets = [(each.experiment.dataset, each.from_mocks) for each in settings.values()]
     data = np.concatenate([mock_mean(d) if from_mocks else d.data for d, from_mocks in datasets])

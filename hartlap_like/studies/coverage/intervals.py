@@ -1,6 +1,6 @@
 """Each parameter's equal-tailed credible interval, under several corrections at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,11 +32,13 @@ class Intervals:
         below: the posterior probability below the truth.
         width: the width of the 68% interval.
         method: "exact", "sampled", or "poorly sampled".
+        estimates: of a sampled one, the interval's start, the mean and its end, in a last axis.
     """
 
     below: Array
     width: Array
     method: str
+    estimates: Array | None = None
 
 
 class IntervalFinder:
@@ -75,7 +77,7 @@ class IntervalFinder:
             elif all(isinstance(form, Gaussian) for term in terms for form in term.forms):
                 shifts, covariances = _linearised(truth, data, terms, gaussians)
                 exact = self._exact(truth, shifts, np.sqrt(covariances.diagonal(0, 1, 2)), np.inf)
-        return exact or self._sampled(truth, data, terms, gaussians, rng, draws)
+        return exact or self.sampled(truth, data, terms, gaussians, rng, draws)
 
     def _is_linear(self, truth: Tangent, metric: Metric) -> bool:
         """Whether the model is linear to a thousandth of the noise, out to some ten errors."""
@@ -96,7 +98,7 @@ class IntervalFinder:
         width = 2 * scale * special.stdtrit(dof, _TAILS[1])
         return Intervals(special.stdtr(dof, -shift / scale), width, "exact")
 
-    def _sampled(
+    def sampled(
         self,
         truth: Tangent,
         data: Array,
@@ -104,7 +106,9 @@ class IntervalFinder:
         gaussians: Sequence[GaussianApproximation],
         rng: np.random.Generator,
         n: int,
+        log_likes: Callable[[Array], Array] | None = None,
     ) -> Intervals:
+        """From n draws or more. With `log_likes` at rows of points, the terms only place those."""
         rest, wanted = self._warp.rest, n / 4
         moments, component_of = self._laplace(truth, data, terms, gaussians)
         for attempt in range(6):
@@ -113,8 +117,11 @@ class IntervalFinder:
             inside = rest.contains(drawn)
             drawn = drawn[inside] if inside.any() else moments[:, 1]
             points = self._warp.parameters(drawn)
-            residuals = data - self._model.predict(points)
-            log_weights = np.sum([term.log_likes(residuals) for term in terms], axis=0)
+            if log_likes:
+                log_weights = log_likes(points)
+            else:
+                residuals = data - self._model.predict(points)
+                log_weights = np.sum([term.log_likes(residuals) for term in terms], axis=0)
             log_weights += rest.log_density(drawn) - proposal.log_density(drawn)
             log_weights -= (
                 sum((g.chi2(points) for g in gaussians), self._warp.gaussian.chi2(drawn)) / 2
@@ -182,13 +189,14 @@ def _linearised(
 
 
 def _summarised(truth: Tangent, points: Array, weights: Array, method: str) -> Intervals:
-    width = np.empty((len(weights), points.shape[1]))
+    low, high = np.empty((2, len(weights), points.shape[1]))
     for index, values in enumerate(points.T):
         order = values.argsort()
         cumulative = weights.take(order, axis=1).cumsum(axis=1)
-        low, high = values[order[(cumulative >= _TAILS[:, None, None]).argmax(axis=2)]]
-        width[:, index] = high - low
-    return Intervals(weights @ (points < truth.point), width, method)
+        ends = (cumulative >= _TAILS[:, None, None]).argmax(axis=2)
+        low[:, index], high[:, index] = values[order[ends]]
+    estimates = np.stack([low, weights @ points, high], axis=-1)
+    return Intervals(weights @ (points < truth.point), high - low, method, estimates)
 
 
 def _adapted(moments: Array, points: Array, weights: Array, effective: Array) -> Array:

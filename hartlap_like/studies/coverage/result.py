@@ -103,10 +103,7 @@ class CoverageResult(Result):
             [
                 name if index == 0 else "",
                 param,
-                *(
-                    f"{100 * entry[key]:.1f} +- {100 * entry[f'{key}_error']:.1f}%"
-                    for key in ("coverage68", "coverage95")
-                ),
+                *coverage_cells(entry),
                 f"{entry['width_ratio']:.2f}",
             ]
             for name, held in self._rows().items()
@@ -139,10 +136,24 @@ class CoverageResult(Result):
 
     def _by_param(self, held: Held) -> dict[str, dict[str, float]]:
         at = held.fractions[:, np.searchsorted(self.levels, [ONE_SIGMA, 0.95])]
-        errors = np.sqrt(at * (1 - at) / self.trials)
         return {
-            param: {"coverage68": at[i, 0], "coverage68_error": errors[i, 0]}
-            | {"coverage95": at[i, 1], "coverage95_error": errors[i, 1]}
-            | {"width_ratio": held.width_ratios[i]}
+            param: coverage_entry(at[i], self.trials) | {"width_ratio": held.width_ratios[i]}
             for i, param in enumerate(self.truth)
         }
+
+
+def coverage_entry(held: Array, trials: int) -> dict[str, float]:
+    """The fractions at 68.3% and 95%, with their Monte Carlo errors."""
+    errors = np.sqrt(held * (1 - held) / trials)
+    return {
+        "coverage68": held[0],
+        "coverage68_error": errors[0],
+        "coverage95": held[1],
+        "coverage95_error": errors[1],
+    }
+
+
+def coverage_cells(entry: Mapping[str, float]) -> list[str]:
+    """The same, for a table."""
+    keys = "coverage68", "coverage95"
+    return [f"{100 * entry[key]:.1f} +- {100 * entry[f'{key}_error']:.1f}%" for key in keys]

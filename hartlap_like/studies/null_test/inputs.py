@@ -51,6 +51,8 @@ def of_subject(source: Any) -> dict[str, Hypothesis]:
         )
     if others := [name for name in posterior.likelihoods if name not in posterior.experiments]:
         raise InputError(f"{listing(others)} shows no data, so it cannot be tested. Remove it.")
+    for experiment in posterior.experiments.values():
+        experiment.require_no_emulator("whose data `check` tests against the nodes. Use that.")
     prediction = posterior.forward.predict(np.empty((1, 0)))[0]
     if not np.isfinite(prediction).all():
         raise InputError("the model has no prediction at its fixed parameters. Make it work there.")

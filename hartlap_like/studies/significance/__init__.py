@@ -100,6 +100,8 @@ def significance(
     jobs, loaded = whole_number("jobs", jobs), Subject.of(subject)
     if not (values := loaded.assigned(null, "--null")):
         raise InputError("--null names no parameter. Give one, with its value under the null.")
+    for experiment in loaded.posterior.experiments.values():
+        experiment.require_no_emulator("which has no exact test. Compare evidences instead.")
     posterior = _with_flat_priors(loaded.posterior, values)
     with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
         fits = Fits.of(posterior, fitter, values)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from hartlap_like.compression.rough import ledoit_wolf, structured
-from hartlap_like.compression.rough.candidates import CANDIDATES
-from hartlap_like.compression.rough.layout import Layout
+from hartlap_like.stats.rough import ledoit_wolf, structured
+from hartlap_like.stats.rough.candidates import CANDIDATES
+from hartlap_like.stats.rough.layout import Layout
 
 
 def width(rough, design, sigma):

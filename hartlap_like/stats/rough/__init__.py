@@ -1,18 +1,27 @@
 """Rough covariances: good enough to choose summaries with, and never used in a likelihood."""
 
+import math
 from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from ...arrays import Array, Indices
-from ...stats.covariance import Covariance
-from ...stats.whitening import require_varying
+from ..covariance import Covariance
+from ..whitening import require_varying
 from .averaging import averaged_precision
 from .candidates import CANDIDATES, Whitening
 from .layout import Layout
 
 GIVEN, LEDOIT_WOLF = "the matrix given", "Ledoit-Wolf"
+
+
+def usual_split(n: int) -> int:
+    """How many of n simulations give the summaries' covariance S, and not the rough one.
+
+    That is half, and less of many: S is then good enough, while the rough covariance still gains.
+    """
+    return min((n + 1) // 2, math.ceil(2 * n ** (2 / 3)))
 
 
 def ledoit_wolf(simulations: Array, bins: Indices | None = None) -> Covariance:

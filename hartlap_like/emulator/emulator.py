@@ -1,0 +1,131 @@
+"""Train an emulator, and evaluate its likelihood."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..arrays import Array
+from ..io.suite import Suite
+from ..stats.covariance import Covariance
+from ..stats.marginal import MeanAndSd
+from .design import Design
+from .likelihood import Predictive
+from .noise import DataNoise
+from .regression import Regression
+from .summaries import Training
+
+_EXACT = 1e-4  # of the data's variance: a fit that is better still gains nothing
+
+Amplitudes = Sequence[tuple[Array, MeanAndSd]]  # the kept bins of each template, and its prior
+
+
+@dataclass(frozen=True, eq=False)
+class Emulator:
+    """The summaries of a vector of kept bins are its product with the `weights`.
+
+    Attributes:
+        summaries: those of the nodes, cross-fitted.
+        amplitudes: they are marginalised, so the summaries allow for them.
+    """
+
+    suite: Suite
+    design: Design
+    amplitudes: Amplitudes
+    noise: DataNoise
+    weights: Array
+    summaries: Array
+    regression: Regression
+    predictive: Predictive
+
+    @classmethod
+    def trained(
+        cls,
+        suite: Suite,
+        names: Sequence[str],
+        logarithms: Collection[str],
+        amplitudes: Amplitudes = (),
+    ) -> "Emulator":
+        """On one thread, so that every process gets the same digits."""
+        with threadpool_limits(1):
+            return cls._trained(suite, Design.of(suite, names, logarithms), amplitudes)
+
+    def retrained(self, suite: Suite) -> "Emulator":
+        """On other nodes or simulations."""
+        design = self.design
+        logarithms = np.array(design.names)[design.logarithms].tolist()
+        return self.trained(suite, design.names, logarithms, self.amplitudes)
+
+    @classmethod
+    def _trained(cls, suite: Suite, design: Design, amplitudes: Amplitudes) -> "Emulator":
+        k, quadratic = len(design.names), design.quadratic(design.nodes)
+        free = np.array([template for template, prior in amplitudes if prior is None])
+        noise = DataNoise.of(suite, quadratic, k, _known_covariance(suite, amplitudes), free)
+        whitening, mean = noise.whitening(), suite.vectors.mean(axis=0)
+        training = Training.of((suite.vectors - mean) @ whitening, quadratic, k)
+        weights, values = training.ridge() if suite.is_alone else training.scores()
+        weights = whitening @ weights
+
+        every = noise.of_summaries(weights, k)
+        more_noise = np.zeros(()) if every is None else max(1 - suite.noise, 0) * every.matrix
+        chosen = training.informative(values, more_noise, noise.most_summaries)
+        scales = values[:, chosen].std(axis=0)
+        weights, values = weights[:, chosen] / scales, values[:, chosen] / scales
+        values += mean @ weights
+
+        data, variables = noise.of_summaries(weights, len(chosen)), design.variables(design.nodes)
+        regression = Regression.of(variables, values, 0 if data is None else _EXACT * data.matrix)
+        predictive, basis = Predictive.of(
+            Covariance(regression.scatter, len(values) - 1, np.arange(len(chosen))),
+            data,
+            weights.T @ (0 * weights if noise.extra is None else noise.extra @ weights),
+            suite.noise,
+            _typical_h(regression.predict(variables)[1]),
+        )
+        mapped = weights @ basis, values @ basis, regression.mapped(basis)
+        return cls(suite, design, amplitudes, noise, *mapped, predictive)
+
+    @cached_property
+    def data(self) -> Array:
+        """The data's summaries, less those of the amplitudes' prior means."""
+        shift = sum(template * prior[0] for template, prior in self.amplitudes if prior)
+        return (self.suite.dataset.data - shift) @ self.weights
+
+    @cached_property
+    def typical_variances(self) -> Array:
+        """Of the summaries, among the nodes."""
+        h = _typical_h(self.predict(self.design.nodes)[1])
+        return self.predictive.variances(np.array([h]))[0]
+
+    def points(self, arguments: Mapping[str, Any]) -> Array:
+        """Rows of its parameters, from a number or a column for each."""
+        return np.column_stack(np.broadcast_arrays(*map(arguments.__getitem__, self.design.names)))
+
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        """The summaries, and the variance h of that prediction in units of the nodes' scatter."""
+        return self.regression.predict(self.design.variables(points))
+
+    def __call__(self, /, **arguments: Any) -> Array:
+        """The summaries, as a model gives them."""
+        means = self.predict(self.points(arguments))[0]
+        return means if any(map(np.ndim, arguments.values())) else means[0]
+
+    def evaluate(self, points: Array, data: Array) -> tuple[Array, Array, Array]:
+        """ln L of some summaries, their χ², and the predictions."""
+        means, h = self.predict(points)
+        log_like, chi2 = self.predictive(data - means, h)
+        return np.where(np.isnan(log_like), -np.inf, log_like), chi2, means
+
+
+def _known_covariance(suite: Suite, amplitudes: Amplitudes) -> Array | None:
+    parts = [np.outer(each, each) * prior[1] ** 2 for each, prior in amplitudes if prior]
+    parts += [] if suite.dataset.extra is None else [suite.dataset.extra]
+    return np.sum(parts, axis=0) if parts else None
+
+
+def _typical_h(leverages: Array) -> float:
+    """At a node that is left out, from the h of those that are in the fit."""
+    return float(np.median(leverages / (1 - leverages).clip(min=1e-12)))

@@ -1,0 +1,88 @@
+"""The likelihood of the summaries, whose variance grows away from the nodes."""
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from ..arrays import Array
+from ..errors import InputError
+from ..stats.covariance import Covariance
+from ..stats.forms import Form, Gaussian, StudentT
+
+log = logging.getLogger("hartlap_like")
+
+_BEYOND_CHANCE = 1e-4
+_FAR_TOO_QUIET = 0.5  # of the variance that the nodes should have
+
+
+@dataclass(frozen=True, eq=False)
+class Predictive:
+    """The scale matrix V = (1 + h) R + (1 − noise) S + E, in the basis where it is diagonal.
+
+    R is the nodes' scatter about the regression, S the data's covariance, and E a known one. In
+    that basis V is 1 + h `growth`.
+
+    Attributes:
+        data_noise: S + E there, or R + E if the suite alone gives the covariance.
+    """
+
+    growth: Array
+    form: Form
+    data_noise: Array
+
+    @classmethod
+    def of(
+        cls, nodes: Covariance, data: Covariance | None, extra: Array, noise: float, h: float
+    ) -> tuple["Predictive", Array]:
+        """And the matrix that takes summaries to its basis. `h` is a typical one."""
+        assert nodes.dof is not None
+        known = 0 * extra if data is None else data.matrix * (1 - noise if noise <= 1 else 1)
+        scatter = nodes.matrix if data is None else _in_the_data(nodes, data, noise)
+        growth, basis = linalg.eigh(nodes.matrix, scatter + known + extra)
+        # Satterthwaite's (1946) degrees of freedom, from the share of each estimate in V.
+        parts = (scatter + h * nodes.matrix, nodes.dof), (known, (data and data.dof) or math.inf)
+        noisiness = sum(
+            np.mean((np.sum(basis * (part @ basis), axis=0) / (1 + h * growth)) ** 2) / dof
+            for part, dof in parts
+        )
+        form = StudentT(1 / noisiness + 1, 1 / noisiness) if noisiness > 1e-7 else Gaussian(1.0)
+        data_noise = basis.T @ ((nodes if data is None else data).matrix + extra) @ basis
+        return cls(growth.clip(min=0), form, data_noise), basis
+
+    def variances(self, h: Array) -> Array:
+        """One row for each h."""
+        return 1 + h[:, None] * self.growth
+
+    def __call__(self, residuals: Array, h: Array) -> tuple[Array, Array]:
+        """ln L and χ², for rows of residuals."""
+        variances = self.variances(h)
+        chi2 = np.einsum("ij,ij->i", residuals, residuals / variances)
+        return self.form.log_like(chi2) - np.log(variances).sum(axis=1) / 2, chi2
+
+
+def _in_the_data(nodes: Covariance, data: Covariance, noise: float) -> Array:
+    """The part of the nodes' scatter that stands for the data's noise, or for the fit's error.
+
+    It is no less than chance allows. Of nodes that are noisier than the data, only the excess over
+    their noise counts.
+    """
+    assert nodes.dof is not None
+    ratios, basis = linalg.eigh(nodes.matrix, data.matrix)
+    q, dof = len(ratios), data.dof or 1e9
+    if noise and special.fdtr(q * nodes.dof, q * dof, ratios.mean() / noise) < _BEYOND_CHANCE:
+        text = (
+            f"the nodes' variance about the fit is {ratios.mean():.2g} of the data's, and noise is "
+            f"{noise:g}. Lower it: nodes from a theory code, or with one seed, have `noise: 0`."
+        )
+        if ratios.mean() < _FAR_TOO_QUIET * noise:
+            raise InputError(f"emulator: {text}")
+        log.warning("For the emulator, %s", text)
+    if noise > 1:
+        ratios = (ratios - noise).clip(min=0)
+    else:  # the lower edge of Marchenko and Pastur's law
+        ratios = ratios.clip(min=noise * max(1 - math.sqrt(q / nodes.dof + q / dof), 0) ** 2)
+    back = data.matrix @ basis
+    return back * ratios @ back.T

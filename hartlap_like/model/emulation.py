@@ -1,0 +1,131 @@
+"""An emulator as the model of an experiment, whose data are then its summaries."""
+
+import logging
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+from scipy import stats
+
+from ..emulator.design import is_even_in_logarithm
+from ..emulator.doubts import doubts_about
+from ..emulator.emulator import Emulator
+from ..errors import InputError, listing
+from ..io.cuts import Reduction
+from ..io.dataset import Dataset
+from ..io.suite import Suite
+from ..parallel import is_main
+from ..stats.covariance import Covariance
+from .cost import Cost
+from .models import Model
+from .options import Nuisance
+from .parameters import Parameters
+from .prior import Prior
+
+log = logging.getLogger("hartlap_like")
+
+_BEYOND = 0.1  # of a prior's mass: the gaps between few nodes may leave nearly as much
+
+
+def untrained_model(suite: Suite, wanted: Collection[str] | None = None) -> Model:
+    """It takes the columns that the option names, or else those among the `wanted` ones.
+
+    Training needs the priors. Until it knows those, Cobaya may pass any of the columns.
+    """
+    table, names = suite.table, tuple(suite.table.columns)
+    if unknown := [name for name in wanted or () if name not in names]:
+        raise InputError(
+            f"{table.origin} has no parameter {listing(unknown)}. It has {listing(names, 40)}."
+        )
+    return Model(_untrained, names) if table.chosen else Model(_untrained, optional=names)
+
+
+def trained_parts(
+    suite: Suite, nuisances: Mapping[str, Nuisance], parameters: Parameters, given: Collection[str]
+) -> dict[str, Any]:
+    """The parts of an experiment that change, once its model is `given` these arguments."""
+    if not (names := [name for name in suite.table.columns if name in given]):
+        raise InputError(
+            f"no parameter has the name of a column of {suite.table.origin}. Give some of "
+            f"{listing(suite.table.columns, 40)} a prior."
+        )
+    if suite.log and nuisances:
+        raise InputError("marginalise: a template does not add to logarithms. Remove it, or log.")
+    cut, prior = suite.dataset.reduction.cut, parameters.prior
+    amplitudes = [(cut(e.template), e.prior) for e in nuisances.values() if e.template is not None]
+    by_prior = dict(zip(prior.names, prior.are("loguniform", "reciprocal"), strict=True))
+    logarithms = [
+        name
+        for name in names
+        if by_prior.get(parameters.prefix + name, is_even_in_logarithm(suite.table.columns[name]))
+    ]
+    emulator = Emulator.trained(suite, names, logarithms, amplitudes)
+    for doubt in [
+        *doubts_about(emulator),
+        *_unused(emulator),
+        *beyond_the_nodes(emulator, parameters),
+    ]:
+        if is_main():
+            log.warning("For the emulator, %s", doubt)
+    return parts_of(emulator)
+
+
+def parts_of(emulator: Emulator) -> dict[str, Any]:
+    """Its data set has the summaries, with a typical covariance that serves to guide a fit."""
+    places = np.arange(len(emulator.data))
+    covariance = Covariance(np.diag(emulator.typical_variances), None, places)
+    reduction = Reduction(len(places), places)
+    return {
+        "dataset": Dataset(None, emulator.data, reduction, reduced_covariance=covariance),
+        "model": Model(emulator, tuple(emulator.design.names), cost=Cost.VECTORISED),
+        "nuisances": {},
+        "emulator": emulator,
+    }
+
+
+def own_parameters(emulator: Emulator, parameters: Parameters) -> Parameters:
+    """Its arguments as the parameters. One that has no prior is uniform over the nodes' range."""
+    given, design = (
+        dict(zip(parameters.names, parameters.prior.distributions, strict=True)),
+        emulator.design,
+    )
+    free, prefix = {}, parameters.prefix
+    for name, log, (low, high) in zip(
+        design.names, design.logarithms, design.limits.T, strict=True
+    ):
+        if prefix + name not in parameters.fixed:
+            uniform = stats.loguniform(low, high) if log else stats.uniform(low, high - low)
+            free[prefix + name] = given.get(prefix + name) or uniform
+    return Parameters(Prior.of(free), parameters.fixed, prefix)
+
+
+def beyond_the_nodes(emulator: Emulator, parameters: Parameters) -> Iterator[str]:
+    """A warning, if priors or fixed values lie where the emulator must extrapolate."""
+    priors = dict(zip(parameters.names, parameters.prior.distributions, strict=True))
+    found = []
+    for name, limits in zip(emulator.design.names, emulator.design.limits.T, strict=True):
+        if (full_name := parameters.prefix + name) in parameters.fixed:
+            inside = float(limits[0] <= parameters.fixed[full_name] <= limits[1])
+        elif full_name in priors:
+            inside = np.ptp(priors[full_name].cdf(limits)) if priors[full_name] else 0
+        else:  # it is computed from others
+            continue
+        if inside < 1 - _BEYOND:
+            found.append("{} ({:.3g} to {:.3g})".format(name, *limits))
+    if found:
+        yield (
+            f"the priors reach beyond the range of the nodes in {listing(found)}. Its error there "
+            "cannot be tested: narrow them."
+        )
+
+
+def _unused(emulator: Emulator) -> Iterator[str]:
+    if unused := [n for n in emulator.suite.table.varied if n not in emulator.design.names]:
+        yield (
+            f"no parameter is called {listing(unused)}, so what the nodes' differences in those "
+            "columns do counts as noise. If that is meant, choose the others with `columns`."
+        )
+
+
+def _untrained(**arguments: Any) -> NoReturn:
+    raise InputError("an emulator needs its priors. Use it in a Cobaya model, or an Experiment.")

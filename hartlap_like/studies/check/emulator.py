@@ -1,0 +1,184 @@
+"""What `check` finds of an emulator."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from scipy import linalg
+
+from ...arrays import Array
+from ...emulator.doubts import FAR, distances
+from ...emulator.emulator import Emulator
+from ...errors import InputError, listing, naming
+from ...model.emulation import beyond_the_nodes, own_parameters, parts_of
+from ...model.experiment import Experiment
+from ...optimize.objective import Objective
+from ...stats.covariance import correlation_matrix
+from ...stats.diagnostics import FALSE_ALARM
+from ...stats.forms import Gaussian
+from ...stats.gaussian import GaussianApproximation
+from ...stats.p_values import PValue, goodness_of_fit
+from ..common import fitting
+from .covariance import examine_simulations
+from .emulator_result import EmulatorCheckResult
+from .result import Verdict
+
+_LARGE_SHARE = 0.2  # of a variance, which is a tenth of the error
+_SPLITS = 3  # of the nodes into halves
+
+
+def examine_emulator(
+    given: Experiment, max_calls: int | None, figure_file: Path | None
+) -> EmulatorCheckResult:
+    """In its own parameters, so that no theory is called."""
+    emulator = given.emulator
+    assert emulator is not None
+    experiment = given.but(parameters=own_parameters(emulator, given.parameters))
+    model, dataset = experiment.forward, experiment.dataset
+    with fitting(model, dataset.sd, max_calls) as fitter:
+        known = model.prior.information()
+        best = fitter.fit(Objective(dataset.data, dataset.noise.metric(), [known])).mean
+    point = emulator.points(experiment.parameters.unprefixed(model.prior.named(best)))
+    chi2, form = float(emulator.evaluate(point, dataset.data)[1][0]), emulator.predictive.form
+    n = None if isinstance(form, Gaussian) else form.dof + 1
+    p_value = goodness_of_fit(chi2, n, experiment.p, 0).value
+
+    errors, in_all, own = _errors(emulator)
+    shares = model.prior.named(_shares(experiment, emulator, best, point))
+    on_priors = next(beyond_the_nodes(emulator, given.parameters), "")
+    outside = _is_beyond(emulator, point)
+    data, *nodes = apart = distances(emulator)
+    rank = PValue.of_rank(int(np.sum(nodes >= data)), len(nodes)).value
+    outliers = _outliers(emulator, apart[1:])
+    verdicts = [
+        *_on_errors(emulator, in_all, own, shares),
+        Verdict(
+            "priors",
+            f"T{on_priors[1:]}" if on_priors else "They lie within the range of the nodes.",
+            "Narrow the priors to the range of the nodes." * bool(on_priors),
+        ),
+        Verdict(
+            "fit",
+            f"At {naming(model.prior.named(best), 4)}, which is "
+            f"{'beyond' if outside else 'among'} the nodes, the summaries have chi2 = {chi2:.3g} "
+            f"(p <= {p_value:.2g}).",
+            "The data ask for parameters beyond the nodes, where the emulator cannot be trusted."
+            * (outside or p_value < FALSE_ALARM),
+        ),
+        Verdict(
+            "data",
+            f"In all their bins, they have chi2 = {data:.3g} against the suite. The nodes have "
+            f"{np.median(nodes):.3g}, and at most {max(nodes):.3g} (p = {rank:.2g}).",
+            "The data are unlike the simulations. Check their units, bins and noise."
+            * bool(rank <= FALSE_ALARM or data > FAR * max(nodes)),
+        ),
+        Verdict(
+            "odd nodes",
+            f"{listing(outliers, 6)}." if outliers else "None.",
+            "Look at the odd nodes, and name any that failed in exclude_sims." * bool(outliers),
+        ),
+        *_on_simulations(emulator),
+    ]
+    return EmulatorCheckResult(
+        n_bins=emulator.suite.vectors.shape[1],
+        held_out=errors,
+        held_out_error=in_all,
+        emulator_error=own,
+        shares=shares,
+        prior_beyond=bool(on_priors),
+        fit_beyond=outside,
+        best_fit=model.prior.named(best),
+        chi2=chi2,
+        p_value=p_value,
+        distances=apart,
+        data_p_value=rank,
+        outlier_names=outliers,
+        verdicts=verdicts,
+        false_alarm_rate=FALSE_ALARM,
+        figure_file=figure_file,
+    )
+
+
+def _errors(emulator: Emulator) -> tuple[Array, float, float]:
+    """Over the data's noise: that at each left-out node, their rms, and the one allowed for."""
+    means, leverages = emulator.predict(emulator.design.nodes)
+    whiten = linalg.inv(linalg.cholesky(emulator.predictive.data_noise))
+    errors = (emulator.summaries - means) / (1 - leverages[:, None]).clip(min=1e-12) @ whiten
+    total = np.mean(emulator.typical_variances @ whiten**2)
+    return errors, float(np.sqrt(np.mean(errors**2))), float(np.sqrt(max(total - 1, 0)))
+
+
+def _shares(experiment: Experiment, emulator: Emulator, best: Array, point: Array) -> Array:
+    """The regression's error adds to the variances, and so does the noise in the weights.
+
+    The second falls as one over the number of nodes, so it is what halving them adds.
+    """
+
+    def variances(own: Emulator, covariance: Array) -> Array:
+        model = experiment.but(**parts_of(own)).forward
+        with fitting(model, np.sqrt(covariance.diagonal()), None) as fitter:
+            derivatives = fitter.tangent(best).derivatives
+        root = linalg.solve_triangular(
+            linalg.cholesky(covariance, lower=True), derivatives.T, lower=True
+        )
+        return (
+            GaussianApproximation(model.names, best, root).given(model.prior.information()).errors
+            ** 2
+        )
+
+    predictive, suite, rng = emulator.predictive, emulator.suite, np.random.default_rng(0)
+    whole = variances(emulator, np.diag(predictive.variances(emulator.predict(point)[1])[0]))
+    exact, halves = variances(emulator, predictive.data_noise), []
+    for _ in range(_SPLITS * bool(suite.noise)):
+        for rows in np.array_split(rng.permutation(len(suite.vectors)), 2):
+            with suppress(InputError):  # too few
+                half = emulator.retrained(suite.at(rows))
+                halves.append(variances(half, half.predictive.data_noise))
+    growth = np.median(halves, axis=0) / exact if halves else 1
+    return (1 - exact * np.clip(2 - growth, 0, 1) / whole).clip(0, 1)
+
+
+def _is_beyond(emulator: Emulator, point: Array) -> bool:
+    """Outside their range, or where the emulator is less sure than at any node that is left out."""
+    low, high = emulator.design.limits
+    most = emulator.predict(emulator.design.nodes)[1].max()
+    return bool(
+        np.any((point < low) | (point > high)) or emulator.predict(point)[1][0] * (1 - most) > most
+    )
+
+
+def _outliers(emulator: Emulator, apart: Array) -> list[str]:
+    """Those few that lie beyond a wide gap."""
+    order = np.argsort(-apart)[: max(len(apart) // 20, 2) + 1]
+    gaps = np.flatnonzero(apart[order[:-1]] > FAR * apart[order[1:]])
+    return [emulator.suite.name_of(row) for row in order[: gaps.max(initial=-1) + 1]]
+
+
+def _on_errors(
+    emulator: Emulator, in_all: float, own: float, shares: dict[str, float]
+) -> Iterator[Verdict]:
+    (n, p), noise = emulator.suite.vectors.shape, emulator.suite.noise
+    yield Verdict(
+        "held out",
+        f"{n} nodes give {len(emulator.data)} summaries of {p} bins. At a node that is left out, "
+        f"they are off by {in_all:.2f} times the data's noise, where its own noise is "
+        f"{np.sqrt(noise):.2f}. The likelihood allows for an emulator's error of {own:.2f}.",
+    )
+    large = [name for name, share in shares.items() if share > _LARGE_SHARE]
+    yield Verdict(
+        "variance",
+        "The emulator's share is about "
+        f"{listing((f'{share:.0%} for {name}' for name, share in shares.items()), 40)}.",
+        f"The intervals allow for the emulator, but more nodes would tighten {listing(large)}."
+        * bool(large),
+    )
+
+
+def _on_simulations(emulator: Emulator) -> list[Verdict]:
+    """Copies, outliers and dependence among any simulations at one point, in their summaries."""
+    if emulator.suite.dataset.simulations is None:
+        return []
+    dataset = emulator.suite.dataset.projected(emulator.weights)
+    found = examine_simulations(dataset, correlation_matrix(dataset.covariance.matrix))[1]
+    return [each for each in found if each.topic != "Gaussianity"]  # which `coverage` tests
