@@ -5,6 +5,7 @@ It needs `pip install nautilus-sampler gpry "numpy<2.3"`. Each seed draws new da
 
 import os
 import signal
+import sys
 import time
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout
@@ -125,7 +126,8 @@ def _measured(name: str, sampler: str, seed: int) -> list[float] | None:
     try:
         with open(os.devnull, "w") as null, redirect_stdout(null), redirect_stderr(null):
             found = SAMPLERS[sampler](target, right, seed)
-    except _OutOfTime:
+    except (_OutOfTime, Exception) as error:
+        print(f"{sampler} did not end on {name}, seed {seed}: {error!r}", file=sys.stderr)
         return None
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)

@@ -14,6 +14,7 @@ from hartlap_like.cli.parser import build_parser
 from hartlap_like.io.loading import OPTIONS
 
 from helpers import TOP, report
+from suites import Suite
 
 COMPONENTS = ["HartlapLikelihood", "CorrectedLikelihood", "Emcee"]
 REFERENCE = "".join(
@@ -151,7 +152,10 @@ def test_the_json_of_a_command_is_documented(line, examples):
     assert_keys_are_documented(f"{name.title().replace('-', '')}Result", report(name, *flags))
 
 
-def test_the_json_of_the_other_results_is_documented(line):
+def test_the_json_of_the_other_results_is_documented(line, rng):
+    emulated = Suite(rng).experiment()
+    assert_keys_are_documented("EmulatorCheckResult", hl.check(emulated).as_dict())
+    assert_keys_are_documented("HeldOutResult", hl.coverage(emulated, trials=2).as_dict())
     assert_keys_are_documented("SampleResult", hl.sample(line.experiment(), ess=200).as_dict())
     assert_keys_are_documented(
         "CheckResults", hl.check([line.experiment(), line.experiment()]).as_dict()

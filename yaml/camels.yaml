@@ -13,13 +13,13 @@ likelihood:
         vectors: pk_galaxies_IllustrisTNG_LH.npy
         log: true
 
-params:
+params:  # getdist reads a log-uniform prior only if it has a `loc`
   Omega_m: {prior: {min: 0.1, max: 0.5}, latex: '\Omega_\mathrm{m}'}
   sigma_8: {prior: {min: 0.6, max: 1.0}, latex: '\sigma_8'}
-  A_SN1: {prior: {dist: loguniform, a: 0.25, b: 4}, latex: 'A_\mathrm{SN1}'}
-  A_AGN1: {prior: {dist: loguniform, a: 0.25, b: 4}, latex: 'A_\mathrm{AGN1}'}
-  A_SN2: {prior: {dist: loguniform, a: 0.5, b: 2}, latex: 'A_\mathrm{SN2}'}
-  A_AGN2: {prior: {dist: loguniform, a: 0.5, b: 2}, latex: 'A_\mathrm{AGN2}'}
+  A_SN1: {prior: {dist: loguniform, a: 0.25, b: 4, loc: 0}, latex: 'A_\mathrm{SN1}'}
+  A_AGN1: {prior: {dist: loguniform, a: 0.25, b: 4, loc: 0}, latex: 'A_\mathrm{AGN1}'}
+  A_SN2: {prior: {dist: loguniform, a: 0.5, b: 2, loc: 0}, latex: 'A_\mathrm{SN2}'}
+  A_AGN2: {prior: {dist: loguniform, a: 0.5, b: 2, loc: 0}, latex: 'A_\mathrm{AGN2}'}
 
 sampler:
   hartlap_like.Emcee: {seed: 1}

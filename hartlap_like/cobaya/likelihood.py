@@ -206,7 +206,8 @@ class HartlapLikelihood(Documented, Likelihood):
             return
         with as_logged_errors(self.log):
             wiring.require_own_modules([self, *suppliers_of(self, model)])
-            wiring.require_no_hidden_values(self, model, self._defaults(), self.prefix)
+            cure = "Name the emulator's parameters in `columns`" if self._suite else None
+            wiring.require_no_hidden_values(self, model, self._defaults(), self.prefix, cure)
             wiring.check_withheld_parameters(self, model, self.prefix)
             loaded = _loaded(self)
             names = sampled_parameters_of(self, model, needed=loaded.settings.counts_k)

@@ -13,7 +13,7 @@ from .internals import inputs_reaching, suppliers_of
 
 
 def require_no_hidden_values(
-    component: Any, model: Any, defaults: Iterable[str], prefix: str
+    component: Any, model: Any, defaults: Iterable[str], prefix: str, own_cure: str | None = None
 ) -> None:
     """Refuse an argument that stays at its default while the run has a parameter of its name."""
     passed = {*component.input_params, *component.input_params_extra}
@@ -40,6 +40,8 @@ def require_no_hidden_values(
             )
         else:
             continue
+        if own_cure:
+            raise InputError(f"{name} {cause}, but the model would ignore that. {own_cure}.")
         raise InputError(
             f"{name} {cause}, but the model would ignore that and use the default of its argument "
             f"{argument}. {cure}; or rename the argument if the default is meant."

@@ -40,7 +40,7 @@ class Predictive:
         """And the matrix that takes summaries to its basis. `h` is a typical one."""
         assert nodes.dof is not None
         known = 0 * extra if data is None else data.matrix * (1 - noise if noise <= 1 else 1)
-        scatter = nodes.matrix if data is None else _in_the_data(nodes, data, noise)
+        scatter = nodes.matrix if data is None else _in_the_data(nodes, data, noise, h)
         growth, basis = linalg.eigh(nodes.matrix, scatter + known + extra)
         # Satterthwaite's (1946) degrees of freedom, from the share of each estimate in V.
         parts = (scatter + h * nodes.matrix, nodes.dof), (known, (data and data.dof) or math.inf)
@@ -63,26 +63,27 @@ class Predictive:
         return self.form.log_like(chi2) - np.log(variances).sum(axis=1) / 2, chi2
 
 
-def _in_the_data(nodes: Covariance, data: Covariance, noise: float) -> Array:
+def _in_the_data(nodes: Covariance, data: Covariance, noise: float, h: float) -> Array:
     """The part of the nodes' scatter that stands for the data's noise, or for the fit's error.
 
-    It is no less than chance allows. Of nodes that are noisier than the data, only the excess over
-    their noise counts.
+    It is no less than chance allows. Of nodes that are noisier than the data, only an excess
+    beyond chance counts. The limits are those of Marchenko and Pastur's law.
     """
     assert nodes.dof is not None
     ratios, basis = linalg.eigh(nodes.matrix, data.matrix)
     q, dof = len(ratios), data.dof or 1e9
-    if noise and special.fdtr(q * nodes.dof, q * dof, ratios.mean() / noise) < _BEYOND_CHANCE:
+    held_out, reach = (1 + h) * ratios.mean(), math.sqrt(q / nodes.dof + q / dof)
+    if noise and special.fdtr(q * nodes.dof, q * dof, held_out / noise) < _BEYOND_CHANCE:
         text = (
-            f"the nodes' variance about the fit is {ratios.mean():.2g} of the data's, and noise is "
+            f"the nodes' variance about the fit is {held_out:.2g} of the data's, and noise is "
             f"{noise:g}. Lower it: nodes from a theory code, or with one seed, have `noise: 0`."
         )
-        if ratios.mean() < _FAR_TOO_QUIET * noise:
+        if held_out < _FAR_TOO_QUIET * noise:
             raise InputError(f"emulator: {text}")
         log.warning("For the emulator, %s", text)
     if noise > 1:
-        ratios = (ratios - noise).clip(min=0)
-    else:  # the lower edge of Marchenko and Pastur's law
-        ratios = ratios.clip(min=noise * max(1 - math.sqrt(q / nodes.dof + q / dof), 0) ** 2)
+        ratios = np.where(ratios > noise * (1 + reach) ** 2, ratios - noise, 0)
+    else:
+        ratios = ratios.clip(min=noise * max(1 - reach, 0) ** 2)
     back = data.matrix @ basis
     return back * ratios @ back.T

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array, Indices
 from .design import n_quadratic
 
-_PENALTIES = np.logspace(-7, 1, 25)  # in units of the largest variance
+_PENALTIES = np.logspace(-9, 1, 31)  # in units of the largest variance
 _FEWEST_SIGMAS = 2, 3  # for a parameter's summary, and for one of the many products'
 _NODES_A_SUMMARY = 6  # of those beyond the parameters' own
 
@@ -66,7 +66,8 @@ class Training:
     def ridge(self) -> Candidates:
         """The ridge regression of each target on the bins, which also learns their correlations.
 
-        Each penalty (Hoerl & Kennard 1970) is that of the least leave-one-out error.
+        Each penalty (Hoerl & Kennard 1970) is that of the least leave-one-out error. A parameter's
+        curvature is no part of that, since the regression on the parameters will follow it.
         """
         left, sizes, right = np.linalg.svd(self.vectors, full_matrices=False)
         along, squares, sizes = left.T @ self.targets, left**2, sizes[:, None]
@@ -75,8 +76,14 @@ class Training:
             shares = sizes**2 / (sizes**2 + penalties)
             return (self.targets - left @ (shares * along)) / (1 - 1 / len(left) - squares @ shares)
 
+        def cost(penalty: Array) -> Array:
+            found = errors(penalty)
+            found[:, : self.k] -= curved @ (curved.T @ found[:, : self.k])
+            return np.sum(found**2, axis=0)
+
+        curved = span_of(self.targets[:, self.k : n_low_degree(len(left), self.k) - 1])
         penalties = _PENALTIES * sizes[0] ** 2
-        best = penalties[np.argmin([np.sum(errors(each) ** 2, axis=0) for each in penalties], 0)]
+        best = penalties[np.argmin([*map(cost, penalties)], axis=0)]
         gains = sizes / (sizes**2 + best)
         weights = right.T @ (gains * along)
         # What leaving a node out does to the weights, applied to its own residual.

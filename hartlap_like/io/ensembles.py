@@ -56,7 +56,7 @@ class Ensemble:
         values = data.axis.conformed(values, Axis(None, layout.axis.units))
         return replace(self, values=values, layout=layout)
 
-    def oriented(self, data: Array | None) -> "Ensemble":
+    def oriented(self, data: Array | None, *, or_by_rows: bool = False) -> "Ensemble":
         """Settle which way a square table runs: the simulations' mean must resemble the data."""
         if not self.square:
             return self
@@ -68,6 +68,8 @@ class Ensemble:
                 return replace(self, square=False)
             if 3 * by_columns < by_rows:
                 return _by_columns(self.values, self.layout.axis, self.index)
+        if or_by_rows:
+            return replace(self, square=False)
         raise _unknown_orientation(self.values.shape)
 
 
@@ -103,7 +105,9 @@ def read_ensemble(
                 )
             else:
                 table = _from_array(leaf, own_data, own_x, column)
-                tables[leaf] = table.oriented(own_data.values if own_data else None)
+                tables[leaf] = table.oriented(
+                    own_data and own_data.values, or_by_rows=leaf.role != "simulations"
+                )
     sizes = {leaf: len(each.values) for leaf, each in tables.items()} | dict.fromkeys(globs, count)
     for leaf, found in globs.items() if tables else ():
         require_counted(leaf, found)

@@ -8,7 +8,8 @@ import cobaya
 import numpy as np
 import pytest
 
-from helpers import BIN, EMCEE, chain_bytes, long, report
+from helpers import BIN, EMCEE, chain_bytes, long, report, write_config
+from suites import Suite
 
 MPIRUN = shutil.which("mpirun", path=BIN)
 pytestmark = pytest.mark.skipif(not MPIRUN, reason="the mpich package is not installed")
@@ -76,6 +77,17 @@ def test_ranks_and_jobs_share_the_trials_and_change_no_number(line, study):
     words = study[0], config, *study[1:], "--trials", "70", "--output", "out", "--force"
     shared = json.loads(mpirun(2, *words, "--json", program="hartlap-like").stdout)
     assert shared == report(*words) == report(*words, "--jobs", 3)
+
+
+@pytest.mark.long
+def test_every_rank_trains_the_same_emulator(rng):
+    info = Suite(rng).info() | {"sampler": {EMCEE: {"ess": 500, "seed": 1}}}
+    config = write_config(info | {"output": "two"})
+    assert mpirun(2, config).returncode == 0
+    cobaya.run(info | {"output": "one"})
+    np.testing.assert_allclose(np.loadtxt("two.1.txt"), np.loadtxt("one.1.txt"), 1e-6)
+    words = "coverage", config, "--output", "out", "--force"
+    assert json.loads(mpirun(2, *words, "--json", program="hartlap-like").stdout) == report(*words)
 
 
 def test_the_documented_example_equals_a_serial_run(examples):

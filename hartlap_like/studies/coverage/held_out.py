@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ...arrays import Array, Indices
 from ...emulator.doubts import missing_noise
@@ -15,17 +16,20 @@ from ...errors import InputError
 from ...model.emulation import own_parameters, parts_of
 from ...model.experiment import Experiment
 from ...model.forward import Tangent
+from ...model.prior import Prior
 from ...optimize.objective import Objective
 from ...stats.corrections import Counts
 from ...stats.covariance import Covariance
 from ...stats.forms import Gaussian
 from ...stats.noise import Noise
+from ...stats.weights import effective_sample_size
 from ..trials.term import Term
-from .intervals import IntervalFinder, Intervals
+from .intervals import IntervalFinder, Intervals, summarised
 
 FOLDS = 10
 _REPEATS = 10  # of a node that gets new noise each time
-_DRAWS = 500  # of each posterior, at first
+_DRAWS = 1000  # of each posterior, at first
+_MOST_DRAWS, _ENOUGH = 30_000, 100  # from the prior, and the effective samples that they must give
 _STEP = 1e-4  # of the nodes' range, for derivatives that only place those draws
 
 # From rows of an emulator's parameters and the kept bins of some data to ln L and white residuals.
@@ -93,9 +97,12 @@ class HeldOut:
         data = (
             self.emulator.suite.vectors[node] + missing_noise(fold.emulator, 1, rng, fold.unseen)[0]
         )
-        free, known = _free(self.experiment, self.emulator), self.experiment.prior.gaussian_term
+        free, prior = _free(self.experiment, self.emulator), self.experiment.prior
         truth, steps = design.nodes[node, free], _STEP * np.ptp(design.nodes[:, free], axis=0)
-        gaussians = [known.scattered_about(truth, rng)] if len(known.root) else []
+        gaussians = (
+            [prior.gaussian_term.scattered_about(truth, rng)] if prior.is_gaussian.any() else []
+        )
+        centres = np.where(prior.is_gaussian, gaussians[0].mean if gaussians else 0, prior.centres)
 
         def evaluated(analysis: Analysis, points: Array) -> tuple[Array, Array]:
             """Parameters that the analysis fixes are fixed at the node's values."""
@@ -104,13 +111,15 @@ class HeldOut:
             return analysis(whole, data)
 
         def intervals(analysis: Analysis) -> Intervals:
+            def log_likes(points: Array) -> Array:
+                return evaluated(analysis, points)[0][None]
+
+            if found := _from_the_prior(prior, centres, truth, log_likes, rng):
+                return found
             here, *beside = -evaluated(analysis, np.vstack([truth, truth + np.diag(steps)]))[1]
             tangent = Tangent(truth, here, (np.array(beside) - here) / steps[:, None])
             terms = [Term(slice(None), Noise(np.asarray), [Gaussian(1.0)])]
-            return fold.finder.sampled(
-                *(tangent, 0 * here, terms, gaussians, rng, _DRAWS),
-                lambda points: evaluated(analysis, points)[0][None],
-            )
+            return fold.finder.sampled(tangent, 0 * here, terms, gaussians, rng, _DRAWS, log_likes)
 
         return {name: intervals(analysis) for name, analysis in fold.analyses.items()}
 
@@ -141,6 +150,25 @@ class HeldOut:
         tangent = Tangent(model.starts[0], here, (np.array(beside) - here) / steps[:, None])
         objective = Objective(dataset.data, dataset.noise.metric(), [model.prior.gaussian_term])
         return _Fold(emulator, analyses, IntervalFinder(model, tangent, objective), unseen)
+
+
+def _from_the_prior(
+    prior: Prior,
+    centres: Array,
+    truth: Array,
+    log_likes: Callable[[Array], Array],
+    rng: np.random.Generator,
+) -> Intervals | None:
+    """Weighted draws from the prior find every mode. None if the posterior is too narrow for it."""
+    count = _DRAWS
+    while count <= _MOST_DRAWS:
+        points = np.column_stack([each.ppf(rng.random(count)) for each in prior.distributions])
+        weights = special.softmax(log_likes(points := points + centres - prior.centres))
+        if (effective := effective_sample_size(weights)[0]) >= _ENOUGH:
+            kept = weights[0] > 1e-3 / count
+            return summarised(truth, points[kept], weights[:, kept], "sampled")
+        count = int(2 * count * _ENOUGH / effective)
+    return None
 
 
 def _free(experiment: Experiment, emulator: Emulator) -> list[int]:

@@ -130,10 +130,10 @@ class IntervalFinder:
             weights /= weights.sum(axis=1, keepdims=True)
             effective = effective_sample_size(weights)
             if effective.min() >= wanted:
-                return _summarised(truth, points, weights, "sampled")
+                return summarised(truth.point, points, weights, "sampled")
             moments = _adapted(moments[component_of], drawn, weights, effective)
             component_of = np.arange(len(weights))
-        return _summarised(truth, points, weights, POOR)
+        return summarised(truth.point, points, weights, POOR)
 
     def _laplace(
         self,
@@ -188,7 +188,8 @@ def _linearised(
     return (covariances @ products[:, 1:, :1])[..., 0], covariances
 
 
-def _summarised(truth: Tangent, points: Array, weights: Array, method: str) -> Intervals:
+def summarised(truth: Array, points: Array, weights: Array, method: str) -> Intervals:
+    """From one row of normalised weights for each correction."""
     low, high = np.empty((2, len(weights), points.shape[1]))
     for index, values in enumerate(points.T):
         order = values.argsort()
@@ -196,7 +197,7 @@ def _summarised(truth: Tangent, points: Array, weights: Array, method: str) -> I
         ends = (cumulative >= _TAILS[:, None, None]).argmax(axis=2)
         low[:, index], high[:, index] = values[order[ends]]
     estimates = np.stack([low, weights @ points, high], axis=-1)
-    return Intervals(weights @ (points < truth.point), high - low, method, estimates)
+    return Intervals(weights @ (points < truth), high - low, method, estimates)
 
 
 def _adapted(moments: Array, points: Array, weights: Array, effective: Array) -> Array:
