@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .errors import InputError
     from .model.experiment import Experiment
     from .stats.covariance import Covariance
-    from .stats.forecast import predicted_coverage, simulations_needed
+    from .stats.expectations import predicted_coverage, simulations_needed
     from .stats.likelihood import LogLikelihood
     from .studies.calibrate import calibrate
     from .studies.check import check
@@ -65,8 +65,8 @@ _HOMES = {name: f"studies.{name}" for name in __all__} | {
     "HartlapLikelihood": "cobaya.likelihood",
     "InputError": "errors",
     "LogLikelihood": "stats.likelihood",
-    "predicted_coverage": "stats.forecast",
-    "simulations_needed": "stats.forecast",
+    "predicted_coverage": "stats.expectations",
+    "simulations_needed": "stats.expectations",
 }
 
 

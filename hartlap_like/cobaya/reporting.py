@@ -10,7 +10,7 @@ from cobaya.log import LoggedError
 
 from ..errors import InputError, listing
 from ..stats.corrections import Counts
-from ..stats.forecast import ONE_SIGMA, TOLERABLE_MISS, coverage
+from ..stats.expectations import ONE_SIGMA, TOLERABLE_MISS, coverage
 from ..stats.forms import Form
 
 # For warnings that send the user to one of our commands, which the commands leave out.

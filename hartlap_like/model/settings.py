@@ -7,7 +7,7 @@ from ..arrays import Array
 from ..errors import InputError, listing, real_number, whole_number
 from ..stats.corrections import correction_named
 from ..stats.counting import ParameterCount
-from ..stats.forecast import coverage
+from ..stats.expectations import coverage
 from ..stats.forms import Form
 
 _NOTICEABLE = 0.005  # of a coverage

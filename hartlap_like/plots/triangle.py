@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..logs import logging_restored
 from ..stats.circular import circular_mean, nearest_to
-from ..stats.forecast import ONE_SIGMA
+from ..stats.expectations import ONE_SIGMA
 from .labels import math_label, plain_label
 from .style import DPI, GREY, line_styles
 

@@ -20,7 +20,7 @@ from ..arrays import Array
 from .corrections import Counts
 from .counting import ParameterCount, fitted_modes
 from .directions import column_lengths
-from .forecast import coverage
+from .expectations import coverage
 from .forms import Form, Gaussian
 
 _MOST_ROUNDS = 200  # of a fixed-point iteration that usually takes ten

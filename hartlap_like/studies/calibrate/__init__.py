@@ -4,7 +4,7 @@ from ...errors import InputError, blaming
 from ...optimize.laplace import fit_posterior
 from ...stats.corrections import correction_named
 from ...stats.effective_k import Information
-from ...stats.forecast import coverage
+from ...stats.expectations import coverage
 from ..common import Folder, claim_folder, fitting, study
 from ..subject import Subject, SubjectLike
 from .result import Calibrated, CalibrateResult

@@ -7,7 +7,7 @@ from ...optimize.derivatives import NoPrediction
 from ...optimize.laplace import PosteriorFit
 from ...stats.corrections import CORRECTIONS, Counts
 from ...stats.effective_k import coverage_by_parameter
-from ...stats.forecast import ONE_SIGMA, TOLERABLE_MISS, calibrated_width_ratio, coverage
+from ...stats.expectations import ONE_SIGMA, TOLERABLE_MISS, calibrated_width_ratio, coverage
 from .result import Forecast, Verdict
 
 _SAME_K = 0.02

@@ -17,7 +17,7 @@ from ...model.combining import posterior_of_experiments
 from ...model.experiment import Experiment
 from ...model.posterior import Posterior
 from ...stats.corrections import Counts
-from ...stats.forecast import area_ratio
+from ...stats.expectations import area_ratio
 from ..common import PROGRESS, Folder, as_names, claim_folder, sampler_log_level, save, study
 from ..subject import SubjectLike, is_experiments
 from .chain import Chain

@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...cobaya.chains import ChainFiles
 from ...errors import InputError, one_of
 from ...stats.circular import continuous
-from ...stats.forecast import ONE_SIGMA
+from ...stats.expectations import ONE_SIGMA
 from ...stats.weights import pareto_k
 
 _FEWEST_EFFECTIVE = 1000  # gives areas to about 5%

@@ -12,7 +12,7 @@ from ...errors import listing, naming
 from ...optimize.least_squares import Fitter
 from ...optimize.objective import Objective
 from ...stats.corrections import Counts
-from ...stats.forecast import calibrated_width_ratio
+from ...stats.expectations import calibrated_width_ratio
 from .modes import false_mode
 from .result import Compressed
 

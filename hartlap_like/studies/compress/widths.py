@@ -6,7 +6,7 @@ from ...arrays import Array
 from ...optimize.laplace import PosteriorFit
 from ...stats.directions import parameter_errors
 from ...stats.effective_k import Information
-from ...stats.forecast import calibrated_width_ratio, fisher_width_ratio
+from ...stats.expectations import calibrated_width_ratio, fisher_width_ratio
 
 
 def expected_errors(best: PosteriorFit, *, bounds: bool) -> Array:

@@ -10,7 +10,7 @@ from ...arrays import Array, Indices
 from ...mcmc.mixtures import TMixture, moments_of
 from ...model.forward import ForwardModel, Tangent
 from ...optimize.objective import Objective
-from ...stats.forecast import ONE_SIGMA
+from ...stats.expectations import ONE_SIGMA
 from ...stats.forms import Gaussian
 from ...stats.gaussian import GaussianApproximation
 from ...stats.noise import Metric

@@ -8,7 +8,7 @@ from ...errors import listing, naming
 from ...model.posterior import Posterior
 from ...optimize.laplace import PosteriorFit
 from ...stats.corrections import Counts
-from ...stats.forecast import ONE_SIGMA, fisher_width_ratio
+from ...stats.expectations import ONE_SIGMA, fisher_width_ratio
 from ..trials.settings import TrialSettings
 from .intervals import POOR
 from .trials import Tally

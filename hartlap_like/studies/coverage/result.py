@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...arrays import Array
-from ...stats.forecast import ONE_SIGMA
+from ...stats.expectations import ONE_SIGMA
 from ..blocks import Block, Paragraph, Table, figure_line, warnings_of
 from ..result import Result
 

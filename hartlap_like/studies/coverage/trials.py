@@ -13,7 +13,7 @@ from ...model.experiment import Experiment
 from ...model.external import ExternalTerm
 from ...model.forward import Tangent
 from ...model.posterior import Posterior
-from ...stats.forecast import ONE_SIGMA
+from ...stats.expectations import ONE_SIGMA
 from ...stats.gaussian import GaussianApproximation
 from ..trials.likelihood import TrialLikelihood, compressed_terms
 from .intervals import POOR, IntervalFinder

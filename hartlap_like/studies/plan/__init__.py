@@ -3,7 +3,7 @@
 import math
 
 from ...errors import real_number, whole_number
-from ...stats import forecast
+from ...stats import expectations
 from ...stats.corrections import CORRECTIONS, Correction, Counts
 from ...stats.forms import Gaussian
 from .result import Forecast, PlanResult
@@ -40,7 +40,7 @@ def plan(
     971
     """
     p, k = whole_number("n_bins", n_bins), real_number("n_params", n_params)
-    needed = forecast.simulations_needed(n_bins=p, n_params=k, tolerance=tolerance)
+    needed = expectations.simulations_needed(n_bins=p, n_params=k, tolerance=tolerance)
     if n_sims is None:
         return PlanResult(p, k, tolerance, needed, None, {}, {}, None)
     n = whole_number("n_sims", n_sims)
@@ -49,7 +49,7 @@ def plan(
     }
     unavailable = {name: c.fewest(p) for name, c in CORRECTIONS.items() if name not in usable}
     summaries = max(math.ceil(k), 1)
-    compressed = forecast.calibrated_width_ratio(Counts(n, summaries, k)) if n > summaries else None
+    compressed = expectations.calibrated_width_ratio(Counts(n, summaries, k)) if n > summaries else None
     return PlanResult(p, k, tolerance, needed, n, usable, unavailable, compressed)
 
 
@@ -58,7 +58,7 @@ def _forecast(correction: Correction, counts: Counts) -> Forecast:
     return Forecast(
         factor=form.factor if isinstance(form, Gaussian) else None,
         exponent=None if isinstance(form, Gaussian) else form.exponent,
-        coverage68=forecast.coverage(form, counts),
-        coverage95=forecast.coverage(form, counts, 0.95),
-        width_ratio=forecast.width_ratio(form, counts),
+        coverage68=expectations.coverage(form, counts),
+        coverage95=expectations.coverage(form, counts, 0.95),
+        width_ratio=expectations.width_ratio(form, counts),
     )

@@ -13,7 +13,7 @@ from ...sampler.best_fit import BestFit
 from ...sampler.driver import Outcome
 from ...sampler.evidence import Evidence
 from ...stats.circular import continuous
-from ...stats.forecast import ONE_SIGMA
+from ...stats.expectations import ONE_SIGMA
 from ..blocks import Block, Line, Paragraph, Table, warnings_of, with_error
 from ..common import as_names
 from ..methods import Methods

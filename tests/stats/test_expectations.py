@@ -3,7 +3,6 @@ import pytest
 from scipy import integrate, stats
 
 from hartlap_like import Covariance, LogLikelihood, predicted_coverage, simulations_needed
-from hartlap_like.stats import forecast
 from hartlap_like.stats.corrections import CORRECTIONS, Counts
 from hartlap_like.stats.p_values import goodness_of_fit
 
