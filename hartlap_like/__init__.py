@@ -2,7 +2,7 @@
 
 The names in ``__all__`` are the public interface; every submodule is internal. Data flows
 
-    io → model → optimize, compression, mcmc, surrogate → sampler → cobaya → studies → cli
+  io → emulator → model → optimize, compression, mcmc, surrogate → sampler → cobaya → studies → cli
 
 with the formulas in stats, and the figures in plots. docs/reference/development.md is the map.
 """
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .studies.compare import compare
     from .studies.compress import compress
     from .studies.coverage import coverage
+    from .studies.forecast import forecast
     from .studies.null_test import null_test
     from .studies.plan import plan
     from .studies.reweight import reweight
@@ -47,6 +48,7 @@ __all__ = [
     "compare",
     "compress",
     "coverage",
+    "forecast",
     "null_test",
     "plan",
     "predicted_coverage",

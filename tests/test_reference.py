@@ -134,6 +134,7 @@ def assert_keys_are_documented(result, found):
     [
         "plan --n-bins 30 --n-params 2 --n-sims 33",
         "simulate",
+        "forecast yaml/line_hartlap.yaml",
         "cite yaml/line_hartlap.yaml",
         "check yaml/line_hartlap.yaml",
         "coverage yaml/line_hartlap.yaml --trials 20",

@@ -20,7 +20,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for add_command in (
-        *(_demo, _simulate, _plan, _check, _coverage, _calibrate),
+        *(_demo, _simulate, _plan, _forecast, _check, _coverage, _calibrate),
         *(_null_test, _significance, _compress, _compare, _reweight, _cite, _paper),
     ):
         add_command(commands)
@@ -113,6 +113,16 @@ def _plan(commands: Any) -> None:
     c.count("--n-sims", "a number of simulations at which to compare the corrections")
     growth = "the fraction by which the scatter of the best fit may grow"
     c.add("--tolerance", growth, "FRACTION", type=_positive, default=0.05)
+
+
+def _forecast(commands: Any) -> None:
+    summary = "Forecast errors from the Fisher matrix, and say whether its derivatives are noise."
+    c = _Command(commands, "forecast", summary)
+    c.add("subject", f"{_CONFIG}; it needs no data", "CONFIG")
+    c.count("--n-sims", "the simulations of the analysis that you plan (default: as in CONFIG)")
+    where = "where to take derivatives (default: the best fit to the simulations' mean)"
+    c.add("--fiducial", where, "NAME=VALUE", nargs="+")
+    c.max_calls()
 
 
 def _check(commands: Any) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from cobaya import mpi
 from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 from cobaya.model import as_requirement_list
@@ -27,7 +28,14 @@ from .dependence import StoredChi2, other_terms, sampled_parameters_of
 from .internals import note_in_updated_input, suppliers_of
 from .manual import Documented
 from .parameters import ModelParameters, prior_of
-from .reporting import advise_calibration, announce, announce_emulator, announce_k, as_logged_errors
+from .reporting import (
+    ADVICE,
+    advise_calibration,
+    announce,
+    announce_emulator,
+    announce_k,
+    as_logged_errors,
+)
 
 
 class HartlapLikelihood(Documented, Likelihood):
@@ -236,6 +244,8 @@ class HartlapLikelihood(Documented, Likelihood):
                 self.mpi_info("The modes of extra_covariance make it k = %.4g.", likelihood.k)
             announce(self, self.correction, likelihood.form, n, p, likelihood.k or 0)
             advise_calibration(self, experiment.doubt_about_k(other_terms(self, model)))
+            if (doubt := experiment.doubt_about_derivatives()) and mpi.is_main_process():
+                ADVICE.warning("%s: %s", self.get_name(), doubt)
         as_run = record.AsRun.of(experiment, own_logp=has_own_logp(self))
         note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
 
@@ -275,6 +285,8 @@ class HartlapLikelihood(Documented, Likelihood):
     def _with_overrides(self, model: Model) -> Model:
         """The model that the option names, with whatever a subclass puts in its place."""
         if self._overrides("predict"):
+            if model.derivatives:
+                raise InputError("`derivatives` make the prediction. Remove yours, or `model`.")
             model = replace(model, function=self.predict, cost=Cost.COMPONENT)
         if self._overrides("nuisance_templates"):
             model = replace(model, templates=self.nuisance_templates)
@@ -305,7 +317,7 @@ def with_means_spelt_out(likelihood: HartlapLikelihood) -> dict[str, Any]:
     dataset, loader = _loaded(likelihood).dataset, likelihood._loader
 
     def spelt_out(option: Any) -> Any:
-        if isinstance(option, Mapping) and "file" not in option:
+        if isinstance(option, Mapping) and option.keys().isdisjoint(["file", "derivatives"]):
             return {key: spelt_out(value) for key, value in option.items()}
         return np.asarray(dataset.full_mean).tolist() if loader.means_mean(option) else option
 

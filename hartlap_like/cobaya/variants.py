@@ -53,6 +53,11 @@ def with_true_covariance(config: Config, option: Any) -> Config:
             "and use --chains and --reference."
         )
     (experiment := config.experiment(ours[0])).require_no_emulator(NO_CORRECTION)
+    if experiment.model.derivatives:
+        raise InputError(
+            "a model of `derivatives` lies about the simulations' mean, so they cannot go. Run the "
+            "true chain yourself, and use --chains and --reference."
+        )
     dataset = experiment.dataset
     dataset.read_covariance("--true-covariance", option)  # which may be refused
     source = {"file": os.fspath(option)} if isinstance(option, str | os.PathLike) else option

@@ -30,7 +30,8 @@ class Dataset:
     The noise is described by `simulations` or by `given_covariance`, which `origin` names in
     messages, or else by `reduced_covariance`, which is projected and scaled already. `extra` is
     a known covariance, beside that. `layout` has the blocks of the full vector, and `rows` the
-    simulations' numbers before any were excluded.
+    simulations' numbers before any were excluded, and `tags` what their files are called by.
+    Unless it `has_data`, `full_data` only stands in for those, which serves a forecast.
     """
 
     x: Array | None
@@ -50,12 +51,16 @@ class Dataset:
     n_dropped: int | None = None  # the simulations that `lightened` has let go
     scale: float = 1.0
     data_is_mean: bool = False
+    has_data: bool = True
+    tags: tuple[str, ...] | None = None
     origin: str = "covariance"
     name_of: Callable[[int], str] = row_name
 
     @property
     def data(self) -> Array:
         """The data, cut and projected."""
+        if not self.has_data:
+            raise no_data()
         return self.reduction(self.full_data)
 
     @property
@@ -163,7 +168,8 @@ class Dataset:
 
     def taken_as_exact(self, covariance: Covariance) -> "Dataset":
         """The same data, with all their noise described by this."""
-        return Dataset(self.x, self.full_data, self.reduction, reduced_covariance=covariance)
+        exact = Dataset(self.x, self.full_data, self.reduction, reduced_covariance=covariance)
+        return replace(exact, has_data=self.has_data)
 
     def projected(self, projection: Array, origin: ScoreCompression | None = None) -> "Dataset":
         """The summaries of a data set that has no projection yet."""
@@ -181,3 +187,8 @@ class Dataset:
             reduced_covariance=self.covariance,
             name_of=row_name,
         )
+
+
+def no_data() -> InputError:
+    """The error for anything but a forecast."""
+    return InputError("data is missing. Give a source, or `mean` for the simulations' mean.")

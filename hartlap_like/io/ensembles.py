@@ -34,6 +34,7 @@ class Ensemble:
         files: for each glob, the file of each simulation.
         square: it is a table whose shape does not say which way it runs.
         index: the label of each: that of its row in a table, or what a glob's wildcards matched.
+        x: the coordinates that its files hold, if they do.
     """
 
     values: Array
@@ -42,6 +43,7 @@ class Ensemble:
     files: Sequence[Sequence[Path]] = ()
     square: bool = False
     index: Labels = None
+    x: Array | None = None
 
     @property
     def name(self) -> Callable[[int], str]:
@@ -100,13 +102,14 @@ def read_ensemble(
         with blaming(str(leaf)):
             if leaf in globs:
                 names = partial(_name, rows, [files[leaf]])
-                ensembles[leaf] = Ensemble(
-                    *read_files(leaf, files[leaf][:most], names, own_data, own_x, column)
+                values, layout, found_x = read_files(
+                    leaf, files[leaf][:most], names, own_data, own_x, column
                 )
+                ensembles[leaf] = Ensemble(values, layout, x=found_x)
             else:
                 table = _from_array(leaf, own_data, own_x, column)
                 tables[leaf] = table.oriented(
-                    own_data and own_data.values, or_by_rows=leaf.role != "simulations"
+                    own_data.values if own_data else None, or_by_rows=leaf.role != "simulations"
                 )
     sizes = {leaf: len(each.values) for leaf, each in tables.items()} | dict.fromkeys(globs, count)
     for leaf, found in globs.items() if tables else ():

@@ -14,9 +14,10 @@ from ..errors import InputError, blaming, positive_number, whole_number
 from ..stats.noise import checked_extra
 from ..stats.screening import require_distinct, require_finite
 from . import cuts, selection, suspicions
-from .dataset import Dataset
+from .dataset import Dataset, no_data
 from .ensembles import Ensemble, read_ensemble
 from .limits import require_bins, require_memory, require_simulations
+from .mock_files import require_same_binning
 from .pairing import Exclusions
 from .projections import origin_of, read_projection
 from .published import Published
@@ -40,6 +41,7 @@ class Loader:
         self.folder = Path(str(self.options.get("path", ""))).expanduser()
         self._layout: Vector | None = None
         self._x: Vector | None = None
+        self._binning: tuple[Array, str] | None = None  # of the first files that showed theirs
 
     def dataset(self, *, needs_noise: bool = True) -> Dataset:
         """Read and cut everything."""
@@ -47,7 +49,7 @@ class Loader:
         n_sims = whole_number("n_sims", options["n_sims"]) if "n_sims" in options else None
         x_source = self._source("x") if "x" in options else None
         x = x_source.read_vector() if x_source else None
-        data = None if _is_mean(options["data"]) else self._source("data").read_vector()
+        data = self._data()
         if data and x and len(x.values) == len(data.values):  # plain data follow their x
             axis = data.axis.or_else(Axis(x.axis.labels))
             data = replace(data, identity=data.identity or x.identity, axis=axis)
@@ -66,7 +68,7 @@ class Loader:
             layout = self._layout = replace(layout, axis=layout.axis.or_else(published.axis))
         reduction = self._reduction(layout, x, published if inverse else None)
         for name, values in (("x", full_x), ("data", data.values if data else None)):
-            if values is not None:
+            if values is not None and name in options:
                 with blaming(str(self._source(name))):
                     require_finite(reduction.cut(values), reduction.bins)
 
@@ -77,7 +79,8 @@ class Loader:
             layout=layout,
             window=self._window(layout, reduction, full_x) if "window" in options else None,
             scale=positive_number("covariance_scale", options.get("covariance_scale", 1)),
-            data_is_mean=data is None,
+            data_is_mean=data is None and "data" in options,
+            has_data="data" in options,
             origin=str(source),
         )
         if ensemble is not None:
@@ -87,7 +90,7 @@ class Loader:
                 source, reduction, n_sims, options.get("already_applied", "none")
             )
             dataset = replace(dataset, given_covariance=covariance)
-            if reduction.projection is None:
+            if reduction.projection is None and dataset.has_data:
                 suspicions.of_covariance(source, dataset.covariance, dataset.data, inverted=inverse)
         return (
             replace(dataset, extra=self._extra(dataset))
@@ -122,6 +125,17 @@ class Loader:
     def means_mean(self, option: Any) -> bool:
         """Whether a template is the simulations' mean, and no file of that name."""
         return _is_mean(option) and not (self.folder / option).is_file()
+
+    def _data(self) -> Vector | None:
+        """None where the simulations' mean stands for them, and zeros where nothing can."""
+        if "data" in self.options:
+            return None if _is_mean(self.options["data"]) else self._source("data").read_vector()
+        for kind in {"covariance", "inverse_covariance"} & self.options.keys():
+            matrix = Published.read(self._source(kind), None, inverse=kind != "covariance").matrix
+            return Vector(np.zeros(len(matrix)))
+        if "simulations" not in self.options:
+            raise no_data()
+        return None
 
     def _vector(self, name: str, option: Any, dataset: Dataset) -> Array:
         source, reduction = self._parsed(name, option), dataset.reduction
@@ -190,6 +204,9 @@ class Loader:
                 )
             require_simulations(n)
             require_bins(length)
+            if ensemble.x is not None:
+                self._binning = self._binning or (ensemble.x, source.role)
+                require_same_binning(ensemble.x, *self._binning)
             if data is not None:
                 ensemble = ensemble.like(data)
         return ensemble
@@ -255,7 +272,7 @@ class Loader:
             require_distinct(kept, ensemble.name)
         with np.errstate(invalid="ignore"):  # in bins that are cut
             mean = values.mean(axis=0)
-        full_data = mean if dataset.data_is_mean else dataset.full_data
+        full_data = dataset.full_data if dataset.has_data and not dataset.data_is_mean else mean
         suspicions.of_simulations(kept, reduction.cut(full_data), reduction.bins, ensemble.name)
         if ensemble.files:
             suspicions.of_two_samples(kept, ensemble.files[0][:n])
@@ -272,6 +289,7 @@ class Loader:
             resampling=self.options.get("resampling"),
             n_regions=self._n_regions(),
             name_of=ensemble.name,
+            tags=ensemble.index[:n] if ensemble.files and ensemble.index else None,
         )
 
     def _n_regions(self) -> int | None:

@@ -60,8 +60,11 @@ def read_files(
     data: Vector | None,
     x: Vector | None,
     x_column: Column,
-) -> tuple[Array, Vector]:
-    """One row per file, and how each is laid out. Survey files are put in the order of the data."""
+) -> tuple[Array, Vector, Array | None]:
+    """One row per file, how each is laid out, and any x that they have.
+
+    Survey files are put in the order of the data.
+    """
     if not files:
         raise InputError("exclude_sims leaves none of its files. Exclude fewer.")
     mocks: list[Mock] = []
@@ -88,9 +91,10 @@ def read_files(
             f"files have {usual}: truncated, or another kind. Repair it, narrow the glob, or name "
             "it in exclude_sims."
         )
+    own_x = None
     if all(mock.x is not None for mock in mocks):
-        require_same_x(np.array([mock.x for mock in mocks]), x.values if x else None, name)
-    return np.array([mock.vector.values for mock in mocks]), mocks[0].vector
+        own_x = require_same_x(np.array([mock.x for mock in mocks]), x.values if x else None, name)
+    return np.array([mock.vector.values for mock in mocks]), mocks[0].vector, own_x
 
 
 def _read_each(source: Source, files: list[Path], x_column: Column) -> Iterator[Mock]:
@@ -160,20 +164,19 @@ def _small_content(path: Path) -> bytes:
     return b""
 
 
-def require_same_x(columns: Array, x: Array | None, name: Callable[[int], str]) -> None:
-    """Refuse a simulation binned unlike the rest, if this column is a coordinate at all.
+def require_same_x(columns: Array, x: Array | None, name: Callable[[int], str]) -> Array | None:
+    """Refuse a simulation binned unlike the rest, if this column is a coordinate; and return that.
 
     A coordinate varies far less between simulations than between bins. It need not be constant,
     since some codes write each bin's measured mean.
     """
     if min(columns.shape) < 2 or not np.isfinite(columns).all():
-        return
+        return None
     usual = np.quantile(columns, 0.5, axis=0, method="lower")
-    gaps = np.abs(np.diff(usual))
-    spacing = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
+    spacing = _spacing(usual)
     scatter = np.quantile(np.abs(np.diff(columns, axis=0)), 0.5, axis=0, method="lower")
     if np.any(scatter > 0.05 * spacing):
-        return
+        return None
     differs = np.abs(columns - usual) > np.maximum(0.01 * spacing, 10 * scatter)
     if differs.any():
         row, bin_ = np.argwhere(differs)[0]
@@ -188,3 +191,19 @@ def require_same_x(columns: Array, x: Array | None, name: Callable[[int], str]) 
             *usual[[0, -1]],
             *x[[0, -1]],
         )
+    return usual
+
+
+def require_same_binning(x: Array, other: Array, whose: str) -> None:
+    """Refuse the x of one set of files, if it is not that of another."""
+    if len(x) == len(other) and (differs := np.abs(x - other) > 0.1 * _spacing(other)).any():
+        first = int(np.argmax(differs))
+        raise InputError(
+            f"its files have x = {x[first]:.6g} in bin {first}, and those of {whose} have "
+            f"{other[first]:.6g}. Measure both in the same bins."
+        )
+
+
+def _spacing(x: Array) -> Array:
+    gaps = np.abs(np.diff(x))
+    return np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])

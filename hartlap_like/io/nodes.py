@@ -1,7 +1,6 @@
 """The table of a suite's parameters, and which of its rows belongs to each simulation."""
 
 import logging
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +13,7 @@ from ..axes import Axis, Labels, counts
 from ..errors import InputError, blaming, listing
 from .ensembles import Ensemble
 from .limits import MAX_SIMULATIONS
+from .pairing import numbers_in
 from .sources import Source, is_source, memory_guard
 
 log = logging.getLogger("hartlap_like")
@@ -91,7 +91,7 @@ class NodeTable:
         theirs = vectors.index
         if theirs and (vectors.files or not counts(theirs)):
             rows = self._by_label(theirs) if self.labels else None
-            if rows is None and vectors.files and any(map(_numbers_in, theirs)):
+            if rows is None and vectors.files and any(map(numbers_in, theirs)):
                 rows = self._by_number(theirs)
             if rows is not None:
                 self._require_paired(rows, vectors, n_excluded)
@@ -109,7 +109,7 @@ class NodeTable:
 
     def _by_label(self, theirs: Sequence[str]) -> list[int | None] | None:
         """The same words, or else the same numbers, as in LH_12 and pk_012.txt."""
-        for key in (str, _numbers_in):
+        for key in (str, numbers_in):
             places = {key(label): row for row, label in enumerate(self.labels or ())}
             if len(places) == len(self) and any(key(label) in places for label in theirs):
                 return [places.get(key(label)) for label in theirs]
@@ -117,7 +117,7 @@ class NodeTable:
 
     def _by_number(self, theirs: Sequence[str]) -> list[int | None] | None:
         """The rows are counted from 0, unless the files' numbers span just as many."""
-        found = [*map(_numbers_in, theirs)]
+        found = [*map(numbers_in, theirs)]
         if self.labels or any(len(each) != 1 for each in found):
             raise InputError(
                 f"the files ({listing(theirs, 3)}) cannot be matched to the rows of {self.origin}"
@@ -160,10 +160,6 @@ class NodeTable:
 
 def _range_of(source: Source) -> slice | None:
     return source.rows if isinstance(source.rows, slice) else None
-
-
-def _numbers_in(label: str) -> tuple[int, ...]:
-    return tuple(dict.fromkeys(map(int, re.findall(r"\d+", label))))
 
 
 def _is_running_number(values: Array) -> bool:

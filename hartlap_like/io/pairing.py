@@ -95,6 +95,11 @@ def paired(
     return rows, {s: [own[tags[row]] for row in rows] for s, own in by_tag.items()}, len(tags)
 
 
+def numbers_in(label: str) -> tuple[int, ...]:
+    """The different ones in a label or a file's tag, which say what simulation it is."""
+    return tuple(dict.fromkeys(map(int, re.findall(r"\d+", label))))
+
+
 def require_counted(source: Source, found: list[Match]) -> None:
     """A table's rows have no names, so files beside it must be numbered without a gap."""
     numbers = [

@@ -134,8 +134,6 @@ def _warn_of_merged_blocks(layout: Vector, x: Array, passes: Mask, count: int) -
 def require_consistent(options: Mapping[str, Any], *, needs_noise: bool = True) -> None:
     """Refuse options that cannot go together."""
     given = options.keys()
-    if "data" not in given:
-        raise InputError("data is missing. Give a source, or `mean` for the simulations' mean.")
     if not needs_noise <= len(given & {*NOISES}) <= 1:
         raise InputError(
             "give exactly one of simulations and covariance, or else inverse_covariance."

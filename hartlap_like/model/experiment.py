@@ -56,7 +56,8 @@ class Experiment:
     ----------
     data : source or "mean"
         The measured vector. With "mean" it is the mean of the simulations, and the covariance
-        remains that of a single simulation unless you set `covariance_scale`.
+        remains that of a single simulation unless you set `covariance_scale`. Only `forecast` can
+        do without it.
     simulations : source
         The simulated data vectors, either as a table with one simulation per row or as a glob such
         as "mocks/pk_*.txt" with one simulation per file. Give exactly one of `simulations`,
@@ -247,6 +248,8 @@ class Experiment:
             vars(self).update(trained_parts(suite, self.nuisances, self.parameters, given))
             if chosen:
                 log.warning("An emulator has its own Student-t, so `correction` has no effect.")
+        if doubt := self.doubt_about_derivatives():
+            log.warning("%s", doubt)
         if doubt := self.doubt_about_k({}):
             log.warning("%s `hartlap_like.calibrate` finds it.", doubt)
 
@@ -374,6 +377,21 @@ class Experiment:
         shaped = [name for name, shaped in zip(prior.names, prior.shaped, strict=True) if shaped]
         return self.settings.doubt_about_k(self.count, self.fitted, {"priors": shaped, **others})
 
+    def doubt_about_derivatives(self) -> str | None:
+        """A warning, if the noise of finite differences makes errors too small."""
+        derivatives, prefix = self.model.derivatives, self.parameters.prefix
+        if not (derivatives and self.dataset.has_data):  # a forecast says more
+            return None
+        known = dict(zip(self.params, self.prior.precision, strict=True))
+        fixed = self.parameters.fixed
+        return derivatives.doubt(
+            {
+                name: known.get(prefix + name, 0)
+                for name in derivatives.names
+                if prefix + name not in fixed
+            }
+        )
+
     @property
     def has_inverse(self) -> bool:
         """Whether there is a ln L: see `require_inverse`."""
@@ -385,7 +403,7 @@ class Experiment:
 
     def require_inverse(self) -> None:
         """Refuse too few simulations for the correction, and a singular covariance."""
-        dataset = self.dataset
+        dataset, _ = self.dataset, self.dataset.data  # which may be missing
         if dataset.n_sims is not None and not dataset.n_regions:
             correction_named(self.settings.correction).require(
                 dataset.n_sims, self.p, known_mean=dataset.known_mean is not None

@@ -12,6 +12,7 @@ from ..arrays import Array, Indices
 from ..errors import InputError, listing
 from ..io.windows import Window
 from .cost import Cost
+from .derivatives import Derivatives
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Model:
     Attributes:
         cost: if it is vectorised, columns of N values give N rows of predictions.
         templates: gives those templates of marginalised amplitudes that vary, by name.
+        derivatives: the noisy ones that it is made of, if it is.
     """
 
     function: Callable[..., Any]
@@ -28,6 +30,7 @@ class Model:
     optional: tuple[str, ...] = ()
     cost: Cost = Cost.FUNCTION
     templates: Callable[..., Mapping[str, Any]] | None = None
+    derivatives: Derivatives | None = None
 
     def through(self, window: Window | None) -> "Model":
         """The same model, seen in the data's bins."""

@@ -1,7 +1,7 @@
 """Interpret the options that are not about the data: the model, and its nuisances."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,8 @@ from ..io.dataset import Dataset
 from ..io.loading import Loader
 from ..io.suite import Suite, read_suite
 from ..stats.marginal import MeanAndSd, as_prior
+from .cost import Cost
+from .derivatives import Derivatives
 from .importing import ImportedFunction
 from .models import BUILT_IN, Model, sum_of_templates, users_function
 
@@ -57,6 +59,10 @@ def build_model(option: Any, dataset: Dataset, loader: Loader, python_path: str 
         if dataset.model_x is None:
             raise InputError(f"model {option} needs {name}. Give a source for {name}.")
         return BUILT_IN[option](dataset.model_x, window.used if window else dataset.reduction.keep)
+    if (given := field_of(option, "derivatives")) is not None:
+        found = Derivatives.read(given, dataset, loader)
+        linear = Model(found.function(dataset), tuple(found.names), cost=Cost.VECTORISED)
+        return replace(linear, derivatives=found)
     sources = field_of(option, "templates")
     if isinstance(sources, Mapping) and sources:
         return sum_of_templates(

@@ -33,6 +33,16 @@ def triangle_figure(
         for name, style in zip(samples, line_styles(list(samples)), strict=True)
     ]
     styles[0] |= {"ls": "-"} if len(samples) == 1 else {}
+    return triangle_of(samples, params, styles, markers)
+
+
+def triangle_of(
+    samples: Mapping[str, Any],
+    params: list[str],
+    styles: list[dict[str, Any]],
+    markers: Mapping[str, float],
+) -> Figure:
+    """Of anything that getdist draws."""
     plotter = plots.get_subplot_plotter(width_inch=float(np.clip(1.8 * len(params), 5.5, 16)))
     plotter.settings.scaling = False
     plotter.settings.figure_legend_frame = False

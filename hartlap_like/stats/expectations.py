@@ -154,6 +154,11 @@ def area_ratio(form: Form, c: Counts, data_variance: float = 1.0) -> tuple[float
     return mean, math.sqrt(square - mean**2)
 
 
+def information_bias(c: Counts) -> float:
+    """The mean of a parameter's marginal information from F̂, over that from F."""
+    return c.nu / (c.nu - c.p + c.k - 2)
+
+
 def scatter_ratio(c: Counts) -> float:
     """The best fit's scatter about the truth, over that under the true covariance."""
     spare = c.n - c.p + c.k - 2

@@ -3,6 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 from hartlap_like import Covariance, LogLikelihood, predicted_coverage, simulations_needed
+from hartlap_like.stats import expectations
 from hartlap_like.stats.corrections import CORRECTIONS, Counts
 from hartlap_like.stats.p_values import goodness_of_fit
 
@@ -61,7 +62,7 @@ def test_widths_areas_and_contours_against_direct_simulation(name, data_variance
     errors = np.linalg.inv(precision[:, :k, :k])  # the design is the first k unit vectors
     best = errors @ precision[:, :k] @ data
     chi2 = (data.mT @ precision @ data - best.mT @ precision[:, :k, :k] @ best).ravel()
-    level = forecast.ONE_SIGMA
+    level = expectations.ONE_SIGMA
     if name == "matched":
         dof = form.exponent - k
         edges = [q * stats.f(q, dof).ppf(level) * (n - 1 + chi2) / dof for q in (1, 2)]
@@ -72,14 +73,14 @@ def test_widths_areas_and_contours_against_direct_simulation(name, data_variance
         return abs(sample.mean() - expected) < 4 * stats.sem(sample)
 
     areas = np.sqrt(np.linalg.det(errors[:, :2, :2])) * edges[1] / stats.chi2(2).ppf(level)
-    mean, sd = forecast.area_ratio(form, counts, data_variance)
+    mean, sd = expectations.area_ratio(form, counts, data_variance)
     assert agrees(areas, mean)
     assert agrees((areas - mean) ** 2, sd**2)
     if data_variance == 1:
         distance = (best[:, :2].mT @ np.linalg.solve(errors[:, :2, :2], best[:, :2])).ravel()
-        assert agrees(1.0 * (distance < edges[1]), forecast.coverage(form, counts))
-        assert agrees(np.sqrt(errors[:, 0, 0] * edges[0]), forecast.width_ratio(form, counts))
-        assert agrees(best[:, 0, 0] ** 2, forecast.scatter_ratio(counts) ** 2)
+        assert agrees(1.0 * (distance < edges[1]), expectations.coverage(form, counts))
+        assert agrees(np.sqrt(errors[:, 0, 0] * edges[0]), expectations.width_ratio(form, counts))
+        assert agrees(best[:, 0, 0] ** 2, expectations.scatter_ratio(counts) ** 2)
         p_values = [goodness_of_fit(value, n, p, k).value for value in chi2]
         assert stats.kstest(p_values, "uniform").pvalue > 1e-3
 

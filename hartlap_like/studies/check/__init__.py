@@ -20,7 +20,7 @@ from .counts import examine_counts
 from .covariance import conditioning, examine_simulations
 from .emulator import examine_emulator
 from .emulator_result import EmulatorCheckResult
-from .fit import examine_fit
+from .fit import examine_fit, on_derivatives
 from .result import CheckResult, CheckResults
 
 _FILES = ("check.json", "check.png")
@@ -125,7 +125,13 @@ def _checked(
         condition_number=condition_number,
         simulations=tests,
         fit=fit,
-        verdicts=(*on_counts, on_conditioning, *on_simulations, on_fit),
+        verdicts=(
+            *on_counts,
+            on_conditioning,
+            *on_simulations,
+            on_fit,
+            *on_derivatives(experiment),
+        ),
         false_alarm_rate=FALSE_ALARM,
         figure_file=figure_file,
     )

@@ -62,3 +62,12 @@ def examine_fit(
     advice = "The fit is poor, unless `ref` leads to a false minimum. No correction mends that."
     poor = p_value is not None and p_value < FALSE_ALARM
     return best, result, Verdict("fit", text, advice * poor, tested=p_value is not None)
+
+
+def on_derivatives(experiment: Experiment) -> list[Verdict]:
+    """Whether the noise of a model's finite differences matters."""
+    if not experiment.model.derivatives:
+        return []
+    doubt = experiment.doubt_about_derivatives()
+    text = doubt or "Their noise is under a tenth of the information."
+    return [Verdict("derivatives", text, "Add seeds to the derivatives." * bool(doubt))]

@@ -125,6 +125,7 @@ def compress(
         warnings=[
             *doubts.on_fit(found, rows, degenerate),
             *doubts.on_fiducial(found),
+            *filter(None, (posterior.experiments[n].doubt_about_derivatives() for n in settings)),
             *on_modes,
             *doubts.on_widths(found, ratios),
         ],

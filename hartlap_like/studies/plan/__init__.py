@@ -49,7 +49,9 @@ def plan(
     }
     unavailable = {name: c.fewest(p) for name, c in CORRECTIONS.items() if name not in usable}
     summaries = max(math.ceil(k), 1)
-    compressed = expectations.calibrated_width_ratio(Counts(n, summaries, k)) if n > summaries else None
+    compressed = (
+        expectations.calibrated_width_ratio(Counts(n, summaries, k)) if n > summaries else None
+    )
     return PlanResult(p, k, tolerance, needed, n, usable, unavailable, compressed)
 
 

@@ -1,0 +1,170 @@
+"""Finite differences of simulations, one for each seed."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Mask
+from ..errors import InputError, blaming, is_number, is_whole, listing, one_of
+from ..stats.screening import require_distinct, require_finite
+from .dataset import Dataset
+from .loading import Loader
+from .pairing import numbers_in
+
+_FIELDS = ("plus", "minus", "step", "fiducial", "exclude_seeds")
+_FORM = "write it as {NAME: {plus: source, minus: source, step: number, fiducial: number}}."
+
+
+@dataclass(frozen=True, eq=False)
+class Differences:
+    """The kept bins' derivatives at the `fiducial` point, where the prediction is the `centre`.
+
+    Attributes:
+        values: has the shape (seeds, parameters, bins), and is zero where a seed is not `present`.
+        from_simulations: which parameters take their second side from the covariance's simulations.
+    """
+
+    names: Sequence[str]
+    fiducial: Array
+    centre: Array
+    values: Array
+    present: Mask
+    from_simulations: Mask
+
+    @property
+    def slopes(self) -> Array:
+        """The means over the seeds, with one row per parameter."""
+        return self.values.sum(axis=0) / self.present.sum(axis=0)[:, None]
+
+
+class _Side(NamedTuple):
+    """Simulations at one point. Their seeds are the numbers of their files, or else their rows."""
+
+    role: str
+    values: Array
+    seeds: Sequence[Hashable]
+    numbered: bool
+
+    @classmethod
+    def of(cls, role: str, values: Array, rows: Any, tags: Sequence[str] | None) -> "_Side":
+        numbers = [*map(numbers_in, tags or ())]
+        if numbers and all(numbers) and len(set(numbers)) == len(values):
+            return cls(role, values, [each if len(each) > 1 else each[0] for each in numbers], True)
+        return cls(role, values, list(rows), False)
+
+
+def read_differences(option: Any, dataset: Dataset, loader: Loader) -> Differences:
+    """Those of `model: {derivatives: option}`."""
+    if not (isinstance(option, Mapping) and option):
+        raise InputError(f"derivatives: {_FORM}")
+    if dataset.window:
+        raise InputError("derivatives: they are in the data's bins already. Remove window.")
+    sides, middles, fields = [], [], {}
+    for name, given in option.items():
+        with blaming(f"derivatives of {name}"):
+            fields[str(name)] = own = _fields(given)
+            plus = _side("plus", own, dataset, loader)
+            two_sided = "minus" in own
+            minus = _side("minus", own, dataset, loader) if two_sided else _simulations(dataset)
+            others = _partners(plus, minus, of_as_many=two_sided)
+            if np.array_equal(plus.values, others):
+                raise InputError(
+                    f"plus and {minus.role} are the same in every kept bin. Give the files of both "
+                    "sides, or remove a parameter that has no effect."
+                )
+        middles += [(plus.values.mean(axis=0) + others.mean(axis=0)) / 2] * two_sided
+        sides.append(plus._replace(values=(plus.values - others) / ((1 + two_sided) * own["step"])))
+    mean = dataset.full_mean
+    return Differences(
+        list(fields),
+        np.array([own.get("fiducial", 0.0) for own in fields.values()], dtype=float),
+        np.mean(middles, axis=0) if mean is None else dataset.reduction.cut(mean),
+        *_by_seed(sides),
+        np.array(["minus" not in own for own in fields.values()]),
+    )
+
+
+def _fields(given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping) or given.get("plus") is None or "step" not in given:
+        raise InputError(_FORM)
+    fields = {one_of("field", name, _FIELDS): v for name, v in given.items() if v is not None}
+    if not (is_number(step := given["step"]) and np.isfinite(step) and step):
+        raise InputError(
+            f"step must be a number other than zero; got {step!r}. Give the distance from the "
+            "fiducial value to that of plus."
+        )
+    if not (is_number(value := fields.get("fiducial", 0)) and np.isfinite(value)):
+        raise InputError(f"fiducial must be a number; got {value!r}.")
+    fields["exclude_seeds"] = np.ravel(fields.get("exclude_seeds", [])).tolist()
+    if not all(map(is_whole, fields["exclude_seeds"])):
+        raise InputError("exclude_seeds takes the numbers of files, or rows counted from 0.")
+    return fields
+
+
+def _side(role: str, fields: Mapping[str, Any], dataset: Dataset, loader: Loader) -> _Side:
+    found = loader.ensemble(role, fields[role])
+    tags = found.index if found.files else None
+    side = _Side.of(role, dataset.reduction.cut(found.values), found.rows, tags)
+    rows = [row for row, seed in enumerate(side.seeds) if seed not in fields["exclude_seeds"]]
+    side = side._replace(values=side.values[rows], seeds=[side.seeds[row] for row in rows])
+    with blaming(role):
+        if not rows:
+            raise InputError("exclude_seeds leaves none. Exclude fewer.")
+        require_finite(side.values, dataset.reduction.bins, lambda row: found.name(rows[row]))
+        require_distinct(side.values, lambda row: found.name(rows[row]))
+    return side
+
+
+def _simulations(dataset: Dataset) -> _Side:
+    if dataset.simulations is None or not dataset.can_split:
+        raise InputError("without minus, it needs independent `simulations`. Give either.")
+    return _Side.of("simulations", dataset.simulations, dataset.rows, dataset.tags)
+
+
+def _partners(plus: _Side, minus: _Side, *, of_as_many: bool) -> Array:
+    """The other side of each seed. Sides that share no number are paired in their order."""
+    places = {seed: row for row, seed in enumerate(minus.seeds)}
+    if plus.numbered != minus.numbered:
+        _require_no_gap(plus if plus.numbered else minus)
+    elif not places.keys().isdisjoint(plus.seeds):
+        pairs = [(plus, minus), (minus, plus)] if of_as_many else [(plus, minus)]
+        for one, other in pairs if plus.numbered or not of_as_many else ():
+            if missing := sorted({*one.seeds} - {*other.seeds}, key=one.seeds.index):
+                raise InputError(
+                    f"{other.role} lacks the seeds {listing(missing, 6)}, which {one.role} has. "
+                    "Add them, or name them in exclude_seeds."
+                )
+        if plus.numbered or not of_as_many:
+            return minus.values[[places[seed] for seed in plus.seeds]]
+    if len(minus.values) < len(plus.values) or (
+        of_as_many and len(minus.values) > len(plus.values)
+    ):
+        raise InputError(
+            f"plus has {len(plus.values)} simulations, and {minus.role} has {len(minus.values)}. "
+            "Give each seed on both sides."
+        )
+    return minus.values[: len(plus.values)]
+
+
+def _require_no_gap(side: _Side) -> None:
+    numbers = [seed for seed in side.seeds if isinstance(seed, int)]
+    if numbers and (missing := sorted(set(range(min(numbers), max(numbers))) - set(numbers))):
+        raise InputError(
+            f"{side.role} lacks the files {listing(missing, 6)}, so the others cannot be paired "
+            "with the rows of a table. Add them, or use numbered files on both sides."
+        )
+
+
+def _by_seed(sides: Sequence[_Side]) -> tuple[Array, Mask]:
+    """Parameters share a seed by its number, or else by its place."""
+    mixed = len({side.numbered for side in sides}) > 1
+    seeds = [range(len(side.seeds)) if mixed else side.seeds for side in sides]
+    places = {s: i for i, s in enumerate(dict.fromkeys(seed for own in seeds for seed in own))}
+    values = np.zeros((len(places), len(sides), sides[0].values.shape[1]))
+    present = np.zeros(values.shape[:2], dtype=bool)
+    for index, (side, own) in enumerate(zip(sides, seeds, strict=True)):
+        rows = [*map(places.__getitem__, own)]
+        values[rows, index], present[rows, index] = side.values, True
+    return values, present

@@ -1,0 +1,160 @@
+"""A posterior at its fiducial point, as Fisher matrices."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError, blaming, listing, naming
+from ...model.experiment import Experiment
+from ...model.posterior import Posterior
+from ...optimize.laplace import fit_posterior
+from ...optimize.least_squares import Fitter
+from ...stats.directions import principal_directions
+from ...stats.fisher import MOSTLY_NOISE, Fisher
+from ...stats.gaussian import GaussianApproximation, stacked_roots
+from ...stats.rough import ledoit_wolf
+from ..common import fitting
+from .parts import ExperimentParts, has_too_few, mixing_of, parts_of, require_usable
+
+_WANTED = 0.25  # false over true information, which is safely below MOSTLY_NOISE
+_AT_FAULT = 0.1  # of the noise along a direction
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """`fisher` gives the errors, and `in_bins` says whether they are mostly noise."""
+
+    posterior: Posterior
+    point: Array
+    parts: Mapping[str, ExperimentParts]
+    fisher: Fisher
+    in_bins: Fisher
+    notes: Sequence[str]
+
+    @classmethod
+    def of(
+        cls,
+        posterior: Posterior,
+        given: Mapping[int, float],
+        n_sims: int | None,
+        max_calls: int | None,
+    ) -> "Analysis":
+        """At the `given` values of some parameters."""
+        if not posterior.experiments:
+            raise InputError("the input has no hartlap_like.HartlapLikelihood. Add one.")
+        for name, experiment in posterior.experiments.items():
+            with blaming(name):
+                require_usable(experiment)
+        model, prior = posterior.forward, posterior.forward.prior
+        with fitting(model, posterior.sd, max_calls) as fitter:
+            point, others, notes = _fiducial(posterior, fitter, given)
+            rows = fitter.tangent(point, central=True).derivatives
+        parts = {}
+        for name, experiment in posterior.experiments.items():
+            places = posterior.places[name][: len(experiment.params)]
+            mixing = np.eye(len(point))[:, places] @ mixing_of(experiment, point[places])
+            with blaming(name):
+                parts[name] = parts_of(experiment, rows[:, posterior.bins[name]], mixing, n_sims)
+        gaussian = prior.are("norm", "truncnorm")
+        known = stacked_roots([prior.as_gaussian(gaussian), *others])
+        if ignored := np.array(prior.names)[prior.shaped & ~gaussian].tolist():
+            notes.append(f"The priors of {listing(ignored)} are not Gaussian, and add nothing.")
+        fisher = in_bins = Fisher([each.own for each in parts.values()], known)
+        _require_measured(fisher, prior.named(point))
+        if any(each.compressed for each in parts.values()):
+            in_bins = Fisher([each.in_bins for each in parts.values()], known)
+        return cls(posterior, point, parts, fisher, in_bins, notes)
+
+    @property
+    def attained(self) -> Array:
+        """The errors of the analysis that is planned."""
+        each = self.parts.values()
+        fisher = self.fisher
+        if any(parts.planned is not parts.own for parts in each):
+            fisher = Fisher([parts.planned for parts in each], fisher.known)
+        return fisher.attained([parts.n_planned for parts in each])
+
+    def seeds_needed(self) -> Iterator[tuple[str, int, int]]:
+        """Each derivative that is at fault, the seeds that it has, and about how many it needs."""
+        (shares, directions), signals = self.in_bins.shares, self.in_bins.signals
+        noisy = np.flatnonzero(shares > MOSTLY_NOISE)
+        if not len(noisy):
+            return
+        found = {}
+        for (name, experiment), part in zip(
+            self.posterior.experiments.items(), self.in_bins.parts, strict=True
+        ):
+            if part.seeds and experiment.model.derivatives:
+                own = (directions[:, noisy].T @ part.mixing) ** 2 * part.seeds.noise.diagonal()
+                where = f"{name}." * (len(self.parts) > 1)
+                for index, param in enumerate(experiment.model.derivatives.names):
+                    found[where + param] = part.seeds.counts[index], own[:, index]
+        total = np.sum([own for _, own in found.values()], axis=0)
+        for label, (count, own) in found.items():
+            if (at_fault := own >= min(_AT_FAULT, 1 / len(found)) * total).any():
+                needed = count * np.max((shares / signals)[noisy][at_fault]) / _WANTED
+                yield label, count, int(float(f"{needed:.2g}"))
+
+
+def _fiducial(
+    posterior: Posterior, fitter: Fitter, given: Mapping[int, float]
+) -> tuple[Array, list[GaussianApproximation], list[str]]:
+    """The point, the information of the external terms, and notes on both."""
+    experiments, prior = posterior.experiments, posterior.forward.prior
+    point, others, notes = prior.start.copy(), [], []
+    for name, experiment in experiments.items():
+        if derivatives := experiment.model.derivatives:
+            names = (experiment.parameters.prefix + each for each in derivatives.names)
+            own = dict(zip(names, derivatives.differences.fiducial, strict=True))
+            for index in posterior.places[name]:
+                point[index] = own.get(prior.names[index], point[index])
+    point = point.clip(prior.low, prior.high)
+    point[list(given)] = list(given.values())
+    curved = any(not e.model.derivatives for e in experiments.values())
+    if posterior.external or (curved and len(given) < posterior.forward.n_own):
+        at_point, bins = fitter.predict(point[None])[0], posterior.bins
+        targets = {n: _target(e, at_point[bins[n]]) for n, e in experiments.items()}
+        exact = posterior.with_likelihoods({n: _with_an_inverse(e) for n, e in experiments.items()})
+        fitter.starts = np.vstack([point, fitter.starts])
+        best = fit_posterior(exact, fitter, np.concatenate(list(targets.values())))
+        point, others = best.fit.mean.copy(), list(best.external.values())
+        point[list(given)] = list(given.values())
+        notes += [f"The fit did not converge: {best.fit.shortfall}."] * bool(best.fit.shortfall)
+    if curved:
+        notes.append(f"The derivatives are at {naming(prior.reported(point), 5)}.")
+    if posterior.external:
+        notes.append(f"{listing(posterior.external)} entered by its Gaussian approximation.")
+    return point, others, notes
+
+
+def _target(experiment: Experiment, prediction: Array) -> Array:
+    """What the fiducial model should match."""
+    dataset = experiment.dataset
+    if dataset.full_mean is not None:
+        mean = dataset.reduction(dataset.full_mean)
+        # Simulations of the noise alone have a mean that the data are far from.
+        if not dataset.has_data or np.median(np.abs(mean - dataset.data) / dataset.sd) < 3:
+            return mean
+    return dataset.data if dataset.has_data else prediction
+
+
+def _with_an_inverse(experiment: Experiment) -> Experiment:
+    dataset = experiment.dataset
+    if not has_too_few(dataset):
+        return experiment
+    assert dataset.scaled_simulations is not None
+    return experiment.but(dataset=dataset.taken_as_exact(ledoit_wolf(dataset.scaled_simulations)))
+
+
+def _require_measured(fisher: Fisher, point: Mapping[str, float]) -> None:
+    rows = np.hstack([fisher.known.T, *(part.rows for part in fisher.parts)])
+    if names := np.array(list(point))[principal_directions(rows)[1] > 1e-6].tolist():
+        cause = (
+            "are degenerate: the data cannot tell them apart" if len(names) > 1 else "has no effect"
+        )
+        raise InputError(
+            f"{listing(names, 40)} {cause} at {naming(point, 5)}. Fix one, give one a Gaussian "
+            "prior, or choose another --fiducial."
+        )

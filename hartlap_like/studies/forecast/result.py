@@ -1,0 +1,222 @@
+"""The result of `forecast`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import listing
+from ...stats.fisher import Fisher, Part
+from ..blocks import Block, Paragraph, Table, figure_line, warnings_of
+from ..result import Result
+from .analysis import Analysis
+from .parts import FEWEST_SEEDS
+
+if TYPE_CHECKING:
+    from ...plots import Figure
+
+_STAGES = 8  # numbers of seeds in the figure
+_FEWEST_SHOWN = 0.05  # of the seeds
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ForecastResult(Result):
+    """The errors that `forecast` found.
+
+    Notes
+    -----
+    The JSON has these keys.
+
+    `params.PARAM.sd`
+        The error that the true covariance and the true derivatives would give, as far as these
+        simulations tell it. Each error is marginalised over the other parameters.
+    `params.PARAM.sd_low`, `params.PARAM.sd_high`
+        Its 95% interval. The second is None if the error is unbounded. The first is 0 after
+        compression and for an emulator, since what the bins hold beyond the summaries is unknown.
+    `params.PARAM.usual_sd`
+        The error with Hartlap's factor, and with the derivatives taken as exact. It is None where
+        the bins have no inverse covariance, and for an emulator.
+    `params.PARAM.attained_sd`
+        The scatter of a calibrated analysis that takes its weights from these simulations.
+    `params.PARAM.converged`
+        False if noise makes up over 40% of the usual information along some direction. Only the
+        interval can be trusted then.
+    `params.PARAM.fiducial`
+        The parameter's value where the derivatives were taken.
+    `covariance`, `fisher`
+        The whole matrix behind `sd`, and its inverse, in the order of `params`.
+    `noise_share`
+        The largest share of the usual information that is the derivatives' noise.
+    `seeds_needed.NAME`
+        For each derivative that is at fault, about how many seeds would make the forecast converge.
+    `compressed`
+        Whether any experiment had too few simulations for its bins, and was compressed.
+    `warnings`
+        The text of each warning.
+    `figure`
+        The path of the figure.
+    """
+
+    fiducial: Mapping[str, float]
+    labels: Mapping[str, str]
+    fisher: Fisher
+    covariance: Array
+    bounds: Array
+    usual: Array | None
+    attained: Array
+    converged: Sequence[bool]
+    noise_share: float
+    seeds_needed: Mapping[str, int]
+    compressed: bool
+    notes: Sequence[str]
+    warnings: Sequence[str]
+    figure_file: Path | None
+
+    @classmethod
+    def of(cls, analysis: Analysis, figure_file: Path | None) -> "ForecastResult":
+        posterior, fisher, in_bins = analysis.posterior, analysis.fisher, analysis.in_bins
+        emulated = [name for name, each in posterior.experiments.items() if each.emulator]
+        compressed = [name for name, each in analysis.parts.items() if each.compressed]
+        bounds, needed = fisher.bounds.copy(), list(analysis.seeds_needed())
+        if compressed or emulated:
+            bounds[0] = 0
+        if emulated:
+            bounds[1] = np.inf
+        noisy = in_bins.is_mostly_noise or fisher.is_mostly_noise
+        sd = np.sqrt(fisher.covariance.diagonal())
+        scale = sd.clip(*bounds) / sd
+        return cls(
+            fiducial=posterior.forward.prior.reported(analysis.point),
+            labels=dict(posterior.framework.labels),
+            fisher=fisher,
+            covariance=fisher.covariance * scale * scale[:, None],
+            bounds=bounds,
+            usual=None if compressed or emulated else fisher.usual,
+            attained=np.maximum(analysis.attained, sd * scale) if noisy else analysis.attained,
+            converged=((~(noisy & fisher.touched_by_noise)) & (not emulated)).tolist(),
+            noise_share=float(np.clip(in_bins.shares[0][-1], 0, 1)),
+            seeds_needed={name: count for name, _, count in needed},
+            compressed=bool(compressed),
+            notes=analysis.notes,
+            warnings=list(_warnings(analysis, needed, compressed, emulated, noisy=noisy)),
+            figure_file=figure_file,
+        )
+
+    def entries(self) -> dict[str, Any]:
+        sd = np.sqrt(self.covariance.diagonal())
+        return {
+            "params": {
+                name: {
+                    "sd": sd[i],
+                    "sd_low": self.bounds[0, i],
+                    "sd_high": self.bounds[1, i],
+                    "usual_sd": None if self.usual is None else np.sqrt(self.usual[i, i]),
+                    "attained_sd": self.attained[i],
+                    "converged": self.converged[i],
+                    "fiducial": value,
+                }
+                for i, (name, value) in enumerate(self.fiducial.items())
+            },
+            "covariance": self.covariance,
+            "fisher": np.linalg.inv(self.covariance / sd / sd[:, None]) / sd / sd[:, None],
+            "noise_share": self.noise_share,
+            "seeds_needed": self.seeds_needed,
+            "compressed": self.compressed,
+            "warnings": self.warnings,
+            "figure": self.figure_file,
+        }
+
+    def blocks(self) -> list[Block]:
+        rows = [
+            [
+                name,
+                e["usual_sd"] and f"{e['usual_sd']:.3g}",
+                f"{e['sd']:.3g}",
+                f"{e['sd_low']:.3g} to {e['sd_high']:.3g}",
+                f"{e['attained_sd']:.3g}",
+                "yes" if e["converged"] else "NO",
+            ]
+            for name, e in self.entries()["params"].items()
+        ]
+        header = ["parameter", "usual", "debiased", "95% interval", "attained", "converged"]
+        text = (
+            "The debiased error is the one that the true covariance and derivatives would give. A "
+            "calibrated analysis that has only these simulations gets the attained one."
+        )
+        noise = f"Noise makes up to {self.noise_share:.1%} of the usual information."
+        return [
+            Table(header, rows),
+            Paragraph(" ".join([text, *[noise] * bool(self.noise_share), *self.notes])),
+            *warnings_of(self.warnings),
+            *figure_line(self.figure_file),
+        ]
+
+    def figure(self) -> "Figure":
+        """Draw the ellipses, and beside them each error against the number of seeds.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure, which its method `savefig` writes to a file.
+        """
+        from ...plots.forecast import forecast_figure
+
+        covariances = {"debiased": self.covariance} | (
+            {} if self.usual is None else {"usual": self.usual}
+        )
+        return forecast_figure(self.fiducial, self.labels, covariances, self._by_seeds())
+
+    def _by_seeds(self) -> dict[int, Array]:
+        """With a like share of each derivative's seeds: the usual error, ours, and its bounds."""
+        parts, found = self.fisher.parts, dict[int, Array]()
+        if not (counts := [count for part in parts if part.seeds for count in part.seeds.counts]):
+            return found
+        for share in np.geomspace(
+            max(min(FEWEST_SEEDS / min(counts), 1), _FEWEST_SHOWN), 1, _STAGES
+        ):
+            fisher = Fisher([_first(part, share) for part in parts], self.fisher.known)
+            usual, sd = (np.sqrt(e.diagonal()) for e in (fisher.usual, fisher.covariance))
+            low, high = fisher.bounds
+            low = low * (not self.compressed)
+            usual = usual if self.usual is not None else np.nan * usual
+            found[round(share * max(counts))] = np.array([usual, sd.clip(low, high), low, high])
+        return found
+
+
+def _first(part: Part, share: float) -> Part:
+    if part.seeds is None:
+        return part
+    return part.among(part.seeds.present.cumsum(axis=0) <= np.rint(share * part.seeds.counts))
+
+
+def _warnings(
+    analysis: Analysis,
+    needed: Sequence[tuple[str, int, int]],
+    compressed: Sequence[str],
+    emulated: Sequence[str],
+    *,
+    noisy: bool,
+) -> Iterator[str]:
+    if noisy:
+        shares, signals = analysis.in_bins.shares[0], analysis.in_bins.signals
+        unresolved = np.any(signals > 1 - shares + 1e-9) or not needed
+        each = "; ".join(f"{count} for {name}, which has {has}" for name, has, count in needed)
+        yield (
+            "the forecast has not converged, since so much of the usual information is the noise "
+            "of the derivatives. Quote only the intervals. It needs "
+            f"{'at least' if unresolved else 'about'} this many seeds: {each or 'twice as many'}. "
+            "Matched seeds or larger steps also help."
+        )
+    if compressed:
+        yield (
+            f"{listing(compressed)} has too few simulations for its bins, and was compressed. The "
+            "errors are those of the summaries, and bound those of the bins only from above."
+        )
+    if emulated:
+        yield (
+            f"{listing(emulated)} has an emulator, whose error is part of its likelihood. So only "
+            "the attained errors are known."
+        )
