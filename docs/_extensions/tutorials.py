@@ -1,4 +1,4 @@
-"""Offer each tutorial as a notebook, and leave unexecuted those whose public data are missing."""
+"""Offer each page that runs as a notebook, and run none whose public data are missing."""
 
 import os
 import re
@@ -11,8 +11,9 @@ DATA = "HARTLAP_LIKE_DATA"
 
 
 def _notebooks(app):
-    pages = sorted(Path(app.srcdir, "tutorials").glob("*.md"))
-    return {f"tutorials/{page.stem}": page.read_text(encoding="utf-8") for page in pages}
+    pages = sorted(Path(app.srcdir).glob("*/*.md"))
+    texts = {f"{page.parent.name}/{page.stem}": page.read_text(encoding="utf-8") for page in pages}
+    return {name: text for name, text in texts.items() if "file_format: mystnb" in text[:50]}
 
 
 def _lacks_data(text):
@@ -29,7 +30,7 @@ def _exclude(app, config):
 def _add_link(app, doctree, name):
     if (text := _notebooks(app).get(name)) is None:
         return
-    link = nodes.reference(text="Download this tutorial as a Jupyter notebook")
+    link = nodes.reference(text="Download this page as a Jupyter notebook")
     link["refuri"] = f"{Path(name).name}.ipynb"
     added = [nodes.paragraph("", "", link)]
     if _lacks_data(text):

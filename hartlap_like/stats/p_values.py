@@ -26,8 +26,9 @@ class PValue:
 
     @classmethod
     def of_tail(cls, law: Any, statistic: float, *shapes: float) -> "PValue":
-        """The chance of a larger statistic, under a distribution of `scipy.stats`."""
-        if (value := law.sf(statistic, *shapes)) > _UNDERFLOW:
+        """The chance of a larger statistic, under `chi2` or `f` of `scipy.stats`."""
+        tail = special.chdtrc if law is stats.chi2 else special.fdtrc  # far quicker than `sf`
+        if (value := tail(*shapes, max(statistic, 0))) > _UNDERFLOW:
             return cls(math.log(value))
         level = law.logpdf(statistic, *shapes)
         width = _STEP / (level - law.logpdf(statistic * math.exp(_STEP), *shapes))

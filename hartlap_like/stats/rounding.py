@@ -6,10 +6,12 @@ returns a *resolution*: a variance r for every bin, such that a combination u of
 unresolved if its variance is below Σ u² r.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import special
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 
 _SAMPLE = 2000  # values that tell the format
 _CORNER = 40  # rows that tell whether a matrix repeats its elements
@@ -42,14 +44,20 @@ def simulations_resolution(simulations: Array) -> Array:
 
 def _sample(table: Array) -> Array:
     """Distinct magnitudes, from all over a table."""
-    places = np.random.default_rng(0).integers(table.size, size=_SAMPLE)
-    chosen = table.flat[places] if table.size > _SAMPLE else table.ravel()
+    chosen = table.flat[_places(table.size)] if table.size > _SAMPLE else table.ravel()
     return np.unique(np.abs(chosen[chosen != 0]))
+
+
+@lru_cache(8)
+def _places(size: int) -> Indices:
+    return np.sort(np.random.default_rng(0).integers(size, size=_SAMPLE))
 
 
 def _digits(sample: Array) -> int:
     """The significant digits of its format; 0 if there are too many to matter."""
     parts = sample[-8:], sample  # a few values rule out most formats at once
+    if not _on(parts[0], _unit(parts[0], _MOST_DIGITS)):
+        return 0
     fitting = (d for d in range(1, _MOST_DIGITS + 1) if all(_on(v, _unit(v, d)) for v in parts))
     return next(fitting, 0)
 

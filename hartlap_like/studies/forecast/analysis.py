@@ -12,13 +12,13 @@ from ...model.posterior import Posterior
 from ...optimize.laplace import fit_posterior
 from ...optimize.least_squares import Fitter
 from ...stats.directions import principal_directions
-from ...stats.fisher import MOSTLY_NOISE, Fisher
+from ...stats.fisher import Fisher
 from ...stats.gaussian import GaussianApproximation, stacked_roots
 from ...stats.rough import ledoit_wolf
 from ..common import fitting
 from .parts import ExperimentParts, has_too_few, mixing_of, parts_of, require_usable
 
-_WANTED = 0.25  # false over true information, which is safely below MOSTLY_NOISE
+_WANTED = 0.25  # false over true information, at which a forecast has safely converged
 _AT_FAULT = 0.1  # of the noise along a direction
 
 
@@ -79,10 +79,9 @@ class Analysis:
     def seeds_needed(self) -> Iterator[tuple[str, int, int]]:
         """Each derivative that is at fault, the seeds that it has, and about how many it needs."""
         (shares, directions), signals = self.in_bins.shares, self.in_bins.signals
-        noisy = np.flatnonzero(shares > MOSTLY_NOISE)
-        if not len(noisy):
+        if not self.in_bins.is_mostly_noise:
             return
-        found = {}
+        noisy, found = np.flatnonzero(shares > _WANTED * signals), {}
         for (name, experiment), part in zip(
             self.posterior.experiments.items(), self.in_bins.parts, strict=True
         ):
