@@ -1,5 +1,6 @@
 """Finite differences of simulations, one for each seed."""
 
+import logging
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,6 +13,8 @@ from ..stats.screening import require_distinct, require_finite
 from .dataset import Dataset
 from .loading import Loader
 from .pairing import numbers_in
+
+log = logging.getLogger("hartlap_like")
 
 _FIELDS = ("plus", "minus", "step", "fiducial", "exclude_seeds")
 _FORM = "write it as {NAME: {plus: source, minus: source, step: number, fiducial: number}}."
@@ -113,7 +116,10 @@ def _side(role: str, fields: Mapping[str, Any], dataset: Dataset, loader: Loader
         if not rows:
             raise InputError("exclude_seeds leaves none. Exclude fewer.")
         require_finite(side.values, dataset.reduction.bins, lambda row: found.name(rows[row]))
-        require_distinct(side.values, lambda row: found.name(rows[row]))
+        if np.ptp(side.values, axis=0).any():
+            require_distinct(side.values, lambda row: found.name(rows[row]))
+        else:
+            log.warning("All seeds of %s are equal, so it is taken to have no noise.", role)
     return side
 
 
@@ -125,27 +131,23 @@ def _simulations(dataset: Dataset) -> _Side:
 
 def _partners(plus: _Side, minus: _Side, *, of_as_many: bool) -> Array:
     """The other side of each seed. Sides that share no number are paired in their order."""
-    places = {seed: row for row, seed in enumerate(minus.seeds)}
+    places, count = {seed: row for row, seed in enumerate(minus.seeds)}, len(plus.values)
     if plus.numbered != minus.numbered:
         _require_no_gap(plus if plus.numbered else minus)
-    elif not places.keys().isdisjoint(plus.seeds):
-        pairs = [(plus, minus), (minus, plus)] if of_as_many else [(plus, minus)]
-        for one, other in pairs if plus.numbered or not of_as_many else ():
+    elif (plus.numbered or not of_as_many) and not places.keys().isdisjoint(plus.seeds):
+        for one, other in [(plus, minus), (minus, plus)][: 1 + of_as_many]:
             if missing := sorted({*one.seeds} - {*other.seeds}, key=one.seeds.index):
                 raise InputError(
                     f"{other.role} lacks the seeds {listing(missing, 6)}, which {one.role} has. "
                     "Add them, or name them in exclude_seeds."
                 )
-        if plus.numbered or not of_as_many:
-            return minus.values[[places[seed] for seed in plus.seeds]]
-    if len(minus.values) < len(plus.values) or (
-        of_as_many and len(minus.values) > len(plus.values)
-    ):
+        return minus.values[[places[seed] for seed in plus.seeds]]
+    if len(places) < count or (of_as_many and len(places) > count):
         raise InputError(
-            f"plus has {len(plus.values)} simulations, and {minus.role} has {len(minus.values)}. "
-            "Give each seed on both sides."
+            f"plus has {count} simulations, and {minus.role} has {len(places)}. Give each seed on "
+            "both sides."
         )
-    return minus.values[: len(plus.values)]
+    return minus.values[:count]
 
 
 def _require_no_gap(side: _Side) -> None:
@@ -159,8 +161,12 @@ def _require_no_gap(side: _Side) -> None:
 
 def _by_seed(sides: Sequence[_Side]) -> tuple[Array, Mask]:
     """Parameters share a seed by its number, or else by its place."""
-    mixed = len({side.numbered for side in sides}) > 1
-    seeds = [range(len(side.seeds)) if mixed else side.seeds for side in sides]
+    numbers = [s for side in sides if side.numbered for s in side.seeds if isinstance(s, int)]
+    first = min(numbers, default=0)  # which is that of a table's first row
+    seeds = [
+        [s - first if side.numbered and isinstance(s, int) else s for s in side.seeds]
+        for side in sides
+    ]
     places = {s: i for i, s in enumerate(dict.fromkeys(seed for own in seeds for seed in own))}
     values = np.zeros((len(places), len(sides), sides[0].values.shape[1]))
     present = np.zeros(values.shape[:2], dtype=bool)

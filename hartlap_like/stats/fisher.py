@@ -73,12 +73,8 @@ class Part:
         if self.seeds is None:
             return self, self
         first = np.arange(len(self.seeds.present))[:, None] % 2 == 0
-        if (
-            min((self.seeds.present & e).sum(axis=0).min() for e in (first, ~first))
-            < _FEWEST_TO_JACKKNIFE
-        ):
-            return None
-        return self.among(first), self.among(~first)
+        fewest = np.min([np.sum(self.seeds.present & half, axis=0) for half in (first, ~first)])
+        return (self.among(first), self.among(~first)) if fewest >= _FEWEST_TO_JACKKNIFE else None
 
 
 @dataclass(frozen=True, eq=False)

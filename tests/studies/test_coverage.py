@@ -178,7 +178,7 @@ def test_compression_of_the_patchy_mocks(patchy):
 
 
 @pytest.mark.parametrize("p", [48, long(120)])
-@pytest.mark.parametrize(("rough", "widest"), [(False, 1.3), long(True, 1.05)])
+@pytest.mark.parametrize(("rough", "widest"), [long(False, 1.3), long(True, 1.05)])
 def test_compression_of_the_line(p, rough, widest):
     command("simulate", "--n-bins", p, "--output", "true")
     command("simulate", "--n-bins", p, "--epsilon", 0.1, "--output", "rough")

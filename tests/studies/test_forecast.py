@@ -311,3 +311,12 @@ def test_a_missing_seed_can_be_left_out(rng):
     Path("a_m/7/Pk.txt").unlink()
     info["likelihood"][LIKE]["model"]["derivatives"]["a"]["exclude_seeds"] = 7
     assert hl.forecast(info).as_dict()["noise_share"] < 0.01
+
+
+def test_derivatives_without_noise_are_templates(line, caplog):
+    slopes = {"a": line.x, "b": 1 + 0 * line.x}
+    sides = {n: {"plus": [each] * 8, "minus": [-each] * 8, "step": 1} for n, each in slopes.items()}
+    found = hl.forecast(line.experiment(model={"derivatives": sides}))
+    assert "taken to have no noise" in caplog.text
+    for key in ("sd", "sd_low", "sd_high", "usual_sd", "attained_sd"):
+        np.testing.assert_allclose(column(found, key), column(hl.forecast(line.experiment()), key))

@@ -99,6 +99,7 @@ def test_the_flags_apply_to_the_chosen_likelihood_and_the_output_names_the_rest(
     assert "box cannot be drawn anew, and enters by its Gaussian approximation" in text
 
 
+@pytest.mark.long
 def test_compression_weighs_the_extra_covariance_and_stays_calibrated(line):
     extra = np.outer(line.x**2, line.x**2) / 20
     experiment = line.experiment(extra_covariance=extra, correction="matched")
