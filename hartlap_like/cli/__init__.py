@@ -4,7 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from importlib import import_module
 from itertools import count
 from pathlib import Path
@@ -38,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"hartlap-like {command}: {error}", file=sys.stderr)
         return 1
     if name not in ("coverage", "significance") or is_main():  # whose ranks share one result
-        print(result.as_json() if as_json else result)
+        with suppress(BrokenPipeError):  # as under `| head`
+            print(result.as_json() if as_json else result, flush=True)
     return 0
 
 

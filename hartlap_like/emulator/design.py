@@ -34,7 +34,7 @@ class Design:
         logarithms = np.array([name in in_logarithms for name in names])
         if len(nodes) < (needed := fewest_nodes(len(names))):
             raise InputError(
-                f"{len(names)} parameters need at least {needed} nodes, and the suite has "
+                f"an emulator in {listing(names)} needs at least {needed} nodes, and the suite has "
                 f"{len(nodes)}. Add simulations."
             )
         for row, column in np.argwhere(~np.isfinite(nodes) | (logarithms & (nodes <= 0)))[:1]:

@@ -10,6 +10,8 @@ from .emulator import Emulator
 from .summaries import span_of
 
 _CURVED = 0.25  # the variance about a plane, over the noise's, from which cross terms matter
+_CLEAR = 4  # the significance of the parameters' effect over all nodes, which chance may give
+_FEWEST_VALUES = 5  # of a parameter: a cubic through them can still be tested
 FAR = 3  # times the χ² of any other vector, which no tail explains
 
 
@@ -18,20 +20,45 @@ def doubts_about(emulator: Emulator) -> Iterator[str]:
     design = emulator.design
     if pair := design.never_varied_together():
         text = f"no node varies {listing(pair)} together, so their cross term cannot be learnt"
-        means, plane = emulator.predict(design.nodes)[0], design.quadratic(design.nodes)
-        basis = span_of(plane[:, : len(design.names) + 1])
-        if np.sum((means - basis @ (basis.T @ means)) ** 2) > _CURVED * len(means):
+        if _is_curved(emulator):
             raise InputError(
                 f"emulator: {text}, and the model is curved. Give a suite that varies all "
                 "parameters at once, such as a Latin hypercube."
             )
         yield f"{text}. The model is straight along each, so that term is taken to be small."
+    yield from on_learning(emulator)
     data, *nodes = distances(emulator)
     if data > FAR * max(nodes):
         yield (
             f"the data are unlike any node, with {data / max(nodes):.3g} times the chi2 of the "
             "oddest. Check their units, bins and noise."
         )
+
+
+def on_learning(emulator: Emulator) -> Iterator[str]:
+    """Whether the nodes show the parameters' effect at all, and enough of its curve."""
+    design = emulator.design
+    means = emulator.predict(design.nodes)[0]
+    if np.sum((means - means.mean(axis=0)) ** 2) < _CLEAR**2:
+        yield (
+            "no summary clearly depends on the parameters, so the posterior is about the prior. "
+            "Check that the rows of params and the vectors are in one order."
+        )
+    columns = zip(design.names, design.nodes.T, strict=True)
+    if (few := [n for n, each in columns if len(set(each)) < _FEWEST_VALUES]) and _is_curved(
+        emulator
+    ):
+        yield (
+            f"the model is curved, and {listing(few)} takes too few values to test that curve, so "
+            f"the errors may be too small. Give it at least {_FEWEST_VALUES}."
+        )
+
+
+def _is_curved(emulator: Emulator) -> bool:
+    design = emulator.design
+    means, terms = emulator.predict(design.nodes)[0], design.quadratic(design.nodes)
+    basis = span_of(terms[:, : len(design.names) + 1])
+    return bool(np.sum((means - basis @ (basis.T @ means)) ** 2) > _CURVED * len(means))
 
 
 def distances(emulator: Emulator) -> Array:

@@ -79,7 +79,7 @@ class Emulator:
         data, variables = noise.of_summaries(weights, len(chosen)), design.variables(design.nodes)
         regression = Regression.of(variables, values, 0 if data is None else _EXACT * data.matrix)
         predictive, basis = Predictive.of(
-            Covariance(regression.scatter, len(values) - 1, np.arange(len(chosen))),
+            Covariance(regression.scatter, regression.dof, np.arange(len(chosen))),
             data,
             weights.T @ (0 * weights if noise.extra is None else noise.extra @ weights),
             suite.noise,

@@ -48,7 +48,8 @@ class Predictive:
             np.mean((np.sum(basis * (part @ basis), axis=0) / (1 + h * growth)) ** 2) / dof
             for part, dof in parts
         )
-        form = StudentT(1 / noisiness + 1, 1 / noisiness) if noisiness > 1e-7 else Gaussian(1.0)
+        dof = round(1 / max(noisiness, 1e-7), 3)
+        form = StudentT(dof + 1, dof) if dof < 1e7 else Gaussian(1.0)
         data_noise = basis.T @ ((nodes if data is None else data).matrix + extra) @ basis
         return cls(growth.clip(min=0), form, data_noise), basis
 
@@ -76,7 +77,8 @@ def _in_the_data(nodes: Covariance, data: Covariance, noise: float, h: float) ->
     if noise and special.fdtr(q * nodes.dof, q * dof, held_out / noise) < _BEYOND_CHANCE:
         text = (
             f"the nodes' variance about the fit is {held_out:.2g} of the data's, and noise is "
-            f"{noise:g}. Lower it: nodes from a theory code, or with one seed, have `noise: 0`."
+            f"{noise:g}. Nodes from a theory code, or with one seed, have `noise: 0`. "
+            "Simulations of a smaller volume than the data's need covariance_scale."
         )
         if held_out < _FAR_TOO_QUIET * noise:
             raise InputError(f"emulator: {text}")

@@ -13,6 +13,7 @@ from ..stats.counting import typical_weight
 from ..stats.covariance import Covariance
 from ..stats.rough import structured, usual_split
 from ..stats.rough.averaging import FEWEST
+from ..stats.rough.candidates import SCALES
 from ..stats.rough.layout import Layout
 from ..stats.whitening import require_varying
 from .summaries import low_degree_basis, span_of
@@ -44,6 +45,8 @@ class DataNoise:
     ) -> "DataNoise":
         """`quadratic` has the nodes' terms up to the second degree in their k parameters."""
         dataset, bins = suite.dataset, suite.dataset.reduction.bins
+        x = None if dataset.x is None else dataset.reduction.cut(dataset.x)
+        layout = Layout.of(dataset.blocks, x)
         if suite.is_alone:
             with blaming("vectors"):
                 require_varying(np.ptp(suite.vectors, axis=0), bins)
@@ -54,6 +57,9 @@ class DataNoise:
                     f"vectors: bins {listing(exact)} have no noise, so the suite cannot give the "
                     "covariance. Set `noise: 0`, and give `simulations` or a `covariance`."
                 )
+            # A bin that scatters little by chance would get too much weight.
+            dof, order = len(basis) - basis.shape[1], layout.order
+            sd[order] = np.exp(SCALES["shrunk"](np.log(sd[order]), dof, layout))
             return cls(np.diag(sd**2), None, False, extra, free)
         if not dataset.can_split:
             return cls(dataset.factorised_covariance().matrix, dataset, True, extra, free)
@@ -66,9 +72,6 @@ class DataNoise:
             )
         kept = min(max(usual_split(n), k + _SPARE), n - FEWEST)
         slopes = linalg.lstsq(quadratic[:, : k + 1], suite.vectors)[0][1:]
-        layout = Layout.of(
-            dataset.blocks, None if dataset.x is None else dataset.reduction.cut(dataset.x)
-        )
         with blaming(dataset.origin):
             rough = structured(simulations[kept:], slopes, layout, bins)[0]
         return cls(rough.matrix, dataset.first(kept), False, extra, free)

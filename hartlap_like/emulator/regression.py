@@ -6,7 +6,7 @@ integrated out, which makes the prediction a Student-t (Conti & O'Hagan 2010). T
 much each parameter and each degree matters: automatic relevance determination (MacKay 1992).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,7 @@ class Regression:
     coefficients: Array
     root: Array
     scatter: Array
+    dof: int
     n_nodes: int
 
     @classmethod
@@ -58,7 +59,8 @@ class Regression:
             mean=mean,
             coefficients=fit.coefficients * sd[kept, None],
             root=np.asfortranarray(fit.root.T * sd[kept]),
-            scatter=fit.squares / (n - 1),
+            scatter=fit.squares / (dof := n - 1 - (k + 2)),  # less the settings that were fitted
+            dof=dof,
             n_nodes=n,
         )
 
@@ -74,9 +76,9 @@ class Regression:
 
     def mapped(self, matrix: Array) -> "Regression":
         """Of the summaries times a matrix."""
-        linear = self.mean @ matrix, self.coefficients @ matrix
+        mean, coefficients = self.mean @ matrix, self.coefficients @ matrix
         scatter = matrix.T @ self.scatter @ matrix
-        return Regression(self.terms, self.offsets, *linear, self.root, scatter, self.n_nodes)
+        return replace(self, mean=mean, coefficients=coefficients, scatter=scatter)
 
 
 def _monomials(variables: Array) -> Array:

@@ -13,6 +13,7 @@ from ..arrays import Array, Indices
 from .design import n_quadratic
 
 _PENALTIES = np.logspace(-9, 1, 31)  # in units of the largest variance
+_BY_CHANCE = 3  # nodes' worth of squared error, by which the best of them may be ahead
 _FEWEST_SIGMAS = 2, 3  # for a parameter's summary, and for one of the many products'
 _NODES_A_SUMMARY = 6  # of those beyond the parameters' own
 
@@ -66,8 +67,8 @@ class Training:
     def ridge(self) -> Candidates:
         """The ridge regression of each target on the bins, which also learns their correlations.
 
-        Each penalty (Hoerl & Kennard 1970) is that of the least leave-one-out error. A parameter's
-        curvature is no part of that, since the regression on the parameters will follow it.
+        Each penalty (Hoerl & Kennard 1970) is the largest that does as well as any at leaving one
+        out. A parameter's curvature is no error, since the regression on them will follow it.
         """
         left, sizes, right = np.linalg.svd(self.vectors, full_matrices=False)
         along, squares, sizes = left.T @ self.targets, left**2, sizes[:, None]
@@ -83,7 +84,9 @@ class Training:
 
         curved = span_of(self.targets[:, self.k : n_low_degree(len(left), self.k) - 1])
         penalties = _PENALTIES * sizes[0] ** 2
-        best = penalties[np.argmin([*map(cost, penalties)], axis=0)]
+        costs = np.array([*map(cost, penalties)])
+        as_good = costs <= costs.min(axis=0) * (1 + _BY_CHANCE / len(left))
+        best = np.max(as_good * penalties[:, None], axis=0)
         gains = sizes / (sizes**2 + best)
         weights = right.T @ (gains * along)
         # What leaving a node out does to the weights, applied to its own residual.

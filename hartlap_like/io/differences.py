@@ -2,14 +2,15 @@
 
 import logging
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Mask
 from ..errors import InputError, blaming, is_number, is_whole, listing, one_of
-from ..stats.screening import require_distinct, require_finite
+from ..stats.screening import require_distinct, require_sound
+from . import suspicions
 from .dataset import Dataset
 from .loading import Loader
 from .pairing import numbers_in
@@ -17,6 +18,7 @@ from .pairing import numbers_in
 log = logging.getLogger("hartlap_like")
 
 _FIELDS = ("plus", "minus", "step", "fiducial", "exclude_seeds")
+_UNLIKE = 30  # a ratio of scatters that no averaging of boxes gives
 _FORM = "write it as {NAME: {plus: source, minus: source, step: number, fiducial: number}}."
 
 
@@ -42,7 +44,8 @@ class Differences:
         return self.values.sum(axis=0) / self.present.sum(axis=0)[:, None]
 
 
-class _Side(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Side:
     """Simulations at one point. Their seeds are the numbers of their files, or else their rows."""
 
     role: str
@@ -72,13 +75,14 @@ def read_differences(option: Any, dataset: Dataset, loader: Loader) -> Differenc
             two_sided = "minus" in own
             minus = _side("minus", own, dataset, loader) if two_sided else _simulations(dataset)
             others = _partners(plus, minus, of_as_many=two_sided)
+            _require_alike(plus, others, minus.role)
             if np.array_equal(plus.values, others):
                 raise InputError(
                     f"plus and {minus.role} are the same in every kept bin. Give the files of both "
                     "sides, or remove a parameter that has no effect."
                 )
         middles += [(plus.values.mean(axis=0) + others.mean(axis=0)) / 2] * two_sided
-        sides.append(plus._replace(values=(plus.values - others) / ((1 + two_sided) * own["step"])))
+        sides.append(replace(plus, values=(plus.values - others) / ((1 + two_sided) * own["step"])))
     mean = dataset.full_mean
     return Differences(
         list(fields),
@@ -90,9 +94,11 @@ def read_differences(option: Any, dataset: Dataset, loader: Loader) -> Differenc
 
 
 def _fields(given: Any) -> dict[str, Any]:
-    if not isinstance(given, Mapping) or given.get("plus") is None or "step" not in given:
+    if not isinstance(given, Mapping):
         raise InputError(_FORM)
     fields = {one_of("field", name, _FIELDS): v for name, v in given.items() if v is not None}
+    if missing := [name for name in ("plus", "step") if name not in fields]:
+        raise InputError(f"{listing(missing)} is missing: {_FORM}")
     if not (is_number(step := given["step"]) and np.isfinite(step) and step):
         raise InputError(
             f"step must be a number other than zero; got {step!r}. Give the distance from the "
@@ -111,13 +117,18 @@ def _side(role: str, fields: Mapping[str, Any], dataset: Dataset, loader: Loader
     tags = found.index if found.files else None
     side = _Side.of(role, dataset.reduction.cut(found.values), found.rows, tags)
     rows = [row for row, seed in enumerate(side.seeds) if seed not in fields["exclude_seeds"]]
-    side = side._replace(values=side.values[rows], seeds=[side.seeds[row] for row in rows])
+    side = replace(side, values=side.values[rows], seeds=[side.seeds[row] for row in rows])
+
+    def name_of(row: int) -> str:
+        return found.name(rows[row])
+
     with blaming(role):
         if not rows:
             raise InputError("exclude_seeds leaves none. Exclude fewer.")
-        require_finite(side.values, dataset.reduction.bins, lambda row: found.name(rows[row]))
+        require_sound(side.values, dataset.reduction.bins, name_of, "exclude_seeds")
         if np.ptp(side.values, axis=0).any():
-            require_distinct(side.values, lambda row: found.name(rows[row]))
+            require_distinct(side.values, name_of)
+            suspicions.of_wild_values(side.values, dataset.reduction.bins, name_of)
         else:
             log.warning("All seeds of %s are equal, so it is taken to have no noise.", role)
     return side
@@ -148,6 +159,15 @@ def _partners(plus: _Side, minus: _Side, *, of_as_many: bool) -> Array:
             "both sides."
         )
     return minus.values[:count]
+
+
+def _require_alike(plus: _Side, others: Array, role: str) -> None:
+    """Two sides scatter alike, unless their units differ."""
+    own, theirs = plus.values.std(axis=0), others.std(axis=0)
+    both = (np.ptp(plus.values, axis=0) > 0) & (np.ptp(others, axis=0) > 0)
+    ratio = np.median(own[both] / theirs[both]) if both.any() else 1
+    if not 1 / _UNLIKE < ratio < _UNLIKE:
+        raise InputError(f"plus scatters {ratio:.3g} times as much as {role}. Give both one unit.")
 
 
 def _require_no_gap(side: _Side) -> None:

@@ -12,6 +12,7 @@ from ..arrays import Array, Indices
 from ..axes import Axis, Labels, counts
 from ..errors import InputError, blaming, listing
 from .ensembles import Ensemble
+from .formats.table import Table
 from .limits import MAX_SIMULATIONS
 from .pairing import numbers_in
 from .sources import Source, is_source, memory_guard
@@ -26,6 +27,7 @@ class NodeTable:
     Attributes:
         chosen: the user named these columns, so all are parameters. Otherwise some may be unused.
         labels: of the rows, if the table has any.
+        numberings: its columns that may number the rows instead.
         rows: the places of these rows in their file, if the source chose a range of them.
     """
 
@@ -33,6 +35,7 @@ class NodeTable:
     chosen: bool
     origin: str
     labels: Labels = None
+    numberings: Sequence[Array] = ()
     rows: slice | None = None
 
     @classmethod
@@ -52,11 +55,11 @@ class NodeTable:
                     "its columns have no names. Give a table with a header, or write "
                     "{NAME: {file: ..., columns: INDEX}} for each parameter."
                 )
-        if not labels or counts(labels):  # as a data frame's do, if it was given none
-            first = table.values[:, 0]
-            labels = tuple(f"{n:.0f}" for n in first) if _is_running_number(first) else None
         columns = dict(zip(names, values.T, strict=True))
-        return cls(columns, source.columns is not None, str(source), labels, _range_of(source))
+        chosen = source.columns is not None
+        return cls(
+            columns, chosen, str(source), _words(labels), _numberings(table), _range_of(source)
+        )
 
     @classmethod
     def _of_vectors(cls, sources: Mapping[str, Source]) -> "NodeTable":
@@ -70,7 +73,9 @@ class NodeTable:
             with blaming(str(sources[name])):
                 order = axis.order(vector.axis.labels)
             columns[name] = vector.values if order is None else vector.values[order]
-        return cls(columns, True, "params", axis.labels, _range_of(sources[name]))
+        first = next(iter(sources.values()))
+        numberings = _numberings(first.read(memory_guard)) if first.columns else ()
+        return cls(columns, True, "params", _words(axis.labels), numberings, _range_of(first))
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -84,7 +89,7 @@ class NodeTable:
     def at(self, rows: Indices) -> "NodeTable":
         """Some of the rows."""
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return replace(self, columns=columns, labels=None, rows=None)
+        return replace(self, columns=columns, labels=None, numberings=(), rows=None)
 
     def rows_of(self, vectors: Ensemble, n_excluded: int) -> Indices:
         """The row of each simulation: by its label or number where it has one, or else by place."""
@@ -116,7 +121,7 @@ class NodeTable:
         return None
 
     def _by_number(self, theirs: Sequence[str]) -> list[int | None] | None:
-        """The rows are counted from 0, unless the files' numbers span just as many."""
+        """By a column that has the files' numbers; or else counted from 0, or from the first."""
         found = [*map(numbers_in, theirs)]
         if self.labels or any(len(each) != 1 for each in found):
             raise InputError(
@@ -125,6 +130,10 @@ class NodeTable:
                 "label or the number of its row."
             )
         numbers = np.ravel(found)
+        for column in self.numberings:
+            places = {int(number): row for row, number in enumerate(column)}
+            if np.isin(numbers, column).sum() > 0.9 * min(len(numbers), len(self)):
+                return [places.get(number) for number in numbers.tolist()]
         if np.ptp(numbers) + 1 == len(self) and not self.rows:
             first = numbers.min()
         elif numbers.min() == 0:
@@ -133,7 +142,7 @@ class NodeTable:
             raise InputError(
                 f"the files are numbered from {numbers.min()} to {numbers.max()}, which does not "
                 f"show from where the {len(self)} rows of {self.origin} are counted. Give the "
-                "table a first column with those numbers."
+                "table a column with those numbers."
             )
         return [row if 0 <= row < len(self) else None for row in numbers - first]
 
@@ -156,6 +165,16 @@ class NodeTable:
                 self.origin,
                 listing((self.labels[row] if self.labels else row for row in missing), 6),
             )
+
+
+def _words(labels: Labels) -> Labels:
+    """A data frame that was given none only counts its rows."""
+    return labels if labels and not counts(labels) else None
+
+
+def _numberings(table: Table) -> list[Array]:
+    columns = table.values.T if table.values.ndim == 2 else ()
+    return [column for column in columns if _is_running_number(column)]
 
 
 def _range_of(source: Source) -> slice | None:

@@ -54,7 +54,9 @@ class Exclusions:
                 if any(p.parts[-len(end) :] == end or p.absolute().parts == end for p in own)
             ]
             if len(found) != 1:
-                cure = "Give more of its path" if found else "Correct it, or give its row"
+                example = f", such as {Path(*files[0][0].parts[-2:])}" if files and files[0] else ""
+                cure = f"Give its row, or the end of its path{example}"
+                cure = "Give more of its path" if found else cure
                 raise InputError(
                     f"exclude_sims has {name}, which names {len(found)} of the files. {cure}."
                 )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..errors import InputError, blaming, listing, one_of, real_number, whole_number
-from ..stats.screening import NotFiniteError, require_distinct, require_finite
+from ..stats.screening import require_distinct, require_sound
 from . import suspicions
 from .dataset import Dataset
 from .loading import Loader
@@ -75,10 +75,12 @@ def read_suite(option: Any, options: Mapping[str, Any]) -> tuple[Loader, Suite]:
         if (count := whole_number("n_sims", own["n_sims"])) > len(table):
             raise InputError(f"n_sims is {count}, but the suite has {len(table)} nodes. Lower it.")
         suite = suite.at(np.arange(count))
-    with blaming("vectors"):
-        _screen(suite)
-    suite = _in_logarithms(suite) if log else suite
     bins = dataset.reduction.bins
+    with blaming("vectors"):
+        require_sound(suite.vectors, bins, suite.name_of, "exclude_sims", noisy=noise > 0)
+        if noise:
+            require_distinct(suite.vectors, suite.name_of)
+    suite = _in_logarithms(suite) if log else suite
     suspicions.of_simulations(suite.vectors, suite.dataset.data, bins, suite.name_of)
     return loader, suite
 
@@ -104,22 +106,6 @@ def _require_consistent(given: Mapping[str, Any], noise: float, log: Any, *, alo
             f"with log, {listing(others)} would have to be that of the logarithms. Take those of "
             "all the input yourself, and remove log."
         )
-
-
-def _screen(suite: Suite) -> None:
-    """A simulation that failed has left NaN, or one value in all of its bins."""
-    vectors, cure = suite.vectors, "If that simulation failed, name it in exclude_sims."
-    try:
-        require_finite(vectors, suite.dataset.reduction.bins, suite.name_of)
-    except NotFiniteError as error:
-        raise InputError(f"{error} {cure}") from None
-    flat = np.flatnonzero(np.ptp(vectors, axis=1) == 0)
-    if vectors.shape[1] > 3 and 0 < len(flat) < len(vectors) / 4:
-        raise InputError(
-            f"{suite.name_of(flat[0])} has {vectors[flat[0], 0]:g} in every bin. {cure}"
-        )
-    if suite.noise:
-        require_distinct(vectors, suite.name_of)
 
 
 def _in_logarithms(suite: Suite) -> Suite:

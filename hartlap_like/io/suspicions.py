@@ -34,6 +34,11 @@ def of_simulations(
             "independent: leave that simulation out, with exclude_sims.",
             name(int(row)),
         )
+    of_wild_values(simulations, bins, name)
+
+
+def of_wild_values(simulations: Array, bins: Indices, name: Callable[[int], str]) -> None:
+    """One that is beyond all chance."""
     if wild := wildest_value(simulations):
         log.warning(
             "Simulation %s is %.3g sigma from the others in bin %s, and inflates the covariance. "

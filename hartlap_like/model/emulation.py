@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import stats
 
+from ..arrays import Array
 from ..emulator.design import is_even_in_logarithm
 from ..emulator.doubts import doubts_about
 from ..emulator.emulator import Emulator
@@ -99,19 +100,27 @@ def own_parameters(emulator: Emulator, parameters: Parameters) -> Parameters:
     return Parameters(Prior.of(free), parameters.fixed, prefix)
 
 
-def beyond_the_nodes(emulator: Emulator, parameters: Parameters) -> Iterator[str]:
-    """A warning, if priors or fixed values lie where the emulator must extrapolate."""
+def beyond_the_nodes(
+    emulator: Emulator, parameters: Parameters, computed: Array | None = None
+) -> Iterator[str]:
+    """A warning, if priors or fixed values lie where the emulator must extrapolate.
+
+    `computed` has its arguments at draws from the priors, for those that have no prior themselves.
+    """
     priors = dict(zip(parameters.names, parameters.prior.distributions, strict=True))
     found = []
-    for name, limits in zip(emulator.design.names, emulator.design.limits.T, strict=True):
+    for index, name in enumerate(emulator.design.names):
+        low, high = limits = emulator.design.limits[:, index]
         if (full_name := parameters.prefix + name) in parameters.fixed:
-            inside = float(limits[0] <= parameters.fixed[full_name] <= limits[1])
+            inside = float(low <= parameters.fixed[full_name] <= high)
         elif full_name in priors:
             inside = np.ptp(priors[full_name].cdf(limits)) if priors[full_name] else 0
-        else:  # it is computed from others
+        elif computed is not None:
+            inside = np.mean((low <= computed[:, index]) & (computed[:, index] <= high))
+        else:
             continue
         if inside < 1 - _BEYOND:
-            found.append("{} ({:.3g} to {:.3g})".format(name, *limits))
+            found.append(f"{name} ({low:.3g} to {high:.3g})")
     if found:
         yield (
             f"the priors reach beyond the range of the nodes in {listing(found)}. Its error there "

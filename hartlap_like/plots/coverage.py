@@ -56,7 +56,7 @@ def recovery_figure(
         axes.plot(*[[true.min(), true.max()]] * 2, color="black", lw=1)
         shares = ", ".join(f"{name} {each[index]:.0%}" for name, each in held.items())
         axes.set(xlabel="true value", ylabel="posterior mean and interval")
-        axes.set_title(f"{plain_label(param)}\ncoverage: {shares}", fontsize=10)
+        axes.set_title(f"{plain_label(param)}\ncoverage: {shares}", fontsize=10, pad=14)
         if logarithms[index]:
             axes.set(xscale="log", yscale="log")
             for axis in (axes.xaxis, axes.yaxis):

@@ -33,6 +33,26 @@ def require_finite(values: Array, bins: Indices, name: Callable[[int], str] = ro
     )
 
 
+def require_sound(
+    vectors: Array, bins: Indices, name: Callable[[int], str], option: str, *, noisy: bool = True
+) -> None:
+    """Refuse a simulation that has failed, and left NaN or one value in all of its bins.
+
+    Without noise such a value may be right, if it lies among the others.
+    """
+    cure = f"If that simulation failed, name it in {option}."
+    try:
+        require_finite(vectors, bins, name)
+    except NotFiniteError as error:
+        raise InputError(f"{error} {cure}") from None
+    flat = np.flatnonzero(np.ptp(vectors, axis=1) == 0)
+    if vectors.shape[1] > 3 and 0 < len(flat) < len(vectors) / 4:
+        others, first = np.delete(vectors, flat, axis=0), vectors[flat[0]]
+        if not noisy and np.all((others.min(axis=0) <= first) & (first <= others.max(axis=0))):
+            return
+        raise InputError(f"{name(flat[0])} has {vectors[flat[0], 0]:g} in every bin. {cure}")
+
+
 def require_distinct(simulations: Array, name: Callable[[int], str] = row_name) -> None:
     """Refuse repeated simulations, which make n look larger than it is.
 

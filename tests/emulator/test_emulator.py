@@ -26,7 +26,7 @@ def test_the_regression_is_a_gaussian_process_with_that_kernel(rng):
     np.testing.assert_allclose(means, across @ np.linalg.solve(kernel, values), atol=1e-5)
     posterior = 1e6 + new @ prior @ new.T - across @ np.linalg.solve(kernel, across.T)
     np.testing.assert_allclose(h, posterior.diagonal(), rtol=1e-4)
-    np.testing.assert_allclose(39 * fit.scatter, values.T @ np.linalg.solve(kernel, values), 1e-4)
+    np.testing.assert_allclose(35 * fit.scatter, values.T @ np.linalg.solve(kernel, values), 1e-4)
 
 
 def test_ln_l_is_the_density_of_a_student_t_that_widens_away_from_the_nodes(rng):
@@ -34,9 +34,9 @@ def test_ln_l_is_the_density_of_a_student_t_that_widens_away_from_the_nodes(rng)
     emulator, points = experiment.emulator, np.array([[0, 0], [0.5, -0.9], [3, 3], [6, 6]])
     means, h = emulator.predict(points)
     assert np.all(np.diff(h) > 0)
-    dof = 59 - experiment.p + 1
+    dof = 55 - experiment.p + 1
     expected = [
-        stats.multivariate_t(mean, (1 + own) * emulator.regression.scatter * 59 / dof, dof)
+        stats.multivariate_t(mean, (1 + own) * emulator.regression.scatter * 55 / dof, dof)
         for mean, own in zip(means, h, strict=True)
     ]
     expected = [each.logpdf(emulator.data) for each in expected]
@@ -88,6 +88,20 @@ def test_intervals_hold_the_truth(rng, options, widest):
     held = np.mean(levels < 0.6827, axis=(1, 2))
     assert held.mean() == pytest.approx(0.6827, abs=3.5 * held.std() / np.sqrt(len(held)))
     assert 0.9 < error < widest
+
+
+@pytest.mark.parametrize("n", [10, long(20)])
+def test_a_small_suite_is_not_overconfident(rng, n):
+    grid, held = np.linspace(-1, 1, 400)[:, None], []
+    for _ in range(100):
+        values = rng.uniform(-1, 1, (n + 20, 1))
+        vectors = 2 * values + rng.normal(size=(n + 20, 30))
+        suite = {"params": {"a": values[:n, 0]}, "vectors": vectors[:n]}
+        emulator = hl.Experiment(data=vectors[n], model={"emulator": suite}).emulator
+        weights = np.exp([emulator.evaluate(grid, t)[0] for t in vectors[n:] @ emulator.weights])
+        below = np.sum(weights * (values[n:] > grid.T), axis=1) / weights.sum(axis=1)
+        held.append(np.mean(np.abs(2 * below - 1) < 0.6827))
+    assert -3 < (np.mean(held) - 0.6827) / (np.std(held) / 10) < 5
 
 
 @pytest.mark.parametrize(("n_nodes", "noise", "most"), [(40, 0, 1.1), long(40, 1, 1.6)])

@@ -112,7 +112,7 @@ def one_at_a_time(suite):
     [
         (lambda s: {"vectors": s.vectors[:23]}, {}, "has 24 rows, and there are 23 vectors"),
         (lambda s: {"params": {"a": s.nodes[:, 0], "b": [1, 2]}}, {}, "a has 24, b has 2 values"),
-        (lambda s: {}, {"n_sims": 7}, "need at least 8 nodes, and the suite has 7"),
+        (lambda s: {}, {"n_sims": 7}, "needs at least 8 nodes, and the suite has 7"),
         (lambda s: {}, {"n_sims": 25}, "the suite has 24 nodes"),
         (lambda s: {"params": {"a": s.nodes[:, 0], "b": [1] * 24}}, {}, "b never varies"),
         (lambda s: {"params": dict.fromkeys("ab", s.nodes[:, 0])}, {}, "a, b vary only together"),
@@ -148,3 +148,12 @@ def test_one_parameter_at_a_time_serves_for_a_plane(suite, caplog):
     one_at_a_time(suite)
     suite.experiment({"vectors": suite.nodes @ suite.draw(2) * 10 + suite.draw(24)})
     assert "that term is taken to be small" in caplog.text
+
+
+@pytest.mark.parametrize("order", [["sim", "a", "b"], ["b", "a", "sim"]])
+def test_a_sorted_table_is_matched_by_its_column_of_numbers(suite, order):
+    table = pd.DataFrame(suite.nodes, columns=["a", "b"]).assign(sim=range(24))
+    table.sort_values("a")[order].to_csv("table.csv", index=False)
+    by_name = {name: {"file": "table.csv", "columns": name} for name in "ab"}
+    for params in ("table.csv", by_name):
+        assert_same(suite, {"params": params, "vectors": suite.write_files()})

@@ -173,3 +173,23 @@ def test_other_studies_say_why_they_do_not_apply(suite, line):
     assert hl.compress(both).experiments[0].emulator is both[0].emulator
     assert "n_nodes" in hl.check(both).as_dict()["likelihoods"]["experiment_0"]
     assert hl.coverage(both, likelihood=1, trials=5).as_dict()["source"] == "gaussian"
+
+
+def test_vectors_in_another_order_and_a_coarse_grid_are_pointed_out(suite, caplog):
+    shuffled = suite.experiment({"vectors": suite.rng.permutation(suite.vectors)})
+    assert "no summary clearly depends" in caplog.text
+    assert "!!  nodes" in str(hl.check(shuffled))
+    suite.nodes = np.stack(np.meshgrid(*[[-1.0, 0, 1]] * 2), -1).reshape(-1, 2)
+    suite.experiment({"vectors": suite.model(suite.nodes), "noise": 0}, covariance=suite.sigma / 99)
+    assert "a, b takes too few values" in caplog.text
+
+
+@pytest.mark.parametrize("reach", [0.5, 1.5])
+def test_check_follows_the_priors_through_a_function(suite, reach):
+    params = {
+        "half": {"prior": [-reach, reach], "drop": True},
+        "a": "lambda half: 2 * half",
+        "b": 0,
+    }
+    found = hl.check(suite.info() | {"params": params}).as_dict()
+    assert found["prior_beyond_nodes"] == (reach > 0.5)

@@ -54,6 +54,9 @@ def test_an_exact_covariance_with_priors_and_the_simulations_that_are_planned(li
     info["likelihood"]["other"] = "lambda a: -0.5 * ((a - 2) / 0.1) ** 2"
     found = report("forecast", write_config(info))
     np.testing.assert_allclose(found["fisher"], fisher + np.diag([100, 25]), 1e-4)
+    priors = {"a": stats.t(50, 2, 0.1), "b": stats.loguniform(0.1, 9)}
+    found = hl.forecast(line.experiment(**options, priors=priors)).as_dict()
+    np.testing.assert_allclose(found["fisher"] - fisher, np.diag([98, 0]), atol=0.1)
     two = [line.experiment(**options), line.experiment(**options, covariance_scale=0.5)]
     np.testing.assert_allclose(hl.forecast(two).as_dict()["fisher"], 3 * fisher)
 
@@ -174,13 +177,13 @@ def test_parameters_may_reach_the_derivatives_through_a_function(rng):
     trial = Trial.draw(rng, 0.2, n=200, m=30, p=20, k=2)
     direct = hl.forecast(hl.Experiment(**trial.options()))
     params = {
-        "u": {"prior": [-9, 9], "drop": True},
-        "c0": "lambda u: 2 * u",
+        "u": {"prior": [0.1, 9], "drop": True},
+        "c0": "lambda u: np.log(2 * u)",
         "c1": {"prior": [-9, 9]},
     }
     found = hl.forecast({"likelihood": {LIKE: trial.options()}, "params": params})
     for key in ("sd", "sd_high", "attained_sd"):
-        np.testing.assert_allclose(column(found, key) * [2, 1], column(direct, key), 1e-5)
+        np.testing.assert_allclose(column(found, key) * [2, 1], column(direct, key), 1e-3)
 
 
 def test_an_emulator_gives_only_what_it_attains(rng):
@@ -295,7 +298,10 @@ def rebin(sides):
         (remove("fiducial/2/Pk.txt"), "derivatives of b: simulations lacks the seeds 2"),
         (lambda d: d["b"].update(exclude_seeds=[0, 1, 2, 3, 4]), "at least 8 seeds.*b has 7"),
         (lambda d: d.update(b=d["a"]), "a, b are degenerate"),
-        (lambda d: d["a"].pop("plus"), "write it as"),
+        (lambda d: d["a"].pop("step"), "step is missing"),
+        (lambda d: d["a"].update(fiducial=4), "are at 4, outside its prior"),
+        (lambda d: d["a"].update(minus=1e3 * np.sin(np.c_[1:13] * np.arange(1, 11))), "one unit"),
+        (lambda d: d["b"].update(plus=np.c_[:12] * np.arange(10)), "row 0 has 0 in every bin"),
         (lambda d: d["a"].update(steps=1), "unknown field 'steps'"),
     ],
 )
@@ -314,9 +320,10 @@ def test_a_missing_seed_can_be_left_out(rng):
 
 
 def test_derivatives_without_noise_are_templates(line, caplog):
-    slopes = {"a": line.x, "b": 1 + 0 * line.x}
+    slopes = {"a": line.x**2, "b": np.cos(line.x)}
     sides = {n: {"plus": [each] * 8, "minus": [-each] * 8, "step": 1} for n, each in slopes.items()}
     found = hl.forecast(line.experiment(model={"derivatives": sides}))
     assert "taken to have no noise" in caplog.text
+    exact = hl.forecast(line.experiment(model={"templates": slopes}))
     for key in ("sd", "sd_low", "sd_high", "usual_sd", "attained_sd"):
-        np.testing.assert_allclose(column(found, key), column(hl.forecast(line.experiment()), key))
+        np.testing.assert_allclose(column(found, key), column(exact, key))

@@ -8,11 +8,13 @@ import numpy as np
 from scipy import linalg
 
 from ...arrays import Array
-from ...emulator.doubts import FAR, distances
+from ...emulator.doubts import FAR, distances, on_learning
 from ...emulator.emulator import Emulator
 from ...errors import InputError, listing, naming
+from ...model.cost import Cost
 from ...model.emulation import beyond_the_nodes, own_parameters, parts_of
 from ...model.experiment import Experiment
+from ...model.parameters import Parameters
 from ...optimize.objective import Objective
 from ...stats.covariance import correlation_matrix
 from ...stats.diagnostics import FALSE_ALARM
@@ -25,6 +27,7 @@ from .emulator_result import EmulatorCheckResult
 from .result import Verdict
 
 _LARGE_SHARE = 0.2  # of a variance, which is a tenth of the error
+_DRAWS = 300  # from the priors, to see where functions of the parameters lie
 _SPLITS = 3  # of the nodes into halves
 
 
@@ -46,18 +49,18 @@ def examine_emulator(
 
     errors, in_all, own = _errors(emulator)
     shares = model.prior.named(_shares(experiment, emulator, best, point))
-    on_priors = next(beyond_the_nodes(emulator, given.parameters), "")
+    on_priors = _on_priors(emulator, given.parameters)
     outside = _is_beyond(emulator, point)
     data, *nodes = apart = distances(emulator)
     rank = PValue.of_rank(int(np.sum(nodes >= data)), len(nodes)).value
     outliers = _outliers(emulator, apart[1:])
     verdicts = [
         *_on_errors(emulator, in_all, own, shares),
-        Verdict(
-            "priors",
-            f"T{on_priors[1:]}" if on_priors else "They lie within the range of the nodes.",
-            "Narrow the priors to the range of the nodes." * bool(on_priors),
+        *(
+            Verdict("nodes", f"{doubt[0].upper()}{doubt[1:]}", "See to the nodes.")
+            for doubt in on_learning(emulator)
         ),
+        on_priors,
         Verdict(
             "fit",
             f"At {naming(model.prior.named(best), 4)}, which is "
@@ -71,7 +74,10 @@ def examine_emulator(
             f"In all their bins, they have chi2 = {data:.3g} against the suite. The nodes have "
             f"{np.median(nodes):.3g}, and at most {max(nodes):.3g} (p = {rank:.2g}).",
             "The data are unlike the simulations. Check their units, bins and noise."
-            * bool(rank <= FALSE_ALARM or data > FAR * max(nodes)),
+            * bool(rank <= FALSE_ALARM or data > FAR * max(nodes))
+            + "The data are far less noisy than the simulations. If they are a measurement, check "
+            "covariance_scale and noise."
+            * bool(FAR * data < min(nodes) and not emulator.suite.dataset.data_is_mean),
         ),
         Verdict(
             "odd nodes",
@@ -86,7 +92,7 @@ def examine_emulator(
         held_out_error=in_all,
         emulator_error=own,
         shares=shares,
-        prior_beyond=bool(on_priors),
+        prior_beyond=bool(on_priors.advice),
         fit_beyond=outside,
         best_fit=model.prior.named(best),
         chi2=chi2,
@@ -139,6 +145,25 @@ def _shares(experiment: Experiment, emulator: Emulator, best: Array, point: Arra
     return (1 - exact * np.clip(2 - growth, 0, 1) / whole).clip(0, 1)
 
 
+def _on_priors(emulator: Emulator, parameters: Parameters) -> Verdict:
+    computed, prior = None, parameters.prior
+    if parameters.cost is Cost.COMPONENT and all(prior.distributions):
+        rng = np.random.default_rng(0)
+        draws = np.column_stack(
+            [each.rvs(_DRAWS, random_state=rng) for each in prior.distributions]
+        )
+        found = (parameters.apply(emulator.points, draw) for draw in draws)
+        computed = np.vstack([each for each in found if each is not None])
+    for text in beyond_the_nodes(emulator, parameters, computed):
+        return Verdict("priors", f"T{text[1:]}", "Narrow the priors to the range of the nodes.")
+    if parameters.cost is Cost.THEORY:
+        text = (
+            "Those of its own parameters lie among the nodes. What a theory computes is untested."
+        )
+        return Verdict("priors", text, tested=False)
+    return Verdict("priors", "They lie within the range of the nodes.")
+
+
 def _is_beyond(emulator: Emulator, point: Array) -> bool:
     """Outside their range, or where the emulator is less sure than at any node that is left out."""
     low, high = emulator.design.limits
@@ -161,8 +186,8 @@ def _on_errors(
     (n, p), noise = emulator.suite.vectors.shape, emulator.suite.noise
     yield Verdict(
         "held out",
-        f"{n} nodes give {len(emulator.data)} summaries of {p} bins. At a node that is left out, "
-        f"they are off by {in_all:.2f} times the data's noise, where its own noise is "
+        f"{n} nodes reduce the {p} bins to {len(emulator.data)}. At a node that is left out, "
+        f"the fit is off by {in_all:.2f} times the data's noise, where its own noise is "
         f"{np.sqrt(noise):.2f}. The likelihood allows for an emulator's error of {own:.2f}.",
     )
     large = [name for name, share in shares.items() if share > _LARGE_SHARE]

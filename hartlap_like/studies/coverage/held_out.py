@@ -12,7 +12,7 @@ from ...arrays import Array, Indices
 from ...emulator.doubts import missing_noise
 from ...emulator.emulator import Emulator
 from ...emulator.summaries import n_low_degree
-from ...errors import InputError
+from ...errors import InputError, blaming
 from ...model.emulation import own_parameters, parts_of
 from ...model.experiment import Experiment
 from ...model.forward import Tangent
@@ -138,7 +138,8 @@ class HeldOut:
             out = np.arange(len(dataset.simulations)) % FOLDS == number
             unseen = (dataset.simulations - dataset.simulations.mean(axis=0))[out]
             suite = replace(suite, dataset=replace(dataset, simulations=dataset.simulations[~out]))
-        emulator = self.emulator.retrained(suite)
+        with blaming("once some nodes are held out"):
+            emulator = self.emulator.retrained(suite)
         analyses: dict[str, Analysis] = {"emulator": partial(_ours, emulator)}
         analyses |= {"usual": usual} if (usual := _usual(emulator)) else {}
         experiment = self.experiment.but(**parts_of(emulator))

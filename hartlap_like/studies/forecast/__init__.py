@@ -62,8 +62,10 @@ def forecast(
 
     Notes
     -----
-    Gaussian priors and other likelihoods add their information. Flat priors add none, and fixed
-    parameters stay fixed. With too few simulations for an inverse covariance, the bins are
+    Priors and other likelihoods add their information, as Gaussians. Uniform and log-uniform priors
+    add none, and fixed parameters stay fixed.
+
+    With too few simulations for an inverse covariance, the bins are
     compressed first, and the errors are then upper bounds on those of all the bins.
 
     Examples

@@ -1,12 +1,13 @@
 """A posterior at its fiducial point, as Fisher matrices."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, blaming, listing, naming
+from ...model.cost import Cost
 from ...model.experiment import Experiment
 from ...model.posterior import Posterior
 from ...optimize.laplace import fit_posterior
@@ -57,10 +58,11 @@ class Analysis:
             mixing = np.eye(len(point))[:, places] @ mixing_of(experiment, point[places])
             with blaming(name):
                 parts[name] = parts_of(experiment, rows[:, posterior.bins[name]], mixing, n_sims)
-        gaussian = prior.are("norm", "truncnorm")
-        known = stacked_roots([prior.as_gaussian(gaussian), *others])
-        if ignored := np.array(prior.names)[prior.shaped & ~gaussian].tolist():
-            notes.append(f"The priors of {listing(ignored)} are not Gaussian, and add nothing.")
+        peaked = prior.shaped & ~prior.are("loguniform", "reciprocal")
+        known = stacked_roots([prior.as_gaussian(peaked), *others])
+        if other := np.array(prior.names)[peaked & ~prior.is_gaussian].tolist():
+            notes.append(f"The priors of {listing(other)} count as Gaussians of their 68% width.")
+        notes += [f"For {name}, {each.note}" for name, each in parts.items() if each.note]
         fisher = in_bins = Fisher([each.own for each in parts.values()], known)
         _require_measured(fisher, prior.named(point))
         if any(each.compressed for each in parts.values()):
@@ -109,13 +111,19 @@ def _fiducial(
             own = dict(zip(names, derivatives.differences.fiducial, strict=True))
             for index in posterior.places[name]:
                 point[index] = own.get(prior.names[index], point[index])
-    point = point.clip(prior.low, prior.high)
     point[list(given)] = list(given.values())
-    curved = any(not e.model.derivatives for e in experiments.values())
+    for index in np.flatnonzero((point < prior.low) | (point > prior.high))[:1]:
+        raise InputError(
+            f"the derivatives of {prior.names[index]} are at {point[index]:g}, outside its prior. "
+            "Give their `fiducial`, or widen the prior."
+        )
+    curved = any(
+        not e.model.derivatives or e.parameters.cost > Cost.VECTORISED for e in experiments.values()
+    )
     if posterior.external or (curved and len(given) < posterior.forward.n_own):
         at_point, bins = fitter.predict(point[None])[0], posterior.bins
         targets = {n: _target(e, at_point[bins[n]]) for n, e in experiments.items()}
-        exact = posterior.with_likelihoods({n: _with_an_inverse(e) for n, e in experiments.items()})
+        exact = posterior.with_likelihoods({n: _to_fit(e) for n, e in experiments.items()})
         fitter.starts = np.vstack([point, fitter.starts])
         best = fit_posterior(exact, fitter, np.concatenate(list(targets.values())))
         point, others = best.fit.mean.copy(), list(best.external.values())
@@ -131,6 +139,8 @@ def _fiducial(
 def _target(experiment: Experiment, prediction: Array) -> Array:
     """What the fiducial model should match."""
     dataset = experiment.dataset
+    if experiment.model.derivatives:
+        return dataset.reduction.project(experiment.model.derivatives.differences.centre)
     if dataset.full_mean is not None:
         mean = dataset.reduction(dataset.full_mean)
         # Simulations of the noise alone have a mean that the data are far from.
@@ -139,12 +149,13 @@ def _target(experiment: Experiment, prediction: Array) -> Array:
     return dataset.data if dataset.has_data else prediction
 
 
-def _with_an_inverse(experiment: Experiment) -> Experiment:
-    dataset = experiment.dataset
-    if not has_too_few(dataset):
-        return experiment
-    assert dataset.scaled_simulations is not None
-    return experiment.but(dataset=dataset.taken_as_exact(ledoit_wolf(dataset.scaled_simulations)))
+def _to_fit(experiment: Experiment) -> Experiment:
+    """With an inverse covariance, if only a rough one. The fit brings its own data."""
+    dataset = replace(experiment.dataset, has_data=True)
+    if has_too_few(dataset):
+        assert dataset.scaled_simulations is not None
+        dataset = dataset.taken_as_exact(ledoit_wolf(dataset.scaled_simulations))
+    return experiment.but(dataset=dataset)
 
 
 def _require_measured(fisher: Fisher, point: Mapping[str, float]) -> None:

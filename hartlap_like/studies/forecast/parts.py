@@ -18,6 +18,7 @@ from ...stats.noise import Noise
 from ...stats.seeds import Seeds
 
 FEWEST_SEEDS = 8  # either half of which can still be jackknifed
+_WORTH_COMPRESSING = 3  # simulations for each bin
 SPARE = 5  # simulations beyond the bins, with which the information has a variance
 
 
@@ -34,6 +35,7 @@ class ExperimentParts:
     in_bins: Part
     planned: Part
     n_planned: float | None
+    note: str = ""
 
     @property
     def compressed(self) -> bool:
@@ -72,22 +74,30 @@ def parts_of(
     experiment: Experiment, rows: Array, mixing: Array, n_sims: int | None
 ) -> ExperimentParts:
     """`rows` are its derivatives by all parameters, and `mixing` is from `mixing_of`."""
-    dataset = experiment.dataset
+    dataset, p = experiment.dataset, experiment.p
+    if n_sims and experiment.emulator:
+        raise InputError("--n-sims does not apply to an emulator. Leave it out.")
     if has_too_few(dataset):
-        own, in_bins = _compressed(
-            experiment, min(n_sims or 0, dataset.n_sims or 0) or None, rows, mixing
-        )
+        if n_sims and n_sims > (dataset.n_sims or 0):
+            raise InputError(
+                f"its {dataset.n_sims} simulations do not tell what {n_sims} would give for {p} "
+                "bins. Leave out --n-sims, or give an analytic covariance."
+            )
+        own, in_bins = _compressed(experiment, n_sims, rows, mixing)
         return ExperimentParts(own, in_bins, own, own.count.n)
     own = _part(experiment, dataset.noise, dataset.n_effective, rows, mixing)
-    if n_sims is None or (n := dataset.worth(n_sims, experiment.p)) > experiment.p + SPARE:
-        return ExperimentParts(own, own, own, own.count.n if n_sims is None else n)
+    n = own.count.n if n_sims is None else dataset.worth(n_sims, p)
+    if n is None or n > p + SPARE:
+        note = "the attained errors are without compression, which would tighten them."
+        return ExperimentParts(own, own, own, n, note * bool(n and n < _WORTH_COMPRESSING * p))
     if not dataset.can_split or dataset.reduction.projection is not None:
         raise InputError(
-            f"--n-sims {n_sims} is too few for {experiment.p} bins. What compression then attains "
-            "depends on the simulations of the bins themselves: give those, or use `plan`."
+            f"--n-sims {n_sims} is too few for {p} bins. What compression then attains depends on "
+            "the simulations of the bins themselves: give those, or use `plan`."
         )
     planned = _compressed(experiment, n_sims, rows, mixing)[0]
-    return ExperimentParts(own, own, planned, planned.count.n)
+    note = f"the attained errors are those after compressing with its first {n_sims} simulations."
+    return ExperimentParts(own, own, planned, planned.count.n, note)
 
 
 def mixing_of(experiment: Experiment, point: Array) -> Array:
@@ -125,7 +135,13 @@ def _compressed(
     experiment: Experiment, n: int | None, rows: Array, mixing: Array
 ) -> tuple[Part, Part]:
     """As `compress` does, with half of the seeds; and the part of the bins that it starts from."""
-    dataset = experiment.dataset.first(n)
+    dataset, k = experiment.dataset.first(n), experiment.count.counted
+    too_few = InputError(
+        f"{dataset.n_sims} simulations are too few to compress for {k} parameters. Give at least "
+        f"{2 * (k + SPARE + 1)}."
+    )
+    if (dataset.n_sims or 0) < 2 * SPARE:
+        raise too_few
     experiment = experiment.but(dataset=dataset).with_settings(correction="matched")
     settings = CompressionSettings.of(experiment, dataset.n_sims, None, None)
     plain = _part(experiment, Noise(np.asarray), None, rows, mixing)
@@ -135,10 +151,7 @@ def _compressed(
     weights = (principal_directions(whiten(halves[0].rows))[0] @ whiten.matrix).T
     summaries = dataset.first(settings.n_kept).projected(weights)
     if has_too_few(summaries):
-        raise InputError(
-            f"{dataset.n_sims} simulations are too few to compress for {weights.shape[1]} "
-            f"parameters. Give at least {2 * (weights.shape[1] + SPARE + 1)}."
-        )
+        raise too_few
     noise = summaries.noise
     count = ParameterCount(summaries.n_effective, weights.shape[1], len(experiment.fitted))
     own = halves[1].mapped(lambda vectors: noise.rotate(vectors @ weights))

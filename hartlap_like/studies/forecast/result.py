@@ -71,6 +71,7 @@ class ForecastResult(Result):
     noise_share: float
     seeds_needed: Mapping[str, int]
     compressed: bool
+    emulated: bool
     notes: Sequence[str]
     warnings: Sequence[str]
     figure_file: Path | None
@@ -100,6 +101,7 @@ class ForecastResult(Result):
             noise_share=float(np.clip(in_bins.shares[0][-1], 0, 1)),
             seeds_needed={name: count for name, _, count in needed},
             compressed=bool(compressed),
+            emulated=bool(emulated),
             notes=analysis.notes,
             warnings=list(_warnings(analysis, needed, compressed, emulated, noisy=noisy)),
             figure_file=figure_file,
@@ -146,6 +148,9 @@ class ForecastResult(Result):
             "The debiased error is the one that the true covariance and derivatives would give. A "
             "calibrated analysis that has only these simulations gets the attained one."
         )
+        if self.emulated:
+            header, rows = [header[0], header[4]], [[row[0], row[4]] for row in rows]
+            text = "That is the error of a calibrated analysis."
         noise = f"Noise makes up to {self.noise_share:.1%} of the usual information."
         return [
             Table(header, rows),
