@@ -50,7 +50,7 @@ def on_learning(emulator: Emulator) -> Iterator[str]:
     ):
         yield (
             f"the model is curved, and {listing(few)} takes too few values to test that curve, so "
-            f"the errors may be too small. Give it at least {_FEWEST_VALUES}."
+            f"the errors may be too small. Use {_FEWEST_VALUES} values or more."
         )
 
 

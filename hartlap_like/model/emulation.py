@@ -123,8 +123,8 @@ def beyond_the_nodes(
             found.append(f"{name} ({low:.3g} to {high:.3g})")
     if found:
         yield (
-            f"the priors reach beyond the range of the nodes in {listing(found)}. Its error there "
-            "cannot be tested: narrow them."
+            f"the priors reach beyond the range of the nodes in {listing(found)}, where its error "
+            "cannot be tested. Narrow the priors to that range."
         )
 
 

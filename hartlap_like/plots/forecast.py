@@ -53,7 +53,7 @@ def _beside(figure: Any, count: int) -> list[Any]:
         left, bottom, across, up = axes.get_position().bounds
         axes.set_position([left * share, bottom, across * share, up])
     for legend in figure.legends:
-        legend.set_bbox_to_anchor((0, 0, share, 1), figure.transFigure)
+        legend.set_bbox_to_anchor((0, 0, 0.97 * share, 0.97), figure.transFigure)
     figure.set_size_inches(width / share, height)
     margins = {
         "left": share * (1 + 0.9 / width),
