@@ -58,6 +58,7 @@ def test_the_example_data_are_what_simulate_writes(model):
         np.testing.assert_allclose(np.loadtxt(path), np.loadtxt(Path("again", path.name)), 0, 1e-8)
 
 
+@pytest.mark.long
 def test_reweighting_works_until_it_runs_out_of_samples():
     cobaya.run("yaml/line_hartlap.yaml")
     cobaya.run("yaml/line_reweighted.yaml")
@@ -116,6 +117,7 @@ def test_act_gives_the_collaborations_chi2(public_data, bins, raw, corrected):
     assert (chi2, -2 * value) == pytest.approx((raw, corrected), abs=1e-6)
 
 
+@pytest.mark.long
 def test_act_with_camb(public_data, caplog):
     pytest.importorskip("camb")
     model = cobaya.get_model("yaml/act_camb.yaml")

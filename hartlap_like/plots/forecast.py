@@ -39,7 +39,7 @@ def forecast_figure(
         seeds, values = np.array(list(by_seeds)), np.array(list(by_seeds.values()))
         for index, axes in enumerate(panels := _beside(figure, len(names))):
             _against_seeds(axes, seeds, values[..., index].T, latex[index])
-        panels[0].legend(loc="lower right", frameon=False, fontsize=9)
+        panels[0].legend(frameon=False, fontsize=9)
     return figure
 
 

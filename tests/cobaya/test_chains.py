@@ -12,6 +12,7 @@ WIDE = {"prior": {"min": -20, "max": 20}}
 SAMPLER = {"sampler": {EMCEE: {"ess": 1500, "seed": 1}}}
 
 
+@pytest.mark.long
 def test_a_tempered_chain_is_cooled(line):
     best, covariance = line.solution()
     options = {"temperature": 3, "max_samples": 8000, "Rminus1_stop": 0, "seed": 1}

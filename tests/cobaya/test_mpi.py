@@ -102,6 +102,7 @@ def test_the_documented_example_equals_a_serial_run(examples):
         )
 
 
+@pytest.mark.long
 def test_ranks_share_the_calls_of_sample(line):
     np.save("table.npy", [line.x, line.data, *line.simulations])
     script = """

@@ -230,6 +230,7 @@ def test_the_journal_of_an_earlier_release_is_learnt_from(examples, monkeypatch)
     assert np.isin(stored[:, 2], seen[-1].points[:, 0]).all()
 
 
+@pytest.mark.long
 def test_a_chain_that_proves_to_be_burn_in_is_set_aside(monkeypatch, caplog):
     monkeypatch.setattr(progress, "INTERVAL", 0)
     calls = iter(range(10**9))

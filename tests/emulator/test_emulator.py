@@ -112,6 +112,7 @@ def test_with_the_noise_of_real_mocks(public_data, n_nodes, noise, most):
     assert found["ours"][2] < min(most, found["split"][2], found["usual"][2])
 
 
+@pytest.mark.long
 def test_camels_with_130_nodes(public_data):
     found = hl.coverage(camels(public_data), n_sims=130, trials=100).as_dict()
     ours, usual = (

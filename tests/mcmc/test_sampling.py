@@ -123,6 +123,7 @@ def test_two_modes_get_their_weights(rng):
     assert np.mean(points[:, 0] > 0) == pytest.approx(0.75, abs=4 * np.sqrt(0.75 * 0.25 / 10_000))
 
 
+@pytest.mark.long
 def test_the_first_mode_found_does_not_take_all_walkers(rng):
     def two_modes(points):
         return np.logaddexp(*(-0.5 * np.sum((points - c) ** 2, axis=1) for c in (5, -5)))

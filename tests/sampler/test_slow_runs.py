@@ -154,6 +154,7 @@ def test_a_posterior_that_cannot_be_learnt_gets_the_plain_moves(caplog):
     assert_moments(sample["a"], 0, 0.25, 300)
 
 
+@pytest.mark.long
 def test_a_surrogate_that_stays_off_in_places_is_kept_and_refitted(caplog):
     info = {"params": {"a": {"prior": [-1, 1], "ref": 0.1}}}
     info["likelihood"] = {"pits": "lambda a: -5.0 * (np.sin(9999 * a) > 0.9) - 8 * a**2"}
@@ -207,6 +208,7 @@ def test_a_prior_over_many_decades(surrogate):
     assert sampler.samples(to_getdist=True).ranges.getLower("a") == 1e-15
 
 
+@pytest.mark.long
 def test_a_heavy_tailed_prior_that_the_data_leave_alone():
     like = {"line": {"external": lambda a, b: -(a**2) / 2, "speed": 1}}
     info = {"likelihood": like, "params": {"a": WIDE, "b": {"prior": {"dist": "cauchy"}}}}

@@ -61,6 +61,7 @@ def test_without_n_regions_it_works_as_before_and_warns(rng, caplog):
     assert "without n_regions" in str(hl.coverage(experiment, trials=5))
 
 
+@pytest.mark.long
 def test_a_run_is_reweighted_and_cited(rng):
     info = {"likelihood": {LIKE: options(50, 300, 30, rng)}, "params": {"a": {"prior": [-9, 9]}}}
     write_config(info | {"sampler": {EMCEE: {"ess": 2000, "seed": 1}}, "output": "c/run"})

@@ -182,6 +182,7 @@ def test_widths_from_60_and_from_30_simulations(words, limits, public_data, rng)
         assert 0.99 < widths.mean() <= limit
 
 
+@pytest.mark.long
 def test_coverage_when_each_trial_moves_its_fiducial_point(line):
     n, trials = 24, 300
     experiment = line.experiment(model="power_law", priors={"a": (0, 9), "b": (-3, 3)})

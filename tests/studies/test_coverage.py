@@ -114,6 +114,7 @@ def test_marginalised_amplitudes_and_a_known_mean(line):
         assert_covers(entry["params"]["c"], expected, 3000)
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_trials(line, request):
     # Python's free lists count as memory in use. The first run fills them, and a full collection
     # would empty them again.

@@ -100,6 +100,7 @@ def test_someone_elses_likelihood_there_and_on_again(line, applied):
         result = report("reweight", result["root"], "--correction", "percival2014")
 
 
+@pytest.mark.long
 def test_a_tempered_mcmc_chain_loses_its_burn_in_once(line):
     best, covariance = line.solution()
     options = {"temperature": 2, "max_samples": 6000, "Rminus1_stop": 0, "seed": 1}

@@ -51,6 +51,7 @@ def test_published_rows_before_and_after_calibration(words, counted):
     assert_calibrated(held(hl.coverage(info, trials=TRIALS, corrections="matched").as_dict()))
 
 
+@pytest.mark.long
 def test_the_patchy_mocks_with_tight_priors(public_data):
     info, n = analysis("Patchy")
     like = info["likelihood"]["like0"]
