@@ -92,15 +92,14 @@ class Expander:
     def __call__(self, point: Array) -> list[Expansion]:
         """The expansions at a point, or as near to it as the prior's bounds allow."""
         involved = self.involved
+        self._ask_for([self._along(point, index) for index in involved])
         for index in involved:
             self._find_step(point, index)
         steps = np.where(np.isin(np.arange(len(point)), involved), self._steps, 0)
         point = np.clip(point, self._prior.low + steps, self._prior.high - steps)
         moves = np.diag(steps)
         shifts = [moves[i] + moves[j] * (j < i) for i in involved for j in involved[involved <= i]]
-        self._costs(
-            np.array([point, *(point + sign * shift for shift in shifts for sign in (1, -1))])
-        )
+        self._ask_for([(point, shift) for shift in shifts])
         centre = self.values(point)
         gradients = np.zeros((len(centre), len(point)))
         curvatures = np.zeros((len(centre), len(point), len(point)))
@@ -123,6 +122,19 @@ class Expander:
             map(partial(Expansion, self._prior.names, point), centre, gradients, curvatures)
         )
 
+    def _ask_for(self, moves: Sequence[tuple[Array, Array]]) -> None:
+        """Each point, and one move up and down from it, in one batch."""
+        if moves:
+            self._costs(np.array([p for at, move in moves for p in (at, at + move, at - move)]))
+
+    def _along(self, point: Array, index: int) -> tuple[Array, Array]:
+        """The nearest point that has room for a step in one parameter, and that step."""
+        prior, step = self._prior, self._steps[index]
+        inside, move = point.copy(), np.zeros_like(point)
+        inside[index] = np.clip(point[index], prior.low[index] + step, prior.high[index] - step)
+        move[index] = step
+        return inside, move
+
     def _sides(self, point: Array, move: Array) -> Array:
         """The costs one move up and one down; infinite beyond a jump."""
         centre, *sides = map(self.values, (point, point + move, point - move))
@@ -136,14 +148,12 @@ class Expander:
         return np.where(np.abs(second) < 1e-14 * np.abs(centre), 0, second)
 
     def _find_step(self, point: Array, index: int) -> None:
-        prior, largest = self._prior, self._largest_steps[index]
-        smallest = 0.0
+        smallest, largest = 0.0, self._largest_steps[index]
         for _ in range(_MOST_RESIZINGS):
-            step, move, inside = self._steps[index], np.zeros_like(point), point.copy()
-            move[index] = step
-            inside[index] = np.clip(point[index], prior.low[index] + step, prior.high[index] - step)
+            step, move = self._steps[index], self._along(point, index)
+            self._ask_for([move])
             with np.errstate(invalid="ignore"):
-                second = np.abs(self._second_difference(inside, move)).sum()
+                second = np.abs(self._second_difference(*move)).sum()
             if not np.isfinite(second):
                 best = largest = step / 5
             else:

@@ -99,6 +99,7 @@ class Particles:
             log_norm, ess = sums.log_sum - np.log(_DRAWS), sums.effective_sample_size
             if ess < enough:  # a few draws on new ground outweigh the rest: truncate (Ionides 2008)
                 log_weights = np.minimum(log_weights, np.sort(log_weights)[-int(_TAIL * _DRAWS)])
+            scouts = None
             if ess < enough and WeightSums().plus(log_weights).effective_sample_size < enough:
                 stages = [points := explore(flat, points[:size], rng, 1)[0] for _ in range(3)]
                 known = np.vstack([*stages, known[:_KEPT]])
@@ -106,12 +107,13 @@ class Particles:
                 weights = special.softmax(log_weights)
                 points = drawn[rng.choice(_DRAWS, _KEPT, p=weights)]
                 scouts = np.vstack([_neglected(drawn, weights, rng), _outermost(known, rng)])
-                kernel = MetropolisKernel(flat, mixture, _SCOUTING_STEPS)
-                known = np.vstack([points, in_parts(spread, kernel, rng, scouts)[0]])
             support, grew = support.extended(ridge.curved(points))
             calm = 0 if grew or ess < enough else calm + 1
             if calm > 1 or (ess >= enough and log_weights.max() < log_norm + _EVEN_WEIGHTS):
                 break
+            if scouts is not None:
+                kernel = MetropolisKernel(flat, mixture, _SCOUTING_STEPS)
+                known = np.vstack([points, in_parts(spread, kernel, rng, scouts)[0]])
             count *= 3 if ess < _KEPT else 1
         points = ridge.curved(rng.permutation(points))
         return cls(points, moments, float(max(log_norm, -1e300)), ridge)
