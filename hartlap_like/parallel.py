@@ -36,6 +36,13 @@ class WorkerError(InputError):
     """Another process has failed."""
 
 
+class Reusable:
+    """An object that never changes, and is slow to send.
+
+    A process keeps those of its last message, so that the next one need only refer to them.
+    """
+
+
 def mpi_world() -> Any:
     """The MPI communicator, if this is one of several ranks. Nothing starts MPI otherwise."""
     several = any(os.environ.get(name, "1") != "1" for name in _SIZE_VARIABLES)
@@ -59,6 +66,7 @@ class Pool(Generic[Held]):
     def __init__(self, held: Held, links: Sequence[Any] = ()) -> None:
         self.held, self.size, self._links = held, 1 + len(links), links
         self._awaited: list[int] = []
+        self._kept: list[list] = [[held] for _ in links]
 
     def map(
         self,
@@ -79,7 +87,7 @@ class Pool(Generic[Held]):
             shares[owner].append(task)
         for worker in range(1, self.size):
             if shares[worker]:
-                self._links[worker - 1].send(_message((function, shares[worker]), self.held))
+                self._send(worker, (function, shares[worker]))
                 self._awaited.append(worker)
         results: dict[int, list] = {0: []}
         for done, task in enumerate(shares[0], 1):
@@ -102,8 +110,12 @@ class Pool(Generic[Held]):
         """Send the others their last message, once they have finished what they are at."""
         while self._awaited:
             self._receive(self._awaited.pop())
-        for link in self._links:
-            link.send(_message((None, outcome), self.held))
+        for worker in range(1, self.size):
+            self._send(worker, (None, outcome))
+
+    def _send(self, worker: int, content: Any) -> None:
+        message, self._kept[worker - 1] = _message(content, self._kept[worker - 1])
+        self._links[worker - 1].send(message)
 
     def _receive(self, worker: int) -> Any:
         try:
@@ -199,8 +211,9 @@ def _work(link: Any, drivers_ends: Sequence[Any], held: Any) -> None:
 
 def _serve(link: Any, held: Any) -> Any:
     """Work until the first process sends its outcome."""
+    kept = [held]
     while True:
-        function, tasks = _opened(link.recv(), held)
+        (function, tasks), kept = _opened(link.recv(), kept)
         if function is None:
             return tasks
         try:
@@ -210,23 +223,32 @@ def _serve(link: Any, held: Any) -> Any:
         link.send(reply)
 
 
-def _message(content: Any, held: Any) -> bytes:
+def _message(content: Any, kept: Sequence[Any]) -> tuple[bytes, list]:
+    """For a process that has `kept` some objects, the held one first; and what it keeps next."""
+    places = {id(item): place for place, item in enumerate(kept) if item is not None}
+    found: dict[int, Any] = {}
+
     class Pickler(pickle.Pickler):
-        def persistent_id(self, item: Any) -> str | None:
-            return "held" if item is held and held is not None else None
+        def persistent_id(self, item: Any) -> int | None:
+            if isinstance(item, Reusable):
+                found[id(item)] = item
+            return places.get(id(item))
 
-    Pickler(buffer := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(content)
-    return buffer.getvalue()
+    pickler = Pickler(buffer := io.BytesIO(), pickle.HIGHEST_PROTOCOL)
+    pickler.dump(content)
+    pickler.dump(to_keep := [*found.values()])  # which refers to the objects in the content
+    return buffer.getvalue(), [kept[0], *to_keep]
 
 
-def _opened(message: bytes, held: Any) -> Any:
-    """One that the first process of this pool has just made."""
+def _opened(message: bytes, kept: Sequence[Any]) -> tuple[Any, list]:
+    """One that the first process of this pool has just made, and the objects to keep."""
 
     class Unpickler(pickle.Unpickler):
-        def persistent_load(self, name: str) -> Any:
-            return held
+        def persistent_load(self, place: int) -> Any:
+            return kept[place]
 
-    return Unpickler(io.BytesIO(message)).load()
+    unpickler = Unpickler(io.BytesIO(message))
+    return unpickler.load(), [kept[0], *unpickler.load()]
 
 
 def _sendable(error: Exception) -> Exception:

@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from hartlap_like import InputError, parallel
-from hartlap_like.parallel import WorkerError, run_in_pool
+from hartlap_like.parallel import Reusable, WorkerError, run_in_pool
 
 
 def scaled(factor, number):
@@ -14,6 +14,33 @@ def scaled(factor, number):
 def dies_elsewhere(first, _):
     if os.getpid() != first:
         os._exit(1)
+
+
+class Counted(Reusable):
+    """Counts how often it has been sent."""
+
+    def __init__(self, value):
+        self.value, self.sent = value, 0
+
+    def __getstate__(self):
+        self.sent += 1
+        return vars(self)
+
+
+def times_values(factor, items):
+    return [factor * item.value for item in items]
+
+
+def test_a_reusable_object_is_sent_once_while_messages_refer_to_it():
+    a, b, c = map(Counted, (1, 2, 3))
+    messages = [[a, b, a], [b, a], [c, b], [], [b, c, a]]
+
+    def drive(pool):
+        return [pool.map(times_values, [items] * 3) for items in messages]
+
+    for items, found in zip(messages, run_in_pool(drive, 10, jobs=3), strict=True):
+        assert found == [[10 * item.value for item in items]] * 3
+    assert (a.sent, b.sent, c.sent) == (4, 4, 4)  # twice to each of two processes
 
 
 def test_results_keep_their_order():

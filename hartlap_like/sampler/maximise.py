@@ -52,7 +52,9 @@ def maximise(state: SamplerState, context: Context, rng: np.random.Generator) ->
     Parameters with neither a `ref` nor a Gaussian prior start from several points. Where there
     are several modes there may be more, so the starts grow as the square of their number.
     """
-    context.cache.keep_results(_KEPT_RESULTS)
+    # A curvature returns to its first points too. The chain will keep two for each walker.
+    s = int(context.posterior.slow.sum())
+    context.cache.keep_results(_KEPT_RESULTS + min(s * (s + 1), 2 * context.options.n_walkers))
     prior, search = context.posterior.prior, _Search(CachedTarget(context, state.coordinates))
     unplaced = np.array([reference is None for reference in prior.references])
     loose = np.flatnonzero(unplaced & ~prior.are("norm", "truncnorm", "halfnorm", "lognorm"))

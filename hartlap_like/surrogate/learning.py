@@ -42,7 +42,8 @@ def learn_surrogate(
     if earlier:
         state = refitted(state, target, rng, spread) or state
     # A round has twice the terms of a quadratic in the slow parameters, unless those are many.
-    base = max(min((s + 1) * (s + 2), 12 * s), 20, 6 * d * state.hidden)
+    # A bare χ² says less at each point and takes longer to fit, so its rounds are larger.
+    base = max(min((s + 1) * (s + 2), 12 * s), 20, 8 * d * state.hidden)
     while state.spent <= max(4 * min(ess, 2000), 12 * base):  # about what the plain moves cost
         count = 2 * (max(base, state.spent // 4 // len(modes)) // 2)
         tested = after_round(state, target, count, rng)

@@ -78,7 +78,7 @@ class Particles:
         long as they spread, which reaches the ends of a ridge far sooner. Unless a `straightening`
         is given, one is fitted to them too.
         """
-        d, ridge = start.shape[1], straightening or Straightening.of(start)
+        d, ridge = start.shape[1], straightening or Straightening.of(start, spread)
         size, enough = population(d), _EFFECTIVE_DRAWS * d
         flat, start = ridge.density(density), ridge.straight(start)
         points, log_densities = explore(flat, start[:size], rng, 2)
@@ -87,7 +87,7 @@ class Particles:
         for _ in range(min(max(100 // d, 3), 25)):  # a round's cost grows with d
             if grew and not straightening:
                 points, known = ridge.curved(points), ridge.curved(known)
-                ridge = Straightening.of(known)
+                ridge = Straightening.of(known, spread)
                 count = min(count, _SPREADING_COMPONENTS) if ridge.bends.size else count
                 flat, points, known = ridge.density(density), *map(ridge.straight, (points, known))
             count = max(min(count, len(known) // (2 * d * d + 20), _MOST_COMPONENTS), 1)

@@ -16,8 +16,13 @@ _PARTS = 4  # more would make each too small for numpy to be quick
 
 def in_parts(spread: Map, work: Callable[..., Any], random: Any, rows: Array) -> list[Array]:
     """The arrays that `work(part, rng)` gives for each part of the `rows`, joined."""
-    results = spread(work, np.array_split(rows, _PARTS), generators(random, _PARTS))
+    results = spread(work, split(rows), generators(random, _PARTS))
     return [np.concatenate(each) for each in zip(*results, strict=True)]
+
+
+def split(values: Array, axis: int = 0) -> list[Array]:
+    """The parts of an array."""
+    return np.array_split(values, _PARTS, axis)
 
 
 def generators(random: Any, count: int) -> list[np.random.Generator]:

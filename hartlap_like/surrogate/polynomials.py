@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..mcmc.coordinates import Coordinates
 from ..optimize.normal_equations import solve_with_ridge
+from ..parallel import Map
 from ..stats.forms import Gaussian, StudentT
 from .monomials import Monomials
 from .training_set import ResidualTerm, TrainingSet
@@ -38,7 +39,7 @@ class ResidualPolynomials:
     coordinates: Coordinates
 
     @classmethod
-    def fit(cls, training: TrainingSet, last: Any, rng: np.random.Generator) -> Self:
+    def fit(cls, training: TrainingSet, last: Any, rng: np.random.Generator, spread: Map) -> Self:
         """In the coordinates, their logarithms or the parameters, by their held-out errors."""
         known, coordinates, slow = training.known, training.target.coordinates, training.target.slow
         (n, d), bulk = known.points.shape, training.weights**4

@@ -83,7 +83,9 @@ class Candidates:
         """
         points, true = training.known.points, training.log_densities
         last = self.forms["polynomials"].parts if self.forms else {}
-        fitted = {name: kind.fit(training, last.get(name), rng) for name, kind in KINDS.items()}
+        fitted = {
+            name: kind.fit(training, last.get(name), rng, spread) for name, kind in KINDS.items()
+        }
         parts = {name: part for name, part in fitted.items() if part is not None}
         forms = {"polynomials": LocalSurrogate(parts)}
         base = forms["polynomials"](points, training.gaussian_priors)
@@ -98,11 +100,10 @@ class Candidates:
                 points, training.weights**4, columns, 0, logarithms, training.edges
             )
             before = [self.forms[name].process if name in self.forms else None for name in bases]
-            fit = partial(GaussianProcess.fit, points, true, variables)
-            processes = spread(fit, bases.values(), before, generators(rng, len(bases)))
-            for (name, values), process in zip(bases.items(), processes, strict=True):
+            fit = partial(_process_and_error, points, true, variables)
+            found = spread(fit, bases.values(), before, generators(rng, len(bases)))
+            for (name, values), (process, own[name]) in zip(bases.items(), found, strict=True):
                 forms[name] = LocalSurrogate({} if values is None else parts, process)
-                own[name] = mean_miss(true, process(points, values), true.max())
         # A correction that is yet to be tested stands in for its polynomials.
         errors = {"corrected": self.errors.get("polynomials", 0), "polynomials": 0, **self.errors}
         errors["process"] = errors.get("process", np.inf) * _HANDICAP
@@ -110,3 +111,15 @@ class Candidates:
         region = WorkingRegion.fit(points, training.weights, failed) if len(failed) else None
         forms = {name: replace(form, region=region) for name, form in forms.items()}
         return Candidates(forms, self.errors, best)
+
+
+def _process_and_error(
+    points: Array,
+    true: Array,
+    variables: Monomials,
+    base: Array | None,
+    last: GaussianProcess | None,
+    rng: np.random.Generator,
+) -> tuple[GaussianProcess, float]:
+    process = GaussianProcess.fit(points, true, variables, base, last, rng)
+    return process, mean_miss(true, process(points, base), true.max())

@@ -6,7 +6,7 @@ squares cannot go below its constant, and curves as a χ² does.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -17,7 +17,9 @@ from ..arrays import Array, Indices
 from ..mcmc.coordinates import Coordinates
 from ..optimize.levenberg_marquardt import levenberg_marquardt
 from ..optimize.normal_equations import NormalEquations
+from ..parallel import Map, Reusable
 from .monomials import Monomials
+from .parts import split
 from .training_set import TrainingSet, chi2_scale
 
 _FEW_UNKNOWNS, _FEW_POINTS = 1100, 3000  # for which Newton's steps are quick
@@ -42,7 +44,7 @@ class SumOfSquares:
 
     @classmethod
     def fit(
-        cls, training: TrainingSet, last: Any, rng: np.random.Generator
+        cls, training: TrainingSet, last: Any, rng: np.random.Generator, spread: Map
     ) -> "SumOfSquares | None":
         """From the last fit. That can stick, so a poor one competes with a fresh start."""
         if not training.known.hidden_chi2_varies:
@@ -52,7 +54,7 @@ class SumOfSquares:
 
         def fitted(guess: Array, logarithms: bool) -> tuple[float, SumOfSquares]:
             squares = fit_squares(
-                points, costs, weights, slow, guess, rng, logarithms, training.edges
+                points, costs, weights, slow, guess, rng, logarithms, training.edges, spread
             )
             misses = np.abs(squares.chi2(points) - costs).clip(max=scale)
             return float(np.average(misses, weights=weights**4)), squares
@@ -97,6 +99,7 @@ def fit_squares(
     rng: np.random.Generator,
     logarithms: bool = False,
     edges: Array | None = None,
+    spread: Map = map,
 ) -> SumOfSquares:
     """From a `guess` at the hidden residuals. Points of little weight are left out."""
     d, count = points.shape[1], points.shape[1] + 2
@@ -112,14 +115,14 @@ def fit_squares(
         terms(points) * terms.sizes[:, None], terms.degrees, costs - costs.min(), chi2_scale(d)
     )
     start = misfit.start(guess, weights, count, rng)
-    unknowns = _by_gradients(misfit, start) if large else _by_evidence(misfit, start)
+    unknowns = _by_gradients(misfit, start, spread) if large else _by_evidence(misfit, start)
     return SumOfSquares(
         terms, misfit.coefficients(unknowns) * terms.sizes, unknowns[-1] + costs.min()
     )
 
 
 @dataclass(frozen=True, eq=False)
-class _Misfit:
+class _Misfit(Reusable):
     """The errors of the `costs`, which count less from `scale` above the least.
 
     The unknowns are the coefficients, row by row, and then the floor.
@@ -143,6 +146,24 @@ class _Misfit:
 
     def coefficients(self, unknowns: Array) -> Array:
         return unknowns[:-1].reshape(-1, len(self.design))
+
+    def parts(self) -> list["_Misfit"]:
+        """Those of parts of the points, in single precision, which is twice as quick."""
+        each = zip(split(self.design, axis=1), split(self.costs), strict=True)
+        return [replace(self, design=own.astype(np.float32), costs=costs) for own, costs in each]
+
+    def curvature(self, unknowns: Array) -> tuple[Array, float]:
+        """Roughly: in the coefficients of any one polynomial, and in the floor."""
+        _, slopes, hidden = self(unknowns)
+        weighted = self.design * (slopes * np.sqrt(4 * np.mean(hidden**2, axis=0)))
+        return weighted @ weighted.T, float(slopes @ slopes)
+
+    def gradient(self, unknowns: Array) -> Array:
+        """That of half the sum of the squared errors, and after it that half."""
+        errors, slopes, hidden = self(unknowns)
+        sensitivities = hidden * (2 * errors * slopes).astype(hidden.dtype)
+        own = (self.design @ sensitivities.T).T.ravel()
+        return np.concatenate([own, [errors @ slopes, errors @ errors / 2]])
 
     def start(self, guess: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
         """Polynomials through the guess, turned so that the first ones curve most."""
@@ -230,28 +251,26 @@ class _Steps:
         return _DAMPING_GROWTH * damping
 
 
-def _by_gradients(misfit: _Misfit, unknowns: Array) -> Array:
+def _by_gradients(misfit: _Misfit, unknowns: Array, spread: Map) -> Array:
     """For many points and terms, under a fixed prior: L-BFGS, in terms that are made orthogonal."""
-    _, slopes, hidden = misfit(unknowns)
+    parts, n = misfit.parts(), len(misfit.costs)
     ridge = np.where(misfit.degrees < 2, 1e-4, (0.3 / _FALL ** (misfit.degrees - 2.0)) ** 2)
-    weighted = misfit.design * slopes * np.sqrt(4 * np.mean(hidden**2, axis=0))
-    root = linalg.cholesky(weighted @ weighted.T + np.diag(ridge + 1e-9 * len(slopes)), lower=True)
-    back, unit = linalg.inv(root), 1 / np.linalg.norm(slopes)
-    quick = _Misfit(misfit.design.astype(np.float32), misfit.degrees, misfit.costs, misfit.scale)
+    each = spread(partial(_Misfit.curvature, unknowns=unknowns), parts)
+    curvature, of_floor = map(sum, zip(*each, strict=True))
+    root = linalg.cholesky(curvature + np.diag(ridge + 1e-9 * n), lower=True)
+    back, unit = linalg.inv(root), of_floor**-0.5
 
     def moved(steps: Array) -> Array:
         return unknowns + np.r_[(misfit.coefficients(steps) @ back).ravel(), unit * steps[-1]]
 
     def total(steps: Array) -> tuple[float, Array]:
-        errors, slopes, hidden = quick(trial := moved(steps))
-        rows = misfit.coefficients(trial)
-        sensitivities = hidden * (2 * errors * slopes).astype(np.float32)
-        gradient = (quick.design @ sensitivities.T).T + ridge * rows
-        value = errors @ errors + np.sum(ridge * rows**2)
-        return float(value / 2), np.r_[(gradient @ back.T).ravel(), unit * errors @ slopes]
+        rows = misfit.coefficients(trial := moved(steps))
+        found = np.sum([*spread(partial(_Misfit.gradient, unknowns=trial), parts)], axis=0)
+        gradient = (misfit.coefficients(found[:-1]) + ridge * rows) @ back.T
+        return found[-1] + np.sum(ridge * rows**2) / 2, np.r_[gradient.ravel(), unit * found[-2]]
 
     def stop_at_noise(intermediate_result: optimize.OptimizeResult) -> None:
-        if 2 * intermediate_result.fun < len(slopes) * _LEAST_NOISE**2:
+        if 2 * intermediate_result.fun < n * _LEAST_NOISE**2:
             raise StopIteration
 
     options = {"method": "L-BFGS-B", "callback": stop_at_noise, "options": {"maxiter": 150}}

@@ -7,11 +7,13 @@ principal component a polynomial of the wider ones.
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Indices
+from ..parallel import Map
 from .metropolis import Density
 from .monomials import Monomials, log_scales, stretched
 
@@ -43,14 +45,14 @@ class Straightening:
         return cls(*np.empty((4, 0, 0)))
 
     @classmethod
-    def of(cls, points: Array) -> "Straightening":
+    def of(cls, points: Array, spread: Map = map) -> "Straightening":
         """For the ridge that these lie on, if that is curved over many of its widths."""
         if len(np.unique(points[:, 0])) < 10 * max(_TERMS):
             return cls.none()
         scales = log_scales(points, np.ones(len(points)))
-        fits = (cls._fitted(points, each) for each in np.unique([0 * scales, scales], axis=0))
-        best = min(fits, key=lambda fit: fit._log_volume(points))
-        gain = cls.none()._log_volume(points) - best._log_volume(points)
+        fits = spread(partial(cls._with_volume, points), np.unique([0 * scales, scales], axis=0))
+        best, volume = min(fits, key=itemgetter(1))
+        gain = cls.none()._log_volume(points) - volume
         return best if gain > _CLEAR_GAIN else cls.none()
 
     def straight(self, points: Array) -> Array:
@@ -98,6 +100,11 @@ class Straightening:
     def from_arrays(cls, saved: Mapping[str, Any]) -> "Straightening":
         """The inverse of `arrays`. Format 3 has none."""
         return cls(*(saved[each.name] for each in fields(cls))) if saved else cls.none()
+
+    @classmethod
+    def _with_volume(cls, points: Array, scales: Array) -> tuple["Straightening", float]:
+        fit = cls._fitted(points, scales)
+        return fit, fit._log_volume(points)
 
     @classmethod
     def _fitted(cls, points: Array, scales: Array) -> "Straightening":

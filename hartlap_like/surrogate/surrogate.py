@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array, Indices, Mask
 from ..mcmc.coordinates import Coordinates
 from ..model.prior import Prior
+from ..parallel import Map, Reusable
 from ..stats.gaussian import GaussianApproximation
 from .metropolis import Density
 from .monomials import Monomials
@@ -28,7 +29,9 @@ class SurrogateKind(Protocol):
         """Those of its polynomials."""
 
     @classmethod
-    def fit(cls, training: TrainingSet, last: Any, rng: np.random.Generator) -> Self | None:
+    def fit(
+        cls, training: TrainingSet, last: Any, rng: np.random.Generator, spread: Map
+    ) -> Self | None:
         """Given the `last` one of its kind, or None. Gives None if there is no such part."""
 
     def __call__(self, points: Array) -> Array:
@@ -87,7 +90,7 @@ class LocalSurrogate:
 
 
 @dataclass(frozen=True, eq=False)
-class Surrogate:
+class Surrogate(Reusable):
     """ln of the posterior of the coordinates, up to a constant. It only ever proposes.
 
     Attributes:

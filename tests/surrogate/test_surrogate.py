@@ -58,12 +58,13 @@ def test_particles_reach_the_ends_of_a_ridge_from_one_flank(rng):
         )
 
 
-def test_particles_do_not_depend_on_who_works_on_their_parts():
-    def elsewhere(function, *arguments):
-        """On copies, and last part first."""
-        tasks = [copy.deepcopy((function, each)) for each in zip(*arguments, strict=True)]
-        return [work(*each) for work, each in reversed(tasks)][::-1]
+def elsewhere(function, *arguments):
+    """A map that works on copies, and on the last part first."""
+    tasks = [copy.deepcopy((function, each)) for each in zip(*arguments, strict=True)]
+    return [work(*each) for work, each in reversed(tasks)][::-1]
 
+
+def test_particles_do_not_depend_on_who_works_on_their_parts():
     def particles(spread):
         rng = np.random.default_rng(1)
         return Particles.of(parabola(1), rng.normal(size=(300, 2)), rng, 1, spread).points
@@ -104,10 +105,10 @@ def test_a_regression_with_one_point_very_far_out(rng):
     np.testing.assert_allclose(terms.sums(coefficients, points[:-1]).T, values[:-1], atol=0.01)
 
 
-def fitted_to(cost, points, guess, rng):
+def fitted_to(cost, points, guess, rng, spread=map):
     costs, d = cost(points), points.shape[1]
     weights = 1 / (1 + (costs - costs.min()) / (2 * d + 10))
-    return fit_squares(points, costs, weights, np.arange(d), guess, rng)
+    return fit_squares(points, costs, weights, np.arange(d), guess, rng, spread=spread)
 
 
 def test_squares_raise_no_wall_where_the_points_of_a_ridge_end(rng):
@@ -127,5 +128,8 @@ def test_squares_of_many_parameters(rng):
         return np.sum((points + 0.15 * points * np.roll(points, 1, axis=1)) ** 2, axis=1)
 
     points, new = 1.2 * rng.normal(size=(3000, 8)), rng.normal(size=(500, 8))
-    squares = fitted_to(cost, points, points.T, rng)
+    squares, shared = (
+        fitted_to(cost, points, points.T, copy.deepcopy(rng), spread) for spread in (map, elsewhere)
+    )
+    np.testing.assert_array_equal(shared.coefficients, squares.coefficients)
     assert np.std(squares.chi2(new) - cost(new)) < 0.1 * np.std(np.sum(new**2, axis=1) - cost(new))
