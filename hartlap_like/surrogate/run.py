@@ -36,11 +36,11 @@ def surrogate_steps(
             spacing = respaced(1, time) if time > STEADY_TIMES[1] else 1
             state = begin_recording(state, spacing, goal, "the surrogate transition", log)
         period = round(1 / np.interp(transition.efficiency, _EFFICIENCIES, _LOCAL_SHARES))
-        if state.step % period == 2:  # within the step, or its row would repeat the last
+        if state.step % period == period // 2:  # within the step, or its row would repeat the last
             local = [DifferentialEvolution(state.coordinates.wrapped)]
             moved = state.moved(*next(ensemble_steps(state, evaluate, local)))
             state = replace(moved, step=state.step)
-        state, transition = transition.step(state, evaluate, spread)
+        state, transition = transition.freeing(state).step(state, evaluate, spread)
         state, to_judge = recorded(watched_for_stuck_walkers(state, log))
         if to_judge:
             # A place where walkers would stick shows in the weights first.

@@ -9,6 +9,7 @@ weights P/q of all proposals then show whether q can be trusted.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -23,8 +24,8 @@ from ..mcmc.mixtures import TMixture
 from ..mcmc.state import ChainState
 from ..parallel import Map
 from ..stats.weights import WeightSums
-from .metropolis import Density, MetropolisKernel
-from .particles import Particles
+from .metropolis import Density, MetropolisKernel, explore, regular_component
+from .particles import Particles, population
 from .parts import in_parts
 from .straightening import Straightening
 from .surrogate import Surrogate
@@ -35,6 +36,8 @@ _SHARES = np.array(
 _WIDE_DRAWS = 0.15  # the share of the inner draws from that mixture: twice what q has beyond
 _LEAST_MODE_SHARE = 0.02  # of the inner draws, since a mode's mass is only an estimate
 _FEWEST_STEPS, _MOST_STEPS = 64, 1024  # independent ones on q, for each proposal
+_ADDED_SHARE = 0.02  # of the inner draws, for a tail that they lacked
+_MOST_DRAWN = 128  # components of those draws, so that their adaptation ends
 _LOCAL_STEPS = 8  # one short step for so many of those
 _LEAST_EFFICIENCY = 0.2  # below it, walkers stick for so long that starting again is quicker
 _LACKING = 2.5  # ln of a weight at which a short chain sees a region too rarely to weigh it
@@ -92,6 +95,21 @@ class Proposal:
     def stays(self, points: Array) -> Array:
         """How many independent steps it takes to leave each point, which is about its weight."""
         return np.exp(self(points) - self.straightening.undone(self.mixture.log_density, points))
+
+    def covering(self, points: Array, stay: float, rng: np.random.Generator) -> "Proposal":
+        """With draws of the part of q, around these points, that takes so many steps to leave."""
+        ridge, d = self.straightening, points.shape[1]
+        whole, least = ridge.density(self), math.log(stay)
+
+        def neglected(straight: Array) -> Array:
+            log_q = whole(straight)
+            return np.where(log_q - self.mixture.log_density(straight) > least, log_q, -np.inf)
+
+        starts = np.resize(ridge.straight(points), (population(d), d))
+        starts = MetropolisKernel(neglected, self.mixture, _FEWEST_STEPS)(starts, rng)[0]
+        found = regular_component(explore(neglected, starts, rng, 2)[0])
+        shares = np.array([1 - _ADDED_SHARE, _ADDED_SHARE])
+        return replace(self, draws=_joined([self.draws, found], shares))
 
     @cached_property
     def mixture(self) -> TMixture:
@@ -184,6 +202,21 @@ class SurrogateTransition:
         # Each step shrinks the distance from the posterior by the rejection.
         steps = math.ceil(math.log(_FORGOTTEN / max(misfit, _FORGOTTEN), rejection))
         return replace(self, rejection=rejection, ready_at=step + max(steps - 1, 0))
+
+    def freeing(self, state: ChainState) -> "SurrogateTransition":
+        """With inner draws of any thin tail that a walker has found, and that they lack.
+
+        It would otherwise stay for many rows. q is unchanged, and so are the weights.
+        """
+        q = self.proposal
+        stuck = state.points[q.stays(state.points) > self.n_steps]
+        if not len(stuck) or len(q.draws) >= _MOST_DRAWN:
+            return self
+        with suppress(np.linalg.LinAlgError):  # they could not move at all
+            return replace(
+                self, proposal=q.covering(stuck, self.n_steps / _STAYS, state.generator())
+            )
+        return self
 
     def lengthened(self, time: float, points: Array) -> "SurrogateTransition | None":
         """With twice the inner steps, if the chain is correlated because those stick at a point."""

@@ -1,0 +1,36 @@
+"""The inner steps of the surrogate transition."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from hartlap_like.mcmc.mixtures import single_component
+from hartlap_like.surrogate.straightening import Straightening
+from hartlap_like.surrogate.transition import Proposal
+
+NEEDLE = stats.multivariate_normal([7, 0], [[0.09, 0.0299], [0.0299, 0.01]])
+
+
+class WithNeedle:
+    """A surrogate that is a unit Gaussian, but for 3% of its mass."""
+
+    def log_parts(self, points):
+        bulk = np.log(0.97) + stats.norm.logpdf(points).sum(axis=1)
+        return np.logaddexp(bulk, np.log(0.03) + NEEDLE.logpdf(points)), np.zeros(len(points))
+
+
+def test_the_inner_draws_learn_a_thin_tail_that_one_walker_has_found(rng):
+    n, steps, bulk = 4000, (8, 64), single_component(rng.normal(size=(5000, 2)))
+    before = Proposal(WithNeedle(), 1, np.zeros(2), bulk, bulk, Straightening.none())
+    after = before.covering(NEEDLE.mean[None], 20, rng)
+
+    def share(q, starts):
+        return np.mean(NEEDLE.pdf(q.moved(q, starts, steps, rng, map)[0]) > 1e-3)
+
+    inside, outside = NEEDLE.rvs(n, rng), rng.normal(size=(n, 2))
+    np.testing.assert_array_equal(after(inside), before(inside))
+    assert share(before, inside) > 0.9
+    assert share(before, outside) < 0.003
+    right = 0.03 * 0.97  # the defensive mixture has the rest of q
+    for starts in (inside, outside):
+        assert share(after, starts) == pytest.approx(right, abs=4 * np.sqrt(right / n))
