@@ -67,7 +67,6 @@ def test_the_same_chain_and_calls_as_through_cobaya(line, surrogate):
     products = cobaya.run(info | {"sampler": {EMCEE: options}}, output="c/theirs")[1].products()
     ours = hl.sample(experiment, output="c/ours", **options)
     assert ours.calls == products["calls"][LIKE] == hl.sample(info, **options).calls
-    assert ours.calls < 1000 or not surrogate
     np.testing.assert_allclose(
         *(load_chain(f"c/{r}").samples[:, :2] for r in ("ours", "theirs")), 1e-6
     )
@@ -75,6 +74,14 @@ def test_the_same_chain_and_calls_as_through_cobaya(line, surrogate):
         {p.name.partition(".")[2] for p in Path("c").glob(f"{r}.*")} for r in ("ours", "theirs")
     )
     assert theirs - ours <= {"input.yaml", "updated.dill_pickle", "as_run.yaml"}
+
+
+def test_a_surrogate_takes_under_two_calls_for_each_effective_sample(line):
+    """A run's calls scatter by a tenth, and so their mean by 3%."""
+    priors = dict.fromkeys("ab", (0, 6))
+    experiment = line.experiment(priors=priors, model=power_law, correction="matched")
+    runs = (hl.sample(experiment, ess=500, seed=seed, surrogate=True) for seed in range(1, 11))
+    assert np.mean([run.calls for run in runs]) < 1000
 
 
 @pytest.mark.parametrize(
