@@ -143,7 +143,7 @@ def _measured(name: str, sampler: str, seed: int) -> list[float] | None:
 
 
 def main() -> None:
-    chosen, seeds, jobs = command_line("rivals", 3)
+    chosen, seeds, jobs = command_line("rivals", targets(), 3)
     with get_context("fork").Pool(jobs) as pool:
         tasks = [(name, sampler) for name in chosen for sampler in SAMPLERS]
         waiting = [pool.map_async(partial(_measured, *task), seeds, 1) for task in tasks]

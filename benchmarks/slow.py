@@ -11,7 +11,7 @@ import time
 from collections.abc import Sequence
 from functools import partial
 from multiprocessing import get_context
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cobaya
 import numpy as np
@@ -85,8 +85,8 @@ def _row(runs: Sequence[Run]) -> str:
     )
 
 
-def command_line(name: str, seeds: int) -> tuple[dict[str, Target], range, int]:
-    """The targets, the seeds and the number of processes that it asks for."""
+def command_line(name: str, cases: dict[str, Any], seeds: int) -> tuple[dict[str, Any], range, int]:
+    """The cases, the seeds and the number of processes that it asks for."""
     parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{name}")
     parser.add_argument("--only", default="", help="targets whose name matches this expression")
     parser.add_argument("--seeds", type=int, default=seeds)
@@ -95,12 +95,12 @@ def command_line(name: str, seeds: int) -> tuple[dict[str, Target], range, int]:
     os.environ["COBAYA_NOMPI"] = "1"
     logging.disable(logging.WARNING)
     threadpool_limits(1)
-    chosen = {name: target for name, target in targets().items() if re.search(args.only, name)}
+    chosen = {name: case for name, case in cases.items() if re.search(args.only, name)}
     return chosen, range(1, args.seeds + 1), args.jobs
 
 
 def main() -> None:
-    chosen, seeds, jobs = command_line("slow", 10)
+    chosen, seeds, jobs = command_line("slow", targets(), 10)
     with get_context("fork").Pool(jobs) as pool:
         for name, target in chosen.items():
             found = pool.map(partial(_both_ways, name), seeds, 1)

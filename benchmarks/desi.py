@@ -1,0 +1,65 @@
+"""Calls of CAMB on DESI DR2 BAO: `python -m benchmarks.desi`.
+
+It needs `cobaya-install bao.desi_dr2 sn.union3 -p $HARTLAP_LIKE_DATA/cobaya_packages`. All seeds
+have the same data, so their scatter shows the errors of the evidence and of the best fit.
+"""
+
+import os
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import hartlap_like as hl
+
+from .slow import ESS, command_line
+
+_BACKGROUND = {
+    "H0": {"prior": [20, 100], "ref": 68},
+    "ombh2": {"prior": {"dist": "norm", "loc": 0.02218, "scale": 0.00055}},
+    "omch2": {"prior": [0.001, 0.99], "ref": 0.12},
+}
+_EVOLVING = {
+    "params": _BACKGROUND
+    | {"w": {"prior": [-3, 1], "ref": -1}, "wa": {"prior": [-3, 2], "ref": 0}},
+    "prior": {"early_matter": "lambda w, wa: 0 if w + wa < 0 else -np.inf"},
+}
+_ANALYSES = {
+    "ΛCDM": {"params": _BACKGROUND},
+    "Evolving dark energy": _EVOLVING,
+    "Evolving dark energy, with the Union3 supernovae": _EVOLVING
+    | {"likelihood": dict.fromkeys(["bao.desi_dr2", "sn.union3"])},
+}
+
+
+def _run(own: dict[str, Any], seed: int) -> list[float]:
+    """Its calls, ln Z with its error, and the χ² of its best fit."""
+    shared = {
+        "packages_path": str(Path(os.environ["HARTLAP_LIKE_DATA"], "cobaya_packages")),
+        "theory": {"camb": {"path": "global", "extra_args": {"dark_energy_model": "ppf"}}},
+        "likelihood": {"bao.desi_dr2": None},
+    }
+    found = hl.sample(shared | own, ess=ESS, seed=seed).as_dict()
+    if not found["converged"]:
+        raise RuntimeError(f"seed {seed} did not converge")
+    evidence = found["log_evidence"], found["log_evidence_sd"]
+    return [found["calls"], *evidence, found["best_fit"]["chi2"]]
+
+
+def main() -> None:
+    chosen, seeds, jobs = command_line("desi", _ANALYSES, 10)
+    with get_context("fork").Pool(jobs) as pool:
+        for name, own in chosen.items():
+            calls, log_z, errors, chi2 = np.transpose(pool.map(partial(_run, own), seeds, 1))
+            print(
+                f"| {name} | {np.median(calls):,.0f} ({calls.max():,.0f}) | {log_z.mean():.2f} | "
+                f"{log_z.std(ddof=1):.3f} | {np.sqrt(np.mean(errors**2)):.3f} | "
+                f"{chi2.min():.2f} to {chi2.max():.2f} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()
