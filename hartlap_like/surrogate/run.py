@@ -46,6 +46,7 @@ def surrogate_steps(
             # A place where walkers would stick shows in the weights first.
             state = judged(state, goal, log, transition.most_ess)
             if (record := state.record) is None:
+                log.warning("The surrogate does badly here, so the plain moves take over.")
                 yield state, None
                 return
             if (length := len(state.recorded)) - record.spaced_since >= _ROWS_TO_TELL:
