@@ -65,8 +65,8 @@ def forecast(
     Priors and other likelihoods add their information, as Gaussians. Uniform and log-uniform priors
     add none, and fixed parameters stay fixed.
 
-    With too few simulations for an inverse covariance, the bins are
-    compressed first, and the errors are then upper bounds on those of all the bins.
+    With too few simulations for an inverse covariance, the bins are compressed first, and the
+    errors are then upper bounds on those of all the bins.
 
     Examples
     --------
