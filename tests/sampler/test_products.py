@@ -185,6 +185,7 @@ def test_compare_gives_the_bayes_factor_of_a_nested_model(line):
     fixed = found.as_dict()["chains"]["fixed"]
     assert fixed["log_bayes_factor"] == pytest.approx(right, abs=4 * fixed["log_bayes_factor_sd"])
     assert "favours that chain's model over that of free" in " ".join(str(found).split())
+    assert "Only some chains sample b." in str(found)
 
 
 @pytest.mark.parametrize(

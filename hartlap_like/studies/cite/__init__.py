@@ -56,6 +56,11 @@ def cite(subject: "SubjectLike | SampleResult") -> CiteResult:
     methods = getattr(subject, "methods", None)
     if not isinstance(methods, Methods):
         loaded = Subject.of(subject)
+        if not all(each.dataset.has_data for each in loaded.posterior.experiments.values()):
+            raise InputError(
+                "the input has no data, and `cite` describes a fit. Add `data: mean` to describe "
+                "its covariance. The manual's methods have the references for a forecast."
+            )
         methods = _of_input(loaded.config) if loaded.config else Methods.of(loaded.posterior)
     if not methods.likelihoods and not isinstance(methods.sampler, OurSampler):
         raise InputError(

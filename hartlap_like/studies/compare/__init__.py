@@ -168,7 +168,9 @@ def _measured(
 ) -> CompareResult:
     """If the chains are of `config`, each is named after its correction."""
     chains = {name: Chain.load(root, burn_in) for name, root in roots.items()}
+    sampled = [] if params else [name for chain in chains.values() for name in chain.sampled]
     params = list(dict.fromkeys(params or _shared([*chains.values()])))
+    left_out = [name for name in dict.fromkeys(sampled) if name not in params]
     measured = {}
     for name, chain in chains.items():
         moments = {param: chain.mean_and_sd(param) for param in params}
@@ -195,7 +197,7 @@ def _measured(
         if chain.temperature != 1
     ]
     return CompareResult(
-        measured, params, warnings, None, folder and folder / FILES[1], config is None
+        measured, params, warnings, None, folder and folder / FILES[1], config is None, left_out
     )
 
 

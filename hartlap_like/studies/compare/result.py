@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ...errors import listing
 from ..blocks import Block, Paragraph, Table, figure_line, warnings_of, with_error
 from ..result import Result
 from .evidence import StoredEvidence
@@ -82,6 +83,7 @@ class CompareResult(Result):
     truth: Mapping[str, float] | None
     figure_file: Path | None
     of_models: bool = False  # the chains are the user's own, so they may be of different models
+    left_out: Sequence[str] = ()  # the parameters that only some of those sample
 
     def entries(self) -> dict[str, Any]:
         return {
@@ -98,6 +100,8 @@ class CompareResult(Result):
             for name, chain in chains
         ]
         blocks: list[Block] = [Table(["chain", *self.params, "ESS"], moments)]
+        if self.left_out:
+            blocks.append(Paragraph(f"Only some chains sample {listing(self.left_out)}."))
         if len(self.params) > 1:
             header = ["area 68%", "area 95%", "68% / true", "95% / true", "expected 68% / true"]
             note = (
