@@ -170,6 +170,10 @@ def _null_test(commands: Any) -> None:
     c.add("--mask", "a vector with 1 for each bin to keep", "SOURCE", type=_source)
     c.add("--blocks", "the named blocks to keep", "NAME", nargs="+")
     c.count("--n-sims", "use only the first so many simulations")
+    left_out = "the simulations to leave out, by their rows (from 0) or their files"
+    c.add("--exclude-sims", left_out, "NAME", nargs="+", type=_number_or_name)
+    scale = "a factor on the simulations' covariance, such as a ratio of volumes"
+    c.add("--covariance-scale", scale, "NUMBER", type=_positive)
 
 
 def _significance(commands: Any) -> None:

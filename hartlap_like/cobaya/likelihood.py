@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..io.loading import OPTIONS
 from ..model import record
 from ..model.cost import Cost
+from ..model.doubts import doubts_about_model
 from ..model.emulation import trained_parts, untrained_model
 from ..model.experiment import Experiment
 from ..model.models import Model, named_arguments
@@ -244,7 +245,7 @@ class HartlapLikelihood(Documented, Likelihood):
                 self.mpi_info("The modes of extra_covariance make it k = %.4g.", likelihood.k)
             announce(self, self.correction, likelihood.form, n, p, likelihood.k or 0)
             advise_calibration(self, experiment.doubt_about_k(other_terms(self, model)))
-            if (doubt := experiment.doubt_about_derivatives()) and mpi.is_main_process():
+            for doubt in doubts_about_model(experiment) if mpi.is_main_process() else ():
                 ADVICE.warning("%s: %s", self.get_name(), doubt)
         as_run = record.AsRun.of(experiment, own_logp=has_own_logp(self))
         note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())

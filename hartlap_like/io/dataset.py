@@ -32,6 +32,7 @@ class Dataset:
     a known covariance, beside that. `layout` has the blocks of the full vector, and `rows` the
     simulations' numbers before any were excluded, and `tags` what their files are called by.
     Unless it `has_data`, `full_data` only stands in for those, which serves a forecast.
+    `doubts` has the warning of a simulation that seems to have failed, for results to repeat.
     """
 
     x: Array | None
@@ -55,6 +56,7 @@ class Dataset:
     tags: tuple[str, ...] | None = None
     origin: str = "covariance"
     name_of: Callable[[int], str] = row_name
+    doubts: tuple[str, ...] = ()
 
     @property
     def data(self) -> Array:
@@ -148,6 +150,11 @@ class Dataset:
     def can_split(self) -> bool:
         """Whether it has simulations that are independent of each other."""
         return self.simulations is not None and not self.resampling
+
+    @property
+    def n_averaged(self) -> int | None:
+        """How many independent simulations make up `full_mean`."""
+        return self.n_sims if self.can_split else None
 
     @property
     def scaled_simulations(self) -> Array | None:

@@ -116,11 +116,13 @@ def _side(role: str, fields: Mapping[str, Any], dataset: Dataset, loader: Loader
     found = loader.ensemble(role, fields[role])
     tags = found.index if found.files else None
     side = _Side.of(role, dataset.reduction.cut(found.values), found.rows, tags)
-    rows = [row for row, seed in enumerate(side.seeds) if seed not in fields["exclude_seeds"]]
+    numbers = [seed if is_whole(seed) else row for row, seed in enumerate(side.seeds)]
+    rows = [row for row, number in enumerate(numbers) if number not in fields["exclude_seeds"]]
     side = replace(side, values=side.values[rows], seeds=[side.seeds[row] for row in rows])
 
     def name_of(row: int) -> str:
-        return found.name(rows[row])
+        files = listing(own[rows[row]] for own in found.files)
+        return f"seed {numbers[rows[row]]}" + f" ({files})" * bool(files)
 
     with blaming(role):
         if not rows:
@@ -128,7 +130,7 @@ def _side(role: str, fields: Mapping[str, Any], dataset: Dataset, loader: Loader
         require_sound(side.values, dataset.reduction.bins, name_of, "exclude_seeds")
         if np.ptp(side.values, axis=0).any():
             require_distinct(side.values, name_of)
-            suspicions.of_wild_values(side.values, dataset.reduction.bins, name_of)
+            suspicions.of_wild_values(side.values, dataset.reduction.bins, name_of, "exclude_seeds")
         else:
             log.warning("All seeds of %s are equal, so it is taken to have no noise.", role)
     return side

@@ -268,12 +268,14 @@ class Loader:
             size = len(values) * (len(reduction.keep) + reduction.n_out) + 3 * reduction.n_out**2
             require_memory(size, f"the covariance of {len(values):,} simulations")
             kept = reduction.cut(values)
-            require_finite(kept, reduction.bins, ensemble.name)
+            require_finite(kept, reduction.bins, ensemble.name, "exclude_sims")
             require_distinct(kept, ensemble.name)
         with np.errstate(invalid="ignore"):  # in bins that are cut
             mean = values.mean(axis=0)
         full_data = dataset.full_data if dataset.has_data and not dataset.data_is_mean else mean
-        suspicions.of_simulations(kept, reduction.cut(full_data), reduction.bins, ensemble.name)
+        doubts = suspicions.of_simulations(
+            kept, reduction.cut(full_data), reduction.bins, ensemble.name
+        )
         if ensemble.files:
             suspicions.of_two_samples(kept, ensemble.files[0][:n])
         known_mean = self.options.get("known_mean")
@@ -289,6 +291,7 @@ class Loader:
             resampling=self.options.get("resampling"),
             n_regions=self._n_regions(),
             name_of=ensemble.name,
+            doubts=doubts,
             tags=ensemble.index[:n] if ensemble.files and ensemble.index else None,
         )
 

@@ -160,10 +160,11 @@ class NodeTable:
                 )
         if len(missing := sorted(set(range(len(self))) - set(rows))) > n_excluded:
             log.warning(
-                "%d rows of %s have no vector, and are left out: %s.",
+                "%d rows of %s have no vector, and are left out: %s%s.",
                 len(missing),
                 self.origin,
                 listing((self.labels[row] if self.labels else row for row in missing), 6),
+                "" if self.labels else " (counting the table's rows from 0)",
             )
 
 

@@ -26,25 +26,29 @@ _ENOUGH = 300  # simulations, and bins, to tell two samples apart
 
 def of_simulations(
     simulations: Array, data: Array, bins: Indices, name: Callable[[int], str]
-) -> None:
-    """The data among them, and a wild value."""
+) -> tuple[str, ...]:
+    """The data among them, and a wild value. The warning of that is also returned."""
     for row in np.flatnonzero((simulations == data).all(axis=1))[:1]:
         log.warning(
             "The data are also among the simulations, as %s. The corrections take the two as "
             "independent: leave that simulation out, with exclude_sims.",
             name(int(row)),
         )
-    of_wild_values(simulations, bins, name)
+    return of_wild_values(simulations, bins, name)
 
 
-def of_wild_values(simulations: Array, bins: Indices, name: Callable[[int], str]) -> None:
-    """One that is beyond all chance."""
-    if wild := wildest_value(simulations):
-        log.warning(
-            "Simulation %s is %.3g sigma from the others in bin %s, and inflates the covariance. "
-            "Is it a simulation, and sound? `hartlap-like check` lists all outliers.",
-            *(name(wild[0]), wild[2], bins[wild[1]]),
-        )
+def of_wild_values(
+    simulations: Array, bins: Indices, name: Callable[[int], str], option: str = "exclude_sims"
+) -> tuple[str, ...]:
+    """One that is beyond all chance. Any warning is also returned."""
+    if not (wild := wildest_value(simulations)):
+        return ()
+    doubt = (
+        f"Simulation {name(wild[0])} is {wild[2]:.3g} sigma from the others in bin "
+        f"{bins[wild[1]]}, and inflates the covariance. If it failed, name it in {option}."
+    )
+    log.warning("%s", doubt)
+    return (doubt,)
 
 
 def of_two_samples(simulations: Array, files: Sequence[Path]) -> None:

@@ -16,16 +16,20 @@ from ..stats.covariance import Covariance
 from ..stats.rough import ledoit_wolf
 from ..stats.seeds import Seeds, noise_shares
 
-_NOTICEABLE = 0.1  # of the information, which is a twentieth of an error
+NOTICEABLE = 0.1  # of the information, which is a twentieth of an error
 
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """The `differences`; and in the bins, their usual Fisher matrix and the noise's part of it."""
+    """The `differences`; and in the bins, their usual Fisher matrix and the noise's part of it.
+
+    `n_averaged` is the number of simulations whose mean is the centre, if theirs is.
+    """
 
     differences: Differences
     fisher: Array
     noise: Array
+    n_averaged: int | None
 
     @classmethod
     def read(cls, option: Any, dataset: Dataset, loader: Loader) -> "Derivatives":
@@ -37,7 +41,7 @@ class Derivatives:
             dataset = (loader := Loader(options)).dataset()
         found = read_differences(option, dataset, loader)
         seeds = Seeds.of(found.values, found.present, _some_covariance(dataset).whiten)
-        return cls(found, seeds.mean @ seeds.mean.T, seeds.noise)
+        return cls(found, seeds.mean @ seeds.mean.T, seeds.noise, dataset.n_averaged)
 
     @property
     def names(self) -> Sequence[str]:
@@ -64,7 +68,7 @@ class Derivatives:
         shares, directions = noise_shares(
             total + 1e-12 * np.diag(total.diagonal()), self.noise[block]
         )
-        if shares[-1] < _NOTICEABLE:
+        if shares[-1] < NOTICEABLE:
             return None
         parts = directions[:, -1] ** 2 * self.noise[block].diagonal()
         noisy = np.array(list(precisions))[parts > 0.1 * parts.sum()]

@@ -24,6 +24,7 @@ from ..stats.counting import ParameterCount
 from ..stats.likelihood import LogLikelihood
 from ..stats.screening import NotFiniteError
 from .cost import Cost
+from .doubts import doubts_about_model
 from .emulation import trained_parts, untrained_model
 from .forward import ForwardModel
 from .models import Model, named_arguments, users_function
@@ -248,8 +249,8 @@ class Experiment:
             vars(self).update(trained_parts(suite, self.nuisances, self.parameters, given))
             if chosen:
                 log.warning("An emulator has its own Student-t, so `correction` has no effect.")
-        if doubt := self.doubt_about_derivatives():
-            log.warning("%s", doubt)
+        for noise in doubts_about_model(self):
+            log.warning("%s", noise)
         if doubt := self.doubt_about_k({}):
             log.warning("%s `hartlap_like.calibrate` finds it.", doubt)
 
@@ -376,21 +377,6 @@ class Experiment:
         prior = self.forward.prior
         shaped = [name for name, shaped in zip(prior.names, prior.shaped, strict=True) if shaped]
         return self.settings.doubt_about_k(self.count, self.fitted, {"priors": shaped, **others})
-
-    def doubt_about_derivatives(self) -> str | None:
-        """A warning, if the noise of finite differences makes errors too small."""
-        derivatives, prefix = self.model.derivatives, self.parameters.prefix
-        if not (derivatives and self.dataset.has_data):  # a forecast says more
-            return None
-        known = dict(zip(self.params, self.prior.precision, strict=True))
-        fixed = self.parameters.fixed
-        return derivatives.doubt(
-            {
-                name: known.get(prefix + name, 0)
-                for name in derivatives.names
-                if prefix + name not in fixed
-            }
-        )
 
     @property
     def has_inverse(self) -> bool:

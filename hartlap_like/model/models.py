@@ -23,6 +23,7 @@ class Model:
         cost: if it is vectorised, columns of N values give N rows of predictions.
         templates: gives those templates of marginalised amplitudes that vary, by name.
         derivatives: the noisy ones that it is made of, if it is.
+        n_averaged: the number of simulations whose mean it holds, if it does.
     """
 
     function: Callable[..., Any]
@@ -31,6 +32,7 @@ class Model:
     cost: Cost = Cost.FUNCTION
     templates: Callable[..., Mapping[str, Any]] | None = None
     derivatives: Derivatives | None = None
+    n_averaged: int | None = None
 
     def through(self, window: Window | None) -> "Model":
         """The same model, seen in the data's bins."""

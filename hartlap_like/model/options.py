@@ -62,15 +62,15 @@ def build_model(option: Any, dataset: Dataset, loader: Loader, python_path: str 
     if (given := field_of(option, "derivatives")) is not None:
         found = Derivatives.read(given, dataset, loader)
         linear = Model(found.function(dataset), tuple(found.names), cost=Cost.VECTORISED)
-        return replace(linear, derivatives=found)
+        return replace(linear, derivatives=found, n_averaged=found.n_averaged)
     sources = field_of(option, "templates")
     if isinstance(sources, Mapping) and sources:
-        return sum_of_templates(
-            {
-                str(name): loader.template(f"template '{name}'", source, dataset)
-                for name, source in sources.items()
-            }
-        )
+        templates = {
+            str(name): loader.template(f"template '{name}'", source, dataset)
+            for name, source in sources.items()
+        }
+        n = dataset.n_averaged if any(map(loader.means_mean, sources.values())) else None
+        return replace(sum_of_templates(templates), n_averaged=n)
     raise no_model(option)
 
 

@@ -35,7 +35,7 @@ def ranking_figure(panels: Mapping[str, Panel]) -> Figure:
         x = np.linspace(*span, 200)
         axes.plot(x, stats.norm.pdf(x), color=BLUE, label="expected for Gaussian noise")
         axes.axvline(deviates[0], color=RED, lw=2, label="data")
-        axes.set(xlim=span, yticks=[], xlabel=r"excess of $\chi^2$, in $\sigma$")
+        axes.set(xlim=span, yticks=[], xlabel=r"excess of $\chi^2$, in one-sided $\sigma$")
         axes.set_title(f"{plain_label(name)}: p = {quoted.value:.2g}", fontsize=10)
     handles, labels = all_axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False, fontsize=9)

@@ -18,8 +18,13 @@ def row_name(row: int) -> str:
     return f"row {row}"
 
 
-def require_finite(values: Array, bins: Indices, name: Callable[[int], str] = row_name) -> None:
-    """Refuse NaN and infinity in a vector or a table, whose last axis holds these bins."""
+def require_finite(
+    values: Array, bins: Indices, name: Callable[[int], str] = row_name, option: str | None = None
+) -> None:
+    """Refuse NaN and infinity in a vector or a table, whose last axis holds these bins.
+
+    The `option` is the one that leaves out a row.
+    """
     finite = np.isfinite(values)
     if finite.all():
         return
@@ -30,7 +35,12 @@ def require_finite(values: Array, bins: Indices, name: Callable[[int], str] = ro
         f"{row}bin {bins[first[-1]]} is {'NaN' if np.isnan(values[first]) else 'infinite'}"
         + (f", and {others} more values are not finite" if others else "")
         + " (counting from 0). Repair the value, or cut the bin with mask."
+        + (_if_failed(option) if option else "")
     )
+
+
+def _if_failed(option: str) -> str:
+    return f" If that simulation failed, name it in {option}."
 
 
 def require_sound(
@@ -40,17 +50,13 @@ def require_sound(
 
     Without noise such a value may be right, if it lies among the others.
     """
-    cure = f"If that simulation failed, name it in {option}."
-    try:
-        require_finite(vectors, bins, name)
-    except NotFiniteError as error:
-        raise InputError(f"{error} {cure}") from None
+    require_finite(vectors, bins, name, option)
     flat = np.flatnonzero(np.ptp(vectors, axis=1) == 0)
     if vectors.shape[1] > 3 and 0 < len(flat) < len(vectors) / 4:
         others, first = np.delete(vectors, flat, axis=0), vectors[flat[0]]
         if not noisy and np.all((others.min(axis=0) <= first) & (first <= others.max(axis=0))):
             return
-        raise InputError(f"{name(flat[0])} has {vectors[flat[0], 0]:g} in every bin. {cure}")
+        raise InputError(f"{name(flat[0])} has {first[0]:g} in every bin.{_if_failed(option)}")
 
 
 def require_distinct(simulations: Array, name: Callable[[int], str] = row_name) -> None:

@@ -145,7 +145,7 @@ def test_a_glob_is_in_natural_order_and_stacks_blocks(line, mocks):
         (lambda t: t[: t.rindex("\n", 0, -1) + 1], r"pk17.txt has shape \(5, 3\)"),
         (lambda t: t[: t.rindex(" ")] + "\n", "pk17.txt: line 7 has 2 values"),
         (lambda t: t[:-8], "pk17.txt: .*looks truncated"),
-        (lambda t: "", "pk17.txt: it holds no line"),
+        (lambda t: "", "pk17.txt: it is empty"),
         (
             lambda t: t.replace("5.0000", "5.1000", 1),
             r"row 16 \(mocks/pk17.txt\) has x = 0.51 in bin 0",

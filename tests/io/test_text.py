@@ -114,7 +114,7 @@ def test_an_ambiguous_comma_is_settled_by_the_user():
         ("1,234\t2\n987\t4\n", "decimals or thousands"),
         ("1\u00a0234.5\n2\u00a0345.5\n", "is not a number"),
         ("1.25e+04\n" * 5 + "1.2", "looks truncated"),
-        ("", "no line of numbers"),
+        ("", "is empty, so it holds no line of numbers"),
         ("only words\n", "no line of numbers"),
         (b"\x80\x04\x95pickled", "never loaded"),
         (bytes(range(256)), "binary file"),

@@ -301,7 +301,7 @@ def rebin(sides):
         (lambda d: d["a"].pop("step"), "step is missing"),
         (lambda d: d["a"].update(fiducial=4), "are at 4, outside its prior"),
         (lambda d: d["a"].update(minus=1e3 * np.sin(np.c_[1:13] * np.arange(1, 11))), "one unit"),
-        (lambda d: d["b"].update(plus=np.c_[:12] * np.arange(10)), "row 0 has 0 in every bin"),
+        (lambda d: d["b"].update(plus=np.c_[:12] * np.arange(10)), "seed 0 has 0 in every bin"),
         (lambda d: d["a"].update(steps=1), "unknown field 'steps'"),
     ],
 )
@@ -310,6 +310,23 @@ def test_bad_input(rng, change, message):
     change(info["likelihood"][LIKE]["model"]["derivatives"])
     with pytest.raises(hl.InputError, match=message):
         hl.forecast(info)
+
+
+def test_a_failed_seed_is_named_as_exclude_seeds_takes_it(rng):
+    info = write_quijote(rng, seeds=range(5, 17))
+    np.savetxt("a_m/7/Pk.txt", np.c_[np.linspace(0.1, 1, 10), np.zeros(10)])
+    with pytest.raises(hl.InputError, match=r"seed 7 \(a_m/7/Pk.txt\) has 0 in every bin"):
+        hl.forecast(info)
+    info["likelihood"][LIKE]["model"]["derivatives"]["a"]["exclude_seeds"] = 7
+    assert hl.forecast(info).as_dict()["noise_share"] < 0.01
+
+
+def test_cite_says_how_to_describe_an_input_without_data(rng):
+    info = write_quijote(rng)
+    with pytest.raises(hl.InputError, match="Add `data: mean`"):
+        hl.cite(info)
+    info["likelihood"][LIKE]["data"] = "mean"
+    assert "$n = 60$ simulations" in hl.cite(info).text
 
 
 def test_a_missing_seed_can_be_left_out(rng):

@@ -189,3 +189,19 @@ def test_an_analysis_with_free_parameters_is_refused(line):
     assert "has no free parameter, and this analysis has a, b" in command(
         "null-test", line.write(), status=1
     )
+
+
+def test_a_failed_mock_is_named_in_the_result_and_can_be_left_out(line):
+    mocks = line.simulations + 100
+    for number, mock in enumerate([0 * mocks[0], *mocks]):
+        np.savetxt(f"pk_{number}.txt", mock)
+    np.savetxt("data.txt", line.data + 100)
+    words = ["null-test", "--data", "data.txt", "--simulations", "pk_*.txt", "--expected", "mean"]
+    assert "row 0 (pk_0.txt) is" in report(*words)["warnings"][0]
+    right = single(data=line.data + 100, simulations=mocks, expected="mean", covariance_scale=2)
+    for name in ("0", "pk_0.txt"):
+        found = report(*words, "--exclude-sims", name, "--covariance-scale", 2)
+        assert found["tests"]["data"] == pytest.approx(right)
+        assert "Simulation" not in str(found["warnings"])
+    Path("pk_0.txt").write_text("nan\n" * line.p)
+    assert "name it in exclude_sims" in command(*words, status=1)

@@ -218,3 +218,9 @@ def test_bad_input(line, words, message):
     line.write(params=params, model="numpy_model:f", python_path=".")
     Path("numpy_model.py").write_text("def f(x, a, b):\n    return a * x**b\n")
     assert message in command("significance", "run.yaml", *words, status=1)
+
+
+def test_a_failed_mock_is_named_in_the_result(line):
+    mocks = np.vstack([line.simulations, np.full(line.p, -999)])
+    found = hl.significance(line.experiment(simulations=mocks), {"b": 0}).as_dict()
+    assert f"Simulation row {line.n} is" in found["warnings"][0]

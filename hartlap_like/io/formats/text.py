@@ -167,6 +167,8 @@ def _skip_preamble(chunks: Iterator[str], preamble: list[str]) -> list[str]:
         start += rows.index(next(row for row in rows if _data_of([row])))
         rows, preamble[start:] = preamble[start:], []
         return rows
+    if not any(line.strip() for line in preamble):
+        raise InputError("it is empty, so it holds no line of numbers. Write it again, or omit it.")
     raise InputError(
         "it holds no line of numbers, or only lines with as many words as numbers. Check that it "
         "is the right file, and put any columns of words first."

@@ -20,7 +20,7 @@ from .counts import examine_counts
 from .covariance import conditioning, examine_simulations
 from .emulator import examine_emulator
 from .emulator_result import EmulatorCheckResult
-from .fit import examine_fit, on_derivatives
+from .fit import examine_fit, on_model
 from .result import CheckResult, CheckResults
 
 _FILES = ("check.json", "check.png")
@@ -130,7 +130,7 @@ def _checked(
             on_conditioning,
             *on_simulations,
             on_fit,
-            *on_derivatives(experiment),
+            *on_model(experiment),
         ),
         false_alarm_rate=FALSE_ALARM,
         figure_file=figure_file,

@@ -1,7 +1,10 @@
 """What `check` finds of the fit."""
 
+from collections.abc import Iterator
+
 from ...errors import naming
 from ...model.cost import Cost
+from ...model.doubts import doubt_about_derivatives, doubt_about_mean
 from ...model.experiment import Experiment
 from ...optimize.derivatives import NoPrediction
 from ...optimize.goodness import goodness
@@ -64,10 +67,11 @@ def examine_fit(
     return best, result, Verdict("fit", text, advice * poor, tested=p_value is not None)
 
 
-def on_derivatives(experiment: Experiment) -> list[Verdict]:
-    """Whether the noise of a model's finite differences matters."""
-    if not experiment.model.derivatives:
-        return []
-    doubt = experiment.doubt_about_derivatives()
-    text = doubt or "Their noise is under a tenth of the information."
-    return [Verdict("derivatives", text, "Add seeds to the derivatives." * bool(doubt))]
+def on_model(experiment: Experiment) -> Iterator[Verdict]:
+    """Whether the noise of a model that is made of simulations matters."""
+    if experiment.model.derivatives:
+        doubt = doubt_about_derivatives(experiment)
+        text = doubt or "Their noise is under a tenth of the information."
+        yield Verdict("derivatives", text, "Add seeds to the derivatives." * bool(doubt))
+    if doubt := doubt_about_mean(experiment):
+        yield Verdict("mean", doubt, "Allow for the noise of the mean in covariance_scale.")

@@ -13,6 +13,7 @@ from ...compression.settings import CompressionSettings
 from ...errors import InputError
 from ...io.dataset import Dataset
 from ...io.sources import SourceLike
+from ...model.doubts import doubts_about_model
 from ...model.forward import Tangent
 from ...stats.covariance import Covariance, correlation_matrix
 from ...stats.directions import principal_directions
@@ -125,7 +126,7 @@ def compress(
         warnings=[
             *doubts.on_fit(found, rows, degenerate),
             *doubts.on_fiducial(found),
-            *filter(None, (posterior.experiments[n].doubt_about_derivatives() for n in settings)),
+            *(doubt for n in settings for doubt in doubts_about_model(posterior.experiments[n])),
             *on_modes,
             *doubts.on_widths(found, ratios),
         ],

@@ -1,7 +1,7 @@
 """From the arguments of `null_test` to the data set of each test, and what it should equal."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from ...errors import InputError, blaming, is_number, listing
 from ...io.dataset import Dataset
 from ...io.loading import Loader
 from ...io.sources import Source, is_source
+from ...model.doubts import doubts_about_model
 from ..subject import Subject
 
 UNNAMED = "data"
@@ -21,6 +22,7 @@ class Hypothesis(NamedTuple):
 
     dataset: Dataset
     expected: Array | None
+    doubts: Sequence[str] = ()  # about the model that gave that vector
 
 
 def of_options(options: Mapping[str, Any], expected: Any) -> dict[str, Hypothesis]:
@@ -58,7 +60,9 @@ def of_subject(source: Any) -> dict[str, Hypothesis]:
         raise InputError("the model has no prediction at its fixed parameters. Make it work there.")
     alone = len(posterior.experiments) == 1
     return {
-        UNNAMED if alone else name: Hypothesis(each.dataset, prediction[posterior.bins[name]])
+        UNNAMED if alone else name: Hypothesis(
+            each.dataset, prediction[posterior.bins[name]], doubts_about_model(each)
+        )
         for name, each in posterior.experiments.items()
     }
 

@@ -1,6 +1,6 @@
 """What `null_test` returns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -53,6 +53,7 @@ class NullTestResult(Result):
     tests: Mapping[str, Tested]
     overall: PValue
     method: str
+    doubts: Sequence[str] = ()
     figure_file: Path | None = None
 
     def entries(self) -> dict[str, Any]:
@@ -78,7 +79,8 @@ class NullTestResult(Result):
         ]
         legend = (
             "chi2 has no correction. The exact p-value assumes Gaussian simulations, and the rank "
-            "does not. The usual one is from Hartlap's factor and a chi2 distribution."
+            "does not. The usual one is from Hartlap's factor and a chi2 distribution. sigma is "
+            "the two-sided equivalent of the exact one."
         )
         return [
             Table(header, rows),
@@ -133,20 +135,21 @@ class NullTestResult(Result):
         found = f"{p_value_text(self.overall)} ({self.overall.sigma:.1f} sigma)"
         if len(self.tests) == 1:
             return f"The chance of so large a deviation is {found}."
-        allowing = (
-            "their number, it is at most"
+        chance = (
+            f"at most {found}, which allows for their number"
             if self.method == "bonferroni"
-            else "their number and their correlations, it is"
+            else f"{found}. That is a rank, which allows for their number and their correlations"
         )
         return (
             f"The worst of the {len(self.tests)} tests is {self._worst}. The chance that any test "
-            f"does as badly is larger than its own p-value: allowing for {allowing} {found}."
+            f"does as badly is {chance}."
         )
 
     def _warnings(self) -> Iterator[str]:
         def those(condition: Any) -> str:
             return listing([name for name, test in self.tests.items() if condition(test)])
 
+        yield from self.doubts
         if names := those(lambda test: test.not_gaussian):
             yield (
                 f"the simulations of {names} do not follow the F distribution, so they are not "

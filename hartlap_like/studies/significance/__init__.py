@@ -8,6 +8,7 @@ from scipy import stats
 
 from ...errors import InputError, whole_number
 from ...model.cost import Cost
+from ...model.doubts import doubts_about_model
 from ...model.experiment import Experiment
 from ...model.external import ExternalTerm
 from ...model.posterior import Posterior
@@ -120,6 +121,11 @@ def significance(
         usual=_usual(fits),
         inexact=inexact,
         hides=bool(fits.hidden.any()),
+        doubts=[
+            doubt
+            for each in posterior.experiments.values()
+            for doubt in (*each.dataset.doubts, *doubts_about_model(each))
+        ],
         simulated=simulated,
         figure_file=folder and folder / _FILES[1],
     )

@@ -97,6 +97,7 @@ class SignificanceResult(Result):
     usual: PValue | None
     inexact: Sequence[str]
     hides: bool
+    doubts: Sequence[str] = ()
     simulated: Simulated | None = None
     figure_file: Path | None = None
 
@@ -187,6 +188,7 @@ class SignificanceResult(Result):
         return f"{text} Each trial had {noise}, and a new covariance.{bound * (not found.n_above)}"
 
     def _warnings(self) -> Iterator[str]:
+        yield from self.doubts
         if self._contradicted:
             yield "your mocks are not Gaussian enough for this test. Quote the simulated p-value."
         if self.hides and not self.simulated:
