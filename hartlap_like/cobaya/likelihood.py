@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from cobaya import mpi
 from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 from cobaya.model import as_requirement_list
@@ -30,7 +29,7 @@ from .internals import note_in_updated_input, suppliers_of
 from .manual import Documented
 from .parameters import ModelParameters, prior_of
 from .reporting import (
-    ADVICE,
+    advise,
     advise_calibration,
     announce,
     announce_emulator,
@@ -245,8 +244,8 @@ class HartlapLikelihood(Documented, Likelihood):
                 self.mpi_info("The modes of extra_covariance make it k = %.4g.", likelihood.k)
             announce(self, self.correction, likelihood.form, n, p, likelihood.k or 0)
             advise_calibration(self, experiment.doubt_about_k(other_terms(self, model)))
-            for doubt in doubts_about_model(experiment) if mpi.is_main_process() else ():
-                ADVICE.warning("%s: %s", self.get_name(), doubt)
+            for doubt in doubts_about_model(experiment):
+                advise(self, doubt)
         as_run = record.AsRun.of(experiment, own_logp=has_own_logp(self))
         note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
 

@@ -51,10 +51,16 @@ def announce_emulator(component: Any, emulator: Any) -> None:
     )
 
 
+def advise(component: Any, advice: str) -> None:
+    """Warn once, whatever the number of ranks."""
+    if mpi.is_main_process():
+        ADVICE.warning("%s: %s", component.get_name(), advice)
+
+
 def advise_calibration(component: Any, doubt: str | None) -> None:
     """Pass on a doubt about the counted k, with its cure."""
-    if doubt and mpi.is_main_process():
-        ADVICE.warning("%s: %s `hartlap-like calibrate` finds it.", component, doubt)
+    if doubt:
+        advise(component, f"{doubt} `hartlap-like calibrate` finds it.")
 
 
 def announce(
@@ -68,10 +74,10 @@ def announce(
     if k == 0 or correction == "matched":
         return
     held = coverage(form, Counts(n, p, k))
-    if abs(held - ONE_SIGMA) > TOLERABLE_MISS and mpi.is_main_process():
-        ADVICE.warning(
-            "%s: with n = %d, p = %d and k = %.3g, the predicted coverage of '%s' is %.1f%%: that "
-            "is how often its 68.3%% intervals hold the truth. `correction: matched` makes it "
-            "68.3%%; `hartlap-like coverage` measures both for this analysis.",
-            *(component.get_name(), n, p, k, correction, 100 * held),
+    if abs(held - ONE_SIGMA) > TOLERABLE_MISS:
+        advise(
+            component,
+            f"with n = {int(n)}, p = {p} and k = {k:.3g}, the predicted coverage of '{correction}' "
+            f"is {held:.1%}: that is how often its 68.3% intervals hold the truth. `correction: "
+            "matched` makes it 68.3%; `hartlap-like coverage` measures both for this analysis.",
         )

@@ -249,8 +249,8 @@ class Experiment:
             vars(self).update(trained_parts(suite, self.nuisances, self.parameters, given))
             if chosen:
                 log.warning("An emulator has its own Student-t, so `correction` has no effect.")
-        for noise in doubts_about_model(self):
-            log.warning("%s", noise)
+        for about_model in doubts_about_model(self):
+            log.warning("%s", about_model)
         if doubt := self.doubt_about_k({}):
             log.warning("%s `hartlap_like.calibrate` finds it.", doubt)
 

@@ -10,6 +10,7 @@ from ..arrays import Array
 from ..mcmc.convergence import depth
 from ..model.walls import NO_WEIGHT
 from ..surrogate.learning import learn_surrogate
+from ..surrogate.run import GIVEN_UP
 from ..surrogate.surrogate import Surrogate
 from ..surrogate.transition import SurrogateTransition, transition_for
 from .start import chain_at_modes
@@ -102,9 +103,7 @@ def _started(
 
 
 def _given_up(state: SamplerState, context: Context) -> SamplerState:
-    context.log.warning(
-        "The surrogate does badly on this posterior, so the run goes on with the plain moves."
-    )
+    context.log.warning(GIVEN_UP)
     chain = state.chain and state.chain.restarted(state.chain.rows)
     return replace(state, transition=None, chain=chain)
 
