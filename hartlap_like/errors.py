@@ -12,6 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from .audience import worded
+
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
@@ -22,6 +24,9 @@ class InputError(ValueError):
     Every function of the package raises this error for bad input. It is a `ValueError`, and its
     message names the file or option, the cause and the cure.
     """
+
+    def __init__(self, message: str = "", *details: object) -> None:
+        super().__init__(worded(str(message)), *details)
 
 
 @contextmanager

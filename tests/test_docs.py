@@ -5,6 +5,7 @@ The tutorials run, and test their own claims, when the site is built.
 
 import ast
 import re
+import runpy
 import shlex
 from itertools import product
 from pathlib import Path
@@ -104,21 +105,19 @@ def test_local_links(name):
         assert (PAGES[name].parent / target).exists()
 
 
-def test_every_warning_has_its_cure():
-    rows = re.findall(
-        r"^\| `([^`]+)` \|", PAGES["guides/troubleshooting.md"].read_text("utf-8"), re.M
-    )
-    everything, unlisted = "", []
+def test_the_page_of_warnings_is_current():
+    script = runpy.run_path(str(TOP / "docs/troubleshooting.py"))
+    assert script["page"]() == script["PAGE"].read_text(encoding="utf-8")
+
+
+def test_every_listed_refusal_is_in_the_source():
+    page = PAGES["guides/troubleshooting.md"].read_text("utf-8")
+    rows = re.findall(r"^\| `([^`]+)` \|", page.partition("## Refusals")[2], re.M)
+    strings = ""
     for path in (TOP / "hartlap_like").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            everything += node.value if isinstance(getattr(node, "value", None), str) else ""
-            if isinstance(node, ast.Call) and getattr(node.func, "attr", "").endswith("warning"):
-                text = getattr(node.args[0], "value", "%s")
-                unlisted += [text] * (
-                    not text.startswith("%s") and not any(r in text for r in rows)
-                )
-    assert unlisted == []
-    assert [row for row in rows if row not in everything] == ["cannot load MPI library"]
+            strings += node.value if isinstance(getattr(node, "value", None), str) else ""
+    assert [row for row in rows if row not in strings] == ["cannot load MPI library"]
 
 
 @pytest.mark.parametrize(

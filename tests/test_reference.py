@@ -117,7 +117,7 @@ def paths_in(value, above=()):
 def assert_keys_are_documented(result, found):
     """Each key once, and none that is not there."""
     terms = re.findall(r"^`.*", section(LISTED[result], "Notes"), re.M)
-    keys = ["format_version", *re.findall(r"`([\w.]+)`", " ".join(terms))]
+    keys = ["format_version", "warnings", *re.findall(r"`([\w.]+)`", " ".join(terms))]
     assert len(keys) == len(set(keys))
 
     def matches(key, path):

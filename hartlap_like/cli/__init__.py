@@ -10,6 +10,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from ..audience import addressing
 from ..errors import InputError
 from ..logs import logging_restored
 from ..parallel import is_main
@@ -18,6 +19,7 @@ from .parser import build_parser
 _PROGRESS = "hartlap_like.progress"
 
 
+@addressing("shell")
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand. Its result goes to standard output, and all else to standard error."""
     flags = vars(build_parser().parse_args(argv))

@@ -15,15 +15,17 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, is_number, listing
+from ..findings import Finding
 from ..model.columns import FIRST_PARAMETER
 from ..stats.circular import continuous
 from ..stats.weights import effective_sample_size
 from .describing import column_names, sampled_names, samples_for
 from .inputs import holds_burn_in, load, updated_input
 
-UNKNOWN_START = (
+UNKNOWN_START = Finding(
+    "unknown-burn-in",
     "it comes from `post`, and the run before that is not beside it, so any burn-in is still in "
-    "it. If that run was Cobaya's mcmc, give --burn-in 0.3."
+    "it.",
 )
 
 _MCMC_BURN_IN = 0.3

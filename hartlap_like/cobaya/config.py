@@ -1,6 +1,5 @@
 """A Cobaya input, read as `cobaya run` reads it, and the experiments in it."""
 
-import logging
 import os
 import re
 from collections.abc import Mapping
@@ -16,6 +15,7 @@ from cobaya.tools import deepcopy_where_possible
 from cobaya.yaml import InputImportError, InputSyntaxError, yaml_load
 
 from ..errors import InputError, listing, one_of
+from ..findings import Finding, collecting, report
 from ..model.experiment import Experiment
 from ..model.posterior import Posterior
 from ..model.settings import Settings
@@ -23,9 +23,7 @@ from ..sampler.standalone import is_of_experiments
 from .inputs import updated_input
 from .likelihood import HartlapLikelihood, experiment_of, has_own_logp, reload_simulations
 from .posterior import ModelEvaluator, posterior_of
-from .reporting import ADVICE
-
-log = logging.getLogger("hartlap_like")
+from .reporting import for_a_study
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +96,14 @@ class Config:
         """The experiment of a `HartlapLikelihood`, with the input's priors and theories."""
         experiment = experiment_of(like := self.model.likelihood[name])
         if has_own_logp(like):
-            log.warning(
-                "%s has a logp or calculate of its own, which this study cannot see: it takes the "
-                "plain ln L. Move any penalty to the `prior` block, where it counts.",
-                name,
+            finding = Finding(
+                "own-logp",
+                f"{name} has a logp or calculate of its own, which this study cannot see: it takes "
+                "the plain ln L.",
             )
+            with collecting():  # the experiment carries it to the result
+                report(finding)
+            experiment = experiment.but(set_up_findings=[*experiment.set_up_findings, finding])
         return experiment.with_settings(chosen=self._names_correction(name))
 
     @cached_property
@@ -130,13 +131,9 @@ class Config:
             if isinstance(options.get("external", type), type):
                 like = _with_simulations(self.class_of(name), options, name=name, **shared)
                 info["likelihood"][name] = {"external": like}
-        level = ADVICE.level
-        ADVICE.setLevel(logging.ERROR)
-        try:
-            blocks = (info.get(block) for block in ("params", "likelihood", "prior", "theory"))
+        blocks = (info.get(block) for block in ("params", "likelihood", "prior", "theory"))
+        with for_a_study():
             return Model(*blocks, stop_at_error=info.get("stop_at_error", False), **shared)
-        finally:
-            ADVICE.setLevel(level)
 
     def _names_correction(self, name: str) -> bool:
         """Whether the input or a user's class chose the correction, if only the default one."""

@@ -12,6 +12,7 @@ from cobaya.theory import TheoryCollection
 from cobaya.typing import unset_params
 
 from ..errors import InputError, whole_number
+from ..findings import Finding, report
 from ..model import record
 from ..model.posterior import chi2_name
 from ..model.settings import Settings
@@ -24,7 +25,12 @@ from .internals import note_in_updated_input, set_current_state, suppliers_of
 from .likelihood import HartlapLikelihood
 from .manual import Documented
 from .parameters import prior_of
-from .reporting import advise_calibration, announce, announce_k, as_logged_errors
+from .reporting import (
+    advise_on_correction,
+    announce,
+    announce_k,
+    setting_up,
+)
 
 # Cobaya reads these from the outer block, so the wrapped likelihood's are lifted into it.
 _LIFTED = ("params", "prior", "type", "speed", "stop_at_error", "renames", "aliases")
@@ -110,7 +116,8 @@ class CorrectedLikelihood(Documented, Likelihood):
         self._chi2_name = chi2_name(self.prefix)
         self._stored_chi2: StoredChi2 | None = None
         self._k = self.n_params
-        with as_logged_errors(self.log):
+        self._findings: list[Finding] = []
+        with setting_up(self.log, self._findings):
             ((inner_name, inner),) = _inner_block(vars(self)).items()
             self._settings = Settings(self.correction, self.region_dims, self.n_params)
             self._n, self._p = (whole_number(n, getattr(self, n)) for n in ("n_sims", "n_bins"))
@@ -157,23 +164,26 @@ class CorrectedLikelihood(Documented, Likelihood):
         self._wrapped.initialize_with_provider(provider)
         if repeated:
             return
-        with as_logged_errors(self.log):
+        with setting_up(self.log, self._findings):
             wiring.require_own_modules([self._wrapped, *suppliers_of(self, model)])
+            wrapped = self._wrapped
             fitted = sampled_parameters_of(self, model, needed=self._settings.counts_k)
             count = self._settings.count(self._n, self._p, fitted)
             self._settings.require_region(count)
             self._k = k = count.k()
             _ = self._perfect_fit
             announce_k(self, k, fitted, given=self.n_params is not None)
-            announce(self, self.correction, self._form, self._n, self._p, k)
-        prior = prior_of(model)
-        others = {"priors": list(compress(prior.names, prior.shaped))} | other_terms(self, model)
-        advise_calibration(self, self._settings.doubt_about_k(count, fitted, others))
+            announce(self, self.correction, self._form, self._n, self._p)
+            prior = prior_of(model)
+            others = {"priors": list(compress(prior.names, prior.shaped))}
+            others |= other_terms(self, model)
+            advise_on_correction(self, self._settings.on_coverage(count))
+            advise_on_correction(self, self._settings.on_counted_k(count, fitted, others))
+            for finding in wrapped_object.contradictions(wrapped, self._n, self._p, self._applied):
+                report(finding, self.log)
         as_run = record.AsRun(self.correction, self._n, self._p, k, self.region_dims)
         note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
         self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
-        for doubt in wrapped_object.doubts(self._wrapped, self._n, self._p, self._applied):
-            self.mpi_warning("%s", doubt)
 
     def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
         """The corrected ln L."""
@@ -275,3 +285,8 @@ def _inner_block(options: Mapping[str, Any]) -> dict[str, dict]:
 def wrapped_by(likelihood: Any) -> Any:
     """The likelihood inside our wrapper; any other one as it is."""
     return likelihood._wrapped if isinstance(likelihood, CorrectedLikelihood) else likelihood
+
+
+def findings_of(wrapper: CorrectedLikelihood) -> list[Finding]:
+    """Return what a wrapper's set-up has found."""
+    return wrapper._findings

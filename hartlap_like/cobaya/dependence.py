@@ -13,6 +13,7 @@ from cobaya.likelihood import AbsorbUnusedParamsLikelihood
 from cobaya.model import as_requirement_list
 
 from ..errors import InputError
+from ..findings import Finding, report
 from .internals import inputs_reaching, is_computed
 
 
@@ -86,11 +87,11 @@ class StoredChi2:
         derived[self._name] = row[self._name]
         if not self._warned:
             self._warned = True
-            component.mpi_warning(
-                "%s keeps the values of the old run, which had no likelihood of this name. To "
-                "recompute it, list it under `params` in both `remove` and `add`.",
-                self._name,
+            text = (
+                f"{self._name} keeps the values of the old run, which had no likelihood of this "
+                "name."
             )
+            report(Finding("stale-chi2", text), component.log)
 
 
 def _stored(model: Any) -> set[str]:

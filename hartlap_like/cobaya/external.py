@@ -13,7 +13,7 @@ from ..model.external import ExternalTerm
 from ..model.prior import Prior
 from ..model.settings import Settings
 from ..model.walls import or_forbidden
-from .corrected import CorrectedLikelihood
+from .corrected import CorrectedLikelihood, findings_of
 from .dependence import sampled_behind, sampled_parameters_of
 from .internals import compute, suppliers_of
 from .parameters import ModelParameters
@@ -29,7 +29,7 @@ def external_likelihood(like: Any, model: Any, whole: Prior) -> ExternalTerm:
         return term
     settings = Settings(like.correction, like.region_dims, like.n_params)
     count = settings.count(int(like.n_sims), int(like.n_bins), names)
-    return replace(term, count=count, settings=settings)
+    return replace(term, count=count, settings=settings, set_up_findings=findings_of(like))
 
 
 def external_prior(prior: Any, model: Any, whole: Prior) -> ExternalTerm:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .. import __version__
 from ..errors import InputError
+from ..findings import Finding
 from ..io.loading import OPTIONS
 from ..model import record
 from ..model.cost import Cost
@@ -30,11 +31,12 @@ from .manual import Documented
 from .parameters import ModelParameters, prior_of
 from .reporting import (
     advise,
-    advise_calibration,
+    advise_on_correction,
     announce,
     announce_emulator,
     announce_k,
     as_logged_errors,
+    setting_up,
 )
 
 
@@ -174,7 +176,8 @@ class HartlapLikelihood(Documented, Likelihood):
         self._chi2_name = chi2_name(self.prefix)
         self._own_logp = self._overrides("logp")
         self._stored_chi2: StoredChi2 | None = None
-        with as_logged_errors(self.log):
+        self._findings: list[Finding] = []
+        with setting_up(self.log, self._findings):
             settings = self._settings()
             options = {name: getattr(self, name, None) for name in OPTIONS}
             loader, dataset, self._suite = load(options, self.model)
@@ -196,6 +199,7 @@ class HartlapLikelihood(Documented, Likelihood):
                 model=model,
                 nuisances=nuisances,
                 settings=settings,
+                set_up_findings=self._findings,
                 parameters=Parameters.of(model, prefix=self.prefix),  # until Cobaya knows them
             )
         for name, entry in nuisances.items():
@@ -203,8 +207,6 @@ class HartlapLikelihood(Documented, Likelihood):
                 "Gaussian, mean {:g} and sd {:g}".format(*entry.prior) if entry.prior else "flat"
             )
             self.mpi_info("Marginalising over %s. Its prior is %s.", name, prior)
-        if dataset.resampling:
-            self.mpi_warning("Every correction is approximate for %s vectors.", dataset.resampling)
 
     def initialize_with_provider(self, provider: Any) -> None:
         """Take the parameters, which Cobaya knows only now, and with them k and the correction."""
@@ -212,7 +214,7 @@ class HartlapLikelihood(Documented, Likelihood):
         super().initialize_with_provider(provider)
         if repeated:
             return
-        with as_logged_errors(self.log):
+        with setting_up(self.log, self._findings):
             wiring.require_own_modules([self, *suppliers_of(self, model)])
             cure = "Name the emulator's parameters in `columns`" if self._suite else None
             wiring.require_no_hidden_values(self, model, self._defaults(), self.prefix, cure)
@@ -242,10 +244,10 @@ class HartlapLikelihood(Documented, Likelihood):
             announce_k(self, experiment.k, experiment.fitted, given=self.n_params is not None)
             if likelihood.k != experiment.k:
                 self.mpi_info("The modes of extra_covariance make it k = %.4g.", likelihood.k)
-            announce(self, self.correction, likelihood.form, n, p, likelihood.k or 0)
-            advise_calibration(self, experiment.doubt_about_k(other_terms(self, model)))
-            for doubt in doubts_about_model(experiment):
-                advise(self, doubt)
+            announce(self, self.correction, likelihood.form, n, p)
+            advise_on_correction(self, experiment.on_coverage())
+            advise_on_correction(self, experiment.on_counted_k(other_terms(self, model)))
+            advise(self, doubts_about_model(experiment))
         as_run = record.AsRun.of(experiment, own_logp=has_own_logp(self))
         note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
 

@@ -1,20 +1,19 @@
 """What the Cobaya classes tell the user at set-up."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
-from cobaya import mpi
 from cobaya.log import LoggedError
 
+from ..audience import addressing
 from ..errors import InputError, listing
-from ..stats.corrections import Counts
-from ..stats.expectations import ONE_SIGMA, TOLERABLE_MISS, coverage
+from ..findings import Finding, collecting, report
 from ..stats.forms import Form
 
-# For warnings that send the user to one of our commands, which the commands leave out.
-ADVICE = logging.getLogger("hartlap_like.advice")
+_FOR_A_STUDY = ContextVar("for_a_study", default=False)
 
 
 @contextmanager
@@ -51,33 +50,40 @@ def announce_emulator(component: Any, emulator: Any) -> None:
     )
 
 
-def advise(component: Any, advice: str) -> None:
-    """Warn once, whatever the number of ranks."""
-    if mpi.is_main_process():
-        ADVICE.warning("%s: %s", component.get_name(), advice)
+@contextmanager
+def setting_up(log: logging.Logger, findings: list[Finding]) -> Iterator[None]:
+    """Run a step of a component's set-up, and add what it reports to these `findings`."""
+    with addressing("shell"), as_logged_errors(log), collecting() as reported:
+        yield
+    findings += reported
 
 
-def advise_calibration(component: Any, doubt: str | None) -> None:
-    """Pass on a doubt about the counted k, with its cure."""
-    if doubt:
-        advise(component, f"{doubt} `hartlap-like calibrate` finds it.")
+def advise_on_correction(component: Any, findings: Iterable[Finding]) -> None:
+    """Log findings about a correction and its k. A study that builds a model logs its own."""
+    if not _FOR_A_STUDY.get():
+        advise(component, findings)
 
 
-def announce(
-    component: Any, correction: str, form: Form, n: float | None, p: int, k: float
-) -> None:
-    """Log the correction, and warn if its intervals will not hold the truth as claimed."""
+@contextmanager
+def for_a_study() -> Iterator[None]:
+    """Mark a model that is built inside as one that will not be sampled as it is."""
+    token = _FOR_A_STUDY.set(True)
+    try:
+        yield
+    finally:
+        _FOR_A_STUDY.reset(token)
+
+
+def advise(component: Any, findings: Iterable[Finding]) -> None:
+    """Log findings that are worked out anew whenever a study asks, and so are not kept."""
+    with collecting():
+        for finding in findings:
+            report(finding.about(component.get_name()))
+
+
+def announce(component: Any, correction: str, form: Form, n: float | None, p: int) -> None:
+    """Log the correction."""
     if n is None:
         component.mpi_info("p = %d bins, covariance taken as exact: %s.", p, form)
-        return
-    component.mpi_info("n = %d, p = %d, correction '%s': %s.", n, p, correction, form)
-    if k == 0 or correction == "matched":
-        return
-    held = coverage(form, Counts(n, p, k))
-    if abs(held - ONE_SIGMA) > TOLERABLE_MISS:
-        advise(
-            component,
-            f"with n = {int(n)}, p = {p} and k = {k:.3g}, the predicted coverage of '{correction}' "
-            f"is {held:.1%}: that is how often its 68.3% intervals hold the truth. `correction: "
-            "matched` makes it 68.3%; `hartlap-like coverage` measures both for this analysis.",
-        )
+    else:
+        component.mpi_info("n = %d, p = %d, correction '%s': %s.", n, p, correction, form)

@@ -14,6 +14,7 @@ from cobaya.yaml import yaml_dump
 
 from .. import __version__
 from ..arrays import Array
+from ..findings import Finding, report
 from ..mcmc.files import SIDE_FILES, split_among_files
 from ..model.posterior import Posterior
 from ..parallel import WorkerError
@@ -145,12 +146,12 @@ class Emcee(Documented, Sampler):
             The chain.
         """
         if not (chain := self._outcome.chain).size:
-            message = (
-                "Burn-in has not ended, so there are no samples yet. Raise max_steps, and resume."
+            no_chain = Finding(
+                "not-converged", "Burn-in has not ended, so there are no samples yet."
             )
             if to_getdist or skip_samples:
-                raise LoggedError(self.log, message)
-            self.log.warning("%s", message)
+                raise LoggedError(self.log, "%s", no_chain)
+            report(no_chain, self.log)
         if to_getdist:
             tables = split_among_files(chain)
             first, *rest = (self._collection(t, i, skip_samples) for i, t in enumerate(tables, 1))

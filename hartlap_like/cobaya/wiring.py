@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, listing
+from ..findings import Finding, report
 from ..model.importing import file_of
 from ..model.models import named_arguments
 from .internals import inputs_reaching, suppliers_of
@@ -71,11 +72,8 @@ def check_withheld_parameters(component: Any, model: Any, prefix: str) -> None:
         if known:
             raise InputError(text.replace("{0}", listing(known, 40)))
         if doubtful and theory in suppliers_of(component, model):
-            component.mpi_warning(
-                "%s If they are the likelihood's alone, declare them in its class's `params`, or "
-                "give it a `prefix`.",
-                text.replace("{0}", listing(doubtful, 40)),
-            )
+            finding = Finding("withheld-parameter", text.replace("{0}", listing(doubtful, 40)))
+            report(finding, component.log)
 
 
 def require_own_modules(components: Iterable[Any]) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, is_number, listing, one_of
+from ..findings import Finding
 from ..stats.forms import Form, Gaussian
 
 _DEPTH = 4
@@ -47,8 +48,8 @@ def normalisation(likelihood: Any, option: float | str) -> float:
     return -value if option.startswith("-") else value
 
 
-def doubts(likelihood: Any, n: int, p: int, applied: Form) -> Iterator[str]:
-    """A warning for each setting that the object seems to contradict."""
+def contradictions(likelihood: Any, n: int, p: int, applied: Form) -> Iterator[Finding]:
+    """Yield a finding for each setting that the object seems to contradict."""
     contents = dict(_contents(likelihood))
 
     def matching(pattern: re.Pattern) -> dict[str, Any]:
@@ -63,9 +64,10 @@ def doubts(likelihood: Any, n: int, p: int, applied: Form) -> Iterator[str]:
         counts = {path: count for path, v in shown.items() if (count := _number(v) or 0) > 0}
         if counts and given not in counts.values():
             found = listing(f"{path} = {count:g}" for path, count in counts.items())
-            yield (
-                f"{option} is {given}, but the wrapped likelihood has {found}. With a wrong "
-                f"{option} the correction is wrong: check it."
+            yield Finding(
+                "wrapped-disagrees",
+                f"{option} is {given}, but the wrapped likelihood has {found}.",
+                f"With a wrong {option} the correction is wrong: check it.",
             )
 
     said = applied.factor if isinstance(applied, Gaussian) else 1.0
@@ -78,10 +80,12 @@ def doubts(likelihood: Any, n: int, p: int, applied: Form) -> Iterator[str]:
         if (factor := _factor_between(matrix, other)) < 1 - 1e-4 and abs(factor - said) > 1e-4
     ]
     if signs:
-        yield (
+        yield Finding(
+            "wrapped-disagrees",
             f"already_applied means a factor of {said:.6g} on the inverse covariance, but the "
-            f"wrapped likelihood has set {listing(signs)}. Say `already_applied: hartlap` if it "
-            "applies Hartlap's factor and `none` if not, or it is corrected twice or too little."
+            f"wrapped likelihood has set {listing(signs)}.",
+            "Say `already_applied: hartlap` if it applies Hartlap's factor and `none` if not, or "
+            "it is corrected twice or too little.",
         )
 
 

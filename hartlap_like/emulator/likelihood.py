@@ -1,6 +1,5 @@
 """The likelihood of the summaries, whose variance grows away from the nodes."""
 
-import logging
 import math
 from dataclasses import dataclass
 
@@ -9,10 +8,9 @@ from scipy import linalg, special
 
 from ..arrays import Array
 from ..errors import InputError
+from ..findings import Finding, report
 from ..stats.covariance import Covariance
 from ..stats.forms import Form, Gaussian, StudentT
-
-log = logging.getLogger("hartlap_like")
 
 _BEYOND_CHANCE = 1e-4
 _FAR_TOO_QUIET = 0.5  # of the variance that the nodes should have
@@ -75,14 +73,14 @@ def _in_the_data(nodes: Covariance, data: Covariance, noise: float, h: float) ->
     q, dof = len(ratios), data.dof or 1e9
     held_out, reach = (1 + h) * ratios.mean(), math.sqrt(q / nodes.dof + q / dof)
     if noise and special.fdtr(q * nodes.dof, q * dof, held_out / noise) < _BEYOND_CHANCE:
-        text = (
-            f"the nodes' variance about the fit is {held_out:.2g} of the data's, and noise is "
-            f"{noise:g}. Nodes from a theory code, or with one seed, have `noise: 0`. "
-            "Simulations of a smaller volume than the data's need covariance_scale."
+        finding = Finding(
+            "quiet-nodes",
+            f"For the emulator, the nodes' variance about the fit is {held_out:.2g} of the data's, "
+            f"and noise is {noise:g}.",
         )
         if held_out < _FAR_TOO_QUIET * noise:
-            raise InputError(f"emulator: {text}")
-        log.warning("For the emulator, %s", text)
+            raise InputError(f"{finding.text} {finding.advice}")
+        report(finding)
     if noise > 1:
         ratios = np.where(ratios > noise * (1 + reach) ** 2, ratios - noise, 0)
     else:

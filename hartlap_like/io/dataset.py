@@ -32,7 +32,6 @@ class Dataset:
     a known covariance, beside that. `layout` has the blocks of the full vector, and `rows` the
     simulations' numbers before any were excluded, and `tags` what their files are called by.
     Unless it `has_data`, `full_data` only stands in for those, which serves a forecast.
-    `doubts` has the warning of a simulation that seems to have failed, for results to repeat.
     """
 
     x: Array | None
@@ -56,7 +55,6 @@ class Dataset:
     tags: tuple[str, ...] | None = None
     origin: str = "covariance"
     name_of: Callable[[int], str] = row_name
-    doubts: tuple[str, ...] = ()
 
     @property
     def data(self) -> Array:

@@ -1,6 +1,5 @@
 """Finite differences of simulations, one for each seed."""
 
-import logging
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,13 +8,12 @@ import numpy as np
 
 from ..arrays import Array, Mask
 from ..errors import InputError, blaming, is_number, is_whole, listing, one_of
+from ..findings import Finding, report
 from ..stats.screening import require_distinct, require_sound
 from . import suspicions
 from .dataset import Dataset
 from .loading import Loader
 from .pairing import numbers_in
-
-log = logging.getLogger("hartlap_like")
 
 _FIELDS = ("plus", "minus", "step", "fiducial", "exclude_seeds")
 _UNLIKE = 30  # a ratio of scatters that no averaging of boxes gives
@@ -132,7 +130,8 @@ def _side(role: str, fields: Mapping[str, Any], dataset: Dataset, loader: Loader
             require_distinct(side.values, name_of)
             suspicions.of_wild_values(side.values, dataset.reduction.bins, name_of, "exclude_seeds")
         else:
-            log.warning("All seeds of %s are equal, so it is taken to have no noise.", role)
+            text = f"All seeds of {role} are equal, so it is taken to have no noise."
+            report(Finding("equal-seeds", text))
     return side
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..axes import Axis
 from ..errors import InputError, blaming, positive_number, whole_number
+from ..stats.covariance import RESAMPLINGS
 from ..stats.noise import checked_extra
 from ..stats.screening import require_distinct, require_finite
 from . import cuts, selection, suspicions
@@ -273,14 +274,18 @@ class Loader:
         with np.errstate(invalid="ignore"):  # in bins that are cut
             mean = values.mean(axis=0)
         full_data = dataset.full_data if dataset.has_data and not dataset.data_is_mean else mean
-        doubts = suspicions.of_simulations(
-            kept, reduction.cut(full_data), reduction.bins, ensemble.name
-        )
+        suspicions.of_simulations(kept, reduction.cut(full_data), reduction.bins, ensemble.name)
         if ensemble.files:
             suspicions.of_two_samples(kept, ensemble.files[0][:n])
         known_mean = self.options.get("known_mean")
         if known_mean is not None:
             known_mean = reduction.cut(self._vector("known_mean", known_mean, dataset))
+        resampling = self.options.get("resampling")
+        n_regions = self.options.get("n_regions")
+        if n_regions is not None:
+            n_regions = whole_number("n_regions", n_regions, 2)
+        if resampling in RESAMPLINGS:
+            suspicions.of_resamples(resampling, n_regions)
         return replace(
             dataset,
             full_data=full_data,
@@ -288,19 +293,11 @@ class Loader:
             simulations=kept,
             rows=np.array(ensemble.rows[:n]),
             known_mean=known_mean,
-            resampling=self.options.get("resampling"),
-            n_regions=self._n_regions(),
+            resampling=resampling,
+            n_regions=n_regions,
             name_of=ensemble.name,
-            doubts=doubts,
             tags=ensemble.index[:n] if ensemble.files and ensemble.index else None,
         )
-
-    def _n_regions(self) -> int | None:
-        if "n_regions" in self.options:
-            return whole_number("n_regions", self.options["n_regions"], 2)
-        if self.options.get("resampling") == "bootstrap":
-            suspicions.of_unknown_regions()
-        return None
 
 
 def _is_mean(option: Any) -> bool:

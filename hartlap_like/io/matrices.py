@@ -1,6 +1,5 @@
 """A covariance in any of the layouts that the field's codes write."""
 
-import logging
 import math
 from contextlib import suppress
 from dataclasses import replace
@@ -11,12 +10,11 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..axes import Axis
 from ..errors import InputError, blaming
+from ..findings import Finding, report
 from .formats.table import Table
 from .limits import MAX_BINS, require_bins, require_memory
 from .sources import Source, memory_guard
 from .vectors import Vector
-
-log = logging.getLogger("hartlap_like")
 
 _LIST_WIDTHS = (3, 10)  # "i j value", and CosmoCov's columns
 
@@ -92,11 +90,7 @@ def _mirrored(matrix: Array, source: Source) -> Array:
     for filled in (matrix, matrix.T):
         if not np.triu(np.nan_to_num(filled), 1).any() and np.tril(filled, -1).any():
             if not np.isnan(filled[0, 1]):
-                log.warning(
-                    "%s has one triangle, which is mirrored. If it is a Cholesky factor L, give "
-                    "L times its transpose instead.",
-                    source,
-                )
+                report(Finding("one-triangle", f"{source} has one triangle, which is mirrored."))
             return np.tril(filled) + np.tril(filled, -1).T
     return matrix
 

@@ -1,6 +1,5 @@
 """Read the same columns from each of thousands of files."""
 
-import logging
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -12,12 +11,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, blaming, listing
+from ..findings import Finding, report
 from .formats.table import Column, Table
 from .limits import require_memory
 from .sources import Source
 from .vectors import Vector
-
-log = logging.getLogger("hartlap_like")
 
 _SMALL = 2**16  # bytes; only in small files is the layout a notable part of the work
 _MOST_LAYOUTS = 32
@@ -185,12 +183,11 @@ def require_same_x(columns: Array, x: Array | None, name: Callable[[int], str]) 
             f"{usual[bin_]:.6g}. Its binning differs: remove it, or measure it again."
         )
     if x is not None and len(x) == len(usual) and np.any(np.abs(x - usual) > 0.5 * spacing):
-        log.warning(
-            "The simulations' files have x from %g to %g, and the x option runs from %g to %g. "
-            "Check that data and simulations share one binning.",
-            *usual[[0, -1]],
-            *x[[0, -1]],
+        text = (
+            f"The simulations' files have x from {usual[0]:g} to {usual[-1]:g}, and the x option "
+            f"runs from {x[0]:g} to {x[-1]:g}."
         )
+        report(Finding("other-binning", text))
     return usual
 
 

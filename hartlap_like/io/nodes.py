@@ -1,6 +1,5 @@
 """The table of a suite's parameters, and which of its rows belongs to each simulation."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,13 +10,12 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..axes import Axis, Labels, counts
 from ..errors import InputError, blaming, listing
+from ..findings import Finding, report
 from .ensembles import Ensemble
 from .formats.table import Table
 from .limits import MAX_SIMULATIONS
 from .pairing import numbers_in
 from .sources import Source, is_source, memory_guard
-
-log = logging.getLogger("hartlap_like")
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +105,8 @@ class NodeTable:
                 "for each."
             )
         if vectors.files:
-            log.warning(
-                "The vectors' files have no numbers, so they follow the rows by their order."
-            )
+            text = "The vectors' files have no numbers, so they follow the rows by their order."
+            report(Finding("paired-by-order", text))
         return np.array(vectors.rows)
 
     def _by_label(self, theirs: Sequence[str]) -> list[int | None] | None:
@@ -159,13 +156,13 @@ class NodeTable:
                     f"{self.origin}. Keep one vector for each row."
                 )
         if len(missing := sorted(set(range(len(self))) - set(rows))) > n_excluded:
-            log.warning(
-                "%d rows of %s have no vector, and are left out: %s%s.",
-                len(missing),
-                self.origin,
-                listing((self.labels[row] if self.labels else row for row in missing), 6),
-                "" if self.labels else " (counting the table's rows from 0)",
+            names = listing((self.labels[row] if self.labels else row for row in missing), 6)
+            counting = "" if self.labels else " (counting the table's rows from 0)"
+            text = (
+                f"{len(missing)} rows of {self.origin} have no vector, and are left out: "
+                f"{names}{counting}."
             )
+            report(Finding("rows-without-vectors", text))
 
 
 def _words(labels: Labels) -> Labels:

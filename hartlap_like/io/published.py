@@ -1,6 +1,5 @@
 """A covariance as a collaboration publishes it: perhaps inverted, corrected, cut, or in parts."""
 
-import logging
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +9,7 @@ from scipy import linalg
 from ..arrays import Array, Indices, Mask
 from ..axes import Axis
 from ..errors import InputError, blaming, one_of
+from ..findings import Finding, report
 from ..stats.corrections import applied_form
 from ..stats.covariance import Covariance, checked_covariance
 from ..stats.forms import Gaussian
@@ -17,8 +17,6 @@ from .cuts import Reduction
 from .matrices import chosen_of_square, read_covariance
 from .sources import Source
 from .vectors import Vector
-
-log = logging.getLogger("hartlap_like")
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,11 +106,11 @@ class Published:
             assert isinstance(form, Gaussian)
             covariance = checked_covariance(self.cut(reduction), n_sims, reduction.bins)
         if n_sims is not None and np.count_nonzero(self.matrix) == self.size > 1:
-            log.warning(
-                "%s is diagonal, so it is no sample covariance, and the corrections for its %d "
-                "bins do not describe it. Give the whole matrix, or remove n_sims.",
-                *(source, self.size),
+            text = (
+                f"{source} is diagonal, so it is no sample covariance, and the corrections for its "
+                f"{self.size} bins do not describe it."
             )
+            report(Finding("diagonal-covariance", text))
         return covariance.scaled(form.factor)
 
 

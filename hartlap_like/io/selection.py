@@ -1,6 +1,5 @@
 """From the options that cut to the bins that are kept."""
 
-import logging
 from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
@@ -10,10 +9,9 @@ import numpy as np
 from ..arrays import Array, Indices, Mask
 from ..axes import Axis, factor, is_convertible, magnitude, unit_of
 from ..errors import InputError, blaming, is_number, is_pair, listing
+from ..findings import Finding, report
 from . import cuts
 from .vectors import Vector, numbered
-
-log = logging.getLogger("hartlap_like")
 
 NOISES = ("simulations", "covariance", "inverse_covariance")  # the options that may describe it
 
@@ -82,7 +80,8 @@ def _in_one_unit(ranges: Any, x: Vector) -> tuple[Any, Array]:
                 f"x has the units {listing(units)} in different bins, so one x_range has no plain "
                 "meaning. Give a range for each block, in its own unit, or x in one unit."
             )
-        log.warning("x has several units: %s. Each bin keeps its own.", listing(units))
+        text = f"x has several units: {listing(units)}. Each bin keeps its own."
+        report(Finding("several-units", text))
     return ranges, x.values
 
 
@@ -113,22 +112,19 @@ def _warn_of_order(named: Any, layout: Vector) -> None:
         return
     firsts = [int(np.argmax(cuts.by_blocks(name, layout.names))) for name in named]
     if firsts != sorted(firsts):
-        log.warning(
-            "A list of ranges follows the file's order, %s, and not that of `blocks`. To be safe, "
-            "write x_range as {name: [min, max]}.",
-            listing(name for _, name in sorted(zip(firsts, named, strict=True))),
-        )
+        order = listing(name for _, name in sorted(zip(firsts, named, strict=True)))
+        text = f"A list of ranges follows the file's order, {order}, and not that of `blocks`."
+        report(Finding("order-of-ranges", text))
 
 
 def _warn_of_merged_blocks(layout: Vector, x: Array, passes: Mask, count: int) -> None:
     jumps = np.flatnonzero(np.diff(cuts.blocks_by_jump(x)) > np.diff(cuts.blocks_by_restart(x)))
     if layout.blocks is None and len(jumps) and count != cuts.blocks_by_jump(x).max() + 1:
-        log.warning(
-            "x jumps from %g to %g without starting again, so x_range takes both stretches for one "
-            "block, and keeps %d bins in all. Give a range for each stretch, or name the blocks "
-            "with `join`.",
-            *(x[jumps[0]], x[jumps[0] + 1], passes.sum()),
+        text = (
+            f"x jumps from {x[jumps[0]]:g} to {x[jumps[0] + 1]:g} without starting again, so "
+            f"x_range takes both stretches for one block, and keeps {passes.sum()} bins in all."
         )
+        report(Finding("merged-blocks", text))
 
 
 def require_consistent(options: Mapping[str, Any], *, needs_noise: bool = True) -> None:

@@ -1,6 +1,5 @@
 """Warn of input that can be read, and is probably not what its user thinks."""
 
-import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -12,11 +11,10 @@ from scipy import special
 
 from ..arrays import Array, Indices
 from ..errors import InputError, listing
+from ..findings import Finding, report
 from ..stats.covariance import Covariance
 from ..stats.screening import wildest_value
 from .sources import Source
-
-log = logging.getLogger("hartlap_like")
 
 _NAMED_INVERSE = re.compile(
     r"(?<![a-z])(inv(erse|erted)?(?![a-z])|invcov|icov|covinv|cinv|precision)"
@@ -26,29 +24,28 @@ _ENOUGH = 300  # simulations, and bins, to tell two samples apart
 
 def of_simulations(
     simulations: Array, data: Array, bins: Indices, name: Callable[[int], str]
-) -> tuple[str, ...]:
-    """The data among them, and a wild value. The warning of that is also returned."""
-    for row in np.flatnonzero((simulations == data).all(axis=1))[:1]:
-        log.warning(
-            "The data are also among the simulations, as %s. The corrections take the two as "
-            "independent: leave that simulation out, with exclude_sims.",
-            name(int(row)),
-        )
-    return of_wild_values(simulations, bins, name)
+) -> None:
+    """Report the data among the simulations, and a wild value."""
+    copies = np.flatnonzero((simulations == data).all(axis=1))
+    if len(copies):
+        text = f"The data are also among the simulations, as {name(int(copies[0]))}."
+        report(Finding("data-among-simulations", text))
+    of_wild_values(simulations, bins, name)
 
 
 def of_wild_values(
     simulations: Array, bins: Indices, name: Callable[[int], str], option: str = "exclude_sims"
-) -> tuple[str, ...]:
-    """One that is beyond all chance. Any warning is also returned."""
-    if not (wild := wildest_value(simulations)):
-        return ()
-    doubt = (
-        f"Simulation {name(wild[0])} is {wild[2]:.3g} sigma from the others in bin "
-        f"{bins[wild[1]]}, and inflates the covariance. If it failed, name it in {option}."
+) -> None:
+    """Report a value that is beyond all chance. The `option` leaves a simulation out."""
+    wild = wildest_value(simulations)
+    if wild is None:
+        return
+    row, column, distance = wild
+    text = (
+        f"Simulation {name(row)} is {distance:.3g} sigma from the others in bin {bins[column]}, "
+        "and inflates the covariance."
     )
-    log.warning("%s", doubt)
-    return (doubt,)
+    report(Finding("failed-simulation", text, f"If it failed, name it in {option}."))
 
 
 def of_two_samples(simulations: Array, files: Sequence[Path]) -> None:
@@ -62,11 +59,11 @@ def of_two_samples(simulations: Array, files: Sequence[Path]) -> None:
     by_name = (groups for groups in _groups_by_name(files) if _differ(rows, groups))
     if (groups := next(by_name, _two_clusters(rows))) is not None:
         firsts = [files[i] for i in np.unique(groups, return_index=True)[1]]
-        log.warning(
+        text = (
             "The simulations seem to be two populations or more, whose difference inflates the "
-            "covariance: %s are unlike. Narrow the glob to one sample.",
-            listing(firsts, 4),
+            f"covariance: {listing(firsts, 4)} are unlike."
         )
+        report(Finding("two-populations", text))
 
 
 def of_covariance(source: Source, covariance: Covariance, data: Array, *, inverted: bool) -> None:
@@ -74,12 +71,8 @@ def of_covariance(source: Source, covariance: Covariance, data: Array, *, invert
     sign = None if inverted else _sign_in_name(source)
     if sign := sign or _sign_in_scale(covariance, data):
         option = "covariance" if inverted else "inverse_covariance"
-        log.warning(
-            "%s may be the inverse of what it is given as: %s. If so, give it as %s.",
-            source,
-            sign,
-            option,
-        )
+        text = f"{source} may be the inverse of what it is given as: {sign}."
+        report(Finding("maybe-inverse", text, f"If so, give it as {option}."))
 
 
 def of_other_covariance(source: Source, matrix: Array, sd: Array) -> None:
@@ -93,9 +86,8 @@ def of_other_covariance(source: Source, matrix: Array, sd: Array) -> None:
         ):
             sign = "its diagonal is about the reciprocal of the simulations' variances"
     if sign:
-        log.warning(
-            "%s may be the inverse of what it is given as: %s. If so, invert it.", source, sign
-        )
+        text = f"{source} may be the inverse of what it is given as: {sign}."
+        report(Finding("maybe-inverse", text))
 
 
 def _sign_in_name(source: Source) -> str | None:
@@ -155,9 +147,12 @@ def _two_clusters(rows: Array) -> Indices | None:
     return (scores > ordered[2 + explained.argmax()]).astype(np.intp)
 
 
-def of_unknown_regions() -> None:
-    """A bootstrap without `n_regions`."""
-    log.warning(
-        "Bootstrap resamples are being counted as independent simulations, so the errors may be "
-        "far too small. Give n_regions, the number of regions that were resampled."
-    )
+def of_resamples(resampling: str, n_regions: int | None) -> None:
+    """Report that resamples are no simulations, and a bootstrap that has no `n_regions`."""
+    report(Finding("resamples", f"Every correction is approximate for {resampling} vectors."))
+    if resampling == "bootstrap" and n_regions is None:
+        text = (
+            "Bootstrap resamples are being counted as independent simulations, so the errors may "
+            "be far too small."
+        )
+        report(Finding("unknown-regions", text))

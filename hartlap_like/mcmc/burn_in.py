@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array, Mask
 from ..errors import listing
+from ..findings import Finding, report
 from .convergence import autocorrelation_time, drifts, respaced, stragglers
 from .schedules import Window
 from .state import ChainState, by_quantity
@@ -44,12 +45,11 @@ def warn_of_stuck_walkers(
     usual = max(_STUCK_STEPS, int(_STUCK_ROWS * (state.record.spacing if state.record else 1)))
     if not (stuck := state.still >= min(patience, usual)).any():
         return False
-    log.warning(
-        "Walkers %s are stuck: they have not moved for %d steps. Look for a spike, a "
-        "separate mode or noise in the likelihood, and start from a `ref` near the peak. "
-        "If a parameter spans decades, give it a loguniform prior.",
-        *(listing(np.flatnonzero(stuck)), state.still[stuck].min()),
+    text = (
+        f"Walkers {listing(np.flatnonzero(stuck))} are stuck: they have not moved for "
+        f"{state.still[stuck].min():.0f} steps."
     )
+    report(Finding("stuck-walkers", text), log)
     return True
 
 
@@ -78,19 +78,20 @@ def _judge_burn_in(
         spacing = respaced(1 / gain, state.window.stride * times[1:].max())
         return begin_recording(state, spacing, goal, mixture, log)
     if not mixed and state.window.length > _UNMIXED_STEPS:
-        log.warning(
-            "The walkers have not mixed in %d steps: some may be stuck in separate modes, or "
-            "on a thin curved ridge. Reparameterise, or sample each mode under its own prior.",
-            state.window.length,
+        text = (
+            f"The walkers have not mixed in {state.window.length} steps: some may be stuck in "
+            "separate modes, or on a thin curved ridge."
         )
+        report(Finding("unmixed-walkers", text), log)
     return state
 
 
 def _rescued(state: ChainState, left_behind: Mask, log: logging.Logger) -> ChainState:
-    log.warning(
-        "Walkers %s were stuck far below the others' posterior, and start again beside them.",
-        listing(np.flatnonzero(left_behind)),
+    text = (
+        f"Walkers {listing(np.flatnonzero(left_behind))} were stuck far below the others' "
+        "posterior, and start again beside them."
     )
+    report(Finding("moved-walkers", text), log)
     rows = state.rows.copy()
     rows[left_behind] = rows[~left_behind][: left_behind.sum()]
     return replace(state, rows=rows, still=np.where(left_behind, 0, state.still))

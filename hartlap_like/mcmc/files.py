@@ -146,7 +146,7 @@ class Store:
         except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(
                 f"cannot resume without {self._state} ({error}). Restore it, or start again "
-                "under another `output` or with --force."
+                "under another `output` or with `force`."
             ) from None
         if saved["format_version"] > newest_format:
             raise InputError(
@@ -165,7 +165,7 @@ class Store:
             if (size := _size(path)) < offset:
                 raise InputError(
                     f"{path} has {size} bytes, and had over {offset} at the checkpoint. Restore "
-                    "it, or start again under another `output` or with --force."
+                    "it, or start again under another `output` or with `force`."
                 )
         for path, offset in zip(self._chains, offsets, strict=True):
             if offset:
@@ -182,7 +182,7 @@ class Store:
             except ValueError as error:
                 raise InputError(
                     f"{path} was changed after the checkpoint ({error}). Restore it, or start "
-                    "again under another `output` or with --force."
+                    "again under another `output` or with `force`."
                 ) from None
         return chain
 

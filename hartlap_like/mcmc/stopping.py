@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
+from ..findings import Finding, report
 from .convergence import autocorrelation_time, drift_p_value, drifts, respaced, thinnest_direction
 from .schedules import FEWEST_TO_JUDGE, Record
 from .state import SHORTEST_WINDOW, ChainState
@@ -69,25 +70,24 @@ def judged(
     # An ensemble that has all but lost a dimension shows it only as a growth across its plane.
     thinnest = thinnest_direction(series[:, :, 1:]) if state.ess >= goal.ess else None
     if thinnest is not None and not thinnest.std() > _THINNEST:
-        log.warning(
+        text = (
             "The walkers lie in fewer dimensions than the posterior has, so the chain has not "
-            "converged. Give each `ref` a width, and reparameterise a very thin ridge."
+            "converged."
         )
+        report(Finding("collapsed-walkers", text), log)
         return state.restarted(state.rows, max(SHORTEST_WINDOW, state.step // 4))
     if drifts(series, _FALSE_DRIFT) or (
         thinnest is not None and drift_p_value(thinnest) < _FALSE_GROWTH
     ):
-        log.warning(
-            "The walkers have drifted since step %d, so that was still burn-in. The rows so "
-            "far are set aside, and burn-in goes on.",
-            burn_in,
-        )
+        text = f"The walkers have drifted since step {burn_in}, so that was still burn-in."
+        report(Finding("late-burn-in", text), log)
         return state.restarted(state.rows, max(SHORTEST_WINDOW, (state.step - burn_in) // 4))
     time, times = state.row_time, np.clip(_OVERSHOOT * goal.ess / len(state.rows), *_TIMES)
     ample = state.ess >= _AMPLE * goal.ess and len(series) >= times * time
     converged = bool(state.ess >= goal.ess and (time <= _LONGEST_ROW_TIME or ample))
     if converged and time > _LONGEST_ROW_TIME:
-        log.warning("The rows are correlated: getdist may overstate their ESS by %.1f times.", time)
+        text = f"The rows are correlated: getdist may overstate their ESS by {time:.1f} times."
+        report(Finding("correlated-rows", text), log)
     return replace(state, converged=converged)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import listing
+from ..findings import Finding
 from ..io.dataset import Dataset
 from ..io.differences import Differences, read_differences
 from ..io.loading import Loader
@@ -59,7 +60,7 @@ class Derivatives:
             dict(zip(self.names, zip(own.fiducial, rows[1:], strict=True), strict=True)),
         )
 
-    def doubt(self, precisions: Mapping[str, float]) -> str | None:
+    def doubt(self, precisions: Mapping[str, float]) -> Finding | None:
         """A warning, given what the priors know of each parameter that is free."""
         if not (free := [*map(self.names.index, precisions)]):
             return None
@@ -72,10 +73,10 @@ class Derivatives:
             return None
         parts = directions[:, -1] ** 2 * self.noise[block].diagonal()
         noisy = np.array(list(precisions))[parts > 0.1 * parts.sum()]
-        return (
+        return Finding(
+            "noisy-derivatives",
             f"The noise of the derivatives of {listing(noisy)} makes up to "
-            f"{min(shares[-1], 1):.0%} of the information, so errors will be too small. Add seeds: "
-            "`hartlap-like forecast` says how many."
+            f"{min(shares[-1], 1):.0%} of the information, so errors will be too small.",
         )
 
 

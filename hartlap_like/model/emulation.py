@@ -1,6 +1,5 @@
 """An emulator as the model of an experiment, whose data are then its summaries."""
 
-import logging
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NoReturn
 
@@ -9,21 +8,19 @@ from scipy import stats
 
 from ..arrays import Array
 from ..emulator.design import is_even_in_logarithm
-from ..emulator.doubts import doubts_about
+from ..emulator.diagnosis import findings_of
 from ..emulator.emulator import Emulator
 from ..errors import InputError, listing
+from ..findings import Finding, report
 from ..io.cuts import Reduction
 from ..io.dataset import Dataset
 from ..io.suite import Suite
-from ..parallel import is_main
 from ..stats.covariance import Covariance
 from .cost import Cost
 from .models import Model
 from .options import Nuisance
 from .parameters import Parameters
 from .prior import Prior
-
-log = logging.getLogger("hartlap_like")
 
 _BEYOND = 0.1  # of a prior's mass: the gaps between few nodes may leave nearly as much
 
@@ -61,13 +58,8 @@ def trained_parts(
         if by_prior.get(parameters.prefix + name, is_even_in_logarithm(suite.table.columns[name]))
     ]
     emulator = Emulator.trained(suite, names, logarithms, amplitudes)
-    for doubt in [
-        *doubts_about(emulator),
-        *_unused(emulator),
-        *beyond_the_nodes(emulator, parameters),
-    ]:
-        if is_main():
-            log.warning("For the emulator, %s", doubt)
+    for finding in (*findings_of(emulator), *beyond_the_nodes(emulator, parameters)):
+        report(finding)
     return parts_of(emulator)
 
 
@@ -102,7 +94,7 @@ def own_parameters(emulator: Emulator, parameters: Parameters) -> Parameters:
 
 def beyond_the_nodes(
     emulator: Emulator, parameters: Parameters, computed: Array | None = None
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """A warning, if priors or fixed values lie where the emulator must extrapolate.
 
     `computed` has its arguments at draws from the priors, for those that have no prior themselves.
@@ -122,17 +114,10 @@ def beyond_the_nodes(
         if inside < 1 - _BEYOND:
             found.append(f"{name} ({low:.3g} to {high:.3g})")
     if found:
-        yield (
-            f"the priors reach beyond the range of the nodes in {listing(found)}, where its error "
-            "cannot be tested. Narrow the priors to that range."
-        )
-
-
-def _unused(emulator: Emulator) -> Iterator[str]:
-    if unused := [n for n in emulator.suite.table.varied if n not in emulator.design.names]:
-        yield (
-            f"no parameter is called {listing(unused)}, so what the nodes' differences in those "
-            "columns do counts as noise. If that is meant, choose the others with `columns`."
+        yield Finding(
+            "beyond-nodes",
+            "For the emulator, the priors reach beyond the range of the nodes in "
+            f"{listing(found)}, where its error cannot be tested.",
         )
 
 

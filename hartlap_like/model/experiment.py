@@ -1,6 +1,5 @@
 """The one object that the likelihood evaluates and the studies examine."""
 
-import logging
 import math
 import os
 from collections.abc import Callable, Collection, Container, Mapping, Sequence
@@ -16,6 +15,7 @@ from scipy import stats
 from ..arrays import Array
 from ..emulator.emulator import Emulator
 from ..errors import InputError, listing, refusing_unknown_options
+from ..findings import Finding, collecting, report
 from ..io.dataset import Dataset
 from ..io.loading import OPTIONS
 from ..io.sources import SourceLike
@@ -35,11 +35,9 @@ from .prior import Prior
 from .settings import Settings
 from .walls import least_in_prediction
 
-log = logging.getLogger("hartlap_like")
-
 Points = ArrayLike | Mapping[str, ArrayLike]
 
-_PARTS = ("dataset", "model", "nuisances", "settings", "parameters", "emulator")
+_PARTS = ("dataset", "model", "nuisances", "settings", "parameters", "emulator", "set_up_findings")
 _PLAUSIBLE_CHI2 = 1e12  # below which a prediction has neither a NaN nor a wall
 
 
@@ -189,6 +187,7 @@ class Experiment:
     settings: Settings
     parameters: Parameters
     emulator: Emulator | None = None
+    set_up_findings: Sequence[Finding] = ()
 
     @refusing_unknown_options
     def __init__(
@@ -229,30 +228,32 @@ class Experiment:
         options = {name: value for name, value in locals().items() if name in OPTIONS}
         chosen = correction is not None
         self.settings = Settings(correction or "hartlap", region_dims, n_params, normalised, chosen)
-        loader, self.dataset, suite = load(options, model)
-        if isinstance(model, Mapping) and "theory" in model:
-            raise InputError("model: a Theory needs Cobaya. Give the study a Cobaya input instead.")
-        if suite:
-            if priors is None and not suite.table.chosen:
-                priors = dict.fromkeys(prefix + name for name in suite.table.varied)
-            built = untrained_model(suite, [str(n).removeprefix(prefix) for n in priors or ()])
-        elif function := function_named(model, python_path):
-            built = _with_or_without_x(function, self.dataset.model_x, priors, prefix)
-        else:
-            built = build_model(model, self.dataset, loader, python_path)
-        self.model = built.through(self.dataset.window)
-        self.nuisances = read_nuisances(marginalise, self.dataset, loader)
-        self.parameters = Parameters.of(self.model, priors, prefix, periodic)
-        self.require_separate_names(self.params)
-        if suite:
-            given = self.parameters.unprefixed(dict.fromkeys(self.params))
-            vars(self).update(trained_parts(suite, self.nuisances, self.parameters, given))
-            if chosen:
-                log.warning("An emulator has its own Student-t, so `correction` has no effect.")
-        for about_model in doubts_about_model(self):
-            log.warning("%s", about_model)
-        if doubt := self.doubt_about_k({}):
-            log.warning("%s `hartlap_like.calibrate` finds it.", doubt)
+        with collecting() as self.set_up_findings:
+            loader, self.dataset, suite = load(options, model)
+            if isinstance(model, Mapping) and "theory" in model:
+                raise InputError(
+                    "model: a Theory needs Cobaya. Give the study a Cobaya input instead."
+                )
+            if suite:
+                if priors is None and not suite.table.chosen:
+                    priors = dict.fromkeys(prefix + name for name in suite.table.varied)
+                built = untrained_model(suite, [str(n).removeprefix(prefix) for n in priors or ()])
+            elif function := function_named(model, python_path):
+                built = _with_or_without_x(function, self.dataset.model_x, priors, prefix)
+            else:
+                built = build_model(model, self.dataset, loader, python_path)
+            self.model = built.through(self.dataset.window)
+            self.nuisances = read_nuisances(marginalise, self.dataset, loader)
+            self.parameters = Parameters.of(self.model, priors, prefix, periodic)
+            self.require_separate_names(self.params)
+            if suite:
+                given = self.parameters.unprefixed(dict.fromkeys(self.params))
+                vars(self).update(trained_parts(suite, self.nuisances, self.parameters, given))
+                if chosen:
+                    text = "An emulator has its own Student-t, so `correction` has no effect."
+                    report(Finding("unused-correction", text))
+        for finding in (*doubts_about_model(self), *self.on_counted_k({})):
+            report(finding)
 
     @classmethod
     def of(cls, **parts: Any) -> "Experiment":
@@ -372,11 +373,19 @@ class Experiment:
         """The factor on χ² that gives calibrated errors, for this k or the counted one."""
         return self.count.at(n_params).weight(self.dataset.noise.variances)
 
-    def doubt_about_k(self, others: Mapping[str, Collection[str]]) -> str | None:
-        """A warning, if priors, or other terms on these parameters, spoil the counted k."""
+    def findings(self) -> list[Finding]:
+        """Return what its user should be told, apart from what depends on other likelihoods."""
+        return [*self.set_up_findings, *doubts_about_model(self)]
+
+    def on_coverage(self) -> list[Finding]:
+        """Return a finding if its correction gives too little coverage."""
+        return self.settings.on_coverage(self.count, self.dataset.noise.variances)
+
+    def on_counted_k(self, others: Mapping[str, Collection[str]]) -> list[Finding]:
+        """Return a finding if priors, or other terms on these parameters, spoil the counted k."""
         prior = self.forward.prior
         shaped = [name for name, shaped in zip(prior.names, prior.shaped, strict=True) if shaped]
-        return self.settings.doubt_about_k(self.count, self.fitted, {"priors": shaped, **others})
+        return self.settings.on_counted_k(self.count, self.fitted, {"priors": shaped, **others})
 
     @property
     def has_inverse(self) -> bool:
@@ -497,7 +506,8 @@ def _with_or_without_x(function: Any, x: Array | None, priors: Any, prefix: str)
     if first != "x":
         if x is None or priors is None or has_default:
             return users_function(function)
-        log.warning("The model's argument '%s' has no prior, so it gets x. Call it x.", first)
+        text = f"The model's argument '{first}' has no prior, so it gets x."
+        report(Finding("argument-gets-x", text))
     if x is None and not has_default:
         raise InputError("the model takes x. Give x, with a window model_x, or a prior for it.")
     return users_function(function) if x is None else users_function(function, x)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..findings import Finding
 from ..stats.counting import ParameterCount
 from .cost import Cost
 from .settings import Settings
@@ -30,6 +31,15 @@ class ExternalTerm:
     count: ParameterCount | None = None
     settings: Settings = field(default_factory=Settings)
     chi2_of_rows: Callable[[Array], Array] | None = None
+    set_up_findings: Sequence[Finding] = ()
+
+    def findings(self) -> list[Finding]:
+        """Return what its user should be told."""
+        return list(self.set_up_findings)
+
+    def on_coverage(self) -> list[Finding]:
+        """Return a finding if its correction gives too little coverage."""
+        return self.settings.on_coverage(self.count) if self.count else []
 
     def chi2_at(self, points: Array, names: list[str]) -> Array:
         """At rows whose columns have these names."""

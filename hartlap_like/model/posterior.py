@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
+from ..findings import Finding
 from ..stats.noise import Metric, blockwise
 from .columns import Columns
 from .cost import Cost
@@ -99,15 +100,37 @@ class Posterior:
         """Whether one likelihood stands alone with the one-dimensional priors."""
         return len(self.experiments) + len(self.external) == 1
 
-    def doubt_about_k(self, name: str) -> str | None:
-        """A warning, if the priors or the other terms spoil the counted k of a `simulated` one."""
+    def findings(self) -> list[Finding]:
+        """Return all that the set-up of the analysis has found."""
+        by_name = {name: likelihood.findings() for name, likelihood in self.likelihoods.items()}
+        return [*self._attributed(by_name), *self.on_counted_k()]
+
+    def on_counted_k(self) -> list[Finding]:
+        """Return a finding for each likelihood whose counted k the priors or the others spoil."""
+        return self._attributed({name: self._on_counted_k(name) for name in self.simulated})
+
+    def on_coverage(self) -> list[Finding]:
+        """Return a finding for each likelihood whose correction gives too little coverage."""
+        likelihoods = {name: self.likelihoods[name] for name in self.simulated}
+        return self._attributed({name: each.on_coverage() for name, each in likelihoods.items()})
+
+    def _on_counted_k(self, name: str) -> list[Finding]:
         others = {n: e.params for n, e in self.experiments.items() if n != name}
         others |= {n: tuple(term.names) for n, term in self.external.items() if n != name}
         if isinstance(term := self.likelihoods[name], Experiment):
-            return term.doubt_about_k(others)
+            return term.on_counted_k(others)
         assert term.count is not None
         shaped = list(compress(self.prior.names, self.prior.shaped))
-        return term.settings.doubt_about_k(term.count, term.names, {"priors": shaped, **others})
+        return term.settings.on_counted_k(term.count, term.names, {"priors": shaped, **others})
+
+    def _attributed(self, by_name: Mapping[str, list[Finding]]) -> list[Finding]:
+        """Put its likelihood's name before each finding, if there are several likelihoods."""
+        several = len(self.likelihoods) > 1
+        return [
+            finding.about(name) if several else finding
+            for name, findings in by_name.items()
+            for finding in findings
+        ]
 
     # As a least-squares problem.
 

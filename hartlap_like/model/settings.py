@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 from ..arrays import Array
 from ..errors import InputError, listing, real_number, whole_number
+from ..findings import Finding
 from ..stats.corrections import correction_named
 from ..stats.counting import ParameterCount
-from ..stats.expectations import coverage
+from ..stats.expectations import ONE_SIGMA, TOLERABLE_MISS, coverage
 from ..stats.forms import Form
 
 _NOTICEABLE = 0.005  # of a coverage
@@ -52,25 +53,45 @@ class Settings:
         """Its corrected form."""
         return count.form(self.correction, self.region_dims, variances)
 
-    def doubt_about_k(
+    def on_counted_k(
         self, count: ParameterCount, fitted: Sequence[str], others: Mapping[str, Collection[str]]
-    ) -> str | None:
-        """A warning, if the counted k would mislead were the `others` to pin their parameters."""
+    ) -> list[Finding]:
+        """Return a finding if the counted k would mislead, were `others` to pin their parameters.
+
+        `others` has the parameters of each other term of the posterior, by its name.
+        """
         sharing = [name for name, params in others.items() if set(params) & set(fitted)]
         if count.n is None or not self.counts_k or not sharing:
-            return None
+            return []
         pinned = [name for name in fitted if any(name in params for params in others.values())]
         fewest = replace(count, n_fitted=len(fitted) - len(pinned))
         try:
             form = self.form(count)
         except InputError:  # there is no likelihood, which is said elsewhere
-            return None
+            return []
         claimed, worst = (coverage(form, each.counts()) for each in (count, fewest))
         if abs(claimed - worst) < _NOTICEABLE:
-            return None
-        return (
+            return []
+        text = (
             f"k = {count.counted} was counted, but {listing(sharing, 6)} may also constrain "
             f"{listing(pinned, 6)}. What is pinned down must not count in k, or the 68.3% "
-            f"intervals of '{self.correction}' may hold the truth only {worst:.1%} of the time. "
-            "Set n_params to the effective k:"
+            f"intervals of '{self.correction}' may hold the truth only {worst:.1%} of the time."
         )
+        return [Finding("counted-k", text)]
+
+    def on_coverage(self, count: ParameterCount, variances: Array | None = None) -> list[Finding]:
+        """Return a finding if the correction's intervals will not hold the truth as they claim."""
+        if count.n is None or self.correction == "matched":
+            return []
+        counts = count.counts(variances)
+        if counts.k == 0:
+            return []
+        held = coverage(self.form(count, variances), counts)
+        if abs(held - ONE_SIGMA) <= TOLERABLE_MISS:
+            return []
+        text = (
+            f"With n = {int(counts.n)}, p = {counts.p} and k = {counts.k:.3g}, the predicted "
+            f"coverage of '{self.correction}' is {held:.1%}: that is how often its 68.3% intervals "
+            "hold the truth."
+        )
+        return [Finding("low-coverage", text)]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
+from ..findings import Finding
 from ..model.forward import Tangent
 from ..stats.gaussian import GaussianApproximation
 from ..stats.noise import Metric
@@ -64,3 +65,9 @@ class Fit(GaussianApproximation):
         """The χ² of the data alone."""
         objective = self.objective
         return float(np.sum(objective.metric(objective.data - self.tangent.prediction) ** 2))
+
+    def findings(self) -> list[Finding]:
+        """Return a finding if this may not be the minimum."""
+        if self.shortfall is None:
+            return []
+        return [Finding("unconverged-fit", f"the fit did not converge: {self.shortfall}.")]

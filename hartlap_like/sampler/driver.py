@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
 from ..errors import InputError
+from ..findings import Finding, report
 from ..mcmc.convergence import gelman_rubin
 from ..mcmc.coordinates import Coordinates
 from ..mcmc.files import N_FILES, Store
@@ -186,9 +187,8 @@ class _Driver:
         n_walkers, processes = len(_chain_of(state).rows), self._cache.pool.size
         self._log.info("%d walkers on %d process(es).", n_walkers, processes)
         if processes > n_walkers // (1 if state.transition else 2):
-            self._log.warning(
-                "There are too few walkers to move at a time, so some ranks stay idle."
-            )
+            text = "There are too few walkers to move at a time, so some ranks stay idle."
+            report(Finding("idle-ranks", text), self._log)
 
     def _seeded(
         self, rng: np.random.Generator, head: Mapping[str, Any] | None

@@ -48,7 +48,7 @@ class Journal:
             found = json.loads(self._head.read_text())
         except ValueError as error:
             raise InputError(
-                f"{self._head} is damaged ({error}). Restore it, or use --force."
+                f"{self._head} is damaged ({error}). Restore it, or use `force`."
             ) from None
         if found["format_version"] > FORMAT_VERSION:
             raise InputError(f"{self._head} is from a newer hartlap_like. Upgrade to resume it.")

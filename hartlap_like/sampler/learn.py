@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
+from ..findings import Finding, report
 from ..mcmc.convergence import depth
 from ..model.walls import NO_WEIGHT
 from ..surrogate.learning import learn_surrogate
@@ -55,11 +56,8 @@ def learn_again(state: SamplerState, context: Context) -> SamplerState:
     )
     if missed * min(share, 1) < math.sqrt(_TAIL / ess):
         return replace(state, transition=new.after(old, len(chain.recorded)))
-    context.log.warning(
-        "The surrogate lacked %.1f%% of the posterior. It has learnt that now, and the rows so far "
-        "are set aside.",
-        100 * missed,
-    )
+    text = f"The surrogate lacked {missed:.1%} of the posterior."
+    report(Finding("surrogate-relearnt", text), context.log)
     return _started(state, context, rng, new, draws) or _given_up(state, context)
 
 
@@ -103,7 +101,7 @@ def _started(
 
 
 def _given_up(state: SamplerState, context: Context) -> SamplerState:
-    context.log.warning(GIVEN_UP)
+    report(GIVEN_UP, context.log)
     chain = state.chain and state.chain.restarted(state.chain.rows)
     return replace(state, transition=None, chain=chain)
 

@@ -12,6 +12,7 @@ from scipy import special, stats
 
 from ..arrays import Array
 from ..errors import InputError, listing
+from ..findings import Finding, report
 from ..mcmc.convergence import depth
 from ..model.cost import Cost
 from ..model.forward import ForwardModel, Parts
@@ -82,16 +83,12 @@ def maximise(state: SamplerState, context: Context, rng: np.random.Generator) ->
             "integral. Give a prior with bounds, or fix one."
         )
     if not modes:
-        context.log.warning(
-            "No fit reached a mode, so the plain moves start from `ref` or the prior."
-        )
+        text = "No fit reached a mode, so the plain moves start from `ref` or the prior."
+        report(Finding("no-mode", text), context.log)
         return state
     if len(modes) > 1:
-        context.log.warning(
-            "The fits found %d modes from %d starts. One with a small basin may be missed: "
-            "compare seeds.",
-            *(len(modes), batches * _STARTS),
-        )
+        text = f"The fits found {len(modes)} modes from {batches * _STARTS} starts."
+        report(Finding("several-modes", text), context.log)
     else:
         context.log.info("The fits found one mode, in %d calls.", context.cache.slow_calls)
     coordinates = state.coordinates.around(np.array([mode.gaussian.mean for mode in modes]))

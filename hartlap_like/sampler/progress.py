@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 
+from ..findings import Finding, report
 from ..mcmc.burn_in import warn_of_stuck_walkers
 from ..mcmc.convergence import AIMED_TIME
 from ..mcmc.state import ChainState
@@ -67,10 +68,8 @@ class Progress:
                 if chain.recorded
                 else "Burn-in had not ended, so there is no chain."
             )
-            log.warning(
-                "NOT CONVERGED: max_steps = %d came first. %s Raise max_steps and use --resume.",
-                *(self._goal.max_steps, outcome),
-            )
+            text = f"NOT CONVERGED: max_steps = {self._goal.max_steps:.0f} came first. {outcome}"
+            report(Finding("not-converged", text), log)
             warn_of_stuck_walkers(chain, log, max(chain.step, _FEWEST_STUCK_STEPS))
         if self._goal.expensive:
             log.info("Calls: %s.", ", ".join(f"{n} of {c}" for c, n in self._cache.calls.items()))

@@ -25,7 +25,7 @@ _SAME_DERIVED = 0.01  # of a derived parameter's spread, for the same reasons
 _ROWS_FOR_CUTS = 2000  # at which the external priors are tried, which takes no call
 _ZEROS_IF_SLOW = 8  # that are tried again, where calls are expensive
 _CACHED_RESULTS = 4  # more than a Cobaya component keeps by default
-_CURE = "or start again under another `output` or with --force."
+_CURE = "or start again under another `output` or with `force`."
 
 _FORMAT_VERSION = 1
 _COMMENT = "Points at which the posterior was zero, which a resume tries again. Format "

@@ -12,7 +12,9 @@ from typing import Any
 from tqdm import tqdm
 
 from ..arrays import Array
+from ..audience import addressing
 from ..errors import Arguments, InputError, Returned
+from ..findings import collecting
 from ..logs import logging_restored
 from ..model.cost import Cost
 from ..model.forward import ForwardModel
@@ -26,12 +28,12 @@ PROGRESS = logging.getLogger("hartlap_like.progress")
 
 
 def study(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Make bad input an `InputError`, also where Cobaya refuses it, and restore the logging."""
+    """Give a study its collection of findings, an `InputError` for bad input, and tidy logging."""
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **options: Arguments.kwargs) -> Returned:
         try:
-            with logging_restored():
+            with logging_restored(), addressing("python"), collecting():
                 return function(*args, **options)
         except Exception as error:
             logged = getattr(sys.modules.get("cobaya.log"), "LoggedError", ())

@@ -7,6 +7,7 @@ from typing import Any
 from .. import __version__
 from ..emulator.emulator import Emulator
 from ..errors import blaming
+from ..findings import Finding
 from ..io.projections import ScoreCompression
 from ..model.experiment import Experiment
 from ..model.external import ExternalTerm
@@ -136,11 +137,11 @@ class Methods:
     Attributes:
         sampler: ours; or the name and references of another; or None, if none is known.
         components: the references of the theories and of other people's likelihoods.
-        doubts: about a k that was counted.
+        findings: those of the analysis's set-up.
     """
 
     likelihoods: Mapping[str, LikelihoodMethods | EmulatorMethods]
-    doubts: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     sampler: OurSampler | tuple[str, Entries] | None = None
     components: Mapping[str, Entries] = field(default_factory=dict)
     version: str = __version__
@@ -159,9 +160,7 @@ class Methods:
                     likelihoods[name] = LikelihoodMethods.of_experiment(term)
                 elif term.count:
                     likelihoods[name] = LikelihoodMethods.of_wrapped(term)
-        doubts = ((name, posterior.doubt_about_k(name)) for name in posterior.simulated)
-        advice = "`calibrate` finds it."
-        return cls(likelihoods, tuple(f"{n}: {doubt} {advice}" for n, doubt in doubts if doubt))
+        return cls(likelihoods, tuple(posterior.findings()))
 
     @classmethod
     def in_model(cls, model: Any, posterior: Posterior) -> "Methods":

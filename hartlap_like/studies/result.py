@@ -3,15 +3,19 @@
 import json
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..arrays import plain
+from ..findings import Finding, collected
 from .blocks import Block
 
 FORMAT_VERSION = 1
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Result(ABC):
     """What every study returns.
 
@@ -21,11 +25,30 @@ class Result(ABC):
     Notes
     -----
     Each result lists the keys of its JSON. In them, NAME and PARAM stand for the names of your
-    likelihoods, chains or parameters. Every result also has this key:
+    likelihoods, chains or parameters. Every result also has these keys:
 
     `format_version`
         The version of the JSON format, which is 1.
+    `warnings`
+        The text of each warning, from the set-up of the analysis or from the study itself. Each
+        starts with the code under which the guide to troubleshooting lists it.
     """
+
+    # All that its study has collected by the time that the result is made.
+    findings: Sequence[Finding] = field(default_factory=collected, kw_only=True)
+
+    def own_findings(self) -> Iterable[Finding]:
+        """Return the findings that follow from the result's own numbers."""
+        return ()
+
+    @property
+    def warnings(self) -> list[str]:
+        """The text of every finding."""
+        return [str(finding) for finding in (*self.findings, *self.own_findings())]
+
+    def contents(self) -> dict[str, Any]:
+        """Return the keys of the JSON with the warnings, as one result holds another."""
+        return {**self.entries(), "warnings": self.warnings}
 
     @abstractmethod
     def entries(self) -> dict[str, Any]:
@@ -44,7 +67,7 @@ class Result(ABC):
             What the command prints with `--json`. A number that is not finite is None, and so is
             the path of a file that was not written.
         """
-        return {"format_version": FORMAT_VERSION, **plain(self.entries(), _finite)}
+        return {"format_version": FORMAT_VERSION, **plain(self.contents(), _finite)}
 
     def as_json(self) -> str:
         """Return the result as JSON.

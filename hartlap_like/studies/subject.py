@@ -1,13 +1,14 @@
 """What a study is given: an experiment, a list of them, or a Cobaya input."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
 from ..errors import InputError, is_number, one_of
+from ..findings import collect, report
 from ..model.combining import posterior_of_experiments
 from ..model.experiment import Experiment
 from ..model.posterior import Posterior
@@ -33,9 +34,30 @@ class Subject:
 
     @classmethod
     def of(
-        cls, source: Any, likelihood: str | int | None = None, *, one: bool = False
+        cls,
+        source: Any,
+        likelihood: str | int | None = None,
+        *,
+        one: bool = False,
+        settles: Container[str] = (),
     ) -> "Subject":
-        """In a list, `likelihood` may be a place. A study of `one` must get one from Cobaya's."""
+        """Load an analysis, and collect the findings of its set-up for the study's result.
+
+        Args:
+            likelihood: the user's choice of one, which in a list may be a place.
+            one: a Cobaya input with several likelihoods of ours needs that choice.
+            settles: the codes of findings that the study itself cures.
+        """
+        subject = cls._loaded(source, likelihood, one)
+        findings = subject.posterior.findings()
+        collect(finding for finding in findings if finding.code not in settles)
+        if "counted-k" not in settles and not isinstance(source, Experiment):
+            for finding in subject.posterior.on_counted_k():  # only a lone one has logged that
+                report(finding)
+        return subject
+
+    @classmethod
+    def _loaded(cls, source: Any, likelihood: str | int | None, one: bool) -> "Subject":
         if is_experiments(source):
             if isinstance(source, Experiment) and likelihood is not None:
                 raise InputError(

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..findings import Finding, report
 from ..mcmc.burn_in import watched_for_stuck_walkers
 from ..mcmc.convergence import respaced
 from ..mcmc.ensemble import Evaluate, ensemble_steps
@@ -19,7 +20,10 @@ from .transition import SurrogateTransition
 # efficiency. Those free walkers that stick where the surrogate is too low.
 _EFFICIENCIES, _LOCAL_SHARES = (0.16, 0.6), (0.34, 0.03)
 _ROWS_TO_TELL = 10  # whether more inner steps have helped
-GIVEN_UP = "The surrogate does badly on this posterior, so the run goes on with the plain moves."
+GIVEN_UP = Finding(
+    "surrogate-dropped",
+    "The surrogate does badly on this posterior, so the run goes on with the plain moves.",
+)
 
 
 def surrogate_steps(
@@ -47,7 +51,7 @@ def surrogate_steps(
             # A place where walkers would stick shows in the weights first.
             state = judged(state, goal, log, transition.most_ess)
             if (record := state.record) is None:
-                log.warning(GIVEN_UP)
+                report(GIVEN_UP, log)
                 yield state, None
                 return
             if (length := len(state.recorded)) - record.spaced_since >= _ROWS_TO_TELL:

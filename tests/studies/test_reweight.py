@@ -255,5 +255,5 @@ def test_k_is_asked_for_only_where_the_correction_takes_it(rng):
         pytest.approx(sd),
         None,
     )
-    with pytest.raises(hl.InputError, match="Give --n-params"):
+    with pytest.raises(hl.InputError, match="Give `n_params`"):
         theirs_to("matched", 400, 30)

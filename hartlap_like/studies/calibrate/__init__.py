@@ -1,6 +1,7 @@
 """What is k, given the priors and the other likelihoods?"""
 
 from ...errors import InputError, blaming
+from ...findings import Finding, collect
 from ...optimize.laplace import fit_posterior
 from ...stats.corrections import correction_named
 from ...stats.effective_k import Information
@@ -72,7 +73,7 @@ def calibrate(
     1.0
     """
     folder = claim_folder(output, [_CONFIG], force)
-    subject = Subject.of(config, likelihood)
+    subject = Subject.of(config, likelihood, settles=["counted-k"])
     posterior = subject.posterior
     if folder and not subject.config:
         raise InputError("an Experiment has no config to write. Use the result's `.experiment`.")
@@ -92,13 +93,12 @@ def calibrate(
     ks = {name: best.n_params[name] for name in names}
     corrections = {name: posterior.likelihoods[name].settings.correction for name in names}
     found = {name: _row(corrections[name], best.information[name], ks[name]) for name in names}
-    warnings = [f"the fit did not converge: {best.fit.shortfall}."] if best.fit.shortfall else []
-    warnings += [
-        f"{name} has the correction '{correction}', which takes no k. For calibrated errors, "
-        "also set `correction: matched`."
+    collect(best.fit.findings())
+    collect(
+        Finding("no-k", f"{name} has the correction '{correction}', which takes no k.")
         for name, correction in corrections.items()
         if not correction_named(correction).uses_k
-    ]
+    )
     changed = {
         n: e.with_settings(n_params=ks[n]) for n, e in posterior.experiments.items() if n in ks
     }
@@ -114,7 +114,6 @@ def calibrate(
         experiments=subject.experiments_with(changed),
         likelihoods=found,
         best_fit=posterior.forward.prior.reported(best.fit.mean),
-        warnings=warnings,
         config_file=folder and folder / _CONFIG,
     )
 

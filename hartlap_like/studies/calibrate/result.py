@@ -1,6 +1,6 @@
 """The result of `calibrate`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -51,15 +51,12 @@ class CalibrateResult(Result):
         How often the 68.3% interval of "matched" would contain the truth with the counted k.
     `best_fit.PARAM`
         The best fit of the whole analysis.
-    `warnings`
-        The text of each warning.
     """
 
     experiment: Experiment | None
     experiments: list[Experiment]
     likelihoods: Mapping[str, Calibrated]
     best_fit: Mapping[str, float]
-    warnings: Sequence[str]
     config_file: Path | None
 
     def entries(self) -> dict[str, Any]:
@@ -68,8 +65,7 @@ class CalibrateResult(Result):
             | {"correction": row.correction, "coverage68_if_counted": row.coverage_if_counted}
             for name, row in self.likelihoods.items()
         }
-        rest = {"best_fit": self.best_fit, "warnings": self.warnings}
-        return {"config": self.config_file, "likelihoods": likelihoods, **rest}
+        return {"config": self.config_file, "likelihoods": likelihoods, "best_fit": self.best_fit}
 
     def blocks(self) -> list[Block]:
         rows = [

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import listing
+from ...findings import collect, collecting
 from ...io.cuts import NamedBin
 from ...model.posterior import Posterior
 from ...optimize.derivatives import NoPrediction
@@ -83,9 +84,16 @@ def check(
     posterior, figure_file = subject.posterior, folder and folder / _FILES[1]
     joint_fit = cache(partial(_joint_fit, posterior, max_calls))
     names = subject.choice_among(posterior.experiments)
-    file = figure_file if len(names) == 1 else None
-    found = {name: _checked(posterior, name, joint_fit, max_calls, file) for name in names}
-    result = found[names[0]] if len(names) == 1 else CheckResults(found, figure_file)
+    result: CheckResult | EmulatorCheckResult | CheckResults
+    if len(names) == 1:
+        result = _checked(posterior, names[0], joint_fit, max_calls, figure_file)
+    else:
+        results = {}
+        for name in names:
+            with collecting():
+                collect(posterior.experiments[name].findings())
+                results[name] = _checked(posterior, name, joint_fit, max_calls, None)
+        result = CheckResults(results, figure_file)
     save(result, folder, *_FILES)
     return result
 
@@ -125,13 +133,7 @@ def _checked(
         condition_number=condition_number,
         simulations=tests,
         fit=fit,
-        verdicts=(
-            *on_counts,
-            on_conditioning,
-            *on_simulations,
-            on_fit,
-            *on_model(experiment),
-        ),
+        verdicts=(*on_counts, on_conditioning, *on_simulations, on_fit, *on_model(experiment)),
         false_alarm_rate=FALSE_ALARM,
         figure_file=figure_file,
     )

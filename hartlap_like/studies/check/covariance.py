@@ -58,8 +58,8 @@ def examine_simulations(
         f"Not Gaussian, worst first: bins {listing(bins)}." if bins else "No bin departs from it."
     )
     advice = (
-        "The corrections assume Gaussian bins: measure the effect with `hartlap-like coverage "
-        "--n-sims N`, or cut those bins."
+        "The corrections assume Gaussian bins: measure the effect with `hartlap-like coverage` "
+        "and a lower --n-sims, or cut those bins."
     )
     verdicts.append(Verdict("Gaussianity", text, advice * bool(bins)))
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from ...arrays import Array
-from ...emulator.doubts import FAR, distances, on_learning
+from ...emulator.diagnosis import FAR, distances
 from ...emulator.emulator import Emulator
 from ...errors import InputError, listing, naming
 from ...model.cost import Cost
@@ -56,7 +56,6 @@ def examine_emulator(
     outliers = _outliers(emulator, apart[1:])
     verdicts = [
         *_on_errors(emulator, in_all, own, shares),
-        *(_verdict("nodes", doubt) for doubt in on_learning(emulator)),
         on_priors,
         Verdict(
             "fit",
@@ -142,12 +141,6 @@ def _shares(experiment: Experiment, emulator: Emulator, best: Array, point: Arra
     return (1 - exact * np.clip(2 - growth, 0, 1) / whole).clip(0, 1)
 
 
-def _verdict(topic: str, warning: str) -> Verdict:
-    """Its last sentence is the cure."""
-    finding, _, cure = warning.rpartition(". ")
-    return Verdict(topic, f"{finding[0].upper()}{finding[1:]}.", cure)
-
-
 def _on_priors(emulator: Emulator, parameters: Parameters) -> Verdict:
     computed, prior = None, parameters.prior
     if parameters.cost is Cost.COMPONENT and all(prior.distributions):
@@ -157,8 +150,8 @@ def _on_priors(emulator: Emulator, parameters: Parameters) -> Verdict:
         )
         found = (parameters.apply(emulator.points, draw) for draw in draws)
         computed = np.vstack([each for each in found if each is not None])
-    for text in beyond_the_nodes(emulator, parameters, computed):
-        return _verdict("priors", text)
+    for finding in beyond_the_nodes(emulator, parameters, computed):
+        return Verdict("priors", finding.text, finding.advice)
     if parameters.cost is Cost.THEORY:
         text = (
             "Those of its own parameters lie among the nodes. What a theory computes is untested."

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ...errors import naming
 from ...model.cost import Cost
-from ...model.doubts import doubt_about_derivatives, doubt_about_mean
+from ...model.doubts import doubt_about_derivatives
 from ...model.experiment import Experiment
 from ...optimize.derivatives import NoPrediction
 from ...optimize.goodness import goodness
@@ -68,10 +68,6 @@ def examine_fit(
 
 
 def on_model(experiment: Experiment) -> Iterator[Verdict]:
-    """Whether the noise of a model that is made of simulations matters."""
-    if experiment.model.derivatives:
-        doubt = doubt_about_derivatives(experiment)
-        text = doubt or "Their noise is under a tenth of the information."
-        yield Verdict("derivatives", text, "Add seeds to the derivatives." * bool(doubt))
-    if doubt := doubt_about_mean(experiment):
-        yield Verdict("mean", doubt, "Allow for the noise of the mean in covariance_scale.")
+    """Yield a row for each test that the model has passed. Its faults are findings of set-up."""
+    if experiment.model.derivatives and not doubt_about_derivatives(experiment):
+        yield Verdict("derivatives", "Their noise is under a tenth of the information.")

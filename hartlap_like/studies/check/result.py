@@ -2,15 +2,17 @@
 
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from ...arrays import Array, Indices
+from ...audience import worded
+from ...findings import Finding, catalogue
 from ...stats.diagnostics import Findings
-from ..blocks import Block, Checklist, Line, Paragraph, figure_line
+from ..blocks import Block, Checklist, Line, Paragraph, figure_line, warnings_of
 from ..result import Result
 
 if TYPE_CHECKING:
@@ -72,16 +74,35 @@ class Verdicts(Result):
     def panels(self) -> list[Any]:
         """Those of the figure."""
 
+    def own_findings(self) -> Iterator[Finding]:
+        for verdict in self.verdicts:
+            if verdict.advice:
+                yield Finding("failed-check", f"{verdict.topic}: {verdict.text}", verdict.advice)
+
+    @property
+    def checklist(self) -> list[Verdict]:
+        """The verdicts of the tests, and then the findings of set-up that have a row."""
+        rows = list(self.verdicts)
+        for finding in self.findings:
+            if topic := catalogue()[finding.code].topic:
+                rows.append(Verdict(topic, finding.text, finding.advice))
+        return rows
+
     @property
     def recommendation(self) -> str:
-        advice = " ".join(verdict.advice for verdict in self.verdicts if verdict.advice)
-        return advice or f"Nothing found speaks against this {self.subject}: use it."
+        advice = " ".join(verdict.advice for verdict in self.checklist if verdict.advice)
+        if advice:
+            return worded(advice)
+        if self.findings:
+            return f"These tests find no fault in this {self.subject}, but heed the warnings."
+        return f"Nothing found speaks against this {self.subject}: use it."
 
     def blocks(self) -> list[Block]:
         rows = [
             ("--" if not v.tested else "!!" if v.advice else "ok", v.topic, v.text)
-            for v in self.verdicts
+            for v in self.checklist
         ]
+        unlisted = [str(each) for each in self.findings if not catalogue()[each.code].topic]
         note = (
             f"Each test raises a false alarm on at most {self.false_alarm_rate:.0%} of clean "
             "analyses. Rows and bins count from 0."
@@ -89,6 +110,7 @@ class Verdicts(Result):
         return [
             Checklist(["", "test", "finding"], rows, left=3),
             Paragraph(note),
+            *warnings_of(unlisted),
             *figure_line(self.figure_file),
             Paragraph(self.recommendation, "Recommendation: "),
         ]
@@ -235,8 +257,12 @@ class CheckResults(Result):
     likelihoods: Mapping[str, Verdicts]
     figure_file: Path | None
 
+    def own_findings(self) -> Iterator[Finding]:
+        for name, result in self.likelihoods.items():
+            yield from (finding.about(name) for finding in result.own_findings())
+
     def entries(self) -> dict[str, Any]:
-        each = {name: result.entries() for name, result in self.likelihoods.items()}
+        each = {name: result.contents() for name, result in self.likelihoods.items()}
         return {"likelihoods": each, "figure": self.figure_file}
 
     def blocks(self) -> list[Block]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from ...bibliography import cited_in, references
 from ...errors import InputError
+from ...findings import collect
 from ...model import record
 from ...model.record import AsRun
 from ...sampler.state_format import has_stored_surrogate
@@ -71,7 +72,8 @@ def cite(subject: "SubjectLike | SampleResult") -> CiteResult:
         known |= entries
     known |= methods.sampler[1] if isinstance(methods.sampler, tuple) else {}
     known |= references()
-    return CiteResult(text, "\n\n".join(known[key] for key in cited_in(text)), methods.doubts)
+    collect(methods.findings)
+    return CiteResult(text, "\n\n".join(known[key] for key in cited_in(text)))
 
 
 def _of_input(config: "Config") -> Methods:

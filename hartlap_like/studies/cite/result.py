@@ -1,6 +1,5 @@
 """The result of `cite`."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,16 +24,13 @@ class CiteResult(Result):
 
     `text`, `bibtex`
         The two attributes.
-    `warnings`
-        The text of each warning. One comes where k was counted and should be calibrated.
     """
 
     text: str
     bibtex: str
-    warnings: Sequence[str]
 
     def entries(self) -> dict[str, Any]:
-        return {"text": self.text, "bibtex": self.bibtex, "warnings": self.warnings}
+        return {"text": self.text, "bibtex": self.bibtex}
 
     def blocks(self) -> list[Block]:
         return [

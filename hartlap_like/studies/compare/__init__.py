@@ -7,10 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ...cobaya.chains import UNKNOWN_START, prefix_of
+from ...cobaya.chains import prefix_of
 from ...cobaya.config import Config
 from ...cobaya.inputs import updated_input
 from ...errors import InputError, is_number, one_of
+from ...findings import collect, collecting
 from ...io.sources import SourceLike
 from ...logs import silenced
 from ...model.combining import posterior_of_experiments
@@ -111,6 +112,8 @@ def compare(
             raise InputError("--reference goes with --chains. With CONFIG, use --true-covariance.")
         loaded = posterior_of_experiments(config) if is_experiments(config) else Config.load(config)
         variants = variants_of(loaded, as_names(corrections), true_covariance)
+        posterior = loaded.posterior if isinstance(loaded, Config) else loaded
+        collect(posterior.findings())
         known = loaded.updated["params"] if isinstance(loaded, Config) else loaded.prior.names
         for name in as_names(params) or []:
             one_of("parameter", name, known)
@@ -133,7 +136,9 @@ def sampled(
         roots = {name: (folder or Path(scratch)) / name for name in variants}
         for name, variant in variants.items():
             PROGRESS.info("Sampling %s", roots[name] if folder else name)
-            variant(roots[name], log_level)
+            with collecting() as findings:
+                variant(roots[name], log_level)
+            collect(finding.about(f"chain {name}") for finding in findings)
         result = _measured(
             {n: str(root) for n, root in roots.items()}, config, params, burn_in, folder
         )
@@ -189,15 +194,10 @@ def _measured(
             expected,
             StoredEvidence.load(chain.root),
         )
-    warnings = [f"chain {n}: {doubt}" for n, chain in chains.items() if (doubt := chain.doubt())]
-    warnings += [f"chain {name}: {UNKNOWN_START}" for name, c in chains.items() if c.unknown_start]
-    warnings += [
-        f"chain {name}: it has temperature {chain.temperature:g}, and was cooled by weights."
-        for name, chain in chains.items()
-        if chain.temperature != 1
-    ]
+    for name, chain in chains.items():
+        collect(finding.about(f"chain {name}") for finding in chain.findings())
     return CompareResult(
-        measured, params, warnings, None, folder and folder / FILES[1], config is None, left_out
+        measured, params, None, folder and folder / FILES[1], config is None, left_out
     )
 
 

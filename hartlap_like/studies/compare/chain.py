@@ -1,5 +1,6 @@
 """A chain's moments and areas, and how far to trust them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,8 +8,9 @@ import getdist
 import numpy as np
 
 from ...arrays import Array
-from ...cobaya.chains import ChainFiles
+from ...cobaya.chains import UNKNOWN_START, ChainFiles
 from ...errors import InputError, one_of
+from ...findings import Finding
 from ...stats.circular import continuous
 from ...stats.expectations import ONE_SIGMA
 from ...stats.weights import pareto_k
@@ -76,21 +78,27 @@ class Chain:
         inner, outer = density.getContourLevels([ONE_SIGMA, 0.95])
         return float(cell * np.sum(fine > inner)), float(cell * np.sum(fine > outer))
 
-    def doubt(self) -> str | None:
-        """Why the chain's numbers should not be trusted, if there is a reason."""
+    def findings(self) -> Iterator[Finding]:
+        """Yield each reason to doubt the chain's numbers."""
         ess = self.effective_samples()
-        if ess < _FEWEST_EFFECTIVE:
-            return (
-                f"its effective sample size, {ess:.0f}, is too small to trust (under "
-                f"{_FEWEST_EFFECTIVE}). Run it longer, or sample it directly if it was reweighted."
-            )
         weights = self.samples.weights
-        if np.any(weights != np.round(weights)) and pareto_k(weights) > _HEAVIEST_TAIL:
-            return (
-                f"a few samples carry its tails, so its effective sample size, {ess:.0f}, is too "
-                "small to trust and its contours are too tight. Sample this posterior directly."
+        if ess < _FEWEST_EFFECTIVE:
+            yield Finding(
+                "short-chain",
+                f"its effective sample size, {ess:.0f}, is too small to trust (under "
+                f"{_FEWEST_EFFECTIVE}).",
             )
-        return None
+        elif np.any(weights != np.round(weights)) and pareto_k(weights) > _HEAVIEST_TAIL:
+            yield Finding(
+                "uncertain-weights",
+                f"a few samples carry its tails, so its effective sample size, {ess:.0f}, is too "
+                "small to trust and its contours are too tight.",
+            )
+        if self.unknown_start:
+            yield UNKNOWN_START
+        if self.temperature != 1:
+            text = f"it has temperature {self.temperature:g}, and was cooled by weights."
+            yield Finding("tempered", text)
 
     def _density(self, first: str, second: str) -> Any:
         """getdist's density of the pair, sheared to be uncorrelated where no prior edge forbids.

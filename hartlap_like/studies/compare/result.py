@@ -71,15 +71,12 @@ class CompareResult(Result):
         Why there is none, such as other data, cuts or compression. Otherwise it is None.
     `area_params`
         The two parameters of the contours.
-    `warnings`
-        The text of each warning.
     `figure`
         The path of the figure.
     """
 
     chains: Mapping[str, Measured]
     params: Sequence[str]
-    warnings: Sequence[str]
     truth: Mapping[str, float] | None
     figure_file: Path | None
     of_models: bool = False  # the chains are the user's own, so they may be of different models
@@ -89,7 +86,6 @@ class CompareResult(Result):
         return {
             "chains": {name: self._entry(chain) for name, chain in self.chains.items()},
             "area_params": self.params[:2],
-            "warnings": self.warnings,
             "figure": self.figure_file,
         }
 

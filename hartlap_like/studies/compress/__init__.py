@@ -11,15 +11,15 @@ from ...arrays import Array, Mask
 from ...compression.compression import Compression
 from ...compression.settings import CompressionSettings
 from ...errors import InputError
+from ...findings import collect
 from ...io.dataset import Dataset
 from ...io.sources import SourceLike
-from ...model.doubts import doubts_about_model
 from ...model.forward import Tangent
 from ...stats.covariance import Covariance, correlation_matrix
 from ...stats.directions import principal_directions
 from ..common import Folder, claim_folder, fitting, study
 from ..subject import Subject, SubjectLike
-from . import doubts
+from . import findings
 from .files import CONFIG_FILE, projection_files, write_files
 from .goodness import uncompressed_test
 from .result import Compressed, CompressResult
@@ -92,7 +92,7 @@ def compress(
     Experiment(n = 8, p = 2, k = 2, correction 'matched', params a, b)
     """
     folder = claim_folder(output, ("projection.txt", "projection_*.txt", CONFIG_FILE), force)
-    subject = Subject.of(config, likelihood)
+    subject = Subject.of(config, likelihood, settles=["counted-k"])
     posterior, model = subject.posterior, subject.posterior.forward
     settings = _settings(subject, rough_estimator, rough_covariance)
     starts, given = model.starts.copy(), subject.assigned(fiducial, "--fiducial")
@@ -100,7 +100,7 @@ def compress(
     with fitting(model, posterior.sd, max_calls, starts) as fitter:
         found = Compression.of(posterior, settings, fitter, at_start=bool(given))
         free = fitter.at_edge(found.rough.fit.mean) == 0
-        on_modes = list(doubts.on_false_modes(found, fitter))
+        on_modes = list(findings.on_false_modes(found, fitter))
     for experiment in found.experiments.values():
         _ = experiment.likelihood  # what a run would refuse is refused now
 
@@ -113,6 +113,10 @@ def compress(
     unmeasured = principal_directions(white)[1] > 1e-6
     own = np.isin(range(len(unmeasured)), np.concatenate([posterior.places[n] for n in settings]))
     degenerate, named = list(chosen_from(model.names, unmeasured & own)), model.prior.named
+    collect(findings.on_fit(found, rows, degenerate))
+    collect(findings.on_fiducial(found))
+    collect(on_modes)
+    collect(findings.on_widths(found, ratios))
     return CompressResult(
         experiment=next(iter(found.experiments.values())) if len(settings) == 1 else None,
         experiments=subject.experiments_with(found.experiments),
@@ -123,13 +127,6 @@ def compress(
         before=named(before),
         after=named(after),
         degenerate=degenerate,
-        warnings=[
-            *doubts.on_fit(found, rows, degenerate),
-            *doubts.on_fiducial(found),
-            *(doubt for n in settings for doubt in doubts_about_model(posterior.experiments[n])),
-            *on_modes,
-            *doubts.on_widths(found, ratios),
-        ],
         config_file=folder and write_files(folder, subject, found, rows),
     )
 

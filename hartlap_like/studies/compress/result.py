@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ...audience import worded
 from ...errors import listing
 from ...model.experiment import Experiment
 from ..blocks import Block, Line, Paragraph, Table, command_line, warnings_of
@@ -122,8 +123,6 @@ class CompressResult(Result):
         The point at which the derivatives were taken, and the best fit under the rough covariance.
     `degenerate`
         The parameters that the data cannot tell apart or do not constrain.
-    `warnings`
-        The text of each warning.
     """
 
     experiment: Experiment | None
@@ -135,7 +134,6 @@ class CompressResult(Result):
     before: Mapping[str, float]
     after: Mapping[str, float]
     degenerate: Sequence[str]
-    warnings: Sequence[str]
     config_file: Path | None
 
     def entries(self) -> dict[str, Any]:
@@ -148,7 +146,6 @@ class CompressResult(Result):
             "fiducial": self.fiducial,
             "best_fit": self.best_fit,
             "degenerate": self.degenerate,
-            "warnings": self.warnings,
         }
 
     def blocks(self) -> list[Block]:
@@ -162,7 +159,7 @@ class CompressResult(Result):
             for name, row in self.likelihoods.items()
         ]
         if self.untouched:
-            advice = "Run `hartlap-like calibrate` on the new config for their k."
+            advice = worded("Run `hartlap-like calibrate` on the new analysis for their k.")
             blocks.append(Paragraph(f"Left as they are: {listing(self.untouched)}. {advice}"))
         blocks += [
             Table(["parameter", "fiducial", "best fit", "width before", "width after"], rows),

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError, whole_number
+from ...findings import collect
 from ...io.sources import SourceLike
 from ...optimize.laplace import PosteriorFit, fit_posterior, objective_of
 from ...parallel import is_main
@@ -19,7 +20,7 @@ from ..trials.sharing import in_batches
 from .held_out import HeldOut
 from .held_out_result import HeldOutResult
 from .intervals import IntervalFinder
-from .notes import notes_on, warnings_on
+from .notes import findings_on, notes_on
 from .of_emulator import emulator_in, held_out_coverage
 from .result import CoverageResult, Held
 from .trials import LEVELS, Tally, Trials
@@ -121,9 +122,10 @@ def coverage(
     """
     folder = claim_folder(output, _FILES, force)
     trials, jobs = whole_number("trials", trials), whole_number("jobs", jobs)
-    for flag, value in (("covariance", rough_covariance), ("estimator", rough_estimator)):
+    rough = {"--rough-covariance": rough_covariance, "--rough-estimator": rough_estimator}
+    for flag, value in rough.items():
         if value is not None and not compress:
-            raise InputError(f"--rough-{flag} goes with --compress. Add that.")
+            raise InputError(f"{flag} goes with --compress. Add that.")
     subject, seed = Subject.of(config, likelihood), whole_number("seed", seed, 0)
     posterior, names = subject.posterior, as_names(corrections)
     n_sims = None if n_sims is None else whole_number("n_sims", n_sims)
@@ -165,6 +167,7 @@ def coverage(
     *held, known = map(Held, tally.held / trials, tally.width / tally.width[-1])
     first = next(each for each in settings.values() if each.varied)
     assert first.n_sims is not None
+    collect(findings_on(best, settings, chosen, tally))
     result = CoverageResult(
         source="mocks" if first.from_mocks else "gaussian",
         trials=trials,
@@ -180,7 +183,6 @@ def coverage(
         methods=dict(sorted(tally.methods.items())),
         unavailable=unavailable,
         notes=list(notes_on(posterior, settings, chosen, tally, linearise=linearise)),
-        warnings=list(warnings_on(best, settings, chosen, tally)),
         figure_file=folder and folder / _FILES[1],
     )
     save(result, folder if is_main() else None, *_FILES)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Array, Indices
-from ...emulator.doubts import missing_noise
+from ...emulator.diagnosis import missing_noise
 from ...emulator.emulator import Emulator
 from ...emulator.summaries import n_low_degree
 from ...errors import InputError, blaming

@@ -44,8 +44,6 @@ class HeldOutResult(Result):
     `usual.params.PARAM`
         The same for a polynomial fit to every bin with Hartlap's factor. `usual` is None if that
         has no inverse covariance, or if amplitudes or an extra covariance take part.
-    `warnings`
-        The text of each warning.
     `figure`
         The path of the figure.
     """
@@ -57,7 +55,6 @@ class HeldOutResult(Result):
     truths: Array
     analyses: Mapping[str, Recovered]
     notes: Sequence[str]
-    warnings: Sequence[str]
     figure_file: Path | None
 
     def entries(self) -> dict[str, Any]:
@@ -68,7 +65,6 @@ class HeldOutResult(Result):
             "n_bins": self.n_bins,
             "corrections": {"emulator": {"params": self._by_param("emulator")}},
             "usual": {"params": self._by_param("usual")} if "usual" in self.analyses else None,
-            "warnings": self.warnings,
             "figure": self.figure_file,
         }
 

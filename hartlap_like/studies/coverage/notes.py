@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ...errors import listing, naming
+from ...findings import Finding
 from ...model.posterior import Posterior
 from ...optimize.laplace import PosteriorFit
 from ...stats.corrections import Counts
@@ -39,21 +40,22 @@ def notes_on(
         yield f"{count} trials found their intervals {_METHODS[method]}."
 
 
-def warnings_on(
+def findings_on(
     best: PosteriorFit, settings: Mapping[str, TrialSettings], truth: Truth, tally: Tally
-) -> Iterator[str]:
-    """Why the figures may mislead."""
+) -> Iterator[Finding]:
+    """Yield each reason why the figures may mislead."""
     poor = tally.methods[POOR] / tally.methods.total()
     if poor > 0.01:
-        yield (
+        yield Finding(
+            "poorly-sampled",
             f"the posterior was poorly sampled in {poor:.0%} of the trials, so these figures may "
-            "be off by some points. It is far from Gaussian: try --linearise, or other priors."
+            "be off by some points.",
         )
-    if best.fit.shortfall:
-        yield f"the fit did not converge: {best.fit.shortfall}."
+    yield from best.fit.findings()
     datasets = (each.experiment.dataset for each in settings.values())
     if any(each.resampling == "bootstrap" and not each.n_regions for each in datasets):
-        yield "without n_regions, the trials overstate the coverage of a bootstrap. Give that."
+        text = "without n_regions, the trials overstate the coverage of a bootstrap."
+        yield Finding("unknown-regions", text)
     yield from _on_truth(truth)
     yield from _on_noisy_truths(settings)
 
@@ -105,32 +107,37 @@ def _treatment(posterior: Posterior, truth: Truth) -> Iterator[str]:
         )
 
 
-def _on_noisy_truths(settings: Mapping[str, TrialSettings]) -> Iterator[str]:
+def _on_noisy_truths(settings: Mapping[str, TrialSettings]) -> Iterator[Finding]:
     for name, each in settings.items():
         n, p = each.experiment.dataset.n_sims, each.experiment.p
         if each.compression and n and n < 10 * p:
-            yield (
+            yield Finding(
+                "noisy-reference",
                 f"the covariance of the {n} simulations of {name} stands for the true one, and "
                 "compression cannot follow its noise. So the widths are overstated, though the "
-                "coverage holds. `compress` prints the widths to expect."
+                "coverage holds.",
             )
 
 
-def _on_truth(truth: Truth) -> Iterator[str]:
+def _on_truth(truth: Truth) -> Iterator[Finding]:
     names = truth.prior.names
     if len(truth.moved):
-        names_moved = listing(names[i] for i in truth.moved)
-        yield (
-            f"the best fit lies on the edge of the prior of {names_moved}. The truth was moved "
-            "inside by one error, and the edge still alters coverage. --truth sets another."
+        moved = listing(names[index] for index in truth.moved)
+        yield Finding(
+            "truth-on-edge",
+            f"the best fit lies on the edge of the prior of {moved}. The truth was moved inside by "
+            "one error, and the edge still alters coverage.",
         )
     for name in truth.cut_by:
-        yield (
+        yield Finding(
+            "hard-cut",
             f"a hard cut of {name} lies within two errors of the truth, and the trials leave it "
-            "out. Give it as the bounds of a parameter's prior, or move --truth."
+            "out.",
         )
     if len(truth.on_edge):
-        yield (
-            f"--truth lies on the edge of the prior of {listing(names[i] for i in truth.on_edge)}, "
-            "where no equal-tailed interval can hold it."
+        on_edge = listing(names[index] for index in truth.on_edge)
+        yield Finding(
+            "truth-on-edge",
+            f"--truth lies on the edge of the prior of {on_edge}, where no equal-tailed interval "
+            "can hold it.",
         )

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError, listing
+from ...findings import Finding, collect
 from ..subject import Subject
 from ..trials.sharing import in_batches
 from .held_out import FOLDS, HeldOut
@@ -48,7 +49,9 @@ def held_out_coverage(
         if all(name in trial for trial in trials)
     }
     poor = np.mean([trial["emulator"].method == POOR for trial in trials])
-    warning = f"{poor:.0%} of the posteriors were poorly sampled, so the figures may be too low."
+    if poor > _MANY_POOR:
+        text = f"{poor:.0%} of the posteriors were poorly sampled, so the figures may be too low."
+        collect([Finding("poorly-sampled", text, "Take the coverage as a lower limit.")])
     n_nodes = work.n_nodes or int(np.count_nonzero(work.folds))
     return HeldOutResult(
         n_nodes=n_nodes,
@@ -58,7 +61,6 @@ def held_out_coverage(
         truths=work.truths,
         analyses=analyses,
         notes=list(_notes(subject, work, n_nodes, usual="usual" in analyses)),
-        warnings=[warning] * bool(poor > _MANY_POOR),
         figure_file=figure_file,
     )
 

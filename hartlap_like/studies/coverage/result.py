@@ -57,8 +57,6 @@ class CoverageResult(Result):
         The same five numbers, for an analysis that knows the covariance.
     `unavailable.NAME`
         For each correction that had too few simulations, the number that it needs.
-    `warnings`
-        The text of each warning.
     `figure`
         The path of the figure.
     """
@@ -77,7 +75,6 @@ class CoverageResult(Result):
     methods: Mapping[str, int]
     unavailable: Mapping[str, int]
     notes: Sequence[str]
-    warnings: Sequence[str]
     figure_file: Path | None
 
     def entries(self) -> dict[str, Any]:
@@ -94,7 +91,6 @@ class CoverageResult(Result):
             "corrections": {n: {"params": self._by_param(h)} for n, h in self.corrections.items()},
             "known_covariance": {"params": self._by_param(self.known_covariance)},
             "unavailable": self.unavailable,
-            "warnings": self.warnings,
             "figure": self.figure_file,
         }
 

@@ -26,7 +26,7 @@ class DemoResult(Result):
     config_file: Path
 
     def entries(self) -> dict[str, Any]:
-        return {"models": {name: result.entries() for name, result in self.models.items()}}
+        return {"models": {name: result.contents() for name, result in self.models.items()}}
 
     def blocks(self) -> list[Block]:
         blocks: list[Block] = []

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, blaming, listing, naming
+from ...findings import collect
 from ...model.cost import Cost
 from ...model.experiment import Experiment
 from ...model.posterior import Posterior
@@ -128,7 +129,7 @@ def _fiducial(
         best = fit_posterior(exact, fitter, np.concatenate(list(targets.values())))
         point, others = best.fit.mean.copy(), list(best.external.values())
         point[list(given)] = list(given.values())
-        notes += [f"The fit did not converge: {best.fit.shortfall}."] * bool(best.fit.shortfall)
+        collect(best.fit.findings())
     if curved:
         notes.append(f"The derivatives are at {naming(prior.reported(point), 5)}.")
     if posterior.external:

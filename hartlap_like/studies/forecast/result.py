@@ -9,6 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import listing
+from ...findings import Finding, collect
 from ...stats.fisher import Fisher, Part
 from ..blocks import Block, Paragraph, Table, figure_line, warnings_of
 from ..result import Result
@@ -54,8 +55,6 @@ class ForecastResult(Result):
         For each derivative that is at fault, about how many seeds would make the forecast converge.
     `compressed`
         Whether any experiment had too few simulations for its bins, and was compressed.
-    `warnings`
-        The text of each warning.
     `figure`
         The path of the figure.
     """
@@ -73,7 +72,6 @@ class ForecastResult(Result):
     compressed: bool
     emulated: bool
     notes: Sequence[str]
-    warnings: Sequence[str]
     figure_file: Path | None
 
     @classmethod
@@ -89,6 +87,7 @@ class ForecastResult(Result):
         noisy = in_bins.is_mostly_noise or fisher.is_mostly_noise
         sd = np.sqrt(fisher.covariance.diagonal())
         scale = sd.clip(*bounds) / sd
+        collect(_findings(analysis, needed, compressed, emulated, noisy=noisy))
         return cls(
             fiducial=posterior.forward.prior.reported(analysis.point),
             labels=dict(posterior.framework.labels),
@@ -103,7 +102,6 @@ class ForecastResult(Result):
             compressed=bool(compressed),
             emulated=bool(emulated),
             notes=analysis.notes,
-            warnings=list(_warnings(analysis, needed, compressed, emulated, noisy=noisy)),
             figure_file=figure_file,
         )
 
@@ -127,7 +125,6 @@ class ForecastResult(Result):
             "noise_share": self.noise_share,
             "seeds_needed": self.seeds_needed,
             "compressed": self.compressed,
-            "warnings": self.warnings,
             "figure": self.figure_file,
         }
 
@@ -197,31 +194,31 @@ def _first(part: Part, share: float) -> Part:
     return part.among(part.seeds.present.cumsum(axis=0) <= np.rint(share * part.seeds.counts))
 
 
-def _warnings(
+def _findings(
     analysis: Analysis,
     needed: Sequence[tuple[str, int, int]],
     compressed: Sequence[str],
     emulated: Sequence[str],
     *,
     noisy: bool,
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     if noisy:
         shares, signals = analysis.in_bins.shares[0], analysis.in_bins.signals
         unresolved = np.any(signals > 1 - shares + 1e-9) or not needed
         each = "; ".join(f"{count} for {name}, which has {has}" for name, has, count in needed)
-        yield (
+        yield Finding(
+            "noisy-forecast",
             "the forecast has not converged, since so much of the usual information is the noise "
-            "of the derivatives. Quote only the intervals. It needs "
-            f"{'at least' if unresolved else 'about'} this many seeds: {each or 'twice as many'}. "
-            "Matched seeds or larger steps also help."
+            "of the derivatives.",
+            f"Quote only the intervals. It needs {'at least' if unresolved else 'about'} this many "
+            f"seeds: {each or 'twice as many'}. Matched seeds or larger steps also help.",
         )
     if compressed:
-        yield (
+        yield Finding(
+            "compressed-forecast",
             f"{listing(compressed)} has too few simulations for its bins, and was compressed. The "
-            "errors are those of the summaries, and bound those of the bins only from above."
+            "errors are those of the summaries, and bound those of the bins only from above.",
         )
     if emulated:
-        yield (
-            f"{listing(emulated)} has an emulator, whose error is part of its likelihood. So only "
-            "the attained errors are known."
-        )
+        text = f"{listing(emulated)} has an emulator, whose error is part of its likelihood."
+        yield Finding("attained-only", text)

@@ -119,11 +119,6 @@ def null_test(
     tests = of_options(options, expected) if subject is None else of_subject(subject)
     require_the_same_simulations(tests)
     found = examined(tests)
-    doubts = [
-        f"test {name}: " * (len(tests) > 1) + doubt
-        for name, each in tests.items()
-        for doubt in (*each.dataset.doubts, *each.doubts)
-    ]
-    result = NullTestResult(found, *worst_of(found), doubts, folder and folder / _FILES[1])
+    result = NullTestResult(found, *worst_of(found), folder and folder / _FILES[1])
     save(result, folder, *_FILES)
     return result

@@ -1,17 +1,17 @@
 """From the arguments of `null_test` to the data set of each test, and what it should equal."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, blaming, is_number, listing
+from ...findings import collect, collecting
 from ...io.dataset import Dataset
 from ...io.loading import Loader
 from ...io.sources import Source, is_source
-from ...model.doubts import doubts_about_model
 from ..subject import Subject
 
 UNNAMED = "data"
@@ -22,7 +22,6 @@ class Hypothesis(NamedTuple):
 
     dataset: Dataset
     expected: Array | None
-    doubts: Sequence[str] = ()  # about the model that gave that vector
 
 
 def of_options(options: Mapping[str, Any], expected: Any) -> dict[str, Hypothesis]:
@@ -39,7 +38,11 @@ def of_options(options: Mapping[str, Any], expected: Any) -> dict[str, Hypothesi
             else given
         )
         with blaming(f"test {name}") if named else contextlib.nullcontext():
-            found[str(name)] = _loaded(own)
+            with collecting() as findings:
+                found[str(name)] = _loaded(own)
+            if named and len(data) > 1:
+                findings = [finding.about(f"test {name}") for finding in findings]
+            collect(findings)
     return found
 
 
@@ -60,9 +63,7 @@ def of_subject(source: Any) -> dict[str, Hypothesis]:
         raise InputError("the model has no prediction at its fixed parameters. Make it work there.")
     alone = len(posterior.experiments) == 1
     return {
-        UNNAMED if alone else name: Hypothesis(
-            each.dataset, prediction[posterior.bins[name]], doubts_about_model(each)
-        )
+        UNNAMED if alone else name: Hypothesis(each.dataset, prediction[posterior.bins[name]])
         for name, each in posterior.experiments.items()
     }
 

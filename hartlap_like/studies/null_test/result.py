@@ -1,6 +1,6 @@
 """What `null_test` returns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...errors import listing
+from ...findings import Finding
 from ...stats.diagnostics import FALSE_ALARM
 from ...stats.p_values import PValue
 from ..blocks import Block, Paragraph, Table, figure_line, p_value_text, warnings_of
@@ -44,8 +45,6 @@ class NullTestResult(Result):
         How that was found: "one test", "rank", or "bonferroni", which is an upper bound.
     `worst`
         The name of the test with the smallest p-value.
-    `warnings`
-        The sentences that are printed as warnings.
     `figure`
         The path of the figure, if it was written.
     """
@@ -53,7 +52,6 @@ class NullTestResult(Result):
     tests: Mapping[str, Tested]
     overall: PValue
     method: str
-    doubts: Sequence[str] = ()
     figure_file: Path | None = None
 
     def entries(self) -> dict[str, Any]:
@@ -63,7 +61,6 @@ class NullTestResult(Result):
             "sigma": self.overall.sigma,
             "method": self.method,
             "worst": self._worst,
-            "warnings": list(self._warnings()),
             "figure": self.figure_file,
         }
 
@@ -86,7 +83,7 @@ class NullTestResult(Result):
             Table(header, rows),
             Paragraph(self._verdict()),
             Paragraph(legend),
-            *warnings_of(self._warnings()),
+            *warnings_of(self.warnings),
             *figure_line(self.figure_file),
         ]
 
@@ -145,25 +142,21 @@ class NullTestResult(Result):
             f"does as badly is {chance}."
         )
 
-    def _warnings(self) -> Iterator[str]:
+    def own_findings(self) -> Iterator[Finding]:
         def those(condition: Any) -> str:
             return listing([name for name, test in self.tests.items() if condition(test)])
 
-        yield from self.doubts
         if names := those(lambda test: test.not_gaussian):
-            yield (
+            yield Finding(
+                "not-gaussian",
                 f"the simulations of {names} do not follow the F distribution, so they are not "
-                "Gaussian. Trust the rank, which can show no p-value below 1/(n + 1)."
+                "Gaussian.",
             )
         if names := those(lambda test: test.exact is None):
-            yield (
-                f"{names} has too few simulations for an inverse covariance. The rank holds, but "
-                "can show no p-value below 1/(n + 1)."
-            )
+            text = f"{names} has too few simulations for an inverse covariance."
+            yield Finding("rank-only", text)
         if names := those(lambda test: test.approximate):
-            yield f"the F distribution is only approximate for the covariance of {names}."
+            text = f"the F distribution is only approximate for the covariance of {names}."
+            yield Finding("approximate-null-test", text)
         if names := those(self._is_too_good):
-            yield (
-                f"the chi2 of {names} is too good. The simulations may overstate the noise, or "
-                "something may have been fitted to these data."
-            )
+            yield Finding("too-good", f"the chi2 of {names} is too good.")

@@ -93,7 +93,7 @@ def worst_of(tests: Mapping[str, Tested]) -> tuple[PValue, str]:
 
 def _residual(hypothesis: Hypothesis) -> tuple[Array, float]:
     """And its variance over that of the data, to which the noise of a mean adds."""
-    dataset, expected, _ = hypothesis
+    dataset, expected = hypothesis
     if expected is not None:
         return dataset.data - expected, 1.0
     assert dataset.simulations is not None
@@ -127,7 +127,7 @@ def _by_the_distribution(hypothesis: Hypothesis, *, required: bool) -> Tested:
 
 def _is_like_the_simulations(hypothesis: Hypothesis) -> bool:
     """Whether under the null the data are just one more of them, once any known mean is removed."""
-    dataset, expected, _ = hypothesis
+    dataset, expected = hypothesis
     if expected is None:
         return dataset.scale == 1
     if dataset.known_mean is not None:
@@ -142,7 +142,7 @@ def _is_like_the_simulations(hypothesis: Hypothesis) -> bool:
 
 
 def _scores(hypothesis: Hypothesis, tested: Tested, *, direct: bool) -> Array:
-    dataset, expected, _ = hypothesis
+    dataset, expected = hypothesis
     assert dataset.simulations is not None
     rows, known = dataset.reduction.project(dataset.simulations), dataset.known_mean
     residual, inflation = _residual(hypothesis)

@@ -6,9 +6,11 @@ from ...errors import real_number, whole_number
 from ...stats import expectations
 from ...stats.corrections import CORRECTIONS, Correction, Counts
 from ...stats.forms import Gaussian
+from ..common import study
 from .result import Forecast, PlanResult
 
 
+@study
 def plan(
     *, n_bins: int, n_params: float, n_sims: int | None = None, tolerance: float = 0.05
 ) -> PlanResult:

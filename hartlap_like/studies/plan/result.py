@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from ...audience import worded
 from ..blocks import Block, Paragraph, Table
 from ..result import Result
 
@@ -99,5 +100,5 @@ class PlanResult(Result):
         ]
         if width := self.compressed_width_ratio:
             text = f"`hartlap-like compress` can bring the width of matched down to {width:.3f}."
-            blocks.append(Paragraph(text))
+            blocks.append(Paragraph(worded(text)))
         return blocks

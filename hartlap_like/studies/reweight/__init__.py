@@ -14,6 +14,7 @@ from ...arrays import Array
 from ...cobaya.chains import UNKNOWN_START
 from ...cobaya.stored import StoredRun
 from ...errors import InputError, blaming, listing, real_number
+from ...findings import Finding, collect
 from ...model import record
 from ...model.record import AsRun
 from ...stats.corrections import correction_named
@@ -139,8 +140,9 @@ def reweight(
     ess_before = efficiency * float(effective_sample_size(run.column("weight")))
     ess = efficiency * float(effective_sample_size(np.concatenate([t[:, 0] for t in tables])))
     shape, kept_share = pareto_k(ratios), effective_sample_size(ratios) / len(ratios)
-    warnings = _judged(ess, kept_share, shape, correction, ks)
-    warnings += [UNKNOWN_START] * run.files.unknown_start
+    collect(_judged(ess, kept_share, shape, correction, ks))
+    if run.files.unknown_start:
+        collect([UNKNOWN_START])
 
     stride = math.ceil(sum(map(len, tables)) / _ROWS_TO_DRAW)
     result = ReweightResult(
@@ -158,7 +160,6 @@ def reweight(
         ess_before=ess_before,
         ess=ess,
         pareto_k=shape,
-        warnings=warnings,
         figure_file=folder and folder / f"{name}.png",
     )
     if folder:
@@ -180,7 +181,7 @@ def _options(target: StoredLikelihood, new: AsRun) -> dict[str, Any]:
 
 def _judged(
     ess: float, kept: float, shape: float, correction: str, ks: Mapping[str, float | None]
-) -> list[str]:
+) -> list[Finding]:
     """A chain has no rows where only a wider posterior has weight.
 
     docs/guides/finished-chains.md has the errors that were measured at these limits.
@@ -198,7 +199,8 @@ def _judged(
     if ess < 100:
         raise InputError(f"too few rows carry the new posterior: {found}. Run longer, or {cure}.")
     if shape > 0.4 or ess < 1000:
-        return [f"the new errors are uncertain: {found}. For a final result, {cure}."]
+        text = f"the new errors are uncertain: {found}."
+        return [Finding("uncertain-weights", text, f"For a final result, {cure}.")]
     return []
 
 

@@ -1,6 +1,6 @@
 """The result of `reweight`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -48,8 +48,6 @@ class ReweightResult(Result):
         The effective sample size, after and before.
     `pareto_k`
         The Pareto shape of the largest weights.
-    `warnings`
-        The text of each warning.
     `figure`
         The path of the figure.
     """
@@ -65,7 +63,6 @@ class ReweightResult(Result):
     ess_before: float
     ess: float
     pareto_k: float
-    warnings: Sequence[str]
     figure_file: Path | None
 
     def entries(self) -> dict[str, Any]:
@@ -91,7 +88,6 @@ class ReweightResult(Result):
             "old_ess": self.ess_before,
             "ess": self.ess,
             "pareto_k": self.pareto_k,
-            "warnings": self.warnings,
             "figure": self.figure_file,
         }
 

@@ -11,19 +11,16 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from ...findings import collect, report
 from ...mcmc.files import split_among_files
 from ...model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR, getdist_name
-from ...model.combining import posterior_of_experiments
 from ...model.posterior import Posterior
-from ...parallel import is_main
 from ...sampler.progress import PERIODIC_LOG
 from ...sampler.standalone import sample_experiments
 from ..common import sampler_log_level, study
 from ..methods import Methods, OurSampler
-from ..subject import SubjectLike, is_experiments
+from ..subject import Subject, SubjectLike, is_experiments
 from .result import SampleResult
-
-log = logging.getLogger("hartlap_like")
 
 
 @study
@@ -116,11 +113,10 @@ def sample(
 def _of_experiments(
     subject: Any, options: Mapping[str, Any], files: Mapping[str, Any]
 ) -> SampleResult:
-    posterior = posterior_of_experiments(subject)
-    for name in posterior.simulated if is_main() and not posterior.has_one_term else ():
-        if doubt := posterior.doubt_about_k(name):
-            log.warning("%s: %s `hartlap_like.calibrate` finds it.", name, doubt)
+    posterior = Subject.of(subject).posterior
     outcome = sample_experiments(posterior, **options, **files)
+    for finding in posterior.on_coverage():
+        report(finding)
     samples = _getdist_samples(posterior, outcome.chain) if outcome.chain.size else None
     methods = replace(Methods.of(posterior), sampler=OurSampler.of(outcome.options))
     return SampleResult.of(outcome, samples, methods, posterior, files["output"])
@@ -140,6 +136,7 @@ def _of_cobaya_input(
     samples = sampler.samples(to_getdist=True) if outcome.chain.size else None
     derived = [name for name in parameterization.derived_params() if not name.startswith("chi2__")]
     posterior = posterior_of(ModelEvaluator(sampler.model))
+    collect([*posterior.findings(), *posterior.on_coverage()])
     methods = replace(
         Methods.in_model(sampler.model, posterior),
         sampler=OurSampler.of(outcome.options),

@@ -179,13 +179,11 @@ class SampleResult(Result):
             for name, m in self.params.items()
         ]
         table = Table(["parameter", "mean +- sd", "68.3% interval", "95% interval"], rows)
-        problem = "these numbers may be unreliable" if rows else "there is no chain"
-        warning = f"NOT CONVERGED: max_steps came first, so {problem}. Raise it, and resume."
         return [
             *([table] if rows else []),
             Paragraph(f"{self.ess:.0f} effective samples, from {self.calls} calls."),
             *([Paragraph(f"{self.best_fit} {self._on_evidence()}")] if self.best_fit else []),
-            *warnings_of([] if self.converged else [warning]),
+            *warnings_of(self.warnings),
             *([Line(self.root, "Chain: ")] if self.root else []),
         ]
 

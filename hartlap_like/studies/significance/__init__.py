@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
+from ...audience import worded
 from ...errors import InputError, whole_number
 from ...model.cost import Cost
-from ...model.doubts import doubts_about_model
 from ...model.experiment import Experiment
 from ...model.external import ExternalTerm
 from ...model.posterior import Posterior
@@ -121,11 +121,6 @@ def significance(
         usual=_usual(fits),
         inexact=inexact,
         hides=bool(fits.hidden.any()),
-        doubts=[
-            doubt
-            for each in posterior.experiments.values()
-            for doubt in (*each.dataset.doubts, *doubts_about_model(each))
-        ],
         simulated=simulated,
         figure_file=folder and folder / _FILES[1],
     )
@@ -193,7 +188,8 @@ def _simulated(
     if linearise and fits.hidden.any():
         raise InputError("--linearise would lose the parameters that the null hides. Leave it out.")
     if posterior.forward.cost is Cost.THEORY and not linearise:
-        PROGRESS.info("Every trial calls the theory code for two fits. --linearise avoids that.")
+        text = "Every trial calls the theory code for two fits. --linearise avoids that."
+        PROGRESS.info(worded(text))
     work = NullTrials.of(fits, trials, seed, linearise=linearise)
     count = work.n_own + trials * (trials > work.n_own)
     identity = count, seed, fits.null.values, linearise, posterior.data.astype("f4").tobytes()

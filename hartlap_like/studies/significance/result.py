@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import naming
+from ...findings import Finding
 from ...stats.p_values import PValue, contradicts, excess_chance
 from ..blocks import Block, Paragraph, Table, figure_line, p_value_text, warnings_of
 from ..result import Result
@@ -83,8 +84,6 @@ class SignificanceResult(Result):
         Whether no trial exceeded the data, so that the true p-value may be far smaller.
     `simulated.trials`, `simulated.source`
         The trials behind it, and whether their noise was that of the "mocks" or "gaussian".
-    `warnings`
-        The sentences that are printed as warnings.
     `figure`
         The path of the figure, if it was written.
     """
@@ -97,7 +96,6 @@ class SignificanceResult(Result):
     usual: PValue | None
     inexact: Sequence[str]
     hides: bool
-    doubts: Sequence[str] = ()
     simulated: Simulated | None = None
     figure_file: Path | None = None
 
@@ -121,7 +119,6 @@ class SignificanceResult(Result):
                 "trials": len(found.statistics),
                 "source": found.source,
             },
-            "warnings": list(self._warnings()),
             "figure": self.figure_file,
         }
 
@@ -145,7 +142,7 @@ class SignificanceResult(Result):
             Paragraph(head),
             Table(["method", "p-value", "sigma"], rows),
             Paragraph(self._advice()),
-            *warnings_of(self._warnings()),
+            *warnings_of(self.warnings),
             *figure_line(self.figure_file),
         ]
 
@@ -187,14 +184,15 @@ class SignificanceResult(Result):
         bound = " No trial exceeded the data, so more trials would tighten that bound."
         return f"{text} Each trial had {noise}, and a new covariance.{bound * (not found.n_above)}"
 
-    def _warnings(self) -> Iterator[str]:
-        yield from self.doubts
+    def own_findings(self) -> Iterator[Finding]:
         if self._contradicted:
-            yield "your mocks are not Gaussian enough for this test. Quote the simulated p-value."
+            text = "your mocks are not Gaussian enough for this test."
+            yield Finding("not-gaussian", text, "Quote the simulated p-value.")
         if self.hides and not self.simulated:
-            yield "these p-values overstate the significance, so quote none. Give trials."
+            text = "these p-values overstate the significance, so quote none."
+            yield Finding("look-elsewhere", text)
         elif self.inexact and not self.simulated:
-            yield "this p-value is only approximate. Give trials to simulate the null."
+            yield Finding("approximate-p-value", "this p-value is only approximate.")
 
 
 def _both(chance: PValue | None) -> dict[str, float] | None:

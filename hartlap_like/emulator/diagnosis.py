@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, listing
+from ..findings import Finding
 from .emulator import Emulator
 from .summaries import span_of
 
@@ -15,8 +16,8 @@ _FEWEST_VALUES = 5  # of a parameter: a cubic through them can still be tested
 FAR = 3  # times the χ² of any other vector, which no tail explains
 
 
-def doubts_about(emulator: Emulator) -> Iterator[str]:
-    """Warnings, unless the emulator must be refused."""
+def findings_of(emulator: Emulator) -> Iterator[Finding]:
+    """Yield what may make an emulator wrong, and refuse one that cannot be right."""
     design = emulator.design
     if pair := design.never_varied_together():
         text = f"no node varies {listing(pair)} together, so their cross term cannot be learnt"
@@ -25,32 +26,43 @@ def doubts_about(emulator: Emulator) -> Iterator[str]:
                 f"emulator: {text}, and the model is curved. Give a suite that varies all "
                 "parameters at once, such as a Latin hypercube."
             )
-        yield f"{text}. The model is straight along each, so that term is taken to be small."
-    yield from on_learning(emulator)
-    data, *nodes = distances(emulator)
-    if data > FAR * max(nodes):
-        yield (
-            f"the data are unlike any node, with {data / max(nodes):.3g} times the chi2 of the "
-            "oddest. Check their units, bins and noise."
+        yield Finding(
+            "no-cross-term",
+            f"For the emulator, {text}. The model is straight along each, so that term is taken to "
+            "be small.",
         )
 
-
-def on_learning(emulator: Emulator) -> Iterator[str]:
-    """Whether the nodes show the parameters' effect at all, and enough of its curve."""
-    design = emulator.design
     means = emulator.predict(design.nodes)[0]
     if np.sum((means - means.mean(axis=0)) ** 2) < _CLEAR**2:
-        yield (
-            "no summary clearly depends on the parameters, so the posterior is about the prior. "
-            "Check that the rows of params and the vectors are in one order."
+        yield Finding(
+            "nothing-learnt",
+            "For the emulator, no summary clearly depends on the parameters, so the posterior is "
+            "about the prior.",
         )
+
     columns = zip(design.names, design.nodes.T, strict=True)
-    if (few := [n for n, each in columns if len(set(each)) < _FEWEST_VALUES]) and _is_curved(
-        emulator
-    ):
-        yield (
-            f"the model is curved, and {listing(few)} takes too few values to test that curve, so "
-            f"the errors may be too small. Use {_FEWEST_VALUES} values or more."
+    coarse = [name for name, values in columns if len(set(values)) < _FEWEST_VALUES]
+    if coarse and _is_curved(emulator):
+        yield Finding(
+            "few-values",
+            f"For the emulator, the model is curved, and {listing(coarse)} takes too few values to "
+            "test that curve, so the errors may be too small.",
+        )
+
+    data, *nodes = distances(emulator)
+    if data > FAR * max(nodes):
+        yield Finding(
+            "unlike-nodes",
+            f"For the emulator, the data are unlike any node, with {data / max(nodes):.3g} times "
+            "the chi2 of the oddest.",
+        )
+
+    unused = [name for name in emulator.suite.table.varied if name not in design.names]
+    if unused:
+        yield Finding(
+            "unused-column",
+            f"For the emulator, no parameter is called {listing(unused)}, so what the nodes' "
+            "differences in those columns do counts as noise.",
         )
 
 

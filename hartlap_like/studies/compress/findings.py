@@ -9,6 +9,7 @@ from scipy import special
 from ...arrays import Array
 from ...compression.compression import Compression
 from ...errors import listing, naming
+from ...findings import Finding
 from ...optimize.least_squares import Fitter
 from ...optimize.objective import Objective
 from ...stats.corrections import Counts
@@ -21,24 +22,24 @@ _WORTH_REDOING = 1.05  # growth of an error that compressing at the best fit wou
 
 def on_fit(
     found: Compression, rows: Mapping[str, Compressed], degenerate: list[str]
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """A fit that fell short or is poor, and parameters that the data leave free."""
-    if shortfall := found.rough.fit.shortfall:
-        yield f"the fit did not converge: {shortfall}."
+    yield from found.rough.fit.findings()
     if degenerate:
-        yield (
-            f"at the fiducial point, the data cannot tell apart or do not constrain: "
-            f"{listing(degenerate, 40)}. These are degenerate, and only their priors bound them. "
-            "Fix one, or move the fiducial point."
+        yield Finding(
+            "degenerate",
+            "at the fiducial point, the data cannot tell apart or do not constrain: "
+            f"{listing(degenerate, 40)}. These are degenerate, and only their priors bound them.",
         )
     for name in (name for name, row in rows.items() if row.poor):
-        yield (
+        yield Finding(
+            "poor-fit",
             f"the model fits the uncompressed data of {name} poorly, and the summaries will not "
-            "show it. Check the model and the priors, or cut the bins that it misses."
+            "show it.",
         )
 
 
-def on_fiducial(found: Compression) -> Iterator[str]:
+def on_fiducial(found: Compression) -> Iterator[Finding]:
     """Whether summaries from the best fit would do clearly better there."""
     rough, tangent = found.rough, found.rough.fit.tangent
     if found.fiducial is tangent:
@@ -55,23 +56,26 @@ def on_fiducial(found: Compression) -> Iterator[str]:
         best = rough.prior.reported(tangent.point)
         point = shlex.join(f"{name}={value:.6g}" for name, value in best.items())
         growth = f"up to {loss.max() - 1:.0%} wider" if np.isfinite(loss.max()) else "unbounded"
-        yield (
+        yield Finding(
+            "far-fiducial",
             f"the best fit is so far from the fiducial point that errors there are {growth}, "
-            f"though they need not be. Compress again with --fiducial {point}"
+            "though they need not be.",
+            f"Compress again with --fiducial {point}",
         )
 
 
-def on_false_modes(found: Compression, fitter: Fitter) -> Iterator[str]:
+def on_false_modes(found: Compression, fitter: Fitter) -> Iterator[Finding]:
     """Whether the summaries allow a point that the full data rule out."""
     if mode := false_mode(fitter, found.rough.fit, found.metric):
-        yield (
+        yield Finding(
+            "false-mode",
             f"the summaries have a false mode at {naming(found.rough.prior.reported(mode.point))}. "
             f"They put it {max(mode.compressed, 0):.1f} in chi2 above the best fit, where the full "
-            f"data put it {mode.full:.0f} above. Narrow the priors to leave it out."
+            f"data put it {mode.full:.0f} above.",
         )
 
 
-def on_widths(found: Compression, ratios: Array) -> Iterator[str]:
+def on_widths(found: Compression, ratios: Array) -> Iterator[Finding]:
     """Whether errors shrank, beyond chance, below what the true covariance would give."""
     for name, new in found.experiments.items():
         old, n_new = found.original.experiments[name], new.dataset.n_effective
@@ -79,8 +83,8 @@ def on_widths(found: Compression, ratios: Array) -> Iterator[str]:
         if found.settings[name].given and n_new and n > p and old.dataset.extra is None:
             over_true = ratios[np.isfinite(ratios)] * calibrated_width_ratio(Counts(n, p, k))
             if np.any(over_true**2 < special.fdtri(n_new - 1, n - 1 - p + k, 1e-3)):
-                yield (
+                yield Finding(
+                    "dependent-rough-covariance",
                     "the new errors are smaller than the true covariance could give, so the rough "
-                    "covariance seems to come from these same simulations. Do not use them if it "
-                    "does."
+                    "covariance seems to come from these same simulations.",
                 )

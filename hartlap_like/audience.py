@@ -1,0 +1,53 @@
+"""Word a message for whoever reads it: a user of the command line, or a caller in Python.
+
+Messages are written once, with the names of the command line. In Python its flags become the
+keywords of the same name, and its commands become functions.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Literal
+
+Audience = Literal["python", "shell"]
+
+# The flags that messages name. Any other word that starts with two dashes is the user's own.
+FLAGS = (
+    *("already-applied", "burn-in", "chains", "compress", "corrections", "fiducial", "force"),
+    *("labels", "likelihood", "linearise", "log-normalisation", "max-calls", "n-bins", "n-params"),
+    *("n-sims", "null", "output", "params", "reference", "rough-covariance", "rough-estimator"),
+    *("true-covariance", "truth"),
+)
+_FLAG = re.compile(rf"(?<![^\s(])--({'|'.join(FLAGS)})(?![\w/-]|\.\w)")
+_CONFIG = re.compile(r"(?<!\S)CONFIG(?![\w/-]|\.\w)")
+_COMMAND = re.compile(r"`hartlap-like ([a-z-]+)`")
+
+_audience: ContextVar[Audience | None] = ContextVar("audience", default=None)
+
+
+@contextmanager
+def addressing(audience: Audience) -> Iterator[None]:
+    """Word messages for this audience, unless an outer caller has chosen one already."""
+    token = _audience.set(_audience.get() or audience)
+    try:
+        yield
+    finally:
+        _audience.reset(token)
+
+
+def worded(message: str) -> str:
+    """Return a message in the words of the present audience, which is Python by default.
+
+    >>> worded("Raise --max-calls, or run `hartlap-like null-test`.")
+    'Raise `max_calls`, or run `hartlap_like.null_test`.'
+    """
+    if _audience.get() == "shell":
+        return message
+    message = _FLAG.sub(lambda flag: f"`{_identifier(flag[1])}`", message)
+    message = _CONFIG.sub("the analysis", message)
+    return _COMMAND.sub(lambda command: f"`hartlap_like.{_identifier(command[1])}`", message)
+
+
+def _identifier(name: str) -> str:
+    return name.replace("-", "_")

@@ -1,0 +1,287 @@
+# Every code of a finding, by the stage that finds it. findings.py describes the fields.
+# After a change, run `python docs/troubleshooting.py`.
+set-up:
+  low-coverage:
+    cause: >-
+      With this n and p, the correction's intervals miss 68.3% by over 2 points. Only a run
+      that samples says so.
+    advice: >-
+      `correction: matched` makes it 68.3%; `hartlap-like coverage` measures both for this
+      analysis.
+    see: corrections.md
+  counted-k:
+    cause: >-
+      Priors or other likelihoods share the parameters, and n is small enough for that to
+      move a coverage by over half a point. A narrow flat prior cannot be seen at set-up,
+      but `check` finds it.
+    advice: "Set n_params to the effective k: `hartlap-like calibrate` finds it."
+    see: priors.md
+  data-among-simulations:
+    cause: The data's noise is then part of the covariance.
+    advice: >-
+      The corrections take the two as independent: leave that simulation out, with exclude_sims.
+  failed-simulation:
+    cause: >-
+      A value beyond all chance, such as −999, inflates the covariance. `check` lists all
+      outliers.
+    advice: If it failed, name it in exclude_sims.
+  two-populations:
+    cause: The files of a glob fall into groups with unlike means, such as two galactic caps.
+    advice: Narrow the glob to one sample.
+  maybe-inverse:
+    cause: >-
+      The file's name, the scale of the data or the simulations suggest that a matrix is an
+      inverse.
+    advice: If so, invert it.
+  one-triangle:
+    cause: A Cholesky factor would look the same as half of a symmetric matrix.
+    advice: If it is a Cholesky factor L, give L times its transpose instead.
+  diagonal-covariance:
+    cause: "`n_sims` came with variances alone. Exact variances take `correction: none`."
+    advice: Give the whole matrix, or remove n_sims.
+  order-of-ranges:
+    cause: "`blocks` names another order than the one that a list of ranges goes by."
+    advice: "To be safe, write x_range as {name: [min, max]}."
+    see: ../reference/files.md#blocks
+  merged-blocks:
+    cause: x leaps to another scale inside what a list of ranges takes for one block.
+    advice: Give a range for each stretch, or name the blocks with `join`.
+  other-binning:
+    cause: >-
+      The x in the mocks' files is not the option `x`. That is harmless if only the bin centres
+      are defined differently.
+    advice: Check that data and simulations share one binning.
+  several-units:
+    cause: >-
+      The blocks of x are in different units of one kind, and the model and `x_range` get
+      each as it is.
+    advice: Unless the model expects that, give x in one unit.
+  unknown-regions:
+    cause: >-
+      `resampling: bootstrap` has no `n_regions`. The trials of `coverage` then overstate
+      the coverage too.
+    advice: Give n_regions, the number of regions that were resampled.
+  resamples:
+    cause: Jackknife and bootstrap vectors are not independent simulations.
+    advice: Use real simulations, or else many more regions than bins.
+  argument-gets-x:
+    cause: An `Experiment`'s model has a first argument that is neither `x` nor in `priors`.
+    advice: Call it x, or give it its prior.
+  noisy-derivatives:
+    topic: derivatives
+    cause: >-
+      Their noise is over a tenth of the information, and the likelihood takes them as exact.
+    advice: "Add seeds: `hartlap-like forecast` says how many."
+    see: forecasts.md
+  noisy-mean:
+    topic: mean
+    cause: >-
+      The noise of the simulations' mean is over a tenth of the data's variance. The finding
+      stays after its cure.
+    advice: Allow for the noise of the mean in covariance_scale.
+    see: models.md
+  equal-seeds:
+    cause: One side of a derivative has a single vector, or copies of one.
+    advice: Unless it comes from a theory code, give each seed's own vector.
+  rows-without-vectors:
+    cause: Some rows of a suite's table have no file.
+    advice: Add their files, unless you mean to use only part of the suite.
+  paired-by-order:
+    cause: A suite's files have no numbers, and its table has no labels like their names.
+    advice: Check that both are in one order, or number them.
+  unused-correction:
+    cause: An `Experiment` with an emulator was given a `correction`.
+    advice: Leave it out.
+  unused-column:
+    cause: A column of the suite's table varies, and is no parameter of the run.
+    advice: If that is meant, choose the others with `columns`.
+    see: emulators.md
+  beyond-nodes:
+    cause: The emulator must extrapolate over more than a tenth of a prior.
+    advice: Narrow the priors to that range.
+    see: emulators.md
+  no-cross-term:
+    cause: The suite varies one parameter at a time.
+    advice: To test that, give a suite that varies all parameters at once.
+    see: emulators.md
+  few-values:
+    topic: nodes
+    cause: The suite is a coarse grid, on which the emulator's curve cannot be tested.
+    advice: Use 5 values or more.
+    see: emulators.md
+  nothing-learnt:
+    topic: nodes
+    cause: >-
+      The nodes show no effect of the parameters, as when two tables are in different orders.
+    advice: Check that the rows of params and the vectors are in one order.
+    see: emulators.md
+  unlike-nodes:
+    cause: The data lie far outside the cloud of the suite's vectors.
+    advice: Check their units, bins and noise.
+    see: emulators.md
+  quiet-nodes:
+    cause: The nodes scatter less than the option `noise` says.
+    advice: >-
+      Nodes from a theory code, or with one seed, have `noise: 0`. Simulations of a smaller
+      volume than the data's need covariance_scale.
+    see: emulators.md
+  withheld-parameter:
+    cause: The likelihood claims a parameter, so a theory such as CLASS never gets it.
+    advice: >-
+      If they are the likelihood's alone, declare them in its class's `params`, or give it
+      a `prefix`.
+    see: models.md#parameters-that-the-likelihood-and-a-theory-both-need
+  wrapped-disagrees:
+    cause: >-
+      The wrapped object shows another `n_sims` or `n_bins`, or a Hartlap factor other than
+      `already_applied`. Names are only hints, so the run goes on.
+    advice: Read its code, and correct the option.
+    see: existing-likelihoods.md
+  own-logp:
+    cause: Studies take the plain ln L, without what a subclass adds.
+    advice: Move any penalty to the `prior` block, where it counts.
+  stale-chi2:
+    cause: "`post` adds a likelihood under a new name, so `raw_chi2` may be another's."
+    advice: To recompute it, list it under `params` in both `remove` and `add`.
+sampling:
+  not-converged:
+    cause: "`max_steps` came first. If burn-in had not ended, there is no chain yet."
+    advice: Raise max_steps, and resume.
+  stuck-walkers:
+    cause: Those walkers have not moved for at least 200 steps.
+    advice: >-
+      Look for a spike, a separate mode or noise in the likelihood, and start from a `ref`
+      near the peak. If a parameter spans decades, give it a loguniform prior.
+  moved-walkers:
+    cause: In burn-in they stayed over 20 + 2d below the median ln P.
+    advice: Do nothing, unless you expect a mode there.
+    handled: true
+  unmixed-walkers:
+    cause: They sit in separate modes, or on a very thin ridge.
+    advice: Reparameterise, or sample each mode under its own prior.
+  late-burn-in:
+    cause: The chain drifted after all. Its rows move to `ROOT.N.burn_in_1`.
+    advice: The rows so far are set aside, and burn-in goes on.
+    handled: true
+  collapsed-walkers:
+    cause: >-
+      The walkers have collapsed onto a line or a plane, or the posterior is under 10⁻⁸ as
+      thick as it is long. Its rows are set aside.
+    advice: Give each `ref` a width, and reparameterise a very thin ridge.
+  surrogate-relearnt:
+    cause: >-
+      The chain met a part of the posterior that the surrogate had missed, so its rows visited
+      that too rarely. They move to `ROOT.N.burn_in_1`.
+    advice: It has learnt that now, and the rows so far are set aside.
+    handled: true
+  surrogate-dropped:
+    cause: >-
+      The posterior has mass that the surrogate lacks, or is too rough to learn. The chain
+      stays exact, but takes more calls.
+    advice: Look for noise or jumps in the theory.
+  several-modes:
+    cause: >-
+      Only the modes that a fit reached are sampled. A suspected mode can get a run with its
+      own `ref` and prior.
+    advice: "One with a small basin may be missed: compare seeds."
+  no-mode:
+    cause: The likelihood was zero wherever a fit began.
+    advice: Set `ref` where the model works.
+  correlated-rows:
+    cause: Walkers stuck for a while, and getdist cannot see that.
+    advice: Trust the ESS in the log and in the .checkpoint file.
+  idle-ranks:
+    cause: There are more jobs or MPI ranks than walkers that move at a time.
+    advice: Use fewer ranks, or more walkers.
+    see: parallel.md#how-many-ranks
+    handled: true
+study:
+  unconverged-fit:
+    cause: >-
+      The fit ran out of model calls; or the model jumps, or its numerical noise swamps the
+      derivatives; or the curvature of other likelihoods kept changing on the way.
+    advice: Until it does, its chi2 is only an upper limit.
+  failed-check:
+    cause: One of the tests of `check`, which marks it with `!!`.
+    advice: Follow the recommendation.
+    see: checking.md
+  no-k:
+    cause: "`n_params` has no effect under this correction."
+    advice: "For calibrated errors, also set `correction: matched`."
+  noisy-forecast:
+    cause: Noise makes up over 40% of the usual information.
+    advice: Quote only the intervals, and add seeds.
+    see: forecasts.md
+  compressed-forecast:
+    cause: "`forecast` had too few simulations for the bins."
+    advice: Quote them as upper bounds, or add simulations.
+  attained-only:
+    cause: "`forecast` cannot separate the error of a learnt model from the data's noise."
+    advice: So only the attained errors are known.
+  not-gaussian:
+    cause: The simulations themselves contradict the F distribution, or the Gaussian trials.
+    advice: Trust the rank, which can show no p-value below 1/(n + 1).
+  rank-only:
+    cause: A null test has no more simulations than bins.
+    advice: The rank holds, but can show no p-value below 1/(n + 1).
+  approximate-null-test:
+    cause: >-
+      The covariance of a null test is from resamples, has an extra part, or holds the error
+      of a learnt model.
+    advice: Quote the p-value as approximate.
+  too-good:
+    cause: The χ² of a null test is smaller than chance allows.
+    advice: >-
+      The simulations may overstate the noise, or something may have been fitted to these
+      data.
+  look-elsewhere:
+    cause: The null leaves a parameter without effect.
+    advice: Give trials.
+    see: significance.md#when-to-simulate-the-null
+  approximate-p-value:
+    cause: The F distribution does not hold, for the reasons that are printed.
+    advice: Give trials to simulate the null.
+    see: significance.md#when-to-simulate-the-null
+  poorly-sampled:
+    cause: The posterior of those trials is far from Gaussian, so their intervals are rough.
+    advice: "It is far from Gaussian: try --linearise, or other priors."
+  truth-on-edge:
+    cause: No equal-tailed interval can hold a truth on the edge of a prior.
+    advice: Give another --truth, or widen the prior if that is physical.
+  hard-cut:
+    cause: "`coverage` takes an external prior or someone else's likelihood as Gaussian."
+    advice: Give it as the bounds of a parameter's prior, or move --truth.
+  noisy-reference:
+    cause: >-
+      Trials that compress take the analysis's noisy covariance as the truth. A compressed
+      analysis has no such trouble.
+    advice: "`compress` prints the widths to expect."
+  degenerate:
+    cause: At the fiducial point these parameters are degenerate.
+    advice: Fix one, or move the fiducial point.
+  far-fiducial:
+    cause: The summaries were chosen where the model has other derivatives.
+    advice: Leave out --fiducial, or give the one that is printed.
+  false-mode:
+    cause: The summaries allow a point that the full data rule out.
+    advice: Narrow the priors to leave it out.
+  poor-fit:
+    cause: The model misses the uncompressed data.
+    advice: Check the model and the priors, or cut the bins that it misses.
+  dependent-rough-covariance:
+    cause: >-
+      The rough covariance seems to come from the same simulations. An analytic one is safe.
+    advice: Do not use them if it does.
+  uncertain-weights:
+    cause: Few rows carry the reweighted tails.
+    advice: Sample this posterior directly.
+    see: finished-chains.md#when-reweighting-cannot-be-trusted
+  short-chain:
+    cause: The chain has under 1000 effective samples.
+    advice: Run it longer, or sample it directly if it was reweighted.
+  unknown-burn-in:
+    cause: The chain is from `post`, and the files of the run before it were moved.
+    advice: If that run was Cobaya's mcmc, give 0.3 as --burn-in, and otherwise 0.
+  tempered:
+    cause: The chain is tempered.
+    advice: Do nothing if enough effective samples are left.
