@@ -12,6 +12,7 @@ from importlib.metadata import version
 GROUPS = (
     "sampling",
     "calls",
+    "nuisances",
     "ranks",
     "setup",
     "growth",

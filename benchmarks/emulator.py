@@ -98,7 +98,9 @@ class PatchySuites:
     ) -> LogLikes:
         suite = {"params": dict(zip("abc", nodes.T, strict=True)), "vectors": vectors}
         model = {"emulator": suite | {"noise": noise}}
-        emulator = hl.Experiment(x=self.k, data=data, simulations=simulations, model=model).emulator
+        emulator = hl.Experiment(
+            x=self.k, data=data, simulations=simulations, model=model
+        ).model.emulator
 
         def log_likes(data: Array, points: Array) -> Array:
             means, h = emulator.predict(points)

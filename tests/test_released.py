@@ -208,7 +208,8 @@ def test_compare_reads_a_stored_run(name, third_release):
     rows = stored_rows(root)
     params = hartlap_like.compare(chains=root).as_dict()["chains"][name]["params"]
     means = [param["mean"] for param in params.values()]
-    assert means == pytest.approx(np.average(rows[:, 2:4], weights=rows[:, 0], axis=0))
+    columns = rows[:, 2:5] if name == "derived" else rows[:, 2:4]
+    assert means == pytest.approx(np.average(columns, weights=rows[:, 0], axis=0))
 
 
 @pytest.mark.parametrize(

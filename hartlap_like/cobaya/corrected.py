@@ -1,9 +1,10 @@
 """A correction for someone else's likelihood, which it holds and stands in for."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import Any, NoReturn
 
 from cobaya.input import update_info
 from cobaya.likelihood import Likelihood, LikelihoodCollection
@@ -11,9 +12,11 @@ from cobaya.log import LoggedError
 from cobaya.theory import TheoryCollection
 from cobaya.typing import unset_params
 
+from ..arrays import Array
 from ..errors import InputError, whole_number
 from ..findings import Finding, report
 from ..model import record
+from ..model.external import ExternalTerm
 from ..model.posterior import chi2_name
 from ..model.settings import Settings
 from ..model.walls import or_forbidden
@@ -26,9 +29,7 @@ from .likelihood import HartlapLikelihood
 from .manual import Documented
 from .parameters import prior_of
 from .reporting import (
-    advise_on_correction,
     announce,
-    announce_k,
     setting_up,
 )
 
@@ -168,20 +169,21 @@ class CorrectedLikelihood(Documented, Likelihood):
             wiring.require_own_modules([self._wrapped, *suppliers_of(self, model)])
             wrapped = self._wrapped
             fitted = sampled_parameters_of(self, model, needed=self._settings.counts_k)
-            count = self._settings.count(self._n, self._p, fitted)
-            self._settings.require_region(count)
-            self._k = k = count.k()
-            _ = self._perfect_fit
-            announce_k(self, k, fitted, given=self.n_params is not None)
-            announce(self, self.correction, self._form, self._n, self._p)
             prior = prior_of(model)
-            others = {"priors": list(compress(prior.names, prior.shaped))}
-            others |= other_terms(self, model)
-            advise_on_correction(self, self._settings.on_coverage(count))
-            advise_on_correction(self, self._settings.on_counted_k(count, fitted, others))
+            self._term = ExternalTerm(
+                fitted,
+                _not_wired,
+                count=self._settings.count(self._n, self._p, fitted),
+                settings=self._settings,
+                shaped=list(compress(prior.names, prior.shaped)),
+                set_up_findings=self._findings,
+            )
+            self._settings.require_region(self._term.count)
+            self._k = self._term.count.k()
+            _ = self._perfect_fit
+            as_run = announce(self, self._term, other_terms(self, model))
             for finding in wrapped_object.contradictions(wrapped, self._n, self._p, self._applied):
                 report(finding, self.log)
-        as_run = record.AsRun(self.correction, self._n, self._p, k, self.region_dims)
         note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
         self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
 
@@ -287,6 +289,10 @@ def wrapped_by(likelihood: Any) -> Any:
     return likelihood._wrapped if isinstance(likelihood, CorrectedLikelihood) else likelihood
 
 
-def findings_of(wrapper: CorrectedLikelihood) -> list[Finding]:
-    """Return what a wrapper's set-up has found."""
-    return wrapper._findings
+def term_of(wrapper: CorrectedLikelihood, chi2: Callable[[Array], float]) -> ExternalTerm:
+    """Return a wrapper as a term of a posterior, given the way to its uncorrected χ²."""
+    return replace(wrapper._term, chi2=chi2)
+
+
+def _not_wired(point: Array) -> NoReturn:
+    raise AssertionError("a posterior takes this term from `term_of`")

@@ -11,9 +11,8 @@ from cobaya.likelihood import AbsorbUnusedParamsLikelihood
 from ..arrays import Array
 from ..model.external import ExternalTerm
 from ..model.prior import Prior
-from ..model.settings import Settings
 from ..model.walls import or_forbidden
-from .corrected import CorrectedLikelihood, findings_of
+from .corrected import CorrectedLikelihood, term_of
 from .dependence import sampled_behind, sampled_parameters_of
 from .internals import compute, suppliers_of
 from .parameters import ModelParameters
@@ -24,12 +23,11 @@ def external_likelihood(like: Any, model: Any, whole: Prior) -> ExternalTerm:
     absorbs = isinstance(like, AbsorbUnusedParamsLikelihood)
     names = [] if absorbs else sampled_parameters_of(like, model)
     parameters = ModelParameters.reaching(like, model, whole, names)
-    term = ExternalTerm(names, partial(_of_likelihood, parameters), parameters.cost)
-    if not isinstance(like, CorrectedLikelihood):
-        return term
-    settings = Settings(like.correction, like.region_dims, like.n_params)
-    count = settings.count(int(like.n_sims), int(like.n_bins), names)
-    return replace(term, count=count, settings=settings, set_up_findings=findings_of(like))
+    chi2 = partial(_of_likelihood, parameters)
+    term = (
+        term_of(like, chi2) if isinstance(like, CorrectedLikelihood) else ExternalTerm(names, chi2)
+    )
+    return replace(term, cost=parameters.cost)
 
 
 def external_prior(prior: Any, model: Any, whole: Prior) -> ExternalTerm:

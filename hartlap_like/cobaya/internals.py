@@ -35,13 +35,15 @@ def is_computed(component: Any, model: Any) -> bool:
     return component in model._component_order
 
 
-def compute(components: list[Any], model: Any, inputs: dict[str, float]) -> bool:
+def compute(
+    components: list[Any], model: Any, inputs: dict[str, float], *, want_derived: bool = False
+) -> bool:
     """Run only these components, as the model would. False if one of them fails."""
     model.provider.set_current_input_params(inputs)
     return all(
         component.check_cache_and_compute(
             {name: inputs[name] for name in component.input_params},
-            want_derived=bool(model.requires_derived),
+            want_derived=want_derived or bool(model.requires_derived),
             dependency_params=[inputs[name] for name in through],
         )
         for component, through in zip(
@@ -99,3 +101,16 @@ def _counted(
 ) -> Any:
     counts[index] += 1
     return calculate(*args, **params)
+
+
+def parameter_functions(model: Any) -> dict[str, tuple[Callable[..., Any], list[str]]]:
+    """Return each parameter that is a function of others, with its arguments, in Cobaya's order."""
+    own = model.parameterization
+    inputs = {
+        name: (own._input_funcs[name], own._input_args[name]) for name in own._wrapped_input_funcs
+    }
+    derived = {
+        name: (own._derived_funcs[name], own._derived_args[name])
+        for name in own._wrapped_derived_funcs
+    }
+    return inputs | derived

@@ -16,12 +16,11 @@ from ..findings import Finding
 from ..io.loading import OPTIONS
 from ..model import record
 from ..model.cost import Cost
-from ..model.doubts import doubts_about_model
-from ..model.emulation import trained_parts, untrained_model
 from ..model.experiment import Experiment
+from ..model.kinds.reading import Reading
+from ..model.kinds.registry import field_of, no_model
+from ..model.likelihood import Prediction
 from ..model.models import Model, named_arguments
-from ..model.options import build_model, field_of, load, no_model, read_nuisances
-from ..model.parameters import Parameters
 from ..model.posterior import chi2_name
 from ..model.settings import Settings
 from . import wiring
@@ -31,10 +30,7 @@ from .manual import Documented
 from .parameters import ModelParameters, prior_of
 from .reporting import (
     advise,
-    advise_on_correction,
     announce,
-    announce_emulator,
-    announce_k,
     as_logged_errors,
     setting_up,
 )
@@ -45,8 +41,8 @@ class HartlapLikelihood(Documented, Likelihood):
 
     It loads a data vector and its simulations, cuts them, factorises the covariance once, and
     applies a correction. Name it `hartlap_like.HartlapLikelihood` in the `likelihood` block of an
-    input. Its options are the keywords of `Experiment`, apart from `priors` and `periodic`, and the
-    one below.
+    input. Its options are the keywords of `Experiment`, apart from `priors`, `periodic` and
+    `derived`, and the one below.
 
     Parameters
     ----------
@@ -111,7 +107,7 @@ class HartlapLikelihood(Documented, Likelihood):
         if initialize:
             with as_logged_errors(self.log):
                 loaded = _loaded(self)
-                if not self._suite:
+                if loaded.is_gaussian:
                     loaded.require_inverse()
                     self._experiment = loaded.but(dataset=loaded.dataset.lightened())
                 experiment_of(self)
@@ -156,13 +152,16 @@ class HartlapLikelihood(Documented, Likelihood):
         dict
             The requirements, in Cobaya's usual form. By default they are those of `model`.
         """
-        names = [self.prefix + name for name in self._named_model.required]
+        names = [self.prefix + name for name in self._listed_model.required]
         if product := _theory_product(self.model):
             names.append(product)
         return dict.fromkeys(names) | dict(as_requirement_list(getattr(self, "requires", [])))
 
     def get_can_support_params(self) -> list[str]:
-        return [self.prefix + name for name in self._named_model.optional]
+        # A subclass's own requirements leave out the parameters of templates that are functions.
+        listed = self._listed_model
+        added = [name for name in listed.required if name not in self._named_model.required]
+        return [self.prefix + name for name in (*listed.optional, *added)]
 
     def get_can_provide_params(self) -> list[str]:
         return [*super().get_can_provide_params(), self._chi2_name]
@@ -178,31 +177,19 @@ class HartlapLikelihood(Documented, Likelihood):
         self._stored_chi2: StoredChi2 | None = None
         self._findings: list[Finding] = []
         with setting_up(self.log, self._findings):
-            settings = self._settings()
-            options = {name: getattr(self, name, None) for name in OPTIONS}
-            loader, dataset, self._suite = load(options, self.model)
-            self._loader = loader
-            self.x, self.model_x = dataset.x, dataset.model_x
-            if self._suite:
-                if self._overrides("predict") or self._overrides("nuisance_templates"):
-                    raise InputError("an emulator makes the prediction. Remove yours, or `model`.")
-                self._named_model = untrained_model(self._suite)
-            elif _theory_product(self.model) or self.model is None:
-                self._named_model = Model(self._product, cost=Cost.COMPONENT)
-            else:
-                python_path = getattr(self, "python_path", None)
-                self._named_model = build_model(self.model, dataset, loader, python_path)
-            model = self._with_overrides(self._named_model).through(dataset.window)
-            nuisances = read_nuisances(self.marginalise, dataset, loader, bool(model.templates))
-            self._experiment = Experiment.of(
-                dataset=dataset,
-                model=model,
-                nuisances=nuisances,
-                settings=settings,
-                set_up_findings=self._findings,
-                parameters=Parameters.of(model, prefix=self.prefix),  # until Cobaya knows them
+            names = (*OPTIONS, "model", "marginalise", "prefix", "python_path")
+            options = {name: getattr(self, name, None) for name in names}
+            if self.correction != Settings.correction:  # the default cannot be told from a choice
+                options["correction"] = self.correction
+            reading = Reading(options, theory_product=self._product)
+            draft, self._loader = Experiment.read(
+                reading, self._settings(), self._with_overrides, self._overriding_arguments()
             )
-        for name, entry in nuisances.items():
+        self._experiment = draft.but(set_up_findings=self._findings)
+        self._listed_model = draft.model
+        self.x = draft.dataset.x
+        self.model_x = draft.dataset.model_x
+        for name, entry in draft.nuisances.items():
             prior = (
                 "Gaussian, mean {:g} and sd {:g}".format(*entry.prior) if entry.prior else "flat"
             )
@@ -216,20 +203,17 @@ class HartlapLikelihood(Documented, Likelihood):
             return
         with setting_up(self.log, self._findings):
             wiring.require_own_modules([self, *suppliers_of(self, model)])
-            cure = "Name the emulator's parameters in `columns`" if self._suite else None
+            cure = self._named_model.cure_for_ignored_parameter
             wiring.require_no_hidden_values(self, model, self._defaults(), self.prefix, cure)
             wiring.check_withheld_parameters(self, model, self.prefix)
             loaded = _loaded(self)
             names = sampled_parameters_of(self, model, needed=loaded.settings.counts_k)
             parameters = ModelParameters.reaching(self, model, prior_of(model), names, self.prefix)
-            experiment = self._experiment = loaded.but(parameters=parameters)
-            experiment.require_separate_names(model.parameterization.sampled_params())
+            loaded.require_separate_names(model.parameterization.sampled_params())
             self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
-            if self._suite:
-                inputs = *self.input_params, *self.input_params_extra
-                given = [name.removeprefix(self.prefix) for name in inputs]
-                parts = trained_parts(self._suite, loaded.nuisances, parameters, given)
-                experiment = self._experiment = experiment.but(**parts)
+            inputs = *self.input_params, *self.input_params_extra
+            arguments = [name.removeprefix(self.prefix) for name in inputs]
+            experiment = self._experiment = loaded.with_parameters(parameters, arguments)
             if experiment.has_inverse:  # without one it can still predict, as for `compress`
                 self._announce(experiment, model)
 
@@ -237,18 +221,10 @@ class HartlapLikelihood(Documented, Likelihood):
         return Settings(self.correction, self.region_dims, self.n_params, self.normalised)
 
     def _announce(self, experiment: Experiment, model: Any) -> None:
-        n, p, likelihood = experiment.dataset.n_effective, experiment.p, experiment.likelihood
-        if experiment.emulator:
-            announce_emulator(self, experiment.emulator)
-        else:
-            announce_k(self, experiment.k, experiment.fitted, given=self.n_params is not None)
-            if likelihood.k != experiment.k:
-                self.mpi_info("The modes of extra_covariance make it k = %.4g.", likelihood.k)
-            announce(self, self.correction, likelihood.form, n, p)
-            advise_on_correction(self, experiment.on_coverage())
-            advise_on_correction(self, experiment.on_counted_k(other_terms(self, model)))
-            advise(self, doubts_about_model(experiment))
-        as_run = record.AsRun.of(experiment, own_logp=has_own_logp(self))
+        as_run = announce(self, experiment, other_terms(self, model))
+        advise(self, experiment.model_findings())
+        if has_own_logp(self):
+            as_run = replace(as_run, obstacle=as_run.obstacle or record.OWN_LOGP)
         note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
 
     def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
@@ -268,7 +244,7 @@ class HartlapLikelihood(Documented, Likelihood):
         if self._stored_chi2 and want_derived:
             self._stored_chi2.settle(state["derived"])
 
-    def _evaluate(self, params: dict[str, float]) -> tuple[float, float, tuple]:
+    def _evaluate(self, params: dict[str, float]) -> tuple[float, float, Prediction | None]:
         if self.prefix:
             params = {name.removeprefix(self.prefix): value for name, value in params.items()}
         try:
@@ -285,20 +261,23 @@ class HartlapLikelihood(Documented, Likelihood):
         return getattr(type(self), method) is not getattr(HartlapLikelihood, method)
 
     def _with_overrides(self, model: Model) -> Model:
-        """The model that the option names, with whatever a subclass puts in its place."""
+        """Note the model that the option names, and return it with a subclass's changes."""
+        self._named_model = model
         if self._overrides("predict"):
-            if model.derivatives:
-                raise InputError("`derivatives` make the prediction. Remove yours, or `model`.")
-            model = replace(model, function=self.predict, cost=Cost.COMPONENT)
+            model = model.predicting_with(self.predict)
         if self._overrides("nuisance_templates"):
-            model = replace(model, templates=self.nuisance_templates)
+            model = model.with_templates(self.nuisance_templates)
         own = ("predict", "nuisance_templates", "logp", "calculate")
         return replace(model, cost=Cost.COMPONENT) if any(map(self._overrides, own)) else model
 
+    def _overriding_arguments(self) -> dict[str, bool]:
+        """Return the arguments of a subclass's methods, and whether each has a default."""
+        return named_arguments(self.predict) | named_arguments(self.nuisance_templates)
+
     def _defaults(self) -> list[str]:
         """The arguments that would take their defaults if Cobaya passed nothing."""
-        own = named_arguments(self.predict) | named_arguments(self.nuisance_templates)
-        return [*self._named_model.optional, *(name for name, default in own.items() if default)]
+        own = self._overriding_arguments()
+        return [*self._listed_model.optional, *(name for name, default in own.items() if default)]
 
 
 def experiment_of(likelihood: HartlapLikelihood) -> Experiment:
@@ -333,7 +312,7 @@ def with_means_spelt_out(likelihood: HartlapLikelihood) -> dict[str, Any]:
 
 def reload_simulations(likelihood: HartlapLikelihood) -> None:
     """Read again what the constructor let go of."""
-    if not likelihood._suite:
+    if _loaded(likelihood).is_gaussian:
         likelihood._experiment = _loaded(likelihood).but(dataset=likelihood._loader.dataset())
 
 

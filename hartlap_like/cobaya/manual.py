@@ -9,7 +9,7 @@ from cobaya.yaml import yaml_dump
 
 from ..bibliography import cited_in, references
 
-_ONLY_IN_PYTHON = ("priors", "periodic")  # Cobaya has them under `params`
+_ONLY_IN_PYTHON = ("priors", "periodic", "derived")  # Cobaya has them under `params`
 _WIDTH = 96  # of a comment, which `cobaya-doc` indents
 
 

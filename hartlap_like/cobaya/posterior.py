@@ -13,10 +13,12 @@ from cobaya.prior import ExternalPrior
 from ..arrays import Array
 from ..errors import InputError, listing
 from ..model.cost import Cost
+from ..model.derived import Recipes
 from ..model.experiment import Experiment
 from ..model.framework import Framework, PointValues
 from ..model.posterior import Posterior, chi2_name
 from ..model.walls import or_forbidden
+from .derived import recipes_of
 from .external import external_likelihood, external_prior
 from .internals import counting
 from .likelihood import HartlapLikelihood, experiment_of, has_own_logp
@@ -83,15 +85,17 @@ def posterior_of(
     }
     external = {n: external_prior(each, model, prior) for n, each in model.prior.external.items()}
     named, slow = {**model.likelihood, **model.theory}, slow_components(model)
+    recipes = recipes_of(model, prior, evaluator.ours.values())
     framework = Framework(
         evaluate=evaluator,
-        obstacle=_obstacle(evaluator, ours),
+        obstacle=_obstacle(evaluator, ours, recipes),
         theories=list(model.theory),
         slow_components=[name for name, component in named.items() if component in slow],
         declares_slow=bool(declared_slow(model)),
         fast_parameters=fast_parameters(model),
         own_log_like=evaluator.own_log_like,
         derived=evaluator.derived,
+        recipes=recipes,
         constants=model.parameterization.constant_params(),
         labels=model.parameterization.labels(),
         why_zero=partial(hidden_error, model),
@@ -100,7 +104,9 @@ def posterior_of(
     return Posterior.of(replace(prior, external=external), likelihoods, framework)
 
 
-def _obstacle(evaluator: ModelEvaluator, ours: Mapping[str, Experiment]) -> str | None:
+def _obstacle(
+    evaluator: ModelEvaluator, ours: Mapping[str, Experiment], recipes: Recipes
+) -> str | None:
     """Why every point has to go through Cobaya, or None if batches can pass it by."""
     model, parameterization = evaluator.model, evaluator.model.parameterization
     for name in (*model.likelihood, *model.theory):
@@ -110,6 +116,5 @@ def _obstacle(evaluator: ModelEvaluator, ours: Mapping[str, Experiment]) -> str 
         return "there is an external prior"
     known = {*parameterization.sampled_params(), *parameterization.constant_params()}
     known |= {chi2_name(experiment.parameters.prefix) for experiment in ours.values()}
-    names = dict.fromkeys([*parameterization.input_params(), *evaluator.derived])
-    functions = [name for name in names if name not in known]
+    functions = [name for name in evaluator.derived if not recipes.roots(name) <= known]
     return f"{listing(functions)} must be computed point by point" if functions else None

@@ -1,7 +1,7 @@
 """What the Cobaya classes tell the user at set-up."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -9,9 +9,10 @@ from typing import Any
 from cobaya.log import LoggedError
 
 from ..audience import addressing
-from ..errors import InputError, listing
+from ..errors import InputError
 from ..findings import Finding, collecting, report
-from ..stats.forms import Form
+from ..model.likelihood import Likelihood
+from ..model.record import AsRun
 
 _FOR_A_STUDY = ContextVar("for_a_study", default=False)
 
@@ -25,43 +26,12 @@ def as_logged_errors(log: logging.Logger) -> Iterator[None]:
         raise LoggedError(log, "%s", error) from None
 
 
-def announce_k(component: Any, k: float, fitted: Sequence[str], *, given: bool) -> None:
-    """Log k, and where it came from."""
-    if given:
-        component.mpi_info("k = %g, from n_params.", k)
-        return
-    component.mpi_info("k = %d fitted parameters: %s.", len(fitted), listing(fitted, 40) or "none")
-    if len(fitted) > k:
-        component.mpi_info("%d bins constrain at most %d of them, so k = %d.", k, k, k)
-
-
-def announce_emulator(component: Any, emulator: Any) -> None:
-    """Log what it has learnt from."""
-    design, (n, p) = emulator.design, emulator.suite.vectors.shape
-    pairs = zip(design.names, design.logarithms, strict=True)
-    component.mpi_info(
-        "Emulating %d summaries of %d bins in %s, from %d nodes: %s. No correction applies.",
-        *(
-            len(emulator.data),
-            p,
-            listing((f"{'ln ' * bool(log)}{name}" for name, log in pairs), 40),
-        ),
-        *(n, emulator.predictive.form),
-    )
-
-
 @contextmanager
 def setting_up(log: logging.Logger, findings: list[Finding]) -> Iterator[None]:
     """Run a step of a component's set-up, and add what it reports to these `findings`."""
     with addressing("shell"), as_logged_errors(log), collecting() as reported:
         yield
     findings += reported
-
-
-def advise_on_correction(component: Any, findings: Iterable[Finding]) -> None:
-    """Log findings about a correction and its k. A study that builds a model logs its own."""
-    if not _FOR_A_STUDY.get():
-        advise(component, findings)
 
 
 @contextmanager
@@ -81,9 +51,18 @@ def advise(component: Any, findings: Iterable[Finding]) -> None:
             report(finding.about(component.get_name()))
 
 
-def announce(component: Any, correction: str, form: Form, n: float | None, p: int) -> None:
-    """Log the correction."""
-    if n is None:
-        component.mpi_info("p = %d bins, covariance taken as exact: %s.", p, form)
-    else:
-        component.mpi_info("n = %d, p = %d, correction '%s': %s.", n, p, correction, form)
+def announce(
+    component: Any, likelihood: Likelihood, others: Mapping[str, Collection[str]]
+) -> AsRun:
+    """Log a component's likelihood, and return what the run is to record of it.
+
+    `others` has the parameters of the model's other terms. Findings about the correction and its k
+    are left to a study that builds the model, since it may replace both.
+    """
+    description = likelihood.describe()
+    assert description is not None
+    for line in description.log_lines():
+        component.mpi_info("%s", line)
+    if not _FOR_A_STUDY.get():
+        advise(component, [*likelihood.on_coverage(), *likelihood.on_counted_k(others)])
+    return description.as_run

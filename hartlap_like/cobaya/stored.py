@@ -17,7 +17,7 @@ from ..mcmc.rows import as_text, header
 from ..model import record
 from ..model.experiment import Experiment
 from ..model.models import Model
-from ..model.options import read_nuisances
+from ..model.nuisances import read_nuisances
 from ..model.parameters import Parameters
 from ..model.prior import Prior
 from ..model.record import AsRun
@@ -123,9 +123,8 @@ class StoredRun:
             nuisances = read_nuisances(options.get("marginalise"), dataset, loader, True)
         flat = Prior.of(dict.fromkeys(fitted))  # and the model is never called
         parts = {"model": Model(dict), "parameters": Parameters(flat)}
-        return AsRun.of(
-            Experiment.of(dataset=dataset, nuisances=nuisances, settings=settings, **parts)
-        )
+        experiment = Experiment.of(dataset=dataset, nuisances=nuisances, settings=settings, **parts)
+        return experiment.describe().as_run
 
     def reweighted(self, changes: Mapping[str, Array]) -> list[Array]:
         """New tables, given the change of each likelihood's −2 ln L."""

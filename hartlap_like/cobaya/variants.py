@@ -6,25 +6,24 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..model.options import field_of
+from ..model.kinds.registry import field_of
 from ..stats.corrections import correction_named
 from .config import Config
 from .corrected import CorrectedLikelihood
 from .likelihood import HartlapLikelihood, with_means_spelt_out
 
-NO_CORRECTION = "to which no correction applies. Sample it, and compare runs with --chains."
+NO_CORRECTION = "to correct. Sample it, and compare runs with --chains."
 
 
 def corrected_names(config: Config) -> list[str]:
     """The likelihoods that have a correction."""
     if not (ours := config.names_of((HartlapLikelihood, CorrectedLikelihood))):
         raise InputError("the input has no likelihood of hartlap_like to correct. Add one.")
-    blocks = config.updated["likelihood"]
-    if not (
-        plain := [name for name in ours if not field_of(blocks[name].get("model"), "emulator")]
-    ):
-        config.experiment(ours[0]).require_no_emulator(NO_CORRECTION)
-    return plain
+    experiments = config.posterior.experiments
+    names = [name for name in ours if name not in experiments or experiments[name].is_gaussian]
+    if not names:
+        experiments[ours[0]].require_gaussian(NO_CORRECTION)
+    return names
 
 
 def with_correction(config: Config, correction: str) -> Config:
@@ -52,8 +51,9 @@ def with_true_covariance(config: Config, option: Any) -> Config:
             "--true-covariance needs exactly one HartlapLikelihood. Run the true chain yourself, "
             "and use --chains and --reference."
         )
-    (experiment := config.experiment(ours[0])).require_no_emulator(NO_CORRECTION)
-    if experiment.model.derivatives:
+    experiment = config.experiment(ours[0])
+    experiment.require_gaussian(NO_CORRECTION)
+    if field_of(config.updated["likelihood"][ours[0]].get("model"), "derivatives"):
         raise InputError(
             "a model of `derivatives` lies about the simulations' mean, so they cannot go. Run the "
             "true chain yourself, and use --chains and --reference."

@@ -11,8 +11,9 @@ from ..io.projections import ScoreCompression
 from ..model.experiment import Experiment
 from ..model.forward import Tangent
 from ..model.posterior import Posterior
-from ..optimize.laplace import PosteriorFit, fit_posterior
+from ..optimize.laplace import PosteriorFit
 from ..optimize.least_squares import Fitter
+from ..optimize.maximise import maximise
 from ..stats.covariance import Covariance
 from ..stats.noise import Metric, blockwise, projector
 from ..stats.rough import LEDOIT_WOLF
@@ -63,7 +64,7 @@ class Compression:
                     covariance, weights[name] = own.rough(dataset.scaled_simulations, derivatives)
                     stand_ins[name] = experiment.but(dataset=dataset.taken_as_exact(covariance))
                     _ = covariance.whiten
-        rough = fit_posterior(posterior.with_likelihoods(stand_ins), fitter, thorough=not at_start)
+        rough = maximise(posterior.with_likelihoods(stand_ins), fitter, thorough=not at_start)
         fiducial = start if at_start else rough.fit.tangent
         known = rough.prior.information(sure=True).given(*rough.external.values())
         scores = Scores(rough.posterior, fitter, fiducial, known)

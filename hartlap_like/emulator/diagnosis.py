@@ -8,6 +8,7 @@ from ..arrays import Array
 from ..errors import InputError, listing
 from ..findings import Finding
 from .emulator import Emulator
+from .mocks import missing_noise
 from .summaries import span_of
 
 _CURVED = 0.25  # the variance about a plane, over the noise's, from which cross terms matter
@@ -87,31 +88,3 @@ def distances(emulator: Emulator) -> Array:
     left, sizes, _ = np.linalg.svd(rows - rows.mean(axis=0), full_matrices=False)
     leverages = left**2 @ (sizes**2 / (sizes**2 + np.median(sizes) ** 2))
     return len(rows) * leverages / (1 - 1 / len(rows) - leverages).clip(min=1e-14)
-
-
-def missing_noise(
-    emulator: Emulator, count: int, rng: np.random.Generator, deviations: Array | None = None
-) -> Array:
-    """Rows that make nodes as noisy as the data.
-
-    They are drawn from any simulations' `deviations` from their mean, by default the suite's own.
-    """
-    suite, dataset, extra = emulator.suite, emulator.suite.dataset, emulator.noise.extra
-    rows = np.zeros((count, suite.vectors.shape[1]))
-    if suite.noise < 1 and dataset.can_split:
-        assert dataset.simulations is not None
-        own = (
-            dataset.simulations - dataset.simulations.mean(0) if deviations is None else deviations
-        )
-        rows += np.sqrt((1 - suite.noise) * dataset.scale) * rng.choice(
-            own, count, count > len(own)
-        )
-    elif suite.noise < 1:
-        rows += _gaussian((1 - suite.noise) * dataset.covariance.matrix, count, rng)
-    return rows if extra is None else rows + _gaussian(extra, count, rng)
-
-
-def _gaussian(matrix: Array, count: int, rng: np.random.Generator) -> Array:
-    sd = np.sqrt(matrix.diagonal()).clip(min=1e-150)
-    unit = matrix / sd / sd[:, None]
-    return sd * rng.multivariate_normal(0 * sd, unit, count, method="eigh", check_valid="ignore")

@@ -12,6 +12,7 @@ from ..arrays import Array
 from ..io.suite import Suite
 from ..stats.covariance import Covariance
 from ..stats.marginal import MeanAndSd
+from .bins import BinRegression
 from .design import Design
 from .likelihood import Predictive
 from .noise import DataNoise
@@ -113,11 +114,33 @@ class Emulator:
         means = self.predict(self.points(arguments))[0]
         return means if any(map(np.ndim, arguments.values())) else means[0]
 
-    def evaluate(self, points: Array, data: Array) -> tuple[Array, Array, Array]:
-        """ln L of some summaries, their χ², and the predictions."""
-        means, h = self.predict(points)
-        log_like, chi2 = self.predictive(data - means, h)
-        return np.where(np.isnan(log_like), -np.inf, log_like), chi2, means
+    def bins(self, points: Array) -> Array:
+        """Return the kept bins of the model at rows of its parameters, without any amplitude."""
+        return self._of_bins.predict(self.design.variables(points))
+
+    def with_best_amplitudes(self, vectors: Array) -> Array:
+        """Return rows of kept bins with the templates added that fit the data best.
+
+        They are weighed by the rough covariance, since the summaries are blind to them.
+        """
+        if not self.amplitudes:
+            return vectors
+        templates = np.array([template for template, _ in self.amplitudes])
+        means, sds = np.transpose([prior or (0, np.inf) for _, prior in self.amplitudes])
+        extra = self.suite.dataset.extra
+        noise = self.noise.rough if extra is None else self.noise.rough + extra
+        whiten = Covariance(noise, None, np.arange(len(noise))).whiten
+        design = np.hstack([whiten(templates), np.diag(1 / sds)]).T
+        pulls = np.broadcast_to(means / sds, (len(vectors), len(sds)))
+        residuals = np.hstack([whiten(self.suite.dataset.data - vectors), pulls])
+        return vectors + residuals @ np.linalg.pinv(design).T @ templates
+
+    @cached_property
+    def _of_bins(self) -> BinRegression:
+        """Only `predict` and the trials need the bins, so they are learnt on first use."""
+        variables = self.design.variables(self.design.nodes)
+        with threadpool_limits(1):
+            return BinRegression.of(variables, self.suite.vectors, self.noise.rough)
 
 
 def _known_covariance(suite: Suite, amplitudes: Amplitudes) -> Array | None:

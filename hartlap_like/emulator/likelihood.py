@@ -52,14 +52,14 @@ class Predictive:
         return cls(growth.clip(min=0), form, data_noise), basis
 
     def variances(self, h: Array) -> Array:
-        """One row for each h."""
-        return 1 + h[:, None] * self.growth
+        """Return the diagonal of V, with one row for each h if there are several."""
+        return 1 + h[..., None] * self.growth
 
     def __call__(self, residuals: Array, h: Array) -> tuple[Array, Array]:
-        """ln L and χ², for rows of residuals."""
+        """ln L and χ², for one residual or for rows of them."""
         variances = self.variances(h)
-        chi2 = np.einsum("ij,ij->i", residuals, residuals / variances)
-        return self.form.log_like(chi2) - np.log(variances).sum(axis=1) / 2, chi2
+        chi2 = np.einsum("...j,...j->...", residuals, residuals / variances)
+        return self.form.log_like(chi2) - np.log(variances).sum(axis=-1) / 2, chi2
 
 
 def _in_the_data(nodes: Covariance, data: Covariance, noise: float, h: float) -> Array:

@@ -59,6 +59,12 @@ class Reduction:
         """Cut along the last axis, without a copy where the kept bins are adjacent."""
         return vectors[..., self._index]
 
+    def padded(self, kept: Array) -> Array:
+        """Return full-length vectors from cut ones, with zeros in the bins that are cut."""
+        vectors = np.zeros((*kept.shape[:-1], self.length))
+        vectors[..., self._index] = kept
+        return vectors
+
     def project(self, kept: Array) -> Array:
         """Project vectors that are cut already."""
         return kept if self.projection is None else kept @ self.projection

@@ -1,5 +1,6 @@
 """A data vector, with the simulations or the matrix that describe its noise."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,6 +12,7 @@ from ..arrays import Array, Indices
 from ..errors import InputError, blaming
 from ..stats.covariance import Covariance, bootstrap_n, estimate_covariance
 from ..stats.noise import Noise
+from ..stats.rough import ledoit_wolf
 from ..stats.rounding import simulations_resolution
 from ..stats.screening import row_name
 from .cuts import Reduction
@@ -40,6 +42,7 @@ class Dataset:
     simulations: Array | None = None
     given_covariance: Covariance | None = None
     reduced_covariance: Covariance | None = None
+    reduced_data: Array | None = None  # cut and projected, in place of those of `full_data`
     extra: Array | None = None
     layout: Vector | None = None
     window: Window | None = None
@@ -56,9 +59,17 @@ class Dataset:
     origin: str = "covariance"
     name_of: Callable[[int], str] = row_name
 
+    @classmethod
+    def of_vector(cls, data: Array, covariance: Covariance) -> "Dataset":
+        """Return the data set of a vector that has no cuts, and whose covariance is known."""
+        reduction = Reduction(len(data), np.arange(len(data)))
+        return cls(None, data, reduction, reduced_covariance=covariance)
+
     @property
     def data(self) -> Array:
         """The data, cut and projected."""
+        if self.reduced_data is not None:
+            return self.reduced_data
         if not self.has_data:
             raise no_data()
         return self.reduction(self.full_data)
@@ -144,6 +155,13 @@ class Dataset:
             _ = self.covariance.whiten
         return self.covariance
 
+    def invertible_covariance(self) -> Covariance:
+        """Return `covariance`, or a shrunk one if the simulations are too few for an inverse."""
+        if self.can_split and (self.n_sims or 0) <= self.reduction.n_out + 2:
+            assert self.scaled_simulations is not None
+            return ledoit_wolf(self.scaled_simulations, self.reduction.bins)
+        return self.factorised_covariance()
+
     @property
     def can_split(self) -> bool:
         """Whether it has simulations that are independent of each other."""
@@ -167,6 +185,12 @@ class Dataset:
             of_other_covariance(source, covariance.matrix, self.simulations.std(axis=0))
         return covariance
 
+    def with_data(self, data: Array) -> "Dataset":
+        """Return the data set with other cut and projected data. Nothing is factorised again."""
+        dataset = copy.copy(self)
+        vars(dataset).update(reduced_data=data, has_data=True, data_is_mean=False)
+        return dataset
+
     def first(self, n: int | None) -> "Dataset":
         """With only so many of the simulations."""
         return self if self.simulations is None else replace(self, simulations=self.simulations[:n])
@@ -174,13 +198,14 @@ class Dataset:
     def taken_as_exact(self, covariance: Covariance) -> "Dataset":
         """The same data, with all their noise described by this."""
         exact = Dataset(self.x, self.full_data, self.reduction, reduced_covariance=covariance)
-        return replace(exact, has_data=self.has_data)
+        return replace(exact, has_data=self.has_data, reduced_data=self.reduced_data)
 
     def projected(self, projection: Array, origin: ScoreCompression | None = None) -> "Dataset":
         """The summaries of a data set that has no projection yet."""
         reduced = self.reduced_covariance and self.reduced_covariance.projected(projection)
         reduction = replace(self.reduction, projection=projection, compression=origin)
-        return replace(self, reduction=reduction, reduced_covariance=reduced)
+        data = None if self.reduced_data is None else self.reduced_data @ projection
+        return replace(self, reduction=reduction, reduced_covariance=reduced, reduced_data=data)
 
     def lightened(self) -> "Dataset":
         """The same data and covariance, without the memory that the simulations take."""

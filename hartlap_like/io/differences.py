@@ -27,6 +27,7 @@ class Differences:
     Attributes:
         values: has the shape (seeds, parameters, bins), and is zero where a seed is not `present`.
         from_simulations: which parameters take their second side from the covariance's simulations.
+        centre_modes: rows R with RᵀR the covariance of the centre, if the seeds themselves give it.
     """
 
     names: Sequence[str]
@@ -35,6 +36,7 @@ class Differences:
     values: Array
     present: Mask
     from_simulations: Mask
+    centre_modes: Array | None = None
 
     @property
     def slopes(self) -> Array:
@@ -79,16 +81,33 @@ def read_differences(option: Any, dataset: Dataset, loader: Loader) -> Differenc
                     f"plus and {minus.role} are the same in every kept bin. Give the files of both "
                     "sides, or remove a parameter that has no effect."
                 )
-        middles += [(plus.values.mean(axis=0) + others.mean(axis=0)) / 2] * two_sided
+        if two_sided and dataset.full_mean is None:
+            middles.append(replace(plus, values=(plus.values + others) / 2))
         sides.append(replace(plus, values=(plus.values - others) / ((1 + two_sided) * own["step"])))
-    mean = dataset.full_mean
+    centre_modes = None
+    if dataset.full_mean is None:
+        centre = np.mean([middle.values.mean(axis=0) for middle in middles], axis=0)
+        centre_modes = modes_of_means(*_by_seed(middles)).mean(axis=1)
+    else:
+        centre = dataset.reduction.cut(dataset.full_mean)
     return Differences(
         list(fields),
         np.array([own.get("fiducial", 0.0) for own in fields.values()], dtype=float),
-        np.mean(middles, axis=0) if mean is None else dataset.reduction.cut(mean),
+        centre,
         *_by_seed(sides),
         np.array(["minus" not in own for own in fields.values()]),
+        centre_modes,
     )
+
+
+def modes_of_means(values: Array, present: Mask) -> Array:
+    """Return each seed's part in the noise of the means over seeds, in the shape of `values`.
+
+    Their sum with unit Gaussian weights scatters as those means do, with all their correlations.
+    """
+    counts = present.sum(axis=0)[:, None]
+    deviations = (values - values.sum(axis=0) / counts) * present[..., None]
+    return deviations / np.sqrt(counts * (counts - 1).clip(min=1))
 
 
 def _fields(given: Any) -> dict[str, Any]:

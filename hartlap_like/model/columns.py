@@ -76,3 +76,9 @@ class Columns:
 def getdist_name(name: str) -> str:
     """getdist allows no space, star or question mark in a parameter's."""
     return re.sub(r"[\s*?]", "_", name)
+
+
+def is_parameter(column: str) -> bool:
+    """Return whether a column of a chain is a parameter, and no weight, prior or χ²."""
+    is_own = re.fullmatch(r"weight|minuslogpost|(minuslogprior|chi2)(__.*)?|.*raw_chi2", column)
+    return is_own is None

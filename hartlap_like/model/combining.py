@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, blaming, is_number, naming
+from .derived import DerivedFunction, Recipes
 from .experiment import Experiment
+from .framework import Framework
 from .posterior import Posterior
 from .prior import Prior, arguments_of
 
@@ -19,7 +21,7 @@ def posterior_of_experiments(given: Experiment | Sequence[Experiment]) -> Poster
     They share the parameters that have one name, whose prior counts once.
     """
     if isinstance(given, Experiment):
-        return Posterior.of(given.prior, {"experiment": given})
+        return _posterior(given.prior, {"experiment": given})
     experiments = _named(given)
     prior = _shared_prior(experiments)
     for name, experiment in experiments.items():
@@ -27,7 +29,31 @@ def posterior_of_experiments(given: Experiment | Sequence[Experiment]) -> Poster
             experiment.require_separate_names(prior.names)
         own = replace(experiment.parameters, prior=prior.restricted(experiment.params))
         experiments[name] = experiment.but(parameters=own)
-    return Posterior.of(prior, experiments)
+    return _posterior(prior, experiments)
+
+
+def _posterior(prior: Prior, experiments: Mapping[str, Experiment]) -> Posterior:
+    """Return the posterior, with the derived parameters of all the experiments."""
+    constants = {
+        name: value
+        for experiment in experiments.values()
+        for name, value in experiment.parameters.fixed.items()
+    }
+    functions: dict[str, DerivedFunction] = {}
+    for owner, experiment in experiments.items():
+        for name, function in experiment.derived.items():
+            if name in prior.names or name in constants:
+                raise InputError(
+                    f"{name} is derived in {owner}, and a parameter of another experiment. Rename "
+                    "one."
+                )
+            if not function.equals(functions.setdefault(name, function)):
+                raise InputError(
+                    f"{name} is derived in {owner} by another function than before. Define it in "
+                    "one experiment, or rename one."
+                )
+    recipes = Recipes(functions, constants)
+    return Posterior.of(prior, experiments, Framework(derived=[*functions], recipes=recipes))
 
 
 def _named(given: Sequence[Experiment]) -> dict[str, Experiment]:

@@ -24,7 +24,7 @@ class EvidenceLikelihoods:
         self.changed = [
             name
             for name, term in likelihoods.items()
-            if term.count and term.count.n and correction_named(term.settings.correction).uses_k
+            if term.count.n and correction_named(term.settings.correction).uses_k
         ]
         self._experiments = {
             name: term.with_settings(correction=CORRECTION) if name in self.changed else term
@@ -32,14 +32,13 @@ class EvidenceLikelihoods:
             if isinstance(term, Experiment)
         }
 
-    def change(self, log_likes: Mapping[str, float], predictions: Mapping[str, tuple]) -> float:
+    def change(self, log_likes: Mapping[str, float], predictions: Mapping[str, Any]) -> float:
         """What ln L gains at a point, given its terms there and the experiments' predictions."""
         total = 0.0
         for name in self.changed:
             if isinstance(term := self._sampled[name], Experiment):
-                new = self._experiments[name].likelihood.evaluate(*predictions[name])[0]
+                new = self._experiments[name].likelihood.evaluate(predictions[name])[0]
             else:
-                assert term.count is not None
                 chi2 = term.settings.form(term.count).chi2_of(log_likes[name])
                 new = corrected_form(CORRECTION, term.count.n, term.count.p, None).log_like(chi2)
             total += new - log_likes[name]
@@ -50,7 +49,7 @@ class EvidenceLikelihoods:
         found: dict[str, dict[str, Any]] = {}
         for name, term in self._sampled.items():
             own = found.setdefault(name, {})
-            if term.count:
+            if term.count.p:
                 used = CORRECTION if name in self.changed else term.settings.correction
                 own |= {"correction": used, "n": term.count.n, "p": term.count.p}
             if isinstance(term, Experiment):

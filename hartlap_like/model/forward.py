@@ -1,12 +1,12 @@
 """The forward model: from rows of parameters to rows of predicted bins."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..stats.noise import Metric
 from .cost import Cost
 from .prior import Prior
@@ -24,6 +24,12 @@ class Tangent:
     point: Array
     prediction: Array
     derivatives: Array
+
+    @classmethod
+    def by_steps(cls, function: Callable[[Array], Array], point: Array, steps: Array) -> "Tangent":
+        """Return that of a function of rows of points, from one step in each parameter."""
+        values = function(np.vstack([point, point + np.diag(steps)]))
+        return cls(point, values[0], (values[1:] - values[0]) / steps[:, None])
 
     def __call__(self, points: Array) -> Array:
         """The linearised model, at a point or at rows of them."""
@@ -94,9 +100,42 @@ class ForwardModel:
         """The same model, predicting summaries."""
         return replace(self, parts=partial(_mapped, self.parts, linear))
 
+    def fixed(self, values: Mapping[str, float]) -> "ForwardModel":
+        """Return the model of the other parameters, with these at their values."""
+        free = np.array([name not in values for name in self.names])
+        point = np.array([values.get(name, 0.0) for name in self.names])
+        n_own = int(free[: self.n_own].sum())
+        held = _Held(self, free, point)
+        prior = self.prior.restricted([name for name in self.names if name not in values])
+        return ForwardModel(prior, n_own, held.parts, self.cost, held.why_zero)
+
     def linearised(self, tangent: Tangent) -> "ForwardModel":
         """With a tangent in the model's place."""
         return ForwardModel(self.prior, len(self.names), partial(_linear, tangent), Cost.VECTORISED)
+
+
+@dataclass(frozen=True, eq=False)
+class _Held:
+    """A model, of whose parameters those that are not `free` stay as the `point` has them."""
+
+    model: ForwardModel
+    free: Mask
+    point: Array
+
+    def parts(self, points: Array) -> Parts:
+        n_own = self.model.n_own
+        predictions, templates = self.model.parts(self._own(points))
+        held_amplitudes = self.point[n_own:]  # in which the free ones are zero
+        return predictions + held_amplitudes @ templates, templates[..., self.free[n_own:], :]
+
+    def why_zero(self, point: Array) -> str | None:
+        return self.model.why_zero(self._own(point[None])[0])
+
+    def _own(self, points: Array) -> Array:
+        n_own = self.model.n_own
+        whole = np.tile(self.point[:n_own], (len(points), 1))
+        whole[:, self.free[:n_own]] = points
+        return whole
 
 
 def combined(parts: Parts, amplitudes: Array) -> Array:

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..arrays import Array
+from .derived import Recipes
 from .forward import no_cause
 
 
@@ -14,12 +15,12 @@ class PointValues(NamedTuple):
     Attributes:
         values: the derived parameters, ln of each prior, and ln of each likelihood; or None where
             the posterior is zero.
-        predictions: of each experiment, as `Residuals` takes them.
+        predictions: of each experiment, as its density takes them.
         calls: how often each component was computed.
     """
 
     values: Sequence[float] | None
-    predictions: Mapping[str, tuple]
+    predictions: Mapping[str, Any]
     calls: Array
 
 
@@ -39,6 +40,8 @@ class Framework:
         declares_slow: one of them says that it is slow.
         fast_parameters: those whose change needs no slow component.
         own_log_like: experiments whose ln L a subclass changes, so that residuals do not give it.
+        derived: the names of the derived parameters that a chain has.
+        recipes: how those follow from the sampled ones, as far as they do.
         constants: values of fixed parameters, which may be listed as derived.
         labels: the LaTeX of the parameters that have any.
         why_zero: the hidden error at a point where the posterior is zero, if there is one.
@@ -53,6 +56,7 @@ class Framework:
     fast_parameters: Sequence[str] = ()
     own_log_like: Sequence[str] = ()
     derived: Sequence[str] = ()
+    recipes: Recipes = field(default_factory=Recipes)
     constants: Mapping[str, float] = field(default_factory=dict)
     labels: Mapping[str, str] = field(default_factory=dict)
     why_zero: Callable[[Array], str | None] = no_cause

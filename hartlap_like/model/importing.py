@@ -48,6 +48,13 @@ class ImportedFunction:
         return type(self), (self._name, self._folders)
 
 
+def function_named(option: Any, python_path: str | None) -> Callable[..., Any] | None:
+    """Return the user's function, if an option is one or names one as "module:function"."""
+    if isinstance(option, str) and ":" in option.strip(":."):
+        return ImportedFunction(option, [Path(python_path), Path()] if python_path else [Path()])
+    return option if callable(option) else None
+
+
 def file_of(module_name: str, folders: Sequence[Path]) -> Path | None:
     """The file that these folders hold for a top-level module or package."""
     spec = _spec_in(module_name, folders)

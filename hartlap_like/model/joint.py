@@ -3,13 +3,14 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Array, Indices
 from .cost import Cost
 from .experiment import Experiment
-from .forward import ForwardModel, Parts
+from .forward import ForwardModel, Parts, Tangent
 from .prior import Prior
 
 
@@ -22,7 +23,7 @@ def joint_model(
     no model has, whose templates are zero. An amplitude belongs to one experiment, so one whose
     name is taken gets that experiment's before it.
     """
-    models = {n: e.forward.mapped(e.dataset.reduction.project) for n, e in experiments.items()}
+    models = {name: model_of(experiment) for name, experiment in experiments.items()}
     own = list(dict.fromkeys(name for e in experiments.values() for name in e.params))
     others = [name for name in dict.fromkeys(others) if name not in own]
     uses = Counter([*own, *others, *(a for e in experiments.values() for a in e.nuisances)])
@@ -35,9 +36,42 @@ def joint_model(
     if len(models) == 1 and not others:
         return next(iter(models.values())), places
     priors = (replace(model.prior, names=renamed[name]) for name, model in models.items())
-    joint = _Joint(models, places, bins_of(experiments), len(own), len(names))
     whole = prior.unwrapped.restricted(names, *priors)
-    return ForwardModel(whole, len(own), joint.parts, joint.cost, joint.why_zero), places
+    return joined(whole, models, places, experiments), places
+
+
+def joined(
+    prior: Prior,
+    models: Mapping[str, ForwardModel],
+    places: Mapping[str, Indices],
+    experiments: Mapping[str, Experiment],
+) -> ForwardModel:
+    """Return one model of all the experiments, whose parameters lie at these places."""
+    n_own = len({name for experiment in experiments.values() for name in experiment.params})
+    joint = _Joint(models, places, bins_of(experiments), n_own, len(prior.names))
+    return ForwardModel(prior, n_own, joint.parts, joint.cost, joint.why_zero)
+
+
+def model_of(experiment: Experiment) -> ForwardModel:
+    """Return the forward model of the numbers that an experiment compares with its data."""
+    return experiment.forward.mapped(experiment.dataset.reduction.project)
+
+
+def linear_model_of(
+    experiment: Experiment, tangent: Tangent, places: Indices, bins: slice
+) -> ForwardModel:
+    """Return the same as the tangent of a joint model has it, at these places and bins."""
+    own = Tangent(
+        tangent.point[places], tangent.prediction[bins], tangent.derivatives[places, bins]
+    )
+    n_own = len(experiment.params)
+    parts = partial(_linear_parts, own, n_own)
+    return ForwardModel(experiment.forward.prior, n_own, parts, Cost.VECTORISED)
+
+
+def _linear_parts(tangent: Tangent, n_own: int, points: Array) -> Parts:
+    no_amplitudes = np.zeros((len(points), len(tangent.point) - n_own))
+    return tangent(np.hstack([points, no_amplitudes])), tangent.derivatives[n_own:]
 
 
 def bins_of(experiments: Mapping[str, Experiment]) -> dict[str, slice]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from scipy import stats
@@ -13,8 +13,10 @@ from ..arrays import Array, real
 from ..axes import Axis, is_convertible
 from ..errors import InputError, blaming, is_number, is_pair, listing, one_of
 from .cost import Cost
-from .models import Model
 from .prior import Prior
+
+if TYPE_CHECKING:
+    from .models import Model
 
 Result = TypeVar("Result")
 
@@ -42,11 +44,12 @@ class Parameters:
 
     @classmethod
     def of(
-        cls, model: Model, priors: Any = None, prefix: str = "", periodic: Any = ()
+        cls, model: "Model", priors: Any = None, prefix: str = "", periodic: Any = ()
     ) -> "Parameters":
         """From the options. Without `priors`, all that the model requires is flat."""
         required = [prefix + name for name in model.required]
-        priors = dict.fromkeys(required) if priors is None else priors
+        default = [prefix + name for name in model.default_params]
+        priors = dict.fromkeys(default) if priors is None else priors
         if not isinstance(priors, Mapping):
             raise InputError("priors must be {name: (min, max), scipy distribution or number}.")
         known = [*required, *(prefix + name for name in model.optional)]
@@ -68,7 +71,11 @@ class Parameters:
 
     def apply(self, work: Callable[[dict[str, Any]], Result], point: Array) -> Result | None:
         """`work` on the model's arguments at a point; None where the likelihood counts as zero."""
-        return work(self.unprefixed(self.prior.named(point)))
+        return work(self.arguments(point))
+
+    def arguments(self, point: Array) -> dict[str, Any]:
+        """Return the model's arguments at a point. The way must be vectorised."""
+        return self.unprefixed(self.prior.named(point))
 
     def columns(self, points: Array) -> dict[str, Any]:
         """The model's arguments at many points, one column each. The way must be vectorised."""

@@ -1,27 +1,29 @@
 """The posterior: one prior, and likelihoods that give residuals or only ln L."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
+from ..errors import one_of
 from ..findings import Finding
+from ..stats.gaussian import GaussianApproximation
 from ..stats.noise import Metric, blockwise
 from .columns import Columns
 from .cost import Cost
+from .derived import Derived
 from .evidence import EvidenceLikelihoods
 from .experiment import Experiment
 from .external import ExternalTerm
-from .forward import ForwardModel
+from .forward import ForwardModel, Tangent
 from .framework import Framework, PointValues
-from .joint import bins_of, joint_model
+from .joint import bins_of, joined, joint_model, linear_model_of, model_of
+from .likelihood import Density, Likelihood
 from .prior import Prior
-from .residuals import Residuals
 
 _CHEAP_BINS = 500  # up to here, a sampler's own work outweighs that of a vectorised model
 
@@ -50,6 +52,8 @@ class Posterior:
         forward: predicts the data of all experiments, end to end. Its parameters are those that
             any term depends on, and the marginalised amplitudes.
         places: where the parameters of each experiment and `external` term lie among those.
+        fixed_values: of the parameters that `fixed` has taken out of `forward`.
+        tangent: what stands for the models, if they have been `linearised`.
     """
 
     prior: Prior
@@ -57,6 +61,8 @@ class Posterior:
     framework: Framework
     forward: ForwardModel
     places: Mapping[str, Indices]
+    fixed_values: Mapping[str, float] = field(default_factory=dict)
+    tangent: Tangent | None = None
 
     @classmethod
     def of(
@@ -67,15 +73,80 @@ class Posterior:
     ) -> "Posterior":
         """Without a `framework`, all likelihoods must be experiments."""
         external = _external(prior, likelihoods)
-        others = (name for term in external.values() for name in term.names)
+        others = (name for term in external.values() for name in term.params)
         forward, places = joint_model(prior, _experiments(likelihoods), others)
         for name, term in external.items():
-            places[name] = np.array([*map(forward.names.index, term.names)], dtype=np.intp)
+            places[name] = np.array([*map(forward.names.index, term.params)], dtype=np.intp)
         return cls(prior, likelihoods, framework or Framework(), forward, places)
 
     def with_likelihoods(self, changed: Mapping[str, Experiment | ExternalTerm]) -> "Posterior":
         """With other noise or settings for some likelihoods, which predict the same bins."""
         return replace(self, likelihoods={**self.likelihoods, **changed})
+
+    def with_models(self, changed: Mapping[str, Experiment]) -> "Posterior":
+        """Return the posterior with other models for some experiments, of the same parameters."""
+        assert not self.fixed_values
+        models = {}
+        for name, experiment in self.experiments.items():
+            if name in changed or self.tangent is None:
+                models[name] = model_of(changed.get(name, experiment))
+            else:
+                places = self.places[name]
+                models[name] = linear_model_of(experiment, self.tangent, places, self.bins[name])
+        forward = joined(self.forward.prior, models, self.places, self.experiments | dict(changed))
+        return replace(
+            self, likelihoods={**self.likelihoods, **changed}, forward=forward, tangent=None
+        )
+
+    def with_data(self, data: Array) -> "Posterior":
+        """Return the posterior of other data, which lie end to end as in `data`."""
+        experiments = self.experiments.items()
+        return self.with_likelihoods({n: e.with_data(data[self.bins[n]]) for n, e in experiments})
+
+    def with_prior(self, prior: Prior) -> "Posterior":
+        """Return the posterior that a fit sees under another prior of its `forward` model."""
+        return replace(self, forward=replace(self.forward, prior=prior))
+
+    def with_gaussians(self, gaussians: Mapping[str, GaussianApproximation]) -> "Posterior":
+        """Return the posterior with these Gaussians in place of all its `external` terms."""
+        terms = {name: ExternalTerm.of_gaussian(gaussian) for name, gaussian in gaussians.items()}
+        everywhere = dict.fromkeys(terms, np.arange(len(self.forward.names)))
+        return replace(
+            self,
+            prior=replace(self.prior, external={}) if self.prior.external else self.prior,
+            likelihoods={**self.experiments, **terms},
+            places={**self.places, **everywhere},
+        )
+
+    def linearised(self, tangent: Tangent) -> "Posterior":
+        """Return the posterior in which a tangent of `forward` stands for the models."""
+        return replace(self, forward=self.forward.linearised(tangent), tangent=tangent)
+
+    def fixed(self, /, **values: float) -> "Posterior":
+        """Return the posterior that a fit sees if some parameters or amplitudes are held.
+
+        Its likelihoods are the same, with the same k, so that its maximum can be set against that
+        of the whole.
+        """
+        names = self.forward.names
+        for name in values:
+            one_of("parameter", name, names)
+        free = np.array([name not in values for name in names])
+        new_places = np.cumsum(free) - 1
+        return replace(
+            self,
+            forward=self.forward.fixed(values),
+            places={name: new_places[own[free[own]]] for name, own in self.places.items()},
+            fixed_values={**self.fixed_values, **values},
+        )
+
+    def columns_of(self, names: Sequence[str], points: Array) -> Array:
+        """Return some parameters, be they free or fixed, at a point of `forward` or at rows."""
+        known = [*self.forward.names, *self.fixed_values]
+        if self.fixed_values:
+            held = np.tile([*self.fixed_values.values()], (*points.shape[:-1], 1))
+            points = np.concatenate([points, held], axis=-1)
+        return points[..., [*map(known.index, names)]]
 
     # Its terms.
 
@@ -92,8 +163,8 @@ class Posterior:
     @property
     def simulated(self) -> list[str]:
         """The likelihoods whose covariance is from simulations, wrapped ones included."""
-        ours = (name for name, e in self.experiments.items() if e.count.n is not None)
-        return [*ours, *(name for name, term in self.external.items() if term.count)]
+        terms: dict[str, Likelihood] = {**self.experiments, **self.external}
+        return [name for name, term in terms.items() if term.count.n is not None]
 
     @property
     def has_one_term(self) -> bool:
@@ -115,13 +186,9 @@ class Posterior:
         return self._attributed({name: each.on_coverage() for name, each in likelihoods.items()})
 
     def _on_counted_k(self, name: str) -> list[Finding]:
-        others = {n: e.params for n, e in self.experiments.items() if n != name}
-        others |= {n: tuple(term.names) for n, term in self.external.items() if n != name}
-        if isinstance(term := self.likelihoods[name], Experiment):
-            return term.on_counted_k(others)
-        assert term.count is not None
-        shaped = list(compress(self.prior.names, self.prior.shaped))
-        return term.settings.on_counted_k(term.count, term.names, {"priors": shaped, **others})
+        terms: dict[str, Likelihood] = {**self.experiments, **self.external}
+        likelihood = terms.pop(name)
+        return likelihood.on_counted_k({other: term.params for other, term in terms.items()})
 
     def _attributed(self, by_name: Mapping[str, list[Finding]]) -> list[Finding]:
         """Put its likelihood's name before each finding, if there are several likelihoods."""
@@ -131,6 +198,22 @@ class Posterior:
             for name, findings in by_name.items()
             for finding in findings
         ]
+
+    # What is reported.
+
+    @cached_property
+    def derived(self) -> Derived:
+        """The derived parameters that vary with those of a fit, and depend on nothing else."""
+        return self.derived_from(self.forward.prior)
+
+    def derived_from(self, prior: Prior) -> Derived:
+        """Return the same for a fit that has only the parameters of this prior."""
+        recipes = self.framework.recipes.with_constants(self.fixed_values)
+        return Derived(recipes, recipes.among(self.framework.derived, prior.names), prior)
+
+    def reported(self, point: Array) -> dict[str, float]:
+        """Return a fitted point by name, and then the derived parameters there."""
+        return self.derived.reported(point)
 
     # As a least-squares problem.
 
@@ -159,6 +242,17 @@ class Posterior:
         """The whitening of the whole vector."""
         return blockwise(self.metrics, self.bins)
 
+    def own_log_like(self, name: str, points: Array) -> Array:
+        """Return ln L of one experiment, by its own density, at rows of `forward`'s parameters."""
+        experiment = self.experiments[name]
+        own = experiment.prior.wrapped(self.columns_of(experiment.params, points))
+        return experiment.evaluate_many(own)[0]
+
+    def external_chi2(self, name: str, point: Array) -> float:
+        """Return the χ² of one `external` term, without its weight, at a point of `forward`."""
+        term = self.external[name]
+        return float(term.chi2(self.columns_of(term.params, point)))
+
     # As rows of a chain.
 
     @cached_property
@@ -185,10 +279,10 @@ class Posterior:
         return vectorised and max(lengths, default=0) <= _CHEAP_BINS
 
     @cached_property
-    def residuals(self) -> dict[str, Residuals]:
-        """Of each likelihood that they describe."""
+    def residuals(self) -> dict[str, Density]:
+        """The density of each likelihood that its residuals describe."""
         hidden = self.framework.own_log_like
-        return {name: Residuals(e) for name, e in self.experiments.items() if name not in hidden}
+        return {name: e.likelihood for name, e in self.experiments.items() if name not in hidden}
 
     @cached_property
     def for_evidence(self) -> EvidenceLikelihoods:
@@ -197,7 +291,7 @@ class Posterior:
 
     def width(self, extras: Extras) -> int:
         """Of a row with these after it."""
-        residuals = sum(each.size for each in self.residuals.values())
+        residuals = sum(density.n_residuals for density in self.residuals.values())
         return len(self.columns.names) + residuals * bool(extras) + (extras is Extras.EVIDENCE)
 
     def evaluate(self, points: Array, extras: Extras = Extras.NONE) -> Evaluated:
@@ -225,12 +319,14 @@ class Posterior:
             log_like, chi2 = experiment.evaluate_many(points[:, own])
             known[chi2_name(experiment.parameters.prefix)] = chi2
             log_likes.append(log_like)
+        self.framework.recipes.add_to(known, len(points))
         derived = [np.broadcast_to(known[name], len(points)) for name in self.framework.derived]
         values = np.column_stack([*derived, self.prior.log_density(points), *log_likes])
         return Evaluated(self.columns.rows(points, values), np.full(len(log_likes), len(points)))
 
     def _extras(self, found: PointValues, extras: Extras) -> Iterator[Array]:
-        yield from (own(*found.predictions[name]) for name, own in self.residuals.items())
+        for name, density in self.residuals.items():
+            yield density.residuals(found.predictions[name])
         if extras is Extras.EVIDENCE:
             assert found.values is not None
             log_likes = dict(
@@ -241,11 +337,14 @@ class Posterior:
     def _evaluate_experiments(self, point: Array) -> PointValues:
         values, predictions = [self.prior.log_density(point[None])[0]], {}
         for (name, e), own in zip(self.experiments.items(), self._sampled_places, strict=True):
-            arguments = e.parameters.unprefixed(e.prior.named(point[own]))
+            arguments = e.parameters.arguments(point[own])
             log_like, _, predictions[name] = e.evaluate(arguments)
             values.append(log_like)
-        finite = sum(values) != -np.inf
-        return PointValues(values if finite else None, predictions, np.ones(len(predictions)))
+        calls = np.ones(len(predictions))
+        if sum(values) == -np.inf:
+            return PointValues(None, predictions, calls)
+        derived = self.framework.recipes(point[None], self.prior.names, self.framework.derived)
+        return PointValues([*derived[0], *values], predictions, calls)
 
     @cached_property
     def _sampled_places(self) -> list[list[int]]:
@@ -265,4 +364,4 @@ def _external(
     prior: Prior, likelihoods: Mapping[str, Experiment | ExternalTerm]
 ) -> dict[str, ExternalTerm]:
     terms = {**likelihoods, **{f"prior {name}": term for name, term in prior.external.items()}}
-    return {name: t for name, t in terms.items() if isinstance(t, ExternalTerm) and t.names}
+    return {name: t for name, t in terms.items() if isinstance(t, ExternalTerm) and t.params}

@@ -1,8 +1,9 @@
 """Call a model, at one point or at many, and check what it returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,17 +13,20 @@ from ..io.cuts import Reduction
 from ..stats.screening import require_finite
 from .cost import Cost
 from .forward import Parts
-from .models import Model
-from .options import Nuisance
-from .parameters import Parameters
+from .likelihood import Prediction
+from .nuisances import Nuisance
+from .parameters import Parameters, Result
 from .walls import is_wall
+
+if TYPE_CHECKING:
+    from .models import Model
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """A model with its templates, between the parameters and the cuts."""
 
-    model: Model
+    model: "Model"
     nuisances: Mapping[str, Nuisance]
     parameters: Parameters
     reduction: Reduction
@@ -33,6 +37,47 @@ class Predictor:
         """Of one prediction."""
         return max(self.model.cost, self.parameters.cost)
 
+    @cached_property
+    def takes_rows(self) -> bool:
+        """Whether `many` serves: no point goes through Cobaya, and no template varies."""
+        return self.cost <= Cost.FUNCTION and not self.model.templates
+
+    def apply(self, work: Callable[[dict[str, Any]], Result], point: Array) -> Result | None:
+        """Return `work` on the model's arguments at a point, or None where a theory fails."""
+        if self.cost <= Cost.FUNCTION:
+            return work(self.parameters.arguments(point))
+        return self.parameters.apply(work, point)
+
+    def at(self, arguments: dict[str, Any]) -> Prediction | None:
+        """Return the prediction for the model's own arguments, or None where it gives a wall.
+
+        Without amplitudes a NaN or a wall shows in χ², so for speed it is not looked for here.
+        """
+        if not (self.nuisances or self.model.templates):
+            return Prediction(self.reduction(self._predict(arguments)))
+        stack = self.reduction.cut(self._stack(arguments))
+        if not np.abs(stack).max() < self.least_wall and self.is_forbidden(arguments):
+            return None
+        stack = self.reduction.project(stack)
+        return Prediction(stack[0], stack[1:] if self.model.templates else None)
+
+    def at_rows(self, points: Array) -> tuple[Prediction, Any]:
+        """Return the predictions at rows of the parameters, and which of them have a wall."""
+        rows = self.many(points)
+        return Prediction(self.reduction(rows)), self.forbids(rows)
+
+    def is_forbidden(self, arguments: dict[str, Any]) -> bool:
+        """Return whether the model gives a wall here. NaN and infinity are errors."""
+        stack = self._stack(arguments)
+        names = ["the model's prediction", *(f"template '{name}'" for name in self.nuisances)]
+        try:
+            for name, row in zip(names, stack, strict=True):
+                with blaming(f"{name} is not finite; check the model and the priors"):
+                    require_finite(self.reduction.cut(row), self.reduction.bins)
+        except InputError as error:
+            raise at_point(arguments, error) from None
+        return bool(self.forbids(stack).any())
+
     def parts(self, points: Array) -> Parts:
         """The kept bins of the predictions and of the templates, at rows of the parameters.
 
@@ -40,14 +85,14 @@ class Predictor:
         """
         cut, length = self.reduction.cut, self.reduction.length
         points = self.parameters.prior.wrapped(points)
-        if self.cost <= Cost.FUNCTION:
+        if self.takes_rows:
             rows = self.many(points)
             if (forbidden := self.forbids(rows)).any():
                 rows = np.where(forbidden[:, None], np.nan, rows)
-            return cut(rows), cut(self._templates({}))
+            return cut(rows), cut(self._fixed_templates)
         stacks = np.full((len(points), 1 + len(self.nuisances), length), np.nan)
         for stack, point in zip(stacks, points, strict=True):
-            if (found := self.parameters.apply(self._stack, point)) is not None:
+            if (found := self.apply(self._stack, point)) is not None:
                 stack[:] = np.nan if self.forbids(found).any() else found
         return cut(stacks[:, 0]), cut(stacks[:, 1:])
 
@@ -60,7 +105,7 @@ class Predictor:
     def why_zero(self, point: Array) -> str | None:
         """Why there is no prediction at a point, if that can be told."""
         point = self.parameters.prior.wrapped(point)
-        if (found := self.parameters.apply(self._stack, point)) is None:
+        if (found := self.apply(self._stack, point)) is None:
             return self.parameters.why_zero(point)
         kept, bins = self.reduction.cut(found), self.reduction.bins
         for row, place in np.argwhere(is_wall(kept, self.least_wall) | ~np.isfinite(kept))[:1]:
@@ -68,11 +113,45 @@ class Predictor:
         return None
 
     def _stack(self, arguments: dict[str, Any]) -> Array:
-        """The prediction, above its templates."""
-        return np.vstack([self._predict(arguments), self._templates(self.varying(arguments))])
+        """Return the full-length prediction in the first row, and the templates below it."""
+        rows = [self._predict(arguments)]
+        varying = self.model.templates(**arguments) if self.model.templates else {}
+        for name, nuisance in self.nuisances.items():
+            template = varying.get(name, nuisance.template)
+            if type(template) is not np.ndarray or template.shape != rows[0].shape:
+                template = self._checked_template(name, template, arguments)
+            rows.append(template)
+        if not varying.keys() <= self.nuisances.keys():
+            unknown = listing(name for name in varying if name not in self.nuisances)
+            raise InputError(
+                f"marginalise: an amplitude needs an entry and a template; {unknown} has only one "
+                "of the two."
+            )
+        stack = np.array(rows)
+        if stack.dtype != float:
+            for name, template in zip(self.nuisances, rows[1:], strict=True):
+                self._checked_template(name, template, arguments)
+        return stack.astype(float, copy=False)
+
+    def _checked_template(self, name: str, template: Any, arguments: dict[str, Any]) -> Array:
+        if template is None:
+            raise InputError(
+                f"marginalise: an amplitude needs an entry and a template; {name} has only one of "
+                "the two."
+            )
+        try:
+            return self.full_length(template, f"template '{name}'")
+        except InputError as error:
+            raise at_point(arguments, error) from None
 
     def _predict(self, arguments: dict[str, Any]) -> Array:
         prediction = self.model.function(**arguments)
+        if (
+            type(prediction) is np.ndarray
+            and prediction.shape == (self.reduction.length,)
+            and prediction.dtype == float
+        ):
+            return prediction
         try:
             return self.full_length(prediction)
         except InputError as error:
@@ -89,16 +168,10 @@ class Predictor:
             row[:] = self._predict(self.parameters.unprefixed(dict(zip(names, point, strict=True))))
         return rows
 
-    def varying(self, arguments: dict[str, Any]) -> dict[str, Array]:
-        """The templates that depend on the parameters."""
-        given = self.model.templates and self.model.templates(**arguments)
-        return {n: self.full_length(t, f"template '{n}'") for n, t in (given or {}).items()}
-
-    def _templates(self, varying: Mapping[str, Array]) -> Array:
-        rows = [varying.get(name, entry.template) for name, entry in self.nuisances.items()]
-        if any(row is None for row in rows):
-            raise InputError("nuisance_templates leaves an amplitude without a template.")
-        return np.array(rows).reshape(len(rows), self.reduction.length)
+    @property
+    def _fixed_templates(self) -> Array:
+        templates = [nuisance.template for nuisance in self.nuisances.values()]
+        return np.array(templates).reshape(len(templates), self.reduction.length)
 
     def full_length(self, values: Any, what: str = "the model") -> Array:
         """One real number a bin, or else an error."""
@@ -113,12 +186,6 @@ class Predictor:
         if np.ma.is_masked(values) and len(masked := reduction.bins[values.mask[reduction.keep]]):
             raise InputError(f"{what} has masked bins {listing(masked)}. Cut them, with `mask`.")
         return vector
-
-    def require_finite(self, prediction: Array) -> None:
-        """Refuse NaN and infinity in the kept bins."""
-        reduction = self.reduction
-        with blaming("the model's prediction is not finite; check the model and the priors"):
-            require_finite(reduction.cut(prediction), reduction.bins)
 
 
 def at_point(arguments: Mapping[str, Any], error: InputError) -> InputError:

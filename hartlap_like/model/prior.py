@@ -121,7 +121,7 @@ class Prior:
         """Whether a point lies inside the bounds, and beyond no hard cut."""
         values = self.named(point)
         return bool(self.contains(point[None])[0]) and all(
-            term.chi2(np.array([values[name] for name in term.names])) < np.inf
+            term.chi2(np.array([values[name] for name in term.params])) < np.inf
             for term in self.external.values()
         )
 
@@ -213,6 +213,15 @@ class Prior:
         flat = Prior.of(dict.fromkeys(np.array(self.names)[chosen].tolist()))
         return flat.restricted(self.names, self)
 
+    def flattened(self, chosen: Mask) -> "Prior":
+        """Return the prior with the chosen ones flat, but with their bounds and starting points."""
+        starts = [*map(self.reference, range(len(self.names)))]
+        return replace(self.without(chosen), references=starts, low=self.low, high=self.high)
+
+    def recentred(self, centres: Array) -> "Prior":
+        """Return the prior with its Gaussians moved to these centres, as in a trial."""
+        return replace(self, centres=np.where(self.is_gaussian, centres, self.centres))
+
     # Where to start.
 
     def reference(self, index: int | np.intp) -> Any:
@@ -253,7 +262,8 @@ class Prior:
         means, precision = np.zeros((2, len(self.names)))
         for index in np.flatnonzero(self.are("norm", "truncnorm") & (self.periods == 0)):
             given = arguments_of(self.distributions[index])
-            means[index], precision[index] = given["loc"], float(given["scale"]) ** -2
+            means[index] = self.centres[index] if self.is_gaussian[index] else given["loc"]
+            precision[index] = float(given["scale"]) ** -2
         return means, precision
 
     @cached_property

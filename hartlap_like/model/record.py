@@ -7,9 +7,9 @@ from typing import Any
 from ..errors import InputError
 from ..stats.corrections import corrected_form
 from ..stats.forms import Form
-from .experiment import Experiment
 
 OPTION = "as_run"
+OWN_LOGP = "has a logp of its own"  # the obstacle of a subclass that changes ln L
 _FORMAT_VERSION = 1
 
 
@@ -34,36 +34,6 @@ class AsRun:
     constant: float | None = 0.0
     log_det: float | None = None
     obstacle: str | None = None
-
-    @classmethod
-    def of(cls, experiment: Experiment, *, own_logp: bool = False) -> "AsRun":
-        """Describe an experiment's likelihood."""
-        dataset, settings, likelihood = (
-            experiment.dataset,
-            experiment.settings,
-            experiment.likelihood,
-        )
-        n_nodes = experiment.emulator and len(experiment.emulator.summaries)
-        obstacles = {
-            f"has an emulator of {n_nodes} nodes": bool(n_nodes),
-            "has an extra_covariance": dataset.extra is not None,
-            "marginalises with Gaussian priors": any(
-                e.prior for e in experiment.nuisances.values()
-            ),
-            "has a logp of its own": own_logp,
-        }
-        fixed = likelihood.marginaliser if not experiment.model.templates else None
-        return cls(
-            correction="none" if experiment.emulator else settings.correction,
-            n=dataset.n_effective,
-            p=experiment.p,
-            k=experiment.k,
-            region_dims=settings.region_dims,
-            n_flat=len(experiment.nuisances),
-            constant=-fixed.log_volume if fixed else None if experiment.nuisances else 0.0,
-            log_det=dataset.covariance.whiten.log_det if settings.normalised else None,
-            obstacle=next((text for text, present in obstacles.items() if present), None),
-        )
 
     @classmethod
     def read(cls, stored: Mapping[str, Any]) -> "AsRun":

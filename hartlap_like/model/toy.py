@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import one_of
-from .models import BUILT_IN
+from .kinds.functions import BUILT_IN
 
 # The paper leaves these open.
 X_MAX = 2.0

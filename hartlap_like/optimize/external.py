@@ -54,16 +54,18 @@ def fit_with_external(
     *,
     thorough: bool = False,
     other_starts: bool = False,
+    local: bool = False,
 ) -> Fit:
     """Fit with the terms' expansions about a point, and expand again only where those fail.
 
     A step that goes as its expansion says ends the search. A `thorough` one goes on for as long as
-    it gains. With `other_starts`, the first fit tries those even if it is not poor.
+    it gains. With `other_starts`, the first fit tries those even if it is not poor. A `local` one
+    tries no start but the point.
     """
     prior, descend = fitter.model.prior, partial(_newton, fitter, objective, external, thorough)
     total = partial(external.total, fitter, objective)
 
-    fit, curvature = descend(point, None, other_starts)
+    fit, curvature = descend(point, point if local else None, other_starts)
     for _ in range(_MOST_ESCAPES):
         loose = unmeasured(fit, prior) & np.isin(range(len(point)), external.expand.involved)
         others = chain(down_from_saddle(fit.mean, curvature, prior), probes(fit, prior, loose))

@@ -1,24 +1,17 @@
-"""The mode of a posterior, and the Laplace approximation of each of its terms there."""
+"""The Laplace approximation of each term of a posterior, at its mode."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import naming
-from ..model.cost import Cost
-from ..model.memo import Memo
+from ..model.forward import Tangent
 from ..model.posterior import Posterior
 from ..model.prior import Prior
 from ..stats.effective_k import Information, effective_n_params
 from ..stats.gaussian import GaussianApproximation
 from ..stats.noise import Metric
-from .curvature import Expander
-from .derivatives import NoPrediction
-from .external import ExternalCosts, fit_with_external
-from .least_squares import Fitter
 from .objective import Fit, Objective
 
 
@@ -48,7 +41,7 @@ class PosteriorFit:
                 rows = noise.rotate(self.derivatives(name)).T
                 found[name] = Information(rows, experiment.count, noise.variances)
         for name, term in self.posterior.external.items():
-            if term.count is not None:
+            if term.count.n is not None:
                 found[name] = Information(self._curvatures[name].root, term.count)
         return found
 
@@ -96,6 +89,11 @@ class PosteriorFit:
         fit = objective_of(posterior).fit_at(self.fit.names, self.fit.tangent.mapped(linear))
         return PosteriorFit(posterior, replace(fit, external=self.fit.external))
 
+    def tangent_of(self, name: str) -> Tangent:
+        """Return the tangent of one experiment's prediction, in all the fitted parameters."""
+        bins = self.posterior.bins[name]
+        return self.fit.tangent.mapped(lambda vectors: vectors[..., bins])
+
     def derivatives(self, name: str) -> Array:
         """Of one experiment's prediction, with one row per parameter."""
         return self.fit.tangent.derivatives[:, self.posterior.bins[name]]
@@ -110,59 +108,10 @@ class PosteriorFit:
         return fit.given(*self.fit.external).errors
 
 
-def objective_of(posterior: Posterior, data: Array | None = None) -> Objective:
-    """The χ² of all experiments and of the Gaussian priors, for their own data or for others."""
-    data = posterior.data if data is None else data
-    return Objective(data, posterior.metric, [posterior.forward.prior.gaussian_term])
-
-
-def fit_posterior(
-    posterior: Posterior,
-    fitter: Fitter,
-    data: Array | None = None,
-    *,
-    thorough: bool = False,
-    terms: Sequence[GaussianApproximation] = (),
-) -> PosteriorFit:
-    """Find its mode, for its own data or for others, and with any further `terms`.
-
-    Whether a prior of another shape than a Gaussian's matters shows only in a first fit.
-    """
-    minimise = partial(fitter.fit, thorough=thorough)
-    if posterior.external:
-        external, start = _external_costs(posterior, fitter)
-        minimise = partial(
-            fit_with_external, fitter, external=external, point=start, other_starts=thorough
-        )
-    objective = objective_of(posterior, data).plus(*terms)
-    first = PosteriorFit(posterior, minimise(objective))
-    shaped = first.shaped_term()
-    return PosteriorFit(posterior, minimise(objective.plus(shaped))) if len(shaped.root) else first
+def objective_of(posterior: Posterior) -> Objective:
+    """Return the χ² of all experiments and of the Gaussian priors."""
+    return Objective(posterior.data, posterior.metric, [posterior.forward.prior.gaussian_term])
 
 
 def _has_other_shapes(prior: Prior) -> bool:
     return bool(np.any(prior.shaped & ~prior.is_gaussian))
-
-
-def _external_costs(posterior: Posterior, fitter: Fitter) -> tuple[ExternalCosts, Array]:
-    """Those of its external terms, and a start at which none of them is zero."""
-    terms, prior = posterior.external, posterior.forward.prior
-    each = [(Memo(partial(map, term.chi2)), posterior.places[name]) for name, term in terms.items()]
-
-    def costs(points: Array) -> Iterator[list[float]]:
-        for point in points[:, None]:  # one at a time, so that they share a theory's results
-            fitter.on_calls(int(not all(memo.knows(point[:, own]) for memo, own in each)))
-            yield [memo(point[:, own])[0] for memo, own in each]
-
-    remembered, involved = Memo(costs), np.unique(np.concatenate([own for _, own in each]))
-    expand = Expander(lambda points: np.array(remembered(points)), involved, prior)
-    start = next((p for p in fitter.starts if np.isfinite(expand.values(p)).all()), None)
-    if start is None:
-        zero = list(terms)[int(np.argmax(expand.values(fitter.starts[0])))]
-        raise NoPrediction(
-            f"{zero} is zero at {naming(prior.named(fitter.starts[0]))}. Move `ref` to where it is "
-            "not; `stop_at_error: true` shows any error that it hides."
-        )
-    weights = np.array([term.weight() for term in terms.values()])
-    slow = any(term.cost is Cost.THEORY for term in terms.values())
-    return ExternalCosts(expand, weights, slow), start

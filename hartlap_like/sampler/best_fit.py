@@ -10,14 +10,9 @@ from ..arrays import Array
 from ..mcmc.rows import as_written
 from ..mcmc.state import ChainState
 from ..model.columns import MINUS_LOG_POSTERIOR
-from ..model.cost import Cost
-from ..model.forward import ForwardModel, Parts
 from ..model.memo import Memo
-from ..optimize.curvature import Expander
 from ..optimize.derivatives import NoPrediction
-from ..optimize.external import ExternalCosts, fit_with_external
-from ..optimize.least_squares import Fitter
-from ..optimize.objective import Objective
+from ..optimize.maximise import Search
 from ..surrogate.metropolis import explore
 from ..surrogate.transition import Proposal
 from .state import Context
@@ -46,16 +41,16 @@ def best_fit(chain: ChainState, guesses: Array, context: Context, calls: int) ->
     rows = np.vstack(chain.recorded)
     best = as_written(rows[np.argmin(rows[:, MINUS_LOG_POSTERIOR])], chain.record.digits)
     prior, points = context.posterior.prior, context.posterior.columns.points
-    search, shortfall = _Search(CachedTarget(context, chain.coordinates), calls), None
+    cost, shortfall = _TrueCost(CachedTarget(context, chain.coordinates), calls), None
     starts = np.vstack([points(best).clip(prior.low, prior.high), guesses])
     try:
         with suppress(NoPrediction, np.linalg.LinAlgError):
-            search.run(starts, chain.parameters[:_WITNESSES])
+            cost.run(starts, chain.parameters[:_WITNESSES])
     except _OutOfCalls:
         shortfall = "its share of the calls ran out"
     except Exception as error:  # the chain is done, and a fit may try an edge that it never did
         shortfall = f"the model failed on the way ({error})"
-    return BestFit(min([*search.rows, best], key=lambda row: row[MINUS_LOG_POSTERIOR]), shortfall)
+    return BestFit(min([*cost.rows, best], key=lambda row: row[MINUS_LOG_POSTERIOR]), shortfall)
 
 
 def surrogate_peak(chain: ChainState, proposal: Proposal) -> Array:
@@ -72,7 +67,7 @@ def surrogate_peak(chain: ChainState, proposal: Proposal) -> Array:
     return coordinates.parameters(ridge.curved(straight[[heights.argmax()]]))
 
 
-class _Search:
+class _TrueCost:
     """−2 ln P as a sum of squares, plus whatever the residuals and the Gaussian priors leave.
 
     It works in the parameters, since the density of other coordinates peaks elsewhere.
@@ -95,24 +90,14 @@ class _Search:
         if not self._target.hidden_likelihoods:
             rests = [rest for _, rest in self._evaluated(np.vstack([start, witnesses]))]
             self._with_rest = not np.ptp(rests) < _VARIES
-        model = ForwardModel(prior.unwrapped, len(start), self._residuals, Cost.THEORY)
-        fitter = Fitter(model, np.ones(size), starts=start[None])
-        objective = Objective(np.zeros(size), np.asarray, [self._gaussian])
-        if self._with_rest or prior.external or np.any(prior.shaped & ~prior.is_gaussian):
-            expand = Expander(self._rest, np.arange(len(start)), model.prior)
-            rest = ExternalCosts(expand, np.ones(1), slow=True)
-            fit = fit_with_external(fitter, objective, rest, start, thorough=True)
-        else:
-            fit = fitter.fit(objective)
+        has_rest = self._with_rest or prior.external or np.any(prior.shaped & ~prior.is_gaussian)
+        rest = self._rest if has_rest else None
+        search = Search.of_residuals(prior, self._gaussian, self._residuals, size, rest, start)
+        fit = search.run(start, precise=True)
         self._evaluated(fit.mean[None])
 
-    def _residuals(self, points: Array) -> Parts:
-        rows = (
-            np.array([own for own, _ in self._evaluated(points)])
-            if self._target.terms
-            else points[:, :0]
-        )
-        return rows, rows[:0]
+    def _residuals(self, points: Array) -> Array:
+        return np.array([residuals for residuals, _ in self._evaluated(points)])
 
     def _rest(self, points: Array) -> Array:
         """The priors take no call."""

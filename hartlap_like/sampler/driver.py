@@ -27,7 +27,7 @@ from .cache import EvaluationCache
 from .evidence import Evidence
 from .journal import Journal
 from .learn import learn, learn_again
-from .maximise import maximise
+from .modes import find_modes
 from .options import SAMPLER_NAME, SamplerOptions
 from .products import ProductFiles, products_of
 from .progress import Progress
@@ -159,7 +159,7 @@ class _Driver:
         prior, context = self._posterior.prior, self._context
         state = SamplerState(Coordinates.for_prior(prior))
         if self._options.slow or prior.are(None).any():
-            state = maximise(state, context, rng)
+            state = find_modes(state, context, rng)
         if self._options.surrogate and state.modes:
             state = learn(state, context, rng)
         state = state if state.chain else place_walkers(state, context, rng)

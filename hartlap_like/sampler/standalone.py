@@ -18,7 +18,6 @@ from ..mcmc.files import SIDE_FILES, replacing
 from ..model import record
 from ..model.posterior import Posterior
 from ..model.prior import arguments_of
-from ..model.record import AsRun
 from ..parallel import mpi_world
 from .driver import Files, Outcome, run_sampler
 from .options import SAMPLER_NAME, SamplerOptions
@@ -117,12 +116,13 @@ def _description(posterior: Posterior, given: Mapping[str, Any]) -> dict[str, An
             "region_dims": settings.region_dims,
             "n_params": settings.n_params,
             "n_sims": experiment.dataset.n_sims,
-            record.OPTION: AsRun.of(experiment).stored(),
+            record.OPTION: experiment.describe().as_run.stored(),
         }
     params = {
         name: {"prior": _prior(each)} | ({"periodic": True} if period else {})
         for name, each, period in zip(prior.names, prior.distributions, prior.periods, strict=True)
     }
+    params |= {name: {"derived": True} for name in posterior.framework.derived}
     options = {name: given.get(name) for name in ("n_walkers", "moves")} | {"sampler_type": "mcmc"}
     return plain({"likelihood": likelihoods, "params": params, "sampler": {SAMPLER_NAME: options}})
 

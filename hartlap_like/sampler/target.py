@@ -32,7 +32,8 @@ class CachedTarget:
 
     @property
     def terms(self) -> list[ResidualTerm]:
-        return [ResidualTerm(r.size, r.form) for r in self.context.posterior.residuals.values()]
+        densities = self.context.posterior.residuals.values()
+        return [ResidualTerm(density.n_residuals, density.residual_form) for density in densities]
 
     @property
     def cuts(self) -> Cuts:

@@ -34,3 +34,16 @@ def column_lengths(rows: Array) -> Array:
     """What to divide the columns by, so that the parameters' units cost no precision."""
     lengths = np.linalg.norm(rows, axis=0)
     return np.where(lengths > 0, lengths, 1)
+
+
+def basis_with(gradient: Array, scales: Array) -> tuple[Array, int]:
+    """Return the matrix M of θ = M φ, and the place in φ of the combination `gradient`·θ.
+
+    That combination replaces the parameter that changes it most, given their `scales`. So what
+    gives the error of a parameter also gives that of a derived one, to first order.
+    """
+    place = int(np.argmax(np.abs(gradient) * scales))
+    matrix = np.eye(len(gradient))
+    matrix[place] = -gradient / gradient[place]
+    matrix[place, place] = 1 / gradient[place]
+    return matrix, place

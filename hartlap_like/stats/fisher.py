@@ -119,6 +119,14 @@ class Fisher:
     parts: Sequence[Part]
     known: Array
 
+    def in_basis(self, basis: Array) -> "Fisher":
+        """Return the same for the parameters φ, where those of this one are θ = `basis` φ."""
+        parts = [
+            replace(part, exact=basis.T @ part.exact, mixing=basis.T @ part.mixing)
+            for part in self.parts
+        ]
+        return Fisher(parts, self.known @ basis)
+
     @cached_property
     def usual(self) -> Array:
         """The covariance with Hartlap's factor, and with the mean derivatives taken as exact."""

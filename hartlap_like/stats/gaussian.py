@@ -1,6 +1,6 @@
 """The Gaussian approximation: of a prior, of a likelihood, or of a posterior at its mode."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,6 +71,18 @@ class GaussianApproximation:
     def given(self, *others: "GaussianApproximation") -> "GaussianApproximation":
         """About the same mean, with the precision of the others added."""
         return GaussianApproximation(self.names, self.mean, stacked_roots([self, *others]))
+
+    def conditioned(self, values: Mapping[str, float]) -> "GaussianApproximation":
+        """Return the Gaussian of the other parameters at these values, up to a constant in χ²."""
+        free = np.array([name not in values for name in self.names])
+        offsets = (
+            np.array([values[name] for name in self.names if name in values]) - self.mean[~free]
+        )
+        root = self.root[:, free]
+        lengths = column_lengths(root)
+        shift = np.linalg.lstsq(root / lengths, self.root[:, ~free] @ offsets)[0] / lengths
+        names = [name for name in self.names if name not in values]
+        return GaussianApproximation(names, self.mean[free] - shift, root)
 
     def scattered_about(self, truth: Array, rng: np.random.Generator) -> "GaussianApproximation":
         """As a new measurement with this precision would find it. Its rows must be independent."""

@@ -1,6 +1,7 @@
 """The corrected log-likelihood of a data vector."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..errors import InputError, blaming, listing
 from .corrections import corrected_form
 from .counting import ParameterCount
 from .covariance import Covariance
-from .marginal import Marginaliser, as_prior
+from .marginal import Marginaliser, VaryingMarginaliser, as_prior
 from .noise import Noise, checked_extra
 from .scale_mixture import ScaleMixture
 from .screening import require_finite
@@ -189,6 +190,18 @@ class LogLikelihood:
         white = self._whiten.vector(self._data - model)
         chi2 = blas.ddot(white, white)
         return self.form.log_like(chi2) + self._constant, chi2
+
+    def of_templates(self, model: Array, templates: Array) -> tuple[float, float]:
+        """`evaluate` for one finite vector, and a finite row of `templates` for each amplitude."""
+        white = self._whiten(np.concatenate([[self._data - model], templates]))
+        values: Any = None if len(self._modes) else self._varying_marginaliser(white)
+        if values is None:
+            values = Marginaliser.of(self.form, white[1:], self._priors, self._modes)(white[0])
+        return values[0] + self._constant, values[1]
+
+    @cached_property
+    def _varying_marginaliser(self) -> VaryingMarginaliser:
+        return VaryingMarginaliser(self.form, self._priors)
 
     def _widened(self, mixture: ScaleMixture, model: Array) -> tuple[Any, Any]:
         """With an extra covariance E, χ² is that under S + E."""

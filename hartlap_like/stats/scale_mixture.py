@@ -10,6 +10,7 @@ the trapezoid rule in t = ln c, which converges exponentially.
 """
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,9 +65,9 @@ class ScaleMixture:
         if isinstance(form, Gaussian):
             factors, log_weights = np.array([form.factor]), np.zeros(1)
         else:
-            factors, log_weights = self._grid(form, level)
+            factors, log_weights = _grid(form, level)
         damping = 1 + np.outer(self._variances, factors)
-        log_weights -= 0.5 * np.log(damping).sum(axis=0)
+        log_weights = log_weights - 0.5 * np.log(damping).sum(axis=0)
         log_rest = -math.inf
         if isinstance(form, StudentT) and factors[-1] > 1e-290:
             # The weights are log-concave in t, so they lie below the line through the last two.
@@ -74,11 +75,13 @@ class ScaleMixture:
             log_rest = log_weights[-1] - math.log(fall) if fall > 0 else math.inf
         return _Nodes(log_weights, factors / 2, factors / 2 / damping, log_rest)
 
-    def _grid(self, form: StudentT, level: int) -> tuple[Array, Array]:
-        """Nodes downwards from where the Gamma has died away. Each level has twice as many."""
-        m, nu = form.exponent, form.dof
-        step = min(0.3, 1.2 / math.sqrt(m))  # the integrand's curvature is at most m/2
-        top = math.log(m / nu) + min(math.sqrt(100 / m), 1 + math.log1p(100 / m))
-        t = top - step * np.arange(min(48 * 2**level, int((top + 680) / step)))
-        log_gamma = m / 2 * (t + math.log(nu / 2)) - nu / 2 * np.exp(t) - math.lgamma(m / 2)
-        return np.exp(t), log_gamma + math.log(step)
+
+@lru_cache(maxsize=64)
+def _grid(form: StudentT, level: int) -> tuple[Array, Array]:
+    """Nodes downwards from where the Gamma has died away. Each level has twice as many."""
+    m, nu = form.exponent, form.dof
+    step = min(0.3, 1.2 / math.sqrt(m))  # the integrand's curvature is at most m/2
+    top = math.log(m / nu) + min(math.sqrt(100 / m), 1 + math.log1p(100 / m))
+    t = top - step * np.arange(min(48 * 2**level, int((top + 680) / step)))
+    log_gamma = m / 2 * (t + math.log(nu / 2)) - nu / 2 * np.exp(t) - math.lgamma(m / 2)
+    return np.exp(t), log_gamma + math.log(step)

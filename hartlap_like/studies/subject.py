@@ -92,6 +92,11 @@ class Subject:
         pairs = items.items() if hasattr(items, "items") else (i.partition("=")[::2] for i in items)
         found = {}
         for name, text in pairs:
+            if name in self.posterior.framework.derived and name not in prior.names:
+                raise InputError(
+                    f"{flag}: {name} is derived, so it cannot be set. Give the parameters that it "
+                    "depends on, or sample it in place of one of them."
+                )
             index = prior.names.index(one_of("parameter", name, prior.names))
             try:
                 value = found[index] = float(text)

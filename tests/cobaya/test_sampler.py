@@ -15,6 +15,7 @@ from cobaya.log import LoggedError
 from cobaya.theory import Theory
 from scipy import stats
 
+from hartlap_like import HartlapLikelihood
 from hartlap_like.mcmc.files import Store
 from hartlap_like.model.predictor import Predictor
 from hartlap_like.sampler import progress
@@ -24,6 +25,11 @@ from hartlap_like.surrogate import learning
 from helpers import EMCEE, LIKE, TOP, assert_moments, chain_bytes, load_chain
 
 WIDE = {"prior": {"min": -20, "max": 20}}
+
+
+class Subclassed(HartlapLikelihood):
+    def predict(self, a, b):
+        return a * self.x + b
 
 
 def run(info, root="c/run", flags=None, **options):
@@ -41,7 +47,8 @@ def assert_line_posterior(line, points, ess):
     [
         ({}, {}, "batched path"),
         ({}, {"model": lambda x, a, b: a * x + b}, "batched path"),
-        ({"sum": {"derived": "lambda a, b: a + b"}}, {}, "general path, since sum must be"),
+        ({"sum": {"derived": "lambda a, b: a + b"}}, {}, "batched path"),
+        ({"sum": {"derived": "lambda a, b: a + b"}}, {"external": Subclassed}, "general path"),
     ],
 )
 def test_both_paths_give_the_exact_posterior(line, caplog, extra, options, path):

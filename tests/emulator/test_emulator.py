@@ -31,7 +31,7 @@ def test_the_regression_is_a_gaussian_process_with_that_kernel(rng):
 
 def test_ln_l_is_the_density_of_a_student_t_that_widens_away_from_the_nodes(rng):
     experiment = Suite(rng).experiment(normalised=True)
-    emulator, points = experiment.emulator, np.array([[0, 0], [0.5, -0.9], [3, 3], [6, 6]])
+    emulator, points = experiment.model.emulator, np.array([[0, 0], [0.5, -0.9], [3, 3], [6, 6]])
     means, h = emulator.predict(points)
     assert np.all(np.diff(h) > 0)
     dof = 55 - experiment.p + 1
@@ -51,7 +51,7 @@ def pulls(rng, suites, **options):
     for _ in range(suites):
         suite = Suite(rng, **given)
         own = {name: value(suite) for name, value in options.items()}
-        emulator, truths = suite.experiment(**own).emulator, rng.uniform(-0.7, 0.7, (30, 2))
+        emulator, truths = suite.experiment(**own).model.emulator, rng.uniform(-0.7, 0.7, (30, 2))
         data = suite.model(truths) + suite.draw(30)
         at, h = emulator.predict(truths)
         slopes = np.stack([emulator.predict(truths + 1e-5 * e)[0] - at for e in np.eye(2)], -1)
@@ -97,8 +97,11 @@ def test_a_small_suite_is_not_overconfident(rng, n):
         values = rng.uniform(-1, 1, (n + 20, 1))
         vectors = 2 * values + rng.normal(size=(n + 20, 30))
         suite = {"params": {"a": values[:n, 0]}, "vectors": vectors[:n]}
-        emulator = hl.Experiment(data=vectors[n], model={"emulator": suite}).emulator
-        weights = np.exp([emulator.evaluate(grid, t)[0] for t in vectors[n:] @ emulator.weights])
+        emulator = hl.Experiment(data=vectors[n], model={"emulator": suite}).model.emulator
+        means, h = emulator.predict(grid)
+        weights = np.exp(
+            [emulator.predictive(t - means, h)[0] for t in vectors[n:] @ emulator.weights]
+        )
         below = np.sum(weights * (values[n:] > grid.T), axis=1) / weights.sum(axis=1)
         held.append(np.mean(np.abs(2 * below - 1) < 0.6827))
     assert -3 < (np.mean(held) - 0.6827) / (np.std(held) / 10) < 5

@@ -11,7 +11,7 @@ from hartlap_like.model.forward import Tangent
 from hartlap_like.optimize.objective import Objective
 from hartlap_like.stats.corrections import CORRECTIONS, Counts
 from hartlap_like.stats.noise import Noise
-from hartlap_like.studies.coverage.intervals import IntervalFinder, Term
+from hartlap_like.studies.coverage.intervals import IntervalFinder, Term, TrialPosterior
 from hartlap_like.studies.subject import Subject
 
 from helpers import LineFit, command, long, report, said
@@ -75,9 +75,8 @@ def test_intervals_of_the_power_law_against_quadrature(a_prior, rng):
         [Term(slice(None), Noise(covariance.whiten), forms, 2)],
         [model.prior.gaussian_term],
     )
-    found = IntervalFinder(model, truth, Objective(data, covariance.whiten, priors))(
-        truth, data, terms, priors, rng, draws
-    )
+    finder = IntervalFinder(model, truth, Objective(data, covariance.whiten, priors))
+    found = finder.sampled(TrialPosterior(model, truth, data, terms, priors), rng, draws)
     assert found.method == "sampled"
 
     edges = np.linspace(0, 12, 1201), np.linspace(-1, 3, 801)

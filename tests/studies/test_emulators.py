@@ -95,7 +95,7 @@ def test_the_emulators_share_is_what_the_true_model_would_gain(rng):
     for _ in range(15):
         suite = Suite(rng, n=40, p=300)
         experiment = suite.experiment(covariance=suite.sigma)
-        found, emulator = hl.check(experiment).as_dict(), experiment.emulator
+        found, emulator = hl.check(experiment).as_dict(), experiment.model.emulator
         shares.append(found["emulator_share"]["b"])
         at = [*found["fit"]["params"].values()] + 1e-4 * np.eye(3, 2, -1)
         (here, *beside), (true, *near) = emulator.predict(at)[0], suite.model(at)
@@ -158,7 +158,7 @@ def test_coverage_of_posteriors_too_narrow_for_draws_from_the_prior(rng):
 
 def test_other_studies_say_why_they_do_not_apply(suite, line):
     config = write_config(suite.info())
-    for words in (["compress"], ["calibrate"], ["compare"], ["significance", "--null", "a=0"]):
+    for words in (["compress"], ["calibrate"], ["compare"]):
         assert "the model is an emulator" in command(words[0], config, *words[1:], status=1)
     assert "Leave out --corrections" in command("coverage", config, "--compress", status=1)
     assert "leaves 54" in command("coverage", config, "--n-sims", 55, status=1)
@@ -170,7 +170,7 @@ def test_other_studies_say_why_they_do_not_apply(suite, line):
     )
     both = [suite.experiment(), line.experiment(prefix="l_", priors=None)]
     assert list(hl.calibrate(both).as_dict()["likelihoods"]) == ["experiment_1"]
-    assert hl.compress(both).experiments[0].emulator is both[0].emulator
+    assert hl.compress(both).experiments[0].model.emulator is both[0].model.emulator
     assert "n_nodes" in hl.check(both).as_dict()["likelihoods"]["experiment_0"]
     assert hl.coverage(both, likelihood=1, trials=5).as_dict()["source"] == "gaussian"
 

@@ -183,7 +183,9 @@ def test_parameters_may_reach_the_derivatives_through_a_function(rng):
     }
     found = hl.forecast({"likelihood": {LIKE: trial.options()}, "params": params})
     for key in ("sd", "sd_high", "attained_sd"):
-        np.testing.assert_allclose(column(found, key) * [2, 1], column(direct, key), 1e-3)
+        u, c1, c0 = column(found, key)
+        np.testing.assert_allclose([2 * u, c1], column(direct, key), 1e-3)
+        assert c0 == pytest.approx(column(direct, key)[0], rel=1e-2)
 
 
 def test_an_emulator_gives_only_what_it_attains(rng):

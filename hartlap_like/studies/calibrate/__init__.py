@@ -2,7 +2,7 @@
 
 from ...errors import InputError, blaming
 from ...findings import Finding, collect
-from ...optimize.laplace import fit_posterior
+from ...optimize.maximise import maximise
 from ...stats.corrections import correction_named
 from ...stats.effective_k import Information
 from ...stats.expectations import coverage
@@ -82,13 +82,13 @@ def calibrate(
             experiment.require_inverse()
     if not posterior.simulated:
         for experiment in posterior.experiments.values():
-            experiment.require_no_emulator("which takes no k. `coverage` tests its intervals.")
+            experiment.require_gaussian("whose k could be wrong. `coverage` tests its intervals.")
         raise InputError(
             "no likelihood has a covariance from simulations. Give n_sims, or wrap one."
         )
     names = subject.choice_among(posterior.simulated)
     with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
-        best = fit_posterior(posterior, fitter)
+        best = maximise(posterior, fitter)
 
     ks = {name: best.n_params[name] for name in names}
     corrections = {name: posterior.likelihoods[name].settings.correction for name in names}
@@ -113,7 +113,7 @@ def calibrate(
         experiment=next(iter(changed.values())) if len(changed) == 1 else None,
         experiments=subject.experiments_with(changed),
         likelihoods=found,
-        best_fit=posterior.forward.prior.reported(best.fit.mean),
+        best_fit=posterior.reported(best.fit.mean),
         config_file=folder and folder / _CONFIG,
     )
 

@@ -11,15 +11,16 @@ from ...findings import collect, collecting
 from ...io.cuts import NamedBin
 from ...model.posterior import Posterior
 from ...optimize.derivatives import NoPrediction
-from ...optimize.laplace import PosteriorFit, fit_posterior
+from ...optimize.laplace import PosteriorFit
+from ...optimize.maximise import maximise
 from ...stats import diagnostics
 from ...stats.covariance import correlation_matrix
 from ...stats.diagnostics import FALSE_ALARM
 from ..common import Folder, claim_folder, fitting, save, study
+from ..diagnostics import own_check
 from ..subject import Subject, SubjectLike
 from .counts import examine_counts
 from .covariance import conditioning, examine_simulations
-from .emulator import examine_emulator
 from .emulator_result import EmulatorCheckResult
 from .fit import examine_fit, on_model
 from .result import CheckResult, CheckResults
@@ -106,13 +107,16 @@ def _checked(
     figure_file: Path | None,
 ) -> CheckResult | EmulatorCheckResult:
     experiment, dataset = posterior.experiments[name], posterior.experiments[name].dataset
-    if experiment.emulator:
-        return examine_emulator(experiment, max_calls, figure_file)
+    if examine := own_check(experiment):
+        return examine(posterior, name, max_calls, figure_file)
+    experiment.require_gaussian("to examine. `coverage` tests its intervals.")
     correlation = correlation_matrix(dataset.covariance.matrix)
     spectrum = diagnostics.spectrum(correlation, dataset.covariance)
     condition_number, on_conditioning = conditioning(dataset, spectrum)
     tests, on_simulations = examine_simulations(dataset, correlation)
-    best, fit, on_fit = examine_fit(experiment, max_calls, invertible=condition_number is not None)
+    best, fit, on_fit = examine_fit(
+        posterior, name, max_calls, invertible=condition_number is not None
+    )
 
     def whole_fit() -> PosteriorFit:
         """The likelihood's own fit serves if it is alone."""
@@ -143,4 +147,4 @@ def _joint_fit(posterior: Posterior, max_calls: int | None) -> PosteriorFit:
     if lacking := [name for name, e in posterior.experiments.items() if not e.has_inverse]:
         raise NoPrediction(f"{listing(lacking)} has no inverse covariance.")
     with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
-        return fit_posterior(posterior, fitter)
+        return maximise(posterior, fitter)

@@ -12,9 +12,11 @@ from ...emulator.diagnosis import FAR, distances
 from ...emulator.emulator import Emulator
 from ...errors import InputError, listing, naming
 from ...model.cost import Cost
-from ...model.emulation import beyond_the_nodes, own_parameters, parts_of
 from ...model.experiment import Experiment
+from ...model.kinds.emulator import EmulatorModel, emulated_by
+from ...model.kinds.emulator_priors import beyond_the_nodes, own_parameters
 from ...model.parameters import Parameters
+from ...model.posterior import Posterior
 from ...optimize.objective import Objective
 from ...stats.covariance import correlation_matrix
 from ...stats.diagnostics import FALSE_ALARM
@@ -32,18 +34,21 @@ _SPLITS = 3  # of the nodes into halves
 
 
 def examine_emulator(
-    given: Experiment, max_calls: int | None, figure_file: Path | None
+    posterior: Posterior, name: str, max_calls: int | None, figure_file: Path | None
 ) -> EmulatorCheckResult:
     """In its own parameters, so that no theory is called."""
-    emulator = given.emulator
-    assert emulator is not None
+    given = posterior.experiments[name]
+    assert isinstance(given.model, EmulatorModel)
+    emulator = given.model.emulator
     experiment = given.but(parameters=own_parameters(emulator, given.parameters))
     model, dataset = experiment.forward, experiment.dataset
     with fitting(model, dataset.sd, max_calls) as fitter:
         known = model.prior.information()
         best = fitter.fit(Objective(dataset.data, dataset.noise.metric(), [known])).mean
-    point = emulator.points(experiment.parameters.unprefixed(model.prior.named(best)))
-    chi2, form = float(emulator.evaluate(point, dataset.data)[1][0]), emulator.predictive.form
+    arguments = experiment.parameters.arguments(best)
+    point = emulator.points(arguments)
+    chi2 = float(experiment.evaluate(arguments)[1])
+    form = experiment.likelihood.form
     n = None if isinstance(form, Gaussian) else form.dof + 1
     p_value = goodness_of_fit(chi2, n, experiment.p, 0).value
 
@@ -90,7 +95,7 @@ def examine_emulator(
         shares=shares,
         prior_beyond=bool(on_priors.advice),
         fit_beyond=outside,
-        best_fit=model.prior.named(best),
+        best_fit=posterior.derived_from(model.prior).reported(best),
         chi2=chi2,
         p_value=p_value,
         distances=apart,
@@ -118,7 +123,7 @@ def _shares(experiment: Experiment, emulator: Emulator, best: Array, point: Arra
     """
 
     def variances(own: Emulator, covariance: Array) -> Array:
-        model = experiment.but(**parts_of(own)).forward
+        model = emulated_by(experiment, own).forward
         with fitting(model, np.sqrt(covariance.diagonal()), None) as fitter:
             derivatives = fitter.tangent(best).derivatives
         root = linalg.solve_triangular(

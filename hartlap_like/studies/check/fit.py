@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 from ...errors import naming
 from ...model.cost import Cost
-from ...model.doubts import doubt_about_derivatives
 from ...model.experiment import Experiment
+from ...model.joint import model_of
+from ...model.posterior import Posterior
 from ...optimize.derivatives import NoPrediction
 from ...optimize.goodness import goodness
 from ...optimize.objective import Fit, Objective
@@ -15,16 +16,17 @@ from .result import GoodnessOfFit, Verdict
 
 
 def examine_fit(
-    experiment: Experiment, max_calls: int | None, *, invertible: bool
+    posterior: Posterior, name: str, max_calls: int | None, *, invertible: bool
 ) -> tuple[Fit | None, GoodnessOfFit | None, Verdict]:
     """The fit with the Gaussian priors, and the test, which needs the minimum of χ² alone."""
+    experiment = posterior.experiments[name]
     if not invertible:
         text = "There is no chi2 without an inverse covariance."
         return None, None, Verdict("fit", text, tested=False)
     if not experiment.fitted:
         return None, None, Verdict("fit", "None: no parameter is sampled.", tested=False)
     dataset = experiment.dataset
-    model = experiment.forward.mapped(dataset.reduction.project)
+    model = model_of(experiment)
     priors = model.prior.gaussian_term
     try:
         with fitting(model, dataset.sd, max_calls) as fitter:
@@ -35,7 +37,7 @@ def examine_fit(
     except NoPrediction as error:  # the rest of the report stands without a fit
         return None, None, Verdict("fit", f"None: {error}", "Make the model work: there is no fit.")
 
-    p, params = experiment.p, model.prior.reported(fit.mean)
+    p, params = experiment.p, posterior.derived_from(model.prior).reported(fit.mean)
     k, p_value = goodness(dataset, fit.tangent, fit.data_chi2, priors.root if with_priors else None)
     pulls = (dataset.data - fit.tangent.prediction) / dataset.sd
     result = GoodnessOfFit(params, fit.data_chi2, p_value, pulls, fitter.calls, not fit.shortfall)
@@ -69,5 +71,5 @@ def examine_fit(
 
 def on_model(experiment: Experiment) -> Iterator[Verdict]:
     """Yield a row for each test that the model has passed. Its faults are findings of set-up."""
-    if experiment.model.derivatives and not doubt_about_derivatives(experiment):
-        yield Verdict("derivatives", "Their noise is under a tenth of the information.")
+    for topic, text in experiment.model.passed_tests(experiment).items():
+        yield Verdict(topic, text)

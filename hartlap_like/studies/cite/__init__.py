@@ -9,9 +9,8 @@ from ...findings import collect
 from ...model import record
 from ...model.record import AsRun
 from ...sampler.state_format import has_stored_surrogate
-from ...stats.covariance import bootstrap_n
 from ..common import study
-from ..methods import EmulatorMethods, Methods, OurSampler
+from ..methods import Methods, OurSampler
 from ..subject import Subject, SubjectLike
 from .result import CiteResult
 from .sentences import paragraph
@@ -106,20 +105,19 @@ def _require_as_run(config: "Config", methods: Methods) -> None:
     from ...cobaya.inputs import added_by_post
 
     added = added_by_post(config.root.removesuffix(".")) if config.root else []
-    for name, now in methods.likelihoods.items():
+    for name, description in methods.likelihoods.items():
         options = config.info["likelihood"].get(name)
         if not isinstance(options, dict) or record.OPTION not in options or name in added:
             continue
         then = AsRun.read(options[record.OPTION])
-        if isinstance(now, EmulatorMethods):
-            if then.obstacle != AsRun.of(config.experiment(name)).obstacle:
-                raise InputError(f"the suite of {name} has changed. Restore the files of the run.")
-            continue
-        n: float | None = now.n_sims and now.n_sims + now.known_mean
-        if now.n_sims and now.n_regions:
-            n = bootstrap_n(now.n_regions, now.n_sims, now.p)
-        if (then.n, then.p) != (n, now.p):
+        now = description.as_run
+        if (then.n, then.p) != (now.n, now.p):
             raise InputError(
                 f"the run had n = {then.n} and p = {then.p} for {name}, and its files now give "
-                f"n = {n} and p = {now.p}. Restore the files that made the chain."
+                f"n = {now.n} and p = {now.p}. Restore the files that made the chain."
+            )
+        if then.obstacle != now.obstacle and then.obstacle != record.OWN_LOGP:
+            raise InputError(
+                f"the input of {name} has changed: in the run it {then.obstacle or 'was plain'}. "
+                "Restore the files that made the chain."
             )

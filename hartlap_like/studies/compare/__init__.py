@@ -66,7 +66,8 @@ def compare(
         A name for each of `chains`. The default is the last part of its root.
     params : str or list of str, optional
         The parameters to show, by default those that the first chain sampled and that vary in all
-        the others. Contour areas are measured for the first two.
+        the others. Contour areas are measured for the first two. By default the table also has the
+        derived parameters that all chains share.
     burn_in : float, optional
         The fraction of each chain to drop. The default is 0.3 for Cobaya's `mcmc`, and otherwise 0.
     output : str or path, optional
@@ -174,11 +175,13 @@ def _measured(
     """If the chains are of `config`, each is named after its correction."""
     chains = {name: Chain.load(root, burn_in) for name, root in roots.items()}
     sampled = [] if params else [name for chain in chains.values() for name in chain.sampled]
+    first, *others = chains.values()
+    derived = [] if params else [n for n in first.derived if all(n in c.derived for c in others)]
     params = list(dict.fromkeys(params or _shared([*chains.values()])))
     left_out = [name for name in dict.fromkeys(sampled) if name not in params]
     measured = {}
     for name, chain in chains.items():
-        moments = {param: chain.mean_and_sd(param) for param in params}
+        moments = {param: chain.mean_and_sd(param) for param in (*params, *derived)}
         areas = chain.areas(*params[:2]) if len(params) > 1 else None
         experiment = _sole_experiment(config, chain.root) if areas and name != TRUE else None
         expected = _expected(experiment, name if config else None) if experiment else None

@@ -11,6 +11,7 @@ from ...arrays import Array
 from ...cobaya.chains import UNKNOWN_START, ChainFiles
 from ...errors import InputError, one_of
 from ...findings import Finding
+from ...model.columns import is_parameter
 from ...stats.circular import continuous
 from ...stats.expectations import ONE_SIGMA
 from ...stats.weights import pareto_k
@@ -46,6 +47,12 @@ class Chain:
     def sampled(self) -> list[str]:
         """The names of the sampled parameters."""
         return self.samples.getParamNames().getRunningNames()
+
+    @property
+    def derived(self) -> list[str]:
+        """The names of the derived parameters that vary, and are finite in every row."""
+        names = filter(is_parameter, self.samples.getParamNames().getDerivedNames())
+        return [name for name in names if np.isfinite(self.samples[name]).all()]
 
     def mean_and_sd(self, name: str) -> tuple[float, float]:
         """Of one parameter, sampled or derived."""

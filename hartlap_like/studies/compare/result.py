@@ -92,10 +92,11 @@ class CompareResult(Result):
     def blocks(self) -> list[Block]:
         chains = self.chains.items()
         moments = [
-            [name, *(with_error(*chain.moments[p]) for p in self.params), f"{chain.ess:.0f}"]
+            [name, *(with_error(*pair) for pair in chain.moments.values()), f"{chain.ess:.0f}"]
             for name, chain in chains
         ]
-        blocks: list[Block] = [Table(["chain", *self.params, "ESS"], moments)]
+        reported = next(iter(self.chains.values())).moments
+        blocks: list[Block] = [Table(["chain", *reported, "ESS"], moments)]
         if self.left_out:
             blocks.append(Paragraph(f"Only some chains sample {listing(self.left_out)}."))
         if len(self.params) > 1:

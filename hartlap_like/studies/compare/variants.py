@@ -48,7 +48,7 @@ def _with_correction(posterior: Posterior, correction: str) -> Posterior:
     """An experiment whose covariance is exact stays as it is, if there is another."""
     changed = {}
     for name in posterior.simulated or posterior.experiments:
-        posterior.experiments[name].require_no_emulator(NO_CORRECTION)
+        posterior.experiments[name].require_gaussian(NO_CORRECTION)
         changed[name] = posterior.experiments[name].with_settings(correction=correction)
         with blaming(name):
             _ = changed[name].likelihood
@@ -62,6 +62,7 @@ def _with_true_covariance(posterior: Posterior, option: Any) -> Posterior:
             "yourself, and use `chains` and `reference`."
         )
     old = posterior.experiments[names[0]]
+    old.require_gaussian(NO_CORRECTION)
     true = old.dataset.read_covariance("true_covariance", option)
     dataset = replace(
         old.dataset,

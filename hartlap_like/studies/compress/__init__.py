@@ -112,7 +112,8 @@ def compress(
     white = found.rough.posterior.metric(found.fiducial.derivatives)
     unmeasured = principal_directions(white)[1] > 1e-6
     own = np.isin(range(len(unmeasured)), np.concatenate([posterior.places[n] for n in settings]))
-    degenerate, named = list(chosen_from(model.names, unmeasured & own)), model.prior.named
+    degenerate = list(chosen_from(model.names, unmeasured & own))
+    names = [*model.names, *posterior.derived.names]
     collect(findings.on_fit(found, rows, degenerate))
     collect(findings.on_fiducial(found))
     collect(on_modes)
@@ -122,10 +123,10 @@ def compress(
         experiments=subject.experiments_with(found.experiments),
         likelihoods=rows,
         untouched=[name for name in posterior.simulated if name not in settings],
-        fiducial=model.prior.reported(found.fiducial.point),
-        best_fit=model.prior.reported(found.rough.fit.mean),
-        before=named(before),
-        after=named(after),
+        fiducial=posterior.reported(found.fiducial.point),
+        best_fit=posterior.reported(found.rough.fit.mean),
+        before=dict(zip(names, before.tolist(), strict=True)),
+        after=dict(zip(names, after.tolist(), strict=True)),
         degenerate=degenerate,
         config_file=folder and write_files(folder, subject, found, rows),
     )
@@ -145,9 +146,7 @@ def _settings(
     found = {}
     for name in fresh or names[:1]:
         dataset = datasets[name]
-        experiments[name].require_no_emulator(
-            "which compresses the data itself. Sample it as it is."
-        )
+        experiments[name].require_gaussian("that summaries could improve. Sample it as it is.")
         if not dataset.can_split and (given is None or estimator == "auto"):
             raise InputError(
                 "CONFIG has no independent simulations to split in two. Give an analytic "
@@ -205,8 +204,10 @@ def _row(found: Compression, name: str, free: Mask, file: Path | None) -> Compre
 def _widths(found: Compression) -> tuple[Array, Array]:
     """Before and after. Flat priors count only where they have taken a summary's place."""
     bounds = any(each.pinned for each in found.summaries.values())
-    after = expected_errors(found.compressed, bounds=bounds)
+    fit = found.rough.fit
+    gradients = found.original.derived.tangent(fit.mean, fit.errors).derivatives.T
+    after = expected_errors(found.compressed, gradients, bounds=bounds)
     datasets = [experiment.dataset for experiment in found.original.experiments.values()]
     if any((d.n_effective or np.inf) <= d.reduction.n_out for d in datasets):
         return np.full(len(after), np.nan), after
-    return expected_errors(found.rough.under(found.original), bounds=bounds), after
+    return expected_errors(found.rough.under(found.original), gradients, bounds=bounds), after

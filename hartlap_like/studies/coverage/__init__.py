@@ -1,30 +1,26 @@
 """How often do the error bars hold the truth?"""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from ...errors import InputError, whole_number
 from ...findings import collect
 from ...io.sources import SourceLike
-from ...optimize.laplace import PosteriorFit, fit_posterior, objective_of
+from ...model.mocks import mock_mean
+from ...model.posterior import Posterior
+from ...optimize.maximise import maximise
 from ...parallel import is_main
-from ...stats.effective_k import variance_ratio
 from ..common import Folder, as_names, claim_folder, fitting, save, study
+from ..diagnostics import own_coverage
 from ..subject import Subject, SubjectLike
-from ..trials.likelihood import TrialLikelihood
-from ..trials.mocks import mock_mean
-from ..trials.settings import TrialSettings, compressing, corrections_of, settings_of
-from ..trials.sharing import in_batches
-from .held_out import HeldOut
+from ..trials.loop import run_trials
 from .held_out_result import HeldOutResult
-from .intervals import IntervalFinder
 from .notes import findings_on, notes_on
-from .of_emulator import emulator_in, held_out_coverage
 from .result import CoverageResult, Held
-from .trials import LEVELS, Tally, Trials
-from .truth import Truth, choose_truth
+from .settings import TrialSettings, compressing, corrections_of, settings_of, varied_names
+from .trials import LEVELS, CoverageTrials, total
+from .truth import choose_truth
 
 _FILES = ("coverage.json", "coverage.png")
 
@@ -50,9 +46,10 @@ def coverage(
 ) -> CoverageResult | HeldOutResult:
     """Repeat the whole analysis, and count how often its intervals contain the truth.
 
-    Each trial draws new data and new simulations, estimates the covariance, and finds each
-    parameter's interval under each correction. With an emulator, each trial instead takes a node of
-    its suite as the data, and the emulator is trained again without it.
+    Each trial draws new data, and anew all that was estimated from simulations: the covariance,
+    and any mean, derivatives or emulator. It then finds the interval of each fitted and derived
+    parameter under each correction. An emulator is tested on its own nodes, each of which is the
+    data of an emulator that has not seen it, unless you give `truth`, `corrections` or `compress`.
 
     Parameters
     ----------
@@ -97,7 +94,7 @@ def coverage(
     -------
     CoverageResult or HeldOutResult
         The coverage and the mean width of the 68.3% and 95% intervals, for each correction and
-        parameter. An emulator gives `HeldOutResult`.
+        parameter. Held-out nodes give `HeldOutResult`.
 
     See Also
     --------
@@ -129,44 +126,51 @@ def coverage(
     subject, seed = Subject.of(config, likelihood), whole_number("seed", seed, 0)
     posterior, names = subject.posterior, as_names(corrections)
     n_sims = None if n_sims is None else whole_number("n_sims", n_sims)
-    if name := emulator_in(subject):
-        if names or truth or compress or linearise:
-            raise InputError(
-                "an emulator is tested on its own nodes, as it is. Leave out --corrections, "
-                "--truth, --compress and --linearise."
-            )
-        nodes = HeldOut.of(posterior.experiments[name], trials, n_sims, seed)
-        found = held_out_coverage(subject, nodes, jobs, folder and folder / _FILES[1])
-        save(found, folder if is_main() else None, *_FILES)
-        return found
-    settings = settings_of(subject, n_sims)
+    result: CoverageResult | HeldOutResult
+    figure_file = folder and folder / _FILES[1]
     given = subject.assigned(truth, "--truth")
-    datasets = [(each.experiment.dataset, each.from_mocks) for each in settings.values()]
-    data = np.concatenate([mock_mean(d) if from_mocks else d.data for d, from_mocks in datasets])
+    own_test = None if names or given or compress else own_coverage(subject)
+    if own_test:
+        options = {"trials": trials, "n_sims": n_sims, "seed": seed, "jobs": jobs}
+        result = own_test(
+            **options, linearise=linearise, max_calls=max_calls, figure_file=figure_file
+        )
+        save(result, folder if is_main() else None, *_FILES)
+        return result
+
+    varied = varied_names(subject, n_sims)
+    if not varied and (names or compress or n_sims):
+        for name in subject.choice_among(posterior.experiments):
+            posterior.experiments[name].require_gaussian(
+                "to vary. Leave out --corrections, --compress and --n-sims."
+            )
+    settings = settings_of(posterior.experiments, varied, n_sims)
     with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
         if not compress:  # refuse before any call
             corrections_of(settings, names)
-        best = fit_posterior(posterior, fitter, data)
+        best = maximise(_with_mocks_as_data(posterior, settings), fitter)
         if compress:
             settings = compressing(settings, best, rough_estimator, rough_covariance)
         rows, unavailable = corrections_of(settings, names)
         chosen = choose_truth(best, fitter, given)
-    work = _trials(best, settings, rows, chosen, seed, linearise=linearise)
-    identity = trials, seed, n_sims, rows, rough_estimator, chosen.prior.names, given
-    tallies = in_batches(
-        Trials.run,
-        work,
-        trials,
-        label="coverage",
-        n_bins=len(posterior.sd),
-        jobs=jobs,
-        identity=(*identity, posterior.data.astype("f4").tobytes()),
-    )
-    tally = sum(tallies, Tally())
 
-    *held, known = map(Held, tally.held / trials, tally.width / tally.width[-1])
-    first = next(each for each in settings.values() if each.varied)
-    assert first.n_sims is not None
+    work = CoverageTrials.of(best, settings, rows, chosen, linearise=linearise)
+    tallies = run_trials(
+        work.replication,
+        work.truths,
+        work.tally,
+        trials,
+        summarise=total,
+        seed=seed,
+        jobs=jobs,
+        label="coverage",
+        identity=(n_sims, rows, rough_estimator, given),
+    )
+    tally = total(tallies)
+    with np.errstate(invalid="ignore"):  # a derived parameter may have no width
+        *held, known = map(Held, tally.held / trials, tally.width / tally.width[-1])
+    first = settings[(varied or list(settings))[0]]
+    point = chosen.tangent.point
     collect(findings_on(best, settings, chosen, tally))
     result = CoverageResult(
         source="mocks" if first.from_mocks else "gaussian",
@@ -174,7 +178,7 @@ def coverage(
         n_sims=first.n_sims,
         n_bins=first.experiment.p,
         compressed=compress,
-        truth=chosen.prior.named(chosen.tangent.point),
+        truth=posterior.reported(point) | chosen.prior.named(point),
         drawn=[chosen.prior.names[index] for index in chosen.drawn],
         approximated=list(posterior.external),
         levels=LEVELS,
@@ -182,45 +186,18 @@ def coverage(
         known_covariance=known,
         methods=dict(sorted(tally.methods.items())),
         unavailable=unavailable,
-        notes=list(notes_on(posterior, settings, chosen, tally, linearise=linearise)),
-        figure_file=folder and folder / _FILES[1],
+        notes=list(notes_on(work, tally, linearise=linearise)),
+        figure_file=figure_file,
     )
     save(result, folder if is_main() else None, *_FILES)
     return result
 
 
-def _trials(
-    best: PosteriorFit,
-    settings: Mapping[str, TrialSettings],
-    rows: Sequence[str],
-    truth: Truth,
-    seed: int,
-    *,
-    linearise: bool,
-) -> Trials:
-    posterior, model = best.posterior, best.posterior.forward
-    tangent_model = model.linearised(truth.tangent)
-    seen = replace(tangent_model if linearise else model, prior=truth.prior)
-    finder = IntervalFinder(
-        seen, truth.tangent, objective_of(posterior).plus(*best.external.values())
-    )
-    overstated = {
-        name: 1
-        / variance_ratio(
-            term.settings.form(term.count), best.information[name].counts(best.n_params[name])
-        )
-        for name, term in posterior.external.items()
-        if term.count
+def _with_mocks_as_data(posterior: Posterior, settings: Mapping[str, TrialSettings]) -> Posterior:
+    """Return the posterior of the mocks' mean, wherever the trials draw from those mocks."""
+    changed = {
+        name: each.experiment.with_data(mock_mean(each.experiment.dataset))
+        for name, each in settings.items()
+        if each.from_mocks
     }
-    return Trials(
-        posterior=replace(
-            posterior, forward=tangent_model if linearise or finder.linear else model
-        ),
-        likelihoods={n: TrialLikelihood.of(n, each, rows, best) for n, each in settings.items()},
-        external=best.external,
-        overstated=overstated,
-        starts=truth.tangent.point[None] if linearise else model.starts,
-        truth=truth,
-        finder=finder,
-        seed=seed,
-    )
+    return posterior.with_likelihoods(changed)

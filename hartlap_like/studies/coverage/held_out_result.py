@@ -34,7 +34,8 @@ class HeldOutResult(Result):
     The JSON has these keys.
 
     `source`
-        Where the trials took their data from, which is "nodes".
+        Where the trials took their data from, which is "nodes". It is "gaussian" where other
+        likelihoods take part and the emulator's parameters are functions of the sampled ones.
     `trials`, `n_sims`, `n_bins`
         The number of trials, of the nodes that trained each emulator, and of the kept bins.
     `corrections.emulator.params.PARAM`
@@ -48,6 +49,7 @@ class HeldOutResult(Result):
         The path of the figure.
     """
 
+    source: str
     n_nodes: int
     n_bins: int
     params: Sequence[str]
@@ -59,7 +61,7 @@ class HeldOutResult(Result):
 
     def entries(self) -> dict[str, Any]:
         return {
-            "source": "nodes",
+            "source": self.source,
             "trials": len(self.truths),
             "n_sims": self.n_nodes,
             "n_bins": self.n_bins,

@@ -1,6 +1,6 @@
 """What `coverage` says of how its trials were made, and what it warns of."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from ...model.posterior import Posterior
 from ...optimize.laplace import PosteriorFit
 from ...stats.corrections import Counts
 from ...stats.expectations import ONE_SIGMA, fisher_width_ratio
-from ..trials.settings import TrialSettings
 from .intervals import POOR
-from .trials import Tally
+from .settings import TrialSettings
+from .trials import CoverageTrials, Tally
 from .truth import Truth
 
 _METHODS = {
@@ -22,22 +22,26 @@ _METHODS = {
 }
 
 
-def notes_on(
-    posterior: Posterior,
-    settings: Mapping[str, TrialSettings],
-    truth: Truth,
-    tally: Tally,
-    *,
-    linearise: bool,
-) -> Iterator[str]:
-    """Sentences for the head of the result."""
-    for name, each in settings.items():
-        yield from _origin(name * (len(settings) > 1), each)
-    yield from _treatment(posterior, truth)
+def notes_on(work: CoverageTrials, tally: Tally, *, linearise: bool) -> Iterator[str]:
+    """Yield the sentences for the head of the result."""
+    yield from on_likelihoods(work, work.settings)
+    yield from _treatment(work.replication.true, work.truths.truth)
     if linearise:
         yield "The model was linearised about the truth."
     for method, count in sorted(tally.methods.items()):
         yield f"{count} trials found their intervals {_METHODS[method]}."
+
+
+def on_likelihoods(work: CoverageTrials, names: Iterable[str]) -> Iterator[str]:
+    """Yield how the trials draw some of the likelihoods, and how they treat derived parameters."""
+    several = len(work.settings) > 1
+    for name in names:
+        subject = name if several else "Each trial"
+        yield from _origin(subject, work.settings[name])
+        if redrawn := work.replication.replicators[name].redrawn:
+            yield f"These are drawn anew too: {listing(redrawn)}."
+    if work.linearises_derived:
+        yield "The derived parameters were linearised about the truth, to spare the theory code."
 
 
 def findings_on(
@@ -64,9 +68,12 @@ def _origin(name: str, each: TrialSettings) -> Iterator[str]:
     """Where a likelihood's trials come from."""
     dataset, p = each.experiment.dataset, each.experiment.p
     if each.n_sims is None:
-        yield f"{name} gets new data, and keeps its exact covariance."
+        kept = ", and keeps its exact covariance" if each.experiment.is_gaussian else ""
+        yield f"{name} gets new data{kept}."
         return
-    yield f"{name or 'Each trial'} has {each.n_sims} simulations of {p} bins" + (
+    if dataset.reduction.compression:
+        yield "The summaries of `compress` stay, since they owe nothing to these simulations."
+    yield f"{name} has {each.n_sims} simulations of {p} bins" + (
         "." if each.compression is None else ", compressed anew each time."
     )
     if not each.from_mocks:
@@ -100,6 +107,11 @@ def _treatment(posterior: Posterior, truth: Truth) -> Iterator[str]:
         yield f"Each trial draws the truth from the prior for {listing(drawn)}."
     if centred := [prior.names[index] for index in np.flatnonzero(prior.is_gaussian)]:
         yield f"Each trial draws a new centre of the Gaussian prior for {listing(centred)}."
+    yield from on_external_terms(posterior)
+
+
+def on_external_terms(posterior: Posterior) -> Iterator[str]:
+    """Yield what becomes of the terms that show no data, if there are any."""
     if posterior.external:
         yield (
             f"{listing(posterior.external)} cannot be drawn anew, and enters by its Gaussian "

@@ -38,7 +38,7 @@ class CoverageResult(Result):
         The number of trials, n and p of the first likelihood that was varied, and whether each
         trial compressed the data.
     `truth.PARAM`
-        The true value of each parameter.
+        The true value of each parameter, be it fitted or derived.
     `drawn`
         The parameters whose true value was instead drawn from the prior in each trial.
     `approximated`
@@ -63,7 +63,7 @@ class CoverageResult(Result):
 
     source: str
     trials: int
-    n_sims: int
+    n_sims: int | None
     n_bins: int
     compressed: bool
     truth: Mapping[str, float]

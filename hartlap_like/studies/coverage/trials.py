@@ -1,29 +1,31 @@
-"""Repeat an analysis, and count how often each correction's intervals hold the truth."""
+"""The statistic of `coverage`: in each trial, the intervals under each correction."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
+from ...compression.compression import Compression
 from ...model.experiment import Experiment
-from ...model.external import ExternalTerm
 from ...model.forward import Tangent
 from ...model.posterior import Posterior
+from ...model.replicator import Replicator
+from ...optimize.derivatives import NoPrediction
+from ...optimize.laplace import PosteriorFit, objective_of
+from ...optimize.least_squares import Fitter
+from ...stats.effective_k import variance_ratio
 from ...stats.expectations import ONE_SIGMA
-from ...stats.gaussian import GaussianApproximation
-from ..trials.likelihood import TrialLikelihood, compressed_terms
-from .intervals import POOR, IntervalFinder
-from .truth import Truth
+from ..trials.replication import Replication, Trial
+from ..trials.term import Term
+from .intervals import POOR, IntervalFinder, Intervals, TrialPosterior
+from .settings import TrialSettings
+from .truth import TrueTangents, Truth
 
 LEVELS = np.union1d(np.arange(1, 50) / 50, [ONE_SIGMA, 0.95])
 _WIDTH_UNITS = 2**24  # to an expected error
-_PRIORS = ""  # the name of the Gaussian priors' term, which no likelihood can have
-_MOST_REDRAWS = 100  # of a truth, before the fixed one stands in
-_STEP = 0.03  # in errors, for the derivatives at a drawn truth, which only place the samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,87 +44,146 @@ class Tally:
         return Tally(self.held + other.held, self.width + other.width, self.methods + other.methods)
 
 
+def total(tallies: Iterable[Tally]) -> Tally:
+    """Return the sum of some tallies."""
+    return sum(tallies, Tally())
+
+
 @dataclass(frozen=True, eq=False)
-class Trials:
-    """An analysis to repeat.
+class CoverageTrials:
+    """All that the trials of `coverage` need.
 
     Attributes:
-        posterior: its forward model is the one that the trials call.
-        external: its external terms as Gaussians, whose centres scatter about the truth as those
-            of its Gaussian priors do.
-        overstated: the factor by which its own correction overstates each one's precision.
-        starts: from which a fit in a trial starts.
+        rows: the corrections that are tried.
+        n_params: the effective k of each experiment.
+        starts: from which a fit starts, in a trial that compresses.
+        errors: the expected ones, of the fitted and then the derived parameters.
+        linearises_derived: the derived parameters that a theory code computes follow a tangent.
     """
 
-    posterior: Posterior
-    likelihoods: Mapping[str, TrialLikelihood]
-    external: Mapping[str, GaussianApproximation]
-    overstated: Mapping[str, float]
-    starts: Array
-    truth: Truth
+    replication: Replication
+    truths: TrueTangents
+    settings: Mapping[str, TrialSettings]
+    rows: Sequence[str]
+    n_params: Mapping[str, float]
     finder: IntervalFinder
-    seed: int
+    starts: Array
+    errors: Array
+    linearises_derived: bool
 
-    def run(self, numbers: Iterable[int]) -> Tally:
-        """Each trial has its own stream of random numbers, which its number fixes."""
-        return sum((self._trial(np.random.default_rng([self.seed, i])) for i in numbers), Tally())
+    @classmethod
+    def of(
+        cls,
+        best: PosteriorFit,
+        settings: Mapping[str, TrialSettings],
+        rows: Sequence[str],
+        truth: Truth,
+        *,
+        linearise: bool,
+        own_replicators: Mapping[str, Replicator] | None = None,
+    ) -> "CoverageTrials":
+        """Prepare them, with the experiments' usual replicators or with others."""
+        posterior = best.posterior
+        n_params = {
+            name: best.n_params.get(name, len(experiment.fitted))
+            for name, experiment in posterior.experiments.items()
+        }
+        settings = {name: each.allowing(rows, n_params[name]) for name, each in settings.items()}
+        replicators = {
+            name: (own_replicators or {}).get(name)
+            or each.replicator(rows, n_params[name], best.tangent_of(name))
+            for name, each in settings.items()
+        }
+        replication = Replication.of(posterior, replicators, best.external, _overstated(best))
+        model = replication.true.forward
+        if model is not posterior.forward:
+            truth = replace(truth, tangent=truth.tangent_of(model, truth.tangent.point))
 
-    def _trial(self, rng: np.random.Generator) -> Tally:
-        truth, likelihoods = self._truth(rng), self.likelihoods.values()
-        compresses = any(each.settings.compression for each in likelihoods)
-        draws = (each.draw(rng) if compresses else each.draw_term(rng) for each in likelihoods)
-        noises, drawn = zip(*draws, strict=True)
-        data = truth.prediction + np.concatenate(noises)
-        true = {name: g.scattered_about(truth.point, rng) for name, g in self._gaussians.items()}
-        claimed = {name: g.weighted(self.overstated.get(name, 1)) for name, g in true.items()}
-        terms: Sequence[Any] = drawn
-        if compresses:
-            posterior = self._posterior_with(data, drawn, claimed)
-            terms = compressed_terms(posterior, self.likelihoods, self.starts, truth.point)
-        found = self.finder(truth, data, terms, list(claimed.values()), rng)
-        known = self.finder(truth, data, [e.known for e in likelihoods], list(true.values()), rng)
-        held = np.abs(2 * np.vstack([found.below, known.below]) - 1)[..., None] < LEVELS
-        width = np.vstack([found.width, known.width]) * (_WIDTH_UNITS / self.finder.errors)
-        method = known.method if known.method == POOR else found.method
+        objective = objective_of(posterior).plus(*best.external.values())
+        seen = model.linearised(truth.tangent) if linearise else model
+        gaussian = all(experiment.is_gaussian for experiment in posterior.experiments.values())
+        finder = IntervalFinder(
+            replace(seen, prior=truth.prior), truth.tangent, objective, prior_first=not gaussian
+        )
+        is_linear = linearise or finder.linear
+        if is_linear:
+            replication = replication.linearised(truth.tangent)
+
+        derived = posterior.derived
+        errors = finder.errors
+        linearises_derived = is_linear and derived.need_a_code
+        if derived.names:
+            tangent = derived.tangent(truth.tangent.point, errors)
+            finder.derive = tangent if linearises_derived else derived
+            scales = np.nan_to_num(errors @ np.abs(tangent.derivatives))
+            errors = np.r_[errors, np.where(scales > 0, scales, 1)]
+        return cls(
+            replication=replication,
+            truths=TrueTangents(truth, replication.true.forward, is_linear),
+            settings=settings,
+            rows=rows,
+            n_params=n_params,
+            finder=finder,
+            starts=truth.tangent.point[None] if linearise else model.starts,
+            errors=errors,
+            linearises_derived=linearises_derived,
+        )
+
+    def tally(self, trial: Trial) -> Tally:
+        """Return whether each interval of a trial holds the truth, and its width."""
+        own = self.intervals(trial, trial.posterior(), self.rows)
+        known = self.intervals(trial, trial.reference(), self.rows[:1])
+        held = np.abs(2 * np.vstack([own.below, known.below]) - 1)[..., None] < LEVELS
+        width = np.vstack([own.width, known.width]) * (_WIDTH_UNITS / self.errors)
+        method = known.method if known.method == POOR else own.method
         return Tally(held.astype(np.intp), np.rint(width).astype(np.intp), Counter([method]))
 
-    @cached_property
-    def _gaussians(self) -> dict[str, GaussianApproximation]:
-        """Those that know anything."""
-        every = {_PRIORS: self.posterior.forward.prior.gaussian_term, **self.external}
-        return {name: each for name, each in every.items() if len(each.root)}
+    def intervals(self, trial: Trial, posterior: Posterior, rows: Sequence[str]) -> Intervals:
+        """Return the intervals of one of a trial's posteriors, under these corrections."""
+        compressed = self._compressed(posterior, trial.truth)
+        terms = []
+        for name, settings in self.settings.items():
+            experiment = compressed.get(name) or posterior.experiments[name]
+            forms = settings.forms(rows, experiment.count, experiment.dataset.noise.variances)
+            k = experiment.k if name in compressed else self.n_params[name]
+            terms.append(Term.of(posterior, name, forms, k, compressed.get(name)))
 
-    def _posterior_with(
-        self,
-        data: Array,
-        simulations: Sequence[Any],
-        gaussians: Mapping[str, GaussianApproximation],
-    ) -> Posterior:
-        """That of one trial."""
-        model, terms = self.posterior.forward, dict[str, Experiment | ExternalTerm]()
-        for (name, each), own in zip(self.likelihoods.items(), simulations, strict=True):
-            terms[name] = each.experiment_with(data[each.bins], own)
-        for name, gaussian in gaussians.items():
-            if name == _PRIORS:
-                centres = np.where(model.prior.is_gaussian, gaussian.mean, model.prior.centres)
-                model = replace(model, prior=replace(model.prior, centres=centres))
-            else:
-                places, names = self.posterior.places[name], self.posterior.external[name].names
-                own = GaussianApproximation(names, gaussian.mean[places], gaussian.root[:, places])
-                terms[name] = ExternalTerm(names, own.chi2)
-        prior = replace(self.posterior.prior, external={})
-        return replace(self.posterior, prior=prior, likelihoods=terms, forward=model)
+        model = posterior.forward
+        gaussians = [term.gaussian for term in posterior.external.values() if term.gaussian]
+        if model.prior.is_gaussian.any():
+            gaussians.insert(0, model.prior.gaussian_term)
+        tangent = trial.truth
+        if not trial.has_true_models(posterior):
+            tangent = self.truths.truth.tangent_of(model, tangent.point)
+        return self.finder(
+            TrialPosterior(model, tangent, posterior.data, terms, gaussians), trial.rng
+        )
 
-    def _truth(self, rng: np.random.Generator) -> Tangent:
-        """A point where the model fails is never reached in a run either, so it is drawn again."""
-        fixed, prior, drawn = self.truth.tangent, self.truth.prior, self.truth.drawn
-        for _ in range(_MOST_REDRAWS if len(drawn) else 0):
-            point = fixed.point.copy()
-            point[drawn] = [prior.distributions[i].rvs(random_state=rng) for i in drawn]
-            if self.finder.linear:
-                return Tangent(point, fixed(point), fixed.derivatives)
-            steps = np.copysign(_STEP * self.finder.errors, prior.centres - point)
-            values = self.posterior.forward.predict(np.vstack([point, point + np.diag(steps)]))
-            if np.isfinite(values).all():
-                return Tangent(point, values[0], (values[1:] - values[0]) / steps[:, None])
-        return fixed
+    def _compressed(self, posterior: Posterior, truth: Tangent) -> Mapping[str, Experiment]:
+        """Return what `compress` makes of those that are to be compressed, and are not exact."""
+        settings = {
+            name: each.compression
+            for name, each in self.settings.items()
+            if each.compression and posterior.experiments[name].count.n is not None
+        }
+        if not settings:
+            return {}
+
+        def from_starts(starts: Array) -> Mapping[str, Experiment]:
+            fitter = Fitter(posterior.forward, posterior.sd, starts=starts)
+            return Compression.of(posterior, settings, fitter).experiments
+
+        try:
+            return from_starts(self.starts)
+        except NoPrediction:  # where a user would move `ref`
+            return from_starts(truth.point[None])
+
+
+def _overstated(best: PosteriorFit) -> dict[str, float]:
+    """Return the factor by which the correction of each wrapped likelihood overstates it."""
+    factors = {}
+    for name, term in best.posterior.external.items():
+        if term.count.n is not None:
+            counts = best.information[name].counts(best.n_params[name])
+            factors[name] = 1 / variance_ratio(term.settings.form(term.count), counts)
+    return factors

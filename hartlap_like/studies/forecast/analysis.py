@@ -1,18 +1,19 @@
 """A posterior at its fiducial point, as Fisher matrices."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Mask
 from ...errors import InputError, blaming, listing, naming
 from ...findings import collect
 from ...model.cost import Cost
 from ...model.experiment import Experiment
 from ...model.posterior import Posterior
-from ...optimize.laplace import fit_posterior
 from ...optimize.least_squares import Fitter
+from ...optimize.maximise import maximise
 from ...stats.directions import principal_directions
 from ...stats.fisher import Fisher
 from ...stats.gaussian import GaussianApproximation, stacked_roots
@@ -22,6 +23,28 @@ from .parts import ExperimentParts, has_too_few, mixing_of, parts_of, require_us
 
 _WANTED = 0.25  # false over true information, at which a forecast has safely converged
 _AT_FAULT = 0.1  # of the noise along a direction
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """The debiased and the usual covariance of some parameters, and more on each one's error."""
+
+    covariance: Array
+    bounds: Array
+    usual: Array | None
+    attained: Array
+    converged: Mask
+
+    def entry(self, index: int) -> dict[str, Any]:
+        """Return the keys of the JSON for one parameter."""
+        return {
+            "sd": np.sqrt(self.covariance[index, index]),
+            "sd_low": self.bounds[0, index],
+            "sd_high": self.bounds[1, index],
+            "usual_sd": None if self.usual is None else np.sqrt(self.usual[index, index]),
+            "attained_sd": self.attained[index],
+            "converged": bool(self.converged[index]),
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +94,48 @@ class Analysis:
         return cls(posterior, point, parts, fisher, in_bins, notes)
 
     @property
-    def attained(self) -> Array:
-        """The errors of the analysis that is planned."""
-        each = self.parts.values()
-        fisher = self.fisher
-        if any(parts.planned is not parts.own for parts in each):
-            fisher = Fisher([parts.planned for parts in each], fisher.known)
-        return fisher.attained([parts.n_planned for parts in each])
+    def planned(self) -> Fisher:
+        """The matrices of the analysis that is planned."""
+        if all(parts.planned is parts.own for parts in self.parts.values()):
+            return self.fisher
+        return Fisher([parts.planned for parts in self.parts.values()], self.fisher.known)
+
+    @property
+    def compressed(self) -> list[str]:
+        """The experiments that had too few simulations for their bins."""
+        return [name for name, parts in self.parts.items() if parts.compressed]
+
+    @property
+    def not_gaussian(self) -> list[str]:
+        """The experiments whose likelihood does not tell the data's noise from anything else."""
+        return [name for name, each in self.posterior.experiments.items() if not each.is_gaussian]
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the usual information is mostly the noise of derivatives."""
+        return self.in_bins.is_mostly_noise or self.fisher.is_mostly_noise
+
+    def errors(self, basis: Array | None = None) -> "Errors":
+        """Return the errors of the parameters θ, or of the φ for which θ = `basis` φ."""
+        fisher = self.fisher if basis is None else self.fisher.in_basis(basis)
+        planned = self.planned if basis is None else self.planned.in_basis(basis)
+        is_exact = not (self.compressed or self.not_gaussian)
+        bounds = fisher.bounds.copy()
+        if not is_exact:
+            bounds[0] = 0
+        if self.not_gaussian:
+            bounds[1] = np.inf
+        plain = np.sqrt(fisher.covariance.diagonal())
+        sd = plain.clip(*bounds)
+        attained = planned.attained([parts.n_planned for parts in self.parts.values()])
+        converged = ~(self.is_noisy & fisher.touched_by_noise) & (not self.not_gaussian)
+        return Errors(
+            covariance=fisher.covariance * np.outer(sd / plain, sd / plain),
+            bounds=bounds,
+            usual=fisher.usual if is_exact else None,
+            attained=np.maximum(attained, sd) if self.is_noisy else attained,
+            converged=converged,
+        )
 
     def seeds_needed(self) -> Iterator[tuple[str, int, int]]:
         """Each derivative that is at fault, the seeds that it has, and about how many it needs."""
@@ -88,10 +146,10 @@ class Analysis:
         for (name, experiment), part in zip(
             self.posterior.experiments.items(), self.in_bins.parts, strict=True
         ):
-            if part.seeds and experiment.model.derivatives:
+            if part.seeds and (slopes := experiment.model.noisy_slopes):
                 own = (directions[:, noisy].T @ part.mixing) ** 2 * part.seeds.noise.diagonal()
                 where = f"{name}." * (len(self.parts) > 1)
-                for index, param in enumerate(experiment.model.derivatives.names):
+                for index, param in enumerate(slopes.differences.names):
                     found[where + param] = part.seeds.counts[index], own[:, index]
         total = np.sum([own for _, own in found.values()], axis=0)
         for label, (count, own) in found.items():
@@ -107,9 +165,9 @@ def _fiducial(
     experiments, prior = posterior.experiments, posterior.forward.prior
     point, others, notes = prior.start.copy(), [], []
     for name, experiment in experiments.items():
-        if derivatives := experiment.model.derivatives:
-            names = (experiment.parameters.prefix + each for each in derivatives.names)
-            own = dict(zip(names, derivatives.differences.fiducial, strict=True))
+        if slopes := experiment.model.noisy_slopes:
+            names = (experiment.parameters.prefix + each for each in slopes.differences.names)
+            own = dict(zip(names, slopes.differences.fiducial, strict=True))
             for index in posterior.places[name]:
                 point[index] = own.get(prior.names[index], point[index])
     point[list(given)] = list(given.values())
@@ -119,14 +177,15 @@ def _fiducial(
             "Give their `fiducial`, or widen the prior."
         )
     curved = any(
-        not e.model.derivatives or e.parameters.cost > Cost.VECTORISED for e in experiments.values()
+        not e.model.noisy_slopes or e.parameters.cost > Cost.VECTORISED
+        for e in experiments.values()
     )
     if posterior.external or (curved and len(given) < posterior.forward.n_own):
         at_point, bins = fitter.predict(point[None])[0], posterior.bins
         targets = {n: _target(e, at_point[bins[n]]) for n, e in experiments.items()}
         exact = posterior.with_likelihoods({n: _to_fit(e) for n, e in experiments.items()})
         fitter.starts = np.vstack([point, fitter.starts])
-        best = fit_posterior(exact, fitter, np.concatenate(list(targets.values())))
+        best = maximise(exact.with_data(np.concatenate(list(targets.values()))), fitter)
         point, others = best.fit.mean.copy(), list(best.external.values())
         point[list(given)] = list(given.values())
         collect(best.fit.findings())
@@ -140,8 +199,8 @@ def _fiducial(
 def _target(experiment: Experiment, prediction: Array) -> Array:
     """What the fiducial model should match."""
     dataset = experiment.dataset
-    if experiment.model.derivatives:
-        return dataset.reduction.project(experiment.model.derivatives.differences.centre)
+    if slopes := experiment.model.noisy_slopes:
+        return dataset.reduction.project(slopes.differences.centre)
     if dataset.full_mean is not None:
         mean = dataset.reduction(dataset.full_mean)
         # Simulations of the noise alone have a mean that the data are far from.
@@ -152,7 +211,7 @@ def _target(experiment: Experiment, prediction: Array) -> Array:
 
 def _to_fit(experiment: Experiment) -> Experiment:
     """With an inverse covariance, if only a rough one. The fit brings its own data."""
-    dataset = replace(experiment.dataset, has_data=True)
+    dataset = experiment.dataset
     if has_too_few(dataset):
         assert dataset.scaled_simulations is not None
         dataset = dataset.taken_as_exact(ledoit_wolf(dataset.scaled_simulations))

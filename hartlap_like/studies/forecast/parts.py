@@ -49,20 +49,20 @@ def has_too_few(dataset: Dataset) -> bool:
 
 def require_usable(experiment: Experiment) -> None:
     """Refuse what cannot give an interval."""
-    dataset, derivatives = experiment.dataset, experiment.model.derivatives
+    dataset, slopes = experiment.dataset, experiment.model.noisy_slopes
     if has_too_few(dataset) and not (dataset.can_split and dataset.reduction.projection is None):
         raise InputError(
             f"{dataset.n_sims} simulations are too few for {experiment.p} bins, and cannot be "
             "compressed. Give the independent simulations of the bins themselves, or cut bins."
         )
-    if derivatives is None:
+    if slopes is None:
         return
     if dataset.reduction.compression:
         raise InputError(
             "the projection of `compress` shares the derivatives' noise, and would hide it. Give "
             "the uncompressed input, which a forecast compresses itself if it must."
         )
-    counts = zip(derivatives.names, derivatives.differences.present.sum(axis=0), strict=True)
+    counts = zip(slopes.differences.names, slopes.differences.present.sum(axis=0), strict=True)
     if few := [f"{name} has {count}" for name, count in counts if count < FEWEST_SEEDS]:
         raise InputError(
             f"an interval needs at least {FEWEST_SEEDS} seeds for each derivative, and "
@@ -75,8 +75,8 @@ def parts_of(
 ) -> ExperimentParts:
     """`rows` are its derivatives by all parameters, and `mixing` is from `mixing_of`."""
     dataset, p = experiment.dataset, experiment.p
-    if n_sims and experiment.emulator:
-        raise InputError("--n-sims does not apply to an emulator. Leave it out.")
+    if n_sims:
+        experiment.require_gaussian("to plan for. Leave out --n-sims.")
     if has_too_few(dataset):
         if n_sims and n_sims > (dataset.n_sims or 0):
             raise InputError(
@@ -102,9 +102,9 @@ def parts_of(
 
 def mixing_of(experiment: Experiment, point: Array) -> Array:
     """The derivatives of the finite differences' parameters (columns) by its own (rows)."""
-    if (derivatives := experiment.model.derivatives) is None:
+    if (slopes := experiment.model.noisy_slopes) is None:
         return np.empty((len(point), 0))
-    parameters, names = experiment.parameters, derivatives.names
+    parameters, names = experiment.parameters, slopes.differences.names
 
     def arguments(points: Array) -> Parts:
         found = (parameters.apply(lambda given: [given[n] for n in names], each) for each in points)
@@ -115,7 +115,7 @@ def mixing_of(experiment: Experiment, point: Array) -> Array:
     if not len(point):
         return np.empty((0, len(names)))
     model = ForwardModel(parameters.prior.unwrapped, len(point), arguments, parameters.cost)
-    errors = derivatives.fisher.diagonal() ** -0.5
+    errors = slopes.fisher.diagonal() ** -0.5
     return Differentiator(model, errors).tangent(point, central=True).derivatives
 
 
@@ -123,9 +123,9 @@ def _part(
     experiment: Experiment, noise: Noise, n: float | None, rows: Array, mixing: Array
 ) -> Part:
     count = ParameterCount(n, experiment.p, len(experiment.fitted))
-    if (derivatives := experiment.model.derivatives) is None:
+    if (slopes := experiment.model.noisy_slopes) is None:
         return Part(noise.rotate(rows), count, mixing, noise.variances)
-    own, project = derivatives.differences, experiment.dataset.reduction.project
+    own, project = slopes.differences, experiment.dataset.reduction.project
     seeds = Seeds.of(project(own.values), own.present, noise.rotate)
     exact = noise.rotate(rows) - mixing @ seeds.mean
     return Part(exact, count, mixing, noise.variances, seeds, own.from_simulations)

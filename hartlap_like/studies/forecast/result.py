@@ -10,6 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import listing
 from ...findings import Finding, collect
+from ...stats.directions import basis_with
 from ...stats.fisher import Fisher, Part
 from ..blocks import Block, Paragraph, Table, figure_line, warnings_of
 from ..result import Result
@@ -48,7 +49,10 @@ class ForecastResult(Result):
     `params.PARAM.fiducial`
         The parameter's value where the derivatives were taken.
     `covariance`, `fisher`
-        The whole matrix behind `sd`, and its inverse, in the order of `params`.
+        The whole matrix behind `sd`, and its inverse, in the order of `params`. They leave out the
+        derived parameters.
+    `derived`
+        The last names in `params`, which are derived. Their errors are those to first order.
     `noise_share`
         The largest share of the usual information that is the derivatives' noise.
     `seeds_needed.NAME`
@@ -60,47 +64,41 @@ class ForecastResult(Result):
     """
 
     fiducial: Mapping[str, float]
+    params: Mapping[str, Mapping[str, Any]]
     labels: Mapping[str, str]
     fisher: Fisher
     covariance: Array
-    bounds: Array
     usual: Array | None
-    attained: Array
-    converged: Sequence[bool]
     noise_share: float
     seeds_needed: Mapping[str, int]
     compressed: bool
-    emulated: bool
+    attained_only: bool
     notes: Sequence[str]
     figure_file: Path | None
 
     @classmethod
     def of(cls, analysis: Analysis, figure_file: Path | None) -> "ForecastResult":
-        posterior, fisher, in_bins = analysis.posterior, analysis.fisher, analysis.in_bins
-        emulated = [name for name, each in posterior.experiments.items() if each.emulator]
-        compressed = [name for name, each in analysis.parts.items() if each.compressed]
-        bounds, needed = fisher.bounds.copy(), list(analysis.seeds_needed())
-        if compressed or emulated:
-            bounds[0] = 0
-        if emulated:
-            bounds[1] = np.inf
-        noisy = in_bins.is_mostly_noise or fisher.is_mostly_noise
-        sd = np.sqrt(fisher.covariance.diagonal())
-        scale = sd.clip(*bounds) / sd
-        collect(_findings(analysis, needed, compressed, emulated, noisy=noisy))
+        posterior = analysis.posterior
+        errors = analysis.errors()
+        fiducial = posterior.forward.prior.reported(analysis.point)
+        params = {
+            name: errors.entry(index) | {"fiducial": value}
+            for index, (name, value) in enumerate(fiducial.items())
+        }
+        params |= _derived_entries(analysis, np.sqrt(errors.covariance.diagonal()))
+        needed = list(analysis.seeds_needed())
+        collect(_findings(analysis, needed))
         return cls(
-            fiducial=posterior.forward.prior.reported(analysis.point),
+            fiducial=fiducial,
+            params=params,
             labels=dict(posterior.framework.labels),
-            fisher=fisher,
-            covariance=fisher.covariance * scale * scale[:, None],
-            bounds=bounds,
-            usual=None if compressed or emulated else fisher.usual,
-            attained=np.maximum(analysis.attained, sd * scale) if noisy else analysis.attained,
-            converged=((~(noisy & fisher.touched_by_noise)) & (not emulated)).tolist(),
-            noise_share=float(np.clip(in_bins.shares[0][-1], 0, 1)),
+            fisher=analysis.fisher,
+            covariance=errors.covariance,
+            usual=errors.usual,
+            noise_share=float(np.clip(analysis.in_bins.shares[0][-1], 0, 1)),
             seeds_needed={name: count for name, _, count in needed},
-            compressed=bool(compressed),
-            emulated=bool(emulated),
+            compressed=bool(analysis.compressed),
+            attained_only=bool(analysis.not_gaussian),
             notes=analysis.notes,
             figure_file=figure_file,
         )
@@ -108,18 +106,8 @@ class ForecastResult(Result):
     def entries(self) -> dict[str, Any]:
         sd = np.sqrt(self.covariance.diagonal())
         return {
-            "params": {
-                name: {
-                    "sd": sd[i],
-                    "sd_low": self.bounds[0, i],
-                    "sd_high": self.bounds[1, i],
-                    "usual_sd": None if self.usual is None else np.sqrt(self.usual[i, i]),
-                    "attained_sd": self.attained[i],
-                    "converged": self.converged[i],
-                    "fiducial": value,
-                }
-                for i, (name, value) in enumerate(self.fiducial.items())
-            },
+            "params": self.params,
+            "derived": [name for name in self.params if name not in self.fiducial],
             "covariance": self.covariance,
             "fisher": np.linalg.inv(self.covariance / sd / sd[:, None]) / sd / sd[:, None],
             "noise_share": self.noise_share,
@@ -138,14 +126,14 @@ class ForecastResult(Result):
                 f"{e['attained_sd']:.3g}",
                 "yes" if e["converged"] else "NO",
             ]
-            for name, e in self.entries()["params"].items()
+            for name, e in self.params.items()
         ]
         header = ["parameter", "usual", "debiased", "95% interval", "attained", "converged"]
         text = (
             "The debiased error is the one that the true covariance and derivatives would give. A "
             "calibrated analysis that has only these simulations gets the attained one."
         )
-        if self.emulated:
+        if self.attained_only:
             header, rows = [header[0], header[4]], [[row[0], row[4]] for row in rows]
             text = "That is the error of a calibrated analysis."
         noise = f"Noise makes up to {self.noise_share:.1%} of the usual information."
@@ -194,15 +182,27 @@ def _first(part: Part, share: float) -> Part:
     return part.among(part.seeds.present.cumsum(axis=0) <= np.rint(share * part.seeds.counts))
 
 
-def _findings(
-    analysis: Analysis,
-    needed: Sequence[tuple[str, int, int]],
-    compressed: Sequence[str],
-    emulated: Sequence[str],
-    *,
-    noisy: bool,
-) -> Iterator[Finding]:
-    if noisy:
+def _derived_entries(analysis: Analysis, sd: Array) -> dict[str, dict[str, Any]]:
+    """Return the entry of each derived parameter. One without a gradient has no errors."""
+    derived = analysis.posterior.derived
+    if not derived.names:
+        return {}
+    tangent = derived.tangent(analysis.point, sd)
+    entries = {}
+    for name, value, gradient in zip(
+        derived.names, tangent.prediction, tangent.derivatives.T, strict=True
+    ):
+        if np.isfinite(gradient).all() and gradient.any():
+            basis, place = basis_with(gradient, sd)
+            entries[name] = analysis.errors(basis).entry(place) | {"fiducial": value}
+        else:
+            text = f"the derived {name} has no finite slope other than zero at the fiducial point."
+            collect([Finding("no-gradient", text)])
+    return entries
+
+
+def _findings(analysis: Analysis, needed: Sequence[tuple[str, int, int]]) -> Iterator[Finding]:
+    if analysis.is_noisy:
         shares, signals = analysis.in_bins.shares[0], analysis.in_bins.signals
         unresolved = np.any(signals > 1 - shares + 1e-9) or not needed
         each = "; ".join(f"{count} for {name}, which has {has}" for name, has, count in needed)
@@ -213,12 +213,12 @@ def _findings(
             f"Quote only the intervals. It needs {'at least' if unresolved else 'about'} this many "
             f"seeds: {each or 'twice as many'}. Matched seeds or larger steps also help.",
         )
-    if compressed:
+    if compressed := analysis.compressed:
         yield Finding(
             "compressed-forecast",
             f"{listing(compressed)} has too few simulations for its bins, and was compressed. The "
             "errors are those of the summaries, and bound those of the bins only from above.",
         )
-    if emulated:
-        text = f"{listing(emulated)} has an emulator, whose error is part of its likelihood."
-        yield Finding("attained-only", text)
+    for name in analysis.not_gaussian:
+        reason = analysis.posterior.experiments[name].model.not_gaussian
+        yield Finding("attained-only", f"in {name}, {reason}.")

@@ -116,8 +116,11 @@ def null_test(
         raise InputError(f"an analysis has its own data and cuts. Leave out {listing(given)}.")
     if subject is None and data is None:
         raise InputError("give data and simulations, or an analysis that has no free parameter.")
-    tests = of_options(options, expected) if subject is None else of_subject(subject)
-    require_the_same_simulations(tests)
+    if subject is None:
+        tests = of_options(options, expected)
+        require_the_same_simulations(tests)
+    else:
+        tests = of_subject(subject)
     found = examined(tests)
     result = NullTestResult(found, *worst_of(found), folder and folder / _FILES[1])
     save(result, folder, *_FILES)

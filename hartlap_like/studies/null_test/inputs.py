@@ -2,26 +2,18 @@
 
 import contextlib
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
 from ...errors import InputError, blaming, is_number, listing
 from ...findings import collect, collecting
-from ...io.dataset import Dataset
 from ...io.loading import Loader
 from ...io.sources import Source, is_source
+from ...model.likelihood import Hypothesis
 from ..subject import Subject
 
 UNNAMED = "data"
-
-
-class Hypothesis(NamedTuple):
-    """That the data equal the `expected` vector, or else the simulations' mean."""
-
-    dataset: Dataset
-    expected: Array | None
 
 
 def of_options(options: Mapping[str, Any], expected: Any) -> dict[str, Hypothesis]:
@@ -56,14 +48,14 @@ def of_subject(source: Any) -> dict[str, Hypothesis]:
         )
     if others := [name for name in posterior.likelihoods if name not in posterior.experiments]:
         raise InputError(f"{listing(others)} shows no data, so it cannot be tested. Remove it.")
-    for experiment in posterior.experiments.values():
-        experiment.require_no_emulator("whose data `check` tests against the nodes. Use that.")
     prediction = posterior.forward.predict(np.empty((1, 0)))[0]
     if not np.isfinite(prediction).all():
         raise InputError("the model has no prediction at its fixed parameters. Make it work there.")
     alone = len(posterior.experiments) == 1
     return {
-        UNNAMED if alone else name: Hypothesis(each.dataset, prediction[posterior.bins[name]])
+        UNNAMED if alone else name: each.model.null_hypothesis(
+            each, prediction[posterior.bins[name]]
+        )
         for name, each in posterior.experiments.items()
     }
 

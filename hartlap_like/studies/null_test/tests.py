@@ -8,10 +8,10 @@ from scipy import stats
 
 from ...arrays import Array
 from ...errors import InputError, blaming
+from ...model.likelihood import Hypothesis
 from ...stats.corrections import Counts
 from ...stats.p_values import PValue, contradicts, goodness_of_fit, goodness_with_extra
 from ...stats.ranks import contrasts, n_worse, rank_of, scores
-from .inputs import Hypothesis
 
 _FEWEST = 3  # simulations among which a rank is taken
 _FAR = 2  # times the largest χ² of a simulation: their mean is then not the expected vector
@@ -82,7 +82,7 @@ def worst_of(tests: Mapping[str, Tested]) -> tuple[PValue, str]:
     least, each = min(test.trusted for test in tests.values()), [t.scores for t in tests.values()]
     if len(tests) == 1:
         return least, "one test"
-    if any(own is None for own in each):
+    if any(own is None for own in each) or len({test.n_sims for test in tests.values()}) > 1:
         return least.among(len(tests)), "bonferroni"
     ranked = [own for own in each if own is not None]
     doubted = any(test.not_gaussian for test in tests.values())
@@ -93,7 +93,8 @@ def worst_of(tests: Mapping[str, Tested]) -> tuple[PValue, str]:
 
 def _residual(hypothesis: Hypothesis) -> tuple[Array, float]:
     """And its variance over that of the data, to which the noise of a mean adds."""
-    dataset, expected = hypothesis
+    dataset = hypothesis.dataset
+    expected = hypothesis.expected
     if expected is not None:
         return dataset.data - expected, 1.0
     assert dataset.simulations is not None
@@ -121,13 +122,15 @@ def _by_the_distribution(hypothesis: Hypothesis, *, required: bool) -> Tested:
     usual = None
     if factor > 0:
         usual = PValue.of_tail(stats.chi2, np.sum(noise.metric(factor)(residual) ** 2), p)
-    approximate = bool(dataset.resampling) or (n is not None and dataset.extra is not None)
+    has_extra = n is not None and dataset.extra is not None
+    approximate = hypothesis.approximate or bool(dataset.resampling) or has_extra
     return Tested(dataset.n_sims, p, chi2, exact, usual, approximate)
 
 
 def _is_like_the_simulations(hypothesis: Hypothesis) -> bool:
     """Whether under the null the data are just one more of them, once any known mean is removed."""
-    dataset, expected = hypothesis
+    dataset = hypothesis.dataset
+    expected = hypothesis.expected
     if expected is None:
         return dataset.scale == 1
     if dataset.known_mean is not None:
@@ -142,7 +145,8 @@ def _is_like_the_simulations(hypothesis: Hypothesis) -> bool:
 
 
 def _scores(hypothesis: Hypothesis, tested: Tested, *, direct: bool) -> Array:
-    dataset, expected = hypothesis
+    dataset = hypothesis.dataset
+    expected = hypothesis.expected
     assert dataset.simulations is not None
     rows, known = dataset.reduction.project(dataset.simulations), dataset.known_mean
     residual, inflation = _residual(hypothesis)

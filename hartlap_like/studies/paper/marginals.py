@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...model import toy
-from ...model.models import BUILT_IN
+from ...model.kinds.functions import BUILT_IN
 from ...stats.corrections import Counts
 from ...stats.covariance import sample_covariance
 from .traces import FINE_BINS, N_SIMS

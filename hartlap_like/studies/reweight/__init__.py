@@ -16,6 +16,7 @@ from ...cobaya.stored import StoredRun
 from ...errors import InputError, blaming, listing, real_number
 from ...findings import Finding, collect
 from ...model import record
+from ...model.columns import is_parameter
 from ...model.record import AsRun
 from ...stats.corrections import correction_named
 from ...stats.weights import effective_sample_size, pareto_k
@@ -205,7 +206,18 @@ def _judged(
 
 
 def _moments(run: StoredRun, tables: list[Array]) -> dict[str, tuple[float, float]]:
-    points, weights = run.points(tables), np.concatenate([table[:, 0] for table in tables])
-    mean = np.average(points, 0, weights)
-    sd = np.sqrt(np.average((points - mean) ** 2, 0, weights))
-    return dict(zip(run.sampled, zip(mean.tolist(), sd.tolist(), strict=True), strict=True))
+    """Return the mean and sd of each sampled parameter, and of each derived one that varies."""
+    rows = np.vstack(tables)
+    old_rows = np.vstack(run.tables)
+    derived = {
+        name: index
+        for index, name in enumerate(run.files.columns)
+        if is_parameter(name)
+        and name not in run.sampled
+        and 0 < np.ptp(old_rows[:, index]) < np.inf
+    }
+    points = np.hstack([run.points(tables), rows[:, list(derived.values())]])
+    mean = np.average(points, 0, rows[:, 0])
+    sd = np.sqrt(np.average((points - mean) ** 2, 0, rows[:, 0]))
+    moments = zip(mean.tolist(), sd.tolist(), strict=True)
+    return dict(zip([*run.sampled, *derived], moments, strict=True))

@@ -118,8 +118,9 @@ def _of_experiments(
     for finding in posterior.on_coverage():
         report(finding)
     samples = _getdist_samples(posterior, outcome.chain) if outcome.chain.size else None
+    derived = posterior.framework.derived
     methods = replace(Methods.of(posterior), sampler=OurSampler.of(outcome.options))
-    return SampleResult.of(outcome, samples, methods, posterior, files["output"])
+    return SampleResult.of(outcome, samples, methods, posterior, files["output"], derived)
 
 
 def _of_cobaya_input(

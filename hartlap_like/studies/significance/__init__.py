@@ -1,7 +1,6 @@
 """Are these parameters at their null values?"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import stats
@@ -17,11 +16,10 @@ from ...stats.corrections import Counts
 from ...stats.p_values import PValue, nested_test
 from ..common import PROGRESS, Folder, claim_folder, fitting, save, study
 from ..subject import Subject, SubjectLike
-from ..trials.sharing import in_batches
+from ..trials.loop import run_trials
 from .fits import Fits, cost_of, others_cost
 from .result import SignificanceResult, Simulated
-from .search import without_priors_on
-from .trials import NullTrials, observed_statistic
+from .trials import LikelihoodRatio, NullTrials
 
 _FILES = ("significance.json", "significance.png")
 
@@ -54,7 +52,8 @@ def significance(
         The value of each tested parameter under the null, as `{name: value}`. Their priors only
         set their bounds.
     trials : int, default 0
-        How often to simulate the null, each time with new data, a new covariance and both fits. No
+        How often to simulate the null, each time with new data and both fits. The covariance is
+        drawn anew too, and so is any mean, derivative or emulator that came from simulations. No
         p-value below 1/(`trials` + 1) can be shown.
     seed : int, default 1
         The seed of the random numbers.
@@ -101,20 +100,20 @@ def significance(
     jobs, loaded = whole_number("jobs", jobs), Subject.of(subject)
     if not (values := loaded.assigned(null, "--null")):
         raise InputError("--null names no parameter. Give one, with its value under the null.")
-    for experiment in loaded.posterior.experiments.values():
-        experiment.require_no_emulator("which has no exact test. Compare evidences instead.")
     posterior = _with_flat_priors(loaded.posterior, values)
     with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
         fits = Fits.of(posterior, fitter, values)
         fits.require_testable()
         inexact = list(fits.why_inexact(fitter))
-    statistic, prior, simulated = observed_statistic(fits), posterior.forward.prior, None
+    statistic = LikelihoodRatio.of(fits).observed(fits)
+    prior = posterior.forward.prior
+    simulated = None
     if trials:
         simulated = _simulated(fits, statistic, trials, seed, jobs, linearise=linearise)
     delta_chi2, linear = _by_the_distribution(fits, statistic)
     result = SignificanceResult(
         null={prior.names[index]: value for index, value in values.items()},
-        best_fit=prior.reported(fits.free.fit.mean),
+        best_fit=posterior.reported(fits.free.fit.mean),
         delta_chi2=delta_chi2,
         statistic=statistic,
         linear=linear,
@@ -129,14 +128,17 @@ def significance(
 
 
 def _with_flat_priors(posterior: Posterior, values: Mapping[int, float]) -> Posterior:
-    """And with the correction that needs the fewest simulations."""
+    """Return the posterior in which the tested parameters keep only their bounds.
+
+    It has the correction that needs the fewest simulations.
+    """
     changed = {}
     for name, each in posterior.experiments.items():
         changed[name] = each.with_settings(correction="matched") if each.count.n else each
         changed[name].require_inverse()
     tested = np.isin(range(len(posterior.forward.names)), list(values))
-    forward = without_priors_on(posterior.forward, tested)
-    return replace(posterior.with_likelihoods(changed), forward=forward)
+    prior = posterior.forward.prior
+    return posterior.with_likelihoods(changed).with_prior(prior.flattened(tested & prior.shaped))
 
 
 def _chi2_values(fits: Fits, name: str, factor: float = 1) -> list[float]:
@@ -151,7 +153,8 @@ def _by_the_distribution(fits: Fits, statistic: float) -> tuple[float, PValue]:
     """Δχ², and its p-value for a linear model. Only one likelihood alone has an F distribution."""
     posterior, q = fits.free.posterior, len(fits.null.values)
     roughly = PValue.of_tail(stats.chi2, statistic, q)
-    if not (posterior.has_one_term and posterior.experiments):
+    gaussian = [each for each in posterior.experiments.values() if each.is_gaussian]
+    if not (posterior.has_one_term and gaussian):
         return max(cost_of(fits.at_null) - cost_of(fits.free), 0), roughly
     ((name, each),) = posterior.experiments.items()
     at_null, free = _chi2_values(fits, name)
@@ -166,14 +169,17 @@ def _usual(fits: Fits) -> PValue | None:
     posterior = fits.free.posterior
 
     def hartlap(term: Experiment | ExternalTerm) -> float:
-        if term.count is None or term.count.n is None:
+        if term.count.n is None:
             return 1
         n = term.dataset.n_sims if isinstance(term, Experiment) else None
         return Counts(n or term.count.n, term.count.p, 0).hartlap
 
+    if not all(experiment.is_gaussian for experiment in posterior.experiments.values()):
+        return None
     if min(map(hartlap, posterior.likelihoods.values())) <= 0:
         return None
-    gain = others_cost(fits.at_null, hartlap) - others_cost(fits.free, hartlap)
+    gain = others_cost(posterior, fits.at_null.fit.mean, hartlap)
+    gain -= others_cost(posterior, fits.free.fit.mean, hartlap)
     for name, each in posterior.experiments.items():
         at_null, free = _chi2_values(fits, name, hartlap(each))
         gain += at_null - free
@@ -190,16 +196,16 @@ def _simulated(
     if posterior.forward.cost is Cost.THEORY and not linearise:
         text = "Every trial calls the theory code for two fits. --linearise avoids that."
         PROGRESS.info(worded(text))
-    work = NullTrials.of(fits, trials, seed, linearise=linearise)
-    count = work.n_own + trials * (trials > work.n_own)
-    identity = count, seed, fits.null.values, linearise, posterior.data.astype("f4").tobytes()
-    batches = in_batches(
-        NullTrials.run,
-        work,
-        count,
-        label="null",
-        n_bins=len(posterior.sd),
+    work = NullTrials.of(fits, trials, linearise=linearise)
+    batches = run_trials(
+        work.replication,
+        work.truths,
+        LikelihoodRatio.of(fits),
+        work.n_own + trials if trials > work.n_own else trials,
+        summarise=list,
+        seed=seed,
         jobs=jobs,
-        identity=identity,
+        label="null",
+        identity=(fits.null.values, linearise),
     )
     return Simulated.of(statistic, *np.split(np.concatenate(batches), [work.n_own]))

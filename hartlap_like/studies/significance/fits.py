@@ -1,7 +1,7 @@
 """The two fits to the real data, and whether the F distribution holds for them."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
@@ -10,11 +10,13 @@ from ...arrays import Array, Mask
 from ...errors import InputError, listing
 from ...model.external import ExternalTerm
 from ...model.posterior import Posterior
-from ...optimize.laplace import PosteriorFit, fit_posterior, objective_of
+from ...optimize.laplace import PosteriorFit, objective_of
 from ...optimize.least_squares import Fitter
+from ...optimize.maximise import approximate_at, maximise
 from ...optimize.objective import Fit
 from ...stats.directions import principal_directions
-from ...stats.gaussian import GaussianApproximation
+from ...stats.forms import Form
+from ..trials.term import Term
 from .search import Null, Scan
 
 _NEAR_AN_EDGE = 2.5  # errors, within which a bound cuts into the distribution of the fit
@@ -34,29 +36,32 @@ class Fits:
     @classmethod
     def of(cls, posterior: Posterior, fitter: Fitter, values: Mapping[int, float]) -> "Fits":
         """A fit that has not converged would give a wrong significance, so it is refused."""
-        prior, starts, budget = fitter.model.prior, fitter.starts, fitter.budget
-        free = fit_posterior(posterior, fitter, thorough=True)
+        prior = fitter.model.prior
+        budget = fitter.budget
+        free = maximise(posterior, fitter, thorough=True)
         errors = free.fit.given(prior.information()).errors
         null = Null(values, np.where(np.isfinite(errors), errors, 1))
 
-        def fitted(starts: Array, *terms: GaussianApproximation) -> PosteriorFit:
-            fitter.starts, fitter.budget = starts, fitter.calls + budget
-            return fit_posterior(posterior, fitter, thorough=len(starts) > 1, terms=terms)
+        under_null = null.imposed_on(posterior)
+        starts = np.vstack([free.fit.mean, fitter.starts])[:, ~null.tested]
+        null_fitter = Fitter(
+            under_null.forward,
+            posterior.sd,
+            max_calls=budget,
+            starts=starts,
+            on_calls=fitter.on_calls,
+        )
+        best = _converged(maximise(under_null, null_fitter, thorough=True), "at the null")
+        at_null = approximate_at(
+            posterior, fitter, under_null.columns_of(prior.names, best.fit.mean)
+        )
 
-        pinned = _converged(
-            fitted(null.imposed_on(np.vstack([free.fit.mean, starts])), null.as_term(prior)),
-            "at the null",
-        )
-        tangent = fitter.at(objective_of(posterior), null.imposed_on(pinned.fit.mean)).tangent
-        at_null = replace(
-            pinned, fit=replace(pinned.fit, mean=tangent.point, tangent=tangent)
-        ).under(posterior)
-        hidden = null.hides(fitter, tangent.point, posterior.sd)
-        scan = Scan.of(fitter, tangent, hidden)
-        other = fitted(scan.best_start(objective_of(posterior))[None])
-        return cls(
-            null, _converged(min(free, other, key=cost_of), "with all free"), at_null, hidden, scan
-        )
+        hidden = null.hides(fitter, at_null.fit.mean, posterior.sd)
+        scan = Scan.of(fitter, at_null.fit.tangent, hidden)
+        fitter.starts = scan.best_start(objective_of(posterior))[None]
+        fitter.budget = fitter.calls + budget
+        free = min(free, maximise(posterior, fitter), key=cost_of)
+        return cls(null, _converged(free, "with all free"), at_null, hidden, scan)
 
     def require_testable(self) -> None:
         """Refuse a tested parameter that the others can mimic, as after a projection without it."""
@@ -99,6 +104,11 @@ class Fits:
             yield "there are several likelihoods, or an external prior"
         elif not datasets:
             yield "the likelihood does not show its residuals"
+        for experiment in posterior.experiments.values():
+            if not experiment.is_gaussian:
+                yield str(experiment.model.not_gaussian)
+            elif experiment.model_findings():
+                yield "the model has noise of its own"
         errors = self.at_null.fit.given(*self.at_null.fit.external).errors
         errors = np.where(np.isfinite(errors), errors, 0)
         if names := named(prior.shaped & (prior.is_gaussian | prior.informative(errors))):
@@ -122,21 +132,41 @@ class Fits:
 
 
 def others_cost(
-    best: PosteriorFit, weight: Callable[[ExternalTerm], float] = ExternalTerm.weight
+    posterior: Posterior,
+    point: Array,
+    weight: Callable[[ExternalTerm], float] = ExternalTerm.weight,
 ) -> float:
-    """−2 ln of the priors and the external terms at a fit, by default with calibrating weights."""
-    posterior, point = best.posterior, best.fit.mean
-    external = (
-        weight(t) * t.chi2(point[posterior.places[n]]) for n, t in posterior.external.items()
+    """Return −2 ln of the priors and the external terms, by default with calibrating weights."""
+    external = sum(
+        weight(term) * posterior.external_chi2(name, point)
+        for name, term in posterior.external.items()
     )
-    return float(sum(external) - 2 * np.add(*posterior.forward.prior.log_kernels(point[None]))[0])
+    return float(external - 2 * np.add(*posterior.forward.prior.log_kernels(point[None]))[0])
+
+
+def costs_at(
+    posterior: Posterior, forms: Mapping[str, Form], points: Array, predictions: Array
+) -> Array:
+    """Return −2 ln P at rows of points, where each sample covariance has one of these forms."""
+    residuals = posterior.data - predictions
+    costs = np.array([others_cost(posterior, point) for point in points])
+    for name, form in forms.items():
+        costs -= 2 * Term.of(posterior, name, [form]).log_likes(points, residuals)[0]
+    return costs
 
 
 def cost_of(best: PosteriorFit) -> float:
-    """That, plus the weighted χ² of all experiments."""
+    """Return what `maximise` has minimised, but with the true shapes of the priors."""
     posterior = best.posterior
-    misfit = posterior.metric(posterior.data - best.fit.tangent.prediction)
-    return others_cost(best) + float(misfit @ misfit)
+    fit = best.fit
+    cost = others_cost(posterior, fit.mean)
+    residual = posterior.data - fit.tangent.prediction
+    for name, experiment in posterior.experiments.items():
+        if experiment.is_gaussian:
+            cost += np.sum(posterior.metrics[name](residual[posterior.bins[name]]) ** 2)
+        else:
+            cost -= 2 * posterior.own_log_like(name, fit.mean[None])[0]
+    return float(cost)
 
 
 def _converged(best: PosteriorFit, which: str) -> PosteriorFit:

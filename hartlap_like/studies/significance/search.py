@@ -1,21 +1,20 @@
-"""Hold parameters at their null values, and find where the data depart most from the null."""
+"""Find which parameters the null hides, and where the data depart most from the null."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
 
 from ...arrays import Array, Mask
-from ...model.forward import ForwardModel, Tangent
+from ...model.forward import Tangent
+from ...model.posterior import Posterior
 from ...model.prior import Prior
 from ...optimize.derivatives import NoPrediction
 from ...optimize.least_squares import Fitter
 from ...optimize.objective import Objective
 from ...stats.directions import column_lengths
-from ...stats.gaussian import GaussianApproximation
 
-_PINNED = 1e-5  # the width of the Gaussian that holds a parameter at its null value, in errors
 _NO_EFFECT = 1e-3  # of its effect one error away from the null
 _SCANNED = 256  # places across the priors of the parameters that have no effect under the null
 _RIDGE = 1e-9
@@ -33,18 +32,10 @@ class Null:
         """Which parameters these are."""
         return np.isin(range(len(self.errors)), list(self.values))
 
-    def imposed_on(self, points: Array) -> Array:
-        """A copy with these values."""
-        points = points.copy()
-        points[..., list(self.values)] = list(self.values.values())
-        return points
-
-    def as_term(self, prior: Prior) -> GaussianApproximation:
-        """A Gaussian so narrow that the one fitter holds them there."""
-        precision = np.where(self.tested, (_PINNED * self.errors) ** -2, 0)
-        return GaussianApproximation.independent(
-            prior.names, self.imposed_on(prior.start), precision
-        )
+    def imposed_on(self, posterior: Posterior) -> Posterior:
+        """Return the posterior of the other parameters."""
+        names = posterior.forward.names
+        return posterior.fixed(**{names[index]: value for index, value in self.values.items()})
 
     def hides(self, fitter: Fitter, point: Array, noise: Array) -> Mask:
         """The other parameters that move the prediction only away from the null."""
@@ -104,11 +95,3 @@ class Scan:
         ends = (self.points + steps[..., 0] / lengths).clip(self.prior.low, self.prior.high)
         moved = ((ends - self.points)[:, None] @ self.derivatives)[:, 0]
         return ends[np.argmin(objective(ends, self.prediction + moved))]
-
-
-def without_priors_on(model: ForwardModel, tested: Mask) -> ForwardModel:
-    """A test asks what the data say of these parameters, so their priors keep only their bounds."""
-    prior = model.prior
-    flat = prior.without(tested & prior.shaped)
-    starts = [*map(prior.reference, range(len(tested)))]
-    return replace(model, prior=replace(flat, references=starts, low=prior.low, high=prior.high))

@@ -1,138 +1,152 @@
 """Simulate the null: new data and new simulations, fitted as the real ones were."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
-from ...model.forward import ForwardModel, Tangent
+from ...arrays import Array, Mask
+from ...model.forward import Tangent
+from ...model.posterior import Posterior
+from ...model.replicator import OwnTruth, Replica, Replicator, TrialPlan
+from ...optimize.laplace import objective_of
 from ...optimize.least_squares import Fitter
-from ...optimize.objective import Objective
+from ...optimize.maximise import maximise
 from ...stats.forms import Form, Gaussian, StudentT
-from ...stats.gaussian import GaussianApproximation
-from ...stats.noise import blockwise
-from ..trials.likelihood import TrialLikelihood
-from ..trials.mocks import HeldOutMocks
-from ..trials.settings import TrialSettings
-from ..trials.term import Term
-from .fits import Fits, others_cost
+from ..trials.replication import Replication, Trial
+from .fits import Fits, costs_at
 from .search import Null, Scan
 
-
-def _form(fits: Fits, name: str, n_sims: int | None) -> Form:
-    """That under which −2 Δ ln L is a function of the F statistic alone, and nearly a χ².
-
-    Its exponent is Bartlett's (1938) factor for a likelihood ratio.
-    """
-    experiment = fits.at_null.posterior.experiments[name]
-    if n_sims is None:
-        return Gaussian(1.0)
-    n, p = experiment.dataset.worth(n_sims, experiment.p), experiment.p
-    k = experiment.count.at(fits.at_null.n_params[name]).k(experiment.dataset.noise.variances)
-    return StudentT(max(n - p + k - 1 - len(fits.null.values) / 2, 0.5), n - 1)
-
-
-def observed_statistic(fits: Fits) -> float:
-    """The likelihood ratio of the real data."""
-    posterior = fits.free.posterior
-    terms = [
-        Term(posterior.bins[name], each.dataset.noise, [_form(fits, name, each.dataset.n_sims)])
-        for name, each in posterior.experiments.items()
-    ]
-    predictions = np.array([each.fit.tangent.prediction for each in (fits.at_null, fits.free)])
-    others = others_cost(fits.at_null) - others_cost(fits.free)
-    return max(_gain(terms, posterior.data - predictions) + others, 0.0)
+_OTHER_PRIORS = "priors of other shapes"  # the name of their term in a trial
 
 
 @dataclass(frozen=True, eq=False)
-class NullTrials:
-    """Trials are numbered. The first `n_own` each take one of the user's mocks as their data.
+class LikelihoodRatio:
+    """The statistic, −2 Δ ln P between the fit at the null and the free one.
+
+    A sample covariance enters in the form that makes it a function of the F statistic alone, and
+    nearly a χ². Its exponent is Bartlett's (1938) factor for a likelihood ratio.
 
     Attributes:
-        own: the likelihoods for those, with one simulation fewer. The others are `gaussian`.
-        forms: of each likelihood, by its name and its number of simulations.
-        scattered: the Gaussian priors and the external terms, whose centres are drawn anew.
+        k: of each experiment with a sample covariance, with the modes of any extra one.
+        noise: the standard deviation of each bin of the real data.
     """
 
-    model: ForwardModel
-    noise: Array
-    truth: Tangent
     null: Null
+    hidden: Mask
     scan: Scan
-    gaussian: Mapping[str, TrialLikelihood]
-    own: Mapping[str, TrialLikelihood]
-    forms: Mapping[tuple[str, int | None], Form]
-    n_own: int
-    scattered: Sequence[GaussianApproximation]
-    seed: int
+    k: Mapping[str, float]
+    noise: Array
 
     @classmethod
-    def of(cls, fits: Fits, most_own: int, seed: int, *, linearise: bool) -> "NullTrials":
-        """About the fit at the null."""
-        best, gaussian, own = fits.at_null, {}, {}
-        posterior, truth = best.posterior, best.fit.tangent
-        for name, experiment in posterior.experiments.items():
-            dataset, n = experiment.dataset, experiment.dataset.n_sims
-            settings = TrialSettings(experiment, n, varied=True)
-            gaussian[name] = TrialLikelihood.of(name, settings, ["matched"], best)
-            if n and dataset.can_split and n - 1 > experiment.p + 2:
-                mocks, known_mean = HeldOutMocks.of(dataset)
-                fewer = replace(settings, n_sims=n - 1)
-                own[name] = replace(
-                    gaussian[name], settings=fewer, mocks=mocks, known_mean=known_mean
-                )
-        counts = [each.settings.experiment.dataset.n_sims or 0 for each in own.values()]
-        n_own = min([*counts, most_own]) if counts else 0
-        terms = (posterior.forward.prior.gaussian_term, best.shaped_term(), *best.external.values())
-        model = posterior.forward.linearised(truth) if linearise else posterior.forward
-        scattered = [term for term in terms if len(term.root)]
-        sizes = ((name, each.settings.n_sims) for name, each in [*gaussian.items(), *own.items()])
-        return cls(
-            model=model,
-            noise=posterior.sd,
-            truth=truth,
-            null=fits.null,
-            scan=fits.scan,
-            gaussian=gaussian,
-            own=own,
-            forms={key: _form(fits, *key) for key in sizes},
-            n_own=n_own,
-            scattered=scattered,
-            seed=seed,
-        )
-
-    def run(self, numbers: Iterable[int]) -> list[float]:
-        """The statistic of each. A trial has its own random numbers, which its number fixes."""
-        return [
-            self._trial(number, np.random.default_rng([self.seed, number])) for number in numbers
-        ]
-
-    def _trial(self, number: int, rng: np.random.Generator) -> float:
-        likelihoods = dict(self.gaussian)
-        for name, each in self.own.items() if number < self.n_own else ():
-            assert isinstance(each.mocks, HeldOutMocks)
-            likelihoods[name] = replace(each, mocks=replace(each.mocks, held_out=number))
-        drawn = {name: each.draw_term(rng) for name, each in likelihoods.items()}
-        data = self.truth.prediction + np.concatenate([[], *(noise for noise, _ in drawn.values())])
-        terms = {
-            name: replace(drawn[name][1], forms=[self.forms[name, each.settings.n_sims]])
-            for name, each in likelihoods.items()
+    def of(cls, fits: Fits) -> "LikelihoodRatio":
+        """Return the statistic that these fits test."""
+        posterior = fits.at_null.posterior
+        k = {
+            name: experiment.count.at(fits.at_null.n_params[name]).k(
+                experiment.dataset.noise.variances
+            )
+            for name, experiment in posterior.experiments.items()
+            if experiment.count.n is not None
         }
-        weights = {name: each.settings.experiment.weight() for name, each in likelihoods.items()}
-        metric = blockwise(
-            {name: term.noise.metric(weights[name]) for name, term in terms.items()},
-            {name: term.bins for name, term in terms.items()},
+        return cls(fits.null, fits.hidden, fits.scan, k, posterior.sd)
+
+    def observed(self, fits: Fits) -> float:
+        """Return its value for the real data."""
+        return self._between(fits.free.posterior, fits.at_null.fit.tangent, fits.free.fit.tangent)
+
+    def __call__(self, trial: Trial) -> float:
+        """Return its value in a trial."""
+        posterior = trial.posterior()
+        same_models = trial.has_true_models(posterior)
+        noise = self.noise if same_models else posterior.sd
+        fitter = Fitter(posterior.forward, noise)
+        truth = trial.truth if same_models else fitter.tangent(trial.truth.point)
+        scan = self.scan if same_models else Scan.of(fitter, truth, self.hidden)
+
+        under_null = self.null.imposed_on(posterior)
+        others = ~self.null.tested
+        start = Tangent(truth.point[others], truth.prediction, truth.derivatives[others])
+        at_null = maximise(under_null, Fitter(under_null.forward, noise), start=start).fit.tangent
+        at_null = replace(
+            at_null, point=under_null.columns_of(posterior.forward.names, at_null.point)
         )
-        others = [each.scattered_about(self.truth.point, rng) for each in self.scattered]
-        objective, fitter = Objective(data, metric, others), Fitter(self.model, self.noise)
-        at_null = fitter.descend(objective.plus(self.null.as_term(self.model.prior)), self.truth)
-        free = fitter.descend(objective, fitter.tangent(self.scan.best_start(objective)))
-        predictions = np.array([each.tangent.prediction for each in (at_null, free)])
-        gain = sum(each.chi2(at_null.mean) - each.chi2(free.mean) for each in others)
-        return max(_gain(terms.values(), data - predictions) + float(gain), 0.0)
+
+        gaussians = [term.gaussian for term in posterior.external.values() if term.gaussian]
+        start = fitter.tangent(scan.best_start(objective_of(posterior).plus(*gaussians)))
+        return self._between(
+            posterior, at_null, maximise(posterior, fitter, start=start).fit.tangent
+        )
+
+    def _between(self, posterior: Posterior, at_null: Tangent, free: Tangent) -> float:
+        forms: dict[str, Form] = dict.fromkeys(posterior.experiments, Gaussian(1.0))
+        for name, k in self.k.items():
+            n, p = posterior.experiments[name].count.n or 0, posterior.experiments[name].p
+            forms[name] = StudentT(max(n - p + k - 1 - len(self.null.values) / 2, 0.5), n - 1)
+        points = np.array([at_null.point, free.point])
+        costs = costs_at(posterior, forms, points, np.array([at_null.prediction, free.prediction]))
+        return max(float(costs[0] - costs[1]), 0.0)
 
 
-def _gain(terms: Iterable[Term], residuals: Array) -> float:
-    """Twice what ln L gains from the first residual to the second."""
-    return float(sum(2 * np.diff(term.log_likes(residuals)[0])[0] for term in terms))
+@dataclass(frozen=True, eq=False)
+class _OwnMocksFirst:
+    """A `Replicator` whose first `n_own` trials each take one of the user's mocks as their data."""
+
+    own: Replicator
+    gaussian: Replicator
+    n_own: int
+
+    @property
+    def true(self) -> Any:
+        return self.gaussian.true
+
+    @property
+    def redrawn(self) -> Sequence[str]:
+        return self.gaussian.redrawn
+
+    def replicate(self, truth: OwnTruth, number: int, rng: np.random.Generator) -> Replica:
+        return (self.own if number < self.n_own else self.gaussian).replicate(truth, number, rng)
+
+
+class NullTrials(NamedTuple):
+    """The analysis to repeat under the null, and how many trials have the user's mocks as data."""
+
+    replication: Replication
+    truth: Tangent
+    n_own: int
+
+    @classmethod
+    def of(cls, fits: Fits, most_own: int, *, linearise: bool) -> "NullTrials":
+        """Prepare them about the fit at the null."""
+        best = fits.at_null
+        posterior = best.posterior
+        replicators = {}
+        own = {}
+        n_mocks = []
+        for name, experiment in posterior.experiments.items():
+            n = experiment.dataset.n_sims
+            k = best.n_params.get(name, len(experiment.fitted))
+            plan = TrialPlan(n, k, best.tangent_of(name))
+            replicators[name] = experiment.model.replicator(experiment, plan)
+            if n and experiment.dataset.can_split and n - 1 > experiment.p + 2:
+                plan = replace(plan, n_sims=n - 1, noise="each mock")
+                own[name] = experiment.model.replicator(experiment, plan)
+                n_mocks.append(n)
+        n_own = min([*n_mocks, most_own]) if n_mocks else 0
+        for name, replicator in own.items():
+            replicators[name] = _OwnMocksFirst(replicator, replicators[name], n_own)
+
+        # A prior of another shape enters as the Gaussian that resembles it, whose centre can move.
+        prior = posterior.forward.prior
+        flat = posterior.with_prior(prior.flattened(prior.shaped & ~prior.is_gaussian))
+        gaussians = {_OTHER_PRIORS: best.shaped_term(), **best.external}
+        replication = Replication.of(flat, replicators, gaussians)
+        truth = best.fit.tangent
+        if replication.true.forward is not flat.forward:
+            truth = Fitter(replication.true.forward, posterior.sd).tangent(truth.point)
+        return cls(replication.linearised(truth) if linearise else replication, truth, n_own)
+
+    def truths(self, number: int, rng: np.random.Generator) -> Tangent:
+        """Return the truth of a trial, which is the same in all."""
+        return self.truth

@@ -1,37 +1,68 @@
-"""One likelihood in one trial."""
+"""One experiment's ln L with its amplitudes as parameters, under several corrections at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ...arrays import Array
+from ...model.experiment import Experiment
+from ...model.posterior import Posterior
 from ...stats.forms import Form, Gaussian
-from ...stats.noise import Noise
+from ...stats.noise import Metric, Noise
 from ...stats.scale_mixture import ScaleMixture
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One likelihood in one trial: its `bins` of the vector, and its form under each correction.
+    """An experiment's `bins` of a posterior's data, and its form under each correction.
 
-    `k` is about how many parameters it fits, which only helps to place the samples.
+    All forms share one whitening.
+
+    Attributes:
+        k: about how many parameters it fits, which only helps to place the samples.
+        own_log_like: its ln L at rows of points, if that is no form of χ². The `noise` and the
+            `forms` then only place the samples too.
     """
 
     bins: slice
     noise: Noise
     forms: Sequence[Form]
     k: float = 0
+    own_log_like: Callable[[Array], Array] | None = None
 
-    def log_likes(self, residuals: Array) -> Array:
-        """One row a form, and one column a residual. NaN gets no weight."""
-        squares = np.fmin(self.noise.rotate(residuals[:, self.bins]) ** 2, 1e200)
+    @classmethod
+    def of(
+        cls,
+        posterior: Posterior,
+        name: str,
+        forms: Sequence[Form],
+        k: float = 0,
+        compressed: Experiment | None = None,
+    ) -> "Term":
+        """Return that of one experiment, or of what it has become by being `compressed`."""
+        experiment = posterior.experiments[name]
+        if compressed is None:
+            noise = experiment.dataset.noise
+        else:
+            dataset = compressed.dataset
+            rotate = partial(_after, dataset.reduction.project, dataset.noise.rotate)
+            noise = Noise(rotate, dataset.noise.variances)
+        own = None if experiment.is_gaussian else partial(posterior.own_log_like, name)
+        return cls(posterior.bins[name], noise, forms, k, own)
+
+    def log_likes(self, points: Array, residuals: Array) -> Array:
+        """Return ln L, of shape (n_forms, n_points), given the whole posterior's residuals."""
+        if self.own_log_like:
+            return np.tile(self.own_log_like(points).clip(min=-1e200), (len(self.forms), 1))
+        squares = np.fmin(self.noise.rotate(residuals[:, self.bins]) ** 2, 1e200)  # also for NaN
         if (variances := self.noise.variances) is None:
             chi2 = squares.sum(axis=1)
             return np.array([form.log_like(chi2) for form in self.forms])
         floor = np.zeros(len(squares))
-        found = {form: ScaleMixture(form, variances)(floor, squares) for form in set(self.forms)}
-        return np.array([found[form] for form in self.forms])
+        by_form = {form: ScaleMixture(form, variances)(floor, squares) for form in set(self.forms)}
+        return np.array([by_form[form] for form in self.forms])
 
     def precisions(self, squares: Array) -> Array:
         """For each form: the curvature along each direction of `noise`, near this residual."""
@@ -49,3 +80,7 @@ class Term:
             spread += np.sum(own * variances, 1, keepdims=True)
             factors = np.where(power > 0, np.maximum(power - self.k, 1) / spread, factors)
         return factors / (1 + factors * variances)
+
+
+def _after(project: Metric, rotate: Metric, vectors: Array) -> Array:
+    return rotate(project(vectors))

@@ -1,4 +1,4 @@
-"""The first stage: find the posterior's modes, with the one fitter, from several starts."""
+"""The first stage: find the posterior's modes, by the one search, from several starts."""
 
 import math
 from collections.abc import Iterator
@@ -14,14 +14,9 @@ from ..arrays import Array
 from ..errors import InputError, listing
 from ..findings import Finding, report
 from ..mcmc.convergence import depth
-from ..model.cost import Cost
-from ..model.forward import ForwardModel, Parts
 from ..model.memo import Memo
-from ..optimize.curvature import Expander
 from ..optimize.derivatives import NoPrediction
-from ..optimize.external import ExternalCosts, fit_with_external
-from ..optimize.least_squares import Fitter
-from ..optimize.objective import Objective
+from ..optimize.maximise import Search
 from ..stats.gaussian import GaussianApproximation
 from .state import Context, SamplerState
 from .target import CachedTarget
@@ -47,7 +42,7 @@ class _KnownMode(Exception):
     """A fit has come to a mode that an earlier one found."""
 
 
-def maximise(state: SamplerState, context: Context, rng: np.random.Generator) -> SamplerState:
+def find_modes(state: SamplerState, context: Context, rng: np.random.Generator) -> SamplerState:
     """With the modes that matter; none if no fit gets anywhere.
 
     Parameters with neither a `ref` nor a Gaussian prior start from several points. Where there
@@ -56,7 +51,7 @@ def maximise(state: SamplerState, context: Context, rng: np.random.Generator) ->
     # A curvature returns to its first points too. The chain will keep two for each walker.
     s = int(context.posterior.slow.sum())
     context.cache.keep_results(_KEPT_RESULTS + min(s * (s + 1), 2 * context.options.n_walkers))
-    prior, search = context.posterior.prior, _Search(CachedTarget(context, state.coordinates))
+    prior, search = context.posterior.prior, _ModeFinder(CachedTarget(context, state.coordinates))
     unplaced = np.array([reference is None for reference in prior.references])
     loose = np.flatnonzero(unplaced & ~prior.are("norm", "truncnorm", "halfnorm", "lognorm"))
     if not len(loose):
@@ -106,7 +101,7 @@ def _batches(n_modes: int, loose: bool) -> int:
     return min(math.ceil(0.75 * n_modes**2), _MOST_BATCHES) if loose else 0
 
 
-class _Search:
+class _ModeFinder:
     """Fits in the walkers' coordinates. The residuals are the model, and the data are zero."""
 
     def __init__(self, target: CachedTarget) -> None:
@@ -116,9 +111,9 @@ class _Search:
         self.unconstrained: list[str] = []
         # A prior of another shape enters as the Gaussian that resembles it.
         shaped = prior.shaped & (prior.periods == 0)
-        self._objective = Objective(np.zeros(self._size), np.asarray, [prior.as_gaussian(shaped)])
+        self._gaussian = prior.as_gaussian(shaped)
         self._bounds = prior.information(~shaped)
-        self._model = ForwardModel(prior.unwrapped, len(prior.names), self._residuals, Cost.THEORY)
+        self._prior = prior.unwrapped
 
     @property
     def modes(self) -> list[_Mode]:
@@ -130,23 +125,23 @@ class _Search:
         """Fit, and note the mode if it is new."""
         with np.errstate(invalid="ignore", divide="ignore"):
             start = self._target.coordinates.of(parameters[None])
-        prior, d = self._model.prior, len(parameters)
+        prior, d = self._prior, len(parameters)
         with suppress(NoPrediction, _KnownMode):
             if not (prior.contains(start)[0] and self._values(start)[0].log_density > -np.inf):
                 return
-            fitter = Fitter(self._model, np.ones(self._size), starts=start)
-            if self._target.hidden_likelihoods or self._target.context.posterior.prior.external:
-                expand = Expander(self._hidden_chi2, np.arange(d), prior)
-                hidden = ExternalCosts(expand, np.ones(1), slow=True)
-                fit = fit_with_external(fitter, self._objective, hidden, start[0], thorough=True)
-            else:
-                fit = fitter.fit(self._objective)
+            target = self._target
+            has_rest = target.hidden_likelihoods or target.context.posterior.prior.external
+            rest = self._hidden_chi2 if has_rest else None
+            search = Search.of_residuals(
+                target.prior, self._gaussian, self._residuals, self._size, rest, start[0]
+            )
+            fit = search.run(start[0], precise=True)
             self._stop_if_known(fit.mean, 2 * depth(d, 0.1))
             self._note(fit.given(self._bounds), self._values(fit.mean[None])[0].log_density)
 
     def _note(self, gaussian: GaussianApproximation, log_density: float) -> None:
         """Of two maxima with no valley between them, only the higher is a mode."""
-        unbounded = (gaussian.errors == np.inf) & self._model.prior.are(None)
+        unbounded = (gaussian.errors == np.inf) & self._prior.are(None)
         self.unconstrained = list(compress(gaussian.names, unbounded))
         if log_density == -np.inf or self.unconstrained:
             return
@@ -160,11 +155,8 @@ class _Search:
                 return
         self._found.append(mode)
 
-    def _residuals(self, points: Array) -> Parts:
-        rows = (
-            np.array([v.residuals for v in self._values(points)]) if self._size else points[:, :0]
-        )
-        return rows, rows[:0]
+    def _residuals(self, points: Array) -> Array:
+        return np.array([values.residuals for values in self._values(points)])
 
     def _hidden_chi2(self, points: Array) -> Array:
         """External priors alone take no call of a theory."""

@@ -1,20 +1,26 @@
 """What the trials do with each likelihood of an analysis."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
+from ...arrays import Array
 from ...compression.settings import CompressionSettings
 from ...errors import InputError
 from ...model.experiment import Experiment
+from ...model.forward import Tangent
+from ...model.mocks import has_spare_mocks
+from ...model.replicator import Replicator, TrialPlan
 from ...optimize.laplace import PosteriorFit
 from ...stats.corrections import CORRECTIONS, correction_named
+from ...stats.counting import ParameterCount
 from ...stats.directions import principal_directions
+from ...stats.forms import Form, Gaussian
 from ..subject import Subject
-from .mocks import has_spare_mocks
 
-_AS_CONFIGURED = "as_configured"  # the row in which each likelihood keeps its own correction
+AS_CONFIGURED = "as_configured"  # the row in which each likelihood keeps its own correction
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +51,42 @@ class TrialSettings:
     def corrections(self, rows: Sequence[str]) -> list[str]:
         """Its correction in each row of the result."""
         own = self.experiment.settings.correction
-        return [row if self.varied and row != _AS_CONFIGURED else own for row in rows]
+        return [row if self.varied and row != AS_CONFIGURED else own for row in rows]
+
+    def forms(
+        self, rows: Sequence[str], count: ParameterCount, variances: Array | None
+    ) -> list[Form]:
+        """Return its form in each row of the result, in a trial that has these counts."""
+        if count.n is None:
+            return [Gaussian(1.0)] * len(rows)
+        region_dims = self.experiment.settings.region_dims
+        if variances is None:
+            return _plain_forms(count, tuple(self.corrections(rows)), region_dims)
+        return [count.form(name, region_dims, variances) for name in self.corrections(rows)]
+
+    def allowing(self, rows: Sequence[str], k: float) -> "TrialSettings":
+        """Return settings that suit every row, or refuse what a run with this k would refuse."""
+        if not self.n_sims:
+            return self
+        settings = self
+        if self.compression:
+            n, p = self.counts()
+            room = (n + p - self.fewest(correction) for correction in self.corrections(rows))
+            most = min(self.compression.most, *room)
+            settings = replace(self, compression=replace(self.compression, most=most))
+        n, p = settings.counts()
+        count = replace(self.experiment.count, n=self.experiment.dataset.worth(n, p), p=p)
+        settings.forms(rows, count.at(min(k, p)) if self.compression else count, None)
+        return settings
+
+    def replicator(self, rows: Sequence[str], k: float, fit: Tangent) -> Replicator:
+        """Return what draws the experiment anew, given its effective k and its best fit."""
+        experiment = self.experiment
+        if self.n_sims:  # the correction of the first row is that for which a trial compresses
+            experiment = experiment.with_settings(correction=self.corrections(rows)[0], chosen=True)
+        noise: Any = "mocks" if self.from_mocks else "gaussian"
+        plan = TrialPlan(self.n_sims, k, fit, noise, keeps_simulations=self.compression is not None)
+        return experiment.model.replicator(experiment, plan)
 
     def fewest(self, correction: str) -> int:
         """The simulations that it needs, which are more if each is worth less than one."""
@@ -55,13 +96,30 @@ class TrialSettings:
         )
 
 
-def settings_of(subject: Subject, n_sims: int | None) -> dict[str, TrialSettings]:
-    """Without a name, all with simulations are varied; and if none has any, all."""
+@lru_cache(maxsize=64)
+def _plain_forms(count: ParameterCount, corrections: tuple[str, ...], dims: int) -> list[Form]:
+    return [count.form(name, dims) for name in corrections]
+
+
+def varied_names(subject: Subject, n_sims: int | None) -> list[str]:
+    """Return the experiments to which the options apply.
+
+    Without a choice they are all that have simulations. If none has any, they are all that could,
+    unless there is a likelihood of another kind to be tested.
+    """
     experiments = subject.posterior.experiments
     if not experiments:
         raise InputError("the input has no hartlap_like.HartlapLikelihood to draw anew. Add one.")
-    simulated = [name for name, e in experiments.items() if e.dataset.n_sims is not None]
-    varied = subject.choice_among(experiments if subject.chosen else simulated or experiments)
+    candidates = subject.choice_among(experiments)
+    gaussian = [name for name in candidates if experiments[name].is_gaussian]
+    simulated = [name for name in gaussian if experiments[name].dataset.n_sims is not None]
+    return simulated or (gaussian if n_sims or gaussian == candidates else [])
+
+
+def settings_of(
+    experiments: Mapping[str, Experiment], varied: Collection[str] = (), n_sims: int | None = None
+) -> dict[str, TrialSettings]:
+    """Return the settings of each experiment, with so many simulations for the `varied` ones."""
     settings = {}
     for name, experiment in experiments.items():
         dataset = experiment.dataset
@@ -106,6 +164,8 @@ def corrections_of(
         [each for each in settings.values() if each.varied],
         None if names == ["all"] else names,
     )
+    if not varied:
+        return [AS_CONFIGURED], {}
     for each in varied:
         for name in names or ["matched"]:  # which needs the fewest
             known_mean = each.experiment.dataset.known_mean is not None
@@ -117,5 +177,5 @@ def corrections_of(
     mixed = len(own) > 1 and all(
         r.counts()[0] >= r.fewest(r.experiment.settings.correction) for r in varied
     )
-    usable = [name for name, needs in short.items() if not needs] + [_AS_CONFIGURED] * mixed
+    usable = [name for name, needs in short.items() if not needs] + [AS_CONFIGURED] * mixed
     return usable, {name: max(needs) for name, needs in short.items() if needs}

@@ -1,18 +1,17 @@
 """Where the data and simulations of a trial come from."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 
-from ...arrays import Array
-from ...io.dataset import Dataset
-from ...model.forward import Tangent
-from ...stats.covariance import Covariance
-from ...stats.directions import column_lengths
-from ...stats.noise import Metric
+from ..arrays import Array
+from ..io.dataset import Dataset
+from ..stats.covariance import Covariance
+from ..stats.directions import column_lengths
+from .forward import Tangent
 
 
 class MockGenerator(Protocol):
@@ -33,24 +32,6 @@ class GaussianMocks:
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         return self.mean + rng.standard_normal((n, len(self.mean))) @ self._root
-
-    def whitening(self, dof: int, rng: np.random.Generator) -> Metric:
-        """That by the sample covariance of new vectors, at a cost of p² in place of n p².
-
-        Bartlett's (1933) decomposition gives its Cholesky factor directly.
-        """
-        p = len(self.mean)
-        factor = np.zeros((p, p), order="F")
-        for column in range(p):
-            rng.standard_normal(out=factor[column:, column])
-        np.fill_diagonal(factor, np.sqrt(rng.chisquare(dof - np.arange(p))))
-        return partial(_whitened, self.covariance.whiten, factor, np.sqrt(dof))
-
-
-def _whitened(whiten: Metric, factor: Array, scale: float, vectors: Array) -> Array:
-    return (
-        scale * linalg.solve_triangular(factor, whiten(vectors).T, lower=True, check_finite=False).T
-    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,122 @@
+"""Two costs that real analyses meet: templates that depend on the parameters, and derived ones."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import cobaya
+import numpy as np
+from cobaya.likelihood import Likelihood
+
+import hartlap_like as hl
+
+from .common import EMCEE, LIKE, QUIET, Row, in_turns
+
+N_BINS, N_SIMS, N_TEMPLATES = 114, 1000, 8
+X = np.linspace(0.1, 2, N_BINS)
+SHAPES = np.cos(np.outer(np.arange(1, N_TEMPLATES + 1), X))
+PARAMS = {"a": {"prior": [0.5, 4]}, "b": {"prior": [0, 3]}}
+
+
+def _model(x: np.ndarray, a: float, b: float) -> np.ndarray:
+    return a * x**b
+
+
+def _template(shape: np.ndarray, a: float, b: float) -> np.ndarray:
+    return (a + b) * shape
+
+
+TEMPLATES = {f"c{index}": partial(_template, shape) for index, shape in enumerate(SHAPES)}
+
+
+class Subclass(hl.HartlapLikelihood):
+    def nuisance_templates(self, a: float, b: float) -> dict[str, np.ndarray]:
+        return {name: template(a, b) for name, template in TEMPLATES.items()}
+
+
+class ByHand(Likelihood):
+    """Hartlap's factor and unit priors, by the normal equations, as EFT likelihoods have it."""
+
+    params = dict.fromkeys(PARAMS)
+    data: np.ndarray
+    precision: np.ndarray
+
+    def logp(self, a: float, b: float, **_: object) -> float:
+        residual = self.data - _model(X, a, b)
+        templates = np.array([template(a, b) for template in TEMPLATES.values()])
+        weighted = templates @ self.precision
+        curvature = weighted @ templates.T + np.eye(N_TEMPLATES)
+        slope = weighted @ residual
+        chi2 = residual @ self.precision @ residual - slope @ np.linalg.solve(curvature, slope)
+        return -(chi2 + np.linalg.slogdet(curvature)[1]) / 2
+
+
+def _each(model: cobaya.model.Model, points: np.ndarray) -> None:
+    for point in points:
+        model.logposterior(point)
+
+
+def _calls(seed: int) -> dict[str, list[float]]:
+    """Return the microseconds of our call and of the hand-written one, for each way to give it."""
+    rng = np.random.default_rng(seed)
+    data, *simulations = _model(X, 2, 1.5) + 0.3 * rng.normal(size=(1 + N_SIMS, N_BINS))
+    hartlap = (N_SIMS - N_BINS - 2) / (N_SIMS - 1)
+    precision = hartlap * np.linalg.inv(np.cov(np.transpose(simulations)))
+    options = {"x": X, "data": data, "simulations": np.array(simulations), "model": _model}
+    functions = {name: {"template": each, "prior": [0, 1]} for name, each in TEMPLATES.items()}
+    priors = {name: {"prior": [0, 1]} for name in TEMPLATES}
+    blocks = {
+        "by hand": {"external": ByHand, "data": data, "precision": precision},
+        "functions": options | {"external": hl.HartlapLikelihood, "marginalise": functions},
+        "a subclass": options | {"external": Subclass, "marginalise": priors},
+    }
+    blocks["functions, `matched`"] = blocks["functions"] | {"correction": "matched"}
+    models = {
+        name: cobaya.get_model({"likelihood": {"it": block}, "params": PARAMS}, debug=QUIET)
+        for name, block in blocks.items()
+    }
+    points = [2, 1.5] + 0.05 * rng.normal(size=(32, 2))
+    for name in ("functions", "a subclass"):
+        right = models["by hand"].loglike(points[0])[0]
+        np.testing.assert_allclose(models[name].loglike(points[0])[0], right, rtol=1e-9)
+    times = in_turns(*(partial(_each, model, points) for model in models.values()), rounds=200)
+    by_hand, *ours = 1e6 * np.array(times) / len(points)
+    return {name: [time, by_hand] for name, time in zip(list(models)[1:], ours, strict=True)}
+
+
+def _runs(seed: int) -> dict[str, list[float]]:
+    """Return the seconds of a batched run with one derived parameter, and with none."""
+    x = np.linspace(0.1, 2, 30)
+    data, *simulations = 2 * x + 1 + 0.3 * np.random.default_rng(seed).normal(size=(61, 30))
+    options = {"x": x, "data": data, "simulations": np.array(simulations), "model": "line"}
+    sampler = {"ess": 50_000, "seed": seed}
+
+    def in_cobaya(derived: dict[str, str]) -> Callable[[], object]:
+        params = PARAMS | {name: {"derived": text} for name, text in derived.items()}
+        info = {"likelihood": {LIKE: options}, "params": params, "sampler": {EMCEE: sampler}}
+        return partial(cobaya.run, info, debug=QUIET)
+
+    def in_python(derived: dict[str, Callable[..., float]]) -> Callable[[], object]:
+        priors = {name: entry["prior"] for name, entry in PARAMS.items()}
+        return partial(
+            hl.sample, hl.Experiment(**options, priors=priors, derived=derived), **sampler
+        )
+
+    return {
+        "Cobaya": in_turns(
+            in_cobaya({"s": "lambda a, b: a * (b / 0.3) ** 0.5"}), in_cobaya({}), rounds=5
+        ),
+        "Python": in_turns(
+            in_python({"s": lambda a, b: a * (b / 0.3) ** 0.5}), in_python({}), rounds=5
+        ),
+    }
+
+
+def measure(seeds: range) -> Iterator[Row]:
+    calls = [*map(_calls, seeds)]
+    for name in calls[0]:
+        work = f"One call with 8 varying templates, p = {N_BINS}: {name}"
+        yield Row(work, "a hand-written one", "µs", [each[name] for each in calls], 1.5, 1.2, False)
+    runs = [*map(_runs, seeds)]
+    for name in runs[0]:
+        work = f"A batched run with a derived parameter, in {name}"
+        yield Row(work, "one without", "s", [each[name] for each in runs], 1.2, 1.1, False)

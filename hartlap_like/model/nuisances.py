@@ -1,0 +1,72 @@
+"""The option `marginalise`: linear amplitudes, with their priors and their templates."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..arrays import Array
+from ..errors import InputError, blaming, one_of
+from ..io.dataset import Dataset
+from ..io.loading import Loader
+from ..stats.marginal import MeanAndSd, as_prior
+
+_FUNCTION_NAME = re.compile(r"[\w.]+:\w+")
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisance:
+    """A marginalised amplitude.
+
+    Attributes:
+        template: at full length; None if it depends on the parameters.
+        function: the user's function for such a template, or its name.
+        n_averaged: the number of simulations whose mean the template is, if it is.
+    """
+
+    prior: MeanAndSd
+    template: Array | None = None
+    function: Callable[..., Any] | str | None = None
+    n_averaged: int | None = None
+
+
+def read_nuisances(
+    option: Any, dataset: Dataset, loader: Loader, model_supplies: bool = False
+) -> dict[str, Nuisance]:
+    """Read the option. If the `model_supplies` templates, an amplitude may be without one."""
+    entries = option or {}
+    with blaming("marginalise"):
+        if not isinstance(entries, Mapping) or not all(
+            isinstance(entry or {}, Mapping) for entry in entries.values()
+        ):
+            raise InputError("write it as {name: {template: source, prior: [mean, sd]}}.")
+        nuisances = {
+            name: _read(name, entry or {}, dataset, loader) for name, entry in entries.items()
+        }
+        for name, nuisance in nuisances.items():
+            if nuisance.template is None and nuisance.function is None and not model_supplies:
+                raise InputError(
+                    f"'{name}' has no template. Give a source or a function, or override "
+                    "nuisance_templates."
+                )
+    return nuisances
+
+
+def _read(name: str, entry: Mapping[str, Any], dataset: Dataset, loader: Loader) -> Nuisance:
+    for field in entry:
+        one_of("field", field, ("template", "prior"))
+    prior = as_prior(name, entry.get("prior"))
+    source = entry.get("template")
+    if source is None or _is_function(source, loader):
+        return Nuisance(prior, function=source)
+    template = loader.template(f"template '{name}'", source, dataset)
+    if dataset.window:
+        template = dataset.window(template)
+    n_averaged = dataset.n_averaged if loader.means_mean(source) else None
+    return Nuisance(prior, template, n_averaged=n_averaged)
+
+
+def _is_function(source: Any, loader: Loader) -> bool:
+    if isinstance(source, str):
+        return bool(_FUNCTION_NAME.fullmatch(source)) and not (loader.folder / source).exists()
+    return callable(source)
