@@ -14,6 +14,7 @@ from hartlap_like.arrays import Array
 from hartlap_like.cobaya.likelihood import experiment_of
 from hartlap_like.cobaya.posterior import ModelEvaluator, posterior_of
 from hartlap_like.model import toy
+from hartlap_like.model.rows import evaluate_batch
 
 from .common import LIKE, QUIET, Row, in_turns
 
@@ -59,7 +60,7 @@ def measure(seeds: range) -> Iterator[Row]:
             rng = np.random.default_rng(seed)
             (ours, theirs), points = _models(p, rng), rng.normal(size=(32, 2))
             batch, triangle = (
-                posterior_of(ModelEvaluator(ours)).evaluate_batch,
+                partial(evaluate_batch, posterior_of(ModelEvaluator(ours))),
                 experiment_of(ours.likelihood[LIKE]).dataset.covariance.whiten.matrix,
             )
             np.testing.assert_allclose(_each(ours, points), _each(theirs, points), rtol=1e-8)

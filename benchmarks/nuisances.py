@@ -50,6 +50,26 @@ class ByHand(Likelihood):
         return -(chi2 + np.linalg.slogdet(curvature)[1]) / 2
 
 
+class StudentByHand(ByHand):
+    """The same under `matched`, as a mixture of Gaussians over a factor on the precision."""
+
+    def initialize(self) -> None:
+        exponent = N_SIMS - N_BINS + 2 * (N_TEMPLATES + len(PARAMS)) - 1
+        self.factors = exponent / (N_SIMS - 1) * np.exp(np.linspace(-0.6, 0.4, 32))
+        self.log_weights = (exponent * np.log(self.factors) - (N_SIMS - 1) * self.factors) / 2
+
+    def logp(self, a: float, b: float, **_: object) -> float:
+        residual = self.data - _model(X, a, b)
+        templates = np.array([template(a, b) for template in TEMPLATES.values()])
+        weighted = templates @ self.precision
+        variances, basis = np.linalg.eigh(weighted @ templates.T)
+        slopes = weighted @ residual @ basis
+        damping = 1 + np.outer(self.factors, variances)
+        chi2 = residual @ self.precision @ residual - self.factors * (slopes**2 / damping).sum(1)
+        terms = self.log_weights - (self.factors * chi2 + np.log(damping).sum(1)) / 2
+        return np.logaddexp.reduce(terms)
+
+
 def _each(model: cobaya.model.Model, points: np.ndarray) -> None:
     for point in points:
         model.logposterior(point)
@@ -60,27 +80,28 @@ def _calls(seed: int) -> dict[str, list[float]]:
     rng = np.random.default_rng(seed)
     data, *simulations = _model(X, 2, 1.5) + 0.3 * rng.normal(size=(1 + N_SIMS, N_BINS))
     hartlap = (N_SIMS - N_BINS - 2) / (N_SIMS - 1)
-    precision = hartlap * np.linalg.inv(np.cov(np.transpose(simulations)))
+    precision = np.linalg.inv(np.cov(np.transpose(simulations)))
     options = {"x": X, "data": data, "simulations": np.array(simulations), "model": _model}
     functions = {name: {"template": each, "prior": [0, 1]} for name, each in TEMPLATES.items()}
     priors = {name: {"prior": [0, 1]} for name in TEMPLATES}
-    blocks = {
-        "by hand": {"external": ByHand, "data": data, "precision": precision},
-        "functions": options | {"external": hl.HartlapLikelihood, "marginalise": functions},
-        "a subclass": options | {"external": Subclass, "marginalise": priors},
+    by_hand = {"external": ByHand, "data": data, "precision": hartlap * precision}
+    student = {"external": StudentByHand, "data": data, "precision": precision}
+    ours = options | {"external": hl.HartlapLikelihood, "marginalise": functions}
+    pairs = {
+        "functions": (ours, by_hand),
+        "a subclass": (options | {"external": Subclass, "marginalise": priors}, by_hand),
+        "functions, under `matched`": (ours | {"correction": "matched"}, student),
     }
-    blocks["functions, `matched`"] = blocks["functions"] | {"correction": "matched"}
-    models = {
-        name: cobaya.get_model({"likelihood": {"it": block}, "params": PARAMS}, debug=QUIET)
-        for name, block in blocks.items()
-    }
-    points = [2, 1.5] + 0.05 * rng.normal(size=(32, 2))
-    for name in ("functions", "a subclass"):
-        right = models["by hand"].loglike(points[0])[0]
-        np.testing.assert_allclose(models[name].loglike(points[0])[0], right, rtol=1e-9)
-    times = in_turns(*(partial(_each, model, points) for model in models.values()), rounds=200)
-    by_hand, *ours = 1e6 * np.array(times) / len(points)
-    return {name: [time, by_hand] for name, time in zip(list(models)[1:], ours, strict=True)}
+    points = [2, 1.5] + 0.02 * rng.normal(size=(32, 2))
+    times = {}
+    for name, blocks in pairs.items():
+        infos = [{"likelihood": {"it": block}, "params": PARAMS} for block in blocks]
+        models = [cobaya.get_model(info, debug=QUIET) for info in infos]
+        changes = [model.loglike(points[0])[0] - model.loglike(points[1])[0] for model in models]
+        np.testing.assert_allclose(*changes, rtol=1e-6)
+        seconds = in_turns(*(partial(_each, model, points) for model in models), rounds=200)
+        times[name] = [1e6 * each / len(points) for each in seconds]
+    return times
 
 
 def _runs(seed: int) -> dict[str, list[float]]:

@@ -216,7 +216,7 @@ study:
     cause: "`forecast` had too few simulations for the bins."
     advice: Quote them as upper bounds, or add simulations.
   no-gradient:
-    cause: A derived parameter is constant, stationary or undefined at the fiducial point.
+    cause: A derived parameter is constant or undefined, or turns, near the fiducial point.
     advice: So it has no forecast. Choose another --fiducial, or sample the posterior.
   attained-only:
     cause: "`forecast` cannot separate the error of a learnt model from the data's noise."

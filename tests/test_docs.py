@@ -41,7 +41,7 @@ def test_python_examples(code, examples, capsys):
 
 
 def test_the_five_line_example_gives_the_student_t(examples, capsys):
-    triangle, task, code = (
+    triangle, _, task, code = (
         block.values[0] for block in blocks("python") if block.id == "guides/python.md"
     )
     assert len(triangle.splitlines()) < 10

@@ -1,4 +1,4 @@
-"""Seeded results keep the numbers that release 0.3 gave.
+"""Seeded results keep the numbers that release 0.3 gave, unless those were wrong.
 
 A case is named "study-model-variant". Only the stored keys are compared, so results may gain keys.
 After a deliberate change, `python tests/test_pinned.py NAME...` stores the named cases again, and
@@ -367,6 +367,8 @@ def pinned():
 def test_a_result_keeps_its_values(name, pinned):
     expected = pinned[name]
     found = {path: value for path, value in values_of(name).items() if path in expected}
+    if "text" in found:
+        found["text"] = found["text"].replace(f"version {hl.__version__}", "version 0.3.0")
     assert found == {path: within_tolerance(value) for path, value in expected.items()}
 
 

@@ -208,7 +208,7 @@ def test_compare_reads_a_stored_run(name, third_release):
     rows = stored_rows(root)
     params = hartlap_like.compare(chains=root).as_dict()["chains"][name]["params"]
     means = [param["mean"] for param in params.values()]
-    columns = rows[:, 2:5] if name == "derived" else rows[:, 2:4]
+    columns = rows[:, [2, 3, 5]] if name == "derived" else rows[:, 2:4]
     assert means == pytest.approx(np.average(columns, weights=rows[:, 0], axis=0))
 
 

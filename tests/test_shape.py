@@ -1,6 +1,7 @@
 """Imports point one way, and no module uses another's underscored names."""
 
 import ast
+import re
 
 import pytest
 
@@ -60,3 +61,40 @@ def test_underscored_names_stay_in_their_module():
         used |= {name for _, names in imports(path) for name in names}
         foreign += [(path.name, name) for name in used if private(name)]
     assert [pair for pair in foreign if pair[0] != "internals.py"] == []
+
+
+# The tests that only one kind of model has, and the table that lists them.
+OWN_DIAGNOSTICS = (
+    "diagnostics.py",
+    "check/emulator.py",
+    "check/emulator_result.py",
+    "coverage/emulator.py",
+    "coverage/held_out.py",
+)
+
+
+def test_no_study_names_a_kind_of_model():
+    """Those that make their own toy models, `paper` and `simulate`, are given none."""
+    kinds = re.compile(r"kinds|emulator|Emulator(Density)?|\w+Model")
+    named = set()
+    for path in (PACKAGE / "studies").rglob("*.py"):
+        name = path.relative_to(PACKAGE / "studies").as_posix()
+        if name in OWN_DIAGNOSTICS or name.startswith(("paper/", "simulate/")):
+            continue
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            words = [getattr(node, field, None) or "" for field in ("id", "attr", "module")]
+            words = [word for dotted in words for word in dotted.split(".")]
+            named |= {(name, word) for word in words if kinds.fullmatch(word)}
+    assert {(name, word) for name, word in named if word != "ForwardModel"} == set()
+
+
+def test_one_function_runs_trials_and_one_class_searches_with_other_terms():
+    def users_of(function):
+        paths = [path for path in MODULES if any(function in names for _, names in imports(path))]
+        return {path.relative_to(PACKAGE).as_posix() for path in paths}
+
+    assert users_of("fit_with_external") == {"optimize/maximise.py"}
+    assert {path for path in users_of("run_in_pool") if not path.startswith("studies/paper")} == {
+        "sampler/driver.py",
+        "studies/trials/loop.py",
+    }

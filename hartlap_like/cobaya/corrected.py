@@ -16,8 +16,8 @@ from ..arrays import Array
 from ..errors import InputError, whole_number
 from ..findings import Finding, report
 from ..model import record
+from ..model.columns import chi2_name
 from ..model.external import ExternalTerm
-from ..model.posterior import chi2_name
 from ..model.settings import Settings
 from ..model.walls import or_forbidden
 from ..stats.corrections import applied_form, corrected_form, correction_named

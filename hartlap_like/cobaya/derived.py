@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.columns import is_parameter
 from ..model.derived import DerivedFunction, Recipes
 from ..model.prior import Prior
 from .dependence import sampled_parameters_of
@@ -31,7 +32,7 @@ def recipes_of(model: Any, prior: Prior, ours: Collection[Any]) -> Recipes:
         name: sampled_parameters_of(component, model, needed=False)
         for component in makers
         for name in component.output_params
-        if not name.endswith("raw_chi2")
+        if is_parameter(name)
     }
     constants = model.parameterization.constant_params()
     return Recipes(functions, constants, outputs, partial(_outputs, model, prior, makers))

@@ -15,13 +15,13 @@ from ..errors import InputError
 from ..findings import Finding
 from ..io.loading import OPTIONS
 from ..model import record
+from ..model.columns import chi2_name
 from ..model.cost import Cost
 from ..model.experiment import Experiment
 from ..model.kinds.reading import Reading
 from ..model.kinds.registry import field_of, no_model
 from ..model.likelihood import Prediction
 from ..model.models import Model, named_arguments
-from ..model.posterior import chi2_name
 from ..model.settings import Settings
 from . import wiring
 from .dependence import StoredChi2, other_terms, sampled_parameters_of

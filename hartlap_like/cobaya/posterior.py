@@ -12,11 +12,12 @@ from cobaya.prior import ExternalPrior
 
 from ..arrays import Array
 from ..errors import InputError, listing
+from ..model.columns import chi2_name
 from ..model.cost import Cost
 from ..model.derived import Recipes
 from ..model.experiment import Experiment
 from ..model.framework import Framework, PointValues
-from ..model.posterior import Posterior, chi2_name
+from ..model.posterior import Posterior
 from ..model.walls import or_forbidden
 from .derived import recipes_of
 from .external import external_likelihood, external_prior

@@ -78,6 +78,11 @@ def getdist_name(name: str) -> str:
     return re.sub(r"[\s*?]", "_", name)
 
 
+def chi2_name(prefix: str | None) -> str:
+    """Return the name of the derived parameter that holds a likelihood's uncorrected χ²."""
+    return f"{prefix or ''}raw_chi2"
+
+
 def is_parameter(column: str) -> bool:
     """Return whether a column of a chain is a parameter, and no weight, prior or χ²."""
     is_own = re.fullmatch(r"weight|minuslogpost|(minuslogprior|chi2)(__.*)?|.*raw_chi2", column)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, blaming, is_number, naming
+from .columns import chi2_name
 from .derived import DerivedFunction, Recipes
 from .experiment import Experiment
 from .framework import Framework
@@ -52,8 +53,16 @@ def _posterior(prior: Prior, experiments: Mapping[str, Experiment]) -> Posterior
                     f"{name} is derived in {owner} by another function than before. Define it in "
                     "one experiment, or rename one."
                 )
-    recipes = Recipes(functions, constants)
-    return Posterior.of(prior, experiments, Framework(derived=[*functions], recipes=recipes))
+
+    # Where templates vary, ln L alone does not give χ², which `reweight` needs.
+    chi2_names = [chi2_name(experiment.parameters.prefix) for experiment in experiments.values()]
+    kept = [
+        name
+        for name, experiment in zip(chi2_names, experiments.values(), strict=True)
+        if experiment.model.templates and chi2_names.count(name) == 1
+    ]
+    framework = Framework(derived=[*functions, *kept], recipes=Recipes(functions, constants))
+    return Posterior.of(prior, experiments, framework)
 
 
 def _named(given: Sequence[Experiment]) -> dict[str, Experiment]:

@@ -68,11 +68,11 @@ class CorrectedDensity:
 
     def evaluate(self, prediction: Prediction) -> tuple[Any, Any]:
         """Return ln L and the uncorrected χ²."""
-        mean, templates = prediction
-        if templates is not None:
-            return self.log_likelihood.of_templates(mean, templates)
+        mean = prediction.mean
         if self._plain and mean.ndim == 1:
             return self.log_likelihood.of_vector(mean)
+        if prediction.varying is not None:
+            return self.log_likelihood.of_templates(mean, prediction.varying)
         return self.log_likelihood.evaluate(mean)
 
     def residuals(self, prediction: Prediction) -> Array:

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..errors import InputError, blaming, listing
+from .columns import is_parameter
 from .forward import Tangent
 from .models import named_arguments
 from .parameters import Parameters
@@ -167,13 +168,26 @@ class Derived:
 
     def tangent(self, point: Array, errors: Array) -> Tangent:
         """Return their values and gradients, by central differences within the prior's bounds."""
-        prior = self.prior
-        scales = np.fmin(errors, prior.scales)
-        steps = np.diag(_STEP * np.where(scales < np.inf, scales, 1))
-        above = (point + steps).clip(prior.low, prior.high)
-        below = (point - steps).clip(prior.low, prior.high)
+        above, below = self._on_both_sides(point, _STEP, errors)
         gradients = (self(above) - self(below)) / (above - below).diagonal()[:, None]
         return Tangent(point, self(point[None])[0], gradients)
+
+    def turn_near(self, point: Array, errors: Array) -> Mask:
+        """Return which ones no parameter moves steadily, over half its error to either side."""
+        above, below = self._on_both_sides(point, 0.5, errors)
+        centre = self(point[None])
+        rises = self(above) - centre
+        falls = centre - self(below)
+        return ~np.any((rises * falls >= 0) & (rises + falls != 0), axis=0)
+
+    def _on_both_sides(self, point: Array, share: float, errors: Array) -> tuple[Array, Array]:
+        """Return rows that move one parameter each by a share of its error: up, and down."""
+        prior = self.prior
+        scales = np.fmin(errors, prior.scales)
+        steps = np.diag(share * np.where(scales < np.inf, scales, 1))
+        above = (point + steps).clip(prior.low, prior.high)
+        below = (point - steps).clip(prior.low, prior.high)
+        return above, below
 
 
 def read_derived(
@@ -189,6 +203,8 @@ def read_derived(
     for name, function in option.items():
         if not (isinstance(name, str) and name.isidentifier()):
             raise InputError(f"derived: {name!r} is no valid name. Use letters, digits and _.")
+        if not is_parameter(name):
+            raise InputError(f"derived: {name} is a column of the chain. Give it another name.")
         if name in known or name in amplitudes:
             raise InputError(f"derived: {name} is a parameter already. Give it another name.")
         with blaming(f"the derived {name}"):

@@ -76,11 +76,12 @@ def _linear_parts(tangent: Tangent, n_own: int, points: Array) -> Parts:
 
 def bins_of(experiments: Mapping[str, Experiment]) -> dict[str, slice]:
     """Where each experiment lies in the joint vector."""
-    ends = np.cumsum([experiment.p for experiment in experiments.values()])
-    return {
-        name: slice(int(end) - experiment.p, int(end))
-        for (name, experiment), end in zip(experiments.items(), ends, strict=True)
-    }
+    bins = {}
+    start = 0
+    for name, experiment in experiments.items():
+        bins[name] = slice(start, start + experiment.p)
+        start += experiment.p
+    return bins
 
 
 @dataclass(frozen=True, eq=False)

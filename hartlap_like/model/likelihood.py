@@ -1,6 +1,7 @@
 """The two interfaces behind which every kind of model stands: a likelihood, and a density."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from ..arrays import Array
@@ -43,7 +44,8 @@ class Likelihood(Protocol):
         """Return its description, or None if it is wholly someone else's."""
 
 
-class Prediction(NamedTuple):
+@dataclass(eq=False, slots=True)  # which is quicker to make than a named tuple
+class Prediction:
     """What a model tells a density, at one point or at rows of them.
 
     Attributes:

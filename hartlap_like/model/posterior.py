@@ -1,10 +1,8 @@
 """The posterior: one prior, and likelihoods that give residuals or only ln L."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,27 +18,12 @@ from .evidence import EvidenceLikelihoods
 from .experiment import Experiment
 from .external import ExternalTerm
 from .forward import ForwardModel, Tangent
-from .framework import Framework, PointValues
+from .framework import Framework
 from .joint import bins_of, joined, joint_model, linear_model_of, model_of
 from .likelihood import Density, Likelihood
 from .prior import Prior
 
 _CHEAP_BINS = 500  # up to here, a sampler's own work outweighs that of a vectorised model
-
-
-class Extras(IntEnum):
-    """What follows a row of a chain: nothing; the residuals; or those and `for_evidence.change`."""
-
-    NONE = 0
-    RESIDUALS = 1
-    EVIDENCE = 2
-
-
-class Evaluated(NamedTuple):
-    """Rows of a chain, and how often each of a posterior's `components` was computed for them."""
-
-    rows: Array
-    calls: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +92,8 @@ class Posterior:
 
     def with_gaussians(self, gaussians: Mapping[str, GaussianApproximation]) -> "Posterior":
         """Return the posterior with these Gaussians in place of all its `external` terms."""
+        if not (gaussians or self.external):
+            return self
         terms = {name: ExternalTerm.of_gaussian(gaussian) for name, gaussian in gaussians.items()}
         everywhere = dict.fromkeys(terms, np.arange(len(self.forward.names)))
         return replace(
@@ -253,7 +238,7 @@ class Posterior:
         term = self.external[name]
         return float(term.chi2(self.columns_of(term.params, point)))
 
-    # As rows of a chain.
+    # As rows of a chain, which rows.py works out.
 
     @cached_property
     def columns(self) -> Columns:
@@ -289,71 +274,11 @@ class Posterior:
         """The likelihoods under which its evidence is taken."""
         return EvidenceLikelihoods(self.likelihoods)
 
-    def width(self, extras: Extras) -> int:
-        """Of a row with these after it."""
-        residuals = sum(density.n_residuals for density in self.residuals.values())
-        return len(self.columns.names) + residuals * bool(extras) + (extras is Extras.EVIDENCE)
-
-    def evaluate(self, points: Array, extras: Extras = Extras.NONE) -> Evaluated:
-        """One point at a time, all within the bounds."""
-        evaluate = self.framework.evaluate or self._evaluate_experiments
-        values = np.zeros((len(points), self.columns.n_values))
-        after = np.full((len(points), self.width(extras) - len(self.columns.names)), np.nan)
-        calls = np.zeros(len(self.components))
-        for index, found in enumerate(map(evaluate, points)):
-            calls += found.calls
-            if found.values is None:
-                values[index, -1] = -np.inf
-                continue
-            values[index] = found.values
-            if after.size:
-                after[index] = np.concatenate([*self._extras(found, extras)])
-        return Evaluated(np.hstack([self.columns.rows(points, values), after]), calls)
-
-    def evaluate_batch(self, points: Array) -> Evaluated:
-        """The same rows in one call of each experiment, if the framework has no `obstacle`."""
-        known: dict[str, Any] = {**self.framework.constants}
-        known |= zip(self.prior.names, points.T, strict=True)
-        log_likes = []
-        for experiment, own in zip(self.experiments.values(), self._sampled_places, strict=True):
-            log_like, chi2 = experiment.evaluate_many(points[:, own])
-            known[chi2_name(experiment.parameters.prefix)] = chi2
-            log_likes.append(log_like)
-        self.framework.recipes.add_to(known, len(points))
-        derived = [np.broadcast_to(known[name], len(points)) for name in self.framework.derived]
-        values = np.column_stack([*derived, self.prior.log_density(points), *log_likes])
-        return Evaluated(self.columns.rows(points, values), np.full(len(log_likes), len(points)))
-
-    def _extras(self, found: PointValues, extras: Extras) -> Iterator[Array]:
-        for name, density in self.residuals.items():
-            yield density.residuals(found.predictions[name])
-        if extras is Extras.EVIDENCE:
-            assert found.values is not None
-            log_likes = dict(
-                zip(self.likelihoods, found.values[-len(self.likelihoods) :], strict=True)
-            )
-            yield np.array([self.for_evidence.change(log_likes, found.predictions)])
-
-    def _evaluate_experiments(self, point: Array) -> PointValues:
-        values, predictions = [self.prior.log_density(point[None])[0]], {}
-        for (name, e), own in zip(self.experiments.items(), self._sampled_places, strict=True):
-            arguments = e.parameters.arguments(point[own])
-            log_like, _, predictions[name] = e.evaluate(arguments)
-            values.append(log_like)
-        calls = np.ones(len(predictions))
-        if sum(values) == -np.inf:
-            return PointValues(None, predictions, calls)
-        derived = self.framework.recipes(point[None], self.prior.names, self.framework.derived)
-        return PointValues([*derived[0], *values], predictions, calls)
-
     @cached_property
-    def _sampled_places(self) -> list[list[int]]:
-        return [[*map(self.prior.names.index, e.params)] for e in self.experiments.values()]
-
-
-def chi2_name(prefix: str | None) -> str:
-    """Of the derived parameter that holds a likelihood's uncorrected χ²."""
-    return f"{prefix or ''}raw_chi2"
+    def sampled_places(self) -> dict[str, list[int]]:
+        """Where the parameters of each experiment lie among the sampled ones."""
+        experiments = self.experiments.items()
+        return {name: [*map(self.prior.names.index, each.params)] for name, each in experiments}
 
 
 def _experiments(likelihoods: Mapping[str, Experiment | ExternalTerm]) -> dict[str, Experiment]:

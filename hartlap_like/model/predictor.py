@@ -54,7 +54,8 @@ class Predictor:
         Without amplitudes a NaN or a wall shows in χ², so for speed it is not looked for here.
         """
         if not (self.nuisances or self.model.templates):
-            return Prediction(self.reduction(self._predict(arguments)))
+            mean = self._predict(arguments)
+            return Prediction(mean if self._keeps_all else self.reduction(mean))
         stack = self.reduction.cut(self._stack(arguments))
         if not np.abs(stack).max() < self.least_wall and self.is_forbidden(arguments):
             return None
@@ -167,6 +168,11 @@ class Predictor:
         for row, point in zip(rows, points.tolist(), strict=True):
             row[:] = self._predict(self.parameters.unprefixed(dict(zip(names, point, strict=True))))
         return rows
+
+    @cached_property
+    def _keeps_all(self) -> bool:
+        reduction = self.reduction
+        return len(reduction.keep) == reduction.length and reduction.projection is None
 
     @property
     def _fixed_templates(self) -> Array:

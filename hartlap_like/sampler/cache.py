@@ -7,7 +7,8 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..model.columns import MINUS_LOG_POSTERIOR
-from ..model.posterior import Extras, Posterior
+from ..model.posterior import Posterior
+from ..model.rows import Extras, evaluate, evaluate_batch, row_width
 from ..parallel import Pool
 from .journal import Entry, Journal
 
@@ -129,7 +130,7 @@ class EvaluationCache:
         if tasks:  # what is left was asked for by another release, or with other rounding
             self._kept |= {-1 - entry.number: entry.table for entry in self._to_replay.values()}
             self._to_replay.clear()
-        width = posterior.width(extras)
+        width = row_width(posterior, extras)
         tables = np.full((len(parameters), width), np.inf)
         for number, table in found.items():
             tables[numbered[number]], groups[numbered[number]] = table[:, :width], number
@@ -141,17 +142,17 @@ class EvaluationCache:
     def known(self) -> tuple[Array, Indices]:
         """The same, for all that is kept."""
         numbers = sorted(self._kept)
-        width = self.posterior.width(Extras.RESIDUALS)
+        width = row_width(self.posterior, Extras.RESIDUALS)
         tables = [self._kept[number][:, :width] for number in numbers]
         return np.vstack(tables), np.repeat(numbers, [*map(len, tables)])
 
     def _shared(self, parameters: Array, batched: bool) -> Array:
-        evaluate = Posterior.evaluate_batch if batched else Posterior.evaluate
+        work = evaluate_batch if batched else evaluate
         if self.pool.size == 1:  # the quickest models would notice the cost of sharing
-            rows, calls = evaluate(self.posterior, parameters)
+            rows, calls = work(self.posterior, parameters)
         else:
             shares = np.array_split(parameters, min(self.pool.size, len(parameters)))
-            found = self.pool.map(evaluate, shares)
+            found = self.pool.map(work, shares)
             rows, calls = np.vstack([e.rows for e in found]), np.sum([e.calls for e in found], 0)
         self._calls += calls
         self.note_zeros(self._zeros_among(rows))
@@ -170,7 +171,7 @@ class _Task(NamedTuple):
 
 
 def _compute(posterior: Posterior, task: _Task) -> Entry:
-    entry = Entry(task.number, *posterior.evaluate(task.points, task.extras))
+    entry = Entry(task.number, *evaluate(posterior, task.points, task.extras))
     if task.journal:
         task.journal.add(entry, task.process)
     return entry

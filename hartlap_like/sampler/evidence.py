@@ -18,8 +18,9 @@ from ..mcmc.rows import as_written
 from ..mcmc.state import ChainState
 from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.evidence import CORRECTION
-from ..model.posterior import Extras, Posterior
+from ..model.posterior import Posterior
 from ..model.prior import Prior
+from ..model.rows import Extras
 from ..stats.bridge import Points, bridge_integral
 from ..surrogate.metropolis import Density
 from ..surrogate.straightening import Straightening

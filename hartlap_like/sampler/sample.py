@@ -11,7 +11,7 @@ from ..mcmc.ensemble import Evaluate
 from ..mcmc.run import plain_steps
 from ..mcmc.state import ChainState
 from ..mcmc.stopping import measured
-from ..model.posterior import Extras
+from ..model.rows import Extras
 from ..surrogate.run import surrogate_steps
 from .state import Context, SamplerState
 

@@ -151,7 +151,7 @@ class VaryingMarginaliser:
         if not self._has_priors:
             return constant + self._form.log_like(penalised), penalised
 
-        block = root[n_flat:-1, n_flat:-1]
+        block = np.asfortranarray(root[n_flat:-1, n_flat:-1])
         along = root[-1, n_flat:-1]
         pulls = blas.dtrsv(block, along, 1, 0, 1, 1)  # stride, offset, lower, transposed
         chi2 = penalised - blas.ddot(pulls, pulls)
@@ -167,7 +167,7 @@ class VaryingMarginaliser:
     def _student(self, block: Array, along: Array, penalised: float) -> float:
         """Mix the Gaussians in the basis that makes the priors' covariance diagonal."""
         widened, basis, _ = lapack.dsyev(block @ block.T)
-        variances = (widened - 1).clip(min=1e-12)
+        variances = np.maximum(widened - 1, 1e-12)
         squares = (block @ along @ basis) ** 2 / variances
-        floor = penalised - squares @ (1 / widened)
+        floor = penalised - blas.ddot(squares, 1 / widened)
         return ScaleMixture(self._form, variances)(floor, squares)

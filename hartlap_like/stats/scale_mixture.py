@@ -47,7 +47,7 @@ class ScaleMixture:
             terms = nodes.log_weights - squares @ nodes.half_precisions
             if squares.ndim == 1:
                 terms -= floor * nodes.half_factors
-                lowest = peak = terms.max()
+                lowest = peak = np.maximum.reduce(terms)
             else:
                 terms -= floor[:, None] * nodes.half_factors
                 peak = terms.max(axis=1)
@@ -58,7 +58,7 @@ class ScaleMixture:
             level += 1
         if len(nodes.log_weights) == 1:
             return peak
-        return peak + np.log(np.exp(terms.T - peak).sum(axis=0))
+        return peak + np.log(np.add.reduce(np.exp(terms.T - peak)))
 
     def _nodes(self, level: int) -> _Nodes:
         form = self._form
@@ -66,14 +66,15 @@ class ScaleMixture:
             factors, log_weights = np.array([form.factor]), np.zeros(1)
         else:
             factors, log_weights = _grid(form, level)
-        damping = 1 + np.outer(self._variances, factors)
-        log_weights = log_weights - 0.5 * np.log(damping).sum(axis=0)
+        damping = 1 + self._variances[:, None] * factors
+        log_weights = log_weights - 0.5 * np.add.reduce(np.log(damping))
         log_rest = -math.inf
         if isinstance(form, StudentT) and factors[-1] > 1e-290:
             # The weights are log-concave in t, so they lie below the line through the last two.
             fall = log_weights[-2] - log_weights[-1]
             log_rest = log_weights[-1] - math.log(fall) if fall > 0 else math.inf
-        return _Nodes(log_weights, factors / 2, factors / 2 / damping, log_rest)
+        halves = factors / 2
+        return _Nodes(log_weights, halves, halves / damping, log_rest)
 
 
 @lru_cache(maxsize=64)

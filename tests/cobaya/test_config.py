@@ -48,8 +48,8 @@ def test_every_spelling_of_an_input_gives_the_same_fit(line):
     sources += [plain | {"likelihood": {"s": {"external": survey(line)()}}}, plain | zero_elsewhere]
     for source in sources:
         assert hl.check(source).as_dict()["fit"]["params"] == pytest.approx({"a": a, "b": b})
-    for source, derived in ((with_slope, {}), (dropped, {"a": a})):
-        expected = {"u": a - 1, "b": b} | derived
+    for source in (with_slope, dropped):
+        expected = {"u": a - 1, "b": b, "a": a}
         assert hl.check(source).as_dict()["fit"]["params"] == pytest.approx(expected)
         new = hl.compress(source).experiment
         assert new.log_like(u=1, b=1) == pytest.approx(

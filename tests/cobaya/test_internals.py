@@ -1,6 +1,7 @@
 """These fail when Cobaya changes the private attributes that the package uses."""
 
 import re
+from functools import partial
 
 import numpy as np
 from cobaya.collection import SampleCollection
@@ -8,6 +9,7 @@ from cobaya.collection import SampleCollection
 from hartlap_like.cobaya.dependence import sampled_parameters_of
 from hartlap_like.cobaya.internals import collection_of
 from hartlap_like.cobaya.posterior import ModelEvaluator, posterior_of
+from hartlap_like.model.rows import evaluate, evaluate_batch
 
 from helpers import LIKE, TOP
 
@@ -19,7 +21,7 @@ def test_rows_and_collection_equal_cobayas_own(line, rng):
     expected = SampleCollection(model, name="1")
     for point in points:
         expected.add(point, logpost=model.logposterior(point))
-    for path in (posterior.evaluate, posterior.evaluate_batch):
+    for path in (partial(evaluate, posterior), partial(evaluate_batch, posterior)):
         collection = collection_of(model, path(points).rows, "1")
         assert list(collection.data.columns) == list(expected.data.columns)
         np.testing.assert_allclose(collection.to_numpy(), expected.to_numpy(), rtol=1e-12)

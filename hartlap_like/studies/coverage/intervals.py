@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
+from scipy.linalg import lapack
 
 from ...arrays import Array, Indices
 from ...mcmc.mixtures import TMixture, moments_of
@@ -244,11 +245,12 @@ class IntervalFinder:
 
 def _alone(truth: Tangent, data: Array, term: Term) -> tuple[Array, Array, Array]:
     """The centre, scale and degrees of freedom of the posteriors, given flat priors."""
-    basis, triangle = np.linalg.qr(term.noise.rotate(truth.derivatives).T)
-    root = np.linalg.inv(triangle)
-    residual = term.noise.rotate(data - truth.prediction)
-    fitted = residual @ basis
-    shift, chi2 = root @ fitted, float(np.sum((residual - basis @ fitted) ** 2))
+    k = len(truth.point)
+    white = term.noise.rotate(np.vstack([truth.derivatives, data - truth.prediction]))
+    triangle = lapack.dgeqrf(white.T)[0]  # R of the QR, with other numbers below its diagonal
+    root = np.triu(lapack.dtrtri(triangle[:k, :k])[0])
+    shift = root @ triangle[:k, k]
+    chi2 = triangle[k, k] ** 2 if len(triangle) > k else 0.0
     variance, dof = np.array([f.linear_posterior(chi2, len(shift)) for f in term.forms]).T[
         ..., None
     ]

@@ -183,21 +183,23 @@ def _first(part: Part, share: float) -> Part:
 
 
 def _derived_entries(analysis: Analysis, sd: Array) -> dict[str, dict[str, Any]]:
-    """Return the entry of each derived parameter. One without a gradient has no errors."""
+    """Return the entry of each derived parameter. One without a slope is left out."""
     derived = analysis.posterior.derived
     if not derived.names:
         return {}
     tangent = derived.tangent(analysis.point, sd)
+    turning = derived.turn_near(analysis.point, sd)
     entries = {}
-    for name, value, gradient in zip(
-        derived.names, tangent.prediction, tangent.derivatives.T, strict=True
-    ):
-        if np.isfinite(gradient).all() and gradient.any():
-            basis, place = basis_with(gradient, sd)
-            entries[name] = analysis.errors(basis).entry(place) | {"fiducial": value}
-        else:
-            text = f"the derived {name} has no finite slope other than zero at the fiducial point."
+    for index, name in enumerate(derived.names):
+        gradient = tangent.derivatives[:, index]
+        if turning[index] or not (np.isfinite(gradient).all() and gradient.any()):
+            text = f"the derived {name} has no steady slope near the fiducial point."
             collect([Finding("no-gradient", text)])
+            continue
+        basis, place = basis_with(gradient, sd)
+        entries[name] = analysis.errors(basis).entry(place) | {
+            "fiducial": tangent.prediction[index]
+        }
     return entries
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Array
 from ...cobaya.stored import StoredRun
 from ...errors import InputError, blaming, is_number, listing, one_of, whole_number
-from ...model.posterior import chi2_name
+from ...model.columns import chi2_name
 from ...model.record import AsRun
 from ...stats.corrections import applied_form
 from ...stats.counting import ParameterCount

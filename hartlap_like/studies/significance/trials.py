@@ -68,7 +68,8 @@ class LikelihoodRatio:
         under_null = self.null.imposed_on(posterior)
         others = ~self.null.tested
         start = Tangent(truth.point[others], truth.prediction, truth.derivatives[others])
-        at_null = maximise(under_null, Fitter(under_null.forward, noise), start=start).fit.tangent
+        null_fitter = Fitter(under_null.forward, noise, starts=start.point[None])
+        at_null = maximise(under_null, null_fitter, start=start).fit.tangent
         at_null = replace(
             at_null, point=under_null.columns_of(posterior.forward.names, at_null.point)
         )
