@@ -21,7 +21,8 @@ _FOR_A_STUDY = ContextVar("for_a_study", default=False)
 def as_logged_errors(log: logging.Logger) -> Iterator[None]:
     """Turn an `InputError` into the kind that Cobaya prints plainly and never takes for −inf."""
     try:
-        yield
+        with addressing("shell"):
+            yield
     except InputError as error:
         raise LoggedError(log, "%s", error) from None
 
@@ -29,7 +30,7 @@ def as_logged_errors(log: logging.Logger) -> Iterator[None]:
 @contextmanager
 def setting_up(log: logging.Logger, findings: list[Finding]) -> Iterator[None]:
     """Run a step of a component's set-up, and add what it reports to these `findings`."""
-    with addressing("shell"), as_logged_errors(log), collecting() as reported:
+    with as_logged_errors(log), collecting() as reported:
         yield
     findings += reported
 

@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
+from ..findings import collecting
 from ..io.suite import Suite
 from ..stats.covariance import Covariance
 from ..stats.marginal import MeanAndSd
@@ -58,7 +59,8 @@ class Emulator:
         """On other nodes or simulations."""
         design = self.design
         logarithms = np.array(design.names)[design.logarithms].tolist()
-        return self.trained(suite, design.names, logarithms, self.amplitudes)
+        with collecting():  # what is found of other nodes says nothing of the user's
+            return self.trained(suite, design.names, logarithms, self.amplitudes)
 
     @classmethod
     def _trained(cls, suite: Suite, design: Design, amplitudes: Amplitudes) -> "Emulator":

@@ -205,7 +205,9 @@ class Experiment(DataLikelihood):
         options = dict(locals())
         chosen = correction is not None
         settings = Settings(correction or "hartlap", region_dims, n_params, normalised, chosen)
-        names = [str(name).removeprefix(prefix) for name in priors] if priors is not None else None
+        names = None
+        if isinstance(priors, Mapping):
+            names = [str(name).removeprefix(prefix) for name in priors]
         with collecting() as findings:
             draft, _ = self.read(Reading(options, with_priors=names), settings)
             parameters = Parameters.of(draft.model, priors, prefix, periodic)

@@ -23,7 +23,7 @@ REFUSED = {
     ("calibrate", "emulator"): NO_COVARIANCE,
     ("compare", "emulator"): NO_COVARIANCE,
     ("compress", "emulator"): NO_COVARIANCE,
-    ("reweight", "emulator"): "has an emulator",
+    ("reweight", "emulator"): "there is no n to correct for",
     ("check", "someone_elses"): NO_DATA,
     ("compress", "someone_elses"): NO_DATA,
     ("coverage", "someone_elses"): NO_DATA,
