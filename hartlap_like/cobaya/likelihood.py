@@ -1,6 +1,6 @@
 """The Cobaya likelihood: an `Experiment`, with Cobaya's parameters and theories behind it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from ..model.columns import chi2_name
 from ..model.cost import Cost
 from ..model.experiment import Experiment
 from ..model.kinds.reading import Reading
-from ..model.kinds.registry import field_of, no_model
+from ..model.kinds.registry import no_model
 from ..model.likelihood import Prediction
 from ..model.models import Model, named_arguments
 from ..model.settings import Settings
@@ -153,8 +153,8 @@ class HartlapLikelihood(Documented, Likelihood):
             The requirements, in Cobaya's usual form. By default they are those of `model`.
         """
         names = [self.prefix + name for name in self._listed_model.required]
-        if product := _theory_product(self.model):
-            names.append(product)
+        if self._product_name:
+            names.append(self._product_name)
         return dict.fromkeys(names) | dict(as_requirement_list(getattr(self, "requires", [])))
 
     def get_can_support_params(self) -> list[str]:
@@ -176,12 +176,13 @@ class HartlapLikelihood(Documented, Likelihood):
         self._own_logp = self._overrides("logp")
         self._stored_chi2: StoredChi2 | None = None
         self._findings: list[Finding] = []
+        self._product_name: str | None = None
         with setting_up(self.log, self._findings):
             names = (*OPTIONS, "model", "marginalise", "prefix", "python_path")
             options = {name: getattr(self, name, None) for name in names}
             if self.correction != Settings.correction:  # the default cannot be told from a choice
                 options["correction"] = self.correction
-            reading = Reading(options, theory_product=self._product)
+            reading = Reading(options, theory_product=self._require_product)
             draft, self._loader = Experiment.read(
                 reading, self._settings(), self._with_overrides, self._overriding_arguments()
             )
@@ -252,8 +253,13 @@ class HartlapLikelihood(Documented, Likelihood):
         except InputError as error:
             raise LoggedError(self.log, "%s", error) from None
 
+    def _require_product(self, name: str | None) -> Callable[..., Any]:
+        """Add a theory's product to the requirements, and return what fetches it."""
+        self._product_name = name
+        return self._product
+
     def _product(self, **params: float) -> Any:
-        name = self.model["theory"]
+        name = self._product_name
         getter = getattr(self.provider, f"get_{name}", None)
         return getter() if getter else self.provider.get_result(name)
 
@@ -323,8 +329,3 @@ def _loaded(likelihood: HartlapLikelihood) -> Experiment:
     if (settings := likelihood._settings()) != likelihood._experiment.settings:
         likelihood._experiment = likelihood._experiment.but(settings=settings)
     return likelihood._experiment
-
-
-def _theory_product(option: Any) -> str | None:
-    """The product that `model: {theory: product}` names."""
-    return product if isinstance(product := field_of(option, "theory"), str) else None

@@ -105,6 +105,10 @@ class Model:
         """Return the density of the experiment's data."""
         return CorrectedDensity(experiment)
 
+    def near(self, experiment: SomeLikelihood, point: Array) -> SomeLikelihood:
+        """Return the experiment with the covariance that holds at a point, if that varies."""
+        return experiment
+
     def in_bins(self, experiment: "DataLikelihood", points: Array) -> Array:
         """Return the kept bins at rows of points, with the amplitudes at their best values."""
         predictions, templates = experiment.predictor.parts(points)

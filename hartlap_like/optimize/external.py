@@ -21,6 +21,7 @@ from .stationary import down_from_saddle, probes, unmeasured
 _MOST_EXPANSIONS, _IF_THOROUGH = 8, 32  # each costs about d² calls
 # Gains of χ² that end the search. On a curved ridge, gains below 1 can still be far from the mode.
 _ENOUGH, _ENOUGH_IF_THOROUGH = 1, 0.05
+_ENOUGH_IF_CHEAP = 0.001  # in a thorough search that runs no theory code
 _MOST_ESCAPES = 3  # from saddles, and from points where a parameter has no effect
 _HALVINGS = 9  # of a step that does not gain
 
@@ -105,7 +106,9 @@ def _newton(
         found = Fit(fit.names, fit.mean, root, fit.tangent, whole, shortfall, known)
         return found, own.root.T @ own.root + theirs
 
-    enough = _ENOUGH_IF_THOROUGH if thorough else _ENOUGH
+    enough: float = _ENOUGH
+    if thorough:
+        enough = _ENOUGH_IF_THOROUGH if external.slow else _ENOUGH_IF_CHEAP
     for attempt in range(_IF_THOROUGH if thorough else _MOST_EXPANSIONS):
         expansions = external.expand(point)
         local = external.added_to(objective, expansions)

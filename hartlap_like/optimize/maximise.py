@@ -116,7 +116,8 @@ def maximise(
     # Far from the mode, the Gaussian that is like a density is a better guide than the density.
     if terms.remainders:
         search = replace(search, rest=terms.costs([*terms.external, *terms.remainders]))
-        fit = search.run(fit.mean, precise=True, nearest=fit.tangent)
+        allowed = terms.allowed_start(search.rest, [fit.mean, point])
+        fit = search.run(allowed, precise=True, nearest=fitter.tangent(allowed))
     return terms.posterior_fit(fit)
 
 
@@ -178,14 +179,15 @@ class _ValueTerms:
         slow = any(term.cost is Cost.THEORY for term in external)
         return ExternalCosts(expand, np.array(weights), slow)
 
-    def allowed_start(self, costs: ExternalCosts | None) -> Array:
-        """Return the first of the fitter's starts at which no external term is zero."""
-        starts = self._fitter.starts
+    def allowed_start(self, costs: ExternalCosts | None, preferred: Sequence[Array] = ()) -> Array:
+        """Return the first preferred point, or else fitter's start, at which no term is zero."""
+        starts = [*preferred, *self._fitter.starts]
+        if costs is None:
+            return starts[0]
         for start in starts:
-            if costs is None or np.isfinite(costs.expand.values(start)).all():
+            if np.isfinite(costs.expand.values(start)).all():
                 return start
-        assert costs is not None
-        zero = self.external[int(np.argmax(costs.expand.values(starts[0])))]
+        zero = [*self.external, *self.remainders][int(np.argmax(costs.expand.values(starts[0])))]
         where = naming(self._posterior.forward.prior.named(starts[0]))
         raise NoPrediction(
             f"{zero} is zero at {where}. Move `ref` to where it is not; `stop_at_error: true` "

@@ -19,7 +19,7 @@ class SamplerState:
     """Each stage fills in its part. From the chain's first step on, it is what a checkpoint holds.
 
     Attributes:
-        modes: from `maximise`: the Laplace approximation of each, in the `coordinates`.
+        modes: from `find_modes`: the Laplace approximation of each, in the `coordinates`.
         shares: their rough shares of the posterior's mass.
         transition: from `learn`. Without one, the chain takes the plain moves.
         chain: from `learn` or `place_walkers`, and carried on by `sample`.

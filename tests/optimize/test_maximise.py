@@ -1,10 +1,14 @@
 """The one search, with some parameters fixed or none, against linear algebra and scipy."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
-from hartlap_like.optimize.least_squares import Fitter
+from hartlap_like import Experiment
+from hartlap_like.model.models import Model
+from hartlap_like.optimize.least_squares import TOLERANCE, Fitter
 from hartlap_like.optimize.maximise import maximise
 from hartlap_like.studies.subject import Subject
 
@@ -50,4 +54,32 @@ def test_the_mode_of_an_emulator_is_that_of_its_own_density(rng, fixed):
 
     start = list(best.values())
     least = optimize.minimize(cost, start, bounds=[(-1, 1)] * len(best)).fun
-    assert cost(start) < least + 0.05  # the gain that ends a search with such a term
+    assert cost(start) < least + TOLERANCE
+
+
+class Counts(Model):
+    """A kind whose density is Poisson's, and so is zero where the Gaussian like it is not."""
+
+    not_gaussian = "the data are counts"
+
+    def density(self, experiment):
+        def evaluate(prediction):
+            log_like = stats.poisson.logpmf(experiment.dataset.data, prediction.mean).sum(axis=-1)
+            return np.fmax(log_like, -np.inf), np.zeros_like(log_like)
+
+        return SimpleNamespace(evaluate=evaluate)
+
+
+def test_a_density_that_is_zero_at_the_gaussians_best_fit_is_still_maximised():
+    x = np.linspace(0.5, 3, 8)
+    counts = np.array([1, 0, 0, 1, 2, 6, 7, 9])
+    assert np.polyval(np.polyfit(x, counts, 1), x[0]) < 0
+    priors = {"a": (0, 5), "b": (-3, 3)}
+    options = {"covariance": np.full(8, 3.0), "correction": "none", "priors": priors}
+    gaussian = Experiment(x=x, data=counts, model="line", **options)
+    experiment = gaussian.but(model=Counts(gaussian.model.function, ("a", "b")))
+    best = list(best_fit(Subject.of(experiment).posterior).values())
+    least = optimize.minimize(
+        lambda point: -2 * experiment.log_like(point), [2, 0], method="Nelder-Mead"
+    )
+    assert -2 * experiment.log_like(best) < least.fun + TOLERANCE

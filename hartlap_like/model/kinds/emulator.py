@@ -1,7 +1,7 @@
 """An emulator as the model of an experiment, whose data are then its summaries."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -148,6 +148,12 @@ class EmulatorModel(Model):
     def density(self, experiment: "DataLikelihood") -> EmulatorDensity:
         normalised = experiment.settings.normalised
         return EmulatorDensity(self.emulator, experiment.dataset, normalised=normalised)
+
+    def near(self, experiment: SomeLikelihood, point: Array) -> SomeLikelihood:
+        h = self.emulator.predict(self.arguments(experiment, point[None]))[1]
+        variances = self.emulator.predictive.variances(h)[0]
+        covariance = replace(experiment.dataset.covariance, matrix=np.diag(variances))
+        return experiment.but(dataset=Dataset.of_vector(experiment.dataset.data, covariance))
 
     def in_bins(self, experiment: "DataLikelihood", points: Array) -> Array:
         emulator = self.emulator

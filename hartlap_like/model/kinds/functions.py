@@ -69,7 +69,7 @@ def read_theory(product: Any, reading: Reading) -> Loaded:
         raise InputError("model: a Theory needs Cobaya. Give the study a Cobaya input instead.")
     if not isinstance(product, str | None):
         raise InputError(f"model: theory takes the name of one product; got {product!r}.")
-    return reading.with_model(Model(reading.theory_product, cost=Cost.COMPONENT))
+    return reading.with_model(Model(reading.theory_product(product), cost=Cost.COMPONENT))
 
 
 def _takes_x(function: Callable[..., Any], reading: Reading) -> bool:

@@ -24,12 +24,13 @@ class Reading:
 
     Attributes:
         with_priors: the names in `priors`, without the prefix. None if they are not given.
-        theory_product: fetches a product from a theory code. Only Cobaya has one.
+        theory_product: returns a function that fetches the product of this name from a theory code.
+            Only Cobaya has one.
     """
 
     options: Mapping[str, Any]
     with_priors: Sequence[str] | None = None
-    theory_product: Callable[..., Any] | None = None
+    theory_product: Callable[[str | None], Callable[..., Any]] | None = None
 
     @property
     def data_options(self) -> dict[str, Any]:

@@ -28,6 +28,12 @@ def notes_on(work: CoverageTrials, tally: Tally, *, linearise: bool) -> Iterator
     yield from _treatment(work.replication.true, work.truths.truth)
     if linearise:
         yield "The model was linearised about the truth."
+    not_gaussian = [name for name, each in work.settings.items() if not each.experiment.is_gaussian]
+    if not_gaussian:
+        yield (
+            f"The likelihood of {listing(not_gaussian)} is not Gaussian, so it is never "
+            "linearised, and the last row has it as it is."
+        )
     for method, count in sorted(tally.methods.items()):
         yield f"{count} trials found their intervals {_METHODS[method]}."
 

@@ -80,8 +80,9 @@ class Analysis:
         for name, experiment in posterior.experiments.items():
             places = posterior.places[name][: len(experiment.params)]
             mixing = np.eye(len(point))[:, places] @ mixing_of(experiment, point[places])
+            there = experiment.model.near(experiment, point[places])
             with blaming(name):
-                parts[name] = parts_of(experiment, rows[:, posterior.bins[name]], mixing, n_sims)
+                parts[name] = parts_of(there, rows[:, posterior.bins[name]], mixing, n_sims)
         peaked = prior.shaped & ~prior.are("loguniform", "reciprocal")
         known = stacked_roots([prior.as_gaussian(peaked), *others])
         if other := np.array(prior.names)[peaked & ~prior.is_gaussian].tolist():
