@@ -215,6 +215,17 @@ study:
   compressed-forecast:
     cause: "`forecast` had too few simulations for the bins."
     advice: Quote them as upper bounds, or add simulations.
+  noisy-model:
+    cause: >-
+      The noise of a mean grows with its amplitude, and that of derivatives with the distance
+      from their fiducial point. A null test adds it up over all bins.
+    advice: >-
+      So errors and p-values are too small, unless they come from trials or you have allowed
+      for that in covariance_scale. Add simulations or seeds.
+    see: models.md
+  undefined-derived:
+    cause: A derived parameter is NaN or infinite at the truth, or in some rows of the chain.
+    advice: So it has no figures. Define it wherever the posterior reaches.
   no-gradient:
     cause: A derived parameter is constant or undefined, or turns, near the fiducial point.
     advice: So it has no forecast. Choose another --fiducial, or sample the posterior.

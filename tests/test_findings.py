@@ -39,7 +39,8 @@ def calls_of(name):
 
 
 def test_the_catalogue_has_exactly_the_codes_that_are_used():
-    used = {call.args[0].value for _, call in calls_of("Finding")}
+    # A call without arguments by position reads back a finding that a chain has stored.
+    used = {call.args[0].value for _, call in calls_of("Finding") if call.args}
     assert used == set(catalogue())
 
 
@@ -81,6 +82,18 @@ def test_a_failed_mock_is_in_the_json_of_every_command(study, line):
     config = line.write(extra={"sampler": {EMCEE: {"ess": 300, "seed": 1}}})
     warnings = report(study, config, *STUDIES[study][1].split())["warnings"]
     assert sum(text.startswith("[failed-simulation] Simulation row 3 is") for text in warnings) == 1
+
+
+@pytest.mark.parametrize("front_end", ["experiment", "info"])
+def test_a_chain_keeps_what_its_set_up_found(front_end, line):
+    line.simulations[3] *= 30
+    subject = getattr(line, front_end)(correction="matched")
+    hl.sample(subject, ess=200, seed=1, output="run")
+    hl.sample(subject, ess=400, seed=1, output="run", resume=True)
+    reweighted = hl.reweight("run", correction="hartlap", output=".")
+    assert reweighted.as_dict()["warnings"][0].startswith("[failed-simulation] Simulation row 3")
+    warnings = hl.compare(chains=["run", "run.post.hartlap"]).as_dict()["warnings"]
+    assert sum("Simulation row 3" in text for text in warnings) == 2
 
 
 def test_a_finding_names_its_likelihood_among_several(line):

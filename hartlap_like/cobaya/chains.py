@@ -16,6 +16,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, is_number, listing
 from ..findings import Finding
+from ..model import record
 from ..model.columns import FIRST_PARAMETER
 from ..stats.circular import continuous
 from ..stats.weights import effective_sample_size
@@ -49,6 +50,16 @@ class ChainFiles:
     burn_in: float
     info: Mapping[str, Any]
     unknown_start: bool
+
+    def set_up_findings(self) -> list[Finding]:
+        """Return what the set-up of the run found, as far as the run recorded that."""
+        blocks = self.info.get("likelihood") or {}
+        findings = []
+        for name, options in blocks.items():
+            stored = options.get(record.OPTION) if isinstance(options, Mapping) else None
+            for finding in record.stored_findings(stored or {}):
+                findings.append(finding.about(name) if len(blocks) > 1 else finding)
+        return findings
 
     @classmethod
     def read(cls, root: str, burn_in: float | None = None) -> "ChainFiles":

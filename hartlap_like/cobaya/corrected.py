@@ -184,6 +184,7 @@ class CorrectedLikelihood(Documented, Likelihood):
             as_run = announce(self, self._term, other_terms(self, model))
             for finding in wrapped_object.contradictions(wrapped, self._n, self._p, self._applied):
                 report(finding, self.log)
+        as_run = replace(as_run, findings=tuple(self._findings))
         note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
         self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
 

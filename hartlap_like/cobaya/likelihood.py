@@ -215,6 +215,7 @@ class HartlapLikelihood(Documented, Likelihood):
             inputs = *self.input_params, *self.input_params_extra
             arguments = [name.removeprefix(self.prefix) for name in inputs]
             experiment = self._experiment = loaded.with_parameters(parameters, arguments)
+        with as_logged_errors(self.log):
             if experiment.has_inverse:  # without one it can still predict, as for `compress`
                 self._announce(experiment, model)
 
@@ -224,6 +225,7 @@ class HartlapLikelihood(Documented, Likelihood):
     def _announce(self, experiment: Experiment, model: Any) -> None:
         as_run = announce(self, experiment, other_terms(self, model))
         advise(self, experiment.model_findings())
+        as_run = replace(as_run, findings=tuple(experiment.findings()))
         if has_own_logp(self):
             as_run = replace(as_run, obstacle=as_run.obstacle or record.OWN_LOGP)
         note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection, Container, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from types import MappingProxyType
 from typing import Any, Self
@@ -222,6 +222,26 @@ class DataLikelihood:
         """The number of simulations whose mean the model or a template holds, if any does."""
         counts = [self.model.n_averaged, *(each.n_averaged for each in self.nuisances.values())]
         return next(filter(None, counts), None)
+
+    def on_model_noise(self, fitted: Array, *, in_every_bin: bool = False) -> list[Finding]:
+        """Return a finding if the model's own noise matters at these `fitted` values.
+
+        Less of it matters to a test that adds it up `in_every_bin`.
+        """
+        if not (self.model.noisy_parts or self.n_averaged) or self.dataset.data_is_mean:
+            return []
+        point, amplitudes = np.split(fitted, [len(self.params)])
+        share = self.predictor.apply(partial(self.model.noise_share, self), point) or 0.0
+        for nuisance, amplitude in zip(self.nuisances.values(), amplitudes, strict=True):
+            if nuisance.n_averaged:
+                share += amplitude**2 / (nuisance.n_averaged * self.dataset.scale)
+        if share * (math.sqrt(self.p / 2) if in_every_bin else 1) <= _NOTICEABLE:
+            return []
+        text = (
+            f"At the values that are tested, the model's own noise has {share:.0%} of the data's "
+            "variance, and the likelihood takes the model as exact."
+        )
+        return [Finding("noisy-model", text)]
 
     def _on_noisy_mean(self) -> list[Finding]:
         n = self.n_averaged

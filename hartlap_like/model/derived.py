@@ -178,7 +178,8 @@ class Derived:
         centre = self(point[None])
         rises = self(above) - centre
         falls = centre - self(below)
-        return ~np.any((rises * falls >= 0) & (rises + falls != 0), axis=0)
+        on_edge = np.diagonal((above == point) | (below == point))[:, None]
+        return ~np.any((rises * falls > 0) | (on_edge & (rises + falls != 0)), axis=0)
 
     def _on_both_sides(self, point: Array, share: float, errors: Array) -> tuple[Array, Array]:
         """Return rows that move one parameter each by a share of its error: up, and down."""

@@ -120,8 +120,12 @@ class Model:
         templates = np.broadcast_to(templates, (len(points), *templates.shape[-2:]))
         rows = []
         for mean, own_templates in zip(predictions, templates, strict=True):
-            amplitudes = density.best_amplitudes(Prediction(project(mean), project(own_templates)))
-            rows.append(mean + amplitudes @ own_templates)
+            prediction = Prediction(project(mean), project(own_templates))
+            if np.isfinite(mean).all() and np.isfinite(own_templates).all():
+                density.evaluate(prediction)  # which refuses templates that do not fix them
+                rows.append(mean + density.best_amplitudes(prediction) @ own_templates)
+            else:
+                rows.append(np.nan * mean)
         return np.reshape(rows, predictions.shape)
 
     def null_hypothesis(self, experiment: "DataLikelihood", prediction: Array) -> Hypothesis:
@@ -145,6 +149,10 @@ class Model:
     def noisy_slopes(self) -> NoisySlopes | None:
         """Its slopes seed by seed, if they are measured with noise that a forecast must remove."""
         return None
+
+    def noise_share(self, experiment: "DataLikelihood", arguments: Mapping[str, float]) -> float:
+        """Return the variance of its own noise at these arguments, over that of the data."""
+        return 1 / (self.n_averaged * experiment.dataset.scale) if self.n_averaged else 0.0
 
     def true_model(self, experiment: "DataLikelihood") -> Self:
         """Return the model that Gaussian trials take as true."""

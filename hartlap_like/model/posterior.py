@@ -170,6 +170,14 @@ class Posterior:
         likelihoods = {name: self.likelihoods[name] for name in self.simulated}
         return self._attributed({name: each.on_coverage() for name, each in likelihoods.items()})
 
+    def on_model_noise(self, point: Array, *, in_every_bin: bool = False) -> list[Finding]:
+        """Return a finding for each model whose own noise matters at a point of `forward`."""
+        by_name = {
+            name: experiment.on_model_noise(point[self.places[name]], in_every_bin=in_every_bin)
+            for name, experiment in self.experiments.items()
+        }
+        return self._attributed(by_name)
+
     def _on_counted_k(self, name: str) -> list[Finding]:
         terms: dict[str, Likelihood] = {**self.experiments, **self.external}
         likelihood = terms.pop(name)

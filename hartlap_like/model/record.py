@@ -1,14 +1,16 @@
 """What a likelihood notes in a run's updated input, so that its chain can be reweighted alone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from ..errors import InputError
+from ..findings import Finding, catalogue
 from ..stats.corrections import corrected_form
 from ..stats.forms import Form
 
 OPTION = "as_run"
+FINDINGS = "findings"  # the key of those, which is there only if it has any
 OWN_LOGP = "has a logp of its own"  # the obstacle of a subclass that changes ln L
 _FORMAT_VERSION = 1
 
@@ -23,6 +25,7 @@ class AsRun:
         constant: what their templates add to ln L; None if that varies with the parameters.
         log_det: ln det S if ln L is normalised, and else None.
         obstacle: why ln L is no such function, if it is not.
+        findings: of its set-up, for the studies that see only the chain.
     """
 
     correction: str
@@ -34,6 +37,7 @@ class AsRun:
     constant: float | None = 0.0
     log_det: float | None = None
     obstacle: str | None = None
+    findings: tuple[Finding, ...] = ()
 
     @classmethod
     def read(cls, stored: Mapping[str, Any]) -> "AsRun":
@@ -51,6 +55,7 @@ class AsRun:
             constant=values["constant"],
             log_det=values["log_det"],
             obstacle=values["obstacle"],
+            findings=stored_findings(stored),
         )
 
     def stored(self) -> dict[str, Any]:
@@ -58,7 +63,11 @@ class AsRun:
         entries = {"correction": self.correction, "n": self.n, "p": self.p, "k": self.k}
         entries |= {"region_dims": self.region_dims, "flat_amplitudes": self.n_flat}
         entries |= {"constant": self.constant, "log_det": self.log_det, "obstacle": self.obstacle}
-        plain = {name: "none" if value is None else value for name, value in entries.items()}
+        plain: dict[str, Any] = {
+            name: "none" if value is None else value for name, value in entries.items()
+        }
+        if self.findings:
+            plain[FINDINGS] = [asdict(finding) for finding in self.findings]
         return {"format_version": _FORMAT_VERSION, **plain}
 
     def shape(self) -> tuple[Form, float]:
@@ -68,3 +77,9 @@ class AsRun:
         if self.log_det is not None:
             offset += form.log_norm(self.p) - self.log_det / 2
         return left, offset
+
+
+def stored_findings(stored: Mapping[str, Any]) -> tuple[Finding, ...]:
+    """Return the findings in a stored record, unless their codes are those of a later release."""
+    entries = stored.get(FINDINGS) or ()
+    return tuple(Finding(**entry) for entry in entries if entry["code"] in catalogue())

@@ -1,1 +1,1 @@
-"""The sampler: its stages (find the modes, learn, sample), their state, and the driver that runs them."""
+"""The sampler: its three stages, their state, and the driver that runs them."""

@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -99,11 +100,16 @@ def _require_same(file: Path, description: Mapping[str, Any]) -> None:
 
 
 def _differences(old: Any, new: Any, where: str = "") -> Iterator[str]:
-    if isinstance(old, Mapping) and isinstance(new, Mapping) and old.keys() == new.keys():
-        for key in old:
+    if isinstance(old, Mapping) and isinstance(new, Mapping) and _keys(old) == _keys(new):
+        for key in filter(_keys(old).__contains__, old):
             yield from _differences(old[key], new[key], f"{where}.{key}".lstrip("."))
     elif not (math.isclose(old, new) if is_number(old) and is_number(new) else old == new):
         yield f"{where} was {old} and is now {new}"
+
+
+def _keys(block: Mapping[str, Any]) -> set[str]:
+    """Return those that must agree. What a release warns of is no part of the posterior."""
+    return set(block) - {record.FINDINGS} if "format_version" in block else set(block)
 
 
 def _description(posterior: Posterior, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -111,12 +117,13 @@ def _description(posterior: Posterior, given: Mapping[str, Any]) -> dict[str, An
     prior, likelihoods = posterior.prior, {}
     for name, experiment in posterior.experiments.items():
         settings = experiment.settings
+        as_run = replace(experiment.describe().as_run, findings=tuple(experiment.findings()))
         likelihoods[name] = {
             "correction": settings.correction,
             "region_dims": settings.region_dims,
             "n_params": settings.n_params,
             "n_sims": experiment.dataset.n_sims,
-            record.OPTION: experiment.describe().as_run.stored(),
+            record.OPTION: as_run.stored(),
         }
     params = {
         name: {"prior": _prior(each)} | ({"periodic": True} if period else {})

@@ -131,3 +131,24 @@ def test_a_faulty_one_is_named(line, derived, message):
 def test_it_cannot_be_a_null(line):
     with pytest.raises(hl.InputError, match="total is derived, so it cannot be set"):
         hl.significance(line.experiment(derived={"total": lambda a, b: a + b}), {"total": 0})
+
+
+def test_an_interval_that_ends_at_a_clipped_truth_holds_it(line):
+    derived = {"excess": lambda a: max(a - 2.5, 0), "root": lambda a: np.sqrt(a - 2.5)}
+    options = {"truth": {"a": 1}, "trials": 10, "corrections": "matched"}
+    result = hl.coverage(line.experiment(derived=derived), **options).as_dict()
+    params = result["corrections"]["matched"]["params"]
+    assert (params["excess"]["coverage68"], params["root"]["coverage68"]) == (1, None)
+    assert result["warnings"][0].startswith("[undefined-derived] the derived root")
+
+
+def test_a_sample_names_one_that_some_rows_lack(line):
+    (slope, _), _ = line.solution()
+    derived = {"root": lambda a: np.sqrt(a - slope)}
+    result = hl.sample(line.experiment(derived=derived, correction="matched"), ess=200, seed=1)
+    assert result.as_dict()["warnings"][0].startswith("[undefined-derived] the derived root")
+
+
+def test_a_step_gets_no_forecast(line):
+    experiment = line.experiment(derived={"step": lambda a: float(a > 2)})
+    assert "step" not in hl.forecast(experiment, fiducial={"a": 2.005, "b": 1}).as_dict()["params"]

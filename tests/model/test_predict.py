@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from hartlap_like import InputError
+
 from suites import Suite
 
 
@@ -64,3 +66,9 @@ def test_an_emulator_adds_its_best_amplitudes(rng):
     marginalise = {"c": {"template": template}}
     experiment = suite.experiment(data=data, covariance=suite.sigma, marginalise=marginalise)
     np.testing.assert_allclose(experiment.predict(a=0.2, b=-0.1), data, atol=1e-3)
+
+
+def test_a_flat_amplitude_whose_template_vanishes_is_refused(line):
+    experiment = line.experiment(marginalise={"c": {"template": lambda x, a: a * x**2}})
+    with pytest.raises(InputError, match="the template of c is zero"):
+        experiment.predict(a=0, b=1)

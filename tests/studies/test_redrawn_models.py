@@ -1,5 +1,7 @@
 """A trial draws anew all that came from simulations, as a whole new analysis would."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -170,3 +172,29 @@ def test_a_null_test_sees_a_misfit_that_the_summaries_do_not(rng):
     experiment = suite.experiment(data=suite.data + ripple, priors={"a": 0.2, "b": -0.1})
     assert experiment.evaluate({"a": 0.2, "b": -0.1})[1] < stats.chi2.isf(0.001, experiment.p)
     assert hl.null_test(experiment).as_dict()["p_value"] < 0.01
+
+
+def far_from_the_fiducial_point(rng, **options):
+    """The slopes' noise is a twentieth of their information, and a = 8 is far from 0."""
+    plus, minus = rng.normal(size=(2, 10, 30))
+    model = {"derivatives": {"a": {"plus": plus + 1, "minus": minus - 1, "step": 1}}}
+    data, *simulations = rng.normal(size=(601, 30))
+    return hl.Experiment(data=data + 8, simulations=simulations, model=model, **OPTIONS | options)
+
+
+def test_a_p_value_is_exact_only_where_the_model_has_little_noise(rng):
+    experiment = far_from_the_fiducial_point(rng)
+    near, far = (hl.significance(experiment, {"a": null}).as_dict() for null in (0, 8))
+    assert (near["method"], near["warnings"]) == ("exact", [])
+    assert far["method"] == "approximate"
+    share = float(re.search(r"noise has (\d+)%", far["warnings"][0])[1]) / 100
+    assert share == pytest.approx(8**2 / (2 * 10), rel=3.5 * np.sqrt(2 / (9 * 30)))
+
+
+def test_a_null_test_warns_of_noise_that_adds_up_over_the_bins(rng):
+    """It is only a twentieth of the data's variance, and moves chi2 by half of its scatter."""
+    data, *simulations = 5 + rng.normal(size=(1001, 200))
+    options = {"model": {"templates": {"a": "mean"}}, "priors": {"a": 1}, "covariance_scale": 0.02}
+    result = hl.null_test(hl.Experiment(data=data, simulations=simulations, **options)).as_dict()
+    assert "noise has 5% of the data's variance" in result["warnings"][0]
+    assert "[approximate-null-test]" in str(result["warnings"])

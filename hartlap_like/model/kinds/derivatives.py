@@ -38,6 +38,18 @@ class DerivativeModel(Model):
     def noisy_parts(self) -> tuple[str, ...]:
         return "the derivatives", "their centre"
 
+    def noise_share(self, experiment: "DataLikelihood", arguments: Mapping[str, float]) -> float:
+        """Return that of the centre, and that of the slopes, which grows away from it."""
+        differences = self.slopes.differences
+        steps = [arguments[name] for name in differences.names] - differences.fiducial
+        share = steps @ self.slopes.noise @ steps / len(differences.centre)
+        if differences.centre_modes is not None:
+            dataset = experiment.dataset
+            share += np.mean(
+                np.sum((dataset.reduction.project(differences.centre_modes) / dataset.sd) ** 2, 0)
+            )
+        return float(share + super().noise_share(experiment, arguments))
+
     def true_model(self, experiment: "DataLikelihood") -> Self:
         change = self._true_slopes(experiment) - self.slopes.differences.slopes
         return self._changed(experiment, 0 * change[0], change)

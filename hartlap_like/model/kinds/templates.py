@@ -27,6 +27,10 @@ class TemplateModel(Model):
     def noisy_parts(self) -> tuple[str, ...]:
         return ("the simulations' mean",) if self.of_the_mean else ()
 
+    def noise_share(self, experiment: "DataLikelihood", arguments: Mapping[str, float]) -> float:
+        amplitude = sum(arguments[name] for name in self.of_the_mean) if self.of_the_mean else 1
+        return amplitude**2 * super().noise_share(experiment, arguments)
+
     def redrawn(
         self, experiment: "DataLikelihood", mean_error: Array, rng: np.random.Generator
     ) -> Self:

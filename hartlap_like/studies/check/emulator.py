@@ -59,12 +59,13 @@ def examine_emulator(
     data, *nodes = apart = distances(emulator)
     rank = PValue.of_rank(int(np.sum(nodes >= data)), len(nodes)).value
     outliers = _outliers(emulator, apart[1:])
+    best_fit = posterior.derived_from(model.prior).reported(best)
     verdicts = [
         *_on_errors(emulator, in_all, own, shares),
         on_priors,
         Verdict(
             "fit",
-            f"At {naming(model.prior.named(best), 4)}, which is "
+            f"At {naming(best_fit, 4)}, which is "
             f"{'beyond' if outside else 'among'} the nodes, the summaries have chi2 = {chi2:.3g} "
             f"(p <= {p_value:.2g}).",
             "The data ask for parameters beyond the nodes, where the emulator cannot be trusted."
@@ -95,7 +96,7 @@ def examine_emulator(
         shares=shares,
         prior_beyond=bool(on_priors.advice),
         fit_beyond=outside,
-        best_fit=posterior.derived_from(model.prior).reported(best),
+        best_fit=best_fit,
         chi2=chi2,
         p_value=p_value,
         distances=apart,

@@ -198,7 +198,8 @@ def _measured(
             StoredEvidence.load(chain.root),
         )
     for name, chain in chains.items():
-        collect(finding.about(f"chain {name}") for finding in chain.findings())
+        of_set_up = () if config else chain.set_up_findings  # which `config` gives once for all
+        collect(finding.about(f"chain {name}") for finding in (*of_set_up, *chain.findings()))
     return CompareResult(
         measured, params, None, folder and folder / FILES[1], config is None, left_out
     )

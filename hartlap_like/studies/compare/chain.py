@@ -1,6 +1,6 @@
 """A chain's moments and areas, and how far to trust them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +29,7 @@ class Chain:
     burn_in: float
     temperature: float = 1.0
     unknown_start: bool = False
+    set_up_findings: Sequence[Finding] = ()
 
     @classmethod
     def load(cls, root: str, burn_in: float | None = None) -> "Chain":
@@ -41,7 +42,9 @@ class Chain:
             )
         if (temperature := samples.properties.float("temperature", 1)) != 1:
             samples.cool()
-        return cls(root, samples, files.burn_in, temperature, files.unknown_start)
+        return cls(
+            root, samples, files.burn_in, temperature, files.unknown_start, files.set_up_findings()
+        )
 
     @property
     def sampled(self) -> list[str]:

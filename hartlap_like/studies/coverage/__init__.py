@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from ...errors import InputError, whole_number
-from ...findings import collect
+from ...errors import InputError, listing, whole_number
+from ...findings import Finding, collect
 from ...io.sources import SourceLike
 from ...model.mocks import mock_mean
 from ...model.posterior import Posterior
@@ -167,10 +167,17 @@ def coverage(
         identity=(n_sims, rows, rough_estimator, given),
     )
     tally = total(tallies)
-    with np.errstate(invalid="ignore"):  # a derived parameter may have no width
-        *held, known = map(Held, tally.held / trials, tally.width / tally.width[-1])
-    first = settings[(varied or list(settings))[0]]
     point = chosen.tangent.point
+    true_values = posterior.reported(point) | chosen.prior.named(point)
+    undefined = [name for name, value in true_values.items() if not np.isfinite(value)]
+    if undefined:
+        text = f"the derived {listing(undefined)} has no value at the truth."
+        collect([Finding("undefined-derived", text)])
+    defined = np.where(np.isfinite([*true_values.values()]), 1, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a derived parameter may have no width
+        width_ratios = defined * tally.width / tally.width[-1]
+    *held, known = map(Held, defined[:, None] * tally.held / trials, width_ratios)
+    first = settings[(varied or list(settings))[0]]
     collect(findings_on(best, settings, chosen, tally))
     result = CoverageResult(
         source="mocks" if first.from_mocks else "gaussian",
@@ -178,7 +185,7 @@ def coverage(
         n_sims=first.n_sims,
         n_bins=first.experiment.p,
         compressed=compress,
-        truth=posterior.reported(point) | chosen.prior.named(point),
+        truth=true_values,
         drawn=[chosen.prior.names[index] for index in chosen.drawn],
         approximated=list(posterior.external),
         levels=LEVELS,

@@ -176,7 +176,9 @@ class IntervalFinder:
             ends = (cumulative >= _TAILS[:, None, None]).argmax(axis=2)
             low[:, index], high[:, index] = values[order[ends]]
             mean[:, index] = own_weights @ values
-            below[:, index] = own_weights @ (values < truth[index])
+            # An interval that ends on an atom at the truth, as of a clipped parameter, holds it.
+            least = own_weights @ (values < truth[index])
+            below[:, index] = np.clip(0.5, least, own_weights @ (values <= truth[index]))
         return Intervals(below, high - low, method, np.stack([low, mean, high], axis=-1))
 
     def _is_linear(self, truth: Tangent, metric: Metric) -> bool:

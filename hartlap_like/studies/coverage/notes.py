@@ -66,6 +66,7 @@ def findings_on(
     if any(each.resampling == "bootstrap" and not each.n_regions for each in datasets):
         text = "without n_regions, the trials overstate the coverage of a bootstrap."
         yield Finding("unknown-regions", text)
+    yield from best.posterior.on_model_noise(truth.tangent.point)
     yield from _on_truth(truth)
     yield from _on_noisy_truths(settings)
 

@@ -51,13 +51,14 @@ def of_subject(source: Any) -> dict[str, Hypothesis]:
     prediction = posterior.forward.predict(np.empty((1, 0)))[0]
     if not np.isfinite(prediction).all():
         raise InputError("the model has no prediction at its fixed parameters. Make it work there.")
-    alone = len(posterior.experiments) == 1
-    return {
-        UNNAMED if alone else name: each.model.null_hypothesis(
-            each, prediction[posterior.bins[name]]
-        )
-        for name, each in posterior.experiments.items()
-    }
+    collect(posterior.on_model_noise(np.empty(0), in_every_bin=True))
+    tests = {}
+    for name, experiment in posterior.experiments.items():
+        hypothesis = experiment.model.null_hypothesis(experiment, prediction[posterior.bins[name]])
+        if experiment.on_model_noise(np.empty(0), in_every_bin=True):
+            hypothesis = Hypothesis(hypothesis.dataset, hypothesis.expected, approximate=True)
+        tests[UNNAMED if len(posterior.experiments) == 1 else name] = hypothesis
+    return tests
 
 
 def require_the_same_simulations(tests: Mapping[str, Hypothesis]) -> None:

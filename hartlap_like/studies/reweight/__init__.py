@@ -141,6 +141,7 @@ def reweight(
     ess_before = efficiency * float(effective_sample_size(run.column("weight")))
     ess = efficiency * float(effective_sample_size(np.concatenate([t[:, 0] for t in tables])))
     shape, kept_share = pareto_k(ratios), effective_sample_size(ratios) / len(ratios)
+    collect(run.files.set_up_findings())
     collect(_judged(ess, kept_share, shape, correction, ks))
     if run.files.unknown_start:
         collect([UNKNOWN_START])

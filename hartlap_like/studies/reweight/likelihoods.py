@@ -55,8 +55,8 @@ def stored_likelihoods(
             targets[name] = target
     if not targets:
         raise InputError(
-            "the chain's covariance was taken as exact, or is an emulator's, so there is no n to "
-            "correct for."
+            "the chain's covariance was taken as exact, or its likelihood has none, as an "
+            "emulator's has not. So there is no n to correct for."
         )
     return targets
 

@@ -1,12 +1,13 @@
 """The result of `sample`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError, naming, one_of
+from ...findings import Finding
 from ...model.columns import Columns, getdist_name
 from ...model.posterior import Posterior
 from ...sampler.best_fit import BestFit
@@ -146,6 +147,11 @@ class SampleResult(Result):
             evidence=outcome.evidence,
             best_fit=Maximum.of(outcome.best_fit, posterior.columns) if outcome.best_fit else None,
         )
+
+    def own_findings(self) -> Iterator[Finding]:
+        for name, marginal in self.params.items():
+            if not np.isfinite(marginal.mean):
+                yield Finding("undefined-derived", f"the derived {name} has no value in some rows.")
 
     def entries(self) -> dict[str, Any]:
         params = {

@@ -7,6 +7,7 @@ from scipy import stats
 
 from ...audience import worded
 from ...errors import InputError, whole_number
+from ...findings import collect
 from ...model.cost import Cost
 from ...model.experiment import Experiment
 from ...model.external import ExternalTerm
@@ -105,6 +106,7 @@ def significance(
         fits = Fits.of(posterior, fitter, values)
         fits.require_testable()
         inexact = list(fits.why_inexact(fitter))
+    collect(posterior.on_model_noise(fits.at_null.fit.mean))
     statistic = LikelihoodRatio.of(fits).observed(fits)
     prior = posterior.forward.prior
     simulated = None

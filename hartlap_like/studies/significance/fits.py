@@ -1,6 +1,7 @@
 """The two fits to the real data, and whether the F distribution holds for them."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import compress
 
@@ -10,6 +11,7 @@ from ...arrays import Array, Mask
 from ...errors import InputError, listing
 from ...model.external import ExternalTerm
 from ...model.posterior import Posterior
+from ...optimize.derivatives import NoPrediction
 from ...optimize.laplace import PosteriorFit, objective_of
 from ...optimize.least_squares import Fitter
 from ...optimize.maximise import approximate_at, maximise
@@ -60,7 +62,8 @@ class Fits:
         scan = Scan.of(fitter, at_null.fit.tangent, hidden)
         fitter.starts = scan.best_start(objective_of(posterior))[None]
         fitter.budget = fitter.calls + budget
-        free = min(free, maximise(posterior, fitter), key=cost_of)
+        with suppress(NoPrediction):  # a density may be zero there, and the first fit stands
+            free = min(free, maximise(posterior, fitter), key=cost_of)
         return cls(null, _converged(free, "with all free"), at_null, hidden, scan)
 
     def require_testable(self) -> None:
@@ -104,11 +107,12 @@ class Fits:
             yield "there are several likelihoods, or an external prior"
         elif not datasets:
             yield "the likelihood does not show its residuals"
+        noisy_at_null = posterior.on_model_noise(point)
         for experiment in posterior.experiments.values():
             if not experiment.is_gaussian:
                 yield str(experiment.model.not_gaussian)
-            elif experiment.model_findings():
-                yield "the model has noise of its own"
+        if noisy_at_null or any(each.model_findings() for each in posterior.experiments.values()):
+            yield "the model has noise of its own"
         errors = self.at_null.fit.given(*self.at_null.fit.external).errors
         errors = np.where(np.isfinite(errors), errors, 0)
         if names := named(prior.shaped & (prior.is_gaussian | prior.informative(errors))):

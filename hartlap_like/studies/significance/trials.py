@@ -61,7 +61,7 @@ class LikelihoodRatio:
         posterior = trial.posterior()
         same_models = trial.has_true_models(posterior)
         noise = self.noise if same_models else posterior.sd
-        fitter = Fitter(posterior.forward, noise)
+        fitter = Fitter(posterior.forward, noise, starts=trial.truth.point[None])
         truth = trial.truth if same_models else fitter.tangent(trial.truth.point)
         scan = self.scan if same_models else Scan.of(fitter, truth, self.hidden)
 
