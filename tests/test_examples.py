@@ -17,7 +17,6 @@ from helpers import (
     assert_moments,
     command,
     load_chain,
-    long,
     report,
     write_config,
 )
@@ -78,11 +77,12 @@ def test_reweighting_works_until_it_runs_out_of_samples():
     assert "too small to trust" in warning
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("n_sims", "correction", "a", "b", "area", "raw_chi2"),
     [
         (None, "hartlap", (433.9, 24.4), (-1.5726, 0.0286), 0.784, 32.207081),
-        long(40, "none", (444.6, 19.0), (-1.5569, 0.0221), 0.360, 51.072232),
+        (40, "none", (444.6, 19.0), (-1.5569, 0.0221), 0.360, 51.072232),
         (40, "hartlap", (446.0, 28.1), (-1.5559, 0.0325), 0.780, 51.072232),
         (40, "matched", (449.0, 41.8), (-1.5535, 0.0479), 1.624, 51.072232),
     ],
@@ -130,6 +130,7 @@ def test_act_with_camb(public_data, caplog):
     assert "k = 5 fitted parameters: H0, omch2, As, ombh2, ns" in caplog.text
 
 
+@pytest.mark.long
 def test_the_bao_tutorial(public_data, examples):
     def alpha(config):
         _, sampler = cobaya.run(config, override={"sampler": {EMCEE: {"ess": 3000}}})

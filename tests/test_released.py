@@ -14,11 +14,10 @@ from scipy import linalg, stats
 import hartlap_like
 from hartlap_like.cli import main
 
-from helpers import EMCEE, LIKE, TOP, assert_moments, chain_bytes, command, load_chain, long, report
+from helpers import EMCEE, LIKE, TOP, assert_moments, chain_bytes, command, load_chain, report
 
 FIRST, SECOND, THIRD = (TOP / f"tests/stored/release_0_{minor}" for minor in (1, 2, 3))
 RELEASES = [yaml_load_file(str(folder / "interface.yaml")) for folder in (FIRST, SECOND, THIRD)]
-SLOW_COMMANDS = ("demo", "paper")
 
 
 def released(part):
@@ -53,13 +52,8 @@ def third_release():
     shutil.copy(SECOND / "ripple.py", ".")
 
 
-@pytest.mark.parametrize(
-    ("line", "paths"),
-    [
-        long(line, paths) if line.startswith(SLOW_COMMANDS) else (line, paths)
-        for line, paths in released("json_keys")
-    ],
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("line", "paths"), released("json_keys"))
 def test_json_keys(line, paths, examples, third_release):
     if "chains/line_hartlap" in line:
         shutil.copytree(TOP / "tests/stored/format_1", "chains")
@@ -81,6 +75,7 @@ def ripple_by_quadrature():
     return [mean, 0.8 * mean + 0.4], np.sqrt([variance, 0.64 * variance + 0.2])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stage", ["maximising", "learning", "sampling", "finished"])
 def test_a_slow_run_that_was_killed_at_any_stage_resumes(stage):
     shutil.copytree(SECOND, ".", dirs_exist_ok=True)

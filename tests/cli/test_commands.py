@@ -35,6 +35,7 @@ def test_simulate_draws_from_the_papers_models(noise, expected):
     np.testing.assert_allclose(np.cov(simulations.T), expected, atol=4 * (2 / 20_000) ** 0.5)
 
 
+@pytest.mark.long
 def test_compare_agrees_with_the_closed_forms(line):
     np.savetxt("true.txt", line.sigma)
     config = line.write(extra={"sampler": {EMCEE: {"ess": 40_000, "seed": 1}}})
@@ -80,6 +81,7 @@ def test_compare_with_the_mean_as_data_cuts_and_one_parameter(line):
     assert chains["true"]["area68"] is None
 
 
+@pytest.mark.long
 def test_chains_of_cobayas_mcmc_lose_their_burn_in_and_short_ones_get_a_warning(line):
     cobaya.run(
         line.info()
@@ -103,6 +105,7 @@ def test_areas_of_thin_and_of_bounded_contours(edge, rng):
     assert Chain("", samples, 0).areas("y", "x") == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.long
 def test_demo_prints_only_json_and_never_overwrites():
     output = subprocess.run(
         [BIN / "hartlap-like", "demo", "--json"], capture_output=True, check=True

@@ -58,6 +58,7 @@ def test_every_spelling_of_an_input_gives_the_same_fit(line):
     assert not Path("hartlap_output").exists()
 
 
+@pytest.mark.long
 def test_compare_changes_the_correction_of_every_subclass(line):
     info = line.info() | {"sampler": {EMCEE: {"ess": 5000, "seed": 1}}}
     info["likelihood"]["survey"] = survey(line, correction="percival2014")

@@ -217,6 +217,7 @@ def test_our_own_likelihood_is_not_wrapped(line):
         cobaya.get_model(gaussian(likelihood=inner))
 
 
+@pytest.mark.long
 def test_the_example_samples_a_student_t_and_resumes_from_its_root(examples):
     cobaya.run("yaml/wrapped_gaussian.yaml", override={"sampler": {EMCEE: {"ess": 3000}}})
     shorter = Path("chains/wrapped_gaussian.1.txt").read_bytes()

@@ -390,6 +390,7 @@ def test_a_bug_in_the_model_stops_the_run(line, sampler, function, error, messag
         cobaya.run(line.info(model=function) | {"sampler": {sampler: None}})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("tool", "name", "expected"),
     [

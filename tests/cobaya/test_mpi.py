@@ -8,7 +8,7 @@ import cobaya
 import numpy as np
 import pytest
 
-from helpers import BIN, EMCEE, chain_bytes, long, report, write_config
+from helpers import BIN, EMCEE, chain_bytes, report, write_config
 from suites import Suite
 
 MPIRUN = shutil.which("mpirun", path=BIN)
@@ -45,6 +45,7 @@ def mpirun(ranks, *words, program="cobaya-run"):
     return subprocess.run(words, env=environment, capture_output=True, text=True, timeout=200)
 
 
+@pytest.mark.long
 def test_ranks_share_the_walkers_and_may_change_on_a_resume(line):
     def config(root, **options):
         extra = {"sampler": {EMCEE: {"ess": 2000, "seed": 1} | options}, "output": root}
@@ -59,6 +60,7 @@ def test_ranks_share_the_walkers_and_may_change_on_a_resume(line):
     assert chain_bytes("c/one") == chain_bytes("c/two") == chain_bytes("c/resumed")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rank", [0, 1])
 def test_an_error_on_one_rank_ends_the_job(line, rank):
     result = mpirun(
@@ -69,7 +71,8 @@ def test_an_error_on_one_rank_ends_the_job(line, rank):
     assert "Aborting MPI" not in result.stdout
 
 
-@pytest.mark.parametrize("study", [["coverage"], long(["significance", "--null", "a=2"])])
+@pytest.mark.long
+@pytest.mark.parametrize("study", [["coverage"], ["significance", "--null", "a=2"]])
 def test_ranks_and_jobs_share_the_trials_and_change_no_number(line, study):
     Path("models.py").write_text(MODELS)
     params = {"a": {"prior": [-9, 9]}, "b": {"prior": {"dist": "norm", "loc": 1, "scale": 0.1}}}
@@ -90,6 +93,7 @@ def test_every_rank_trains_the_same_emulator(rng):
     assert json.loads(mpirun(2, *words, "--json", program="hartlap-like").stdout) == report(*words)
 
 
+@pytest.mark.long
 def test_the_documented_example_equals_a_serial_run(examples):
     assert mpirun(2, "yaml/line_hartlap.yaml").returncode == 0
     cobaya.run("yaml/line_hartlap.yaml", output="serial/line")

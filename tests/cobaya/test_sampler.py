@@ -117,6 +117,7 @@ def test_getdists_effective_sample_size_is_right_within_a_factor_of_two(line, mo
     assert true > 6000 * (1 - 4 * np.sqrt(2 / 200))
 
 
+@pytest.mark.long
 def test_a_seed_fixes_the_chain_however_often_it_is_saved_or_resumed(line, monkeypatch, caplog):
     run(line.info(), "c/straight")
     run(line.info(), "c/other", seed=2)
@@ -129,6 +130,7 @@ def test_a_seed_fixes_the_chain_however_often_it_is_saved_or_resumed(line, monke
     assert chain_bytes("c/run") == chain_bytes("c/straight") != chain_bytes("c/other")
 
 
+@pytest.mark.long
 def test_force_and_resume(line):
     run(line.info())
     first = chain_bytes("c/run")
@@ -158,6 +160,7 @@ def test_a_torn_last_line_is_mended(line, damage):
     assert chain_bytes("c/run") == chain_bytes("c/straight")
 
 
+@pytest.mark.long
 def test_a_file_that_a_reader_cuts_during_the_run_is_mended(line, monkeypatch):
     """Cobaya's loader deletes a last row that holds a NaN, as a derived parameter may."""
     run(line.info(), "c/straight")
@@ -174,6 +177,7 @@ def test_a_file_that_a_reader_cuts_during_the_run_is_mended(line, monkeypatch):
     assert chain_bytes("c/run") == chain_bytes("c/straight")
 
 
+@pytest.mark.long
 def test_sigkill_at_any_moment_loses_nothing(line, rng):
     sampler = {"sampler": {EMCEE: {"ess": 15_000, "seed": 1, "n_walkers": 32}}}
     cobaya.run(line.info() | sampler | {"output": "c/straight"})
@@ -345,6 +349,7 @@ def load_covmat(file):
     return Path(file).read_text().splitlines()[0].split()[1:], np.loadtxt(file)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("parts", [[np.log(40) + 0.3], [1e4, 0.3 - 1e4]])
 def test_cobaya_reads_rows_whose_parts_cancel(parts):
     """In the first ln P passes through zero, and in the second the sum of the chi2 does."""

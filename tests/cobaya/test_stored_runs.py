@@ -55,6 +55,7 @@ def test_a_new_cut_is_refused(block, speed):
     assert chain_bytes("run") == stored
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("block", ["prior", "likelihood"])
 @pytest.mark.parametrize("speed", [-1, 1])
 def test_a_lifted_cut_is_refused(block, speed):
@@ -129,6 +130,7 @@ def test_failures_of_a_repaired_theory_are_not_replayed():
     assert share == pytest.approx(0.5, abs=4 * 0.5 / 300**0.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(2))
 def test_killing_and_resuming_changes_nothing_beside_failures(seed):
     CODE.broken = True
@@ -151,6 +153,7 @@ def means(root):
     ]
 
 
+@pytest.mark.long
 def test_names_follow_the_header_after_a_resume_in_another_order(line):
     run(line.info(), 1000)
     before = means("run")

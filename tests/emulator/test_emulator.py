@@ -107,7 +107,8 @@ def test_a_small_suite_is_not_overconfident(rng, n):
     assert -3 < (np.mean(held) - 0.6827) / (np.std(held) / 10) < 5
 
 
-@pytest.mark.parametrize(("n_nodes", "noise", "most"), [(40, 0, 1.1), long(40, 1, 1.6)])
+@pytest.mark.long
+@pytest.mark.parametrize(("n_nodes", "noise", "most"), [(40, 0, 1.1), (40, 1, 1.6)])
 def test_with_the_noise_of_real_mocks(public_data, n_nodes, noise, most):
     found = PatchySuites.read(public_data).scores(n_nodes, noise, 5)
     # A suite's 300 intervals share its nodes, so its coverage scatters by about 0.05.

@@ -19,7 +19,7 @@ from hartlap_like.mcmc.state import ChainState
 from hartlap_like.mcmc.stopping import Goal
 from hartlap_like.sampler.progress import Progress
 
-from helpers import assert_moments, long
+from helpers import assert_moments
 
 ROOT = np.array([[1e-6, 0, 0], [900.0, 400, 0], [-1, 2, 0.5]])  # correlated, on unlike scales
 SD = np.linalg.norm(ROOT, axis=1)
@@ -51,8 +51,9 @@ def sample(log_density, start, ess=20_000, moves=None, max_steps=20_000):
     return run, run.chain()[:, :, 2:].reshape(-1, start.shape[1])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["de", "stretch", "student_t", "learned_t"])
-@pytest.mark.parametrize("target", [long("gaussian"), "curved"])
+@pytest.mark.parametrize("target", ["gaussian", "curved"])
 def test_each_move_leaves_the_target_as_it_is(name, target, rng):
     """Many small ensembles start in equilibrium; a bias of 2% in width is five errors or more."""
     if target == "gaussian":
@@ -134,6 +135,7 @@ def test_the_first_mode_found_does_not_take_all_walkers(rng):
     assert stats.binom(50, 0.02).sf(lost - 1) > 0.01
 
 
+@pytest.mark.long
 def test_four_walkers_do_not_end_their_burn_in_on_the_way(rng):
     for start in 1e4 + 0.01 * rng.normal(size=(20, 4, 1)):
         run, points = sample(lambda p: -0.5 * p[:, 0] ** 2, start, 200)

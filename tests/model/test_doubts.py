@@ -51,6 +51,7 @@ def test_there_is_no_warning_where_it_does_not_matter(rng, caplog, changes):
     assert "holds the mean" not in caplog.text
 
 
+@pytest.mark.long
 def test_the_cure_that_it_names_makes_the_p_values_uniform(rng):
     def p_values(scale):
         experiments = (

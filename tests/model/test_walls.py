@@ -45,6 +45,7 @@ def test_what_a_wall_is():
     assert not is_wall(np.array([0, -1e7, -1e12, -1.2345678e18, np.nan, np.inf])).any()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("place", ["likelihood", "prior"])
 @pytest.mark.parametrize(("speed", "surrogate"), [(-1, False), (1, False), (1, True)])
 def test_the_same_chain_as_with_minus_infinity(place, speed, surrogate):

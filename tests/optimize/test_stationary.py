@@ -104,6 +104,7 @@ def test_shifting_a_periodic_range_changes_no_study(rng):
     assert ones == others
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("through_cobaya", [False, True])
 def test_summaries_of_a_chain_that_straddles_the_cut(rng, through_cobaya):
     case, ess, found = Case(rng, wave, [1, 2.7]), 4000, {}

@@ -82,6 +82,7 @@ def test_marginalising_an_amplitude_gives_the_evidence_of_sampling_it(line, corr
     assert marginal["logZ"] == pytest.approx(sampled["logZ"], abs=4 * error)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("surrogate", [True, False])
 def test_a_black_box_with_a_period_a_logarithm_and_a_cut(surrogate):
     params = {"angle": {"prior": [0, 2 * np.pi], "periodic": True, "ref": 0.3}}
@@ -188,6 +189,7 @@ def test_compare_gives_the_bayes_factor_of_a_nested_model(line):
     assert "Only some chains sample b." in str(found)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("change", "cause"),
     [

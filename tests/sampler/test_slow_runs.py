@@ -52,20 +52,21 @@ def assert_right(sampler, name):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "black_box", "most"),
     [
         ("nearly Gaussian", False, 2000),
-        long("a thin banana", False, 2000),
-        long("products of biases", False, 2500),
+        ("a thin banana", False, 2000),
+        ("products of biases", False, 2500),
         ("two modes", False, 3000),
-        long("a phase", False, 2000),
-        long("two decays", False, 2500),
-        long("a cliff at a cut", False, 2500),
+        ("a phase", False, 2000),
+        ("two decays", False, 2500),
+        ("a cliff at a cut", False, 2500),
         ("a cliff at a cut", True, 3000),
         ("nearly Gaussian", True, 3000),
         ("a thin banana", True, 2500),
-        long("products of biases", True, 4000),
+        ("products of biases", True, 4000),
     ],
 )
 def test_the_right_posterior_in_few_calls(name, black_box, most):
@@ -105,7 +106,8 @@ def test_fast_steps_leave_the_posterior_as_it_is(line):
     assert_moments(sample[["a", "b"]].to_numpy(), best, np.sqrt(np.diag(covariance)), 2000)
 
 
-@pytest.mark.parametrize("fault", ["shifted", long("too narrow"), long("tail cut off")])
+@pytest.mark.long
+@pytest.mark.parametrize("fault", ["shifted", "too narrow", "tail cut off"])
 def test_a_surrogate_that_is_wrong_on_purpose(fault, monkeypatch):
     name, right, learn = "nearly Gaussian", Surrogate.log_parts, stage.learn_surrogate
     mean, sd = reference(name).mean(axis=0), reference(name).std(axis=0)
@@ -127,6 +129,7 @@ def test_a_surrogate_that_is_wrong_on_purpose(fault, monkeypatch):
     assert_right(run(targets()[name].info()), name)
 
 
+@pytest.mark.long
 def test_a_black_box_on_curved_ridges_keeps_both_modes(caplog):
     """On these data, most fits gain little at each step while still far below a peak."""
     target = targets()["two modes"].draw(3)
@@ -146,6 +149,7 @@ def test_learning_goes_on_for_as_long_as_a_black_boxs_ridge_does():
     assert products["calls"]["ridge"] < 5000
 
 
+@pytest.mark.long
 def test_a_posterior_that_cannot_be_learnt_gets_the_plain_moves(caplog):
     info = {"params": {"a": {"prior": [-1, 1], "ref": 0.1}}}
     info["likelihood"] = {"comb": {"external": lambda a: -9.0 * (np.sin(999 * a) > 0) - 8 * a**2}}
@@ -195,7 +199,8 @@ def test_every_form_is_learnt_beside_a_black_box(line, options):
     assert products["calls"][LIKE] < 2500
 
 
-@pytest.mark.parametrize("surrogate", [long(True), False])
+@pytest.mark.long
+@pytest.mark.parametrize("surrogate", [True, False])
 def test_a_prior_over_many_decades(surrogate):
     prior = {"dist": "loguniform", "a": 1e-15, "b": 1e3}
     info = {"likelihood": {"limit": "lambda a, b: -((a - 2) ** 2) / 2 - (b - a) ** 2"}}
@@ -289,6 +294,7 @@ class Slow(Theory):
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("launcher", [[], ["mpirun", "-n", "2"]])
 def test_no_slow_call_is_lost_or_repeated_after_a_kill(line, launcher):
     if launcher and not (BIN / "mpirun").exists():
@@ -338,6 +344,7 @@ def test_a_finished_run_goes_on_with_its_surrogate_and_can_be_reweighted(line):
     assert run(info, "c/run", resume=True, ess=1300, surrogate=False).converged
 
 
+@pytest.mark.long
 def test_bao_distances_from_cambs_background():
     camb = pytest.importorskip("camb")
     z = [0.3, 0.5, 0.7, 1.0, 1.5, 2.3]

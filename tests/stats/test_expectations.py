@@ -7,8 +7,6 @@ from hartlap_like.stats import expectations
 from hartlap_like.stats.corrections import CORRECTIONS, Counts
 from hartlap_like.stats.p_values import goodness_of_fit
 
-from helpers import long
-
 # Per cent, in the order of CORRECTIONS.
 COVERAGE = {
     (60, 30, 2): [39.8, 54.9, 53.4, 71.5, 69.0, 69.1, 67.9, 68.3],
@@ -25,10 +23,8 @@ def test_coverage_table_in_closed_form(counts, expected):
     assert found == pytest.approx(expected, abs=0.051)
 
 
-FIRST_ROW, *OTHER_ROWS = COVERAGE.items()
-
-
-@pytest.mark.parametrize(("counts", "expected"), [FIRST_ROW, *(long(*row) for row in OTHER_ROWS)])
+@pytest.mark.long
+@pytest.mark.parametrize(("counts", "expected"), COVERAGE.items())
 def test_coverage_table_by_simulation_through_the_likelihood(counts, expected, rng):
     """The posterior of the first parameter is integrated on a grid, the others analytically."""
     n, p, k = counts

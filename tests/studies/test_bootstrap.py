@@ -6,7 +6,7 @@ import pytest
 
 import hartlap_like as hl
 
-from helpers import EMCEE, LIKE, long, report, write_config
+from helpers import EMCEE, LIKE, report, write_config
 
 
 def options(n_regions, n_resamples, p, rng):
@@ -32,9 +32,10 @@ def test_the_likelihood_has_the_product_of_two_hartlap_factors(cut, rng):
     assert hl.Experiment(**given).log_like(a=1) == pytest.approx(expected)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "sizes",
-    [(50, 1000, 30), (100, 100, 30), long((100, 300, 60)), (200, 60, 30), long((30, 500, 10))],
+    [(50, 1000, 30), (100, 100, 30), (100, 300, 60), (200, 60, 30), (30, 500, 10)],
 )
 def test_coverage_repeats_the_bootstrap(sizes, rng):
     found = hl.coverage(hl.Experiment(**options(*sizes, rng)), trials=1000, corrections="matched")

@@ -10,6 +10,7 @@ from hartlap_like.stats import diagnostics
 from helpers import LIKE, LineFit, command, report, said, write_config
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("n", "p", "correlated"), [(100, 10, False), (60, 30, True), (20, 40, False)]
 )

@@ -20,7 +20,6 @@ from helpers import (
     assert_moments,
     command,
     load_chain,
-    long,
     report,
     said,
     write_config,
@@ -166,13 +165,14 @@ def test_the_simulations_that_give_s_never_touch_the_projection(rng, options):
     assert angles.max() > 0.01
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("words", "limits"),
     [
-        long("2 amplitudes", (1.04, 1.07)),
+        ("2 amplitudes", (1.04, 1.07)),
         ("Patchy, 8 templates", (1.04, 1.07)),
-        long("tight priors", (1.05, 1.09)),
-        long("Line", (1.07, 1.09)),
+        ("tight priors", (1.05, 1.09)),
+        ("Line", (1.07, 1.09)),
     ],
 )
 def test_widths_from_60_and_from_30_simulations(words, limits, public_data, rng):
@@ -255,6 +255,7 @@ def test_a_bend_gets_a_summary_and_a_false_mode_a_warning(rng):
     assert "false mode at w = " in wide["warnings"][0]
 
 
+@pytest.mark.long
 def test_the_p_value_of_the_uncompressed_data(rng):
     def fit(bump, **options):
         line = LineFit(rng, p=30, n=18)
@@ -295,6 +296,7 @@ def test_a_prior_of_any_shape_holds_the_fiducial_point_and_a_conflict_shows(line
     assert compressed(stats.cauchy(1, 0.01))["n_summaries"] == 2
 
 
+@pytest.mark.long
 def test_the_fiducial_point_is_not_a_local_minimum_that_fits_well_enough(rng):
     x = np.linspace(0, 2, 100)
 

@@ -94,6 +94,7 @@ def test_intervals_of_the_power_law_against_quadrature(a_prior, rng):
             assert found.width[row, column] == pytest.approx(high - low, rel=4 / ess**0.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("flags", "method"), [((), "sampled"), (("--linearise",), "exact")])
 def test_a_mildly_nonlinear_model_covers_like_a_linear_one(line, flags, method):
     result = report("coverage", line.write(model="power_law"), "--trials", 1500, *flags)
@@ -135,6 +136,7 @@ def patchy(public_data, examples):
     return "yaml/patchy_amplitudes.yaml"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("n", "table"),
     [
@@ -147,7 +149,7 @@ def patchy(public_data, examples):
                 "matched": (0.688, 2.09),
             },
         ),
-        long(
+        (
             300,
             {
                 "none": (0.481, 0.81),
@@ -199,6 +201,7 @@ def test_a_best_fit_on_a_priors_edge_is_not_the_truth(line):
     assert result.as_dict()["truth"]["a"] == pytest.approx(best + 0.1 + calibrated_error, abs=1e-3)
 
 
+@pytest.mark.long
 def test_many_bins_are_drawn_by_bartletts_method_with_the_same_coverage():
     x, trials = np.linspace(0, 1, 210), 1500
     sigma = 0.5 ** np.abs(np.subtract.outer(range(210), range(210)))

@@ -42,7 +42,8 @@ def test_parameters_reach_it_directly_or_through_a_function_or_a_theory(suite):
         cobaya.get_model(info)
 
 
-@pytest.mark.parametrize("surrogate", [False, long(True)])
+@pytest.mark.long
+@pytest.mark.parametrize("surrogate", [False, True])
 def test_a_run_with_another_likelihood_resumes_and_is_post_processed(suite, surrogate):
     info = suite.info() | {"output": "run"}
     info["likelihood"]["other"] = "lambda b: -0.5 * (b / 0.1) ** 2"

@@ -10,6 +10,7 @@ from hartlap_like.studies.paper.monte_carlo import Repeated, average
 from helpers import report
 
 
+@pytest.mark.long
 def test_a_quick_run_agrees_with_the_closed_forms_and_the_paper():
     result = report("paper", "--quick", "--output", "out")
     curves = {(c["figure"], c["case"], c["quantity"]): c for c in result["curves"]}

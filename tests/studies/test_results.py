@@ -27,6 +27,7 @@ CALLS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CALLS)
 def test_a_function_and_its_command(name, line, capsys):
     line.write(extra={"sampler": {EMCEE: {"ess": 1200, "seed": 1}}})

@@ -10,7 +10,7 @@ from scipy import stats
 import hartlap_like as hl
 from hartlap_like.stats.weights import pareto_k
 
-from helpers import EMCEE, LIKE, TOP, LineFit, command, load_chain, long, report, write_config
+from helpers import EMCEE, LIKE, TOP, LineFit, command, load_chain, report, write_config
 
 WIDE = {"prior": {"min": -20, "max": 20}}
 SAMPLER = {"sampler": {EMCEE: {"ess": 6000, "seed": 1}}, "output": "c/run"}
@@ -34,6 +34,7 @@ def assert_is_the_posterior_of(info, result, name=LIKE):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("old", "new", "options"),
     [
@@ -58,6 +59,7 @@ def test_our_chain_needs_neither_its_files_nor_its_code(line, old, new, options)
     assert "exists" in command("reweight", "c/run", "--correction", new, status=1)
 
 
+@pytest.mark.long
 def test_k_from_the_chain_is_calibrates_and_the_errors_are_a_direct_runs(line):
     params = {"a": WIDE, "b": {"prior": {"dist": "norm", "loc": 1, "scale": 0.1}}}
     info = line.info(params)
@@ -75,7 +77,8 @@ def test_k_from_the_chain_is_calibrates_and_the_errors_are_a_direct_runs(line):
     assert given["likelihoods"][LIKE]["n_params"] == 0.5
 
 
-@pytest.mark.parametrize("applied", [long("hartlap"), "sellentin_heavens", 0.5])
+@pytest.mark.long
+@pytest.mark.parametrize("applied", ["hartlap", "sellentin_heavens", 0.5])
 def test_someone_elses_likelihood_there_and_on_again(line, applied):
     def theirs(a, b):
         chi2 = line.chi2(a, b)
@@ -146,6 +149,7 @@ def test_templates_that_vary_take_raw_chi2(line):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -246,6 +250,7 @@ def test_weights_on_a_plateau_are_accepted(rng):
     )
 
 
+@pytest.mark.long
 def test_k_is_asked_for_only_where_the_correction_takes_it(rng):
     points = write_gaussian_chain(rng, 1000, 20)
     weights = np.exp(31 / 399 * np.sum(points**2, axis=1) / 2)

@@ -58,6 +58,7 @@ print(result, "cobaya" in sys.modules)
     assert done.stdout.split()[-1] == "False"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("surrogate", [False, True])
 def test_the_same_chain_and_calls_as_through_cobaya(line, surrogate):
     options = {"ess": 500, "seed": 3, "surrogate": surrogate}
@@ -76,6 +77,7 @@ def test_the_same_chain_and_calls_as_through_cobaya(line, surrogate):
     assert theirs - ours <= {"input.yaml", "updated.dill_pickle", "as_run.yaml"}
 
 
+@pytest.mark.long
 def test_a_surrogate_takes_under_two_calls_for_each_effective_sample(line):
     """A run's calls scatter by a tenth, and so their mean by 3%."""
     priors = dict.fromkeys("ab", (0, 6))
@@ -84,6 +86,7 @@ def test_a_surrogate_takes_under_two_calls_for_each_effective_sample(line):
     assert np.mean([run.calls for run in runs]) < 1000
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("surrogate", "start_method"), [(False, "fork"), (True, "fork"), (True, "spawn")]
 )

@@ -86,6 +86,7 @@ def test_trials_reproduce_the_exact_test_whatever_the_jobs(line):
     assert few[0]["simulated"]["source"] == "mocks"
 
 
+@pytest.mark.long
 def test_a_null_on_the_edge_halves_the_p_value(line):
     b = line.solution()[0][1] - 0.25
     experiment = line.experiment(priors={"a": (-20, 20), "b": (b, 20)})
@@ -98,6 +99,7 @@ def test_a_null_on_the_edge_halves_the_p_value(line):
     assert_simulated(found, exact(line, b)[1] / 2)
 
 
+@pytest.mark.long
 def test_priors_and_other_likelihoods_with_exact_covariances_give_a_gaussian(line):
     options = {"simulations": None, "covariance": line.sigma, "correction": "none"}
     params = {"a": {"prior": {"dist": "norm", "loc": 2, "scale": 0.1}}, "b": {"prior": [-20, 20]}}

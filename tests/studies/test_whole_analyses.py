@@ -7,7 +7,7 @@ from scipy import stats
 import hartlap_like as hl
 from benchmarks.calibration import analyses
 
-from helpers import LIKE, LineFit, long
+from helpers import LIKE, LineFit
 
 TRIALS = 3000
 ERRORS = np.sqrt([0.683 * 0.317 / TRIALS, 0.95 * 0.05 / TRIALS])
@@ -26,13 +26,14 @@ def analysis(words):
     return next((info, n) for text, info, n in analyses(seed=3) if words in text)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("words", "counted"),
     [
         ("60, 48, 10: 8 tight priors", 0.499),
-        long("four such likelihoods", 0.592),
-        long("other data", 0.551),
-        long("E = 0.1 I", 0.689),
+        ("four such likelihoods", 0.592),
+        ("other data", 0.551),
+        ("E = 0.1 I", 0.689),
     ],
 )
 def test_published_rows_before_and_after_calibration(words, counted):
@@ -62,9 +63,8 @@ def test_the_patchy_mocks_with_tight_priors(public_data):
     assert held(result)[0] == pytest.approx(0.683, abs=0.025)
 
 
-@pytest.mark.parametrize(
-    "prior", [stats.norm(1.3, 0.02), long(stats.expon(1, 0.02)), long((0.97, 1.03))]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("prior", [stats.norm(1.3, 0.02), stats.expon(1, 0.02), (0.97, 1.03)])
 def test_a_parameter_that_its_prior_decides_is_covered_as_claimed(line, prior):
     """With one truth and one prior in every trial, it would be held always or never."""
     experiment = line.experiment(priors={"a": (-20, 20), "b": prior}, n_params=1)
@@ -77,6 +77,7 @@ def test_a_parameter_that_its_prior_decides_is_covered_as_claimed(line, prior):
         assert_calibrated(held(result, row, "b"))
 
 
+@pytest.mark.long
 def test_the_known_covariance_shows_a_models_own_miscoverage(line):
     """The truth is where the model is flat, so even the true covariance overcovers."""
     experiment = line.experiment(model=lambda x, a: a**2 * x, priors={"a": (-3, 3)})
@@ -114,6 +115,7 @@ def test_compression_weighs_the_extra_covariance_and_stays_calibrated(line):
     assert_calibrated(held(result, param="a"))
 
 
+@pytest.mark.long
 def test_a_wrapped_likelihood_counts_with_its_own_correction(rng):
     weak, strong = LineFit(rng, p=12, n=400), LineFit(rng, p=40, n=60)
     first = weak.info(correction="matched", covariance_scale=30)["likelihood"][LIKE]
