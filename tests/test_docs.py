@@ -100,7 +100,7 @@ def test_commands_have_real_flags_and_files(text):
 
 
 @pytest.mark.parametrize("name", PAGES)
-def test_local_links(name):
+def test_every_local_link_has_its_file(name):
     for target in re.findall(r"\]\((?!https:)([^)#]+)", PAGES[name].read_text(encoding="utf-8")):
         assert (PAGES[name].parent / target).exists()
 

@@ -42,7 +42,7 @@ def sample_covariance(model):
 
 @pytest.mark.parametrize("model", ["line", "power_law"])
 @pytest.mark.parametrize(("kind", "factor"), [("true", 1), ("none", 1), ("hartlap", 28 / 59)])
-def test_simulated_examples(model, kind, factor):
+def test_the_simulated_examples_agree_with_quadrature(model, kind, factor):
     cobaya.run(f"yaml/{model}_{kind}.yaml")
     true = np.loadtxt(f"yaml/data/{model}/true_covariance.txt")
     covariance = true if kind == "true" else sample_covariance(model)
@@ -58,7 +58,7 @@ def test_the_example_data_are_what_simulate_writes(model):
 
 
 @pytest.mark.long
-def test_reweighting_works_until_it_runs_out_of_samples():
+def test_post_reweights_the_example_to_the_student_t():
     cobaya.run("yaml/line_hartlap.yaml")
     cobaya.run("yaml/line_reweighted.yaml")
     result = report("compare", "--chains", "chains/line_hartlap.post.sellentin_heavens")
@@ -69,6 +69,9 @@ def test_reweighting_works_until_it_runs_out_of_samples():
         assert chain["params"][name]["sd"] == pytest.approx(width, rel=4 / 30_000**0.5)
     assert not result["warnings"]
 
+
+@pytest.mark.long
+def test_compare_warns_when_post_runs_out_of_samples():
     cobaya.run("yaml/line_none.yaml", override={"sampler": {EMCEE: {"ess": 10_000}}})
     info = yaml_load_file("yaml/line_reweighted.yaml") | {"output": "chains/line_none"}
     info["post"]["suffix"] = info["post"]["add"]["likelihood"][LIKE]["correction"] = "matched"
@@ -87,7 +90,9 @@ def test_reweighting_works_until_it_runs_out_of_samples():
         (40, "matched", (449.0, 41.8), (-1.5535, 0.0479), 1.624, 51.072232),
     ],
 )
-def test_boss(public_data, n_sims, correction, a, b, area, raw_chi2):
+def test_the_boss_example_gives_its_reference_posterior(
+    public_data, n_sims, correction, a, b, area, raw_chi2
+):
     info = yaml_load_file("yaml/boss.yaml")
     info["likelihood"][LIKE] |= {"n_sims": n_sims, "correction": correction}
     info["params"]["raw_chi2"] = None
@@ -118,7 +123,7 @@ def test_act_gives_the_collaborations_chi2(public_data, bins, raw, corrected):
 
 
 @pytest.mark.long
-def test_act_with_camb(public_data, caplog):
+def test_act_with_camb_gives_its_chi2_and_counts_five_parameters(public_data, caplog):
     pytest.importorskip("camb")
     model = cobaya.get_model("yaml/act_camb.yaml")
     point = {"H0": 67.36, "omch2": 0.12, "As": 2.1e-9, "ombh2": 0.02237, "ns": 0.9649}
@@ -131,7 +136,7 @@ def test_act_with_camb(public_data, caplog):
 
 
 @pytest.mark.long
-def test_the_bao_tutorial(public_data, examples):
+def test_the_bao_tutorial_gives_the_results_in_its_text(public_data, examples):
     def alpha(config):
         _, sampler = cobaya.run(config, override={"sampler": {EMCEE: {"ess": 3000}}})
         assert sampler.converged

@@ -58,7 +58,7 @@ def test_a_reusable_object_is_sent_once_while_messages_refer_to_it():
     assert (a.sent, b.sent, c.sent) == (4, 4, 4)  # twice to each of two processes
 
 
-def test_results_keep_their_order():
+def test_a_parallel_map_keeps_the_order_of_its_results():
     found = run_in_pool(lambda pool: pool.map(scaled, range(7)), 10, jobs=3)
     values, processes = zip(*found, strict=True)
     assert values == tuple(range(0, 70, 10))
@@ -145,12 +145,12 @@ def load(monkeypatch):
     return loaded
 
 
-def test_another_value_is_refused(forks_only):
+def test_a_worker_that_gives_another_value_is_refused(forks_only):
     with pytest.raises(WorkerError, match=r"at a = 3, y is 3 with one job and 3\.5 with several"):
         shared(elsewhere(lambda a: 0.5 * (round(a) == 3)))
 
 
-def test_noise_is_not_refused(forks_only, rng, caplog):
+def test_a_worker_whose_values_are_only_noisy_is_not_refused(forks_only, rng, caplog):
     assert shared(lambda a: a + 0.1 * rng.standard_t(3)) == pytest.approx([1, 2], abs=20)
     assert not caplog.records
 

@@ -24,8 +24,11 @@ def released(part):
     return [item for release in RELEASES for item in release.get(part, {}).items()]
 
 
-def test_names_and_defaults():
+def test_released_names_still_exist():
     assert all(callable(getattr(hartlap_like, n)) for each in RELEASES for n in each["names"])
+
+
+def test_released_options_keep_their_defaults():
     for component, options in released("options"):
         assert options.items() <= getattr(hartlap_like, component).get_defaults().items()
     for component, names in released("options_without_default"):
@@ -33,13 +36,13 @@ def test_names_and_defaults():
 
 
 @pytest.mark.parametrize(("name", "keywords"), released("keywords"))
-def test_keywords_and_their_order(name, keywords):
+def test_released_keywords_keep_their_order(name, keywords):
     function = reduce(getattr, name.split("."), hartlap_like)
     assert [key for key in inspect.signature(function).parameters if key in keywords] == keywords
 
 
 @pytest.mark.parametrize(("name", "flags"), released("flags"))
-def test_flags(name, flags, capsys):
+def test_released_flags_still_exist(name, flags, capsys):
     with pytest.raises(SystemExit):
         main([name, "--help"])
     assert set(flags) <= set(capsys.readouterr().out.split())
@@ -54,7 +57,7 @@ def third_release():
 
 @pytest.mark.long
 @pytest.mark.parametrize(("line", "paths"), released("json_keys"))
-def test_json_keys(line, paths, examples, third_release):
+def test_released_json_keys_still_exist(line, paths, examples, third_release):
     if "chains/line_hartlap" in line:
         shutil.copytree(TOP / "tests/stored/format_1", "chains")
     result = report(*line.split())
@@ -101,11 +104,15 @@ def test_files_that_name_a_class_by_its_module(examples):
     assert report("reweight", "runs/by_class", "--correction", "none")["ess"] > 100
 
 
-def test_a_stored_projection_gives_its_likelihood_and_can_be_made_again(examples, monkeypatch):
+def test_a_stored_projection_gives_its_likelihood(examples, monkeypatch):
     shutil.copytree(FIRST, "small")
     monkeypatch.setenv("FOLDER", str(Path.cwd()))
     model = cobaya.get_model("small/compressed.yaml")
     assert model.loglike([1.9, 1.4])[0] == pytest.approx(-4.210451579928826, rel=1e-12)
+
+
+def test_a_stored_projection_can_be_made_again(examples):
+    shutil.copytree(FIRST, "small")
     flags = "--fiducial", "a=2", "b=1.5", "--rough-estimator", "ledoit_wolf"
     command("compress", "yaml/power_law_hartlap.yaml", *flags, "--output", "new")
     old, new = (np.loadtxt(f"{folder}/projection.txt") for folder in ("small", "new"))

@@ -43,7 +43,7 @@ def imports(path):
 
 
 @pytest.mark.parametrize("folder", USES)
-def test_imports_point_backwards(folder):
+def test_imports_point_only_backwards(folder):
     found = {name for path in (PACKAGE / folder).rglob("*.py") for name, _ in imports(path)}
     assert found & {*USES, "matplotlib", "argparse"} <= {folder, "parallel", *USES[folder]}
 
@@ -90,12 +90,19 @@ def test_no_study_names_a_kind_of_model():
     assert {(name, word) for name, word in named if word != "ForwardModel"} == set()
 
 
-def test_one_function_runs_trials_and_one_class_searches_with_other_terms():
+def test_one_class_searches_with_other_terms():
     def users_of(function):
         paths = [path for path in MODULES if any(function in names for _, names in imports(path))]
         return {path.relative_to(PACKAGE).as_posix() for path in paths}
 
     assert users_of("fit_with_external") == {"optimize/maximise.py"}
+
+
+def test_one_function_runs_trials():
+    def users_of(function):
+        paths = [path for path in MODULES if any(function in names for _, names in imports(path))]
+        return {path.relative_to(PACKAGE).as_posix() for path in paths}
+
     assert {path for path in users_of("run_in_pool") if not path.startswith("studies/paper")} == {
         "sampler/driver.py",
         "studies/trials/loop.py",

@@ -56,11 +56,22 @@ def test_compare_agrees_with_the_closed_forms(line):
         assert chain["area68_ratio"] == pytest.approx(inner / areas["true"][0], rel=0.05)
     assert result["chains"]["none"]["expected_area68_ratio"] == pytest.approx(28 / 39)
     assert result["chains"]["hartlap"]["expected_area68_ratio"] == pytest.approx(28 / 26)
+
+
+def test_compare_reads_its_own_output_back(line):
+    np.savetxt("true.txt", line.sigma)
+    config = line.write(extra={"sampler": {EMCEE: {"ess": 300, "seed": 1}}})
+    result = report("compare", config, "--true-covariance", "true.txt", "--output", "out")
     assert json.loads(Path("out/compare.json").read_text()) == result
     assert Path("out/triangle.pdf").exists()
 
     again = report("compare", "--chains", "out/none", "out/true", "--reference", "out/true")
     assert again["chains"] == {name: result["chains"][name] for name in ("true", "none")}
+
+
+def test_compare_does_not_overwrite_its_output(line):
+    config = line.write(extra={"sampler": {EMCEE: {"ess": 300, "seed": 1}}})
+    command("compare", config, "--corrections", "none", "--output", "out")
     assert "--force" in command("compare", config, "--output", "out", status=1)
 
 
@@ -116,19 +127,31 @@ def test_demo_prints_only_json_and_never_overwrites():
         assert ratios["matched"] > ratios["hartlap"]
         assert Path(model["figure"]).exists()
     assert "exists" in command("demo", "--output", "hartlap_output/demo", status=1)
+
+
+def test_simulate_takes_a_new_folder_each_time():
     first, second = (report("simulate")["files"]["data"] for _ in range(2))
     assert first != second
 
 
-def test_plan():
+def test_plan_gives_the_number_of_simulations_needed():
     assert report("plan", "--n-bins", 100, "--n-params", 10)["n_sims_needed"] == 971
+
+
+def test_plan_gives_the_factor_coverage_and_width_of_a_correction():
     result = report("plan", "--n-bins", 48, "--n-params", 2, "--n-sims", 60)["corrections"]
     assert result["hartlap"]["factor"] == pytest.approx(10 / 59)
     assert result["hartlap"]["coverage68"] == pytest.approx(0.402, abs=5e-4)
     assert result["matched"]["width_ratio"] == pytest.approx(2.20, abs=0.01)
+
+
+def test_plan_takes_a_number_of_parameters_that_is_not_whole():
     real = report("plan", "--n-bins", 48, "--n-params", 0.7, "--n-sims", 60)["corrections"]
     assert real["matched"]["exponent"] == pytest.approx(12.4)
     assert real["matched"]["coverage68"] == pytest.approx(0.6827, abs=1e-4)
+
+
+def test_plan_says_how_many_simulations_a_correction_lacks():
     assert "hartlap needs n >= 51" in said("plan", "--n-bins", 48, "--n-params", 2, "--n-sims", 50)
 
 

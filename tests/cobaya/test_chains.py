@@ -29,7 +29,7 @@ def test_a_tempered_chain_is_cooled(line):
 
 
 @pytest.mark.parametrize("root", ["c/run/", "c/run", Path("c/run"), "c/run/."])
-def test_a_folder_as_output(line, root):
+def test_a_run_into_a_folder_is_found_by_every_spelling_of_its_root(line, root):
     sample = cobaya.run(line.info() | SAMPLER | {"output": "c/run/"})[1].samples()
     chain = hl.compare(chains=[root]).as_dict()["chains"]["run"]
     assert chain["params"]["a"]["mean"] == pytest.approx(sample["a"].mean())
@@ -63,7 +63,7 @@ def test_derived_columns_that_are_not_finite(line):
             hl.compare(chains="run", params=["a", name])
 
 
-def test_a_name_with_a_space_and_a_prior_without_a_location(line):
+def test_a_run_with_a_spaced_name_and_a_loguniform_prior_is_read_and_reweighted(line):
     info = line.info({"a": {"prior": {"dist": "loguniform", "a": 0.1, "b": 10}}, "b": WIDE})
     info["likelihood"] = {"my like": {"class": LIKE, **info["likelihood"][LIKE]}}
     sample = cobaya.run(info | SAMPLER | {"output": "run"})[1].samples()

@@ -107,7 +107,7 @@ def test_what_we_write_survives_odd_names_and_a_move(name, monkeypatch):
     assert Path(compare[4]).exists()
 
 
-def test_variables_stay_variables(line, monkeypatch):
+def test_an_environment_variable_is_written_unexpanded(line, monkeypatch):
     Path("store").mkdir()
     np.savetxt("store/sims.txt", line.simulations)
     text = Path(line.write(path="HERE", simulations="sims.txt")).read_text()
@@ -119,7 +119,7 @@ def test_variables_stay_variables(line, monkeypatch):
     assert value == pytest.approx(result.experiment.log_like([2, 1]))
 
 
-def test_text_stays_text():
+def test_text_that_looks_like_other_yaml_is_read_back_as_text():
     texts = ["1e3", "${HOME}/a", "true", "a: b", r"\Omega_m", "~", "lambda a: a # b", "σ₈"]
     info = {"list": texts, **{f"key {i}": text for i, text in enumerate(texts)}, "number": 1e-9}
     assert yaml_load(as_yaml(info)) == info
@@ -128,9 +128,12 @@ def test_text_stays_text():
 def test_an_input_that_yaml_cannot_hold_writes_nothing(line):
     with pytest.raises(hl.InputError, match="`model` holds a Python object"):
         hl.compress(line.info(model=lambda x, a, b: a * x + b), output="out")
+    assert not Path("out").exists()
+
+
+def test_an_input_of_post_is_refused_with_the_file_to_give():
     with pytest.raises(hl.InputError, match=r"the \.updated\.yaml that `post` wrote"):
         hl.check(write_config({"post": {"suffix": "new"}}))
-    assert not Path("out").exists()
 
 
 class Late(hl.HartlapLikelihood):

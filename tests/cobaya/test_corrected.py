@@ -79,7 +79,7 @@ class Survey(Likelihood):
 
 
 @pytest.mark.parametrize("applied", ["hartlap", 43 / 49, "none"])
-def test_nothing_is_corrected_twice(applied, caplog):
+def test_a_correction_that_was_already_applied_is_not_applied_twice(applied, caplog):
     options = {"likelihood": {"survey": {"external": Survey}}, "n_sims": 50, "n_bins": 5}
     options |= {"already_applied": applied, "log_normalisation": 0, "correction": "matched"}
     model = cobaya.get_model({"likelihood": {WRAPPER: options}, "params": {"u": WIDE}})
@@ -108,7 +108,7 @@ def test_nothing_is_corrected_twice(applied, caplog):
         ({"likelihood": {"gaussian": {"men": 1}}}, "does not recognize"),
     ],
 )
-def test_refusals(options, message):
+def test_bad_options_of_the_wrapper_are_refused(options, message):
     with pytest.raises(LoggedError, match=message):
         cobaya.get_model(gaussian(**options)).loglike([1, 2])
 
@@ -122,7 +122,7 @@ class TheoryAsLikelihood(Theory, LikelihoodInterface):
 
 
 @pytest.mark.parametrize("external", [TheoryAsLikelihood, "lambda u, v: -0.5 * (u**2 + v**2)"])
-def test_other_kinds_of_likelihood(external):
+def test_a_theory_or_a_lambda_can_be_wrapped(external):
     info = gaussian(likelihood={"inner": {"external": external}}, log_normalisation=0)
     assert cobaya.get_model(info).loglike([3, 4])[0] == pytest.approx(-5 * np.log1p(25 / 9))
 

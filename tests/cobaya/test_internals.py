@@ -25,11 +25,17 @@ def test_rows_and_collection_equal_cobayas_own(line, rng):
         collection = collection_of(model, path(points).rows, "1")
         assert list(collection.data.columns) == list(expected.data.columns)
         np.testing.assert_allclose(collection.to_numpy(), expected.to_numpy(), rtol=1e-12)
+
+
+def test_a_collection_of_our_rows_takes_further_points(line, rng):
+    model = line.model()
+    points, posterior = rng.uniform(1, 3, (5, 2)), posterior_of(ModelEvaluator(model))
+    collection = collection_of(model, evaluate(posterior, points).rows, "1")
     collection.add(points[0], logpost=model.logposterior(points[0]))
     assert len(collection.data) == 6
 
 
-def test_dependence_on_parameters(line):
+def test_a_likelihood_depends_only_on_its_sampled_parameters(line):
     model = line.model({"a": {"prior": {"min": 0, "max": 5}}, "b": 1})
     assert sampled_parameters_of(model.likelihood[LIKE], model) == ["a"]
     assert all(isinstance(names, set) for names in model._params_of_dependencies)

@@ -23,12 +23,16 @@ def log_like(model, point=POINT):
     return model.loglike(point, return_derived=False)
 
 
-def test_default_is_hartlap_and_is_logged(line, caplog):
-    caplog.set_level(logging.INFO)
+def test_the_default_correction_is_hartlaps(line):
     model = line.model({"a": WIDE, "b": WIDE, "raw_chi2": None})
     value, (raw,) = model.loglike(POINT)
     assert raw == pytest.approx(line.chi2(), rel=1e-10)
     assert value == pytest.approx(-0.5 * line.hartlap * line.chi2(), rel=1e-10)
+
+
+def test_the_correction_and_its_counts_are_logged(line, caplog):
+    caplog.set_level(logging.INFO)
+    line.model()
     assert (
         f"n = 40, p = 12, correction 'hartlap': Gaussian with chi2 times the factor {26 / 39:.6g}"
         in caplog.text
@@ -91,26 +95,47 @@ def test_bad_values_in_cut_bins_are_harmless(line):
     assert log_like(model) == pytest.approx(expected)
 
 
-def test_ways_to_give_the_covariance(line):
+def test_a_matrix_with_n_sims_equals_its_simulations(line):
     default = log_like(line.model())
     assert log_like(line.model(simulations=None, covariance=line.s, n_sims=40)) == pytest.approx(
         default
     )
+
+
+def test_covariance_scale_divides_chi2(line):
+    default = log_like(line.model())
     assert log_like(line.model(covariance_scale=4)) == pytest.approx(default / 4)
+
+
+def test_a_bootstrap_keeps_the_size_of_the_covariance(line):
+    default = log_like(line.model())
     assert log_like(line.model(resampling="bootstrap")) == pytest.approx(default)
+
+
+def test_a_jackknife_inflates_the_covariance(line):
+    default = log_like(line.model())
     assert log_like(line.model(resampling="jackknife")) == pytest.approx(default * 40 / 39**2)
+
+
+def test_n_sims_takes_the_first_simulations(line):
     first = line.chi2(s=np.cov(line.simulations[:25].T))
     assert log_like(line.model(n_sims=25)) == pytest.approx(-0.5 * 11 / 24 * first)
+
+
+def test_a_known_mean_gains_a_degree_of_freedom(line):
     mean = 2 * line.x + 1
     about_mean = (line.simulations - mean).T @ (line.simulations - mean) / 40
     expected = -0.5 * (41 - 12 - 2) / 40 * line.chi2(s=about_mean)
     assert log_like(line.model(known_mean=mean)) == pytest.approx(expected)
+
+
+def test_the_mean_of_the_simulations_can_be_the_data(line):
     from_mean = log_like(line.model(data="mean"))
     line.data = line.simulations.mean(axis=0)
     assert from_mean == pytest.approx(-0.5 * line.hartlap * line.chi2())
 
 
-def test_normalised(line):
+def test_the_normalised_likelihood_is_scipys_student_t(line):
     oracle = stats.multivariate_t(2 * line.x + 1, line.s * 39 / 28, df=28).logpdf(line.data)
     model = line.model(correction="sellentin_heavens", normalised=True)
     assert log_like(model) == pytest.approx(oracle)
@@ -196,7 +221,7 @@ def test_k_counts_what_is_sampled(line, params, options, k):
     assert log_like(model, [2.0]) == pytest.approx(expected)
 
 
-def test_two_instances_with_prefixes(line):
+def test_two_instances_keep_their_parameters_apart_by_prefix(line):
     options = line.info(correction="matched")["likelihood"][LIKE] | {"class": LIKE}
     model = cobaya.get_model(
         {
@@ -304,7 +329,7 @@ REFUSALS = {
 
 
 @pytest.mark.parametrize("message", REFUSALS)
-def test_refused_at_set_up(line, message):
+def test_bad_options_are_refused_at_set_up(line, message):
     with pytest.raises(LoggedError, match=message):
         line.model(**REFUSALS[message](line))
 
@@ -400,7 +425,7 @@ def test_a_bug_in_the_model_stops_the_run(line, sampler, function, error, messag
         ("cobaya-bib", "Emcee", "MCMC Hammer"),
     ],
 )
-def test_cobayas_own_tools(tool, name, expected):
+def test_cobayas_own_tools_describe_our_components(tool, name, expected):
     assert expected in subprocess.check_output([BIN / tool, f"hartlap_like.{name}"], text=True)
 
 

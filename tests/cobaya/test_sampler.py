@@ -131,19 +131,42 @@ def test_a_seed_fixes_the_chain_however_often_it_is_saved_or_resumed(line, monke
 
 
 @pytest.mark.long
-def test_force_and_resume(line):
+def test_an_existing_chain_is_not_overwritten_unasked(line):
     run(line.info())
-    first = chain_bytes("c/run")
     with pytest.raises(LoggedError, match="Delete the previous output"):
         run(line.info())
+
+
+@pytest.mark.long
+def test_a_resume_with_other_walkers_is_refused(line):
+    run(line.info())
     with pytest.raises(LoggedError, match="not compatible"):
         run(line.info(), flags={"resume": True}, n_walkers=64)
+
+
+@pytest.mark.long
+def test_resuming_a_finished_run_changes_no_row(line):
+    run(line.info())
+    first = chain_bytes("c/run")
     run(line.info(), flags={"resume": True})
     assert chain_bytes("c/run") == first
+
+
+@pytest.mark.long
+def test_a_resume_with_a_larger_ess_adds_rows(line):
+    run(line.info())
+    first = chain_bytes("c/run")
     assert_line_posterior(
         line, run(line.info(), flags={"resume": True}, ess=9000).samples()[["a", "b"]], 9000
     )
     assert all(new.startswith(old) for new, old in zip(chain_bytes("c/run"), first, strict=True))
+
+
+@pytest.mark.long
+def test_force_starts_the_chain_again(line):
+    run(line.info())
+    first = chain_bytes("c/run")
+    run(line.info(), flags={"resume": True}, ess=4000)
     run(line.info(), flags={"force": True})
     assert chain_bytes("c/run") == first
 
@@ -199,7 +222,7 @@ def test_sigkill_at_any_moment_loses_nothing(line, rng):
     assert_line_posterior(line, load_chain("c/run").samples[:, :2], 15_000)
 
 
-def test_a_resume_refuses_what_would_mix_two_chains(line):
+def test_a_resume_with_other_data_is_refused(line):
     np.savetxt("data.txt", line.data)
     info = line.info(data="data.txt")
     run(info, max_steps=160)
@@ -208,9 +231,20 @@ def test_a_resume_refuses_what_would_mix_two_chains(line):
     with pytest.raises(LoggedError, match="posterior has changed"):
         run(info, flags={"resume": True})
     assert chain_bytes("c/run") == before
+
+
+def test_a_resume_of_a_truncated_chain_is_refused(line):
+    info = line.info()
+    run(info, max_steps=160)
+    before = chain_bytes("c/run")
     Path("c/run.3.txt").write_bytes(before[2][:500])
     with pytest.raises(LoggedError, match=r"run.3.txt has 500 bytes"):
         run(info, flags={"resume": True})
+
+
+def test_a_resume_without_its_state_is_refused(line):
+    info = line.info()
+    run(info, max_steps=160)
     Path("c/run.state.npz").unlink()
     with pytest.raises(LoggedError, match="cannot resume without"):
         run(info, flags={"resume": True})
@@ -290,14 +324,17 @@ def test_marginalising_equals_sampling_the_amplitudes(line, correction):
         ({"ess": 0}, "ess must be"),
     ],
 )
-def test_bad_options(line, options, message):
+def test_bad_options_of_the_sampler_are_refused(line, options, message):
     with pytest.raises(LoggedError, match=message):
         run(line.info(), **options)
 
 
-def test_a_nan_likelihood_and_a_hopeless_start_stop_the_run(line):
+def test_a_nan_likelihood_stops_the_run():
     with pytest.raises(LoggedError, match=r"At u = .* the log-posterior is nan"):
         run({"likelihood": {"g": "lambda u: np.nan"}, "params": {"u": WIDE}}, None)
+
+
+def test_a_start_outside_the_prior_stops_the_run(line):
     with pytest.raises(LoggedError, match="only 0 of 32 walkers"):
         run(line.info({"a": WIDE | {"ref": [50, 1]}, "b": WIDE}), None)
 

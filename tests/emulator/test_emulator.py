@@ -83,7 +83,7 @@ def with_simulations(suite):
         ),
     ],
 )
-def test_intervals_hold_the_truth(rng, options, widest):
+def test_the_intervals_of_an_emulator_hold_the_truth(rng, options, widest):
     levels, error = pulls(rng, 30, **options)
     held = np.mean(levels < 0.6827, axis=(1, 2))
     assert held.mean() == pytest.approx(0.6827, abs=3.5 * held.std() / np.sqrt(len(held)))
@@ -117,7 +117,7 @@ def test_with_the_noise_of_real_mocks(public_data, n_nodes, noise, most):
 
 
 @pytest.mark.long
-def test_camels_with_130_nodes(public_data):
+def test_camels_with_130_nodes_covers_where_the_usual_method_does_not(public_data):
     found = hl.coverage(camels(public_data), n_sims=130, trials=100).as_dict()
     ours, usual = (
         np.mean([entry["coverage68"] for entry in each["params"].values()])
@@ -170,7 +170,7 @@ def test_cuts_and_logarithms_apply_to_all(rng):
     assert found.log_like([0.1, 0.2]) == pytest.approx(expected, abs=1e-6)
 
 
-def test_marginalised_amplitudes_and_an_extra_covariance(rng):
+def test_a_shift_along_a_marginalised_template_changes_nothing(rng):
     suite, points = Suite(rng), rng.uniform(-1, 1, (5, 2))
     template = suite.x**2
 
@@ -179,6 +179,15 @@ def test_marginalised_amplitudes_and_an_extra_covariance(rng):
 
     flat = {"marginalise": {"c": {"template": template}}}
     np.testing.assert_allclose(log_like(0, **flat), log_like(7, **flat), atol=1e-6)
+
+
+def test_a_gaussian_prior_on_an_amplitude_equals_an_extra_covariance(rng):
+    suite, points = Suite(rng), rng.uniform(-1, 1, (5, 2))
+    template = suite.x**2
+
+    def log_like(shift, **options):
+        return suite.experiment(data=suite.data + shift * template, **options).log_like(points)
+
     gaussian = log_like(2, marginalise={"c": {"template": template, "prior": [2, 0.3]}})
     extra = log_like(0, extra_covariance=0.09 * np.outer(template, template))
     np.testing.assert_allclose(gaussian, extra, atol=1e-6)

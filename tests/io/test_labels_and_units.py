@@ -41,7 +41,7 @@ def log_like(**options):
 
 @settings(max_examples=15)
 @given(st.lists(ORDERS, min_size=5, max_size=5))
-def test_reordering_labelled_bins_changes_nothing(orders):
+def test_reordering_labelled_bins_changes_no_experiment(orders):
     first, second, third, fourth, fifth = orders
     data, sims = series(LINE.data, first), frame(LINE.simulations, second)
     both = {"data": data, "x": series(LINE.x, third)}
@@ -58,9 +58,28 @@ def test_reordering_labelled_bins_changes_nothing(orders):
         {"simulations": sims, "window": square(np.eye(12), fifth, second), "model": model},
     ):
         assert log_like(**both | options) == pytest.approx(RIGHT)
+
+
+@settings(max_examples=15)
+@given(st.lists(ORDERS, min_size=5, max_size=5))
+def test_a_labelled_mask_cuts_the_bins_that_it_names(orders):
+    first, second, third, _, fifth = orders
+    data, sims = series(LINE.data, first), frame(LINE.simulations, second)
+    both = {"data": data, "x": series(LINE.x, third)}
     keep = np.arange(12) > 2
     cut = log_like(**both, simulations=sims, mask=series(keep, fifth))
     assert cut == pytest.approx(log_like(mask=keep))
+
+
+@settings(max_examples=15)
+@given(st.lists(ORDERS, min_size=5, max_size=5))
+def test_reordering_labelled_bins_changes_no_log_likelihood(orders):
+    first, second, third, fourth, fifth = orders
+    data, sims = series(LINE.data, first), frame(LINE.simulations, second)
+
+    def model(a, b):
+        return series(a * LINE.x + b, fourth)
+
     for covariance in (
         hl.Covariance.from_simulations(sims),
         hl.Covariance.from_matrix(square(LINE.s, third, fifth), n_sims=40),
@@ -124,7 +143,7 @@ def test_labels_that_do_not_pair_up_are_refused(data, columns):
 
 @settings(max_examples=10)
 @given(UNITS, UNITS, UNITS)
-def test_changing_units_changes_nothing(of_data, of_noise, of_model):
+def test_changing_units_changes_no_experiment(of_data, of_noise, of_model):
     data, sims = (LINE.data * u.K).to(of_data), (LINE.simulations * u.K).to(of_noise)
     matrix = (LINE.s * u.K**2).to(of_noise**2)
 
@@ -147,9 +166,32 @@ def test_changing_units_changes_nothing(of_data, of_noise, of_model):
         },
     ):
         assert log_like(**{"data": data, "model": model} | options) == pytest.approx(RIGHT)
+
+
+@settings(max_examples=10)
+@given(UNITS, UNITS, UNITS)
+def test_an_extra_covariance_may_have_other_units(of_data, of_noise, of_model):
+    data, sims = (LINE.data * u.K).to(of_data), (LINE.simulations * u.K).to(of_noise)
+
+    def model(a, b):
+        return ((a * LINE.x + b) * u.K).to(of_model)
+
     extra = (0.01 * LINE.x * u.K**2).to(of_model**2)
     widened = pytest.approx(log_like(extra_covariance=0.01 * LINE.x))
     assert log_like(data=data, simulations=sims, model=model, extra_covariance=extra) == widened
+
+
+@settings(max_examples=10)
+@given(UNITS, UNITS, UNITS)
+def test_changing_units_changes_no_log_likelihood(of_data, of_noise, of_model):
+    data, sims = (LINE.data * u.K).to(of_data), (LINE.simulations * u.K).to(of_noise)
+    matrix = (LINE.s * u.K**2).to(of_noise**2)
+
+    def model(a, b):
+        return ((a * LINE.x + b) * u.K).to(of_model)
+
+    extra = (0.01 * LINE.x * u.K**2).to(of_model**2)
+    widened = pytest.approx(log_like(extra_covariance=0.01 * LINE.x))
     for covariance in (
         hl.Covariance.from_simulations(sims),
         hl.Covariance.from_matrix(matrix, n_sims=40),
@@ -158,7 +200,7 @@ def test_changing_units_changes_nothing(of_data, of_noise, of_model):
         assert hl.LogLikelihood(data, covariance, extra_covariance=extra)(model(2, 1)) == widened
 
 
-def test_pints_units():
+def test_pints_units_are_converted():
     quantity = pint.UnitRegistry().Quantity
     given = {
         "data": quantity(LINE.data, "m"),
@@ -167,7 +209,7 @@ def test_pints_units():
     assert log_like(**given) == pytest.approx(RIGHT)
 
 
-def test_units_in_fits_tables():
+def test_units_in_fits_tables_are_converted():
     Table({"value": LINE.data * u.K}).write("data.fits")
     for number, row in enumerate(LINE.simulations * u.K):
         Table({"value": row.to(u.mK if number % 3 else u.uK)}).write(f"mock_{number}.fits")
@@ -199,9 +241,14 @@ def test_a_range_in_another_unit():
 
 
 @pytest.mark.parametrize("dtype", ["Float64", "Float32", object])
-def test_nullable_types_and_their_missing_values(dtype):
+def test_nullable_types_are_read(dtype):
     data, sims = pd.Series(LINE.data).astype(dtype), pd.DataFrame(LINE.simulations).astype(dtype)
     assert log_like(data=data, simulations=sims) == pytest.approx(RIGHT, rel=1e-4)
+
+
+@pytest.mark.parametrize("dtype", ["Float64", "Float32", object])
+def test_a_missing_value_of_a_nullable_type_is_refused_unless_cut(dtype):
+    data, sims = pd.Series(LINE.data).astype(dtype), pd.DataFrame(LINE.simulations).astype(dtype)
     data[0] = sims.iloc[3, 0] = pd.NA
     with pytest.raises(hl.InputError, match="simulations: row 3, bin 0 is NaN"):
         log_like(simulations=sims)
@@ -242,7 +289,7 @@ def test_a_nan_in_a_prediction_is_refused_on_every_route(prediction, options):
 
 
 @pytest.mark.parametrize("order", ["ab", "ba"])
-def test_reordering_parameters_changes_nothing(order):
+def test_tables_of_points_are_read_by_the_names_of_their_columns(order):
     experiment = LINE.experiment(priors=dict.fromkeys(order, (-5, 5)))
     table = pd.DataFrame({"weight": 1, "b": [1.0, 0], "a": [2.0, 3]})
     expected = pytest.approx([RIGHT, -LINE.hartlap * LINE.chi2(3, 0) / 2])
@@ -256,14 +303,30 @@ def test_reordering_parameters_changes_nothing(order):
     ):
         found = experiment.log_like(points)
         assert (found[::-1] if isinstance(points, dict) and order == "ba" else found) == expected
+
+
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_a_labelled_point_is_read_by_its_names(order):
+    experiment = LINE.experiment(priors=dict.fromkeys(order, (-5, 5)))
+    table = pd.DataFrame({"weight": 1, "b": [1.0, 0], "a": [2.0, 3]})
     for point in (
         table.iloc[0],
         Table.from_pandas(table)[0],
         {"a": np.array(2), "b": 100 * u.percent},
     ):
         assert experiment.log_like(point) == pytest.approx(RIGHT)
+
+
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_the_order_of_the_priors_does_not_change_the_fit(order):
+    experiment = LINE.experiment(priors=dict.fromkeys(order, (-5, 5)))
     best = hl.check(experiment).as_dict()["fit"]["params"]
     assert [best["a"], best["b"]] == pytest.approx(LINE.solution()[0])
+
+
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_a_truth_as_a_series_is_read_by_its_names(order):
+    experiment = LINE.experiment(priors=dict.fromkeys(order, (-5, 5)))
     truth = hl.coverage(experiment, trials=2, truth=pd.Series({"b": 1, "a": 2})).as_dict()["truth"]
     assert truth == {"a": 2, "b": 1}
 
@@ -305,10 +368,14 @@ def test_a_region_of_more_parameters_than_are_counted_is_refused():
         log_like(correction="matched", region_dims=3)
 
 
-def test_a_mask_of_ones_and_zeros_cuts_a_covariance():
+def test_a_covariance_is_cut_by_any_form_of_mask():
     whole, keep = hl.Covariance.from_simulations(frame(LINE.simulations)), np.arange(12) > 2
     for given_keep in (keep, 1 * keep, 1.0 * keep, series(keep)[::-1], np.arange(3, 12)):
         np.testing.assert_allclose(whole.cut(given_keep).matrix, LINE.s[3:, 3:])
+
+
+def test_a_cut_that_is_neither_mask_nor_bins_is_refused():
+    whole, keep = hl.Covariance.from_simulations(frame(LINE.simulations)), np.arange(12) > 2
     for wrong in ([0, 0, 1], [12], keep[1:]):
         with pytest.raises(hl.InputError, match="none repeated"):
             whole.cut(wrong)

@@ -181,12 +181,16 @@ def test_standard_deviations_as_an_extra_covariance_in_cobaya(line, sd):
     assert -2 * model.loglike([2, 1])[0] == pytest.approx(line.chi2(s=line.s + np.diag(sd**2)))
 
 
-def test_standard_deviations_follow_the_labels_and_units_of_the_data(line, sd):
-    units = pytest.importorskip("astropy.units")
+def test_standard_deviations_follow_the_labels_of_the_data(line, sd):
     expected = pytest.approx(line.chi2(s=np.diag(sd**2)))
     labels = list("abcdefghijkl")
     reversed_sd = pd.Series(sd, labels)[::-1]
     assert chi2(line, data=pd.Series(line.data, labels), covariance={"sd": reversed_sd}) == expected
+
+
+def test_standard_deviations_follow_the_units_of_the_data(line, sd):
+    units = pytest.importorskip("astropy.units")
+    expected = pytest.approx(line.chi2(s=np.diag(sd**2)))
     assert chi2(line, data=line.data * units.K, covariance={"sd": 1e3 * sd * units.mK}) == expected
 
 
@@ -243,7 +247,7 @@ def test_a_file_that_is_named_like_standard_deviations_draws_a_warning(line, sd,
         ({"inverse_covariance": {"sd": np.ones(12)}}, "describes a covariance"),
     ],
 )
-def test_bad_standard_deviations(line, options, message):
+def test_bad_standard_deviations_are_refused(line, options, message):
     with pytest.raises(hl.InputError, match=message):
         chi2(line, **options)
 

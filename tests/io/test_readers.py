@@ -86,7 +86,7 @@ def test_npy_that_is_not_real_numbers(array, message):
     part=st.sampled_from(["lower", "upper", "both"]),
     seed=st.integers(0, 1000),
 )
-def test_covariance_layouts(size, layout, base, part, seed):
+def test_every_layout_of_a_covariance_file_gives_the_matrix(size, layout, base, part, seed):
     rng = np.random.default_rng(seed)
     matrix = np.atleast_2d(np.cov(rng.normal(size=(size, 30))))
     i, j = rng.permutation(np.indices(matrix.shape).reshape(2, -1), axis=1)
@@ -119,7 +119,7 @@ def test_covariance_layouts(size, layout, base, part, seed):
         ([3, 1, 0, 0, 1], "no flattened square"),
     ],
 )
-def test_bad_covariance_lists(rows, message):
+def test_bad_covariance_lists_are_refused(rows, message):
     with pytest.raises(InputError, match=message):
         load(data=[1, 2], covariance=rows)
 
@@ -134,8 +134,11 @@ def mocks(line):
     return {"data": line.data, "simulations": {"file": "mocks/pk*.txt", "columns": ["P0", "P2"]}}
 
 
-def test_a_glob_is_in_natural_order_and_stacks_blocks(line, mocks):
+def test_a_glob_is_read_in_natural_order(line, mocks):
     np.testing.assert_array_equal(load(**mocks, n_sims=15).simulations, line.simulations[:15])
+
+
+def test_x_is_repeated_for_stacked_blocks(line, mocks):
     np.testing.assert_array_equal(load(**mocks, x=line.x[:6]).x, np.tile(line.x[:6], 2))
 
 
@@ -173,13 +176,20 @@ def test_columns_in_another_order_in_one_mock_are_found_by_name(line, mocks):
     np.testing.assert_array_equal(load(**mocks).simulations, line.simulations)
 
 
-def test_an_array_of_tables(line):
+def test_an_array_of_tables_gives_one_simulation_for_each(line):
     cube = np.stack(
         [np.tile(line.x[:6], (40, 1)), *line.simulations.reshape(40, 2, 6).swapaxes(0, 1)], -1
     )
     np.save("cube.npy", cube)
     options = {"data": line.data, "simulations": {"file": "cube.npy", "columns": [1, 2]}}
     np.testing.assert_array_equal(load(**options).simulations, line.simulations)
+
+
+def test_an_array_of_tables_with_another_x_is_refused(line):
+    cube = np.stack(
+        [np.tile(line.x[:6], (40, 1)), *line.simulations.reshape(40, 2, 6).swapaxes(0, 1)], -1
+    )
+    options = {"data": line.data, "simulations": {"file": "cube.npy", "columns": [1, 2]}}
     cube[9, :, 0] *= 1.1
     np.save("cube.npy", cube)
     with pytest.raises(InputError, match="row 9 has x"):
@@ -264,7 +274,7 @@ def chi2_of(data, covariance, keep):
     return data[keep] @ np.linalg.solve(covariance[np.ix_(keep, keep)], data[keep])
 
 
-def test_two_point_fits(public_data):
+def test_a_two_point_file_gives_its_chi2_under_any_cut(public_data):
     path = public_data / "kids1000/bp_KIDS1000_2pt.fits"
     with pytest.importorskip("astropy.io.fits").open(path) as hdus:
         covariance = np.array(hdus["COVMAT"].data)
@@ -279,11 +289,15 @@ def test_two_point_fits(public_data):
         assert raw_chi2(path, **options) == pytest.approx(
             chi2_of(data, covariance, np.flatnonzero(keep))
         )
+
+
+def test_an_unknown_block_of_a_two_point_file_is_refused(public_data):
+    path = public_data / "kids1000/bp_KIDS1000_2pt.fits"
     with pytest.raises(LoggedError, match=r"unknown block 'xip'.*PneE, PeeE"):
         raw_chi2(path, blocks=["xip"])
 
 
-def test_sacc(public_data):
+def test_a_sacc_file_in_hdf5_gives_its_chi2_under_a_cut(public_data):
     sacc = pytest.importorskip("sacc")
     path = public_data / "sacc/sacc_data.hdf5"
     survey = sacc.Sacc.load_hdf5(str(path))
@@ -293,16 +307,23 @@ def test_sacc(public_data):
     found = raw_chi2(path, blocks=["galaxy_shear_xi_plus"], x_range=[20, 1e9])
     assert found == pytest.approx(chi2_of(*full, keep))
 
+
+def test_a_sacc_file_in_fits_gives_its_chi2(public_data):
+    sacc = pytest.importorskip("sacc")
     path = public_data / "sacc/gc_cmass-actdr4_kappa.sacc.fits"
     survey = sacc.Sacc.load_fits(str(path))
     assert raw_chi2(path) == pytest.approx(
         chi2_of(survey.mean, survey.covariance.dense, np.arange(19))
     )
+
+
+def test_a_sacc_file_of_an_older_layout_is_refused(public_data):
+    pytest.importorskip("sacc")
     with pytest.raises(LoggedError, match=r"sacc .* cannot read it.*older layout"):
         raw_chi2(public_data / "sacc/example-txpipe-sacc1.sacc")
 
 
-def test_eboss_multipoles_by_name(public_data):
+def test_eboss_multipoles_are_chosen_by_name(public_data):
     folder = public_data / "eboss_dr16"
     table, covariance = (np.loadtxt(folder / n) for n in ("NGC_LRG_P.txt", "cov_NGC_L024_P.txt"))
     found = raw_chi2(

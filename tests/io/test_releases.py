@@ -47,29 +47,48 @@ def parts(line):
     }
 
 
-def test_a_join_and_cuts_by_name(line, parts):
+def test_a_join_gives_the_whole_data_vector(line, parts):
     assert chi2(line, **parts) == pytest.approx(line.chi2())
+
+
+def test_the_parts_of_a_join_are_cut_by_name_or_in_order(line, parts):
     ranges = {"pk/P2": [0, line.x[0]], "pk": [line.x[1], 9]}
     keep = [1, 2, 3, 4, 8, 9, 10, 11]
     assert chi2(line, **parts, x_range=ranges) == pytest.approx(line.chi2(keep=keep))
     listed = [[line.x[1], 9], [0, line.x[0]], [0, 9]]
     assert chi2(line, **parts, x_range=listed) == pytest.approx(line.chi2(keep=keep))
+
+
+def test_the_blocks_of_a_join_are_chosen_by_name(line, parts):
     assert chi2(line, **parts, blocks=["bk", "pk/P2"]) == pytest.approx(
         line.chi2(keep=slice(4, 12))
     )
+
+
+def test_an_unknown_block_of_a_join_is_refused(line, parts):
     with pytest.raises(hl.InputError, match=r"unknown block 'P0'.*pk, bk, pk/P0"):
         chi2(line, **parts, x_range={"P0": [0, 1]})
 
 
-def test_a_missing_mock_is_named_and_may_be_excluded(line, parts):
+def test_a_mock_that_one_part_lacks_is_named(line, parts):
     Path("b/seed007/bk.txt").unlink()
     Path("pk_9.txt").write_text("1 2")
     with pytest.raises(hl.InputError, match=r"no file for the mocks 7, as for pk_7.txt"):
         chi2(line, **parts)
+
+
+def test_mocks_are_excluded_by_file_or_by_row(line, parts):
+    Path("b/seed007/bk.txt").unlink()
+    Path("pk_9.txt").write_text("1 2")
     s = np.cov(np.delete(line.simulations, [6, 8], axis=0)[:30].T)
     for excluded in (["pk_7.txt", "seed009/bk.txt"], [6, "row 8 (pk_9.txt)"]):
         found = chi2(line, **parts, exclude_sims=excluded, n_sims=30)
         assert found == pytest.approx(line.chi2(s=s))
+
+
+def test_an_exclusion_that_names_no_single_mock_is_refused(line, parts):
+    Path("b/seed007/bk.txt").unlink()
+    Path("pk_9.txt").write_text("1 2")
     for wrong, message in ((["bk.txt"], "names 39 of the files"), ([40], "there are 40")):
         with pytest.raises(hl.InputError, match=message):
             chi2(line, **parts, exclude_sims=wrong)
@@ -92,16 +111,23 @@ def test_parts_that_agree_only_in_their_sum_are_refused(line):
             chi2(line, data=joined(line.data, 4), **{option: joined(values, 5)})
 
 
-def test_names_reach_messages_and_checks_rows_can_be_excluded(line):
-    named = {"data": {"join": {"pk": line.data[:8], "bk": line.data[8:]}}}
+def test_check_numbers_its_outliers_as_before_the_exclusions(line):
     line.simulations[[3, 20], [0, 9]] += 5
-    first = hl.check(line.experiment(**named, exclude_sims=[3]))
-    assert (first.as_dict()["outliers"], first.as_dict()["blocks"]) == ([20], {"pk": 8, "bk": 4})
-    assert [text.get_text() for text in first.figure().axes[0].child_axes[0].get_xticklabels()] == [
-        "pk",
-        "bk",
-    ]
+    report = hl.check(line.experiment(exclude_sims=[3])).as_dict()
+    assert report["outliers"] == [20]
     assert not hl.check(line.experiment(exclude_sims=[3, 20])).as_dict()["outliers"]
+
+
+def test_the_names_of_blocks_reach_check_and_its_figure(line):
+    named = {"data": {"join": {"pk": line.data[:8], "bk": line.data[8:]}}}
+    result = hl.check(line.experiment(**named))
+    assert result.as_dict()["blocks"] == {"pk": 8, "bk": 4}
+    labels = result.figure().axes[0].child_axes[0].get_xticklabels()
+    assert [label.get_text() for label in labels] == ["pk", "bk"]
+
+
+def test_the_names_of_blocks_reach_messages(line):
+    named = {"data": {"join": {"pk": line.data[:8], "bk": line.data[8:]}}}
     line.simulations[:, 9] = 1
     with pytest.raises(hl.InputError, match=r"bins 9 \(bk\) are constant"):
         chi2(line, **named)
@@ -157,15 +183,19 @@ def test_a_published_matrix_is_exact_under_later_cuts(line, applied):
     assert found == pytest.approx(line.chi2(keep=slice(2, 9)) * (40 - 7 - 2) / 39)
 
 
-def test_a_joined_covariance_is_block_diagonal_and_only_exact(line):
+def test_a_joined_covariance_is_block_diagonal(line):
     joined = {"join": [line.s[:8, :8], np.diag(line.s)[8:]]}
     s = linalg.block_diag(line.s[:8, :8], np.diag(np.diag(line.s)[8:]))
     assert exact(line, covariance=joined) == pytest.approx(line.chi2(s=s))
+
+
+def test_a_joined_covariance_takes_no_n_sims(line):
+    joined = {"join": [line.s[:8, :8], np.diag(line.s)[8:]]}
     with pytest.raises(hl.InputError, match="no sample covariance"):
         exact(line, covariance=joined, n_sims=40)
 
 
-def test_covariances_as_a_triangle_or_without_their_zeros(line, caplog):
+def test_a_covariance_may_be_given_as_a_triangle(line, caplog):
     s = line.s
     for name, rows in (
         ("lower", [s[i, : i + 1] for i in range(12)]),
@@ -175,9 +205,17 @@ def test_covariances_as_a_triangle_or_without_their_zeros(line, caplog):
     for source in ("lower", "upper", s[np.tril_indices(12)], s[np.triu_indices(12)], np.triu(s)):
         assert exact(line, covariance=source) == pytest.approx(line.chi2())
     assert caplog.text.count("Cholesky factor") == 1
+
+
+def test_a_listed_covariance_may_leave_out_its_zeros(line):
     band = np.triu(np.tril(linalg.toeplitz(0.1 * 0.3 ** np.arange(12)), 1), -1)
     listed = [(i, j, band[i, j]) for i, j in np.argwhere(np.triu(band))]
     assert exact(line, covariance=listed) == pytest.approx(line.chi2(s=band))
+
+
+def test_a_listed_covariance_without_its_last_variance_is_refused(line):
+    band = np.triu(np.tril(linalg.toeplitz(0.1 * 0.3 ** np.arange(12)), 1), -1)
+    listed = [(i, j, band[i, j]) for i, j in np.argwhere(np.triu(band))]
     with pytest.raises(hl.InputError, match="may be truncated"):
         exact(line, covariance=listed[:-1])
 
@@ -212,11 +250,15 @@ def test_a_glob_of_two_samples_is_pointed_out(line, rng, caplog, name):
         assert ("two populations" in caplog.text) == bool(shift)
 
 
-def test_blocks_where_x_leaps_in_place_of_starting_again(line, caplog):
+def test_a_leap_of_x_starts_a_block_if_the_ranges_ask_for_it(line, caplog):
     line.x[:] = [0.05, 0.1, 0.15, 0.2, 20, 40, 60, 80, 20, 40, 60, 80]
     found = chi2(line, x_range=[[0, 0.1], [30, 90], [0, 50]])
     assert found == pytest.approx(line.chi2(keep=[0, 1, 5, 6, 7, 8, 9]))
     assert not caplog.text
+
+
+def test_a_leap_of_x_within_a_block_is_warned_of(line, caplog):
+    line.x[:] = [0.05, 0.1, 0.15, 0.2, 20, 40, 60, 80, 20, 40, 60, 80]
     chi2(line, x_range=[[0, 0.1], [30, 90]])
     assert "x jumps from 0.2 to 20" in caplog.text
 
@@ -270,7 +312,7 @@ def test_a_window_on_every_path(line, rng):
         ),
     ],
 )
-def test_the_default_tables_of_pandas_and_r(line, write):
+def test_the_default_tables_of_pandas_and_r_are_read(line, write):
     write(pd.DataFrame(line.simulations))
     assert chi2(line, simulations="t") == pytest.approx(line.chi2())
     write(pd.DataFrame(line.s))
@@ -279,7 +321,7 @@ def test_the_default_tables_of_pandas_and_r(line, write):
     assert chi2(line, data="t") == pytest.approx(line.chi2())
 
 
-def test_complex_numbers(line):
+def test_one_part_of_complex_numbers_is_read(line):
     rows = (
         f"{x} {d:.14e}+0.0e+00j nan+{d:.14e}j\n" for x, d in zip(line.x, line.data, strict=True)
     )
@@ -291,13 +333,23 @@ def test_complex_numbers(line):
         "numpy.txt",
     ):
         assert chi2(line, data=source) == pytest.approx(line.chi2())
+
+
+def test_complex_numbers_need_a_choice_of_part(line):
+    rows = (
+        f"{x} {d:.14e}+0.0e+00j nan+{d:.14e}j\n" for x, d in zip(line.x, line.data, strict=True)
+    )
+    Path("pk.txt").write_text("# k P0(k) P1(k)\n" + "".join(rows).replace("nan", "0.5"))
     with pytest.raises(hl.InputError, match="part: real"):
         chi2(line, data={"file": "pk.txt", "columns": 2})
 
 
-def test_arrays_of_multipoles_and_records(line):
+def test_arrays_of_multipoles_are_flattened(line):
     cube = {"data": line.data.reshape(3, 4), "simulations": line.simulations.reshape(40, 3, 4)}
     assert chi2(line, **cube) == pytest.approx(line.chi2())
+
+
+def test_the_arrays_in_a_fits_table_are_chosen_by_name_or_number(line):
     fits = pytest.importorskip("astropy.io.fits")
     fields = [("NAME", "U6"), ("SEED", "i8"), ("P0", "f8", (8,)), ("B", "f8", (4,))]
     columns = [["mock"] * 40, range(40), line.simulations[:, :8], line.simulations[:, 8:]]
@@ -310,7 +362,7 @@ def test_arrays_of_multipoles_and_records(line):
 
 
 @pytest.mark.parametrize("user_block", [0, 2**21])
-def test_hdf5_links_and_user_blocks(line, user_block):
+def test_hdf5_links_are_followed_behind_any_user_block(line, user_block):
     h5py = pytest.importorskip("h5py")
     with h5py.File("a.h5", "w", userblock_size=user_block) as file:
         file.update({"v2/pk": line.simulations, "latest": h5py.SoftLink("/v2/pk")})
@@ -323,7 +375,7 @@ def test_hdf5_links_and_user_blocks(line, user_block):
         chi2(line, simulations={"file": "a.h5", "key": "gone"})
 
 
-def test_deep_folders_and_brackets(line):
+def test_globs_reach_into_deep_folders_and_names_with_brackets(line):
     for i, vector in enumerate(line.simulations):
         save(f"run[1]/{'a' if i < 9 else 'b/again'}/pk[{i}].txt", vector)
     save("run1/a/pk[0].txt", line.data)
@@ -347,7 +399,7 @@ def two_point(path, line, values, order, covariance=None):
     fits.HDUList(hdus).writeto(path)
 
 
-def test_two_point_files_in_any_order(line, caplog):
+def test_two_point_files_in_any_order_give_one_chi2(line, caplog):
     two_point("whole", line, line.data, ["xim", "xip"], line.s)
     two_point("bare", line, line.data, ["xim", "xip"])
     for i, vector in enumerate(line.simulations):
@@ -364,6 +416,10 @@ def test_two_point_files_in_any_order(line, caplog):
             found = chi2(line, data=data, x=x, x_range=ranges, **{"simulations": None} | noise)
             assert found == pytest.approx(line.chi2(keep=keep))
     assert not caplog.text
+
+
+def test_ranges_that_follow_the_files_order_and_not_the_blocks_are_warned_of(line, caplog):
+    two_point("whole", line, line.data, ["xim", "xip"], line.s)
     chi2(line, data="whole", x="whole", blocks=["xim", "xip"], x_range=[[0, 1], [0, 9]])
     assert "follows the file's order, xip, xim" in caplog.text
 
@@ -395,13 +451,21 @@ def test_a_small_file_that_expands_past_a_limit(line, piece, option):
         )
 
 
-def test_a_config_with_the_new_options_resumes_and_compares(line):
+def test_a_run_with_an_inverse_covariance_resumes_and_is_reweighted(line):
     inverse = {"simulations": None, "inverse_covariance": np.linalg.inv(line.s), "n_sims": 40}
     config = line.write(
         **inverse, extra={"sampler": {EMCEE: {"ess": 300, "seed": 1}}, "output": "c/run"}
     )
     cobaya.run(config)
     assert cobaya.run(config, resume=True)[1].converged
+    assert hl.reweight("c/run", correction="none").as_dict()["likelihoods"][LIKE]["n_params"] == 2
+
+
+def test_compare_takes_a_config_with_an_inverse_covariance(line):
+    inverse = {"simulations": None, "inverse_covariance": np.linalg.inv(line.s), "n_sims": 40}
+    config = line.write(
+        **inverse, extra={"sampler": {EMCEE: {"ess": 300, "seed": 1}}, "output": "c/run"}
+    )
     np.savetxt("true.txt", line.sigma)
     assert (
         "true"
@@ -409,7 +473,6 @@ def test_a_config_with_the_new_options_resumes_and_compares(line):
             "chains"
         ]
     )
-    assert hl.reweight("c/run", correction="none").as_dict()["likelihoods"][LIKE]["n_params"] == 2
 
 
 def test_blocks_of_one_name_are_matched_however_they_got_it(line):
@@ -443,16 +506,22 @@ def test_rows_and_columns_cut_a_published_matrix_last(line, option):
     assert found == pytest.approx(line.chi2(keep=slice(8)))
 
 
-def test_units_are_no_index_and_long_labels_no_titles(line):
+def test_a_row_of_units_is_not_taken_for_an_index(line):
     np.savetxt(
         "s.csv", line.simulations, delimiter=",", header=f"{'a,' * 11}a\n{',Mpc' * 11}", comments=""
     )
     assert chi2(line, simulations="s.csv") == pytest.approx(line.chi2())
+
+
+def test_rows_with_long_labels_are_not_taken_for_titles(line):
     names = ["BGS very bright"] * 6 + ["LRG"] * 6
     pd.DataFrame({"t": names, "k": line.x, "P": line.data}).to_csv("d.csv", index=False)
     pd.DataFrame({"t": "LRG", "cap": "NGC", "P": line.data}).to_csv("e.csv", index=False)
     for source in ({"file": "d.csv"}, {"file": "e.csv", "rows": {"t": "LRG", "cap": "NGC"}}):
         assert chi2(line, data=source | {"columns": "P"}) == pytest.approx(line.chi2())
+
+
+def test_an_index_that_pandas_wrote_is_no_bin(line):
     pd.DataFrame(line.simulations, range(1, 41), line.x).to_csv("k.csv")
     pd.DataFrame(line.simulations).rename_axis("mock").to_csv("m.csv")
     for name in ("k.csv", "m.csv"):

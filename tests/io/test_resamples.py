@@ -31,7 +31,7 @@ def bootstrap(rng, n_regions, n_resamples):
 
 
 @pytest.mark.parametrize(("n_empty", "excluded"), [(1, None), (9, None), (2, [0, 1]), (2, [0])])
-def test_empty_regions_change_nothing(rng, n_empty, excluded):
+def test_empty_regions_do_not_change_a_jackknife(rng, n_empty, excluded):
     options, covariance = jackknife(rng, n_empty=n_empty)
     residual = options["data"] - 1
     expected = -(30 - P - 2) / 29 * residual @ np.linalg.solve(covariance, residual) / 2
@@ -52,11 +52,16 @@ def test_a_copy_of_a_full_region_is_still_refused(rng):
         hl.Experiment(**options)
 
 
-def test_a_failed_region_is_excluded_as_advised_and_still_counts_in_the_size(rng, caplog):
+def test_a_failed_region_is_refused_with_advice_to_exclude_it(rng):
     options, _ = jackknife(rng)
     options["simulations"][7] = np.nan
     with pytest.raises(hl.InputError, match=r"row 7.*name it in exclude_sims"):
         hl.Experiment(**options)
+
+
+def test_an_excluded_region_still_counts_in_the_size(rng, caplog):
+    options, _ = jackknife(rng)
+    options["simulations"][7] = np.nan
     covariance = hl.Experiment(**options, exclude_sims=7).dataset.covariance
     others = np.delete(options["simulations"], 7, axis=0)
     np.testing.assert_allclose(covariance.matrix, 29**2 / 30 * np.cov(others.T))

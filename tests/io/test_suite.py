@@ -85,13 +85,19 @@ def test_nodes_are_left_out_as_simulations_are(suite):
     assert_same(suite, fields, np.r_[0, 2:21], path="suite", exclude_sims=1, n_sims=20)
 
 
-def test_an_unused_parameter_is_pointed_out(suite, caplog):
+def test_without_priors_every_varying_column_is_a_parameter(suite):
     table = suite.write_table()
     assert suite.experiment({"params": table}, priors=None).params == ("b", "a")
-    caplog.clear()
+
+
+def test_an_unused_parameter_is_pointed_out(suite, caplog):
+    table = suite.write_table()
     suite.experiment({"params": table}, priors={"a": (-1, 1)})
     assert "no parameter is called b, so" in caplog.text
-    caplog.clear()
+
+
+def test_a_column_that_was_left_out_on_purpose_is_not_pointed_out(suite, caplog):
+    table = suite.write_table()
     suite.experiment({"params": {"file": table, "columns": ["a"]}}, priors={"a": (-1, 1)})
     assert not caplog.text
 
@@ -139,7 +145,7 @@ def one_at_a_time(suite):
         (lambda s: {"nodes": 1}, {}, "unknown field 'nodes'"),
     ],
 )
-def test_bad_input(suite, fields, options, message):
+def test_a_bad_suite_is_refused(suite, fields, options, message):
     with pytest.raises(InputError, match=message):
         suite.experiment(fields(suite), **options)
 

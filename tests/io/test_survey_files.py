@@ -74,10 +74,14 @@ def write_two_point(name, units, order=(0, 1), stretch=1):
     return name
 
 
-def test_angles_in_other_units_and_blocks_in_another_order():
+def test_angles_in_other_units_and_blocks_in_another_order_are_matched():
     data = write_two_point("data.fits", ["arcmin"] * 2)
     other = write_two_point("other.fits", ["DEGREES", "deg"], order=(1, 0))
     assert chi2(data=data, covariance=other) == expected()
+
+
+def test_a_covariance_at_other_angles_is_refused():
+    data = write_two_point("data.fits", ["arcmin"] * 2)
     with pytest.raises(
         hl.InputError, match="has a bin at 6, where the data or the other mocks have 3"
     ):
@@ -85,7 +89,7 @@ def test_angles_in_other_units_and_blocks_in_another_order():
 
 
 @pytest.mark.parametrize("joined", [False, True])
-def test_an_x_of_several_units(joined, caplog):
+def test_an_x_of_several_units_needs_ranges_with_a_unit_or_by_block(joined, caplog):
     x = file = write_two_point("mixed.fits", ["arcmin", "deg"])
     if joined:
         x = {"join": {key: {"file": file, "key": key, "columns": "ANG"} for key in ("XIP", "XIM")}}
@@ -198,10 +202,14 @@ def test_the_windows_of_a_real_release(public_data):
     )
 
 
-def test_points_without_a_window_must_be_cut(rng):
+def test_a_sacc_file_without_windows_is_refused_as_a_window():
     options = {"data": write_sacc("bare.fits", ell=VALUES), "covariance": VARIANCES}
     with pytest.raises(hl.InputError, match="holds no bandpower windows"):
         chi2(**options, window="bare.fits")
+
+
+def test_points_without_a_window_must_be_cut():
+    write_sacc("bare.fits", ell=VALUES)
     survey = sacc.Sacc.load_fits("bare.fits")
     survey.covariance, window = None, sacc.BandpowerWindow(np.arange(5), np.eye(5)[:, :2])
     survey.add_ell_cl("cl_0e", "a", "a", [1, 2], [3, 4], window=window)

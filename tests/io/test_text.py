@@ -38,7 +38,7 @@ def read(content, **fields):
         ",0.5,\u22121250,3e-7\n,1.5,2.25\u00a0,40\n",
     ],
 )
-def test_layouts(text):
+def test_every_layout_of_text_gives_the_table(text):
     np.testing.assert_array_equal(read(text), TABLE)
 
 
@@ -46,7 +46,7 @@ def test_layouts(text):
     "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 )
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
-def test_encodings(encoding, pack):
+def test_every_encoding_gives_the_table(encoding, pack):
     content = pack("Température à 20°\nx,µ\n1.5,2\n3.5,4\n".encode(encoding))
     np.testing.assert_array_equal(read(content, columns="µ"), [[2], [4]])
 
@@ -55,7 +55,7 @@ def test_encodings(encoding, pack):
     "header",
     ["k P0 P2", "# k P0 P2\n# shot noise 3", "# Format: k | P0 | P2\n####", "Title\nk, P0, P2"],
 )
-def test_names_of_columns(header):
+def test_every_style_of_header_names_the_columns(header):
     np.testing.assert_array_equal(
         read(f"{header}\n1 2 3\n4 5 6\n", columns=["P2", 0]), [[3, 1], [6, 4]]
     )
@@ -121,7 +121,7 @@ def test_an_ambiguous_comma_is_settled_by_the_user():
         (gzip.compress(b"1 2\n" * 1000, mtime=0)[:-12], "damaged or truncated"),
     ],
 )
-def test_refusals(content, message):
+def test_bad_text_is_refused(content, message):
     with pytest.raises(InputError, match=message):
         read(content)
 

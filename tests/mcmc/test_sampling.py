@@ -102,7 +102,7 @@ def test_twenty_dimensions_with_tuning_that_goes_on(rng):
     assert abs(points.std() - 1) < 4 / np.sqrt(2 * 20 * 10_000)  # squares decorrelate half as fast
 
 
-def test_curved_target(rng):
+def test_a_curved_target_has_its_moments(rng):
     _, points = sample(curved, rng.uniform(-5, 5, (64, 2)))
     assert_moments(points, [0, 1], [1, 1.5], 20_000, kurtosis=[3, 12.5])
 
@@ -179,13 +179,19 @@ def test_drift_is_found_at_the_stated_rate(rng):
     assert drift_p_value(rng.normal(size=(40, 64, 2)) * np.linspace(1, 2, 40)[:, None, None]) < 1e-7
 
 
-def test_the_mixtures_density_is_scipys_and_its_draws_follow_it(rng):
+def test_the_mixtures_density_is_scipys(rng):
     covariance = np.array([[2.0, 0.6], [0.6, 1]])
     mixture = TMixture(np.vstack([[1, 1], [3, -1], covariance])[None])
     points = mixture.draw(20_000, rng)
     narrow, wide = (stats.multivariate_t([3, -1], covariance, df=dof) for dof in (18, 3))
     expected = np.log(0.9 * narrow.pdf(points) + 0.1 * wide.pdf(points))
     np.testing.assert_allclose(mixture.log_density(points), expected, rtol=1e-10)
+
+
+def test_the_mixtures_draws_follow_its_density(rng):
+    covariance = np.array([[2.0, 0.6], [0.6, 1]])
+    mixture = TMixture(np.vstack([[1, 1], [3, -1], covariance])[None])
+    points = mixture.draw(20_000, rng)
     cdf = lambda y: 0.9 * stats.t(18, -1).cdf(y) + 0.1 * stats.t(3, -1).cdf(y)  # noqa: E731
     assert stats.kstest(points[:, 1], cdf).pvalue > 1e-3
 

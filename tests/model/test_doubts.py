@@ -23,15 +23,27 @@ def small_boxes(rng, **changes):
     return options | changes
 
 
-def test_every_study_that_it_would_mislead_warns_of_it(rng, caplog):
+def test_a_noisy_mean_is_warned_of_at_set_up(rng, caplog):
+    hl.Experiment(**small_boxes(rng))
+    assert DOUBT in caplog.text
+
+
+def test_a_noisy_mean_is_warned_of_beside_a_p_value(rng):
     options = small_boxes(rng)
     experiment = hl.Experiment(**options)
-    assert DOUBT in caplog.text
     fixed = hl.Experiment(**options, priors={"a": 1})
     for result in (hl.significance(experiment, {"a": 1}), hl.null_test(fixed)):
         assert DOUBT in result.as_dict()["warnings"][0]
+
+
+def test_a_noisy_mean_fails_check(rng):
+    options = small_boxes(rng)
+    experiment = hl.Experiment(**options)
     assert "!!  mean" in str(hl.check(experiment))
-    caplog.clear()
+
+
+def test_a_noisy_mean_is_warned_of_under_cobaya(rng, caplog):
+    options = small_boxes(rng)
     cobaya.get_model({"likelihood": {LIKE: options}, "params": {"a": {"prior": [0, 2]}}})
     assert DOUBT in caplog.text
 

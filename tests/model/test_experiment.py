@@ -38,15 +38,24 @@ def test_it_gives_the_cobaya_likelihoods_value_under_every_option(line, rng):
     assert copy.log_like(a=2, b=1) == pytest.approx(line.model(**options).loglike([2, 1])[0])
 
 
-def test_scipy_and_emcee_take_it_directly(line):
-    best, covariance = line.solution()
+def test_scipy_minimises_log_like_directly(line):
+    best, _ = line.solution()
     experiment = line.experiment(priors={"a": (-20, 20), "b": stats.norm(0, 100)})
     assert optimize.minimize(lambda v: -experiment.log_like(v), [0, 0]).x == pytest.approx(
         best, 1e-4
     )
+
+
+def test_log_posterior_adds_the_normalised_priors(line):
+    experiment = line.experiment(priors={"a": (-20, 20), "b": stats.norm(0, 100)})
     assert experiment.log_posterior([21, 0]) == -np.inf
     prior = stats.norm(0, 100).logpdf(1) - np.log(40)
     assert experiment.log_posterior([2, 1]) == pytest.approx(experiment.log_like([2, 1]) + prior)
+
+
+def test_emcee_samples_log_posterior_directly(line):
+    best, covariance = line.solution()
+    experiment = line.experiment(priors={"a": (-20, 20), "b": stats.norm(0, 100)})
     random = np.random.RandomState(1)
     sampler = emcee.EnsembleSampler(32, 2, experiment.log_posterior, vectorize=True)
     sampler.run_mcmc(
@@ -87,17 +96,23 @@ def test_the_studies_need_no_cobaya():
         ({"model": lambda x, a, b: np.ma.log(x - 0.8)}, "At a = 2, b = 1: .* masked bins 0, 1"),
     ],
 )
-def test_refusals(line, options, message):
+def test_a_bad_experiment_is_refused(line, options, message):
     with pytest.raises(hl.InputError, match=message):
         line.experiment(**options).log_like(a=2, b=1)
 
 
-def test_masks_are_never_dropped(line):
+def test_a_masked_bin_of_the_prediction_may_be_cut(line):
     def masked(values):
         return np.ma.masked_where(np.arange(12) == 0, values)
 
     cut = line.experiment(model=lambda x, a, b: masked(a * x + b), bin_range=[1, 12])
     assert cut.log_like([2, 1]) == pytest.approx(-27 / 39 / 2 * line.chi2(keep=slice(1, None)))
+
+
+def test_masks_and_imaginary_parts_are_never_dropped(line):
+    def masked(values):
+        return np.ma.masked_where(np.arange(12) == 0, values)
+
     covariance = hl.Covariance.from_simulations(line.simulations)
     for attempt in (
         lambda: line.experiment(simulations=[masked(row) for row in line.simulations]),
@@ -118,7 +133,7 @@ def test_it_keeps_its_own_copy_of_the_arrays(line):
     assert experiment.log_like(a=2, b=1) == pytest.approx(expected)
 
 
-def test_a_grid_of_values(line):
+def test_a_grid_of_values_keeps_its_shape(line):
     a, b = np.meshgrid([1, 2, 3], [0, 1])
     expected = -line.hartlap * np.vectorize(line.chi2)(a, b) / 2
     np.testing.assert_allclose(line.experiment().log_like(a=a, b=b), expected)

@@ -15,7 +15,7 @@ DISTRIBUTIONS = {
 
 
 @pytest.mark.parametrize("names", [*([name] for name in DISTRIBUTIONS), list(DISTRIBUTIONS)])
-def test_the_density_is_scipys(names, rng):
+def test_the_density_of_a_prior_is_scipys(names, rng):
     chosen = [DISTRIBUTIONS[name] for name in names]
     columns = [each.rvs(20, random_state=rng) for each in chosen]
     expected = sum(each.logpdf(column) for each, column in zip(chosen, columns, strict=True))
@@ -23,7 +23,7 @@ def test_the_density_is_scipys(names, rng):
     np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12)
 
 
-def test_what_each_prior_knows():
+def test_every_bounded_prior_informs_but_only_a_gaussian_one_is_a_residual():
     prior = Prior.of(DISTRIBUTIONS | {"free": None}).restricted(["flat", "gaussian", "free"])
     expected = [DISTRIBUTIONS["flat"].std(), 0.3, np.inf]
     np.testing.assert_allclose(prior.information().errors, expected)

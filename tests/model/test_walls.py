@@ -39,7 +39,7 @@ def ordered(wall, speed, place="likelihood", **sampler):
     return products["sample"][["u", "v"]].to_numpy()
 
 
-def test_what_a_wall_is():
+def test_only_huge_placeholder_values_are_walls():
     walls = [-1e30, 1e30, -1e20, 5e29, -1e300, np.finfo(float).min, np.float32(1e20), -3.21e61]
     assert is_wall(np.array(walls)).all()
     assert not is_wall(np.array([0, -1e7, -1e12, -1.2345678e18, np.nan, np.inf])).any()
@@ -103,10 +103,13 @@ def test_a_wall_in_a_prediction(line, value, options):
     assert [line.model(**options).loglike([2, b])[0] for b in (1, 2)] == pytest.approx(expected)
 
 
-def test_huge_data_and_cut_bins_are_no_walls(line):
+def test_huge_data_are_no_wall(line):
     huge = {"data": 1e40 * line.data, "simulations": 1e40 * line.simulations}
     scaled = line.experiment(**huge, model=lambda x, a, b: 1e40 * (a * x + b))
     assert scaled.log_like(a=2, b=1) == pytest.approx(-line.hartlap * line.chi2() / 2)
+
+
+def test_a_wall_in_a_cut_bin_is_ignored(line):
     cut = line.experiment(model=failing_above(0, 1e30, [0]), bin_range=[1, 12])
     assert cut.log_like(a=2, b=1) == line.experiment(bin_range=[1, 12]).log_like(a=2, b=1)
 
@@ -135,7 +138,7 @@ def test_a_wrapped_likelihoods_wall_is_not_softened_by_the_student_t():
 
 
 @pytest.mark.parametrize("block", ["likelihood", "prior"])
-def test_curvature_beside_a_wall(line, block):
+def test_the_curvature_beside_a_wall_does_not_depend_on_its_height(line, block):
     edge = line.solution()[0][0]
 
     def k(wall):

@@ -57,7 +57,7 @@ def test_from_an_amplitude_of_zero(rng, phase, lowest):
 
 
 @pytest.mark.parametrize("prior", [[-4, 4], {"dist": "norm", "loc": 0, "scale": 50}])
-def test_from_a_saddle(rng, prior):
+def test_every_study_finds_the_mode_from_a_saddle(rng, prior):
     case = Case(rng, product, [1.5, -0.8])
     entry = {"prior": prior, "ref": 0, "proposal": 1e-6}
     case.assert_found_by_all(case.info(u=entry, v=entry))
@@ -92,14 +92,24 @@ def periodic(case, start, **options):
     return hl.Experiment(**case.options, priors=priors, periodic="phase", **options)
 
 
-def test_shifting_a_periodic_range_changes_no_study(rng):
+def test_shifting_a_periodic_range_changes_no_density(rng):
     case = Case(rng, wave, [1, 2.7])
     middle, split = (periodic(case, case.best[1] - s, correction="matched") for s in (np.pi, 0.01))
     assert split.log_posterior([1, -4]) == pytest.approx(middle.log_posterior([1, -4 + 2 * np.pi]))
+
+
+def test_shifting_a_periodic_range_changes_no_coverage(rng):
+    case = Case(rng, wave, [1, 2.7])
+    middle, split = (periodic(case, case.best[1] - s, correction="matched") for s in (np.pi, 0.01))
     ones, others = (hl.coverage(each, trials=60).as_dict() for each in (middle, split))
     for name, found in ones["corrections"].items():
         expected = pytest.approx(found["params"]["phase"], abs=0.02)  # one trial
         assert others["corrections"][name]["params"]["phase"] == expected
+
+
+def test_shifting_a_periodic_range_changes_no_effective_k(rng):
+    case = Case(rng, wave, [1, 2.7])
+    middle, split = (periodic(case, case.best[1] - s, correction="matched") for s in (np.pi, 0.01))
     ones, others = (hl.calibrate(each).as_dict()["likelihoods"] for each in (middle, split))
     assert ones == others
 

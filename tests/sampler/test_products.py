@@ -47,7 +47,7 @@ def assert_evidence(products, right, largest_error=0.05):
 @pytest.mark.parametrize(
     "correction", ["none", "hartlap", "matched", long("sellentin_heavens"), long("percival2014")]
 )
-def test_the_line(line, correction, speed):
+def test_the_evidence_and_best_fit_of_a_line_are_right(line, correction, speed):
     products = run(line.info(PARAMS, correction=correction, speed=speed))
     forms = {"none": lambda chi2: -chi2 / 2, "hartlap": lambda chi2: -line.hartlap * chi2 / 2}
     assert_evidence(products, log_evidence(line, forms.get(correction, sellentin_heavens(line))))
@@ -116,10 +116,13 @@ def test_a_wrapped_likelihood_gives_the_evidence_of_sellentin_and_heavens(line):
     assert_evidence(products, log_evidence(line, sellentin_heavens(line)))
 
 
-def test_runs_that_have_no_evidence_say_why(line, caplog):
+def test_a_prior_without_bounds_gives_no_evidence_and_says_why(line):
     unbounded = hl.sample(line.experiment(priors={"a": (-20, 20), "b": None}), ess=300, seed=1)
     assert unbounded.as_dict()["log_evidence"] is None
     assert "the prior of b has no bounds" in " ".join(str(unbounded).split())
+
+
+def test_an_unfinished_run_has_no_evidence_or_best_fit(line):
     products = run(line.info(), "c/run", max_steps=5)
     assert products["logZ"] is products["logZstd"] is products["minimum"] is None
     assert not [*Path("c").glob("*.logZ"), *Path("c").glob("*.minimum")]
@@ -156,11 +159,18 @@ def test_both_add_under_a_tenth_to_the_calls(line, monkeypatch):
 
 
 @pytest.mark.parametrize("speed", [1, 1000])
-def test_a_resume_gives_the_same_and_a_longer_one_replaces_it(line, speed):
+def test_a_resume_keeps_the_evidence_and_best_fit(line, speed):
     info, files = line.info(PARAMS, speed=speed), [Path("c/run.logZ"), Path("c/run.minimum")]
     first, before = run(info, "c/run"), [file.read_bytes() for file in files]
     assert run(info, "c/run", resume=True)["logZ"] == first["logZ"]
     assert [file.read_bytes() for file in files] == before
+
+
+@pytest.mark.parametrize("speed", [1, 1000])
+def test_an_unfinished_longer_resume_removes_the_evidence_and_best_fit(line, speed):
+    info, files = line.info(PARAMS, speed=speed), [Path("c/run.logZ"), Path("c/run.minimum")]
+    run(info, "c/run")
+    assert all(file.exists() for file in files)
     assert not run(info, "c/run", resume=True, ess=10**6, max_steps=5)["converged"]
     assert not any(file.exists() for file in files)
 

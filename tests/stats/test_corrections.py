@@ -11,6 +11,9 @@ def test_factors_equal_those_published_by_other_codes():
     assert Counts(1000, 50, 10).m1 == pytest.approx(1.0302691965504787, rel=1e-14)
     assert Counts(1000, 36, 5).m1 == pytest.approx(1.0259, abs=5e-5)  # desilike
     assert Counts(999, 78, 4).m1 == pytest.approx(1.0748, abs=5e-5)
+
+
+def test_the_student_t_equals_that_of_firecrown():
     firecrown = CORRECTIONS["sellentin_heavens"].form(Counts(5, 2, 1)).log_like(2.0)
     assert firecrown == pytest.approx(-1.013662770270411, rel=1e-14)
 
@@ -83,7 +86,7 @@ def test_normalised_likelihoods_are_scipys_densities(name, rng):
         ({"correction": "matched", "n_params": 2, "normalised": True}, "m = 15 .*p = 48"),
     ],
 )
-def test_refusals(options, message):
+def test_a_correction_that_cannot_apply_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         LogLikelihood(np.ones(48), Covariance.from_matrix(np.eye(48), n_sims=60), **options)
 

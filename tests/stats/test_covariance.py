@@ -7,7 +7,7 @@ from hartlap_like.stats.corrections import Counts
 from hartlap_like.stats.covariance import sample_covariance
 
 
-def test_matches_numpy_and_keeps_its_degrees_of_freedom(rng):
+def test_cutting_scaling_and_projecting_match_numpy_and_keep_the_degrees_of_freedom(rng):
     simulations, weights = rng.normal(size=(30, 6)), rng.normal(size=(4, 2))
     covariance = Covariance.from_simulations(simulations).cut([0, 2, 3, 5]).scaled(3)
     covariance = covariance.projected(weights)
@@ -88,15 +88,18 @@ def test_dependent_and_constant_bins_are_named_by_their_number_before_the_cut(rn
         ([1, 2], "square"),
     ],
 )
-def test_bad_matrices(matrix, message):
+def test_bad_matrices_are_refused(matrix, message):
     with pytest.raises(InputError, match=message):
         LogLikelihood([0, 0], Covariance.from_matrix(matrix, n_sims=10))
 
 
-def test_copies_are_refused_but_chance_repeats_of_counts_are_not(rng):
+def test_chance_repeats_of_counts_are_not_refused(rng):
     counts = rng.poisson(5, size=(300, 2))
     assert len(np.unique(counts, axis=0)) < 300
     assert Covariance.from_simulations(counts).dof == 299
+
+
+def test_a_copied_simulation_is_refused(rng):
     simulations = rng.normal(size=(300, 2))
     simulations[17] = simulations[4]
     with pytest.raises(InputError, match="duplicate simulations: row 4 = row 17"):

@@ -59,8 +59,8 @@ def test_the_t_form_against_direct_quadrature(correction, n, p, rank, size, rng)
 
 
 @pytest.mark.parametrize("correction", CORRECTIONS)
-def test_the_limits_of_no_extra_covariance_and_of_nothing_else(correction, rng):
-    s, extra, data = setting(rng, 30, 8, 20, 1)
+def test_an_extra_covariance_of_zero_changes_nothing(correction, rng):
+    s, _, data = setting(rng, 30, 8, 20, 1)
     covariance, options = (
         Covariance.from_matrix(s, n_sims=30),
         {"correction": correction, "n_params": 2},
@@ -69,6 +69,15 @@ def test_the_limits_of_no_extra_covariance_and_of_nothing_else(correction, rng):
     assert LogLikelihood(data, covariance, extra_covariance=0 * s, **options)(
         0 * data
     ) == pytest.approx(plain, abs=1e-8)
+
+
+@pytest.mark.parametrize("correction", CORRECTIONS)
+def test_an_extra_covariance_that_dominates_gives_its_gaussian(correction, rng):
+    s, extra, data = setting(rng, 30, 8, 20, 1)
+    covariance, options = (
+        Covariance.from_matrix(s, n_sims=30),
+        {"correction": correction, "n_params": 2},
+    )
     alone = LogLikelihood(data, covariance.scaled(1e-10), extra_covariance=extra, **options)
     assert alone(0 * data) == pytest.approx(-data @ np.linalg.solve(extra, data) / 2, abs=1e-6)
 
@@ -92,7 +101,9 @@ def test_the_normalised_t_is_a_density():
 
 @pytest.mark.parametrize("correction", ["hartlap", "matched"])
 @pytest.mark.parametrize("rank", [1, 8])
-def test_with_marginalised_templates(correction, rank, rng):
+def test_marginalised_templates_with_an_extra_covariance_agree_with_quadrature(
+    correction, rank, rng
+):
     s, extra, data = setting(rng, 20, 8, rank, 0.5)
     templates = rng.normal(size=(2, 8)) * np.sqrt(np.diag(s))
     options = {"correction": correction, "n_params": 3, "extra_covariance": extra}
@@ -138,7 +149,7 @@ def test_a_matrix_of_low_rank_survives_rounding(rng):
         ([1, 1, 1], r"shape \(3,\), and there are 2 bins"),
     ],
 )
-def test_refusals(extra, message):
+def test_a_bad_extra_covariance_is_refused(extra, message):
     with pytest.raises(InputError, match=f"extra_covariance: .*{message}"):
         LogLikelihood([0, 0], Covariance.from_matrix(np.eye(2), n_sims=9), extra_covariance=extra)
 

@@ -17,7 +17,7 @@ from hartlap_like import Covariance, InputError, LogLikelihood
     ],
 )
 @pytest.mark.parametrize("n", [14, 400])
-def test_against_brute_force_quadrature(correction, priors, n, rng):
+def test_marginalising_agrees_with_quadrature(correction, priors, n, rng):
     covariance = Covariance.from_simulations(rng.normal(size=(n, 8)))
     data, model = rng.normal(size=(2, 8))
     templates = rng.normal(size=(2, 8))

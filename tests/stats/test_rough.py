@@ -58,7 +58,7 @@ def test_it_loses_nothing_where_bins_have_no_order(rng):
     assert gaps.mean() < 2 * gaps.std() / len(gaps) ** 0.5
 
 
-def test_rare_counts_bins_that_sum_to_zero_and_degenerate_parameters(rng):
+def test_a_rough_covariance_survives_rare_counts_dependent_bins_and_degenerate_parameters(rng):
     rows = rng.normal(size=(10, 12))
     rows[:, 0] = np.arange(10) == 3
     rows[:, -1] = -rows[:, :-1].sum(axis=1)

@@ -45,16 +45,19 @@ def test_strong_correlations_that_the_digits_resolve_are_accepted(style):
     assert covariance.whiten.log_det == pytest.approx(np.linalg.slogdet(matrix)[1], abs=0.3)
 
 
-def test_typed_matrices_counts_and_full_precision_are_exact(rng):
+def test_typed_matrices_and_full_precision_are_not_taken_for_rounding(rng):
     basis = np.linalg.qr(rng.normal(size=(9, 9)))[0]
     for matrix in ([[1, 0.999999], [0.999999, 1]], basis * np.logspace(-9, 0, 9) @ basis.T):
         log_det = Covariance.from_matrix(matrix, n_sims=None).whiten.log_det
         assert log_det == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-5)
+
+
+def test_counts_of_any_size_are_not_taken_for_rounding(rng):
     counts = rng.poisson([0.05, 3, 400, 9000], size=(300, 4))
     assert np.isfinite(Covariance.from_simulations(counts).whiten.log_det)
 
 
-def test_formulas_and_coarse_counts_are_not_taken_for_rounding(rng):
+def test_matrices_from_formulas_are_not_taken_for_rounding():
     steps = np.arange(1, 201)
     for matrix in (
         np.diag([0.01, 0.02, 0.03, 0.02]) + 25,
@@ -63,6 +66,9 @@ def test_formulas_and_coarse_counts_are_not_taken_for_rounding(rng):
     ):
         log_det = Covariance.from_matrix(matrix, n_sims=None).whiten.log_det
         assert log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
+
+
+def test_coarse_counts_are_not_taken_for_rounding(rng):
     counts = rng.binomial(1000, np.linspace(0.9, 0.99995, 20), size=(500, 20))
     for table in (counts, counts / 1000):
         log_det = Covariance.from_simulations(table).whiten.log_det

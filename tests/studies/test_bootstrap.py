@@ -37,7 +37,7 @@ def test_the_likelihood_has_the_product_of_two_hartlap_factors(cut, rng):
     "sizes",
     [(50, 1000, 30), (100, 100, 30), (100, 300, 60), (200, 60, 30), (30, 500, 10)],
 )
-def test_coverage_repeats_the_bootstrap(sizes, rng):
+def test_matched_covers_under_a_bootstrap(sizes, rng):
     found = hl.coverage(hl.Experiment(**options(*sizes, rng)), trials=1000, corrections="matched")
     held = found.as_dict()["corrections"]["matched"]["params"]["a"]["coverage68"]
     assert held == pytest.approx(0.69, abs=0.03 + 2 * np.sqrt(0.69 * 0.31 / 1000))
@@ -53,10 +53,15 @@ def test_check_and_coverage_agree_on_hartlaps_coverage(rng):
     assert held < 0.55
 
 
-def test_without_n_regions_it_works_as_before_and_warns(rng, caplog):
+def test_without_n_regions_a_bootstrap_counts_as_independent_simulations(rng):
     given = options(50, 300, 30, rng) | {"n_regions": None}
     experiment, plain = hl.Experiment(**given), hl.Experiment(**given | {"resampling": None})
     assert experiment.log_like(a=1) == plain.log_like(a=1)
+
+
+def test_a_bootstrap_without_n_regions_is_warned_of(rng, caplog):
+    given = options(50, 300, 30, rng) | {"n_regions": None}
+    experiment = hl.Experiment(**given)
     assert "Give n_regions" in caplog.text
     assert "Give n_regions" in str(hl.check(experiment))
     assert "without n_regions" in str(hl.coverage(experiment, trials=5))
@@ -75,6 +80,6 @@ def test_a_run_is_reweighted_and_cited(rng):
     ("change", "message"),
     [({"n_regions": 32}, "needs over 32 regions"), ({"resampling": None}, "n_regions goes with")],
 )
-def test_bad_input(change, message, rng):
+def test_a_bad_n_regions_is_refused(change, message, rng):
     with pytest.raises(hl.InputError, match=message):
         hl.Experiment(**options(50, 300, 30, rng) | change).log_like(a=1)

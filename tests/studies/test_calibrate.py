@@ -91,7 +91,7 @@ def test_a_curved_likelihood_is_expanded_at_the_joint_peak_and_a_hard_cut_is_sur
     assert n_params(info) == pytest.approx(expected, abs=0.015)
 
 
-def test_an_extra_covariance(line):
+def test_k_under_an_extra_covariance_solves_its_equation(line):
     extra, design = np.diag(line.x) / 30, np.column_stack([line.x, np.ones(12)])
     k = 2
     for _ in range(100):
@@ -127,7 +127,7 @@ def test_a_slow_theory_is_shared_and_an_idle_parameter_counts_for_nothing(line):
     assert Slow.calls <= 4 * (3 + 1)
 
 
-def test_the_config_that_it_writes(line, caplog):
+def test_the_config_that_it_writes_has_the_effective_k(line, caplog):
     params = {"a": WIDE, "b": {"prior": {"dist": "norm", "loc": 1, "scale": 0.01}}}
     config = line.write(params=params, correction="matched", region_dims=2)
     result = report("calibrate", config, "--output", "out")
@@ -136,8 +136,23 @@ def test_the_config_that_it_writes(line, caplog):
     value = cobaya.get_model(result["config"]).loglike([2, 1])[0]
     assert value == pytest.approx(-(28 + 2 * k - 2) / 2 * np.log1p(line.chi2() / 39))
     assert "calibrate" not in caplog.text
+
+
+def test_check_reports_the_same_effective_k(line):
+    params = {"a": WIDE, "b": {"prior": {"dist": "norm", "loc": 1, "scale": 0.01}}}
+    config = line.write(params=params, correction="matched", region_dims=2)
+    result = report("calibrate", config, "--output", "out")
+    k = result["likelihoods"][LIKE]["n_params"]
     assert report("check", config)["effective_n_params"] == k
+
+
+def test_its_output_is_not_overwritten(line):
+    config = line.write(correction="matched")
+    command("calibrate", config, "--output", "out")
     assert "exists" in command("calibrate", config, "--output", "out", status=1)
+
+
+def test_it_says_when_the_correction_takes_no_k(line):
     assert "takes no k" in command("calibrate", line.write())
 
 
@@ -148,7 +163,7 @@ def test_the_config_that_it_writes(line, caplog):
         ({"simulations": None, "covariance": np.eye(12), "correction": "none"}, "Give n_sims"),
     ],
 )
-def test_refusals(line, options, message):
+def test_a_refusal_writes_nothing(line, options, message):
     with pytest.raises(hl.InputError, match=message):
         hl.calibrate(line.info(**options), output="out")
     assert not Path("out").exists()
@@ -163,15 +178,22 @@ def test_a_prior_over_many_decades_pins_nothing(line, lowest):
     assert held == pytest.approx(0.683, abs=3.5 * np.sqrt(0.683 * 0.317 / 300))
 
 
-def test_black_boxes_with_a_kink_a_slope_or_huge_units(line):
-    best, covariance = line.solution()
+def test_a_black_box_with_a_kink_pins_its_parameter(line):
     info = line.info({"a": WIDE, "b": WIDE | {"ref": -0.5}})
     kink = hl.calibrate(info | {"prior": {"kink": "lambda b: -abs(b) / 0.001"}}).as_dict()
     assert kink["best_fit"]["b"] == pytest.approx(0, abs=0.002)
     assert kink["likelihoods"][LIKE]["n_params"] == pytest.approx(1, abs=0.02)
+
+
+def test_a_black_box_with_a_slope_shifts_the_fit(line):
+    best, covariance = line.solution()
+    info = line.info({"a": WIDE, "b": WIDE | {"ref": -0.5}})
     slope = hl.calibrate(info | {"prior": {"slope": "lambda b: -5 * b"}}).as_dict()
     shift = 5 * covariance[1, 1] * (39 / 29) ** 2
     assert slope["best_fit"]["b"] == pytest.approx(best[1] - shift, abs=0.01)
+
+
+def test_a_black_box_in_huge_units_pins_its_parameter(line):
     params = {"a": WIDE, "mass": {"prior": [0, 1e15]}}
     heavy = line.info(params, model=lambda x, a, mass: a * x + mass / 1e14)
     heavy["likelihood"]["lensing"] = "lambda mass: -((mass / 1e14 - 1) / 0.001) ** 2 / 2"
@@ -179,7 +201,7 @@ def test_black_boxes_with_a_kink_a_slope_or_huge_units(line):
 
 
 @pytest.mark.parametrize("ref", [-3, 0])
-def test_a_fit_against_a_hard_cut(line, ref):
+def test_a_fit_stops_at_a_hard_cut(line, ref):
     best, covariance = line.solution()
     info = line.info({"a": WIDE, "b": WIDE | {"ref": ref}})
     info["prior"] = {"wall": "lambda b: 0 if b < 0.1 else -np.inf"}
@@ -187,6 +209,18 @@ def test_a_fit_against_a_hard_cut(line, ref):
     assert hl.calibrate(info).as_dict()["best_fit"] == pytest.approx(
         {"a": along, "b": 0.1}, abs=0.02
     )
+
+
+@pytest.mark.parametrize("ref", [-3, 0])
+def test_coverage_warns_of_a_fit_at_a_hard_cut(line, ref):
+    info = line.info({"a": WIDE, "b": WIDE | {"ref": ref}})
+    info["prior"] = {"wall": "lambda b: 0 if b < 0.1 else -np.inf"}
     assert "a hard cut of prior wall" in hl.coverage(info, trials=2).as_dict()["warnings"][-1]
+
+
+@pytest.mark.parametrize("ref", [-3, 0])
+def test_a_truth_behind_a_hard_cut_is_refused(line, ref):
+    info = line.info({"a": WIDE, "b": WIDE | {"ref": ref}})
+    info["prior"] = {"wall": "lambda b: 0 if b < 0.1 else -np.inf"}
     with pytest.raises(hl.InputError, match="prior wall is zero at the truth"):
         hl.coverage(info, truth={"b": 5})

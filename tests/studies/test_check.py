@@ -36,7 +36,7 @@ def test_the_serial_statistic_is_standard_over_permutations(rng):
     assert np.all(np.abs(np.mean(z**2, axis=0) - 1) < 4 * stats.sem(z**2))
 
 
-def test_a_clean_analysis(rng):
+def test_a_clean_analysis_passes_with_the_p_value_of_the_f_test(rng):
     line = LineFit(rng, n=1000)
     result = report("check", line.write())
     chi2 = line.chi2(*line.solution()[0])
@@ -65,7 +65,7 @@ def test_every_fault_at_once_fits_on_one_screen(rng):
     assert sum(text.startswith("!!") for text in lines) == 4
 
 
-def test_fewer_simulations_than_bins(rng):
+def test_fewer_simulations_than_bins_are_screened_but_not_fitted(rng):
     line = LineFit(rng, p=60, n=30)
     line.simulations[11, 40] += 10
     result = report("check", line.write())
@@ -74,12 +74,15 @@ def test_fewer_simulations_than_bins(rng):
     assert "hartlap-like compress" in result["recommendation"]
 
 
-def test_only_a_covariance(line):
+def test_a_covariance_matrix_gives_the_fit_of_its_simulations(line):
     expected = report("check", line.write())
     result = report("check", line.write(simulations=None, covariance=line.s, n_sims=40))
     assert result["fit"]["p_value"] == pytest.approx(expected["fit"]["p_value"])
     assert not result["simulations_tested"]
     assert "correction: matched" in result["recommendation"]
+
+
+def test_an_exact_covariance_gives_the_p_value_of_chi2(line):
     exact = report("check", line.write(simulations=None, covariance=line.s, correction="none"))
     assert exact["fit"]["p_value"] == pytest.approx(stats.chi2(10).sf(exact["fit"]["raw_chi2"]))
 

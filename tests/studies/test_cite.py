@@ -103,6 +103,10 @@ def test_compression_is_described_alike_from_python_and_from_its_files(line, est
     shrinkage = {"Ledoit2004"} if estimator == "ledoit_wolf" else set()
     assert keys(direct) == {"Heavens2000", "Alsing2018"} | shrinkage
 
+
+@pytest.mark.parametrize("estimator", ["auto", "ledoit_wolf"])
+def test_a_projection_of_an_earlier_release_is_described_without_its_origin(line, estimator):
+    command("compress", line.write(), "--rough-estimator", estimator, "--output", "small")
     path = Path("small/projection.txt")  # as earlier releases wrote it
     path.write_text(re.sub(r"# \d+ simulations.*\n", "", path.read_text()))
     earlier = report("cite", "small/compressed.yaml")
@@ -132,10 +136,14 @@ def test_the_result_of_sample_adds_its_sampler(line):
     result = pickle.loads(pickle.dumps(hl.sample(function, ess=200, seed=1, output="run")))
     assert keys(cited(result)) == plain
     assert keys(cited(hl.sample(line.info(), ess=200, seed=1))) == plain | {"Torrado:2020dgo"}
+
+
+def test_the_root_of_a_run_from_python_is_refused(line):
+    hl.sample(line.experiment(model=lambda x, a, b: a * x + b), ess=200, seed=1, output="run")
     assert "sampled from Python" in command("cite", "run", status=1)
 
 
-def test_several_likelihoods_and_other_peoples_references(line):
+def test_several_likelihoods_are_named_and_other_peoples_references_kept(line):
     wrapped = {"likelihood": "H0.riess2020", "n_sims": 25, "n_bins": 1, "log_normalisation": 0}
     wrapped |= {"class": "hartlap_like.CorrectedLikelihood", "already_applied": "none"}
     info = line.info(correction="matched")
@@ -154,6 +162,11 @@ def test_a_counted_k_that_priors_spoil_is_not_passed_in_silence(line):
     priors = {"a": (-20, 20), "b": stats.norm(1, 0.01)}
     experiment = line.experiment(correction="matched", priors=priors, n_sims=16)
     assert "was counted" in cited(experiment)["warnings"][0]
+
+
+def test_a_calibrated_k_is_described_without_a_warning(line):
+    priors = {"a": (-20, 20), "b": stats.norm(1, 0.01)}
+    experiment = line.experiment(correction="matched", priors=priors, n_sims=16)
     calibrated = cited(hl.calibrate(experiment).experiment)
     assert calibrated["warnings"] == []
     assert "effective number of $k = 1" in calibrated["text"]
@@ -180,9 +193,12 @@ def test_a_stored_run_has_its_own_version_and_sampler(examples):
     assert "surrogate" not in text
 
 
-def test_refusals(line):
+def test_an_input_without_our_likelihoods_is_sent_to_cobaya_bib():
     foreign = {"likelihood": {"one": None}, "params": {"a": {"prior": [0, 1]}}}
     assert "cobaya-bib" in command("cite", write_config(foreign), status=1)
+
+
+def test_an_analysis_that_cannot_run_is_not_described(line):
     with pytest.raises(hl.InputError, match="too few simulations"):
         hl.cite(line.experiment(n_sims=10))
 

@@ -96,7 +96,7 @@ def test_a_rough_covariance_keeps_every_simulation_and_a_theory_works(line):
     sys.modules.pop("line_theory")
 
 
-def test_the_fiducial_point_and_the_warning_when_it_is_far_off(line):
+def test_a_fiducial_point_that_is_far_off_is_warned_of_with_a_cure_that_works(line):
     np.savetxt("rough.txt", line.sigma)
     params = {
         "a": {"prior": {"min": 0, "max": 6}},
@@ -256,7 +256,7 @@ def test_a_bend_gets_a_summary_and_a_false_mode_a_warning(rng):
 
 
 @pytest.mark.long
-def test_the_p_value_of_the_uncompressed_data(rng):
+def test_the_p_value_of_the_uncompressed_data_is_uniform(rng):
     def fit(bump, **options):
         line = LineFit(rng, p=30, n=18)
         line.data[::2] += bump
@@ -264,6 +264,14 @@ def test_the_p_value_of_the_uncompressed_data(rng):
 
     ranks = [round(10 * fit(0)["fit"]["p_value"]) for _ in range(300)]
     assert stats.chisquare(np.bincount(ranks, minlength=11)[1:]).pvalue > 1e-3
+
+
+def test_a_poor_fit_to_the_uncompressed_data_is_warned_of(rng):
+    def fit(bump, **options):
+        line = LineFit(rng, p=30, n=18)
+        line.data[::2] += bump
+        return hl.compress(line.experiment(**options), rough_estimator="ledoit_wolf").as_dict()
+
     bad = fit(1.0)
     assert bad["fit"] == {"p_value": 0.1, "resolution": 0.1}
     assert "fits the uncompressed data of experiment poorly" in bad["warnings"][0]
@@ -310,8 +318,11 @@ def test_the_fiducial_point_is_not_a_local_minimum_that_fits_well_enough(rng):
         assert result.as_dict()["fiducial"]["m"] == pytest.approx(0.3, abs=0.1)
 
 
-def test_nine_simulations_and_a_noisy_truth(line):
+def test_nine_simulations_are_compressed_with_ledoit_wolf(line):
     result = hl.compress(line.experiment(n_sims=9, correction="hartlap")).as_dict()
     assert (result["n_sims"], result["rough_covariance"]) == (5, {"Ledoit-Wolf": 1})
+
+
+def test_coverage_warns_that_a_noisy_truth_overstates_widths(line):
     result = hl.coverage(line.experiment(), compress=True, trials=2).as_dict()
     assert "widths are overstated" in result["warnings"][0]

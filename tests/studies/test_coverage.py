@@ -40,17 +40,29 @@ def test_gaussian_trials_reproduce_the_closed_forms(rng):
     assert Path(result["figure"]).stat().st_size > 10_000
 
 
-def test_it_measures_and_says_where_it_draws_from(line):
+def test_the_seed_decides_the_trials(line):
     config = line.write()
     first, again, other = (
         report("coverage", config, "--trials", 50, "--seed", seed)["corrections"]
         for seed in (1, 1, 2)
     )
     assert first == again != other
+
+
+def test_it_says_where_it_draws_from(line):
+    config = line.write()
     assert "own 40 mocks" in said("coverage", config, "--trials", 5, "--n-sims", 20)
+    assert "from a Gaussian" in said("coverage", config, "--trials", 5, "--n-sims", 100)
+
+
+def test_it_names_the_corrections_that_lack_simulations(line):
+    config = line.write()
     text = said("coverage", config, "--trials", 5, "--n-sims", 13)
     assert "Too few simulations or regions for: hartlap (needs 15)" in text
-    assert "from a Gaussian" in said("coverage", config, "--trials", 5, "--n-sims", 100)
+
+
+def test_too_few_simulations_for_any_correction_are_refused(line):
+    config = line.write()
     assert "needs at least 13" in command("coverage", config, "--n-sims", 12, status=1)
 
 
@@ -104,7 +116,7 @@ def test_a_mildly_nonlinear_model_covers_like_a_linear_one(line, flags, method):
         assert_covers(result["corrections"][name]["params"]["b"], expected, 1500)
 
 
-def test_marginalised_amplitudes_and_a_known_mean(line):
+def test_marginalised_amplitudes_and_a_known_mean_cover_as_predicted(line):
     nuisances = {"c": {"template": line.x**2}}
     config = line.write(marginalise=nuisances, known_mean=2 * line.x + 1, n_sims=14)
     result = report("coverage", config, "--trials", 3000, "--corrections", "hartlap", "matched")
@@ -160,7 +172,7 @@ def patchy(public_data, examples):
         ),
     ],
 )
-def test_the_patchy_table(patchy, n, table):
+def test_patchy_mocks_reproduce_the_reference_table(patchy, n, table):
     result = report("coverage", patchy, "--n-sims", n, "--trials", 3000)
     assert (result["source"], result["n_bins"]) == ("mocks", 114)
     for name, (held, width) in table.items():
@@ -181,7 +193,7 @@ def test_compression_of_the_patchy_mocks(patchy):
 
 @pytest.mark.parametrize("p", [48, long(120)])
 @pytest.mark.parametrize(("rough", "widest"), [long(False, 1.3), long(True, 1.05)])
-def test_compression_of_the_line(p, rough, widest):
+def test_the_compressed_line_covers_and_is_hardly_wider(p, rough, widest):
     command("simulate", "--n-bins", p, "--output", "true")
     command("simulate", "--n-bins", p, "--epsilon", 0.1, "--output", "rough")
     flags = ["--rough-covariance", "rough/true_covariance.txt"] if rough else []

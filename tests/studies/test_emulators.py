@@ -70,7 +70,7 @@ def test_a_run_with_another_likelihood_resumes_and_is_post_processed(suite, surr
 
 
 @pytest.mark.long
-def test_the_camels_example(public_data, examples):
+def test_the_camels_example_finds_its_truth(public_data, examples):
     sampler = {EMCEE: {"seed": 1, "ess": 300}}
     cobaya.run(cobaya.yaml.yaml_load_file("yaml/camels.yaml") | {"sampler": sampler})
     chain = load_chain("chains/camels")
@@ -115,13 +115,17 @@ def test_check_finds_priors_and_a_fit_beyond_the_nodes(suite, caplog):
     found = hl.check(suite.experiment(data=data, priors={"a": (-3, 3), "b": (-1, 1)})).as_dict()
     assert (found["prior_beyond_nodes"], found["fit_beyond_nodes"]) == (True, True)
     assert "beyond the range of the nodes in a (" in caplog.text
+
+
+def test_check_finds_data_that_ask_for_parameters_beyond_the_nodes(suite):
+    data = suite.model(np.array([[1.6, 0]]))[0] + suite.draw(1)[0]
     found = hl.check(suite.experiment(data=data)).as_dict()
     assert not found["prior_beyond_nodes"]
     assert "ask for parameters beyond the nodes" in found["recommendation"]
 
 
 @pytest.mark.parametrize("noise", [1, 0])
-def test_check_finds_data_and_nodes_unlike_the_rest(rng, noise, caplog):
+def test_check_finds_data_unlike_the_nodes(rng, noise, caplog):
     suite = Suite(rng, noise=noise)
     options = {} if noise else {"simulations": suite.draw(60)}
     spike = 6 * np.eye(20)[7]
@@ -129,12 +133,19 @@ def test_check_finds_data_and_nodes_unlike_the_rest(rng, noise, caplog):
     assert found["data_p_value"] == pytest.approx(1 / 61)
     assert "unlike the simulations" in found["recommendation"]
     assert "unlike any node" in caplog.text
+
+
+@pytest.mark.parametrize("noise", [1, 0])
+def test_check_finds_a_node_unlike_the_others(rng, noise):
+    suite = Suite(rng, noise=noise)
+    options = {} if noise else {"simulations": suite.draw(60)}
+    spike = 6 * np.eye(20)[7]
     suite.vectors[11] += spike
     assert hl.check(suite.experiment(**options)).as_dict()["outlier_names"] == ["row 11"]
 
 
 @pytest.mark.parametrize(("n", "noise"), [(200, 1), long(30, 0)])
-def test_coverage_holds_out_nodes(rng, n, noise):
+def test_coverage_of_held_out_nodes_is_nominal(rng, n, noise):
     suite = Suite(rng, n=n, noise=noise)
     info = suite.info(**({} if noise else {"simulations": suite.draw(200)}))
     info["params"]["b"] = {"prior": {"dist": "norm", "loc": 0, "scale": 0.3}}
@@ -157,18 +168,28 @@ def test_coverage_of_posteriors_too_narrow_for_draws_from_the_prior(rng):
     assert 0.8 < entry["rms_error"] / (0.01 * suite.errors[0]) < 2
 
 
-def test_other_studies_say_why_they_do_not_apply(suite, line):
+def test_other_studies_say_why_they_do_not_apply(suite):
     config = write_config(suite.info())
     for words in (["compress"], ["calibrate"], ["compare"]):
         assert "the model is an emulator" in command(words[0], config, *words[1:], status=1)
+
+
+def test_coverage_refuses_options_that_held_out_nodes_cannot_honour(suite):
+    config = write_config(suite.info())
     assert "Leave out --corrections" in command("coverage", config, "--compress", status=1)
     assert "leaves 54" in command("coverage", config, "--n-sims", 55, status=1)
+
+
+def test_coverage_says_that_a_fixed_parameter_follows_the_nodes(suite):
     assert "was fixed at each node's value" in said(
         "coverage",
         write_config(suite.info() | {"params": {"a": {"prior": [-1, 1]}, "b": 0}}),
         "--trials",
         3,
     )
+
+
+def test_studies_pass_over_an_emulator_beside_another_likelihood(suite, line):
     both = [suite.experiment(), line.experiment(prefix="l_", priors=None)]
     assert list(hl.calibrate(both).as_dict()["likelihoods"]) == ["experiment_1"]
     assert hl.compress(both).experiments[0].model.emulator is both[0].model.emulator
@@ -176,10 +197,13 @@ def test_other_studies_say_why_they_do_not_apply(suite, line):
     assert hl.coverage(both, likelihood=1, trials=5).as_dict()["source"] == "gaussian"
 
 
-def test_vectors_in_another_order_and_a_coarse_grid_are_pointed_out(suite, caplog):
+def test_vectors_in_another_order_are_pointed_out(suite, caplog):
     shuffled = suite.experiment({"vectors": suite.rng.permutation(suite.vectors)})
     assert "no summary clearly depends" in caplog.text
     assert "!!  nodes" in str(hl.check(shuffled))
+
+
+def test_a_coarse_grid_is_pointed_out(suite, caplog):
     suite.nodes = np.stack(np.meshgrid(*[[-1.0, 0, 1]] * 2), -1).reshape(-1, 2)
     suite.experiment({"vectors": suite.model(suite.nodes), "noise": 0}, covariance=suite.sigma / 99)
     assert "a, b takes too few values" in caplog.text

@@ -239,6 +239,10 @@ def test_folders_of_seeds_give_a_table_and_a_figure(rng):
     slopes = 10 * np.array([np.ones(10), np.linspace(0.1, 1, 10)])
     true = np.linalg.inv(slopes @ slopes.T).diagonal() ** 0.5
     np.testing.assert_allclose(column(found, "sd"), true, 3 / np.sqrt(2 * 50))
+
+
+def test_studies_that_need_data_refuse_an_input_without_them(rng):
+    config = write_config(write_quijote(rng, seeds=[3, 5, *range(20, 30)]))
     for words in (["check"], ["compress"]):
         assert "data is missing" in command(*words, config, status=1)
 
@@ -278,13 +282,24 @@ def test_it_is_a_linear_model_like_any_other(rng):
     assert load_chain("small/chains/compressed").mean("a") == pytest.approx(0.3, abs=0.3)
 
 
-def test_sampling_check_and_compress_warn_of_noisy_derivatives(rng, caplog, capsys):
+def test_noisy_derivatives_are_warned_of_at_set_up(rng, caplog):
     info = write_quijote(rng, matched=False)
     info["likelihood"][LIKE]["data"] = "mean"
     hl.Experiment(**info["likelihood"][LIKE])
     assert "The noise of the derivatives of" in caplog.text
+
+
+def test_noisy_derivatives_fail_check(rng):
+    info = write_quijote(rng, matched=False)
+    info["likelihood"][LIKE]["data"] = "mean"
     config = write_config(info)
     assert "!! derivatives" in said("check", config)
+
+
+def test_noisy_derivatives_are_warned_of_by_compress_and_in_its_output(rng, caplog):
+    info = write_quijote(rng, matched=False)
+    info["likelihood"][LIKE]["data"] = "mean"
+    config = write_config(info)
     assert "errors will be too small" in said("compress", config, "--output", "small")
     caplog.clear()
     cobaya.get_model("small/compressed.yaml")
@@ -323,7 +338,7 @@ def rebin(sides):
         (lambda d: d["a"].update(steps=1), "unknown field 'steps'"),
     ],
 )
-def test_bad_input(rng, change, message):
+def test_bad_derivatives_are_refused(rng, change, message):
     info = write_quijote(rng)
     change(info["likelihood"][LIKE]["model"]["derivatives"])
     with pytest.raises(hl.InputError, match=message):

@@ -38,20 +38,20 @@ def test_sample_gives_the_product_and_counts_a_prior_once(fits):
     assert_moments(points, covariance @ pull, np.sqrt(np.diag(covariance)), 2000)
 
 
-def test_calibrate(both):
+def test_calibrate_gives_a_list_the_k_of_its_cobaya_input(both):
     ours, theirs = (hl.calibrate(subject) for subject in both)
     counts = [each["n_params"] for each in theirs.as_dict()["likelihoods"].values()]
     assert [experiment.k for experiment in ours.experiments] == pytest.approx(counts)
 
 
-def test_compress(both):
+def test_compress_gives_a_list_the_fit_of_its_cobaya_input(both):
     ours, theirs = (hl.compress(subject) for subject in both)
     assert [experiment.p for experiment in ours.experiments] == [2, 2]
     assert ours.as_dict()["best_fit"] == pytest.approx(theirs.as_dict()["best_fit"], rel=1e-4)
     assert hl.sample(ours.experiments, ess=200, seed=1).converged
 
 
-def test_check(both):
+def test_check_gives_a_list_the_p_value_of_its_cobaya_input(both):
     experiments, info = both
     second = hl.check(info, likelihood="experiment_1").as_dict()["fit"]
     assert hl.check(experiments, likelihood=1).as_dict()["fit"]["p_value"] == pytest.approx(
@@ -60,7 +60,7 @@ def test_check(both):
     assert list(hl.check(experiments).as_dict()["likelihoods"]) == list(info["likelihood"])
 
 
-def test_coverage(both):
+def test_coverage_gives_a_list_the_figures_of_its_cobaya_input(both):
     ours, theirs = (
         hl.coverage(subject, trials=40, corrections="matched", truth={"a": 2, "b": 1}).as_dict()
         for subject in both
@@ -69,7 +69,7 @@ def test_coverage(both):
         assert ours["corrections"]["matched"]["params"][name] == pytest.approx(figures, rel=1e-3)
 
 
-def test_compare(fits):
+def test_compare_gives_an_experiment_the_widths_of_the_closed_form(fits):
     chains = hl.compare(fits[0].experiment(), true_covariance=fits[0].sigma, corrections="none")
     found = [chain["params"]["a"]["sd"] for chain in chains.as_dict()["chains"].values()]
     expected = [np.sqrt(fits[0].solution(s)[1][0, 0]) for s in (fits[0].sigma, None)]

@@ -47,7 +47,7 @@ def test_the_three_p_values_by_plain_algebra(line, expected):
         long(12, 8, False, 5, "mean", 0.1),
     ],
 )
-def test_p_values_are_uniform(n, p, skewed, offset, expected, scale, rng):
+def test_p_values_are_uniform_under_the_null(n, p, skewed, offset, expected, scale, rng):
     """With an `offset`, the simulations have a mean that the data share only under "mean"."""
     found = []
     for _ in range(400):
@@ -91,7 +91,7 @@ def test_a_gross_failure_goes_beyond_the_reach_of_the_ranks(rng):
     assert found["p_value"] == pytest.approx(2 * found["tests"]["broken"]["p_value"])
 
 
-def test_data_that_are_absurdly_far_out(rng):
+def test_data_that_are_absurdly_far_out_get_a_finite_sigma(rng):
     found = single(data=np.full(12, 1e12), simulations=rng.normal(size=(500, 12)))
     assert found["rank_p_value"] == pytest.approx(1 / 501)
     assert found["trust"] == "p_value"
@@ -116,7 +116,7 @@ def test_a_chi2_that_is_too_good(n, rng):
     assert single(data=data / 5, simulations=simulations)["too_good"]
 
 
-def test_a_matrix_and_resamples_have_no_rank(line):
+def test_a_sample_covariance_matrix_gives_the_p_value_but_no_rank(line):
     options = {"data": line.data, "expected": 2 * line.x + 1}
     full = single(simulations=line.simulations, **options)
     published = single(covariance=line.s, n_sims=line.n, **options)
@@ -124,15 +124,23 @@ def test_a_matrix_and_resamples_have_no_rank(line):
         pytest.approx(full["p_value"]),
         None,
     )
+
+
+def test_an_exact_covariance_gives_the_p_value_of_chi2(line):
+    options = {"data": line.data, "expected": 2 * line.x + 1}
     exact = single(covariance=line.s, **options)
     assert exact["p_value"] == pytest.approx(stats.chi2(line.p).sf(line.chi2()))
+
+
+def test_resamples_have_no_rank(line):
+    options = {"data": line.data, "expected": 2 * line.x + 1}
     assert (
         single(simulations=line.simulations, resampling="jackknife", **options)["rank_p_value"]
         is None
     )
 
 
-def test_files_cuts_an_analysis_and_the_command_agree(line):
+def test_the_command_reads_columns_of_files_and_cuts_them(line):
     np.savetxt("data.txt", np.c_[line.x, line.data, line.data - 2 * line.x - 1], header="x y B")
     np.savetxt("mocks.txt", line.simulations)
     chi2 = pytest.approx(line.chi2(keep=line.x < 2))
@@ -141,10 +149,20 @@ def test_files_cuts_an_analysis_and_the_command_agree(line):
     found = report(*words)
     assert found["tests"]["data"]["chi2"] == chi2
     assert Path(found["figure"]).stat().st_size > 0
+
+
+def test_an_analysis_with_fixed_parameters_is_tested_under_its_cuts(line):
+    chi2 = pytest.approx(line.chi2(keep=line.x < 2))
     write_config(line.info({"a": 2.0, "b": 1.0}, x_range=[0, 2]))
     assert report("null-test", "run.yaml")["tests"]["data"]["chi2"] == chi2
     fixed = line.experiment(priors={"a": 2, "b": 1}, x_range=[0, 2])
     assert single(subject=fixed)["chi2"] == chi2
+
+
+def test_several_tests_each_have_their_cuts_and_their_panel(line):
+    np.savetxt("data.txt", np.c_[line.x, line.data, line.data - 2 * line.x - 1], header="x y B")
+    np.savetxt("mocks.txt", line.simulations)
+    chi2 = pytest.approx(line.chi2(keep=line.x < 2))
     data = {"all": line.data - 2 * line.x - 1, "cut": {"file": "data.txt", "columns": "B"}}
     both = hl.null_test(data=data, simulations="mocks.txt", x=line.x, x_range={"cut": [0, 2]})
     assert [each["chi2"] for each in both.as_dict()["tests"].values()] == [
@@ -181,7 +199,7 @@ def test_files_cuts_an_analysis_and_the_command_agree(line):
         (lambda d, s: {"simulations": s}, "give data and simulations"),
     ],
 )
-def test_bad_input(line, options, message):
+def test_bad_input_of_a_null_test_is_refused(line, options, message):
     with pytest.raises(hl.InputError, match=message):
         hl.null_test(**options(line.data, line.simulations))
 
@@ -250,17 +268,33 @@ def test_an_analysis_with_free_parameters_is_refused(line):
     )
 
 
-def test_a_failed_mock_is_named_in_the_result_and_can_be_left_out(line):
+def test_a_failed_mock_is_named_in_the_result(line):
     mocks = line.simulations + 100
     for number, mock in enumerate([0 * mocks[0], *mocks]):
         np.savetxt(f"pk_{number}.txt", mock)
     np.savetxt("data.txt", line.data + 100)
     words = ["null-test", "--data", "data.txt", "--simulations", "pk_*.txt", "--expected", "mean"]
     assert "row 0 (pk_0.txt) is" in report(*words)["warnings"][0]
+
+
+def test_a_failed_mock_can_be_left_out_by_row_or_by_file(line):
+    mocks = line.simulations + 100
+    for number, mock in enumerate([0 * mocks[0], *mocks]):
+        np.savetxt(f"pk_{number}.txt", mock)
+    np.savetxt("data.txt", line.data + 100)
+    words = ["null-test", "--data", "data.txt", "--simulations", "pk_*.txt", "--expected", "mean"]
     right = single(data=line.data + 100, simulations=mocks, expected="mean", covariance_scale=2)
     for name in ("0", "pk_0.txt"):
         found = report(*words, "--exclude-sims", name, "--covariance-scale", 2)
         assert found["tests"]["data"] == pytest.approx(right)
         assert "Simulation" not in str(found["warnings"])
+
+
+def test_a_mock_of_nans_is_refused_with_advice_to_exclude_it(line):
+    mocks = line.simulations + 100
+    for number, mock in enumerate([0 * mocks[0], *mocks]):
+        np.savetxt(f"pk_{number}.txt", mock)
+    np.savetxt("data.txt", line.data + 100)
+    words = ["null-test", "--data", "data.txt", "--simulations", "pk_*.txt", "--expected", "mean"]
     Path("pk_0.txt").write_text("nan\n" * line.p)
     assert "name it in exclude_sims" in command(*words, status=1)

@@ -29,13 +29,11 @@ CALLS = {
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", CALLS)
-def test_a_function_and_its_command(name, line, capsys):
+def test_a_function_writes_nothing_and_gives_a_frozen_result_in_every_form(name, line):
     line.write(extra={"sampler": {EMCEE: {"ess": 1200, "seed": 1}}})
-    flags, keywords = CALLS[name]
+    _, keywords = CALLS[name]
     study, handlers = getattr(hl, name), list(logging.root.handlers)
-    config, folder = (
-        (["run.yaml"], {"output": "out", "force": True}) if name != "plan" else ([], {})
-    )
+    config = [] if name == "plan" else ["run.yaml"]
     result = study(*config, **keywords)
     assert [path.name for path in Path().iterdir()] == ["run.yaml"]
     assert logging.root.handlers == handlers
@@ -45,6 +43,16 @@ def test_a_function_and_its_command(name, line, capsys):
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.n_sims = 3
 
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", CALLS)
+def test_a_command_gives_what_its_function_gives(name, line):
+    line.write(extra={"sampler": {EMCEE: {"ess": 1200, "seed": 1}}})
+    flags, keywords = CALLS[name]
+    study = getattr(hl, name)
+    config, folder = (
+        (["run.yaml"], {"output": "out", "force": True}) if name != "plan" else ([], {})
+    )
     words = [name, *flags.split(), *["--output", "out", "--force"] * bool(folder)]
     written = study(*config, **keywords, **folder)
     assert report(*words) == written.as_dict()

@@ -120,7 +120,7 @@ def test_a_tempered_mcmc_chain_loses_its_burn_in_once(line):
     assert chain["params"]["a"]["sd"] == pytest.approx(result["params"]["a"]["sd"])
 
 
-def test_a_chain_of_version_0_1(examples):
+def test_a_chain_of_version_0_1_is_reweighted_with_or_without_its_input_files(examples):
     shutil.copytree(TOP / "tests/stored/format_1", "c")
     for path in Path("c").iterdir():
         path.rename(path.with_name(path.name.replace("line_hartlap", "run")))
@@ -162,7 +162,7 @@ def test_templates_that_vary_take_raw_chi2(line):
         ({"correction": "matched", "damage": True}, f"has no column chi2__{LIKE}"),
     ],
 )
-def test_refusals_write_nothing(rng, options, message):
+def test_a_refusal_of_reweight_writes_nothing(rng, options, message):
     damage = options.pop("damage", False)
     cobaya.run(LineFit(rng, p=48, n=60).info(**options) | SAMPLER)
     for path in Path("c").glob("run.?.txt") if damage else ():
@@ -173,9 +173,12 @@ def test_refusals_write_nothing(rng, options, message):
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.3, 0.8])
-def test_pareto_k(shape, rng):
+def test_pareto_k_is_the_shape_of_a_pareto_tail(shape, rng):
     ratios = 1 + stats.genpareto(shape).rvs(100_000, random_state=rng)
     assert pareto_k(ratios) == pytest.approx(shape, abs=4 * (1 + abs(shape)) / 948**0.5)
+
+
+def test_pareto_k_of_equal_weights_is_minus_infinity():
     assert pareto_k(np.ones(100)) == -np.inf
 
 
@@ -186,7 +189,7 @@ def test_pareto_k(shape, rng):
         (lambda x, u, v: u * x + 1 + 0.01 * np.exp(v), ([-20, 20], [-40, 8]), None),
     ],
 )
-def test_curved_posteriors_and_upper_limits(line, model, priors, k):
+def test_k_is_found_for_curved_posteriors_and_upper_limits(line, model, priors, k):
     params = {name: {"prior": prior, "ref": 2} for name, prior in zip("uv", priors, strict=True)}
     sampler = {"sampler": {EMCEE: {"ess": 4000, "seed": 1}}, "output": "run"}
     cobaya.run(line.info(params, model=model, correction="matched") | sampler)
@@ -198,14 +201,19 @@ def test_curved_posteriors_and_upper_limits(line, model, priors, k):
         )
 
 
-def test_pareto_k_is_arvizs_on_a_tail_and_low_on_a_plateau(rng):
+def test_pareto_k_is_arvizs_on_a_tail(rng):
     chi2 = rng.chisquare(2, 30_000)
     widened = np.exp(0.6 * chi2 / 2)  # exactly Pareto, with k = 0.6
-    plateau = (1 + (16 + chi2) / 39) ** -20 * np.exp(26 / 39 * chi2 / 2)
-    theirs = [array_stats.pareto_khat(w[None], r_eff=1, tail="right") for w in (widened, plateau)]
-    assert pareto_k(widened) == pytest.approx(theirs[0])
+    arvizs = array_stats.pareto_khat(widened[None], r_eff=1, tail="right")
+    assert pareto_k(widened) == pytest.approx(arvizs)
     assert pareto_k(widened) == pytest.approx(0.6, abs=4 * 1.6 / 519**0.5)
-    assert pareto_k(plateau) < 0.1 < 0.7 < theirs[1]
+
+
+def test_pareto_k_is_low_on_a_plateau_where_arvizs_is_high(rng):
+    chi2 = rng.chisquare(2, 30_000)
+    plateau = (1 + (16 + chi2) / 39) ** -20 * np.exp(26 / 39 * chi2 / 2)
+    arvizs = array_stats.pareto_khat(plateau[None], r_eff=1, tail="right")
+    assert pareto_k(plateau) < 0.1 < 0.7 < arvizs
 
 
 def write_gaussian_chain(rng, rows, d, temperature=1):

@@ -27,7 +27,7 @@ def points_of(result):
 
 @pytest.mark.parametrize("priors", [WIDE, None])
 @pytest.mark.parametrize("surrogate", [False, True])
-def test_a_line_under_hartlaps_factor(line, priors, surrogate):
+def test_a_line_under_hartlaps_factor_has_the_posterior_of_the_closed_form(line, priors, surrogate):
     result = hl.sample(line.experiment(priors=priors), ess=1000, seed=1, surrogate=surrogate)
     best, covariance = line.solution()
     sd = np.sqrt(np.diag(covariance) / line.hartlap)
@@ -40,12 +40,16 @@ def test_a_line_under_hartlaps_factor(line, priors, surrogate):
     # The Monte Carlo error of a 2.5% quantile is 2.7 sd over the root of the ESS.
     ends = stats.norm(best[0], sd[0]).interval(0.95)
     assert found["params"]["a"]["interval95"] == pytest.approx(ends, abs=4 * 0.085 * sd[0])
+
+
+def test_sample_prints_and_draws_its_result_and_writes_nothing(line):
+    result = hl.sample(line.experiment(), ess=300, seed=1)
     assert "95% interval" in str(result)
     assert len(result.figure().axes) == 3
     assert not list(Path().iterdir())
 
 
-def test_cobaya_is_never_imported():
+def test_sampling_an_experiment_never_imports_cobaya():
     code = """
 import sys, numpy as np, hartlap_like as hl
 x, mocks = np.arange(5.0), np.random.default_rng(1).normal(size=(30, 5))
@@ -106,7 +110,7 @@ def test_jobs_share_the_calls_and_change_no_row(line, surrogate, start_method, m
     assert one.calls == three.calls
 
 
-def test_jobs_on_a_cobaya_input(line):
+def test_jobs_change_no_row_of_a_cobaya_input(line):
     info = line.info(model=power_law, speed=1) | {"sampler": {EMCEE: {"ess": 300, "seed": 1}}}
     info["params"] = {"a": {"prior": [0, 6]}, "b": {"prior": [0, 6]}}
     info["params"]["c"] = {"derived": "lambda a: 2 * a"}
@@ -135,17 +139,32 @@ def test_an_interrupted_run_resumes_to_the_same_chain(line, surrogate):
     assert chain_bytes("whole") == chain_bytes("cut")
 
 
-def test_files_are_never_lost_or_mixed(line):
+def test_an_unfinished_run_has_no_samples_and_says_so(line):
     options = {"ess": 300, "seed": 1, "output": "c/run"}
     unfinished = hl.sample(line.experiment(), max_steps=5, **options)
     assert unfinished.samples is None
     assert "NOT CONVERGED" in str(unfinished)
+
+
+def test_an_existing_run_is_not_overwritten_unasked(line):
+    options = {"ess": 300, "seed": 1, "output": "c/run"}
+    hl.sample(line.experiment(), max_steps=5, **options)
     with pytest.raises(hl.InputError, match="Go on with resume=True"):
         hl.sample(line.experiment(), **options)
+
+
+def test_a_resume_of_another_posterior_is_refused(line):
+    options = {"ess": 300, "seed": 1, "output": "c/run"}
+    hl.sample(line.experiment(), max_steps=5, **options)
     with pytest.raises(hl.InputError, match="correction was hartlap and is now matched"):
         hl.sample(line.experiment(correction="matched"), resume=True, **options)
     with pytest.raises(hl.InputError, match="posterior has changed"):
         hl.sample(line.experiment(data=line.data + 1), resume=True, **options)
+
+
+def test_a_resumed_run_equals_a_forced_one_which_spares_other_files(line):
+    options = {"ess": 300, "seed": 1, "output": "c/run"}
+    hl.sample(line.experiment(), max_steps=5, **options)
     assert hl.sample(line.experiment(), resume=True, **options).converged
     resumed = chain_bytes("c/run")
     Path("c/run.notes.txt").touch()

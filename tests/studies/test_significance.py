@@ -54,7 +54,7 @@ def test_a_linear_model_is_exact(line, b, correction):
     assert found["usual"]["sigma"] == pytest.approx(np.sqrt(line.hartlap * gain), rel=1e-6)
 
 
-def test_all_parameters_a_marginalised_one_and_one_with_a_prior(line):
+def test_a_null_of_all_parameters_has_the_p_value_of_the_f_test(line):
     left, both = (
         line.chi2(*line.solution()[0]),
         hl.significance(line.experiment(), {"a": 2, "b": 1}).as_dict(),
@@ -63,6 +63,9 @@ def test_all_parameters_a_marginalised_one_and_one_with_a_prior(line):
     assert both["p_value"] == pytest.approx(
         stats.f(2, dof).sf((line.chi2() - left) / (line.n - 1 + left) * dof / 2)
     )
+
+
+def test_a_null_of_a_marginalised_parameter_or_one_with_a_prior_is_exact(line):
     options = {"model": {"templates": {"a": line.x}}, "priors": None}
     marginalised = line.experiment(**options, marginalise={"b": {"template": np.ones(12)}})
     with_prior = line.experiment(priors={"a": None, "b": stats.norm(3, 0.1)})
@@ -74,10 +77,13 @@ def test_all_parameters_a_marginalised_one_and_one_with_a_prior(line):
         )
 
 
-def test_trials_reproduce_the_exact_test_whatever_the_jobs(line):
+def test_trials_reproduce_the_exact_test(line):
     found = hl.significance(line.experiment(), {"b": 1}, trials=600).as_dict()
     assert (found["method"], found["simulated"]["source"]) == ("exact", "gaussian")
     assert_simulated(found, exact(line)[1])
+
+
+def test_jobs_do_not_change_the_trials(line):
     few = [
         hl.significance(line.experiment(), {"b": 1}, trials=40, jobs=jobs).as_dict()
         for jobs in (1, 2)
@@ -147,6 +153,11 @@ def test_a_peak_of_free_position_has_no_p_value_without_trials(rng):
     found = hl.significance(experiment, {"height": 0}).as_dict()
     assert (found["p_value"], found["method"]) == (None, "none")
     assert "no effect to centre (the look-elsewhere effect)" in found["inexact"][0]
+
+
+def test_the_search_finds_the_highest_peak(rng):
+    experiment = search(rng.normal(size=(61, 24)), 3.5)
+    found = hl.significance(experiment, {"height": 0}).as_dict()
     whiten = np.linalg.inv(np.linalg.cholesky(experiment.dataset.covariance.matrix))
     ones, data = whiten @ np.ones(24), whiten @ experiment.dataset.data
     bumps = peak(X, 1, np.linspace(0, 1, 2001)[:, None], 0) @ whiten.T
@@ -154,6 +165,10 @@ def test_a_peak_of_free_position_has_no_p_value_without_trials(rng):
     assert found["delta_chi2"] == pytest.approx(
         np.max(bumps @ data / np.linalg.norm(bumps, axis=1)) ** 2, abs=0.02
     )
+
+
+def test_a_compressed_search_for_a_peak_is_refused(rng):
+    experiment = search(rng.normal(size=(61, 24)), 3.5)
     with pytest.raises(hl.InputError, match="Test the uncompressed analysis"):
         hl.significance(hl.compress(experiment).experiment, {"height": 0})
 
@@ -191,17 +206,20 @@ def test_heavy_tailed_mocks_overrule_the_gaussian(rng):
     assert_simulated(found, np.mean(np.abs(mocks[:, 0]) > level))
 
 
-def test_after_compression(line):
+def test_after_compression_the_p_value_is_that_of_students_t(line):
     small = hl.compress(line.experiment(n_sims=12)).experiment
     dataset, found = small.dataset, hl.significance(small, {"b": 1}).as_dict()
     inverse = np.linalg.inv(np.c_[line.x, np.ones(12)].T @ dataset.reduction.projection)[:, 1]
     t = (dataset.data @ inverse - 1) / np.sqrt(inverse @ dataset.covariance.matrix @ inverse)
     assert found["p_value"] == pytest.approx(2 * stats.t(dataset.n_sims - 1).sf(abs(t)), rel=1e-5)
+
+
+def test_a_null_that_the_projection_has_dropped_is_refused(line):
     with pytest.raises(hl.InputError, match="The projection has dropped that direction"):
         hl.significance(line.experiment(projection=line.x[:, None]), {"b": 1})
 
 
-def test_the_command(line):
+def test_the_command_gives_the_exact_p_value_and_a_figure(line):
     found = report("significance", line.write(), "--null", "b=1", "--trials", 20, "--linearise")
     assert found["p_value"] == pytest.approx(exact(line)[1], rel=1e-5)
     assert Path(found["figure"]).stat().st_size > 0
@@ -215,7 +233,7 @@ def test_the_command(line):
         (["--null", "b=1", "--max-calls", 1], "failed, since its budget"),
     ],
 )
-def test_bad_input(line, words, message):
+def test_a_bad_null_is_refused(line, words, message):
     params = {"a": {"prior": [0.1, 20], "ref": 15}, "b": {"prior": [-5, 5], "ref": 4}}
     line.write(params=params, model="numpy_model:f", python_path=".")
     Path("numpy_model.py").write_text("def f(x, a, b):\n    return a * x**b\n")

@@ -85,7 +85,7 @@ def test_the_known_covariance_shows_a_models_own_miscoverage(line):
     assert held(result, "known", "a")[0] > 0.95
 
 
-def test_the_flags_apply_to_the_chosen_likelihood_and_the_output_names_the_rest(line):
+def test_coverage_of_several_likelihoods_names_those_that_it_approximates(line):
     options = line.info()["likelihood"][LIKE] | {"class": LIKE}
     exact = options | {"simulations": None, "covariance": line.sigma, "correction": "none"}
     blocks = {"few": options | {"correction": "matched"}, "many": options, "exact": exact}
@@ -93,6 +93,13 @@ def test_the_flags_apply_to_the_chosen_likelihood_and_the_output_names_the_rest(
     everything = hl.coverage(info, trials=5)
     assert list(everything.as_dict()["corrections"])[-1] == "as_configured"
     assert everything.as_dict()["approximated"] == ["box"]
+
+
+def test_the_flags_apply_to_the_chosen_likelihood_and_the_output_names_the_rest(line):
+    options = line.info()["likelihood"][LIKE] | {"class": LIKE}
+    exact = options | {"simulations": None, "covariance": line.sigma, "correction": "none"}
+    blocks = {"few": options | {"correction": "matched"}, "many": options, "exact": exact}
+    info = line.info() | {"likelihood": blocks | {"box": "lambda a: -(a - 2) ** 2"}}
     text = " ".join(
         str(hl.coverage(info, trials=5, likelihood="few", n_sims=20, compress=True)).split()
     )
@@ -101,8 +108,7 @@ def test_the_flags_apply_to_the_chosen_likelihood_and_the_output_names_the_rest(
     assert "box cannot be drawn anew, and enters by its Gaussian approximation" in text
 
 
-@pytest.mark.long
-def test_compression_weighs_the_extra_covariance_and_stays_calibrated(line):
+def test_compression_weighs_the_extra_covariance(line):
     extra = np.outer(line.x**2, line.x**2) / 20
     experiment = line.experiment(extra_covariance=extra, correction="matched")
     weights = hl.compress(
@@ -110,6 +116,12 @@ def test_compression_weighs_the_extra_covariance_and_stays_calibrated(line):
     ).experiment.dataset.reduction.projection
     design = np.column_stack([line.x, np.ones(12)])
     assert np.linalg.matrix_rank(np.hstack([(line.sigma + extra) @ weights, design]), 1e-8) == 2
+
+
+@pytest.mark.long
+def test_compression_with_an_extra_covariance_stays_calibrated(line):
+    extra = np.outer(line.x**2, line.x**2) / 20
+    experiment = line.experiment(extra_covariance=extra, correction="matched")
     options = {"compress": True, "rough_estimator": "ledoit_wolf"}
     result = hl.coverage(experiment, trials=TRIALS, corrections="matched", **options).as_dict()
     assert_calibrated(held(result, param="a"))

@@ -27,12 +27,17 @@ def on_power_law(u, rng):
     return np.exp(np.column_stack([u, 3 * u + WIDTH * rng.normal(size=len(u))]))
 
 
-def test_a_straightening_has_its_inverse_and_its_jacobian(rng):
+def test_a_straightening_has_its_inverse(rng):
     points = on_power_law(0.2 * rng.normal(size=2000), rng)
     ridge = Straightening.of(points)
     straight = ridge.straight(points)
     assert ridge.log_scales.all()
     np.testing.assert_allclose(ridge.curved(straight), points, rtol=1e-9)
+
+
+def test_a_straightening_has_its_jacobian(rng):
+    points = on_power_law(0.2 * rng.normal(size=2000), rng)
+    ridge = Straightening.of(points)
     steps = 1e-6 * np.eye(2)[:, None]
     slopes = [(ridge.straight(points + h) - ridge.straight(points - h)) / 2e-6 for h in steps]
     by_differences = np.linalg.slogdet(np.stack(slopes, axis=1))[1]

@@ -123,7 +123,7 @@ def test_squares_raise_no_wall_where_the_points_of_a_ridge_end(rng):
     np.testing.assert_allclose(squares.chi2(far), cost(far), atol=2)
 
 
-def test_squares_of_many_parameters(rng):
+def test_a_sum_of_squares_of_many_parameters_is_learnt_alike_in_any_process(rng):
     def cost(points):
         return np.sum((points + 0.15 * points * np.roll(points, 1, axis=1)) ** 2, axis=1)
 
