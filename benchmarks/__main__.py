@@ -44,7 +44,8 @@ def main() -> int:
     print(f"One thread. Medians of {args.seeds} seeds, with the range of the ratio.\n")
     print("| Work | Against | Ours | Theirs | Ratio | Must | Aim | Verdict |")
     print("|---" * 8 + "|")
-    missed, out = False, sys.stdout
+    missed = False
+    out = sys.stdout
     with tempfile.TemporaryDirectory() as folder, chdir(folder), redirect_stdout(sys.stderr):
         for module in modules:
             for row in module.measure(range(1, args.seeds + 1)):

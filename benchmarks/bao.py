@@ -18,7 +18,8 @@ from scipy import stats
 import hartlap_like as hl
 from hartlap_like.arrays import Array
 
-_ALPHA, _SIGMA = np.linspace(0.8, 1.2, 201), np.linspace(1, 15, 15)
+_ALPHA = np.linspace(0.8, 1.2, 201)
+_SIGMA = np.linspace(1, 15, 15)
 _MONOPOLE = runpy.run_path(str(Path(__file__).parents[1] / "yaml/boss_bao.py"))["monopole"]
 ROWS = ("2047 mocks", "80 mocks, `hartlap`", "80 mocks, `matched`", "60 mocks, compressed")
 
@@ -39,10 +40,12 @@ def quantiles(
     """The ends of alpha's 68.3% interval, and between them its median."""
     _, _, broadband, shapes = inputs()
     weights = np.eye(len(data)) if weights is None else weights
-    n, p = len(mocks), weights.shape[1]
+    n = len(mocks)
+    p = weights.shape[1]
     whiten = weights @ np.linalg.inv(np.linalg.cholesky(np.cov((mocks @ weights).T))).T
     whiten = whiten @ np.linalg.qr((broadband @ whiten).T, "complete")[0][:, len(broadband) :]
-    data, shapes = data @ whiten, shapes @ whiten
+    data = data @ whiten
+    shapes = shapes @ whiten
     sizes = np.sum(shapes**2, axis=-1)
     chi2 = data @ data - (shapes @ data) ** 2 / sizes
     if correction == "hartlap":
@@ -57,7 +60,7 @@ def quantiles(
 
 
 def compressed(data: Array, mocks: Array) -> Array:
-    """The same, after `compress`."""
+    """Return the quantiles of the fit after `compress`."""
     k, _, broadband, _ = inputs()
     priors = {"alpha": (0.8, 1.2), "Sigma": stats.norm(8, 2), "B": (-5, 20)}
     terms = {f"a{i}": {"template": template} for i, template in enumerate(broadband)}
@@ -72,13 +75,11 @@ def compressed(data: Array, mocks: Array) -> Array:
 
 def trial(seed: int, number: int) -> Array:
     mocks = inputs()[1]
-    data, others = (
-        mocks[number],
-        np.random.default_rng([seed, number]).permutation(np.delete(mocks, number, 0)),
-    )
-    found = [quantiles(data, others, "hartlap")]
-    found += [quantiles(data, others[:80], correction) for correction in ("hartlap", "matched")]
-    return np.array([*found, compressed(data, others[:60])])
+    data = mocks[number]
+    others = np.random.default_rng([seed, number]).permutation(np.delete(mocks, number, 0))
+    intervals = [quantiles(data, others, "hartlap")]
+    intervals += [quantiles(data, others[:80], correction) for correction in ("hartlap", "matched")]
+    return np.array([*intervals, compressed(data, others[:60])])
 
 
 def main() -> None:
@@ -90,10 +91,10 @@ def main() -> None:
     mocks = inputs()[1]
     truth = quantiles(mocks.mean(axis=0), mocks, "hartlap")[1]
     with ProcessPoolExecutor(args.jobs) as pool:
-        found = list(pool.map(partial(trial, args.seed), range(args.trials), chunksize=16))
+        trials = list(pool.map(partial(trial, args.seed), range(args.trials), chunksize=16))
     print(f"The truth is alpha = {truth:.4f}.\n")
     print("| Covariance | The 68.3% interval holds | Median half-width |\n|---|---|---|")
-    for text, (low, _, high) in zip(ROWS, np.transpose(found, (1, 2, 0)), strict=True):
+    for text, (low, _, high) in zip(ROWS, np.transpose(trials, (1, 2, 0)), strict=True):
         held = np.mean((low < truth) & (truth < high))
         print(f"| {text} | {held:.1%} | {np.median(high - low) / 2:.4f} |")
 

@@ -27,7 +27,8 @@ class Toy:
     """Chebyshev templates on the paper's correlated covariance. The truth is zero."""
 
     def __init__(self, p: int, d: int, rng: np.random.Generator) -> None:
-        self.rng, self.x = rng, np.linspace(-1, 1, p)
+        self.rng = rng
+        self.x = np.linspace(-1, 1, p)
         self.sigma = toy.true_covariance("correlated", p)
         self.design = chebyshev.chebvander(self.x, d - 1)
         fisher = self.design.T @ np.linalg.solve(self.sigma, self.design)
@@ -53,7 +54,8 @@ class Toy:
 
 
 def with_other_data(t: Toy) -> dict:
-    info, variances = t.info(60), t.errors[1:] ** 2 / 10
+    info = t.info(60)
+    variances = t.errors[1:] ** 2 / 10
     other = {"mean": 0 * variances, "cov": np.diag(variances), "input_params": t.names[1:]}
     info["likelihood"]["gaussian"] = other
     return info
@@ -67,7 +69,8 @@ def compressed(t: Toy) -> dict:
 
 def power_law(t: Toy, noise: float) -> dict:
     """c0 x^c1, and 8 marginalised templates with tight priors."""
-    info, x = t.info(60), toy.bin_centres(48)
+    info = t.info(60)
+    x = toy.bin_centres(48)
     like = info["likelihood"]["like0"]
     like |= {"x": x, "model": lambda x, c0, c1: c0 * x**c1, "covariance_scale": noise**2}
     like["data"] = 2 * x**1.5 + noise * like["data"]
@@ -83,8 +86,10 @@ def patchy_templates(folder: Path) -> tuple[Array, Array, Array]:
     files = (folder / "Spectra-Without-Windows/pk/data/patchy").glob("pk_patchy*_ngc_z3_fkp.txt")
     tables = np.array([np.loadtxt(file) for file in sorted(files)])
     tables = tables[:, tables[0, :, 0] < 0.2]
-    k, mocks = tables[0, :, 0], tables[:, :, 1:].transpose(0, 2, 1)
-    mean, only = mocks.mean(axis=0), np.eye(3)[:, :, None]
+    k = tables[0, :, 0]
+    mocks = tables[:, :, 1:].transpose(0, 2, 1)
+    mean = mocks.mean(axis=0)
+    only = np.eye(3)[:, :, None]
     shapes = [only[0] * mean, (1 - only[0]) * mean, np.gradient(mean, np.log(k), axis=1)]
     shapes += [*(only * k**2 * mean[0]), only[0] + 0 * k, only[1] * k**2]
     return np.tile(k, 3), mocks.reshape(len(mocks), -1), np.reshape(shapes, (8, -1))
@@ -126,7 +131,8 @@ def analyses(seed: int) -> Iterator[tuple[str, dict, int | None]]:
         yield f"60, 48, 2: E = {size:g} I", t(48, 2).info(60, extra=size * np.eye(48)), None
     smooth = 0.1 * np.cos(np.outer([2, 3, 5], np.linspace(0, np.pi, 48)))
     yield "60, 48, 2: E smooth, of rank 3", t(48, 2).info(60, extra=smooth.T @ smooth), None
-    if folder := os.environ.get("HARTLAP_LIKE_DATA"):
+    folder = os.environ.get("HARTLAP_LIKE_DATA")
+    if folder:
         yield "150, 114, 8: Patchy mocks, 6 tight priors", patchy(Path(folder)), 150
     yield "55, 80 and 400, 48, 6: unequal n", t(48, 6).info(55, 80, 400), None
     for shape in ("uniform", "expon", "cauchy"):
@@ -160,12 +166,14 @@ def main() -> None:
         if args.only not in text:
             continue
         options = {"trials": args.trials, "jobs": args.jobs, "seed": args.seed, "n_sims": n_sims}
-        own = {"like0": info["likelihood"]["like0"] | {"n_sims": n_sims}}
-        own = info | {"likelihood": info["likelihood"] | own}
-        predicted = hl.check(own, likelihood="like0").as_dict()["predicted_coverage68_by_param"]
+        first_only = {"like0": info["likelihood"]["like0"] | {"n_sims": n_sims}}
+        first_only = info | {"likelihood": info["likelihood"] | first_only}
+        predicted = hl.check(first_only, likelihood="like0").as_dict()[
+            "predicted_coverage68_by_param"
+        ]
         results = [hl.coverage(info, corrections="matched", **options).as_dict()]
-        found = hl.calibrate(own).as_dict()["likelihoods"]
-        for name, entry in found.items():
+        calibrated = hl.calibrate(first_only).as_dict()["likelihoods"]
+        for name, entry in calibrated.items():
             info["likelihood"][name]["n_params"] = entry["n_params"]
         results.append(hl.coverage(info, corrections="matched", **options).as_dict())
         rows = [r["corrections"]["matched"] for r in results] + [results[1]["known_covariance"]]
@@ -173,7 +181,7 @@ def main() -> None:
             "{:.1f}, {:.1f}".format(*(100 * row["params"]["c0"][f"coverage{c}"] for c in (68, 95)))
             for row in rows
         ]
-        ks = ", ".join(f"{entry['n_params']:.1f}" for entry in found.values())
+        ks = ", ".join(f"{entry['n_params']:.1f}" for entry in calibrated.values())
         print(f"| {text} | {100 * predicted['c0']:.1f} | {' | '.join(cells)} | {ks} |", flush=True)
 
 

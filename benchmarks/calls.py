@@ -36,7 +36,9 @@ class Minimal(Likelihood):
 
 
 def _models(p: int, rng: np.random.Generator) -> list[Any]:
-    x, covariance, n = toy.bin_centres(p), toy.true_covariance("correlated", p), 5 * p
+    x = toy.bin_centres(p)
+    covariance = toy.true_covariance("correlated", p)
+    n = 5 * p
     shared = {"x": x, "data": toy.true_mean("line", x) + 0.1 * rng.normal(size=p)}
     precision = (n - p - 2) / (n - 1) * np.linalg.inv(covariance)
     params = {"a": {"prior": [-9, 9]}, "b": {"prior": [-9, 9]}}
@@ -58,11 +60,10 @@ def measure(seeds: range) -> Iterator[Row]:
         times = []
         for seed in seeds:
             rng = np.random.default_rng(seed)
-            (ours, theirs), points = _models(p, rng), rng.normal(size=(32, 2))
-            batch, triangle = (
-                partial(evaluate_batch, posterior_of(ModelEvaluator(ours))),
-                experiment_of(ours.likelihood[LIKE]).dataset.covariance.whiten.matrix,
-            )
+            (ours, theirs) = _models(p, rng)
+            points = rng.normal(size=(32, 2))
+            batch = partial(evaluate_batch, posterior_of(ModelEvaluator(ours)))
+            triangle = experiment_of(ours.likelihood[LIKE]).dataset.covariance.whiten.matrix
             np.testing.assert_allclose(_each(ours, points), _each(theirs, points), rtol=1e-8)
             np.testing.assert_allclose(-batch(points).rows[:, 1], _each(theirs, points), rtol=1e-8)
             works = [

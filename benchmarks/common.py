@@ -10,7 +10,8 @@ import numpy as np
 
 from hartlap_like.arrays import Array
 
-LIKE, EMCEE = "hartlap_like.HartlapLikelihood", "hartlap_like.Emcee"
+LIKE = "hartlap_like.HartlapLikelihood"
+EMCEE = "hartlap_like.Emcee"
 QUIET = 40  # Cobaya's log level for errors only
 
 

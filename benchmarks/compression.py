@@ -34,12 +34,12 @@ class Case:
     tight: int = 0
 
     def fisher(self) -> Array:
-        """Of the true covariance; from mocks, with Hartlap's factor."""
+        """The Fisher matrix of the true covariance; from mocks, with Hartlap's factor."""
         n, p = (np.inf, 0) if self.mocks is None else self.mocks.shape
         return self.design @ np.linalg.solve(self.sigma, self.design.T) * (1 - (p + 1) / (n - 1))
 
     def precision(self) -> Array:
-        """Of the priors: the last are 10 times narrower than the data's own errors."""
+        """The priors' precision. The last are 10 times narrower than the data's own errors."""
         d = len(self.design)
         return 100 / np.diag(np.linalg.inv(self.fisher())) * (np.arange(d) >= d - self.tight)
 
@@ -61,22 +61,24 @@ class Case:
         return rng.multivariate_normal(np.zeros(len(self.sigma)), self.sigma, n, method="cholesky")
 
     def widths(self, n: int, rng: np.random.Generator, estimator: str = "auto") -> Array:
-        """Of each parameter without a prior, over that with the true covariance.
+        """Return the width of each parameter without a prior, over that with the true covariance.
 
         The simulations for S are drawn 40 times more, which takes out most of their noise.
         """
         small = hl.compress(
             self.experiment(simulations=self.draw(n, rng)), rough_estimator=estimator
         )
-        new, n_kept = small.experiment, small.as_dict()["n_sims"]
-        weights, precision = new.dataset.reduction.projection, self.precision()
+        new = small.experiment
+        n_kept = small.as_dict()["n_sims"]
+        weights = new.dataset.reduction.projection
+        precision = self.precision()
         root = np.linalg.cholesky(self.sigma_of(weights))
-        found = [
+        results = [
             _half_widths(self.design @ weights, root, precision, n_kept, new.k, rng)
             for _ in range(40)
         ]
         ideal = np.diag(np.linalg.inv(self.fisher() + np.diag(precision))) ** 0.5
-        return (np.mean(found, axis=0) / ideal)[precision == 0]
+        return (np.mean(results, axis=0) / ideal)[precision == 0]
 
     def sigma_of(self, weights: Array) -> Array:
         return weights.T @ self.sigma @ weights
@@ -104,7 +106,8 @@ def _half_widths(
     chi2 = tau * (1 + data @ inverse @ data) - np.sum(means * pulls, axis=1)
     log_weights = (n - p + 2 * k - 1) * np.log(tau) - chi2 + np.linalg.slogdet(covariances)[1]
     weights = np.exp((log_weights - log_weights.max()) / 2)
-    weights, sds = weights / weights.sum(), covariances.diagonal(0, 1, 2) ** 0.5
+    weights = weights / weights.sum()
+    sds = covariances.diagonal(0, 1, 2) ** 0.5
     grid = weights @ means + np.linspace(-2, 2, 201)[:, None] * (weights @ sds)
     cdf = weights @ stats.norm.cdf(grid[:, None], means, sds)
     return np.array(
@@ -113,17 +116,20 @@ def _half_widths(
 
 
 def cases() -> Iterator[tuple[str, Case]]:
-    if folder := os.environ.get("HARTLAP_LIKE_DATA"):
+    folder = os.environ.get("HARTLAP_LIKE_DATA")
+    if folder:
         k, mocks, design = patchy_templates(Path(folder))
         mocks = mocks - mocks.mean(axis=0)
-        sigma, order = np.cov(mocks.T), np.random.default_rng(0).permutation(len(k))
+        sigma = np.cov(mocks.T)
+        order = np.random.default_rng(0).permutation(len(k))
         yield "Patchy, p = 114, 2 amplitudes", Case(design[:2], sigma, k, mocks)
         yield "Patchy, 8 templates", Case(design, sigma, k, mocks)
         yield "The same, 6 tight priors", Case(design, sigma, k, mocks, 6)
         shuffled = Case(design[:, order], sigma[order][:, order], None, mocks[:, order])
         yield "Patchy, 8 templates, bins shuffled", shuffled
         s, xi = np.load(Path(folder, "boss_xi/mocks_postrecon.npy")).astype(float)[:, 5:].T
-        s, xi = s[:, 0], np.delete(xi.T, 594, axis=0)
+        s = s[:, 0]
+        xi = np.delete(xi.T, 594, axis=0)
         mean = xi.mean(axis=0)
         design = np.array([mean, np.gradient(mean, np.log(s)), s**0, 1 / s, 1 / s**2])
         yield "BOSS ξ(s), p = 35, 5 templates", Case(design, np.cov(xi.T), s, xi - mean)

@@ -35,24 +35,24 @@ _ANALYSES = {
 
 
 def _run(own: dict[str, Any], seed: int) -> list[float]:
-    """Its calls, ln Z with its error, and the χ² of its best fit."""
+    """Return a run's calls, its ln Z with its error, and the χ² of its best fit."""
     shared = {
         "packages_path": str(Path(os.environ["HARTLAP_LIKE_DATA"], "cobaya_packages")),
         "theory": {"camb": {"path": "global", "extra_args": {"dark_energy_model": "ppf"}}},
         "likelihood": {"bao.desi_dr2": None},
     }
-    found = hl.sample(shared | own, ess=ESS, seed=seed).as_dict()
-    if not found["converged"]:
+    result = hl.sample(shared | own, ess=ESS, seed=seed).as_dict()
+    if not result["converged"]:
         raise RuntimeError(f"seed {seed} did not converge")
-    evidence = found["log_evidence"], found["log_evidence_sd"]
-    return [found["calls"], *evidence, found["best_fit"]["chi2"]]
+    evidence = result["log_evidence"], result["log_evidence_sd"]
+    return [result["calls"], *evidence, result["best_fit"]["chi2"]]
 
 
 def main() -> None:
     chosen, seeds, jobs = command_line("desi", _ANALYSES, 10)
     with get_context("fork").Pool(jobs) as pool:
-        for name, own in chosen.items():
-            calls, log_z, errors, chi2 = np.transpose(pool.map(partial(_run, own), seeds, 1))
+        for name, case_input in chosen.items():
+            calls, log_z, errors, chi2 = np.transpose(pool.map(partial(_run, case_input), seeds, 1))
             print(
                 f"| {name} | {np.median(calls):,.0f} ({calls.max():,.0f}) | {log_z.mean():.2f} | "
                 f"{log_z.std(ddof=1):.3f} | {np.sqrt(np.mean(errors**2)):.3f} | "

@@ -56,24 +56,27 @@ class PatchySuites:
         return cls(k, mocks.mean(axis=0), mocks - mocks.mean(axis=0))
 
     def model(self, points: Array) -> Array:
-        k, (amplitude, tilt, dilation) = np.unique(self.k), (points * _HALF_RANGES).T[..., None]
+        k = np.unique(self.k)
+        (amplitude, tilt, dilation) = (points * _HALF_RANGES).T[..., None]
         spline = interpolate.CubicSpline(k, self.mean.reshape(3, -1).T)
         factors = np.exp(amplitude) * (k / 0.1) ** tilt
         return (spline(k * (1 + dilation)) * factors[..., None]).mT.reshape(len(points), -1)
 
     def scores(self, n_nodes: int, noise: float, suites: int) -> dict[str, Array]:
-        """For each analysis: its coverage at 68.3% and 95%, and its rms error over the ideal one.
+        """Return each analysis' coverage at 68.3% and 95%, and its rms error over the ideal.
 
         Each suite has 300 other mocks for the covariance, and 100 more as data. Posteriors are
         integrated on a Sobol sequence.
         """
         grid = 2 * stats.qmc.Sobol(3, seed=0).random(2**13) - 1
-        found: dict[str, list] = {}
+        scores_by_method: dict[str, list] = {}
         for seed in range(suites):
             rng = np.random.default_rng(seed)
-            own, simulations, others = np.split(rng.permutation(self.noise), [n_nodes, -1000])
+            node_noise, simulations, others = np.split(
+                rng.permutation(self.noise), [n_nodes, -1000]
+            )
             nodes = 2 * stats.qmc.LatinHypercube(3, seed=seed).random(n_nodes) - 1
-            suite = nodes, self.model(nodes) + np.sqrt(noise) * own, simulations[:300]
+            suite = nodes, self.model(nodes) + np.sqrt(noise) * node_noise, simulations[:300]
             truths = rng.uniform(-1, 1, (100, 3))
             data = self.model(truths) + others[:100]
             analyses = {
@@ -86,11 +89,13 @@ class PatchySuites:
                 weights = special.softmax(log_likes(data, grid), axis=1)
                 below = np.einsum("ij,kij->ik", weights, grid.T[:, None] < truths.T[..., None])
                 held = [np.abs(2 * below - 1) < level for level in (0.6827, 0.95)]
-                found.setdefault(name, []).append([*held, (weights @ grid - truths) ** 2])
-        means = {name: np.mean(each, axis=(0, 2)) for name, each in found.items()}
+                scores_by_method.setdefault(name, []).append(
+                    [*held, (weights @ grid - truths) ** 2]
+                )
+        means = {name: np.mean(rows, axis=(0, 2)) for name, rows in scores_by_method.items()}
         return {
-            name: np.mean([*each[:2], np.sqrt(each[2] / means["ideal"][2])], axis=1)
-            for name, each in means.items()
+            name: np.mean([*rows[:2], np.sqrt(rows[2] / means["ideal"][2])], axis=1)
+            for name, rows in means.items()
         }
 
     def _ours(
@@ -125,7 +130,8 @@ def _gaussian(model: Callable[[Array], Array], covariance: Array) -> LogLikes:
 
 def _usual(nodes: Array, vectors: Array, simulations: Array) -> LogLikes:
     """A quadratic for every bin, and Hartlap's factor."""
-    (n, p), coefficients = simulations.shape, np.linalg.lstsq(_terms(nodes), vectors)[0]
+    (n, p) = simulations.shape
+    coefficients = np.linalg.lstsq(_terms(nodes), vectors)[0]
     covariance = np.cov(simulations.T) * (n - 1) / (n - p - 2)
     return _gaussian(lambda points: _terms(points) @ coefficients, covariance)
 
@@ -142,8 +148,10 @@ def _split(nodes: Array, vectors: Array, simulations: Array, noise: float) -> Lo
         data="mean", simulations=simulations, x=np.tile(range(38), 3), model=model
     )
     compressed = hl.compress(linear).experiment.dataset
-    weights, terms = compressed.reduction.projection, _terms(nodes[first:])
-    coefficients = np.linalg.lstsq(terms, summaries := vectors[first:] @ weights)[0]
+    weights = compressed.reduction.projection
+    terms = _terms(nodes[first:])
+    summaries = vectors[first:] @ weights
+    coefficients = np.linalg.lstsq(terms, summaries)[0]
     dof = len(terms) - terms.shape[1]
     scatter = np.cov((summaries - terms @ coefficients).T) * (len(terms) - 1) / dof
     known = (1 - noise) * compressed.covariance.matrix
@@ -183,17 +191,21 @@ def _peak_memory(work: Callable[[], object]) -> float:
 
 
 def measure(seeds: range) -> Iterator[Row]:
-    training, calls, growth, memory = [], [], [], []
+    training = []
+    calls = []
+    growth = []
+    memory = []
     for seed in seeds:
-        (train, vectors), (larger, _) = _large(2000, seed), _large(8000, seed)
+        (train, vectors) = _large(2000, seed)
+        (larger, _) = _large(8000, seed)
         seconds, experiment = timed(train)
         training.append([seconds, timed(lambda v=vectors: np.linalg.svd(v, False))[0]])
         growth.append([timed(larger)[0], seconds])
         memory.append([*map(_peak_memory, (larger, train))])
         line = hl.Experiment(data=vectors[0], simulations=vectors[1:], x=range(500), model="line")
-        batches = [(each, np.zeros((32, len(each.params)))) for each in (experiment, line)]
+        batches = [(subject, np.zeros((32, len(subject.params)))) for subject in (experiment, line)]
         works = (lambda pair=pair: pair[0].log_like(pair[1]) for pair in batches)
-        calls.append([1e6 * each / 32 for each in in_turns(*works, rounds=300)])
+        calls.append([1e6 * subject / 32 for subject in in_turns(*works, rounds=300)])
     work = "an emulator of 2000 nodes, 500 bins and 10 parameters"
     yield Row(f"Training {work}", "one SVD", "s", training, 20, 10, False)
     yield Row("A point of it in a batch of 32", "the line model", "µs", calls, 10, 2, False)
@@ -205,20 +217,24 @@ def main() -> None:
     logging.disable(logging.WARNING)
     threadpool_limits(1)
     folder = Path(os.environ["HARTLAP_LIKE_DATA"])
-    experiment, suites = camels(folder), PatchySuites.read(folder)
+    experiment = camels(folder)
+    suites = PatchySuites.read(folder)
     for n_nodes in (60, 130, 300, 800):
-        found, cells = hl.coverage(experiment, n_sims=n_nodes).as_dict(), []
-        for each in (found["usual"], found["corrections"]["emulator"]):
-            params = each["params"] if each else {}
+        suite_scores = hl.coverage(experiment, n_sims=n_nodes).as_dict()
+        cells = []
+        for method in (suite_scores["usual"], suite_scores["corrections"]["emulator"]):
+            params = method["params"] if method else {}
             held = (np.mean([e[f"coverage{n}"] for e in params.values()]) for n in (68, 95))
             error = params and params["Omega_m"]["rms_error"] / (0.4 / np.sqrt(12))
             cells += (
-                [", ".join(f"{100 * e:.1f}" for e in held), f"{error:.2f}"] if each else ["-"] * 2
+                [", ".join(f"{100 * e:.1f}" for e in held), f"{error:.2f}"] if method else ["-"] * 2
             )
         print(f"| {n_nodes} | {' | '.join(cells)} |", flush=True)
     for n_nodes, noise in ((40, 0), (40, 0.25), (40, 1), (100, 1)):
-        found = suites.scores(n_nodes, noise, 20)
-        cells = (f"{100 * a:.0f}, {100 * b:.0f} | {c:.2f}" for a, b, c in list(found.values())[1:])
+        suite_scores = suites.scores(n_nodes, noise, 20)
+        cells = (
+            f"{100 * a:.0f}, {100 * b:.0f} | {c:.2f}" for a, b, c in list(suite_scores.values())[1:]
+        )
         print(f"| {n_nodes}, {noise:g} | {' | '.join(cells)} |", flush=True)
 
 

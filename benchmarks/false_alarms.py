@@ -15,11 +15,12 @@ from hartlap_like.arrays import Array
 
 from .calibration import patchy_templates
 
-_N_SIMS, _LEVELS = 150, (0.05, 0.0027)
+_N_SIMS = 150
+_LEVELS = (0.05, 0.0027)
 
 
 def p_values(data: Array, others: Array, mean: Array) -> dict[str, float]:
-    """Of a null test against the mean, and of a test that its amplitude is 1."""
+    """Return the p-values of a null test against the mean, and of its amplitude being 1."""
     null = hl.null_test(data=data, simulations=others, expected=mean).as_dict()["tests"]["data"]
     amplitude = hl.Experiment(data=data, simulations=others, model={"templates": {"a": mean}})
     fitted = hl.significance(amplitude, {"a": 1}).as_dict()
@@ -35,12 +36,17 @@ def p_values(data: Array, others: Array, mean: Array) -> dict[str, float]:
 def main() -> None:
     logging.disable(logging.WARNING)
     mocks = patchy_templates(Path(os.environ["HARTLAP_LIKE_DATA"]))[1]
-    rng, mean, found = np.random.default_rng(1), mocks.mean(axis=0), []
+    rng = np.random.default_rng(1)
+    mean = mocks.mean(axis=0)
+    trials = []
     for index, data in enumerate(mocks):
         others = rng.choice(np.delete(np.arange(len(mocks)), index), _N_SIMS, replace=False)
-        found.append(p_values(data, mocks[others], mean))
-    for name in found[0]:
-        shares = (np.mean([each[name] <= level for each in found]) for level in _LEVELS)
+        trials.append(p_values(data, mocks[others], mean))
+    for name in trials[0]:
+        shares = (
+            np.mean([trial_p_values[name] <= level for trial_p_values in trials])
+            for level in _LEVELS
+        )
         print(f"| {name} | {' | '.join(f'{100 * share:.2f}' for share in shares)} |")
 
 

@@ -59,18 +59,19 @@ class Trial:
         return {"simulations": self.simulations, "model": {"derivatives": derivatives}}
 
     def usual(self) -> Array:
-        (n, p), mean = self.simulations.shape, np.mean(self.plus - self.minus, axis=1) / 2
+        (n, p) = self.simulations.shape
+        mean = np.mean(self.plus - self.minus, axis=1) / 2
         fisher = mean @ np.linalg.solve(np.cov(self.simulations.T), mean.T) * (n - p - 2) / (n - 1)
         return np.sqrt(np.linalg.inv(fisher).diagonal())
 
     def scatter(self, *, halved: bool) -> Array:
-        """That of a fit whose weights come from all seeds, or from every other one."""
+        """Return the scatter of a fit weighted by all seeds, or by every other one."""
         mean = np.mean((self.plus - self.minus)[:, :: 1 + halved], axis=1)
         weights = np.linalg.solve(np.cov(self.simulations.T), mean.T)
         return np.linalg.norm(weights @ np.linalg.inv(self.slopes @ weights), axis=0)
 
     def compressed_fisher(self) -> Array:
-        """Its compressed and its combined errors, with half of all simulations for the weights."""
+        """Return CompressedFisher's two errors, with half of all simulations for the weights."""
         from CompressedFisher import gaussianFisher
 
         names = [f"c{i}" for i in range(len(self.slopes))]
@@ -86,16 +87,17 @@ class Trial:
 
 
 def scores(ratio: float, trials: int, **sizes: int) -> dict[str, Array]:
-    """By trial and parameter. Errors are over the true one, and `attained` over the scatter."""
-    rng, rows = np.random.default_rng(1), []
+    """Score each trial and parameter: errors over the true one, `attained` over the scatter."""
+    rng = np.random.default_rng(1)
+    rows = []
     for _ in range(trials):
         trial = Trial.draw(rng, ratio, **sizes)
         params = hl.forecast(hl.Experiment(**trial.options())).as_dict()["params"].values()
         usual, sd, low, high, attained = (
-            np.array([np.inf if each[key] is None else each[key] for each in params])
+            np.array([np.inf if entry[key] is None else entry[key] for entry in params])
             for key in ("usual_sd", "sd", "sd_low", "sd_high", "attained_sd")
         )
-        flagged = np.array([not each["converged"] for each in params])
+        flagged = np.array([not entry["converged"] for entry in params])
         row = {"usual": usual / trial.errors, "sd": sd / trial.errors, "flagged": flagged}
         row |= {"holds": (low < trial.errors) & (trial.errors < high), "high": high / trial.errors}
         if len(trial.simulations) > trial.slopes.shape[1]:
@@ -108,16 +110,18 @@ def scores(ratio: float, trials: int, **sizes: int) -> dict[str, Array]:
 
 
 def measure(seeds: range) -> Iterator[Row]:
-    times, memory = [], []
+    times = []
+    memory = []
     for seed in seeds:
         trial = Trial.draw(np.random.default_rng(seed), 0.3, 15_000, 500, 1000, 6)
 
         def ours(trial: Trial = trial) -> Array:
-            found = hl.forecast(hl.Experiment(**trial.options())).as_dict()["params"]
-            return np.array([each["usual_sd"] for each in found.values()])
+            entries = hl.forecast(hl.Experiment(**trial.options())).as_dict()["params"]
+            return np.array([entry["usual_sd"] for entry in entries.values()])
 
-        (seconds, found), (usual_seconds, expected) = timed(ours), timed(trial.usual)
-        np.testing.assert_allclose(found, expected, 1e-5)
+        (seconds, entries) = timed(ours)
+        (usual_seconds, expected) = timed(trial.usual)
+        np.testing.assert_allclose(entries, expected, 1e-5)
         times.append([seconds, usual_seconds])
         tracemalloc.start()
         ours()
@@ -133,11 +137,11 @@ def main() -> None:
     logging.disable(logging.WARNING)
     threadpool_limits(1)
     for ratio in (0.03, 0.3, 1, 3):
-        found = scores(ratio, 300)
+        ratio_scores = scores(ratio, 300)
         cells = [
-            f"{np.mean(found[key]):.1%}"
-            if found[key].dtype == bool
-            else f"{np.median(found[key]):.2f}"
+            f"{np.mean(ratio_scores[key]):.1%}"
+            if ratio_scores[key].dtype == bool
+            else f"{np.median(ratio_scores[key]):.2f}"
             for key in (
                 "usual",
                 "sd",
@@ -148,7 +152,7 @@ def main() -> None:
                 "compressed",
                 "combined",
             )
-            if key in found
+            if key in ratio_scores
         ]
         print(f"| {ratio:g} | {' | '.join(cells)} |", flush=True)
 

@@ -26,7 +26,10 @@ def _command(words: str) -> None:
 
 
 def measure(seeds: range) -> Iterator[Row]:
-    times, memory, chains, starts = [], [], [], []
+    times = []
+    memory = []
+    chains = []
+    starts = []
     for seed in seeds:
         for p in (3000, 300):
             np.save(f"{p}.npy", np.random.default_rng(seed).normal(size=(5 * p, p)))

@@ -11,7 +11,8 @@ import hartlap_like as hl
 
 from .common import LIKE, QUIET, Row, timed
 
-_P, _N = 3000, 6000
+_P = 3000
+_N = 6000
 
 
 def _plain_trial(root: np.ndarray, rng: np.random.Generator) -> None:
@@ -21,9 +22,11 @@ def _plain_trial(root: np.ndarray, rng: np.random.Generator) -> None:
 
 
 def measure(seeds: range) -> Iterator[Row]:
-    checks, trials = [], []
+    checks = []
+    trials = []
     for seed in seeds:
-        rng, x = np.random.default_rng(seed), np.linspace(0.1, 2, _P)
+        rng = np.random.default_rng(seed)
+        x = np.linspace(0.1, 2, _P)
         noise = rng.normal(size=(_N + 1, _P + 1))
         vectors = 2 * x + 1 + noise[:, 1:] + 0.5 * noise[:, :-1]
         for name, values in (("x", x), ("data", vectors[0]), ("simulations", vectors[1:])):

@@ -11,7 +11,9 @@ import hartlap_like as hl
 
 from .common import EMCEE, LIKE, QUIET, Row, in_turns
 
-N_BINS, N_SIMS, N_TEMPLATES = 114, 1000, 8
+N_BINS = 114
+N_SIMS = 1000
+N_TEMPLATES = 8
 X = np.linspace(0.1, 2, N_BINS)
 SHAPES = np.cos(np.outer(np.arange(1, N_TEMPLATES + 1), X))
 PARAMS = {"a": {"prior": [0.5, 4]}, "b": {"prior": [0, 3]}}
@@ -51,7 +53,7 @@ class ByHand(Likelihood):
 
 
 class StudentByHand(ByHand):
-    """The same under `matched`, as a mixture of Gaussians over a factor on the precision."""
+    """The marginal under `matched`, as a mixture of Gaussians over a factor on the precision."""
 
     def initialize(self) -> None:
         exponent = N_SIMS - N_BINS + 2 * (N_TEMPLATES + len(PARAMS)) - 1
@@ -82,7 +84,9 @@ def _calls(seed: int) -> dict[str, list[float]]:
     hartlap = (N_SIMS - N_BINS - 2) / (N_SIMS - 1)
     precision = np.linalg.inv(np.cov(np.transpose(simulations)))
     options = {"x": X, "data": data, "simulations": np.array(simulations), "model": _model}
-    functions = {name: {"template": each, "prior": [0, 1]} for name, each in TEMPLATES.items()}
+    functions = {
+        name: {"template": template, "prior": [0, 1]} for name, template in TEMPLATES.items()
+    }
     priors = {name: {"prior": [0, 1]} for name in TEMPLATES}
     by_hand = {"external": ByHand, "data": data, "precision": hartlap * precision}
     student = {"external": StudentByHand, "data": data, "precision": precision}
@@ -100,7 +104,7 @@ def _calls(seed: int) -> dict[str, list[float]]:
         changes = [model.loglike(points[0])[0] - model.loglike(points[1])[0] for model in models]
         np.testing.assert_allclose(*changes, rtol=1e-6)
         seconds = in_turns(*(partial(_each, model, points) for model in models), rounds=200)
-        times[name] = [1e6 * each / len(points) for each in seconds]
+        times[name] = [1e6 * template / len(points) for template in seconds]
     return times
 
 
@@ -136,8 +140,10 @@ def measure(seeds: range) -> Iterator[Row]:
     calls = [*map(_calls, seeds)]
     for name in calls[0]:
         work = f"One call with 8 varying templates, p = {N_BINS}: {name}"
-        yield Row(work, "a hand-written one", "µs", [each[name] for each in calls], 1.5, 1.2, False)
+        yield Row(
+            work, "a hand-written one", "µs", [timings[name] for timings in calls], 1.5, 1.2, False
+        )
     runs = [*map(_runs, seeds)]
     for name in runs[0]:
         work = f"A batched run with a derived parameter, in {name}"
-        yield Row(work, "one without", "s", [each[name] for each in runs], 1.2, 1.1, False)
+        yield Row(work, "one without", "s", [timings[name] for timings in runs], 1.2, 1.1, False)

@@ -47,9 +47,11 @@ def measure(seeds: range) -> Iterator[Row]:
 
 if __name__ == "__main__":
     params = {name: {"prior": [-20, 20], "ref": [0, 1]} for name in "uv"}
-    info, ess = {"likelihood": {"gaussian": _gaussian}, "params": params}, 1500
+    info = {"likelihood": {"gaussian": _gaussian}, "params": params}
+    ess = 1500
     if sys.argv[2] in _SLOW:
-        info, ess = _SLOW[sys.argv[2]].info(black_box=sys.argv[2] == "products of biases"), 1000
+        info = _SLOW[sys.argv[2]].info(black_box=sys.argv[2] == "products of biases")
+        ess = 1000
     info |= {"sampler": {EMCEE: {"ess": ess, "seed": int(sys.argv[1])}}, "output": "ranks"}
     cobaya.mpi.sync_processes()
     sys.stdout.write(f"{timed(lambda: cobaya.run(info, force=True, debug=QUIET))[0]}\n")

@@ -29,13 +29,14 @@ def reference(target: Target, ess: int = 30_000) -> Array:
 
 
 def answer(target: Target, ess: int = 30_000) -> Answer:
-    """From importance weights with at least this effective sample size."""
+    """Return the right answer, from importance weights with at least this effective sample size."""
     rng = np.random.default_rng(0)
     points = _rough_draws(target, rng)
     for _ in range(4):
         drawn, log_weights = _weighted_draws(target, _components(points), 30_000, rng)
         points = _resampled(drawn, log_weights / 2, 6000)  # flattened, to reach along the tails
-    components, batches = _components(points), []
+    components = _components(points)
+    batches = []
     for _ in range(100):
         batches.append(_weighted_draws(target, components, 30_000, rng))
         drawn, log_weights = map(np.concatenate, zip(*batches, strict=True))
@@ -47,7 +48,7 @@ def answer(target: Target, ess: int = 30_000) -> Answer:
 
 
 def _peak(target: Target, draws: Array) -> float:
-    """By scipy's least squares from the best draw, with a steep penalty beyond the cut."""
+    """Find the peak by scipy's least squares from the best draw, with a penalty beyond the cut."""
     gaussian = np.array([len(given) == 2 for given in target.params.values()])
     means, sd = np.array([(prior.mean(), prior.std()) for prior in target.priors]).T
 
@@ -63,7 +64,7 @@ def _peak(target: Target, draws: Array) -> float:
 
 
 def _rough_draws(target: Target, rng: np.random.Generator) -> Array:
-    """By emcee's own moves, from the square root of the posterior."""
+    """Draw by emcee's own moves from the square root of the posterior."""
     d = len(target.truth)
     start = target.truth + 1e-3 * rng.normal(size=(200, d))
     start[::2, 0] *= -1 if target.mirrored else 1
@@ -84,25 +85,26 @@ def _components(points: Array) -> list:
         cells = vq.kmeans2(points / points.std(axis=0), count, minit="++", seed=0)[1]
     groups = [points[cells == cell] for cell in range(count)]
     return [
-        stats.multivariate_t(own.mean(axis=0), np.cov(own.T), df=2 + d)
-        for own in groups
-        if len(np.unique(own, axis=0)) > 4 * d
+        stats.multivariate_t(members.mean(axis=0), np.cov(members.T), df=2 + d)
+        for members in groups
+        if len(np.unique(members, axis=0)) > 4 * d
     ]
 
 
 def _weighted_draws(
     target: Target, components: list, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    each, wide = int((1 - _PRIOR_SHARE) * count / len(components)), int(_PRIOR_SHARE * count)
+    n_per_component = int((1 - _PRIOR_SHARE) * count / len(components))
+    wide = int(_PRIOR_SHARE * count)
     from_prior = np.column_stack([prior.rvs(wide, rng) for prior in target.priors])
-    points = np.vstack([from_prior, *(one.rvs(each, rng) for one in components)])
-    terms = [np.log(each) + one.logpdf(points) for one in components]
+    points = np.vstack([from_prior, *(one.rvs(n_per_component, rng) for one in components)])
+    terms = [np.log(n_per_component) + one.logpdf(points) for one in components]
     terms.append(np.log(wide) + target.log_prior(points))
     return points, target.log_posterior(points) - special.logsumexp(terms, axis=0)
 
 
 def _resampled(points: Array, log_weights: Array, count: int) -> Array:
-    """At even steps of the summed weights, which adds next to no noise."""
+    """Resample at even steps of the summed weights, which adds next to no noise."""
     return points[
         special.softmax(log_weights).cumsum().searchsorted((np.arange(count) + 0.5) / count)
     ]

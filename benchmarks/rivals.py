@@ -36,11 +36,11 @@ class Found(NamedTuple):
 
 
 class _OutOfTime(BaseException):
-    """It passes the handlers of other codes."""
+    """A time-out that passes the handlers of other codes."""
 
 
 def with_ours(target: Target, right: Answer, seed: int) -> Found:
-    """As a black box, which is all that the others see."""
+    """Run our sampler on the target as a black box, which is all that the others see."""
     run, points = ours(target, right, seed, black_box=True)
     return Found(run.calls, points, None, right.log_evidence + run.evidence_error)
 
@@ -48,7 +48,9 @@ def with_ours(target: Target, right: Answer, seed: int) -> Found:
 def with_mcmc(target: Target, right: Answer, seed: int) -> Found:
     """Cobaya's, from the peak and with the posterior's own covariance, scaled to the same ESS."""
     target.calls.clear()
-    info, names, draws = target.info(), list(target.params), right.draws.copy()
+    info = target.info()
+    names = list(target.params)
+    draws = right.draws.copy()
     for name, value in zip(names, draws[target.log_posterior(draws).argmax()], strict=True):
         info["params"][name]["ref"] = float(value)
     if target.periodic:
@@ -62,7 +64,7 @@ def with_mcmc(target: Target, right: Answer, seed: int) -> Found:
 
 
 def with_nautilus(target: Target, right: Answer, seed: int) -> Found:
-    """From the prior, with 500 live points and one network."""
+    """Run nautilus from the prior, with 500 live points and one network."""
     import nautilus
 
     def log_like(points: Array) -> Array:
@@ -79,7 +81,7 @@ def with_nautilus(target: Target, right: Answer, seed: int) -> Found:
 
 
 def with_gpry(target: Target, right: Answer, seed: int) -> Found:
-    """From a box of 2 σ about the answer. Gaussian priors end at 6 σ.
+    """Run GPry from a box of 2 σ about the answer. Gaussian priors end at 6 σ.
 
     Its default acquisition and stopping rule sample in every round, which without PolyChord takes
     minutes each time. So it maximises its acquisition function, and stops once it predicts well.
@@ -101,8 +103,11 @@ def with_gpry(target: Target, right: Answer, seed: int) -> Found:
         verbose=0,
     )
     runner.run()
-    found, log_evidence = runner.last_mc_samples(), runner.last_mc_logZ()[0]
-    return Found(runner.surrogate.n_total, target.wrapped(found["X"]), found["w"], log_evidence)
+    gpry_samples = runner.last_mc_samples()
+    log_evidence = runner.last_mc_logZ()[0]
+    return Found(
+        runner.surrogate.n_total, target.wrapped(gpry_samples["X"]), gpry_samples["w"], log_evidence
+    )
 
 
 SAMPLERS: dict[str, Callable[[Target, Answer, int], Found]] = {
@@ -119,26 +124,27 @@ def _stop(*_: object) -> None:
 
 def _measured(name: str, sampler: str, seed: int) -> list[float] | None:
     """Calls, seconds, and the largest errors of a mean or a width, and of ln Z."""
-    right = answer(target := targets()[name].draw(seed))
+    target = targets()[name].draw(seed)
+    right = answer(target)
     start = time.process_time()
     signal.signal(signal.SIGPROF, _stop)
     signal.setitimer(signal.ITIMER_PROF, _LIMIT)
     try:
         with open(os.devnull, "w") as null, redirect_stdout(null), redirect_stderr(null):
-            found = SAMPLERS[sampler](target, right, seed)
+            outcome = SAMPLERS[sampler](target, right, seed)
     except (_OutOfTime, Exception) as error:
         print(f"{sampler} did not end on {name}, seed {seed}: {error!r}", file=sys.stderr)
         return None
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
-    unit = (found.points - right.draws.mean(axis=0)) / right.draws.std(axis=0)
-    mean = np.average(unit, 0, found.weights)
-    error = np.abs([mean, np.sqrt(np.average((unit - mean) ** 2, 0, found.weights)) - 1]).max()
+    unit = (outcome.points - right.draws.mean(axis=0)) / right.draws.std(axis=0)
+    mean = np.average(unit, 0, outcome.weights)
+    error = np.abs([mean, np.sqrt(np.average((unit - mean) ** 2, 0, outcome.weights)) - 1]).max()
     return [
-        found.calls,
+        outcome.calls,
         time.process_time() - start,
         error,
-        abs(found.log_evidence - right.log_evidence),
+        abs(outcome.log_evidence - right.log_evidence),
     ]
 
 
@@ -147,8 +153,8 @@ def main() -> None:
     with get_context("fork").Pool(jobs) as pool:
         tasks = [(name, sampler) for name in chosen for sampler in SAMPLERS]
         waiting = [pool.map_async(partial(_measured, *task), seeds, 1) for task in tasks]
-        for (name, sampler), each in zip(tasks, waiting, strict=True):
-            runs = [run for run in each.get() if run]
+        for (name, sampler), pending in zip(tasks, waiting, strict=True):
+            runs = [run for run in pending.get() if run]
             cells = [
                 f"{np.median(column):,.{digits}f} ({np.max(column):,.{digits}f})"
                 if np.isfinite(column).all()

@@ -20,9 +20,11 @@ class Fit:
     """30 points with the covariance of 60 simulations, as a Cobaya input and as plain numpy."""
 
     def __init__(self, model: str, seed: int) -> None:
-        self.model, self.x = model, toy.bin_centres(P)
+        self.model = model
+        self.x = toy.bin_centres(P)
         rng = np.random.default_rng(seed)
-        mean, sigma = toy.true_mean(model, self.x), toy.true_covariance("correlated", P)
+        mean = toy.true_mean(model, self.x)
+        sigma = toy.true_covariance("correlated", P)
         self.data, *simulations = rng.multivariate_normal(mean, sigma, N + 1)
         self.precision = HARTLAP * np.linalg.inv(np.cov(np.transpose(simulations)))
         self.options: dict[str, Any] = {"x": self.x, "data": self.data, "model": model}
@@ -64,7 +66,7 @@ def ours(info: dict, seed: int, mean: Array, sd: Array, **options: Any) -> tuple
 
 
 def cobayas(info: dict, seed: int, mean: Array, sd: Array, accepted: int) -> tuple[float, float]:
-    """The same for Cobaya's mcmc, which learns its proposal. Only 5% is dropped as burn-in."""
+    """Measure Cobaya's mcmc, which learns its proposal. Only 5% is dropped as burn-in."""
     options = {"seed": seed, "max_samples": accepted, "Rminus1_stop": 0}
     info = info | {"sampler": {"mcmc": options}, "output": "theirs"}
     seconds, _ = timed(lambda: cobaya.run(info, force=True, debug=QUIET))
@@ -74,7 +76,7 @@ def cobayas(info: dict, seed: int, mean: Array, sd: Array, accepted: int) -> tup
 
 
 def emcees(fit: Fit, seed: int) -> tuple[float, float]:
-    """The same for emcee's defaults, started in equilibrium and writing nothing."""
+    """Measure emcee's defaults, started in equilibrium and writing nothing."""
     random = np.random.RandomState(seed)
     start = emcee.State(
         fit.mean + fit.sd * random.randn(32, 2) / 2, random_state=random.get_state()
@@ -91,7 +93,9 @@ def per_call(d: int, seed: int) -> tuple[float, float]:
     """
     rng = np.random.default_rng(seed)
     covariance = np.cov(rng.normal(size=(d, 2 * d + 2)))
-    precision, sd, calls = np.linalg.inv(covariance), np.sqrt(np.diag(covariance)), [0]
+    precision = np.linalg.inv(covariance)
+    sd = np.sqrt(np.diag(covariance))
+    calls = [0]
     names = [f"p{i}" for i in range(d)]
 
     def log_like(**params: float) -> float:
@@ -125,8 +129,10 @@ def measure(seeds: range) -> Iterator[Row]:
                 emcees(fit, seed),
             ]
             rates.append([ess / seconds for ess, seconds in runs])
-        work, table = f"Effective samples per second, {model.replace('_', ' ')}", np.array(rates)
-        usual, long = f"{work}, default `ess`", f"{work}, `ess: 200000`"
+        work = f"Effective samples per second, {model.replace('_', ' ')}"
+        table = np.array(rates)
+        usual = f"{work}, default `ess`"
+        long = f"{work}, `ess: 200000`"
         yield Row(usual, "Cobaya's `mcmc`", "/s", table[:, [0, 2]].tolist(), 10, 30)
         yield Row(long, "Cobaya's `mcmc`", "/s", table[:, [1, 2]].tolist(), 20, 100)
         yield Row(long, "emcee's defaults", "/s", table[:, [1, 3]].tolist(), 10, 50)

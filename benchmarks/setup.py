@@ -25,7 +25,9 @@ def _loop() -> Array:
 
 def measure(seeds: range) -> Iterator[Row]:
     Path("mocks").mkdir()
-    k, header, pairs = 0.0125 + 0.005 * np.arange(78), "A setting: 0.310\n" * 14 + "k P0 P2 P4", []
+    k = 0.0125 + 0.005 * np.arange(78)
+    header = "A setting: 0.310\n" * 14 + "k P0 P2 P4"
+    pairs = []
     for seed in seeds:
         for number, spectra in enumerate(
             1e4 * np.random.default_rng(seed).normal(size=(2048, 78, 3))

@@ -28,8 +28,10 @@ ESS = 1000
 
 
 def z_scores(points: Array, right: Array, ess: float) -> Array:
-    """Of the means, the widths and the two 2.5% tails, with one column per parameter."""
-    mean, sd, kurtosis = right.mean(axis=0), right.std(axis=0), stats.kurtosis(right, fisher=False)
+    """Return the z-scores of the means, widths and two 2.5% tails, one column per parameter."""
+    mean = right.mean(axis=0)
+    sd = right.std(axis=0)
+    kurtosis = stats.kurtosis(right, fisher=False)
     low, high = np.quantile(right, [0.025, 0.975], axis=0)
     tails = np.array([np.mean(points < low, axis=0), np.mean(points > high, axis=0)])
     misses = (
@@ -55,31 +57,34 @@ def ours(target: Target, right: Answer, seed: int, *, black_box: bool = False) -
     target.calls.clear()
     info = target.info(black_box=black_box) | {"sampler": {EMCEE: {"ess": ESS, "seed": seed}}}
     start = time.process_time()
-    found = cobaya.run(info, debug=QUIET)[1].products()
-    seconds, points = time.process_time() - start, found["sample"][list(target.params)].to_numpy()
-    if not found["converged"] or (
+    products = cobaya.run(info, debug=QUIET)[1].products()
+    seconds = time.process_time() - start
+    points = products["sample"][list(target.params)].to_numpy()
+    if not products["converged"] or (
         target.mirrored
         and not np.ptp(np.sign(points[:, 0]))
         and np.mean(right.draws[:, 0] * points[0, 0] < 0) > 0.005
     ):
         raise RuntimeError(f"seed {seed} did not converge, or lost a mode")
-    z = z_scores(points, right.draws, found["ess"])
-    evidence = found["logZ"] - right.log_evidence, found["logZstd"]
-    shortfall = 2 * (right.peak + found["minimum"]["minuslogpost"])
+    z = z_scores(points, right.draws, products["ess"])
+    evidence = products["logZ"] - right.log_evidence, products["logZstd"]
+    shortfall = 2 * (right.peak + products["minimum"]["minuslogpost"])
     return Run(len(target.calls), seconds, z, *evidence, shortfall), points
 
 
 def _both_ways(name: str, seed: int) -> list[Run]:
-    right = answer(target := targets()[name].draw(seed))
+    target = targets()[name].draw(seed)
+    right = answer(target)
     return [ours(target, right, seed, black_box=box)[0] for box in (False, True)]
 
 
 def _row(runs: Sequence[Run]) -> str:
     calls, seconds, z, errors, sd, shortfalls = map(np.array, zip(*runs, strict=True))
     scatter = (np.sqrt(np.mean(part**2)) for part in (z[:, 0], z[:, 1], z[:, 2:], errors / sd))
-    each = 1e3 * seconds / calls
+    ms_per_call = 1e3 * seconds / calls
     return (
-        f"{np.median(calls):,.0f} ({calls.max():,}) | {np.median(each):.0f} ({each.max():.0f}) | "
+        f"{np.median(calls):,.0f} ({calls.max():,}) | "
+        f"{np.median(ms_per_call):.0f} ({ms_per_call.max():.0f}) | "
         f"{', '.join(f'{value:.1f}' for value in scatter)} | {np.abs(z).max():.1f} | "
         f"{np.abs(errors).max():.3f} | {shortfalls.max():.3f}"
     )
@@ -103,8 +108,10 @@ def main() -> None:
     chosen, seeds, jobs = command_line("slow", targets(), 10)
     with get_context("fork").Pool(jobs) as pool:
         for name, target in chosen.items():
-            found = pool.map(partial(_both_ways, name), seeds, 1)
-            for label, runs in zip((name, "as a black box"), zip(*found, strict=True), strict=True):
+            outcomes = pool.map(partial(_both_ways, name), seeds, 1)
+            for label, runs in zip(
+                (name, "as a black box"), zip(*outcomes, strict=True), strict=True
+            ):
                 sizes = f"{len(target.slow)} + {len(target.fast)}"
                 print(f"| {label} | {sizes} | {_row(runs)} |", flush=True)
 

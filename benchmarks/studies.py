@@ -49,23 +49,31 @@ def _factorise(tables: dict[str, np.ndarray]) -> None:
 
 def _null_tests(seed: int) -> list[float]:
     noise = np.random.default_rng(seed).normal(size=(50, 1001, 100))
-    data, tables = ({str(n): each[i] for n, each in enumerate(noise)} for i in (0, slice(1, None)))
+    data, tables = (
+        {str(n): vectors[i] for n, vectors in enumerate(noise)} for i in (0, slice(1, None))
+    )
     works = partial(hl.null_test, data=data, simulations=tables), partial(_factorise, tables)
     return [min(timed(work)[0] for _ in range(3)) for work in works]
 
 
 def measure(seeds: range) -> Iterator[Row]:
-    work, against = "50 null tests, p = 100, n = 1000", "covariances and Cholesky factors"
+    work = "50 null tests, p = 100, n = 1000"
+    against = "covariances and Cholesky factors"
     yield Row(work, against, "s", [*map(_null_tests, seeds)], 10, 5, False)
 
-    jobs, calls, chains, small, large = [], [], [], [], []
+    jobs = []
+    calls = []
+    chains = []
+    small = []
+    large = []
     for seed in seeds:
         rng = np.random.default_rng(seed)
         info = Toy(48, 10, rng).info(60, widths=[0.1] * 8)
         trials = partial(hl.coverage, info, trials=3000, seed=seed)
         jobs.append([3000 / t for t in in_turns(partial(trials, jobs=2), trials, rounds=2)])
 
-        toy, points = Toy(300, 2, rng), 0.1 * rng.normal(size=(32, 2))
+        toy = Toy(300, 2, rng)
+        points = 0.1 * rng.normal(size=(32, 2))
         infos = toy.info(600, extra=0.01 * np.eye(300)), toy.info(600)
         models = (cobaya.get_model(info, debug=QUIET) for info in infos)
         times = in_turns(*(partial(_each, model, points) for model in models), rounds=200)

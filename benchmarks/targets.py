@@ -59,7 +59,10 @@ class Target:
         return -np.sum((self.predict(points) - self.data) ** 2, axis=1) / (2 * self.noise**2)
 
     def log_prior(self, points: Array) -> Array:
-        return sum(prior.logpdf(own) for prior, own in zip(self.priors, points.T, strict=True))
+        return sum(
+            prior.logpdf(fast_values)
+            for prior, fast_values in zip(self.priors, points.T, strict=True)
+        )
 
     def beyond_the_cut(self, points: Array) -> Array:
         """How far, or zero."""
@@ -72,12 +75,13 @@ class Target:
         return total
 
     def wrapped(self, points: Array) -> Array:
-        """With an angle in the range that Cobaya is given."""
+        """Return the points with an angle in the range that Cobaya is given."""
         return np.c_[points[:, 0] % (2 * np.pi), points[:, 1:]] if self.periodic else points
 
     def info(self, *, black_box: bool = False) -> dict[str, Any]:
-        """Its Cobaya input. Each `ref` is a guess, off by a tenth of the prior's width."""
-        target, params = self, {}
+        """Return the Cobaya input. Each `ref` is a guess, off by a tenth of the prior's width."""
+        target = self
+        params = {}
         for name, prior in self.params.items():
             if len(prior) == 2:
                 params[name] = {"prior": {"dist": "norm", "loc": prior[0], "scale": prior[1]}}
@@ -89,10 +93,12 @@ class Target:
             )
 
         class Slow(Theory):
-            params, speed = dict.fromkeys(target.slow), 1
+            params = dict.fromkeys(target.slow)
+            speed = 1
 
             def calculate(self, state: dict, want_derived: bool = True, **values: float) -> None:
-                target.calls.append(point := tuple(values[name] for name in target.slow))
+                point = tuple(values[name] for name in target.slow)
+                target.calls.append(point)
                 work_for(target.seconds)
                 state["result"] = target.theory(*np.reshape(point, (-1, 1, 1)))
 
@@ -100,11 +106,13 @@ class Target:
                 return ["result"]
 
         class Fast(Theory):
-            params, speed, requires = dict.fromkeys(target.fast), 1e4, ("result",)
+            params = dict.fromkeys(target.fast)
+            speed = 1e4
+            requires = ("result",)
 
             def calculate(self, state: dict, want_derived: bool = True, **values: float) -> None:
-                own = np.reshape([values[name] for name in target.fast], (-1, 1, 1))
-                state["bins"] = target.observe(self.provider.get_result("result"), *own)[0]
+                fast_values = np.reshape([values[name] for name in target.fast], (-1, 1, 1))
+                state["bins"] = target.observe(self.provider.get_result("result"), *fast_values)[0]
 
             def get_can_provide(self) -> list[str]:
                 return ["bins"]
@@ -139,7 +147,8 @@ def _with_channels(profile: Array, *own: Array) -> Array:
 def _tracer(
     result: Array, linear: Array, square: Array, tidal: Array, drag: Array, shot: Array
 ) -> Array:
-    power, rate = result[:, :-1], result[:, -1:]
+    power = result[:, :-1]
+    rate = result[:, -1:]
     loops = power * T * (linear * square + square**2 * T / 4 + linear * tidal * np.sqrt(T))
     first = (linear + rate / 2) ** 2 * power + loops + shot
     return np.hstack([first, (linear * rate + drag * T**2) * power + loops / 5])

@@ -17,7 +17,8 @@ from hartlap_like import Experiment
 from hartlap_like.cli import main
 
 TOP = Path(__file__).parents[1]
-LIKE, EMCEE = "hartlap_like.HartlapLikelihood", "hartlap_like.Emcee"
+LIKE = "hartlap_like.HartlapLikelihood"
+EMCEE = "hartlap_like.Emcee"
 BIN = Path(sys.executable).parent
 
 
@@ -30,11 +31,13 @@ class LineFit:
     """Data, a Cobaya input for them, and the answers by plain linear algebra."""
 
     def __init__(self, rng, p=12, n=40):
-        self.p, self.n = p, n
+        self.p = p
+        self.n = n
         self.x = np.linspace(0.5, 3, p)
         self.sigma = 0.09 / (1 + 0.3 * np.abs(np.subtract.outer(range(p), range(p))))
         vectors = rng.multivariate_normal(2 * self.x + 1, self.sigma, n + 1)
-        self.data, self.simulations = vectors[0], vectors[1:]
+        self.data = vectors[0]
+        self.simulations = vectors[1:]
         self.s = np.cov(self.simulations.T)
         self.hartlap = (n - p - 2) / (n - 1)
 
@@ -88,7 +91,8 @@ def assert_moments(points, mean, sd, ess, kurtosis=3):
 
 def command(*words, status=0):
     """Run hartlap-like. Returns its standard output, or its standard error if it must fail."""
-    out, err = io.StringIO(), io.StringIO()
+    out = io.StringIO()
+    err = io.StringIO()
     with redirect_stdout(out), redirect_stderr(err):
         assert main([str(word) for word in words]) == status, err.getvalue()
     assert not (status and out.getvalue())

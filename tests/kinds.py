@@ -9,7 +9,8 @@ from hartlap_like import Experiment
 from helpers import LIKE
 
 X = np.linspace(0.5, 3, 8)
-SD, N_SIMS = 0.3, 200
+SD = 0.3
+N_SIMS = 200
 TRUTH = {"a": 2.0, "b": 1.0}
 PRIORS = {"a": (1.0, 3.0), "b": (-1.0, 3.0)}
 MEAN = 2 * X + 1
@@ -105,7 +106,7 @@ def experiment(kind, fixed=False):
 
 
 def cobaya_input(kind, fixed=False):
-    """The same analysis for Cobaya."""
+    """The analysis as a Cobaya input, with its parameters free or else fixed at the truth."""
     name = "hartlap_like.CorrectedLikelihood" if kind == "someone_elses" else LIKE
     params = TRUTH if fixed else {name: {"prior": list(pair)} for name, pair in PRIORS.items()}
     info = {"likelihood": {name: KINDS[kind]}, "params": params | {"total": {"derived": total}}}

@@ -12,7 +12,9 @@ class Suite:
     """A Latin hypercube in a and b, from −1 to 1, of a slightly curved model."""
 
     def __init__(self, rng, n=60, p=20, noise=1):
-        self.rng, self.noise, self.x = rng, noise, np.linspace(0.5, 3, p)
+        self.rng = rng
+        self.noise = noise
+        self.x = np.linspace(0.5, 3, p)
         self.sigma = 0.005 * p * 0.3 ** np.abs(np.subtract.outer(range(p), range(p)))
         self.nodes = 2 * stats.qmc.LatinHypercube(2, seed=rng).random(n) - 1
         self.vectors = self.model(self.nodes) + np.sqrt(noise) * self.draw(n)
@@ -43,12 +45,12 @@ class Suite:
         return {"likelihood": {LIKE: self.options(fields, **options)}, "params": params}
 
     def write_table(self, label="LH_{}".format, order=None):
-        """As a published one: with labels, a seed, and a column that never varies."""
+        """Write the nodes as published: with labels, a seed, and a column that never varies."""
         rows = range(len(self.nodes)) if order is None else order
         lines = [
             f"{label(i)} {self.nodes[i, 1]:.17g} 0.05 {self.nodes[i, 0]:.17g} {i + 7}" for i in rows
         ]
-        header = f"#{'Name' * bool(label(0))} b Omega_b a seed"
+        header = f"#{'Name' if label(0) else ''} b Omega_b a seed"
         np.savetxt("table.txt", lines, "%s", header=header, comments="")
         return "table.txt"
 

@@ -1,6 +1,7 @@
 """The examples in the docs run, and their commands and links exist.
 
-The tutorials run, and test their own claims, when the site is built.
+test_python_examples.py checks the examples in Python. The tutorials run, and test their own claims,
+when the site is built.
 """
 
 import ast
@@ -34,29 +35,10 @@ def blocks(language):
     ]
 
 
-@pytest.mark.parametrize("code", blocks("python"))
-def test_python_examples(code, examples, capsys):
-    exec(code, {"__name__": "helpers"})
-    assert re.search(r"\d\.\d", capsys.readouterr().out)
-
-
-def test_the_five_line_example_gives_the_student_t(examples, capsys):
-    triangle, _, task, code = (
-        block.values[0] for block in blocks("python") if block.id == "guides/python.md"
-    )
-    assert len(triangle.splitlines()) < 10
-    assert len(task.splitlines()) <= 15
-    assert len([line for line in code.splitlines() if line]) == 5
-    exec(code, {})
-    x, data = np.loadtxt("yaml/data/line/data.txt").T
-    residual, s = data - 2 * x - 1, np.cov(np.loadtxt("yaml/data/line/simulations.txt").T)
-    expected = -33 / 2 * np.log1p(residual @ np.linalg.solve(s, residual) / 59)
-    assert float(capsys.readouterr().out) == pytest.approx(expected)
-
-
 def write_release(rng, recipe):
     """The files of the recipes in guides/files.md; and a point, with one recipe's ln L there."""
-    k, k_in = np.arange(1, 9) * 0.03, np.linspace(0.01, 0.3, 30)
+    k = np.arange(1, 9) * 0.03
+    k_in = np.linspace(0.01, 0.3, 30)
     window = np.kron([[1, 0.1], [0.2, 0.5]], np.exp(-(((k[:, None] - k_in) / 0.01) ** 2)) / 1.8)
     mean = np.r_[window @ np.tile(2 / k_in, 2), np.ones(5)]
     data, *mocks = mean * (1 + 0.2 * rng.normal(size=(101, 21)))
@@ -69,13 +51,18 @@ def write_release(rng, recipe):
     precision = (100 - 16 - 2) / 99 * np.linalg.inv(np.cov(np.transpose(mocks))[:16, :16])
     for name, values in (("window", window), ("k_in", k_in), ("precision", precision)):
         np.savetxt(f"release/{name}.txt", values)
-    point, keep = [2, -1], np.r_[0:6, 8:13]
+    point = [2, -1]
+    keep = np.r_[0:6, 8:13]
     if "join" in recipe:
         mocks = np.delete(mocks, 6, axis=0)
-        point, mean, keep = [1], mocks.mean(axis=0), np.r_[0:8, 16:21]
+        point = [1]
+        mean = mocks.mean(axis=0)
+        keep = np.r_[0:8, 16:21]
     elif "inverse" in recipe:
-        mean[:16], keep = np.tile(2 / k, 2), np.r_[0:5, 8:13]
-    residual, n = (data - mean)[keep], len(mocks)
+        mean[:16] = np.tile(2 / k, 2)
+        keep = np.r_[0:5, 8:13]
+    residual = (data - mean)[keep]
+    n = len(mocks)
     chi2 = residual @ np.linalg.solve(np.cov(np.transpose(mocks)[keep]), residual)
     return point, -chi2 / 2 * (n - len(keep) - 2) / (n - 1)
 
@@ -125,11 +112,11 @@ def test_every_listed_refusal_is_in_the_source():
 )
 def test_the_table_of_the_first_page(ratio, widening, coverage):
     text = PAGES["index.md"].read_text(encoding="utf-8")
-    assert all(each in text for each in ("5 to 22% wider", "59 to 66%"))
+    assert all(phrase in text for phrase in ("5 to 22% wider", "59 to 66%"))
     for p, k in product([100, 1000], [1, 2]):
-        found = plan(n_bins=p, n_params=k, n_sims=ratio * p).as_dict()["corrections"]
-        assert found["matched"]["width_ratio"] - 1 == pytest.approx(widening, abs=0.006)
-        assert found["hartlap"]["coverage68"] == pytest.approx(coverage, abs=0.006)
+        corrections = plan(n_bins=p, n_params=k, n_sims=ratio * p).as_dict()["corrections"]
+        assert corrections["matched"]["width_ratio"] - 1 == pytest.approx(widening, abs=0.006)
+        assert corrections["hartlap"]["coverage68"] == pytest.approx(coverage, abs=0.006)
 
 
 def test_the_coverage_table_is_current():

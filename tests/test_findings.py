@@ -105,9 +105,9 @@ def test_a_finding_names_its_likelihood_among_several(line):
 
 def test_check_does_not_say_use_it_beside_a_warning(line):
     experiment = line.experiment(data=line.simulations[0], correction="matched", bin_range=[0, 4])
-    found = hl.check(experiment).as_dict()
-    assert "[data-among-simulations]" in found["warnings"][0]
-    assert "use it" not in found["recommendation"]
+    result = hl.check(experiment).as_dict()
+    assert "[data-among-simulations]" in result["warnings"][0]
+    assert "use it" not in result["recommendation"]
 
 
 @pytest.mark.parametrize("front_end", ["experiment", "info"])

@@ -35,7 +35,8 @@ class Counted(Reusable):
     """Counts how often it has been sent."""
 
     def __init__(self, value):
-        self.value, self.sent = value, 0
+        self.value = value
+        self.sent = 0
 
     def __getstate__(self):
         self.sent += 1
@@ -53,14 +54,14 @@ def test_a_reusable_object_is_sent_once_while_messages_refer_to_it():
     def drive(pool):
         return [pool.map(times_values, [items] * 3) for items in messages]
 
-    for items, found in zip(messages, run_in_pool(drive, 10, jobs=3), strict=True):
-        assert found == [[10 * item.value for item in items]] * 3
+    for items, results in zip(messages, run_in_pool(drive, 10, jobs=3), strict=True):
+        assert results == [[10 * item.value for item in items]] * 3
     assert (a.sent, b.sent, c.sent) == (4, 4, 4)  # twice to each of two processes
 
 
 def test_a_parallel_map_keeps_the_order_of_its_results():
-    found = run_in_pool(lambda pool: pool.map(scaled, range(7)), 10, jobs=3)
-    values, processes = zip(*found, strict=True)
+    results = run_in_pool(lambda pool: pool.map(scaled, range(7)), 10, jobs=3)
+    values, processes = zip(*results, strict=True)
     assert values == tuple(range(0, 70, 10))
     assert len(set(processes)) == 3
 

@@ -186,7 +186,8 @@ def sample_without_best_fit():
 
 
 def several_null_tests():
-    first, second = line_fit(), line_fit(seed=2, p=8)
+    first = line_fit()
+    second = line_fit(seed=2, p=8)
     return hl.null_test(
         data={"first": first.data, "second": second.data},
         simulations={"first": first.simulations, "second": second.simulations},
@@ -366,10 +367,10 @@ def pinned():
 @pytest.mark.parametrize("name", [long(name) if name.startswith(LONG) else name for name in CASES])
 def test_a_result_keeps_its_values(name, pinned):
     expected = pinned[name]
-    found = {path: value for path, value in values_of(name).items() if path in expected}
-    if "text" in found:
-        found["text"] = found["text"].replace(f"version {hl.__version__}", "version 0.3.0")
-    assert found == {path: within_tolerance(value) for path, value in expected.items()}
+    actual = {path: value for path, value in values_of(name).items() if path in expected}
+    if "text" in actual:
+        actual["text"] = actual["text"].replace(f"version {hl.__version__}", "version 0.3.0")
+    assert actual == {path: within_tolerance(value) for path, value in expected.items()}
 
 
 def test_every_stored_case_is_run(pinned):
@@ -377,7 +378,8 @@ def test_every_stored_case_is_run(pinned):
 
 
 def store(names):
-    if unknown := set(names) - set(CASES):
+    unknown = set(names) - set(CASES)
+    if unknown:
         sys.exit(f"No such case: {', '.join(sorted(unknown))}")
     stored = read_pinned() if names else {}
     for name in names or CASES:

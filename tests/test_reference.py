@@ -27,22 +27,23 @@ def in_the_reference():
     pattern = r"\.\. auto\w+:: ([\w.]+)(?:\(\))?\n(?: +:members: (.*))?"
     for path, members in re.findall(pattern, REFERENCE):
         module, _, name = path.rpartition(".")
-        yield name, (owner := getattr(import_module(module or "hartlap_like"), name))
+        owner = getattr(import_module(module or "hartlap_like"), name)
+        yield name, owner
         yield from ((f"{name}.{m}", getattr(owner, m)) for m in re.findall(r"\w+", members))
 
 
 LISTED = dict(in_the_reference())
-CALLED = [n for n, each in LISTED.items() if inspect.isroutine(each)] + [
+CALLED = [n for n, member in LISTED.items() if inspect.isroutine(member)] + [
     "Experiment",
     "LogLikelihood",
 ]
 
 
 def section(documented, title):
-    found = re.search(
+    match = re.search(
         rf"^{title}\n-+\n(.*?)(?=\n\n\w[\w ]*\n-+\n|\Z)", inspect.getdoc(documented), re.M | re.S
     )
-    return found[1] if found else ""
+    return match[1] if match else ""
 
 
 def test_the_reference_lists_every_public_name_and_every_result():
@@ -60,11 +61,11 @@ def test_parameters_and_returns_are_described(name):
     documented = LISTED[name]
     parameters = [p for n, p in inspect.signature(documented).parameters.items() if n != "self"]
     described = re.findall(r"^\**(\w+) : \S.*\n {4}\S", section(documented, "Parameters"), re.M)
-    assert described == [each.name for each in parameters]
-    assert all(each.annotation is not each.empty for each in parameters)
+    assert described == [parameter.name for parameter in parameters]
+    assert all(parameter.annotation is not parameter.empty for parameter in parameters)
     assert inspect.isclass(documented) or section(documented, "Returns")
     if "." not in name:
-        assert all(each.kind is not each.VAR_KEYWORD for each in parameters)
+        assert all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters)
         assert ">>> " in section(documented, "Examples")
 
 
@@ -76,10 +77,10 @@ def test_an_experiment_names_every_option():
 def test_cobaya_doc_prints_every_option_with_its_default(name):
     component = getattr(hl, name)
     defaults = yaml_load(component.get_associated_file_content(".yaml"))
-    own = {*defaults, *vars(component)["__annotations__"]}
-    own -= {"as_run", "sampler_type", "supports_periodic_params"}
+    options = {*defaults, *vars(component)["__annotations__"]}
+    options -= {"as_run", "sampler_type", "supports_periodic_params"}
     printed = yaml_load(component.get_defaults(return_yaml=True, yaml_expand_defaults=False))
-    assert set(printed) - {"python_path"} == own
+    assert set(printed) - {"python_path"} == options
     assert printed == {option: defaults.get(option) for option in printed}
     for option, (kind, _) in component.documented_options().items():
         if defaults.get(option) is not None:
@@ -103,15 +104,15 @@ def test_a_subclass_keeps_its_own_description_and_references(tmp_path, monkeypat
     assert survey.Plain.get_bibtex() == references()["Hartlap:2006kj"]
     options = {"external": survey.Cited, "data": [1], "covariance": [1], "n_sims": 9}
     options |= {"model": {"templates": {"a": [1]}}}
-    found = hl.cite({"likelihood": {"survey": options}, "params": {"a": {"prior": [0, 2]}}})
-    assert r"\texttt{survey} \citep{ours}" in found.text
-    assert "@misc{ours," in found.bibtex
+    citation = hl.cite({"likelihood": {"survey": options}, "params": {"a": {"prior": [0, 2]}}})
+    assert r"\texttt{survey} \citep{ours}" in citation.text
+    assert "@misc{ours," in citation.bibtex
 
 
 def paths_in(value, above=()):
     if not (isinstance(value, dict) and value):
         return [above]
-    return [path for key, each in value.items() for path in paths_in(each, (*above, key))]
+    return [path for key, item in value.items() for path in paths_in(item, (*above, key))]
 
 
 def assert_keys_are_documented(result, found):

@@ -25,7 +25,7 @@ def released(part):
 
 
 def test_released_names_still_exist():
-    assert all(callable(getattr(hartlap_like, n)) for each in RELEASES for n in each["names"])
+    assert all(callable(getattr(hartlap_like, n)) for release in RELEASES for n in release["names"])
 
 
 def test_released_options_keep_their_defaults():

@@ -44,8 +44,8 @@ def imports(path):
 
 @pytest.mark.parametrize("folder", USES)
 def test_imports_point_only_backwards(folder):
-    found = {name for path in (PACKAGE / folder).rglob("*.py") for name, _ in imports(path)}
-    assert found & {*USES, "matplotlib", "argparse"} <= {folder, "parallel", *USES[folder]}
+    imported = {name for path in (PACKAGE / folder).rglob("*.py") for name, _ in imports(path)}
+    assert imported & {*USES, "matplotlib", "argparse"} <= {folder, "parallel", *USES[folder]}
 
 
 def test_underscored_names_stay_in_their_module():
@@ -56,10 +56,10 @@ def test_underscored_names_stay_in_their_module():
     for path in MODULES:
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
-        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
-        own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-        own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
-        used = {node.attr for node in attributes} - own
+        defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        defined |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        defined |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        used = {node.attr for node in attributes} - defined
         used |= {name for _, names in imports(path) for name in names}
         foreign += [(path.name, name) for name in used if private(name)]
     assert [pair for pair in foreign if pair[0] != "internals.py"] == []
@@ -76,7 +76,7 @@ OWN_DIAGNOSTICS = (
 
 
 def test_no_study_names_a_kind_of_model():
-    """Those that make their own toy models, `paper` and `simulate`, are given none."""
+    """`paper` and `simulate` make their own toy models, and are given none."""
     kinds = re.compile(r"kinds|emulator|Emulator(Density)?|\w+Model")
     named = set()
     for path in (PACKAGE / "studies").rglob("*.py"):

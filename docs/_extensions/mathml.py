@@ -5,7 +5,7 @@ from docutils.utils.math.latex2mathml import tex2mathml
 
 
 def _mathml(node, as_block):
-    """With TeX's spacing: some after the name of a function, and none about a slash."""
+    """Render with TeX's spacing: some after the name of a function, and none about a slash."""
     text = tex2mathml(node.astext(), as_block=as_block)
     text = text.replace("<mo>&ApplyFunction;", '<mo rspace="0.17em">&ApplyFunction;')
     return text.replace('<mo stretchy="false">/', '<mo stretchy="false" lspace="0" rspace="0">/')

@@ -21,14 +21,16 @@ def _lacks_data(text):
 
 
 def _exclude(app, config):
-    if folder := os.environ.get(DATA):
+    folder = os.environ.get(DATA)
+    if folder:
         os.environ[DATA] = os.path.abspath(folder)  # since tutorials run elsewhere
     lacking = (name for name, text in _notebooks(app).items() if _lacks_data(text))
     config.nb_execution_excludepatterns = [f"{name}.md" for name in lacking]
 
 
 def _add_link(app, doctree, name):
-    if (text := _notebooks(app).get(name)) is None:
+    text = _notebooks(app).get(name)
+    if text is None:
         return
     link = nodes.reference(text="Download this page as a Jupyter notebook")
     link["refuri"] = f"{Path(name).name}.ipynb"
@@ -40,7 +42,7 @@ def _add_link(app, doctree, name):
 
 
 def _write_notebooks(app, error):
-    """As they ran, but without the hidden cells, and without the links to other pages."""
+    """Write the notebooks as they ran, without hidden cells and links to other pages."""
     for name in _notebooks(app) if error is None and app.builder.name == "html" else ():
         ran = Path(app.env.mystnb_config.output_folder, f"{name}.ipynb")
         notebook = nbformat.read(ran, nbformat.NO_CONVERT)

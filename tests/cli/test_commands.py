@@ -30,7 +30,8 @@ def test_simulate_draws_from_the_papers_models(noise, expected):
     words = "--covariance", noise, "--n-bins", 3, "--n-sims", 20_000, "--sigma", 1
     files = report("simulate", "--model", "power_law", *words)["files"]
     np.testing.assert_allclose(np.loadtxt(files["true_covariance"]), expected, rtol=1e-9)
-    x, simulations = np.loadtxt(files["data"])[:, 0], np.loadtxt(files["simulations"])
+    x = np.loadtxt(files["data"])[:, 0]
+    simulations = np.loadtxt(files["simulations"])
     np.testing.assert_allclose(simulations.mean(axis=0), 2 * x**1.5, atol=4 / 20_000**0.5)
     np.testing.assert_allclose(np.cov(simulations.T), expected, atol=4 * (2 / 20_000) ** 0.5)
 

@@ -38,7 +38,8 @@ def test_every_spelling_of_an_input_gives_the_same_fit(line):
             vars(self).update(line.info()["likelihood"][LIKE])
             super().initialize()
 
-    plain, (a, b) = line.info(), line.solution()[0]
+    plain = line.info()
+    (a, b) = line.solution()[0]
     cobaya.run(plain | {"sampler": {"evaluate": None}, "output": "c/run"})
     with_slope = line.info({"u": WIDE, "b": WIDE}) | {"theory": {"t": Slope}}
     dropped = line.info({"u": WIDE | {"drop": True}, "b": WIDE, "a": "lambda u: u + 1"})
@@ -139,7 +140,8 @@ def test_an_input_of_post_is_refused_with_the_file_to_give():
 class Late(hl.HartlapLikelihood):
     def initialize(self):
         super().initialize()
-        self.correction, self.n_params = "matched", 1
+        self.correction = "matched"
+        self.n_params = 1
 
 
 class Constructed(hl.HartlapLikelihood):

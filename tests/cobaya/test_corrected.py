@@ -59,10 +59,10 @@ def test_a_shipped_likelihood_keeps_its_requirements_defaults_and_type():
 
     options = {"likelihood": "H0.riess2020", "n_sims": 20, "n_bins": 1}
     options |= {"already_applied": "none", "log_normalisation": 0}
-    own = model({"H0.riess2020": None}).loglike([0.7])[0]
+    uncorrected = model({"H0.riess2020": None}).loglike([0.7])[0]
     values, derived = model({WRAPPER: options}).loglikes([0.7], as_dict=True)
-    assert values[WRAPPER] == pytest.approx(own * 17 / 19)
-    assert derived["chi2__H0"] == pytest.approx(-2 * own * 17 / 19)
+    assert values[WRAPPER] == pytest.approx(uncorrected * 17 / 19)
+    assert derived["chi2__H0"] == pytest.approx(-2 * uncorrected * 17 / 19)
 
 
 class Survey(Likelihood):
@@ -151,7 +151,8 @@ def holding(form="plain", shows=None, **options):
 @pytest.mark.parametrize(("form", "applied"), [("plain", 1), ("student", "sellentin_heavens")])
 def test_a_dotted_constant_and_a_student_t_are_undone_by_logp_too(form, applied, caplog):
     model = pickle.loads(pickle.dumps(holding(form, already_applied=applied)))
-    wrapper, derived = model.likelihood[WRAPPER], {}
+    wrapper = model.likelihood[WRAPPER]
+    derived = {}
     assert model.loglike([3, 4]) == (pytest.approx(-25 / 2 * 6 / 9), [pytest.approx(25)])
     assert wrapper.logp(u=1, v=1, _derived=derived) == pytest.approx(-6 / 9)
     assert derived == pytest.approx({"raw_chi2": 2})
@@ -183,8 +184,8 @@ def test_a_dotted_constant_and_a_student_t_are_undone_by_logp_too(form, applied,
 )
 def test_settings_that_the_wrapped_object_contradicts(shows, applied, warning, caplog):
     holding(shows=shows, already_applied=applied)
-    found = [text for text in caplog.messages if "wrapped likelihood" in text]
-    assert [bool(re.search(warning, text)) for text in found] == [True] * bool(warning)
+    messages = [text for text in caplog.messages if "wrapped likelihood" in text]
+    assert [bool(re.search(warning, text)) for text in messages] == ([True] if warning else [])
 
 
 def test_a_perfect_fit_in_single_precision_has_no_negative_chi2():
@@ -197,7 +198,8 @@ class Producer(Likelihood):
     params = {"u": None}  # noqa: RUF012
 
     def calculate(self, state, want_derived=True, **params):
-        state["logp"], state["square"] = -(params["u"] ** 2) / 2, params["u"] ** 2
+        state["logp"] = -(params["u"] ** 2) / 2
+        state["square"] = params["u"] ** 2
 
     def get_square(self):
         return self.current_state["square"]

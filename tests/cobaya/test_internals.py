@@ -17,7 +17,8 @@ from helpers import LIKE, TOP
 def test_rows_and_collection_equal_cobayas_own(line, rng):
     normal = {"prior": {"dist": "norm", "loc": 1, "scale": 2}}
     model = line.model({"a": {"prior": {"min": 0, "max": 5}}, "b": normal, "raw_chi2": None})
-    points, posterior = rng.uniform(1, 3, (5, 2)), posterior_of(ModelEvaluator(model))
+    points = rng.uniform(1, 3, (5, 2))
+    posterior = posterior_of(ModelEvaluator(model))
     expected = SampleCollection(model, name="1")
     for point in points:
         expected.add(point, logpost=model.logposterior(point))
@@ -29,7 +30,8 @@ def test_rows_and_collection_equal_cobayas_own(line, rng):
 
 def test_a_collection_of_our_rows_takes_further_points(line, rng):
     model = line.model()
-    points, posterior = rng.uniform(1, 3, (5, 2)), posterior_of(ModelEvaluator(model))
+    points = rng.uniform(1, 3, (5, 2))
+    posterior = posterior_of(ModelEvaluator(model))
     collection = collection_of(model, evaluate(posterior, points).rows, "1")
     collection.add(points[0], logpost=model.logposterior(points[0]))
     assert len(collection.data) == 6

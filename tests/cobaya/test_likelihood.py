@@ -369,11 +369,12 @@ def test_a_counted_k_that_may_mislead_is_announced_with_no_call(
     info = line.info(**{"model": lambda x, a, b: 1 / 0, "correction": "matched"} | options)
     cobaya.get_model(info | {key: info.get(key, {}) | block for key, block in changes.items()})
     warnings = [text for text in caplog.messages if "`hartlap-like calibrate`" in text]
-    assert [cause in text for text in warnings] == [True] * bool(cause)
+    assert [cause in text for text in warnings] == ([True] if cause else [])
 
 
 def test_an_extra_covariance_is_cut_and_projected_but_not_scaled(line, rng):
-    weights, extra = rng.normal(size=(10, 4)), 0.3 * line.sigma[::-1, ::-1] + np.diag(line.x) / 50
+    weights = rng.normal(size=(10, 4))
+    extra = 0.3 * line.sigma[::-1, ::-1] + np.diag(line.x) / 50
     residual = (line.data - 2 * line.x - 1)[2:] @ weights
     total = weights.T @ (4 * line.s * 39 / 34 + extra)[2:, 2:] @ weights
     extra[0] = np.nan

@@ -187,7 +187,8 @@ def test_a_torn_last_line_is_mended(line, damage):
 def test_a_file_that_a_reader_cuts_during_the_run_is_mended(line, monkeypatch):
     """Cobaya's loader deletes a last row that holds a NaN, as a derived parameter may."""
     run(line.info(), "c/straight")
-    save, chain = Store.save, Path("c/run.2.txt")
+    save = Store.save
+    chain = Path("c/run.2.txt")
 
     def cut_and_save(*arguments):
         if chain.exists():
@@ -264,11 +265,12 @@ def test_a_run_stored_by_an_earlier_release_resumes(examples, folder):
 
 
 def test_the_journal_of_an_earlier_release_is_learnt_from(examples, monkeypatch):
-    """That asked for other points, and was stopped before its first checkpoint."""
+    """That release asked for other points, and was stopped before its first checkpoint."""
     unsaved = shutil.ignore_patterns("*.txt", "*.npz", "*.checkpoint")
     shutil.copytree(TOP / "tests/stored/format_2", "chains", ignore=unsaved)
     stored = np.vstack([entry.table for entry in Journal("chains/line_hartlap.").entries()])
-    seen, fit = [], learning.refitted
+    seen = []
+    fit = learning.refitted
     monkeypatch.setattr(learning, "refitted", lambda *a: seen.append(fit(*a)) or seen[-1])
     more = {"sampler": {EMCEE: {"n_walkers": 8, "ess": 40, "surrogate": True}}}
     assert cobaya.run("yaml/line_hartlap.yaml", resume=True, override=more)[1].converged
@@ -389,7 +391,7 @@ def load_covmat(file):
 @pytest.mark.long
 @pytest.mark.parametrize("parts", [[np.log(40) + 0.3], [1e4, 0.3 - 1e4]])
 def test_cobaya_reads_rows_whose_parts_cancel(parts):
-    """In the first ln P passes through zero, and in the second the sum of the chi2 does."""
+    """Either ln P or the sum of the chi2 passes through zero."""
     likes = {f"g{i}": f"lambda u: {part} - u**2" for i, part in enumerate(parts)}
     sampler = run({"likelihood": likes, "params": {"u": WIDE}}, ess=20_000)
     loaded = cobaya.load_samples("c/run", combined=True)

@@ -47,9 +47,13 @@ def round_under_cut(block, speed):
 @pytest.mark.parametrize("block", ["prior", "likelihood"])
 @pytest.mark.parametrize("speed", [-1, 1])
 def test_a_new_cut_is_refused(block, speed):
-    run(info := round_under_cut(block, speed), surrogate=False)
-    stored, cuts = chain_bytes("run"), [lambda u, v: u > 2, lambda u, v: v < -2]
-    for CODE.cut in cuts + [lambda u, v: u**2 + v**2 < 0.05] * (block == "prior"):
+    info = round_under_cut(block, speed)
+    run(info, surrogate=False)
+    stored = chain_bytes("run")
+    cuts = [lambda u, v: u > 2, lambda u, v: v < -2]
+    if block == "prior":
+        cuts.append(lambda u, v: u**2 + v**2 < 0.05)
+    for CODE.cut in cuts:
         with pytest.raises(LoggedError, match=r"posterior has changed.* was \d.* and is inf"):
             run(info, 900, resume=True, surrogate=False)
     assert chain_bytes("run") == stored
@@ -60,7 +64,8 @@ def test_a_new_cut_is_refused(block, speed):
 @pytest.mark.parametrize("speed", [-1, 1])
 def test_a_lifted_cut_is_refused(block, speed):
     CODE.cut = lambda u, v: u > 1
-    run(info := round_under_cut(block, speed))
+    info = round_under_cut(block, speed)
+    run(info)
     assert run(info, 400, resume=True).converged
     CODE.cut = lambda u, v: False
     with pytest.raises(LoggedError, match=r"was inf and is \d.*delete .*run\.forbidden"):
@@ -78,7 +83,8 @@ class Derives(Theory):
 
 
 def test_a_new_definition_of_a_derived_parameter_is_refused_and_a_random_one_is_not():
-    run(info := round_under_cut("prior", -1) | {"theory": {"derives": Derives}})
+    info = round_under_cut("prior", -1) | {"theory": {"derives": Derives}}
+    run(info)
     assert run(info, 400, resume=True).converged
     CODE.sign = 1.1
     with pytest.raises(LoggedError, match=r"derived parameter has changed.* mix was"):
@@ -89,7 +95,8 @@ def test_a_refusal_shows_the_digits_that_changed():
     def like(u):
         return -(u**2) - 1e9 - CODE.sign
 
-    run(info := {"likelihood": {"offset": like}, "params": {"u": WIDE}})
+    info = {"likelihood": {"offset": like}, "params": {"u": WIDE}}
+    run(info)
     assert run(info, 400, resume=True).converged
     CODE.sign = 1.25
     with pytest.raises(LoggedError, match="minuslogpost was") as refusal:
@@ -148,7 +155,7 @@ def means(root):
     chain = hl.compare(chains=[root], labels=["it"]).as_dict()["chains"]["it"]["params"]
     new = hl.reweight(root, correction="none", output="new", force=True).as_dict()
     again = load_chain(new["root"])
-    return [[each[name]["mean"] for name in "ab"] for each in (chain, new["params"])] + [
+    return [[entries[name]["mean"] for name in "ab"] for entries in (chain, new["params"])] + [
         [again.mean(name) for name in "ab"]
     ]
 
@@ -174,7 +181,8 @@ def test_names_follow_the_header_after_a_resume_in_another_order(line):
 @pytest.mark.parametrize("flags", [{}, {"test": True}])
 def test_n_is_the_runs_own_after_the_simulations_have_grown(line, flags):
     np.savetxt("mocks.txt", line.simulations[:20])
-    run(info := line.info(simulations="mocks.txt"), 1000)
+    info = line.info(simulations="mocks.txt")
+    run(info, 1000)
     before = hl.reweight("run", correction="none").as_dict()
     np.savetxt("mocks.txt", line.simulations)
     with suppress(LoggedError):
@@ -244,7 +252,8 @@ def test_no_call_changes_the_callers_logging(line):
     handlers, logging.root.handlers = logging.root.handlers, []  # so getdist would add its own
     logging.disable(logging.INFO)
     try:
-        before, info = state(), line.info()
+        before = state()
+        info = line.info()
         results = [hl.sample(info, ess=300, seed=1, output="run"), hl.check(info)]
         results += [hl.compare(chains=["run"]), hl.reweight("run", correction="none")]
         for result in results:

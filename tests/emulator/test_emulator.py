@@ -14,8 +14,9 @@ from suites import Suite
 
 
 def test_the_regression_is_a_gaussian_process_with_that_kernel(rng):
-    """Its priors are recovered from its posterior covariance, and put into the kernel's form."""
-    nodes, points = rng.uniform(-2, 2, (40, 2)), rng.uniform(-3, 3, (7, 2))
+    """The priors are recovered from the posterior covariance, and put into the kernel's form."""
+    nodes = rng.uniform(-2, 2, (40, 2))
+    points = rng.uniform(-3, 3, (7, 2))
     values = np.sin(nodes @ rng.normal(size=(2, 3))) + 0.1 * rng.normal(size=(40, 3))
     fit = Regression.of(nodes, values, 0)
     seen, new = ((monomials(e.T, 2, 300)[fit.terms] - fit.offsets).T for e in (nodes, points))
@@ -31,27 +32,30 @@ def test_the_regression_is_a_gaussian_process_with_that_kernel(rng):
 
 def test_ln_l_is_the_density_of_a_student_t_that_widens_away_from_the_nodes(rng):
     experiment = Suite(rng).experiment(normalised=True)
-    emulator, points = experiment.model.emulator, np.array([[0, 0], [0.5, -0.9], [3, 3], [6, 6]])
+    emulator = experiment.model.emulator
+    points = np.array([[0, 0], [0.5, -0.9], [3, 3], [6, 6]])
     means, h = emulator.predict(points)
     assert np.all(np.diff(h) > 0)
     dof = 55 - experiment.p + 1
     expected = [
-        stats.multivariate_t(mean, (1 + own) * emulator.regression.scatter * 55 / dof, dof)
-        for mean, own in zip(means, h, strict=True)
+        stats.multivariate_t(mean, (1 + inflation) * emulator.regression.scatter * 55 / dof, dof)
+        for mean, inflation in zip(means, h, strict=True)
     ]
-    expected = [each.logpdf(emulator.data) for each in expected]
+    expected = [distribution.logpdf(emulator.data) for distribution in expected]
     np.testing.assert_allclose(experiment.log_like(points), expected)
     assert experiment.log_like(a=0.5, b=-0.9) == pytest.approx(expected[1])
 
 
 def pulls(rng, suites, **options):
-    """Of the truth from the best fit of each of 30 data, and the error over the ideal one."""
+    """Return how far the truth lies from each of 30 fits, and the error over the ideal one."""
     given = {name: options.pop(name) for name in ("n", "p", "noise") if name in options}
-    found, ratios = [], []
+    levels = []
+    ratios = []
     for _ in range(suites):
         suite = Suite(rng, **given)
-        own = {name: value(suite) for name, value in options.items()}
-        emulator, truths = suite.experiment(**own).model.emulator, rng.uniform(-0.7, 0.7, (30, 2))
+        suite_options = {name: value(suite) for name, value in options.items()}
+        emulator = suite.experiment(**suite_options).model.emulator
+        truths = rng.uniform(-0.7, 0.7, (30, 2))
         data = suite.model(truths) + suite.draw(30)
         at, h = emulator.predict(truths)
         slopes = np.stack([emulator.predict(truths + 1e-5 * e)[0] - at for e in np.eye(2)], -1)
@@ -59,9 +63,9 @@ def pulls(rng, suites, **options):
         estimators = np.linalg.pinv(slopes / 1e-5 / sd[..., None])
         misses = (estimators @ ((data @ emulator.weights - at) / sd)[..., None])[..., 0]
         dof = getattr(emulator.predictive.form, "dof", np.inf)
-        found.append(2 * stats.t.cdf(np.abs(misses) / np.linalg.norm(estimators, axis=2), dof) - 1)
+        levels.append(2 * stats.t.cdf(np.abs(misses) / np.linalg.norm(estimators, axis=2), dof) - 1)
         ratios.append(misses / suite.errors)
-    return np.array(found), np.sqrt(np.mean(np.square(ratios)))
+    return np.array(levels), np.sqrt(np.mean(np.square(ratios)))
 
 
 def with_simulations(suite):
@@ -92,7 +96,8 @@ def test_the_intervals_of_an_emulator_hold_the_truth(rng, options, widest):
 
 @pytest.mark.parametrize("n", [10, long(20)])
 def test_a_small_suite_is_not_overconfident(rng, n):
-    grid, held = np.linspace(-1, 1, 400)[:, None], []
+    grid = np.linspace(-1, 1, 400)[:, None]
+    held = []
     for _ in range(100):
         values = rng.uniform(-1, 1, (n + 20, 1))
         vectors = 2 * values + rng.normal(size=(n + 20, 30))
@@ -110,18 +115,20 @@ def test_a_small_suite_is_not_overconfident(rng, n):
 @pytest.mark.long
 @pytest.mark.parametrize(("n_nodes", "noise", "most"), [(40, 0, 1.1), (40, 1, 1.6)])
 def test_with_the_noise_of_real_mocks(public_data, n_nodes, noise, most):
-    found = PatchySuites.read(public_data).scores(n_nodes, noise, 5)
+    method_scores = PatchySuites.read(public_data).scores(n_nodes, noise, 5)
     # A suite's 300 intervals share its nodes, so its coverage scatters by about 0.05.
-    assert found["ours"][0] == pytest.approx(0.683, abs=3 * 0.05 / np.sqrt(5))
-    assert found["ours"][2] < min(most, found["split"][2], found["usual"][2])
+    assert method_scores["ours"][0] == pytest.approx(0.683, abs=3 * 0.05 / np.sqrt(5))
+    assert method_scores["ours"][2] < min(
+        most, method_scores["split"][2], method_scores["usual"][2]
+    )
 
 
 @pytest.mark.long
 def test_camels_with_130_nodes_covers_where_the_usual_method_does_not(public_data):
-    found = hl.coverage(camels(public_data), n_sims=130, trials=100).as_dict()
+    result = hl.coverage(camels(public_data), n_sims=130, trials=100).as_dict()
     ours, usual = (
-        np.mean([entry["coverage68"] for entry in each["params"].values()])
-        for each in (found["corrections"]["emulator"], found["usual"])
+        np.mean([entry["coverage68"] for entry in method["params"].values()])
+        for method in (result["corrections"]["emulator"], result["usual"])
     )
     assert (ours, usual) == pytest.approx((0.68, 0.33), abs=3.5 * 0.47 / np.sqrt(400))
 
@@ -132,8 +139,8 @@ def test_many_nodes_give_the_posterior_of_the_true_model(rng):
     exact = stats.multivariate_normal(suite.data, suite.sigma).pdf(suite.model(grid))
     mean = np.average(grid, 0, exact)
     sd = np.sqrt(np.average((grid - mean) ** 2, 0, exact))
-    found = hl.sample(suite.experiment(covariance=suite.sigma), ess=4000, seed=1).as_dict()
-    for index, entry in enumerate(found["params"].values()):
+    result = hl.sample(suite.experiment(covariance=suite.sigma), ess=4000, seed=1).as_dict()
+    for index, entry in enumerate(result["params"].values()):
         assert entry["mean"] == pytest.approx(mean[index], abs=4 * sd[index] / np.sqrt(4000))
         assert entry["sd"] == pytest.approx(sd[index], rel=4 / np.sqrt(8000))
 
@@ -152,26 +159,28 @@ def test_a_log_uniform_prior_is_learnt_in_its_logarithm(rng):
     params = {"a": 10 ** suite.nodes[:, 0], "b": suite.nodes[:, 1]}
     priors = {"a": stats.loguniform(0.1, 10), "b": (-1, 1)}
     plain = suite.experiment().log_like([0.3, 0.2])
-    found = suite.experiment({"params": params}, priors=priors).log_like([10**0.3, 0.2])
-    assert found == pytest.approx(plain, abs=1e-6)
+    log_like = suite.experiment({"params": params}, priors=priors).log_like([10**0.3, 0.2])
+    assert log_like == pytest.approx(plain, abs=1e-6)
     fixed = suite.experiment({"params": params}, priors=priors | {"a": 10**0.3})
     assert fixed.log_like([0.2]) == pytest.approx(plain, abs=1e-6)
 
 
 def test_cuts_and_logarithms_apply_to_all(rng):
     suite = Suite(rng, noise=0.25)
-    simulations, keep = suite.model(np.zeros((1, 2))) + suite.draw(50), slice(3, 15)
+    simulations = suite.model(np.zeros((1, 2))) + suite.draw(50)
+    keep = slice(3, 15)
     cut = {"data": suite.data[keep], "simulations": simulations[:, keep], "x": suite.x[keep]}
     expected = suite.experiment({"vectors": suite.vectors[:, keep]}, **cut).log_like([0.1, 0.2])
     vectors = np.exp(suite.vectors)
     vectors[:, 0] = -1  # in a bin that is cut
     whole = {"data": np.exp(suite.data), "simulations": np.exp(simulations), "bin_range": [3, 15]}
-    found = suite.experiment({"vectors": vectors, "log": True}, **whole)
-    assert found.log_like([0.1, 0.2]) == pytest.approx(expected, abs=1e-6)
+    in_logarithms = suite.experiment({"vectors": vectors, "log": True}, **whole)
+    assert in_logarithms.log_like([0.1, 0.2]) == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_shift_along_a_marginalised_template_changes_nothing(rng):
-    suite, points = Suite(rng), rng.uniform(-1, 1, (5, 2))
+    suite = Suite(rng)
+    points = rng.uniform(-1, 1, (5, 2))
     template = suite.x**2
 
     def log_like(shift, **options):
@@ -182,7 +191,8 @@ def test_a_shift_along_a_marginalised_template_changes_nothing(rng):
 
 
 def test_a_gaussian_prior_on_an_amplitude_equals_an_extra_covariance(rng):
-    suite, points = Suite(rng), rng.uniform(-1, 1, (5, 2))
+    suite = Suite(rng)
+    points = rng.uniform(-1, 1, (5, 2))
     template = suite.x**2
 
     def log_like(shift, **options):

@@ -43,7 +43,8 @@ def log_like(**options):
 @given(st.lists(ORDERS, min_size=5, max_size=5))
 def test_reordering_labelled_bins_changes_no_experiment(orders):
     first, second, third, fourth, fifth = orders
-    data, sims = series(LINE.data, first), frame(LINE.simulations, second)
+    data = series(LINE.data, first)
+    sims = frame(LINE.simulations, second)
     both = {"data": data, "x": series(LINE.x, third)}
 
     def model(a, b):
@@ -64,7 +65,8 @@ def test_reordering_labelled_bins_changes_no_experiment(orders):
 @given(st.lists(ORDERS, min_size=5, max_size=5))
 def test_a_labelled_mask_cuts_the_bins_that_it_names(orders):
     first, second, third, _, fifth = orders
-    data, sims = series(LINE.data, first), frame(LINE.simulations, second)
+    data = series(LINE.data, first)
+    sims = frame(LINE.simulations, second)
     both = {"data": data, "x": series(LINE.x, third)}
     keep = np.arange(12) > 2
     cut = log_like(**both, simulations=sims, mask=series(keep, fifth))
@@ -75,7 +77,8 @@ def test_a_labelled_mask_cuts_the_bins_that_it_names(orders):
 @given(st.lists(ORDERS, min_size=5, max_size=5))
 def test_reordering_labelled_bins_changes_no_log_likelihood(orders):
     first, second, third, fourth, fifth = orders
-    data, sims = series(LINE.data, first), frame(LINE.simulations, second)
+    data = series(LINE.data, first)
+    sims = frame(LINE.simulations, second)
 
     def model(a, b):
         return series(a * LINE.x + b, fourth)
@@ -90,7 +93,9 @@ def test_reordering_labelled_bins_changes_no_log_likelihood(orders):
 @settings(max_examples=10)
 @given(ORDERS, ORDERS)
 def test_labelled_templates_variances_and_projections(first, second):
-    template, extra, weights = LINE.x**2, 0.01 * LINE.x, np.vander(LINE.x, 4)
+    template = LINE.x**2
+    extra = 0.01 * LINE.x
+    weights = np.vander(LINE.x, 4)
     plain = {"marginalise": {"c": {"template": template}}, "extra_covariance": extra}
     labelled = {
         "data": series(LINE.data, first),
@@ -144,7 +149,8 @@ def test_labels_that_do_not_pair_up_are_refused(data, columns):
 @settings(max_examples=10)
 @given(UNITS, UNITS, UNITS)
 def test_changing_units_changes_no_experiment(of_data, of_noise, of_model):
-    data, sims = (LINE.data * u.K).to(of_data), (LINE.simulations * u.K).to(of_noise)
+    data = (LINE.data * u.K).to(of_data)
+    sims = (LINE.simulations * u.K).to(of_noise)
     matrix = (LINE.s * u.K**2).to(of_noise**2)
 
     def model(a, b):
@@ -171,7 +177,8 @@ def test_changing_units_changes_no_experiment(of_data, of_noise, of_model):
 @settings(max_examples=10)
 @given(UNITS, UNITS, UNITS)
 def test_an_extra_covariance_may_have_other_units(of_data, of_noise, of_model):
-    data, sims = (LINE.data * u.K).to(of_data), (LINE.simulations * u.K).to(of_noise)
+    data = (LINE.data * u.K).to(of_data)
+    sims = (LINE.simulations * u.K).to(of_noise)
 
     def model(a, b):
         return ((a * LINE.x + b) * u.K).to(of_model)
@@ -184,7 +191,8 @@ def test_an_extra_covariance_may_have_other_units(of_data, of_noise, of_model):
 @settings(max_examples=10)
 @given(UNITS, UNITS, UNITS)
 def test_changing_units_changes_no_log_likelihood(of_data, of_noise, of_model):
-    data, sims = (LINE.data * u.K).to(of_data), (LINE.simulations * u.K).to(of_noise)
+    data = (LINE.data * u.K).to(of_data)
+    sims = (LINE.simulations * u.K).to(of_noise)
     matrix = (LINE.s * u.K**2).to(of_noise**2)
 
     def model(a, b):
@@ -242,13 +250,15 @@ def test_a_range_in_another_unit():
 
 @pytest.mark.parametrize("dtype", ["Float64", "Float32", object])
 def test_nullable_types_are_read(dtype):
-    data, sims = pd.Series(LINE.data).astype(dtype), pd.DataFrame(LINE.simulations).astype(dtype)
+    data = pd.Series(LINE.data).astype(dtype)
+    sims = pd.DataFrame(LINE.simulations).astype(dtype)
     assert log_like(data=data, simulations=sims) == pytest.approx(RIGHT, rel=1e-4)
 
 
 @pytest.mark.parametrize("dtype", ["Float64", "Float32", object])
 def test_a_missing_value_of_a_nullable_type_is_refused_unless_cut(dtype):
-    data, sims = pd.Series(LINE.data).astype(dtype), pd.DataFrame(LINE.simulations).astype(dtype)
+    data = pd.Series(LINE.data).astype(dtype)
+    sims = pd.DataFrame(LINE.simulations).astype(dtype)
     data[0] = sims.iloc[3, 0] = pd.NA
     with pytest.raises(hl.InputError, match="simulations: row 3, bin 0 is NaN"):
         log_like(simulations=sims)
@@ -301,8 +311,10 @@ def test_tables_of_points_are_read_by_the_names_of_their_columns(order):
         [row for _, row in table.iterrows()],
         {"a": pd.Series([2, 3], ["one", "two"]), "b": pd.Series([0, 1], ["two", "one"])},
     ):
-        found = experiment.log_like(points)
-        assert (found[::-1] if isinstance(points, dict) and order == "ba" else found) == expected
+        log_likes = experiment.log_like(points)
+        assert (
+            log_likes[::-1] if isinstance(points, dict) and order == "ba" else log_likes
+        ) == expected
 
 
 @pytest.mark.parametrize("order", ["ab", "ba"])
@@ -369,13 +381,15 @@ def test_a_region_of_more_parameters_than_are_counted_is_refused():
 
 
 def test_a_covariance_is_cut_by_any_form_of_mask():
-    whole, keep = hl.Covariance.from_simulations(frame(LINE.simulations)), np.arange(12) > 2
+    whole = hl.Covariance.from_simulations(frame(LINE.simulations))
+    keep = np.arange(12) > 2
     for given_keep in (keep, 1 * keep, 1.0 * keep, series(keep)[::-1], np.arange(3, 12)):
         np.testing.assert_allclose(whole.cut(given_keep).matrix, LINE.s[3:, 3:])
 
 
 def test_a_cut_that_is_neither_mask_nor_bins_is_refused():
-    whole, keep = hl.Covariance.from_simulations(frame(LINE.simulations)), np.arange(12) > 2
+    whole = hl.Covariance.from_simulations(frame(LINE.simulations))
+    keep = np.arange(12) > 2
     for wrong in ([0, 0, 1], [12], keep[1:]):
         with pytest.raises(hl.InputError, match="none repeated"):
             whole.cut(wrong)

@@ -219,8 +219,8 @@ def test_what_is_named_like_standard_deviations_is_not_taken_for_variances(line,
 @pytest.mark.parametrize("name", ["var", "sigma2", "sigma^2", "err_sq", "error_variance", "signal"])
 def test_what_is_named_like_variances_is_read_as_those(line, sd, name, caplog):
     np.savetxt("t", np.c_[line.x, sd**2], header=f"x {name}")
-    found = chi2(line, covariance={"file": "t", "columns": name})
-    assert found == pytest.approx(line.chi2(s=np.diag(sd**2)))
+    actual = chi2(line, covariance={"file": "t", "columns": name})
+    assert actual == pytest.approx(line.chi2(s=np.diag(sd**2)))
     assert not caplog.text
 
 

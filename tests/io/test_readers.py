@@ -43,24 +43,39 @@ def save(kind, **arrays):
     return "arrays.txt"
 
 
-@pytest.mark.parametrize("kind", ["npz", "hdf5", "fits"])
-def test_containers(kind, line):
-    name = save(
-        kind, mocks=line.simulations, measured=np.rec.fromarrays([line.x, line.data], names="k,P")
-    )
+@pytest.fixture(params=["npz", "hdf5", "fits"])
+def container(request, line):
+    """The name of a file that holds the simulations and a table of the data."""
+    measured = np.rec.fromarrays([line.x, line.data], names="k,P")
+    return save(request.param, mocks=line.simulations, measured=measured)
+
+
+def test_the_arrays_of_a_container_are_chosen_by_key(container, line):
     dataset = load(
-        data={"file": name, "key": "measured", "columns": "P"},
-        simulations={"file": name, "key": "mocks"},
+        data={"file": container, "key": "measured", "columns": "P"},
+        simulations={"file": container, "key": "mocks"},
     )
     np.testing.assert_array_equal(dataset.data, line.data)
     np.testing.assert_array_equal(dataset.simulations, line.simulations)
+
+
+def test_a_container_of_several_arrays_needs_a_key(container, line):
     with pytest.raises(InputError, match=r"(?i)holds 2 arrays \(.*mocks.*`key`"):
-        load(data=name, simulations=line.simulations)
+        load(data=container, simulations=line.simulations)
+
+
+def test_an_unknown_key_is_refused_with_those_that_exist(container, line):
     with pytest.raises(InputError, match=r"(?i)unknown key 'mock'.*mocks"):
-        load(data=line.data, simulations={"file": name, "key": "mock"})
-    Path(name).write_bytes(Path(name).read_bytes()[: 6000 if kind == "fits" else 2000])
+        load(data=line.data, simulations={"file": container, "key": "mock"})
+
+
+def test_a_truncated_container_is_refused(container, line):
+    path = Path(container)
+    content = path.read_bytes()
+    is_fits = content.startswith(b"SIMPLE")
+    path.write_bytes(content[: 6000 if is_fits else 2000])
     with pytest.raises(InputError, match="damaged or truncated"):
-        load(data=line.data, simulations={"file": name, "key": "mocks"})
+        load(data=line.data, simulations={"file": container, "key": "mocks"})
 
 
 def test_a_missing_extra_is_named(line, monkeypatch):
@@ -91,7 +106,8 @@ def test_every_layout_of_a_covariance_file_gives_the_matrix(size, layout, base, 
     matrix = np.atleast_2d(np.cov(rng.normal(size=(size, 30))))
     i, j = rng.permutation(np.indices(matrix.shape).reshape(2, -1), axis=1)
     chosen = {"lower": i >= j, "upper": i <= j, "both": i >= 0}[part]
-    i, j = i[chosen], j[chosen]
+    i = i[chosen]
+    j = j[chosen]
     filler = rng.normal(size=(6, len(i)))
     table, header = {
         "square": (matrix, ""),
@@ -104,8 +120,8 @@ def test_every_layout_of_a_covariance_file_gives_the_matrix(size, layout, base, 
         "size, then rows": (matrix, str(size)),
     }[layout]
     np.savetxt("c.txt", table, header=header, comments="")
-    found = read_covariance(Source.parse("covariance", "c.txt"), Vector(np.zeros(size)), 2).values
-    np.testing.assert_allclose(found, matrix, rtol=1e-14)
+    actual = read_covariance(Source.parse("covariance", "c.txt"), Vector(np.zeros(size)), 2).values
+    np.testing.assert_allclose(actual, matrix, rtol=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -211,8 +227,8 @@ def test_a_square_table_that_could_run_either_way_is_refused(rng):
     data = rng.normal(size=12)
     with pytest.raises(InputError, match="`transposed: true`"):
         load(data=data, simulations="t.txt")
-    found = load(data=data, simulations={"file": "t.txt", "transposed": True}).simulations
-    np.testing.assert_array_equal(found, table.T)
+    simulations = load(data=data, simulations={"file": "t.txt", "transposed": True}).simulations
+    np.testing.assert_array_equal(simulations, table.T)
 
 
 def test_labels_in_a_table_are_not_taken_for_a_simulation(line):
@@ -304,8 +320,8 @@ def test_a_sacc_file_in_hdf5_gives_its_chi2_under_a_cut(public_data):
     full = survey.mean, survey.covariance.dense
     assert raw_chi2(path) == pytest.approx(chi2_of(*full, np.arange(457)), rel=1e-6)
     keep = survey.indices("galaxy_shear_xi_plus", theta__gt=20)
-    found = raw_chi2(path, blocks=["galaxy_shear_xi_plus"], x_range=[20, 1e9])
-    assert found == pytest.approx(chi2_of(*full, keep))
+    actual = raw_chi2(path, blocks=["galaxy_shear_xi_plus"], x_range=[20, 1e9])
+    assert actual == pytest.approx(chi2_of(*full, keep))
 
 
 def test_a_sacc_file_in_fits_gives_its_chi2(public_data):
@@ -326,7 +342,7 @@ def test_a_sacc_file_of_an_older_layout_is_refused(public_data):
 def test_eboss_multipoles_are_chosen_by_name(public_data):
     folder = public_data / "eboss_dr16"
     table, covariance = (np.loadtxt(folder / n) for n in ("NGC_LRG_P.txt", "cov_NGC_L024_P.txt"))
-    found = raw_chi2(
+    actual = raw_chi2(
         "cov_NGC_L024_P.txt",
         path=folder,
         x={"file": "NGC_LRG_P.txt", "columns": "k"},
@@ -334,4 +350,4 @@ def test_eboss_multipoles_are_chosen_by_name(public_data):
         x_range=[0, 0.15],
     )
     keep = np.flatnonzero(np.tile(table[:, 0] < 0.15, 3))
-    assert found == pytest.approx(chi2_of(table[:, 1:].T.ravel(), covariance, keep))
+    assert actual == pytest.approx(chi2_of(table[:, 1:].T.ravel(), covariance, keep))

@@ -82,8 +82,8 @@ def test_mocks_are_excluded_by_file_or_by_row(line, parts):
     Path("pk_9.txt").write_text("1 2")
     s = np.cov(np.delete(line.simulations, [6, 8], axis=0)[:30].T)
     for excluded in (["pk_7.txt", "seed009/bk.txt"], [6, "row 8 (pk_9.txt)"]):
-        found = chi2(line, **parts, exclude_sims=excluded, n_sims=30)
-        assert found == pytest.approx(line.chi2(s=s))
+        actual = chi2(line, **parts, exclude_sims=excluded, n_sims=30)
+        assert actual == pytest.approx(line.chi2(s=s))
 
 
 def test_an_exclusion_that_names_no_single_mock_is_refused(line, parts):
@@ -133,25 +133,40 @@ def test_the_names_of_blocks_reach_messages(line):
         chi2(line, **named)
 
 
-def test_rows_and_ranges_of_columns(line):
+@pytest.fixture
+def long_table(line):
+    """The source of a table in which the data stand three times, told apart by kind and ell."""
     rows = [
         f"{kind} {ell} {x} {d}"
         for kind, ell in (("auto", 0), ("auto", 2), ("cross", 0))
         for x, d in zip(line.x, line.data + ell, strict=True)
     ]
     Path("long.txt").write_text("\n".join(["# kind ell x value", *rows, ""]))
+    return {"file": "long.txt", "columns": 3}
+
+
+@pytest.mark.parametrize("rows", [{"kind": "auto", "ell": 0}, {0: "cross"}, [24, 36]])
+def test_rows_are_chosen_by_value_or_by_range(line, long_table, rows):
+    assert chi2(line, data=long_table | {"rows": rows}) == pytest.approx(line.chi2())
+
+
+def test_columns_are_chosen_by_range(line):
     np.savetxt("wide.txt", np.column_stack([np.arange(40), line.simulations, np.ones(40)]))
     simulations = {"file": "wide.txt", "columns": "1:13"}
-    for chosen in ({"kind": "auto", "ell": 0}, {0: "cross"}, [24, 36]):
-        data = {"file": "long.txt", "columns": 3, "rows": chosen}
-        assert chi2(line, data=data, simulations=simulations) == pytest.approx(line.chi2())
-    for source, message in (
+    assert chi2(line, simulations=simulations) == pytest.approx(line.chi2())
+
+
+@pytest.mark.parametrize(
+    ("choice", "message"),
+    [
         ({"rows": {"ell": 4}}, "holds 0.0, 2.0"),
         ({"rows": [0, 37]}, "it has 36"),
         ({"columns": "2:5"}, "no column 4"),
-    ):
-        with pytest.raises(hl.InputError, match=message):
-            chi2(line, data={"file": "long.txt", "columns": 3} | source)
+    ],
+)
+def test_rows_or_columns_that_do_not_exist_are_refused(line, long_table, choice, message):
+    with pytest.raises(hl.InputError, match=message):
+        chi2(line, data=long_table | choice)
 
 
 def test_the_template_mean_stays_that_of_all_simulations(line):
@@ -166,7 +181,8 @@ def test_the_template_mean_stays_that_of_all_simulations(line):
 
 @pytest.mark.parametrize("applied", [None, "hartlap", 0.5])
 def test_a_published_matrix_is_exact_under_later_cuts(line, applied):
-    theirs, keep = np.r_[0:5, 7:12], [2, 3, 4, 7, 8]
+    theirs = np.r_[0:5, 7:12]
+    keep = [2, 3, 4, 7, 8]
     factor = {None: 1, "hartlap": (40 - 10 - 2) / 39}.get(applied, applied)
     inverse = np.zeros((12, 12))
     inverse[np.ix_(theirs, theirs)] = factor * np.linalg.inv(line.s[np.ix_(theirs, theirs)])
@@ -176,11 +192,11 @@ def test_a_published_matrix_is_exact_under_later_cuts(line, applied):
         "bin_range": [2, 9],
         "correction": "hartlap",
     }
-    found = exact(line, inverse_covariance=inverse, **options)
-    assert found == pytest.approx(line.chi2(keep=keep) * (40 - 5 - 2) / 39)
+    actual = exact(line, inverse_covariance=inverse, **options)
+    assert actual == pytest.approx(line.chi2(keep=keep) * (40 - 5 - 2) / 39)
     inflated = line.s / (line.hartlap if applied == "hartlap" else factor)
-    found = exact(line, covariance=inflated, **options)
-    assert found == pytest.approx(line.chi2(keep=slice(2, 9)) * (40 - 7 - 2) / 39)
+    actual = exact(line, covariance=inflated, **options)
+    assert actual == pytest.approx(line.chi2(keep=slice(2, 9)) * (40 - 7 - 2) / 39)
 
 
 def test_a_joined_covariance_is_block_diagonal(line):
@@ -222,7 +238,8 @@ def test_a_listed_covariance_without_its_last_variance_is_refused(line):
 
 @pytest.mark.parametrize("scale", [1e-3, 1, 1e4])
 def test_an_inverse_given_as_a_covariance_is_pointed_out(line, caplog, scale):
-    data, s = scale * line.data / 30, scale**2 * line.s / 900
+    data = scale * line.data / 30
+    s = scale**2 * line.s / 900
     exact(line, data=data, covariance=s)
     exact(line, data=data, inverse_covariance=np.linalg.inv(s))
     assert not caplog.text
@@ -252,8 +269,8 @@ def test_a_glob_of_two_samples_is_pointed_out(line, rng, caplog, name):
 
 def test_a_leap_of_x_starts_a_block_if_the_ranges_ask_for_it(line, caplog):
     line.x[:] = [0.05, 0.1, 0.15, 0.2, 20, 40, 60, 80, 20, 40, 60, 80]
-    found = chi2(line, x_range=[[0, 0.1], [30, 90], [0, 50]])
-    assert found == pytest.approx(line.chi2(keep=[0, 1, 5, 6, 7, 8, 9]))
+    actual = chi2(line, x_range=[[0, 0.1], [30, 90], [0, 50]])
+    assert actual == pytest.approx(line.chi2(keep=[0, 1, 5, 6, 7, 8, 9]))
     assert not caplog.text
 
 
@@ -263,36 +280,66 @@ def test_a_leap_of_x_within_a_block_is_warned_of(line, caplog):
     assert "x jumps from 0.2 to 20" in caplog.text
 
 
-def test_a_window_on_every_path(line, rng):
-    fine = np.linspace(0, 3.5, 50)
-    window = np.exp(-(((line.x[:, None] - fine) / 0.3) ** 2)) / 7 * (fine > 0)
-    options = {"window": window, "model_x": fine, "bin_range": [1, 12], "correction": "none"}
-    white = np.linalg.inv(np.linalg.cholesky(line.s[1:, 1:]))
-    residual = white @ (line.data - window @ (2 * fine**1.1))[1:]
-    for model in ("power_law", lambda x, a, b: a * x**b):
-        experiment = line.experiment(model=model, **options)
-        np.testing.assert_allclose(experiment.log_like(a=[2, 2], b=1.1), -residual @ residual / 2)
-        value = line.model(model=model, **options).loglike([2, 1.1])[0]
-        assert value == pytest.approx(-residual @ residual / 2)
-    template = white @ window[1:].sum(axis=1)
-    info = line.info(model="power_law", marginalise={"c": {"template": np.ones(50)}}, **options)
+class Windowed:
+    """The line's data seen through a window, less their first bin, and the answers for them."""
+
+    def __init__(self, line):
+        self.fine = np.linspace(0, 3.5, 50)
+        window = np.exp(-(((line.x[:, None] - self.fine) / 0.3) ** 2)) / 7 * (self.fine > 0)
+        self.options = {"window": window, "model_x": self.fine, "bin_range": [1, 12]}
+        self.options["correction"] = "none"
+        whitening = np.linalg.inv(np.linalg.cholesky(line.s[1:, 1:]))
+        self.whitened_window = whitening @ window[1:]
+        whitened_data = whitening @ line.data[1:]
+        self.residual = whitened_data - self.whitened_window @ (2 * self.fine**1.1)
+        design = self.whitened_window @ np.column_stack([self.fine, np.ones(50)])
+        self.best_slope = np.linalg.lstsq(design, whitened_data)[0][0]
+
+
+@pytest.fixture
+def windowed(line):
+    return Windowed(line)
+
+
+@pytest.mark.parametrize("model", ["power_law", lambda x, a, b: a * x**b])
+def test_a_window_is_applied_in_python_and_in_cobaya(line, windowed, model):
+    expected = -windowed.residual @ windowed.residual / 2
+    experiment = line.experiment(model=model, **windowed.options)
+    np.testing.assert_allclose(experiment.log_like(a=[2, 2], b=1.1), expected)
+    in_cobaya = line.model(model=model, **windowed.options)
+    assert in_cobaya.loglike([2, 1.1])[0] == pytest.approx(expected)
+
+
+def test_a_marginalised_template_passes_through_the_window(line, windowed):
+    residual = windowed.residual
+    template = windowed.whitened_window.sum(axis=1)
     least = residual @ residual - (residual @ template) ** 2 / (template @ template)
+    nuisances = {"c": {"template": np.ones(50)}}
+    info = line.info(model="power_law", marginalise=nuisances, **windowed.options)
     info["params"]["raw_chi2"] = None
     assert cobaya.get_model(info).loglike([2, 1.1])[1][0] == pytest.approx(least)
-    info = line.info(**options) | {"sampler": {EMCEE: {"ess": 4000, "seed": 1}}}
-    design = white @ window[1:] @ np.column_stack([fine, np.ones(50)])
-    best = np.linalg.lstsq(design, white @ line.data[1:])[0]
-    sample = cobaya.run(info)[1].samples()["a"]
-    assert sample.mean() == pytest.approx(best[0], abs=4 * sample.std() / 4000**0.5)
-    assert hl.check(info).as_dict()["fit"]["params"]["a"] == pytest.approx(best[0])
+
+
+def test_a_chain_sees_the_window(line, windowed):
+    info = line.info(**windowed.options) | {"sampler": {EMCEE: {"ess": 4000, "seed": 1}}}
+    slopes = cobaya.run(info)[1].samples()["a"]
+    assert slopes.mean() == pytest.approx(windowed.best_slope, abs=4 * slopes.std() / 4000**0.5)
+
+
+def test_check_and_compress_see_the_window(line, windowed):
+    info = line.info(**windowed.options)
+    assert hl.check(info).as_dict()["fit"]["params"]["a"] == pytest.approx(windowed.best_slope)
     assert hl.compress(info).as_dict()["n_summaries"] == 2
+
+
+def test_a_window_of_the_wrong_shape_is_refused(line, windowed):
     for wrong, message in (
-        ({"window": window.T}, "transposed: true"),
-        ({"model_x": fine[1:]}, "length 49"),
+        ({"window": windowed.options["window"].T}, "transposed: true"),
+        ({"model_x": windowed.fine[1:]}, "length 49"),
         ({"model": lambda x, a, b: line.x}, "has 50 columns"),
     ):
         with pytest.raises(hl.InputError, match=message):
-            chi2(line, **options | wrong)
+            chi2(line, **windowed.options | wrong)
 
 
 @pytest.mark.parametrize(
@@ -385,12 +432,14 @@ def test_globs_reach_into_deep_folders_and_names_with_brackets(line):
 
 def two_point(path, line, values, order, covariance=None):
     """xip is the first 8 bins, in two tracer pairs, and xim the rest."""
-    fits, bins = pytest.importorskip("astropy.io.fits"), {"xip": np.r_[:8], "xim": np.r_[8:12]}
+    fits = pytest.importorskip("astropy.io.fits")
+    bins = {"xip": np.r_[:8], "xim": np.r_[8:12]}
     hdus = [fits.PrimaryHDU()]
     for name in order:
-        own = bins[name]
+        block_bins = bins[name]
         table = np.rec.fromarrays(
-            [0 * own + 1, 1 + own % 8 // 4, values[own], line.x[own]], names="BIN1,BIN2,VALUE,ANG"
+            [0 * block_bins + 1, 1 + block_bins % 8 // 4, values[block_bins], line.x[block_bins]],
+            names="BIN1,BIN2,VALUE,ANG",
         )
         hdus.append(fits.BinTableHDU(table, fits.Header({"2PTDATA": True, "EXTNAME": name})))
     if covariance is not None:
@@ -410,11 +459,12 @@ def test_two_point_files_in_any_order_give_one_chi2(line, caplog):
         {"covariance": {"file": "whole", "key": "COVMAT"}},
         {"simulations": "mock*"},
     )
-    ranges, keep = {"xip/1/2": [0, line.x[5]], "xim": [line.x[9], 9]}, np.r_[0:6, 9:12]
+    ranges = {"xip/1/2": [0, line.x[5]], "xim": [line.x[9], 9]}
+    keep = np.r_[0:6, 9:12]
     for data, x in (("whole", "bare"), ("bare", "whole"), (by_key, "whole")):
         for noise in noises:
-            found = chi2(line, data=data, x=x, x_range=ranges, **{"simulations": None} | noise)
-            assert found == pytest.approx(line.chi2(keep=keep))
+            actual = chi2(line, data=data, x=x, x_range=ranges, **{"simulations": None} | noise)
+            assert actual == pytest.approx(line.chi2(keep=keep))
     assert not caplog.text
 
 
@@ -425,15 +475,18 @@ def test_ranges_that_follow_the_files_order_and_not_the_blocks_are_warned_of(lin
 
 
 def test_one_sacc_file_a_mock(rng):
-    sacc, line = pytest.importorskip("sacc"), LineFit(rng, p=4, n=9)
+    sacc = pytest.importorskip("sacc")
+    line = LineFit(rng, p=4, n=9)
     for i, vector in enumerate([line.data, *line.simulations]):
         survey = sacc.Sacc()
         survey.add_tracer("Misc", "t")
         for j in rng.permutation(4) if i else range(4):
             survey.add_data_point(["cl_00", "cl_ee"][j // 2], ("t", "t"), vector[j], ell=line.x[j])
         survey.save_fits(f"mock{i}" if i else "data")
-    found = chi2(line, data="data", x="mock1", simulations="mock*", x_range={"cl_ee/t/t": [2.5, 9]})
-    assert found == pytest.approx(line.chi2(keep=[0, 1, 3]))
+    actual = chi2(
+        line, data="data", x="mock1", simulations="mock*", x_range={"cl_ee/t/t": [2.5, 9]}
+    )
+    assert actual == pytest.approx(line.chi2(keep=[0, 1, 3]))
 
 
 @pytest.mark.parametrize("piece", [b"1.0\n", b"1.0 ", b"1111", b"# c\n", b"\n" * 4])
@@ -485,11 +538,11 @@ def test_blocks_of_one_name_are_matched_however_they_got_it(line):
     options = {"x": swapped(line.x), "simulations": swapped(line.simulations)}
     options |= {"data": {"file": "p.txt", "columns": ["P0", "P2"]}}
     for extra in (swapped(line.x), {"file": "v.txt", "columns": [0, 1]}):
-        found = chi2(line, **options, extra_covariance=extra)
-        assert found == pytest.approx(line.chi2(s=line.s + np.diag(line.x)))
+        actual = chi2(line, **options, extra_covariance=extra)
+        assert actual == pytest.approx(line.chi2(s=line.s + np.diag(line.x)))
     nested = {"join": [{"join": {"P0": line.data[:6], "P2": line.data[6:]}}]}
-    found = chi2(line, data=nested, simulations={"join": [swapped(line.simulations)]})
-    assert found == pytest.approx(line.chi2())
+    actual = chi2(line, data=nested, simulations={"join": [swapped(line.simulations)]})
+    assert actual == pytest.approx(line.chi2())
 
 
 def test_a_joined_model_x_repeats_within_each_part(line):
@@ -502,8 +555,8 @@ def test_a_joined_model_x_repeats_within_each_part(line):
 def test_rows_and_columns_cut_a_published_matrix_last(line, option):
     np.savetxt("m.txt", np.linalg.matrix_power(line.s / line.hartlap, -1 if "inv" in option else 1))
     options = {option: {"file": "m.txt", "rows": [0, 8], "columns": "0:8"}, "n_sims": 40}
-    found = exact(line, data=line.data[:8], x=line.x[:8], already_applied="hartlap", **options)
-    assert found == pytest.approx(line.chi2(keep=slice(8)))
+    actual = exact(line, data=line.data[:8], x=line.x[:8], already_applied="hartlap", **options)
+    assert actual == pytest.approx(line.chi2(keep=slice(8)))
 
 
 def test_a_row_of_units_is_not_taken_for_an_index(line):
@@ -534,7 +587,7 @@ def test_survey_mocks_follow_the_x_of_plain_data_and_must_share_its_angles(line)
         line.x[3] *= 1 + (i == 39)
         two_point(f"mock{i}", line, vector, ["xim", "xip"])
     line.x[3] /= 2
-    found = chi2(line, x="x", simulations="mock*", n_sims=39)
-    assert found == pytest.approx(line.chi2(s=np.cov(line.simulations[:39].T)))
+    actual = chi2(line, x="x", simulations="mock*", n_sims=39)
+    assert actual == pytest.approx(line.chi2(s=np.cov(line.simulations[:39].T)))
     with pytest.raises(hl.InputError, match="mock39: its xip/1/1 has a bin at"):
         chi2(line, x="x", simulations="mock*")

@@ -40,9 +40,9 @@ def test_empty_regions_do_not_change_a_jackknife(rng, n_empty, excluded):
 
 def test_empty_regions_are_seen_without_the_data(rng):
     options, covariance = jackknife(rng, n_empty=3)
-    found = hl.Covariance.from_simulations(options["simulations"], resampling="jackknife")
-    np.testing.assert_allclose(found.matrix, covariance)
-    assert found.dof == 29
+    actual = hl.Covariance.from_simulations(options["simulations"], resampling="jackknife")
+    np.testing.assert_allclose(actual.matrix, covariance)
+    assert actual.dof == 29
 
 
 def test_a_copy_of_a_full_region_is_still_refused(rng):

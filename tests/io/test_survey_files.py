@@ -12,12 +12,13 @@ from astropy.table import MaskedColumn, Table
 
 import hartlap_like as hl
 
-VALUES, VARIANCES = np.arange(1.0, 13), np.linspace(0.5, 6, 12)
+VALUES = np.arange(1.0, 13)
+VARIANCES = np.linspace(0.5, 6, 12)
 ARCMIN = np.array([3.0, 6, 20, 40, 80, 200])
 
 
 def chi2(**options):
-    """Of a prediction of zeros."""
+    """Return the χ² of a prediction of zeros."""
     given = {"model": lambda a: np.full(12, a), "correction": "none"} | options
     return -2 * hl.Experiment(**given).log_like(a=0)
 
@@ -93,7 +94,8 @@ def test_an_x_of_several_units_needs_ranges_with_a_unit_or_by_block(joined, capl
     x = file = write_two_point("mixed.fits", ["arcmin", "deg"])
     if joined:
         x = {"join": {key: {"file": file, "key": key, "columns": "ANG"} for key in ("XIP", "XIM")}}
-    options, keep = {"data": file, "covariance": file, "x": x}, [2, 3, 4, 8, 9, 10]
+    options = {"data": file, "covariance": file, "x": x}
+    keep = [2, 3, 4, 8, 9, 10]
     with pytest.raises(hl.InputError, match="units arcmin, deg"):
         chi2(**options, x_range=[10, 100])
     assert chi2(**options, x_range=[10, 100] * u.arcmin) == expected(keep)
@@ -106,8 +108,8 @@ def write_sacc(name, order=range(12), container="fits", tracers=("a",) * 12, **t
     for tracer in set(tracers):
         survey.add_tracer("Misc", tracer)
     for i in order:
-        own = {tag: values[i] for tag, values in tags.items()}
-        survey.add_data_point("cl_00", (tracers[i],) * 2, VALUES[i], **own)
+        point_tags = {tag: values[i] for tag, values in tags.items()}
+        survey.add_data_point("cl_00", (tracers[i],) * 2, VALUES[i], **point_tags)
     survey.add_covariance(np.diag(VARIANCES[list(order)]))
     getattr(survey, f"save_{container}")(name)
     return name
@@ -194,10 +196,10 @@ def test_the_windows_of_a_real_release(public_data):
     file = str(public_data / "sacc/gc_cmass-actdr4_kappa.sacc.fits")
     survey = sacc.Sacc.load_fits(file)
     residual = survey.mean - binned_by_sacc(survey)
-    found = hl.Experiment(
+    actual = hl.Experiment(
         data=file, covariance=file, window=file, correction="none", model=spectrum
     )
-    assert found.log_like(a=30) == pytest.approx(
+    assert actual.log_like(a=30) == pytest.approx(
         -residual @ survey.covariance.inverse @ residual / 2
     )
 
@@ -211,7 +213,8 @@ def test_a_sacc_file_without_windows_is_refused_as_a_window():
 def test_points_without_a_window_must_be_cut():
     write_sacc("bare.fits", ell=VALUES)
     survey = sacc.Sacc.load_fits("bare.fits")
-    survey.covariance, window = None, sacc.BandpowerWindow(np.arange(5), np.eye(5)[:, :2])
+    survey.covariance = None
+    window = sacc.BandpowerWindow(np.arange(5), np.eye(5)[:, :2])
     survey.add_ell_cl("cl_0e", "a", "a", [1, 2], [3, 4], window=window)
     survey.save_fits("some.fits")
     options = {"data": "some.fits", "window": "some.fits", "covariance": np.ones(14)}

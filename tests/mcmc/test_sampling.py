@@ -44,7 +44,9 @@ def as_rows(log_density):
 
 def sample(log_density, start, ess=20_000, moves=None, max_steps=20_000):
     evaluate = as_rows(log_density)
-    goal, log, plain = Goal(ess, max_steps), logging.getLogger(), Coordinates.plain(start.shape[1])
+    goal = Goal(ess, max_steps)
+    log = logging.getLogger()
+    plain = Coordinates.plain(start.shape[1])
     first = ChainState.start(evaluate(start), plain, MoveMixture.parse(moves), 1)
     run = deque(plain_steps(first, evaluate, goal, log), maxlen=1).pop()
     Progress(None, goal, log).at_the_end(run, None)
@@ -56,10 +58,11 @@ def sample(log_density, start, ess=20_000, moves=None, max_steps=20_000):
 @pytest.mark.parametrize("target", ["gaussian", "curved"])
 def test_each_move_leaves_the_target_as_it_is(name, target, rng):
     """Many small ensembles start in equilibrium; a bias of 2% in width is five errors or more."""
-    if target == "gaussian":
-        log_density, draw = gaussian, lambda n: rng.normal(size=(n, 3)) @ ROOT.T
-    else:
-        log_density, draw = curved, lambda n: draw_curved(rng, n)
+    log_density = gaussian if target == "gaussian" else curved
+
+    def draw(n):
+        return rng.normal(size=(n, 3)) @ ROOT.T if target == "gaussian" else draw_curved(rng, n)
+
     lesson = 1.2 * draw(4000) + 0.2 * draw(1)  # deliberately not the target
     move = {
         "de": DifferentialEvolution(),
@@ -69,7 +72,9 @@ def test_each_move_leaves_the_target_as_it_is(name, target, rng):
     }[name]
     # Only the move fitted to the other half could go wrong for small ensembles alone.
     walkers, ensembles, steps = (40, 900, 12) if name == "student_t" else (40_000, 1, 120)
-    evaluate, finals, moved = as_rows(log_density), [], []
+    evaluate = as_rows(log_density)
+    finals = []
+    moved = []
     for seed in range(ensembles):
         start = draw(walkers)
         rows = evaluate(start)
@@ -90,8 +95,8 @@ def test_each_move_leaves_the_target_as_it_is(name, target, rng):
 
 @pytest.mark.parametrize("distance", [0, 1000])
 def test_correlated_gaussian_from_the_prior_and_from_far_away(distance, rng):
-    spread = 1e-3 if distance else 10
-    run, points = sample(gaussian, SD * (distance + spread * rng.normal(size=(64, 3))), 50_000)
+    start_width = 1e-3 if distance else 10
+    run, points = sample(gaussian, SD * (distance + start_width * rng.normal(size=(64, 3))), 50_000)
     assert run.converged
     assert_moments(np.linalg.solve(ROOT, points.T).T, 0, 1, 50_000)
 
@@ -197,8 +202,10 @@ def test_the_mixtures_draws_follow_its_density(rng):
 
 
 def test_a_step_leaves_the_state_that_it_came_from_as_it_was(rng):
-    """So the chain can be taken up again from any of its states."""
-    evaluate, goal, log = as_rows(curved), Goal(300, 2000), logging.getLogger()
+    """The chain can then be taken up again from any of its states."""
+    evaluate = as_rows(curved)
+    goal = Goal(300, 2000)
+    log = logging.getLogger()
     rows = evaluate(rng.normal(size=(32, 2)))
     first = ChainState.start(rows, Coordinates.plain(2), MoveMixture.parse(None), 1)
     states = [first, *plain_steps(first, evaluate, goal, log)]

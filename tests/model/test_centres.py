@@ -16,7 +16,7 @@ def noise(rng, count):
 
 
 def derivatives(rng, n_seeds=40, bend=0.0, step=0.1, matched=True):
-    """Of a x + b about a = 2 and b = 1, with a term in the square of a's step."""
+    """Simulate the derivatives of a x + b at a = 2 and b = 1, with a term in a's step squared."""
     first = noise(rng, n_seeds)
     second = first if matched else noise(rng, n_seeds)
     entries = {}

@@ -43,8 +43,8 @@ def test_a_function_that_changes_its_argument_leaves_the_chain_alone(line):
         a *= 2
         return a
 
-    plain, ours = (line.experiment(derived=each) for each in (None, {"doubled": doubled}))
-    chains = [hl.sample(each, ess=300, seed=1).samples for each in (plain, ours)]
+    plain, ours = (line.experiment(derived=functions) for functions in (None, {"doubled": doubled}))
+    chains = [hl.sample(functions, ess=300, seed=1).samples for functions in (plain, ours)]
     np.testing.assert_array_equal(chains[0]["a"], chains[1]["a"])
 
 

@@ -9,7 +9,8 @@ import hartlap_like as hl
 
 from helpers import LIKE
 
-N, SCALE = 30, 0.04
+N = 30
+SCALE = 0.04
 DOUBT = "The model holds the mean of 30 simulations, whose own noise has 83%"
 
 
@@ -69,7 +70,9 @@ def test_the_cure_that_it_names_makes_the_p_values_uniform(rng):
         experiments = (
             hl.Experiment(**small_boxes(rng, covariance_scale=scale)) for _ in range(200)
         )
-        return [hl.significance(each, {"a": 1}).as_dict()["p_value"] for each in experiments]
+        return [
+            hl.significance(experiment, {"a": 1}).as_dict()["p_value"] for experiment in experiments
+        ]
 
     assert stats.kstest(p_values(SCALE), "uniform").pvalue < 0.01
     assert stats.kstest(p_values(SCALE + 1 / N), "uniform").pvalue > 0.001

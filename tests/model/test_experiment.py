@@ -127,7 +127,8 @@ def test_masks_and_imaginary_parts_are_never_dropped(line):
 
 
 def test_it_keeps_its_own_copy_of_the_arrays(line):
-    expected, experiment = -line.hartlap * line.chi2() / 2, line.experiment()
+    expected = -line.hartlap * line.chi2() / 2
+    experiment = line.experiment()
     for array in (line.data, line.simulations, line.x):
         array *= 2
     assert experiment.log_like(a=2, b=1) == pytest.approx(expected)

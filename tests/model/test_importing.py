@@ -20,8 +20,8 @@ def test_modules_and_their_helpers_of_one_name_in_two_folders(module):
         write(f"{folder}/constants.py", f"SLOPE = {value}")
         code = f"import constants\ndef f(): return {value}, constants.SLOPE"
         write(f"{folder}/{module.replace('.', '/')}.py", code)
-    found = [ImportedFunction(f"{module}:f", [Path(n)])() for n in ("north", "south", "north")]
-    assert found == [(1, 1), (2, 2), (1, 1)]
+    values = [ImportedFunction(f"{module}:f", [Path(n)])() for n in ("north", "south", "north")]
+    assert values == [(1, 1), (2, 2), (1, 1)]
 
 
 @pytest.mark.parametrize("name", ["random", "time", "colorsys", "numpy"])

@@ -17,10 +17,12 @@ DISTRIBUTIONS = {
 @pytest.mark.parametrize("names", [*([name] for name in DISTRIBUTIONS), list(DISTRIBUTIONS)])
 def test_the_density_of_a_prior_is_scipys(names, rng):
     chosen = [DISTRIBUTIONS[name] for name in names]
-    columns = [each.rvs(20, random_state=rng) for each in chosen]
-    expected = sum(each.logpdf(column) for each, column in zip(chosen, columns, strict=True))
-    found = Prior.of(DISTRIBUTIONS).restricted(names).log_density(np.transpose(columns))
-    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12)
+    columns = [distribution.rvs(20, random_state=rng) for distribution in chosen]
+    expected = sum(
+        distribution.logpdf(column) for distribution, column in zip(chosen, columns, strict=True)
+    )
+    log_densities = Prior.of(DISTRIBUTIONS).restricted(names).log_density(np.transpose(columns))
+    np.testing.assert_allclose(log_densities, expected, rtol=1e-12, atol=1e-12)
 
 
 def test_every_bounded_prior_informs_but_only_a_gaussian_one_is_a_residual():

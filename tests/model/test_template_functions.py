@@ -39,9 +39,11 @@ def test_ln_l_is_that_of_the_template_at_that_point(line, correction, priors, op
     options = options | {"correction": correction, "normalised": correction == "hartlap"}
     functions = marginalised(lambda x, a: a * x**2, lambda x, b: np.cos(b * x), PRIORS[priors])
     numbers = marginalised(1.8 * line.x**2, np.cos(1.3 * line.x), PRIORS[priors])
-    ours, theirs = (line.experiment(marginalise=each, **options) for each in (functions, numbers))
+    ours, theirs = (
+        line.experiment(marginalise=nuisances, **options) for nuisances in (functions, numbers)
+    )
     assert ours.log_like(a=1.8, b=1.3) == pytest.approx(theirs.log_like(a=1.8, b=1.3), rel=1e-8)
-    chi2 = [each.evaluate({"a": 1.8, "b": 1.3})[1] for each in (ours, theirs)]
+    chi2 = [nuisances.evaluate({"a": 1.8, "b": 1.3})[1] for nuisances in (ours, theirs)]
     assert chi2[0] == pytest.approx(chi2[1], rel=1e-8)
 
 
@@ -49,7 +51,7 @@ def test_nearly_dependent_templates_keep_their_digits(line):
     close = line.x**2 + 1e-7 * line.x**3
     functions = marginalised(lambda a: a * line.x**2, lambda a: close, PRIORS["flat"])
     apart = marginalised(2 * line.x**2, 1e-7 * line.x**3, PRIORS["flat"])
-    ours, theirs = (line.experiment(marginalise=each) for each in (functions, apart))
+    ours, theirs = (line.experiment(marginalise=nuisances) for nuisances in (functions, apart))
     assert ours.log_like(a=2, b=1) == pytest.approx(theirs.log_like(a=2, b=1), abs=1e-5)
 
 
@@ -84,7 +86,8 @@ def test_a_subclass_takes_functions_beside_its_own_templates(line):
 
 
 def test_a_function_goes_through_the_window(line, rng):
-    window, model_x = rng.uniform(size=(12, 20)) / 10, np.linspace(0.5, 3, 20)
+    window = rng.uniform(size=(12, 20)) / 10
+    model_x = np.linspace(0.5, 3, 20)
     options = {"window": window, "model_x": model_x}
     ours = line.experiment(marginalise={"c": {"template": lambda x, a: a * x**2}}, **options)
     theirs = line.experiment(marginalise={"c": {"template": 2 * model_x**2}}, **options)

@@ -97,7 +97,8 @@ def failing_above(limit, value, bins=slice(None)):
     ],
 )
 def test_a_wall_in_a_prediction(line, value, options):
-    sound, options = line.experiment(**options), options | {"model": failing_above(1.5, value)}
+    sound = line.experiment(**options)
+    options = options | {"model": failing_above(1.5, value)}
     expected = [sound.log_like(a=2, b=1), -np.inf]
     assert line.experiment(**options).log_like([[2, 1], [2, 2]]) == pytest.approx(expected)
     assert [line.model(**options).loglike([2, b])[0] for b in (1, 2)] == pytest.approx(expected)
@@ -120,9 +121,9 @@ def test_a_surrogate_and_the_fit_stop_at_a_predictions_wall(line, value):
     sd = np.sqrt(covariance[1, 1] / line.hartlap)
     priors = {"a": (-5, 5), "b": (-3, 2)}
     experiment = line.experiment(model=failing_above(best[1] + sd / 2, value), priors=priors)
-    found = hl.sample(experiment, surrogate=True, ess=400, seed=1).samples["b"]
+    samples = hl.sample(experiment, surrogate=True, ess=400, seed=1).samples["b"]
     right = stats.truncnorm(-np.inf, 0.5, best[1], sd)
-    assert_moments(found, right.mean(), right.std(), 400, right.stats("k") + 3)
+    assert_moments(samples, right.mean(), right.std(), 400, right.stats("k") + 3)
     fit = hl.check(experiment).as_dict()["fit"]["params"]
     assert list(fit.values()) == pytest.approx(best, abs=0.1 * sd)
 
@@ -157,7 +158,8 @@ def test_an_ensemble_that_has_lost_a_dimension_is_not_converged_until_it_regains
 
     along, across = rng.standard_normal((2, 32))
     points = np.column_stack([along + thickness * across, along - thickness * across]) / 2**0.5
-    goal, log = Goal(ess=200, max_steps=3000), logging.getLogger("test")
+    goal = Goal(ess=200, max_steps=3000)
+    log = logging.getLogger("test")
     state = ChainState.start(rows(points), Coordinates.plain(2), MoveMixture.parse("de"), 1)
     state = begin_recording(replace(state, opening=0), 2, goal, "de", log)
     *_, last = plain_steps(state, rows, goal, log)

@@ -12,7 +12,9 @@ class Counted:
     """A model of d parameters that bends a little, and notes where it was called."""
 
     def __init__(self, x, d, bend=0.03):
-        self.basis, self.bend, self.points = np.cos(np.outer(range(d), x)), bend, []
+        self.basis = np.cos(np.outer(range(d), x))
+        self.bend = bend
+        self.points = []
         names = ", ".join(f"c{i}" for i in range(d))
         self.function = eval(f"lambda {names}: model([{names}])", {"model": self})
 
@@ -23,21 +25,24 @@ class Counted:
 
 def least_chi2(experiment, start, bounds=(-np.inf, np.inf)):
     """The raw chi2 of the data at the best fit, in which any Gaussian priors take part."""
-    dataset, predict = experiment.dataset, experiment.forward.predict
-    n, p, k = dataset.n_sims, experiment.p, len(start)
+    dataset = experiment.dataset
+    predict = experiment.forward.predict
+    n = dataset.n_sims
+    p = experiment.p
+    k = len(start)
     calibrated = (n - p + k - 1) / (n - 1)
     priors = experiment.prior.gaussian_term
 
     def misfit(point):
         return dataset.covariance.whiten(predict(point[None])[0] - dataset.data)
 
-    found = optimize.least_squares(
+    solution = optimize.least_squares(
         lambda point: np.r_[calibrated * misfit(point), priors.residuals(point)],
         start,
         bounds=bounds,
         x_scale="jac",
     )
-    return np.sum(misfit(found.x) ** 2)
+    return np.sum(misfit(solution.x) ** 2)
 
 
 @pytest.mark.parametrize("d", [1, 3, 8])
@@ -103,8 +108,8 @@ def test_derivatives_are_good_in_spite_of_a_theorys_noise(line, rng):
     noisy = line.experiment(model=lambda x, a, b: a * x**b + 1e-5 * rng.normal(size=12))
     fitter = Fitter(noisy.forward, noisy.dataset.covariance.sd)
     expected = line.x * np.array([np.ones(12), 2 * np.log(line.x)])
-    found = fitter.tangent(np.array([2.0, 1.0]), central=True).derivatives
-    np.testing.assert_allclose(found, expected, atol=0.02)
+    jacobian = fitter.tangent(np.array([2.0, 1.0]), central=True).derivatives
+    np.testing.assert_allclose(jacobian, expected, atol=0.02)
 
 
 @pytest.mark.parametrize("prior", [None, (-1000, 1000)])
@@ -120,5 +125,5 @@ def test_a_parameter_that_has_no_effect_at_the_start(line, model, prior):
 
 def test_a_ref_whose_centre_is_outside_the_prior(line):
     params = {"a": {"prior": [0, 5], "ref": {"dist": "norm", "loc": -0.1}}, "b": {"prior": [-9, 9]}}
-    found = hl.check(line.info(params)).as_dict()["fit"]["raw_chi2"]
-    assert found == pytest.approx(line.chi2(*line.solution()[0]), abs=TOLERANCE)
+    raw_chi2 = hl.check(line.info(params)).as_dict()["fit"]["raw_chi2"]
+    assert raw_chi2 == pytest.approx(line.chi2(*line.solution()[0]), abs=TOLERANCE)

@@ -39,13 +39,13 @@ class Case:
 
     def assert_found_by_all(self, subject, expected=None):
         expected = self.best if expected is None else expected
-        for found, tolerance in (
+        for fitted, tolerance in (
             (hl.check(subject).as_dict()["fit"]["params"], 0.005),
             (hl.calibrate(subject).as_dict()["best_fit"], 0.005),
             (hl.coverage(subject, trials=2).as_dict()["truth"], 0.005),
             (hl.compress(subject).as_dict()["best_fit"], 0.1),  # under the rough covariance
         ):
-            assert list(found.values()) == pytest.approx(expected, abs=tolerance)
+            assert list(fitted.values()) == pytest.approx(expected, abs=tolerance)
 
 
 @pytest.mark.parametrize("phase", [2.4, -2.0])
@@ -67,13 +67,14 @@ def test_from_a_saddle_of_another_likelihood(line):
     info = line.info()
     info["params"] |= {name: {"prior": [-5, 5], "ref": 0, "proposal": 1e-6} for name in "uv"}
     info["likelihood"]["wells"] = lambda u, v: -20 * (u * v - 1) ** 2 - 5 * (u - v) ** 2
-    found = hl.calibrate(info).as_dict()["best_fit"]
-    assert np.abs([found["u"], found["v"]]) == pytest.approx([1, 1], abs=0.1)
+    best_fit = hl.calibrate(info).as_dict()["best_fit"]
+    assert np.abs([best_fit["u"], best_fit["v"]]) == pytest.approx([1, 1], abs=0.1)
 
 
 @pytest.mark.parametrize("start", [-np.pi, 0.0, 2.75, 10.0])
 def test_across_the_cut_wherever_the_range_starts(rng, start):
-    case, ends = Case(rng, wave, [1, 2.7]), [start, start + 2 * np.pi]
+    case = Case(rng, wave, [1, 2.7])
+    ends = [start, start + 2 * np.pi]
 
     def guarded(x, amplitude, phase):
         assert ends[0] <= phase <= ends[1]
@@ -101,23 +102,27 @@ def test_shifting_a_periodic_range_changes_no_density(rng):
 def test_shifting_a_periodic_range_changes_no_coverage(rng):
     case = Case(rng, wave, [1, 2.7])
     middle, split = (periodic(case, case.best[1] - s, correction="matched") for s in (np.pi, 0.01))
-    ones, others = (hl.coverage(each, trials=60).as_dict() for each in (middle, split))
-    for name, found in ones["corrections"].items():
-        expected = pytest.approx(found["params"]["phase"], abs=0.02)  # one trial
+    ones, others = (hl.coverage(experiment, trials=60).as_dict() for experiment in (middle, split))
+    for name, figures in ones["corrections"].items():
+        expected = pytest.approx(figures["params"]["phase"], abs=0.02)  # one trial
         assert others["corrections"][name]["params"]["phase"] == expected
 
 
 def test_shifting_a_periodic_range_changes_no_effective_k(rng):
     case = Case(rng, wave, [1, 2.7])
     middle, split = (periodic(case, case.best[1] - s, correction="matched") for s in (np.pi, 0.01))
-    ones, others = (hl.calibrate(each).as_dict()["likelihoods"] for each in (middle, split))
+    ones, others = (
+        hl.calibrate(experiment).as_dict()["likelihoods"] for experiment in (middle, split)
+    )
     assert ones == others
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("through_cobaya", [False, True])
 def test_summaries_of_a_chain_that_straddles_the_cut(rng, through_cobaya):
-    case, ess, found = Case(rng, wave, [1, 2.7]), 4000, {}
+    case = Case(rng, wave, [1, 2.7])
+    ess = 4000
+    widths = {}
     for name, shift in (("middle", np.pi), ("split", 0.02)):
         start = case.best[1] - shift
         if through_cobaya:
@@ -130,16 +135,16 @@ def test_summaries_of_a_chain_that_straddles_the_cut(rng, through_cobaya):
             assert np.ptp(result.figure(["phase"]).axes[0].get_xlim()) < 1
         chain = hl.compare(chains=[name]).as_dict()["chains"][name]
         new = hl.reweight(name, correction="matched").as_dict()
-        found[name] = [
+        widths[name] = [
             chain["params"]["phase"]["sd"],
             chain["area68"],
             new["params"]["phase"]["sd"],
         ]
-        for each in (chain, new):
-            own = each["params"]["phase"]
-            assert own["mean"] == pytest.approx(case.best[1], abs=5 * own["sd"] / ess**0.5)
+        for summary in (chain, new):
+            moments = summary["params"]["phase"]
+            assert moments["mean"] == pytest.approx(case.best[1], abs=5 * moments["sd"] / ess**0.5)
         assert new["likelihoods"].popitem()[1]["n_params"] == pytest.approx(2, abs=0.05)
-    assert found["split"] == pytest.approx(found["middle"], rel=4 * (2 / ess) ** 0.5)
+    assert widths["split"] == pytest.approx(widths["middle"], rel=4 * (2 / ess) ** 0.5)
 
 
 def test_a_period_needs_a_bounded_free_parameter(line):

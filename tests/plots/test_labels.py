@@ -28,6 +28,7 @@ def test_any_names_can_be_drawn(rng):
         for name in ("_first", r"$\bad$")
     }
     figure = triangle_figure(chains, list(LABELS), None)
-    figure.savefig(png := io.BytesIO(), format="png", dpi=40)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=40)
     assert np.size(png.getbuffer()) > 5000
     assert [text.get_text().strip() for text in figure.legends[0].texts] == ["_first", r"\$\bad\$"]

@@ -47,7 +47,8 @@ def test_it_is_the_maximum_that_scipy_finds(rng, correction):
     log_like = hl.LogLikelihood(data, covariance, correction=correction, n_params=5)
 
     def cost(point):
-        a, amplitudes = point[0], point[1:]
+        a = point[0]
+        amplitudes = point[1:]
         return -2 * log_like(a + 3 * a * amplitudes @ WAVES) + amplitudes @ amplitudes
 
     expected = optimize.minimize(cost, np.ones(5))

@@ -27,7 +27,7 @@ def run(info, output=None, resume=False, **options):
 
 
 def log_evidence(line, log_like=lambda chi2: -chi2 / 2):
-    """Of the line under `WIDE` priors, by quadrature over the distance from its best fit."""
+    """Return the line's ln Z under `WIDE` priors, by quadrature over the radius from its fit."""
     best, covariance = line.solution()
     gains, step = np.linspace(0, 400, 40_000, endpoint=False, retstep=True)
     area = np.pi * np.sqrt(np.linalg.det(covariance)) * step / 40**2
@@ -58,24 +58,20 @@ def test_the_evidence_and_best_fit_of_a_line_are_right(line, correction, speed):
 @pytest.mark.long
 @pytest.mark.parametrize("surrogate", [True, False])
 def test_the_error_is_calibrated_over_seeds(line, surrogate):
-    experiment, right = (
-        line.experiment(correction="matched"),
-        log_evidence(line, sellentin_heavens(line)),
-    )
+    experiment = line.experiment(correction="matched")
+    right = log_evidence(line, sellentin_heavens(line))
     runs = [
         hl.sample(experiment, ess=300, seed=s, surrogate=surrogate).as_dict() for s in range(30)
     ]
-    z = np.array([(each["log_evidence"] - right) / each["log_evidence_sd"] for each in runs])
+    z = np.array([(result["log_evidence"] - right) / result["log_evidence_sd"] for result in runs])
     assert abs(z.mean()) < 4 / np.sqrt(30)
     assert 0.001 < stats.chi2(30).cdf(z @ z) < 0.999
 
 
 @pytest.mark.parametrize("correction", ["none", "matched"])
 def test_marginalising_an_amplitude_gives_the_evidence_of_sampling_it(line, correction):
-    templates, shared = (
-        {"a": line.x, "b": np.ones(12)},
-        {"correction": correction, "normalised": True},
-    )
+    templates = {"a": line.x, "b": np.ones(12)}
+    shared = {"correction": correction, "normalised": True}
     both = {"a": WIDE, "b": {"prior": {"dist": "norm", "loc": 0.8, "scale": 0.3}}}
     sampled = run(line.info(both, model={"templates": templates}, **shared), ess=4000)
     nuisance = {"b": {"template": templates.pop("b"), "prior": [0.8, 0.3]}}
@@ -101,8 +97,8 @@ def test_a_black_box_with_a_period_a_logarithm_and_a_cut(surrogate):
     )
     assert_evidence(products, np.log(right), 0.08)
     best = products["minimum"]  # of the density of s, which peaks below that of ln s
-    found = np.cos(best["angle"]), np.log(best["s"]), best["u"]
-    np.testing.assert_allclose(found, [1, -0.5, 1], atol=0.1)
+    transformed = np.cos(best["angle"]), np.log(best["s"]), best["u"]
+    np.testing.assert_allclose(transformed, [1, -0.5, 1], atol=0.1)
 
 
 def test_a_wrapped_likelihood_gives_the_evidence_of_sellentin_and_heavens(line):
@@ -160,15 +156,18 @@ def test_both_add_under_a_tenth_to_the_calls(line, monkeypatch):
 
 @pytest.mark.parametrize("speed", [1, 1000])
 def test_a_resume_keeps_the_evidence_and_best_fit(line, speed):
-    info, files = line.info(PARAMS, speed=speed), [Path("c/run.logZ"), Path("c/run.minimum")]
-    first, before = run(info, "c/run"), [file.read_bytes() for file in files]
+    info = line.info(PARAMS, speed=speed)
+    files = [Path("c/run.logZ"), Path("c/run.minimum")]
+    first = run(info, "c/run")
+    before = [file.read_bytes() for file in files]
     assert run(info, "c/run", resume=True)["logZ"] == first["logZ"]
     assert [file.read_bytes() for file in files] == before
 
 
 @pytest.mark.parametrize("speed", [1, 1000])
 def test_an_unfinished_longer_resume_removes_the_evidence_and_best_fit(line, speed):
-    info, files = line.info(PARAMS, speed=speed), [Path("c/run.logZ"), Path("c/run.minimum")]
+    info = line.info(PARAMS, speed=speed)
+    files = [Path("c/run.logZ"), Path("c/run.minimum")]
     run(info, "c/run")
     assert all(file.exists() for file in files)
     assert not run(info, "c/run", resume=True, ess=10**6, max_steps=5)["converged"]
@@ -318,11 +317,11 @@ def test_compare_gives_the_bayes_factor_of_a_nested_model(line):
     right = (
         special.logsumexp(like) + np.log(step / 40) - log_evidence(line, sellentin_heavens(line))
     )
-    found = hl.compare(chains=["c/free", "c/fixed"], labels=["free", "fixed"])
-    fixed = found.as_dict()["chains"]["fixed"]
+    result = hl.compare(chains=["c/free", "c/fixed"], labels=["free", "fixed"])
+    fixed = result.as_dict()["chains"]["fixed"]
     assert fixed["log_bayes_factor"] == pytest.approx(right, abs=4 * fixed["log_bayes_factor_sd"])
-    assert "favours that chain's model over that of free" in " ".join(str(found).split())
-    assert "Only some chains sample b." in str(found)
+    assert "favours that chain's model over that of free" in " ".join(str(result).split())
+    assert "Only some chains sample b." in str(result)
 
 
 @pytest.mark.long

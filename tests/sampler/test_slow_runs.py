@@ -41,7 +41,8 @@ def reference(name):
 
 
 def assert_right(sampler, name):
-    target, products = targets()[name], sampler.products()
+    target = targets()[name]
+    products = sampler.products()
     points = products["sample"][list(target.params)].to_numpy()
     assert products["converged"]
     assert np.abs(z_scores(points, reference(name), products["ess"])).max() < 4.5
@@ -95,7 +96,8 @@ def test_a_change_of_fast_parameters_alone_never_calls_the_theory():
 
 def test_fast_steps_leave_the_posterior_as_it_is(line):
     class Slope(cobaya.theory.Theory):
-        params, speed = {"u": None, "a": {"derived": True}}, 1
+        params = {"u": None, "a": {"derived": True}}  # noqa: RUF012
+        speed = 1
 
         def calculate(self, state, want_derived=True, **params):
             state["derived"] = {"a": params["u"]}
@@ -109,21 +111,24 @@ def test_fast_steps_leave_the_posterior_as_it_is(line):
 @pytest.mark.long
 @pytest.mark.parametrize("fault", ["shifted", "too narrow", "tail cut off"])
 def test_a_surrogate_that_is_wrong_on_purpose(fault, monkeypatch):
-    name, right, learn = "nearly Gaussian", Surrogate.log_parts, stage.learn_surrogate
-    mean, sd = reference(name).mean(axis=0), reference(name).std(axis=0)
+    name = "nearly Gaussian"
+    right = Surrogate.log_parts
+    learn = stage.learn_surrogate
+    mean = reference(name).mean(axis=0)
+    sd = reference(name).std(axis=0)
     column = np.cov(reference(name).T)[0] / sd[0]
 
     def wrong(self, points, mode=None):
-        own, rest = right(self, points - 1.5 * column * (fault == "shifted"), mode)
+        mode_value, rest = right(self, points - 1.5 * column * (fault == "shifted"), mode)
         if fault == "tail cut off":
-            own = np.where(points[:, 0] < mean[0] + sd[0], own, -np.inf)
-        return own * (4 if fault == "too narrow" else 1), rest
+            mode_value = np.where(points[:, 0] < mean[0] + sd[0], mode_value, -np.inf)
+        return mode_value * (4 if fault == "too narrow" else 1), rest
 
     def learn_then_spoil(*arguments):
         monkeypatch.setattr(Surrogate, "log_parts", right)
-        found = learn(*arguments)
+        learnt = learn(*arguments)
         monkeypatch.setattr(Surrogate, "log_parts", wrong)
-        return found
+        return learnt
 
     monkeypatch.setattr(stage, "learn_surrogate", learn_then_spoil)
     assert_right(run(targets()[name].info()), name)
@@ -131,7 +136,7 @@ def test_a_surrogate_that_is_wrong_on_purpose(fault, monkeypatch):
 
 @pytest.mark.long
 def test_a_black_box_on_curved_ridges_keeps_both_modes(caplog):
-    """On these data, most fits gain little at each step while still far below a peak."""
+    """Most fits of these data gain little at each step while still far below a peak."""
     target = targets()["two modes"].draw(3)
     sample = run(target.info(black_box=True), ess=300, seed=3).samples()
     share = np.mean(references.reference(target, 5000)[:, 0] > 0)
@@ -192,8 +197,8 @@ def test_every_form_is_learnt_beside_a_black_box(line, options):
     experiment = line.experiment(model="power_law", **options)
     a, b = np.meshgrid(np.linspace(2, 4.5, 200), np.linspace(0.2, 1.2, 200))
     density = np.exp(experiment.log_like(a=a, b=b) - 2 * (a - 3) ** 2)
-    mean = np.array([np.average(each, weights=density) for each in (a, b)])
-    sd = np.sqrt([np.average(each**2, weights=density) for each in (a, b)] - mean**2)
+    mean = np.array([np.average(values, weights=density) for values in (a, b)])
+    sd = np.sqrt([np.average(values**2, weights=density) for values in (a, b)] - mean**2)
     products = run(info).products()
     assert_moments(products["sample"][["a", "b"]].to_numpy(), mean, sd, 1000, 3.5)
     assert products["calls"][LIKE] < 2500
@@ -262,7 +267,8 @@ def test_a_cut_that_leaves_a_twentieth_costs_no_call(line, jobs):
     params = {"a": WIDE | {"ref": edge + sd}, "b": WIDE}
     info = line.info(params, model=model, correction="none", speed=1, stop_at_error=True)
     info["prior"] = {"cut": f"lambda a: 0 if a > {edge} else -np.inf"}
-    products, tail = run(info, jobs=jobs).products(), stats.truncnorm(1.645, np.inf, best[0], sd)
+    products = run(info, jobs=jobs).products()
+    tail = stats.truncnorm(1.645, np.inf, best[0], sd)
     assert_moments(products["sample"]["a"], tail.mean(), tail.std(), 1000, 3 + tail.stats("k"))
     assert products["calls"][LIKE] < 2000
 
@@ -350,8 +356,11 @@ def test_bao_distances_from_cambs_background():
     z = [0.3, 0.5, 0.7, 1.0, 1.5, 2.3]
 
     def distances(H0, omch2):
-        found = camb.get_background(camb.set_params(H0=H0, omch2=omch2, ombh2=0.022))
-        return found.comoving_radial_distance(np.array(z)) / found.get_derived_params()["rdrag"]
+        background = camb.get_background(camb.set_params(H0=H0, omch2=omch2, ombh2=0.022))
+        return (
+            background.comoving_radial_distance(np.array(z))
+            / background.get_derived_params()["rdrag"]
+        )
 
     class Distances(hl.HartlapLikelihood):
         def get_requirements(self):

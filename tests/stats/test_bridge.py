@@ -6,7 +6,8 @@ from scipy import stats
 
 from hartlap_like.stats.bridge import Points, bridge_integral
 
-LOG_Z, RUNS = 7.0, 80
+LOG_Z = 7.0
+RUNS = 80
 
 
 def estimate(g, rng, change=lambda x: 0 * x, rough=lambda x: 0 * x):
@@ -21,7 +22,9 @@ def estimate(g, rng, change=lambda x: 0 * x, rough=lambda x: 0 * x):
 
 
 def assert_calibrated(found, right):
-    z = np.array([(each.log_value - right) / each.error for each in found])
+    z = np.array(
+        [(bridge_estimate.log_value - right) / bridge_estimate.error for bridge_estimate in found]
+    )
     assert abs(z.mean()) < 4 / np.sqrt(RUNS)
     # An error from 16 groups makes z a Student-t, whose square has a mean of 1.15 and an sd of 1.8.
     assert np.mean(z**2) == pytest.approx(1.15, abs=4 * 1.8 / np.sqrt(RUNS))
@@ -37,9 +40,16 @@ def test_the_integral_and_its_error(g, rng):
 
 
 def test_the_integral_of_another_density_from_a_rough_change(rng):
-    g, change, rough = stats.halfnorm(scale=1.1), lambda x: -(x**2) / 2, lambda x: -0.7 * x
-    found = [estimate(g, rng, change, rough) for _ in range(RUNS)]
-    assert_calibrated(found, LOG_Z - np.log(2) / 2)
+    g = stats.halfnorm(scale=1.1)
+
+    def change(x):
+        return -(x**2) / 2
+
+    def rough(x):
+        return -0.7 * x
+
+    estimates = [estimate(g, rng, change, rough) for _ in range(RUNS)]
+    assert_calibrated(estimates, LOG_Z - np.log(2) / 2)
 
 
 def test_densities_that_never_meet_have_no_overlap(rng):

@@ -62,7 +62,9 @@ def test_each_correction_refuses_too_few_simulations(name, fewest):
 @pytest.mark.parametrize("name", CORRECTIONS)
 def test_normalised_likelihoods_are_scipys_densities(name, rng):
     n, p, k = 40, 6, 2
-    simulations, data, model = rng.normal(size=(n, p)), rng.normal(size=p), rng.normal(size=p)
+    simulations = rng.normal(size=(n, p))
+    data = rng.normal(size=p)
+    model = rng.normal(size=p)
     s = np.cov(simulations.T)
     form = CORRECTIONS[name].form(Counts(n, p, k))
     if hasattr(form, "factor"):

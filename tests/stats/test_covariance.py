@@ -8,7 +8,8 @@ from hartlap_like.stats.covariance import sample_covariance
 
 
 def test_cutting_scaling_and_projecting_match_numpy_and_keep_the_degrees_of_freedom(rng):
-    simulations, weights = rng.normal(size=(30, 6)), rng.normal(size=(4, 2))
+    simulations = rng.normal(size=(30, 6))
+    weights = rng.normal(size=(4, 2))
     covariance = Covariance.from_simulations(simulations).cut([0, 2, 3, 5]).scaled(3)
     covariance = covariance.projected(weights)
     expected = 3 * np.cov((simulations[:, [0, 2, 3, 5]] @ weights).T)
@@ -18,7 +19,8 @@ def test_cutting_scaling_and_projecting_match_numpy_and_keep_the_degrees_of_free
 
 def test_units_that_differ_by_forty_orders_lose_nothing(rng):
     simulations = rng.normal(size=(50, 20)) @ rng.normal(size=(20, 20))
-    data, units = rng.normal(size=20), np.logspace(-20, 20, 20)
+    data = rng.normal(size=20)
+    units = np.logspace(-20, 20, 20)
     chi2 = LogLikelihood(data * units, Covariance.from_simulations(simulations * units)).evaluate(
         np.zeros(20)
     )[1]
@@ -44,7 +46,9 @@ def test_rank_with_a_known_and_an_estimated_mean(known, rank, rng):
 
 @pytest.mark.parametrize("known", [True, False])
 def test_the_corrected_precision_is_unbiased(known, rng):
-    n, p, trials = 20, 4, 40_000
+    n = 20
+    p = 4
+    trials = 40_000
     sigma = 1 / (1 + 0.5 * np.abs(np.subtract.outer(range(p), range(p))))
     simulations = rng.multivariate_normal(np.ones(p), sigma, (trials, n))
     mean = np.ones(p) if known else None

@@ -19,8 +19,10 @@ COVERAGE = {
 @pytest.mark.parametrize(("counts", "expected"), COVERAGE.items())
 def test_coverage_table_in_closed_form(counts, expected):
     n, p, k = counts
-    found = [100 * predicted_coverage(name, n_sims=n, n_bins=p, n_params=k) for name in CORRECTIONS]
-    assert found == pytest.approx(expected, abs=0.051)
+    percentages = [
+        100 * predicted_coverage(name, n_sims=n, n_bins=p, n_params=k) for name in CORRECTIONS
+    ]
+    assert percentages == pytest.approx(expected, abs=0.051)
 
 
 @pytest.mark.long
@@ -50,7 +52,10 @@ def test_coverage_table_by_simulation_through_the_likelihood(counts, expected, r
 @pytest.mark.parametrize("name", ["none", "hartlap", "matched"])
 @pytest.mark.parametrize("data_variance", [1, 1 / 40])
 def test_widths_areas_and_contours_against_direct_simulation(name, data_variance, rng):
-    n, p, k, trials = 40, 16, 3, 6000
+    n = 40
+    p = 16
+    k = 3
+    trials = 6000
     counts = Counts(n, p, k, q=2)
     form = CORRECTIONS[name].form(counts)
     precision = np.linalg.inv(stats.wishart(n - 1, np.eye(p) / (n - 1)).rvs(trials, rng))

@@ -17,7 +17,8 @@ def setting(rng, n, p, rank, size):
 
 
 def total_k(n_params, n, p, s, extra):
-    variances, k = np.linalg.eigvals(np.linalg.solve(s, extra)).real.clip(0), n_params
+    variances = np.linalg.eigvals(np.linalg.solve(s, extra)).real.clip(0)
+    k = n_params
     for _ in range(500):
         k = min(p, n_params + np.sum(variances / (((n - 1) / (n - p + k - 1)) ** 2 + variances)))
     return k
@@ -61,10 +62,8 @@ def test_the_t_form_against_direct_quadrature(correction, n, p, rank, size, rng)
 @pytest.mark.parametrize("correction", CORRECTIONS)
 def test_an_extra_covariance_of_zero_changes_nothing(correction, rng):
     s, _, data = setting(rng, 30, 8, 20, 1)
-    covariance, options = (
-        Covariance.from_matrix(s, n_sims=30),
-        {"correction": correction, "n_params": 2},
-    )
+    covariance = Covariance.from_matrix(s, n_sims=30)
+    options = {"correction": correction, "n_params": 2}
     plain = LogLikelihood(data, covariance, **options)(0 * data)
     assert LogLikelihood(data, covariance, extra_covariance=0 * s, **options)(
         0 * data
@@ -74,17 +73,16 @@ def test_an_extra_covariance_of_zero_changes_nothing(correction, rng):
 @pytest.mark.parametrize("correction", CORRECTIONS)
 def test_an_extra_covariance_that_dominates_gives_its_gaussian(correction, rng):
     s, extra, data = setting(rng, 30, 8, 20, 1)
-    covariance, options = (
-        Covariance.from_matrix(s, n_sims=30),
-        {"correction": correction, "n_params": 2},
-    )
+    covariance = Covariance.from_matrix(s, n_sims=30)
+    options = {"correction": correction, "n_params": 2}
     alone = LogLikelihood(data, covariance.scaled(1e-10), extra_covariance=extra, **options)
     assert alone(0 * data) == pytest.approx(-data @ np.linalg.solve(extra, data) / 2, abs=1e-6)
 
 
 def test_a_gaussian_form_corrects_the_simulations_alone(rng):
     s, _, data = setting(rng, 30, 8, 1, 1)
-    variances, covariance = np.diag(s) * np.arange(8), Covariance.from_matrix(s, n_sims=30)
+    variances = np.diag(s) * np.arange(8)
+    covariance = Covariance.from_matrix(s, n_sims=30)
     oracle = stats.multivariate_normal(0 * data, s * 29 / 20 + np.diag(variances))
     for normalised, constant in ((True, 0), (False, oracle.logpdf(0 * data))):
         like = LogLikelihood(data, covariance, extra_covariance=variances, normalised=normalised)
@@ -92,7 +90,8 @@ def test_a_gaussian_form_corrects_the_simulations_alone(rng):
 
 
 def test_the_normalised_t_is_a_density():
-    covariance, grid = Covariance.from_matrix([[2.0]], n_sims=9), np.sinh(np.linspace(-7, 7, 2001))
+    covariance = Covariance.from_matrix([[2.0]], n_sims=9)
+    grid = np.sinh(np.linspace(-7, 7, 2001))
     like = LogLikelihood(
         [0], covariance, correction="sellentin_heavens", normalised=True, extra_covariance=[3]
     )
@@ -109,7 +108,8 @@ def test_marginalised_templates_with_an_extra_covariance_agree_with_quadrature(
     options = {"correction": correction, "n_params": 3, "extra_covariance": extra}
     covariance = Covariance.from_matrix(s, n_sims=20)
     t = np.linspace(-5, 5, 301)
-    axis, log_weights = np.sinh(t), np.log(np.cosh(t) * (t[1] - t[0]))
+    axis = np.sinh(t)
+    log_weights = np.log(np.cosh(t) * (t[1] - t[0]))
     grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     weights = np.add.outer(log_weights, log_weights + stats.norm(0.3, 0.7).logpdf(axis)).ravel()
     plain = LogLikelihood(data, covariance, **options)(grid @ templates)
@@ -122,7 +122,8 @@ def test_marginalised_templates_with_an_extra_covariance_agree_with_quadrature(
     )
     assert value == pytest.approx(special.logsumexp(plain + weights), abs=1e-6)
 
-    weighted, prior = np.linalg.solve(s + extra, templates.T).T, np.diag([0, 0.7**-2])
+    weighted = np.linalg.solve(s + extra, templates.T).T
+    prior = np.diag([0, 0.7**-2])
     best = np.linalg.solve(weighted @ templates.T + prior, weighted @ data + prior @ [0, 0.3])
     left = data - best @ templates
     assert chi2 == pytest.approx(left @ np.linalg.solve(s + extra, left))

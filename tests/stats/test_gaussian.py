@@ -9,8 +9,11 @@ from helpers import assert_moments
 
 
 def test_its_density_is_scipys_gaussian(rng):
-    root, mean, points = rng.normal(size=(5, 3)), rng.normal(size=3), rng.normal(size=(4, 3))
-    gaussian, covariance = GaussianApproximation("abc", mean, root), np.linalg.inv(root.T @ root)
+    root = rng.normal(size=(5, 3))
+    mean = rng.normal(size=3)
+    points = rng.normal(size=(4, 3))
+    gaussian = GaussianApproximation("abc", mean, root)
+    covariance = np.linalg.inv(root.T @ root)
     log_density = -gaussian.chi2(points) / 2 - gaussian.log_volume - 1.5 * np.log(2 * np.pi)
     np.testing.assert_allclose(
         log_density, stats.multivariate_normal(mean, covariance).logpdf(points)
@@ -19,14 +22,18 @@ def test_its_density_is_scipys_gaussian(rng):
 
 
 def test_multiplying_by_a_weighted_copy_narrows_it(rng):
-    root, mean = rng.normal(size=(5, 3)), rng.normal(size=3)
-    gaussian, covariance = GaussianApproximation("abc", mean, root), np.linalg.inv(root.T @ root)
+    root = rng.normal(size=(5, 3))
+    mean = rng.normal(size=3)
+    gaussian = GaussianApproximation("abc", mean, root)
+    covariance = np.linalg.inv(root.T @ root)
     np.testing.assert_allclose(gaussian.given(gaussian.weighted(3)).covariance, covariance / 4)
 
 
 def test_its_draws_have_its_moments(rng):
-    root, mean = rng.normal(size=(5, 3)), rng.normal(size=3)
-    gaussian, covariance = GaussianApproximation("abc", mean, root), np.linalg.inv(root.T @ root)
+    root = rng.normal(size=(5, 3))
+    mean = rng.normal(size=3)
+    gaussian = GaussianApproximation("abc", mean, root)
+    covariance = np.linalg.inv(root.T @ root)
     assert_moments(gaussian.draw(4000, rng), mean, np.sqrt(np.diag(covariance)), 4000)
 
 

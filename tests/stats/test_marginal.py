@@ -54,7 +54,8 @@ def test_raw_chi2_is_the_minimum_over_flat_amplitudes(rng):
 
 
 def test_redundant_templates_need_a_prior():
-    covariance, ones = Covariance.from_matrix(np.eye(5), n_sims=30), np.ones(5)
+    covariance = Covariance.from_matrix(np.eye(5), n_sims=30)
+    ones = np.ones(5)
 
     def build(**second):
         nuisances = {"u": {"template": ones}, "v": {"template": 2 * ones, **second}}

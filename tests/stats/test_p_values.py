@@ -15,7 +15,10 @@ def test_sigma_is_accurate_far_into_the_tail(sigma):
 
 @pytest.mark.parametrize("gain", [5, 500, 5e3, 5e6])
 def test_the_tail_of_two_parameters_has_a_closed_form(gain):
-    n, p, k, left = 1000, 100, 6, 90
+    n = 1000
+    p = 100
+    k = 6
+    left = 90
     expected = -(n - p + k - 2) / 2 * np.log1p(gain / (n - 1 + left))
     assert nested_test(gain, left, n, p, k, 2).log == pytest.approx(expected, rel=1e-6)
 
@@ -36,15 +39,17 @@ def test_one_bin_gives_students_t():
 )
 def test_false_alarms_of_the_exact_and_the_usual_test(n, p, k, q, usual, rng):
     """The templates are the last k bins, so each least χ² is that of the bins before them."""
-    count, white = 4000, rng.normal(size=(4000, p))
+    count = 4000
+    white = rng.normal(size=(4000, p))
     roots = np.sqrt(rng.chisquare(n - 1 - np.arange(p), (count, p)))
     for row in range(p):  # forward substitution with Bartlett's factor of a Wishart matrix
         white[:, row] += np.linalg.norm(white[:, :row], axis=1) * rng.normal(size=count)
         white[:, row] /= roots[:, row]
     chi2 = (n - 1) * np.cumsum(white**2, axis=1)
-    left, gains = chi2[:, p - k - 1], chi2[:, p - k + q - 1] - chi2[:, p - k - 1]
+    left = chi2[:, p - k - 1]
+    gains = chi2[:, p - k + q - 1] - chi2[:, p - k - 1]
     exact = np.array(
-        [nested_test(*each, n, p, k, q).value for each in zip(gains, left, strict=True)]
+        [nested_test(*pair, n, p, k, q).value for pair in zip(gains, left, strict=True)]
     )
     assert stats.kstest(exact, "uniform").pvalue > 1e-3
     hartlap = stats.chi2(q).sf((n - p - 2) / (n - 1) * gains)
@@ -59,7 +64,8 @@ def test_false_alarms_of_the_exact_and_the_usual_test(n, p, k, q, usual, rng):
 def test_each_score_is_a_test_against_all_the_others(centred, rng):
     rows = rng.normal(size=(12, 4)) + 1
     others = rows[1:] - centred * rows[1:].mean(axis=0)
-    residual, dof = rows[0] - centred * rows[1:].mean(axis=0), 11 - centred
+    residual = rows[0] - centred * rows[1:].mean(axis=0)
+    dof = 11 - centred
     chi2 = residual @ np.linalg.solve(others.T @ others / dof, residual) / (1 + centred / 11)
     expected = stats.f(4, dof - 3).sf(chi2 * (dof - 3) / (4 * dof))
     assert scores(rows, centred=centred)[0] == pytest.approx(expected)

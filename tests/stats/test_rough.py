@@ -8,7 +8,7 @@ from hartlap_like.stats.rough.layout import Layout
 
 
 def width(rough, design, sigma):
-    """Of the estimators that the rough covariance gives, over the best possible."""
+    """Return the width of the estimators that the rough covariance gives, over the best one."""
     weights, best = (np.linalg.solve(matrix, design.T).T for matrix in (rough.matrix, sigma))
     estimators = np.linalg.solve(weights @ design.T, weights)
     ratios = np.diag(estimators @ sigma @ estimators.T) / np.diag(np.linalg.inv(best @ design.T))
@@ -16,12 +16,12 @@ def width(rough, design, sigma):
 
 
 def widths(sigma, design, layout, rng, n=30):
-    found = []
+    outcomes = []
     for _ in range(12):
         rows = rng.multivariate_normal(np.zeros(len(sigma)), sigma, n)
         roughs = structured(rows, design, layout, np.arange(len(sigma)))[0], ledoit_wolf(rows)
-        found.append([width(rough, design, sigma) for rough in roughs])
-    return np.transpose(found)
+        outcomes.append([width(rough, design, sigma) for rough in roughs])
+    return np.transpose(outcomes)
 
 
 @pytest.mark.parametrize("name", CANDIDATES)
@@ -41,9 +41,11 @@ def test_the_regression_finds_an_autoregressive_covariance(rng):
 
 
 def test_blocks_of_unequal_length_are_matched_by_x_even_if_interleaved(rng):
-    x, blocks = np.r_[1:41, 11:31, 1:26] / 40, np.repeat([0, 1, 2], [40, 20, 25])
+    x = np.r_[1:41, 11:31, 1:26] / 40
+    blocks = np.repeat([0, 1, 2], [40, 20, 25])
     across = 0.8 ** np.abs(blocks[:, None] - blocks) * 0.5 ** (40 * np.abs(x[:, None] - x))
-    sigma, design = across / np.outer(x, x), np.array([blocks == 0, (blocks > 0) * x])
+    sigma = across / np.outer(x, x)
+    design = np.array([blocks == 0, (blocks > 0) * x])
     order = np.argsort(x, kind="stable")
     layout = Layout.of(blocks[order], x[order])
     ours, shrunk = widths(sigma[order][:, order], design[:, order], layout, rng).mean(axis=1)
@@ -51,7 +53,8 @@ def test_blocks_of_unequal_length_are_matched_by_x_even_if_interleaved(rng):
 
 
 def test_it_loses_nothing_where_bins_have_no_order(rng):
-    modes, sd = rng.normal(size=(4, 60)), rng.lognormal(size=60)
+    modes = rng.normal(size=(4, 60))
+    sd = rng.lognormal(size=60)
     sigma = (np.eye(60) + 0.3 * modes.T @ modes) * np.outer(sd, sd)
     layout = Layout.of(np.zeros(60, int), None)
     gaps = np.subtract(*widths(sigma, rng.normal(size=(3, 60)) * sd, layout, rng))

@@ -37,7 +37,7 @@ def assert_held(result, bias_in_errors):
 
 
 def bias_of_the_slope(offset):
-    """In errors, of a fit of a x to data that have an offset too."""
+    """Return the bias, in errors, of a fit of a x to data that have an offset too."""
     return offset * X.sum() / np.linalg.norm(X) / SD
 
 

@@ -22,11 +22,10 @@ def options(n_regions, n_resamples, p, rng):
 
 @pytest.mark.parametrize("cut", [None, [0, 10]])
 def test_the_likelihood_has_the_product_of_two_hartlap_factors(cut, rng):
-    given, p = (
-        options(50, 300, 30, rng) | {"correction": "hartlap", "bin_range": cut},
-        10 if cut else 30,
-    )
-    residual, s = given["data"][:p] - 1, np.cov(given["simulations"][:, :p].T) * 50 / 49
+    given = options(50, 300, 30, rng) | {"correction": "hartlap", "bin_range": cut}
+    p = 10 if cut else 30
+    residual = given["data"][:p] - 1
+    s = np.cov(given["simulations"][:, :p].T) * 50 / 49
     factor = (48 - p) / 49 * (298 - p) / 299
     expected = -factor * residual @ np.linalg.solve(s, residual) / 2
     assert hl.Experiment(**given).log_like(a=1) == pytest.approx(expected)
@@ -38,15 +37,15 @@ def test_the_likelihood_has_the_product_of_two_hartlap_factors(cut, rng):
     [(50, 1000, 30), (100, 100, 30), (100, 300, 60), (200, 60, 30), (30, 500, 10)],
 )
 def test_matched_covers_under_a_bootstrap(sizes, rng):
-    found = hl.coverage(hl.Experiment(**options(*sizes, rng)), trials=1000, corrections="matched")
-    held = found.as_dict()["corrections"]["matched"]["params"]["a"]["coverage68"]
+    result = hl.coverage(hl.Experiment(**options(*sizes, rng)), trials=1000, corrections="matched")
+    held = result.as_dict()["corrections"]["matched"]["params"]["a"]["coverage68"]
     assert held == pytest.approx(0.69, abs=0.03 + 2 * np.sqrt(0.69 * 0.31 / 1000))
 
 
 def test_check_and_coverage_agree_on_hartlaps_coverage(rng):
     experiment = hl.Experiment(**options(50, 300, 30, rng) | {"correction": "hartlap"})
-    found = hl.coverage(experiment, trials=1000, corrections="hartlap").as_dict()
-    held = found["corrections"]["hartlap"]["params"]["a"]["coverage68"]
+    result = hl.coverage(experiment, trials=1000, corrections="hartlap").as_dict()
+    held = result["corrections"]["hartlap"]["params"]["a"]["coverage68"]
     assert hl.check(experiment).as_dict()["predicted_coverage68"] == pytest.approx(
         held, abs=4 * 0.5 / np.sqrt(1000)
     )
@@ -55,7 +54,8 @@ def test_check_and_coverage_agree_on_hartlaps_coverage(rng):
 
 def test_without_n_regions_a_bootstrap_counts_as_independent_simulations(rng):
     given = options(50, 300, 30, rng) | {"n_regions": None}
-    experiment, plain = hl.Experiment(**given), hl.Experiment(**given | {"resampling": None})
+    experiment = hl.Experiment(**given)
+    plain = hl.Experiment(**given | {"resampling": None})
     assert experiment.log_like(a=1) == plain.log_like(a=1)
 
 

@@ -32,18 +32,16 @@ def fisher(line):
 
 
 def n_params(source, **options):
-    found = hl.calibrate(source, **options).as_dict()["likelihoods"]
-    return [entry["n_params"] for entry in found.values()]
+    likelihoods = hl.calibrate(source, **options).as_dict()["likelihoods"]
+    return [entry["n_params"] for entry in likelihoods.values()]
 
 
 def test_every_way_to_know_of_a_parameter_gives_the_same_k(line):
     expected = by_the_formula([fisher(line)], [(40, 12)], np.diag([0, SD**-2]))
     assert 1.1 < expected[0] < 1.9
     plain = line.info({"a": WIDE, "b": WIDE}, correction="matched")
-    normal, cost = (
-        {"prior": {"dist": "norm", "loc": 1, "scale": SD}},
-        f"-0.5 * ((b - 1) / {SD}) ** 2",
-    )
+    normal = {"prior": {"dist": "norm", "loc": 1, "scale": SD}}
+    cost = f"-0.5 * ((b - 1) / {SD}) ** 2"
     exact = {"class": LIKE, "data": [1], "covariance": [[SD**2]], "correction": "none"}
     others = [
         f"lambda b: {cost} + 1000",
@@ -92,17 +90,20 @@ def test_a_curved_likelihood_is_expanded_at_the_joint_peak_and_a_hard_cut_is_sur
 
 
 def test_k_under_an_extra_covariance_solves_its_equation(line):
-    extra, design = np.diag(line.x) / 30, np.column_stack([line.x, np.ones(12)])
+    extra = np.diag(line.x) / 30
+    design = np.column_stack([line.x, np.ones(12)])
     k = 2
     for _ in range(100):
         scaled = line.s * (39 / (40 - 12 + k - 1)) ** 2
         inverse = np.linalg.inv(scaled + extra)
         covariance = np.linalg.inv(design.T @ inverse @ design)
-        own = np.trace(design.T @ inverse @ scaled @ inverse @ design @ covariance)
-        k = own + np.trace(extra @ inverse)
+        of_parameters = np.trace(design.T @ inverse @ scaled @ inverse @ design @ covariance)
+        k = of_parameters + np.trace(extra @ inverse)
     result = hl.calibrate(line.experiment(extra_covariance=extra, correction="matched"))
     (entry,) = result.as_dict()["likelihoods"].values()
-    assert (entry["n_params"], entry["k"], entry["counted"]) == pytest.approx((own, k, 2), abs=0.01)
+    assert (entry["n_params"], entry["k"], entry["counted"]) == pytest.approx(
+        (of_parameters, k, 2), abs=0.01
+    )
     assert result.experiment.likelihood.form.exponent == pytest.approx(28 + 2 * k - 1, abs=0.02)
 
 

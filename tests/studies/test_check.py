@@ -15,7 +15,8 @@ from helpers import LIKE, LineFit, command, report, said, write_config
     ("n", "p", "correlated"), [(100, 10, False), (60, 30, True), (20, 40, False)]
 )
 def test_false_alarms_come_at_the_stated_rate(n, p, correlated, rng):
-    trials, alarms = 2500, np.zeros(3)
+    trials = 2500
+    alarms = np.zeros(3)
     root = np.linalg.cholesky(1 / (1 + 0.05 * np.abs(np.subtract.outer(range(p), range(p)))))
     for trial in range(trials):
         rows = rng.normal(size=(n, p)) @ root.T if correlated else rng.normal(size=(n, p))

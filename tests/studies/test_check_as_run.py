@@ -77,7 +77,7 @@ def test_a_pull_on_an_external_prior_is_named():
 
 
 def test_a_gentle_external_prior_is_no_fault():
-    """Its slope is large beside its curvature, so a Gaussian like it would lie far away."""
+    """The prior's slope is large beside its curvature, so a like Gaussian would lie far away."""
     info = {"likelihood": {LIKE: options()}, "params": {"a": WIDE, "b": {"prior": [0, 9]}}}
     assert not faults(hl.check(info | {"prior": {"mine": "lambda b: -b - 1e-4 * b**2"}}))
 

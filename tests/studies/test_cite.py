@@ -19,11 +19,11 @@ from helpers import EMCEE, LIKE, TOP, command, report, write_config
 
 
 def keys(result):
-    """Those of the BibTeX, which must be those that the text cites."""
-    found = re.findall(r"^@\w+\{([^,]+),", result["bibtex"], re.MULTILINE)
+    """Return the keys of the BibTeX, which must be those that the text cites."""
+    entries = re.findall(r"^@\w+\{([^,]+),", result["bibtex"], re.MULTILINE)
     cited = ",".join(re.findall(r"\\citep\{(.*?)\}", result["text"])).split(",")
-    assert sorted(found) == sorted(set(cited))
-    return set(found) - {"hartlap_like"}
+    assert sorted(entries) == sorted(set(cited))
+    return set(entries) - {"hartlap_like"}
 
 
 def cited(subject, **options):
@@ -45,12 +45,14 @@ def cited(subject, **options):
 )
 def test_the_formula_in_the_text_gives_the_likelihood(line, correction, papers):
     experiment = line.experiment(correction=correction, bin_range=[0, 10])
-    result, chi2 = cited(experiment), line.chi2(keep=slice(10))
+    result = cited(experiment)
+    chi2 = line.chi2(keep=slice(10))
     text = result["text"]
     assert keys(result) == papers
-    assert all(each in text for each in ("$n = 40$", "$p = 10$", "$k = 2$", hl.__version__))
-    if found := re.search(r"\\chi\^2/(\d+)\)\$ with \$m = ([\d.]+)\$", text):
-        said = -float(found[2]) / 2 * np.log1p(chi2 / int(found[1]))
+    assert all(phrase in text for phrase in ("$n = 40$", "$p = 10$", "$k = 2$", hl.__version__))
+    student_t = re.search(r"\\chi\^2/(\d+)\)\$ with \$m = ([\d.]+)\$", text)
+    if student_t:
+        said = -float(student_t[2]) / 2 * np.log1p(chi2 / int(student_t[1]))
     else:
         factor = re.search(r"inverse covariance by \$([\d.]+)\$", text)
         said = -chi2 / 2 * (float(factor[1]) if factor else 1)
@@ -58,7 +60,9 @@ def test_the_formula_in_the_text_gives_the_likelihood(line, correction, papers):
 
 
 def test_every_correction_has_its_references():
-    assert {key for each in CORRECTIONS.values() for key in each.references} <= set(references())
+    assert {key for correction in CORRECTIONS.values() for key in correction.references} <= set(
+        references()
+    )
 
 
 @pytest.mark.parametrize(
@@ -83,7 +87,7 @@ def test_every_correction_has_its_references():
 )
 def test_options_that_change_the_method_are_said(line, options, phrases):
     result = cited(line.experiment(correction="matched", **options))
-    assert [each for each in phrases if each not in result["text"]] == []
+    assert [phrase for phrase in phrases if phrase not in result["text"]] == []
     assert keys(result) == ({"Heavens2026"} if "extra_covariance" in options else set())
 
 
@@ -97,9 +101,12 @@ def test_an_exact_covariance_has_no_simulations(line):
 def test_compression_is_described_alike_from_python_and_from_its_files(line, estimator):
     small = hl.compress(line.experiment(), rough_estimator=estimator)
     command("compress", line.write(), "--rough-estimator", estimator, "--output", "small")
-    direct, stored = cited(small.experiment), report("cite", "small/compressed.yaml")
+    direct = cited(small.experiment)
+    stored = report("cite", "small/compressed.yaml")
     assert direct["text"].partition("The analysis used")[0] in stored["text"]
-    assert all(each in direct["text"] for each in ("12 bins", "$p = 2$", "20 simulations were set"))
+    assert all(
+        phrase in direct["text"] for phrase in ("12 bins", "$p = 2$", "20 simulations were set")
+    )
     shrinkage = {"Ledoit2004"} if estimator == "ledoit_wolf" else set()
     assert keys(direct) == {"Heavens2000", "Alsing2018"} | shrinkage
 
@@ -215,7 +222,7 @@ def lacking(text, *phrases):
 
 def test_what_likelihoods_share_is_said_once(line):
     options = [{"n_sims": 30}, {"covariance_scale": 0.5}, {"covariance_scale": 0.5}]
-    text = hl.cite([line.experiment(correction="matched", **own) for own in options]).text
+    text = hl.cite([line.experiment(correction="matched", **changes) for changes in options]).text
     for shared in ("frequentist coverage", "exact for a linear model", "$n = 40$", "rescaled"):
         assert text.count(shared) == 1
     alone, _, pair = text.partition(r"In each of the likelihoods \texttt{experiment\_1} and")

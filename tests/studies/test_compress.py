@@ -150,7 +150,8 @@ def test_a_constant_bin_is_named(line):
 
 @pytest.mark.parametrize("options", [{}, {"model": "power_law"}, {"extra_covariance": [0.01] * 60}])
 def test_the_simulations_that_give_s_never_touch_the_projection(rng, options):
-    line, priors = LineFit(rng, p=60, n=54), {"a": (0, 9), "b": stats.norm(1, 0.3)}
+    line = LineFit(rng, p=60, n=54)
+    priors = {"a": (0, 9), "b": stats.norm(1, 0.3)}
 
     def compressed():
         return hl.compress(line.experiment(priors=priors, **options)).experiment.dataset
@@ -184,7 +185,8 @@ def test_widths_from_60_and_from_30_simulations(words, limits, public_data, rng)
 
 @pytest.mark.long
 def test_coverage_when_each_trial_moves_its_fiducial_point(line):
-    n, trials = 24, 300
+    n = 24
+    trials = 300
     experiment = line.experiment(model="power_law", priors={"a": (0, 9), "b": (-3, 3)})
     result = hl.coverage(experiment, n_sims=n, trials=trials, compress=True, corrections="matched")
     for entry in result.as_dict()["corrections"]["matched"]["params"].values():
@@ -223,7 +225,8 @@ def test_several_likelihoods_are_each_compressed_together_or_in_turn(rng):
 
 def test_an_analytic_covariance_may_compete(rng):
     basis = rng.normal(size=(40, 40))
-    sigma, design = basis @ basis.T + np.eye(40), rng.normal(size=(2, 40))
+    sigma = basis @ basis.T + np.eye(40)
+    design = rng.normal(size=(2, 40))
     case = Case(design, sigma)
     experiment = case.experiment(simulations=case.draw(36, rng))
     good, bad = (
@@ -244,11 +247,9 @@ def test_a_bend_gets_a_summary_and_a_false_mode_a_warning(rng):
             hl.Experiment(x=x, data=data, simulations=simulations, **options)
         ).as_dict()
 
-    faint, sharp, wide = (
-        compressed(0.5, (3, 5)),
-        compressed(0.01, (3.8, 4.2)),
-        compressed(0.01, (0, 8)),
-    )
+    faint = compressed(0.5, (3, 5))
+    sharp = compressed(0.01, (3.8, 4.2))
+    wide = compressed(0.01, (0, 8))
     assert (faint["n_summaries"], faint["n_bends"]) == (2, 1)
     assert (sharp["n_summaries"], sharp["warnings"]) == (1, [])
     assert sharp["fiducial"] == sharp["best_fit"] == pytest.approx({"w": 4}, abs=0.01)
@@ -280,16 +281,18 @@ def test_a_poor_fit_to_the_uncompressed_data_is_warned_of(rng):
 
 def test_without_simulations_the_p_value_is_checks(line):
     experiment = line.experiment(simulations=None, covariance=line.s, n_sims=40)
-    found = hl.compress(experiment, rough_covariance=line.sigma).as_dict()["fit"]["p_value"]
-    assert found == pytest.approx(hl.check(experiment).as_dict()["fit"]["p_value"])
+    p_value = hl.compress(experiment, rough_covariance=line.sigma).as_dict()["fit"]["p_value"]
+    assert p_value == pytest.approx(hl.check(experiment).as_dict()["fit"]["p_value"])
 
 
 def test_many_likelihoods_do_not_all_leave_a_parameter_to_each_other(rng):
     blocks = {}
     for number in range(8):
         line = LineFit(rng, p=20, n=30)
-        own = {f"t{i}": {"template": np.cos(5 * i * line.x)} for i in (1, 2, 3)}
-        blocks[f"like{number}"] = line.info(marginalise=own)["likelihood"][LIKE] | {"class": LIKE}
+        nuisances = {f"t{i}": {"template": np.cos(5 * i * line.x)} for i in (1, 2, 3)}
+        blocks[f"like{number}"] = line.info(marginalise=nuisances)["likelihood"][LIKE] | {
+            "class": LIKE
+        }
     result = hl.compress(line.info() | {"likelihood": blocks}).as_dict()
     assert [row["n_summaries"] for row in result["likelihoods"].values()] == [5] * 8
 

@@ -83,13 +83,11 @@ def test_intervals_of_the_power_law_against_quadrature(a_prior, rng):
     data = rng.multivariate_normal(truth.prediction, 9 * line.sigma)
     forms = [CORRECTIONS[name].form(Counts(24, 12, 2)) for name in ("none", "hartlap", "matched")]
     draws = 2**16
-    terms, priors = (
-        [Term(slice(None), Noise(covariance.whiten), forms, 2)],
-        [model.prior.gaussian_term],
-    )
+    terms = [Term(slice(None), Noise(covariance.whiten), forms, 2)]
+    priors = [model.prior.gaussian_term]
     finder = IntervalFinder(model, truth, Objective(data, covariance.whiten, priors))
-    found = finder.sampled(TrialPosterior(model, truth, data, terms, priors), rng, draws)
-    assert found.method == "sampled"
+    intervals = finder.sampled(TrialPosterior(model, truth, data, terms, priors), rng, draws)
+    assert intervals.method == "sampled"
 
     edges = np.linspace(0, 12, 1201), np.linspace(-1, 3, 801)
     a, b = ((e[1:] + e[:-1]) / 2 for e in edges)
@@ -102,8 +100,8 @@ def test_intervals_of_the_power_law_against_quadrature(a_prior, rng):
             low, high = np.interp(stats.norm.cdf([-1, 1]), cdf, edges[column])
             ess = draws / 4  # the least that the finder accepts
             below = np.interp(value, edges[column], cdf)
-            assert found.below[row, column] == pytest.approx(below, abs=4 * 0.5 / ess**0.5)
-            assert found.width[row, column] == pytest.approx(high - low, rel=4 / ess**0.5)
+            assert intervals.below[row, column] == pytest.approx(below, abs=4 * 0.5 / ess**0.5)
+            assert intervals.width[row, column] == pytest.approx(high - low, rel=4 / ess**0.5)
 
 
 @pytest.mark.long
@@ -215,7 +213,8 @@ def test_a_best_fit_on_a_priors_edge_is_not_the_truth(line):
 
 @pytest.mark.long
 def test_many_bins_are_drawn_by_bartletts_method_with_the_same_coverage():
-    x, trials = np.linspace(0, 1, 210), 1500
+    x = np.linspace(0, 1, 210)
+    trials = 1500
     sigma = 0.5 ** np.abs(np.subtract.outer(range(210), range(210)))
     experiment = Experiment(x=x, data=x, covariance=sigma, correction="none", model="line")
     result = coverage(experiment, n_sims=260, trials=trials, corrections=["hartlap", "matched"])

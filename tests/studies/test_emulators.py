@@ -28,8 +28,10 @@ class Doubling(Theory):
 
 
 def test_parameters_reach_it_directly_or_through_a_function_or_a_theory(suite):
-    expected, table = suite.experiment().log_like([0.4, 0.2]), suite.write_table()
-    info, half = suite.info({"params": table}, prefix="s_"), {"prior": [-0.5, 0.5]}
+    expected = suite.experiment().log_like([0.4, 0.2])
+    table = suite.write_table()
+    info = suite.info({"params": table}, prefix="s_")
+    half = {"prior": [-0.5, 0.5]}
     info["params"] = {"half": half | {"drop": True}, "s_a": "lambda half: 2 * half", "s_b": 0.2}
     assert cobaya.get_model(info).loglike([0.2])[0] == pytest.approx(expected, abs=1e-3)
     info = suite.info({"params": {"file": table, "columns": ["a", "b"]}})
@@ -55,7 +57,8 @@ def test_a_run_with_another_likelihood_resumes_and_is_post_processed(suite, surr
 
     grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 200)] * 2), -1).reshape(-1, 2)
     weights = np.exp(suite.experiment().log_like(grid) - 0.5 * (grid[:, 1] / 0.1) ** 2)
-    chain, mean = load_chain("run"), np.average(grid, 0, weights)
+    chain = load_chain("run")
+    mean = np.average(grid, 0, weights)
     for name, expected in zip("ab", mean, strict=True):
         assert chain.mean(name) == pytest.approx(expected, abs=4 * chain.std(name) / np.sqrt(2000))
     stored = hl.compare(chains=["run"]).as_dict()["chains"]["run"]
@@ -81,10 +84,10 @@ def test_the_camels_example_finds_its_truth(public_data, examples):
 
 def test_check_passes_a_sound_analysis(rng):
     suite = Suite(rng, n=300)
-    found = report("check", write_config(suite.info()))
-    assert found["recommendation"].startswith("Nothing found")
-    assert found["held_out_error"] == pytest.approx(1, abs=0.05)
-    assert found["fit"]["params"] == pytest.approx(
+    result = report("check", write_config(suite.info()))
+    assert result["recommendation"].startswith("Nothing found")
+    assert result["held_out_error"] == pytest.approx(1, abs=0.05)
+    assert result["fit"]["params"] == pytest.approx(
         {"a": 0.2, "b": -0.1}, abs=4 * suite.errors.max()
     )
 
@@ -92,16 +95,20 @@ def test_check_passes_a_sound_analysis(rng):
 @pytest.mark.long
 def test_the_emulators_share_is_what_the_true_model_would_gain(rng):
     """Against the scatter of the best fit, for weights and a regression that are noisy."""
-    shares, ratios = [], []
+    shares = []
+    ratios = []
     for _ in range(15):
         suite = Suite(rng, n=40, p=300)
         experiment = suite.experiment(covariance=suite.sigma)
-        found, emulator = hl.check(experiment).as_dict(), experiment.model.emulator
-        shares.append(found["emulator_share"]["b"])
-        at = [*found["fit"]["params"].values()] + 1e-4 * np.eye(3, 2, -1)
-        (here, *beside), (true, *near) = emulator.predict(at)[0], suite.model(at)
+        result = hl.check(experiment).as_dict()
+        emulator = experiment.model.emulator
+        shares.append(result["emulator_share"]["b"])
+        at = [*result["fit"]["params"].values()] + 1e-4 * np.eye(3, 2, -1)
+        (here, *beside) = emulator.predict(at)[0]
+        (true, *near) = suite.model(at)
         estimator = np.linalg.pinv((beside - here) / 1e-4)[:, 1]
-        weights, slopes = emulator.weights @ estimator, (near - true) / 1e-4
+        weights = emulator.weights @ estimator
+        slopes = (near - true) / 1e-4
         ideal = np.linalg.inv(slopes @ np.linalg.solve(suite.sigma, slopes.T))[1, 1]
         bias = true @ weights - here @ estimator
         ratios.append((weights @ suite.sigma @ weights + bias**2) / ideal)
@@ -112,16 +119,16 @@ def test_the_emulators_share_is_what_the_true_model_would_gain(rng):
 
 def test_check_finds_priors_and_a_fit_beyond_the_nodes(suite, caplog):
     data = suite.model(np.array([[1.6, 0]]))[0] + suite.draw(1)[0]
-    found = hl.check(suite.experiment(data=data, priors={"a": (-3, 3), "b": (-1, 1)})).as_dict()
-    assert (found["prior_beyond_nodes"], found["fit_beyond_nodes"]) == (True, True)
+    result = hl.check(suite.experiment(data=data, priors={"a": (-3, 3), "b": (-1, 1)})).as_dict()
+    assert (result["prior_beyond_nodes"], result["fit_beyond_nodes"]) == (True, True)
     assert "beyond the range of the nodes in a (" in caplog.text
 
 
 def test_check_finds_data_that_ask_for_parameters_beyond_the_nodes(suite):
     data = suite.model(np.array([[1.6, 0]]))[0] + suite.draw(1)[0]
-    found = hl.check(suite.experiment(data=data)).as_dict()
-    assert not found["prior_beyond_nodes"]
-    assert "ask for parameters beyond the nodes" in found["recommendation"]
+    result = hl.check(suite.experiment(data=data)).as_dict()
+    assert not result["prior_beyond_nodes"]
+    assert "ask for parameters beyond the nodes" in result["recommendation"]
 
 
 @pytest.mark.parametrize("noise", [1, 0])
@@ -129,9 +136,9 @@ def test_check_finds_data_unlike_the_nodes(rng, noise, caplog):
     suite = Suite(rng, noise=noise)
     options = {} if noise else {"simulations": suite.draw(60)}
     spike = 6 * np.eye(20)[7]
-    found = hl.check(suite.experiment(data=suite.data + spike, **options)).as_dict()
-    assert found["data_p_value"] == pytest.approx(1 / 61)
-    assert "unlike the simulations" in found["recommendation"]
+    result = hl.check(suite.experiment(data=suite.data + spike, **options)).as_dict()
+    assert result["data_p_value"] == pytest.approx(1 / 61)
+    assert "unlike the simulations" in result["recommendation"]
     assert "unlike any node" in caplog.text
 
 
@@ -149,10 +156,10 @@ def test_coverage_of_held_out_nodes_is_nominal(rng, n, noise):
     suite = Suite(rng, n=n, noise=noise)
     info = suite.info(**({} if noise else {"simulations": suite.draw(200)}))
     info["params"]["b"] = {"prior": {"dist": "norm", "loc": 0, "scale": 0.3}}
-    found = report("coverage", write_config(info), "--trials", 200)
-    assert (found["source"], found["trials"], found["n_sims"]) == ("nodes", 200, 0.9 * n)
+    result = report("coverage", write_config(info), "--trials", 200)
+    assert (result["source"], result["trials"], result["n_sims"]) == ("nodes", 200, 0.9 * n)
     for entry, error in zip(
-        found["corrections"]["emulator"]["params"].values(), suite.errors, strict=True
+        result["corrections"]["emulator"]["params"].values(), suite.errors, strict=True
     ):
         assert entry["coverage68"] == pytest.approx(0.683, abs=3.5 * entry["coverage68_error"])
         assert entry["rms_error"] == pytest.approx(error, rel=0.25)
@@ -161,8 +168,8 @@ def test_coverage_of_held_out_nodes_is_nominal(rng, n, noise):
 def test_coverage_of_posteriors_too_narrow_for_draws_from_the_prior(rng):
     suite = Suite(rng, n=150)
     vectors = suite.model(suite.nodes) + 0.01 * suite.draw(150)
-    found = hl.coverage(suite.experiment({"vectors": vectors}, data=vectors[0]), jobs=2).as_dict()
-    entry = found["corrections"]["emulator"]["params"]["a"]
+    result = hl.coverage(suite.experiment({"vectors": vectors}, data=vectors[0]), jobs=2).as_dict()
+    entry = result["corrections"]["emulator"]["params"]["a"]
     assert entry["coverage68"] == pytest.approx(0.683, abs=3.5 * entry["coverage68_error"])
     # The curvature is far above the noise, and must not count as noise in the summaries' weights.
     assert 0.8 < entry["rms_error"] / (0.01 * suite.errors[0]) < 2
@@ -216,5 +223,5 @@ def test_check_follows_the_priors_through_a_function(suite, reach):
         "a": "lambda half: 2 * half",
         "b": 0,
     }
-    found = hl.check(suite.info() | {"params": params}).as_dict()
-    assert found["prior_beyond_nodes"] == (reach > 0.5)
+    result = hl.check(suite.info() | {"params": params}).as_dict()
+    assert result["prior_beyond_nodes"] == (reach > 0.5)

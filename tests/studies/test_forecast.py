@@ -16,13 +16,15 @@ from suites import Suite
 
 
 def column(result, key):
-    found = result if isinstance(result, dict) else result.as_dict()
-    return np.array([each[key] for each in found["params"].values()], dtype=float)
+    numbers = result if isinstance(result, dict) else result.as_dict()
+    return np.array([entry[key] for entry in numbers["params"].values()], dtype=float)
 
 
 def test_exact_derivatives_have_the_interval_of_a_chi2_distribution(line):
-    result, (n, p) = hl.forecast(line.experiment(data=None)), (line.n, line.p)
-    raw, dof = line.solution()[1], n - 1 - p + 2
+    result = hl.forecast(line.experiment(data=None))
+    (n, p) = (line.n, line.p)
+    raw = line.solution()[1]
+    dof = n - 1 - p + 2
     np.testing.assert_allclose(column(result, "usual_sd") ** 2, raw.diagonal() / line.hartlap)
     np.testing.assert_allclose(result.as_dict()["covariance"], raw * (n - 1) / (dof - 2))
     np.testing.assert_allclose(
@@ -36,29 +38,54 @@ def test_exact_derivatives_have_the_interval_of_a_chi2_distribution(line):
     assert column(result, "converged").all()
 
 
-def test_an_exact_covariance_with_priors_and_the_simulations_that_are_planned(line):
-    options = {"simulations": None, "data": None, "covariance": line.sigma, "correction": "none"}
-    exact = line.solution(line.sigma)[1]
-    result = hl.forecast(line.experiment(**options), n_sims=30)
-    for key in ("sd", "sd_low", "sd_high", "usual_sd"):
-        np.testing.assert_allclose(column(result, key) ** 2, exact.diagonal())
-    np.testing.assert_allclose(column(result, "attained_sd") ** 2, exact.diagonal() * 28 / 18)
-    fisher = np.linalg.inv(exact)
-    fixed = hl.forecast(line.experiment(**options, priors={"a": (-9, 9), "b": 1}))
-    assert column(fixed, "sd") == pytest.approx(fisher[0, 0] ** -0.5)
+@pytest.fixture
+def exact_options(line):
+    """The options of a forecast with the true covariance."""
+    return {"simulations": None, "data": None, "covariance": line.sigma, "correction": "none"}
 
-    info = line.info(
-        {"a": {"prior": [-9, 9]}, "b": {"prior": {"dist": "norm", "loc": 1, "scale": 0.2}}},
-        **options,
-    )
+
+@pytest.fixture
+def true_fisher(line):
+    return np.linalg.inv(line.solution(line.sigma)[1])
+
+
+def test_an_exact_covariance_gives_errors_without_an_interval(line, exact_options):
+    variances = line.solution(line.sigma)[1].diagonal()
+    result = hl.forecast(line.experiment(**exact_options), n_sims=30)
+    for key in ("sd", "sd_low", "sd_high", "usual_sd"):
+        np.testing.assert_allclose(column(result, key) ** 2, variances)
+
+
+def test_planned_simulations_widen_the_attained_error(line, exact_options):
+    variances = line.solution(line.sigma)[1].diagonal()
+    result = hl.forecast(line.experiment(**exact_options), n_sims=30)
+    np.testing.assert_allclose(column(result, "attained_sd") ** 2, variances * 28 / 18)
+
+
+def test_a_fixed_parameter_gives_the_conditional_error(line, exact_options, true_fisher):
+    fixed = hl.forecast(line.experiment(**exact_options, priors={"a": (-9, 9), "b": 1}))
+    assert column(fixed, "sd") == pytest.approx(true_fisher[0, 0] ** -0.5)
+
+
+def test_a_gaussian_prior_and_a_black_box_add_their_information(line, exact_options, true_fisher):
+    params = {"a": {"prior": [-9, 9]}, "b": {"prior": {"dist": "norm", "loc": 1, "scale": 0.2}}}
+    info = line.info(params, **exact_options)
     info["likelihood"]["other"] = "lambda a: -0.5 * ((a - 2) / 0.1) ** 2"
-    found = report("forecast", write_config(info))
-    np.testing.assert_allclose(found["fisher"], fisher + np.diag([100, 25]), 1e-4)
+    fisher = report("forecast", write_config(info))["fisher"]
+    np.testing.assert_allclose(fisher, true_fisher + np.diag([100, 25]), 1e-4)
+
+
+def test_a_peaked_prior_adds_information_and_a_loguniform_one_none(
+    line, exact_options, true_fisher
+):
     priors = {"a": stats.t(50, 2, 0.1), "b": stats.loguniform(0.1, 9)}
-    found = hl.forecast(line.experiment(**options, priors=priors)).as_dict()
-    np.testing.assert_allclose(found["fisher"] - fisher, np.diag([98, 0]), atol=0.1)
-    two = [line.experiment(**options), line.experiment(**options, covariance_scale=0.5)]
-    np.testing.assert_allclose(hl.forecast(two).as_dict()["fisher"], 3 * fisher)
+    fisher = hl.forecast(line.experiment(**exact_options, priors=priors)).as_dict()["fisher"]
+    np.testing.assert_allclose(fisher - true_fisher, np.diag([98, 0]), atol=0.1)
+
+
+def test_two_experiments_add_their_information(line, exact_options, true_fisher):
+    two = [line.experiment(**exact_options), line.experiment(**exact_options, covariance_scale=0.5)]
+    np.testing.assert_allclose(hl.forecast(two).as_dict()["fisher"], 3 * true_fisher)
 
 
 def test_a_curved_model_is_taken_at_the_simulations_mean_or_where_it_is_asked(line):
@@ -76,20 +103,27 @@ def test_a_curved_model_is_taken_at_the_simulations_mean_or_where_it_is_asked(li
 
 
 def test_the_estimate_is_the_jackknife_of_the_products_of_different_seeds(rng):
-    """By brute force, with fewer seeds for one parameter."""
+    """The jackknife is done by brute force, with fewer seeds for one parameter."""
     trial = Trial.draw(rng, 0.2, m=14, p=12, k=2)
     options = trial.options() | {"simulations": None, "covariance": np.eye(12)}
     options["model"]["derivatives"]["c1"] |= {
         "plus": trial.plus[1, :9],
         "minus": trial.minus[1, :9],
     }
-    each = (trial.plus - trial.minus) / 2
+    seed_derivatives = (trial.plus - trial.minus) / 2
 
     def information(without=None):
         seeds = [[s for s in range(m) if s != without] for m in (14, 9)]
         fisher = [
             [
-                np.mean([each[a, s] @ each[b, t] for s in seeds[a] for t in seeds[b] if s != t])
+                np.mean(
+                    [
+                        seed_derivatives[a, s] @ seed_derivatives[b, t]
+                        for s in seeds[a]
+                        for t in seeds[b]
+                        if s != t
+                    ]
+                )
                 for b in (0, 1)
             ]
             for a in (0, 1)
@@ -111,24 +145,26 @@ def at_least(found, share):
 
 @pytest.mark.parametrize("ratio", [0.03, long(0.3), 1, long(3)])
 def test_the_interval_holds_the_true_error(ratio):
-    found = scores(ratio, 100, n=300, m=60, p=60, k=3)
-    assert at_least(found["holds"], 0.95)
-    assert np.median(found["usual"]) == pytest.approx((1 + ratio) ** -0.5, abs=0.04)
+    outcomes = scores(ratio, 100, n=300, m=60, p=60, k=3)
+    assert at_least(outcomes["holds"], 0.95)
+    assert np.median(outcomes["usual"]) == pytest.approx((1 + ratio) ** -0.5, abs=0.04)
     if ratio < 1:
-        assert found["flagged"].mean() < 0.05
+        assert outcomes["flagged"].mean() < 0.05
         for key in ("sd", "attained"):
-            assert np.mean(found[key]) == pytest.approx(1, abs=0.01 + 3 * np.std(found[key]) / 10)
+            assert np.mean(outcomes[key]) == pytest.approx(
+                1, abs=0.01 + 3 * np.std(outcomes[key]) / 10
+            )
     else:
-        assert at_least(found["flagged"], 0.95)
+        assert at_least(outcomes["flagged"], 0.95)
 
 
 @pytest.mark.parametrize("ratio", [0.01, long(2)])
 def test_fewer_simulations_than_bins_bound_the_error_from_above(ratio):
-    found = scores(ratio, 20, n=50, m=40, p=80, k=2)
-    assert np.isinf(found["usual"]).all()
-    assert at_least(found["holds"], 0.95)
-    assert found["flagged"].mean() == (ratio > 1)
-    assert ratio > 1 or 0.9 < np.median(found["sd"]) < 1.25
+    outcomes = scores(ratio, 20, n=50, m=40, p=80, k=2)
+    assert np.isinf(outcomes["usual"]).all()
+    assert at_least(outcomes["holds"], 0.95)
+    assert outcomes["flagged"].mean() == (ratio > 1)
+    assert ratio > 1 or 0.9 < np.median(outcomes["sd"]) < 1.25
 
 
 def test_fewer_simulations_than_bins_may_be_planned(rng):
@@ -145,15 +181,16 @@ def test_differences_from_the_covariances_own_simulations(rng):
     for _ in range(150):
         simulations, plus = rng.normal(size=(2, 150, 60))
         model = {"derivatives": {"a": {"plus": 0.3 * plus + 0.15, "step": 1}}}
-        found = hl.forecast(hl.Experiment(simulations=simulations, model=model)).as_dict()[
+        entries = hl.forecast(hl.Experiment(simulations=simulations, model=model)).as_dict()[
             "params"
         ]["a"]
-        held.append(found["sd_low"] < 1 / (0.15 * np.sqrt(60)) < (found["sd_high"] or np.inf))
+        held.append(entries["sd_low"] < 1 / (0.15 * np.sqrt(60)) < (entries["sd_high"] or np.inf))
     assert at_least(np.array(held), 0.95)
 
 
 def test_it_names_the_derivative_at_fault_and_the_seeds_that_it_needs(rng):
-    x, noise = np.linspace(-1, 1, 50), rng.normal(size=(5, 3000, 50))
+    x = np.linspace(-1, 1, 50)
+    noise = rng.normal(size=(5, 3000, 50))
 
     def forecast(seeds):
         sides = {"a": {"plus": noise[0, :30] + 1, "minus": noise[0, :30] - 1, "step": 1}}
@@ -164,12 +201,13 @@ def test_it_names_the_derivative_at_fault_and_the_seeds_that_it_needs(rng):
         }
         return hl.forecast(hl.Experiment(simulations=noise[3], model={"derivatives": sides}))
 
-    found = (result := forecast(40)).as_dict()
-    assert not column(found, "converged").any()
+    result = forecast(40)
+    numbers = result.as_dict()
+    assert not column(numbers, "converged").any()
     # False over true information is 1/(2 m) over the mean of (x/8)², and should be a quarter.
-    assert found["seeds_needed"] == {"b": pytest.approx(128 / np.mean(x**2), rel=0.6)}
+    assert numbers["seeds_needed"] == {"b": pytest.approx(128 / np.mean(x**2), rel=0.6)}
     assert "for b, which has 40" in " ".join(str(result).split())
-    assert column(forecast(found["seeds_needed"]["b"]), "converged").all()
+    assert column(forecast(numbers["seeds_needed"]["b"]), "converged").all()
     assert len(result.figure().axes) == 5
 
 
@@ -181,19 +219,19 @@ def test_parameters_may_reach_the_derivatives_through_a_function(rng):
         "c0": "lambda u: np.log(2 * u)",
         "c1": {"prior": [-9, 9]},
     }
-    found = hl.forecast({"likelihood": {LIKE: trial.options()}, "params": params})
-    slope = 1 / found.fiducial["u"]
+    result = hl.forecast({"likelihood": {LIKE: trial.options()}, "params": params})
+    slope = 1 / result.fiducial["u"]
     for key in ("sd", "sd_high", "attained_sd"):
-        u, c1, c0 = column(found, key)
+        u, c1, c0 = column(result, key)
         np.testing.assert_allclose([slope * u, c1], column(direct, key), 1e-4)
         assert c0 == pytest.approx(column(direct, key)[0], rel=1e-2)
 
 
 def test_an_emulator_gives_only_what_it_attains(rng):
     suite = Suite(rng, n=300)
-    found = hl.forecast(suite.experiment(), fiducial={"a": 0, "b": 0})
-    np.testing.assert_allclose(column(found, "attained_sd"), 1.05 * suite.errors, 0.15)
-    assert [found.as_dict()["params"]["a"][key] for key in ("sd_low", "sd_high")] == [0, None]
+    result = hl.forecast(suite.experiment(), fiducial={"a": 0, "b": 0})
+    np.testing.assert_allclose(column(result, "attained_sd"), 1.05 * suite.errors, 0.15)
+    assert [result.as_dict()["params"]["a"][key] for key in ("sd_low", "sd_high")] == [0, None]
 
 
 @pytest.mark.parametrize("noise", ["suite", long("simulations"), long("covariance")])
@@ -212,14 +250,15 @@ def test_an_emulator_needs_no_data(rng, noise):
 
 
 def write_quijote(rng, matched=True, seeds=range(12)):
-    """With P = 10 (1 + a + b k), and 1% of each box's noise its own."""
-    k, noise = np.linspace(0.1, 1, 10), rng.normal(size=(3, 60, 10))
+    """Write folders of seeds with P = 10 (1 + a + b k). 1% of each box's noise is its own."""
+    k = np.linspace(0.1, 1, 10)
+    noise = rng.normal(size=(3, 60, 10))
     points = {"fiducial": 0 * k, "a_p": 0.1 + 0 * k, "a_m": -0.1 + 0 * k, "b_p": 0.1 * k}
     for name, shift in points.items():
         for seed in range(60) if name == "fiducial" else seeds:
-            own = noise[0 if matched or name == "fiducial" else 1 + (name == "a_m"), seed]
+            seed_noise = noise[0 if matched or name == "fiducial" else 1 + (name == "a_m"), seed]
             Path(name, str(seed)).mkdir(parents=True)
-            spectrum = 10 * (1 + shift) + own + 0.01 * rng.normal(size=10)
+            spectrum = 10 * (1 + shift) + seed_noise + 0.01 * rng.normal(size=10)
             np.savetxt(f"{name}/{seed}/Pk.txt", np.transpose([k, spectrum]))
     files = {name: {"file": f"{name}/*/Pk.txt", "columns": 1} for name in points}
     derivatives = {
@@ -233,12 +272,12 @@ def write_quijote(rng, matched=True, seeds=range(12)):
 def test_folders_of_seeds_give_a_table_and_a_figure(rng):
     config = write_config(write_quijote(rng, seeds=[3, 5, *range(20, 30)]))
     assert "95% interval" in said("forecast", config, "--output", "out")
-    found = json.loads(Path("out/forecast.json").read_text())
-    assert Path(found["figure"]).exists()
-    assert found["noise_share"] < 0.01
+    result = json.loads(Path("out/forecast.json").read_text())
+    assert Path(result["figure"]).exists()
+    assert result["noise_share"] < 0.01
     slopes = 10 * np.array([np.ones(10), np.linspace(0.1, 1, 10)])
     true = np.linalg.inv(slopes @ slopes.T).diagonal() ** 0.5
-    np.testing.assert_allclose(column(found, "sd"), true, 3 / np.sqrt(2 * 50))
+    np.testing.assert_allclose(column(result, "sd"), true, 3 / np.sqrt(2 * 50))
 
 
 def test_studies_that_need_data_refuse_an_input_without_them(rng):
@@ -247,32 +286,41 @@ def test_studies_that_need_data_refuse_an_input_without_them(rng):
         assert "data is missing" in command(*words, config, status=1)
 
 
-def test_it_is_a_linear_model_like_any_other(rng):
+@pytest.fixture
+def last_box_as_data(rng):
+    """A Cobaya input of derivatives from folders of seeds, whose last fiducial box is the data."""
     info = write_quijote(rng)
-    like = info["likelihood"][LIKE]
-    like |= {
+    info["likelihood"][LIKE] |= {
         "data": {"file": "fiducial/59/Pk.txt", "columns": 1},
         "exclude_sims": 59,
         "bin_range": [1, 10],
     }
-    experiment = hl.Experiment(**like)
-    own = {
+    return info
+
+
+def test_derivatives_give_the_likelihood_of_a_linear_model(last_box_as_data):
+    experiment = hl.Experiment(**last_box_as_data["likelihood"][LIKE])
+    tables = {
         n: np.array(
             [np.loadtxt(f"{n}/{s}/Pk.txt")[1:, 1] for s in range(60 if n == "fiducial" else 12)]
         )
         for n in ("fiducial", "a_p", "a_m", "b_p")
     }
-    *simulations, data = own["fiducial"]
-    a, b = (
-        np.mean(own["a_p"] - own["a_m"], 0) / 0.2,
-        np.mean(own["b_p"] - simulations[:12], 0) / 0.1,
-    )
+    *simulations, data = tables["fiducial"]
+    a = np.mean(tables["a_p"] - tables["a_m"], 0) / 0.2
+    b = np.mean(tables["b_p"] - simulations[:12], 0) / 0.1
     residual = data - np.mean(simulations, 0) - 0.2 * a - 0.1 * b
     chi2 = residual @ np.linalg.solve(np.cov(np.transpose(simulations)), residual)
     assert experiment.log_like(a=0.5, b=0.1) == pytest.approx(-chi2 / 2 * (59 - 9 - 2) / 58)
 
-    config = write_config(info | {"sampler": {EMCEE: {"ess": 300, "seed": 1}}})
-    assert "ok derivatives" in said("check", config)
+
+def test_check_passes_derivatives_from_matched_seeds(last_box_as_data):
+    assert "ok derivatives" in said("check", write_config(last_box_as_data))
+
+
+def test_derivatives_are_compressed_and_sampled_like_any_other_model(last_box_as_data):
+    like = last_box_as_data["likelihood"][LIKE]
+    config = write_config(last_box_as_data | {"sampler": {EMCEE: {"ess": 300, "seed": 1}}})
     command("compress", config, "--output", "small")
     compressed = hl.compress(hl.Experiment(**like, priors=dict.fromkeys("ab", (-3, 3)))).experiment
     model = cobaya.get_model("small/compressed.yaml")
@@ -370,9 +418,11 @@ def test_a_missing_seed_can_be_left_out(rng):
 
 def test_derivatives_without_noise_are_templates(line, caplog):
     slopes = {"a": line.x**2, "b": np.cos(line.x)}
-    sides = {n: {"plus": [each] * 8, "minus": [-each] * 8, "step": 1} for n, each in slopes.items()}
-    found = hl.forecast(line.experiment(model={"derivatives": sides}))
+    sides = {
+        n: {"plus": [slope] * 8, "minus": [-slope] * 8, "step": 1} for n, slope in slopes.items()
+    }
+    result = hl.forecast(line.experiment(model={"derivatives": sides}))
     assert "taken to have no noise" in caplog.text
     exact = hl.forecast(line.experiment(model={"templates": slopes}))
     for key in ("sd", "sd_low", "sd_high", "usual_sd", "attained_sd"):
-        np.testing.assert_allclose(column(found, key), column(exact, key))
+        np.testing.assert_allclose(column(result, key), column(exact, key))

@@ -28,7 +28,8 @@ def both(fits):
 def test_sample_gives_the_product_and_counts_a_prior_once(fits):
     priors = {"a": None, "b": stats.norm(1, 0.1)}
     result = hl.sample([fit.experiment(priors=priors) for fit in fits], ess=2000, seed=1)
-    precision, pull = np.diag([0, 100.0]), np.array([0, 100.0])
+    precision = np.diag([0, 100.0])
+    pull = np.array([0, 100.0])
     for fit in fits:
         best, covariance = fit.solution()
         precision += fit.hartlap * np.linalg.inv(covariance)
@@ -40,7 +41,7 @@ def test_sample_gives_the_product_and_counts_a_prior_once(fits):
 
 def test_calibrate_gives_a_list_the_k_of_its_cobaya_input(both):
     ours, theirs = (hl.calibrate(subject) for subject in both)
-    counts = [each["n_params"] for each in theirs.as_dict()["likelihoods"].values()]
+    counts = [entry["n_params"] for entry in theirs.as_dict()["likelihoods"].values()]
     assert [experiment.k for experiment in ours.experiments] == pytest.approx(counts)
 
 
@@ -71,9 +72,9 @@ def test_coverage_gives_a_list_the_figures_of_its_cobaya_input(both):
 
 def test_compare_gives_an_experiment_the_widths_of_the_closed_form(fits):
     chains = hl.compare(fits[0].experiment(), true_covariance=fits[0].sigma, corrections="none")
-    found = [chain["params"]["a"]["sd"] for chain in chains.as_dict()["chains"].values()]
+    widths = [chain["params"]["a"]["sd"] for chain in chains.as_dict()["chains"].values()]
     expected = [np.sqrt(fits[0].solution(s)[1][0, 0]) for s in (fits[0].sigma, None)]
-    assert found == pytest.approx(expected, rel=4 / np.sqrt(2 * 10_000))
+    assert widths == pytest.approx(expected, rel=4 / np.sqrt(2 * 10_000))
 
 
 @pytest.mark.parametrize(

@@ -22,16 +22,18 @@ def assert_uniform(values, step=0.0):
 
 @pytest.mark.parametrize("expected", ["zero", "a vector", "mean"])
 def test_the_three_p_values_by_plain_algebra(line, expected):
-    n, p, mean = line.n, line.p, line.simulations.mean(axis=0)
+    n = line.n
+    p = line.p
+    mean = line.simulations.mean(axis=0)
     vector = {"zero": 0, "a vector": 2 * line.x + 1, "mean": mean}[expected]
     given = "mean" if expected == "mean" else vector
-    found = single(data=line.data, simulations=line.simulations, expected=given)
+    result = single(data=line.data, simulations=line.simulations, expected=given)
     chi2 = (line.data - vector) @ np.linalg.solve(line.s, line.data - vector)
     statistic = chi2 * (n - p) / (p * (n - 1)) * (n / (n + 1) if expected == "mean" else 1)
-    assert found["chi2"] == pytest.approx(chi2)
-    assert found["p_value"] == pytest.approx(stats.f(p, n - p).sf(statistic))
-    assert found["sigma"] == pytest.approx(stats.norm.isf(found["p_value"] / 2))
-    assert found["usual_p_value"] == pytest.approx(stats.chi2(p).sf(line.hartlap * chi2))
+    assert result["chi2"] == pytest.approx(chi2)
+    assert result["p_value"] == pytest.approx(stats.f(p, n - p).sf(statistic))
+    assert result["sigma"] == pytest.approx(stats.norm.isf(result["p_value"] / 2))
+    assert result["usual_p_value"] == pytest.approx(stats.chi2(p).sf(line.hartlap * chi2))
 
 
 @pytest.mark.parametrize(
@@ -48,32 +50,33 @@ def test_the_three_p_values_by_plain_algebra(line, expected):
     ],
 )
 def test_p_values_are_uniform_under_the_null(n, p, skewed, offset, expected, scale, rng):
-    """With an `offset`, the simulations have a mean that the data share only under "mean"."""
-    found = []
+    """An `offset` gives the simulations a mean that the data share only under "mean"."""
+    results = []
     for _ in range(400):
         noise = (rng.normal(size=(n + 1, p)) + rng.normal(size=(n + 1, 1))) / np.sqrt(2)
         noise = np.exp(noise) - np.exp(0.5) if skewed else noise
         data = np.sqrt(scale) * noise[0] + offset * (expected == "mean")
         options = {"expected": expected, "covariance_scale": scale}
-        found.append(single(data=data, simulations=noise[1:] + offset, **options))
-    assert_uniform([each["rank_p_value"] for each in found], 1 / n)
+        results.append(single(data=data, simulations=noise[1:] + offset, **options))
+    assert_uniform([result["rank_p_value"] for result in results], 1 / n)
     if n <= p:
-        assert {(each["p_value"], each["trust"]) for each in found} == {(None, "rank")}
+        assert {(result["p_value"], result["trust"]) for result in results} == {(None, "rank")}
     elif not skewed:
-        assert_uniform([each["p_value"] for each in found])
-        assert np.mean([each["trust"] == "rank" for each in found]) < 0.02
+        assert_uniform([result["p_value"] for result in results])
+        assert np.mean([result["trust"] == "rank" for result in results]) < 0.02
 
 
 @pytest.mark.long
 def test_the_worst_of_20_correlated_tests(rng):
-    count, found = 800, []
+    count = 800
+    results = []
     for _ in range(count):
         noise = rng.normal(size=(20, 100, 3)) + 3 * rng.normal(size=(100, 3))
         tests = dict(enumerate(noise))
         data, simulations = ({n: rows[i] for n, rows in tests.items()} for i in (0, slice(1, None)))
-        found.append(hl.null_test(data=data, simulations=simulations).as_dict()["p_value"])
-    assert_uniform(found, 0.01)
-    assert np.mean(np.less_equal(found, 0.05 + 1e-9)) == pytest.approx(
+        results.append(hl.null_test(data=data, simulations=simulations).as_dict()["p_value"])
+    assert_uniform(results, 0.01)
+    assert np.mean(np.less_equal(results, 0.05 + 1e-9)) == pytest.approx(
         0.05, abs=3.5 * np.sqrt(0.05 / count)
     )
 
@@ -81,30 +84,30 @@ def test_the_worst_of_20_correlated_tests(rng):
 def test_a_gross_failure_goes_beyond_the_reach_of_the_ranks(rng):
     noise = rng.normal(size=(2, 101, 5))
     data = {"sound": noise[0, 0], "broken": noise[1, 0] + 9}
-    found = hl.null_test(
+    result = hl.null_test(
         data=data, simulations=dict(zip(data, noise[:, 1:], strict=True))
     ).as_dict()
-    assert (found["worst"], found["tests"]["broken"]["rank_p_value"]) == (
+    assert (result["worst"], result["tests"]["broken"]["rank_p_value"]) == (
         "broken",
         pytest.approx(1 / 101),
     )
-    assert found["p_value"] == pytest.approx(2 * found["tests"]["broken"]["p_value"])
+    assert result["p_value"] == pytest.approx(2 * result["tests"]["broken"]["p_value"])
 
 
 def test_data_that_are_absurdly_far_out_get_a_finite_sigma(rng):
-    found = single(data=np.full(12, 1e12), simulations=rng.normal(size=(500, 12)))
-    assert found["rank_p_value"] == pytest.approx(1 / 501)
-    assert found["trust"] == "p_value"
-    assert 100 < found["sigma"] < 200
+    result = single(data=np.full(12, 1e12), simulations=rng.normal(size=(500, 12)))
+    assert result["rank_p_value"] == pytest.approx(1 / 501)
+    assert result["trust"] == "p_value"
+    assert 100 < result["sigma"] < 200
 
 
 def test_heavy_tails_make_it_trust_the_rank(rng):
     result = hl.null_test(data=np.full(5, 4.0), simulations=rng.standard_t(3, (1000, 5)))
-    found = result.as_dict()
+    numbers = result.as_dict()
     assert (
-        found["p_value"]
-        == found["tests"]["data"]["rank_p_value"]
-        > 3 * found["tests"]["data"]["p_value"]
+        numbers["p_value"]
+        == numbers["tests"]["data"]["rank_p_value"]
+        > 3 * numbers["tests"]["data"]["p_value"]
     )
     assert "Trust the rank" in " ".join(str(result).split())
 
@@ -146,9 +149,9 @@ def test_the_command_reads_columns_of_files_and_cuts_them(line):
     chi2 = pytest.approx(line.chi2(keep=line.x < 2))
     words = ["null-test", "--data", "{file: data.txt, columns: B}", "--simulations", "mocks.txt"]
     words += ["--x", "{file: data.txt, columns: x}", "--x-range", 0, 2]
-    found = report(*words)
-    assert found["tests"]["data"]["chi2"] == chi2
-    assert Path(found["figure"]).stat().st_size > 0
+    result = report(*words)
+    assert result["tests"]["data"]["chi2"] == chi2
+    assert Path(result["figure"]).stat().st_size > 0
 
 
 def test_an_analysis_with_fixed_parameters_is_tested_under_its_cuts(line):
@@ -165,7 +168,7 @@ def test_several_tests_each_have_their_cuts_and_their_panel(line):
     chi2 = pytest.approx(line.chi2(keep=line.x < 2))
     data = {"all": line.data - 2 * line.x - 1, "cut": {"file": "data.txt", "columns": "B"}}
     both = hl.null_test(data=data, simulations="mocks.txt", x=line.x, x_range={"cut": [0, 2]})
-    assert [each["chi2"] for each in both.as_dict()["tests"].values()] == [
+    assert [test["chi2"] for test in both.as_dict()["tests"].values()] == [
         pytest.approx(line.chi2()),
         chi2,
     ]
@@ -219,10 +222,10 @@ def assert_ranked_as_one(result, data, mocks):
 def test_tests_that_exclude_different_rows_stay_paired(twins):
     data, mocks = twins
     result = hl.null_test(data=data, simulations=mocks, exclude_sims={"u": [0], "v": [30, 35]})
-    found = result.as_dict()
-    assert_ranked_as_one(found, data, np.delete(mocks, [0, 30, 35], axis=0))
-    assert [test["n_sims"] for test in found["tests"].values()] == [39, 38]
-    assert "among the 37 that they share" in str(found["warnings"])
+    numbers = result.as_dict()
+    assert_ranked_as_one(numbers, data, np.delete(mocks, [0, 30, 35], axis=0))
+    assert [test["n_sims"] for test in numbers["tests"].values()] == [39, 38]
+    assert "among the 37 that they share" in str(numbers["warnings"])
 
 
 def test_tests_that_lack_different_files_stay_paired(twins):
@@ -285,9 +288,9 @@ def test_a_failed_mock_can_be_left_out_by_row_or_by_file(line):
     words = ["null-test", "--data", "data.txt", "--simulations", "pk_*.txt", "--expected", "mean"]
     right = single(data=line.data + 100, simulations=mocks, expected="mean", covariance_scale=2)
     for name in ("0", "pk_0.txt"):
-        found = report(*words, "--exclude-sims", name, "--covariance-scale", 2)
-        assert found["tests"]["data"] == pytest.approx(right)
-        assert "Simulation" not in str(found["warnings"])
+        result = report(*words, "--exclude-sims", name, "--covariance-scale", 2)
+        assert result["tests"]["data"] == pytest.approx(right)
+        assert "Simulation" not in str(result["warnings"])
 
 
 def test_a_mock_of_nans_is_refused_with_advice_to_exclude_it(line):

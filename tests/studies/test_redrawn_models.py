@@ -103,8 +103,8 @@ def test_a_marginalised_mean_is_drawn_anew_and_warned_of(rng):
 def test_simulated_p_values_allow_for_a_noisy_mean(rng):
     results = [hl.significance(noisy_mean(rng), {"a": 1}, trials=39).as_dict() for _ in range(60)]
     assert {result["method"] for result in results} == {"simulated"}
-    assert stats.kstest([each["linear"]["p_value"] for each in results], "uniform").pvalue < 1e-4
-    assert stats.kstest([each["p_value"] for each in results], "uniform").pvalue > 0.001
+    assert stats.kstest([run["linear"]["p_value"] for run in results], "uniform").pvalue < 1e-4
+    assert stats.kstest([run["p_value"] for run in results], "uniform").pvalue > 0.001
 
 
 def beside_a_precise_measurement(suite):
@@ -192,7 +192,7 @@ def test_a_p_value_is_exact_only_where_the_model_has_little_noise(rng):
 
 
 def test_a_null_test_warns_of_noise_that_adds_up_over_the_bins(rng):
-    """It is only a twentieth of the data's variance, and moves chi2 by half of its scatter."""
+    """The noise is a twentieth of the data's variance, and moves chi2 by half of its scatter."""
     data, *simulations = 5 + rng.normal(size=(1001, 200))
     options = {"model": {"templates": {"a": "mean"}}, "priors": {"a": 1}, "covariance_scale": 0.02}
     result = hl.null_test(hl.Experiment(data=data, simulations=simulations, **options)).as_dict()

@@ -32,7 +32,8 @@ CALLS = {
 def test_a_function_writes_nothing_and_gives_a_frozen_result_in_every_form(name, line):
     line.write(extra={"sampler": {EMCEE: {"ess": 1200, "seed": 1}}})
     _, keywords = CALLS[name]
-    study, handlers = getattr(hl, name), list(logging.root.handlers)
+    study = getattr(hl, name)
+    handlers = list(logging.root.handlers)
     config = [] if name == "plan" else ["run.yaml"]
     result = study(*config, **keywords)
     assert [path.name for path in Path().iterdir()] == ["run.yaml"]
@@ -53,7 +54,9 @@ def test_a_command_gives_what_its_function_gives(name, line):
     config, folder = (
         (["run.yaml"], {"output": "out", "force": True}) if name != "plan" else ([], {})
     )
-    words = [name, *flags.split(), *["--output", "out", "--force"] * bool(folder)]
+    words = [name, *flags.split()]
+    if folder:
+        words += ["--output", "out", "--force"]
     written = study(*config, **keywords, **folder)
     assert report(*words) == written.as_dict()
     assert command(*words) == f"{written}\n"
@@ -63,7 +66,9 @@ def test_a_command_gives_what_its_function_gives(name, line):
 
 def test_an_experiment_and_a_cobaya_input_give_the_same_results(line):
     for study in (hl.check, hl.compress, lambda source: hl.coverage(source, trials=30)):
-        plain, named = (repr(study(each).as_dict()) for each in (line.experiment(), line.info()))
+        plain, named = (
+            repr(study(subject).as_dict()) for subject in (line.experiment(), line.info())
+        )
         assert plain == named.replace(LIKE, "experiment")
 
 

@@ -20,7 +20,8 @@ def assert_is_the_posterior_of(info, result, name=LIKE):
     """Cobaya reads the new chain, and its rows and weights are those of a run on `info`."""
     old = cobaya.load_samples("c/run", combined=True).data
     new = cobaya.load_samples(str(result["root"]), combined=True).data
-    model, sampled = cobaya.get_model(info), list(result["params"])
+    model = cobaya.get_model(info)
+    sampled = list(result["params"])
     rows = np.arange(0, len(new), len(new) // 20)
     direct = [model.logposterior(point) for point in new[sampled].to_numpy()[rows]]
     index = list(model.likelihood).index(name)
@@ -218,8 +219,10 @@ def test_pareto_k_is_low_on_a_plateau_where_arvizs_is_high(rng):
 
 def write_gaussian_chain(rng, rows, d, temperature=1):
     """Independent rows of someone else's unit Gaussian, whose least χ² is 10. Gives the points."""
-    names, points = [f"t{i}" for i in range(d)], temperature**0.5 * rng.standard_normal((rows, d))
-    chi2, prior = 10 + np.sum(points**2, axis=1), np.full(rows, d * np.log(40))
+    names = [f"t{i}" for i in range(d)]
+    points = temperature**0.5 * rng.standard_normal((rows, d))
+    chi2 = 10 + np.sum(points**2, axis=1)
+    prior = np.full(rows, d * np.log(40))
     table = [np.ones(rows), (prior + chi2 / 2) / temperature, points, prior, prior, chi2, chi2]
     header = f"weight minuslogpost {' '.join(names)} minuslogprior minuslogprior__0 chi2 chi2__it"
     np.savetxt("run.1.txt", np.column_stack(table), header=header)

@@ -32,14 +32,14 @@ def test_a_line_under_hartlaps_factor_has_the_posterior_of_the_closed_form(line,
     best, covariance = line.solution()
     sd = np.sqrt(np.diag(covariance) / line.hartlap)
     assert_moments(points_of(result), best, sd, 1000)
-    found = result.as_dict()
-    assert found["converged"]
-    assert found["ess"] >= 1000
-    assert found["params"]["a"]["mean"] == pytest.approx(result.samples.mean("a"))
-    assert found["params"]["a"]["sd"] == pytest.approx(result.samples.std("a"))
+    numbers = result.as_dict()
+    assert numbers["converged"]
+    assert numbers["ess"] >= 1000
+    assert numbers["params"]["a"]["mean"] == pytest.approx(result.samples.mean("a"))
+    assert numbers["params"]["a"]["sd"] == pytest.approx(result.samples.std("a"))
     # The Monte Carlo error of a 2.5% quantile is 2.7 sd over the root of the ESS.
     ends = stats.norm(best[0], sd[0]).interval(0.95)
-    assert found["params"]["a"]["interval95"] == pytest.approx(ends, abs=4 * 0.085 * sd[0])
+    assert numbers["params"]["a"]["interval95"] == pytest.approx(ends, abs=4 * 0.085 * sd[0])
 
 
 def test_sample_prints_and_draws_its_result_and_writes_nothing(line):
@@ -130,7 +130,8 @@ def test_an_interrupted_run_resumes_to_the_same_chain(line, surrogate):
             raise KeyboardInterrupt
         return a * x + b
 
-    options, stop = {"ess": 300, "seed": 1, "surrogate": surrogate, "resume": True}, None
+    options = {"ess": 300, "seed": 1, "surrogate": surrogate, "resume": True}
+    stop = None
     hl.sample(line.experiment(model=model), output="whole", **options)
     stop = 3 * len(calls) // 2
     with pytest.raises(KeyboardInterrupt):

@@ -17,10 +17,8 @@ def exact(line, b=1.0):
     """The gain in χ² from freeing b, and its p-value, by plain algebra."""
     weighted = np.linalg.solve(line.s, line.x)
     left = line.chi2(*line.solution()[0])
-    gain, dof = (
-        line.chi2(weighted @ (line.data - b) / (weighted @ line.x), b) - left,
-        line.n - line.p + 1,
-    )
+    gain = line.chi2(weighted @ (line.data - b) / (weighted @ line.x), b) - left
+    dof = line.n - line.p + 1
     return gain, stats.f(1, dof).sf(gain / (line.n - 1 + left) * dof)
 
 
@@ -44,21 +42,17 @@ def assert_simulated(found, expected):
 @pytest.mark.parametrize("b", [1.0, 0.2, -9.0])
 @pytest.mark.parametrize("correction", ["hartlap", "matched"])
 def test_a_linear_model_is_exact(line, b, correction):
-    found, (gain, chance) = (
-        hl.significance(line.experiment(correction=correction), {"b": b}).as_dict(),
-        exact(line, b),
-    )
-    assert (found["method"], found["warnings"]) == ("exact", [])
-    assert found["delta_chi2"] == pytest.approx(gain, rel=1e-6)
-    assert found["p_value"] == pytest.approx(chance, rel=1e-5)
-    assert found["usual"]["sigma"] == pytest.approx(np.sqrt(line.hartlap * gain), rel=1e-6)
+    result = hl.significance(line.experiment(correction=correction), {"b": b}).as_dict()
+    (gain, chance) = exact(line, b)
+    assert (result["method"], result["warnings"]) == ("exact", [])
+    assert result["delta_chi2"] == pytest.approx(gain, rel=1e-6)
+    assert result["p_value"] == pytest.approx(chance, rel=1e-5)
+    assert result["usual"]["sigma"] == pytest.approx(np.sqrt(line.hartlap * gain), rel=1e-6)
 
 
 def test_a_null_of_all_parameters_has_the_p_value_of_the_f_test(line):
-    left, both = (
-        line.chi2(*line.solution()[0]),
-        hl.significance(line.experiment(), {"a": 2, "b": 1}).as_dict(),
-    )
+    left = line.chi2(*line.solution()[0])
+    both = hl.significance(line.experiment(), {"a": 2, "b": 1}).as_dict()
     dof = line.n - line.p
     assert both["p_value"] == pytest.approx(
         stats.f(2, dof).sf((line.chi2() - left) / (line.n - 1 + left) * dof / 2)
@@ -70,17 +64,17 @@ def test_a_null_of_a_marginalised_parameter_or_one_with_a_prior_is_exact(line):
     marginalised = line.experiment(**options, marginalise={"b": {"template": np.ones(12)}})
     with_prior = line.experiment(priors={"a": None, "b": stats.norm(3, 0.1)})
     for experiment in (marginalised, with_prior):
-        found = hl.significance(experiment, {"b": 1}).as_dict()
-        assert (found["method"], found["p_value"]) == (
+        result = hl.significance(experiment, {"b": 1}).as_dict()
+        assert (result["method"], result["p_value"]) == (
             "exact",
             pytest.approx(exact(line)[1], rel=1e-5),
         )
 
 
 def test_trials_reproduce_the_exact_test(line):
-    found = hl.significance(line.experiment(), {"b": 1}, trials=600).as_dict()
-    assert (found["method"], found["simulated"]["source"]) == ("exact", "gaussian")
-    assert_simulated(found, exact(line)[1])
+    result = hl.significance(line.experiment(), {"b": 1}, trials=600).as_dict()
+    assert (result["method"], result["simulated"]["source"]) == ("exact", "gaussian")
+    assert_simulated(result, exact(line)[1])
 
 
 def test_jobs_do_not_change_the_trials(line):
@@ -100,9 +94,9 @@ def test_a_null_on_the_edge_halves_the_p_value(line):
         "the fit lies at or near a bound of b"
         in hl.significance(experiment, {"b": b}).as_dict()["inexact"]
     )
-    found = hl.significance(experiment, {"b": b}, trials=600).as_dict()
-    assert found["method"] == "simulated"
-    assert_simulated(found, exact(line, b)[1] / 2)
+    result = hl.significance(experiment, {"b": b}, trials=600).as_dict()
+    assert result["method"] == "simulated"
+    assert_simulated(result, exact(line, b)[1] / 2)
 
 
 @pytest.mark.long
@@ -120,19 +114,19 @@ def test_priors_and_other_likelihoods_with_exact_covariances_give_a_gaussian(lin
     )
     covariance = np.linalg.inv(design[:, :2].T @ design[:, :2])
     sigma = abs((covariance @ design[:, :2].T @ design[:, 2])[1] - 1.1) / np.sqrt(covariance[1, 1])
-    found = hl.significance(info, {"b": 1.1}, trials=1000).as_dict()
-    assert len(found["inexact"]) == 2
-    assert found["linear"]["sigma"] == pytest.approx(sigma, abs=0.01)
-    assert_simulated(found, 2 * stats.norm.sf(sigma))
+    result = hl.significance(info, {"b": 1.1}, trials=1000).as_dict()
+    assert len(result["inexact"]) == 2
+    assert result["linear"]["sigma"] == pytest.approx(sigma, abs=0.01)
+    assert_simulated(result, 2 * stats.norm.sf(sigma))
 
 
 def test_a_weak_prior_changes_the_exact_significance_little(line):
     experiment = line.experiment(priors={"a": stats.norm(2, 30), "b": None}, n_sims=20)
-    flat, found = (
+    flat, result = (
         hl.significance(e, {"b": -1}).as_dict() for e in (line.experiment(n_sims=20), experiment)
     )
-    assert (flat["method"], found["method"]) == ("exact", "approximate")
-    assert found["sigma"] == pytest.approx(flat["sigma"], rel=0.02)
+    assert (flat["method"], result["method"]) == ("exact", "approximate")
+    assert result["sigma"] == pytest.approx(flat["sigma"], rel=0.02)
 
 
 def test_a_wrapped_likelihood_is_approximate(line):
@@ -140,29 +134,30 @@ def test_a_wrapped_likelihood_is_approximate(line):
     wrapper = {"likelihood": hidden, "n_sims": line.n, "n_bins": line.p, "correction": "matched"}
     wrapper |= {"already_applied": "none", "log_normalisation": 0}
     info = line.info() | {"likelihood": {"hartlap_like.CorrectedLikelihood": wrapper}}
-    found = hl.significance(info, {"b": 0.2}).as_dict()
-    assert found["method"] == "approximate"
-    assert found["sigma"] == pytest.approx(stats.norm.isf(exact(line, 0.2)[1] / 2), rel=0.1)
-    assert found["usual"]["sigma"] ** 2 == pytest.approx(
+    result = hl.significance(info, {"b": 0.2}).as_dict()
+    assert result["method"] == "approximate"
+    assert result["sigma"] == pytest.approx(stats.norm.isf(exact(line, 0.2)[1] / 2), rel=0.1)
+    assert result["usual"]["sigma"] ** 2 == pytest.approx(
         line.hartlap * exact(line, 0.2)[0], rel=1e-3
     )
 
 
 def test_a_peak_of_free_position_has_no_p_value_without_trials(rng):
     experiment = search(rng.normal(size=(61, 24)), 3.5)
-    found = hl.significance(experiment, {"height": 0}).as_dict()
-    assert (found["p_value"], found["method"]) == (None, "none")
-    assert "no effect to centre (the look-elsewhere effect)" in found["inexact"][0]
+    result = hl.significance(experiment, {"height": 0}).as_dict()
+    assert (result["p_value"], result["method"]) == (None, "none")
+    assert "no effect to centre (the look-elsewhere effect)" in result["inexact"][0]
 
 
 def test_the_search_finds_the_highest_peak(rng):
     experiment = search(rng.normal(size=(61, 24)), 3.5)
-    found = hl.significance(experiment, {"height": 0}).as_dict()
+    result = hl.significance(experiment, {"height": 0}).as_dict()
     whiten = np.linalg.inv(np.linalg.cholesky(experiment.dataset.covariance.matrix))
-    ones, data = whiten @ np.ones(24), whiten @ experiment.dataset.data
+    ones = whiten @ np.ones(24)
+    data = whiten @ experiment.dataset.data
     bumps = peak(X, 1, np.linspace(0, 1, 2001)[:, None], 0) @ whiten.T
     bumps -= np.outer(bumps @ ones, ones) / (ones @ ones)
-    assert found["delta_chi2"] == pytest.approx(
+    assert result["delta_chi2"] == pytest.approx(
         np.max(bumps @ data / np.linalg.norm(bumps, axis=1)) ** 2, abs=0.02
     )
 
@@ -182,7 +177,7 @@ def test_the_simulated_p_values_of_a_peak_are_uniform(rng):
         ).as_dict()
         for seed in range(count)
     ]
-    simulated, local = np.transpose([(each["p_value"], each["linear"]["p_value"]) for each in runs])
+    simulated, local = np.transpose([(run["p_value"], run["linear"]["p_value"]) for run in runs])
     assert np.mean(simulated < 0.051) == pytest.approx(0.05, abs=3 * np.sqrt(0.05 / count))
     assert stats.kstest(simulated, "uniform").statistic < 0.05 + 1.95 / np.sqrt(count)
     assert np.mean(local < 0.05) > 0.15
@@ -196,22 +191,24 @@ def test_a_strong_signal_gives_a_bound(rng):
 
 
 def test_heavy_tailed_mocks_overrule_the_gaussian(rng):
-    mocks, level = rng.normal(size=(300, 1)) + 0.1 * rng.normal(size=(300, 4)), 6.0
+    mocks = rng.normal(size=(300, 1)) + 0.1 * rng.normal(size=(300, 4))
+    level = 6.0
     mocks[:9] += 8
     experiment = hl.Experiment(
         data=np.full(4, level), simulations=mocks, model={"templates": {"a": np.ones(4)}}
     )
-    found = hl.significance(experiment, {"a": 0}, trials=400).as_dict()
-    assert (found["method"], found["simulated"]["source"]) == ("simulated", "mocks")
-    assert_simulated(found, np.mean(np.abs(mocks[:, 0]) > level))
+    result = hl.significance(experiment, {"a": 0}, trials=400).as_dict()
+    assert (result["method"], result["simulated"]["source"]) == ("simulated", "mocks")
+    assert_simulated(result, np.mean(np.abs(mocks[:, 0]) > level))
 
 
 def test_after_compression_the_p_value_is_that_of_students_t(line):
     small = hl.compress(line.experiment(n_sims=12)).experiment
-    dataset, found = small.dataset, hl.significance(small, {"b": 1}).as_dict()
+    dataset = small.dataset
+    result = hl.significance(small, {"b": 1}).as_dict()
     inverse = np.linalg.inv(np.c_[line.x, np.ones(12)].T @ dataset.reduction.projection)[:, 1]
     t = (dataset.data @ inverse - 1) / np.sqrt(inverse @ dataset.covariance.matrix @ inverse)
-    assert found["p_value"] == pytest.approx(2 * stats.t(dataset.n_sims - 1).sf(abs(t)), rel=1e-5)
+    assert result["p_value"] == pytest.approx(2 * stats.t(dataset.n_sims - 1).sf(abs(t)), rel=1e-5)
 
 
 def test_a_null_that_the_projection_has_dropped_is_refused(line):
@@ -220,9 +217,9 @@ def test_a_null_that_the_projection_has_dropped_is_refused(line):
 
 
 def test_the_command_gives_the_exact_p_value_and_a_figure(line):
-    found = report("significance", line.write(), "--null", "b=1", "--trials", 20, "--linearise")
-    assert found["p_value"] == pytest.approx(exact(line)[1], rel=1e-5)
-    assert Path(found["figure"]).stat().st_size > 0
+    result = report("significance", line.write(), "--null", "b=1", "--trials", 20, "--linearise")
+    assert result["p_value"] == pytest.approx(exact(line)[1], rel=1e-5)
+    assert Path(result["figure"]).stat().st_size > 0
 
 
 @pytest.mark.parametrize(
@@ -242,5 +239,5 @@ def test_a_bad_null_is_refused(line, words, message):
 
 def test_a_failed_mock_is_named_in_the_result(line):
     mocks = np.vstack([line.simulations, np.full(line.p, -999)])
-    found = hl.significance(line.experiment(simulations=mocks), {"b": 0}).as_dict()
-    assert f"Simulation row {line.n} is" in found["warnings"][0]
+    result = hl.significance(line.experiment(simulations=mocks), {"b": 0}).as_dict()
+    assert f"Simulation row {line.n} is" in result["warnings"][0]

@@ -66,13 +66,12 @@ def test_the_patchy_mocks_with_tight_priors(public_data):
 @pytest.mark.long
 @pytest.mark.parametrize("prior", [stats.norm(1.3, 0.02), stats.expon(1, 0.02), (0.97, 1.03)])
 def test_a_parameter_that_its_prior_decides_is_covered_as_claimed(line, prior):
-    """With one truth and one prior in every trial, it would be held always or never."""
+    """One truth and one prior in every trial would hold the parameter always or never."""
     experiment = line.experiment(priors={"a": (-20, 20), "b": prior}, n_params=1)
     result = hl.coverage(experiment, trials=TRIALS, corrections="matched", truth={"a": 5}).as_dict()
     assert result["truth"]["a"] == 5
-    assert result["drawn"] == ["b"] * (
-        getattr(prior, "dist", None) is None or prior.dist.name != "norm"
-    )
+    is_gaussian = hasattr(prior, "dist") and prior.dist.name == "norm"
+    assert result["drawn"] == ([] if is_gaussian else ["b"])
     for row in ("matched", "known"):
         assert_calibrated(held(result, row, "b"))
 
@@ -129,7 +128,8 @@ def test_compression_with_an_extra_covariance_stays_calibrated(line):
 
 @pytest.mark.long
 def test_a_wrapped_likelihood_counts_with_its_own_correction(rng):
-    weak, strong = LineFit(rng, p=12, n=400), LineFit(rng, p=40, n=60)
+    weak = LineFit(rng, p=12, n=400)
+    strong = LineFit(rng, p=40, n=60)
     first = weak.info(correction="matched", covariance_scale=30)["likelihood"][LIKE]
     plain = strong.info()["likelihood"][LIKE] | {"class": LIKE}
     wrapped = {"class": "hartlap_like.CorrectedLikelihood", "n_sims": 60, "n_bins": 40}

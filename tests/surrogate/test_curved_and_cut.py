@@ -19,8 +19,8 @@ def power_law(points):
     """Normalised. ln x is a unit Gaussian times 0.2, and ln y lies within `WIDTH` of 3 ln x."""
     with np.errstate(invalid="ignore", divide="ignore"):
         u, v = np.log(points).T
-        own = stats.norm.logpdf(u, 0, 0.2) + stats.norm.logpdf(v, 3 * u, WIDTH) - u - v
-    return np.nan_to_num(own, nan=-np.inf)
+        log_density = stats.norm.logpdf(u, 0, 0.2) + stats.norm.logpdf(v, 3 * u, WIDTH) - u - v
+    return np.nan_to_num(log_density, nan=-np.inf)
 
 
 def on_power_law(u, rng):
@@ -69,7 +69,8 @@ def test_a_process_follows_a_cliff_that_a_gaussian_lacks(corrects, rng):
     def true(points):
         return -np.sum(points**2, axis=1) / 2 - np.exp(3 * (points[:, 0] - 1))
 
-    known, new = 1.5 * rng.normal(size=(150, 2)), rng.normal(size=(500, 2))
+    known = 1.5 * rng.normal(size=(150, 2))
+    new = rng.normal(size=(500, 2))
     variables = Monomials.of(known, np.exp(true(known) / 2), np.arange(2), 0)
     process = GaussianProcess.fit(known, true(known), variables, gaussian(known), None, rng)
     stored = GaussianProcess.from_arrays(process.arrays(), None)
@@ -81,7 +82,8 @@ def test_the_region_where_a_theory_works_is_learnt_from_its_failures(rng):
     def works(points):
         return points[:, 1] < points[:, 0] ** 2 / 2 + 0.3
 
-    known, new = 1.3 * rng.normal(size=(300, 3)), rng.normal(size=(4000, 3))
+    known = 1.3 * rng.normal(size=(300, 3))
+    new = rng.normal(size=(4000, 3))
     region = WorkingRegion.fit(
         known[works(known)], np.ones(works(known).sum()), known[~works(known)]
     )
@@ -92,10 +94,8 @@ def test_the_region_where_a_theory_works_is_learnt_from_its_failures(rng):
 
 def test_a_flat_boundary_gives_an_edge_and_a_round_one_does_not(line, rng):
     posterior = posterior_of_experiments([line.experiment()])
-    cuts, points = (
-        Cuts(posterior, Coordinates.for_prior(posterior.prior)),
-        rng.normal(size=(900, 2)),
-    )
+    cuts = Cuts(posterior, Coordinates.for_prior(posterior.prior))
+    points = rng.normal(size=(900, 2))
 
     def edges(works):
         return edges_near(points, cuts, posterior.prior, points[works], points[~works])

@@ -29,7 +29,8 @@ def on_parabola(x, width, rng):
 def test_a_kernel_is_reversible_whatever_the_mixture(n_local, n_independent, rng):
     n = 10_000
     start = on_parabola(rng.normal(size=n), 0.5, rng)
-    narrow, wide = [[0.7, 0.7], [1, 1], [0.02, 0], [0, 0.02]], [[0.3, 0.3], [-1, 0], [1, 0], [0, 2]]
+    narrow = [[0.7, 0.7], [1, 1], [0.02, 0], [0, 0.02]]
+    wide = [[0.3, 0.3], [-1, 0], [1, 0], [0, 2]]
     kernel = MetropolisKernel(
         parabola(0.5), TMixture(np.array([narrow, wide])), n_local, n_independent
     )
@@ -41,7 +42,7 @@ def test_a_kernel_is_reversible_whatever_the_mixture(n_local, n_independent, rng
     for unit in (points[:, 0], (points[:, 1] - points[:, 0] ** 2) / 0.5):
         assert stats.kstest(unit, "norm").statistic < 1.95 / np.sqrt(n)  # p = 0.001
     # As many go from each region to another as come back.
-    then, now = (np.digitize(each[:, 0], [-1, 0, 0.8, 1.2]) for each in (start, points))
+    then, now = (np.digitize(positions[:, 0], [-1, 0, 0.8, 1.2]) for positions in (start, points))
     flows = np.bincount(5 * then + now, minlength=25).reshape(5, 5)
     assert np.all(np.abs(flows - flows.T) <= 4 * np.sqrt(flows + flows.T))
 
@@ -60,8 +61,8 @@ def test_particles_reach_the_ends_of_a_ridge_from_one_flank(rng):
 
 def elsewhere(function, *arguments):
     """A map that works on copies, and on the last part first."""
-    tasks = [copy.deepcopy((function, each)) for each in zip(*arguments, strict=True)]
-    return [work(*each) for work, each in reversed(tasks)][::-1]
+    tasks = [copy.deepcopy((function, item)) for item in zip(*arguments, strict=True)]
+    return [work(*item) for work, item in reversed(tasks)][::-1]
 
 
 def test_particles_do_not_depend_on_who_works_on_their_parts():
@@ -74,7 +75,8 @@ def test_particles_do_not_depend_on_who_works_on_their_parts():
 
 
 def test_the_least_known_points_lie_beyond_the_known_ones_and_apart(rng):
-    candidates, known = rng.uniform(-1, 1, (500, 2)), rng.uniform(-1, [0, 1], (100, 2))
+    candidates = rng.uniform(-1, 1, (500, 2))
+    known = rng.uniform(-1, [0, 1], (100, 2))
     chosen = candidates[least_known(candidates, np.ones(500), known, np.ones(100), 4)]
     assert chosen[:, 0].min() > 0.3
     assert np.ptp(chosen[:, 1]) > 1.5
@@ -84,14 +86,16 @@ def test_fast_draws_share_their_leads_slow_values_and_follow_them(rng):
     particles = rng.multivariate_normal([5, -3], [[1, 0.99], [0.99, 1]], 2000)
     points = with_fast_draws(particles[:500], particles, np.array([True, False]), rng, None)
     np.testing.assert_array_equal(points[:, 0], particles[:500, 0].repeat(3))
-    own = (points[:, 1] + 3 - 0.99 * (points[:, 0] - 5)) / np.sqrt(1 - 0.99**2)
-    assert stats.kstest(own, "norm").statistic < 1.95 * np.sqrt(1 / 1500 + 1 / 2000)
+    standardised = (points[:, 1] + 3 - 0.99 * (points[:, 0] - 5)) / np.sqrt(1 - 0.99**2)
+    assert stats.kstest(standardised, "norm").statistic < 1.95 * np.sqrt(1 / 1500 + 1 / 2000)
 
 
 @pytest.mark.parametrize("n_points", [10, 90])
 def test_a_damped_step_with_fewer_points_than_unknowns_and_more(n_points, rng):
-    rows, (ridge, damping, gradient) = rng.normal(size=(30, n_points)), rng.random((3, 30))
-    equations, curvature = NormalEquations(rows, ridge), rows @ rows.T + np.diag(ridge)
+    rows = rng.normal(size=(30, n_points))
+    (ridge, damping, gradient) = rng.random((3, 30))
+    equations = NormalEquations(rows, ridge)
+    curvature = rows @ rows.T + np.diag(ridge)
     right = np.linalg.solve(curvature + np.diag(damping), gradient)
     np.testing.assert_allclose(equations.solve(damping, gradient), right, rtol=1e-9)
     np.testing.assert_allclose(equations.curvature, curvature)
@@ -106,7 +110,8 @@ def test_a_regression_with_one_point_very_far_out(rng):
 
 
 def fitted_to(cost, points, guess, rng, spread=map):
-    costs, d = cost(points), points.shape[1]
+    costs = cost(points)
+    d = points.shape[1]
     weights = 1 / (1 + (costs - costs.min()) / (2 * d + 10))
     return fit_squares(points, costs, weights, np.arange(d), guess, rng, spread=spread)
 
@@ -127,9 +132,11 @@ def test_a_sum_of_squares_of_many_parameters_is_learnt_alike_in_any_process(rng)
     def cost(points):
         return np.sum((points + 0.15 * points * np.roll(points, 1, axis=1)) ** 2, axis=1)
 
-    points, new = 1.2 * rng.normal(size=(3000, 8)), rng.normal(size=(500, 8))
+    points = 1.2 * rng.normal(size=(3000, 8))
+    new = rng.normal(size=(500, 8))
     squares, shared = (
-        fitted_to(cost, points, points.T, copy.deepcopy(rng), spread) for spread in (map, elsewhere)
+        fitted_to(cost, points, points.T, copy.deepcopy(rng), parallel_map)
+        for parallel_map in (map, elsewhere)
     )
     np.testing.assert_array_equal(shared.coefficients, squares.coefficients)
     assert np.std(squares.chi2(new) - cost(new)) < 0.1 * np.std(np.sum(new**2, axis=1) - cost(new))

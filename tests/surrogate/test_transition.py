@@ -20,14 +20,17 @@ class WithNeedle:
 
 
 def test_the_inner_draws_learn_a_thin_tail_that_one_walker_has_found(rng):
-    n, steps, bulk = 4000, (8, 64), single_component(rng.normal(size=(5000, 2)))
+    n = 4000
+    steps = (8, 64)
+    bulk = single_component(rng.normal(size=(5000, 2)))
     before = Proposal(WithNeedle(), 1, np.zeros(2), bulk, bulk, Straightening.none())
     after = before.covering(NEEDLE.mean[None], 20, rng)
 
     def share(q, starts):
         return np.mean(NEEDLE.pdf(q.moved(q, starts, steps, rng, map)[0]) > 1e-3)
 
-    inside, outside = NEEDLE.rvs(n, rng), rng.normal(size=(n, 2))
+    inside = NEEDLE.rvs(n, rng)
+    outside = rng.normal(size=(n, 2))
     np.testing.assert_array_equal(after(inside), before(inside))
     assert share(before, inside) > 0.9
     assert share(before, outside) < 0.003
