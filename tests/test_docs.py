@@ -68,7 +68,7 @@ def write_release(rng, recipe):
 
 
 @pytest.mark.parametrize("text", blocks("yaml"))
-def test_yaml_examples(text, examples, request):
+def test_the_yaml_examples_run(text, examples, request):
     if "HARTLAP_LIKE_DATA" in text:
         request.getfixturevalue("public_data")
     if "path: release" in text:
@@ -110,7 +110,7 @@ def test_every_listed_refusal_is_in_the_source():
 @pytest.mark.parametrize(
     ("ratio", "widening", "coverage"), [(10, 0.05, 0.66), (3, 0.22, 0.59)], ids=["10p", "3p"]
 )
-def test_the_table_of_the_first_page(ratio, widening, coverage):
+def test_the_table_of_the_first_page_is_true(ratio, widening, coverage):
     text = PAGES["index.md"].read_text(encoding="utf-8")
     assert all(phrase in text for phrase in ("5 to 22% wider", "59 to 66%"))
     for p, k in product([100, 1000], [1, 2]):

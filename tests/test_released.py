@@ -93,7 +93,7 @@ def test_a_slow_run_that_was_killed_at_any_stage_resumes(stage):
     assert_moments(np.transpose([chain["size"], chain["level"]]), *ripple_by_quadrature(), 300)
 
 
-def test_files_that_name_a_class_by_its_module(examples):
+def test_files_that_name_a_class_by_its_module_still_run(examples):
     shutil.copytree(SECOND, ".", dirs_exist_ok=True)
     longer = {"sampler": {EMCEE: {"max_steps": 10_000}}}
     assert cobaya.run("calibrated.yaml", override=longer)[1].converged

@@ -1,7 +1,8 @@
-"""Imports point one way, and no module uses another's underscored names."""
+"""The package's shape: imports point one way, and each idea and each class name exists once."""
 
 import ast
 import re
+from collections import Counter
 
 import pytest
 
@@ -65,6 +66,14 @@ def test_underscored_names_stay_in_their_module():
     assert [pair for pair in foreign if pair[0] != "internals.py"] == []
 
 
+def test_no_two_classes_share_a_name():
+    counts = Counter()
+    for path in PACKAGE.rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        counts.update(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
 # The tests that only one kind of model has, and the table that lists them.
 OWN_DIAGNOSTICS = (
     "diagnostics.py",
@@ -90,19 +99,17 @@ def test_no_study_names_a_kind_of_model():
     assert {(name, word) for name, word in named if word != "ForwardModel"} == set()
 
 
-def test_one_class_searches_with_other_terms():
-    def users_of(function):
-        paths = [path for path in MODULES if any(function in names for _, names in imports(path))]
-        return {path.relative_to(PACKAGE).as_posix() for path in paths}
+def users_of(function):
+    """The modules that import a function of this name."""
+    paths = [path for path in MODULES if any(function in names for _, names in imports(path))]
+    return {path.relative_to(PACKAGE).as_posix() for path in paths}
 
+
+def test_one_class_searches_with_other_terms():
     assert users_of("fit_with_external") == {"optimize/maximise.py"}
 
 
 def test_one_function_runs_trials():
-    def users_of(function):
-        paths = [path for path in MODULES if any(function in names for _, names in imports(path))]
-        return {path.relative_to(PACKAGE).as_posix() for path in paths}
-
     assert {path for path in users_of("run_in_pool") if not path.startswith("studies/paper")} == {
         "sampler/driver.py",
         "studies/trials/loop.py",

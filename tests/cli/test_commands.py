@@ -76,7 +76,7 @@ def test_compare_does_not_overwrite_its_output(line):
     assert "--force" in command("compare", config, "--output", "out", status=1)
 
 
-def test_compare_with_the_mean_as_data_cuts_and_one_parameter(line):
+def test_compare_takes_the_mean_as_data_with_cuts_and_one_parameter(line):
     np.savetxt("true.txt", line.sigma)
     params = {"a": {"prior": {"min": 0, "max": 4}}, "b": 1}
     extra = {"sampler": {EMCEE: {"seed": 1}}}
@@ -108,7 +108,7 @@ def test_chains_of_cobayas_mcmc_lose_their_burn_in_and_short_ones_get_a_warning(
 
 
 @pytest.mark.parametrize("edge", [False, True])
-def test_areas_of_thin_and_of_bounded_contours(edge, rng):
+def test_areas_are_right_for_thin_and_for_bounded_contours(edge, rng):
     x, y = rng.normal(size=(2, 50_000))
     x = np.abs(x) if edge else x
     ranges = {"x": (0, None)} if edge else {}

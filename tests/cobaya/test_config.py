@@ -165,7 +165,7 @@ def test_a_subclass_may_set_its_correction_after_loading(line):
     assert hl.check(info).as_dict()["correction"] == "matched"
 
 
-def test_a_subclass_with_a_constructor_of_its_own(line):
+def test_a_subclass_may_have_a_constructor_of_its_own(line):
     assert hl.check(line.info(external=Constructed)).simulations is not None
 
 

@@ -182,7 +182,9 @@ def test_a_dotted_constant_and_a_student_t_are_undone_by_logp_too(form, applied,
         ({"cov": COV, "cinv": np.linalg.inv(COV) * 6 / 9}, "hartlap", None),
     ],
 )
-def test_settings_that_the_wrapped_object_contradicts(shows, applied, warning, caplog):
+def test_settings_that_the_wrapped_object_contradicts_draw_a_warning(
+    shows, applied, warning, caplog
+):
     holding(shows=shows, already_applied=applied)
     messages = [text for text in caplog.messages if "wrapped likelihood" in text]
     assert [bool(re.search(warning, text)) for text in messages] == ([True] if warning else [])
@@ -234,7 +236,7 @@ def test_the_example_samples_a_student_t_and_resumes_from_its_root(examples):
     assert_moments(points, [0.3, 0.8], sd, 10_000, kurtosis=3 + 6 / 5)
 
 
-def test_two_wrapped_modules_of_one_name(monkeypatch):
+def test_two_wrapped_modules_of_one_name_are_refused(monkeypatch):
     blocks = {}
     for folder, mean in (("A", 1), ("B", 2)):
         Path(folder).mkdir()

@@ -238,7 +238,7 @@ def test_two_instances_keep_their_parameters_apart_by_prefix(line):
     assert values == pytest.approx(-15.5 * np.log1p(np.array(raw) / 39))
 
 
-def test_templates_that_depend_on_parameters(line):
+def test_templates_may_depend_on_parameters(line):
     class Varying(HartlapLikelihood):
         def nuisance_templates(self, a, b):
             return {"c": a * self.x**2}

@@ -67,7 +67,7 @@ def test_both_paths_give_the_exact_posterior(line, caplog, extra, options, path)
     assert len(sampler.products()["sample"]) == len(cobaya.load_samples("c/run", combined=True))
 
 
-def test_an_extra_covariance_on_the_batched_path_and_through_a_resume(line, caplog):
+def test_an_extra_covariance_holds_on_the_batched_path_and_through_a_resume(line, caplog):
     caplog.set_level(logging.INFO)
     info = line.info(extra_covariance=(line.x / 20).tolist())
     run(info, max_steps=60)
@@ -86,7 +86,7 @@ def test_batches_that_disagree_are_not_used(line, caplog, monkeypatch):
     assert_line_posterior(line, sample[["a", "b"]], 2000)
 
 
-def test_any_cobaya_model_with_a_scalar_ref_and_an_external_prior():
+def test_any_cobaya_model_is_sampled_with_a_scalar_ref_and_an_external_prior():
     info = {
         "likelihood": {"gauss": "lambda u: -0.5 * u**2"},
         "params": {"u": WIDE | {"ref": 15}},

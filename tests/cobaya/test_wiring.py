@@ -69,7 +69,7 @@ def with_default(x, b, a=2.0):
         ),
     ],
 )
-def test_a_default_that_would_hide_a_parameter(line, params, theory, options, message):
+def test_a_default_that_would_hide_a_parameter_is_refused(line, params, theory, options, message):
     info = line.info({"b": WIDE, "u": WIDE} | params, **{"model": with_default} | options)
     info["likelihood"]["one"] = None
     with pytest.raises(LoggedError, match=message):
@@ -135,7 +135,7 @@ def test_a_parameter_that_is_kept_from_a_theory(line, caplog):
     assert "t takes only the parameters that nothing else claims" in caplog.text
 
 
-def test_two_subclasses_from_modules_of_one_name(line):
+def test_two_subclasses_from_modules_of_one_name_are_refused(line):
     blocks = {}
     for folder, slope in (("north", 1), ("south", 2)):
         Path(folder).mkdir()

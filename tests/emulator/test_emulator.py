@@ -114,7 +114,7 @@ def test_a_small_suite_is_not_overconfident(rng, n):
 
 @pytest.mark.long
 @pytest.mark.parametrize(("n_nodes", "noise", "most"), [(40, 0, 1.1), (40, 1, 1.6)])
-def test_with_the_noise_of_real_mocks(public_data, n_nodes, noise, most):
+def test_intervals_cover_with_the_noise_of_real_mocks(public_data, n_nodes, noise, most):
     method_scores = PatchySuites.read(public_data).scores(n_nodes, noise, 5)
     # A suite's 300 intervals share its nodes, so its coverage scatters by about 0.05.
     assert method_scores["ours"][0] == pytest.approx(0.683, abs=3 * 0.05 / np.sqrt(5))

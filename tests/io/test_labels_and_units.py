@@ -92,7 +92,7 @@ def test_reordering_labelled_bins_changes_no_log_likelihood(orders):
 
 @settings(max_examples=10)
 @given(ORDERS, ORDERS)
-def test_labelled_templates_variances_and_projections(first, second):
+def test_labels_align_templates_variances_and_projections(first, second):
     template = LINE.x**2
     extra = 0.01 * LINE.x
     weights = np.vander(LINE.x, 4)
@@ -108,7 +108,7 @@ def test_labelled_templates_variances_and_projections(first, second):
     assert log_like(**labelled) == pytest.approx(log_like(**plain, projection=weights))
 
 
-def test_labels_in_files_as_pandas_saves_them(rng):
+def test_labels_are_read_from_files_as_pandas_saves_them(rng):
     series(LINE.data).to_csv("data.csv")
     frame(LINE.simulations, rng.permutation(12)).to_csv("sims.csv")
     square(LINE.s, *[rng.permutation(12)] * 2).to_csv("covariance.csv")
@@ -242,7 +242,7 @@ def test_units_without_a_plain_meaning_are_refused(options, message):
         log_like(**options)
 
 
-def test_a_range_in_another_unit():
+def test_a_range_in_another_unit_is_converted():
     expected = pytest.approx(log_like(x_range=[1, 2]))
     for ends in ([60, 120] * u.arcmin, [1 * u.deg, 120 * u.arcmin], [np.array(1), np.array(2.0)]):
         assert log_like(x=LINE.x * u.deg, x_range=ends) == expected
@@ -418,7 +418,7 @@ def test_numbers_with_units_are_not_taken_for_names(cells):
 
 
 @pytest.mark.parametrize("label", ["survey", "2011fe"])
-def test_a_file_with_one_labelled_row(label):
+def test_a_file_with_one_labelled_row_is_read(label):
     pd.DataFrame([LINE.data], [label], NAMES).to_csv("row.csv")
     Path("row.txt").write_text(f"{label} {' '.join(map(str, LINE.data))}\n")
     assert [log_like(data="row.csv"), log_like(data="row.txt")] == pytest.approx([RIGHT] * 2)

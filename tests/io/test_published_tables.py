@@ -66,7 +66,7 @@ def test_a_title_with_numbers_is_no_row():
     assert column(1).tolist() == A[:2]
 
 
-def test_a_remark_far_down_a_long_table():
+def test_a_remark_far_down_a_long_table_is_skipped():
     Path("t").write_text("1.5 2\n" * 600 + "1.5 2 was run again\n")
     assert column(0).tolist() == [1.5] * 601
 
@@ -162,7 +162,7 @@ def chi2(line, **options):
     return -2 * line.experiment(**options).log_like(a=2, b=1)
 
 
-def test_standard_deviations_in_every_form(line, sd):
+def test_standard_deviations_are_read_in_every_form(line, sd):
     np.savetxt("t", np.c_[line.x, sd], header="x sigma_y")
     np.savetxt("two", sd.reshape(2, 6).T, header="sigma0 sigma2")
     for source in (
@@ -176,7 +176,7 @@ def test_standard_deviations_in_every_form(line, sd):
         assert chi2(line, covariance=source) == pytest.approx(line.chi2(s=np.diag(sd**2)))
 
 
-def test_standard_deviations_as_an_extra_covariance_in_cobaya(line, sd):
+def test_standard_deviations_serve_as_an_extra_covariance_in_cobaya(line, sd):
     model = line.model(extra_covariance={"sd": sd.tolist()}, correction="none")
     assert -2 * model.loglike([2, 1])[0] == pytest.approx(line.chi2(s=line.s + np.diag(sd**2)))
 
@@ -194,7 +194,7 @@ def test_standard_deviations_follow_the_units_of_the_data(line, sd):
     assert chi2(line, data=line.data * units.K, covariance={"sd": 1e3 * sd * units.mK}) == expected
 
 
-def test_standard_deviations_in_null_tests(line, sd):
+def test_standard_deviations_serve_in_null_tests(line, sd):
     tests = hl.null_test(data={"u": sd, "v": 2 * sd}, covariance={"sd": sd}).as_dict()["tests"]
     assert [test["chi2"] for test in tests.values()] == pytest.approx([12, 48])
 

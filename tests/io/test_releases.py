@@ -474,7 +474,7 @@ def test_ranges_that_follow_the_files_order_and_not_the_blocks_are_warned_of(lin
     assert "follows the file's order, xip, xim" in caplog.text
 
 
-def test_one_sacc_file_a_mock(rng):
+def test_each_mock_may_be_one_sacc_file(rng):
     sacc = pytest.importorskip("sacc")
     line = LineFit(rng, p=4, n=9)
     for i, vector in enumerate([line.data, *line.simulations]):
@@ -491,7 +491,7 @@ def test_one_sacc_file_a_mock(rng):
 
 @pytest.mark.parametrize("piece", [b"1.0\n", b"1.0 ", b"1111", b"# c\n", b"\n" * 4])
 @pytest.mark.parametrize("option", ["data", long("simulations"), long("covariance")])
-def test_a_small_file_that_expands_past_a_limit(line, piece, option):
+def test_a_small_file_that_expands_past_a_limit_is_refused(line, piece, option):
     """The end of the file is damaged, which a reader that came that far would report."""
     Path("big.gz").write_bytes(gzip.compress(piece * 2**20) * 200 + b"\x1f\x8b broken")
     with pytest.raises(hl.InputError, match=r"past the limit|megabytes of|it holds over"):

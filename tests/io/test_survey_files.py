@@ -153,7 +153,7 @@ def test_points_that_are_not_the_datas_are_refused(tags, message):
 
 @pytest.mark.parametrize("name", ["data.sacc", "data.fits", "data.hdf5", "data.gz", "data"])
 @pytest.mark.parametrize("pack", [gzip.compress, bytes])
-def test_a_fits_file_gzipped_or_not_under_any_name(name, pack):
+def test_a_fits_file_is_read_gzipped_or_not_under_any_name(name, pack):
     Path(name).write_bytes(pack(Path(write_sacc("plain.fits", ell=VALUES)).read_bytes()))
     assert chi2(data=name, covariance=name) == expected()
     fits.writeto("image.fits", VALUES)
@@ -192,7 +192,7 @@ def test_bandpower_windows_agree_with_saccs_own(rng, container):
     assert cut.log_like(a=30) == pytest.approx(-terms[survey.indices(tracers=("b", "b"))].sum() / 2)
 
 
-def test_the_windows_of_a_real_release(public_data):
+def test_the_windows_of_a_real_release_give_its_chi2(public_data):
     file = str(public_data / "sacc/gc_cmass-actdr4_kappa.sacc.fits")
     survey = sacc.Sacc.load_fits(file)
     residual = survey.mean - binned_by_sacc(survey)

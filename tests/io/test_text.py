@@ -88,7 +88,7 @@ def test_a_column_that_is_named_or_nan_is_no_empty_margin():
         np.testing.assert_array_equal(read(text, columns=1), [[1.5], [3.5]])
 
 
-def test_one_column_with_long_decimals_after_commas():
+def test_long_decimals_after_commas_are_read_as_one_column():
     np.testing.assert_array_equal(read("1,52314\n1,87125\n"), [[1.52314], [1.87125]])
 
 
@@ -126,7 +126,7 @@ def test_bad_text_is_refused(content, message):
         read(content)
 
 
-def test_a_file_of_many_chunks(monkeypatch, rng):
+def test_a_file_of_many_chunks_is_read_whole(monkeypatch, rng):
     for module in (decoding, registry):
         monkeypatch.setattr(module, "CHUNK", 202)
     table = rng.normal(size=(60, 3))

@@ -94,14 +94,14 @@ def test_each_move_leaves_the_target_as_it_is(name, target, rng):
 
 
 @pytest.mark.parametrize("distance", [0, 1000])
-def test_correlated_gaussian_from_the_prior_and_from_far_away(distance, rng):
+def test_a_correlated_gaussian_is_sampled_from_the_prior_and_from_far_away(distance, rng):
     start_width = 1e-3 if distance else 10
     run, points = sample(gaussian, SD * (distance + start_width * rng.normal(size=(64, 3))), 50_000)
     assert run.converged
     assert_moments(np.linalg.solve(ROOT, points.T).T, 0, 1, 50_000)
 
 
-def test_twenty_dimensions_with_tuning_that_goes_on(rng):
+def test_twenty_dimensions_are_sampled_with_tuning_that_goes_on(rng):
     _, points = sample(lambda p: -0.5 * np.sum(p**2, axis=1), 3 * rng.normal(size=(80, 20)), 20_000)
     assert_moments(points, 0, 1, 20_000)
     assert abs(points.std() - 1) < 4 / np.sqrt(2 * 20 * 10_000)  # squares decorrelate half as fast
@@ -112,7 +112,7 @@ def test_a_curved_target_has_its_moments(rng):
     assert_moments(points, [0, 1], [1, 1.5], 20_000, kurtosis=[3, 12.5])
 
 
-def test_mode_at_the_priors_edge(rng):
+def test_a_mode_at_the_priors_edge_is_sampled(rng):
     def exponential(points):
         return np.where((points > 0).all(axis=1), -points.sum(axis=1), -np.inf)
 
@@ -171,7 +171,7 @@ def test_a_stuck_walker_is_named_and_prevents_convergence(rng, caplog):
     assert "NOT CONVERGED: max_steps = 500 came first" in caplog.text
 
 
-def test_autocorrelation_time_of_an_autoregression(rng):
+def test_the_autocorrelation_time_of_an_autoregression_is_right(rng):
     chain = signal.lfilter([1], [1, -0.8], rng.normal(size=(4200, 100, 1)), axis=0)[200:]
     error = 9 * np.sqrt(2 * (2 * 30 + 1) / chain.size)  # Sokal's, for a sum over some 30 lags
     assert autocorrelation_time(chain)[0] == pytest.approx(9, abs=4 * error)

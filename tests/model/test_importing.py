@@ -15,7 +15,7 @@ def write(path, text):
 
 
 @pytest.mark.parametrize("module", ["curve", "package.curve"])
-def test_modules_and_their_helpers_of_one_name_in_two_folders(module):
+def test_modules_and_helpers_of_one_name_in_two_folders_stay_apart(module):
     for folder, value in (("north", 1), ("south", 2)):
         write(f"{folder}/constants.py", f"SLOPE = {value}")
         code = f"import constants\ndef f(): return {value}, constants.SLOPE"

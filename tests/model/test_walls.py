@@ -48,7 +48,7 @@ def test_only_huge_placeholder_values_are_walls():
 @pytest.mark.long
 @pytest.mark.parametrize("place", ["likelihood", "prior"])
 @pytest.mark.parametrize(("speed", "surrogate"), [(-1, False), (1, False), (1, True)])
-def test_the_same_chain_as_with_minus_infinity(place, speed, surrogate):
+def test_a_wall_gives_the_same_chain_as_minus_infinity(place, speed, surrogate):
     right = ordered(-np.inf, speed, place, surrogate=surrogate)
     assert_moments(np.diff(right), GAP.mean(), GAP.std(), 300, GAP.stats("k") + 3)
     wall = -1e30 if place == "likelihood" else 1e100
@@ -57,7 +57,7 @@ def test_the_same_chain_as_with_minus_infinity(place, speed, surrogate):
 
 @pytest.mark.parametrize("wall", [-1e10, long(-999_999.0)])
 @pytest.mark.parametrize(("speed", "surrogate"), [(-1, False), (1, False), (1, True)])
-def test_a_wall_that_could_be_an_offset(wall, speed, surrogate):
+def test_a_wall_that_could_be_an_offset_still_cuts_the_chain(wall, speed, surrogate):
     rows = ordered(wall, speed, surrogate=surrogate)
     assert_moments(np.diff(rows), GAP.mean(), GAP.std(), 300, GAP.stats("k") + 3)
 
@@ -96,7 +96,7 @@ def failing_above(limit, value, bins=slice(None)):
         {"extra_covariance": np.full(12, 0.01)},
     ],
 )
-def test_a_wall_in_a_prediction(line, value, options):
+def test_a_wall_in_a_prediction_forbids_its_point(line, value, options):
     sound = line.experiment(**options)
     options = options | {"model": failing_above(1.5, value)}
     expected = [sound.log_like(a=2, b=1), -np.inf]

@@ -85,7 +85,7 @@ def test_numerical_noise_is_no_information(model):
 
 
 @pytest.mark.parametrize("priors", [PRIORS | {"c": (0, 3)}, dict.fromkeys(PRIORS)])
-def test_noisy_derivatives_at_an_edge_and_without_bounds(priors):
+def test_noisy_derivatives_are_right_at_an_edge_and_without_bounds(priors):
     assert column(forecast(white(1e-5), priors=priors), "sd") == pytest.approx(ERRORS, rel=0.05)
 
 

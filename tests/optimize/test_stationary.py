@@ -50,7 +50,7 @@ class Case:
 
 @pytest.mark.parametrize("phase", [2.4, -2.0])
 @pytest.mark.parametrize("lowest", [0, 1e-12])
-def test_from_an_amplitude_of_zero(rng, phase, lowest):
+def test_the_mode_is_found_from_an_amplitude_of_zero(rng, phase, lowest):
     case = Case(rng, wave, [1, phase])
     amplitude = {"prior": [lowest, 5], "ref": lowest}
     case.assert_found_by_all(case.info(amplitude=amplitude, phase={"prior": [-3, 3], "ref": 0}))
@@ -63,7 +63,7 @@ def test_every_study_finds_the_mode_from_a_saddle(rng, prior):
     case.assert_found_by_all(case.info(u=entry, v=entry))
 
 
-def test_from_a_saddle_of_another_likelihood(line):
+def test_the_mode_is_found_from_a_saddle_of_another_likelihood(line):
     info = line.info()
     info["params"] |= {name: {"prior": [-5, 5], "ref": 0, "proposal": 1e-6} for name in "uv"}
     info["likelihood"]["wells"] = lambda u, v: -20 * (u * v - 1) ** 2 - 5 * (u - v) ** 2
@@ -72,7 +72,7 @@ def test_from_a_saddle_of_another_likelihood(line):
 
 
 @pytest.mark.parametrize("start", [-np.pi, 0.0, 2.75, 10.0])
-def test_across_the_cut_wherever_the_range_starts(rng, start):
+def test_the_mode_is_found_across_the_cut_wherever_the_range_starts(rng, start):
     case = Case(rng, wave, [1, 2.7])
     ends = [start, start + 2 * np.pi]
 
@@ -119,7 +119,7 @@ def test_shifting_a_periodic_range_changes_no_effective_k(rng):
 
 @pytest.mark.long
 @pytest.mark.parametrize("through_cobaya", [False, True])
-def test_summaries_of_a_chain_that_straddles_the_cut(rng, through_cobaya):
+def test_summaries_are_right_for_a_chain_that_straddles_the_cut(rng, through_cobaya):
     case = Case(rng, wave, [1, 2.7])
     ess = 4000
     widths = {}

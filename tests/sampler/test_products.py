@@ -83,7 +83,7 @@ def test_marginalising_an_amplitude_gives_the_evidence_of_sampling_it(line, corr
 
 @pytest.mark.long
 @pytest.mark.parametrize("surrogate", [True, False])
-def test_a_black_box_with_a_period_a_logarithm_and_a_cut(surrogate):
+def test_products_are_right_for_a_black_box_with_a_period_a_logarithm_and_a_cut(surrogate):
     params = {"angle": {"prior": [0, 2 * np.pi], "periodic": True, "ref": 0.3}}
     params |= {"s": {"prior": {"dist": "loguniform", "a": 1e-6, "b": 1e6}, "ref": 2}, "u": WIDE}
     info = {"params": params, "prior": {"cut": "lambda u: 0 if u > 0 else -np.inf"}}
@@ -124,7 +124,7 @@ def test_an_unfinished_run_has_no_evidence_or_best_fit(line):
     assert not [*Path("c").glob("*.logZ"), *Path("c").glob("*.minimum")]
 
 
-def test_the_best_fit_under_a_prior_and_a_second_likelihood(line):
+def test_the_best_fit_includes_a_prior_and_a_second_likelihood(line):
     params = {"a": {"prior": {"dist": "norm", "loc": 2.4, "scale": 0.2}}, "b": WIDE, "c": 3.0}
     info = line.info(
         params | {"sum": {"derived": "lambda a, b: a + b"}}, correction="none", speed=1

@@ -70,7 +70,7 @@ def assert_right(sampler, name):
         ("products of biases", True, 4000),
     ],
 )
-def test_the_right_posterior_in_few_calls(name, black_box, most):
+def test_a_slow_run_gives_the_right_posterior_in_few_calls(name, black_box, most):
     target = targets()[name]
     sampler = run(target.info(black_box=black_box))
     assert_right(sampler, name)
@@ -206,7 +206,7 @@ def test_every_form_is_learnt_beside_a_black_box(line, options):
 
 @pytest.mark.long
 @pytest.mark.parametrize("surrogate", [True, False])
-def test_a_prior_over_many_decades(surrogate):
+def test_a_prior_over_many_decades_is_sampled(surrogate):
     prior = {"dist": "loguniform", "a": 1e-15, "b": 1e3}
     info = {"likelihood": {"limit": "lambda a, b: -((a - 2) ** 2) / 2 - (b - a) ** 2"}}
     sampler = run(info | {"params": {"a": {"prior": prior}, "b": WIDE}}, surrogate=surrogate)
@@ -238,7 +238,7 @@ def test_an_angle_wraps_without_a_slow_theory(caplog):
     ).statistic < 2 / np.sqrt(1000)
 
 
-def test_a_theory_that_fails_in_part_of_the_prior(line):
+def test_a_theory_may_fail_in_part_of_the_prior(line):
     best, covariance = line.solution()
 
     def model(x, a, b):
@@ -351,7 +351,7 @@ def test_a_finished_run_goes_on_with_its_surrogate_and_can_be_reweighted(line):
 
 
 @pytest.mark.long
-def test_bao_distances_from_cambs_background():
+def test_bao_distances_from_cambs_background_are_sampled_in_few_calls():
     camb = pytest.importorskip("camb")
     z = [0.3, 0.5, 0.7, 1.0, 1.5, 2.3]
 

@@ -35,11 +35,11 @@ def assert_calibrated(found, right):
     [stats.norm(0.5, 1), stats.halfnorm(scale=0.6), stats.uniform(0, 1)],
     ids=["partly outside", "too narrow", "without the tail"],
 )
-def test_the_integral_and_its_error(g, rng):
+def test_the_integral_and_its_error_are_calibrated(g, rng):
     assert_calibrated([estimate(g, rng) for _ in range(RUNS)], LOG_Z)
 
 
-def test_the_integral_of_another_density_from_a_rough_change(rng):
+def test_a_rough_change_gives_the_integral_of_another_density(rng):
     g = stats.halfnorm(scale=1.1)
 
     def change(x):

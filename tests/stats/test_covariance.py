@@ -35,7 +35,7 @@ def test_the_jackknife_of_a_mean_gives_the_covariance_of_the_mean(rng):
 
 
 @pytest.mark.parametrize(("known", "rank"), [(True, 8), (False, 7)])
-def test_rank_with_a_known_and_an_estimated_mean(known, rank, rng):
+def test_the_rank_is_the_degrees_of_freedom_for_a_known_and_an_estimated_mean(known, rank, rng):
     mean = np.zeros(12) if known else None
     covariance = Covariance.from_simulations(rng.normal(size=(8, 12)), known_mean=mean)
     assert np.linalg.matrix_rank(covariance.matrix) == covariance.dof == rank

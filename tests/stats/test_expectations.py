@@ -17,7 +17,7 @@ COVERAGE = {
 
 
 @pytest.mark.parametrize(("counts", "expected"), COVERAGE.items())
-def test_coverage_table_in_closed_form(counts, expected):
+def test_the_closed_forms_give_the_coverage_table(counts, expected):
     n, p, k = counts
     percentages = [
         100 * predicted_coverage(name, n_sims=n, n_bins=p, n_params=k) for name in CORRECTIONS
@@ -27,7 +27,7 @@ def test_coverage_table_in_closed_form(counts, expected):
 
 @pytest.mark.long
 @pytest.mark.parametrize(("counts", "expected"), COVERAGE.items())
-def test_coverage_table_by_simulation_through_the_likelihood(counts, expected, rng):
+def test_trials_through_the_likelihood_give_the_coverage_table(counts, expected, rng):
     """The posterior of the first parameter is integrated on a grid, the others analytically."""
     n, p, k = counts
     trials = 1500 if p < 100 else 250
@@ -51,7 +51,7 @@ def test_coverage_table_by_simulation_through_the_likelihood(counts, expected, r
 
 @pytest.mark.parametrize("name", ["none", "hartlap", "matched"])
 @pytest.mark.parametrize("data_variance", [1, 1 / 40])
-def test_widths_areas_and_contours_against_direct_simulation(name, data_variance, rng):
+def test_widths_areas_and_contours_agree_with_direct_simulation(name, data_variance, rng):
     n = 40
     p = 16
     k = 3

@@ -43,7 +43,7 @@ def by_quadrature(residual, s, extra, m, nu):
 @pytest.mark.parametrize("correction", ["matched", "sellentin_heavens", "percival2022"])
 @pytest.mark.parametrize(("n", "p", "rank"), [(17, 12, 12), (17, 12, 2), (900, 20, 20)])
 @pytest.mark.parametrize("size", [1e-3, 1, 1e4])
-def test_the_t_form_against_direct_quadrature(correction, n, p, rank, size, rng):
+def test_the_t_form_agrees_with_direct_quadrature(correction, n, p, rank, size, rng):
     s, extra, data = setting(rng, n, p, rank, size)
     covariance = Covariance.from_matrix(s, n_sims=n)
     like = LogLikelihood(

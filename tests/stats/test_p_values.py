@@ -37,7 +37,7 @@ def test_one_bin_gives_students_t():
         (1000, 100, 6, 2, (0.066, 0.0047)),
     ],
 )
-def test_false_alarms_of_the_exact_and_the_usual_test(n, p, k, q, usual, rng):
+def test_false_alarms_come_at_the_rates_of_the_exact_and_the_usual_test(n, p, k, q, usual, rng):
     """The templates are the last k bins, so each least χ² is that of the bins before them."""
     count = 4000
     white = rng.normal(size=(4000, p))

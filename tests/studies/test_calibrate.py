@@ -64,7 +64,7 @@ def test_every_way_to_know_of_a_parameter_gives_the_same_k(line):
     assert n_params(plain) == [2]
 
 
-def test_likelihoods_of_unequal_n_one_of_them_wrapped(rng):
+def test_k_is_shared_between_likelihoods_of_unequal_n_one_of_them_wrapped(rng):
     lines = [LineFit(rng, p=12, n=18), LineFit(rng, p=20, n=200)]
     expected = by_the_formula(list(map(fisher, lines)), [(18, 12), (200, 20)], np.zeros((2, 2)))
     first, second = (line.info()["likelihood"][LIKE] | {"class": LIKE} for line in lines)

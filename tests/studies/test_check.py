@@ -108,7 +108,7 @@ def test_it_finds_the_bad_boss_mock(public_data):
     assert report("check", write_config(info))["outliers"][0] == 594
 
 
-def test_the_shortcuts_for_many_bins(rng):
+def test_the_shortcuts_for_many_bins_find_the_same_faults(rng):
     noise = rng.normal(size=(1900, 821))
     rows = noise[:, 1:] + 0.5 * noise[:, :-1]
     rows[[5, 77]] *= [[1.3], [3]]

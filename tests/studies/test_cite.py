@@ -268,7 +268,7 @@ def test_an_evidence_is_described_if_there_is_one(line, options, papers):
 
 
 @pytest.mark.long
-def test_the_evidence_of_a_root_and_the_bayes_factors_of_compare(line):
+def test_cite_describes_the_evidence_of_a_root_and_the_bayes_factors_of_compare(line):
     for root in ("first", "second"):
         hl.sample(line.info(), ess=300, seed=1, output=root)
     assert "Meng1996" in keys(report("cite", "first"))

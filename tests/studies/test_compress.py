@@ -176,7 +176,9 @@ def test_the_simulations_that_give_s_never_touch_the_projection(rng, options):
         ("Line", (1.07, 1.09)),
     ],
 )
-def test_widths_from_60_and_from_30_simulations(words, limits, public_data, rng):
+def test_compression_keeps_the_widths_with_60_and_with_30_simulations(
+    words, limits, public_data, rng
+):
     case = next(case for text, case in all_cases() if words in text)
     for n, limit in zip((60, 30), limits, strict=True):
         widths = np.mean([case.widths(n, rng) for _ in range(20)], axis=0)
@@ -184,7 +186,7 @@ def test_widths_from_60_and_from_30_simulations(words, limits, public_data, rng)
 
 
 @pytest.mark.long
-def test_coverage_when_each_trial_moves_its_fiducial_point(line):
+def test_intervals_cover_when_each_trial_moves_its_fiducial_point(line):
     n = 24
     trials = 300
     experiment = line.experiment(model="power_law", priors={"a": (0, 9), "b": (-3, 3)})

@@ -70,7 +70,7 @@ def test_too_few_simulations_for_any_correction_are_refused(line):
     "a_prior",
     [{"min": 0.1, "max": 20}, {"dist": "norm", "loc": 2.5, "scale": 0.2}, {"min": 2.9, "max": 20}],
 )
-def test_intervals_of_the_power_law_against_quadrature(a_prior, rng):
+def test_intervals_of_the_power_law_agree_with_quadrature(a_prior, rng):
     line = LineFit(rng, n=24)
     params = {"a": {"prior": a_prior}, "b": {"prior": {"min": -1, "max": 3}}}
     model = Subject.of(line.info(params, model="power_law")).posterior.forward
@@ -181,7 +181,7 @@ def test_patchy_mocks_reproduce_the_reference_table(patchy, n, table):
 
 
 @pytest.mark.long
-def test_compression_of_the_patchy_mocks(patchy):
+def test_the_compressed_patchy_mocks_cover(patchy):
     flags = "--compress", "--rough-estimator", "ledoit_wolf"
     result = report("coverage", patchy, "--n-sims", 60, "--trials", 5000, *flags)
     entry = result["corrections"]["matched"]["params"]["monopole"]

@@ -165,7 +165,7 @@ def test_coverage_of_held_out_nodes_is_nominal(rng, n, noise):
         assert entry["rms_error"] == pytest.approx(error, rel=0.25)
 
 
-def test_coverage_of_posteriors_too_narrow_for_draws_from_the_prior(rng):
+def test_posteriors_too_narrow_for_draws_from_the_prior_cover(rng):
     suite = Suite(rng, n=150)
     vectors = suite.model(suite.nodes) + 0.01 * suite.draw(150)
     result = hl.coverage(suite.experiment({"vectors": vectors}, data=vectors[0]), jobs=2).as_dict()

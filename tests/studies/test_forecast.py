@@ -175,7 +175,7 @@ def test_fewer_simulations_than_bins_may_be_planned(rng):
 
 
 @pytest.mark.long
-def test_differences_from_the_covariances_own_simulations(rng):
+def test_the_range_holds_for_differences_from_the_covariances_own_simulations(rng):
     """Their noise is in S too, which the interval allows for."""
     held = []
     for _ in range(150):

@@ -21,7 +21,7 @@ def assert_uniform(values, step=0.0):
 
 
 @pytest.mark.parametrize("expected", ["zero", "a vector", "mean"])
-def test_the_three_p_values_by_plain_algebra(line, expected):
+def test_the_three_p_values_agree_with_plain_algebra(line, expected):
     n = line.n
     p = line.p
     mean = line.simulations.mean(axis=0)
@@ -67,7 +67,7 @@ def test_p_values_are_uniform_under_the_null(n, p, skewed, offset, expected, sca
 
 
 @pytest.mark.long
-def test_the_worst_of_20_correlated_tests(rng):
+def test_the_worst_of_20_correlated_tests_has_a_uniform_p_value(rng):
     count = 800
     results = []
     for _ in range(count):

@@ -80,7 +80,7 @@ def test_k_from_the_chain_is_calibrates_and_the_errors_are_a_direct_runs(line):
 
 @pytest.mark.long
 @pytest.mark.parametrize("applied", ["hartlap", "sellentin_heavens", 0.5])
-def test_someone_elses_likelihood_there_and_on_again(line, applied):
+def test_someone_elses_likelihood_is_reweighted_and_reweighted_again(line, applied):
     def theirs(a, b):
         chi2 = line.chi2(a, b)
         forms = {

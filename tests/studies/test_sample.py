@@ -64,7 +64,7 @@ print(result, "cobaya" in sys.modules)
 
 @pytest.mark.long
 @pytest.mark.parametrize("surrogate", [False, True])
-def test_the_same_chain_and_calls_as_through_cobaya(line, surrogate):
+def test_sample_gives_the_same_chain_and_calls_as_cobaya(line, surrogate):
     options = {"ess": 500, "seed": 3, "surrogate": surrogate}
     model = {"model": power_law, "correction": "matched"}
     info = line.info({name: {"prior": [0, 6]} for name in "ab"}, **model)

@@ -36,7 +36,7 @@ def analysis(words):
         ("E = 0.1 I", 0.689),
     ],
 )
-def test_published_rows_before_and_after_calibration(words, counted):
+def test_published_rows_are_reproduced_before_and_after_calibration(words, counted):
     info, _ = analysis(words)
     before = hl.coverage(info, trials=TRIALS, corrections=["matched", "hartlap"]).as_dict()
     assert held(before)[0] == pytest.approx(counted, abs=3.5 * np.hypot(ERRORS[0], 0.009))
@@ -53,7 +53,7 @@ def test_published_rows_before_and_after_calibration(words, counted):
 
 
 @pytest.mark.long
-def test_the_patchy_mocks_with_tight_priors(public_data):
+def test_the_patchy_mocks_cover_with_tight_priors(public_data):
     info, n = analysis("Patchy")
     like = info["likelihood"]["like0"]
     few = info | {"likelihood": {"like0": like | {"n_sims": n}}}

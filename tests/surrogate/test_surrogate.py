@@ -91,7 +91,7 @@ def test_fast_draws_share_their_leads_slow_values_and_follow_them(rng):
 
 
 @pytest.mark.parametrize("n_points", [10, 90])
-def test_a_damped_step_with_fewer_points_than_unknowns_and_more(n_points, rng):
+def test_a_damped_step_is_right_with_fewer_points_than_unknowns_and_more(n_points, rng):
     rows = rng.normal(size=(30, n_points))
     (ridge, damping, gradient) = rng.random((3, 30))
     equations = NormalEquations(rows, ridge)
@@ -101,7 +101,7 @@ def test_a_damped_step_with_fewer_points_than_unknowns_and_more(n_points, rng):
     np.testing.assert_allclose(equations.curvature, curvature)
 
 
-def test_a_regression_with_one_point_very_far_out(rng):
+def test_a_regression_survives_one_point_very_far_out(rng):
     points = np.vstack([rng.normal(size=(59, 2)), [300, -200]])
     terms = Monomials.of(points[:-1], np.ones(59), np.arange(2), 28)
     values = points[:, :1] * points[:, 1:]
