@@ -1,1 +1,1 @@
-"""From one file to one table of numbers. A format is one entry in `registry.FORMATS`."""
+"""Read one file into one table of numbers. A format is one entry in `registry.FORMATS`."""

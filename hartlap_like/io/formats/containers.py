@@ -1,4 +1,9 @@
-"""Arrays in npy, npz, HDF5 and FITS files. Each shape is checked before its array is read."""
+"""Read arrays from npy, npz, HDF5 and FITS files.
+
+Each reader takes a `guard`: a function that is called with the array's shape before the array is
+read, and raises if that is too large. A `key` is the user's choice among the arrays of a file, or
+None if the user made none. An HDU is one image or table of a FITS file, with its header.
+"""
 
 import warnings
 import zipfile
@@ -13,20 +18,21 @@ from numpy.lib import format as npy
 
 from ...axes import Axis
 from ...errors import InputError, import_extra, listing, one_of
-from .table import Guard, Table, record_shape
+from .records import shape_for_guard
+from .table import Guard, Table
 
 
 def read_npy(stream: IO[bytes], guard: Guard) -> Table:
-    """Read an npy stream from its start."""
-    first_version = npy.read_magic(stream) == (1, 0)
-    read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+    """Read the array of an npy stream that stands at its first byte."""
+    is_first_version = npy.read_magic(stream) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         raise InputError(
             "it holds pickled Python objects, which are never loaded, since they can run code. "
             "Save a plain array of numbers."
         )
-    guard(record_shape(shape, dtype))
+    guard(shape_for_guard(shape, dtype))
     stream.seek(0)
     return Table.of(npy.read_array(stream, allow_pickle=False))
 
@@ -34,110 +40,138 @@ def read_npy(stream: IO[bytes], guard: Guard) -> Table:
 def read_npz(path: Path, key: str | None, guard: Guard) -> Table:
     """Read one array of an npz archive."""
     with zipfile.ZipFile(path) as archive:
-        names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+        names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
         if not names:
             raise InputError(
                 "it is a zip archive or a spreadsheet, with no npy array inside. Unpack it, or "
                 "export it as CSV."
             )
-        with archive.open(f"{_choose(key, names)}.npy") as stream:
+        with archive.open(f"{_choose_name(key, names)}.npy") as stream:
             return read_npy(stream, guard)
 
 
 def read_hdf5(file: Any, key: str | None, guard: Guard) -> Table:
     """Read one dataset of an open HDF5 file."""
     h5py = import_extra("h5py", "hdf5")
-    dataset = file.get(key) if key else None  # which follows links
+    dataset = file.get(key) if key else None  # `get` follows links.
     if not isinstance(dataset, h5py.Dataset):
-        if key and dataset is None and (link := file.get(key, getlink=True)):
-            raise InputError(
-                f"its link '{key}' leads nowhere: {link!r}. Restore that, or choose another."
-            )
-        dataset = file[_choose(key and key.lstrip("/"), datasets_of(file))]
-    guard(record_shape(dataset.shape or (), dataset.dtype))
+        if key and dataset is None:
+            link = file.get(key, getlink=True)
+            if link:
+                raise InputError(
+                    f"its link '{key}' leads nowhere: {link!r}. Restore that, or choose another."
+                )
+        relative_key = key and key.lstrip("/")
+        dataset = file[_choose_name(relative_key, dataset_names(file))]
+    guard(shape_for_guard(dataset.shape or (), dataset.dtype))
     return Table.of(dataset[()])
 
 
-def datasets_of(file: Any) -> list[str]:
-    """The names of an HDF5 file's datasets; or if it has none of its own, of its links to such."""
-    names: list[str] = []
-    file.visit(names.append)
-    kind = import_extra("h5py", "hdf5").Dataset
-    return [n for n in names if isinstance(file[n], kind)] or [
-        n for n in file if isinstance(file.get(n), kind)
-    ]
-
-
-def fits_shape(hdu: Any) -> tuple[int, ...]:
-    """What a guard is to judge of an image or a table, from its header alone."""
-    return hdu.shape if hdu.is_image else record_shape((hdu.header["NAXIS2"],), hdu.columns.dtype)
+def dataset_names(file: Any) -> list[str]:
+    """Return the names of an HDF5 file's datasets, or if it has none, of its links to datasets."""
+    all_names: list[str] = []
+    file.visit(all_names.append)
+    h5py = import_extra("h5py", "hdf5")
+    names = [name for name in all_names if isinstance(file[name], h5py.Dataset)]
+    if names:
+        return names
+    return [name for name in file if isinstance(file.get(name), h5py.Dataset)]
 
 
 def choose_hdu(hdus: Any, key: str | None) -> Any:
-    """One image or table of an open FITS file, by its name or its number."""
-    filled = {str(i): hdu for i, hdu in enumerate(hdus) if hdu.header.get("NAXIS")}
-    names = [hdu.name for hdu in filled.values()]
-    named = {
-        hdu.name if hdu.name and names.count(hdu.name) == 1 else number: hdu
-        for number, hdu in filled.items()
-    }
-    by_capitals = {name.upper(): hdu for name, hdu in (named | filled).items()}
-    hdu = by_capitals.get((key or "").upper())
-    return named[_choose(key, named)] if hdu is None else hdu
+    """Return the HDU of an open FITS file that `key` gives by name, in any case, or by number.
+
+    Without a key, the file must have exactly one HDU that holds data.
+    """
+    by_number = {str(i): hdu for i, hdu in enumerate(hdus) if hdu.header.get("NAXIS")}
+    names = [hdu.name for hdu in by_number.values()]
+    by_name = {}
+    for number, hdu in by_number.items():
+        has_unique_name = hdu.name and names.count(hdu.name) == 1
+        by_name[hdu.name if has_unique_name else number] = hdu
+    by_upper_case = {name.upper(): hdu for name, hdu in (by_name | by_number).items()}
+    hdu = by_upper_case.get((key or "").upper())
+    if hdu is not None:
+        return hdu
+    return by_name[_choose_name(key, by_name)]
 
 
 def read_fits(hdu: Any, guard: Guard) -> Table:
-    """Read an image or a table, with its units, and with NaN for its null values."""
-    guard(fits_shape(hdu))
+    """Read a FITS image or table, with its units, and with NaN for its null values."""
     if hdu.is_image:
-        return replace(
-            Table.of(_image(hdu)), axis=Axis(None, (fits_unit(hdu.header.get("BUNIT")),))
-        )
+        guard(hdu.shape)
+        image = Table.of(_image_values(hdu))
+        unit = fits_unit(hdu.header.get("BUNIT"))
+        return replace(image, axis=Axis(None, (unit,)))
+
+    n_rows = hdu.header["NAXIS2"]
+    guard(shape_for_guard((n_rows,), hdu.columns.dtype))
     columns = [fits_column(hdu, name) for name in hdu.columns.names]
-    layout = [(n, c.dtype, c.shape[1:]) for n, c in zip(hdu.columns.names, columns, strict=True)]
-    table = Table.of(np.rec.fromarrays(columns, dtype=layout))
-    each = zip(hdu.columns.units, table.widths or [1] * len(columns), strict=True)
-    units = tuple(unit for text, width in each for unit in [fits_unit(text)] * width)
-    return replace(table, axis=Axis(None, units))
+    fields = [
+        (name, column.dtype, column.shape[1:])
+        for name, column in zip(hdu.columns.names, columns, strict=True)
+    ]
+    table = Table.of(np.rec.fromarrays(columns, dtype=fields))
+
+    # A column that holds vectors has its unit once for each of their elements.
+    widths = table.widths or [1] * len(columns)
+    units = []
+    for unit_text, width in zip(hdu.columns.units, widths, strict=True):
+        units += [fits_unit(unit_text)] * width
+    return replace(table, axis=Axis(None, tuple(units)))
 
 
 def fits_column(hdu: Any, name: str) -> np.ndarray:
-    """With the file's scale and zero point. TNULL marks a value as it is stored, before those."""
-    values, null = np.array(hdu.data[name]), hdu.columns[name].null
+    """Return a column of a FITS table, with its scale and zero point applied, and NaN for nulls.
+
+    The card TNULL marks a null by its value as stored, before the scale and the zero point.
+    """
+    values = np.array(hdu.data[name])
+    null = hdu.columns[name].null
     stored = hdu.data.view(np.ndarray)[hdu.columns[name].name]
     if values.dtype.kind not in "iuf":
         return values
-    if stored.dtype.kind == "S":  # an ASCII table, in which astropy reads a null integer as 0
-        missing = np.isin(np.char.strip(stored), [b"", str(null).strip().encode()])
+    if stored.dtype.kind == "S":
+        # This is an ASCII table, in which astropy reads a null integer as 0.
+        is_null = np.isin(np.char.strip(stored), [b"", str(null).strip().encode()])
     elif stored.dtype.kind in "iu" and null is not None:
-        # astropy writes the null of an unsigned column as it is meant, which may not fit.
-        fits = np.iinfo(stored.dtype).min <= null <= np.iinfo(stored.dtype).max
-        missing = (stored if fits else values) == null
+        # astropy writes the null of an unsigned column with the zero point applied, and that value
+        # may lie outside the range of the stored type.
+        is_storable = np.iinfo(stored.dtype).min <= null <= np.iinfo(stored.dtype).max
+        is_null = (stored if is_storable else values) == null
     else:
         return values
-    return np.where(missing.reshape(values.shape), np.nan, values)
+    return np.where(is_null.reshape(values.shape), np.nan, values)
 
 
 def fits_unit(text: Any) -> Any:
-    """astropy's unit for a card's text; None if that is empty, or names no unit that it knows."""
+    """Return astropy's unit for the text of a FITS card, or None if it names no known unit."""
     units = import_extra("astropy.units", "fits")
     text = str(text or "").strip()
-    for spelling in (text, text.lower().removesuffix("s")) if text else ():  # as in DEGREES
+    if not text:
+        return None
+    singular = text.lower().removesuffix("s")  # DEGREES becomes degree.
+    for spelling in (text, singular):
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):
             return units.Unit(spelling)
     return None
 
 
-def _image(hdu: Any) -> np.ndarray:
-    """astropy makes NaN of BLANK, but not in an image of unsigned integers."""
-    blank, zero = hdu.header.get("BLANK"), hdu.header.get("BZERO", 0)
+def _image_values(hdu: Any) -> np.ndarray:
+    """Return the pixels of a FITS image, with NaN for those that its card BLANK marks.
+
+    astropy does this itself, except in an image of unsigned integers.
+    """
+    blank = hdu.header.get("BLANK")
+    zero_point = hdu.header.get("BZERO", 0)
     values = np.array(hdu.data)
     if blank is None or values.dtype.kind not in "iu":
         return values
-    return np.where(values == blank + int(zero), np.nan, values)
+    return np.where(values == blank + int(zero_point), np.nan, values)
 
 
-def _choose(key: str | None, names: Iterable[str]) -> str:
+def _choose_name(key: str | None, names: Iterable[str]) -> str:
+    """Return `key` if it is among the names of a file's arrays, or without a key the only name."""
     names = list(names)
     if key is not None:
         return one_of("key", key, names)

@@ -1,4 +1,9 @@
-"""How a text file separates its cells and writes its decimals, and what a cell holds."""
+"""Split the lines of a text table into cells, and tell what a cell holds.
+
+A cell is *missing* if it is empty or says so, as "nan" and "n/a" do. It is a *word* if it is not
+missing and does not even start like a number. It is *text* if it is a word, a date or a list. A
+cell such as "1.5x" is none of these, and is taken for a mistyped number.
+"""
 
 import csv
 import re
@@ -6,40 +11,57 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
 
-from ...errors import InputError
+# The characters that may stand before the first name of a header: comment signs and blanks.
+HEADER_PREFIXES = "#%!/ "
 
-_NUMBER = re.compile(
+# A real number with a decimal point. Fortran may write D for E, and drops the E of 1.0E-100.
+NUMBER = re.compile(
     r"(?P<digits>[-+]?(\d+\.?\d*|\.\d+))([eEdD](?P<power>[-+]?\d+))?"
-    r"|(?P<fortran>[-+]?\d*\.\d+)(?P<bare_power>[-+]\d{3})",  # Fortran drops the E of 1E-100
+    r"|(?P<fortran>[-+]?\d*\.\d+)(?P<bare_power>[-+]\d{3})",
     re.ASCII,
 )
 _MISSING = frozenset({"", "nan", "+nan", "-nan", "na", "n/a", "null"})
 _INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
+# The start of a real number, or all of a complex one.
 _STARTS_LIKE_A_NUMBER = re.compile(r"[-+]?[.,]?\d|\(?[-+]?(\d.*|nan.*)j\)?$")
-_ONE_COMMA = re.compile(r"[-+]?\d+(,(?P<decimals>\d+))?([eEdD][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# The start of a date or a time, such as 2024-03-01, 1.3.2024, 12:30 or 1 Mar 2024.
 _DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}(?![\d.,])|\d{1,2}:\d\d|\d{1,2}[- ][A-Za-z]{3}\w*[- ]\d"
 )
+# The start of several numbers in one cell, such as "0.1, 0.2".
 _LIST = re.compile(r"[-+]?\d*\.\d+([eE][-+]?\d+)?\s*[,;|]\s*[-+]?\d*\.\d")
-_GROUP = r"\[[^\[\]\"]*\]|\([^()\"]*\)|\{[^{}\"]*\}"
+# Anything in square, round or curly brackets.
+_BRACKETED = r"\[[^\[\]\"]*\]|\([^()\"]*\)|\{[^{}\"]*\}"
 # Between blanks, a cell may hold blanks if it is in quotes or brackets, or is a date with its time.
-_BLANK_SEPARATED = re.compile(
-    rf"""(?:"[^"]*"|'[^']*'|{_GROUP}|\d{{4}}-\d\d-\d\d \d\d:\S+)(?!\S)|\S+"""
+_BLANK_SEPARATED_CELL = re.compile(
+    rf"""(?:"[^"]*"|'[^']*'|{_BRACKETED}|\d{{4}}-\d\d-\d\d \d\d:\S+)(?!\S)|\S+"""
 )
-_QUOTED_OR_GROUP = re.compile(rf'"[^"]*"|(?<![^,;\t ])(?P<group>{_GROUP})(?= *(?:[,;\t]|$))')
+# Anything in double quotes, or a whole cell in brackets, which the match calls "group".
+_QUOTED_OR_BRACKETED = re.compile(
+    rf'"[^"]*"|(?<![^,;\t ])(?P<group>{_BRACKETED})(?= *(?:[,;\t]|$))'
+)
 _BEFORE_COMMENT = re.compile(r'(?:"[^"]*"|[^#])*')
-_MAY_GROUP = re.compile(r"""["'\[({:]""")
+# Without a quote, a bracket or the colon of a time, no cell of a line can hold a separator.
+_QUOTE_BRACKET_OR_COLON = re.compile(r"""["'\[({:]""")
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """The separator of cells, None for white space, and the decimal mark.
+    """The way in which a text file separates its cells and writes its decimals.
 
-    Attributes:
-        has_comments: a # ends a row, and is no part of a cell.
-        n_before_remark: after so many cells, any text up to the end of a row is one more.
-        joins_words: words that follow each other are one cell.
+    Attributes
+    ----------
+    delimiter
+        The character between cells, or None for any white space.
+    decimal
+        The decimal mark: "." or ",".
+    has_comments
+        Whether a # ends a row. If not, it may be part of a cell.
+    n_before_remark
+        The number of cells after which any text, up to the end of the row, is one more cell.
+        None if rows end in no such remark.
+    joins_words
+        Whether neighbouring cells of text are one cell.
     """
 
     delimiter: str | None = None
@@ -48,67 +70,66 @@ class Dialect:
     n_before_remark: int | None = None
     joins_words: bool = False
 
-    def cells(self, line: str) -> list[str]:
-        """Split a line."""
-        may_group = _MAY_GROUP.search(line)
+    def split(self, line: str) -> list[str]:
+        """Split a line at each delimiter outside quotes and brackets, and remove the quotes."""
+        may_hide_separators = _QUOTE_BRACKET_OR_COLON.search(line)
         if self.delimiter is None:
-            cells = _BLANK_SEPARATED.findall(line) if may_group else line.split()
+            cells = _BLANK_SEPARATED_CELL.findall(line) if may_hide_separators else line.split()
             return [cell.strip("\"'") for cell in cells]
-        if may_group:
-            line = _QUOTED_OR_GROUP.sub(_quoted, line)
-        row = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
-        return [cell.strip().strip("'") for cell in row]
+        if may_hide_separators:
+            line = _QUOTED_OR_BRACKETED.sub(_quote_if_bracketed, line)
+        cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
+        return [cell.strip().strip("'") for cell in cells]
 
-    def row(self, line: str) -> list[str]:
-        """Split a line of data, with each stretch of free text as one cell."""
-        cells = self.cells(without_comment(line) if self.has_comments else line)
+    def split_row(self, line: str) -> list[str]:
+        """Split a line of data, without its comment, and with each stretch of text as one cell."""
+        cells = self.split(without_comment(line) if self.has_comments else line)
         if self.joins_words:
-            joined = []
-            for are_words, stretch in groupby(cells, is_text):
-                neighbours = list(stretch)
-                joined += [" ".join(neighbours)] if are_words else neighbours
-            return joined
-        start = self.n_before_remark
-        if start is None or len(cells) < start:
+            return _join_neighbouring_text(cells)
+        if self.n_before_remark is None or len(cells) < self.n_before_remark:
             return cells
-        remark = cells[start:]
+        remark = cells[self.n_before_remark :]
         if any(remark) and not is_text(remark[0]):
             return cells
-        return [*cells[:start], " ".join(remark).strip()]
+        return [*cells[: self.n_before_remark], " ".join(remark).strip()]
 
     def holds_number(self, cell: str) -> bool:
         """Return whether a cell holds a number, and not a missing one."""
         return not is_missing(cell) and self.number(cell) is not None
 
     def number(self, cell: str) -> float | complex | None:
-        """The value of a cell: NaN if it is missing, and None if it is no number."""
+        """Return the value of a cell: NaN if it is missing, and None if it is no number."""
         if self.decimal == ",":
             if "." in cell:
                 return None
             cell = cell.replace(",", ".")
-        if match := _NUMBER.fullmatch(cell):
+        match = NUMBER.fullmatch(cell)
+        if match:
+            mantissa = match["digits"] or match["fortran"]
             power = match["power"] or match["bare_power"] or 0
-            return float(f"{match['digits'] or match['fortran']}e{power}")
-        if cell.lower() in _MISSING:
+            return float(f"{mantissa}e{power}")
+        if is_missing(cell):
             return float("nan")
-        if cell.endswith(("j", "j)")) and "_" not in cell:  # as pypower and numpy write them
+        if cell.endswith(("j", "j)")) and "_" not in cell:
+            # This reads complex numbers as pypower and numpy write them.
             with suppress(ValueError):
                 return complex(cell.replace("+-", "-"))
         return float(cell) if _INFINITE.fullmatch(cell) else None
 
 
-def is_numeric(line: str) -> bool:
-    """Whether a line is meant as data, even with a slip in it, rather than a title or header."""
+def looks_like_data(line: str) -> bool:
+    """Return whether a line is meant as data, even with a slip in it, and not as a title or header.
+
+    That is so if fewer than half of its cells are words, or if it has two and the first is no word.
+    """
     cells = [cell.strip("\"'") for cell in re.split(r"[\s,;]+", line)]
-    numeric = [not is_word(cell) for cell in cells if cell]
-    return 2 * sum(numeric) > len(numeric) or (len(numeric) == 2 and numeric[0])
+    is_value = [not is_word(cell) for cell in cells if cell]
+    return 2 * sum(is_value) > len(is_value) or (len(is_value) == 2 and is_value[0])
 
 
 def is_word(cell: str) -> bool:
-    """Whether a cell is neither a number, nor a missing one, nor starts like one."""
-    return not (
-        _STARTS_LIKE_A_NUMBER.match(cell) or _INFINITE.fullmatch(cell) or cell.lower() in _MISSING
-    )
+    """Return whether a cell is neither a number, nor missing, nor starts like a number."""
+    return not (_STARTS_LIKE_A_NUMBER.match(cell) or _INFINITE.fullmatch(cell) or is_missing(cell))
 
 
 def is_missing(cell: str) -> bool:
@@ -134,75 +155,17 @@ def without_comment(line: str) -> str:
     return match[0] if match else line
 
 
-def _quoted(match: re.Match) -> str:
+def _join_neighbouring_text(cells: list[str]) -> list[str]:
+    """Return the cells of a row, with each run of text cells joined into one by blanks."""
+    joined = []
+    for is_run_of_text, run in groupby(cells, is_text):
+        if is_run_of_text:
+            joined.append(" ".join(run))
+        else:
+            joined.extend(run)
+    return joined
+
+
+def _quote_if_bracketed(match: re.Match) -> str:
+    """Put a match of `_QUOTED_OR_BRACKETED` in quotes if it has none, so csv keeps it whole."""
     return f'"{match[0]}"' if match["group"] else match[0]
-
-
-def dialect_of_numbers(lines: list[str], decimal: str | None) -> Dialect:
-    """Return the dialect of lines, if their punctuation all belongs to numbers.
-
-    `decimal` is the user's word on the decimal mark.
-    """
-    text = "\n".join(lines)
-    if ";" in text:
-        return Dialect(";", decimal or _decimal_mark(text))
-    if "," not in text:
-        return Dialect(_blank_delimiter(lines, text), decimal or ".")
-    if '"' in text and any("," in cell for line in lines for cell in Dialect(",").cells(line)):
-        outside_quotes = re.sub(r'"[^"]*"', "", text)
-        delimiter = "," if "," in outside_quotes else _blank_delimiter(lines, text)
-        return Dialect(delimiter, decimal or _decimal_mark(text))
-    if decimal is None:
-        decimal = _role_of_commas(lines)
-    return Dialect(",") if decimal == "." else Dialect(_blank_delimiter(lines, text), ",")
-
-
-def decimal_mark_of(cells: list[str]) -> str:
-    """Return the decimal mark of most numbers among cells, of which some are text."""
-    with_commas = [cell for cell in cells if "," in cell and _ONE_COMMA.fullmatch(cell)]
-    with_points = [cell for cell in cells if "." in cell and _NUMBER.fullmatch(cell)]
-    may_be_thousands = all(_THOUSANDS.fullmatch(cell.replace(".", ",")) for cell in with_points)
-    if len(with_points) >= len(with_commas) and not may_be_thousands:
-        return "."
-    if with_points and all(map(_THOUSANDS.fullmatch, with_commas)):
-        return "."
-    return _decimal_mark(" ".join(with_commas))
-
-
-def _blank_delimiter(lines: list[str], text: str) -> str | None:
-    """A tab where some cells between tabs are empty, and otherwise any white space."""
-    gaps = "\t" in text and len({len(line.split()) for line in lines}) > 1
-    return "\t" if gaps and len({line.count("\t") for line in lines}) == 1 else None
-
-
-def _decimal_mark(text: str) -> str:
-    """The mark where commas inside cells are known not to separate them."""
-    with_commas = re.findall(r"[-+]?\d+(?:,\d+)+", text)
-    if not with_commas or "." in text:
-        return "."
-    if all(_THOUSANDS.fullmatch(cell) for cell in with_commas):
-        raise InputError(
-            f"the comma in '{with_commas[0]}' may mark decimals or thousands. If it marks "
-            'decimals, add decimal: "," beside `file`; if not, save the file without it.'
-        )
-    return ","
-
-
-def _role_of_commas(lines: list[str]) -> str:
-    """The decimal mark of lines with commas and no semicolons: "." if commas separate cells."""
-    cells = [cell for line in lines for cell in line.split() if cell.lower() not in _MISSING]
-    matches = [_ONE_COMMA.fullmatch(cell) for cell in cells]
-    if not all(matches):
-        return "."
-    several_a_line = any(len(line.split()) > 1 for line in lines)
-    decimals = [match["decimals"] or "" for match in matches if match]
-    padded = any(re.match(r"0\d", digits) for digits in decimals)  # as in 3,05
-    # Long tails after whole parts that repeat are no column of values beside one of x.
-    repeats = len({cell.partition(",")[0] for cell in cells}) < len(cells)
-    if several_a_line or padded or (repeats and min(map(len, decimals)) >= 5):
-        return _decimal_mark(" ".join(cells))
-    example = next(cell for cell in cells if "," in cell)
-    raise InputError(
-        f"'{example}' may be one number with a decimal comma, or two numbers. Say which beside "
-        '`file`: decimal: "," for one, decimal: "." for two.'
-    )

@@ -1,45 +1,86 @@
-"""The marks of a data frame in a text file: pandas and R write an index, and leave it unnamed."""
+"""Recognise a data frame that pandas or R has saved as text.
+
+Both write the frame's *index*, the labels of its rows, as a first column without a name. pandas
+leaves the header's first cell, the *corner*, empty, and R omits it. Columns that were given no
+names are called 0, 1, 2, ... by pandas, so that its header can pass for a row of data.
+"""
 
 import numpy as np
 
 from ...arrays import Array
+from ...axes import counts
 from .dialect import Dialect, is_word
 
 
-def is_header_of_numbers(rows: list[list[str]], line_above: list[str]) -> bool:
-    """Whether the first row names the columns, though it could pass for data."""
-    if len(rows) < 2 or len(rows[0]) < 2 or not all(rows[0][1:]):
+def is_tabbed_pandas_header(line: str) -> bool:
+    """Return whether a line is an empty corner and then 0, 1, 2, ..., with tabs between them."""
+    corner, *names = line.split("\t")
+    return not corner and counts(names)
+
+
+def is_header_of_numbers(rows: list[list[str]], cells_above: list[str]) -> bool:
+    """Return whether the first row of a table names the columns, though it could pass for data.
+
+    Parameters
+    ----------
+    rows
+        The cells of the table's first rows.
+    cells_above
+        The cells of the line above those rows. It is empty if there is no such line.
+    """
+    if len(rows) < 2 or len(rows[0]) < 2:
         return False
-    corner, index = rows[0][0], [row[0] for row in rows[1:]]
-    if _counts(rows[0][1:]):
-        return all(index) and (
-            not corner or (is_word(corner) and len(rows[0]) > 3 and not _counts(rows[1][1:]))
-        )
-    is_named_above = len(line_above) == len(rows[0]) and all(line_above)
-    if is_named_above and not all(map(is_word, rows[0][1:])):  # words would be units
+    corner, *names = rows[0]
+    if not all(names):
         return False
-    labels = all(cell.isdecimal() or is_word(cell) for cell in index)
-    return not corner and (labels or index == rows[0][1 : 1 + len(index)])
+    index = [row[0] for row in rows[1:]]
+
+    if counts(names):
+        if not all(index):
+            return False
+        if not corner:
+            return True
+        # The index has a name, so more evidence is needed that this row is unlike the next.
+        return is_word(corner) and len(names) >= 3 and not counts(rows[1][1:])
+
+    # Below a full header, this row is data, unless it holds words, which would be units.
+    has_header_above = len(cells_above) == len(rows[0]) and all(cells_above)
+    if has_header_above and not all(map(is_word, names)):
+        return False
+    is_index_of_labels = all(cell.isdecimal() or is_word(cell) for cell in index)
+    is_labelled_as_columns = index == names[: len(index)]  # A covariance is labelled so.
+    return not corner and (is_index_of_labels or is_labelled_as_columns)
 
 
 def names_with_index(
-    header: str, first: str, dialect: Dialect, values: Array
+    header: str, first_line: str, dialect: Dialect, values: Array
 ) -> tuple[str, ...] | None:
-    """The names in a file's only line of text, if they show that its first column is an index."""
-    width, names = (
-        values.shape[1],
-        Dialect("\t" if header[0] == "\t" else dialect.delimiter).cells(header),
-    )
-    if (
-        len(names) == width > 1
-        and all(names[1:])
-        and (not names[0] or (is_word(names[0]) and _counts(names[1:])))
-    ):
-        return tuple(names)
-    quoted = first.startswith('"') and not first.rstrip().endswith('"')
-    counts = width > 2 and np.array_equal(values[:, 0], np.arange(1, len(values) + 1))
-    return ("", *names) if len(names) == width - 1 and (quoted or counts) else None
+    """Return the names of a table's columns if its first column is an index, or else None.
 
+    Parameters
+    ----------
+    header
+        The only line above the data that is neither blank nor a comment.
+    first_line
+        The first line of data.
+    dialect
+        How the lines of data are split into cells.
+    values
+        The table's numbers, (n_rows, n_columns), with the possible index as the first column.
+    """
+    n_rows, n_columns = values.shape
+    delimiter = "\t" if header[0] == "\t" else dialect.delimiter
+    names = Dialect(delimiter).split(header)
 
-def _counts(cells: list[str]) -> bool:
-    return cells == list(map(str, range(len(cells))))
+    # pandas writes a corner, which is empty or names the index.
+    if len(names) == n_columns > 1 and all(names[1:]):
+        corner = names[0]
+        if not corner or (is_word(corner) and counts(names[1:])):
+            return tuple(names)
+
+    # R writes no corner, and its index is in quotes or counts from 1.
+    is_index_quoted = first_line.startswith('"') and not first_line.rstrip().endswith('"')
+    counts_from_one = n_columns > 2 and np.array_equal(values[:, 0], np.arange(1, n_rows + 1))
+    if len(names) == n_columns - 1 and (is_index_quoted or counts_from_one):
+        return ("", *names)
+    return None

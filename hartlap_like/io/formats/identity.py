@@ -1,4 +1,9 @@
-"""What a survey's file says of each bin, and how the bins of two such files are paired."""
+"""Describe the bins of a survey's file (SACC or 2pt), and pair the bins of two such files.
+
+A *block* is all the bins of one statistic and one set of tracers, which share a label such as
+``galaxy_shear_xi_plus/src0/src1``. Two files may hold the same bins in different orders, and with
+slightly different angles, where those are the measured means of the bins.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -12,11 +17,26 @@ from ...arrays import Array, Indices, Mask
 from ...axes import factor
 from ...errors import InputError, listing
 
-_ROOM = 0.4  # of the gap to the next bin, by which a measured mean angle may differ
+# A measured mean angle may differ between files by this fraction of the gap to the nearest bin.
+_GAP_TOLERANCE = 0.4
+# This fraction of the angle itself is allowed on top of that.
+_RELATIVE_TOLERANCE = 1e-6
 
 
 class Bin(NamedTuple):
-    """Its block; its angle or scale, or NaN; the unit of that; and a SACC point's other tags."""
+    """What a survey's file says of one bin.
+
+    Attributes
+    ----------
+    label
+        The name of the bin's block.
+    coordinate
+        The bin's angle, multipole or scale, or NaN if the file gives none.
+    unit
+        The unit of the coordinate, or None.
+    tags
+        The other tags of a SACC data point, by name.
+    """
 
     label: str
     coordinate: float = np.nan
@@ -26,105 +46,147 @@ class Bin(NamedTuple):
 
 @dataclass(frozen=True)
 class Identity:
-    """The bins of one file, in its order."""
+    """The descriptions of all `bins` of a survey's file, in the file's order."""
 
     bins: tuple[Bin, ...]
 
     @classmethod
     def joined(cls, parts: Sequence["Identity"]) -> "Identity":
-        """End to end."""
-        return cls(tuple(each for part in parts for each in part.bins))
+        """Return the bins of several parts, one part after another."""
+        return cls(tuple(bin_ for part in parts for bin_ in part.bins))
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return tuple(each.label for each in self.bins)
+        """The name of each bin's block."""
+        return tuple(bin_.label for bin_ in self.bins)
 
     @property
     def coordinates(self) -> Array:
-        return np.array([each.coordinate for each in self.bins])
+        """The angle, multipole or scale of each bin, (n_bins,), with NaN where there is none."""
+        return np.array([bin_.coordinate for bin_ in self.bins])
 
-    def cut(self, keep: Mask) -> "Identity":
-        """That of some bins."""
-        return Identity(tuple(compress(self.bins, keep)))
+    def cut(self, mask: Mask) -> "Identity":
+        """Return only the bins at which the mask is true."""
+        return Identity(tuple(compress(self.bins, mask)))
 
     def blocks(self) -> dict[str, list[int]]:
-        """The places of each block's bins."""
-        found: dict[str, list[int]] = {}
-        for place, each in enumerate(self.bins):
-            found.setdefault(each.label, []).append(place)
-        return found
+        """Return the indices of each block's bins, by the block's label."""
+        indices: dict[str, list[int]] = {}
+        for index, bin_ in enumerate(self.bins):
+            indices.setdefault(bin_.label, []).append(index)
+        return indices
 
     def order_in(self, other: "Identity") -> Indices:
-        """Where each of these bins stands in another file, which may hold more blocks."""
-        found, theirs = np.empty(len(self.bins), dtype=np.intp), other.blocks()
-        for label, places in self.blocks().items():
-            if len(others := theirs.get(label, [])) != len(places):
+        """Return the index of each of these bins in another file, which may hold more blocks.
+
+        Indexing the other file's values with the result puts them in this file's order.
+        """
+        order = np.empty(len(self.bins), dtype=np.intp)
+        other_blocks = other.blocks()
+        for label, indices in self.blocks().items():
+            other_indices = other_blocks.get(label, [])
+            if len(other_indices) != len(indices):
                 raise InputError(
-                    f"its blocks are not the data's: it has {len(others)} bins of {label}, and the "
-                    f"data have {len(places)}. Use matching files."
+                    f"its blocks are not the data's: it has {len(other_indices)} bins of {label}, "
+                    f"and the data have {len(indices)}. Use matching files."
                 )
-            paired = _paired([self.bins[i] for i in places], [other.bins[i] for i in others])
-            found[places] = np.array(others)[paired]
-        return found
+            block = [self.bins[i] for i in indices]
+            other_block = [other.bins[i] for i in other_indices]
+            order[indices] = np.array(other_indices)[_pair_block(block, other_block)]
+        return order
 
 
-def _paired(wanted: Sequence[Bin], own: Sequence[Bin]) -> Indices:
-    """For one block: by tags that divide it, such as a patch; by the angle; and by other tags."""
-    if wanted == own:
-        return np.arange(len(own))
-    shared = [
-        tag
-        for tag in wanted[0].tags
-        if Counter(each.tags.get(tag) for each in wanted) == Counter(e.tags.get(tag) for e in own)
+def _pair_block(reference: Sequence[Bin], other: Sequence[Bin]) -> Indices:
+    """Return the index in `other` of each bin of `reference`, for two versions of one block.
+
+    Both are sorted alike and paired in that order: first by the tags that divide the block into
+    groups, such as a patch of sky, then by the coordinate, and then by all tags that they share.
+    """
+    n_bins = len(other)
+    if reference == other:
+        return np.arange(n_bins)
+    shared_tags = [
+        tag for tag in reference[0].tags if _tag_counts(reference, tag) == _tag_counts(other, tag)
     ]
-    dividing = [tag for tag in shared if len({e.tags.get(tag) for e in wanted}) <= len(wanted) / 2]
+    # A tag divides the block if its values have two or more bins each, on average.
+    grouping_tags = [tag for tag in shared_tags if len(_tag_counts(reference, tag)) <= n_bins / 2]
 
-    def keys(bins: Sequence[Bin]) -> list[tuple]:
-        return [
-            (_values(each, dividing), np.nan_to_num(each.coordinate), _values(each, shared))
-            for each in bins
-        ]
+    reference_keys = [_sort_key(bin_, grouping_tags, shared_tags) for bin_ in reference]
+    other_keys = [_sort_key(bin_, grouping_tags, shared_tags) for bin_ in other]
+    reference_sorted = sorted(range(n_bins), key=reference_keys.__getitem__)
+    other_sorted = sorted(range(n_bins), key=other_keys.__getitem__)
+    order = np.empty(n_bins, dtype=np.intp)
+    order[reference_sorted] = other_sorted
+    _require_distinct(reference, reference_keys)
+    _require_distinct(other, other_keys)
 
-    order = np.empty(len(own), dtype=np.intp)
-    first, second = (sorted(range(len(own)), key=keys(each).__getitem__) for each in (wanted, own))
-    order[first] = second
-    for bins in (wanted, own):
-        _require_distinct(bins, keys(bins))
-    parts: dict[str, list[int]] = {}
-    for place, point in enumerate(wanted):
-        parts.setdefault(repr(_values(point, dividing)), []).append(place)
-    for places in parts.values():
-        _require_same_angles([wanted[i] for i in places], [own[i] for i in order[places]])
+    groups: dict[str, list[int]] = {}
+    for index, bin_ in enumerate(reference):
+        groups.setdefault(repr(_tag_texts(bin_, grouping_tags)), []).append(index)
+    for indices in groups.values():
+        _require_same_angles([reference[i] for i in indices], [other[i] for i in order[indices]])
     return order
 
 
-def _values(point: Bin, tags: Sequence[str]) -> list[str]:
-    values = (point.tags.get(tag) for tag in tags)
-    return [repr(float(v)) if isinstance(v, int | float) else str(v) for v in values]
+def _tag_counts(bins: Sequence[Bin], tag: str) -> Counter:
+    """Return how many bins have each value of a tag. Those without the tag count under None."""
+    return Counter(bin_.tags.get(tag) for bin_ in bins)
 
 
-def _require_distinct(bins: Sequence[Bin], keys: Sequence[tuple]) -> None:
-    """Points that only a tag tells apart cannot be paired by their place."""
-    seen: dict[str, Bin] = {}
-    for point, key in zip(bins, keys, strict=True):
-        twin = seen.setdefault(repr(key), point)
-        own = point.tags.items()
-        if tags := [t for t, v in own if not isinstance(v, float) and twin.tags.get(t) != v]:
+def _sort_key(bin_: Bin, grouping_tags: Sequence[str], shared_tags: Sequence[str]) -> tuple:
+    """Return a key that sorts bins by their group, then their coordinate, then their other tags."""
+    coordinate = np.nan_to_num(bin_.coordinate)
+    return _tag_texts(bin_, grouping_tags), coordinate, _tag_texts(bin_, shared_tags)
+
+
+def _tag_texts(bin_: Bin, tags: Sequence[str]) -> list[str]:
+    """Return a bin's values of some tags as text, in which 1 and 1.0 are the same."""
+    values = (bin_.tags.get(tag) for tag in tags)
+    return [
+        repr(float(value)) if isinstance(value, int | float) else str(value) for value in values
+    ]
+
+
+def _require_distinct(bins: Sequence[Bin], sort_keys: Sequence[tuple]) -> None:
+    """Refuse bins that have the same sort key, yet differ in a tag that is no float.
+
+    Only that tag tells them apart, so they cannot be paired by their position.
+    """
+    first_with_key: dict[str, Bin] = {}
+    for bin_, key in zip(bins, sort_keys, strict=True):
+        twin = first_with_key.setdefault(repr(key), bin_)
+        differing_tags = [
+            tag
+            for tag, value in bin_.tags.items()
+            if not isinstance(value, float) and twin.tags.get(tag) != value
+        ]
+        if differing_tags:
             raise InputError(
-                f"points of {point.label} differ only in the tags {listing(tags)}, which the two "
-                "files do not share. Give both the same tags."
+                f"points of {bin_.label} differ only in the tags {listing(differing_tags)}, which "
+                "the two files do not share. Give both the same tags."
             )
 
 
-def _require_same_angles(wanted: Sequence[Bin], own: Sequence[Bin]) -> None:
-    expected = np.array([each.coordinate for each in wanted])
-    found = np.array([each.coordinate for each in own]) * factor(own[0].unit, wanted[0].unit)
-    distinct, places = np.unique(expected, return_inverse=True)
+def _require_same_angles(reference: Sequence[Bin], other: Sequence[Bin]) -> None:
+    """Refuse paired bins whose coordinates, in one unit, differ by more than the tolerances."""
+    expected = np.array([bin_.coordinate for bin_ in reference])
+    unit_factor = factor(other[0].unit, reference[0].unit)
+    actual = np.array([bin_.coordinate for bin_ in other]) * unit_factor
+
+    distinct, index_in_distinct = np.unique(expected, return_inverse=True)
     gaps = np.diff(distinct)
-    room = np.fmin(np.r_[np.nan, gaps], np.r_[gaps, np.nan]) if len(gaps) else np.abs(distinct)
-    allowed = _ROOM * room[places] + 1e-6 * np.abs(expected)
-    for place in np.flatnonzero(np.abs(found - expected) > allowed)[:1]:
+    if len(gaps):
+        nearest_gap = np.fmin(np.r_[np.nan, gaps], np.r_[gaps, np.nan])
+    else:
+        # A lone bin has no neighbour, so its distance from zero serves.
+        nearest_gap = np.abs(distinct)
+    tolerance = _GAP_TOLERANCE * nearest_gap[index_in_distinct]
+    tolerance += _RELATIVE_TOLERANCE * np.abs(expected)
+
+    mismatches = np.flatnonzero(np.abs(actual - expected) > tolerance)
+    if len(mismatches):
+        first = mismatches[0]
         raise InputError(
-            f"its {own[0].label} has a bin at {found[place]:g}, where the data or the other "
-            f"mocks have {expected[place]:g}. Use files with the data's ells or angles."
+            f"its {other[0].label} has a bin at {actual[first]:g}, where the data or the other "
+            f"mocks have {expected[first]:g}. Use files with the data's ells or angles."
         )

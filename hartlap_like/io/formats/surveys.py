@@ -1,7 +1,12 @@
-"""SACC and DES/KiDS "2pt" files, which hold data, x and covariance in labelled blocks.
+"""Read SACC files and the "2pt" files of DES and KiDS, which hold data, x and a covariance.
 
-A bin's label is its statistic and its tracers, as in ``galaxy_shear_xi_plus/src0/src1`` or
-``PeeE/1/2``.
+The `role` of a request says which of these is wanted. Here x is each bin's angle, multipole or
+scale. Each result also describes its bins, so that those of two files can be paired. A bin's label
+is its statistic and its tracers, as in ``galaxy_shear_xi_plus/src0/src1`` or ``PeeE/1/2``, and the
+bins with one label form a *block*.
+
+A `guard` is a function that is called with an array's shape, and raises if that is too large. An
+HDU is one image or table of a FITS file, with its header.
 """
 
 import math
@@ -18,23 +23,25 @@ from .identity import Bin, Identity
 from .table import Guard, Table
 
 _ROLES = ("data", "x", "covariance")
+# The first of these tags that a SACC data point has is its x.
 _SACC_COORDINATES = ("ell", "theta", "k", "r", "s", "n")
 
 
 def is_sacc_hdf5(file: Any) -> bool:
-    """Whether an open HDF5 file has the layout of any version of SACC."""
-    return "sacc_hdf5_version" in file or (
-        ("tracers" in file or "tracer" in file) and ("data" in file or "binning" in file)
-    )
+    """Return whether an open HDF5 file has the layout of any version of SACC."""
+    if "sacc_hdf5_version" in file:
+        return True
+    has_tracers = "tracers" in file or "tracer" in file
+    return has_tracers and ("data" in file or "binning" in file)
 
 
 def is_sacc_fits(hdus: Any) -> bool:
-    """Whether an open FITS file is SACC."""
+    """Return whether an open FITS file is a SACC file."""
     return any("SACCTYPE" in hdu.header for hdu in hdus)
 
 
 def is_two_point(hdus: Any) -> bool:
-    """Whether an open FITS file is a "2pt" file."""
+    """Return whether an open FITS file is a 2pt file."""
     return any(hdu.header.get("2PTDATA") for hdu in hdus)
 
 
@@ -44,122 +51,165 @@ def read_sacc(path: Path, container: str, role: str, guard: Guard) -> Table:
     sacc = import_extra("sacc", "sacc")
     try:
         survey = getattr(sacc.Sacc, f"load_{container}")(str(path))
-    except Exception as error:  # sacc raises whatever its first surprise was
+    except Exception as error:  # sacc raises errors of any type for a file that it cannot read.
         raise InputError(
             f"it looks like a SACC file, but sacc {getattr(sacc, '__version__', '')} cannot read "
             f"it ({error!r}). It may be in an older layout: convert it with the version that "
             "wrote it, or name one of its arrays with `key`."
         ) from None
-    identity = Identity(tuple(map(_sacc_bin, survey.data)))
+    bins = Identity(tuple(map(_bin_of_sacc_point, survey.data)))
     if role == "window":
-        return _bandpower_windows(survey.data, identity, guard)
+        return _bandpower_windows(survey.data, bins, guard)
     if role == "covariance":
         if survey.covariance is None:
             raise InputError("this SACC file holds no covariance. Give another, or simulations.")
-        return Table(np.array(survey.covariance.dense, dtype=float), identity=identity)
-    if role == "x" and np.isnan(identity.coordinates).all():
+        return Table(np.array(survey.covariance.dense, dtype=float), identity=bins)
+    if role == "x" and np.isnan(bins.coordinates).all():
         raise InputError(
             f"its {survey.data[0].data_type} points have none of the tags "
             f"{', '.join(_SACC_COORDINATES)}. Give x from another source."
         )
-    values = survey.mean if role == "data" else identity.coordinates
-    return Table(np.array(values, dtype=float), identity=identity)
+    values = survey.mean if role == "data" else bins.coordinates
+    return Table(np.array(values, dtype=float), identity=bins)
 
 
 def read_two_point(hdus: Any, role: str, guard: Guard) -> Table:
-    """Read the data, x or covariance of an open "2pt" file, in the covariance's order."""
+    """Read the data, x or covariance of an open 2pt file, in the covariance's order."""
     _require_role(role)
-    matrices = [hdu for hdu in hdus if _is_covariance(hdu)]
-    if role == "covariance" and len(matrices) != 1:
+    covariance_hdus = [hdu for hdu in hdus if _is_covariance(hdu)]
+    if role == "covariance" and len(covariance_hdus) != 1:
         raise InputError(
-            f"this 2pt file holds {len(matrices)} covariances, not one. Name an array with `key`."
+            f"this 2pt file holds {len(covariance_hdus)} covariances, not one. Name an array with "
+            "`key`."
         )
-    tables = _tables(hdus, matrices[0] if matrices else None)
-    guard(matrices[0].shape if role == "covariance" else (sum(t.header["NAXIS2"] for t in tables),))
-    identity = Identity.joined(list(map(_identity, tables)))
+    data_hdus = _ordered_data_hdus(hdus, covariance_hdus[0] if covariance_hdus else None)
     if role == "covariance":
-        return Table(np.array(matrices[0].data, dtype=float), identity=identity)
+        guard(covariance_hdus[0].shape)
+        bins = _bins_of_data_hdus(data_hdus)
+        return Table(np.array(covariance_hdus[0].data, dtype=float), identity=bins)
+
+    n_bins = sum(hdu.header["NAXIS2"] for hdu in data_hdus)
+    guard((n_bins,))
+    bins = _bins_of_data_hdus(data_hdus)
     column = "VALUE" if role == "data" else "ANG"
-    parts = [fits_column(table, column).astype(float) for table in tables]
-    axes = [Axis(None, (fits_unit(table.columns[column].unit),)) for table in tables]
-    return Table(
-        np.concatenate(parts), identity=identity, axis=Axis.joined(axes, [*map(len, parts)])
-    )
+    parts = [fits_column(hdu, column).astype(float) for hdu in data_hdus]
+    axes = [Axis(None, (fits_unit(hdu.columns[column].unit),)) for hdu in data_hdus]
+    lengths = [len(part) for part in parts]
+    return Table(np.concatenate(parts), identity=bins, axis=Axis.joined(axes, lengths))
 
 
-def identity_of(hdu: Any, hdus: Any) -> Identity | None:
-    """That of the rows of one table or covariance of a 2pt file, chosen by its key."""
+def bins_of_hdu(hdu: Any, hdus: Any) -> Identity | None:
+    """Describe the rows of an HDU that is a 2pt file's data table or covariance, or return None."""
     if hdu.header.get("2PTDATA"):
-        return _identity(hdu)
+        return _bins_of_data_hdu(hdu)
     if _is_covariance(hdu) and is_two_point(hdus):
-        return Identity.joined(list(map(_identity, _tables(hdus, hdu))))
+        return _bins_of_data_hdus(_ordered_data_hdus(hdus, hdu))
     return None
 
 
 def _is_covariance(hdu: Any) -> bool:
+    """Return whether an HDU is an image that is marked or named as a 2pt file's covariance."""
     header = hdu.header
     return hdu.is_image and bool(
         header.get("COVDATA") or "STRT_0" in header or hdu.name == "COVMAT"
     )
 
 
-def _tables(hdus: Any, covariance: Any) -> list[Any]:
-    """In the order that the covariance's cards give, or else in the file's."""
-    tables = {
+def _ordered_data_hdus(hdus: Any, covariance_hdu: Any) -> list[Any]:
+    """Return the data tables of a 2pt file in the order of a covariance's rows.
+
+    The covariance's cards NAME_i and STRT_i give each table's name and first row. Without such
+    cards, or if `covariance_hdu` is None, all data tables are returned in the file's order.
+    """
+    by_name = {
         hdu.header["EXTNAME"].strip().upper(): hdu for hdu in hdus if hdu.header.get("2PTDATA")
     }
-    header = {} if covariance is None else covariance.header
-    count, ordered, row = sum(keyword.startswith("NAME_") for keyword in header), [], 0
-    for start, name in sorted((header[f"STRT_{i}"], header[f"NAME_{i}"]) for i in range(count)):
-        if name.upper() not in tables or start != row:
+    header = {} if covariance_hdu is None else covariance_hdu.header
+    n_listed = sum(keyword.startswith("NAME_") for keyword in header)
+    starts_and_names = [(header[f"STRT_{i}"], header[f"NAME_{i}"]) for i in range(n_listed)]
+    ordered = []
+    next_row = 0
+    for start, name in sorted(starts_and_names):
+        if name.upper() not in by_name or start != next_row:
             raise InputError(
                 f"its covariance lists a block {name} from row {start}, which does not match its "
                 "tables. Repair the file."
             )
-        ordered.append(tables[name.upper()])
-        row += ordered[-1].header["NAXIS2"]
-    return ordered or list(tables.values())
+        hdu = by_name[name.upper()]
+        ordered.append(hdu)
+        next_row += hdu.header["NAXIS2"]
+    return ordered or list(by_name.values())
 
 
-def _identity(table: Any) -> Identity:
-    rows, name = table.data, table.header["EXTNAME"].strip()
-    labels = (f"{name}/{i}/{j}" for i, j in zip(rows["BIN1"], rows["BIN2"], strict=True))
-    if "ANG" not in table.columns.names:
+def _bins_of_data_hdus(data_hdus: Sequence[Any]) -> Identity:
+    """Describe the rows of several data tables of a 2pt file, one table after another."""
+    return Identity.joined([_bins_of_data_hdu(hdu) for hdu in data_hdus])
+
+
+def _bins_of_data_hdu(hdu: Any) -> Identity:
+    """Describe each row of a 2pt file's data table by its label, and by its angle if it has one."""
+    rows = hdu.data
+    name = hdu.header["EXTNAME"].strip()
+    labels = [f"{name}/{i}/{j}" for i, j in zip(rows["BIN1"], rows["BIN2"], strict=True)]
+    if "ANG" not in hdu.columns.names:
         return Identity(tuple(map(Bin, labels)))
-    angles, unit = fits_column(table, "ANG").tolist(), fits_unit(table.columns["ANG"].unit)
-    return Identity(tuple(Bin(*pair, unit) for pair in zip(labels, angles, strict=True)))
+    angles = fits_column(hdu, "ANG").tolist()
+    unit = fits_unit(hdu.columns["ANG"].unit)
+    bins = [Bin(label, angle, unit) for label, angle in zip(labels, angles, strict=True)]
+    return Identity(tuple(bins))
 
 
-def _sacc_bin(point: Any) -> Bin:
-    scalars = {tag: np.asarray(v).item() for tag, v in point.tags.items() if np.isscalar(v)}
-    scalars.pop("window_ind", None)  # a place in the file's own table of windows
-    coordinate = next((scalars.pop(tag) for tag in _SACC_COORDINATES if tag in scalars), math.nan)
-    return Bin("/".join([point.data_type, *point.tracers]), float(coordinate), None, scalars)
+def _bin_of_sacc_point(point: Any) -> Bin:
+    """Describe a SACC data point by its label, its coordinate and its other scalar tags."""
+    tags = {
+        tag: np.asarray(value).item() for tag, value in point.tags.items() if np.isscalar(value)
+    }
+    # This tag is an index into the file's own table of windows, and says nothing of the bin.
+    tags.pop("window_ind", None)
+    coordinate = math.nan
+    for tag in _SACC_COORDINATES:
+        if tag in tags:
+            coordinate = tags.pop(tag)
+            break
+    label = "/".join([point.data_type, *point.tracers])
+    return Bin(label, float(coordinate), unit=None, tags=tags)
 
 
-def _bandpower_windows(points: Sequence[Any], identity: Identity, guard: Guard) -> Table:
-    """One row per point, and for each block one column per ell. One without a window has NaN."""
-    starts: dict[tuple[str, bytes], int] = {}
-    columns: list[Bin] = []
-    rows = {}
-    for row, (point, label) in enumerate(zip(points, identity.labels, strict=True)):
-        if type(window := point.tags.get("window")).__name__ == "BandpowerWindow":
-            ells = np.asarray(window.values, dtype=float)
-            if (key := (label, ells.tobytes())) not in starts:
-                starts[key] = len(columns)
-                columns += [Bin(label, ell) for ell in ells.tolist()]
-            rows[row] = starts[key], window.weight[:, int(point.tags["window_ind"])]
-    if not rows:
+def _bandpower_windows(points: Sequence[Any], bins: Identity, guard: Guard) -> Table:
+    """Return the bandpower windows of SACC data points as one matrix, (n_points, n_columns).
+
+    Each block has its own columns, one for each multipole of its windows. The row of a point
+    without a window is NaN. `bins` describes the points.
+    """
+    column_bins: list[Bin] = []
+    first_column: dict[tuple[str, bytes], int] = {}  # A key is a block's label and its multipoles.
+    window_of_row = {}  # A value is the window's first column and its weights.
+    for row, (point, label) in enumerate(zip(points, bins.labels, strict=True)):
+        window = point.tags.get("window")
+        if type(window).__name__ != "BandpowerWindow":
+            continue
+        ells = np.asarray(window.values, dtype=float)
+        block = (label, ells.tobytes())
+        if block not in first_column:
+            first_column[block] = len(column_bins)
+            column_bins += [Bin(label, ell) for ell in ells.tolist()]
+        weights = window.weight[:, int(point.tags["window_ind"])]
+        window_of_row[row] = (first_column[block], weights)
+    if not window_of_row:
         raise InputError("this SACC file holds no bandpower windows. Give a matrix, or no window.")
-    guard(shape := (len(points), len(columns)))
+
+    shape = (len(points), len(column_bins))
+    guard(shape)
     matrix = np.zeros(shape)
-    matrix[[row for row in range(len(points)) if row not in rows]] = np.nan
-    for row, (start, weights) in rows.items():
+    rows_without_window = [row for row in range(len(points)) if row not in window_of_row]
+    matrix[rows_without_window] = np.nan
+    for row, (start, weights) in window_of_row.items():
         matrix[row, start : start + len(weights)] = weights
-    return Table(matrix, identity=identity, column_identity=Identity(tuple(columns)))
+    return Table(matrix, identity=bins, column_identity=Identity(tuple(column_bins)))
 
 
 def _require_role(role: str, roles: Sequence[str] = _ROLES) -> None:
+    """Refuse a request for anything but the `roles` that a survey's file can supply."""
     if role not in roles:
         raise InputError(
             f"a SACC or 2pt file supplies {', '.join(roles)}, and no {role}. Name one of its "

@@ -1,6 +1,10 @@
-"""What every reader returns: numbers, and what the file says about them."""
+"""The table that every reader returns: numbers, and what their file says about them.
 
-import math
+Its methods apply the user's options `rows`, `columns` and `part`. A *column* is one column of the
+file. It usually holds one number in each row, but in FITS tables and arrays of records it may hold
+a vector, and then takes several positions along the last axis of the values.
+"""
+
 from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
@@ -12,27 +16,43 @@ from ...arrays import Array, Columns, Mask
 from ...axes import Axis, Labels, first_distinct
 from ...errors import InputError, is_number, listing
 from .dialect import is_missing, is_text
+from .headers import indices_of_names
 from .identity import Identity
+from .records import flatten_records, holds_numbers, in_double_precision, shape_for_guard
 
+# The user chooses a column by its index or its name, or several by a range of indices.
 Column = int | str | slice
 
-_SPELLINGS: tuple[Callable[[str], str], ...] = (str, str.casefold)
-
-# Called with an array's shape before it is read; raises if that is too large.
+# A guard is called with an array's shape before the array is read, and raises if that is too large.
 Guard = Callable[[tuple[int, ...]], None]
+
+# An imaginary part of at most this fraction of the real part counts as zero.
+_IMAGINARY_TOLERANCE = 1e-12
+# The relative tolerance of a number that labels rows, which may be stored in single precision.
+_LABEL_TOLERANCE = 1e-7
 
 
 class StrayCell(NamedTuple):
-    """A cell of a text file that is no number, in a column of numbers."""
+    """A cell of a text file that is no number, in a column of numbers.
+
+    Attributes
+    ----------
+    text
+        What the cell holds.
+    line_number
+        The cell's line in the file, counted from 1.
+    decimal
+        The decimal mark with which the file was read.
+    """
 
     text: str
-    line: int
+    line_number: int
     decimal: str
 
     def error(self) -> InputError:
-        """Return the refusal of a source that uses this cell."""
+        """Return the error to raise if this cell's value is needed."""
         return InputError(
-            f"line {self.line}: '{self.text[:40]}' is not a number with the decimal mark "
+            f"line {self.line_number}: '{self.text[:40]}' is not a number with the decimal mark "
             f"'{self.decimal}'. Write plain numbers, without units or marks for thousands, or "
             "start the line with # if it is no data, or choose other `columns`."
         )
@@ -40,18 +60,30 @@ class StrayCell(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """An array whose last axis runs over the file's columns.
+    """An array that was read as input, whose last axis runs over the file's columns.
 
-    Attributes:
-        values: the numbers, which are complex until `real` has been called.
-        headers: the lines that may name the columns.
-        identity: of each row, in a survey's file.
-        words: the cells of the columns that label the rows: words, or a data frame's index.
-        widths: how many numbers each column holds, where some hold vectors.
-        axis: the units along the last axis, and the labels of a data frame's columns.
-        index: the labels of a data frame's rows.
-        column_identity: of each column of a survey's windows.
-        strays: by row and column, the cells that are NaN in `values` because they are no numbers.
+    Attributes
+    ----------
+    values
+        The numbers, usually (n_rows, n_columns), but with any number of axes. They may be complex.
+    headers
+        A function that returns each possible list of the columns' names, the likeliest first. It is
+        called only when names are needed. The default, `tuple`, marks a plain array.
+    survey_bins
+        The description of each row's bin, if this is from a SACC or 2pt file.
+    label_columns
+        The cells of the columns that label the rows, by the column's index. Those are columns of
+        text, which are NaN in `values`, and the index of a data frame that was saved as text.
+    widths
+        How many numbers each column holds in a row, or None if no column holds a vector.
+    axis
+        The units along the last axis, and the labels of a data frame's columns.
+    frame_index
+        The labels of a data frame's rows.
+    column_survey_bins
+        The description of each column, if this is the matrix of a SACC file's windows.
+    stray_cells
+        The cells that are NaN in `values` because they are no numbers, by (row, column).
     """
 
     values: Array
@@ -62,137 +94,139 @@ class Table:
     axis: Axis = field(default_factory=Axis)
     index: Labels = None
     column_identity: Identity | None = None
-    strays: Mapping[tuple[int, int], StrayCell] = field(default_factory=dict)
+    stray_cells: Mapping[tuple[int, int], StrayCell] = field(default_factory=dict)
 
     @classmethod
     def of(cls, array: Any) -> "Table":
-        """Convert any array of numbers, or of records with such fields."""
+        """Convert an array of numbers, or an array of records in which some field holds numbers."""
         array = np.asarray(array)
-        fields = [array[name] for name in array.dtype.names or ()]
-        if not any(f.dtype.kind in "biufc" for f in fields):
-            if array.dtype.kind not in "biufc":
-                raise InputError(f"it holds values of type {array.dtype}. Give real numbers.")
-            return cls(np.atleast_1d(_in_double(array)))
-        shape, names = np.atleast_1d(array).shape, array.dtype.names or ()
-        words = {
-            i: list(map(_as_word, f.ravel()))
-            for i, f in enumerate(fields)
-            if f.dtype.kind not in "biufc"
-        }
-        columns = [
-            np.full((*shape, 1), np.nan)
-            if i in words
-            else _in_double(f).reshape(*shape, math.prod(f.shape[array.ndim :]))
-            for i, f in enumerate(fields)
-        ]
-        widths = tuple(column.shape[-1] for column in columns)
-        values = np.concatenate(columns, axis=-1)
-        return cls(values, lambda: [names], None, words, widths if max(widths) > 1 else None)
+        names = array.dtype.names or ()
+        if any(holds_numbers(array[name]) for name in names):
+            records = flatten_records(array)
+            return cls(
+                records.values,
+                headers=lambda: [names],
+                words=records.text_columns,
+                widths=records.widths if max(records.widths) > 1 else None,
+            )
+        if not holds_numbers(array):
+            raise InputError(f"it holds values of type {array.dtype}. Give real numbers.")
+        return cls(np.atleast_1d(in_double_precision(array)))
 
     @classmethod
     def from_columns(cls, columns: Columns, guard: Guard) -> "Table":
-        """Convert a table in memory, whose columns may hold anything."""
+        """Convert a table in memory, such as a data frame, whose columns may hold anything."""
         fields = [(f"f{i}", cells.dtype, cells.shape[1:]) for i, cells in enumerate(columns.cells)]
         shape = columns.cells[0].shape[:1]
-        guard(record_shape(shape, np.dtype(fields)))
-        if not any(cells.dtype.kind in "biufc" for cells in columns.cells):
+        guard(shape_for_guard(shape, np.dtype(fields)))
+        if not any(map(holds_numbers, columns.cells)):
             raise InputError("none of its columns holds only numbers. Give real numbers.")
         table = cls.of(np.rec.fromarrays(columns.cells, dtype=fields, shape=shape))
         return replace(table, headers=lambda: [columns.names], index=columns.rows)
 
     @property
     def is_bare(self) -> bool:
-        """Whether it is a plain array, and no table of columns."""
+        """Whether this is a plain array, as from an npy file, and not a table of columns."""
         return self.headers is tuple
 
     @property
     def row_labels(self) -> Labels:
-        """The index, or else the first column of words that all differ."""
+        """The data frame's index, or else the first column of labels that all differ, or None."""
         return self.index or first_distinct(cells for _, cells in sorted(self.words.items()))
 
     def axis_of(self, columns: Sequence[Column] | None) -> Axis:
-        """What it says of the chosen columns, or of all.
+        """Return the labels and units of the chosen columns, or of all if `columns` is None.
 
-        Their labels are from the nearest header whose names all differ, unlike a line of units.
+        A file's labels come from the nearest header whose names all differ, which passes over a
+        line of units.
         """
         axis = self.axis
-        if not (axis.labels or self.widths) and self.values.ndim == 2:
+        if not axis.labels and not self.widths and self.values.ndim == 2:
             axis = Axis(first_distinct(self.headers()), axis.units)
-        return axis if columns is None else axis.at(self._places(self.indices(columns)))
+        if columns is None:
+            return axis
+        return axis.at(self._value_positions(self.indices(columns)))
 
     def with_rows(self, rows: slice | Mapping[Column, Any] | None) -> "Table":
-        """A range of the rows, or those with some labels. In an array of tables, each one's."""
+        """Return the table with only the chosen rows.
+
+        `rows` is a range, or a dictionary of the value that a row must have in each of some
+        columns, or None for all rows. In a stack of tables, a range applies to each table.
+        """
         if rows is None:
             return self
-        axis = max(self.values.ndim - 2, 0)
-        count = self.values.shape[axis]
-        if not isinstance(rows, slice):
-            keep = np.all([self._equal(column, value) for column, value in rows.items()], axis=0)
-            if not keep.any():
-                raise InputError(f"no row has all of {dict(rows)}. Check `rows`.")
-        elif rows.stop > count:
-            raise InputError(f"`rows` ends at {rows.stop}, and it has {count}. Check `rows`.")
-        else:
-            keep = np.isin(np.arange(count), np.arange(count)[rows])
-        new_rows = np.cumsum(keep) - 1
-        strays = {
-            (int(new_rows[row]), column): cell
-            for (row, column), cell in self.strays.items()
-            if keep[row]
+        row_axis = max(self.values.ndim - 2, 0)
+        mask = self._row_mask(rows, n_rows=self.values.shape[row_axis])
+        new_row = np.cumsum(mask) - 1
+        stray_cells = {
+            (int(new_row[row]), column): cell
+            for (row, column), cell in self.stray_cells.items()
+            if mask[row]
         }
         return replace(
             self,
-            values=self.values.compress(keep, axis),
-            strays=strays,
-            identity=self.identity and self.identity.cut(keep),
-            words={i: list(compress(cells, keep)) for i, cells in self.words.items()},
+            values=self.values.compress(mask, row_axis),
+            stray_cells=stray_cells,
+            identity=self.identity and self.identity.cut(mask),
+            words={index: list(compress(cells, mask)) for index, cells in self.words.items()},
         )
 
     def real(self, part: str | None, columns: Sequence[Column] | None) -> "Table":
-        """One part of complex numbers. Without a choice, these columns must be real already."""
-        if part == "imag" and not np.iscomplexobj(self.values):
-            raise InputError("it holds no complex numbers. Remove `part`.")
+        """Return the table with real values: the "real" or "imag" `part` of any complex ones.
+
+        If `part` is None, the chosen columns (all, if None) must have no imaginary part.
+        """
         if not np.iscomplexobj(self.values):
+            if part == "imag":
+                raise InputError("it holds no complex numbers. Remove `part`.")
             return self
         chosen = self.values if columns is None else self.select(columns)
-        if part is None and np.any(np.abs(chosen.imag) > 1e-12 * np.abs(chosen.real)):
+        if part is None and np.any(
+            np.abs(chosen.imag) > _IMAGINARY_TOLERANCE * np.abs(chosen.real)
+        ):
             raise InputError(
                 "it holds complex numbers whose imaginary part is not zero. Give real numbers, or "
                 "choose with `part: real` or `part: imag` beside `file`."
             )
-        return replace(
-            self, values=np.array(self.values.imag if part == "imag" else self.values.real)
-        )
+        values = self.values.imag if part == "imag" else self.values.real
+        return replace(self, values=np.array(values))
 
     def without_labels(self) -> "Table":
-        """Only the columns of values, for a source that chooses none."""
-        if (
-            self.widths
-            and len(self.widths) - len(self.words) > 1
-            and 1 in np.delete(self.widths, list(self.words))
-        ):
-            raise InputError(
-                f"some of its columns hold vectors. Choose among {listing(self.headers()[0])} with "
-                "`columns`."
-            )
+        """Return the table without the columns that label its rows, for a user who chose none.
+
+        The table is refused if it is unclear which columns are meant: if columns of vectors stand
+        beside columns of single numbers, or if labels past the first column may be numbers.
+        """
+        if self.widths:
+            numeric_widths = np.delete(self.widths, list(self.words))
+            if len(numeric_widths) > 1 and 1 in numeric_widths:
+                raise InputError(
+                    f"some of its columns hold vectors. Choose among {listing(self.headers()[0])} "
+                    "with `columns`."
+                )
         if not self.words:
             return self
         for column, cells in self.words.items():
-            if column and not all(is_text(cell) or is_missing(cell) for cell in cells):
+            if column > 0 and not all(is_text(cell) or is_missing(cell) for cell in cells):
                 raise InputError(
                     f"column {column} holds cells such as '{cells[0][:40]}', which may be names or "
                     "numbers with units. Choose the columns to read with `columns`."
                 )
-        kept = np.delete(np.arange(self.values.shape[-1]), self._places(list(self.words)))
-        axis = self.axis_of(None).at(kept)
-        return Table(self.values[..., kept], list, axis=axis, index=self.row_labels)
+        label_positions = self._value_positions(list(self.words))
+        positions = np.delete(np.arange(self.values.shape[-1]), label_positions)
+        axis = self.axis_of(None).at(positions)
+        # With `list` as its headers, the result has none, yet does not count as a plain array.
+        return Table(self.values[..., positions], headers=list, axis=axis, index=self.row_labels)
 
     def require_numbers(self, columns: Sequence[Column] | None) -> None:
-        """Refuse a stray cell in the chosen columns or in any, and a chosen column of words."""
-        if not (self.strays or self.words):
+        """Refuse a chosen column that holds text, or a single cell that is no number.
+
+        If `columns` is None, such a cell is refused in any column, and columns of text pass.
+        """
+        if not self.stray_cells and not self.words:
             return
         chosen = set(self.indices(columns or ()))
-        for (_, column), cell in self.strays.items():
+        for (_, column), cell in self.stray_cells.items():
             if columns is None or column in chosen:
                 raise cell.error()
         for column in chosen & set(self.words):
@@ -203,34 +237,43 @@ class Table:
                 )
 
     def indices(self, columns: Sequence[Column]) -> list[int]:
-        """The position of each column, given by index, by name or in a range."""
-        width = len(self.widths or ()) or (self.values.shape[-1] if self.values.ndim > 1 else 1)
+        """Return the index, from 0, of each column that is chosen by index, name or range."""
+        n_columns = self._n_columns
         names = [column for column in columns if isinstance(column, str)]
-        position, found = self._positions_of(names) if names else {}, []
+        index_of_name = indices_of_names(names, self.headers()) if names else {}
+        indices = []
         for column in columns:
-            if not isinstance(column, slice):
-                found.append(position[column] if isinstance(column, str) else column)
-            elif (column.stop or 0) > width or not range(width)[column]:
-                found.append(max(column.start or 0, (column.stop or 0) - 1, width))
+            if isinstance(column, str):
+                indices.append(index_of_name[column])
+            elif not isinstance(column, slice):
+                indices.append(column)
+            elif (column.stop or 0) > n_columns or not range(n_columns)[column]:
+                # The range is too long or empty. An index past the end stands for it in the error.
+                indices.append(max(column.start or 0, (column.stop or 0) - 1, n_columns))
             else:
-                found += range(width)[column]
-        if outside := [index for index in found if not -width <= index < width]:
-            raise InputError(
-                f"there is no column {outside[0]}: it has {width}, counted from 0. Check `columns`."
-            )
-        return [index % width for index in found]
+                indices += range(n_columns)[column]
+        for index in indices:
+            if not -n_columns <= index < n_columns:
+                raise InputError(
+                    f"there is no column {index}: it has {n_columns}, counted from 0. Check "
+                    "`columns`."
+                )
+        return [index % n_columns for index in indices]
 
     def select(self, columns: Sequence[Column]) -> Array:
-        """The chosen columns, still along the last axis."""
+        """Return the values of the chosen columns, which still run along the last axis."""
         values = self.values if self.values.ndim > 1 else self.values[:, None]
-        return values.take(self._places(self.indices(columns)), axis=-1)
+        return values.take(self._value_positions(self.indices(columns)), axis=-1)
 
     def each_column(self, columns: Sequence[Column]) -> list[Array]:
-        """The same, with each as one vector."""
+        """Return the values of each chosen column as one flat vector."""
         return [self.select([index]).ravel() for index in self.indices(columns)]
 
     def scalar_columns(self, without: Container[int] = ()) -> dict[int, Array]:
-        """Return the real part of each column that has one value a row, by its position."""
+        """Return the real part of each column that has one number in a row, by the column's index.
+
+        The indices in `excluded` are left out. Only a two-dimensional table has such columns.
+        """
         if self.values.ndim != 2:
             return {}
         widths = self.widths or (1,) * self.values.shape[1]
@@ -241,70 +284,53 @@ class Table:
             if width == 1 and index not in without
         }
 
-    def _places(self, indices: list[int]) -> list[int]:
+    @property
+    def _n_columns(self) -> int:
+        """The number of columns, in which a column of vectors counts once."""
+        if self.widths:
+            return len(self.widths)
+        return self.values.shape[-1] if self.values.ndim > 1 else 1
+
+    def _value_positions(self, indices: list[int]) -> list[int]:
+        """Return the positions along the last axis of `values` that some columns take."""
         if self.widths is None:
             return indices
         ends = np.cumsum(self.widths)
-        return [place for i in indices for place in range(ends[i] - self.widths[i], ends[i])]
+        positions: list[int] = []
+        for index in indices:
+            positions += range(ends[index] - self.widths[index], ends[index])
+        return positions
 
-    def _equal(self, column: Column, value: Any) -> Mask:
+    def _row_mask(self, rows: slice | Mapping[Column, Any], n_rows: int) -> Mask:
+        """Return the mask of the rows in a range, or of those with all the given values."""
+        if isinstance(rows, slice):
+            if rows.stop > n_rows:
+                raise InputError(f"`rows` ends at {rows.stop}, and it has {n_rows}. Check `rows`.")
+            return np.isin(np.arange(n_rows), np.arange(n_rows)[rows])
+        masks = [self._rows_with_value(column, value) for column, value in rows.items()]
+        mask = np.all(masks, axis=0)
+        if not mask.any():
+            raise InputError(f"no row has all of {dict(rows)}. Check `rows`.")
+        return mask
+
+    def _rows_with_value(self, column: Column, value: Any) -> Mask:
+        """Return the mask of the rows that hold a value in a column. Raise if there is none."""
         (index,) = self.indices([column])
         if self.values.ndim != 2 or (self.widths and self.widths[index] > 1):
             raise InputError("`rows` can choose by a label only in a plain table. Give a range.")
-        cells = (
-            np.array(self.words[index]) if index in self.words else self.select([index])[:, 0].real
-        )
         if index in self.words:
-            equal = cells == str(value)
-        else:  # a label may be stored in single precision
-            equal = np.isclose(cells, value if is_number(value) else np.nan, rtol=1e-7, atol=0)
-        for (row, stray_column), cell in self.strays.items():
+            cells = np.array(self.words[index])
+            mask = cells == str(value)
+        else:
+            cells = self.select([index])[:, 0].real
+            number = value if is_number(value) else np.nan
+            mask = np.isclose(cells, number, rtol=_LABEL_TOLERANCE, atol=0)
+        for (row, stray_column), cell in self.stray_cells.items():
             if stray_column == index and cell.text == value:
-                equal[row] = True
-        if not equal.any():
+                mask[row] = True
+        if not mask.any():
             known = listing(dict.fromkeys(cells.tolist()))
             raise InputError(
                 f"no row has {value!r} in column {column!r}, which holds {known}. Check `rows`."
             )
-        return equal
-
-    def _positions_of(self, names: list[str]) -> dict[str, int]:
-        """By the headers that have each name once: as written, or else in another case."""
-        headers = self.headers()
-        for spelling in _SPELLINGS:
-            wanted = [spelling(name) for name in names]
-            readings = {
-                tuple(map(spelt.index, wanted)): header
-                for header in headers
-                for spelt in [[spelling(name) for name in header]]
-                if all(spelt.count(name) == 1 for name in wanted)
-            }
-            if len(readings) > 1:
-                rivals = " and ".join(f"[{listing(header)}]" for header in readings.values())
-                raise InputError(f"{rivals} could each be its header. Give `columns` by index.")
-            if readings:
-                return dict(zip(names, *readings, strict=True))
-        known = " or ".join(f"[{listing(header)}]" for header in headers[:3]) or "none"
-        raise InputError(
-            f"no header names the columns {listing(names)} once each; the names found are {known}. "
-            "Use those, or give `columns` by index."
-        )
-
-
-def record_shape(shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, ...]:
-    """The shape that a guard is to judge. Records that hold vectors are rows, never columns."""
-    numbers = [math.prod(dtype[name].shape) for name in dtype.names or ()]
-    if not numbers:
-        return (*shape, *dtype.shape, *[dtype.base.itemsize // 8] * (dtype.base.itemsize > 32))
-    width = max(sum(numbers), dtype.itemsize // 256)
-    return (
-        (*shape, width) if max(numbers) == 1 else (*shape, max(numbers), -(-width // max(numbers)))
-    )
-
-
-def _in_double(array: np.ndarray) -> Any:
-    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
-
-
-def _as_word(cell: Any) -> str:
-    return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
+        return mask
