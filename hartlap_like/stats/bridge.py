@@ -1,10 +1,15 @@
-"""Bridge sampling: the integral of a density P, from its samples and draws of a normalised g.
+"""Bridge sampling: the integral Z of a density P, from its samples and draws of a normalised g.
 
 The estimator is the optimal one of Meng & Wong (1996). Its weights are bounded, so it does not need
 g to cover P, as importance sampling does, nor P to cover g, as the harmonic mean does.
+
+With n₁ independent samples of P and n₂ draws from g, a point came from P with the probability
+π = n₁P / (n₁P + n₂Zg). The estimate of Z is the value at which these probabilities add up to n₁.
+The same points can give the integral of a similar density P', by weighting them with P'/P.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -12,77 +17,110 @@ from scipy import optimize, special
 from ..arrays import Array, Indices
 from .weights import effective_sample_size
 
-_REACH = 50  # in ln Z, beyond the ratios' range: where the root is sought
+# ln Z is sought this far beyond the range of the log-odds, where every π is as good as 0 or 1.
+_SEARCH_MARGIN = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Samples of P, or draws from g.
+    """Samples of P, or draws from g. Each attribute has one value for each point.
 
-    Attributes:
-        log_ratios: ln(P/g) at each.
-        groups: points of different numbers are independent.
-        changes: ln(P'/P), if the integral that is wanted is that of another density P'. For the
-            samples of P it may be an approximation, which is then given for the draws too.
+    Attributes
+    ----------
+    log_ratios : ndarray
+        ln(P/g).
+    groups : ndarray
+        The index of the point's group. Points in different groups are independent.
+    changes : ndarray
+        ln(P'/P), for the density P' whose integral is wanted. For the samples of P it may be an
+        approximation, which is then given for the draws too.
     """
 
     log_ratios: Array
     groups: Indices
     changes: Array
 
-    def without(self, group: int) -> "Points":
-        """All the others."""
-        return Points(*(column[self.groups != group] for column in vars(self).values()))
+    def without_group(self, group: int) -> "Points":
+        """Return the points of all other groups."""
+        keep = self.groups != group
+        return Points(self.log_ratios[keep], self.groups[keep], self.changes[keep])
 
 
 @dataclass(frozen=True)
 class Integral:
-    """ln of it, that number's standard error, and the effective points where P' and g overlap."""
+    """An integral from bridge sampling.
+
+    Attributes
+    ----------
+    log_value : float
+        The logarithm of the integral. It is NaN if P and g have no point in common.
+    error : float
+        The standard error of that logarithm.
+    overlap : float
+        The effective number of points where P' and g overlap.
+    """
 
     log_value: float
     error: float
     overlap: float
 
 
-def bridge_integral(samples: Points, draws: Points, exact_changes: Array, time: float) -> Integral:
-    """With its error by the jackknife over the groups.
+class _BridgeEstimate(NamedTuple):
+    """An `Integral` without its error."""
 
-    `time` is the autocorrelation time of the samples. The `exact_changes` at the draws correct the
-    approximate ones, which so act as a control variate.
+    log_value: float
+    overlap: float
+
+
+def bridge_integral(samples: Points, draws: Points, exact_changes: Array, tau: float) -> Integral:
+    """Return the integral of P', with its error by the jackknife over the groups.
+
+    `tau` is the autocorrelation time of the samples. `exact_changes` is the true ln(P'/P) at the
+    draws. It corrects the approximate changes, which thereby act as a control variate.
     """
-    value, overlap = _estimate(samples, draws, exact_changes, time)
-    others = np.array(
-        [
-            _estimate(samples.without(g), draws.without(g), exact_changes[draws.groups != g], time)[
-                0
-            ]
-            for g in np.union1d(samples.groups, draws.groups)
-        ]
-    )
+    estimate = _estimate(samples, draws, exact_changes, tau)
+    left_out = []
+    for group in np.union1d(samples.groups, draws.groups):
+        without_group = _estimate(
+            samples.without_group(group),
+            draws.without_group(group),
+            exact_changes[draws.groups != group],
+            tau,
+        )
+        left_out.append(without_group.log_value)
     with np.errstate(invalid="ignore"):
-        return Integral(value, float(np.sqrt((len(others) - 1) * others.var())), overlap)
+        error = float(np.sqrt((len(left_out) - 1) * np.var(left_out)))
+    return Integral(estimate.log_value, error, estimate.overlap)
 
 
-def _estimate(samples: Points, draws: Points, exact: Array, time: float) -> tuple[float, float]:
-    n_samples, n_draws = len(samples.groups) / time, len(draws.groups)
-    weights = np.r_[np.full(len(samples.groups), 1 / time), np.ones(n_draws)]
-    odds = np.r_[samples.log_ratios, draws.log_ratios] + np.log(n_samples / n_draws)
-    own = np.isfinite(draws.log_ratios)
-    if not (own.any() and np.isfinite(samples.log_ratios).any()):
-        return np.nan, 0.0
-    # At the right Z, the chances that each point came from P add up to the number that did.
-    finite = odds[np.isfinite(odds)]
+def _estimate(samples: Points, draws: Points, exact_changes: Array, tau: float) -> _BridgeEstimate:
+    """Return ln of the integral of P', and the overlap, for samples of autocorrelation time tau."""
+    n_samples = len(samples.groups) / tau  # the effective number n₁
+    n_draws = len(draws.groups)
+    weights = np.concatenate([np.full(len(samples.groups), 1 / tau), np.ones(n_draws)])
+    log_ratios = np.concatenate([samples.log_ratios, draws.log_ratios])
+    log_odds = log_ratios + np.log(n_samples / n_draws)
+    in_support = np.isfinite(draws.log_ratios)
+    if not (in_support.any() and np.isfinite(samples.log_ratios).any()):
+        return _BridgeEstimate(np.nan, 0.0)
+
+    # At the right Z, the probabilities that each point came from P add up to the number that did.
+    finite_log_odds = log_odds[np.isfinite(log_odds)]
     log_z = optimize.brentq(
-        lambda value: weights @ special.expit(odds - value) - n_samples,
-        *(finite.min() - _REACH, finite.max() + _REACH),
+        lambda trial_log_z: weights @ special.expit(log_odds - trial_log_z) - n_samples,
+        finite_log_odds.min() - _SEARCH_MARGIN,
+        finite_log_odds.max() + _SEARCH_MARGIN,
     )
-    changes = np.r_[samples.changes, np.where(own, draws.changes, 0)]
-    terms = special.log_expit(odds - log_z) + changes + np.log(weights / n_samples)
-    exactly, roughly = (
-        special.logsumexp((draws.log_ratios + each)[own]) for each in (exact, draws.changes)
-    )
-    overlap = min(
-        effective_sample_size(special.softmax(terms)) / time,
-        float(special.expit(odds[-n_draws:] - log_z).sum()) * (1 + n_draws / n_samples),
-    )
-    return float(log_z + special.logsumexp(terms) + exactly - roughly), overlap
+
+    # These terms add up to the mean of P'/P under P, with the approximate P'.
+    changes = np.concatenate([samples.changes, np.where(in_support, draws.changes, 0)])
+    log_terms = special.log_expit(log_odds - log_z) + changes + np.log(weights / n_samples)
+    # Importance sampling with the draws gives the ratio of the exact integral to that one.
+    log_exact = special.logsumexp((draws.log_ratios + exact_changes)[in_support])
+    log_approximate = special.logsumexp((draws.log_ratios + draws.changes)[in_support])
+    log_value = float(log_z + special.logsumexp(log_terms) + log_exact - log_approximate)
+
+    ess = effective_sample_size(special.softmax(log_terms)) / tau
+    n_draws_like_samples = float(special.expit(log_odds[-n_draws:] - log_z).sum())
+    overlap = min(ess, n_draws_like_samples * (1 + n_draws / n_samples))
+    return _BridgeEstimate(log_value, overlap)

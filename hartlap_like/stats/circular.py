@@ -1,4 +1,4 @@
-"""Samples of periodic parameters."""
+"""Means of periodic parameters, and samples of them that do not jump at the ends of the period."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,14 +9,19 @@ from ..arrays import Array
 
 
 def circular_mean(values: Array, low: float, high: float, weights: Any = None) -> float:
-    """The direction of the mean of the angles' unit vectors, within their range."""
+    """Return the mean of a parameter whose period runs from `low` to `high`, within that range.
+
+    Each value is an angle φ = 2π (value − low)/(high − low), and the mean angle is arg Σ w exp(iφ).
+    """
     period = high - low
-    mean = np.angle(np.average(np.exp(2j * np.pi * (values - low) / period), weights=weights))
-    return float(low + mean / (2 * np.pi) % 1 * period)
+    unit_vectors = np.exp(2j * np.pi * (values - low) / period)
+    mean_angle = np.angle(np.average(unit_vectors, weights=weights))
+    fraction_of_period = (mean_angle / (2 * np.pi)) % 1
+    return float(low + fraction_of_period * period)
 
 
 def nearest_to(centre: float, values: Any, period: float) -> Any:
-    """Moved by whole periods to within half a period of the centre.
+    """Return the values, moved by whole periods to within half a period of the centre.
 
     >>> nearest_to(13, np.array([350.0, 20, 30]), 360).tolist()
     [-10.0, 20.0, 30.0]
@@ -25,10 +30,16 @@ def nearest_to(centre: float, values: Any, period: float) -> Any:
 
 
 def continuous(points: Array, names: Sequence[str], ranges: Any, weights: Any = None) -> Array:
-    """Rows of parameters, with each that is periodic in getdist's `ranges` about its mean."""
+    """Return a copy of the points, with each periodic parameter within half a period of its mean.
+
+    `points` has the shape (n_points, n_params). `ranges` is getdist's object that says which
+    parameters are periodic, and between which bounds.
+    """
     points = points.copy()
     for name, column in zip(names, points.T, strict=True):
         if name in ranges.periodic:
-            low, high = ranges.getLower(name), ranges.getUpper(name)
-            column[:] = nearest_to(circular_mean(column, low, high, weights), column, high - low)
+            low = ranges.getLower(name)
+            high = ranges.getUpper(name)
+            mean = circular_mean(column, low, high, weights)
+            column[:] = nearest_to(mean, column, high - low)
     return points

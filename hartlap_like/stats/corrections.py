@@ -1,4 +1,14 @@
-"""Every correction for a covariance estimated from simulations, in one table."""
+"""Every correction for a covariance estimated from simulations, in one table.
+
+S is the sample covariance of n simulations of p bins, with ν = n − 1 degrees of freedom. k is the
+number of fitted parameters, and q the number of parameters in a credible region. χ² = rᵀS⁻¹r is
+that of the residual r, with no correction. A correction turns (n, p, k, q) into one of two *forms*:
+
+    Gaussian:     ln L = −c χ²/2                with a factor c
+    Student-t:    ln L = −(m/2) ln(1 + χ²/ν)    with an exponent m
+
+`Counts` defines the quantities H, A, B, D and m₁ of the formulas.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,10 +20,19 @@ from .forms import Form, Gaussian, StudentT
 
 @dataclass(frozen=True)
 class Counts:
-    """All that a correction depends on.
+    """The numbers that a correction depends on.
 
-    n simulations, p bins, k fitted parameters, and regions of q parameters. Where the mean of the
-    simulations is known, n is one more than their number. k need not be whole: see effective_k.py.
+    Attributes
+    ----------
+    n : float
+        The number of simulations. Where their true mean is known, n is one more than that.
+    p : int
+        The number of bins.
+    k : float
+        The number of fitted parameters. It need not be whole, since a parameter that a prior
+        constrains counts for less than one.
+    q : int
+        The number of parameters in a credible region: 1 for an interval, or 2 for a contour.
     """
 
     n: float
@@ -23,40 +42,54 @@ class Counts:
 
     @property
     def nu(self) -> float:
-        """The degrees of freedom of the sample covariance."""
+        """The degrees of freedom ν = n − 1 of the sample covariance."""
         return self.n - 1
 
     @property
     def hartlap(self) -> float:
-        """H, which makes the inverse of the sample covariance unbiased."""
+        """Hartlap's factor H = (n − p − 2)/(n − 1), which makes H S⁻¹ unbiased."""
         return (self.n - self.p - 2) / self.nu
 
     @property
     def a(self) -> float:
-        """A, of the covariance of that inverse's elements."""
+        """The coefficient A = 2/[(n − p − 1)(n − p − 4)] in the covariance of H S⁻¹."""
         return 2 / ((self.n - self.p - 1) * (self.n - self.p - 4))
 
     @property
     def b(self) -> float:
-        """B, of the same."""
+        """The coefficient B = (n − p − 2)/[(n − p − 1)(n − p − 4)] in the covariance of H S⁻¹."""
         return self.a * (self.n - self.p - 2) / 2
 
     @property
     def scatter(self) -> float:
-        """Dodelson and Schneider's factor on the variance of the best fit."""
+        """Dodelson and Schneider's factor D = 1 + B (p − k) on the variance of the best fit."""
         return 1 + self.b * (self.p - self.k)
 
     @property
     def m1(self) -> float:
-        """That factor, less what the estimated errors already hold of it."""
+        """Percival's factor m₁ = D/[1 + A + B (k + 1)].
+
+        This is D without the part of it that the estimated errors already hold.
+        """
         return self.scatter / (1 + self.a + self.b * (self.k + 1))
 
 
 @dataclass(frozen=True)
 class Correction:
-    """A rule that turns the counts into a likelihood. It needs n > p + `margin`.
+    """A rule that turns the counts into a likelihood.
 
-    `references` are the keys in references.bib of the papers that it comes from.
+    Attributes
+    ----------
+    name : str
+        The name by which users choose it.
+    margin : int
+        The correction needs n > p + `margin`.
+    rule : callable
+        The function from the counts to the form of the likelihood.
+    references : tuple of str
+        The keys in references.bib of the papers that it comes from.
+    uses_k : bool
+        Whether it depends on the number of fitted parameters.
     """
 
     name: str
@@ -66,11 +99,11 @@ class Correction:
     uses_k: bool = True
 
     def fewest(self, p: int) -> int:
-        """The least n for p bins."""
+        """Return the smallest n that is enough for p bins."""
         return p + self.margin + 1
 
     def allows(self, n: float, p: int) -> bool:
-        """Whether n simulations are enough for p bins."""
+        """Return whether n simulations are enough for p bins."""
         return n >= self.fewest(p)
 
     def require(
@@ -82,11 +115,10 @@ class Correction:
         unit: str = "simulations",
         other_cure: str = "Or compress the data with `hartlap-like compress`.",
     ) -> None:
-        """Refuse too few simulations. A known mean is worth one more.
+        """Refuse too few simulations. A known mean counts as one more.
 
-        Args:
-            unit: what `n_sims` counts.
-            other_cure: a sentence on what else would serve. A caller may know better.
+        `unit` is the message's word for what `n_sims` counts, and `other_advice` is a sentence on
+        what else would serve, for a caller that knows better than the default.
         """
         if self.allows(n_sims + known_mean, p):
             return
@@ -99,7 +131,7 @@ class Correction:
         )
 
     def form(self, counts: Counts) -> Form:
-        """The corrected likelihood for these counts."""
+        """Return the corrected likelihood for these counts, or refuse them."""
         self.require(counts.n, counts.p)
         if counts.k > counts.p:
             raise InputError(
@@ -107,7 +139,8 @@ class Correction:
                 "parameters. Lower n_params, or keep more bins."
             )
         form = self.rule(counts)
-        if (form.factor if isinstance(form, Gaussian) else form.exponent) <= 0:
+        strength = form.factor if isinstance(form, Gaussian) else form.exponent
+        if strength <= 0:
             raise InputError(
                 f"with k = {counts.k:g}, correction '{self.name}' learns nothing from {counts.n:g} "
                 f"simulations of {counts.p} bins. Add simulations, or cut bins."
@@ -115,56 +148,81 @@ class Correction:
         return form
 
 
-def _percival2022_exponent(c: Counts) -> float:
-    return c.k + 2 + (c.nu + c.b * (c.p - c.k)) / c.scatter
+def _uncorrected(counts: Counts) -> Form:
+    """Return the Gaussian with c = 1."""
+    return Gaussian(1.0)
 
 
-def _percival2022_factor(c: Counts) -> float:
-    return (c.n - c.p + c.k - 1) / (c.nu * c.scatter)
+def _hartlap(counts: Counts) -> Form:
+    """Return the Gaussian with c = H = (n − p − 2)/(n − 1)."""
+    return Gaussian(counts.hartlap)
 
 
-_HARTLAP, _PERCIVAL = ("Hartlap:2006kj",), ("Percival2022",)
+def _sellentin_heavens(counts: Counts) -> Form:
+    """Return the Student-t with m = n."""
+    return StudentT(counts.n, counts.nu)
+
+
+def _dodelson_schneider(counts: Counts) -> Form:
+    """Return the Gaussian with c = H/D, where D = 1 + B (p − k)."""
+    return Gaussian(counts.hartlap / counts.scatter)
+
+
+def _percival2014(counts: Counts) -> Form:
+    """Return the Gaussian with c = H/m₁."""
+    return Gaussian(counts.hartlap / counts.m1)
+
+
+def _percival2022_gaussian(counts: Counts) -> Form:
+    """Return the Gaussian with c = (n − p + k − 1)/(ν D)."""
+    return Gaussian((counts.n - counts.p + counts.k - 1) / (counts.nu * counts.scatter))
+
+
+def _percival2022(counts: Counts) -> Form:
+    """Return the Student-t with m = k + 2 + [ν + B (p − k)]/D."""
+    exponent = counts.k + 2 + (counts.nu + counts.b * (counts.p - counts.k)) / counts.scatter
+    return StudentT(exponent, counts.nu)
+
+
+def _matched(counts: Counts) -> Form:
+    """Return the Student-t with m = n − p + 2k − q.
+
+    Its regions of q parameters have exact coverage in a linear model, as docs/methods/matched.md
+    derives.
+    """
+    return StudentT(counts.n - counts.p + 2 * counts.k - counts.q, counts.nu)
+
+
+_HARTLAP_PAPER = "Hartlap:2006kj"
+_PERCIVAL_PAPER = "Percival2022"
 
 CORRECTIONS = {
     correction.name: correction
     for correction in (
-        Correction("none", 0, lambda c: Gaussian(1.0), uses_k=False),
-        Correction("hartlap", 2, lambda c: Gaussian(c.hartlap), _HARTLAP, uses_k=False),
-        Correction(
-            "sellentin_heavens",
-            0,
-            lambda c: StudentT(c.n, c.nu),
-            ("Sellentin2016",),
-            uses_k=False,
-        ),
-        Correction(
-            "dodelson_schneider",
-            4,
-            lambda c: Gaussian(c.hartlap / c.scatter),
-            (*_HARTLAP, "Dodelson2013"),
-        ),
-        Correction(
-            "percival2014", 4, lambda c: Gaussian(c.hartlap / c.m1), (*_HARTLAP, "Percival2014")
-        ),
-        Correction(
-            "percival2022_gaussian", 4, lambda c: Gaussian(_percival2022_factor(c)), _PERCIVAL
-        ),
-        Correction(
-            "percival2022", 4, lambda c: StudentT(_percival2022_exponent(c), c.nu), _PERCIVAL
-        ),
-        # Exact coverage for q parameters of a linear model; derived in docs/methods/matched.md.
-        Correction("matched", 0, lambda c: StudentT(c.n - c.p + 2 * c.k - c.q, c.nu)),
+        # The columns are the name, the margin, the rule and the references.
+        Correction("none", 0, _uncorrected, uses_k=False),
+        Correction("hartlap", 2, _hartlap, (_HARTLAP_PAPER,), uses_k=False),
+        Correction("sellentin_heavens", 0, _sellentin_heavens, ("Sellentin2016",), uses_k=False),
+        Correction("dodelson_schneider", 4, _dodelson_schneider, (_HARTLAP_PAPER, "Dodelson2013")),
+        Correction("percival2014", 4, _percival2014, (_HARTLAP_PAPER, "Percival2014")),
+        Correction("percival2022_gaussian", 4, _percival2022_gaussian, (_PERCIVAL_PAPER,)),
+        Correction("percival2022", 4, _percival2022, (_PERCIVAL_PAPER,)),
+        Correction("matched", 0, _matched),
     )
 }
 
 
 def correction_named(name: str) -> Correction:
-    """Look a correction up."""
+    """Return the correction of this name, or refuse an unknown name."""
     return CORRECTIONS[one_of("correction", name, CORRECTIONS)]
 
 
 def applied_form(already_applied: Any, n: int, p: int) -> Form:
-    """The form that someone else's code gives its χ²: a correction without k, or a factor."""
+    """Return the form that someone else's code has given its χ².
+
+    `already_applied` is the user's option: the name of a correction that does not use k, or the
+    factor on the inverse covariance.
+    """
     if already_applied is None or isinstance(already_applied, bool):
         raise InputError(
             "already_applied is required, so that nothing is corrected twice. Look at what the "
@@ -172,8 +230,8 @@ def applied_form(already_applied: Any, n: int, p: int) -> Form:
             "sellentin_heavens for that Student-t."
         )
     if isinstance(already_applied, str):
-        known = [name for name, correction in CORRECTIONS.items() if not correction.uses_k]
-        return corrected_form(one_of("already_applied", already_applied, known), n, p, None)
+        names = [name for name, correction in CORRECTIONS.items() if not correction.uses_k]
+        return corrected_form(one_of("already_applied", already_applied, names), n, p, None)
     if positive_number("already_applied", already_applied) > 1:
         raise InputError(
             f"already_applied is {already_applied}, but it is the factor on the inverse "
@@ -185,7 +243,9 @@ def applied_form(already_applied: Any, n: int, p: int) -> Form:
 def corrected_form(
     name: str, n: float | None, p: int, n_params: float | None, region_dims: int = 1
 ) -> Form:
-    """The likelihood under a named correction. n is None for a covariance taken as exact.
+    """Return the likelihood under a named correction, after checking the user's numbers.
+
+    n is None for a covariance that is taken as exact. `n_params` is k, and `region_dims` is q.
 
     >>> corrected_form("hartlap", 61, 29, None)
     Gaussian(factor=0.5)

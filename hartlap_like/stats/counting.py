@@ -1,4 +1,10 @@
-"""How k, the number of fitted parameters in a correction, is counted."""
+"""How k, the number of fitted parameters in a correction, is counted.
+
+The covariance S comes from n simulations of p bins. A likelihood may also have an extra covariance
+that is known exactly. Throughout, `variances` are its eigenvalues λ in the basis where S is the
+identity, or None if there is none. Its modes act as parameters with Gaussian priors, so each adds a
+fraction of one to k.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -9,21 +15,31 @@ from ..errors import real_number
 from .corrections import Counts, corrected_form
 from .forms import Form
 
-_MOST_ROUNDS = 200  # of a fixed-point iteration that usually takes ten
+# The fixed-point iteration for k usually takes ten steps.
+_MAX_ITERATIONS = 200
+# It has converged once k grows by less than this, far below any effect on a correction.
+_K_TOLERANCE = 1e-10
+# n − p + k − 1 is kept above this, so that the data have some weight at n = p + 1 and k near zero.
+_MIN_DOF = 0.5
 
 
 @dataclass(frozen=True)
 class ParameterCount:
     """The n, p and k of one likelihood.
 
-    `variances` are always those of `Noise`: the modes of an extra covariance act as parameters
-    with Gaussian priors, and add their share to k.
+    Attributes
+    ----------
+    n : float or None
+        The n of every formula, or None for an exact covariance.
+    p : int
+        The number of bins.
+    n_fitted : int
+        The number of parameters that reach the likelihood, marginalised amplitudes included.
+    n_params : float or None
+        A number that replaces the counted one: the option `n_params`, or an effective k.
 
-    Attributes:
-        n: the n of every formula; None for an exact covariance.
-        n_fitted: the parameters that reach the likelihood, marginalised amplitudes included.
-        given: the option `n_params`, or an effective k.
-
+    Examples
+    --------
     >>> count = ParameterCount(n=60, p=3, n_fitted=5)
     >>> count.k(), count.at(1.5).k()
     (3, 1.5)
@@ -32,48 +48,61 @@ class ParameterCount:
     n: float | None
     p: int
     n_fitted: int
-    given: float | None = None
+    n_params: float | None = None
 
     @property
     def counted(self) -> int:
-        """The fitted parameters, of which p bins fix at most p."""
+        """The number of fitted parameters, of which p bins fix at most p."""
         return min(self.n_fitted, self.p)
 
     def at(self, n_params: float | None) -> "ParameterCount":
-        """With this `n_params`, or with the counted one."""
-        return replace(self, given=n_params)
+        """Return a copy with this `n_params`. None brings the counted number back."""
+        return replace(self, n_params=n_params)
 
     def k(self, variances: Array | None = None) -> float:
-        """The given or counted number, and the share of the extra modes that the data fit."""
-        k = n_params = self.counted if self.given is None else real_number("n_params", self.given)
+        """Return k: the given or counted parameters, and the extra modes that the data fit.
+
+        This solves k = n_params + Σ cλ/(1 + cλ), up to at most p. The `typical_weight` c depends on
+        k itself.
+        """
+        n_params = self.counted if self.n_params is None else real_number("n_params", self.n_params)
         if variances is None or self.n is None or n_params > self.p:
-            return k
-        for _ in range(_MOST_ROUNDS):
-            modes = fitted_modes(typical_weight(self.n, self.p, k), variances)
-            last, k = k, min(self.p, n_params + modes)
-            if k - last < 1e-10:
+            return n_params
+        k = n_params
+        for _ in range(_MAX_ITERATIONS):
+            n_modes = n_fitted_modes(typical_weight(self.n, self.p, k), variances)
+            previous_k = k
+            k = min(self.p, n_params + n_modes)
+            if k - previous_k < _K_TOLERANCE:
                 break
         return k
 
     def counts(self, variances: Array | None = None) -> Counts:
-        """What the formulas for a simulated covariance take."""
+        """Return n, p and k for the formulas. The covariance must come from simulations."""
         assert self.n is not None
         return Counts(self.n, self.p, self.k(variances))
 
     def form(self, correction: str, region_dims: int = 1, variances: Array | None = None) -> Form:
-        """The likelihood under a correction."""
+        """Return the likelihood under a named correction, as a Gaussian or a Student-t."""
         return corrected_form(correction, self.n, self.p, self.k(variances), region_dims)
 
     def weight(self, variances: Array | None = None) -> float:
-        """The factor on χ² that gives calibrated errors: 1 for an exact covariance."""
-        return 1.0 if self.n is None else typical_weight(self.n, self.p, self.k(variances))
+        """Return the factor on χ² that gives calibrated errors. It is 1 for an exact covariance."""
+        if self.n is None:
+            return 1.0
+        return typical_weight(self.n, self.p, self.k(variances))
 
 
 def typical_weight(n: float, p: int, k: float) -> float:
-    """c: the curvature of `matched` at a typical χ², over F̂."""
-    return (max(n - p + k - 1, 0.5) / (n - 1)) ** 2
+    """Return the factor c = [(n − p + k − 1)/(n − 1)]² on χ² that gives calibrated errors.
+
+    It is the curvature of the correction `matched` at a typical χ², over the Fisher matrix JᵀS⁻¹J.
+    """
+    return (max(n - p + k - 1, _MIN_DOF) / (n - 1)) ** 2
 
 
-def fitted_modes(weight: float, variances: Array | None) -> float:
-    """How many modes of an extra covariance the data fit, under this factor on χ²."""
-    return 0.0 if variances is None else float(np.sum(variances / (1 / weight + variances)))
+def n_fitted_modes(weight: float, variances: Array | None) -> float:
+    """Return how many modes of an extra covariance the data fit: Σ cλ/(1 + cλ), for `weight` c."""
+    if variances is None:
+        return 0.0
+    return float(np.sum(variances / (1 / weight + variances)))

@@ -1,4 +1,11 @@
-"""A covariance that carries its own degrees of freedom."""
+"""A covariance that carries its own degrees of freedom.
+
+S is the sample covariance of n simulations of p bins, and ν is its number of degrees of freedom.
+
+The *resolution* of a covariance is a variance r for each bin, which the rounding of the stored
+numbers hides: a combination u of the bins cannot be told from a constant if its variance is below
+Σ u² r.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -17,25 +24,31 @@ from .whitening import Whitener
 
 RESAMPLINGS = ("jackknife", "bootstrap")
 
-_MOST_ASYMMETRY = 1e-5  # of a correlation coefficient: the rounding of a file with six digits
+# A correlation coefficient may differ from its mirror image by the rounding of six stored digits.
+_MAX_ASYMMETRY = 1e-5
 
 
 def sample_covariance(simulations: Array, known_mean: Array | None = None) -> Array:
-    """The unbiased S of simulations with shape (..., n, p), for any number of ensembles."""
+    """Return the unbiased S of simulations of shape (..., n, p), for any number of ensembles.
+
+    This is Σ (x − x̄)(x − x̄)ᵀ/(n − 1), or Σ (x − μ)(x − μ)ᵀ/n about a known mean μ.
+    """
     n = simulations.shape[-2]
     if known_mean is None:
         # Subtracting one simulation first gives a constant bin a variance of exactly zero.
         deviations = simulations - simulations[..., :1, :]
         deviations -= deviations.mean(axis=-2, keepdims=True)
+        dof = n - 1
     else:
         deviations = simulations - known_mean
+        dof = n
     products = deviations.swapaxes(-1, -2) @ deviations
-    products /= n - 1 if known_mean is None else n
+    products /= dof
     return products
 
 
 def correlation_matrix(covariance: Array) -> Array:
-    """With rows of zeros for constant bins."""
+    """Return the correlation matrix of a covariance, with zeros for the bins that are constant."""
     sd = np.sqrt(np.diagonal(covariance))
     sd = np.where(sd > 0, sd, 1)
     return covariance / sd / sd[:, None]
@@ -71,7 +84,7 @@ class Covariance:
 
     matrix: Array
     dof: float | None
-    bins: Indices  # the number that each row had before any cut, for messages
+    bins: Indices  # the index that each row had before any cut, for messages
     resolution: Array | None = None  # the variances that the rounding of stored numbers hides
     axis: Axis = field(default_factory=Axis)  # the labels and units of the bins
 
@@ -114,12 +127,12 @@ class Covariance:
         require_finite(table, bins)
         if resampling == "jackknife":
             table = table[~empty_regions(table)]
-        if resampling != "bootstrap":  # resamples of few regions repeat by chance
+        if resampling != "bootstrap":  # Resamples of few regions repeat by chance.
             require_distinct(table)
-        found = estimate_covariance(
+        covariance = estimate_covariance(
             table, known_mean=mean, resampling=resampling, resolution=simulations_resolution(table)
         )
-        return replace(found, axis=axis)
+        return replace(covariance, axis=axis)
 
     @classmethod
     def from_matrix(cls, matrix: ArrayLike, *, n_sims: int | None) -> "Covariance":
@@ -137,13 +150,14 @@ class Covariance:
         Covariance
             The matrix, with `n_sims` − 1 degrees of freedom.
         """
-        values, own, rows = real("the covariance", matrix)
+        values, column_axis, row_labels = real("the covariance", matrix)
         if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
             raise InputError(f"a covariance must be a square matrix; got shape {values.shape}.")
         with blaming("the covariance"):
-            axis = own.to_the(0.5)
-            values = axis.conformed_matrix(values, own, rows)
-        return replace(checked_covariance(values, n_sims, np.arange(len(values))), axis=axis)
+            axis = column_axis.to_the(0.5)  # The matrix has the square of the bins' units.
+            values = axis.conformed_matrix(values, column_axis, row_labels)
+        covariance = checked_covariance(values, n_sims, np.arange(len(values)))
+        return replace(covariance, axis=axis)
 
     @property
     def n_bins(self) -> int:
@@ -173,7 +187,7 @@ class Covariance:
         Covariance
             The covariance of those bins.
         """
-        rows = self._places(keep)
+        rows = self._kept_indices(keep)
         resolution = None if self.resolution is None else self.resolution[rows]
         matrix = self.matrix[np.ix_(rows, rows)]
         return Covariance(matrix, self.dof, self.bins[rows], resolution, self.axis.at(rows))
@@ -211,45 +225,50 @@ class Covariance:
         Covariance
             The covariance of `vector @ projection`.
         """
-        weights, own, rows = real("the projection", projection)
+        weights, column_axis, row_labels = real("the projection", projection)
         with blaming("the projection"):
-            weights = self.axis.weights_for(weights, own, rows)
+            weights = self.axis.weights_for(weights, column_axis, row_labels)
         axis = Axis(None, self.axis.shared_units)
         matrix = weights.T @ self.matrix @ weights
         resolution = None if self.resolution is None else self.resolution @ weights**2
         return Covariance(matrix, self.dof, np.arange(len(matrix)), resolution, axis)
 
     def conformed(self, axis: Axis) -> "Covariance":
-        """With its bins in the order and the units of some data."""
+        """Return the covariance with its bins in the order and the units of the data's `axis`."""
         order = axis.order(self.axis.labels)
         ordered = self if order is None else self.cut(order)
-        factors = axis.conformed(np.ones(self.n_bins), ordered.axis)
-        return ordered if np.all(factors == 1) else ordered.projected(np.diag(factors))
+        unit_factors = axis.conformed(np.ones(self.n_bins), ordered.axis)
+        if np.all(unit_factors == 1):
+            return ordered
+        return ordered.projected(np.diag(unit_factors))
 
     @cached_property
     def whiten(self) -> Whitener:
-        """Call it on a residual r, or on rows of them, to get w with w·w = rᵀS⁻¹r."""
+        """The function that turns a residual r, or rows of them, into w with w·w = rᵀS⁻¹r."""
         if self.dof is not None and self.dof < self.n_bins:
             raise InputError(
                 f"a covariance of {self.n_bins} bins with {self.dof:g} degrees of freedom is "
                 "singular. Add simulations, or cut bins."
             )
-        return Whitener.of(self.matrix, self.bins, self.resolution)
+        return Whitener.from_covariance(self.matrix, self.bins, self.resolution)
 
-    def _places(self, keep: ArrayLike) -> Indices:
-        (given, own, _), p = described(keep), self.n_bins
-        binary = given.shape == (p,) and np.isin(given, (0, 1)).all()
+    def _kept_indices(self, keep: ArrayLike) -> Indices:
+        """Return the indices of the bins that a user's mask or list of indices chooses."""
+        choice, choice_axis, _ = described(keep)
+        p = self.n_bins
+        is_binary = choice.shape == (p,) and np.isin(choice, (0, 1)).all()
         # Of one or two bins, 0s and 1s may as well be indices.
-        if binary and (given.dtype == bool or len(set(given.tolist())) < p):
+        if is_binary and (choice.dtype == bool or len(set(choice.tolist())) < p):
             with blaming("the mask"):
-                return np.flatnonzero(self.axis.conformed(given, own))
-        if given.dtype.kind in "iuf" and given.ndim == 1 and np.isin(given, range(-p, p)).all():
-            rows = given.astype(np.intp) % p
-            if len(set(rows.tolist())) == len(rows):
-                return rows
+                return np.flatnonzero(self.axis.conformed(choice, choice_axis))
+        is_vector_of_numbers = choice.dtype.kind in "iuf" and choice.ndim == 1
+        if is_vector_of_numbers and np.isin(choice, range(-p, p)).all():
+            indices = choice.astype(np.intp) % p
+            if len(set(indices.tolist())) == len(indices):
+                return indices
         raise InputError(
             f"cut takes a mask of {p} booleans, or indices below {p} with none repeated; got "
-            f"{listing(given.flat)}."
+            f"{listing(choice.flat)}."
         )
 
 
@@ -262,7 +281,24 @@ def estimate_covariance(
     bins: Indices | None = None,
     resolution: Array | None = None,
 ) -> Covariance:
-    """`Covariance.from_simulations` for a table that has been screened already."""
+    """Return the covariance of simulations that have been screened for faults already.
+
+    Parameters
+    ----------
+    simulations : ndarray
+        A table of shape (n, p).
+    known_mean : ndarray, optional
+        The true mean, which gives n degrees of freedom in place of n − 1.
+    resampling : {"jackknife", "bootstrap"}, optional
+        The kind of resamples that the rows are. A jackknife multiplies S by (n − 1)²/n.
+    n_regions : int, optional
+        The number R of regions that a bootstrap drew from. It multiplies S by R/(R − 1), and lowers
+        the degrees of freedom.
+    bins : ndarray, optional
+        The index that each bin had before any cut, for messages.
+    resolution : ndarray, optional
+        The variance that rounding hides in each bin.
+    """
     n, p = simulations.shape
     factor = 1.0
     if resampling is not None:
@@ -275,26 +311,33 @@ def estimate_covariance(
             factor = jackknife_factor(n)
     dof: float = n - 1 if known_mean is None else n
     if n_regions is not None:
-        factor, dof = n_regions / (n_regions - 1), bootstrap_n(n_regions, n, p) - 1
+        factor = n_regions / (n_regions - 1)
+        dof = bootstrap_n(n_regions, n, p) - 1
+    if bins is None:
+        bins = np.arange(p)
     matrix = sample_covariance(simulations, known_mean)
-    return Covariance(matrix, dof, np.arange(p) if bins is None else bins, resolution).scaled(
-        factor
-    )
+    return Covariance(matrix, dof, bins, resolution).scaled(factor)
 
 
 def bootstrap_n(n_regions: int, n_resamples: int, p: int) -> float:
-    """The simulations that bootstrap resamples of some regions are worth.
+    """Return the effective number n of simulations, for bootstrap resamples of some regions.
 
-    Their covariance is noisy twice over, so its Hartlap factor is the product of two. That is an
+    Their covariance is noisy twice over, so its Hartlap factor H(n) = (n − p − 2)/(n − 1) is the
+    product H(n_regions) H(n_resamples), which gives n = 1 + (p + 1)/(1 − H). That is an
     approximation, which needs both numbers above p + 2.
     """
     if min(n_regions, n_resamples) <= p + 2:
-        return min(n_regions, n_resamples, p)  # too few for any correction
-    return 1 + (p + 1) / (1 - math.prod((n - p - 2) / (n - 1) for n in (n_regions, n_resamples)))
+        return min(n_regions, n_resamples, p)  # This is too few for any correction.
+    hartlap = math.prod((n - p - 2) / (n - 1) for n in (n_regions, n_resamples))
+    return 1 + (p + 1) / (1 - hartlap)
 
 
 def checked_covariance(matrix: Array, n_sims: int | None, bins: Indices) -> Covariance:
-    """`Covariance.from_matrix` for a square matrix whose rows are these bins."""
+    """Return a square matrix as a covariance, if it is finite and symmetric.
+
+    No variance may be negative. `n_sims` is None for an exact covariance, and `bins` holds the
+    index by which messages call each row.
+    """
     require_finite(matrix, bins, lambda row: f"row {bins[row]}")
     variance = np.diagonal(matrix)
     if (variance < 0).any():
@@ -303,7 +346,7 @@ def checked_covariance(matrix: Array, n_sims: int | None, bins: Indices) -> Cova
             "negative variance. Check that the file holds a covariance."
         )
     sd = np.sqrt(variance)
-    asymmetric = np.abs(matrix - matrix.T) > _MOST_ASYMMETRY * sd * sd[:, None]
+    asymmetric = np.abs(matrix - matrix.T) > _MAX_ASYMMETRY * sd * sd[:, None]
     if asymmetric.any():
         i, j = np.unravel_index(np.argmax(asymmetric), matrix.shape)
         raise InputError(

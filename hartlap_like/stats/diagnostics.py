@@ -1,7 +1,10 @@
 """Tests of whether simulations are Gaussian and independent, as every correction assumes.
 
-Each works for any number of bins, and raises a false alarm on at most `FALSE_ALARM` of clean
-ensembles.
+The simulations are a table of n rows and p bins. Each test works for any number of bins, and raises
+a false alarm on at most the fraction `FALSE_ALARM_RATE` of clean ensembles.
+
+A simulation's *leverage* is n D²/(n − 1)², where D is its Mahalanobis distance from the mean under
+the sample covariance. It lies between 0 and 1.
 """
 
 import math
@@ -17,167 +20,279 @@ from ..errors import InputError
 from .covariance import Covariance
 from .p_values import leverage_p_values
 
+# Each test may fail this fraction of clean ensembles.
 FALSE_ALARM = 0.01
+# Fewer simulations than this are too few to test.
 FEWEST_SIMULATIONS = 8
+# Beyond this many bins, shortcuts replace the tests and the eigenvalues that take long.
 _MANY_BINS = 800
+
+# The search stops after this many outliers, which bounds its time.
+_MAX_OUTLIERS = 50
+# An outlier whose leverage is this close to 1 leaves no digits for an update of the others.
+_GROSS_LEVERAGE_GAP = 1e-6
+# If the earlier bins leave less than this fraction of a bin's variance, some bins may be redundant.
+_SUSPECT_VARIANCE_FRACTION = 1e-8
+# A bin of which they leave less than this fraction holds only rounding, and is dropped.
+_REDUNDANT_VARIANCE_FRACTION = 1e-11
+
+# Near copies are first sought in this many bins, in which a k-d tree is still quick.
+_MAX_SEARCH_BINS = 6
+# Independent rows should agree as well as near copies in at most this fraction of ensembles.
+_NEAR_COPY_PROBABILITY = 1e-4
+# The tolerance is shrunk by this factor, since correlated bins agree by chance more often.
+_NEAR_COPY_SAFETY = 0.1
+
+# Shapiro and Wilk's p-values hold up to this many values, and D'Agostino's need about as many.
+_MAX_SHAPIRO_SIMULATIONS = 5000
+# With more simulations than this, the moments alone can clear a bin.
+_MIN_SIMULATIONS_FOR_MOMENTS = 1000
+# A bin whose moments have at least this p-value is far from an alarm, and gets no full test.
+_CLEARING_P_VALUE = 0.1
+
+# The extreme eigenvalues of a large matrix are only reported, so this relative error will do.
+_EIGENVALUE_TOLERANCE = 0.01
 
 
 class Findings(NamedTuple):
-    """A p-value for each item, the threshold that allows for their number, and those below it."""
+    """The result of testing many items, which are simulations or bins.
+
+    Attributes
+    ----------
+    p_values : ndarray
+        The p-value of each item.
+    threshold : float
+        The p-value below which an item is flagged. It allows for the number of items.
+    flagged : list of int
+        The indices of the items below the threshold, the worst first.
+    """
 
     p_values: Array
     threshold: float
     flagged: list[int]
 
 
-def find_outliers(simulations: Array, correlation: Array | None = None) -> Findings:
-    """Simulations too far from the rest, worst first.
+class SerialCorrelation(NamedTuple):
+    """The correlation between simulations that are 1, 2, ... rows apart.
 
-    The worst is removed before the next is sought, since one gross outlier hides others. Their
+    Attributes
+    ----------
+    correlation : ndarray
+        The mean over the bins at each lag, less what a random order would give.
+    significance : ndarray
+        The same in standard deviations, among all orders of these simulations.
+    """
+
+    correlation: Array
+    significance: Array
+
+
+class _Distances(NamedTuple):
+    """The p-value of each simulation's distance, and its largest leverage in any group of bins."""
+
+    p_values: Array
+    leverages: Array
+
+
+def find_outliers(simulations: Array, correlation: Array | None = None) -> Findings:
+    """Find the simulations whose Mahalanobis distance from the others is too large.
+
+    The worst is removed before the next is sought, since one gross outlier hides others. The bins'
     `correlation` matrix saves time, if it is at hand.
     """
     n = len(simulations)
     threshold = FALSE_ALARM / n
-    p_values, remaining = np.ones(n), np.arange(n)
+    p_values = np.ones(n)
+    remaining = np.arange(n)
     flagged: list[int] = []
-    groups = _bases(simulations, correlation)
-    while len(remaining) >= FEWEST_SIMULATIONS and len(flagged) < 50:
-        p_values[remaining], leverage = _distance_p_values(groups)
-        worst = int(np.lexsort((-leverage, p_values[remaining]))[0])
-        if p_values[remaining[worst]] >= threshold:
+    bases = _orthonormal_bases(simulations, correlation)
+    while len(remaining) >= FEWEST_SIMULATIONS and len(flagged) < _MAX_OUTLIERS:
+        distances = _test_distances(bases)
+        p_values[remaining] = distances.p_values
+        # The leverage decides between p-values that have underflowed to zero.
+        worst = int(np.lexsort((-distances.leverages, distances.p_values))[0])
+        if distances.p_values[worst] >= threshold:
             break
         flagged.append(int(remaining[worst]))
         remaining = np.delete(remaining, worst)
-        gross = leverage[worst] > 1 - 1e-6  # which leaves no digits for the others
-        groups = _bases(simulations[remaining]) if gross else [_without(worst, g) for g in groups]
+        if distances.leverages[worst] > 1 - _GROSS_LEVERAGE_GAP:
+            bases = _orthonormal_bases(simulations[remaining])
+        else:
+            bases = [_basis_without_row(basis, worst) for basis in bases]
     return Findings(p_values, threshold, flagged)
 
 
 def find_near_copies(simulations: Array) -> list[tuple[int, int]]:
-    """Pairs of rows that agree far too well for chance, such as one mock saved at two precisions.
+    """Find the pairs of rows that agree far too well for chance, as one mock saved twice does.
 
-    The row after the last stands for the mean of all, which a glob can catch as a file.
+    The two may have been saved with different digits. The index n, after the last row, stands for
+    the mean of all rows, which a glob can catch as a file.
     """
-    rows = _standardised(simulations)
+    rows = _standardise(simulations)
     n, p = rows.shape
-    if p == 0 or len(np.unique(rows[:, 0])) < n / 2:  # counts, which repeat by chance
+    if p == 0 or len(np.unique(rows[:, 0])) < n / 2:  # These are counts, which repeat by chance.
         return []
-    dimensions = min(p, 6)
-    radius = 0.1 * (1e-4 / n**2) ** (1 / dimensions)
-    some_bins = np.vstack(
-        [rows[:, np.linspace(0, p - 1, dimensions).astype(int)], [0] * dimensions]
-    )
-    pairs = sorted(spatial.KDTree(some_bins).query_pairs(radius, p=np.inf))
-    return [(i, j) for i, j in pairs if np.abs(rows[i] - (rows[j] if j < n else 0)).max() <= radius]
+    n_searched = min(p, _MAX_SEARCH_BINS)
+    # Each of about n² pairs agrees by chance with a probability of about tolerance ** n_searched.
+    tolerance = _NEAR_COPY_SAFETY * (_NEAR_COPY_PROBABILITY / n**2) ** (1 / n_searched)
+    searched_bins = np.linspace(0, p - 1, n_searched).astype(int)
+    points = np.vstack([rows[:, searched_bins], np.zeros(n_searched)])
+    near_copies = []
+    for first, second in sorted(spatial.KDTree(points).query_pairs(tolerance, p=np.inf)):
+        second_row = rows[second] if second < n else 0
+        if np.abs(rows[first] - second_row).max() <= tolerance:
+            near_copies.append((first, second))
+    return near_copies
 
 
 def find_non_gaussian(simulations: Array) -> Findings:
-    """Bins whose values are not Gaussian, worst first."""
-    varies = np.ptp(simulations, axis=0) > 0
-    standard = _standardised(simulations)
-    # Shapiro and Wilk's p-values hold up to 5000 values; D'Agostino's need about that many.
-    test = stats.shapiro if len(simulations) <= 5000 else stats.normaltest
-    p_values = np.ones(simulations.shape[1])
-    tested = np.ones(standard.shape[1], dtype=bool)
-    if len(tested) > _MANY_BINS and len(simulations) > 1000:  # skip bins whose moments are plain
-        squares = standard**2
-        skewness, kurtosis = (
-            np.einsum("ij,ij->j", squares, each) / len(squares) for each in (standard, squares)
-        )
-        p_values[varies] = np.exp(-len(squares) * (skewness**2 + (kurtosis - 3) ** 2 / 4) / 12)
-        tested = p_values[varies] < 0.1
-    if tested.any():
-        p_values[np.flatnonzero(varies)[tested]] = test(standard[:, tested], axis=0).pvalue
-    threshold = FALSE_ALARM / len(p_values)
+    """Find the bins whose values are not Gaussian. A constant bin gets the p-value 1."""
+    n, p = simulations.shape
+    varying_bins = np.flatnonzero(np.ptp(simulations, axis=0) > 0)
+    standardised = _standardise(simulations)
+    test = stats.shapiro if n <= _MAX_SHAPIRO_SIMULATIONS else stats.normaltest
+    p_values = np.ones(p)
+    needs_test = np.ones(standardised.shape[1], dtype=bool)
+    if len(needs_test) > _MANY_BINS and n > _MIN_SIMULATIONS_FOR_MOMENTS:
+        p_values[varying_bins] = _jarque_bera_p_values(standardised)
+        needs_test = p_values[varying_bins] < _CLEARING_P_VALUE
+    if needs_test.any():
+        p_values[varying_bins[needs_test]] = test(standardised[:, needs_test], axis=0).pvalue
+    threshold = FALSE_ALARM / p
     order = np.argsort(p_values)
     return Findings(p_values, threshold, order[p_values[order] < threshold].tolist())
 
 
 def serial_correlation(
-    simulations: Array, most_lag: int = 1, correlation: Array | None = None
-) -> tuple[Array, Array]:
-    """The bins' mean correlation between simulations 1, 2, ... apart, and its significance.
+    simulations: Array, max_lag: int = 1, correlation: Array | None = None
+) -> SerialCorrelation:
+    """Return the correlation between simulations that are 1 to `max_lag` rows apart.
 
-    The significance, in standard deviations, is against all orders of the same simulations.
-    Their `correlation` matrix saves time, if it is at hand.
+    The statistic at a lag is the sum of xᵢ·xⱼ over the pairs of standardised rows that far apart.
+    Its mean and variance over all permutations of the rows are exact. The bins' `correlation`
+    matrix saves time, if it is at hand.
     """
-    rows = _standardised(simulations)
+    rows = _standardise(simulations)
     n, p = rows.shape
-    lengths = np.sum(rows**2, axis=1)
-    gram = n * correlation if correlation is not None else rows.T @ rows if p < n else rows @ rows.T
-    # The mean and variance, over permutations, of a sum of products of distinct rows. The rows
-    # sum to zero, so one row's products with all the others add up to minus its squared length.
-    mean = -lengths.sum() / (n * (n - 1))
-    square = (np.sum(gram**2) - np.sum(lengths**2)) / (n * (n - 1))
-    shared = (np.sum(lengths**2) / (n * (n - 1)) - square) / (n - 2)
-    apart = (n * (n - 1) * mean**2 - 2 * square - 4 * (n - 2) * shared) / ((n - 2) * (n - 3))
-    lags = np.arange(1, most_lag + 1)
-    pairs, linked = n - lags, 2 * np.maximum(n - 2 * lags, 0)
-    second = pairs * square + linked * shared + (pairs * (pairs - 1) - linked) * apart
-    excess = np.array([np.vdot(rows[lag:], rows[:-lag]) for lag in lags]) - pairs * mean
-    return excess / (pairs * p), excess / np.sqrt(second - (pairs * mean) ** 2)
+    squared_lengths = np.sum(rows**2, axis=1)
+    # Only the sum of the squared elements is needed, which is the same for XᵀX and XXᵀ.
+    if correlation is not None:
+        gram = n * correlation
+    elif p < n:
+        gram = rows.T @ rows
+    else:
+        gram = rows @ rows.T
+
+    # These are the means of a·b, (a·b)², (a·b)(a·c) and (a·b)(c·d) over distinct rows a, b, c, d.
+    # The rows sum to zero, so one row's products with the others sum to minus its squared length.
+    mean = -squared_lengths.sum() / (n * (n - 1))
+    same_pair = (np.sum(gram**2) - np.sum(squared_lengths**2)) / (n * (n - 1))
+    one_shared = (np.sum(squared_lengths**2) / (n * (n - 1)) - same_pair) / (n - 2)
+    disjoint_sum = n * (n - 1) * mean**2 - 2 * same_pair - 4 * (n - 2) * one_shared
+    disjoint = disjoint_sum / ((n - 2) * (n - 3))
+
+    lags = np.arange(1, max_lag + 1)
+    n_pairs = n - lags
+    n_one_shared = 2 * np.maximum(n - 2 * lags, 0)
+    n_disjoint = n_pairs * (n_pairs - 1) - n_one_shared
+    second_moment = n_pairs * same_pair + n_one_shared * one_shared + n_disjoint * disjoint
+    expected = n_pairs * mean
+    excess = np.array([np.vdot(rows[lag:], rows[:-lag]) for lag in lags]) - expected
+    return SerialCorrelation(excess / (n_pairs * p), excess / np.sqrt(second_moment - expected**2))
 
 
 def serial_p_value(significance: Array) -> float:
-    """The chance that successive simulations correlate so strongly, from `serial_correlation`."""
+    """Return the two-sided p-value of the significance at lag 1, from `serial_correlation`."""
     return float(2 * special.ndtr(-abs(significance[0])))
 
 
 def spectrum(correlation: Array, covariance: Covariance) -> Array:
-    """The eigenvalues of its correlation matrix, the largest first.
+    """Return the eigenvalues of a covariance's correlation matrix, the largest first.
 
-    Of a large one only those at both ends are found, in far less time, and the rest are NaN.
+    Of a large matrix only the two at each end are found, in far less time, and the others are NaN.
     """
-    if (p := len(correlation)) <= _MANY_BINS:
+    p = len(correlation)
+    if p <= _MANY_BINS:
         return linalg.eigvalsh(correlation)[::-1]
-    found, options = np.full(p, np.nan), {"k": 2, "tol": 0.01, "v0": np.cos(np.arange(p) ** 2)}
-    found[:2] = np.sort(eigsh(correlation, return_eigenvectors=False, **options))[::-1]
-    with suppress(InputError):  # a singular one is told elsewhere
+    eigenvalues = np.full(p, np.nan)
+    eigenvalues[:2] = _two_largest_eigenvalues(correlation)[::-1]
+    with suppress(InputError):  # A singular covariance is reported elsewhere.
         root = covariance.whiten.matrix * covariance.sd
         inverse = LinearOperator((p, p), lambda vector: root.T @ (root @ vector), dtype=float)
-        found[-2:] = 1 / np.sort(eigsh(inverse, return_eigenvectors=False, **options))
-    return found
+        eigenvalues[-2:] = 1 / _two_largest_eigenvalues(inverse)
+    return eigenvalues
 
 
-def _bases(simulations: Array, correlation: Array | None = None) -> list[Array]:
-    """Orthonormal columns that span the bins, about their mean.
+def _two_largest_eigenvalues(matrix: Array | LinearOperator) -> Array:
+    """Return the two largest eigenvalues of a symmetric matrix, in rising order."""
+    start = np.cos(np.arange(matrix.shape[0]) ** 2)  # A fixed start makes the result repeatable.
+    eigenvalues = eigsh(matrix, k=2, tol=_EIGENVALUE_TOLERANCE, v0=start, return_eigenvectors=False)
+    return np.sort(eigenvalues)
 
-    A distance loses its power as p nears n, so the bins are taken in groups of at most n/2.
+
+def _jarque_bera_p_values(standardised: Array) -> Array:
+    """Return exp(−n [skewness² + (kurtosis − 3)²/4]/12) for each column: Jarque and Bera's test."""
+    n = len(standardised)
+    squares = standardised**2
+    skewness = np.einsum("ij,ij->j", squares, standardised) / n
+    kurtosis = np.einsum("ij,ij->j", squares, squares) / n
+    return np.exp(-n * (skewness**2 + (kurtosis - 3) ** 2 / 4) / 12)
+
+
+def _orthonormal_bases(simulations: Array, correlation: Array | None = None) -> list[Array]:
+    """Return, for each group of bins, orthonormal columns that span those bins less their means.
+
+    A distance loses its power as p nears n, so the bins are taken in groups of at most n/2. Each
+    basis has the shape (n, rank).
     """
-    rows, found = _standardised(simulations), []
-    (n, p), known = rows.shape, correlation is not None and len(correlation) == rows.shape[1]
-    for bins in np.array_split(np.arange(p), math.ceil(p / (n // 2))):
+    rows = _standardise(simulations)
+    n, p = rows.shape
+    if correlation is not None and len(correlation) != p:  # Constant bins have been dropped.
+        correlation = None
+    n_groups = math.ceil(p / (n // 2))
+    bases = []
+    for bins in np.array_split(np.arange(p), n_groups):
         span = slice(bins[0], bins[-1] + 1)
         group = rows[:, span]
-        gram = n * correlation[span, span] if known and correlation is not None else group.T @ group
-        factor, failed = linalg.lapack.dpotrf(gram, lower=1)
-        if failed or factor.diagonal().min() ** 2 < 1e-8 * n:  # some bins depend on others
-            factor, order, rank, _ = linalg.lapack.dpstrf(gram, 1e-11 * n, lower=1)
-            factor, group = factor[:rank, :rank], group[:, order[:rank] - 1]
-        found.append(linalg.blas.dtrsm(1.0, factor, group.T, lower=1, overwrite_b=1).T)
-    return found
+        gram = group.T @ group if correlation is None else n * correlation[span, span]
+        cholesky, failed = linalg.lapack.dpotrf(gram, lower=1)
+        if failed or cholesky.diagonal().min() ** 2 < _SUSPECT_VARIANCE_FRACTION * n:
+            # Some bins depend on others. Pivoting finds independent ones, and counts them from 1.
+            tolerance = _REDUNDANT_VARIANCE_FRACTION * n
+            cholesky, order, rank, _ = linalg.lapack.dpstrf(gram, tolerance, lower=1)
+            cholesky = cholesky[:rank, :rank]
+            group = group[:, order[:rank] - 1]
+        bases.append(linalg.blas.dtrsm(1.0, cholesky, group.T, lower=1, overwrite_b=1).T)
+    return bases
 
 
-def _without(row: int, basis: Array) -> Array:
-    """The same span for the other simulations, made orthonormal again by a step of rank one."""
-    n, own = len(basis), basis[row]
-    rest, leverage = np.delete(basis, row, axis=0) + own / (n - 1), own @ own * n / (n - 1)
-    return rest + np.outer(rest @ own, own) * ((1 - leverage) ** -0.5 - 1) / (own @ own)
+def _basis_without_row(basis: Array, row: int) -> Array:
+    """Return the basis of the other simulations, made orthonormal again by a step of rank one."""
+    n = len(basis)
+    removed = basis[row]
+    recentred = np.delete(basis, row, axis=0) + removed / (n - 1)
+    squared_length = removed @ removed
+    leverage = squared_length * n / (n - 1)
+    stretch = (1 - leverage) ** -0.5 - 1
+    return recentred + np.outer(recentred @ removed, removed) * stretch / squared_length
 
 
-def _distance_p_values(bases: list[Array]) -> tuple[Array, Array]:
-    """For each simulation, the chance of so large a Mahalanobis distance D, and nD²/ν² itself."""
+def _test_distances(bases: list[Array]) -> _Distances:
+    """Test each simulation's distance in each group of bins, with Bonferroni's bound on all."""
     n = len(bases[0])
-    p_values, largest = np.ones(n), np.zeros(n)
+    p_values = np.ones(n)
+    largest_leverages = np.zeros(n)
     for basis in bases:
-        rank, leverage = basis.shape[1], np.einsum("ij,ij->i", basis, basis) * n / (n - 1)
-        chance = leverage_p_values(leverage, n - 2, rank)
-        p_values, largest = np.minimum(p_values, len(bases) * chance), np.maximum(largest, leverage)
-    return p_values, largest
+        rank = basis.shape[1]
+        leverages = np.einsum("ij,ij->i", basis, basis) * n / (n - 1)
+        group_p_values = leverage_p_values(leverages, n - 2, rank)
+        p_values = np.minimum(p_values, len(bases) * group_p_values)
+        largest_leverages = np.maximum(largest_leverages, leverages)
+    return _Distances(p_values, largest_leverages)
 
 
-def _standardised(simulations: Array) -> Array:
-    """The bins that vary, with zero mean and unit variance."""
+def _standardise(simulations: Array) -> Array:
+    """Return the bins that vary, shifted and scaled to zero mean and unit variance."""
     varies = np.any(simulations != simulations[0], axis=0)
     rows = simulations if varies.all() else simulations.compress(varies, axis=1)
     rows = rows - rows.mean(axis=0)

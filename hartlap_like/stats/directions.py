@@ -1,58 +1,86 @@
-"""What a model's derivatives say about its parameters."""
+"""What a model's derivatives say about its parameters: which are measured, and how well.
+
+J is the Jacobian of the prediction, and S is the data's covariance. The *whitened derivatives* are
+the rows of JᵀWᵀ, where WᵀW = S⁻¹. They have the shape (n_params, n_bins), and their product with
+their transpose is the Fisher matrix JᵀS⁻¹J.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 
+# Among derivatives of unit length, a direction with a smaller singular value is not measured.
+MIN_SINGULAR_VALUE = 1e-6
+# A parameter with less than this fraction in unmeasured directions has that only from rounding.
+_MAX_UNMEASURED_FRACTION = 1e-8
 
-def principal_directions(white_derivatives: Array) -> tuple[Array, Array]:
-    """Split parameter space into what the data measure and what they cannot.
 
-    Returns orthonormal rows that span the whitened derivatives, and for each parameter its share
-    in the directions along which the prediction does not change.
+class PrincipalDirections(NamedTuple):
+    """What the data measure, and what they cannot.
+
+    Attributes
+    ----------
+    directions : ndarray
+        Orthonormal rows that span the whitened derivatives, of shape (n_measured, n_bins).
+    unmeasured_fractions : ndarray
+        For each parameter, its fraction in the combinations that leave the prediction unchanged.
     """
-    unit = white_derivatives / column_lengths(white_derivatives.T)[:, None]
-    left, values, right = np.linalg.svd(unit, full_matrices=False)
-    measured = values > 1e-6
-    return right[measured], 1 - np.sum(left[:, measured] ** 2, axis=1)
+
+    directions: Array
+    unmeasured_fractions: Array
 
 
-def parameter_errors(white_derivatives: Array) -> Array:
-    """√diag (JᵀS⁻¹J)⁻¹; infinite for a parameter that the data do not fix."""
-    directions, unmeasured = principal_directions(white_derivatives)
-    lengths = column_lengths(white_derivatives.T)
-    fixed = unmeasured < 1e-8
-    unit = white_derivatives / lengths[:, None]
-    # One column per parameter: the combination of directions that responds to it alone.
-    estimators = np.linalg.lstsq(unit @ directions.T, np.eye(len(unit)))[0]
-    errors = np.full(len(unit), np.inf)
-    errors[fixed] = np.linalg.norm(estimators, axis=0)[fixed] / lengths[fixed]
+def principal_directions(whitened_derivatives: Array) -> PrincipalDirections:
+    """Split parameter space into what the data measure and what they cannot."""
+    normalised = whitened_derivatives / column_lengths(whitened_derivatives.T)[:, None]
+    left, singular_values, right = np.linalg.svd(normalised, full_matrices=False)
+    is_measured = singular_values > MIN_SINGULAR_VALUE
+    measured_fractions = np.sum(left[:, is_measured] ** 2, axis=1)
+    return PrincipalDirections(right[is_measured], 1 - measured_fractions)
+
+
+def parameter_errors(whitened_derivatives: Array) -> Array:
+    """Return √diag (JᵀS⁻¹J)⁻¹, with infinity for a parameter that the data do not fix."""
+    directions, unmeasured_fractions = principal_directions(whitened_derivatives)
+    n_params = len(whitened_derivatives)
+    lengths = column_lengths(whitened_derivatives.T)
+    is_measured = unmeasured_fractions < _MAX_UNMEASURED_FRACTION
+    normalised = whitened_derivatives / lengths[:, None]
+    # Each column is the combination of directions that responds to one parameter alone.
+    estimators = np.linalg.lstsq(normalised @ directions.T, np.eye(n_params))[0]
+    errors = np.full(n_params, np.inf)
+    errors[is_measured] = np.linalg.norm(estimators, axis=0)[is_measured] / lengths[is_measured]
     return errors
 
 
-def column_lengths(rows: Array) -> Array:
-    """What to divide the columns by, so that the parameters' units cost no precision."""
-    lengths = np.linalg.norm(rows, axis=0)
+def column_lengths(matrix: Array) -> Array:
+    """Return the length of each column, or 1 for a column of zeros.
+
+    Dividing by these keeps the parameters' units from costing precision.
+    """
+    lengths = np.linalg.norm(matrix, axis=0)
     return np.where(lengths > 0, lengths, 1)
 
 
 def best_coefficients(columns: Array, target: Array, cutoff: float | None = None) -> Array:
-    """Return the least-squares coefficients of some columns, whatever their units.
+    """Return the x that minimises |`columns` x − `target`|², whatever the columns' units.
 
-    Directions that are weaker than the share `cutoff` of the strongest are left out.
+    Directions that are weaker than the fraction `cutoff` of the strongest are left out.
     """
     lengths = column_lengths(columns)
-    return np.linalg.lstsq(columns / lengths, target, cutoff)[0] / lengths
+    return np.linalg.lstsq(columns / lengths, target, rcond=cutoff)[0] / lengths
 
 
 def basis_with(gradient: Array, scales: Array) -> tuple[Array, int]:
-    """Return the matrix M of θ = M φ, and the place in φ of the combination `gradient`·θ.
+    """Return the matrix M of θ = M φ, and the index in φ of the combination `gradient`·θ.
 
-    That combination replaces the parameter that changes it most, given their `scales`. So what
-    gives the error of a parameter also gives that of a derived one, to first order.
+    That combination replaces the parameter that changes it most, given the parameters' `scales`. So
+    the code that gives the error of a parameter also gives that of a derived one, to first order.
     """
-    place = int(np.argmax(np.abs(gradient) * scales))
+    index = int(np.argmax(np.abs(gradient) * scales))
     matrix = np.eye(len(gradient))
-    matrix[place] = -gradient / gradient[place]
-    matrix[place, place] = 1 / gradient[place]
-    return matrix, place
+    matrix[index] = -gradient / gradient[index]
+    matrix[index, index] = 1 / gradient[index]
+    return matrix, index

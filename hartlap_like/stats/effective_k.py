@@ -1,39 +1,52 @@
 """The effective k: how many parameters a likelihood's own data fit.
 
 A parameter that a prior or another likelihood pins down is not fitted by these data. What counts is
-the trace of the fit's hat matrix. For likelihood i, with Π the precision from priors and from
-likelihoods whose covariance is exact,
+the trace of the fit's hat matrix. Likelihood i has the covariance S from n_i simulations of p_i
+bins, with ν_i = n_i − 1, and the Fisher matrix F̂_i = JᵀS⁻¹J. With Π the precision from priors and
+from likelihoods whose covariance is exact,
 
     c_i = [(n_i − p_i + k_i − 1)/ν_i]²      C = (Π + Σ c_i F̂_i)⁻¹      k_i = tr(c_i F̂_i C)
 
-which is iterated. The modes of an extra covariance act as parameters with priors, and count too.
-This is an approximation, checked by simulation only; docs/methods/effective-k.md has the figures.
+which is iterated. c_i is called the likelihood's *weight*. The modes of an extra covariance, which
+is known exactly, act as parameters with priors and count too. This is an approximation, checked by
+simulation only; docs/methods/effective-k.md has the figures.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..arrays import Array
 from .corrections import Counts
-from .counting import ParameterCount, fitted_modes
-from .directions import column_lengths
+from .counting import ParameterCount, n_fitted_modes
+from .directions import MIN_SINGULAR_VALUE, column_lengths
 from .expectations import coverage
 from .forms import Form, Gaussian
 
-_MOST_ROUNDS = 200  # of a fixed-point iteration that usually takes ten
+# The fixed-point iteration usually takes ten steps.
+_MAX_ITERATIONS = 200
+# It has converged once no k changes by more than this, far below the error of the approximation.
+_K_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Information:
     """The Fisher information of one likelihood with a simulated covariance.
 
-    Attributes:
-        rows: R with RᵀR = F̂ = JᵀS⁻¹J, one column per parameter of the whole analysis.
-        variances: of an extra covariance, along each of the rows.
-        unseen: flat amplitudes that it has integrated out, and that have no column.
+    Attributes
+    ----------
+    fisher_root : ndarray
+        A matrix R with RᵀR = F̂, with one column for each parameter of the whole analysis.
+    count : ParameterCount
+        The likelihood's numbers of simulations, bins and fitted parameters.
+    extra_variances : ndarray or None
+        The variance λ of an extra covariance along each row of R, in units of S.
+    n_flat_amplitudes : int
+        The number of amplitudes with flat priors that the likelihood has integrated out. They are
+        fitted, but have no column.
     """
 
     rows: Array
@@ -42,90 +55,143 @@ class Information:
     unseen: int = 0
 
     def counts(self, k: float) -> Counts:
-        """Its n and p, with this k."""
+        """Return the likelihood's n and p, with this k."""
         return self.count.at(k).counts()
 
 
+class _FixedPoint(NamedTuple):
+    """Each likelihood's k, which includes its extra modes, and the weight that agrees with it."""
+
+    ks: list[float]
+    weights: list[float]
+
+
+class _TruncatedSvd(NamedTuple):
+    """The factors of U diag(s) Vᵀ, without the singular values that are as good as zero."""
+
+    left: Array
+    singular_values: Array
+    right: Array
+
+
 def variance_ratio(form: Form, counts: Counts) -> float:
-    """The variance that a likelihood alone claims, over the true one."""
+    """Return the variance that a corrected likelihood alone claims, over the true one.
+
+    This is z², where ±z standard deviations of a Gaussian hold as much as the likelihood's 68.3%
+    interval really covers.
+    """
     return float(special.ndtri((1 + coverage(form, counts)) / 2) ** 2)
 
 
-def effective_n_params(parts: Sequence[Information], exact: Array) -> list[float]:
-    """Each likelihood's `n_params`: its k, less the modes that it adds itself.
+def effective_n_params(parts: Sequence[Information], exact_root: Array) -> list[float]:
+    """Return each likelihood's effective `n_params`, which is its k without its extra modes.
 
-    `exact` has rows R with RᵀR = Π.
+    `exact_root` is a matrix R with RᵀR = Π.
     """
-    _, weights = _settled(parts, exact, lambda i, k: parts[i].count.at(k).weight())
-    return _shares(parts, weights, exact)
+
+    def calibrated_weight(index: int, k: float) -> float:
+        """Return the weight c of one likelihood at this k."""
+        return parts[index].count.at(k).weight()
+
+    weights = _iterate_to_fixed_point(parts, exact_root, calibrated_weight).weights
+    return _n_params_fitted(parts, weights, exact_root)
 
 
 def coverage_by_parameter(
-    parts: Sequence[Information], forms: Sequence[Form], exact: Array
+    parts: Sequence[Information], forms: Sequence[Form], exact_root: Array
 ) -> Array:
-    """How often each parameter's 68.3% interval holds the truth, in the linearised model.
+    """Return how often each parameter's 68.3% interval holds the truth, in the linearised model.
+
+    `forms` has the corrected form of each likelihood, and `exact_root` is R with RᵀR = Π.
 
     At its effective k, the closed form tells how far each likelihood alone misstates its errors.
-    The posterior's true scatter then follows as a sandwich of those variances.
+    The posterior's true variance then follows as a sandwich of those variances, and the coverage is
+    erf √(claimed variance / 2 true variance).
     """
 
-    def weight(i: int, k: float) -> float:
-        form, part = forms[i], parts[i]
+    def applied_weight(index: int, k: float) -> float:
+        """Return the factor that a likelihood's form puts on χ², typically for a Student-t."""
+        form = forms[index]
         if isinstance(form, Gaussian):
             return form.factor
+        part = parts[index]
         return part.count.at(k).weight() / variance_ratio(form, part.counts(k))
 
-    ks, weights = _settled(parts, exact, weight)
-    excess = [
-        np.ones(len(part.rows))
-        + (1 / variance_ratio(form, part.counts(k)) - 1) * _own_share(c, part)
-        for part, form, k, c in zip(parts, forms, ks, weights, strict=True)
-    ]
-    left, values, right = _decomposed(parts, weights, exact)
-    response = (left / values @ right) ** 2  # of each parameter to each datum
-    claimed, true = response.sum(axis=0), np.concatenate([*excess, np.ones(len(exact))]) @ response
-    return special.erf(np.sqrt(np.divide(claimed, true, np.ones_like(true), where=true > 0) / 2))
+    ks, weights = _iterate_to_fixed_point(parts, exact_root, applied_weight)
+    # The posterior claims unit variance for each weighted row. These are the true variances.
+    row_variances = []
+    for part, form, k, weight in zip(parts, forms, ks, weights, strict=True):
+        excess = 1 / variance_ratio(form, part.counts(k)) - 1
+        row_variances.append(np.ones(len(part.rows)) + excess * _simulated_fraction(weight, part))
+    row_variances.append(np.ones(len(exact_root)))
+
+    left, singular_values, right = _svd_of_weighted_rows(parts, weights, exact_root)
+    squared_response = (left / singular_values @ right) ** 2  # of shape (n_rows, n_params)
+    claimed = squared_response.sum(axis=0)
+    true = np.concatenate(row_variances) @ squared_response
+    ratio = np.divide(claimed, true, out=np.ones_like(true), where=true > 0)
+    return special.erf(np.sqrt(ratio / 2))
 
 
-def _settled(
-    parts: Sequence[Information], exact: Array, weight: Callable[[int, float], float]
-) -> tuple[list[float], list[float]]:
-    """Each k with its modes, and each weight, where the two agree."""
+def _iterate_to_fixed_point(
+    parts: Sequence[Information], exact_root: Array, weight_at: Callable[[int, float], float]
+) -> _FixedPoint:
+    """Iterate from the counted k until each k and each weight agree.
+
+    `weight_at(index, k)` gives the weight of one likelihood.
+    """
     ks = [float(part.count.counted) for part in parts]
-    for _ in range(_MOST_ROUNDS):
-        last, weights = ks, [weight(i, k) for i, k in enumerate(ks)]
+    for _ in range(_MAX_ITERATIONS):
+        previous_ks = ks
+        weights = [weight_at(index, k) for index, k in enumerate(ks)]
+        n_fitted = _n_params_fitted(parts, weights, exact_root)
         ks = [
-            min(part.count.p, share + fitted_modes(c, part.variances))
-            for part, c, share in zip(parts, weights, _shares(parts, weights, exact), strict=True)
+            min(part.count.p, n_params + n_fitted_modes(weight, part.variances))
+            for part, weight, n_params in zip(parts, weights, n_fitted, strict=True)
         ]
-        if np.allclose(ks, last, rtol=0, atol=1e-5):
+        if np.allclose(ks, previous_ks, rtol=0, atol=_K_TOLERANCE):
             break
-    return ks, weights
+    return _FixedPoint(ks, weights)
 
 
-def _shares(parts: Sequence[Information], weights: Sequence[float], exact: Array) -> list[float]:
-    leverages = np.sum(_decomposed(parts, weights, exact)[0] ** 2, axis=1)
-    pieces = np.split(leverages, np.cumsum([len(part.rows) for part in parts]))
+def _n_params_fitted(
+    parts: Sequence[Information], weights: Sequence[float], exact_root: Array
+) -> list[float]:
+    """Return tr(c F̂ C) for each likelihood, plus the amplitudes that it has integrated out.
+
+    The trace is the sum of its rows' leverages. With an extra covariance, each row counts only for
+    the simulations' fraction of its variance.
+    """
+    left = _svd_of_weighted_rows(parts, weights, exact_root).left
+    leverages = np.sum(left**2, axis=1)
+    ends = np.cumsum([len(part.rows) for part in parts])
+    by_part = np.split(leverages, ends)[:-1]  # The last piece is that of Π.
     return [
-        part.unseen + float(np.sum(piece * _own_share(c, part)))
-        for part, c, piece in zip(parts, weights, pieces, strict=False)
+        part.unseen + float(np.sum(part_leverages * _simulated_fraction(weight, part)))
+        for part, weight, part_leverages in zip(parts, weights, by_part, strict=True)
     ]
 
 
-def _decomposed(
-    parts: Sequence[Information], weights: Sequence[float], exact: Array
-) -> tuple[Array, Array, Array]:
-    """The SVD of all weighted rows, without the directions that nothing constrains."""
-    rows = [
-        part.rows * np.sqrt(np.reshape(c * _own_share(c, part), (-1, 1)))
-        for part, c in zip(parts, weights, strict=True)
-    ]
-    stacked = np.vstack([*rows, exact])
-    left, values, right = np.linalg.svd(stacked / column_lengths(stacked), False)
-    kept = values > 1e-6
-    return left[:, kept], values[kept], right[kept]
+def _svd_of_weighted_rows(
+    parts: Sequence[Information], weights: Sequence[float], exact_root: Array
+) -> _TruncatedSvd:
+    """Return the SVD of the root of C⁻¹: all likelihoods' weighted rows, and then those of Π.
+
+    The columns are scaled to unit length, and directions that nothing constrains are left out.
+    """
+    roots = []
+    for part, weight in zip(parts, weights, strict=True):
+        precisions = np.reshape(weight * _simulated_fraction(weight, part), (-1, 1))
+        roots.append(part.rows * np.sqrt(precisions))
+    stacked = np.vstack([*roots, exact_root])
+    normalised = stacked / column_lengths(stacked)
+    left, singular_values, right = np.linalg.svd(normalised, full_matrices=False)
+    keep = singular_values > MIN_SINGULAR_VALUE
+    return _TruncatedSvd(left[:, keep], singular_values[keep], right[keep])
 
 
-def _own_share(weight: float, part: Information) -> Array | float:
-    """How much of each row's variance is the simulations'."""
-    return 1.0 if part.variances is None else 1 / (1 + weight * part.variances)
+def _simulated_fraction(weight: float, part: Information) -> Array | float:
+    """Return the fraction 1/(1 + cλ) of each row's variance that comes from the simulations."""
+    if part.variances is None:
+        return 1.0
+    return 1 / (1 + weight * part.variances)

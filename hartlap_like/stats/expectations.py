@@ -1,7 +1,13 @@
 """What a correction does on average over sets of simulations, in closed form.
 
-All of it holds for a linear model, flat priors and Gaussian, independent simulations, and follows
-from three facts about the fit with S in place of Σ, where F = JᵀΣ⁻¹J and F̂ = JᵀS⁻¹J:
+S is the sample covariance of n simulations of p bins, with ν = n − 1, and Σ is the true covariance.
+k parameters are fitted, and a credible region is one of q parameters. A `Counts` holds these
+numbers. A `Form` is a corrected likelihood: a Gaussian with the factor c on χ², or a Student-t with
+the exponent m.
+
+All results hold for a linear model with the Jacobian J, flat priors and Gaussian, independent
+simulations. They follow from three facts about the fit with S in place of Σ, where F = JᵀΣ⁻¹J and
+F̂ = JᵀS⁻¹J:
 
 1. β = 1/(1 + χ²min/ν) is Beta((n−p+k)/2, (p−k)/2).
 2. Given β, the best fit is Gaussian about the truth with covariance F⁻¹/β.
@@ -19,8 +25,18 @@ from .corrections import CORRECTIONS, Counts, correction_named
 from .forms import Form, Gaussian
 
 ONE_SIGMA = math.erf(math.sqrt(0.5))
-TOLERABLE_MISS = 0.02  # of a coverage, before users are told
-_FEWEST_DOF = 0.1  # at n = p + 1 and with k near zero, errors are unbounded
+# Users are told if a coverage misses its nominal level by more than this.
+TOLERABLE_MISS = 0.02
+# Degrees of freedom are kept above this, since errors are unbounded at n = p + 1 and k near zero.
+_MIN_DOF = 0.1
+# Rounding must not lift a whole number of simulations to the next one.
+_ROUNDING_MARGIN = 1e-9
+# With fewer degrees of freedom p − k than this, the fit is perfect and β is 1.
+_PERFECT_FIT_DOF = 1e-6
+# The mean over β reaches this logit of its cumulative probability, which leaves out 1e-13 a side.
+_MAX_LOGIT = 30
+# This many nodes lie a quarter of a unit apart in that logit.
+_N_NODES = 241
 
 
 def predicted_coverage(
@@ -106,79 +122,102 @@ def simulations_needed(*, n_bins: int, n_params: float, tolerance: float = 0.05)
     >>> hl.simulations_needed(n_bins=100, n_params=10)
     971
     """
-    p, k = whole_number("n_bins", n_bins), real_number("n_params", n_params)
+    p = whole_number("n_bins", n_bins)
+    k = real_number("n_params", n_params)
     if k > p:
         raise InputError(f"{p} bins cannot constrain {k:g} parameters. Check n_bins and n_params.")
-    growth = positive_number("tolerance", tolerance) * (2 + tolerance)
-    for_scatter = math.ceil(2 + (p - k) * (1 + 1 / growth) - 1e-9)
-    return max(for_scatter, CORRECTIONS["hartlap"].fewest(p))
+    excess_variance = positive_number("tolerance", tolerance) * (2 + tolerance)
+    n_for_scatter = math.ceil(2 + (p - k) * (1 + 1 / excess_variance) - _ROUNDING_MARGIN)
+    return max(n_for_scatter, CORRECTIONS["hartlap"].fewest(p))
 
 
-def coverage(form: Form, c: Counts, level: float = ONE_SIGMA) -> float:
-    """How often the credible region of q parameters holds the truth."""
-    d = max(c.n - c.p + c.k - c.q, _FEWEST_DOF)
-    beta, weights = _beta_quadrature(c)
-    threshold = _contour(form, c, c.q, level, 1 / beta - 1) * beta / c.nu
-    return float(weights @ special.fdtr(c.q, d, threshold * d / c.q))
+def coverage(form: Form, counts: Counts, level: float = ONE_SIGMA) -> float:
+    """Return how often the credible region of q parameters holds the truth.
 
-
-def width_ratio(form: Form, c: Counts) -> float:
-    """The mean width of a 68% interval, over that under the true covariance."""
-    beta, weights = _beta_quadrature(c)
-    reach = weights @ np.sqrt(_contour(form, c, 1, ONE_SIGMA, 1 / beta - 1))
-    return float(reach * fisher_width_ratio(c))
-
-
-def calibrated_width_ratio(c: Counts) -> float:
-    """The `width_ratio` of intervals that hold the truth as often as they claim."""
-    return width_ratio(CORRECTIONS["matched"].form(c), c)
-
-
-def fisher_width_ratio(c: Counts) -> float:
-    """The mean of an error from F̂, with no correction, over the error from F."""
-    return float(special.poch((c.nu - c.p + c.k) / 2, 0.5) * math.sqrt(2 / c.nu))
-
-
-def area_ratio(form: Form, c: Counts, data_variance: float = 1.0) -> tuple[float, float]:
-    """The mean and standard deviation of a 68% contour's area, over the true covariance's.
-
-    `data_variance` is the data's covariance in units of Σ: 1/n for the simulations' mean.
+    With d = n − p + k − q, the truth's Δχ² times β d/(ν q) has the distribution F(q, d). The result
+    is the mean over β of the probability that this Δχ² lies within the region's edge.
     """
-    beta, weights = _beta_quadrature(c)
-    reach = _contour(form, c, 2, ONE_SIGMA, data_variance * (1 / beta - 1))
-    reach = reach / special.chdtri(2, 1 - ONE_SIGMA)
-    # The root of the determinant of a 2 x 2 Wishart matrix is a gamma variable.
-    shape = c.nu - c.p + c.k - 1
-    mean = float(weights @ reach) * shape / c.nu
-    square = float(weights @ reach**2) * shape * (shape + 1) / c.nu**2
-    return mean, math.sqrt(square - mean**2)
+    q = counts.q
+    d = max(counts.n - counts.p + counts.k - q, _MIN_DOF)
+    beta, weights = _beta_quadrature(counts)
+    threshold = _delta_chi2_at_edge(form, counts, q, level, 1 / beta - 1) * beta / counts.nu
+    return float(weights @ special.fdtr(q, d, threshold * d / q))
 
 
-def information_bias(c: Counts) -> float:
-    """The mean of a parameter's marginal information from F̂, over that from F."""
-    return c.nu / (c.nu - c.p + c.k - 2)
+def width_ratio(form: Form, counts: Counts) -> float:
+    """Return the mean width of a 68% interval, over that under the true covariance.
+
+    This is the mean of √Δχ² at the interval's edge, times `fisher_width_ratio`.
+    """
+    beta, weights = _beta_quadrature(counts)
+    delta_chi2 = _delta_chi2_at_edge(form, counts, 1, ONE_SIGMA, 1 / beta - 1)
+    mean_half_width = weights @ np.sqrt(delta_chi2)
+    return float(mean_half_width * fisher_width_ratio(counts))
 
 
-def scatter_ratio(c: Counts) -> float:
-    """The best fit's scatter about the truth, over that under the true covariance."""
-    spare = c.n - c.p + c.k - 2
-    return math.sqrt((c.n - 2) / spare) if spare > 0 else math.inf
+def calibrated_width_ratio(counts: Counts) -> float:
+    """Return the `width_ratio` of intervals that hold the truth as often as they claim."""
+    return width_ratio(CORRECTIONS["matched"].form(counts), counts)
 
 
-def _contour(form: Form, c: Counts, q: int, level: float, misfit: Array) -> Array:
-    """Δχ² at the edge of the credible region of q parameters, for each `misfit` = χ²min/ν."""
+def fisher_width_ratio(counts: Counts) -> float:
+    """Return the mean of an error from F̂, with no correction, over the error from F.
+
+    With d = ν − p + k, this is √(2/ν) Γ((d + 1)/2)/Γ(d/2).
+    """
+    d = counts.nu - counts.p + counts.k
+    return float(special.poch(d / 2, 0.5) * math.sqrt(2 / counts.nu))
+
+
+def area_ratio(form: Form, counts: Counts, data_variance: float = 1.0) -> tuple[float, float]:
+    """Return the mean and the sd of a 68% contour's area, over that under the true covariance.
+
+    The area is proportional to Δχ² at the edge, times √det of the two parameters' block of F̂⁻¹.
+    `data_variance` is the data's covariance in units of Σ, such as 1/n for the simulations' mean.
+    """
+    beta, weights = _beta_quadrature(counts)
+    delta_chi2 = _delta_chi2_at_edge(form, counts, 2, ONE_SIGMA, data_variance * (1 / beta - 1))
+    edge_ratio = delta_chi2 / special.chdtri(2, 1 - ONE_SIGMA)
+    # The root of the determinant of a 2 x 2 Wishart matrix is a gamma variable of this shape.
+    shape = counts.nu - counts.p + counts.k - 1
+    mean = float(weights @ edge_ratio) * shape / counts.nu
+    mean_square = float(weights @ edge_ratio**2) * shape * (shape + 1) / counts.nu**2
+    return mean, math.sqrt(mean_square - mean**2)
+
+
+def information_bias(counts: Counts) -> float:
+    """Return ν/(ν − p + k − 2), the mean of a parameter's 1/(F̂⁻¹)ⱼⱼ over its 1/(F⁻¹)ⱼⱼ."""
+    return counts.nu / (counts.nu - counts.p + counts.k - 2)
+
+
+def scatter_ratio(counts: Counts) -> float:
+    """Return the best fit's scatter about the truth, over that under the true covariance.
+
+    This is √[(n − 2)/(n − p + k − 2)], or infinity if the divisor is not positive.
+    """
+    divisor = counts.n - counts.p + counts.k - 2
+    return math.sqrt((counts.n - 2) / divisor) if divisor > 0 else math.inf
+
+
+def _delta_chi2_at_edge(form: Form, counts: Counts, q: int, level: float, misfit: Array) -> Array:
+    """Return Δχ² at the edge of a credible region of q parameters, for each `misfit` = χ²min/ν.
+
+    For a Gaussian it is the quantile of χ²(q) at the `level`, over c. For a Student-t it is
+    (ν + χ²min) q/(m − k), times the quantile of F(q, m − k).
+    """
     if isinstance(form, Gaussian):
         return np.full_like(misfit, special.chdtri(q, 1 - level) / form.factor)
-    dof = max(form.exponent - c.k, _FEWEST_DOF)
-    return c.nu * (1 + misfit) * q * special.fdtri(q, dof, level) / dof
+    dof = max(form.exponent - counts.k, _MIN_DOF)
+    return counts.nu * (1 + misfit) * q * special.fdtri(q, dof, level) / dof
 
 
-def _beta_quadrature(c: Counts) -> tuple[Array, Array]:
-    """Nodes and weights for a mean over β."""
-    if c.p - c.k < 1e-6:
+def _beta_quadrature(counts: Counts) -> tuple[Array, Array]:
+    """Return values of β, and weights that add up to 1, for a mean over its distribution."""
+    fit_dof = counts.p - counts.k
+    if fit_dof < _PERFECT_FIT_DOF:
         return np.ones(1), np.ones(1)
     # The trapezoid rule in the logit of β's cumulative probability converges exponentially.
-    probability = special.expit(np.linspace(-30, 30, 241))
+    probability = special.expit(np.linspace(-_MAX_LOGIT, _MAX_LOGIT, _N_NODES))
     weights = probability * (1 - probability)
-    beta = special.betaincinv((c.n - c.p + c.k) / 2, (c.p - c.k) / 2, probability)
+    beta = special.betaincinv((counts.n - counts.p + counts.k) / 2, fit_dof / 2, probability)
     return beta, weights / weights.sum()

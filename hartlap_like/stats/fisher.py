@@ -1,126 +1,65 @@
 """Errors from Fisher matrices whose covariance and derivatives are noisy, with their intervals.
 
-docs/methods/forecasts.md derives the formulas, and has the figures that test them.
+Derivatives that are means over simulated seeds are noisy, and a Fisher matrix F counts the square
+of that noise as information. N is the mean of this false information, so F − N is the *debiased*
+matrix. A parameter's *marginal information* is 1/(F⁻¹)ⱼⱼ, the inverse of its variance.
+
+A *part* is one experiment's term in F. Its covariance S comes from n simulations of p bins, with
+which k parameters are fitted. docs/methods/forecasts.md derives the formulas, and has the figures
+that test them.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..arrays import Array, Mask
 from .corrections import Counts
-from .counting import ParameterCount
-from .directions import principal_directions
 from .effective_k import Information, effective_n_params
-from .expectations import information_bias, scatter_ratio
-from .noise import Metric, Noise, projector
-from .seeds import Seeds, noise_shares
+from .expectations import scatter_ratio
+from .fisher_parts import Part, WeightedPart, quadratic_forms
+from .seeds import NoiseFractions, noise_shares
 
-MOSTLY_NOISE = 0.4  # a share of the information, beyond which the jackknife's interval fails
+# If noise makes up more than this fraction of the information, the jackknife's interval fails.
+MAX_NOISE_FRACTION = 0.4
+# A smaller fraction of noise in a parameter's variance is only rounding.
+_NEGLIGIBLE_NOISE_FRACTION = 1e-9
+# A direction with less than this fraction of the largest information is lost in rounding.
+_SINGULAR_CUTOFF = 1e-13
+# These are the cumulative probabilities at the ends of a 95% interval.
 _TAILS = np.array([0.025, 0.975])
-_FEWEST_TO_JACKKNIFE = 4
 
 
-@dataclass(frozen=True, eq=False)
-class Part:
-    """One experiment's derivatives, in the basis of its `Noise`.
+class _InformationInterval(NamedTuple):
+    """Each parameter's marginal information, with its lower and upper limits at 95%."""
 
-    Attributes:
-        exact: with one row for each parameter of the analysis. The `seeds` add to them.
-        mixing: the derivative of each of the seeds' parameters (columns) by each of those.
-        own_rows: which of the seeds' parameters take a side from the covariance's simulations.
-    """
-
-    exact: Array
-    count: ParameterCount
-    mixing: Array
-    variances: Array | None = None
-    seeds: Seeds | None = None
-    own_rows: Mask | bool = False
-
-    @cached_property
-    def rows(self) -> Array:
-        """The mean derivatives."""
-        return self.exact if self.seeds is None else self.exact + self.mixing @ self.seeds.mean
-
-    def roots(self, factor: float) -> Array:
-        """Of the precision along each column, for this factor on χ²."""
-        return np.sqrt(Noise(np.asarray, self.variances).precisions(factor))
-
-    def fisher(self, factor: float) -> Array:
-        """Of the mean derivatives."""
-        return (white := self.rows * self.roots(factor)) @ white.T
-
-    def among(self, chosen: Mask) -> "Part":
-        """With only some of the seeds."""
-        return self if self.seeds is None else replace(self, seeds=self.seeds.among(chosen))
-
-    def projected(self, weights: Array) -> "Part":
-        """Of the summaries that these rows give. Its count stays, since S has not changed."""
-        matrix = (self.roots(1.0) * principal_directions(weights)[0]).T
-        return replace(self.mapped(projector(matrix)), variances=None)
-
-    def mapped(self, metric: Metric) -> "Part":
-        """In another basis."""
-        seeds = self.seeds and self.seeds.mapped(metric)
-        return replace(self, exact=metric(self.exact), seeds=seeds)
-
-    def halves(self) -> "tuple[Part, Part] | None":
-        """Those of alternate seeds; None if they are too few."""
-        if self.seeds is None:
-            return self, self
-        first = np.arange(len(self.seeds.present))[:, None] % 2 == 0
-        fewest = np.min([np.sum(self.seeds.present & half, axis=0) for half in (first, ~first)])
-        return (self.among(first), self.among(~first)) if fewest >= _FEWEST_TO_JACKKNIFE else None
-
-
-@dataclass(frozen=True, eq=False)
-class _Weighted:
-    """A part with the `factor` on χ² that makes its information unbiased."""
-
-    part: Part
-    counts: Counts | None
-
-    @property
-    def factor(self) -> float:
-        return 1 / information_bias(self.counts) if self.counts else 1.0
-
-    @cached_property
-    def seeds(self) -> Seeds | None:
-        return self.part.seeds and self.part.seeds.mapped(self.part.roots(self.factor).__mul__)
-
-    @cached_property
-    def fisher(self) -> Array:
-        return self.part.fisher(self.factor)
-
-    @cached_property
-    def noise(self) -> Array:
-        return self.mixed(self.seeds.noise) if self.seeds else 0 * self.fisher
-
-    def mixed(self, matrices: Array) -> Array:
-        return self.part.mixing @ matrices @ self.part.mixing.T
-
-    @cached_property
-    def jackknife(self) -> tuple[Array, Array]:
-        """How `fisher` and `noise` change, for each seed that is left out."""
-        assert self.seeds is not None
-        shifts, noises = self.seeds.without_each()
-        cross = self.part.mixing @ (shifts @ (self.part.rows * self.part.roots(self.factor)).T)
-        return cross + cross.mT + self.mixed(shifts @ shifts.mT), self.mixed(noises) - self.noise
+    estimate: Array
+    lower: Array
+    upper: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Fisher:
-    """The parts of an analysis. `known` has rows R with RᵀR the precision from all else."""
+    """The Fisher forecast of an analysis.
+
+    Attributes
+    ----------
+    parts : sequence of FisherPart
+        The derivatives of each experiment.
+    external_root : ndarray
+        A matrix R of shape (n_rows, n_params), for which RᵀR is the precision from everything else,
+        such as priors and external likelihoods.
+    """
 
     parts: Sequence[Part]
     known: Array
 
     def in_basis(self, basis: Array) -> "Fisher":
-        """Return the same for the parameters φ, where those of this one are θ = `basis` φ."""
+        """Return the forecast for the parameters φ, where those of this one are θ = `basis` φ."""
         parts = [
             replace(part, exact=basis.T @ part.exact, mixing=basis.T @ part.mixing)
             for part in self.parts
@@ -129,173 +68,279 @@ class Fisher:
 
     @cached_property
     def usual(self) -> Array:
-        """The covariance with Hartlap's factor, and with the mean derivatives taken as exact."""
-        factors = (each.counts.hartlap if each.counts else 1.0 for each in self._weighted)
-        matrix = self.known.T @ self.known + sum(map(Part.fisher, self.parts, factors))
-        return _solved(matrix, np.eye(len(matrix)))
+        """The parameters' covariance with Hartlap's factor, and the derivatives taken as exact."""
+        matrices = []
+        for weighted in self._weighted_parts:
+            factor = 1.0 if weighted.counts is None else weighted.counts.hartlap
+            matrices.append(weighted.part.fisher(factor))
+        fisher = self._external_precision + sum(matrices)
+        return _solve(fisher, np.eye(len(fisher)))
 
     @cached_property
-    def shares(self) -> tuple[Array, Array]:
-        """`noise_shares`."""
-        return noise_shares(self._total, self._noise)
+    def shares(self) -> NoiseFractions:
+        """The fractions f of the information that are noise, and their directions v.
+
+        They solve N v = f F v with vᵀ F v = 1, and the largest fraction comes last.
+        """
+        return noise_shares(self._total_fisher, self._total_noise)
 
     @property
     def is_mostly_noise(self) -> bool:
-        """Along any direction."""
-        return bool(self.shares[0][-1] > MOSTLY_NOISE)
+        """Whether the fraction of noise is too large for the jackknife along any direction."""
+        return bool(self.shares.fractions[-1] > MAX_NOISE_FRACTION)
 
     @property
     def touched_by_noise(self) -> Mask:
-        """The parameters whose error owes anything to noisy derivatives."""
-        shares, directions = self.shares
-        return directions**2 @ shares > 1e-9 * np.sum(directions**2, axis=1)
+        """The mask of the parameters whose error owes anything to noisy derivatives."""
+        fractions, directions = self.shares
+        variances = np.sum(directions**2, axis=1)
+        return directions**2 @ fractions > _NEGLIGIBLE_NOISE_FRACTION * variances
 
     @cached_property
     def signals(self) -> Array:
-        """What is not noise along those directions, and at least as much as can be told from it."""
-        shares, directions = self.shares
-        changes = [np.sum(directions * ((a - b) @ directions), axis=1) for a, b in self._jackknives]
-        unresolved = np.sqrt(sum((len(e) - 1) * e.var(axis=0) for e in changes))
-        return np.where(
-            shares > MOSTLY_NOISE,
-            np.maximum(1 - shares, np.minimum(unresolved, 1 - MOSTLY_NOISE)),
-            1 - shares,
-        )
+        """The fraction 1 − f of the information that is real, along each direction of the noise.
+
+        Where f is too large, the result is at least its own jackknife error, up to a cap. That
+        keeps the debiased errors finite.
+        """
+        fractions, directions = self.shares
+        variances = []
+        for weighted in self._weighted_parts:
+            if weighted.seeds is not None:
+                changes = weighted.jackknife
+                signal_changes = quadratic_forms(changes.fisher - changes.noise, directions)
+                variances.append((len(signal_changes) - 1) * signal_changes.var(axis=0))
+        jackknife_error = np.sqrt(sum(variances))
+        floor = np.minimum(jackknife_error, 1 - MAX_NOISE_FRACTION)
+        signals = 1 - fractions
+        return np.where(fractions > MAX_NOISE_FRACTION, np.maximum(signals, floor), signals)
 
     @cached_property
     def covariance(self) -> Array:
-        """That which the true covariances and derivatives would give."""
-        plain = self.shares[1] / self.signals @ self.shares[1].T
+        """The parameters' covariance that the true covariances and derivatives would give.
+
+        This is (F − N)⁻¹. Where the jackknife holds, it is rescaled so that its diagonal is the
+        inverse of the marginal information after the jackknife's correction of the bias.
+        """
+        directions = self.shares.directions
+        covariance = directions / self.signals @ directions.T
         if self.is_mostly_noise:
-            return plain
-        scale = np.sqrt(1 / (plain.diagonal() * self._interval(debiased=True)[0]))
-        return plain * scale * scale[:, None]
+            return covariance
+        information = self._information_interval(debiased=True).estimate
+        scale = np.sqrt(1 / (covariance.diagonal() * information))
+        return covariance * scale * scale[:, None]
 
     @cached_property
     def bounds(self) -> Array:
-        """The least and the greatest errors, at 95%.
+        """The least and the greatest error of each parameter at 95%, of shape (2, n_params).
 
-        Where the information is mostly noise, the usual error bounds them from below, and that of
-        `compressed` from above (Coulton & Wandelt 2023).
+        Where the information is mostly noise, the error without debiasing bounds them from below,
+        and that of `compressed` from above (Coulton & Wandelt 2023).
         """
-        if not self.is_mostly_noise:
-            _, least, most = self._interval(debiased=True)
+        if self.is_mostly_noise:
+            interval = self._information_interval(debiased=False)
+            lower = np.where(self.touched_by_noise, self._least_information(), interval.lower)
         else:
-            most, least = self._interval(debiased=False)[2], np.zeros(len(self._total))
-            if self.compressed:  # whose information is the square of a nearly Gaussian response
-                own, lower, _ = self.compressed._interval(debiased=False)
-                least = (own + lower).clip(min=0) ** 2 / (4 * own)
-            least = np.where(self.touched_by_noise, least, self._interval(debiased=False)[1])
+            interval = self._information_interval(debiased=True)
+            lower = interval.lower
         with np.errstate(divide="ignore"):
-            return np.array([most, least]).clip(min=0) ** -0.5
+            return np.array([interval.upper, lower]).clip(min=0) ** -0.5
 
     @cached_property
     def compressed(self) -> "Fisher | None":
-        """With weights from one half of the seeds, and the derivatives of the other half."""
+        """The forecast for summaries, or None if there are too few seeds to make them.
+
+        The summaries' weights come from one half of the seeds, and their derivatives from the
+        other.
+        """
         parts = []
         for part in self.parts:
-            if part.rows.shape[1] <= part.count.counted:  # it is compressed already
+            is_compressed_already = part.rows.shape[1] <= part.count.counted
+            if is_compressed_already:
                 parts.append(part)
-            elif halves := part.halves():
-                parts.append(halves[1].projected(halves[0].rows * part.roots(1.0)))
-            else:
+                continue
+            halves = part.halves()
+            if halves is None:
                 return None
+            for_weights, for_derivatives = halves
+            weights = for_weights.rows * part.inverse_sd(1.0)
+            parts.append(for_derivatives.projected(weights))
         return Fisher(parts, self.known)
 
     def attained(self, n_sims: Sequence[float | None]) -> Array:
-        """The scatter of a fit that has these weights, if each part's S has so many simulations."""
-        own = (self.is_mostly_noise and self.compressed) or self
-        debias = not own.is_mostly_noise  # if it still is, it has no bins whose noise adds up
-        ideal = attained = self.known.T @ self.known
-        for each, k, n in zip(own._weighted, own._ks, n_sims, strict=True):
-            part, signal = each.part, each.fisher - debias * each.noise
-            # Noise in the weights costs nothing as far as it only mixes the summaries.
-            beside = max(1 - k / part.rows.shape[1], 0)
-            mean = signal @ _solved(signal + debias * beside * each.noise, signal)
-            growth = 1.0 if n is None else scatter_ratio(Counts(n, part.count.p, k)) ** 2
-            kept, whole = (
-                np.trace(_solved(each.fisher, part.fisher(each.factor / by))) for by in (growth, 1)
-            )
-            ideal, attained = ideal + signal, attained + mean * kept / (whole or 1)
-        jackknifed = own.covariance.diagonal() / _variances(ideal) if debias else 1
-        return np.sqrt(jackknifed * _variances(attained))
+        """Return each parameter's scatter in a fit that weights the bins by the noisy derivatives.
 
-    @cached_property
-    def _ks(self) -> list[float]:
-        """The effective k of each part."""
-        noisy = [Information(p.rows.T, p.count, p.variances) for p in self.parts if p.count.n]
-        others = ((p.rows * p.roots(1.0)).T for p in self.parts if not p.count.n)
-        found = iter(effective_n_params(noisy, np.vstack([self.known, *others])))
-        return [
-            max(p.count.at(next(found)).k(p.variances), 1) if p.count.n else p.count.counted
-            for p in self.parts
-        ]
+        `n_sims` has the number of simulations behind each part's S in that fit, or None for an
+        exact covariance. If the information is mostly noise, the fit is that of `compressed`.
+        """
+        forecast = self
+        if self.is_mostly_noise and self.compressed is not None:
+            forecast = self.compressed
+        # A forecast that is still mostly noise has no bins whose noise adds up.
+        debiased = not forecast.is_mostly_noise
 
-    @cached_property
-    def _weighted(self) -> list[_Weighted]:
-        return [
-            _Weighted(part, Counts(part.count.n, part.count.p, k) if part.count.n else None)
-            for part, k in zip(self.parts, self._ks, strict=True)
-        ]
-
-    @cached_property
-    def _total(self) -> Array:
-        return self.known.T @ self.known + sum(each.fisher for each in self._weighted)
-
-    @cached_property
-    def _noise(self) -> Array:
-        return np.sum([each.noise for each in self._weighted], axis=0)
+        ideal = self._external_precision
+        attained = ideal
+        for weighted, k, n in zip(
+            forecast._weighted_parts, forecast._effective_ks, n_sims, strict=True
+        ):
+            signal = weighted.fisher - _noise_weight(debiased) * weighted.noise
+            ideal = ideal + signal
+            attained = attained + _attained_information(weighted, signal, k, n, debiased=debiased)
+        if not debiased:
+            return np.sqrt(_inverse_diagonal(attained))
+        jackknife_correction = forecast.covariance.diagonal() / _inverse_diagonal(ideal)
+        return np.sqrt(jackknife_correction * _inverse_diagonal(attained))
 
     @property
-    def _jackknives(self) -> list[tuple[Array, Array]]:
-        return [each.jackknife for each in self._weighted if each.seeds]
+    def _external_precision(self) -> Array:
+        """The precision from everything but the parts."""
+        return self.known.T @ self.known
 
-    def _interval(self, *, debiased: bool) -> tuple[Array, Array, Array]:
-        """Each parameter's marginal information, and its 95% limits.
+    @cached_property
+    def _effective_ks(self) -> list[float]:
+        """The effective k of each part: how many parameters its own data fit, and at least 1.
 
-        The distances to those from each source of noise add in quadrature.
+        A part with an exact covariance needs no effective k, and keeps the counted one.
         """
-        matrix = self._total - debiased * self._noise
-        covariance = _solved(matrix, np.eye(len(matrix)))
-        information = plain = 1 / covariance.diagonal()
-        estimators, below, above, bias = covariance * plain, 0 * plain, 0 * plain, 0 * plain
-        for each in self._weighted:
-            if each.seeds:
-                fishers, noises = each.jackknife
-                left_out, m = 1 / _variances(matrix + fishers - debiased * noises), len(fishers)
-                information = information - debiased * (m - 1) * (left_out.mean(axis=0) - plain)
-                quantile = special.stdtrit(each.seeds.counts.min() - 1, _TAILS[1])
-                square = quantile**2 * (m - 1) * left_out.var(axis=0)
-                below, above = below + square, above + square
-            if counts := each.counts:
-                own = np.sum(estimators * ((each.fisher - debiased * each.noise) @ estimators), 0)
-                dof = counts.nu - counts.p + counts.k
-                low, high = special.chdtri(dof, _TAILS[::-1]) / (dof - 2) - 1
-                below, above = below + (own * low) ** 2, above + (own * high) ** 2
-                bias += _own_rows_bias(each, counts, estimators)
-        information = np.where(information > 0, information, plain)
-        return information, information - np.sqrt(below) - bias, information + np.sqrt(above)
+        simulated = []
+        exact_roots = [self.known]
+        for part in self.parts:
+            if part.count.n:
+                simulated.append(Information(part.rows.T, part.count, part.variances))
+            else:
+                exact_roots.append(part.whitened_jacobian(1.0).T)
+        n_params_of_simulated = iter(effective_n_params(simulated, np.vstack(exact_roots)))
+
+        ks: list[float] = []
+        for part in self.parts:
+            if part.count.n:
+                count = part.count.at(next(n_params_of_simulated))
+                ks.append(max(count.k(part.variances), 1))
+            else:
+                ks.append(part.count.counted)
+        return ks
+
+    @cached_property
+    def _weighted_parts(self) -> list[WeightedPart]:
+        """The parts, each with the factor on S⁻¹ that makes its information unbiased."""
+        weighted_parts = []
+        for part, k in zip(self.parts, self._effective_ks, strict=True):
+            counts = Counts(part.count.n, part.count.p, k) if part.count.n else None
+            weighted_parts.append(WeightedPart(part, counts))
+        return weighted_parts
+
+    @cached_property
+    def _total_fisher(self) -> Array:
+        """The Fisher matrix F of the whole analysis, with the false information still in it."""
+        return self._external_precision + sum(part.fisher for part in self._weighted_parts)
+
+    @cached_property
+    def _total_noise(self) -> Array:
+        """The false information N of all parts."""
+        return np.sum([part.noise for part in self._weighted_parts], axis=0)
+
+    def _least_information(self) -> Array:
+        """Return the lower limit that `compressed` sets on each marginal information, or zeros.
+
+        The information I of the summaries is the square of a nearly Gaussian response. So the limit
+        I − δ is carried over to √I to first order, and squared: (2I − δ)²/(4I).
+        """
+        if self.compressed is None:
+            return np.zeros(len(self._total_fisher))
+        interval = self.compressed._information_interval(debiased=False)
+        return (interval.estimate + interval.lower).clip(min=0) ** 2 / (4 * interval.estimate)
+
+    def _information_interval(self, *, debiased: bool) -> _InformationInterval:
+        """Return each parameter's marginal information, from F − N if `debiased` and else from F.
+
+        The distances to the limits from each source of noise add in quadrature. The sources are the
+        seeds and the covariance of each part.
+        """
+        noise_weight = _noise_weight(debiased)
+        fisher = self._total_fisher - noise_weight * self._total_noise
+        covariance = _solve(fisher, np.eye(len(fisher)))
+        raw_information = 1 / covariance.diagonal()
+        # For column j, eᵀ F e is parameter j's information, to which each part adds its own term.
+        estimators = covariance * raw_information
+
+        information = raw_information
+        squared_below = 0 * raw_information
+        squared_above = 0 * raw_information
+        max_bias = 0 * raw_information
+        for part in self._weighted_parts:
+            if part.seeds is not None:
+                changes = part.jackknife
+                left_out = 1 / _inverse_diagonal(
+                    fisher + changes.fisher - noise_weight * changes.noise
+                )
+                m = len(left_out)  # the number of seeds
+                mean_change = left_out.mean(axis=0) - raw_information
+                information = information - noise_weight * (m - 1) * mean_change
+                t_quantile = special.stdtrit(part.seeds.counts.min() - 1, _TAILS[1])
+                squared_distance = t_quantile**2 * (m - 1) * left_out.var(axis=0)
+                squared_below = squared_below + squared_distance
+                squared_above = squared_above + squared_distance
+            if part.counts is not None:
+                contribution = quadratic_forms(part.fisher - noise_weight * part.noise, estimators)
+                low, high = _relative_limits(part.counts)
+                squared_below = squared_below + (contribution * low) ** 2
+                squared_above = squared_above + (contribution * high) ** 2
+                max_bias += part.shared_simulations_bias(estimators)
+        information = np.where(information > 0, information, raw_information)
+        return _InformationInterval(
+            estimate=information,
+            lower=information - np.sqrt(squared_below) - max_bias,
+            upper=information + np.sqrt(squared_above),
+        )
 
 
-def _own_rows_bias(each: _Weighted, counts: Counts, estimators: Array) -> Array | float:
-    """The most that differences add by sharing their noise with S, through its own simulations."""
-    if not (each.seeds and np.any(each.part.own_rows)):
-        return 0.0
-    own = np.sqrt(
-        each.part.own_rows * each.seeds.counts * counts.p / (counts.n * (counts.n - counts.p))
-    )
-    return np.sum(estimators * (each.mixed(each.seeds.noise * own * own[:, None]) @ estimators), 0)
+def _noise_weight(debiased: bool) -> float:
+    """Return how much of the false information is subtracted: all of it, or none."""
+    return 1.0 if debiased else 0.0
 
 
-def _variances(matrices: Array) -> Array:
-    """The diagonal of each one's inverse."""
-    sizes = np.sqrt(np.abs(np.diagonal(matrices, 0, -2, -1)))
-    unit = matrices / sizes[..., None] / sizes[..., None, :]
-    return np.diagonal(np.linalg.inv(unit), 0, -2, -1) / sizes**2
+def _relative_limits(counts: Counts) -> Array:
+    """Return the 95% limits on the true information over its estimate, less 1, from the noise of S.
+
+    That ratio is χ²/(d − 2), for a χ² with d = n − p + k − 1 degrees of freedom.
+    """
+    dof = counts.nu - counts.p + counts.k
+    return special.chdtri(dof, _TAILS[::-1]) / (dof - 2) - 1
 
 
-def _solved(matrix: Array, right: Array) -> Array:
-    """By least squares, since one part need not measure every direction."""
-    sizes = np.sqrt(np.abs(matrix.diagonal()))
-    sizes = np.where(sizes > 0, sizes, 1)[:, None]
-    return np.linalg.lstsq(matrix / sizes / sizes.T, right / sizes, 1e-13)[0] / sizes
+def _attained_information(
+    weighted: WeightedPart, signal: Array, k: float, n: float | None, *, debiased: bool
+) -> Array:
+    """Return the information that a fit with noisy weights and a noisy S draws from one part.
+
+    With the true information T, which is the `signal`, noisy weights leave T (T + (1 − k/p) N)⁻¹ T.
+    An S from n simulations then multiplies its own contribution to the variance by
+    (n − 2)/(n − p + k − 2). n is None for an exact covariance.
+    """
+    part = weighted.part
+    # Noise in the weights costs nothing as far as it only mixes the summaries.
+    costly_fraction = max(1 - k / part.rows.shape[1], 0)
+    costly_noise = _noise_weight(debiased) * costly_fraction * weighted.noise
+    information = signal @ _solve(signal + costly_noise, signal)
+
+    growth = 1.0 if n is None else scatter_ratio(Counts(n, part.count.p, k)) ** 2
+    # An extra covariance does not grow. So the loss is averaged over the measured directions.
+    n_directions_left = np.trace(_solve(weighted.fisher, part.fisher(weighted.factor / growth)))
+    n_directions = np.trace(_solve(weighted.fisher, part.fisher(weighted.factor)))
+    return information * n_directions_left / (n_directions or 1)
+
+
+def _inverse_diagonal(matrices: Array) -> Array:
+    """Return the diagonal of the inverse of a matrix, or of each in a stack, whatever the units."""
+    scales = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
+    scaled = matrices / scales[..., None] / scales[..., None, :]
+    return np.diagonal(np.linalg.inv(scaled), axis1=-2, axis2=-1) / scales**2
+
+
+def _solve(matrix: Array, right_side: Array) -> Array:
+    """Return M⁻¹ B by least squares, since one part need not measure every direction."""
+    scales = np.sqrt(np.abs(matrix.diagonal()))
+    scales = np.where(scales > 0, scales, 1)[:, None]
+    scaled = matrix / scales / scales.T
+    return np.linalg.lstsq(scaled, right_side / scales, rcond=_SINGULAR_CUTOFF)[0] / scales

@@ -1,4 +1,8 @@
-"""The two shapes that a corrected likelihood takes, as functions of the uncorrected χ²."""
+"""The two forms that a corrected likelihood takes, as functions of the uncorrected χ².
+
+χ² = rᵀS⁻¹r is that of a residual r of p bins, under the sample covariance S. A *flat amplitude* is
+a parameter with a flat prior that multiplies a template, which is a vector added to the model.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,58 +15,75 @@ from ..errors import InputError
 
 @dataclass(frozen=True)
 class Gaussian:
-    """ln L = −c χ²/2, with c the `factor`."""
+    """The likelihood ln L = −c χ²/2, with c the `factor`."""
 
     factor: float
 
     def __str__(self) -> str:
+        """Return the form in words, for logs and messages."""
         return f"Gaussian with chi2 times the factor {self.factor:.6g}"
 
     def log_like(self, chi2: Any) -> Any:
-        """ln L without its normalisation, for one χ² or an array of them."""
+        """Return ln L without its normalisation, for one χ² or an array of them."""
         return -0.5 * self.factor * chi2
 
     def chi2_of(self, log_like: Any) -> Any:
-        """The inverse of `log_like`."""
+        """Return the χ² at which `log_like` has this value."""
         return -2 * log_like / self.factor
 
     def log_norm(self, n_bins: int) -> float:
-        """What makes L a density of the data, where S has unit determinant."""
+        """Return (p/2) ln(c/2π), which makes L a density of the data where det S = 1."""
         return 0.5 * n_bins * math.log(self.factor / (2 * math.pi))
 
-    def over_flat(self, count: int) -> tuple["Gaussian", float]:
-        """The form of χ²min, and the constant, after an integral over so many unit templates."""
-        return self, 0.5 * count * math.log(2 * math.pi / self.factor)
+    def over_flat(self, n_flat: int) -> tuple["Gaussian", float]:
+        """Integrate L over f = `n_flat` flat amplitudes of orthonormal whitened templates.
+
+        Returns
+        -------
+        form : Gaussian
+            The integral as a function of the χ² at the best amplitudes. It has the same factor.
+        constant : float
+            The term (f/2) ln(2π/c) that is added to its logarithm.
+        """
+        return self, 0.5 * n_flat * math.log(2 * math.pi / self.factor)
 
     def linear_posterior(self, chi2_min: float, n_params: int) -> tuple[float, float]:
-        """The posterior of a linear model with flat priors, as a Student-t.
+        """Return the posterior of a linear model with flat priors, as a Student-t.
 
-        Returns the number that multiplies (JᵀS⁻¹J)⁻¹ in its scale matrix, and its degrees of
-        freedom, which are infinite here.
+        Returns
+        -------
+        scale : float
+            The number 1/c that multiplies (JᵀS⁻¹J)⁻¹ in its scale matrix, for the Jacobian J.
+        dof : float
+            Its degrees of freedom, which are infinite since it is Gaussian.
         """
         return 1 / self.factor, math.inf
 
 
 @dataclass(frozen=True)
 class StudentT:
-    """ln L = −(m/2) ln(1 + χ²/ν), with m the `exponent` and ν the covariance's `dof`."""
+    """The likelihood ln L = −(m/2) ln(1 + χ²/ν), with m the `exponent` and ν the `dof` of S."""
 
     exponent: float
     dof: float
 
     def __str__(self) -> str:
+        """Return the form in words, for logs and messages."""
         return f"Student-t with m = {self.exponent:.6g} and nu = {self.dof:.10g}"
 
     def log_like(self, chi2: Any) -> Any:
-        """ln L without its normalisation, for one χ² or an array of them."""
+        """Return ln L without its normalisation, for one χ² or an array of them."""
         return -0.5 * self.exponent * np.log1p(chi2 / self.dof)
 
     def chi2_of(self, log_like: Any) -> Any:
-        """The inverse of `log_like`."""
+        """Return the χ² at which `log_like` has this value."""
         return self.dof * np.expm1(-2 * log_like / self.exponent)
 
     def log_norm(self, n_bins: int) -> float:
-        """What makes L a density of the data, where S has unit determinant."""
+        """Return the constant in ln L that makes L a density of the data where det S = 1.
+
+        It is ln Γ(m/2) − ln Γ((m − p)/2) − (p/2) ln(πν), which needs m > p.
+        """
         if self.exponent <= n_bins:
             raise InputError(
                 f"normalised: a Student-t with m = {self.exponent:.6g} is no density of "
@@ -75,19 +96,36 @@ class StudentT:
             - 0.5 * n_bins * math.log(math.pi * self.dof)
         )
 
-    def over_flat(self, count: int) -> tuple["StudentT", float]:
-        """As `Gaussian.over_flat`."""
-        if self.exponent <= count:
+    def over_flat(self, n_flat: int) -> tuple["StudentT", float]:
+        """Integrate L over f = `n_flat` flat amplitudes of orthonormal whitened templates.
+
+        Returns
+        -------
+        form : StudentT
+            The integral as a function of the χ² at the best amplitudes. Its exponent is m − f.
+        constant : float
+            The term ln Γ((m − f)/2) − ln Γ(m/2) + (f/2) ln(πν) that is added to its logarithm.
+        """
+        if self.exponent <= n_flat:
             raise InputError(
-                f"marginalise: {count} flat amplitudes are too many for a {self}. Count them in "
+                f"marginalise: {n_flat} flat amplitudes are too many for a {self}. Count them in "
                 "n_params, or add simulations."
             )
-        constant = math.lgamma((self.exponent - count) / 2) - math.lgamma(self.exponent / 2)
-        left = StudentT(self.exponent - count, self.dof)
-        return left, constant + 0.5 * count * math.log(math.pi * self.dof)
+        log_gammas = math.lgamma((self.exponent - n_flat) / 2) - math.lgamma(self.exponent / 2)
+        form = StudentT(self.exponent - n_flat, self.dof)
+        return form, log_gammas + 0.5 * n_flat * math.log(math.pi * self.dof)
 
     def linear_posterior(self, chi2_min: float, n_params: int) -> tuple[float, float]:
-        """As `Gaussian.linear_posterior`. A worse fit gives a wider posterior."""
+        """Return the posterior of a linear model with k = `n_params` flat priors, as a Student-t.
+
+        Returns
+        -------
+        scale : float
+            The number (ν + χ²min)/(m − k) that multiplies (JᵀS⁻¹J)⁻¹ in its scale matrix, for the
+            Jacobian J. So a worse fit gives a wider posterior.
+        dof : float
+            Its degrees of freedom, m − k.
+        """
         posterior_dof = self.exponent - n_params
         return (self.dof + chi2_min) / posterior_dof, posterior_dof
 

@@ -12,10 +12,10 @@ from .directions import best_coefficients, column_lengths, parameter_errors
 
 @dataclass(frozen=True, eq=False)
 class GaussianApproximation:
-    """A Gaussian in named parameters θ, whose χ² is |`root` (θ − `mean`)|².
+    """A Gaussian in named parameters θ, whose χ² is |R (θ − `mean`)|².
 
-    The precision is RᵀR for the `root` R, with one column per parameter and any number of rows.
-    So it may say nothing about some directions, as the prior of one parameter does.
+    R is the `root` of the precision RᵀR, of shape (n_rows, n_params) with any number of rows. So
+    the Gaussian may say nothing about some directions, as the prior of one parameter does.
 
     >>> gaussian = GaussianApproximation.independent(["a", "b"], np.ones(2), np.array([4.0, 0]))
     >>> gaussian.errors, gaussian.chi2(np.array([[2.0, 7.0]]))
@@ -28,75 +28,79 @@ class GaussianApproximation:
 
     @staticmethod
     def independent(names: Sequence[str], mean: Array, precision: Array) -> "GaussianApproximation":
-        """From each parameter's own precision, which may be zero."""
+        """Return a Gaussian without correlations, from each parameter's 1/sd², which may be 0."""
         return GaussianApproximation(names, mean, np.diag(np.sqrt(precision))[precision > 0])
 
     def residuals(self, points: Array) -> Array:
-        """Independent unit Gaussians, for a point or for rows of them."""
+        """Return the whitened residuals R (θ − mean) of a point, or of each row of points."""
         return (points - self.mean) @ self.root.T
 
     def chi2(self, points: Array) -> Array:
-        """The squared Mahalanobis distance of a point, or of each row."""
+        """Return the squared Mahalanobis distance of a point, or of each row."""
         return np.sum(self.residuals(points) ** 2, axis=-1)
 
     @property
     def errors(self) -> Array:
-        """Each parameter's marginal standard deviation; infinite if nothing constrains it."""
+        """Each parameter's marginal sd, which is infinite if nothing constrains it."""
         return parameter_errors(self.root.T)
 
     @property
     def covariance(self) -> Array:
-        """The inverse of the precision, which must have one."""
-        inverse = np.linalg.inv(self._triangle)
+        """The covariance (RᵀR)⁻¹. Every direction must be constrained."""
+        inverse = np.linalg.inv(self._triangular_root)
         return inverse @ inverse.T
 
     @property
     def log_volume(self) -> float:
-        """½ ln det of that covariance."""
-        return -float(np.log(np.abs(self._triangle.diagonal())).sum())
+        """Half of the logarithm of the determinant of the covariance."""
+        return -float(np.log(np.abs(self._triangular_root.diagonal())).sum())
 
-    def draw(self, count: int, rng: np.random.Generator, widen: float = 1) -> Array:
-        """Independent points, with the errors multiplied by `widen`."""
-        unit = rng.standard_normal((len(self.mean), count))
-        return self.mean + widen * np.linalg.solve(self._triangle, unit).T
+    def draw(self, n_points: int, rng: np.random.Generator, widen: float = 1) -> Array:
+        """Draw points of shape (n_points, n_params), with the errors multiplied by `widen`."""
+        whitened = rng.standard_normal((len(self.mean), n_points))
+        return self.mean + widen * np.linalg.solve(self._triangular_root, whitened).T
 
     def weighted(self, weight: float) -> "GaussianApproximation":
-        """With χ² multiplied by the weight."""
+        """Return a copy whose χ² is multiplied by the weight."""
         return GaussianApproximation(self.names, self.mean, np.sqrt(weight) * self.root)
 
     def centred_at(self, mean: Array) -> "GaussianApproximation":
-        """The same precision about another mean."""
+        """Return a copy with the same precision and another mean."""
         return GaussianApproximation(self.names, mean, self.root)
 
     def given(self, *others: "GaussianApproximation") -> "GaussianApproximation":
-        """About the same mean, with the precision of the others added."""
+        """Return a copy with the others' precisions added. Their means are ignored."""
         return GaussianApproximation(self.names, self.mean, stacked_roots([self, *others]))
 
     def conditioned(self, values: Mapping[str, float]) -> "GaussianApproximation":
         """Return the Gaussian of the other parameters at these values, up to a constant in χ²."""
-        free = np.array([name not in values for name in self.names])
-        offsets = (
-            np.array([values[name] for name in self.names if name in values]) - self.mean[~free]
-        )
-        root = self.root[:, free]
-        shift = best_coefficients(root, self.root[:, ~free] @ offsets)
-        names = [name for name in self.names if name not in values]
-        return GaussianApproximation(names, self.mean[free] - shift, root)
+        is_free = np.array([name not in values for name in self.names])
+        fixed_values = np.array([values[name] for name in self.names if name in values])
+        offsets = fixed_values - self.mean[~is_free]
+        root = self.root[:, is_free]
+        shift = best_coefficients(root, self.root[:, ~is_free] @ offsets)
+        free_names = [name for name in self.names if name not in values]
+        return GaussianApproximation(free_names, self.mean[is_free] - shift, root)
 
     def scattered_about(self, truth: Array, rng: np.random.Generator) -> "GaussianApproximation":
-        """As a new measurement with this precision would find it. Its rows must be independent."""
+        """Draw the Gaussian that a new measurement of the truth with this precision would give.
+
+        The rows of R must be linearly independent.
+        """
         return self.centred_at(truth + self._right_inverse @ rng.standard_normal(len(self.root)))
 
     @cached_property
-    def _triangle(self) -> Array:
+    def _triangular_root(self) -> Array:
+        """An upper-triangular matrix that has the same precision RᵀR."""
         return np.linalg.qr(self.root).R
 
     @cached_property
     def _right_inverse(self) -> Array:
+        """A matrix X with R X = I, which turns whitened residuals into shifts of the parameters."""
         lengths = column_lengths(self.root)
         return np.linalg.pinv(self.root / lengths) / lengths[:, None]
 
 
 def stacked_roots(terms: Sequence[GaussianApproximation]) -> Array:
-    """The root of the sum of their precisions."""
+    """Return a matrix R for which RᵀR is the sum of the terms' precisions."""
     return np.vstack([term.root for term in terms])

@@ -1,4 +1,13 @@
-"""The corrected log-likelihood of a data vector."""
+"""The corrected log-likelihood of a data vector.
+
+S is the sample covariance of n simulations of p bins, and χ² = rᵀS⁻¹r is that of the residual r
+between the data and a prediction. The correction gives ln L its *form*: a Gaussian or a Student-t
+in χ², which may depend on the number k of fitted parameters.
+
+Two things may be added. An *extra covariance* E is known exactly, so the correction leaves it
+alone. A *template* is a vector that is added to the prediction with an unknown amplitude, which is
+integrated out.
+"""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -13,10 +22,13 @@ from ..errors import InputError, blaming, listing
 from .corrections import corrected_form
 from .counting import ParameterCount
 from .covariance import Covariance
-from .marginal import Marginaliser, VaryingMarginaliser, as_prior
+from .marginal import Marginaliser, MeanAndSd, VaryingMarginaliser, as_prior
 from .noise import Noise, checked_extra
 from .scale_mixture import ScaleMixture
 from .screening import require_finite
+
+# A mode of E with less variance than this, in units of S, is only rounding.
+_NEGLIGIBLE_VARIANCE = 1e-13
 
 
 class LogLikelihood:
@@ -82,42 +94,41 @@ class LogLikelihood:
         with blaming("covariance"):
             covariance = covariance.conformed(self._axis)
         self._bins = covariance.bins
-        self._data = self._vector("data", data)
+        self._data = self._checked_vector("data", data)
         n = covariance.n_effective
         self.form = corrected_form(correction, n, p, n_params, region_dims)
         self._whiten = covariance.whiten
-        if isinstance(extra_covariance, Noise):  # an experiment's, which is checked already
-            self.noise = extra_covariance
-        elif extra_covariance is None:
-            self.noise = Noise(self._whiten)
-        else:
-            with blaming("extra_covariance"):
-                extra = self._axis.conformed_matrix(*real("it", extra_covariance))
-                self.noise = Noise.of(self._whiten, checked_extra(extra, self._bins))
+        self.noise = self._noise_with(extra_covariance)
         self.k = n_params
-        self._constant, self._mixture, self._modes = 0.0, None, np.empty((0, p))
-        if (variances := self.noise.variances) is not None:
+
+        self._constant = 0.0  # the term in ln L that no prediction changes
+        self._mixture: ScaleMixture | None = None  # ln L under S and E, if there is an E
+        self._extra_modes = np.empty((0, p))  # whitened rows M with MᵀM = E, for a marginaliser
+        variances = self.noise.variances  # the eigenvalues of E, in units of S
+        if variances is not None:
             if n is not None and n_params is not None:
-                self.k = ParameterCount(n, p, 0, n_params).k(variances)
+                # The modes of E act as further fitted parameters.
+                self.k = ParameterCount(n, p, n_fitted=0, n_params=n_params).k(variances)
                 self.form = corrected_form(correction, n, p, self.k, region_dims)
-            self._mixture, self._shrinkage = ScaleMixture(self.form, variances), 1 / (1 + variances)
-            self._constant = -self._mixture(0.0, np.zeros(p))  # a perfect fit still has ln L = 0
+            self._mixture = ScaleMixture(self.form, variances)
+            self._precisions = 1 / (1 + variances)
+            self._constant = -self._mixture(0.0, np.zeros(p))  # A perfect fit still has ln L = 0.
             if marginalise:
-                basis = self.noise.rotate(covariance.matrix).T @ self._whiten.matrix.T
-                self._modes = (np.sqrt(variances)[:, None] * basis)[variances > 1e-13]
+                self._extra_modes = self._whitened_modes(covariance, variances)
         if normalised:
             self._constant = self.form.log_norm(p) - self._whiten.log_det / 2
 
-        nuisances = marginalise or {}
-        if any(set(entry) - {"template", "prior"} for entry in nuisances.values()):
-            raise InputError("marginalise: an entry takes only 'template' and 'prior'.")
-        self._priors = {name: as_prior(name, e.get("prior")) for name, e in nuisances.items()}
-        self.form.over_flat(list(self._priors.values()).count(None))  # may refuse
-        self._templates = {n: e["template"] for n, e in nuisances.items() if "template" in e}
-        all_given = nuisances and len(self._templates) == len(nuisances)
-        self.marginaliser = self._prepare({}) if all_given else None
+        amplitudes = marginalise or {}
+        self._priors = self._checked_priors(amplitudes)
+        self._fixed_templates = {
+            name: entry["template"] for name, entry in amplitudes.items() if "template" in entry
+        }
+        self.marginaliser: Marginaliser | None = None
+        if amplitudes and len(self._fixed_templates) == len(amplitudes):
+            self.marginaliser = self._build_marginaliser({})
 
     def __str__(self) -> str:
+        """Return the form of the likelihood in words."""
         return str(self.form)
 
     def __call__(
@@ -171,58 +182,106 @@ class LogLikelihood:
             with blaming("the prediction is not finite"):
                 require_finite(model, self._bins)
         if self._priors or templates:
-            fixed = None if templates else self.marginaliser
-            marginaliser = fixed or self._prepare(templates or {})
+            marginaliser = self.marginaliser
+            if templates or marginaliser is None:
+                marginaliser = self._build_marginaliser(templates or {})
             log_like, chi2 = marginaliser(self._whiten(self._data - model))
             return log_like + self._constant, chi2
         if model.ndim == 1:
             return self.of_vector(model)
         if self._mixture is not None:
-            return self._widened(self._mixture, model)
-        white = self._whiten(self._data - model)
-        chi2 = np.einsum("ij,ij->i", white, white)
+            return self._evaluate_with_extra(self._mixture, model)
+        whitened = self._whiten(self._data - model)
+        chi2 = np.einsum("ij,ij->i", whitened, whitened)
         return self.form.log_like(chi2) + self._constant, chi2
 
     def of_vector(self, model: Array) -> tuple[float, float]:
-        """`evaluate` for one vector of the right length, with nothing to marginalise."""
+        """Return ln L and χ² for one prediction of shape (p,), with nothing to marginalise.
+
+        For speed, the prediction is not checked.
+        """
         if self._mixture is not None:
-            return self._widened(self._mixture, model)
-        white = self._whiten.vector(self._data - model)
-        chi2 = blas.ddot(white, white)
+            return self._evaluate_with_extra(self._mixture, model)
+        whitened = self._whiten.vector(self._data - model)
+        chi2 = blas.ddot(whitened, whitened)
         return self.form.log_like(chi2) + self._constant, chi2
 
     def of_templates(self, model: Array, templates: Array) -> tuple[float, float]:
-        """`evaluate` for one finite vector, and a finite row of `templates` for each amplitude."""
-        white = self._whiten(np.concatenate([[self._data - model], templates]))
-        values: Any = None if len(self._modes) else self._varying_marginaliser(white)
-        if values is None:
-            values = Marginaliser.of(self.form, white[1:], self._priors, self._modes)(white[0])
-        return values[0] + self._constant, values[1]
+        """Return ln L and χ² for one prediction, and templates of shape (n_amplitudes, p).
+
+        Both must be finite. For speed, that is not checked.
+        """
+        whitened = self._whiten(np.concatenate([[self._data - model], templates]))
+        result: Any = None
+        if not len(self._extra_modes):
+            result = self._varying_marginaliser(whitened)  # It may decline, by returning None.
+        if result is None:
+            marginaliser = Marginaliser.from_templates(
+                self.form, whitened[1:], self._priors, self._extra_modes
+            )
+            result = marginaliser(whitened[0])
+        log_like, chi2 = result
+        return log_like + self._constant, chi2
 
     @cached_property
     def _varying_marginaliser(self) -> VaryingMarginaliser:
+        """The quick integral over the amplitudes of templates that are new at each call."""
         return VaryingMarginaliser(self.form, self._priors)
 
-    def _widened(self, mixture: ScaleMixture, model: Array) -> tuple[Any, Any]:
-        """With an extra covariance E, χ² is that under S + E."""
+    def _evaluate_with_extra(self, mixture: ScaleMixture, model: Array) -> tuple[Any, Any]:
+        """Return ln L with the extra covariance, and the χ² under S + E."""
         squares = self.noise.rotate(self._data - model)
         squares *= squares
-        floor = 0.0 if model.ndim == 1 else np.zeros(len(model))
-        return mixture(floor, squares) + self._constant, squares @ self._shrinkage
+        other_chi2 = 0.0 if model.ndim == 1 else np.zeros(len(model))
+        return mixture(other_chi2, squares) + self._constant, squares @ self._precisions
 
-    def _prepare(self, varying: Mapping[str, ArrayLike]) -> Marginaliser:
-        templates = {**self._templates, **varying}
-        if odd := set(templates) ^ set(self._priors):
+    def _noise_with(self, extra_covariance: ArrayLike | Noise | None) -> Noise:
+        """Check a user's E, and return the basis in which S is the identity and E is diagonal."""
+        if isinstance(extra_covariance, Noise):  # An experiment has checked its own already.
+            return extra_covariance
+        if extra_covariance is None:
+            return Noise(self._whiten)
+        with blaming("extra_covariance"):
+            extra = self._axis.conformed_matrix(*real("it", extra_covariance))
+            return Noise.of(self._whiten, checked_extra(extra, self._bins))
+
+    def _whitened_modes(self, covariance: Covariance, variances: Array) -> Array:
+        """Return the eigenvectors of the whitened E as rows, each multiplied by its sd."""
+        eigenvectors = self.noise.rotate(covariance.matrix).T @ self._whiten.matrix.T
+        modes = np.sqrt(variances)[:, None] * eigenvectors
+        return modes[variances > _NEGLIGIBLE_VARIANCE]
+
+    def _checked_priors(self, amplitudes: Mapping[str, Mapping[str, Any]]) -> dict[str, MeanAndSd]:
+        """Check the entries of `marginalise`, and return each prior, with None for a flat one."""
+        if any(set(entry) - {"template", "prior"} for entry in amplitudes.values()):
+            raise InputError("marginalise: an entry takes only 'template' and 'prior'.")
+        priors = {name: as_prior(name, entry.get("prior")) for name, entry in amplitudes.items()}
+        n_flat = list(priors.values()).count(None)
+        self.form.over_flat(n_flat)  # This refuses more flat amplitudes than the form can take.
+        return priors
+
+    def _build_marginaliser(self, varying: Mapping[str, ArrayLike]) -> Marginaliser:
+        """Prepare the integral over the amplitudes of the fixed and these varying templates."""
+        templates = {**self._fixed_templates, **varying}
+        unmatched = set(templates) ^ set(self._priors)
+        if unmatched:
             raise InputError(
-                f"marginalise: an amplitude needs an entry and a template; {listing(sorted(odd))} "
-                "has only one of the two."
+                "marginalise: an amplitude needs an entry and a template; "
+                f"{listing(sorted(unmatched))} has only one of the two."
             )
-        rows = [self._vector(f"template '{name}'", templates[name]) for name in self._priors]
-        return Marginaliser.of(self.form, self._whiten(np.array(rows)), self._priors, self._modes)
+        rows = [
+            self._checked_vector(f"template '{name}'", templates[name]) for name in self._priors
+        ]
+        whitened = self._whiten(np.array(rows))
+        return Marginaliser.from_templates(self.form, whitened, self._priors, self._extra_modes)
 
-    def _vector(self, what: str, values: ArrayLike) -> Array:
-        vector = real_array(what, values, self._axis).copy()
-        with blaming(what):
+    def _checked_vector(self, label: str, values: ArrayLike) -> Array:
+        """Return a finite copy of a user's vector, in the order and the units of the data.
+
+        `label` names the vector in messages.
+        """
+        vector = real_array(label, values, self._axis).copy()
+        with blaming(label):
             if vector.shape != self._bins.shape:
                 raise InputError(
                     f"its shape is {vector.shape}, and the covariance has {len(self._bins)} bins."

@@ -1,4 +1,10 @@
-"""A simulations' covariance S and a known extra one E, in the basis that makes both diagonal."""
+"""A simulations' covariance S and a known extra one E, in the basis that makes both diagonal.
+
+A correction multiplies S⁻¹ by a factor c and leaves E alone, so the data's covariance is S/c + E.
+In the basis where S is the identity and E = diag(λ), its inverse is diag(c/(1 + cλ)) for any c.
+
+The linear maps here are built with `partial`, so that they can be sent to other processes.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -11,44 +17,65 @@ from ..arrays import Array, Indices
 from ..errors import InputError, listing
 from .covariance import checked_covariance
 
-# A linear map from bins to independent unit Gaussians, applied to a vector or to rows.
+# A linear map of the bins, applied to a vector or to each row of a table. It usually whitens them,
+# which is to turn them into independent unit Gaussians.
 Metric = Callable[[Array], Array]
+
+# Even with all digits stored, rounding moves the eigenvalues of a correlation matrix by up to this.
+_MIN_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """`rotate` leads to the basis where S = I and E = diag(`variances`), if there is an E."""
+    """The covariances S and E of a data vector.
+
+    Attributes
+    ----------
+    rotate : callable
+        The map from the bins to the basis where S is the identity and E is diagonal.
+    variances : ndarray or None
+        The diagonal λ of E in that basis, or None if there is no E.
+    """
 
     rotate: Metric
     variances: Array | None = None
 
     @classmethod
     def of(cls, whiten: Metric, extra: Array | None) -> "Noise":
-        """From a whitening by S, and E."""
+        """Diagonalise the matrix E, which may be None, given the function that whitens by S."""
         if extra is None:
             return cls(whiten)
-        matrix = whiten(np.eye(len(extra)))
-        variances, basis = linalg.eigh(matrix.T @ extra @ matrix, driver="evd")
-        return cls(projector(np.asfortranarray(matrix @ basis)), np.maximum(variances, 0))
+        whitening = whiten(np.eye(len(extra)))
+        variances, eigenvectors = linalg.eigh(whitening.T @ extra @ whitening, driver="evd")
+        rotation = np.asfortranarray(whitening @ eigenvectors)
+        return cls(projector(rotation), np.maximum(variances, 0))
 
     def precisions(self, factor: float) -> Array | float:
-        """The diagonal of (S/c + E)⁻¹ in that basis, for the factor c."""
-        return factor if self.variances is None else factor / (1 + factor * self.variances)
+        """Return the diagonal c/(1 + cλ) of (S/c + E)⁻¹ for the `factor` c, or c without an E."""
+        if self.variances is None:
+            return factor
+        return factor / (1 + factor * self.variances)
 
     def metric(self, factor: float = 1.0) -> Metric:
-        """The whitening by S/c + E."""
-        return partial(_weighted, self.rotate, np.sqrt(self.precisions(factor)))
+        """Return the function that whitens by S/c + E, for the `factor` c."""
+        return partial(_rotate_and_scale, self.rotate, np.sqrt(self.precisions(factor)))
 
 
 def checked_extra(matrix: Array, bins: Indices) -> Array:
-    """E for these bins, from a matrix or a vector of variances. It may be singular."""
-    shape, matrix = matrix.shape, np.diag(matrix) if matrix.ndim == 1 else matrix
-    if matrix.shape != (len(bins),) * 2:
+    """Return E from a user's matrix or vector of variances, if it is positive semi-definite.
+
+    E may be singular. `bins` holds the index by which messages call each row.
+    """
+    shape = matrix.shape
+    if matrix.ndim == 1:
+        matrix = np.diag(matrix)
+    if matrix.shape != (len(bins), len(bins)):
         raise InputError(
             f"it has shape {shape}, and there are {len(bins)} bins. Give a square "
             "matrix, or one variance per bin."
         )
-    if len(negative := bins[np.diagonal(matrix) < 0]):
+    negative = bins[np.diagonal(matrix) < 0]
+    if len(negative):
         raise InputError(
             f"it is not positive semi-definite: bins {listing(negative)} have a negative variance. "
             "Give a covariance."
@@ -56,34 +83,41 @@ def checked_extra(matrix: Array, bins: Indices) -> Array:
     extra = checked_covariance(matrix, None, bins)
     assert extra.resolution is not None
     sd = np.where(extra.sd > 0, extra.sd, extra.sd.max() or 1)
-    least = linalg.eigvalsh(extra.matrix / sd / sd[:, None], subset_by_index=[0, 0])[0]
-    # Rounding spreads the zero eigenvalues of a matrix of low rank, by more in a larger one.
-    if least < -np.sqrt(len(bins)) * max(1e-10, np.max(extra.resolution / sd**2)):
+    correlation = extra.matrix / sd / sd[:, None]
+    least_eigenvalue = linalg.eigvalsh(correlation, subset_by_index=[0, 0])[0]
+    # Rounding scatters the zero eigenvalues of a matrix of low rank, by more in a larger one.
+    rounding = max(_MIN_ROUNDING, np.max(extra.resolution / sd**2))
+    if least_eigenvalue < -np.sqrt(len(bins)) * rounding:
         raise InputError(
             f"it is not positive semi-definite: its correlation matrix has the eigenvalue "
-            f"{least:.3g}. Check that it is a covariance, saved whole and with enough digits."
+            f"{least_eigenvalue:.3g}. Check that it is a covariance, saved whole and with enough "
+            "digits."
         )
     return extra.matrix
 
 
 def projector(matrix: Array) -> Metric:
-    """Vectors times a matrix, as a function that can be sent to other processes."""
-    return partial(_times, matrix)
+    """Return the function that gives `vectors @ matrix`."""
+    return partial(_multiply, matrix)
 
 
 def blockwise(metrics: Mapping[str, Metric], bins: Mapping[str, slice]) -> Metric:
-    """Each metric on its own bins."""
-    return partial(_blockwise, [metrics[name] for name in bins], list(bins.values()))
+    """Return the function that applies each named metric to the slice of bins of that name."""
+    return partial(_apply_blockwise, [metrics[name] for name in bins], list(bins.values()))
 
 
-def _blockwise(metrics: list[Metric], bins: list[slice], vectors: Array) -> Array:
-    pieces = [metric(vectors[..., own]) for metric, own in zip(metrics, bins, strict=True)]
+def _apply_blockwise(metrics: list[Metric], blocks: list[slice], vectors: Array) -> Array:
+    """Apply each metric to its block of bins, and join the results."""
+    pieces = [metric(vectors[..., block]) for metric, block in zip(metrics, blocks, strict=True)]
+    # The empty piece gives the result its shape if there are no blocks.
     return np.concatenate([vectors[..., :0], *pieces], axis=-1)
 
 
-def _times(matrix: Array, vectors: Array) -> Array:
+def _multiply(matrix: Array, vectors: Array) -> Array:
+    """Return the vectors times the matrix."""
     return vectors @ matrix
 
 
-def _weighted(rotate: Metric, weights: Array | float, vectors: Array) -> Array:
-    return rotate(vectors) * weights
+def _rotate_and_scale(rotate: Metric, scales: Array | float, vectors: Array) -> Array:
+    """Return the rotated vectors, with each component multiplied by its scale."""
+    return rotate(vectors) * scales

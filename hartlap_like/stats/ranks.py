@@ -1,6 +1,8 @@
 """Rank the data among the simulations, by a statistic that treats them all alike.
 
-Such a rank is uniform under the null for any distribution of the noise, and for any number of bins.
+Such a rank is uniform under the null hypothesis for any distribution of the noise, and for any
+number of bins. The statistic is a *score*: a nominal p-value of each vector's χ² under the
+covariance of all the others. The data are the first of the n vectors, each of which has p bins.
 """
 
 from collections.abc import Sequence
@@ -12,46 +14,60 @@ from ..arrays import Array
 from .directions import column_lengths
 from .p_values import PValue, leverage_p_values
 
-_SHRINKAGE = 1.0  # the diagonal's weight beside the sample's, where that alone has no inverse
+# Where the sample covariance has no inverse, its diagonal is added with this relative weight.
+_SHRINKAGE = 1.0
 
 
 def contrasts(simulations: Array) -> Array:
-    """One row fewer, with a mean of zero and the same covariance.
+    """Return n − 1 vectors with an expectation of zero and the covariance of the n simulations.
 
-    Deviations from the mean would sum to zero. These are independent if the simulations are
-    Gaussian, and each is nearly one simulation. The map is a Householder reflection.
+    Deviations d from the mean would sum to zero. The contrasts dᵢ − dₙ/(1 + √n) are independent if
+    the simulations are Gaussian, and each is nearly one simulation. The map is a Householder
+    reflection.
     """
     deviations = simulations - simulations.mean(axis=0)
     return deviations[:-1] - deviations[-1] / (1 + np.sqrt(len(deviations)))
 
 
 def scores(rows: Array, *, centred: bool = False, shrunk: bool = False) -> Array:
-    """A nominal p-value of each row's χ² under the covariance of all the others.
+    """Return a nominal p-value of each row's χ² under the covariance of all the other rows.
 
-    It is taken about zero, or about the others' mean if they are to be `centred`. It is exact for
-    Gaussian rows, unless the covariance has no inverse and must be `shrunk`.
+    The χ² is taken about zero, or about the others' mean if the rows are to be `centred`. The
+    p-value is exact for Gaussian rows, unless the covariance has no inverse and must be `shrunk`.
     """
-    (n, p), rows = rows.shape, rows - rows.mean(axis=0) if centred else rows
-    if not shrunk:
-        root = linalg.cholesky(rows.T @ rows, lower=True, check_finite=False)
-        white = linalg.blas.dtrmm(1.0, linalg.lapack.dtrtri(root, lower=1)[0], rows.T, lower=1)
-        leverages = np.einsum("ij,ij->j", white, white) * n / (n - centred)
-        return leverage_p_values(leverages, n - 1 - centred, p)
-    unit = rows / column_lengths(rows)
-    rest = _SHRINKAGE * np.linalg.inv(unit @ unit.T + _SHRINKAGE * np.eye(n)).diagonal()
-    roots = np.cbrt(1 / rest - 1)  # that of a χ² is nearly Gaussian
-    return special.ndtr((roots.mean() - roots) / roots.std())
+    if centred:
+        rows = rows - rows.mean(axis=0)
+    if shrunk:
+        return _shrunk_scores(rows)
+    n, p = rows.shape
+    dof = n - 1 if centred else n
+    cholesky = linalg.cholesky(rows.T @ rows, lower=True, check_finite=False)
+    inverse_cholesky, _ = linalg.lapack.dtrtri(cholesky, lower=1)
+    whitened = linalg.blas.dtrmm(1.0, inverse_cholesky, rows.T, lower=1)
+    leverages = np.einsum("ij,ij->j", whitened, whitened) * n / dof
+    return leverage_p_values(leverages, dof - 1, p)
 
 
-def n_worse(tests: Sequence[Array]) -> int:
-    """The simulations whose least score in any test is below that of the data, which come first.
+def _shrunk_scores(rows: Array) -> Array:
+    """Return rough p-values of the rows, under a covariance to which its diagonal is added."""
+    normalised = rows / column_lengths(rows)
+    regularised_gram = normalised @ normalised.T + _SHRINKAGE * np.eye(len(rows))
+    one_less_leverage = _SHRINKAGE * np.linalg.inv(regularised_gram).diagonal()
+    # A leverage h gives a χ² in proportion to h/(1 − h), whose cube root is nearly Gaussian.
+    cube_roots = np.cbrt(1 / one_less_leverage - 1)
+    return special.ndtr((cube_roots.mean() - cube_roots) / cube_roots.std())
+
+
+def n_worse(scores_by_test: Sequence[Array]) -> int:
+    """Return how many simulations have a least score, over all tests, as low as that of the data.
 
     This is the minimum-p method (Westfall & Young 1993), which allows for correlated tests.
     """
-    data, *simulations = np.min(tests, axis=0)
-    return int(np.count_nonzero(np.less_equal(simulations, data)))
+    least_scores = np.min(scores_by_test, axis=0)
+    return int(np.count_nonzero(least_scores[1:] <= least_scores[0]))
 
 
-def rank_of(tests: Sequence[Array]) -> PValue:
-    """The same, as a p-value."""
-    return PValue.of_rank(n_worse(tests), len(tests[0]) - 1)
+def rank_of(scores_by_test: Sequence[Array]) -> PValue:
+    """Return the p-value of the data's least score, from its rank among the simulations'."""
+    n_simulations = len(scores_by_test[0]) - 1
+    return PValue.of_rank(n_worse(scores_by_test), n_simulations)

@@ -1,31 +1,74 @@
-"""The Fisher matrix of derivatives that are means over seeds, without the square of their noise.
+"""Derivatives that are means over seeds, and the false information that their noise adds.
 
-Products of different seeds hold no such square, and their mean is a U-statistic (Hoeffding 1948).
-It equals the usual matrix less the `noise` one.
+Each of m random *seeds* gives one noisy finite difference of simulations, for each parameter. The
+Fisher matrix of the mean derivatives holds the square of their noise. Products of different seeds
+hold no such square, and their mean is a U-statistic (Hoeffding 1948). It equals the usual matrix
+less `SeedDerivatives.noise`.
+
+The file also tests whether groups of simulations share their noise, as they do if they share a
+seed.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special, stats
 
 from ..arrays import Array, Indices, Mask
 from .noise import Metric
-from .resamples import independent_bins
+from .resamples import n_independent_bins
 from .screening import sparse_bins
 
-_BY_CHANCE = 1e-4  # how often independent simulations may be taken to share their noise
-_ENOUGH = 300  # bins, to see that simulations share their noise
+# Independent simulations are taken to share their noise at most this often.
+_FALSE_ALARM_RATE = 1e-4
+# This many bins are enough to see that simulations share their noise.
+_MAX_BINS_TESTED = 300
+
+
+class LeaveOneSeedOut(NamedTuple):
+    """The result of leaving out each seed in turn.
+
+    Attributes
+    ----------
+    mean_shifts : ndarray
+        The change of the mean derivatives, of shape (n_seeds, n_params, n_bins).
+    noises : ndarray
+        The false information of the remaining seeds, of shape (n_seeds, n_params, n_params).
+    """
+
+    mean_shifts: Array
+    noises: Array
+
+
+class NoiseFractions(NamedTuple):
+    """The directions in parameter space that separate true information from noise.
+
+    Attributes
+    ----------
+    fractions : ndarray
+        The fraction of the information that is noise along each direction, in rising order.
+    directions : ndarray
+        One direction in each column, scaled to unit information.
+    """
+
+    fractions: Array
+    directions: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Seeds:
-    """Whitened derivatives with respect to k parameters.
+    """The whitened derivatives of several seeds.
 
-    Attributes:
-        mean: one row per parameter.
-        deviations: from that, with the shape (seeds, k, bins); zero where a seed is not `present`.
+    Attributes
+    ----------
+    mean : ndarray
+        The mean over the seeds, of shape (n_params, n_bins).
+    deviations : ndarray
+        Each seed less the mean, of shape (n_seeds, n_params, n_bins). It is zero for absent seeds.
+    is_present : ndarray
+        Whether each seed was run for each parameter, of shape (n_seeds, n_params).
     """
 
     mean: Array
@@ -34,69 +77,79 @@ class Seeds:
 
     @classmethod
     def of(cls, values: Array, present: Mask, metric: Metric = np.asarray) -> "Seeds":
-        """From each seed's derivatives."""
-        white = metric(values.reshape(-1, values.shape[-1])).reshape(*present.shape, -1)
-        weights = present[..., None]
-        mean = np.sum(white, axis=0, where=weights) / weights.sum(axis=0)
-        return cls(mean, np.where(weights, white - mean, 0), present)
+        """Whiten derivatives of shape (n_seeds, n_params, n_bins) by `metric`, and average them."""
+        vectors = values.reshape(-1, values.shape[-1])
+        whitened = metric(vectors).reshape(*present.shape, -1)
+        is_present = present[..., None]
+        mean = np.sum(whitened, axis=0, where=is_present) / is_present.sum(axis=0)
+        return cls(mean, np.where(is_present, whitened - mean, 0), present)
 
     @property
     def counts(self) -> Array:
-        """Of each parameter's seeds."""
+        """The number m of seeds of each parameter."""
         return self.present.sum(axis=0)
 
-    def among(self, chosen: Mask) -> "Seeds":
-        """Only some, which may differ between the parameters."""
+    def with_only(self, chosen: Mask) -> "Seeds":
+        """Return a copy with only the chosen seeds, which may differ between the parameters."""
         present = self.present & chosen
-        rows = present.any(axis=1)
-        found = Seeds.of(self.deviations[rows], present[rows])
-        return replace(found, mean=self.mean + found.mean)
+        is_used = present.any(axis=1)
+        subset = Seeds.of(self.deviations[is_used], present[is_used])
+        return replace(subset, mean=self.mean + subset.mean)
 
-    def mapped(self, metric: Metric) -> "Seeds":
-        """With other weights on the bins, or of their summaries."""
-        flat = metric(self.deviations.reshape(-1, self.mean.shape[1]))
-        return Seeds(metric(self.mean), flat.reshape(*self.present.shape, -1), self.present)
+    def with_bins_mapped(self, metric: Metric) -> "Seeds":
+        """Return a copy with a linear map applied to the bins, to weight or to compress them."""
+        deviations = metric(self.deviations.reshape(-1, self.mean.shape[1]))
+        return Seeds(metric(self.mean), deviations.reshape(*self.present.shape, -1), self.present)
 
     @cached_property
     def noise(self) -> Array:
-        """What the noise of the `mean` adds to its product with itself, on average."""
-        return self._squares.sum(axis=0) / _pairs(self._shared.sum(axis=0))
+        """The false information: what noise adds to the product of `mean` with itself, on average.
 
-    def without_each(self) -> tuple[Array, Array]:
-        """For each seed that is left out: the `mean`'s change, and the `noise`."""
-        counts = self.counts
-        growth = np.sqrt(np.outer(counts, counts) / np.outer(counts - 1, counts - 1))
-        squares = self._squares.sum(axis=0) - growth * self._squares
-        noises = squares / _pairs(self._shared.sum(axis=0) - self._shared)
-        return -self.deviations / (counts[:, None] - 1), noises
+        This is Σ d dᵀ / [m (m − 1)] over the seeds' deviations d, of shape (n_params, n_params).
+        """
+        return self._products.sum(axis=0) / _n_pairs(self._is_shared.sum(axis=0))
+
+    def leave_one_out(self) -> LeaveOneSeedOut:
+        """Return the change of `mean`, and the new `noise`, for each seed that is left out."""
+        m = self.counts
+        # The mean moves too, so a seed takes m/(m − 1) times its own product out of the sum.
+        growth = np.sqrt(np.outer(m, m) / np.outer(m - 1, m - 1))
+        products = self._products.sum(axis=0) - growth * self._products
+        n_shared = self._is_shared.sum(axis=0) - self._is_shared
+        noises = products / _n_pairs(n_shared)
+        return LeaveOneSeedOut(-self.deviations / (m[:, None] - 1), noises)
 
     @cached_property
-    def _squares(self) -> Array:
+    def _products(self) -> Array:
+        """The product d dᵀ of each seed's deviations, of shape (n_seeds, n_params, n_params)."""
         return self.deviations @ self.deviations.mT
 
     @property
-    def _shared(self) -> Array:
+    def _is_shared(self) -> Array:
+        """An array of the shape of `_products`, with 1 where both parameters have the seed."""
         return 1.0 * self.present[:, :, None] * self.present[:, None]
 
 
 def share_their_noise(simulations: Array, groups: Indices) -> bool:
     """Return whether the simulations of a group are correlated, as views of one seed are.
 
-    This is an analysis of variance of their ranks, pooled over the bins.
+    This is an analysis of variance of their ranks, pooled over the bins. `groups` has the group of
+    each row, numbered from 0 without a gap.
     """
-    rows = simulations[:, :: 1 + simulations.shape[1] // _ENOUGH]
+    bin_stride = 1 + simulations.shape[1] // _MAX_BINS_TESTED
+    rows = simulations[:, ::bin_stride]
     rows = rows[:, ~sparse_bins(rows)]
-    sizes = np.bincount(groups)
-    dof_between = len(sizes) - 1
-    dof_within = len(rows) - len(sizes)
+    n_groups = len(np.bincount(groups))
+    dof_between = n_groups - 1
+    dof_within = len(rows) - n_groups
     if not rows.size or min(dof_between, dof_within) < 1:
         return False
     ranks = stats.rankdata(rows, axis=0) - (len(rows) + 1) / 2
     within = ranks - means_of_groups(ranks, groups)[groups]
-    share_within = np.sum(within**2) / np.sum(ranks**2)
-    n_bins = independent_bins(ranks)
-    chance = special.betainc(n_bins * dof_within / 2, n_bins * dof_between / 2, share_within)
-    return bool(chance < _BY_CHANCE)
+    fraction_within = np.sum(within**2) / np.sum(ranks**2)
+    n_bins = n_independent_bins(ranks)
+    p_value = special.betainc(n_bins * dof_within / 2, n_bins * dof_between / 2, fraction_within)
+    return bool(p_value < _FALSE_ALARM_RATE)
 
 
 def means_of_groups(rows: Array, groups: Indices) -> Array:
@@ -107,18 +160,25 @@ def means_of_groups(rows: Array, groups: Indices) -> Array:
     return sums / sizes[:, None]
 
 
-def noise_shares(total: Array, noise: Array) -> tuple[Array, Array]:
-    """The noise's share of the information, rising, along each of the directions in the columns.
+def noise_shares(total: Array, noise: Array) -> NoiseFractions:
+    """Return the fractions f of a Fisher matrix F that are noise N, and their directions v.
 
-    Each direction has unit information.
+    They solve N v = f F v, with vᵀ F v = 1. F is the `total`, which includes the noise.
     """
     scale = total.diagonal() ** -0.5
-    shares, directions = linalg.eigh(noise * scale * scale[:, None], total * scale * scale[:, None])
-    return shares, directions * scale[:, None]
+    scaled_noise = noise * scale * scale[:, None]
+    scaled_total = total * scale * scale[:, None]
+    fractions, directions = linalg.eigh(scaled_noise, scaled_total)
+    return NoiseFractions(fractions, directions * scale[:, None])
 
 
-def _pairs(shared: Array) -> Array:
-    """Given the seeds that each two parameters share. It is m (m − 1) if all have the same m."""
-    counts = np.diagonal(shared, 0, -2, -1)
-    first, second = counts[..., None], counts[..., None, :]
-    return (first * second - first - second + shared).clip(min=1)
+def _n_pairs(n_shared: Array) -> Array:
+    """Return the divisor of the noise for each two parameters, from how many seeds they share.
+
+    For m₁ and m₂ seeds, of which s are shared, it is m₁m₂ − m₁ − m₂ + s, and at least 1. That is
+    m (m − 1) if both have the same m seeds.
+    """
+    n_seeds = np.diagonal(n_shared, axis1=-2, axis2=-1)
+    m1 = n_seeds[..., None]
+    m2 = n_seeds[..., None, :]
+    return (m1 * m2 - m1 - m2 + n_shared).clip(min=1)

@@ -12,34 +12,38 @@ from .covariance import Covariance
 
 
 class WishartDraw(Covariance):
-    """The sample covariance of new Gaussian vectors, at a cost of p² in place of n p².
+    """The sample covariance S of new Gaussian vectors of p bins, at a cost of p² in place of n p².
 
-    Bartlett's (1933) decomposition gives its Cholesky factor directly. That whitens vectors, and
-    the matrix itself is made only if it is asked for.
+    Bartlett's (1933) decomposition gives S = L A Aᵀ Lᵀ/ν, where L Lᵀ is the `true` covariance and ν
+    is `dof`. A is lower triangular, with unit Gaussians below its diagonal and Aᵢᵢ² ~ χ²(ν − i) for
+    i from 0. The two factors whiten vectors, and S itself is made only if it is asked for.
     """
 
     _true: Covariance
-    _factor: Array
+    _bartlett: Array
 
     def __init__(self, true: Covariance, dof: int, rng: np.random.Generator) -> None:
         p = true.n_bins
-        factor = np.zeros((p, p), order="F")
+        bartlett = np.zeros((p, p), order="F")
         for column in range(p):
-            rng.standard_normal(out=factor[column:, column])
-        np.fill_diagonal(factor, np.sqrt(rng.chisquare(dof - np.arange(p))))
-        vars(self).update(dof=dof, bins=true.bins, axis=Axis(), _true=true, _factor=factor)
+            rng.standard_normal(out=bartlett[column:, column])
+        np.fill_diagonal(bartlett, np.sqrt(rng.chisquare(dof - np.arange(p))))
+        # The base class is frozen, so the attributes cannot be assigned.
+        vars(self).update(dof=dof, bins=true.bins, axis=Axis(), _true=true, _bartlett=bartlett)
 
     @cached_property
     def matrix(self) -> Array:
-        root = linalg.solve_triangular(self._true.whiten.matrix, self._factor, lower=True)
+        """The matrix S."""
+        root = linalg.solve_triangular(self._true.whiten.matrix, self._bartlett, lower=True)
         return root @ root.T / self.dof
 
     @property
     def whiten(self) -> Any:
         """The function that whitens a vector, or rows of them."""
-        return self._whitened
+        return self._whiten_vectors
 
-    def _whitened(self, vectors: Array) -> Array:
-        white = self._true.whiten(vectors).T
-        solved = linalg.solve_triangular(self._factor, white, lower=True, check_finite=False)
+    def _whiten_vectors(self, vectors: Array) -> Array:
+        """Return w = √ν A⁻¹L⁻¹r for each vector r, so that w·w = rᵀS⁻¹r."""
+        columns = self._true.whiten(vectors).T
+        solved = linalg.solve_triangular(self._bartlett, columns, lower=True, check_finite=False)
         return np.sqrt(self.dof or 0) * solved.T

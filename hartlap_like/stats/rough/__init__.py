@@ -1,4 +1,10 @@
-"""Rough covariances: good enough to choose summaries with, and never used in a likelihood."""
+"""Rough covariances: good enough to choose summaries with, and never used in a likelihood.
+
+Data are compressed when there are too few simulations for their p bins. Some simulations are set
+aside for a rough covariance, which sets the weights of the summaries, and the others give the
+summaries' covariance S. A poor rough covariance widens the errors but cannot spoil their coverage,
+so it may assume any structure. docs/methods/compression.md has the method.
+"""
 
 import math
 from functools import partial
@@ -13,26 +19,45 @@ from .averaging import averaged_precision
 from .candidates import CANDIDATES, Whitening
 from .layout import Layout
 
-GIVEN, LEDOIT_WOLF = "the matrix given", "Ledoit-Wolf"
+# Reports call a user's own matrix and the shrunk correlation matrix by these names.
+GIVEN = "the matrix given"
+LEDOIT_WOLF = "Ledoit-Wolf"
+
+# Of many simulations, 2 n^(2/3) give S. It is then good enough, while the rough one still gains.
+_SPLIT_FACTOR = 2
+_SPLIT_POWER = 2 / 3
 
 
 def usual_split(n: int) -> int:
-    """How many of n simulations give the summaries' covariance S, and not the rough one.
-
-    That is half, and less of many: S is then good enough, while the rough covariance still gains.
-    """
-    return min((n + 1) // 2, math.ceil(2 * n ** (2 / 3)))
+    """Return how many of n simulations give the summaries' covariance S: half, or fewer of many."""
+    return min((n + 1) // 2, math.ceil(_SPLIT_FACTOR * n**_SPLIT_POWER))
 
 
 def ledoit_wolf(simulations: Array, bins: Indices | None = None) -> Covariance:
-    """The correlation matrix, shrunk towards the identity by Ledoit and Wolf's (2004) weight."""
+    """Return the covariance whose correlations are shrunk by Ledoit and Wolf's (2004) weight.
+
+    The correlation matrix R of n standardised simulations x becomes (1 − w) R + w I, with
+    w = min(1, b²/d²). In the Frobenius norm, d² = |R − I|² is its distance from the identity, and
+    b² = Σ |x xᵀ − R|²/n² is its noise. The variances stay as measured, with the divisor n.
+
+    The result is marked as exact. `bins` holds the index by which messages call each bin.
+
+    Notes
+    -----
+    scikit-learn's `ledoit_wolf_shrinkage` gives the same weight if all bins vary, and a test
+    compares the two. It is not used because this runs in each trial. It checks its input and forms
+    R again, which makes this function three to five times slower for 20 to 100 bins, and each
+    process would have to import it.
+    """
     n, p = simulations.shape
+    # Subtracting one simulation first gives a constant bin an sd of exactly zero.
     sd = (simulations - simulations[0]).std(axis=0)
-    standard = (simulations - simulations.mean(axis=0)) / np.where(sd > 0, sd, 1)
-    correlation = standard.T @ standard / n
-    total = np.sum(correlation**2)
-    noise = (np.mean(np.sum(standard**2, axis=1) ** 2) - total) / n
-    distance = total - p  # from the identity
+    standardised = (simulations - simulations.mean(axis=0)) / np.where(sd > 0, sd, 1)
+    correlation = standardised.T @ standardised / n
+    squared_norm = np.sum(correlation**2)
+    squared_lengths = np.sum(standardised**2, axis=1)
+    noise = (np.mean(squared_lengths**2) - squared_norm) / n
+    distance = squared_norm - p
     weight = noise / distance if noise < distance else 1.0
     shrunk = (1 - weight) * correlation + weight * np.eye(p)
     return Covariance(shrunk * np.outer(sd, sd), None, np.arange(p) if bins is None else bins)
@@ -43,20 +68,51 @@ def structured(
     derivatives: Array,
     layout: Layout,
     bins: Indices,
-    given: Covariance | None = None,
+    user_covariance: Covariance | None = None,
 ) -> tuple[Covariance, dict[str, float]]:
-    """The average of the candidates that estimate these parameters best, and their weights."""
+    """Return an average of the structured models of the covariance that cross-validation favours.
+
+    Parameters
+    ----------
+    simulations : ndarray
+        The simulations that were set aside, of shape (n, p).
+    derivatives : ndarray
+        The model's derivatives, of shape (n_params, p). Candidates are judged in part by how well
+        they estimate these parameters.
+    layout : BinLayout
+        The description of which bins are neighbours.
+    bins : ndarray
+        The index by which messages call each bin.
+    user_covariance : Covariance, optional
+        A matrix that competes as one more candidate.
+
+    Returns
+    -------
+    covariance : Covariance
+        The average, which is marked as exact.
+    weights : dict
+        The weight of each candidate in it, by name.
+    """
     require_varying(np.ptp(simulations, axis=0), bins)
-    order, back = layout.order, np.argsort(layout.order)
-    candidates = CANDIDATES | ({GIVEN: partial(_fixed, given.cut(order))} if given else {})
+    order = layout.order  # The candidates need the bins of each block side by side.
+    candidates = dict(CANDIDATES)
+    if user_covariance is not None:
+        candidates[GIVEN] = partial(_fixed_whitening, user_covariance.cut(order))
     precision, weights = averaged_precision(
         candidates, simulations[:, order], derivatives[:, order], layout
     )
-    sd = np.diagonal(precision) ** -0.5
-    inverse = linalg.lapack.dpotri(linalg.cholesky(precision * sd * sd[:, None]))[0]
-    matrix = (inverse + np.triu(inverse, 1).T) * sd * sd[:, None]
-    return Covariance(matrix[np.ix_(back, back)], None, bins), weights
+    matrix = _invert(precision)
+    original_order = np.argsort(order)
+    return Covariance(matrix[np.ix_(original_order, original_order)], None, bins), weights
 
 
-def _fixed(covariance: Covariance, deviations: Array, layout: Layout) -> Whitening:
+def _invert(precision: Array) -> Array:
+    """Return the inverse of a positive definite matrix, whatever the units of its bins."""
+    scale = np.diagonal(precision) ** -0.5
+    upper_triangle, _ = linalg.lapack.dpotri(linalg.cholesky(precision * scale * scale[:, None]))
+    return (upper_triangle + np.triu(upper_triangle, 1).T) * scale * scale[:, None]
+
+
+def _fixed_whitening(covariance: Covariance, deviations: Array, layout: Layout) -> Whitening:
+    """Return the whitening by a fixed covariance, as a candidate that ignores the simulations."""
     return covariance.whiten

@@ -13,7 +13,7 @@ from ...model.forward import ForwardModel, Parts
 from ...optimize.derivatives import Differentiator
 from ...stats.counting import ParameterCount
 from ...stats.directions import principal_directions
-from ...stats.fisher import Part
+from ...stats.fisher_parts import Part
 from ...stats.noise import Noise
 from ...stats.seeds import Seeds
 

@@ -12,7 +12,8 @@ from ...arrays import Array
 from ...errors import listing
 from ...findings import Finding, collect
 from ...stats.directions import basis_with
-from ...stats.fisher import Fisher, Part
+from ...stats.fisher import Fisher
+from ...stats.fisher_parts import Part
 from ..blocks import Block, Paragraph, Table, figure_line, warnings_of
 from ..methods import Methods
 from ..result import Result
