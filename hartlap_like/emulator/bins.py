@@ -1,6 +1,8 @@
 """Regression of all the bins on the parameters, through their principal components.
 
-Each component has its own regression, so one that is mostly noise is shrunk to its mean.
+The training set is the *nodes*: simulations, each at its own parameters. The *variables* are those
+parameters in standard units, as `Design.variables` gives them. Each principal component has a
+regression to itself, so one that is mostly noise is shrunk to its mean.
 """
 
 from collections.abc import Sequence
@@ -10,34 +12,58 @@ import numpy as np
 
 from ..arrays import Array
 from .design import n_quadratic
-from .regression import Regression
+from .regression import PolynomialRegression
 
-_MOST_COMPONENTS = 30  # beyond which each costs more time than it gains
-_EXACT = 1e-8  # of a bin's variance: a fit that is better still gains nothing
+# Each component beyond this number costs more time than it gains.
+_MAX_COMPONENTS = 30
+# The floor on a component's scatter, as a fraction of a bin's variance. A fit that is better still
+# gains nothing.
+_SCATTER_FLOOR = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class BinRegression:
-    """The bins are their `mean`, plus each regression's prediction times its row of `patterns`."""
+    """A model of the bins: their mean, plus a regressed amplitude times each of a few patterns.
+
+    Attributes
+    ----------
+    mean
+        The mean of the nodes, (n_bins,).
+    patterns
+        The principal directions in the units of the bins, (n_components, n_bins).
+    regressions
+        For each pattern, the regression of its amplitude on the variables.
+    """
 
     mean: Array
     patterns: Array
-    regressions: Sequence[Regression]
+    regressions: Sequence[PolynomialRegression]
 
     @classmethod
-    def of(cls, variables: Array, vectors: Array, covariance: Array) -> "BinRegression":
-        """Learn from one row of each per node. A rough `covariance` gives the bins their units."""
+    def from_nodes(cls, variables: Array, vectors: Array, covariance: Array) -> "BinRegression":
+        """Learn the bins from the nodes.
+
+        Parameters
+        ----------
+        variables
+            Where the nodes lie, (n_nodes, k).
+        vectors
+            The bins of the nodes, (n_nodes, n_bins).
+        covariance
+            An approximate covariance of the bins. Only its diagonal is used, to give them units.
+        """
         mean = vectors.mean(axis=0)
         sd = np.sqrt(covariance.diagonal())
-        left, sizes, right = np.linalg.svd((vectors - mean) / sd, full_matrices=False)
-        count = min(2 * n_quadratic(variables.shape[1]), _MOST_COMPONENTS)
-        components = (left * sizes).T[:count]
-        regressions = [Regression.of(variables, values[:, None], _EXACT) for values in components]
-        return cls(mean, right[:count] * sd, regressions)
+        left, singular_values, right = np.linalg.svd((vectors - mean) / sd, full_matrices=False)
+        n_components = min(2 * n_quadratic(variables.shape[1]), _MAX_COMPONENTS)
+        components = (left * singular_values).T[:n_components]
+        regressions = [
+            PolynomialRegression.from_nodes(variables, amplitudes[:, None], _SCATTER_FLOOR)
+            for amplitudes in components
+        ]
+        return cls(mean, right[:n_components] * sd, regressions)
 
     def predict(self, variables: Array) -> Array:
-        """Return one row of bins for each row of variables."""
-        components = np.hstack(
-            [regression.predict(variables)[0] for regression in self.regressions]
-        )
-        return self.mean + components @ self.patterns
+        """Return the bins, (n_points, n_bins), at rows of the variables, (n_points, k)."""
+        amplitudes = [regression.predict(variables)[0] for regression in self.regressions]
+        return self.mean + np.hstack(amplitudes) @ self.patterns

@@ -1,4 +1,9 @@
-"""Where the nodes lie, and the variables in which the emulator learns."""
+"""Where an emulator's training simulations lie, and the variables in which it learns.
+
+A *suite* is a set of simulations at different values of k parameters, and each of them is a *node*.
+The *variables* are the parameters, or their logarithms, shifted and scaled so that they have mean 0
+and standard deviation 1 over the nodes.
+"""
 
 import math
 from collections.abc import Collection, Sequence
@@ -13,102 +18,167 @@ from ..io.suite import Suite
 from ..stats.directions import principal_directions
 from ..stats.polynomials import monomials
 
+# A parameter is degenerate if more than this share of it lies in directions that no node explores.
+_DEGENERATE_SHARE = 1e-6
+# Values count as evenly spaced in their logarithms only if they span more than this factor.
+_MIN_LOG_RANGE = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The parameters of the `nodes`, of which some are learnt in their `logarithms`.
+    """The parameters of a suite's nodes, with the map from parameters to variables.
 
-    The variables are those less their `centre`, over their `spread`.
+    Attributes
+    ----------
+    names
+        The names of the k parameters.
+    nodes
+        The parameters of each node, (n_nodes, k).
+    is_log
+        Whether each parameter is learnt in its logarithm, (k,).
+    mean, sd
+        The mean and the standard deviation over the nodes, after any logarithm, (k,).
     """
 
     names: Sequence[str]
     nodes: Array
     logarithms: Mask
-    centre: Array
-    spread: Array
+    mean: Array
+    sd: Array
 
     @classmethod
-    def of(cls, suite: Suite, names: Sequence[str], in_logarithms: Collection[str]) -> "Design":
-        """Refuse nodes from which these parameters cannot be learnt."""
-        nodes, origin = np.column_stack([suite.table.columns[n] for n in names]), suite.table.origin
-        logarithms = np.array([name in in_logarithms for name in names])
-        if len(nodes) < (needed := fewest_nodes(len(names))):
-            raise InputError(
-                f"an emulator in {listing(names)} needs at least {needed} nodes, and the suite has "
-                f"{len(nodes)}. Add simulations."
-            )
-        for row, column in np.argwhere(~np.isfinite(nodes) | (logarithms & (nodes <= 0)))[:1]:
-            log = ", and its prior is log-uniform" * bool(logarithms[column])
-            raise InputError(
-                f"{origin}: {names[column]} is {nodes[row, column]:g} for {suite.name_of(row)}{log}"
-                f". Repair it, or name that simulation in {suite.exclusion_option}."
-            )
-        if constant := [n for n, each in zip(names, nodes.T, strict=True) if not np.ptp(each)]:
-            raise InputError(
-                f"{origin}: {listing(constant)} never varies, so its effect cannot be learnt. "
-                "Remove it from the parameters."
-            )
-        plain = _with_logarithms(nodes, logarithms)
-        design = cls(names, nodes, logarithms, plain.mean(axis=0), plain.std(axis=0))
-        if np.any(tied := principal_directions(design.variables(nodes).T)[1] > 1e-6):
-            raise InputError(
-                f"{origin}: {listing(np.array(names)[tied])} vary only together, so their effects "
-                "cannot be told apart. Remove one from the parameters."
-            )
+    def from_suite(cls, suite: Suite, names: Sequence[str], log_names: Collection[str]) -> "Design":
+        """Return a suite's design in the named parameters, taking the logarithms of `log_names`.
+
+        Raises
+        ------
+        InputError
+            If the parameters cannot be learnt: the nodes are too few, a value is invalid, or a
+            parameter is constant or varies only together with others.
+        """
+        nodes = np.column_stack([suite.table.columns[name] for name in names])
+        is_log = np.array([name in log_names for name in names])
+        _require_enough_nodes(names, len(nodes))
+        _require_valid_values(suite, names, nodes, is_log)
+        _require_varying(suite, names, nodes)
+
+        transformed = _with_logarithms(nodes, is_log)
+        design = cls(names, nodes, is_log, transformed.mean(axis=0), transformed.std(axis=0))
+        _require_independent(suite, names, design.variables(nodes))
         return design
 
     def variables(self, points: Array) -> Array:
-        """One row per point. A logarithm that does not exist is NaN."""
-        return (_with_logarithms(points, self.logarithms) - self.centre) / self.spread
+        """Return the variables at rows of parameters, (n_points, k).
+
+        A logarithm that does not exist is NaN.
+        """
+        return (_with_logarithms(points, self.logarithms) - self.mean) / self.sd
 
     def quadratic(self, points: Array) -> Array:
-        """The terms up to the second degree, with one row per point."""
+        """Return the variables' monomials up to the second degree, (n_points, n_quadratic(k)).
+
+        The columns are the constant, the k variables, and then their squares and products.
+        """
         k = len(self.names)
         return monomials(self.variables(points).T, k, n_quadratic(k)).T
 
     @property
     def limits(self) -> Array:
-        """The least and the greatest values that the suite stands for.
+        """The least and the greatest value of each parameter that the suite stands for, (2, k).
 
         A design's range is wider than that of its nodes, by about one gap between them at each end.
         """
-        plain = _with_logarithms(self.nodes, self.logarithms)
-        gaps = np.ptp(plain, axis=0) / (len(plain) - 1)
-        ends = np.array([plain.min(axis=0) - gaps, plain.max(axis=0) + gaps])
-        ends[:, self.logarithms] = np.exp(ends[:, self.logarithms])
-        return ends
+        transformed = _with_logarithms(self.nodes, self.logarithms)
+        gaps = np.ptp(transformed, axis=0) / (len(transformed) - 1)
+        limits = np.array([transformed.min(axis=0) - gaps, transformed.max(axis=0) + gaps])
+        limits[:, self.logarithms] = np.exp(limits[:, self.logarithms])
+        return limits
 
     def never_varied_together(self) -> list[str]:
-        """A pair of parameters of which at most one leaves its usual value at any node."""
-        moved = self.nodes != np.quantile(self.nodes, 0.5, axis=0, method="lower")
-        pairs = combinations(range(len(self.names)), 2)
-        return next(([self.names[i] for i in p] for p in pairs if not moved[:, p].all(1).any()), [])
+        """Return the first two parameters that no node moves from their medians at once.
+
+        The list is empty if there is no such pair.
+        """
+        is_moved = self.nodes != np.quantile(self.nodes, 0.5, axis=0, method="lower")
+        for first, second in combinations(range(len(self.names)), 2):
+            if not np.any(is_moved[:, first] & is_moved[:, second]):
+                return [self.names[first], self.names[second]]
+        return []
 
 
 def fewest_nodes(k: int) -> int:
-    """A linear fit of k summaries then leaves their covariance enough degrees of freedom."""
+    """Return the least number of nodes for an emulator of k parameters.
+
+    A linear fit of k summaries then leaves their covariance enough degrees of freedom.
+    """
     return 2 * k + 4
 
 
 def n_quadratic(k: int) -> int:
-    """The terms of a quadratic in k variables."""
+    """Return the number of terms of a quadratic in k variables, with the constant."""
     return math.comb(k + 2, 2)
 
 
 def is_even_in_logarithm(values: Array) -> bool:
-    """Whether they span a factor of 3, and lie more evenly in their logarithms."""
-    if not 0 < 3 * values.min() < values.max() < np.inf:
+    """Return whether values span a factor of 3, and are spaced more evenly in their logarithms."""
+    if not 0 < _MIN_LOG_RANGE * values.min() < values.max() < np.inf:
         return False
-    plain, logarithmic = (
-        np.corrcoef(np.sort(each), np.arange(len(values)))[0, 1]
-        for each in (values, np.log(values))
-    )
-    return bool(logarithmic > plain)
+    return bool(_evenness(np.log(values)) > _evenness(values))
 
 
-def _with_logarithms(points: Array, logarithms: Mask) -> Array:
-    if not logarithms.any():
+def _evenness(values: Array) -> float:
+    """Return the correlation of values with their ranks, which is 1 if they are evenly spaced."""
+    return float(np.corrcoef(np.sort(values), np.arange(len(values)))[0, 1])
+
+
+def _with_logarithms(points: Array, is_log: Mask) -> Array:
+    """Return points with the logarithm taken in the marked columns, and NaN where there is none."""
+    if not is_log.any():
         return points
-    return np.log(
-        np.where(logarithms & (points <= 0), np.nan, points), points.copy(), where=logarithms
+    positive_or_nan = np.where(is_log & (points <= 0), np.nan, points)
+    return np.log(positive_or_nan, out=points.copy(), where=is_log)
+
+
+def _require_enough_nodes(names: Sequence[str], n_nodes: int) -> None:
+    """Refuse a suite that has too few nodes for the named parameters."""
+    n_needed = fewest_nodes(len(names))
+    if n_nodes < n_needed:
+        raise InputError(
+            f"an emulator in {listing(names)} needs at least {n_needed} nodes, and the suite has "
+            f"{n_nodes}. Add simulations."
+        )
+
+
+def _require_valid_values(suite: Suite, names: Sequence[str], nodes: Array, is_log: Mask) -> None:
+    """Refuse a node whose parameter is not finite, or lacks the logarithm that is needed."""
+    is_invalid = ~np.isfinite(nodes) | (is_log & (nodes <= 0))
+    if not is_invalid.any():
+        return
+    row, column = np.argwhere(is_invalid)[0]
+    reason = ", and its prior is log-uniform" if is_log[column] else ""
+    raise InputError(
+        f"{suite.table.origin}: {names[column]} is {nodes[row, column]:g} for "
+        f"{suite.name_of(row)}{reason}. Repair it, or name that simulation in "
+        f"{suite.exclusion_option}."
     )
+
+
+def _require_varying(suite: Suite, names: Sequence[str], nodes: Array) -> None:
+    """Refuse parameters that have the same value at all nodes."""
+    constant = [name for name, values in zip(names, nodes.T, strict=True) if not np.ptp(values)]
+    if constant:
+        raise InputError(
+            f"{suite.table.origin}: {listing(constant)} never varies, so its effect cannot be "
+            "learnt. Remove it from the parameters."
+        )
+
+
+def _require_independent(suite: Suite, names: Sequence[str], variables: Array) -> None:
+    """Refuse parameters whose variables, (n_nodes, k), are linearly dependent over the nodes."""
+    _, unexplored_shares = principal_directions(variables.T)
+    is_degenerate = unexplored_shares > _DEGENERATE_SHARE
+    if np.any(is_degenerate):
+        raise InputError(
+            f"{suite.table.origin}: {listing(np.array(names)[is_degenerate])} vary only together, "
+            "so their effects cannot be told apart. Remove one from the parameters."
+        )

@@ -1,4 +1,9 @@
-"""What may make an emulator wrong for some data."""
+"""Tests of whether an emulator can be trusted, for its suite and for the data.
+
+An emulator is learnt from a *suite* of simulations at different parameters, the *nodes*. It
+predicts a few *summaries*, which are linear combinations of the bins, scaled so that their noise is
+about 1. A *finding* is a warning to the user.
+"""
 
 from collections.abc import Iterator
 
@@ -9,52 +14,82 @@ from ..errors import InputError, listing
 from ..findings import Finding
 from .emulator import Emulator
 from .mocks import as_noisy_as_data, missing_noise
-from .summaries import span_of
+from .summaries import orthonormal_basis
 
-_CURVED = 0.25  # the variance about a plane, over the noise's, from which cross terms matter
-_CLEAR = 4  # the significance of the parameters' effect over all nodes, which chance may give
-_FEWEST_VALUES = 5  # of a parameter: a cubic through them can still be tested
-_MOSTLY_DISTINCT = 0.75  # of the nodes: a suite may also hold some runs at its fiducial point
-_STEP = 0.01  # of the nodes' range, for the derivatives of the emulated bins
-FAR = 3  # times the χ² of any other vector, which no tail explains
+# Cross terms matter once the model's variance about a plane is this fraction of the noise's.
+_CURVED_VARIANCE = 0.25
+# Chance alone may give the parameters' effect, over all nodes, a significance of this many sigmas.
+_CHANCE_SIGMAS = 4
+# A cubic in a parameter can still be tested if the parameter takes this many values.
+_MIN_DISTINCT_VALUES = 5
+# The fraction of the nodes that should lie at distinct points. It is below 1 because a suite may
+# also hold some runs at its fiducial point.
+_MIN_DISTINCT_FRACTION = 0.75
+# The step for the derivatives of the emulated bins, as a fraction of the nodes' range.
+_DERIVATIVE_STEP = 0.01
+# No tail explains a vector whose χ² is this many times that of any other.
+FAR = 3
 
 
 def findings_of(emulator: Emulator) -> Iterator[Finding]:
-    """Yield what may make an emulator wrong, and refuse one that cannot be right."""
-    design = emulator.design
-    if pair := design.never_varied_together():
-        text = f"no node varies {listing(pair)} together, so their cross term cannot be learnt"
-        if _is_curved(emulator):
-            raise InputError(
-                f"emulator: {text}, and the model is curved. Give a suite that varies all "
-                "parameters at once, such as a Latin hypercube."
-            )
-        yield Finding(
-            "no-cross-term",
-            f"For the emulator, {text}. The model is straight along each, so that term is taken to "
-            "be small.",
-        )
+    """Yield a warning for all that may make an emulator wrong, and refuse one that must be."""
+    yield from _check_cross_terms(emulator)
+    yield from _check_signal(emulator)
+    yield from _check_distinct_nodes(emulator)
+    yield from _check_distinct_values(emulator)
+    yield from _check_data_resemble_nodes(emulator)
+    yield from _check_unused_columns(emulator)
 
-    means = emulator.predict(design.nodes)[0]
-    if np.sum((means - means.mean(axis=0)) ** 2) < _CLEAR**2:
+
+def _check_cross_terms(emulator: Emulator) -> Iterator[Finding]:
+    """Warn if two parameters never vary together, and refuse that if the model is curved."""
+    pair = emulator.design.never_varied_together()
+    if not pair:
+        return
+    text = f"no node varies {listing(pair)} together, so their cross term cannot be learnt"
+    if _is_curved(emulator):
+        raise InputError(
+            f"emulator: {text}, and the model is curved. Give a suite that varies all "
+            "parameters at once, such as a Latin hypercube."
+        )
+    yield Finding(
+        "no-cross-term",
+        f"For the emulator, {text}. The model is straight along each, so that term is taken to "
+        "be small.",
+    )
+
+
+def _check_signal(emulator: Emulator) -> Iterator[Finding]:
+    """Warn if the predictions vary among the nodes by no more than chance would make them."""
+    means, _ = emulator.predict(emulator.design.nodes)
+    chi2 = np.sum((means - means.mean(axis=0)) ** 2)
+    if chi2 < _CHANCE_SIGMAS**2:
         yield Finding(
             "nothing-learnt",
             "For the emulator, no summary clearly depends on the parameters, so the posterior is "
             "about the prior.",
         )
 
+
+def _check_distinct_nodes(emulator: Emulator) -> Iterator[Finding]:
+    """Warn if many nodes share their values in every column of the suite's table that varies."""
     table = emulator.suite.table
-    settings = np.column_stack([design.nodes, *(table.columns[name] for name in table.varied)])
-    n_points = len(np.unique(settings, axis=0))
-    if n_points < _MOSTLY_DISTINCT * len(settings):
+    varied_columns = [table.columns[name] for name in table.varied]
+    points = np.column_stack([emulator.design.nodes, *varied_columns])
+    n_distinct = len(np.unique(points, axis=0))
+    if n_distinct < _MIN_DISTINCT_FRACTION * len(points):
         yield Finding(
             "repeated-nodes",
-            f"For the emulator, the {len(settings)} nodes lie at only {n_points} points, and are "
+            f"For the emulator, the {len(points)} nodes lie at only {n_distinct} points, and are "
             "taken as independent. So its errors may be far too small, and `coverage` too kind.",
         )
 
+
+def _check_distinct_values(emulator: Emulator) -> Iterator[Finding]:
+    """Warn if the model is curved, and a parameter takes too few values to test the curve."""
+    design = emulator.design
     columns = zip(design.names, design.nodes.T, strict=True)
-    coarse = [name for name, values in columns if len(set(values)) < _FEWEST_VALUES]
+    coarse = [name for name, values in columns if len(set(values)) < _MIN_DISTINCT_VALUES]
     if coarse and _is_curved(emulator):
         yield Finding(
             "few-values",
@@ -62,15 +97,22 @@ def findings_of(emulator: Emulator) -> Iterator[Finding]:
             "test that curve, so the errors may be too small.",
         )
 
-    data, *nodes = distances(emulator)
-    if data > FAR * max(nodes):
+
+def _check_data_resemble_nodes(emulator: Emulator) -> Iterator[Finding]:
+    """Warn if the data lie much further from the suite than any of its nodes does."""
+    data_chi2, *node_chi2 = distances(emulator)
+    worst_chi2 = max(node_chi2)
+    if data_chi2 > FAR * worst_chi2:
         yield Finding(
             "unlike-nodes",
-            f"For the emulator, the data are unlike any node, with {data / max(nodes):.3g} times "
-            "the chi2 of the oddest.",
+            f"For the emulator, the data are unlike any node, with {data_chi2 / worst_chi2:.3g} "
+            "times the chi2 of the oddest.",
         )
 
-    unused = [name for name in emulator.suite.table.varied if name not in design.names]
+
+def _check_unused_columns(emulator: Emulator) -> Iterator[Finding]:
+    """Warn if the nodes differ in a column that is not a parameter of the emulator."""
+    unused = [name for name in emulator.suite.table.varied if name not in emulator.design.names]
     if unused:
         yield Finding(
             "unused-column",
@@ -80,58 +122,67 @@ def findings_of(emulator: Emulator) -> Iterator[Finding]:
 
 
 def _is_curved(emulator: Emulator) -> bool:
+    """Return whether the predictions at the nodes depart from a plane by enough to matter."""
     design = emulator.design
-    means, terms = emulator.predict(design.nodes)[0], design.quadratic(design.nodes)
-    basis = span_of(terms[:, : len(design.names) + 1])
-    return bool(np.sum((means - basis @ (basis.T @ means)) ** 2) > _CURVED * len(means))
+    means, _ = emulator.predict(design.nodes)
+    linear_terms = design.quadratic(design.nodes)[:, : len(design.names) + 1]
+    basis = orthonormal_basis(linear_terms)
+    departures = means - basis @ (basis.T @ means)
+    return bool(np.sum(departures**2) > _CURVED_VARIANCE * len(means))
 
 
 def distances(emulator: Emulator) -> Array:
-    """Return the χ² of the data and then of each node, against all the others.
+    """Return the χ² of the data and then of each node against all the others, (1 + n_nodes,).
 
     The covariance is the whole suite's, so a value of the parameters is neither needed nor tested.
-    The nodes get the noise that they lack.
+    Nodes that have less noise than the data get the rest added.
     """
     suite = emulator.suite
     nodes = suite.vectors + missing_noise(emulator, len(suite.vectors), np.random.default_rng(0))
-    rows = np.vstack([emulator.data_in_bins, nodes]) @ emulator.noise.whitening()
-    return _against_the_others(rows)
+    white = np.vstack([emulator.data_in_bins, nodes]) @ emulator.noise.whitening()
+    return _leave_one_out_chi2(white)
 
 
 def misfits(emulator: Emulator, point: Array) -> Array | None:
-    """Return the χ² that a fit at one row of parameters leaves in all the bins of the data.
+    """Return the χ² that a fit leaves in all the bins, for the data and then for each node.
 
-    That of each node follows it, against the regression that leaves it out. What a change of the
-    parameters could fit is taken from all of them, and the result is None if no bin remains.
+    The data's residuals are about the prediction at `point`, (1, k), and a node's are about the
+    regression that leaves it out. What a change of the parameters could fit is projected out of all
+    of them. The result has shape (1 + n_nodes,), or is None if no degree of freedom remains.
     """
     design = emulator.design
     vectors = emulator.suite.vectors
-    nodes = design.variables(design.nodes)
+    node_variables = design.variables(design.nodes)
+
+    # Each step is towards the middle of the nodes' range.
     low, high = design.limits
-    steps = np.copysign(_STEP * (high - low), (low + high) / 2 - point[0])
-    near_the_fit = design.variables(np.vstack([point, point + np.diag(steps)]))
-    prediction, *stepped = emulator.regression.node_weights(near_the_fit, nodes) @ vectors
+    steps = np.copysign(_DERIVATIVE_STEP * (high - low), (low + high) / 2 - point[0])
+    near_fit = design.variables(np.vstack([point, point + np.diag(steps)]))
+    prediction, *stepped = emulator.regression.node_weights(near_fit, node_variables) @ vectors
 
     whitening = emulator.noise.whitening()
-    fitted = span_of(((stepped - prediction) @ whitening).T)
-    n_left = len(whitening) - len(emulator.noise.free) - fitted.shape[1]
-    if n_left < 1:
+    fitted_basis = orthonormal_basis(((stepped - prediction) @ whitening).T)
+    dof = len(whitening) - len(emulator.noise.flat_templates) - fitted_basis.shape[1]
+    if dof < 1:
         return None
-    weights = emulator.regression.node_weights(nodes, nodes)
-    errors = (vectors - weights @ vectors) / (1 - weights.diagonal()[:, None]).clip(min=1e-12)
-    rows = np.vstack(
-        [emulator.data_in_bins - prediction, as_noisy_as_data(emulator, errors, point)]
-    )
-    white = rows @ whitening
-    return _against_the_others(white - white @ fitted @ fitted.T, n_left)
+
+    hat_matrix = emulator.regression.node_weights(node_variables, node_variables)
+    leverages = hat_matrix.diagonal()[:, None]
+    held_out_errors = (vectors - hat_matrix @ vectors) / (1 - leverages).clip(min=1e-12)
+    data_residuals = emulator.data_in_bins - prediction
+    node_residuals = as_noisy_as_data(emulator, held_out_errors, point)
+    white = np.vstack([data_residuals, node_residuals]) @ whitening
+    return _leave_one_out_chi2(white - white @ fitted_basis @ fitted_basis.T, dof)
 
 
-def _against_the_others(rows: Array, rank: int | None = None) -> Array:
+def _leave_one_out_chi2(rows: Array, rank: int | None = None) -> Array:
     """Return the χ² of each row against the mean and the covariance of all the others.
 
-    The median of the first `rank` eigenvalues is added to that covariance, so that there is an
-    inverse however few the rows are.
+    The median of the first `rank` eigenvalues (by default of all) is added to that covariance, so
+    that there is an inverse however few the rows are.
     """
-    left, sizes, _ = np.linalg.svd(rows - rows.mean(axis=0), full_matrices=False)
-    leverages = left**2 @ (sizes**2 / (sizes**2 + np.median(sizes[:rank]) ** 2))
-    return len(rows) * leverages / (1 - 1 / len(rows) - leverages).clip(min=1e-14)
+    n_rows = len(rows)
+    left, singular_values, _ = np.linalg.svd(rows - rows.mean(axis=0), full_matrices=False)
+    ridge = np.median(singular_values[:rank]) ** 2
+    leverages = left**2 @ (singular_values**2 / (singular_values**2 + ridge))
+    return n_rows * leverages / (1 - 1 / n_rows - leverages).clip(min=1e-14)

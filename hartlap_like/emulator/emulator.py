@@ -1,4 +1,13 @@
-"""Train an emulator, and evaluate its likelihood."""
+"""Train an emulator on a suite of simulations, and predict with it.
+
+The simulations of a *suite* lie at different values of k parameters, and each is a *node*. Training
+reduces the bins to a few linear *summaries*, regresses those on the parameters, and builds their
+likelihood. The variance of the regression's prediction is called h, in units of the nodes' scatter
+about the regression. "The bins" are those that remain after any cuts.
+
+An *amplitude* is the coefficient of a fixed *template* that adds to the bins, and is marginalised.
+A template with a flat prior is projected out, and one with a Gaussian prior adds to the covariance.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,23 +24,44 @@ from ..stats.covariance import Covariance
 from ..stats.marginal import MeanAndSd
 from .bins import BinRegression
 from .design import Design
-from .likelihood import Predictive
+from .likelihood import PredictiveDistribution
 from .noise import DataNoise
-from .regression import Regression
-from .summaries import Training
+from .regression import PolynomialRegression
+from .summaries import LinearSummaries, TrainingSet
 
-_EXACT = 1e-4  # of the data's variance: a fit that is better still gains nothing
+# The floor on the nodes' scatter, as a fraction of the data's variance. A fit that is better still
+# gains nothing.
+_SCATTER_FLOOR = 1e-4
 
-Amplitudes = Sequence[tuple[Array, MeanAndSd]]  # the kept bins of each template, and its prior
+# For each amplitude: its template, (n_bins,), and its prior's (mean, sd), or None for a flat prior.
+Amplitudes = Sequence[tuple[Array, MeanAndSd]]
 
 
 @dataclass(frozen=True, eq=False)
 class Emulator:
-    """The summaries of a vector of kept bins are its product with the `weights`.
+    """A trained model of a few summaries of the bins, with the likelihood of those summaries.
 
-    Attributes:
-        summaries: those of the nodes, cross-fitted.
-        amplitudes: they are marginalised, so the summaries allow for them.
+    The summaries are in the basis where the likelihood's scale matrix is diagonal.
+
+    Attributes
+    ----------
+    suite
+        The nodes, and the data set.
+    design
+        The nodes' parameters, and the variables in which the regression works.
+    amplitudes
+        The marginalised amplitudes, for which the summaries allow.
+    noise
+        What is known of the data's noise in the bins.
+    weights
+        The matrix, (n_bins, n_summaries), such that `vector @ weights` are a vector's summaries.
+    node_summaries
+        The nodes' summaries, (n_nodes, n_summaries). They are cross-fitted: each node's noise
+        counts only with the weights that the other nodes give.
+    regression
+        The regression of the summaries on the variables.
+    predictive
+        The distribution of the data's summaries about the regression.
     """
 
     suite: Suite
@@ -40,8 +70,8 @@ class Emulator:
     noise: DataNoise
     weights: Array
     summaries: Array
-    regression: Regression
-    predictive: Predictive
+    regression: PolynomialRegression
+    predictive: PredictiveDistribution
 
     @classmethod
     def trained(
@@ -51,49 +81,61 @@ class Emulator:
         logarithms: Collection[str],
         amplitudes: Amplitudes = (),
     ) -> "Emulator":
-        """On one thread, so that every process gets the same digits."""
+        """Train an emulator in the named parameters, taking the logarithm of those in `logarithms`.
+
+        Training runs on one thread, so that every process gets the same digits.
+        """
         with threadpool_limits(1):
-            return cls._trained(suite, Design.of(suite, names, logarithms), amplitudes)
+            design = Design.from_suite(suite, names, logarithms)
+            return cls._from_design(suite, design, amplitudes)
 
     def retrained(self, suite: Suite) -> "Emulator":
-        """On other nodes or simulations."""
+        """Return an emulator with the same parameters and amplitudes, trained on another suite."""
         design = self.design
-        logarithms = np.array(design.names)[design.logarithms].tolist()
-        with collecting():  # what is found of other nodes says nothing of the user's
-            return self.trained(suite, design.names, logarithms, self.amplitudes)
+        log_names = np.array(design.names)[design.logarithms].tolist()
+        # Warnings about another suite say nothing of the user's, so they are caught and dropped.
+        with collecting():
+            return self.trained(suite, design.names, log_names, self.amplitudes)
 
     @classmethod
-    def _trained(cls, suite: Suite, design: Design, amplitudes: Amplitudes) -> "Emulator":
-        k, quadratic = len(design.names), design.quadratic(design.nodes)
-        free = np.array([template for template, prior in amplitudes if prior is None])
-        noise = DataNoise.of(suite, quadratic, k, _known_covariance(suite, amplitudes), free)
-        whitening, mean = noise.whitening(), suite.vectors.mean(axis=0)
-        training = Training.of((suite.vectors - mean) @ whitening, quadratic, k)
-        weights, values = training.ridge() if suite.is_alone else training.scores()
-        weights = whitening @ weights
+    def _from_design(cls, suite: Suite, design: Design, amplitudes: Amplitudes) -> "Emulator":
+        """Choose the summaries, regress them on the design's variables, and build a likelihood."""
+        k = len(design.names)
+        quadratic = design.quadratic(design.nodes)
+        flat_templates = np.array([template for template, prior in amplitudes if prior is None])
+        extra = _known_covariance(suite, amplitudes)
+        noise = DataNoise.from_suite(suite, quadratic, k, extra, flat_templates)
 
-        every = noise.of_summaries(weights, k)
-        more_noise = np.zeros(()) if every is None else max(1 - suite.noise, 0) * every.matrix
-        chosen = training.informative(values, more_noise, noise.most_summaries)
-        scales = values[:, chosen].std(axis=0)
-        weights, values = weights[:, chosen] / scales, values[:, chosen] / scales
-        values += mean @ weights
+        weights, summaries = _choose_summaries(suite, noise, quadratic, k)
+        n_summaries = weights.shape[1]
+        data_covariance = noise.summary_covariance(weights, n_summaries)
 
-        data, variables = noise.of_summaries(weights, len(chosen)), design.variables(design.nodes)
-        regression = Regression.of(variables, values, 0 if data is None else _EXACT * data.matrix)
-        predictive, basis = Predictive.of(
-            Covariance(regression.scatter, regression.dof, np.arange(len(chosen))),
-            data,
-            weights.T @ (0 * weights if noise.extra is None else noise.extra @ weights),
-            suite.noise,
-            _typical_h(regression.predict(variables)[1]),
+        variables = design.variables(design.nodes)
+        floor = 0 if data_covariance is None else _SCATTER_FLOOR * data_covariance.matrix
+        regression = PolynomialRegression.from_nodes(variables, summaries, floor)
+
+        extra_times_weights = 0 * weights if extra is None else extra @ weights
+        predictive, basis = PredictiveDistribution.from_covariances(
+            scatter=Covariance(regression.scatter, regression.dof, np.arange(n_summaries)),
+            data_covariance=data_covariance,
+            extra=weights.T @ extra_times_weights,
+            noise_ratio=suite.noise,
+            typical_h=_typical_h(regression.predict(variables)[1]),
         )
-        mapped = weights @ basis, values @ basis, regression.mapped(basis)
-        return cls(suite, design, amplitudes, noise, *mapped, predictive)
+        return cls(
+            suite=suite,
+            design=design,
+            amplitudes=amplitudes,
+            noise=noise,
+            weights=weights @ basis,
+            summaries=summaries @ basis,
+            regression=regression.mapped(basis),
+            predictive=predictive,
+        )
 
     @cached_property
     def data_in_bins(self) -> Array:
-        """The data's kept bins, less the templates times the means of their priors.
+        """The data's bins, less each template times the mean of its Gaussian prior, (n_bins,).
 
         The nodes' mean stands in for data that are missing, as they may be in a forecast.
         """
@@ -104,63 +146,114 @@ class Emulator:
 
     @cached_property
     def data(self) -> Array:
-        """The summaries of `data_in_bins`."""
+        """The summaries of the data, (n_summaries,)."""
         return self.data_in_bins @ self.weights
 
     @cached_property
     def typical_variances(self) -> Array:
-        """Of the summaries, among the nodes."""
-        h = _typical_h(self.predict(self.design.nodes)[1])
-        return self.predictive.variances(np.array([h]))[0]
+        """The diagonal of the likelihood's scale matrix at a typical node, (n_summaries,)."""
+        _, leverages = self.predict(self.design.nodes)
+        return self.predictive.variances(np.array([_typical_h(leverages)]))[0]
 
     def points(self, arguments: Mapping[str, Any]) -> Array:
-        """Rows of its parameters, from a number or a column for each."""
-        return np.column_stack(np.broadcast_arrays(*map(arguments.__getitem__, self.design.names)))
+        """Return rows of parameters, (n_points, k), from a number or a column for each name."""
+        columns = [arguments[name] for name in self.design.names]
+        return np.column_stack(np.broadcast_arrays(*columns))
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        """The summaries, and the variance h of that prediction in units of the nodes' scatter."""
+        """Return the predicted summaries and their variance h, at rows of parameters.
+
+        Returns
+        -------
+        means
+            The summaries, (n_points, n_summaries).
+        h
+            The variance of each prediction in units of the nodes' scatter, (n_points,).
+        """
         return self.regression.predict(self.design.variables(points))
 
     def __call__(self, /, **arguments: Any) -> Array:
-        """The summaries, as a model gives them."""
-        means = self.predict(self.points(arguments))[0]
-        return means if any(map(np.ndim, arguments.values())) else means[0]
+        """Return the predicted summaries: one vector for numbers, or rows of them for columns."""
+        means, _ = self.predict(self.points(arguments))
+        has_columns = any(map(np.ndim, arguments.values()))
+        return means if has_columns else means[0]
 
     def bins(self, points: Array) -> Array:
-        """Return the kept bins of the model at rows of its parameters, without any amplitude."""
-        return self._of_bins.predict(self.design.variables(points))
+        """Return the predicted bins, (n_points, n_bins), without any template."""
+        return self._bin_regression.predict(self.design.variables(points))
 
     def with_best_amplitudes(self, vectors: Array) -> Array:
-        """Return rows of kept bins with the templates added that fit the data best.
+        """Return rows of bins with the multiples of the templates added that fit the data best.
 
-        They are weighed by the rough covariance, since the summaries are blind to them.
+        The fit uses the approximate covariance of the bins, since the summaries are blind to the
+        templates.
         """
         if not self.amplitudes:
             return vectors
         templates = np.array([template for template, _ in self.amplitudes])
-        means, sds = np.transpose([prior or (0, np.inf) for _, prior in self.amplitudes])
+        priors = [prior or (0, np.inf) for _, prior in self.amplitudes]
+        prior_means, prior_sds = np.transpose(priors)
+
         extra = self.suite.dataset.extra
-        noise = self.noise.rough if extra is None else self.noise.rough + extra
-        whiten = Covariance(noise, None, np.arange(len(noise))).whiten
-        design = np.hstack([whiten(templates), np.diag(1 / sds)]).T
-        pulls = np.broadcast_to(means / sds, (len(vectors), len(sds)))
-        residuals = np.hstack([whiten(self.suite.dataset.data - vectors), pulls])
-        return vectors + residuals @ np.linalg.pinv(design).T @ templates
+        covariance = self.noise.rough if extra is None else self.noise.rough + extra
+        whiten = Covariance(covariance, None, np.arange(len(covariance))).whiten
+
+        # In this least-squares problem, each prior is one more measurement of its amplitude.
+        design_matrix = np.hstack([whiten(templates), np.diag(1 / prior_sds)]).T
+        prior_residuals = np.broadcast_to(prior_means / prior_sds, (len(vectors), len(prior_sds)))
+        residuals = np.hstack([whiten(self.suite.dataset.data - vectors), prior_residuals])
+        best_amplitudes = residuals @ np.linalg.pinv(design_matrix).T
+        return vectors + best_amplitudes @ templates
 
     @cached_property
-    def _of_bins(self) -> BinRegression:
-        """Only `predict` and the trials need the bins, so they are learnt on first use."""
+    def _bin_regression(self) -> BinRegression:
+        """The regression of all the bins, learnt on first use since the likelihood needs none."""
         variables = self.design.variables(self.design.nodes)
         with threadpool_limits(1):
-            return BinRegression.of(variables, self.suite.vectors, self.noise.rough)
+            return BinRegression.from_nodes(variables, self.suite.vectors, self.noise.rough)
+
+
+def _choose_summaries(suite: Suite, noise: DataNoise, quadratic: Array, k: int) -> LinearSummaries:
+    """Return the informative summaries of the bins, each with unit variance over the nodes.
+
+    `quadratic` holds the nodes' monomials up to the second degree in their k variables.
+    """
+    whitening = noise.whitening()
+    mean = suite.vectors.mean(axis=0)
+    training = TrainingSet.from_nodes((suite.vectors - mean) @ whitening, quadratic, k)
+    white_weights, values = training.ridge() if suite.is_alone else training.scores()
+    weights = whitening @ white_weights
+
+    data_covariance = noise.summary_covariance(weights, k)
+    if data_covariance is None:
+        excess_noise = np.zeros(())
+    else:
+        excess_noise = max(1 - suite.noise, 0) * data_covariance.matrix
+    indices = training.select_informative(values, excess_noise, noise.max_summaries)
+
+    sd = values[:, indices].std(axis=0)
+    weights = weights[:, indices] / sd
+    values = values[:, indices] / sd
+    values += mean @ weights
+    return LinearSummaries(weights, values)
 
 
 def _known_covariance(suite: Suite, amplitudes: Amplitudes) -> Array | None:
-    parts = [np.outer(each, each) * prior[1] ** 2 for each, prior in amplitudes if prior]
-    parts += [] if suite.dataset.extra is None else [suite.dataset.extra]
+    """Return the covariance of the bins that is known exactly, or None if there is none.
+
+    It is the data set's extra covariance, plus sd² t tᵀ for each template t with a Gaussian prior.
+    """
+    parts = [
+        np.outer(template, template) * prior[1] ** 2 for template, prior in amplitudes if prior
+    ]
+    if suite.dataset.extra is not None:
+        parts.append(suite.dataset.extra)
     return np.sum(parts, axis=0) if parts else None
 
 
 def _typical_h(leverages: Array) -> float:
-    """At a node that is left out, from the h of those that are in the fit."""
+    """Return the median h at a node that is left out of the fit.
+
+    `leverages` are the h of the nodes while they are in the fit. Leaving one out gives h / (1 − h).
+    """
     return float(np.median(leverages / (1 - leverages).clip(min=1e-12)))

@@ -1,4 +1,16 @@
-"""The likelihood of the summaries, whose variance grows away from the nodes."""
+"""The likelihood of an emulator's summaries, whose variance grows away from the training points.
+
+The *summaries* are a few linear combinations of the bins, and the *nodes* are the simulations on
+which their regression is trained. The data's summaries follow a Student-t about that regression,
+with the scale matrix
+
+    V = (1 + h) R + (1 − η) S + E.
+
+R is the nodes' scatter about the regression, and h the variance of its prediction in units of R.
+S is the data's covariance, E a further covariance that is known exactly, and η a node's variance
+over the data's (the option `noise`). If η > 1, then R + (1 − η) S is replaced by S plus any
+significant excess of R over η S. If the nodes alone give the covariance, there is no S.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,19 +24,31 @@ from ..findings import Finding, report
 from ..stats.covariance import Covariance
 from ..stats.forms import Form, Gaussian, StudentT
 
-_BEYOND_CHANCE = 1e-4
-_FAR_TOO_QUIET = 0.5  # of the variance that the nodes should have
+# The user is warned if chance would make the nodes scatter so little with at most this probability.
+_QUIET_P_VALUE = 1e-4
+# Such nodes are refused if they have less than this fraction of the variance that they should have.
+_MIN_VARIANCE_FRACTION = 0.5
+# A Student-t with this many degrees of freedom is taken as a Gaussian.
+_GAUSSIAN_DOF = 1e7
+# The degrees of freedom that stand for those of an exact covariance in the F distribution.
+_EXACT_DOF = 1e9
 
 
 @dataclass(frozen=True, eq=False)
-class Predictive:
-    """The scale matrix V = (1 + h) R + (1 − noise) S + E, in the basis where it is diagonal.
+class PredictiveDistribution:
+    """The distribution of the data's summaries about the regression.
 
-    R is the nodes' scatter about the regression, S the data's covariance, and E a known one. In
-    that basis V is 1 + h `growth`.
+    It works in the basis where the scale matrix V is diagonal, with the diagonal 1 + h `growth`.
 
-    Attributes:
-        data_noise: S + E there, or R + E if the suite alone gives the covariance.
+    Attributes
+    ----------
+    growth
+        The diagonal of the nodes' scatter R, (n_summaries,).
+    form
+        The Student-t or the Gaussian that turns χ² into ln L.
+    data_noise
+        The covariance of the data's summaries without the emulator's error: S + E, or R + E if the
+        nodes alone give the covariance.
     """
 
     growth: Array
@@ -32,58 +56,131 @@ class Predictive:
     data_noise: Array
 
     @classmethod
-    def of(
-        cls, nodes: Covariance, data: Covariance | None, extra: Array, noise: float, h: float
-    ) -> tuple["Predictive", Array]:
-        """And the matrix that takes summaries to its basis. `h` is a typical one."""
-        assert nodes.dof is not None
-        known = 0 * extra if data is None else data.matrix * (1 - noise if noise <= 1 else 1)
-        scatter = nodes.matrix if data is None else _in_the_data(nodes, data, noise, h)
-        growth, basis = linalg.eigh(nodes.matrix, scatter + known + extra)
-        # Satterthwaite's (1946) degrees of freedom, from the share of each estimate in V.
-        parts = (scatter + h * nodes.matrix, nodes.dof), (known, (data and data.dof) or math.inf)
-        noisiness = sum(
-            np.mean((np.sum(basis * (part @ basis), axis=0) / (1 + h * growth)) ** 2) / dof
-            for part, dof in parts
-        )
-        dof = round(1 / max(noisiness, 1e-7), 3)
-        form = StudentT(dof + 1, dof) if dof < 1e7 else Gaussian(1.0)
-        data_noise = basis.T @ ((nodes if data is None else data).matrix + extra) @ basis
-        return cls(growth.clip(min=0), form, data_noise), basis
+    def from_covariances(
+        cls,
+        scatter: Covariance,
+        data_covariance: Covariance | None,
+        extra: Array,
+        noise_ratio: float,
+        typical_h: float,
+    ) -> tuple["PredictiveDistribution", Array]:
+        """Return the distribution, and the matrix B such that `summaries @ B` are in its basis.
+
+        Parameters
+        ----------
+        scatter
+            R, the nodes' scatter about the regression.
+        data_covariance
+            S, or None if the nodes alone give the covariance.
+        extra
+            E, the covariance that is known exactly.
+        noise_ratio
+            η, a node's variance over the data's.
+        typical_h
+            The value of h at which the degrees of freedom are worked out.
+        """
+        assert scatter.dof is not None
+        # Where h is 0, V is the sum of one part from the nodes, one from S, and E.
+        if data_covariance is None:
+            nodes_part = scatter.matrix
+            data_part = 0 * extra
+            data_dof = math.inf
+            data_noise = scatter.matrix + extra
+        else:
+            nodes_part = _scatter_for_data(scatter, data_covariance, noise_ratio, typical_h)
+            data_part = data_covariance.matrix * (1 - noise_ratio if noise_ratio <= 1 else 1)
+            data_dof = data_covariance.dof or math.inf
+            data_noise = data_covariance.matrix + extra
+        growth, basis = linalg.eigh(scatter.matrix, nodes_part + data_part + extra)
+
+        estimates = [(nodes_part + typical_h * scatter.matrix, scatter.dof), (data_part, data_dof)]
+        dof = _satterthwaite_dof(estimates, basis, 1 + typical_h * growth)
+        form = StudentT(dof + 1, dof) if dof < _GAUSSIAN_DOF else Gaussian(1.0)
+        return cls(growth.clip(min=0), form, basis.T @ data_noise @ basis), basis
 
     def variances(self, h: Array) -> Array:
-        """Return the diagonal of V, with one row for each h if there are several."""
+        """Return the diagonal of the scale matrix V: one vector, or a row for each of several h."""
         return 1 + h[..., None] * self.growth
 
     def __call__(self, residuals: Array, h: Array) -> tuple[Array, Array]:
-        """ln L and χ², for one residual or for rows of them."""
+        """Return ln L without its constant, and χ², for one vector of residuals or rows of them."""
         variances = self.variances(h)
         chi2 = np.einsum("...j,...j->...", residuals, residuals / variances)
-        return self.form.log_like(chi2) - np.log(variances).sum(axis=-1) / 2, chi2
+        log_det = np.log(variances).sum(axis=-1)
+        return self.form.log_like(chi2) - log_det / 2, chi2
 
 
-def _in_the_data(nodes: Covariance, data: Covariance, noise: float, h: float) -> Array:
-    """The part of the nodes' scatter that stands for the data's noise, or for the fit's error.
+def _satterthwaite_dof(
+    estimates: list[tuple[Array, float]], basis: Array, variances: Array
+) -> float:
+    """Return Satterthwaite's (1946) degrees of freedom ν for a sum of estimated covariances.
 
-    It is no less than chance allows. Of nodes that are noisier than the data, only an excess
-    beyond chance counts. The limits are those of Marchenko and Pastur's law.
+    1/ν = Σ f²/dof over the estimates, where f is an estimate's share of a summary's variance, and
+    f² is averaged over the summaries.
+
+    Parameters
+    ----------
+    estimates
+        The matrix and the degrees of freedom of each estimate.
+    basis
+        Columns in which the total covariance is diagonal.
+    variances
+        The total covariance's diagonal in that basis.
     """
-    assert nodes.dof is not None
-    ratios, basis = linalg.eigh(nodes.matrix, data.matrix)
-    q, dof = len(ratios), data.dof or 1e9
-    held_out, reach = (1 + h) * ratios.mean(), math.sqrt(q / nodes.dof + q / dof)
-    if noise and special.fdtr(q * nodes.dof, q * dof, held_out / noise) < _BEYOND_CHANCE:
+    inverse_dof = 0.0
+    for matrix, dof in estimates:
+        shares = np.sum(basis * (matrix @ basis), axis=0) / variances
+        inverse_dof += np.mean(shares**2) / dof
+    return round(1 / max(inverse_dof, 1 / _GAUSSIAN_DOF), 3)
+
+
+def _scatter_for_data(
+    scatter: Covariance, data_covariance: Covariance, noise_ratio: float, typical_h: float
+) -> Array:
+    """Return the part of the nodes' scatter R that stands for the data's noise or the fit's error.
+
+    If the nodes are no noisier than the data, that is R, raised where it is less than chance
+    allows. Otherwise it is only the excess of R over the nodes' noise, where that is beyond chance.
+    The limits of chance are those of Marchenko and Pastur's law for the eigenvalues of S⁻¹R.
+    """
+    assert scatter.dof is not None
+    ratios, basis = linalg.eigh(scatter.matrix, data_covariance.matrix)
+    n_summaries = len(ratios)
+    data_dof = data_covariance.dof or _EXACT_DOF
+
+    held_out_ratio = (1 + typical_h) * ratios.mean()
+    _check_nodes_have_noise(
+        held_out_ratio, noise_ratio, n_summaries * scatter.dof, n_summaries * data_dof
+    )
+
+    # Chance puts the eigenvalues between (1 − half_width)² and (1 + half_width)² times their mean.
+    half_width = math.sqrt(n_summaries / scatter.dof + n_summaries / data_dof)
+    if noise_ratio > 1:
+        is_significant = ratios > noise_ratio * (1 + half_width) ** 2
+        ratios = np.where(is_significant, ratios - noise_ratio, 0)
+    else:
+        ratios = ratios.clip(min=noise_ratio * max(1 - half_width, 0) ** 2)
+    from_basis = data_covariance.matrix @ basis
+    return (from_basis * ratios) @ from_basis.T
+
+
+def _check_nodes_have_noise(
+    measured_ratio: float, noise_ratio: float, nodes_dof: float, data_dof: float
+) -> None:
+    """Warn if an F-test finds the nodes quieter than stated, and refuse them if they are far so.
+
+    `measured_ratio` and `noise_ratio` are the measured and the stated variance of a node, over the
+    data's. The degrees of freedom are those of the two variances in the measured ratio.
+    """
+    if not noise_ratio:
+        return
+    p_value = special.fdtr(nodes_dof, data_dof, measured_ratio / noise_ratio)
+    if p_value < _QUIET_P_VALUE:
         finding = Finding(
             "quiet-nodes",
-            f"For the emulator, the nodes' variance about the fit is {held_out:.2g} of the data's, "
-            f"and noise is {noise:g}.",
+            f"For the emulator, the nodes' variance about the fit is {measured_ratio:.2g} of the "
+            f"data's, and noise is {noise_ratio:g}.",
         )
-        if held_out < _FAR_TOO_QUIET * noise:
+        if measured_ratio < _MIN_VARIANCE_FRACTION * noise_ratio:
             raise InputError(f"{finding.text} {finding.advice}")
         report(finding)
-    if noise > 1:
-        ratios = np.where(ratios > noise * (1 + reach) ** 2, ratios - noise, 0)
-    else:
-        ratios = ratios.clip(min=noise * max(1 - reach, 0) ** 2)
-    back = data.matrix @ basis
-    return back * ratios @ back.T

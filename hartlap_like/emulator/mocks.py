@@ -1,4 +1,10 @@
-"""New data and new suites, from what an emulator has learnt of the bins and their noise."""
+"""Mock data and mock suites, from what an emulator has learnt of the bins and their noise.
+
+A *suite* is the emulator's training set: simulations at different parameters, each of which is a
+*node*. `suite.noise` is a node's variance over the data's. The data's covariance comes from the
+suite's data set, which has a matrix or further simulations at one point. If it has neither, the
+suite *is alone*, and the scatter of its nodes gives the covariance.
+"""
 
 from dataclasses import replace
 
@@ -16,83 +22,99 @@ from .bins import BinRegression
 from .emulator import Emulator
 from .summaries import low_degree_basis
 
-FOLDS = 10  # into which the nodes are split, to hold out each in turn
+# The nodes are split into this many folds, and each fold is held out in turn.
+FOLDS = 10
 
 
 class SuiteGenerator:
-    """Draws suites at an emulator's nodes, with its regression of the bins as the true model.
+    """A source of mock suites at an emulator's nodes, with its predicted bins as the true model.
 
     The noise is Gaussian, with the data's covariance. If the suite alone gives that, it is the
     shrunk covariance of the nodes about the regression.
     """
 
     def __init__(self, emulator: Emulator) -> None:
+        """Predict the true bins at the nodes, and factorise the covariance of the noise."""
         suite = emulator.suite
         self._emulator = emulator
-        self._true_nodes = emulator.bins(emulator.design.nodes)
+        self._true_vectors = emulator.bins(emulator.design.nodes)
         if suite.is_alone:
             covariance = ledoit_wolf(_held_out_errors(emulator))
         else:
             covariance = suite.dataset.invertible_covariance()
-        self._root = np.linalg.cholesky(covariance.matrix).T
+        self._upper_cholesky = np.linalg.cholesky(covariance.matrix).T
 
     def draw(self, truth: Array, rng: np.random.Generator) -> Suite:
-        """Return a suite with new nodes and simulations, and new data at one row of parameters."""
+        """Return a suite with new nodes and simulations, and new data at `truth`, (1, k)."""
         emulator = self._emulator
         suite = emulator.suite
-        data = emulator.bins(truth)[0] + self._noise(1, rng)[0]
+
+        data = emulator.bins(truth)[0] + self._draw_noise(1, rng)[0]
         data += sum(template * prior[0] for template, prior in emulator.amplitudes if prior)
-        if emulator.noise.extra is not None:  # which holds the priors of the amplitudes too
-            data += _gaussian(emulator.noise.extra, 1, rng)[0]
-        vectors = self._true_nodes + np.sqrt(suite.noise) * self._noise(len(suite.vectors), rng)
-        return replace(suite, vectors=vectors, dataset=self._new_noise(rng).with_data(data))
+        if emulator.noise.extra is not None:
+            # This covariance includes the scatter of the amplitudes about their priors' means.
+            data += _draw_gaussian(emulator.noise.extra, 1, rng)[0]
 
-    def _noise(self, count: int, rng: np.random.Generator) -> Array:
-        return rng.standard_normal((count, len(self._root))) @ self._root
+        node_noise = np.sqrt(suite.noise) * self._draw_noise(len(suite.vectors), rng)
+        dataset = self._draw_simulations(rng).with_data(data)
+        return replace(suite, vectors=self._true_vectors + node_noise, dataset=dataset)
 
-    def _new_noise(self, rng: np.random.Generator) -> Dataset:
-        """Return the suite's data set, with any simulations at one point drawn anew."""
+    def _draw_noise(self, n_draws: int, rng: np.random.Generator) -> Array:
+        """Return Gaussian noise with the data's covariance, (n_draws, n_bins)."""
+        n_bins = len(self._upper_cholesky)
+        return rng.standard_normal((n_draws, n_bins)) @ self._upper_cholesky
+
+    def _draw_simulations(self, rng: np.random.Generator) -> Dataset:
+        """Return the suite's data set, with any simulations behind its covariance drawn anew."""
         dataset = self._emulator.suite.dataset
         if self._emulator.suite.is_alone or dataset.n_effective is None:
             return dataset
-        count = round(dataset.n_effective)
-        simulations = self._noise(count, rng) / np.sqrt(dataset.scale)
-        plain = replace(dataset, known_mean=None, resampling=None, n_regions=None)
+        n_sims = round(dataset.n_effective)
+        simulations = self._draw_noise(n_sims, rng) / np.sqrt(dataset.scale)
+        independent = replace(dataset, known_mean=None, resampling=None, n_regions=None)
         if dataset.can_split:
-            return replace(plain, simulations=simulations)
-        return replace(plain, simulations=None, given_covariance=estimate_covariance(simulations))
+            return replace(independent, simulations=simulations)
+        covariance = estimate_covariance(simulations)
+        return replace(independent, simulations=None, given_covariance=covariance)
 
 
 def misfit_of_bins(emulator: Emulator, point: Array) -> Dataset:
-    """Return the data less the emulated bins at one row of parameters, and the noise of that.
+    """Return a data set of the data less the emulated bins at `point`, (1, k), with their noise.
 
     Nodes that have noise stand for the simulations, each less the regression that has not seen it.
     Nodes without noise only add that error to the data's own covariance.
     """
     suite = emulator.suite
     dataset = suite.dataset
-    misfit = dataset.data - emulator.bins(point)[0]
+    residuals = dataset.data - emulator.bins(point)[0]
     errors = _held_out_errors(emulator)
     n_nodes, n_bins = errors.shape
     if suite.noise == 0 and (dataset.n_effective or np.inf) > n_bins:
-        extra = errors.T @ errors / n_nodes + (0 if dataset.extra is None else dataset.extra)
-        return replace(dataset, extra=extra).with_data(misfit)
+        error_covariance = errors.T @ errors / n_nodes
+        extra = error_covariance + (0 if dataset.extra is None else dataset.extra)
+        return replace(dataset, extra=extra).with_data(residuals)
 
     # The errors of a regression are nearly orthogonal to its terms, and so are not independent.
+    # Only their combinations that are orthogonal to the terms of low degree are kept.
     terms = low_degree_basis(emulator.design.quadratic(emulator.design.nodes), point.shape[1])
     contrasts = linalg.null_space(terms.T).T
     errors = np.sqrt(len(contrasts) / n_nodes) * contrasts @ errors
     errors = as_noisy_as_data(emulator, errors, point)
-    everything = Reduction(n_bins, np.arange(n_bins))
-    return Dataset(None, misfit, everything, simulations=errors, known_mean=np.zeros(n_bins))
+    all_bins = Reduction(n_bins, np.arange(n_bins))
+    return Dataset(None, residuals, all_bins, simulations=errors, known_mean=np.zeros(n_bins))
 
 
 def as_noisy_as_data(emulator: Emulator, errors: Array, point: Array) -> Array:
-    """Return the errors at held-out nodes, with the data's noise in place of the nodes'."""
-    noise = emulator.suite.noise
-    if noise > 1:  # the data have less noise than a node, and the same error of the fit
+    """Return the errors at held-out nodes, with the data's noise in place of the nodes'.
+
+    `errors` has shape (n_rows, n_bins), and `point`, (1, k), is where the data are predicted.
+    """
+    noise_ratio = emulator.suite.noise
+    if noise_ratio > 1:
+        # The data have less noise than a node, and the same error of the fit. In units of a node's
+        # variance, the former is 1 / noise_ratio and the latter is h.
         h = emulator.predict(point)[1][0]
-        errors = errors * np.sqrt((1 / noise + h) / (1 + h))
+        errors = errors * np.sqrt((1 / noise_ratio + h) / (1 + h))
     return errors + missing_noise(emulator, len(errors), np.random.default_rng(0))
 
 
@@ -104,35 +126,45 @@ def _held_out_errors(emulator: Emulator) -> Array:
     errors = np.empty_like(vectors)
     with threadpool_limits(1):
         for fold in np.unique(folds):
-            out = folds == fold
-            regression = BinRegression.of(variables[~out], vectors[~out], emulator.noise.rough)
-            errors[out] = vectors[out] - regression.predict(variables[out])
+            is_held_out = folds == fold
+            regression = BinRegression.from_nodes(
+                variables[~is_held_out], vectors[~is_held_out], emulator.noise.rough
+            )
+            errors[is_held_out] = vectors[is_held_out] - regression.predict(variables[is_held_out])
     return errors
 
 
 def missing_noise(
-    emulator: Emulator, count: int, rng: np.random.Generator, deviations: Array | None = None
+    emulator: Emulator, n_draws: int, rng: np.random.Generator, deviations: Array | None = None
 ) -> Array:
-    """Rows that make nodes as noisy as the data.
+    """Draw the noise that makes nodes as noisy as the data when added to them, (n_draws, n_bins).
 
-    They are drawn from any simulations' `deviations` from their mean, by default the suite's own.
+    Nodes lack the fraction 1 − `suite.noise` of the data's covariance, and all of any extra one.
+    If the data set has independent simulations, the first part is resampled from `deviations`,
+    which by default are those simulations less their mean. Otherwise it is Gaussian.
     """
-    suite, dataset, extra = emulator.suite, emulator.suite.dataset, emulator.noise.extra
-    rows = np.zeros((count, suite.vectors.shape[1]))
+    suite = emulator.suite
+    dataset = suite.dataset
+    noise = np.zeros((n_draws, suite.vectors.shape[1]))
     if suite.noise < 1 and dataset.can_split:
         assert dataset.simulations is not None
-        own = (
-            dataset.simulations - dataset.simulations.mean(0) if deviations is None else deviations
-        )
-        rows += np.sqrt((1 - suite.noise) * dataset.scale) * rng.choice(
-            own, count, count > len(own)
-        )
+        if deviations is None:
+            deviations = dataset.simulations - dataset.simulations.mean(axis=0)
+        resampled = rng.choice(deviations, n_draws, replace=n_draws > len(deviations))
+        noise += np.sqrt((1 - suite.noise) * dataset.scale) * resampled
     elif suite.noise < 1:
-        rows += _gaussian((1 - suite.noise) * dataset.covariance.matrix, count, rng)
-    return rows if extra is None else rows + _gaussian(extra, count, rng)
+        noise += _draw_gaussian((1 - suite.noise) * dataset.covariance.matrix, n_draws, rng)
+
+    if emulator.noise.extra is None:
+        return noise
+    return noise + _draw_gaussian(emulator.noise.extra, n_draws, rng)
 
 
-def _gaussian(matrix: Array, count: int, rng: np.random.Generator) -> Array:
-    sd = np.sqrt(matrix.diagonal()).clip(min=1e-150)
-    unit = matrix / sd / sd[:, None]
-    return sd * rng.multivariate_normal(0 * sd, unit, count, method="eigh", check_valid="ignore")
+def _draw_gaussian(covariance: Array, n_draws: int, rng: np.random.Generator) -> Array:
+    """Draw rows from a Gaussian of mean zero, whose covariance may be singular."""
+    sd = np.sqrt(covariance.diagonal()).clip(min=1e-150)
+    correlation = covariance / sd / sd[:, None]
+    standard = rng.multivariate_normal(
+        0 * sd, correlation, n_draws, method="eigh", check_valid="ignore"
+    )
+    return sd * standard

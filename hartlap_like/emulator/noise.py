@@ -1,4 +1,15 @@
-"""The noise of the data: roughly in the bins, to choose summaries with, and then in those."""
+"""The noise of the data, as an emulator needs it: first in the bins, and then in its summaries.
+
+The *summaries* are a few linear combinations of the bins. They are chosen with a *rough* covariance
+of the bins, which need only be approximate, and then get a covariance of their own. There are three
+cases:
+
+- The *nodes*, which are the training simulations at different parameters, are all there is. Their
+  scatter about a fit gives a diagonal rough covariance.
+- There are also independent simulations at one point. Some give the rough covariance, and the
+  others that of the summaries.
+- There is a covariance that cannot be split, such as a published matrix. It serves for both.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -16,93 +27,139 @@ from ..stats.rough.averaging import FEWEST
 from ..stats.rough.candidates import SCALES
 from ..stats.rough.layout import Layout
 from ..stats.whitening import require_varying
-from .summaries import low_degree_basis, span_of
+from .summaries import low_degree_basis, orthonormal_basis
 
-_SPARE = 3  # simulations beyond the summaries, which give their Student-t a variance
+# The summaries' Student-t has a variance if the simulations outnumber them by this many.
+_N_SPARE_SIMS = 3
+# A bin has no noise if its sd about a fit is below this fraction of its sd over the nodes.
+_NOISELESS_FRACTION = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class DataNoise:
-    """What is known of it before there are summaries.
+    """What is known of the data's noise before the summaries are chosen.
 
-    Attributes:
-        rough: a covariance of the kept bins, without the `extra` one.
-        dataset: gives the covariance of any summaries. It is None if the suite alone does.
-        shared: `rough` is that data set's own covariance.
-        extra: known exactly, with the amplitudes that have Gaussian priors.
-        free: the templates of the amplitudes that have flat ones.
+    Attributes
+    ----------
+    rough
+        An approximate covariance of the bins, without `extra`, (n_bins, n_bins).
+    dataset
+        The data set that gives the covariance of any summaries. It is None if the nodes alone do.
+    is_shared
+        Whether `rough` is the covariance of that same data set.
+    extra
+        A further covariance that is known exactly, or None. It includes the marginalised amplitudes
+        that have Gaussian priors.
+    flat_templates
+        The templates of the marginalised amplitudes that have flat priors, (n_templates, n_bins).
     """
 
     rough: Array
     dataset: Dataset | None
     shared: bool
     extra: Array | None
-    free: Array
+    flat_templates: Array
 
     @classmethod
-    def of(
-        cls, suite: Suite, quadratic: Array, k: int, extra: Array | None, free: Array
+    def from_suite(
+        cls, suite: Suite, quadratic: Array, k: int, extra: Array | None, flat_templates: Array
     ) -> "DataNoise":
-        """`quadratic` has the nodes' terms up to the second degree in their k parameters."""
-        dataset, bins = suite.dataset, suite.dataset.reduction.bins
+        """Estimate the rough covariance, and set aside what will give the summaries' covariance.
+
+        `quadratic` holds the nodes' monomials up to the second degree in their k parameters, with
+        shape (n_nodes, n_terms). `extra` and `flat_templates` are stored as they are.
+        """
+        dataset = suite.dataset
         x = None if dataset.x is None else dataset.reduction.cut(dataset.x)
         layout = Layout.of(dataset.blocks, x)
         if suite.is_alone:
-            with blaming("vectors"):
-                require_varying(np.ptp(suite.vectors, axis=0), bins)
-            basis = low_degree_basis(quadratic, k)
-            sd = np.std(suite.vectors - basis @ (basis.T @ suite.vectors), axis=0)
-            if len(exact := bins[sd < 1e-8 * suite.vectors.std(axis=0)]):
-                raise InputError(
-                    f"vectors: bins {listing(exact)} have no noise, so the suite cannot give the "
-                    "covariance. Set `noise: 0`, and give `simulations` or a `covariance`."
-                )
-            # A bin that scatters little by chance would get too much weight.
-            dof, order = len(basis) - basis.shape[1], layout.order
-            sd[order] = np.exp(SCALES["shrunk"](np.log(sd[order]), dof, layout))
-            return cls(np.diag(sd**2), None, False, extra, free)
+            sd = _sd_about_fit(suite, quadratic, k, layout)
+            return cls(np.diag(sd**2), None, False, extra, flat_templates)
         if not dataset.can_split:
-            return cls(dataset.factorised_covariance().matrix, dataset, True, extra, free)
+            return cls(dataset.factorised_covariance().matrix, dataset, True, extra, flat_templates)
+
         simulations = dataset.scaled_simulations
         assert simulations is not None
-        if (n := len(simulations)) < (needed := k + _SPARE + FEWEST):
-            raise InputError(
-                f"an emulator of {k} parameters needs at least {needed} `simulations`, and there "
-                f"are {n}. Add some."
-            )
-        kept = min(max(usual_split(n), k + _SPARE), n - FEWEST)
+        n_for_summaries = _n_sims_for_summaries(len(simulations), k)
         slopes = linalg.lstsq(quadratic[:, : k + 1], suite.vectors)[0][1:]
+        bins = dataset.reduction.bins
         with blaming(dataset.origin):
-            rough = structured(simulations[kept:], slopes, layout, bins)[0]
-        return cls(rough.matrix, dataset.first(kept), False, extra, free)
+            rough, _ = structured(simulations[n_for_summaries:], slopes, layout, bins)
+        return cls(rough.matrix, dataset.first(n_for_summaries), False, extra, flat_templates)
 
     @property
-    def most_summaries(self) -> int:
-        """For which it has a covariance."""
-        n = None if self.dataset is None or self.shared else self.dataset.n_sims
-        return min(len(self.rough) - len(self.free), n - _SPARE if n else len(self.rough))
+    def max_summaries(self) -> int:
+        """The largest number of summaries that the bins and the simulations allow."""
+        n_free_bins = len(self.rough) - len(self.flat_templates)
+        if self.dataset is None or self.shared or not self.dataset.n_sims:
+            return n_free_bins
+        return min(n_free_bins, self.dataset.n_sims - _N_SPARE_SIMS)
 
     def whitening(self) -> Array:
-        """Rows of bins times this matrix have unit noise, and nothing of the `free` templates."""
+        """Return the matrix W, (n_bins, n_bins), such that `vectors @ W` have about unit noise.
+
+        W also projects out the templates that have flat priors.
+        """
         total = self.rough if self.extra is None else self.rough + self.extra
-        matrix = Covariance(total, None, np.arange(len(total))).whiten.matrix.T
-        if not len(self.free):
-            return matrix
-        if self.most_summaries < 1:
+        whitening = Covariance(total, None, np.arange(len(total))).whiten.matrix.T
+        if not len(self.flat_templates):
+            return whitening
+        if self.max_summaries < 1:
             raise InputError("marginalise: the flat amplitudes leave no bin. Give them priors.")
-        white = self.free @ matrix
-        basis = span_of((white / np.linalg.norm(white, axis=1, keepdims=True).clip(1e-300)).T)
-        return matrix - matrix @ basis @ basis.T
+        white_templates = self.flat_templates @ whitening
+        lengths = np.linalg.norm(white_templates, axis=1, keepdims=True).clip(min=1e-300)
+        basis = orthonormal_basis((white_templates / lengths).T)
+        return whitening - whitening @ basis @ basis.T
 
-    def of_summaries(self, weights: Array, k: int) -> Covariance | None:
-        """Without the `extra` one, for k that are fitted; None if the suite alone gives it.
+    def summary_covariance(self, weights: Array, k: int) -> Covariance | None:
+        """Return the covariance of summaries without `extra`, or None if the nodes alone give it.
 
-        A matrix that has chosen the weights understates their noise, as it does a best fit's.
+        An estimated matrix that has chosen the `weights`, (n_bins, n_summaries), understates the
+        summaries' noise, as it does a best fit's. It is then widened as for k fitted parameters.
         """
         if self.dataset is None:
             return None
-        found = self.dataset.projected(weights).covariance
-        if not self.shared or (n := self.dataset.n_effective) is None:
-            return found
-        p = len(weights)
-        return replace(found.scaled(1 / typical_weight(n, p, k)), dof=n - p + k - 1)
+        covariance = self.dataset.projected(weights).covariance
+        if not self.shared or self.dataset.n_effective is None:
+            return covariance
+        n, p = self.dataset.n_effective, len(weights)
+        widened = covariance.scaled(1 / typical_weight(n, p, k))
+        return replace(widened, dof=n - p + k - 1)
+
+
+def _sd_about_fit(suite: Suite, quadratic: Array, k: int, layout: Layout) -> Array:
+    """Return the standard deviation of each bin about a fit of low degree to the nodes.
+
+    A bin that scatters little by chance would get too much weight, so the estimates are shrunk.
+    Bins that have no noise are refused.
+    """
+    bins = suite.dataset.reduction.bins
+    with blaming("vectors"):
+        require_varying(np.ptp(suite.vectors, axis=0), bins)
+    basis = low_degree_basis(quadratic, k)
+    sd = np.std(suite.vectors - basis @ (basis.T @ suite.vectors), axis=0)
+
+    noiseless_bins = bins[sd < _NOISELESS_FRACTION * suite.vectors.std(axis=0)]
+    if len(noiseless_bins):
+        raise InputError(
+            f"vectors: bins {listing(noiseless_bins)} have no noise, so the suite cannot give the "
+            "covariance. Set `noise: 0`, and give `simulations` or a `covariance`."
+        )
+
+    dof = len(basis) - basis.shape[1]
+    sd[layout.order] = np.exp(SCALES["shrunk"](np.log(sd[layout.order]), dof, layout))
+    return sd
+
+
+def _n_sims_for_summaries(n_sims: int, k: int) -> int:
+    """Return how many simulations give the summaries' covariance, and refuse too few in all.
+
+    They must be enough for k summaries, and must leave `FEWEST` for the rough covariance.
+    """
+    n_needed = k + _N_SPARE_SIMS + FEWEST
+    if n_sims < n_needed:
+        raise InputError(
+            f"an emulator of {k} parameters needs at least {n_needed} `simulations`, and there "
+            f"are {n_sims}. Add some."
+        )
+    return min(max(usual_split(n_sims), k + _N_SPARE_SIMS), n_sims - FEWEST)

@@ -1,5 +1,8 @@
 """Bayesian regression of a few summaries on polynomials of the parameters.
 
+The training points are the *nodes*. Each has k *variables*, which are its parameters in standard
+units, and a few *summaries*, which are the values to be learnt.
+
 Each coefficient has a Gaussian prior, so this is a Gaussian process with a polynomial kernel, whose
 cost is linear in the number of nodes. The summaries share that kernel, and their covariance is
 integrated out, which makes the prediction a Student-t (Conti & O'Hagan 2010). The evidence sets how
@@ -16,21 +19,48 @@ from ..arrays import Array, Indices
 from ..stats.polynomials import exponents, monomials
 from .design import n_quadratic
 
-_MOST_TERMS = 300  # which make a call about as dear as the whitening of as many bins
-_NEGLIGIBLE = 1e-3  # of the noise's variance: what a term that is dropped adds over all the nodes
-# The mean and sd of the priors on the logarithms of: each parameter's relevance; the variance of
-# the slopes, and of the second derivatives; and the factor on that for each higher degree.
-_RELEVANCE, _DEGREES = (0, 2), [(0, 10), (-3, 10), (-2, 2)]
-_WITHIN = 4  # of those sds
+# This many monomials make a prediction about as dear as the whitening of as many bins.
+_MAX_TERMS = 300
+# A term is dropped if it adds less than this fraction of the noise's variance over all the nodes.
+_NEGLIGIBLE_VARIANCE = 1e-3
+# The hyperparameters are logarithms, and these are the (mean, sd) of their Gaussian priors.
+_RELEVANCE_PRIOR = (0, 2)  # for the relevance of each parameter
+_DEGREE_PRIORS = [
+    (0, 10),  # for the variance of the slopes
+    (-3, 10),  # for the variance of the second derivatives
+    (-2, 2),  # for the factor on the latter with each higher degree
+]
+# Each hyperparameter is sought within this many sd of its prior's mean.
+_SEARCH_SIGMAS = 4
+# The tolerances of that search, for `scipy.optimize.minimize`.
+_SEARCH_TOLERANCES = {"ftol": 1e-12, "gtol": 0.03}
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
-    """At a point, a new node is a Student-t about `predict`, with the scale (1 + h) `scatter`.
+class PolynomialRegression:
+    """A trained regression of the summaries on monomials of the variables.
 
-    Attributes:
-        terms, offsets: the monomials that matter, and their means over the nodes.
-        root: the lower-triangular U with h = 1/N + |U (monomials − offsets)|².
+    A new node follows a Student-t about the prediction, with the scale matrix (1 + h) `scatter`.
+    With φ the monomials at its point, h = 1 / `n_nodes` + |`root` (φ − `offsets`)|².
+
+    Attributes
+    ----------
+    terms
+        The indices of the monomials that matter, (n_terms,).
+    offsets
+        The means of those monomials over the nodes, (n_terms, 1).
+    mean
+        The mean of the summaries over the nodes, (n_summaries,).
+    coefficients
+        The posterior mean of the centred monomials' coefficients, (n_terms, n_summaries).
+    root
+        The lower-triangular matrix in the formula for h, (n_terms, n_terms).
+    scatter
+        The covariance of the nodes about the regression, (n_summaries, n_summaries).
+    dof
+        The degrees of freedom of `scatter`.
+    n_nodes
+        The number of nodes.
     """
 
     terms: Indices
@@ -43,114 +73,210 @@ class Regression:
     n_nodes: int
 
     @classmethod
-    def of(cls, variables: Array, summaries: Array, floor: Array | float) -> "Regression":
-        """From one row of each per node. The scatter is taken to be at least the `floor`."""
-        (n, k), terms = variables.shape, _monomials(variables)[1:].T
-        offsets, mean = terms.mean(axis=0), summaries.mean(axis=0)
-        triangle = _triangle(np.hstack([terms - offsets, summaries - mean]))
-        evidence = _Evidence(triangle, _exponents(k)[1:], n - 1, floor)
-        sd = evidence.best_sd()
-        sizes = sd**2 * np.sum(triangle[:, : len(sd)] ** 2, axis=0)
-        kept = np.flatnonzero((sizes > _NEGLIGIBLE) | (np.arange(len(sd)) < k))
-        fit = evidence.fit(sd, kept)
+    def from_nodes(
+        cls, variables: Array, summaries: Array, floor: Array | float
+    ) -> "PolynomialRegression":
+        """Fit the regression to the nodes.
+
+        Parameters
+        ----------
+        variables
+            Where the nodes lie, (n_nodes, k).
+        summaries
+            The values at the nodes, (n_nodes, n_summaries).
+        floor
+            A covariance that is added to the nodes' scatter, which therefore is at least this.
+        """
+        n_nodes, k = variables.shape
+        terms = _monomials(variables)[1:].T  # Centring takes the place of the constant term.
+        offsets = terms.mean(axis=0)
+        mean = summaries.mean(axis=0)
+        r_factor = _r_factor(np.hstack([terms - offsets, summaries - mean]))
+        evidence = _RegressionEvidence(r_factor, _exponents(k)[1:], n_nodes - 1, floor)
+        prior_sd = evidence.best_prior_sd()
+
+        n_terms = len(prior_sd)
+        added_variances = prior_sd**2 * np.sum(r_factor[:, :n_terms] ** 2, axis=0)
+        is_linear = np.arange(n_terms) < k
+        indices = np.flatnonzero((added_variances > _NEGLIGIBLE_VARIANCE) | is_linear)
+        fit = evidence.fit(prior_sd, indices)
+
+        n_hyperparameters = k + 2  # Only the differences of the k relevances count.
+        dof = n_nodes - 1 - n_hyperparameters
         return cls(
-            terms=kept + 1,
-            offsets=offsets[kept, None],
+            terms=indices + 1,
+            offsets=offsets[indices, None],
             mean=mean,
-            coefficients=fit.coefficients * sd[kept, None],
-            root=np.asfortranarray(fit.root.T * sd[kept]),
-            scatter=fit.squares / (dof := n - 1 - (k + 2)),  # less the settings that were fitted
+            coefficients=fit.coefficients * prior_sd[indices, None],
+            root=np.asfortranarray(fit.root.T * prior_sd[indices]),
+            scatter=fit.sum_of_squares / dof,
             dof=dof,
-            n_nodes=n,
+            n_nodes=n_nodes,
         )
 
     def predict(self, variables: Array) -> tuple[Array, Array]:
-        """The summaries and h, at rows of the variables."""
+        """Return the predicted summaries and their variance h, at rows of the variables.
+
+        Returns
+        -------
+        means
+            The summaries, (n_points, n_summaries).
+        h
+            The variance of each prediction in units of `scatter`, (n_points,).
+        """
         terms = _monomials(variables)[self.terms]
         terms -= self.offsets
         means = terms.T @ self.coefficients + self.mean
-        spread = linalg.blas.dtrmm(
-            1.0, self.root, terms.T, 1, 1, 1, overwrite_b=1
-        )  # from the right
-        return means, 1 / self.n_nodes + np.einsum("ij,ij->i", spread, spread)
+        # This is terms.T @ root.T in place. The three flags are side, lower and trans_a.
+        white_terms = linalg.blas.dtrmm(1.0, self.root, terms.T, 1, 1, 1, overwrite_b=1)
+        h = 1 / self.n_nodes + np.einsum("ij,ij->i", white_terms, white_terms)
+        return means, h
 
-    def node_weights(self, variables: Array, nodes: Array) -> Array:
-        """Return the weight of each node (columns) in the prediction at rows of the variables.
+    def node_weights(self, variables: Array, node_variables: Array) -> Array:
+        """Return each node's weight in the prediction at rows of variables, (n_points, n_nodes).
 
-        They apply the same regression to anything else that the nodes have.
+        The weights apply the same regression to anything else that the nodes have.
         """
-        at_points, at_nodes = (
-            self.root @ (_monomials(rows)[self.terms] - self.offsets) for rows in (variables, nodes)
-        )
+        at_points = self._white_terms(variables)
+        at_nodes = self._white_terms(node_variables)
         return 1 / self.n_nodes + at_points.T @ at_nodes
 
-    def mapped(self, matrix: Array) -> "Regression":
-        """Of the summaries times a matrix."""
-        mean, coefficients = self.mean @ matrix, self.coefficients @ matrix
-        scatter = matrix.T @ self.scatter @ matrix
-        return replace(self, mean=mean, coefficients=coefficients, scatter=scatter)
+    def mapped(self, matrix: Array) -> "PolynomialRegression":
+        """Return the same regression for the new summaries `summaries @ matrix`."""
+        return replace(
+            self,
+            mean=self.mean @ matrix,
+            coefficients=self.coefficients @ matrix,
+            scatter=matrix.T @ self.scatter @ matrix,
+        )
+
+    def _white_terms(self, variables: Array) -> Array:
+        """Return `root` times the centred monomials at rows of variables, (n_terms, n_points)."""
+        return self.root @ (_monomials(variables)[self.terms] - self.offsets)
 
 
 def _monomials(variables: Array) -> Array:
+    """Return all candidate monomials at rows of variables, (n_monomials, n_points).
+
+    They come in the order of their degrees, from the constant to at least the second degree.
+    """
     k = variables.shape[1]
-    return monomials(np.ascontiguousarray(variables.T), k, max(_MOST_TERMS, n_quadratic(k)))
+    return monomials(np.ascontiguousarray(variables.T), k, max(_MAX_TERMS, n_quadratic(k)))
 
 
 def _exponents(k: int) -> Indices:
-    return exponents(k, k, max(_MOST_TERMS, n_quadratic(k)))
+    """Return the power of each of k variables in each row of `_monomials`, (n_monomials, k)."""
+    return exponents(k, k, max(_MAX_TERMS, n_quadratic(k)))
 
 
-def _triangle(rows: Array) -> Array:
-    return np.asarray(np.linalg.qr(rows, mode="r"))
+def _r_factor(matrix: Array) -> Array:
+    """Return the upper-triangular R of a matrix's QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-class _Fit(NamedTuple):
-    """In units of the priors. The coefficients' covariance is `root` times its transpose."""
+class _CoefficientPosterior(NamedTuple):
+    """The posterior of the coefficients, each in units of its prior's sd.
+
+    Attributes
+    ----------
+    coefficients
+        The posterior mean, (n_terms, n_summaries).
+    root
+        An upper-triangular matrix. For a summary with unit noise, `root @ root.T` is the posterior
+        covariance.
+    sum_of_squares
+        The summed products of the residuals, with the priors' penalty and the floor,
+        (n_summaries, n_summaries).
+    """
 
     coefficients: Array
     root: Array
-    squares: Array
+    sum_of_squares: Array
 
 
 @dataclass(frozen=True, eq=False)
-class _Evidence:
-    """`triangle` is the R factor of the centred terms and summaries, side by side."""
+class _RegressionEvidence:
+    """The evidence of the regression, as a function of the priors on its coefficients.
 
-    triangle: Array
+    Attributes
+    ----------
+    r_factor
+        The R of the QR decomposition of the nodes' centred monomials and summaries, side by side.
+        It has the same sums of products as they have, in fewer rows if the nodes are many.
+    exponents
+        The power of each variable in each monomial, (n_terms, k).
+    dof
+        The number of nodes, less one for the mean.
+    floor
+        The covariance that is added to the nodes' scatter.
+    """
+
+    r_factor: Array
     exponents: Indices
     dof: int
     floor: Array | float
 
-    def best_sd(self) -> Array:
-        """Of each coefficient's prior. A term's variance falls as in the series of exp(x·y)."""
-        powers, degrees = self.exponents, self.exponents.sum(axis=1)
-        relative = powers - powers.mean(axis=1, keepdims=True)
-        slopes = np.column_stack([relative, degrees == 1, degrees > 1, (degrees - 2).clip(0)])
-        centre, width = np.transpose([_RELEVANCE] * powers.shape[1] + _DEGREES)
-        base = slopes @ centre - special.gammaln(powers + 1).sum(axis=1)
+    def best_prior_sd(self) -> Array:
+        """Return the sd of each coefficient's prior at the best hyperparameters, (n_terms,).
 
-        def sd_at(settings: Array) -> Array:
-            return np.exp((base + slopes @ settings) / 2)
+        The logarithm of a term's prior variance is linear in the hyperparameters. The variance is
+        also divided by the factorials of the term's exponents, as in the series of exp(x·y).
+        """
+        jacobian = self._log_variance_jacobian()
+        k = self.exponents.shape[1]
+        hyper_means, hyper_sds = np.transpose([_RELEVANCE_PRIOR] * k + _DEGREE_PRIORS)
+        log_factorials = special.gammaln(self.exponents + 1).sum(axis=1)
+        central_log_variances = jacobian @ hyper_means - log_factorials
+        all_terms = np.arange(len(jacobian))
 
-        def cost(settings: Array) -> tuple[float, Array]:
-            """−2 ln of the settings' posterior, and its gradient."""
-            coefficients, root, squares = self.fit(sd_at(settings), np.arange(len(base)))
-            q, pulls = len(squares), settings / width
-            value = self.dof * np.linalg.slogdet(squares)[1] + pulls @ pulls
-            value -= 2 * q * np.log(np.abs(root.diagonal())).sum()
-            sizes = np.sum(coefficients * np.linalg.solve(squares, coefficients.T).T, axis=1)
-            by_term = q * (1 - np.sum(root**2, axis=1)) - self.dof * sizes
-            return value, by_term @ slopes + 2 * pulls / width
+        def prior_sd_at(shifts: Array) -> Array:
+            """Return the coefficients' prior sd, for hyperparameters shifted from their means."""
+            return np.exp((central_log_variances + jacobian @ shifts) / 2)
 
-        bounds = np.outer(width, [-_WITHIN, _WITHIN])
-        options = {"ftol": 1e-12, "gtol": 0.03}
-        found = optimize.minimize(cost, 0 * width, jac=True, bounds=bounds, options=options)
-        return sd_at(found.x)
+        def cost(shifts: Array) -> tuple[float, Array]:
+            """Return −2 ln of the hyperparameters' posterior, and its gradient."""
+            coefficients, root, sum_of_squares = self.fit(prior_sd_at(shifts), all_terms)
+            n_summaries = len(sum_of_squares)
+            pulls = shifts / hyper_sds
+            value = self.dof * np.linalg.slogdet(sum_of_squares)[1] + pulls @ pulls
+            value -= 2 * n_summaries * np.log(np.abs(root.diagonal())).sum()
 
-    def fit(self, sd: Array, kept: Indices) -> _Fit:
-        """With some of the terms. QR keeps the digits that noise-free nodes need."""
-        m, summaries = len(kept), self.triangle[:, len(sd) :]
-        rows = np.hstack([self.triangle[:, kept] * sd[kept], summaries])
-        whole = _triangle(np.vstack([rows, np.eye(m, rows.shape[1])]))
-        root, left = linalg.lapack.dtrtri(whole[:m, :m])[0], whole[m:, m:]
-        return _Fit(root @ whole[:m, m:], root, left.T @ left + self.dof * self.floor)
+            # The gradient is first taken in the logarithm of each term's prior variance.
+            solved = np.linalg.solve(sum_of_squares, coefficients.T).T
+            squared_norms = np.sum(coefficients * solved, axis=1)
+            posterior_variances = np.sum(root**2, axis=1)
+            term_gradient = n_summaries * (1 - posterior_variances) - self.dof * squared_norms
+            return value, term_gradient @ jacobian + 2 * pulls / hyper_sds
+
+        start = np.zeros(len(hyper_sds))
+        bounds = np.outer(hyper_sds, [-_SEARCH_SIGMAS, _SEARCH_SIGMAS])
+        result = optimize.minimize(cost, start, jac=True, bounds=bounds, options=_SEARCH_TOLERANCES)
+        return prior_sd_at(result.x)
+
+    def _log_variance_jacobian(self) -> Array:
+        """Return d ln(a term's prior variance) / d(hyperparameter), (n_terms, k + 3).
+
+        The columns are the k relevances, and then the three entries of `_DEGREE_PRIORS`.
+        """
+        degrees = self.exponents.sum(axis=1)
+        relative_exponents = self.exponents - self.exponents.mean(axis=1, keepdims=True)
+        degrees_above_two = (degrees - 2).clip(min=0)
+        return np.column_stack([relative_exponents, degrees == 1, degrees > 1, degrees_above_two])
+
+    def fit(self, prior_sd: Array, indices: Indices) -> _CoefficientPosterior:
+        """Return the posterior of the coefficients, in a fit with only the terms at `indices`.
+
+        `prior_sd` has an entry for every term. QR keeps the digits that noise-free nodes need.
+        """
+        n_terms = len(indices)
+        scaled_terms = self.r_factor[:, indices] * prior_sd[indices]
+        summaries = self.r_factor[:, len(prior_sd) :]
+        data_rows = np.hstack([scaled_terms, summaries])
+        prior_rows = np.eye(n_terms, data_rows.shape[1])
+        triangle = _r_factor(np.vstack([data_rows, prior_rows]))
+
+        root = linalg.lapack.dtrtri(triangle[:n_terms, :n_terms])[0]
+        coefficients = root @ triangle[:n_terms, n_terms:]
+        residuals = triangle[n_terms:, n_terms:]
+        sum_of_squares = residuals.T @ residuals + self.dof * self.floor
+        return _CoefficientPosterior(coefficients, root, sum_of_squares)

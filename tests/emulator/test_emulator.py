@@ -6,7 +6,7 @@ from scipy import stats
 
 import hartlap_like as hl
 from benchmarks.emulator import PatchySuites, camels
-from hartlap_like.emulator.regression import Regression
+from hartlap_like.emulator.regression import PolynomialRegression
 from hartlap_like.stats.polynomials import monomials
 
 from helpers import long
@@ -17,7 +17,7 @@ def test_the_regression_is_a_gaussian_process_with_that_kernel(rng):
     """Its priors are recovered from its posterior covariance, and put into the kernel's form."""
     nodes, points = rng.uniform(-2, 2, (40, 2)), rng.uniform(-3, 3, (7, 2))
     values = np.sin(nodes @ rng.normal(size=(2, 3))) + 0.1 * rng.normal(size=(40, 3))
-    fit = Regression.of(nodes, values, 0)
+    fit = PolynomialRegression.from_nodes(nodes, values, 0)
     seen, new = ((monomials(e.T, 2, 300)[fit.terms] - fit.offsets).T for e in (nodes, points))
     prior = np.diag(1 / np.diag(np.linalg.inv(fit.root.T @ fit.root) - seen.T @ seen))
     kernel = 1e6 + seen @ prior @ seen.T + np.eye(40)  # the constant has a flat prior
