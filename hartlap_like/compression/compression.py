@@ -1,8 +1,17 @@
-"""Compress several likelihoods of a posterior together: for `compress`, and in `coverage`."""
+"""Compress several likelihoods of a posterior together, for `compress` and for `coverage`.
+
+Each likelihood's bins are replaced by a few linear *summaries*. Those are chosen at a *fiducial*
+point, with a *rough* covariance: an approximate one, from simulations that are set aside or from
+the user. The remaining simulations give the covariance of the summaries.
+
+The correction for that covariance depends on k, the number of fitted parameters. The *counted* k is
+simply their number, and the *effective* k allows for what priors and other likelihoods fit.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,20 +26,33 @@ from ..optimize.maximise import maximise
 from ..stats.covariance import Covariance
 from ..stats.noise import Metric, blockwise, projector
 from ..stats.rough import LEDOIT_WOLF
-from .scores import Scores, Summaries
-from .settings import CompressionSettings
+from .scores import ScoreSelector, Summaries
+from .settings import CompressionSettings, correction_after_compression
 
-_SAME_K = 0.02  # an effective k within this share of the counted one is not written
+# An effective k within this fraction of the counted one is not written.
+_K_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Compression:
-    """What became of the likelihoods in `summaries`.
+    """The summaries of some likelihoods of a posterior, with all that went into choosing them.
 
-    Attributes:
-        rough: the best fit of the posterior in which they have their rough covariances.
-        weights: of the candidates in each of those.
-        fiducial: the model where the summaries were chosen.
+    All mappings are by the name of the likelihood.
+
+    Attributes
+    ----------
+    original
+        The posterior before compression.
+    settings
+        How each likelihood is compressed.
+    rough_fit
+        The posterior in which those likelihoods have their rough covariances, with its best fit.
+    estimator_weights
+        For each rough covariance, the weight of each estimator that is averaged in it.
+    fiducial
+        The model's prediction and derivatives at the point where the summaries were chosen.
+    summaries
+        The summaries of each likelihood that is compressed.
     """
 
     original: Posterior
@@ -49,77 +71,130 @@ class Compression:
         *,
         at_start: bool = False,
     ) -> "Compression":
-        """The fiducial point is the best fit, where all settings are adaptive.
+        """Choose the summaries of the likelihoods that `settings` names.
 
-        Otherwise, or `at_start`, it is the fitter's first start.
+        The fiducial point is the best fit under the rough covariances. If `at_start` is true, or
+        any of the settings is not adaptive, it is the fitter's first starting point instead.
         """
-        at_start = at_start or not all(each.adaptive for each in settings.values())
-        start, stand_ins, weights = fitter.tangent(fitter.starts[0], central=at_start), {}, {}
-        for name, experiment in posterior.experiments.items():
-            dataset = experiment.dataset
-            if name in settings or not experiment.has_inverse:  # which may be compressed later
-                with blaming(dataset.origin):
-                    own = settings.get(name) or _for_the_fit(experiment)
-                    derivatives = start.derivatives[:, posterior.bins[name]]
-                    covariance, weights[name] = own.rough(dataset.scaled_simulations, derivatives)
-                    stand_ins[name] = experiment.but(dataset=dataset.taken_as_exact(covariance))
-                    _ = covariance.whiten
-        rough = maximise(posterior.with_likelihoods(stand_ins), fitter, thorough=not at_start)
+        at_start = at_start or not all(setting.adaptive for setting in settings.values())
+        start = fitter.tangent(fitter.starts[0], central=at_start)
+        rough_posterior, weights = _with_rough_covariances(posterior, settings, start)
+        rough = maximise(rough_posterior, fitter, thorough=not at_start)
         fiducial = start if at_start else rough.fit.tangent
-        known = rough.prior.information(sure=True).given(*rough.external.values())
-        scores = Scores(rough.posterior, fitter, fiducial, known)
-        summaries = {name: scores.summaries(name, each) for name, each in settings.items()}
-        if not all(each.projection.size for each in summaries.values()):
+
+        other_terms = rough.prior.information(sure=True).given(*rough.external.values())
+        selector = ScoreSelector(rough.posterior, fitter, fiducial, other_terms)
+        summaries = {name: selector.summaries(name, setting) for name, setting in settings.items()}
+        if not all(summary.projection.size for summary in summaries.values()):
             where = naming(posterior.forward.prior.named(fiducial.point))
             raise InputError(f"no parameter changes the model at {where}.")
         return cls(posterior, settings, rough, weights, fiducial, summaries)
 
     def rough_covariance(self, name: str) -> Covariance:
-        """That of one likelihood's data."""
+        """Return the rough covariance of one likelihood's bins."""
         return self.rough.posterior.experiments[name].dataset.covariance
 
     @cached_property
     def compressed(self) -> PosteriorFit:
-        """The same best fit, in the compressed posterior with its counted k."""
-        experiments = {}
-        for name, summaries in self.summaries.items():
-            old = self.original.experiments[name]
-            kept = old.dataset.first(self.settings[name].n_kept)
-            n_aside = (old.dataset.n_sims or 0) - (kept.n_sims or 0)
-            origin = ScoreCompression(n_aside, LEDOIT_WOLF in self.weights[name])
-            dataset = kept.projected(summaries.projection, origin)
-            correction = old.settings.correction if old.settings.chosen else "matched"
-            experiments[name] = old.but(dataset=dataset).with_settings(correction=correction)
-            experiments[name].require_inverse()
-        project, posterior = self._projected({}), self.rough.posterior.with_likelihoods(experiments)
-        return self.rough.under(
-            replace(posterior, forward=posterior.forward.mapped(project)), project
-        )
+        """The compressed posterior with its counted k, about the best fit of the rough one."""
+        experiments = {name: self._compress_experiment(name) for name in self.summaries}
+        project = self._blockwise_projection({})
+        posterior = self.rough.posterior.with_likelihoods(experiments)
+        posterior = replace(posterior, forward=posterior.forward.mapped(project))
+        return self.rough.under(posterior, project)
 
     @cached_property
     def experiments(self) -> dict[str, Experiment]:
-        """The compressed ones, with the effective k wherever the counted one may mislead."""
-        posterior, found = self.compressed.posterior, {}
-        flat_and_alone = posterior.has_one_term and not posterior.forward.prior.shaped.any()
+        """The compressed experiments, with the effective k wherever the counted one may mislead."""
+        posterior = self.compressed.posterior
+        is_alone_with_flat_priors = (
+            posterior.has_one_term and not posterior.forward.prior.shaped.any()
+        )
+        experiments = {}
         for name in self.summaries:
-            new, k = posterior.experiments[name], self.compressed.n_params.get(name)
-            counted = flat_and_alone and new.settings.n_params is None
-            stays = k is None or (counted and abs(k - new.k) <= _SAME_K * new.k)
-            found[name] = new if stays else new.with_settings(n_params=k)
-        return found
+            experiment = posterior.experiments[name]
+            effective_k = self.compressed.n_params.get(name)
+            if effective_k is not None:
+                is_counted_k_enough = (
+                    is_alone_with_flat_priors
+                    and experiment.settings.n_params is None
+                    and abs(effective_k - experiment.k) <= _K_TOLERANCE * experiment.k
+                )
+                if not is_counted_k_enough:
+                    experiment = experiment.with_settings(n_params=effective_k)
+            experiments[name] = experiment
+        return experiments
 
     @property
     def metric(self) -> Metric:
-        """The whitening of the whole vector that sees only the summaries."""
-        return self._projected(self.rough.posterior.metrics)
+        """The map from all the posterior's bins to whitened values that see only the summaries.
 
-    def _projected(self, others: Mapping[str, Metric]) -> Metric:
-        own = {n: projector(each.projection) for n, each in self.summaries.items()}
+        The summaries have unit rough covariance. Likelihoods that are not compressed keep all their
+        bins, whitened.
+        """
+        return self._blockwise_projection(self.rough.posterior.metrics)
+
+    def _compress_experiment(self, name: str) -> Experiment:
+        """Return one experiment in its summaries, without the simulations that were set aside."""
+        original = self.original.experiments[name]
+        remaining = original.dataset.first(self.settings[name].n_kept)
+        n_aside = (original.dataset.n_sims or 0) - (remaining.n_sims or 0)
+        origin = ScoreCompression(n_aside, LEDOIT_WOLF in self.weights[name])
+        dataset = remaining.projected(self.summaries[name].projection, origin)
+        correction = correction_after_compression(original)
+        experiment = original.but(dataset=dataset).with_settings(correction=correction)
+        experiment.require_inverse()
+        return experiment
+
+    def _blockwise_projection(self, other_maps: Mapping[str, Metric]) -> Metric:
+        """Return the map of all the bins that takes each compressed likelihood's to its summaries.
+
+        The bins of any other likelihood go through its entry in `other_maps`, or stay as they are.
+        """
         bins = self.original.bins
-        return blockwise({**dict.fromkeys(bins, np.asarray), **others, **own}, bins)
+        maps: dict[str, Metric] = dict.fromkeys(bins, np.asarray)
+        maps.update(other_maps)
+        for name, summaries in self.summaries.items():
+            maps[name] = projector(summaries.projection)
+        return blockwise(maps, bins)
 
 
-def _for_the_fit(experiment: Experiment) -> CompressionSettings:
+class _RoughPosterior(NamedTuple):
+    """A posterior in which rough covariances stand in for some likelihoods' own."""
+
+    posterior: Posterior  # It takes the rough covariances as exact.
+    weights: dict[str, dict[str, float]]  # By likelihood, the weight of each estimator.
+
+
+def _with_rough_covariances(
+    posterior: Posterior, settings: Mapping[str, CompressionSettings], tangent: Tangent
+) -> _RoughPosterior:
+    """Give a rough covariance to each likelihood that `settings` names, or that has no inverse.
+
+    One without an inverse may be compressed later, but must take part in the fit already. The
+    derivatives in `tangent` tell for which directions the covariances should be good.
+    """
+    stand_ins = {}
+    weights = {}
+    for name, experiment in posterior.experiments.items():
+        if name not in settings and experiment.has_inverse:
+            continue
+        dataset = experiment.dataset
+        with blaming(dataset.origin):
+            setting = settings.get(name) or _default_settings(experiment)
+            derivatives = tangent.derivatives[:, posterior.bins[name]]
+            covariance, weights[name] = setting.rough(dataset.scaled_simulations, derivatives)
+            stand_ins[name] = experiment.but(dataset=dataset.taken_as_exact(covariance))
+            _ = covariance.whiten  # This raises here if the matrix is singular.
+    return _RoughPosterior(posterior.with_likelihoods(stand_ins), weights)
+
+
+def _default_settings(experiment: Experiment) -> CompressionSettings:
+    """Return the settings that give a rough covariance to an experiment that has no inverse.
+
+    That takes independent simulations and no projection. Otherwise the experiment's own reason for
+    having no inverse is raised.
+    """
     dataset = experiment.dataset
     if not dataset.can_split or dataset.reduction.projection is not None:
         experiment.require_inverse()

@@ -1,13 +1,18 @@
-"""Which linear combinations of the bins to keep.
+"""Choose the linear combinations of the bins, the *summaries*, that a compression keeps.
 
-The summaries are the scores JᵀC⁻¹d, made orthonormal: MOPED (Heavens, Jimenez & Lahav 2000), or
-score compression (Alsing & Wandelt 2018). Nothing is lost if the rough covariance C is the true
-one. If it is not, errors only widen, provided that C is independent of the simulations which then
-give the summaries' covariance. A few more summaries may follow the model's curvature.
+The summaries are the scores JᵀC⁻¹d of the data d, made orthonormal: MOPED (Heavens, Jimenez & Lahav
+2000), or score compression (Alsing & Wandelt 2018). J is the model's Jacobian at a fiducial point,
+and C is a *rough*, or approximate, covariance. Nothing is lost if C is the true covariance. If it
+is not, errors only widen, provided that C is independent of the simulations which then give the
+summaries' covariance S. A few more summaries may follow the model's curvature.
+
+*White* vectors are bins that have been whitened by C. The *tangent* is the model, linearised about
+the fiducial point.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,19 +24,35 @@ from ..stats.directions import column_lengths, principal_directions
 from ..stats.gaussian import GaussianApproximation
 from .settings import CompressionSettings
 
-_REACH = 5  # errors from the fiducial point, at which the model is compared with its tangent
-_NONLINEAR = 0.7  # a departure there, in units of the noise. A smaller one is not worth a summary
-_MOST_NONLINEAR = 3  # summaries for those, each of which costs S a degree of freedom
-_NEGLIGIBLE = (0.02, 0.2)  # the range of the share of precision below which a score is left out
+# The model is compared with its tangent this many posterior errors from the fiducial point.
+_PROBE_SIGMAS = 5
+# A departure from the tangent there deserves a summary if it exceeds this, in units of the noise.
+_MIN_DEPARTURE = 0.7
+# The limit on the number of such summaries, each of which costs S a degree of freedom.
+_MAX_NONLINEAR = 3
+# The least and the greatest value of the share of precision below which a score is left out.
+_NEGLIGIBLE_SHARE_RANGE = (0.02, 0.2)
+# A score is always kept if its likelihood gives more than this share of the precision along it.
+_DOMINANT_SHARE = 0.5
+# Singular values below these count as zero: those of the posterior's root in units of its columns'
+# lengths, and those of the white departures.
+_UNCONSTRAINED = 1e-7
+_NO_DEPARTURE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Summaries:
-    """The `projection`, with unit covariance under C.
+    """The summaries of one likelihood.
 
-    Attributes:
-        pinned: directions that were left out, since other terms pin them down.
-        nonlinear: summaries that were added for the model's curvature.
+    Attributes
+    ----------
+    projection
+        The matrix, (n_bins, n_summaries), such that `vector @ projection` are the summaries. They
+        have unit covariance under the rough covariance C.
+    n_pinned
+        The number of scores that were left out, since other terms pin their directions down.
+    n_nonlinear
+        The number of summaries that were added for the model's curvature. They come last.
     """
 
     projection: Array
@@ -39,87 +60,143 @@ class Summaries:
     nonlinear: int = 0
 
 
-@dataclass(frozen=True, eq=False)
-class Scores:
-    """A posterior at its fiducial point.
+class _Departures(NamedTuple):
+    """The model less its tangent, at some shifts from the fiducial point."""
 
-    Attributes:
-        rough: the posterior, with C for each likelihood that is compressed.
-        known: the precision from the prior and from all external terms.
+    vectors: Array  # (n_shifts, n_bins), with zeros where the model is not finite
+    is_reached: Mask  # whether the prior allowed the whole shift, and the model was finite there
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreSelector:
+    """A posterior at its fiducial point, which chooses the summaries of each of its likelihoods.
+
+    Attributes
+    ----------
+    posterior
+        The posterior, with the rough covariance C for each likelihood that is compressed.
+    fitter
+        The fitter, through which the model is called.
+    tangent
+        The model's prediction and derivatives at the fiducial point.
+    other_terms
+        The precision from the prior, and from all external likelihoods.
     """
 
-    rough: Posterior
+    posterior: Posterior
     fitter: Fitter
     tangent: Tangent
-    known: GaussianApproximation
+    other_terms: GaussianApproximation
 
     def summaries(self, name: str, settings: CompressionSettings) -> Summaries:
-        """Those of one likelihood."""
-        whiten = self.rough.experiments[name].dataset.covariance.whiten.matrix
-        directions = principal_directions(self._white[name])[0]
-        if not settings.adaptive or not len(directions):
-            return Summaries((directions @ whiten).T)
-        measured = self._measured(name, directions, settings)
-        room = min(_MOST_NONLINEAR, (settings.most - len(measured)) // 3)
-        nonlinear = self._nonlinear(name, measured)[: max(room, 0)]
-        projection = (np.vstack([measured, nonlinear]) @ whiten).T
-        return Summaries(projection, len(directions) - len(measured), len(nonlinear))
+        """Return the summaries of one likelihood.
 
-    @cached_property
-    def _white(self) -> dict[str, Array]:
-        return {name: self._whitened(name, self.tangent.derivatives) for name in self.rough.bins}
-
-    def _whitened(self, name: str, vectors: Array) -> Array:
-        return self.rough.metrics[name](vectors[:, self.rough.bins[name]])
-
-    @cached_property
-    def _spread(self) -> Array:
-        """Rows R with RᵀR the posterior's covariance, without what nothing constrains."""
-        rows = np.vstack([*(white.T for white in self._white.values()), self.known.root])
-        lengths = column_lengths(rows)
-        _, values, right = np.linalg.svd(rows / lengths, full_matrices=False)
-        return right[values > 1e-7] / values[values > 1e-7, None] / lengths
-
-    def _measured(self, name: str, directions: Array, settings: CompressionSettings) -> Array:
-        """The directions in which this likelihood has a share of the precision that is worth it.
-
-        Leaving out a share s widens one error by s/2. Keeping it widens k errors by 1/(2n) each.
-        Likelihoods divide what may be left out, so that they cannot all leave it to each other.
+        Without adaptive settings, they are all its independent scores. With them, scores that add
+        little to the posterior are left out, and summaries for the model's curvature are added.
         """
-        _, values, right = np.linalg.svd(self._spread @ self._white[name] @ directions.T, False)
-        shares = values**2
-        least = np.clip(shares.sum() / (settings.n_kept or np.inf), *_NEGLIGIBLE) * shares[0]
-        least /= len(self._white)
-        count = max(min(np.sum(shares >= least), settings.most), np.sum(shares > 0.5), 1)
-        return right[:count] @ directions
+        whitening = self.posterior.experiments[name].dataset.covariance.whiten.matrix
+        scores, _ = principal_directions(self._white_derivatives[name])
+        if not settings.adaptive or not len(scores):
+            return Summaries((scores @ whitening).T)
 
-    def _nonlinear(self, name: str, measured: Array) -> Array:
-        """The directions beside those, in which the model leaves its tangent most."""
-        white = self._whitened(name, self._departures)
-        _, values, right = np.linalg.svd(white - white @ measured.T @ measured, False)
-        return right[np.abs(white @ right.T).max(axis=0, initial=0) * (values > 1e-6) > _NONLINEAR]
+        informative = self._informative_directions(name, scores, settings)
+        # Curvature may take a third of the summaries that the simulations still allow.
+        max_nonlinear = min(_MAX_NONLINEAR, (settings.most - len(informative)) // 3)
+        nonlinear = self._nonlinear_directions(name, informative)[: max(max_nonlinear, 0)]
+        projection = (np.vstack([informative, nonlinear]) @ whitening).T
+        return Summaries(projection, len(scores) - len(informative), len(nonlinear))
+
+    @cached_property
+    def _white_derivatives(self) -> dict[str, Array]:
+        """The whitened derivatives of each likelihood's bins, (n_params, n_bins), by its name."""
+        return {name: self._whiten(name, self.tangent.derivatives) for name in self.posterior.bins}
+
+    def _whiten(self, name: str, vectors: Array) -> Array:
+        """Return one likelihood's bins, whitened, from rows of all the posterior's bins."""
+        return self.posterior.metrics[name](vectors[:, self.posterior.bins[name]])
+
+    @cached_property
+    def _covariance_root(self) -> Array:
+        """A matrix R, (n_directions, n_params), such that RᵀR is the parameters' covariance.
+
+        Directions that nothing in the posterior constrains are left out.
+        """
+        jacobians = [derivatives.T for derivatives in self._white_derivatives.values()]
+        precision_root = np.vstack([*jacobians, self.other_terms.root])
+        lengths = column_lengths(precision_root)
+        _, singular_values, right = np.linalg.svd(precision_root / lengths, full_matrices=False)
+        is_constrained = singular_values > _UNCONSTRAINED
+        return right[is_constrained] / singular_values[is_constrained, None] / lengths
+
+    def _informative_directions(
+        self, name: str, scores: Array, settings: CompressionSettings
+    ) -> Array:
+        """Return the combinations of a likelihood's scores that add enough to the precision.
+
+        Leaving out a share s of the posterior's precision widens one error by s/2. Keeping it
+        widens k errors by 1/(2n) each, for n simulations. The likelihoods divide what may be left
+        out among them, so that they cannot all leave it to each other.
+
+        `scores` and the result are orthonormal rows of white bins.
+        """
+        responses = self._covariance_root @ self._white_derivatives[name] @ scores.T
+        _, singular_values, right = np.linalg.svd(responses, full_matrices=False)
+        shares = singular_values**2
+
+        break_even_share = shares.sum() / (settings.n_kept or np.inf)
+        min_share = np.clip(break_even_share, *_NEGLIGIBLE_SHARE_RANGE) * shares[0]
+        min_share /= len(self._white_derivatives)
+        n_useful = min(np.sum(shares >= min_share), settings.most)
+        n_directions = max(n_useful, np.sum(shares > _DOMINANT_SHARE), 1)
+        return right[:n_directions] @ scores
+
+    def _nonlinear_directions(self, name: str, informative: Array) -> Array:
+        """Return the directions orthogonal to `informative` in which the model is not linear.
+
+        Both are orthonormal rows of one likelihood's white bins. The largest departure comes first.
+        """
+        departures = self._whiten(name, self._departures)
+        unexplained = departures - departures @ informative.T @ informative
+        _, singular_values, right = np.linalg.svd(unexplained, full_matrices=False)
+        largest = np.abs(departures @ right.T).max(axis=0, initial=0)
+        return right[(singular_values > _NO_DEPARTURE) & (largest > _MIN_DEPARTURE)]
 
     @cached_property
     def _departures(self) -> Array:
-        """From the tangent, at both ends of each parameter's range in the posterior."""
-        covariance = self._spread.T @ self._spread
-        variances = np.diagonal(covariance)[: self.fitter.model.n_own]
-        used = np.flatnonzero(variances > 0)
-        shifts = _REACH * covariance[used] / np.sqrt(variances[used, None])
-        first, reached = self._departed(shifts)
-        sizes = np.linalg.norm(self.rough.metric(first), axis=1)
-        # Where one side is straight, so is the other.
-        return np.vstack([first, self._departed(-shifts[(sizes > _NONLINEAR / 3) | ~reached])[0]])
+        """The model less its tangent at the ends of each parameter's range, (n_shifts, n_bins).
 
-    def _departed(self, shifts: Array) -> tuple[Array, Mask]:
-        """At each shift, or as far along it as the prior allows; and whether that was all of it."""
-        tangent, prior = self.tangent, self.fitter.model.prior
+        Each shift moves one parameter by `_PROBE_SIGMAS` posterior errors, and the others follow
+        their correlations with it. The amplitudes of templates get no shift of their own.
+        """
+        covariance = self._covariance_root.T @ self._covariance_root
+        variances = np.diagonal(covariance)[: self.fitter.model.n_own]
+        indices = np.flatnonzero(variances > 0)
+        shifts = _PROBE_SIGMAS * covariance[indices] / np.sqrt(variances[indices, None])
+        upper = self._departures_at(shifts)
+
+        # Where one side is straight, so is the other, and the model need not be called there.
+        norms = np.linalg.norm(self.posterior.metric(upper.vectors), axis=1)
+        may_be_curved = (norms > _MIN_DEPARTURE / 3) | ~upper.is_reached
+        lower = self._departures_at(-shifts[may_be_curved])
+        return np.vstack([upper.vectors, lower.vectors])
+
+    def _departures_at(self, shifts: Array) -> _Departures:
+        """Return the model less its tangent at each shift, or as far along it as the prior allows.
+
+        `shifts` are from the fiducial point, and have shape (n_shifts, n_params).
+        """
+        tangent = self.tangent
+        prior = self.fitter.model.prior
         if not len(shifts):
-            return tangent.derivatives[:0], np.empty(0, bool)
+            return _Departures(tangent.derivatives[:0], np.empty(0, bool))
+
         with np.errstate(divide="ignore", invalid="ignore"):
-            room = np.abs((np.where(shifts > 0, prior.high, prior.low) - tangent.point) / shifts)
-        shares = np.fmin.reduce(room, axis=1, initial=1)
-        points = (tangent.point + shifts * shares[:, None]).clip(prior.low, prior.high)
-        found = self.fitter.predict(points) - tangent(points)
-        finite = np.all(np.isfinite(found), axis=1)
-        return np.where(finite[:, None], found, 0), (shares == 1) & finite
+            bounds_ahead = np.where(shifts > 0, prior.high, prior.low)
+            fractions_to_bounds = np.abs((bounds_ahead - tangent.point) / shifts)
+        fractions = np.fmin.reduce(fractions_to_bounds, axis=1, initial=1)
+        points = (tangent.point + shifts * fractions[:, None]).clip(prior.low, prior.high)
+
+        departures = self.fitter.predict(points) - tangent(points)
+        is_finite = np.all(np.isfinite(departures), axis=1)
+        vectors = np.where(is_finite[:, None], departures, 0)
+        return _Departures(vectors, is_reached=(fractions == 1) & is_finite)

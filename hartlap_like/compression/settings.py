@@ -1,13 +1,18 @@
-"""How one likelihood is compressed: how its simulations are split, and its rough covariance."""
+"""How one likelihood is compressed: how its simulations are split, and its rough covariance.
+
+Compression replaces the bins by a few linear *summaries*. Choosing them takes a *rough*, or
+approximate, covariance of the bins. The summaries' own covariance S must be independent of that, so
+the first simulations are kept for S, and only the others are set aside for the rough covariance.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Indices
 from ..errors import InputError, blaming, one_of
-from ..io.dataset import FEWEST_TO_SPLIT
+from ..io.dataset import FEWEST_TO_SPLIT, Dataset
 from ..io.sources import Source
 from ..model.experiment import Experiment
 from ..model.forward import ForwardModel, Tangent
@@ -18,26 +23,53 @@ from ..stats.rough.averaging import FEWEST
 from ..stats.rough.layout import Layout
 
 _ESTIMATORS = ("auto", "ledoit_wolf")
-_ENOUGH_WITH_ORDER = 15  # simulations for a rough covariance, where neighbours are alike
-_SHORT_LINE = 0.02  # of the priors' scales: it tells any curvature from rounding
+# This many simulations are enough for a rough covariance if neighbouring bins are alike.
+_N_SIMS_FOR_ORDERED_BINS = 15
+# A step of this fraction of the priors' scales tells any curvature of the model from rounding.
+_LINEARITY_STEP = 0.02
+# The relative departure from a straight line that counts as rounding.
+_LINEARITY_TOLERANCE = 1e-6
+
+
+class RoughCovariance(NamedTuple):
+    """An approximate covariance of the bins, and what it was made of."""
+
+    covariance: Covariance  # It includes any extra covariance of the data.
+    weights: dict[str, float]  # The weight of each estimator in it, by name.
 
 
 @dataclass(frozen=True, eq=False)
 class CompressionSettings:
-    """Of n simulations, the first `n_kept` give S, and only the others the rough covariance.
+    """The choices with which one likelihood is compressed.
 
-    Attributes:
-        adaptive: the fiducial point and the number of summaries follow the posterior. Otherwise
-            each parameter gets one summary, and the rough covariance is Ledoit and Wolf's.
-        most: the number of summaries that `n_kept` allows.
-        given: a rough covariance that owes nothing to the simulations, scaled as they are.
-        extra: the known covariance that the data have beyond the simulations'.
+    Attributes
+    ----------
+    is_adaptive
+        Whether the fiducial point and the number of summaries follow the posterior. Otherwise each
+        parameter gets one summary, and simulations give the rough covariance by Ledoit and Wolf's
+        estimator.
+    n_kept
+        The number of simulations, from the first, that give the summaries' covariance S. It is None
+        if the covariance is exact.
+    max_summaries
+        The largest number of summaries that `n_kept` allows.
+    is_split
+        Whether simulations are set aside. Otherwise the user's rough covariance stands alone.
+    user_covariance
+        The user's rough covariance, or None. It owes nothing to the simulations, and is scaled as
+        they are.
+    extra
+        The known covariance that the data have beyond the simulations', or None.
+    layout
+        The blocks and the order of the bins, which structured estimators use.
+    bins
+        The numbers by which messages name the bins.
     """
 
     adaptive: bool
     n_kept: int | None
     most: int
-    splits: bool
+    is_split: bool
     given: Covariance | None
     extra: Array | None
     layout: Layout
@@ -47,85 +79,133 @@ class CompressionSettings:
     def of(
         cls, experiment: Experiment, n: int | None, estimator: str | None, given: Any
     ) -> "CompressionSettings":
-        """From the flags. A `given` covariance stands alone unless "auto" is asked for by name."""
-        dataset, keep = experiment.dataset, experiment.dataset.reduction.keep
-        adaptive = one_of("rough estimator", estimator or "auto", _ESTIMATORS) == "auto"
+        """Return the settings for an experiment, from the user's flags.
+
+        Parameters
+        ----------
+        experiment
+            The likelihood to compress. It must have no projection yet.
+        n_sims
+            The number of its simulations, or None if its covariance is exact.
+        estimator
+            The estimator of the rough covariance: "auto", which None also means, or "ledoit_wolf".
+        user_source
+            The source of the user's rough covariance, or None. That covariance stands alone, and no
+            simulation is set aside, unless "auto" is asked for by name.
+        """
+        dataset = experiment.dataset
+        is_adaptive = one_of("rough estimator", estimator or "auto", _ESTIMATORS) == "auto"
         if dataset.reduction.projection is not None:
             raise InputError("CONFIG has a projection already. Start from the uncompressed file.")
-        splits = given is None or estimator == "auto"
-        if splits and (n or 0) < FEWEST_TO_SPLIT:
+        is_split = given is None or estimator == "auto"
+        if is_split and (n or 0) < FEWEST_TO_SPLIT:
             raise InputError(
                 "splitting takes at least 8 simulations. Give --rough-covariance alone."
             )
+
         # S needs this many simulations more than there are summaries.
-        correction = experiment.settings.correction if experiment.settings.chosen else "matched"
-        margin = correction_named(correction).fewest(0)
-        x = None if dataset.x is None else dataset.x[keep]
+        margin = correction_named(correction_after_compression(experiment)).fewest(0)
+        indices = dataset.reduction.keep
+        x = None if dataset.x is None else dataset.x[indices]
         layout = Layout.of(dataset.blocks, x)
-        if n is not None and splits:
-            n = _n_kept(experiment, layout, n, margin) if adaptive else (n + 1) // 2
-        settings = cls(
-            adaptive=adaptive,
-            n_kept=n,
-            most=len(keep) if n is None else n - margin,
-            splits=splits,
-            given=None,
+        n_kept = n
+        if n is not None and is_split:
+            n_kept = (
+                _adaptive_n_kept(experiment, layout, n, margin) if is_adaptive else (n + 1) // 2
+            )
+        return cls(
+            adaptive=is_adaptive,
+            n_kept=n_kept,
+            most=len(indices) if n_kept is None else n_kept - margin,
+            is_split=is_split,
+            given=None if given is None else _read_rough_covariance(dataset, given),
             extra=dataset.extra,
             layout=layout,
             bins=dataset.reduction.bins,
         )
-        if given is None:
-            return settings
-        matrix = dataset.read_covariance("--rough-covariance", given).scaled(dataset.scale)
-        with blaming(str(Source.parse("--rough-covariance", given))):
-            _ = matrix.whiten
-        return replace(settings, given=matrix)
 
-    def rough(
-        self, simulations: Array | None, derivatives: Array
-    ) -> tuple[Covariance, dict[str, float]]:
-        """That of the data, and the weight of each candidate in it."""
-        if not self.splits:
-            assert self.given is not None
-            rough, weights = self.given, {GIVEN: 1.0}
-        else:
+    def rough(self, simulations: Array | None, derivatives: Array) -> RoughCovariance:
+        """Return the rough covariance of the data, and the weight of each estimator in it.
+
+        Parameters
+        ----------
+        simulations
+            All the simulations, scaled to scatter as the data do, (n_sims, n_bins). Only those
+            after the first `n_kept` are used.
+        derivatives
+            The model's derivatives, (n_params, n_bins). Estimators are weighted by how well they
+            measure these parameters.
+        """
+        if self.is_split:
             assert simulations is not None
-            aside = simulations[self.n_kept :]
-            if self.adaptive and len(aside) >= FEWEST:
-                rough, weights = structured(aside, derivatives, self.layout, self.bins, self.given)
-            else:
-                rough, weights = ledoit_wolf(aside, self.bins), {LEDOIT_WOLF: 1.0}
+            covariance, weights = self._estimate(simulations[self.n_kept :], derivatives)
+        else:
+            assert self.given is not None
+            covariance = self.given
+            weights = {GIVEN: 1.0}
         if self.extra is not None:
-            rough = Covariance(rough.matrix + self.extra, None, self.bins)
-        return rough, weights
+            covariance = Covariance(covariance.matrix + self.extra, None, self.bins)
+        return RoughCovariance(covariance, weights)
+
+    def _estimate(
+        self, set_aside: Array, derivatives: Array
+    ) -> tuple[Covariance, dict[str, float]]:
+        """Return the covariance from the simulations set aside, and each estimator's weight."""
+        if self.adaptive and len(set_aside) >= FEWEST:
+            return structured(set_aside, derivatives, self.layout, self.bins, self.given)
+        return ledoit_wolf(set_aside, self.bins), {LEDOIT_WOLF: 1.0}
 
 
-def _n_kept(experiment: Experiment, layout: Layout, n: int, margin: int) -> int:
-    """The `usual_split`, or more.
+def correction_after_compression(experiment: Experiment) -> str:
+    """Return the name of the correction for the summaries: the user's choice, or else "matched"."""
+    return experiment.settings.correction if experiment.settings.chosen else "matched"
 
-    Summaries for the model's curvature cost S degrees of freedom, and bins with an order can spare
-    simulations. Many parameters take more too, and those with flat priors must all get summaries.
+
+def _read_rough_covariance(dataset: Dataset, source: Any) -> Covariance:
+    """Read the user's rough covariance, scale it as the simulations are, and require an inverse."""
+    covariance = dataset.read_covariance("--rough-covariance", source).scaled(dataset.scale)
+    with blaming(str(Source.parse("--rough-covariance", source))):
+        _ = covariance.whiten  # This raises if the matrix is singular.
+    return covariance
+
+
+def _adaptive_n_kept(experiment: Experiment, layout: Layout, n_sims: int, margin: int) -> int:
+    """Return how many of the simulations to keep for the summaries' covariance S.
+
+    That is the `usual_split`, or more where S needs them. S needs `margin` more simulations than
+    there are summaries.
     """
-    count, model = experiment.count, experiment.forward
-    every, flat = count.counted, replace(count, n_fitted=int(np.sum(~model.prior.shaped))).counted
-    usual = usual_split(n)
+    count = experiment.count
+    model = experiment.forward
+    n_params = count.counted
+    n_flat_params = replace(count, n_fitted=int(np.sum(~model.prior.shaped))).counted
+
+    n_kept = usual_split(n_sims)
+    # Summaries for the model's curvature cost S degrees of freedom, and bins that have an order can
+    # spare simulations.
     if layout.x is not None and not _is_linear(model):
-        usual = max(usual, min(4 * usual // 3, n - _ENOUGH_WITH_ORDER))
-    return int(
-        min(
-            max(usual, min(every + margin + 3, 2 * n // 3), flat + margin),
-            max(n - FEWEST, (n + 1) // 2),
-        )
-    )
+        n_kept = max(n_kept, min(4 * n_kept // 3, n_sims - _N_SIMS_FOR_ORDERED_BINS))
+    # Many parameters take more too, up to two thirds of all.
+    n_kept = max(n_kept, min(n_params + margin + 3, 2 * n_sims // 3))
+    # Parameters with flat priors must all get summaries.
+    n_kept = max(n_kept, n_flat_params + margin)
+    # The rough covariance gets the fewest that it needs, unless those are more than half.
+    max_kept = max(n_sims - FEWEST, (n_sims + 1) // 2)
+    return int(min(n_kept, max_kept))
 
 
 def _is_linear(model: ForwardModel) -> bool:
-    """Whether it is so to rounding along a line near the start, which takes three calls."""
+    """Return whether a model is linear, to rounding, along one short line near its start.
+
+    It takes three calls: the line through the first two predictions must give the third.
+    """
     prior = model.prior
-    sizes = _SHORT_LINE * np.where(prior.scales < np.inf, prior.scales, 1)
-    step = np.copysign(sizes, prior.centres - prior.start) / np.sqrt(np.arange(len(sizes)) + 1)
+    lengths = _LINEARITY_STEP * np.where(prior.scales < np.inf, prior.scales, 1)
+    towards_centre = np.copysign(lengths, prior.centres - prior.start)
+    step = towards_centre / np.sqrt(np.arange(len(lengths)) + 1)
     points = prior.start + np.outer([1, 2, 3], step)
     with np.errstate(all="ignore"):
         first, second, third = model.predict(points)
-        along = Tangent(points[0], first, np.outer(step / (step @ step), second - first))
-    return along.holds(points[2:], third[None], relative=1e-6)
+        derivatives = np.outer(step / (step @ step), second - first)
+        line = Tangent(points[0], first, derivatives)
+    return line.holds(points[2:], third[None], relative=_LINEARITY_TOLERANCE)
