@@ -1,4 +1,14 @@
-"""A forward model's derivatives by finite differences, in few calls."""
+"""A forward model's derivatives by finite differences, in few calls.
+
+A forward model predicts the bins of the data. Its first `n_own` parameters are passed to the user's
+function, and the others are amplitudes of templates, whose changes cost no call. A `jacobian` has
+shape (n_params, n_bins). A `Tangent` holds a point, the prediction there and that Jacobian.
+
+The *noise* is the standard deviation of each bin of the data. The *jitter* is the model's own
+numerical noise. The *response* to a step is the change that it makes in the prediction. Jitter and
+response are both lengths of vectors of bins, in units of the noise. No difference is taken across a
+prior's bound, or across the seam of a periodic parameter.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -14,214 +24,298 @@ from ..model.seams import roomier_side, smooth_bounds
 from ..stats.directions import parameter_errors
 from .numerical_noise import Derivative, best_derivative, measure_jitter
 
-# A step moves the prediction by this share of the bins' noise, which is small enough for a smooth
-# model. Against numerical noise, the best move is the geometric mean of that noise and of the move
-# over which the model curves (Gill et al. 1983), which is taken to be as in a precise survey.
-_RESPONSE = 0.1
-_CURVES_OVER = 1000
-_FIRST_STEP, _LARGEST_STEP = 0.001, 0.1  # of the prior's scale
-_UNBOUNDED_REACH = 1000  # usual steps, which stand for the scale of a prior that has none
-_TEST_MOVE = 1 / 16  # of that scale
-_CONFIRMED = 1e-4  # the relative miss, below which the usual steps are kept
-_MOST_RESIZINGS = 6  # each may change a step by a factor of 10,000
+# A step usually has this response, which is small enough for a smooth model.
+_USUAL_RESPONSE = 0.1
+# Against jitter, the best response is the geometric mean of that jitter and of the response over
+# which the model curves (Gill et al. 1983). The latter is taken to be this, as in a precise survey.
+_CURVATURE_RESPONSE = 1000
+# The first step to try, as a fraction of the prior's scale. A posterior is usually far narrower.
+_FIRST_STEP = 0.001
+# The largest step, in the same units, which keeps a difference local however weak its response.
+_LARGEST_STEP = 0.1
+# The scale of a prior without bounds is held to this, so that the largest step is finite.
+_MAX_SCALE = 1e100
+# A step is kept if it lies within this factor of its best size, since every resizing costs a call.
+_USUAL_SLACK = 2
+# A measured response is held to this range, so that one resizing grows a step by about 10,000 at
+# most, and an overflow does not shrink it to zero.
+_RESPONSE_RANGE = (1e-5, 1e8)
+# At that rate, this many resizings cover any scale that a parameter may have.
+_MAX_RESIZINGS = 6
+# If the model fails at a larger step, later steps stay this many times smaller than that one.
+_BACK_OFF = 100
+# For precise derivatives, this many usual steps stand for the scale of a prior that has none.
+_UNBOUNDED_REACH = 1000
+# The usual derivatives are tested over this fraction of that scale, which is far above any ripple.
+_TEST_MOVE = 1 / 16
+# They are kept if they miss by less than this fraction, which saves a search in each parameter.
+_CONFIRMED_MISS = 1e-4
 
 
 class NoPrediction(InputError):
-    """The model has no value where a fit needs one."""
+    """The error that the model has no value where a fit needs one."""
 
 
 class PreciseTangent(NamedTuple):
-    """A tangent, and for each parameter a row that is like the error of its derivative."""
+    """A tangent, and an array of its Jacobian's shape that is like the error of that Jacobian."""
 
     tangent: Tangent
     errors: Array
 
 
-def _ignore(count: int) -> None:
-    pass
+class _Differences(NamedTuple):
+    """A Jacobian from one-sided differences, and the signed step that each parameter took."""
+
+    jacobian: Array
+    steps: Array
+
+
+def _ignore_calls(n_calls: int) -> None:
+    """Do nothing. This is the default for `on_calls`."""
 
 
 class Differentiator:
-    """Calls a model at no point twice, and learns the steps that suit it.
+    """A model's predictions and derivatives, with steps that are learnt, and no call made twice.
 
-    Args:
-        noise: the standard deviation of each bin, which sets the steps.
-        on_calls: is told of each number of new calls.
-        jitter: the length of the model's numerical noise, in units of the bins' noise. By default
-            it is measured with the first derivatives. A built-in model has none.
+    Parameters
+    ----------
+    model
+        The forward model.
+    noise
+        The standard deviation of each bin, which sets the steps.
+    on_calls
+        Is told the number of new calls, each time that the model is called.
+    jitter
+        The model's numerical noise. By default it is measured with the first derivatives. A
+        built-in model, whose cost is `Cost.VECTORISED`, has none.
     """
 
     def __init__(
         self,
         model: ForwardModel,
         noise: Array,
-        on_calls: Callable[[int], object] = _ignore,
+        on_calls: Callable[[int], object] = _ignore_calls,
         jitter: float | None = None,
     ) -> None:
+        """Take the first steps from the prior's scales, without calling the model."""
         self.model = model
         self.on_calls = on_calls
         self.jitter = 0.0 if model.cost is Cost.VECTORISED else jitter
-        self._noise = np.where(noise > 0, noise, np.inf)  # a constant bin sets no step
-        self._parts = Memo(self._call)
+        self._noise = np.where(noise > 0, noise, np.inf)  # A constant bin sets no step.
+        self._remembered_parts = Memo(self._call_model)
         scales = model.prior.scales
-        self._largest_steps = _LARGEST_STEP * scales.clip(max=1e100)
+        self._largest_steps = _LARGEST_STEP * scales.clip(max=_MAX_SCALE)
         self._steps = np.where(scales < np.inf, _FIRST_STEP * scales, 1.0)
 
     @property
     def calls(self) -> int:
-        """How often the model was called."""
-        return len(self._parts)
+        """The number of points at which the model has been called."""
+        return len(self._remembered_parts)
 
     def predict(self, points: Array) -> Array:
-        """One prediction per row. A change of marginalised amplitudes alone costs no call."""
-        own, amplitudes = points[:, : self.model.n_own], points[:, self.model.n_own :]
-        predictions, templates = map(np.array, zip(*self._parts(own), strict=True))
-        return combined((predictions, templates), amplitudes)
+        """Return the predictions, (n_points, n_bins), at points of shape (n_points, n_params)."""
+        n_own = self.model.n_own
+        parts_by_point = self._remembered_parts(points[:, :n_own])
+        predictions, templates = zip(*parts_by_point, strict=True)
+        return combined((np.array(predictions), np.array(templates)), points[:, n_own:])
 
-    def tangent(self, point: Array, *, central: bool = False, slack: float = 2) -> Tangent:
-        """Return the model's tangent at a point.
+    def tangent(
+        self, point: Array, *, central: bool = False, slack: float = _USUAL_SLACK
+    ) -> Tangent:
+        """Return the model's tangent at a point, by default from one-sided differences.
 
-        Args:
-            central: take more calls, for the most precise derivatives.
-            slack: the factor within which each step must lie of its best size.
+        Parameters
+        ----------
+        central
+            Whether to take more calls, for the most precise derivatives.
+        slack
+            The factor within which each one-sided step must lie of its best size.
         """
         if central:
             return self.precise_tangent(point).tangent
-        rows = self._one_sided(point, slack)
-        return Tangent(point, self.predict(point[None])[0], rows)
+        jacobian = self._one_sided_jacobian(point, slack)
+        return Tangent(point, self.predict(point[None])[0], jacobian)
 
     def precise_tangent(self, point: Array) -> PreciseTangent:
-        """Return the tangent from central differences, at the steps that its noise asks for."""
-        rows, steps = self._sized_differences(point, 2)
+        """Return the tangent from central differences, at the steps that suit the model's jitter.
+
+        The usual steps serve for a built-in model, and wherever much larger steps confirm them.
+        The errors are then zero.
+        """
+        jacobian, steps = self._resized_differences(point, _USUAL_SLACK)
         # Beside a prior's edge, or a region where the model fails, this repeats the first side.
-        other = self._differences(point, -steps)[0]
-        rows = np.where(np.isfinite(other), (rows + other) / 2, rows)
-        errors = np.zeros_like(rows)
-        if self.model.cost is not Cost.VECTORISED and not self._hold_further_out(point, rows):
-            widths = parameter_errors(np.hstack([rows / self._noise, np.diag(1 / self._reaches)]))
-            for index, reach in enumerate(self._reaches[: self.model.n_own]):
-                move = reach * np.eye(len(point))[index]
-                best = self._best_derivative(point, move, widths[index] / reach)
-                if best is not None:
-                    rows[index] = np.where(self._noise < np.inf, best.values / reach, rows[index])
-                    errors[index] = best.error / reach
-        return PreciseTangent(Tangent(point, self.predict(point[None])[0], rows), errors)
+        other_side = self._differences(point, -steps).jacobian
+        jacobian = np.where(np.isfinite(other_side), (jacobian + other_side) / 2, jacobian)
+        errors = np.zeros_like(jacobian)
+        if self.model.cost is not Cost.VECTORISED and not self._holds_further_out(point, jacobian):
+            jacobian, errors = self._jacobian_at_best_steps(point, jacobian)
+        return PreciseTangent(Tangent(point, self.predict(point[None])[0], jacobian), errors)
 
     @property
-    def noise_share(self) -> float:
-        """About how much of a one-sided derivative is numerical noise."""
-        return np.sqrt(2) * (self.jitter or 0) / self._response
+    def jitter_fraction(self) -> float:
+        """The approximate fraction of a one-sided derivative that is numerical noise."""
+        return np.sqrt(2) * (self.jitter or 0) / self._aimed_response
 
     def at_edge(self, point: Array) -> Array:
-        """Return for each parameter +1 at its prior's lower edge, −1 at the upper, and else 0."""
+        """Return for each parameter +1 at its prior's lower edge, −1 at the upper, and else 0.
+
+        A parameter is at an edge if it lies within one step of the usual response from it.
+        """
         prior = self.model.prior
-        margins = self._steps * (_RESPONSE / self._response)
-        return 1.0 * (point - prior.low < margins) - (prior.high - point < margins)
+        margins = self._steps * (_USUAL_RESPONSE / self._aimed_response)
+        is_at_lower_edge = point - prior.low < margins
+        is_at_upper_edge = prior.high - point < margins
+        return is_at_lower_edge.astype(float) - is_at_upper_edge
 
     @property
-    def _response(self) -> float:
-        """By how much a step should move the prediction, in units of the bins' noise."""
-        return max(_RESPONSE, np.sqrt(_CURVES_OVER * (self.jitter or 0)))
-
-    def _scaled(self, points: Array) -> Array:
-        return self.predict(points) / self._noise
-
-    def _one_sided(self, point: Array, slack: float) -> Array:
-        """Return one-sided derivatives. The first time, measure the noise that sets their steps."""
-        rows, steps = self._sized_differences(point, slack)
-        if self.jitter is not None:
-            return rows
-        move = np.where(np.arange(len(point)) < self.model.n_own, steps, 0)
-        self.jitter = measure_jitter(self._scaled, point, move, move @ rows / self._noise)
-        return rows if self._response == _RESPONSE else self._sized_differences(point, slack)[0]
-
-    def _sized_differences(self, point: Array, slack: float) -> tuple[Array, Array]:
-        """Return one-sided derivatives, and steps within a factor `slack` of their best size."""
-        first = self._steps
-        largest = self._largest_steps
-        rows, steps = self._differences(point, first)
-        if not np.isfinite(rows).all():
-            raise self._no_prediction(point)
-        for _ in range(_MOST_RESIZINGS):
-            sizes = np.abs(steps)
-            with np.errstate(over="ignore"):
-                response = np.linalg.norm(rows / self._noise, axis=1) * sizes
-            best = np.minimum(sizes * self._response / response.clip(1e-5, 1e8), largest)
-            off = np.abs(np.log(best / sizes)) > np.log(slack)
-            if not off.any():
-                break
-            new_rows, new_steps = self._differences(point, np.where(off, best, sizes))
-            good = np.all(np.isfinite(new_rows), axis=1)
-            rows = np.where(good[:, None], new_rows, rows)
-            steps = np.where(good, new_steps, steps)
-            largest = np.where(good, largest, np.maximum(best / 100, sizes))
-        # A parameter with no effect here, as b in a e^b at a = 0, may have one at the next point.
-        self._steps = np.where(rows.any(axis=1), np.abs(steps), first)
-        return rows, steps
+    def _aimed_response(self) -> float:
+        """The response that a step should have, which is larger for a model with much jitter."""
+        return max(_USUAL_RESPONSE, np.sqrt(_CURVATURE_RESPONSE * (self.jitter or 0)))
 
     @property
     def _reaches(self) -> Array:
-        """The largest step in each parameter: its prior's scale, or many usual steps."""
+        """The largest step of precise derivatives: each prior's scale, or many usual steps."""
         scales = self.model.prior.scales
         return np.where(scales < np.inf, scales, _UNBOUNDED_REACH * self._steps)
 
-    def _hold_further_out(self, point: Array, rows: Array) -> bool:
-        """Return whether large steps in all parameters at once confirm these derivatives."""
-        move = _TEST_MOVE * self._reaches * roomier_side(self.model.prior, point)
-        move[self.model.n_own :] = 0
-        best = self._best_derivative(point, move, np.inf)
-        if best is None:
-            return not np.any(move @ rows)
-        miss = np.linalg.norm((best.values - move @ rows) / self._noise)
-        return bool(miss <= _CONFIRMED * np.linalg.norm(best.values / self._noise))
+    def _predict_in_noise_units(self, points: Array) -> Array:
+        """Return the predictions with each bin divided by its noise."""
+        return self.predict(points) / self._noise
 
-    def _best_derivative(self, point: Array, move: Array, width: float) -> Derivative | None:
-        """Return the change of the bins along a move, with steps that stay within the bounds."""
-        low, high = smooth_bounds(self.model.prior, point)
-        moving = move != 0
-        if not moving.any():
-            return None
-        ends = (np.array([low, high]) - point)[:, moving] / move[moving]
-        room = -ends.min(axis=0).max(), ends.max(axis=0).min()
-
-        def far_out(points: Array) -> Array:
-            """Return NaN where the model fails, so that the steps shrink to where it works."""
-            try:
-                with np.errstate(all="ignore"):
-                    return self._scaled(points.clip(low, high))
-            except Exception:  # of the user's code, which no fit need ever have called here
-                return np.full((len(points), len(self._noise)), np.nan)
-
-        best = best_derivative(far_out, point, move, room, width)
-        if best is None:
-            return None
-        noise = np.nan_to_num(self._noise, posinf=0)
-        return Derivative(best.values * noise, best.error * noise)
-
-    def _call(self, points: Array) -> Iterator[Parts]:
+    def _call_model(self, points: Array) -> Iterator[Parts]:
+        """Call the model at rows of its own parameters; give each prediction with its templates."""
         predictions, templates = self.model.parts(points)
         self.on_calls(len(points))
-        each = np.broadcast_to(templates, (len(points), *templates.shape[-2:]))
-        return zip(predictions, each, strict=True)
+        templates_by_point = np.broadcast_to(templates, (len(points), *templates.shape[-2:]))
+        return zip(predictions, templates_by_point, strict=True)
 
-    def _differences(self, point: Array, steps: Array) -> tuple[Array, Array]:
-        """One-sided derivatives, and their steps: turned round where the model has no value."""
+    def _one_sided_jacobian(self, point: Array, slack: float) -> Array:
+        """Return one-sided derivatives, and at first measure the jitter that sets their steps."""
+        jacobian, steps = self._resized_differences(point, slack)
+        if self.jitter is not None:
+            return jacobian
+        move = np.where(np.arange(len(point)) < self.model.n_own, steps, 0)
+        expected_change = move @ jacobian / self._noise
+        self.jitter = measure_jitter(self._predict_in_noise_units, point, move, expected_change)
+        if self._aimed_response == _USUAL_RESPONSE:
+            return jacobian
+        return self._resized_differences(point, slack).jacobian
+
+    def _resized_differences(self, point: Array, slack: float) -> _Differences:
+        """Take one-sided differences, at steps within a factor `slack` of their best size.
+
+        The sizes of those steps are kept for the next point.
+        """
+        initial_sizes = self._steps
+        largest_sizes = self._largest_steps
+        jacobian, steps = self._differences(point, initial_sizes)
+        if not np.isfinite(jacobian).all():
+            raise self._no_prediction_error(point)
+        for _ in range(_MAX_RESIZINGS):
+            sizes = np.abs(steps)
+            with np.errstate(over="ignore"):
+                responses = np.linalg.norm(jacobian / self._noise, axis=1) * sizes
+            best_sizes = sizes * self._aimed_response / responses.clip(*_RESPONSE_RANGE)
+            best_sizes = np.minimum(best_sizes, largest_sizes)
+            needs_resizing = np.abs(np.log(best_sizes / sizes)) > np.log(slack)
+            if not needs_resizing.any():
+                break
+            resized = self._differences(point, np.where(needs_resizing, best_sizes, sizes))
+            has_worked = np.all(np.isfinite(resized.jacobian), axis=1)
+            jacobian = np.where(has_worked[:, None], resized.jacobian, jacobian)
+            steps = np.where(has_worked, resized.steps, steps)
+            safe_sizes = np.maximum(best_sizes / _BACK_OFF, sizes)
+            largest_sizes = np.where(has_worked, largest_sizes, safe_sizes)
+        # A parameter with no effect here, as b in a e^b at a = 0, may have one at the next point.
+        self._steps = np.where(jacobian.any(axis=1), np.abs(steps), initial_sizes)
+        return _Differences(jacobian, steps)
+
+    def _differences(self, point: Array, steps: Array) -> _Differences:
+        """Take one-sided differences, and turn a step round if it meets a bound or the model fails.
+
+        A row of the Jacobian is not finite if the model fails on both sides.
+        """
         low, high = smooth_bounds(self.model.prior, point)
         centre = self.predict(point[None])[0]
         if not np.isfinite(centre).all():
-            raise self._no_prediction(point)
+            raise self._no_prediction_error(point)
         steps = np.where((low <= point + steps) & (point + steps <= high), steps, -steps)
+        # The second pass makes new calls only for the steps that the first has turned round.
         for _ in range(2):
-            moved = np.clip(point + np.diag(steps), low, high)
+            moved_points = np.clip(point + np.diag(steps), low, high)
             with np.errstate(all="ignore"):
-                rows = (self.predict(moved) - centre) / (np.diagonal(moved) - point)[:, None]
-            steps = np.where(np.isfinite(rows).all(axis=1), steps, -steps)
-        return rows, steps
+                changes = self.predict(moved_points) - centre
+                jacobian = changes / (np.diagonal(moved_points) - point)[:, None]
+            steps = np.where(np.isfinite(jacobian).all(axis=1), steps, -steps)
+        return _Differences(jacobian, steps)
 
-    def _no_prediction(self, point: Array) -> NoPrediction:
+    def _holds_further_out(self, point: Array, jacobian: Array) -> bool:
+        """Return whether large steps in all parameters at once confirm these derivatives."""
+        move = _TEST_MOVE * self._reaches * roomier_side(self.model.prior, point)
+        move[self.model.n_own :] = 0
+        derivative = self._derivative_along(point, move, posterior_width=np.inf)
+        if derivative is None:
+            return not np.any(move @ jacobian)
+        miss = np.linalg.norm((derivative.values - move @ jacobian) / self._noise)
+        return bool(miss <= _CONFIRMED_MISS * np.linalg.norm(derivative.values / self._noise))
+
+    def _jacobian_at_best_steps(self, point: Array, rough_jacobian: Array) -> tuple[Array, Array]:
+        """Search for the best step in each of the model's own parameters.
+
+        Return the Jacobian at those steps, and its errors. The rough Jacobian gives the posterior's
+        widths, and stays for amplitudes, for constant bins, and where the search finds no change.
+        """
+        reaches = self._reaches
+        posterior_sd = parameter_errors(
+            np.hstack([rough_jacobian / self._noise, np.diag(1 / reaches)])
+        )
+        jacobian = rough_jacobian.copy(order="K")
+        errors = np.zeros_like(jacobian)
+        has_noise = self._noise < np.inf
+        for index, reach in enumerate(reaches[: self.model.n_own]):
+            move = reach * np.eye(len(point))[index]
+            derivative = self._derivative_along(point, move, posterior_sd[index] / reach)
+            if derivative is not None:
+                jacobian[index] = np.where(has_noise, derivative.values / reach, jacobian[index])
+                errors[index] = derivative.error / reach
+        return jacobian, errors
+
+    def _derivative_along(
+        self, point: Array, move: Array, posterior_width: float
+    ) -> Derivative | None:
+        """Return the change of the bins for one move, from the best step within the bounds.
+
+        `posterior_width` is in units of the move. The result is None if no step gave a change.
+        """
+        low, high = smooth_bounds(self.model.prior, point)
+        is_moving = move != 0
+        if not is_moving.any():
+            return None
+        # Each bound lies this many moves away, which is negative if it lies behind the point.
+        moves_to_bounds = (np.array([low, high]) - point)[:, is_moving] / move[is_moving]
+        room_backwards = -moves_to_bounds.min(axis=0).max()
+        room_forwards = moves_to_bounds.max(axis=0).min()
+
+        def predict_or_nan(points: Array) -> Array:
+            """Return NaN where the model fails, so that the steps shrink to where it works."""
+            try:
+                with np.errstate(all="ignore"):
+                    return self._predict_in_noise_units(points.clip(low, high))
+            except Exception:  # The user's code may fail here, where no fit need ever call it.
+                return np.full((len(points), len(self._noise)), np.nan)
+
+        room = (room_backwards, room_forwards)
+        derivative = best_derivative(predict_or_nan, point, move, room, posterior_width)
+        if derivative is None:
+            return None
+        noise = np.nan_to_num(self._noise, posinf=0)
+        return Derivative(derivative.values * noise, derivative.error * noise)
+
+    def _no_prediction_error(self, point: Array) -> NoPrediction:
+        """Return the error for a point where the model has no value, with the cause if known."""
         cause = self.model.why_zero(point[: self.model.n_own])
+        where = naming(self.model.prior.reported(point))
+        advice = f", since {cause}. Repair that, move" if cause else ". Move"
         return NoPrediction(
-            f"the model has no prediction at or near {naming(self.model.prior.reported(point))}"
-            + (f", since {cause}. Repair that, move" if cause else ". Move")
-            + " `ref`, or narrow the priors."
+            f"the model has no prediction at or near {where}{advice} `ref`, or narrow the priors."
         )

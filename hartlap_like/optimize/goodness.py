@@ -1,4 +1,10 @@
-"""The goodness of a fit."""
+"""The goodness of a fit: from the distribution of its χ², or from its rank among sound fits.
+
+Here n is the number of simulations behind the covariance, which is None if that is exact. p is the
+number of bins, and k the number of parameters that the data have fitted. k need not be whole, since
+priors and other data may take part of the work. An *extra* covariance is one that is known exactly,
+and is added to the one from the simulations.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,22 +19,32 @@ from ..stats.diagnostics import FALSE_ALARM
 from ..stats.directions import principal_directions
 from ..stats.p_values import goodness_of_fit, goodness_with_extra
 
-_FEWEST_LEFT = 0.5  # degrees of freedom, below which there is nothing to test
+# If a fit leaves no more degrees of freedom than this, there is nothing to test.
+_MIN_DOF = 0.5
 
 
 class Goodness(NamedTuple):
-    """How many parameters the data have fitted, and the chance of a worse fit, if any is left."""
+    """The number k of fitted parameters, and the probability of a worse fit.
+
+    The `p_value` is None if the fit leaves no degree of freedom.
+    """
 
     k: float
     p_value: float | None
 
 
 class Misfit(NamedTuple):
-    """The χ² that a fit leaves of the data, and that of `others` which are known to be sound.
+    """The χ² that a fit leaves of the data, beside that of vectors which are known to be sound.
 
-    Attributes:
-        to_gaussian: makes such values nearly Gaussian. The cube root does so for a χ² (Wilson &
-            Hilferty 1931), and the logarithm for one whose covariance is as noisy as it is.
+    Attributes
+    ----------
+    chi2
+        The χ² of the data.
+    reference_chi2
+        The χ² of each reference vector, such as a simulation.
+    to_gaussian
+        Makes such values nearly Gaussian. The cube root does so for a χ² (Wilson & Hilferty 1931),
+        and the logarithm for a χ² whose covariance is as noisy as the χ² itself.
     """
 
     chi2: float
@@ -37,69 +53,93 @@ class Misfit(NamedTuple):
 
     @property
     def rank(self) -> float:
-        """The share of all, the data included, that are fitted as badly as the data are."""
+        """The fraction of all vectors, the data included, that are fitted as badly as the data."""
         return (1 + np.count_nonzero(self.others >= self.chi2)) / (len(self.others) + 1)
 
     @property
     def p_value(self) -> float:
-        """The rank; or beyond all the others, where that cannot tell bad from awful, less."""
+        """The probability of a worse fit, which is usually the `rank`.
+
+        Beyond all the references the rank cannot tell bad from awful, so Student's t may lower it.
+        """
         if self.chi2 <= self.others.max():
             return self.rank
-        return min(self.rank, self._tail)
+        return min(self.rank, self._student_p_value)
 
     @property
     def is_poor(self) -> bool:
         """Whether both the rank, as far as it can, and Student's t say that the fit is poor."""
-        by_rank = self.rank <= FALSE_ALARM or self.chi2 > self.others.max()
-        return bool(by_rank and self._tail < FALSE_ALARM)
+        is_poor_by_rank = self.rank <= FALSE_ALARM or self.chi2 > self.others.max()
+        return bool(is_poor_by_rank and self._student_p_value < FALSE_ALARM)
 
     @property
-    def _tail(self) -> float:
-        """The chance of a larger χ², by Student's t."""
-        others = self.to_gaussian(self.others)
-        count = len(others)
-        scatter = others.std(ddof=1) * np.sqrt(1 + 1 / count)
-        excess = (self.to_gaussian(self.chi2) - others.mean()) / scatter
-        return float(special.stdtr(count - 1, -excess))
+    def _student_p_value(self) -> float:
+        """The probability that one more reference would have a larger χ², by Student's t."""
+        references = self.to_gaussian(self.others)
+        n_references = len(references)
+        predictive_sd = references.std(ddof=1) * np.sqrt(1 + 1 / n_references)
+        t = (self.to_gaussian(self.chi2) - references.mean()) / predictive_sd
+        return float(special.stdtr(n_references - 1, -t))
 
 
 def goodness(
-    dataset: Dataset, fit: Tangent, chi2: float, others: Array | None = None, weight: float = 1.0
+    dataset: Dataset,
+    tangent: Tangent,
+    chi2: float,
+    other_root: Array | None = None,
+    weight: float = 1.0,
 ) -> Goodness:
     """Test a fit by its uncorrected χ².
 
-    Args:
-        fit: the prediction there, with its derivatives by the parameters that were fitted.
-        others: rows R, with RᵀR the precision of the priors and other data that took part. The
-            data have then fitted only their share of each parameter.
-        weight: the factor on χ² with which they took part.
+    Parameters
+    ----------
+    tangent
+        The prediction at the best fit, with its derivatives by the parameters that were fitted.
+    other_root
+        A matrix R with one column for each of those parameters, where RᵀR is the precision of the
+        priors and the other data that took part. These data have then fitted only a fraction of
+        each parameter.
+    weight
+        The factor on χ² with which these data took part.
     """
     noise = dataset.noise
     n = dataset.n_effective
     p = dataset.reduction.n_out
-    k = _fitted_share(noise.metric(weight)(fit.derivatives), others)
-    if p - k <= _FEWEST_LEFT:
+    whiten = noise.metric(weight)
+    k = _n_fitted_by_data(whiten(tangent.derivatives), other_root)
+    if p - k <= _MIN_DOF:
         return Goodness(k, None)
     if n is None or noise.variances is None:
         return Goodness(k, goodness_of_fit(chi2, n, p, k).value)
 
-    # With an extra covariance, test apart what no parameter could fit, and what the fit has left.
-    residual = dataset.data - fit.prediction
-    fitted = principal_directions(noise.rotate(fit.derivatives))[0]
-    left = linalg.null_space(fitted) if len(fitted) else np.eye(p)
-    variances, basis = np.linalg.eigh(left.T * noise.variances @ left)
-    squares = (noise.rotate(residual) @ left @ basis) ** 2
-    metric = noise.metric(weight)
-    unfitted = principal_directions(metric(fit.derivatives))[0] @ metric(residual)
+    # There is an extra covariance. In the basis of `noise.rotate` it has the diagonal
+    # `noise.variances`, and the sample covariance is the identity. The test has two parts. The
+    # first is the residual in the directions that no parameter could fit.
+    residual = dataset.data - tangent.prediction
+    fitted_directions, _ = principal_directions(noise.rotate(tangent.derivatives))
+    unfitted_basis = linalg.null_space(fitted_directions) if len(fitted_directions) else np.eye(p)
+    extra_variances, modes = np.linalg.eigh(unfitted_basis.T * noise.variances @ unfitted_basis)
+    squared_residuals = (noise.rotate(residual) @ unfitted_basis @ modes) ** 2
+
+    # The second is what the priors and the other data have kept the parameters from fitting.
+    whitened_directions, _ = principal_directions(whiten(tangent.derivatives))
+    remainder = whitened_directions @ whiten(residual)
+    remainder_chi2 = float(remainder @ remainder)
+    remainder_dof = len(fitted_directions) - k
     p_value = goodness_with_extra(
-        squares, variances.clip(0), n, float(unfitted @ unfitted), len(fitted) - k
+        squared_residuals, extra_variances.clip(0), n, remainder_chi2, remainder_dof
     )
     return Goodness(k, p_value)
 
 
-def _fitted_share(white_derivatives: Array, others: Array | None) -> float:
-    """Return the trace of the data's block of the fit's hat matrix."""
-    if others is None or not others.any():
-        return float(len(principal_directions(white_derivatives)[0]))
-    directions = principal_directions(np.hstack([white_derivatives, others.T]))[0]
-    return float(np.sum(directions[:, : white_derivatives.shape[1]] ** 2))
+def _n_fitted_by_data(whitened_derivatives: Array, other_root: Array | None) -> float:
+    """Return k, as the trace of the data's block of the fit's hat matrix.
+
+    `whitened_derivatives` has shape (n_params, p).
+    """
+    if other_root is None or not other_root.any():
+        directions, _ = principal_directions(whitened_derivatives)
+        return float(len(directions))
+    directions, _ = principal_directions(np.hstack([whitened_derivatives, other_root.T]))
+    p = whitened_derivatives.shape[1]
+    return float(np.sum(directions[:, :p] ** 2))

@@ -1,11 +1,19 @@
-"""The Laplace approximation of each term of a posterior, at its mode."""
+"""The Laplace approximation of each term of a posterior, at its mode.
+
+A posterior's terms are its one-dimensional priors, its *experiments*, which compare data with a
+prediction, and its *external* terms, which give only a value. A term's precision is held as a
+*root*: a matrix R with one column for each parameter, such that RᵀR is the precision.
+
+The correction for a covariance from simulations depends on k, the number of parameters that the
+data fit. The *effective* k allows for what the priors and the other terms fit in their place.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..model.forward import Tangent
 from ..model.posterior import Posterior
 from ..model.prior import Prior
@@ -14,79 +22,101 @@ from ..stats.gaussian import GaussianApproximation
 from ..stats.noise import Metric
 from .objective import Fit, Objective
 
+# The effective k is rounded to this many decimals, since further ones change no correction.
+_K_DECIMALS = 2
+
 
 @dataclass(frozen=True, eq=False)
 class PosteriorFit:
-    """A fit of a posterior, and from it the effective k of each likelihood."""
+    """A posterior with its best fit, from which the effective k of each likelihood follows."""
 
     posterior: Posterior
     fit: Fit
 
     @cached_property
     def external(self) -> dict[str, GaussianApproximation]:
-        """The curvature of each external term, with the weight that gives calibrated errors."""
+        """The Gaussian of each external term, with the weight that gives calibrated errors."""
         terms = self.posterior.external
         return {
-            name: curvature.weighted(terms[name].weight(self.n_params.get(name)))
-            for name, curvature in self._curvatures.items()
+            name: gaussian.weighted(terms[name].weight(self.n_params.get(name)))
+            for name, gaussian in self._unweighted_external.items()
         }
 
     @cached_property
     def information(self) -> dict[str, Information]:
-        """Of each likelihood whose covariance is from simulations."""
-        found = {}
+        """The uncorrected root of each likelihood whose covariance is from simulations.
+
+        Each comes with the likelihood's `count` of simulations, bins and parameters.
+        """
+        information = {}
         for name, experiment in self.posterior.experiments.items():
             if experiment.count.n is not None:
                 noise = experiment.dataset.noise
-                rows = noise.rotate(self.derivatives(name)).T
-                found[name] = Information(rows, experiment.count, noise.variances)
+                root = noise.rotate(self.derivatives(name)).T
+                information[name] = Information(root, experiment.count, noise.variances)
         for name, term in self.posterior.external.items():
             if term.count.n is not None:
-                found[name] = Information(self._curvatures[name].root, term.count)
-        return found
+                information[name] = Information(self._unweighted_external[name].root, term.count)
+        return information
 
     @cached_property
     def exact_likelihoods(self) -> Array:
-        """Rows R with RᵀR the precision from all terms that are not in `information`."""
-        posterior, rows = self.posterior, [np.empty((0, len(self.fit.mean)))]
-        rows += [
-            posterior.metrics[name](self.derivatives(name)).T
-            for name in posterior.experiments
-            if name not in self.information
-        ]
-        rows += [q.root for name, q in self._curvatures.items() if name not in self.information]
-        return np.vstack(rows)
+        """The joint root of the experiments and external terms that use no simulations."""
+        roots = [np.empty((0, len(self.fit.mean)))]
+        for name in self.posterior.experiments:
+            if name not in self.information:
+                whiten = self.posterior.metrics[name]
+                roots.append(whiten(self.derivatives(name)).T)
+        for name, gaussian in self._unweighted_external.items():
+            if name not in self.information:
+                roots.append(gaussian.root)
+        return np.vstack(roots)
 
     @property
     def exact(self) -> Array:
-        """The same, with the priors."""
+        """The joint root of the priors and of all other terms that use no simulations."""
         return np.vstack([self.prior.information().root, self.exact_likelihoods])
 
     @cached_property
     def n_params(self) -> dict[str, float]:
-        """The effective k of each likelihood in `information`, to the digits that matter."""
-        found = effective_n_params(list(self.information.values()), self.exact)
-        return {name: round(k, 2) for name, k in zip(self.information, found, strict=True)}
+        """The effective k of each likelihood whose covariance is from simulations."""
+        effective_k = effective_n_params(list(self.information.values()), self.exact)
+        return {
+            name: round(k, _K_DECIMALS)
+            for name, k in zip(self.information, effective_k, strict=True)
+        }
 
     @cached_property
     def prior(self) -> Prior:
-        """As it looks from the best fit."""
+        """The prior, with the Gaussians that resemble it near the best fit."""
         return self.prior_near(self.fit.mean)
 
     def prior_near(self, point: Array) -> Prior:
-        """As it looks from a point, with the errors of this fit."""
+        """Return the prior with the Gaussians that resemble it within this fit's errors of a point.
+
+        That changes only priors which are neither flat nor Gaussian.
+        """
         prior = self.posterior.forward.prior
         return prior.near(point, self._errors) if _has_other_shapes(prior) else prior
 
     def shaped_term(self) -> GaussianApproximation:
-        """Gaussians like the priors of other shapes, where they matter."""
-        prior = self.prior
-        matter = _has_other_shapes(prior) and prior.shaped & prior.informative(self._errors)
-        return prior.as_gaussian(matter)
+        """Return Gaussians like the priors that are neither flat nor Gaussian, where they matter.
 
-    def under(self, posterior: Posterior, linear: Metric = np.asarray) -> "PosteriorFit":
-        """The same point in a posterior with other noise, or with summaries of these bins."""
-        fit = objective_of(posterior).fit_at(self.fit.names, self.fit.tangent.mapped(linear))
+        A prior matters if its precision is not negligible beside this fit's.
+        """
+        prior = self.prior
+        is_relevant: Mask | bool = False
+        if _has_other_shapes(prior):
+            is_relevant = prior.shaped & prior.informative(self._errors)
+        return prior.as_gaussian(is_relevant)
+
+    def under(self, posterior: Posterior, project: Metric = np.asarray) -> "PosteriorFit":
+        """Return the approximation about the same point in another posterior, without a new fit.
+
+        That posterior may have other noise, or may predict summaries of this one's bins. In the
+        latter case, `project` is the linear map from the bins to the summaries.
+        """
+        fit = objective_of(posterior).fit_at(self.fit.names, self.fit.tangent.mapped(project))
         return PosteriorFit(posterior, replace(fit, external=self.fit.external))
 
     def tangent_of(self, name: str) -> Tangent:
@@ -95,23 +125,26 @@ class PosteriorFit:
         return self.fit.tangent.mapped(lambda vectors: vectors[..., bins])
 
     def derivatives(self, name: str) -> Array:
-        """Of one experiment's prediction, with one row per parameter."""
+        """Return the derivatives of one experiment's prediction, with shape (n_params, n_bins)."""
         return self.fit.tangent.derivatives[:, self.posterior.bins[name]]
 
     @property
-    def _curvatures(self) -> dict[str, GaussianApproximation]:
+    def _unweighted_external(self) -> dict[str, GaussianApproximation]:
+        """The Gaussian of each external term as the fit has measured it, by name."""
         return dict(zip(self.posterior.external, self.fit.external, strict=True))
 
     @cached_property
     def _errors(self) -> Array:
+        """The parameters' errors from the experiments, the Gaussian priors and external terms."""
         fit = objective_of(self.posterior).fit_at(self.fit.names, self.fit.tangent)
         return fit.given(*self.fit.external).errors
 
 
 def objective_of(posterior: Posterior) -> Objective:
-    """Return the χ² of all experiments and of the Gaussian priors."""
+    """Return the sum of squares that is the χ² of all experiments and of the Gaussian priors."""
     return Objective(posterior.data, posterior.metric, [posterior.forward.prior.gaussian_term])
 
 
 def _has_other_shapes(prior: Prior) -> bool:
+    """Return whether any parameter's prior is neither flat nor Gaussian."""
     return bool(np.any(prior.shaped & ~prior.is_gaussian))

@@ -1,4 +1,11 @@
-"""The one search for the mode of a posterior."""
+"""The search for the mode of a posterior P, which the studies and the sampler share.
+
+The search minimises −2 ln P in two parts. The *objective* is a sum of squares: the χ² of the
+experiments and of the Gaussian terms. A least-squares `Fitter` minimises that in few calls of the
+model. All other terms give only their value, and are expanded by finite differences. They are the
+*external* terms, such as other packages' likelihoods, and the *remainder* of each experiment whose
+density is not Gaussian, which is its −2 ln L less its sum of squares.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,11 +31,21 @@ from .objective import Fit, Objective
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """A search for the least of −2 ln P: a sum of squares, and a `rest` that gives only values."""
+    """A search for the minimum of −2 ln P.
+
+    Attributes
+    ----------
+    fitter
+        Calls the model, and minimises sums of squares.
+    objective
+        The part of −2 ln P that is a sum of squares.
+    value_costs
+        The terms that give only their value, or None if there are none.
+    """
 
     fitter: Fitter
     objective: Objective
-    rest: ExternalCosts | None = None
+    value_costs: ExternalCosts | None = None
 
     @classmethod
     def of_residuals(
@@ -37,24 +54,33 @@ class Search:
         gaussian: GaussianApproximation,
         residuals: Callable[[Array], Array],
         n_residuals: int,
-        rest: Callable[[Array], Array] | None,
+        other_cost: Callable[[Array], Array] | None,
         start: Array,
     ) -> "Search":
-        """Return the search of a posterior whose calls are slow, and give only residuals.
+        """Return the search of a posterior whose calls are slow, and give residuals, not bins.
 
-        Args:
-            gaussian: the part of the prior that is a sum of squares.
-            residuals, rest: give the residuals, and a column of all else, at rows of points.
+        Parameters
+        ----------
+        gaussian
+            The part of the prior that is a sum of squares.
+        residuals
+            Takes rows of points to whitened residuals, of shape (n_points, n_residuals).
+        other_cost
+            Takes rows of points to all else in −2 ln P, of shape (n_points, 1). It is None if
+            there is nothing else.
+        start
+            The only point from which the fitter starts.
         """
-        parts = partial(_as_parts, residuals, n_residuals)
+        # The residuals serve as the prediction of a model, whose data are zero and have unit noise.
+        parts = partial(_residuals_as_parts, residuals, n_residuals)
         model = ForwardModel(prior.unwrapped, len(start), parts, Cost.THEORY)
-        # No call goes to measure the noise, since this search only guides an exact chain.
+        # No call goes to measure numerical noise, since this search only guides an exact chain.
         fitter = Fitter(model, np.ones(n_residuals), starts=start[None], jitter=0.0)
         objective = Objective(np.zeros(n_residuals), np.asarray, [gaussian])
-        if rest is None:
+        if other_cost is None:
             return cls(fitter, objective)
-        expand = Expander(rest, np.arange(len(start)), model.prior)
-        return cls(fitter, objective, ExternalCosts(expand, np.ones(1), slow=True))
+        expander = Expander(other_cost, np.arange(len(start)), model.prior)
+        return cls(fitter, objective, ExternalCosts(expander, weights=np.ones(1), slow=True))
 
     def run(
         self,
@@ -64,19 +90,24 @@ class Search:
         other_starts: bool = False,
         nearest: Tangent | None = None,
     ) -> Fit:
-        """Return the best fit that is found.
+        """Return the best fit that the search finds.
 
-        Args:
-            start: a point at which the `rest` is finite.
-            precise: expand the `rest` again for as long as that gains anything.
-            other_starts: try the fitter's other starts even if the first fit is good.
-            nearest: only descend from this tangent to the nearest minimum.
+        Parameters
+        ----------
+        start
+            The point at which the `value_costs` are first expanded. They must be finite there.
+        precise
+            Whether to expand those costs again for as long as that gains anything.
+        other_starts
+            Whether to try the fitter's other starts even if the first fit is good.
+        nearest
+            A tangent at `start`. With it, the search only descends to the nearest minimum.
         """
-        if self.rest is not None:
+        if self.value_costs is not None:
             return fit_with_external(
                 self.fitter,
                 self.objective,
-                self.rest,
+                self.value_costs,
                 start,
                 thorough=precise,
                 other_starts=other_starts,
@@ -93,63 +124,76 @@ def maximise(
     """Find the mode of a posterior, with its marginalised amplitudes as parameters.
 
     Each sample covariance enters with the weight that gives calibrated errors, and any other
-    density as it is.
+    density enters as it is.
 
-    Args:
-        fitter: one of the posterior's forward model.
-        thorough: try several starts even if the first fit is good.
-        start: only descend from here to the nearest mode, as in a trial.
+    Parameters
+    ----------
+    fitter
+        A fitter of the posterior's forward model.
+    thorough
+        Whether to try several starts even if the first fit is good.
+    start
+        A tangent from which only to descend to the nearest mode, as in a trial on mock data.
     """
     if not posterior.forward.names:
         return approximate_at(posterior, fitter, np.empty(0))
     terms = _ValueTerms(posterior, fitter)
     objective = objective_of(posterior).plus(*terms.gaussians.values())
-    search = Search(fitter, objective, terms.costs(terms.external))
-    point = terms.allowed_start(search.rest) if start is None else start.point
-    fit = search.run(point, other_starts=thorough, nearest=start)
+    search = Search(fitter, objective, terms.costs(terms.external_names))
+    first_point = terms.allowed_start(search.value_costs) if start is None else start.point
+    fit = search.run(first_point, other_starts=thorough, nearest=start)
 
-    # Whether a prior of another shape than a Gaussian's matters shows only in a first fit.
-    shaped = terms.posterior_fit(fit).shaped_term()
-    if len(shaped.root):
-        search = replace(search, objective=objective.plus(shaped))
-        fit = search.run(point, other_starts=thorough, nearest=start)
+    # Whether a prior that is neither flat nor Gaussian matters shows only in a first fit.
+    prior_term = terms.posterior_fit(fit).shaped_term()
+    if len(prior_term.root):
+        search = replace(search, objective=objective.plus(prior_term))
+        fit = search.run(first_point, other_starts=thorough, nearest=start)
 
-    # Far from the mode, the Gaussian that is like a density is a better guide than the density.
-    if terms.remainders:
-        search = replace(search, rest=terms.costs([*terms.external, *terms.remainders]))
-        allowed = terms.allowed_start(search.rest, [fit.mean, point])
-        fit = search.run(allowed, precise=True, nearest=fitter.tangent(allowed))
+    # The remainders come last. Far from the mode, the Gaussian that is like a density is a better
+    # guide than the density itself.
+    if terms.remainder_names:
+        all_costs = terms.costs([*terms.external_names, *terms.remainder_names])
+        search = replace(search, value_costs=all_costs)
+        point = terms.allowed_start(all_costs, preferred=[fit.mean, first_point])
+        fit = search.run(point, precise=True, nearest=fitter.tangent(point))
     return terms.posterior_fit(fit)
 
 
 def maximise_given(
-    values: Mapping[str, float], free: PosteriorFit, fitter: Fitter, max_calls: int
+    values: Mapping[str, float], free_fit: PosteriorFit, fitter: Fitter, max_calls: int
 ) -> PosteriorFit:
-    """Find the mode of a posterior where some of its parameters are held at these values.
+    """Find the mode of a posterior where some of its parameters are fixed at these values.
 
-    Args:
-        free: the fit with all parameters free, from which the search starts.
-        fitter: that of the free fit.
-        max_calls: the budget of this search.
+    Parameters
+    ----------
+    free_fit
+        The fit with all parameters free, from which the search starts.
+    fitter
+        The fitter that made the free fit.
+    max_calls
+        The budget of this search.
 
-    Returns:
-        The Laplace approximation about that mode, in all the parameters.
+    Returns
+    -------
+    PosteriorFit
+        The Laplace approximation about that mode, in all the parameters, the fixed ones included.
     """
-    posterior = free.posterior
+    posterior = free_fit.posterior
     names = posterior.forward.names
-    held = posterior.fixed(**values)
+    conditional = posterior.fixed(**values)
     is_free = [name not in values for name in names]
-    held_fitter = Fitter(
-        held.forward,
+    conditional_fitter = Fitter(
+        conditional.forward,
         posterior.sd,
         max_calls=max_calls,
-        starts=np.vstack([free.fit.mean, fitter.starts])[:, is_free],
+        starts=np.vstack([free_fit.fit.mean, fitter.starts])[:, is_free],
         on_calls=fitter.on_calls,
         jitter=fitter.jitter,
     )
-    fit = maximise(held, held_fitter, thorough=True).fit
-    whole = approximate_at(posterior, fitter, held.columns_of(names, fit.mean))
-    return replace(whole, fit=replace(whole.fit, shortfall=fit.shortfall))
+    conditional_fit = maximise(conditional, conditional_fitter, thorough=True).fit
+    full_point = conditional.columns_of(names, conditional_fit.mean)
+    result = approximate_at(posterior, fitter, full_point)
+    return replace(result, fit=replace(result.fit, shortfall=conditional_fit.shortfall))
 
 
 def approximate_at(posterior: Posterior, fitter: Fitter, point: Array) -> PosteriorFit:
@@ -158,103 +202,132 @@ def approximate_at(posterior: Posterior, fitter: Fitter, point: Array) -> Poster
     objective = objective_of(posterior).plus(*terms.gaussians.values())
     if len(point):
         fit = fitter.at(objective, point)
-    else:
+    else:  # A posterior without free parameters has no derivatives to take.
         prediction = fitter.predict(point[None])[0]
         fit = objective.fit_at([], Tangent(point, prediction, np.empty((0, len(prediction)))))
-    if costs := terms.costs(terms.external):
-        fit = replace(fit, external=[expansion.information() for expansion in costs.expand(point)])
+    costs = terms.costs(terms.external_names)
+    if costs is not None:
+        gaussians = [expansion.information() for expansion in costs.expander(point)]
+        fit = replace(fit, external=gaussians)
     return terms.posterior_fit(fit)
 
 
 class _ValueTerms:
     """The terms of a posterior that are no part of its experiments' sum of squares.
 
-    Attributes:
-        gaussians: the external terms that are known to be Gaussian.
-        external: the names of the other ones, unless all their parameters are fixed.
-        remainders: the names of the experiments whose −2 ln L is more than their sum of squares.
+    Attributes
+    ----------
+    gaussians
+        The external terms that are known to be Gaussian, and so need no expansion, by name.
+    external_names
+        The other external terms, except those whose parameters are all fixed.
+    remainder_names
+        The experiments that have a remainder and a free parameter.
     """
 
     def __init__(self, posterior: Posterior, fitter: Fitter) -> None:
+        """Sort the posterior's terms into Gaussians, other external terms and remainders."""
         self._posterior = posterior
         self._fitter = fitter
-        self._memos: dict[str, Memo[float]] = {}
+        # Each term's χ² is remembered by the values of its own parameters alone.
+        self._remembered_chi2: dict[str, Memo[float]] = {}
         self.gaussians: dict[str, GaussianApproximation] = {}
-        self.external: list[str] = []
+        self.external_names: list[str] = []
+        free_indices = posterior.places  # These are the indices of each term's free parameters.
         for name, term in posterior.external.items():
             if term.gaussian and posterior.fixed_values:
                 self.gaussians[name] = term.gaussian.conditioned(posterior.fixed_values)
             elif term.gaussian:
                 self.gaussians[name] = term.gaussian
-            elif len(posterior.places[name]):
-                self.external.append(name)
-                self._memos[name] = Memo(partial(map, term.chi2))
-        self.remainders = [
+            elif len(free_indices[name]):
+                self.external_names.append(name)
+                self._remembered_chi2[name] = Memo(partial(map, term.chi2))
+        self.remainder_names = [
             name
             for name, experiment in posterior.experiments.items()
-            if not experiment.is_gaussian and len(posterior.places[name])
+            if not experiment.is_gaussian and len(free_indices[name])
         ]
 
     def costs(self, names: Sequence[str]) -> ExternalCosts | None:
-        """Return some of the `external` terms and `remainders` as the rest of a search."""
+        """Return some terms as the `value_costs` of a search, or None if no names are given.
+
+        The names of external terms must come before those of remainders.
+        """
         if not names:
             return None
         posterior = self._posterior
-        remembered = Memo(partial(self._values, names))
+        remembered_costs = Memo(partial(self._costs_at, names))
         involved: Indices = np.unique(np.concatenate([posterior.places[name] for name in names]))
-        expand = Expander(
-            lambda rows: np.array(remembered(rows)),
+        expander = Expander(
+            lambda points: np.array(remembered_costs(points)),
             involved,
             posterior.forward.prior,
-            may_be_noisy=any(name in posterior.likelihoods for name in self.external),
+            # A likelihood may have numerical noise, but a prior is taken to have none.
+            may_be_noisy=any(name in posterior.likelihoods for name in self.external_names),
         )
-        external = [posterior.external[name] for name in names if name in self._memos]
-        weights = [term.weight() for term in external] + [1.0] * (len(names) - len(external))
-        slow = any(term.cost is Cost.THEORY for term in external)
-        return ExternalCosts(expand, np.array(weights), slow)
+        external_terms = [posterior.external[name] for name in names if name in self.external_names]
+        n_remainders = len(names) - len(external_terms)
+        weights = [term.weight() for term in external_terms] + [1.0] * n_remainders
+        slow = any(term.cost is Cost.THEORY for term in external_terms)
+        return ExternalCosts(expander, np.array(weights), slow)
 
     def allowed_start(self, costs: ExternalCosts | None, preferred: Sequence[Array] = ()) -> Array:
-        """Return the first preferred point, or else fitter's start, at which no term is zero."""
+        """Return the first preferred point, or else start of the fitter, where no term is zero."""
         starts = [*preferred, *self._fitter.starts]
         if costs is None:
             return starts[0]
         for start in starts:
-            if np.isfinite(costs.expand.values(start)).all():
+            if np.isfinite(costs.expander.values(start)).all():
                 return start
-        zero = [*self.external, *self.remainders][int(np.argmax(costs.expand.values(starts[0])))]
+        names = [*self.external_names, *self.remainder_names]
+        zero_term = names[int(np.argmax(costs.expander.values(starts[0])))]
         where = naming(self._posterior.forward.prior.named(starts[0]))
         raise NoPrediction(
-            f"{zero} is zero at {where}. Move `ref` to where it is not; `stop_at_error: true` "
+            f"{zero_term} is zero at {where}. Move `ref` to where it is not; `stop_at_error: true` "
             "shows any error that it hides."
         )
 
     def posterior_fit(self, fit: Fit) -> PosteriorFit:
-        """Return a fit with the curvature of every external term, in the posterior's order."""
-        curvatures = self.gaussians | dict(zip(self.external, fit.external, strict=False))
-        nothing = GaussianApproximation(fit.names, fit.mean, np.empty((0, len(fit.mean))))
-        external = [curvatures.get(name, nothing) for name in self._posterior.external]
+        """Return the fit with a Gaussian for every external term, in the posterior's order."""
+        # The fit may hold Gaussians for the remainders too, which follow and are left out.
+        expanded = dict(zip(self.external_names, fit.external, strict=False))
+        gaussians = self.gaussians | expanded
+        flat = GaussianApproximation(fit.names, fit.mean, np.empty((0, len(fit.mean))))
+        external = [gaussians.get(name, flat) for name in self._posterior.external]
         return PosteriorFit(self._posterior, replace(fit, external=external))
 
-    def _values(self, names: Sequence[str], points: Array) -> Iterator[list[float]]:
+    def _costs_at(self, names: Sequence[str], points: Array) -> Iterator[list[float]]:
+        """Yield the cost of each named term at each point, and report the calls that are new."""
         posterior = self._posterior
-        for point in points[:, None]:  # one at a time, so that they share a theory's results
-            own = {
-                n: posterior.columns_of(posterior.external[n].params, point) for n in self._memos
+        memos = self._remembered_chi2
+        # The points are taken one at a time, so that the terms share a theory's results.
+        for point_as_row in points[:, None]:
+            arguments = {
+                name: posterior.columns_of(posterior.external[name].params, point_as_row)
+                for name in memos
             }
-            is_new = not all(memo.knows(own[name]) for name, memo in self._memos.items())
+            is_new = not all(memo.knows(arguments[name]) for name, memo in memos.items())
             self._fitter.on_calls(int(is_new))
-            yield [
-                self._memos[name](own[name])[0] if name in own else self._remainder(name, point)
-                for name in names
-            ]
+            costs = []
+            for name in names:
+                if name in memos:
+                    costs.append(memos[name](arguments[name])[0])
+                else:
+                    costs.append(self._remainder(name, point_as_row))
+            yield costs
 
-    def _remainder(self, name: str, point: Array) -> float:
+    def _remainder(self, name: str, point_as_row: Array) -> float:
+        """Return an experiment's −2 ln L less its sum of squares, at a point of shape (1, d)."""
         posterior = self._posterior
-        residual = (posterior.data - self._fitter.predict(point)[0])[posterior.bins[name]]
-        squares = np.sum(posterior.metrics[name](residual) ** 2)
-        return float(-2 * posterior.own_log_like(name, point)[0] - squares)
+        residual = posterior.data - self._fitter.predict(point_as_row)[0]
+        whiten = posterior.metrics[name]
+        sum_of_squares = np.sum(whiten(residual[posterior.bins[name]]) ** 2)
+        return float(-2 * posterior.own_log_like(name, point_as_row)[0] - sum_of_squares)
 
 
-def _as_parts(residuals: Callable[[Array], Array], n_residuals: int, points: Array) -> Parts:
-    rows = residuals(points) if n_residuals else points[:, :0]
-    return rows, rows[:0]
+def _residuals_as_parts(
+    residuals: Callable[[Array], Array], n_residuals: int, points: Array
+) -> Parts:
+    """Return the residuals as a forward model's predictions, with an empty array of templates."""
+    predictions = residuals(points) if n_residuals else points[:, :0]
+    return predictions, predictions[:0]
