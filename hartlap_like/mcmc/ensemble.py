@@ -1,4 +1,10 @@
-"""The link to emcee."""
+"""Drive emcee's ensemble sampler one step at a time.
+
+The walkers move in `Coordinates`, which differ from the parameters where those are log-uniform or
+periodic. A *row* is one line of Cobaya's chain file: the weight, −ln P for the posterior P, the
+parameters, the derived parameters, and the parts of the prior and of χ². emcee carries each
+walker's row along as its "blob".
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,40 +17,53 @@ from ..model.columns import MINUS_LOG_POSTERIOR
 from .coordinates import Coordinates
 from .state import ChainState
 
-# Gives a row of the chain for each row of parameters.
+# A function from parameters, of shape (n_points, n_params), to rows, of shape (n_points,
+# n_columns). Parameters that are NaN must give a posterior of zero.
 Evaluate = Callable[[Array], Array]
 
 
 def log_densities(
     coordinates: Coordinates, evaluate: Evaluate, points: Array
 ) -> tuple[Array, Array]:
-    """ln of the posterior of the coordinates at these points, and the chain's rows."""
+    """Return the log-density of the coordinates at each point, and the chain's row there.
+
+    The log-density is ln P plus ln of the coordinates' Jacobian. It is −∞ where a periodic
+    parameter has left the one period that its coordinate covers.
+    """
     if coordinates.is_plain:
         rows = evaluate(points)
         return -rows[:, MINUS_LOG_POSTERIOR], rows
-    inside = coordinates.within_cuts(points)[:, None]
-    rows = evaluate(np.where(inside, coordinates.parameters(points), np.nan))
+    is_inside = coordinates.is_within_cuts(points)[:, None]
+    rows = evaluate(np.where(is_inside, coordinates.parameters(points), np.nan))
     return coordinates.log_volume(points) - rows[:, MINUS_LOG_POSTERIOR], rows
 
 
-class Ensemble(emcee.EnsembleSampler):
-    """emcee's sampler (Foreman-Mackey et al. 2013), with the chain's rows as its blobs."""
+class BatchedSampler(emcee.EnsembleSampler):
+    """The sampler of emcee (Foreman-Mackey et al. 2013), evaluating many walkers in one call.
+
+    The chain's rows are its blobs.
+    """
 
     def __init__(self, n_walkers: int, coordinates: Coordinates, evaluate: Evaluate, moves: list):
+        """Set up emcee with these moves, for walkers that live in these coordinates."""
         super().__init__(n_walkers, len(coordinates.periods), evaluate, moves=moves)
-        self._evaluate, self._coordinates = evaluate, coordinates
+        self._evaluate = evaluate
+        self._coordinates = coordinates
 
     def compute_log_prob(self, coords: Array) -> tuple[Array, Array]:
+        """Return the log-densities and rows of many points at once, in place of emcee's loop."""
         return log_densities(self._coordinates, self._evaluate, coords)
 
 
 def ensemble_steps(
     state: ChainState, evaluate: Evaluate, moves: list
 ) -> Iterator[tuple[Array, Any]]:
-    """The walkers' rows and the generator's state after each step, without end."""
+    """Yield the walkers' rows and the random generator's state after each step, without end.
+
+    `moves` is a list of emcee's moves, or of pairs of a move and its weight.
+    """
     start = emcee.State(state.points, state.log_densities, state.rows, state.random_state)
-    ensemble = Ensemble(len(state.rows), state.coordinates, evaluate, moves)
-    for moved in ensemble.sample(
-        start, iterations=None, store=False, skip_initial_state_check=True
-    ):
-        yield moved.blobs.copy(), moved.random_state
+    sampler = BatchedSampler(len(state.rows), state.coordinates, evaluate, moves)
+    steps = sampler.sample(start, iterations=None, store=False, skip_initial_state_check=True)
+    for emcee_state in steps:
+        yield emcee_state.blobs.copy(), emcee_state.random_state

@@ -1,8 +1,17 @@
-"""A run on disk: Cobaya's chain files, and the state from which it resumes.
+"""A run on disk: Cobaya's chain files, and the state file from which the run resumes.
 
-Rows are appended and synced first, and then the state file is replaced in one step. It holds
-each chain file's length before the last recorded step, and that step's rows. So whenever the
-process dies, cutting the files back and writing that step again gives the checkpoint exactly.
+A *recorded step* is an array of shape (n_walkers, n_columns), with one row of the chain for each
+walker. The walkers are dealt out among `N_FILES` chain files, ROOT.1.txt and so on.
+
+Rows are appended and synced first, and then the state file, ROOT.state.npz, is replaced in one
+step. It holds each chain file's length before the last recorded step, and that step's rows. So
+whenever the process dies, cutting the files back and writing that step again gives the checkpoint
+exactly. This file puts the following arrays into the state file, and the caller adds the others.
+
+- "columns": the names of the chain's columns.
+- "written": the number of recorded steps in the chain files.
+- "offsets": the length of each chain file, in bytes, before the last of those steps.
+- "last": the rows of that last step, with all their digits.
 """
 
 import os
@@ -21,8 +30,9 @@ from ..model.columns import FIRST_PARAMETER, file_header
 from .rows import as_text, header
 from .state import ChainState
 
-N_FILES = 4  # between which getdist and Cobaya's grid tools work out R − 1
-# Patterns of what is written beside the chain files, after the root. A run resumes from
+# The number of chain files. getdist and Cobaya's grid tools work out R − 1 between them.
+N_FILES = 4
+# Patterns for the files that are written beside the chain files, after the root. A run resumes from
 # either of the first two.
 SIDE_FILES = (
     r"state\.npz",
@@ -33,125 +43,100 @@ SIDE_FILES = (
     r"checkpoint",
     r"covmat",
     r"logZ",
-    r"progress",  # Cobaya's mcmc leaves it
+    r"progress",  # Cobaya's mcmc leaves this file.
     r"(state\.npz|calls|(as_run|updated)\.yaml|forbidden|checkpoint|covmat|logZ|minimum|\d\.txt)\.tmp",
     r"\d+\.burn_in_\d+",
 )
 
-_STEPS_AT_ONCE = 32  # that are formatted together, which bounds the memory
+# This many recorded steps are formatted as text together, which bounds the memory.
+_STEPS_AT_ONCE = 32
 
 
 def split_among_files(chain: Array) -> list[Array]:
-    """One table per file. A walker stays in one file, so that R−1 compares different walkers."""
-    return [chain[:, i::N_FILES].reshape(-1, chain.shape[2]) for i in range(N_FILES)]
+    """Split a chain of shape (n_steps, n_walkers, n_columns) into one table for each file.
+
+    A walker stays in one file, so that R − 1 compares different walkers.
+    """
+    return [chain[:, index::N_FILES].reshape(-1, chain.shape[2]) for index in range(N_FILES)]
 
 
 class Store:
-    """The files whose names start with `root`, such as "chains/line."."""
+    """The files of one run, and how much of its chain they hold.
+
+    Parameters
+    ----------
+    root
+        How the names of the files start, such as "chains/line.".
+    columns
+        The names of the chain's columns.
+    """
 
     def __init__(self, root: str, columns: list[str]) -> None:
+        """Name the run's files, without reading or writing any of them."""
         self._columns = columns
-        self._header = file_header(columns)
-        self._chains = [Path(f"{root}{number}.txt") for number in range(1, N_FILES + 1)]
-        self._state, self._summary = Path(f"{root}state.npz"), Path(f"{root}checkpoint")
-        self._covmat = Path(f"{root}covmat")
-        self._written = 0  # recorded steps
-        self._offsets = [0] * N_FILES  # bytes before the last of them
-        self._sizes = [0] * N_FILES  # and with it
-        self._restarts = 0
+        self._header = file_header(columns)  # These are the names as the files spell them.
+        self._chain_paths = [Path(f"{root}{index + 1}.txt") for index in range(N_FILES)]
+        self._state_path = Path(f"{root}state.npz")
+        self._summary_path = Path(f"{root}checkpoint")
+        self._covariance_path = Path(f"{root}covmat")
+        self._n_written_steps = 0
+        # Each chain file has this many bytes without its last step, and this many with that step.
+        self._offsets = [0] * N_FILES
+        self._sizes = [0] * N_FILES
+        # This tells which attempt at a chain the files hold. See `_set_aside_burn_in`.
+        self._n_restarts = 0
 
     def save(self, state: ChainState, arrays: Mapping[str, Any], summary: str) -> None:
-        """Bring the files up to date. `arrays` are all that a resume needs beside the rows."""
-        if state.restarts != self._restarts:
-            self._set_aside(state, arrays)
+        """Bring the chain files, the state file and the summary up to date.
+
+        `arrays` are all that a resume needs beside the recorded rows.
+        """
+        if state.restarts != self._n_restarts:
+            self._set_aside_burn_in(state, arrays)
         if state.record and state.recorded:
-            if new := state.recorded[self._written :]:
-                self._append(new, state.record.digits)
-            self._mend(state.recorded, state.record.digits)
-            self._written = len(state.recorded)
+            new_steps = state.recorded[self._n_written_steps :]
+            if new_steps:
+                self._append_steps(new_steps, state.record.digits)
+            self._rewrite_changed_files(state.recorded, state.record.digits)
+            self._n_written_steps = len(state.recorded)
         self._save_state(state, arrays)
         self.save_summary(summary)
 
     def save_summary(self, summary: str) -> None:
-        """The .checkpoint file, which is only for people and other programs."""
-        with replacing(self._summary) as file:
+        """Write the .checkpoint file, which is only for people and other programs to read."""
+        with replacing(self._summary_path) as file:
             file.write(summary.encode())
 
     def save_covariance(self, covariance: Array) -> None:
-        """That of the parameters, from which later runs can start."""
-        with replacing(self._covmat) as file:
-            names = " ".join(self._header[FIRST_PARAMETER:][: len(covariance)])
-            np.savetxt(file, covariance, header=names, encoding="utf-8")
+        """Write the parameters' covariance to the .covmat file, from which later runs can start."""
+        names = self._header[FIRST_PARAMETER : FIRST_PARAMETER + len(covariance)]
+        with replacing(self._covariance_path) as file:
+            np.savetxt(file, covariance, header=" ".join(names), encoding="utf-8")
 
     @property
     def has_state(self) -> bool:
-        """Whether a checkpoint was reached."""
-        return self._state.exists()
-
-    def restore(self, saved: Mapping[str, Any], state: ChainState) -> ChainState:
-        """The state of a checkpoint, with its recorded rows. The files are cut back to match."""
-        self._written, self._restarts = saved["written"], state.restarts
-        self._cut_back(saved["offsets"].tolist())
-        if not (state.record and self._written):
-            return state
-        self._append([saved["last"]], state.record.digits)
-        return replace(state, recorded=(*self._read_chain(state.rows.shape)[:-1], saved["last"]))
-
-    def _set_aside(self, state: ChainState, arrays: Mapping[str, Any]) -> None:
-        """Keep a chain that proved to be burn-in, under names that getdist does not read."""
-        self._written, self._restarts = 0, state.restarts
-        self._offsets, self._sizes = [0] * N_FILES, [0] * N_FILES
-        self._save_state(state, arrays)
-        for path in filter(Path.exists, self._chains):
-            path.replace(path.with_suffix(f".burn_in_{state.restarts}"))
-
-    def _append(self, steps: Sequence[Array], digits: int) -> None:
-        for index, path in enumerate(self._chains):
-            with open(path, "ab") as file:
-                self._write(file, index, steps, digits)
-                _sync(file)
-
-    def _mend(self, steps: Sequence[Array], digits: int) -> None:
-        """Write again any file that a reader has cut: Cobaya's drops a last row with a NaN."""
-        for index, path in enumerate(self._chains):
-            if _size(path) != self._sizes[index]:
-                self._sizes[index] = 0
-                with replacing(path) as file:
-                    self._write(file, index, steps, digits)
-
-    def _write(self, file: BinaryIO, index: int, steps: Sequence[Array], digits: int) -> None:
-        if not self._sizes[index]:
-            self._sizes[index] += file.write(header(self._header, digits))
-        *earlier, last = (step[index::N_FILES] for step in steps)
-        for start in range(0, len(earlier), _STEPS_AT_ONCE):
-            table = np.vstack(earlier[start : start + _STEPS_AT_ONCE])
-            self._sizes[index] += file.write(as_text(table, self._header, digits))
-        self._offsets[index] = self._sizes[index]
-        self._sizes[index] += file.write(as_text(last, self._header, digits))
-
-    def _save_state(self, state: ChainState, arrays: Mapping[str, Any]) -> None:
-        own: dict[str, Any] = {
-            "columns": self._columns,
-            "written": self._written,
-            "offsets": self._offsets,
-            "last": state.recorded[self._written - 1] if self._written else np.empty(0),
-        }
-        with replacing(self._state) as file:
-            np.savez(file, **own, **arrays)
+        """Whether the state file exists, which means that the run has reached a checkpoint."""
+        return self._state_path.exists()
 
     def load(self, newest_format: int) -> dict[str, Any]:
-        """The arrays of the last checkpoint."""
+        """Return the arrays of the state file, with those that have no axes as Python scalars.
+
+        The file is refused if it cannot be read, if its format is newer than `newest_format`, or
+        if its chain has other columns than this run would write.
+        """
         try:
-            with np.load(self._state, allow_pickle=False) as archive:
-                saved = {name: a if a.ndim else a.item() for name, a in archive.items()}
+            with np.load(self._state_path, allow_pickle=False) as archive:
+                saved = {
+                    name: array if array.ndim else array.item() for name, array in archive.items()
+                }
         except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(
-                f"cannot resume without {self._state} ({error}). Restore it, or start again "
+                f"cannot resume without {self._state_path} ({error}). Restore it, or start again "
                 "under another `output` or with `force`."
             ) from None
         if saved["format_version"] > newest_format:
             raise InputError(
-                f"{self._state} has format version {saved['format_version']}, from a newer "
+                f"{self._state_path} has format version {saved['format_version']}, from a newer "
                 "hartlap_like. Upgrade to resume it."
             )
         if list(saved["columns"]) != self._columns:
@@ -161,25 +146,101 @@ class Store:
             )
         return saved
 
+    def restore(self, saved: Mapping[str, Any], state: ChainState) -> ChainState:
+        """Cut the chain files back to a checkpoint, and return its state with the recorded steps.
+
+        `saved` comes from `load`. `state` was built from it, and lacks only the recorded steps.
+        """
+        self._n_written_steps = saved["written"]
+        self._n_restarts = state.restarts
+        self._cut_back(saved["offsets"].tolist())
+        if not (state.record and self._n_written_steps):
+            return state
+        last_step = saved["last"]
+        self._append_steps([last_step], state.record.digits)
+        earlier_steps = self._read_chain(state.rows.shape)[:-1]
+        return replace(state, recorded=(*earlier_steps, last_step))
+
+    def _set_aside_burn_in(self, state: ChainState, arrays: Mapping[str, Any]) -> None:
+        """Rename the files of a chain that proved to be burn-in, so that getdist ignores them."""
+        self._n_written_steps = 0
+        self._n_restarts = state.restarts
+        self._offsets = [0] * N_FILES
+        self._sizes = [0] * N_FILES
+        # The state comes first, so that it never refers to rows that have gone.
+        self._save_state(state, arrays)
+        for path in self._chain_paths:
+            if path.exists():
+                path.replace(path.with_suffix(f".burn_in_{state.restarts}"))
+
+    def _append_steps(self, steps: Sequence[Array], digits: int) -> None:
+        """Add recorded steps to the end of each chain file, and sync it to the disk."""
+        for index, path in enumerate(self._chain_paths):
+            with open(path, "ab") as file:
+                self._write_steps(file, index, steps, digits)
+                _sync(file)
+
+    def _rewrite_changed_files(self, steps: Sequence[Array], digits: int) -> None:
+        """Write all steps again to any chain file whose size is not as expected.
+
+        A reader may have cut the file: Cobaya's drops a last row that has a NaN.
+        """
+        for index, path in enumerate(self._chain_paths):
+            if _file_size(path) != self._sizes[index]:
+                self._sizes[index] = 0
+                with replacing(path) as file:
+                    self._write_steps(file, index, steps, digits)
+
+    def _write_steps(self, file: BinaryIO, index: int, steps: Sequence[Array], digits: int) -> None:
+        """Write the rows that belong in the chain file of this index, and note its new length.
+
+        An empty file first gets the header.
+        """
+        if not self._sizes[index]:
+            self._sizes[index] += file.write(header(self._header, digits))
+        *earlier_steps, last_step = (step[index::N_FILES] for step in steps)
+        for start in range(0, len(earlier_steps), _STEPS_AT_ONCE):
+            table = np.vstack(earlier_steps[start : start + _STEPS_AT_ONCE])
+            self._sizes[index] += file.write(as_text(table, self._header, digits))
+        self._offsets[index] = self._sizes[index]
+        self._sizes[index] += file.write(as_text(last_step, self._header, digits))
+
+    def _save_state(self, state: ChainState, arrays: Mapping[str, Any]) -> None:
+        """Replace the state file with the caller's arrays and those that describe the files."""
+        n_steps = self._n_written_steps
+        file_arrays: dict[str, Any] = {
+            "columns": self._columns,
+            "written": n_steps,
+            "offsets": self._offsets,
+            "last": state.recorded[n_steps - 1] if n_steps else np.empty(0),
+        }
+        with replacing(self._state_path) as file:
+            np.savez(file, **file_arrays, **arrays)
+
     def _cut_back(self, offsets: list[int]) -> None:
-        for path, offset in zip(self._chains, offsets, strict=True):
-            if (size := _size(path)) < offset:
+        """Truncate each chain file to its offset, unless any of them is already shorter."""
+        for path, offset in zip(self._chain_paths, offsets, strict=True):
+            size = _file_size(path)
+            if size < offset:
                 raise InputError(
                     f"{path} has {size} bytes, and had over {offset} at the checkpoint. Restore "
                     "it, or start again under another `output` or with `force`."
                 )
-        for path, offset in zip(self._chains, offsets, strict=True):
+        for path, offset in zip(self._chain_paths, offsets, strict=True):
             if offset:
                 os.truncate(path, offset)
             else:
                 path.unlink(missing_ok=True)
         self._sizes = offsets
 
-    def _read_chain(self, shape: tuple[int, ...]) -> Array:
-        chain = np.empty((self._written, *shape))
-        for index, path in enumerate(self._chains):
+    def _read_chain(self, step_shape: tuple[int, ...]) -> Array:
+        """Read the chain files into one array of shape (n_steps, n_walkers, n_columns)."""
+        n_steps = self._n_written_steps
+        n_walkers, n_columns = step_shape
+        chain = np.empty((n_steps, n_walkers, n_columns))
+        for index, path in enumerate(self._chain_paths):
             try:
-                chain[:, index::N_FILES] = np.loadtxt(path).reshape(self._written, -1, shape[1])
+                chain[:, index::N_FILES] = np.loadtxt(path).reshape(n_steps, -1, n_columns)
             except ValueError as error:
                 raise InputError(
                     f"{path} was changed after the checkpoint ({error}). Restore it, or start "
@@ -188,18 +249,20 @@ class Store:
         return chain
 
 
-def _size(path: Path) -> int:
+def _file_size(path: Path) -> int:
+    """Return the length of a file in bytes, or 0 if it does not exist."""
     return path.stat().st_size if path.exists() else 0
 
 
 def _sync(file: BinaryIO) -> None:
+    """Wait until all that was written to a file is on the disk."""
     file.flush()
     os.fsync(file.fileno())
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Replace a file so that it is whole at every moment."""
+    """Open a temporary file that replaces `path` at the end, so that `path` is always whole."""
     temporary = path.with_name(path.name + ".tmp")
     with open(temporary, "wb") as file:
         yield file

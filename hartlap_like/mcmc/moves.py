@@ -1,246 +1,199 @@
-"""How walkers move. Each move updates one half of the ensemble at a time, given the other."""
+"""The Metropolis–Hastings moves of the walkers, as classes that emcee can run.
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import partial
+Each move updates one half of the ensemble at a time. Its proposal density g may depend on the other
+half, the *complement*, which stays fixed meanwhile. A move's `get_proposal` takes the walkers that
+are to move, of shape (n_moving, d), and a list that holds the complement, as in emcee. It returns
+the proposed points and ln[g(old | new) / g(new | old)] for each.
+
+*Fast* parameters are those that can change without a new call of a slow theory code. A `wrap`
+function brings periodic parameters back into the one period in which the walkers live.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import emcee
 import numpy as np
 
 from ..arrays import Array, Mask
-from ..errors import InputError, one_of, positive_number
-from .clustering import fit_mixture
 from .mixtures import TMixture, single_component
 
-NAMES = ("de", "stretch", "student_t", "learned_t")
-_DE, _LEARNED = 0, 3
-_MOST_FAST_STEPS = 10  # after each move: two for each fast parameter, up to this
-_LOCAL = np.array([True, True, False, False])
-# The least weights under tuning. Only differential evolution can leave a poor start or a tail.
-_FLOORS = np.array([0.05, 0.0, 0.03, 0.03])
-_FIRST_WEIGHTS = np.array([0.5, 0.0, 0.25, 0.25])  # half local, half independent
-_GREED = 4  # a move's weight goes as this power of its mean squared jump
+# The best step of a random walk is this over √d, in units of a Gaussian's standard deviations
+# (Gelman, Roberts & Gilks 1996).
+BEST_STEP = 2.38
+# The standard deviation of ln of a step's length. The scatter gives curved ridges some short steps.
+_LOG_STEP_SD = 0.4
+# This is taken from ln of a step's length, since the scatter alone would lengthen the mean step.
+_LOG_STEP_OFFSET = 0.1
+# The fraction of steps that take a whole difference of two walkers, to jump between modes.
+_MODE_JUMP_FRACTION = 0.05
+# A move is followed by two steps for each fast parameter, up to this many, to bound their cost.
+_MAX_FAST_STEPS = 10
 
-BEST_STEP = 2.38  # over √d, in units of a Gaussian's errors (Gelman, Roberts & Gilks 1996)
-_STEP_SCATTER = 0.4  # in its logarithm, so that curved ridges get short steps
-_MODE_JUMPS = 0.05  # the share of steps that take a whole difference
 
+class _HalfEnsembleMove(emcee.moves.RedBlueMove):
+    """The red-blue update of emcee, without its loops over walkers.
 
-class _HalfAtOnce(emcee.moves.RedBlueMove):
-    """emcee's red-blue update without its loops over walkers.
-
-    Args:
-        tally: to which it adds its calls, and the sum of their mean squared jumps.
-        fixed_halves: each walker always moves with the same others, and so stays on one process.
+    Parameters
+    ----------
+    tally
+        An array of two numbers, to which each call adds 1 and its mean squared jump. A jump is in
+        units of the ensemble's standard deviation in each parameter.
+    fixed_halves
+        Whether the halves are always the same. Each walker then stays on one process.
     """
 
     def __init__(self, tally: Array | None = None, fixed_halves: bool = False) -> None:
+        """Keep the tally, or start a private one if there is none."""
         super().__init__()
         self._tally = np.zeros(2) if tally is None else tally
         self._fixed_halves = fixed_halves
 
     def propose(self, model: Any, state: emcee.State) -> tuple[emcee.State, Any]:
-        before = state.coords.copy(order="F")
-        self.setup(before)
-        order = (
-            np.arange(len(before)) if self._fixed_halves else model.random.permutation(len(before))
-        )
-        halves = order[: len(order) // 2], order[len(order) // 2 :]
-        accepted = np.zeros(len(order), dtype=bool)
+        """Update both halves of `state` in place, and return it with which walkers have moved."""
+        old_points = state.coords.copy(order="F")
+        self.setup(old_points)
+        n_walkers = len(old_points)
+        order = np.arange(n_walkers) if self._fixed_halves else model.random.permutation(n_walkers)
+        first_half = order[: n_walkers // 2]
+        second_half = order[n_walkers // 2 :]
+        has_moved = np.zeros(n_walkers, dtype=bool)
         # On rows as short as these, `take` is many times quicker than an index.
-        for moving, others in (halves, halves[::-1]):
+        for moving, complement in ((first_half, second_half), (second_half, first_half)):
             points, log_ratio = self.get_proposal(
-                state.coords.take(moving, 0), [state.coords.take(others, 0)], model.random
+                state.coords.take(moving, 0), [state.coords.take(complement, 0)], model.random
             )
-            log_prob, rows = model.compute_log_prob_fn(points)
-            log_ratio += log_prob - state.log_prob[moving]
-            won = np.flatnonzero(log_ratio > -model.random.standard_exponential(len(moving)))
-            moved = moving[won]
-            state.coords[moved], state.log_prob[moved] = points.take(won, 0), log_prob[won]
-            state.blobs[moved], accepted[moved] = rows.take(won, 0), True
-        jumps = np.subtract(state.coords, before, order="F") ** 2 / before.var(axis=0)
-        self._tally += 1, jumps.mean()
-        return state, accepted
+            log_density, rows = model.compute_log_prob_fn(points)
+            log_ratio += log_density - state.log_prob[moving]
+            # Minus an exponential variate is the logarithm of a uniform one.
+            accepted = np.flatnonzero(log_ratio > -model.random.standard_exponential(len(moving)))
+            moved_walkers = moving[accepted]
+            state.coords[moved_walkers] = points.take(accepted, 0)
+            state.log_prob[moved_walkers] = log_density[accepted]
+            state.blobs[moved_walkers] = rows.take(accepted, 0)
+            has_moved[moved_walkers] = True
+        jumps = np.subtract(state.coords, old_points, order="F")
+        squared_jumps = jumps**2 / old_points.var(axis=0)
+        self._tally += (1, squared_jumps.mean())
+        return state, has_moved
 
 
-class Stretch(_HalfAtOnce, emcee.moves.StretchMove):
-    """Goodman and Weare's (2010) move along the line to another walker."""
+class Stretch(_HalfEnsembleMove, emcee.moves.StretchMove):
+    """Goodman and Weare's (2010) move along the line to another walker, with emcee's proposal."""
 
 
-class DifferentialEvolution(_HalfAtOnce):
+class DifferentialEvolution(_HalfEnsembleMove):
     """A step along the difference of two other walkers (ter Braak 2006).
 
-    A few steps take the whole difference, which carries a walker between modes. This move alone
-    may cross the cut of an angle.
+    A few steps take the whole difference, which carries a walker between modes. This is the only
+    move that wraps its proposal, and so may cross the edge of a periodic parameter's range.
     """
 
     def __init__(self, wrap: Callable[[Array], Array] = np.asarray, **options: Any) -> None:
+        """Keep the `wrap` function. The `options` are `tally` and `fixed_halves`."""
         super().__init__(**options)
         self._wrap = wrap
 
-    def get_proposal(self, s: Array, c: list[Array], random: Any) -> tuple[Array, Array]:
-        n, (others, d) = len(s), self._directions(c[0])
-        first = random.randint(len(others), size=n)
-        second = (first + random.randint(1, len(others), size=n)) % len(others)
-        scale = BEST_STEP / np.sqrt(2 * d) * np.exp(_STEP_SCATTER * random.standard_normal(n) - 0.1)
-        scale[random.random_sample(n) < _MODE_JUMPS] = 1
-        return self._wrap(
-            s + scale[:, None] * (others.take(first, 0) - others.take(second, 0))
-        ), np.zeros(n)
+    def get_proposal(
+        self, walkers: Array, complement: list[Array], random: Any
+    ) -> tuple[Array, Array]:
+        """Propose a step for each walker. The proposal is symmetric, so its log-ratio is zero."""
+        n_moving = len(walkers)
+        sources, d = self._difference_sources(complement[0])
+        n_sources = len(sources)
+        first = random.randint(n_sources, size=n_moving)
+        second = (first + random.randint(1, n_sources, size=n_moving)) % n_sources
+        scatter = np.exp(_LOG_STEP_SD * random.standard_normal(n_moving) - _LOG_STEP_OFFSET)
+        # A difference of two walkers has twice the variance of the posterior.
+        scales = BEST_STEP / np.sqrt(2 * d) * scatter
+        scales[random.random_sample(n_moving) < _MODE_JUMP_FRACTION] = 1
+        differences = sources.take(first, 0) - sources.take(second, 0)
+        return self._wrap(walkers + scales[:, None] * differences), np.zeros(n_moving)
 
-    def _directions(self, others: Array) -> tuple[Array, int]:
-        """Points whose differences are the steps, and the dimension that they span."""
-        return others, others.shape[1]
+    def _difference_sources(self, complement: Array) -> tuple[Array, int]:
+        """Return the points whose differences are the steps, and the dimension that they span."""
+        return complement, complement.shape[1]
 
 
-class InBlock(DifferentialEvolution):
-    """A step of the `fast` parameters alone; or of the slow ones, which take the fast ones along.
+class BlockEvolution(DifferentialEvolution):
+    """Differential evolution in one block of the parameters: the fast ones or the slow ones.
 
-    The other walkers tell how the fast ones follow the slow ones.
+    A step of the slow parameters takes the fast ones along, by the linear regression of the fast
+    parameters on the slow ones among the complement. A step of the fast parameters uses what that
+    regression leaves, and keeps the slow ones fixed.
     """
 
     def __init__(
-        self, wrap: Callable[[Array], Array], fast: Mask, *, alone: bool, **options: Any
+        self, wrap: Callable[[Array], Array], is_fast: Mask, *, fast_only: bool, **options: Any
     ) -> None:
+        """Choose the block: the fast parameters if `fast_only`, and otherwise the slow ones."""
         super().__init__(wrap, **options)
-        self._fast, self._alone = fast, alone
+        self._is_fast = is_fast
+        self._fast_only = fast_only
 
-    def _directions(self, others: Array) -> tuple[Array, int]:
-        centred = others - others.mean(axis=0)
-        basis = np.linalg.qr(centred[:, ~self._fast])[0]
-        own = (centred - basis @ (basis.T @ centred)) * self._fast
-        return (own, self._fast.sum()) if self._alone else (centred - own, (~self._fast).sum())
+    def _difference_sources(self, complement: Array) -> tuple[Array, int]:
+        """Return this block's part of the complement's scatter, and the block's size."""
+        centred = complement - complement.mean(axis=0)
+        slow_basis = np.linalg.qr(centred[:, ~self._is_fast]).Q
+        fast_residuals = (centred - slow_basis @ (slow_basis.T @ centred)) * self._is_fast
+        if self._fast_only:
+            return fast_residuals, self._is_fast.sum()
+        return centred - fast_residuals, (~self._is_fast).sum()
 
 
-class ThenFast(emcee.moves.Move):
-    """A move, and then some steps of the fast parameters, which find the theory in its cache."""
+class MoveWithFastSteps(emcee.moves.Move):
+    """A move followed by some steps of the fast parameters, which find the theory in its cache."""
 
-    def __init__(self, move: _HalfAtOnce, wrap: Callable[[Array], Array], fast: Mask) -> None:
-        quick = InBlock(wrap, fast, alone=True, fixed_halves=True)
-        self._moves = [move, *[quick] * min(2 * int(fast.sum()), _MOST_FAST_STEPS)]
+    def __init__(
+        self, move: _HalfEnsembleMove, wrap: Callable[[Array], Array], is_fast: Mask
+    ) -> None:
+        """Follow `move` by two steps for each parameter that `is_fast` marks, up to a limit."""
+        self._main_move = move
+        self._fast_move = BlockEvolution(wrap, is_fast, fast_only=True, fixed_halves=True)
+        self._n_fast_steps = min(2 * int(is_fast.sum()), _MAX_FAST_STEPS)
 
     def propose(self, model: Any, state: emcee.State) -> tuple[emcee.State, Any]:
-        return state, [move.propose(model, state)[1] for move in self._moves][0]  # noqa: RUF015
+        """Update `state` in place, and return it with which walkers the main move has moved."""
+        _, has_moved = self._main_move.propose(model, state)
+        for _ in range(self._n_fast_steps):
+            self._fast_move.propose(model, state)
+        return state, has_moved
 
 
-class StudentTMove(_HalfAtOnce):
-    """An independence sampler (Tierney 1994) that draws from a `TMixture`.
+class StudentTMove(_HalfEnsembleMove):
+    """An independence sampler (Tierney 1994) that draws from a mixture of Student-t densities.
 
-    That has the given `moments`, or else those of the other half of the ensemble.
+    Parameters
+    ----------
+    moments
+        The weights, means and covariances of a fixed `TMixture`. Without them, or if they are
+        singular, each proposal uses the mean and covariance of the complement.
     """
 
     def __init__(self, moments: Array | None = None, **options: Any) -> None:
+        """Build the fixed mixture, if any. The `options` are `tally` and `fixed_halves`."""
         super().__init__(**options)
-        self._fixed = None if moments is None else _density(moments)
+        self._fixed_density = None if moments is None else _mixture_or_none(moments)
 
-    def get_proposal(self, s: Array, c: list[Array], random: Any) -> tuple[Array, Array]:
-        density = self._fixed or _density(single_component(c[0]))
-        if density is None:  # staying put is a valid move, since only the others decide on it
-            return s, np.full(len(s), -np.inf)
-        points = density.draw(len(s), random)
-        old, new = density.log_density(np.concatenate([s, points])).reshape(2, -1)
-        return points, old - new
+    def get_proposal(
+        self, walkers: Array, complement: list[Array], random: Any
+    ) -> tuple[Array, Array]:
+        """Draw a new point for each walker, and return ln g(old) − ln g(new) with the points."""
+        density = self._fixed_density
+        if density is None:
+            density = _mixture_or_none(single_component(complement[0]))
+        if density is None:
+            # Staying put is a valid move, since only the complement decides on it.
+            return walkers, np.full(len(walkers), -np.inf)
+        points = density.draw(len(walkers), random)
+        log_densities = density.log_density(np.concatenate([walkers, points]))
+        at_walkers, at_points = log_densities.reshape(2, -1)
+        return points, at_walkers - at_points
 
 
-def _density(moments: Array) -> TMixture | None:
+def _mixture_or_none(moments: Array) -> TMixture | None:
+    """Return the mixture with these moments, or None if one of its covariances is singular."""
     try:
         return TMixture(moments)
     except np.linalg.LinAlgError:
         return None
-
-
-@dataclass(frozen=True, eq=False)
-class MoveMixture:
-    """The moves' weights, in the order of `NAMES`, and what they have learnt.
-
-    Attributes:
-        tuned: whether tuning may change the weights.
-        moments: those of `learned_t`; empty at first, when it acts as `student_t`.
-        tallies: for each move, its calls and jumps since the last tuning.
-        jumps: for each move, its last known mean squared jump, in units of the variance.
-    """
-
-    weights: Array
-    tuned: bool
-    moments: Array = field(default_factory=lambda: np.empty(0))
-    tallies: Array = field(default_factory=lambda: np.zeros((len(NAMES), 2)))
-    jumps: Array = field(default_factory=lambda: np.zeros(len(NAMES)))
-
-    @classmethod
-    def parse(cls, option: Any) -> "MoveMixture":
-        """Interpret the option `moves`."""
-        if option is None:
-            return cls(_FIRST_WEIGHTS, tuned=True)
-        if not isinstance(option, Mapping):
-            names = option if isinstance(option, list | tuple) else [option]
-            option = {str(name): 1 for name in names}
-        weights = np.zeros(len(NAMES))
-        for name, weight in option.items():
-            if "snooker" in str(name).lower():
-                raise InputError("moves: emcee's snooker move samples a wrong posterior. Use de.")
-            index = NAMES.index(one_of("move", name, NAMES))
-            weights[index] = positive_number(f"moves: the weight of {name}", weight)
-        if not weights[_LOCAL].any():
-            raise InputError(
-                "moves: Student-t moves alone never leave a poor start. Add de or stretch."
-            )
-        return cls(weights / weights.sum(), tuned=False)
-
-    def __str__(self) -> str:
-        return ", ".join(f"{n} {w:.0%}" for n, w in zip(NAMES, self.weights, strict=True) if w)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """Of the moves that it takes."""
-        return tuple(name for name, weight in zip(NAMES, self.weights, strict=True) if weight)
-
-    @property
-    def learns(self) -> bool:
-        """Whether `learned_t` is among the moves."""
-        return bool(self.weights[_LEARNED])
-
-    def local(self) -> "MoveMixture":
-        """Without the independent draws, and with no effect on tuning."""
-        return MoveMixture(self.weights * _LOCAL, tuned=False)
-
-    def moves(
-        self,
-        wrap: Callable[[Array], Array] = np.asarray,
-        fast: Mask | None = None,
-        tallies: Array | None = None,
-    ) -> list[tuple[emcee.moves.Move, float]]:
-        """The moves with their weights, as emcee takes them. Each adds to its row of `tallies`."""
-        fast = fast if fast is not None and fast.any() else None
-        kinds: list[Callable[..., Any]] = [
-            partial(DifferentialEvolution, wrap)
-            if fast is None
-            else partial(InBlock, wrap, fast, alone=False),
-            Stretch,
-            StudentTMove,
-            partial(StudentTMove, self.moments if self.moments.size else None),
-        ]
-        found = []
-        for index in np.flatnonzero(self.weights):
-            tally = None if tallies is None else tallies[index]
-            move = kinds[index](tally=tally, fixed_halves=fast is not None)
-            found.append(
-                (move if fast is None else ThenFast(move, wrap, fast), self.weights[index])
-            )
-        return found
-
-    def retuned(self, chain: Array) -> tuple["MoveMixture", float]:
-        """The mixture that suits a chain of −ln P and points, and how much faster it should be."""
-        calls, total = self.tallies.T
-        jumps = np.where(calls > 0, total / np.maximum(calls, 1), self.jumps)
-        weights, gain = self.weights, 1.0
-        if self.tuned and jumps.any():
-            merit = (jumps / jumps.max()) ** _GREED
-            # Independent draws that are always accepted jump by 2. The further they fall short,
-            # the likelier are places where they stick.
-            floors = _FLOORS.copy()
-            floors[_DE] = np.clip(0.5 - 0.35 * jumps.max(), _FLOORS[_DE], None)
-            weights = floors + (1 - floors.sum()) * merit / merit.sum()
-            gain = float(weights @ jumps / (self.weights @ jumps))
-        moments = fit_mixture(chain[:, :, 1:], chain[:, :, 0]) if self.learns else self.moments
-        return MoveMixture(weights, self.tuned, moments, jumps=jumps), gain

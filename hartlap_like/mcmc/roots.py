@@ -1,7 +1,7 @@
-"""Which files belong to a root, and which belong to another root with a like name.
+"""Tell which files belong to a run, and which belong to another run with a similar name.
 
-A `prefix` is a run's `output`, such as "chains/line", or "chains/line/" for a folder. A `start` is
-how the names of its files begin: "chains/line.", or "chains/line/".
+A run's *root*, or `prefix`, is its option `output`, such as "chains/line", or "chains/line/" for a
+folder. A `start` is how the names of the run's files begin: "chains/line.", or "chains/line/".
 """
 
 import os
@@ -13,10 +13,12 @@ from ..errors import InputError, listing
 from ..findings import Finding
 from .files import N_FILES, SIDE_FILES
 
+# These patterns match what follows the start, in a chain file and in any file of a run.
 CHAIN_FILE = r"\d+\.txt"
 _RUN_FILES = (CHAIN_FILE, r"(input|updated)\.(yaml|dill_pickle)", *SIDE_FILES)
 
-# It stands in those of our files whose names other programs use too.
+# This line stands in those of the package's files whose names other programs use too, so that a
+# new run removes only what the package wrote.
 OUR_MARK = "# Written by hartlap_like.Emcee."
 
 
@@ -28,17 +30,20 @@ def start_of(prefix: str) -> str:
 
 
 def getdist_file(start: str, extension: str) -> Path:
-    """Return where getdist looks for a file. It adds a dot even to a folder's name."""
+    """Return where getdist looks for a run's file. getdist adds a dot even to a folder's name."""
     return Path(f"{start.removesuffix('.')}.{extension}")
 
 
 def is_marked(path: Path) -> bool:
-    """Return whether a file exists, and has our mark."""
+    """Return whether a file exists, and has the line that marks it as written by this package."""
     return path.is_file() and OUR_MARK.encode() in path.read_bytes()
 
 
 def files_named(start: str, endings: Iterable[str]) -> list[Path]:
-    """Return the files whose names are this start, taken as text, and one of these patterns."""
+    """Return the files whose names are this start, taken literally, and then one of the endings.
+
+    The endings are regular expressions.
+    """
     folder, name = os.path.split(start)
     if not os.path.isdir(folder or "."):
         return []
@@ -47,10 +52,12 @@ def files_named(start: str, endings: Iterable[str]) -> list[Path]:
 
 
 def marked_files(start: str) -> list[Path]:
-    """Return what we wrote for getdist about the chain that is at a root."""
+    """Return the files that this package has written for getdist about a run's chain."""
     paths = [getdist_file(start, extension) for extension in ("minimum", "paramnames", "ranges")]
-    paths.append(Path(f"{start}minimum"))  # where release 0.3 put it in a folder
-    return [path for path in dict.fromkeys(paths) if is_marked(path)]
+    # In a folder, the runs of release 0.3 have their best fit under this name.
+    paths.append(Path(f"{start}minimum"))
+    distinct_paths = dict.fromkeys(paths)
+    return [path for path in distinct_paths if is_marked(path)]
 
 
 def run_files(start: str) -> list[Path]:
@@ -59,7 +66,10 @@ def run_files(start: str) -> list[Path]:
 
 
 def require_no_other_chain(start: str) -> None:
-    """Refuse a root one of whose chain files would be the single file of another chain."""
+    """Refuse a root if one of its chain files is the single file of another chain.
+
+    For example, line.1.txt belongs to the root "line.1" if line.1.paramnames exists.
+    """
     for path in files_named(start, [CHAIN_FILE]):
         if path.with_suffix(".paramnames").exists():
             raise InputError(
@@ -71,17 +81,19 @@ def require_no_other_chain(start: str) -> None:
 def on_mistaken_files(start: str) -> list[Finding]:
     """Return a finding for each root at which getdist would load another root's files.
 
-    It tries ROOT.txt and ROOT_1.txt before ROOT.1.txt, and says nothing of what it took.
+    getdist tries ROOT.txt and ROOT_1.txt before ROOT.1.txt, and does not say which it took. So
+    other files may hide this run's chain, and this run's ROOT.1.txt may hide a run called ROOT.1.
     """
-    mistaken = {}
+    wrong_files_by_root = {}
     if start.endswith("."):
         prefix = start.removesuffix(".")
-        mistaken[prefix] = files_named(prefix, [r"(_\d+)?\.txt"])
-    for number in range(1, N_FILES + 1):
-        if Path(f"{start}{number}.updated.yaml").exists():
-            mistaken[f"{start}{number}"] = [Path(f"{start}{number}.txt")]
+        wrong_files_by_root[prefix] = files_named(prefix, [r"(_\d+)?\.txt"])
+    for index in range(N_FILES):
+        other_root = f"{start}{index + 1}"
+        if Path(f"{other_root}.updated.yaml").exists():
+            wrong_files_by_root[other_root] = [Path(f"{other_root}.txt")]
     findings = []
-    for root, paths in mistaken.items():
+    for root, paths in wrong_files_by_root.items():
         if paths:
             text = f"getdist will load {listing(paths)} in place of the chain {root}."
             findings.append(Finding("ambiguous-root", text))

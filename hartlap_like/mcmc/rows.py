@@ -1,7 +1,11 @@
-"""Rows of a chain as text that Cobaya accepts.
+"""Format the rows of a chain as text that Cobaya accepts.
+
+A `table` has shape (n_rows, n_columns), and `columns` are the names of its columns. In order, they
+are the weight, −ln P for the posterior P, the sampled and derived parameters, "minuslogprior" and
+its parts, and "chi2" and its parts. `digits` counts significant digits.
 
 On loading, Cobaya checks that each total is the sum of its parts, to a relative precision. Where
-the parts nearly cancel, the usual digits fail that, so such a row gets all of its digits.
+the parts nearly cancel, the usual digits fail that check, so such a row gets all of its digits.
 """
 
 import math
@@ -10,67 +14,86 @@ from itertools import groupby
 import numpy as np
 
 from ..arrays import Array, Mask
+from ..model.columns import MINUS_LOG_POSTERIOR
 
-USUAL_DIGITS = 8  # Cobaya's
+# Cobaya writes this many digits.
+USUAL_DIGITS = 8
+# This many digits give back any double exactly.
+ALL_DIGITS = 17
 # Rounding ln P to steps of this size shifts ln Z by under 0.001, and a weight by under 5%.
 COARSEST_STEP = 0.1
-_CANCELLED = 0.01  # of the sum of the parts' magnitudes
+# A total below this fraction of the sum of its parts' magnitudes has lost two digits or more.
+_CANCELLED_FRACTION = 0.01
 
 
 def header(columns: list[str], digits: int) -> bytes:
-    """The first line."""
-    names = " ".join(map(str.rjust, columns, _widths(columns, digits)))
+    """Return the first line of a chain file, with each name aligned above its column."""
+    widths = _column_widths(columns, digits)
+    names = " ".join(name.rjust(width) for name, width in zip(columns, widths, strict=True))
     return f"#{names[1:]}\n".encode()
 
 
 def as_text(table: Array, columns: list[str], digits: int) -> bytes:
-    """One line per row."""
-    cancels, widths = _cancels(table, columns), _widths(columns, digits)
-    if not cancels.any():
-        return _block(table, widths, digits)
-    runs = groupby(range(len(table)), cancels.__getitem__)
-    return b"".join(
-        _block(table[list(rows)], widths, 17 if all_ else digits) for all_, rows in runs
-    )
+    """Format a table with one line for each row. A row whose parts cancel gets all its digits."""
+    has_cancellation = _has_cancellation(table, columns)
+    widths = _column_widths(columns, digits)
+    if not has_cancellation.any():
+        return _format_block(table, widths, digits)
+    blocks = []
+    for needs_all_digits, indices in groupby(range(len(table)), key=has_cancellation.__getitem__):
+        block_digits = ALL_DIGITS if needs_all_digits else digits
+        blocks.append(_format_block(table[list(indices)], widths, block_digits))
+    return b"".join(blocks)
 
 
 def as_written(rows: Array, digits: int) -> Array:
-    """Rounded as in the files, so that a resumed run has the same numbers as a whole one."""
-    text = f"%.{digits}g " * rows.size % tuple(rows.ravel().tolist())
+    """Round values as the files do, so that a resumed run has the same numbers as a whole one."""
+    template = f"%.{digits}g " * rows.size
+    text = template % tuple(rows.ravel().tolist())
     return np.array(text.split(), dtype=float).reshape(rows.shape)
 
 
 def rounding_step(values: Array | float, digits: int) -> float:
-    """Return what the last of so many digits is worth, in the largest value or else in 1."""
+    """Return the unit of the last written digit of the largest value, or of 1 if that is larger."""
     largest = max(float(np.max(np.abs(values))), 1)
     return 10.0 ** (math.floor(math.log10(largest)) + 1 - digits)
 
 
 def digits_of(values: Array) -> int:
-    """Return the usual number of digits if a column of a file has no more, and else all."""
-    return USUAL_DIGITS if np.array_equal(as_written(values, USUAL_DIGITS), values) else 17
+    """Return `USUAL_DIGITS` if a column that was read has no more digits, and else `ALL_DIGITS`."""
+    is_rounded = np.array_equal(as_written(values, USUAL_DIGITS), values)
+    return USUAL_DIGITS if is_rounded else ALL_DIGITS
 
 
-def _widths(columns: list[str], digits: int) -> list[int]:
+def _column_widths(columns: list[str], digits: int) -> list[int]:
+    """Return widths that hold each column's name, and any number with its sign and exponent."""
     return [max(len("-.e+100") + digits, len(name)) for name in columns]
 
 
-def _cancels(table: Array, columns: list[str]) -> Mask:
-    # Derived parameters come first, and may be called chi2__TYPE.
-    prior, chi2 = columns.index("minuslogprior"), columns.index("chi2")
-    size = np.abs(table[:, prior:])
-    totals = size[:, 0], size[:, chi2 - prior]
+def _has_cancellation(table: Array, columns: list[str]) -> Mask:
+    """Return the rows in which −ln P, −ln prior or χ² is far smaller than its parts."""
+    # The parts are found by position, because a derived parameter may be called chi2__TYPE too.
+    prior_column = columns.index("minuslogprior")
+    chi2_offset = columns.index("chi2") - prior_column
+    magnitudes = np.abs(table[:, prior_column:])
+    prior = magnitudes[:, 0]
+    prior_parts = magnitudes[:, 1:chi2_offset].sum(axis=1)
+    chi2 = magnitudes[:, chi2_offset]
+    chi2_parts = magnitudes[:, chi2_offset + 1 :].sum(axis=1)
+    posterior = np.abs(table[:, MINUS_LOG_POSTERIOR])
     return (
-        (np.abs(table[:, 1]) < _CANCELLED * (totals[0] + totals[1] / 2))
-        | (totals[0] < _CANCELLED * size[:, 1 : chi2 - prior].sum(axis=1))
-        | (totals[1] < _CANCELLED * size[:, chi2 - prior + 1 :].sum(axis=1))
+        (posterior < _CANCELLED_FRACTION * (prior + chi2 / 2))
+        | (prior < _CANCELLED_FRACTION * prior_parts)
+        | (chi2 < _CANCELLED_FRACTION * chi2_parts)
     )
 
 
-def _block(table: Array, widths: list[int], digits: int) -> bytes:
-    """Format a table in one operation, and its constant columns only once."""
-    formats = [f"%{width}.{digits}g" for width in widths]
+def _format_block(table: Array, widths: list[int], digits: int) -> bytes:
+    """Format a table in one operation, and its constant columns only once, for speed."""
     varies = (table != table[0]).any(axis=0)
-    cells = [f if v else f % x for f, v, x in zip(formats, varies, table[0], strict=True)]
-    line = " ".join(cells).encode() + b"\n"
-    return (line * len(table)) % tuple(table[:, varies].ravel().tolist())
+    cells = []
+    for width, column_varies, first_value in zip(widths, varies, table[0], strict=True):
+        cell_format = f"%{width}.{digits}g"
+        cells.append(cell_format if column_varies else cell_format % first_value)
+    line_template = " ".join(cells).encode() + b"\n"
+    return (line_template * len(table)) % tuple(table[:, varies].ravel().tolist())

@@ -1,4 +1,9 @@
-"""The chain under the ensemble's own moves, from any state to enough effective samples."""
+"""Run a chain with the ensemble's own moves, from any state to enough effective samples.
+
+The run is divided into *windows*, within which the moves stay fixed. The first window is the
+*opening*, which takes only local moves. At the end of each later window the moves are tuned again.
+Once burn-in has ended, some steps are *recorded* in the chain, which is judged from time to time.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -17,25 +22,51 @@ from .stopping import Goal, judged, recorded, rescheduled
 def plain_steps(
     state: ChainState, evaluate: Evaluate, goal: Goal, log: logging.Logger, fast: Mask | None = None
 ) -> Iterator[ChainState]:
-    """The state after each step. A change of the `fast` parameters alone needs no slow call."""
+    """Yield the state after each step, until the chain has converged or is out of steps.
+
+    Parameters
+    ----------
+    evaluate
+        Gives the chain's row for each row of parameters.
+    is_fast
+        Which parameters can change without a call of a slow theory code.
+    """
     while not goal.ends(state):
-        opening, restarts = state.step < state.opening, state.restarts
-        mixture, tallies = state.mixture, state.mixture.tallies.copy()
+        # Each pass of this loop sets up emcee with the moves of the moment.
+        is_opening = state.step < state.opening
+        n_restarts = state.restarts
+        mixture = state.mixture
+        tallies = mixture.tallies.copy()  # The moves add their jumps to this array in place.
         wrap = state.coordinates.wrapped if state.coordinates.periods.any() else np.asarray
-        moves = mixture.local().moves(wrap, fast) if opening else mixture.moves(wrap, fast, tallies)
-        for walkers in ensemble_steps(state, evaluate, moves):
-            state = state.moved(*walkers, mixture=replace(mixture, tallies=tallies.copy()))
-            state, to_judge = recorded(watched_for_stuck_walkers(state, log))
-            if to_judge:
-                state = rescheduled(judged(state, goal, log), goal)
-            window = state.window.after_step(state.rows[:, state.watched])
+        if is_opening:
+            moves = mixture.with_only_local_moves().emcee_moves(wrap, fast)
+        else:
+            moves = mixture.emcee_moves(wrap, fast, tallies)
+
+        for rows, random_state in ensemble_steps(state, evaluate, moves):
+            tallied_mixture = replace(mixture, tallies=tallies.copy())
+            state = state.moved(rows, random_state, mixture=tallied_mixture)
+            state = _record_and_judge(state, goal, log)
+            window = state.window.after_step(state.rows[:, state.judged_columns])
             state = replace(state, window=window)
-            if window.is_full and opening:
+            if window.is_full and is_opening:
                 state = replace(state, window=Window(SHORTEST_WINDOW))
             elif window.is_full:
                 state = end_window(state, goal, log)
             yield state
-            # Coordinates are worked out anew from the rows at each step, as a resume would.
-            same_moves = not window.is_full and state.restarts == restarts
-            if goal.ends(state) or not (same_moves and state.coordinates.is_plain):
+
+            needs_new_moves = window.is_full or state.restarts != n_restarts
+            # Coordinates that differ from the parameters are worked out anew from the rows at each
+            # step. A resume has to do that, and must give the same chain to the last bit.
+            if goal.ends(state) or needs_new_moves or not state.coordinates.is_plain:
                 break
+
+
+def _record_and_judge(state: ChainState, goal: Goal, log: logging.Logger) -> ChainState:
+    """Warn of stuck walkers, record the step if it is due, and judge the chain if that is due."""
+    state = watched_for_stuck_walkers(state, log)
+    state, is_check_due = recorded(state)
+    if is_check_due:
+        state = judged(state, goal, log)
+        state = rescheduled(state, goal)
+    return state

@@ -1,4 +1,8 @@
-"""The schedules of a run: when its moves are tuned, and which steps go into the chain."""
+"""The schedules of a run: when its moves are tuned, and which steps go into the chain.
+
+A *step* moves every walker once. Only some steps are *recorded* in the chain, and the chain's
+length is the number of those.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,14 +10,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from .rows import ALL_DIGITS, USUAL_DIGITS
 
-_MOST_SNAPSHOTS = 200  # enough for an autocorrelation time, and a bound on the memory
-FEWEST_TO_JUDGE = 30  # recorded steps that give an autocorrelation time to about 10%
+# This many snapshots are enough for an autocorrelation time, and bound the memory of a window.
+_MAX_SNAPSHOTS = 200
+# This many recorded steps give an autocorrelation time to about 10%.
+FEWEST_TO_JUDGE = 30
+# The files resolve this many digits of each parameter's scatter, and this many decimals of ln P.
+_RESOLVED_DIGITS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """A stretch of steps with fixed moves, of which up to 200 snapshots are kept."""
+    """A stretch of steps with fixed moves, at whose end the moves are tuned.
+
+    Attributes
+    ----------
+    length
+        The number of steps in the window.
+    elapsed
+        The number of steps that have been taken.
+    snapshots
+        The walkers at every `stride`-th step so far. Each snapshot has shape (n_walkers,
+        1 + n_params), and holds −ln of the posterior and then the parameters.
+    """
 
     length: int
     elapsed: int = 0
@@ -21,33 +41,43 @@ class Window:
 
     @property
     def stride(self) -> int:
-        """Steps between snapshots."""
-        return math.ceil(self.length / _MOST_SNAPSHOTS)
+        """The number of steps from one snapshot to the next."""
+        return math.ceil(self.length / _MAX_SNAPSHOTS)
 
     @property
     def is_full(self) -> bool:
-        """Whether it has ended."""
+        """Whether all the steps of the window have been taken."""
         return self.elapsed == self.length
 
     def after_step(self, snapshot: Array) -> "Window":
-        """One step on."""
-        kept = (snapshot.copy(),) if (self.elapsed + 1) % self.stride == 0 else ()
-        return Window(self.length, self.elapsed + 1, self.snapshots + kept)
+        """Return the window one step later, with a copy of the snapshot if one is due."""
+        elapsed = self.elapsed + 1
+        snapshots = self.snapshots
+        if elapsed % self.stride == 0:
+            snapshots += (snapshot.copy(),)
+        return Window(self.length, elapsed, snapshots)
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Which steps go into the chain, and when it is next judged.
+    """The schedule by which steps go into the chain, and by which the chain is judged.
 
     Nothing here depends on the clock, so a seed fixes the chain however often it is saved.
 
-    Attributes:
-        burn_in: the step at which burn-in ended.
-        spacing: the mean number of steps between recorded ones.
-        due: the next step to record.
-        spaced_since: the length of the chain when the spacing last changed.
-        next_check: the length at which to judge it.
-        digits: significant digits in the files.
+    Attributes
+    ----------
+    burn_in
+        The step at which burn-in ended.
+    spacing
+        The mean number of steps from one recorded step to the next. It need not be whole.
+    due
+        The next step to be recorded is the first that reaches this number.
+    digits
+        The number of significant digits in the chain's files.
+    spaced_since
+        The length that the chain had when the spacing last changed.
+    next_check
+        The length at which the chain is next judged.
     """
 
     burn_in: int
@@ -58,13 +88,17 @@ class Record:
     next_check: int = FEWEST_TO_JUDGE
 
     @classmethod
-    def after(cls, step: int, spacing: float, watched: Array, first_check: int) -> "Record":
-        """Start recording the walkers, whose −ln P and parameters are the columns of `watched`.
+    def from_end_of_burn_in(
+        cls, step: int, spacing: float, walkers: Array, first_check: int
+    ) -> "Record":
+        """Return the schedule of a chain whose burn-in ends at this step.
 
-        The files keep four digits of each parameter's spread, four decimals of ln P whatever its
-        constant, and at least Cobaya's 8 digits.
+        `walkers` has shape (n_walkers, 1 + n_params), and holds −ln P and then the parameters. The
+        files get enough digits to resolve the scatter of each parameter, and ln P whatever its
+        constant. They never get fewer digits than Cobaya writes.
         """
-        scales = np.r_[1, watched[:, 1:].std(axis=0)]
-        sharpness = np.max(np.abs(watched).max(axis=0) / scales)
-        digits = int(np.clip(np.ceil(np.log10(sharpness)) + 4, 8, 17))
-        return cls(step, spacing, step + spacing, digits, next_check=first_check)
+        scales = np.concatenate([[1], walkers[:, 1:].std(axis=0)])
+        largest_ratio = np.max(np.abs(walkers).max(axis=0) / scales)
+        needed_digits = np.ceil(np.log10(largest_ratio)) + _RESOLVED_DIGITS
+        digits = int(np.clip(needed_digits, USUAL_DIGITS, ALL_DIGITS))
+        return cls(step, spacing, due=step + spacing, digits=digits, next_check=first_check)

@@ -1,4 +1,13 @@
-"""The whole state of a chain. Every step gives a new one."""
+"""The whole state of an ensemble's chain. A state never changes: every step gives a new one.
+
+A *row* is one line of Cobaya's chain file: the weight, −ln P for the posterior P, the parameters,
+and then further columns. A *step* moves every walker once, and only some steps are *recorded* in
+the chain. A *series* has shape (n_steps, n_walkers, 1 + n_params), and holds −ln P and then the
+parameters. *Points* are in the coordinates in which the walkers move, which differ from the
+parameters where those are log-uniform or periodic.
+
+sampler/state_format.py lists the fields that a checkpoint stores, by their names.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,30 +18,54 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR
 from .coordinates import Coordinates
-from .moves import MoveMixture
+from .move_mixture import MoveMixture
 from .schedules import Record, Window
 
 # Independent draws would pull all walkers into the first mode that a few of them reach, so a chain
-# opens with so many steps of local moves alone.
+# opens with this many steps of local moves alone.
 OPENING_STEPS = 40
-SHORTEST_WINDOW = 20  # steps: a few autocorrelation times of the best moves
+# The steps in the shortest tuning window, which are a few autocorrelation times of the best moves.
+SHORTEST_WINDOW = 20
+# This many 32-bit words of the Mersenne twister's state are ample to seed another generator.
+_SEED_WORDS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class ChainState:
     """Where the walkers are, what the moves have learnt, and what has been recorded.
 
-    Attributes:
-        rows: each walker's row of the chain.
-        random_state: of the Mersenne twister, since emcee takes no other generator.
-        still: for how many steps each walker has not moved.
-        opening: the steps with local moves alone.
-        record: None during burn-in.
-        recorded: `rows` at each recorded step.
-        restarts: how often a chain was given up as burn-in.
-        ess, row_time: the effective sample size and the autocorrelation time in rows, as they were
-            measured at `measured_rows` recorded steps.
-        quiet_until: the step before which stuck walkers are not reported again.
+    Attributes
+    ----------
+    rows
+        Each walker's current row, with shape (n_walkers, n_columns).
+    coordinates
+        The map between parameters and points.
+    mixture
+        The moves and their weights.
+    random_state
+        The state of NumPy's Mersenne twister, since emcee takes no other generator.
+    still
+        For each walker, the number of steps since it last moved.
+    step
+        The number of steps taken.
+    opening
+        The number of steps at the start that take only local moves.
+    window
+        The stretch of steps at whose end the moves will next be tuned.
+    record
+        The schedule by which steps are recorded. It is None during burn-in.
+    recorded
+        The `rows` of each recorded step.
+    restarts
+        How often the recorded steps were given up as burn-in.
+    converged
+        Whether the chain has met its goal.
+    ess, row_time
+        The effective sample size, and the autocorrelation time in recorded steps.
+    n_measured_steps
+        The number of recorded steps from which `ess` and `row_time` were measured.
+    quiet_until
+        The step before which stuck walkers are not reported again.
     """
 
     rows: Array
@@ -56,63 +89,77 @@ class ChainState:
     def start(
         cls, rows: Array, coordinates: Coordinates, mixture: MoveMixture, seed: Any
     ) -> "ChainState":
-        """At step 0, with the cut of each angle away from the walkers."""
-        random_state, still = np.random.RandomState(seed).get_state(), np.zeros(len(rows), np.intp)
-        state = cls(rows, coordinates, mixture, random_state, still)
+        """Return the state at step 0, with each periodic range cut open away from the walkers."""
+        random_state = np.random.RandomState(seed).get_state()
+        state = cls(rows, coordinates, mixture, random_state, still=np.zeros(len(rows), np.intp))
         return replace(state, coordinates=coordinates.around(state.points))
 
     def moved(self, rows: Array, random_state: Any, **changes: Any) -> "ChainState":
-        """One step on."""
-        went = np.not_equal(rows[:, self._own], self.parameters, order="F").any(axis=1)
-        changes |= {"still": np.where(went, 0, self.still + 1), "step": self.step + 1}
+        """Return the state one step later, with the walkers' new rows and any other changes."""
+        new_parameters = rows[:, self._parameter_columns]
+        has_moved = np.not_equal(new_parameters, self.parameters, order="F").any(axis=1)
+        changes |= {"still": np.where(has_moved, 0, self.still + 1), "step": self.step + 1}
         return replace(self, rows=rows, random_state=random_state, **changes)
 
     def restarted(self, rows: Array, window: int = SHORTEST_WINDOW) -> "ChainState":
-        """With the chain set aside as burn-in, to go on from these walkers."""
-        forgotten: dict[str, Any] = {"record": None, "recorded": (), "ess": 0.0, "converged": False}
+        """Give up the recorded steps, and return to burn-in with the walkers at these rows.
+
+        `window` is the number of steps in the next tuning window.
+        """
         return replace(
-            self, rows=rows, window=Window(window), restarts=self.restarts + 1, **forgotten
+            self,
+            rows=rows,
+            window=Window(window),
+            restarts=self.restarts + 1,
+            record=None,
+            recorded=(),
+            ess=0.0,
+            converged=False,
         )
 
     def generator(self) -> np.random.Generator:
-        """For work beside the chain, which a resume from this step then repeats."""
-        return np.random.default_rng([*self.random_state[1][:4], self.step])
+        """Return a generator for work beside the chain, whose seed follows from this state.
+
+        It leaves the chain's own random numbers alone, and a resume from this step repeats it.
+        """
+        twister_words = self.random_state[1]
+        return np.random.default_rng([*twister_words[:_SEED_WORDS], self.step])
 
     @property
     def n_params(self) -> int:
-        """The dimension."""
+        """The number of sampled parameters."""
         return len(self.coordinates.periods)
 
     @property
     def parameters(self) -> Array:
-        """Where the walkers are."""
-        return self.rows[:, self._own]
+        """The walkers' parameters, with shape (n_walkers, n_params)."""
+        return self.rows[:, self._parameter_columns]
 
     @property
     def points(self) -> Array:
-        """The same, in coordinates."""
+        """The walkers' coordinates, with shape (n_walkers, n_params)."""
         return self.coordinates.of(self.parameters)
 
     @property
     def log_densities(self) -> Array:
-        """ln of the posterior of the coordinates there."""
+        """The log-density of the coordinates at each walker: ln P plus ln of the Jacobian."""
         return self.coordinates.log_volume(self.points) - self.rows[:, MINUS_LOG_POSTERIOR]
 
     @property
-    def watched(self) -> slice:
-        """The columns by which a chain is judged: −ln P and the point."""
+    def judged_columns(self) -> slice:
+        """The columns of a row by which a chain is judged: −ln P and the parameters."""
         return slice(MINUS_LOG_POSTERIOR, FIRST_PARAMETER + self.n_params)
 
     def chain(self) -> Array:
-        """The recorded rows, with shape (steps, walkers, columns)."""
+        """Return the recorded rows, with shape (n_steps, n_walkers, n_columns)."""
         return np.array(self.recorded).reshape(-1, *self.rows.shape)
 
     def series(self, since: int = 0) -> Array:
-        """The same, with only the `watched` columns."""
-        return by_quantity([rows[:, self.watched] for rows in self.recorded[since:]])
+        """Return the series of the recorded steps, from the one at index `since` onwards."""
+        return stack_steps([rows[:, self.judged_columns] for rows in self.recorded[since:]])
 
     def in_coordinates(self, series: Array) -> Array:
-        """A series of those columns, as that of the coordinates."""
+        """Convert a series to the coordinates: −ln of their density, and then the points."""
         if self.coordinates.is_plain:
             return series
         points = self.coordinates.of(series[..., 1:])
@@ -120,10 +167,14 @@ class ChainState:
         return np.concatenate([minus_log_density, points], axis=-1)
 
     @property
-    def _own(self) -> slice:
+    def _parameter_columns(self) -> slice:
+        """The columns of a row that hold the sampled parameters."""
         return slice(FIRST_PARAMETER, FIRST_PARAMETER + self.n_params)
 
 
-def by_quantity(steps: Sequence[Array]) -> Array:
-    """As (steps, walkers, quantities), with walkers side by side in memory for quick sums."""
+def stack_steps(steps: Sequence[Array]) -> Array:
+    """Stack arrays of shape (n_walkers, n_quantities) into (n_steps, n_walkers, n_quantities).
+
+    The walkers lie side by side in memory, which makes sums over them quick.
+    """
     return np.array([step.T for step in steps]).transpose(0, 2, 1)

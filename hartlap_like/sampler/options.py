@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import InputError, whole_number
 from ..mcmc.files import N_FILES
-from ..mcmc.moves import MoveMixture
+from ..mcmc.move_mixture import MoveMixture
 from ..mcmc.stopping import Goal
 from ..model.posterior import Posterior
 

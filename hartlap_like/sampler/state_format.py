@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..mcmc.coordinates import Coordinates
-from ..mcmc.moves import MoveMixture
+from ..mcmc.move_mixture import MoveMixture
 from ..mcmc.schedules import Record, Window
 from ..mcmc.state import ChainState
 from ..model.posterior import Posterior

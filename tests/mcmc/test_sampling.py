@@ -11,9 +11,10 @@ from scipy import signal, stats
 from hartlap_like.mcmc.clustering import fit_mixture
 from hartlap_like.mcmc.convergence import autocorrelation_time, drift_p_value
 from hartlap_like.mcmc.coordinates import Coordinates
-from hartlap_like.mcmc.ensemble import Ensemble
+from hartlap_like.mcmc.ensemble import BatchedSampler
 from hartlap_like.mcmc.mixtures import TMixture
-from hartlap_like.mcmc.moves import DifferentialEvolution, MoveMixture, Stretch, StudentTMove
+from hartlap_like.mcmc.move_mixture import MoveMixture
+from hartlap_like.mcmc.moves import DifferentialEvolution, Stretch, StudentTMove
 from hartlap_like.mcmc.run import plain_steps
 from hartlap_like.mcmc.state import ChainState
 from hartlap_like.mcmc.stopping import Goal
@@ -74,7 +75,7 @@ def test_each_move_leaves_the_target_as_it_is(name, target, rng):
         start = draw(walkers)
         rows = evaluate(start)
         state = emcee.State(start, -rows[:, 1], rows, np.random.RandomState(seed).get_state())
-        ensemble = Ensemble(walkers, Coordinates.plain(start.shape[1]), evaluate, [move])
+        ensemble = BatchedSampler(walkers, Coordinates.plain(start.shape[1]), evaluate, [move])
         final = ensemble.run_mcmc(state, steps, store=False).coords
         finals.append(final)
         moved.append((final != start).any(axis=1))

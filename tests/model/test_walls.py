@@ -11,7 +11,7 @@ from scipy import stats
 
 import hartlap_like as hl
 from hartlap_like.mcmc.coordinates import Coordinates
-from hartlap_like.mcmc.moves import MoveMixture
+from hartlap_like.mcmc.move_mixture import MoveMixture
 from hartlap_like.mcmc.run import plain_steps
 from hartlap_like.mcmc.state import ChainState
 from hartlap_like.mcmc.stopping import Goal, begin_recording
