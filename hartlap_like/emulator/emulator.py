@@ -27,7 +27,7 @@ from .design import Design
 from .likelihood import PredictiveDistribution
 from .noise import DataNoise
 from .regression import PolynomialRegression
-from .summaries import LinearSummaries, TrainingSet
+from .summaries import LinearSummaries, WhitenedNodes
 
 # The floor on the nodes' scatter, as a fraction of the data's variance. A fit that is better still
 # gains nothing.
@@ -220,7 +220,7 @@ def _choose_summaries(suite: Suite, noise: DataNoise, quadratic: Array, k: int) 
     """
     whitening = noise.whitening()
     mean = suite.vectors.mean(axis=0)
-    training = TrainingSet.from_nodes((suite.vectors - mean) @ whitening, quadratic, k)
+    training = WhitenedNodes.from_nodes((suite.vectors - mean) @ whitening, quadratic, k)
     white_weights, values = training.ridge() if suite.is_alone else training.scores()
     weights = whitening @ white_weights
 

@@ -44,7 +44,7 @@ class LinearSummaries(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class TrainingSet:
+class WhitenedNodes:
     """The nodes from which the summaries are learnt.
 
     Attributes
@@ -70,8 +70,8 @@ class TrainingSet:
     leverages: Array
 
     @classmethod
-    def from_nodes(cls, vectors: Array, quadratic: Array, k: int) -> "TrainingSet":
-        """Return the training set of centred and whitened vectors.
+    def from_nodes(cls, vectors: Array, quadratic: Array, k: int) -> "WhitenedNodes":
+        """Work out the targets and the residuals of centred and whitened vectors.
 
         `quadratic` has one row for each node: 1, the k parameters, and their squares and products.
         """
