@@ -1,7 +1,11 @@
-"""The one parallel map, over processes or MPI ranks.
+"""The package's one parallel map, over local processes or MPI ranks.
 
-The first process drives the work, and takes its share of each map. The others only work on what it
-sends them. So a result does not depend on their number, and they cannot drift apart.
+The first process drives the work, and does its part of each map. The other processes, the workers,
+only do the tasks that it sends them. A result therefore does not depend on the number of workers,
+and the processes cannot drift apart.
+
+Each process has its own copy of one large object, such as a posterior. This is the resident
+object. Tasks refer to it, and it is never sent with them.
 """
 
 import logging
@@ -10,9 +14,9 @@ from collections.abc import Callable
 from typing import Any
 
 from ..errors import InputError
-from .agreement import Agreement, Probe
+from .agreement import AgreementCheck, Probe
 from .messages import Reusable
-from .pool import Held, Map, Pool, Returned, WorkerError
+from .pool import Map, Pool, Resident, Returned, WorkerError
 from .ranks import is_main, mpi_world, run_on_ranks
 
 __all__ = [
@@ -27,40 +31,56 @@ __all__ = [
     "run_in_pool",
 ]
 
-# A forked process needs nothing sent to it. Elsewhere, forking is unsafe or impossible.
+# A forked process needs nothing sent to it. Outside Linux, forking is unsafe or impossible.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
 _LOG = logging.getLogger("hartlap_like")
 
 
 def run_in_pool(
-    drive: Callable[[Pool[Held]], Returned],
-    held: Held,
+    drive: Callable[[Pool[Resident]], Returned],
+    resident: Resident,
     *,
     jobs: int = 1,
     world: Any = None,
     identity: Any = None,
-    probe: Probe[Held] | None = None,
+    probe: Probe[Resident] | None = None,
 ) -> Returned:
-    """Return what `drive` does, given a pool of so many processes, or of the ranks of a `world`.
+    """Set up a pool of processes, and return the result of `drive(pool)`.
 
-    Every rank must call it, for work of the same `identity`, and every rank gets the result. Work
-    that calls a user's code has a `probe`, which every process must reproduce first.
+    Under MPI, every rank must call this function, and every rank gets the result.
+
+    Parameters
+    ----------
+    drive : callable
+        The work. It runs in the first process only, and shares out tasks through the pool.
+    resident : object
+        The object of which each process has its own copy.
+    jobs : int
+        The number of local processes, including the first. It must be 1 under MPI.
+    world : mpi4py communicator, optional
+        The MPI ranks that make up the pool, in place of local processes.
+    identity : object, optional
+        A description of the work, which must be equal on all ranks.
+    probe : Probe, optional
+        Values that every process must reproduce before the work starts. Work that calls a user's
+        code has a probe.
     """
     if world is None and jobs == 1:
-        return drive(Pool(held))
+        return drive(Pool(resident))
     if world is not None and jobs > 1:
         raise InputError("under mpirun the ranks share the work. Leave out `jobs`.")
 
-    agreement = Agreement(probe) if probe and probe.value_names else None
+    check = AgreementCheck(probe) if probe and probe.value_names else None
     if world is None:
-        from .processes import checked_processes  # which one job need not load
+        # The import is here, so that a run with one job need not load the module.
+        from .processes import checked_processes
 
-        with checked_processes(held, jobs, agreement, may_fork=START_METHOD == "fork") as pool:
+        with checked_processes(resident, jobs, check, may_fork=START_METHOD == "fork") as pool:
             outcome = drive(pool)
     else:
-        outcome = run_on_ranks(drive, held, world, identity, agreement)
-    if agreement and agreement.calls:
+        outcome = run_on_ranks(drive, resident, world, identity, check)
+    if check and check.n_calls:
         text = "Comparing the processes took %d calls of the model, which no other count includes."
-        _LOG.info(text, agreement.calls)
+        _LOG.info(text, check.n_calls)
     return outcome

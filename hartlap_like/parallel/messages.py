@@ -1,4 +1,10 @@
-"""How tasks and errors travel between the processes of a pool."""
+"""Pickle the tasks and errors that travel between the processes of a pool.
+
+A message need not contain an object that its receiver already has. Sender and receiver keep
+matching lists of such objects, and the message names one by its index in that list. The first entry
+is always the pool's resident object, of which each process has its own copy. The other entries are
+the `Reusable` objects of the previous message.
+"""
 
 import io
 import pickle
@@ -8,48 +14,64 @@ from typing import Any
 
 
 class Reusable:
-    """An object that never changes, and is slow to send.
+    """The base class of objects that never change, and are slow to send.
 
-    A process keeps those of its last message, so that the next one need only refer to them.
+    A process keeps those of its last message, so that the next message need only refer to them.
     """
 
 
-def packed(content: Any, kept: Sequence[Any]) -> tuple[bytes, list]:
-    """Return a message for a process that has `kept` some objects, and those that it keeps next.
+def pack_message(content: Any, kept: Sequence[Any]) -> tuple[bytes, list]:
+    """Pickle `content` for a process that already has the objects in `kept`.
 
-    The object that the pool holds is the first in both lists.
+    Returns
+    -------
+    message : bytes
+        The pickle of the content, followed by that of the list of its `Reusable` objects.
+    next_kept : list
+        The objects that the process will have once it has unpacked this message.
     """
-    places = {id(item): place for place, item in enumerate(kept) if item is not None}
-    reusable: dict[int, Any] = {}
+    index_by_id = {id(item): index for index, item in enumerate(kept) if item is not None}
+    reusable_by_id: dict[int, Any] = {}
 
-    class Pickler(pickle.Pickler):
+    class ReferringPickler(pickle.Pickler):
+        """A pickler that writes an index in place of each kept object."""
+
         def persistent_id(self, item: Any) -> int | None:
+            """Note a reusable object, and return an object's index if it is kept, or else None."""
             if isinstance(item, Reusable):
-                reusable[id(item)] = item
-            return places.get(id(item))
+                reusable_by_id[id(item)] = item
+            return index_by_id.get(id(item))
 
     buffer = io.BytesIO()
-    pickler = Pickler(buffer, pickle.HIGHEST_PROTOCOL)
+    pickler = ReferringPickler(buffer, pickle.HIGHEST_PROTOCOL)
     pickler.dump(content)
-    to_keep = list(reusable.values())
-    pickler.dump(to_keep)  # which refers to the objects in the content
-    return buffer.getvalue(), [kept[0], *to_keep]
+    reusable_objects = list(reusable_by_id.values())
+    # The pickler remembers what it has written, so this list only refers back to the content.
+    pickler.dump(reusable_objects)
+    return buffer.getvalue(), [kept[0], *reusable_objects]
 
 
-def unpacked(message: bytes, kept: Sequence[Any]) -> tuple[Any, list]:
-    """Return the content of a message that this pool has just `packed`, and the objects to keep."""
+def unpack_message(message: bytes, kept: Sequence[Any]) -> tuple[Any, list]:
+    """Return the content of a message, and the objects to keep for the next message.
 
-    class Unpickler(pickle.Unpickler):
-        def persistent_load(self, place: int) -> Any:
-            return kept[place]
+    The message must be the one that this pool's first process has just made with `pack_message`.
+    """
 
-    unpickler = Unpickler(io.BytesIO(message))
+    class ResolvingUnpickler(pickle.Unpickler):
+        """An unpickler that puts a kept object in place of each index."""
+
+        def persistent_load(self, index: int) -> Any:
+            """Return the kept object with this index."""
+            return kept[index]
+
+    unpickler = ResolvingUnpickler(io.BytesIO(message))
     content = unpickler.load()
-    return content, [kept[0], *unpickler.load()]
+    reusable_objects = unpickler.load()
+    return content, [kept[0], *reusable_objects]
 
 
 def sendable_copy(error: Exception) -> Exception | None:
-    """Return an error with its traceback as a note, or None if it would not arrive as it is."""
+    """Return a copy of an error with its traceback as a note, or None if pickling spoils it."""
     try:
         copy = pickle.loads(pickle.dumps(error))
     except Exception:
@@ -62,4 +84,5 @@ def sendable_copy(error: Exception) -> Exception | None:
 
 def error_text(error: BaseException) -> str:
     """Return an error's class and message, on one line."""
-    return f"{type(error).__name__}: {' '.join(str(error).split())}"
+    message = " ".join(str(error).split())
+    return f"{type(error).__name__}: {message}"

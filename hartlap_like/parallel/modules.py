@@ -1,7 +1,12 @@
-"""Give a fresh process the modules of the first one: from the same files, with the same settings.
+"""Give a fresh process the modules of the first process: the same files, with the same settings.
 
-Cobaya loads a theory code from its `path`, and then takes that folder off `sys.path` again. And a
-script may have changed a module's variables. An import by name alone would lose both.
+A fresh process is a new interpreter, as opposed to a fork. Importing each module by name there
+would lose two things. Cobaya loads a theory code from its `path`, and then takes that folder off
+`sys.path` again. And a script may have changed a module's variables.
+
+So the first process records `module_locations()` and `module_settings()`, and the fresh process
+passes both to `adopt_modules`. A setting is a variable of a user's module that holds simple data:
+numbers, text, paths, arrays, and collections of these.
 """
 
 import os
@@ -19,68 +24,84 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, range)
-_COLLECTIONS = (list, tuple, set, frozenset)
-_DEEPEST = 8  # levels of collections, which also ends the search in one that holds itself
+_SCALAR_TYPES = (type(None), bool, int, float, complex, str, bytes, range)
+_COLLECTION_TYPES = (list, tuple, set, frozenset)
+# A setting has at most this many levels of collections. The limit also ends the search in a
+# collection that contains itself.
+_MAX_NESTING = 8
 
 
-class Location(NamedTuple):
-    """The file of a module, and the folders of its submodules if it is a package."""
+class ModuleLocation(NamedTuple):
+    """The file of a module, and the folders of its submodules.
+
+    `file` is None for a namespace package, and `folders` is None for a module that is no package.
+    """
 
     file: str | None
     folders: list[str] | None
 
 
 def is_users(module: ModuleType) -> bool:
-    """Return whether a module is neither standard nor installed."""
-    file = _variables(module).get("__file__") if issubclass(type(module), ModuleType) else None
+    """Return whether a module is the user's: it has a file, and is not standard or installed."""
+    if not issubclass(type(module), ModuleType):
+        return False
+    file = _module_variables(module).get("__file__")
     return isinstance(file, str) and not file.startswith(_library_folders())
 
 
-def module_locations() -> dict[str, Location]:
-    """Return where each top-level module and each of the user's own has come from."""
+def module_locations() -> dict[str, ModuleLocation]:
+    """Return the location of each top-level module, and of each of the user's modules, by name."""
     locations = {}
     for name, module in _loaded_modules().items():
-        location = _location(module)
+        location = _locate_module(module)
         if location and ("." not in name or is_users(module)):
             locations[name] = location
     return locations
 
 
 def module_settings() -> dict[str, bytes]:
-    """Return the variables that hold plain data in each of the user's own modules, pickled."""
-    settings = {}
+    """Return a pickle of {variable: value} for each of the user's modules that has settings."""
+    pickles = {}
     for name, module in _loaded_modules().items():
         if is_users(module):
-            variables = list(_variables(module).items())
-            plain = {key: value for key, value in variables if _is_setting(key, value)}
-            if plain:
-                settings[name] = pickle.dumps(plain)
-    return settings
+            variables = list(_module_variables(module).items())
+            settings = {key: value for key, value in variables if _is_setting(key, value)}
+            if settings:
+                pickles[name] = pickle.dumps(settings)
+    return pickles
 
 
-def adopt_modules(locations: Mapping[str, Location], settings: Mapping[str, bytes]) -> None:
-    """Have this process import modules as the first one has them."""
-    for name, module in _loaded_modules().items():
-        top = name.partition(".")[0]
-        location = _location(module)
-        if name == top and location and location != locations.get(name, location):
-            for member in [other for other in sys.modules if other.partition(".")[0] == top]:
-                del sys.modules[member]
+def adopt_modules(locations: Mapping[str, ModuleLocation], settings: Mapping[str, bytes]) -> None:
+    """Make this process import modules from these locations, and give them these settings."""
+    _forget_misplaced_modules(locations)
     for name, module in _loaded_modules().items():
         if name in settings:
-            _apply(settings[name], module)
-    sys.meta_path.insert(0, _Finder(locations, settings))
+            _apply_settings(settings[name], module)
+    sys.meta_path.insert(0, _LocationFinder(locations, settings))
 
 
-class _Finder:
-    """Finds each module where the first process did."""
+def _forget_misplaced_modules(locations: Mapping[str, ModuleLocation]) -> None:
+    """Unload each top-level module that came from another location, with its submodules."""
+    for name, module in _loaded_modules().items():
+        location = _locate_module(module)
+        is_misplaced = location is not None and location != locations.get(name, location)
+        if "." not in name and is_misplaced:
+            members = [other for other in sys.modules if _top_level_name(other) == name]
+            for member in members:
+                del sys.modules[member]
 
-    def __init__(self, locations: Mapping[str, Location], settings: Mapping[str, bytes]) -> None:
+
+class _LocationFinder:
+    """An import hook that finds each module where the first process found it."""
+
+    def __init__(
+        self, locations: Mapping[str, ModuleLocation], settings: Mapping[str, bytes]
+    ) -> None:
         self._locations = locations
         self._settings = settings
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        """Return how to load a module, or None to leave it to Python's usual search."""
         if name not in self._locations:
             return None
         file, folders = self._locations[name]
@@ -90,82 +111,97 @@ class _Finder:
             return spec
         loader = None
         if name in self._settings and file.endswith(".py"):
-            loader = _SettingLoader(name, file, self._settings[name])
+            loader = _LoaderWithSettings(name, file, self._settings[name])
         return util.spec_from_file_location(
             name, file, loader=loader, submodule_search_locations=folders
         )
 
 
-class _SettingLoader(SourceFileLoader):
-    """Runs a module, and then gives it its settings."""
+class _LoaderWithSettings(SourceFileLoader):
+    """A loader that gives a module the settings that it has in the first process."""
 
     def __init__(self, name: str, file: str, settings: bytes) -> None:
         super().__init__(name, file)
         self._settings = settings
 
     def exec_module(self, module: ModuleType) -> None:
+        """Run the module's code, and then overwrite its variables with the settings."""
         super().exec_module(module)
-        _apply(self._settings, module)
+        _apply_settings(self._settings, module)
 
 
-def _apply(settings: bytes, module: ModuleType) -> None:
-    """Set a module's variables. A dictionary or a list stays the object that others refer to."""
-    variables = _variables(module)
+def _apply_settings(settings: bytes, module: ModuleType) -> None:
+    """Set a module's variables from a pickle of {variable: value}.
+
+    A dictionary or a list is changed in place, since other objects may refer to it.
+    """
+    variables = _module_variables(module)
     for key, value in pickle.loads(settings).items():
-        present = variables.get(key)
-        if type(present) is dict and type(value) is dict:
-            present.clear()
-            present.update(value)
-        elif type(present) is list and type(value) is list:
-            present[:] = value
+        old_value = variables.get(key)
+        if type(old_value) is dict and type(value) is dict:
+            old_value.clear()
+            old_value.update(value)
+        elif type(old_value) is list and type(value) is list:
+            old_value[:] = value
         else:
             variables[key] = value
 
 
 def _loaded_modules() -> dict[str, ModuleType]:
-    """Return all but the script and this package, which a new process has its own ways to get."""
-    left_out = ("__main__", "__mp_main__", __name__.partition(".")[0])
+    """Return all loaded modules but the script and this package.
+
+    A new process has its own ways to get those two.
+    """
+    left_out = ("__main__", "__mp_main__", _top_level_name(__name__))
     return {
         name: module
         for name, module in list(sys.modules.items())
-        if issubclass(type(module), ModuleType) and name.partition(".")[0] not in left_out
+        if issubclass(type(module), ModuleType) and _top_level_name(name) not in left_out
     }
 
 
-def _variables(module: ModuleType) -> dict[str, Any]:
-    """Return `vars(module)`, without loading a module that is lazy."""
+def _top_level_name(module_name: str) -> str:
+    """Return the part of a module's name before its first dot."""
+    return module_name.partition(".")[0]
+
+
+def _module_variables(module: ModuleType) -> dict[str, Any]:
+    """Return `vars(module)`, without making a lazy module load itself."""
     return object.__getattribute__(module, "__dict__")
 
 
 @cache
 def _library_folders() -> tuple[str, ...]:
+    """Return the folders of the standard library and of installed packages, with a final slash."""
     folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     return tuple(os.path.join(folder, "") for folder in folders)
 
 
-def _location(module: ModuleType) -> Location | None:
-    """Return None for a module that is built in, in an archive, or made on the fly."""
-    spec = _variables(module).get("__spec__")
+def _locate_module(module: ModuleType) -> ModuleLocation | None:
+    """Return a module's location, or None if it is built in, in an archive, or made on the fly."""
+    spec = _module_variables(module).get("__spec__")
     if spec is None:
         return None
     folders = spec.submodule_search_locations
     if spec.has_location and Path(spec.origin).is_file():
-        return Location(spec.origin, None if folders is None else list(folders))
+        return ModuleLocation(spec.origin, None if folders is None else list(folders))
     if spec.origin is None and folders:
-        return Location(None, list(folders))
+        return ModuleLocation(None, list(folders))
     return None
 
 
 def _is_setting(key: str, value: Any) -> bool:
-    return not key.startswith("__") and _is_plain(value, _DEEPEST)
+    """Return whether a module's variable holds simple data, and is not one of Python's own."""
+    return not key.startswith("__") and _is_simple_data(value, _MAX_NESTING)
 
 
-def _is_plain(value: Any, depth: int) -> bool:
+def _is_simple_data(value: Any, max_nesting: int) -> bool:
+    """Return whether a value is a scalar, a path or an array, or a collection of only these."""
     kind = type(value)
     if kind is np.ndarray or issubclass(kind, np.generic):
         return not value.dtype.hasobject
     if kind is dict:
-        return _is_plain(list(value.items()), depth)
-    if kind in _COLLECTIONS:
-        return depth > 0 and all(_is_plain(item, depth - 1) for item in value)
-    return kind in _PLAIN or issubclass(kind, PurePath)
+        return _is_simple_data(list(value.items()), max_nesting)
+    if kind in _COLLECTION_TYPES:
+        return max_nesting > 0 and all(_is_simple_data(item, max_nesting - 1) for item in value)
+    return kind in _SCALAR_TYPES or issubclass(kind, PurePath)

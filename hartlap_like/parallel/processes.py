@@ -1,7 +1,9 @@
-"""Start the workers of `jobs`, in the first way that gives them the first process's model.
+"""Start the local workers that `jobs` asks for, in the first way that reproduces the model.
 
-A fork is quick and needs nothing sent to it, but it lacks the threads of JAX or OpenMP. A fresh
-process comes from loky, which joblib brings, and which does not need a script to have a main guard.
+Each worker needs its own copy of the pool's resident object, which holds the model. There are two
+kinds of worker. A fork is quick to start and needs nothing sent to it, but it lacks the threads of
+JAX or OpenMP. A fresh process is a new interpreter, which is sent a pickle of the object. It comes
+from loky, which joblib brings, and which does not need a script to have a main guard.
 """
 
 import ast
@@ -19,164 +21,207 @@ from typing import Any, NamedTuple
 from threadpoolctl import threadpool_limits
 
 from ..findings import Finding, report
-from .agreement import Agreement, Mismatch
+from .agreement import AgreementCheck, Mismatch
 from .descriptors import shared_descriptors
 from .messages import error_text
 from .modules import module_locations, module_settings
-from .pool import Held, Pool, WorkerError
-from .watching import ProcessLink, StoppedError, patience
-from .worker import work_afresh, work_as_a_fork
+from .pool import Pool, Resident, WorkerError
+from .watching import ProcessLink, StoppedError, patience_seconds
+from .worker import run_forked_worker, run_fresh_worker
 
-_CURE = (
+_ADVICE = (
     "Use one job, or MPI. Or put the model in a module of its own, which makes all its settings "
     "and opens its files and threads when it is imported, and give each process its own scratch "
     "files."
 )
 
 
-class _Way(NamedTuple):
-    """A way to start so many workers, each of which the stack is to stop."""
+class _WayToStart(NamedTuple):
+    """One way to start workers.
+
+    Attributes
+    ----------
+    name : str
+        The kind of worker, "forked" or "fresh", for messages.
+    start : callable
+        It takes the number of workers and an `ExitStack`, and returns the link to each worker. The
+        workers are stopped when the stack closes.
+    """
 
     name: str
     start: Callable[[int, ExitStack], list[ProcessLink]]
 
 
-class _NotSent(Exception):
-    """The held object has not reached a fresh process."""
+class _ModelNotSent(Exception):
+    """The error that the resident object could not be pickled, or loaded in a fresh process."""
 
 
 @contextmanager
 def checked_processes(
-    held: Held, jobs: int, agreement: Agreement[Held] | None, *, may_fork: bool
-) -> Iterator[Pool[Held]]:
-    """Yield a pool whose processes agree. Each has one thread, and none outlives the context."""
-    patience()  # which may be refused
+    resident: Resident, jobs: int, check: AgreementCheck[Resident] | None, *, may_fork: bool
+) -> Iterator[Pool[Resident]]:
+    """Yield a pool of `jobs` processes that have passed the `check` of their agreement, if any.
+
+    Each way to start workers is tried in turn, and an error is raised if none works. Each process
+    has one thread for linear algebra, and no worker outlives the context.
+    """
+    patience_seconds()  # This refuses a bad environment variable before any worker starts.
     failures: dict[str, Exception] = {}
     with threadpool_limits(1):
-        for way in _ways(held, may_fork):
+        for way in _ways(resident, may_fork):
             with ExitStack() as stack:
                 try:
-                    pool = _checked_pool(held, way.start(jobs - 1, stack), agreement)
-                except (Mismatch, StoppedError, _NotSent) as failure:
+                    links = way.start(jobs - 1, stack)
+                    pool = _make_checked_pool(resident, links, check)
+                except (Mismatch, StoppedError, _ModelNotSent) as failure:
                     if isinstance(failure, StoppedError) and failure.is_waiting:
-                        raise
+                        raise  # Another kind of worker would wait just as long.
                     failures.setdefault(way.name, failure)
                     continue
                 if "forked" in failures:
-                    text = f"Forked processes failed: {_cause(failures['forked'])}."
+                    text = f"Forked processes failed: {_describe_failure(failures['forked'])}."
                     report(Finding("fresh-processes", text))
                 yield pool
                 return
-    raise _refusal(failures)
+    raise _error_for_failures(failures)
 
 
-def _ways(held: Any, may_fork: bool) -> Iterator[_Way]:
-    # A fork comes before the probe's first call, which might start threads.
+def _ways(resident: Any, may_fork: bool) -> Iterator[_WayToStart]:
+    """Yield the ways to start workers, in the order in which to try them.
+
+    These are forks, fresh processes with the variables of the user's modules as this process has
+    them (their settings), and fresh processes without those settings.
+    """
+    # A fork comes before the check's first call of the model, which might start threads.
     if may_fork:
-        yield _Way("forked", partial(_forks, held))
+        yield _WayToStart("forked", partial(_start_forks, resident))
     settings = module_settings()
-    yield _Way("fresh", partial(_fresh_processes, held, settings))
-    # A setting may be true of the first process alone, as is a note that a library is set up.
+    yield _WayToStart("fresh", partial(_start_fresh_processes, resident, settings))
+    # A setting may be true of the first process alone, such as a note that a library is set up.
     if settings:
-        yield _Way("fresh", partial(_fresh_processes, held, {}))
+        yield _WayToStart("fresh", partial(_start_fresh_processes, resident, {}))
 
 
-def _checked_pool(
-    held: Held, links: list[ProcessLink], agreement: Agreement[Held] | None
-) -> Pool[Held]:
-    _await_all(links)
-    pool = Pool(held, links)
-    if agreement:
-        agreement.require(pool)
-        pool.audit = agreement.audit
+def _make_checked_pool(
+    resident: Resident, links: list[ProcessLink], check: AgreementCheck[Resident] | None
+) -> Pool[Resident]:
+    """Wait until the workers are ready, check that they agree, and return their pool."""
+    _await_workers(links)
+    pool = Pool(resident, links)
+    if check:
+        check.require_agreement(pool)
+        pool.audit = check.audit
     for link in links:
         link.is_new_fork = False
     return pool
 
 
-def _forks(held: Any, count: int, stack: ExitStack) -> list[ProcessLink]:
+def _start_forks(resident: Any, n_workers: int, stack: ExitStack) -> list[ProcessLink]:
+    """Fork the workers, and return their links."""
     context = multiprocessing.get_context("fork")
-    work = partial(work_as_a_fork, held=held, shared=shared_descriptors())
-    return [_start(context, work, number, stack, is_fork=True) for number in range(1, count + 1)]
+    run_worker = partial(run_forked_worker, resident=resident, shared=shared_descriptors())
+    return [
+        _start_worker(context, run_worker, index, stack, is_fork=True)
+        for index in range(1, n_workers + 1)
+    ]
 
 
-def _fresh_processes(
-    held: Any, settings: Mapping[str, bytes], count: int, stack: ExitStack
+def _start_fresh_processes(
+    resident: Any, settings: Mapping[str, bytes], n_workers: int, stack: ExitStack
 ) -> list[ProcessLink]:
-    """Return workers that have been sent the modules and the object, even one with a lambda."""
+    """Start fresh workers, send them the modules and the resident object, and return their links.
+
+    The object is pickled with cloudpickle, so that it may hold a lambda.
+    """
     import cloudpickle
     from joblib.externals.loky.backend import get_context
 
     try:
-        pickled = cloudpickle.dumps(held)
+        pickled_resident = cloudpickle.dumps(resident)
     except Exception as error:
         cause = f"the model cannot be sent to other processes ({error_text(error)})"
-        raise _NotSent(cause) from None
-    context = get_context("loky_init_main" if _is_under_a_main_guard() else "loky")
-    numbers = range(1, count + 1)
-    links = [_start(context, work_afresh, number, stack, is_fork=False) for number in numbers]
-    for message in (pickle.dumps((module_locations(), settings)), pickled):
-        _await_all(links)  # or sending to one that hangs would hang too
+        raise _ModelNotSent(cause) from None
+    # With "loky_init_main", a worker imports the user's script, as multiprocessing's would.
+    context = get_context("loky_init_main" if _is_under_main_guard() else "loky")
+    links = [
+        _start_worker(context, run_fresh_worker, index, stack, is_fork=False)
+        for index in range(1, n_workers + 1)
+    ]
+    pickled_modules = pickle.dumps((module_locations(), settings))
+    for message in (pickled_modules, pickled_resident):
+        _await_workers(links)  # Sending to a worker that hangs would hang too.
         for link in links:
             link.send(message)
     return links
 
 
-def _start(
-    context: Any, work: Callable[..., None], number: int, stack: ExitStack, *, is_fork: bool
+def _start_worker(
+    context: Any, run_worker: Callable[..., None], index: int, stack: ExitStack, *, is_fork: bool
 ) -> ProcessLink:
-    ours, theirs = context.Pipe()
-    with theirs:
-        process = context.Process(target=work, args=(theirs, os.getpid()))
+    """Start a process that calls `run_worker(connection, parent_pid)`, and return its link."""
+    parent_end, worker_end = context.Pipe()
+    with worker_end:
+        process = context.Process(target=run_worker, args=(worker_end, os.getpid()))
         process.start()
-        link = ProcessLink(number, process, ours, is_new_fork=is_fork)
+        link = ProcessLink(index, process, parent_end, is_new_fork=is_fork)
         stack.callback(link.stop)
     return link
 
 
-def _await_all(links: list[ProcessLink]) -> None:
-    """Wait until each worker has made the next step of its start."""
+def _await_workers(links: list[ProcessLink]) -> None:
+    """Wait until each worker has made the next step of its start.
+
+    A worker replies None to a step that succeeded, and the reason to one that failed.
+    """
     for link in links:
         reply = link.receive(0)
         if isinstance(reply, StoppedError):
             raise reply
         if reply is not None:
-            raise _NotSent(reply)
+            raise _ModelNotSent(reply)
 
 
-def _is_under_a_main_guard() -> bool:
-    """Return whether the script is inside an `if` on `__name__`, so that the rest may run again."""
-    script = vars(sys.modules["__main__"])
-    file = script.get("__file__")
-    lines = [
+def _is_under_main_guard() -> bool:
+    """Return whether the user's script has called us from inside an `if` on `__name__`.
+
+    If so, a worker can run the rest of the script again without starting the analysis anew.
+    """
+    script_globals = vars(sys.modules["__main__"])
+    file = script_globals.get("__file__")
+    running_lines = [
         line
         for frame, line in traceback.walk_stack(None)
-        if frame.f_globals is script and frame.f_code.co_name == "<module>"
+        if frame.f_globals is script_globals and frame.f_code.co_name == "<module>"
     ]
-    if not (file and lines):
+    if not (file and running_lines):
         return False
     try:
         statements = ast.parse("".join(linecache.getlines(file))).body
-    except SyntaxError:  # it has been edited since it started
+    except SyntaxError:  # The script has been edited since it started.
         return False
     guards = [
         statement
         for statement in statements
         if isinstance(statement, ast.If) and "__name__" in ast.unparse(statement.test)
     ]
-    return any(guard.lineno <= lines[-1] <= (guard.end_lineno or 0) for guard in guards)
+    outermost_line = running_lines[-1]
+    return any(guard.lineno <= outermost_line <= (guard.end_lineno or 0) for guard in guards)
 
 
-def _cause(failure: Exception) -> str:
-    return failure.what if isinstance(failure, StoppedError) else str(failure)
+def _describe_failure(failure: Exception) -> str:
+    """Return why one kind of worker failed, as a clause without any advice."""
+    return failure.event if isinstance(failure, StoppedError) else str(failure)
 
 
-def _refusal(failures: Mapping[str, Exception]) -> Exception:
-    """Return the error for a model that works in no kind of process."""
+def _error_for_failures(failures: Mapping[str, Exception]) -> Exception:
+    """Return the error for a model that works in no kind of worker, given each kind's failure."""
     mismatches = [failure for failure in failures.values() if isinstance(failure, Mismatch)]
     errors = [mismatch.error for mismatch in mismatches if mismatch.error and mismatch.is_constant]
     # What both a fork and a fresh process always raise is the model's own error.
     if len(errors) == 2 and error_text(errors[0]) == error_text(errors[1]):
         return errors[0]
-    causes = [f"With {name} processes: {_cause(failure)}." for name, failure in failures.items()]
-    return WorkerError(f"this model cannot run with `jobs`. {' '.join(causes)} {_CURE}")
+    causes = [
+        f"With {name} processes: {_describe_failure(failure)}."
+        for name, failure in failures.items()
+    ]
+    return WorkerError(f"this model cannot run with `jobs`. {' '.join(causes)} {_ADVICE}")

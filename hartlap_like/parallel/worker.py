@@ -1,4 +1,10 @@
-"""What a worker process does, from its start to its end."""
+"""What a local worker process does, from its start to its end.
+
+A worker is either a fork of the first process or a fresh interpreter. It needs its own copy of the
+pool's resident object, which holds the model. It talks to its parent, the first process, through a
+`multiprocessing` connection. After each step of its start it sends None, or a text that says why
+the step failed.
+"""
 
 import ctypes
 import os
@@ -13,55 +19,65 @@ from typing import Any
 import psutil
 from threadpoolctl import threadpool_limits
 
-from .descriptors import Shared, detach
+from .descriptors import SharedDescriptor, detach_descriptors
 from .messages import error_text
 from .modules import adopt_modules
-from .pool import serve
+from .pool import serve_tasks
 from .watching import PROGRESS
 
-_PR_SET_PDEATHSIG = 1  # from <sys/prctl.h>
+# This option of Linux's prctl, from <sys/prctl.h>, sets the signal for when the parent dies.
+_PR_SET_PDEATHSIG = 1
 
 
-def work_as_a_fork(connection: Any, parent: int, held: Any, shared: list[Shared]) -> None:
-    """Serve with the copy of `held` that the fork has made."""
-    _depend_on(parent)
-    detach(shared)
-    _serve(connection, held)
+def run_forked_worker(
+    connection: Any, parent_pid: int, resident: Any, shared: list[SharedDescriptor]
+) -> None:
+    """Stop using the parent's open files, and serve with the fork's copy of the resident object."""
+    _tie_to_parent(parent_pid)
+    detach_descriptors(shared)
+    _serve_parent(connection, resident)
 
 
-def work_afresh(connection: Any, parent: int) -> None:
-    """Say that this process has started, take its modules and the held object, and serve."""
-    _depend_on(parent)
+def run_fresh_worker(connection: Any, parent_pid: int) -> None:
+    """Receive the parent's modules and then the resident object, and serve with that object."""
+    _tie_to_parent(parent_pid)
     connection.send(None)
     try:
-        adopt_modules(*pickle.loads(connection.recv_bytes()))
+        locations, settings = pickle.loads(connection.recv_bytes())
+        adopt_modules(locations, settings)
         connection.send(None)
-        held = pickle.loads(connection.recv_bytes())
+        resident = pickle.loads(connection.recv_bytes())
     except Exception as error:
         connection.send(f"the model cannot be loaded ({error_text(error)})")
         return
-    _serve(connection, held)
+    _serve_parent(connection, resident)
 
 
-def _serve(connection: Any, held: Any) -> None:
-    """Say that this process is ready, and work with one thread, since all fill the cores."""
+def _serve_parent(connection: Any, resident: Any) -> None:
+    """Say that this process is ready, and do the parent's tasks until the connection closes.
+
+    Linear algebra gets one thread, since the workers together already fill the cores.
+    """
     with threadpool_limits(1), suppress(EOFError, ConnectionError):
         connection.send(None)
-        serve(connection.recv_bytes, connection.send, held, partial(connection.send, PROGRESS))
+        report_progress = partial(connection.send, PROGRESS)
+        serve_tasks(connection.recv_bytes, connection.send, resident, report_progress)
 
 
-def _depend_on(parent: int) -> None:
-    """Leave an interrupt to the first process, and end with it, even in the middle of a call."""
+def _tie_to_parent(parent_pid: int) -> None:
+    """Leave Ctrl-C to the parent, and end when the parent ends, even in the middle of a call."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if sys.platform == "linux":  # where this works even if a call never lets another thread run
+    if sys.platform == "linux":
+        # The kernel's signal works even if a call never lets another thread run.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-        if os.getppid() != parent:
+        if os.getppid() != parent_pid:  # The parent died before the signal was set.
             psutil.Process().kill()
     else:
-        threading.Thread(target=_end_after, args=(parent,), daemon=True).start()
+        threading.Thread(target=_die_with_parent, args=(parent_pid,), daemon=True).start()
 
 
-def _end_after(parent: int) -> None:
+def _die_with_parent(parent_pid: int) -> None:
+    """Wait until the parent has ended, and then kill this process."""
     with suppress(psutil.Error):
-        psutil.Process(parent).wait()
+        psutil.Process(parent_pid).wait()
     psutil.Process().kill()
