@@ -1,4 +1,8 @@
-"""A Cobaya input, read as `cobaya run` reads it, and the experiments in it."""
+"""A Cobaya input, read as `cobaya run` reads it, with its model, experiments and posterior.
+
+This is how a study, such as `check` or `coverage`, sees a Cobaya input. An experiment is what one
+`HartlapLikelihood` of the input evaluates: its data, simulations and model.
+"""
 
 import os
 import re
@@ -21,164 +25,208 @@ from ..model.posterior import Posterior
 from ..model.settings import Settings
 from ..sampler.standalone import is_of_experiments
 from .inputs import updated_input
-from .likelihood import HartlapLikelihood, experiment_of, has_own_logp, reload_simulations
-from .parameters import require_densities
+from .likelihood import HartlapLikelihood, experiment_of, has_custom_logp, reload_simulations
+from .parameters import require_valid_priors
 from .posterior import ModelEvaluator, posterior_of
-from .reporting import for_a_study
+from .reporting import building_for_study
 
 
 @dataclass(frozen=True, eq=False)
 class Config:
-    """The input as the user wrote it, and the `file` that it came from, if any."""
+    """A Cobaya input.
+
+    Attributes
+    ----------
+    info : dict
+        The input as the user wrote it, without defaults.
+    file : Path or None
+        The YAML file that it came from, if any.
+    """
 
     info: dict[str, Any]
     file: Path | None = None
 
     @classmethod
     def load(cls, source: Any) -> "Config":
-        """From a YAML file, the `output` of an earlier run, YAML text, or a dictionary."""
+        """Read a YAML file, the `output` of an earlier run, YAML text, or a dictionary."""
         if not isinstance(source, Mapping | str | os.PathLike):
             raise InputError(f"give a Cobaya YAML file or dictionary; got {type(source).__name__}.")
         is_text = isinstance(source, str) and "\n" in source
-        file = None if is_text or isinstance(source, Mapping) else _yaml_file(os.fspath(source))
+        file = None
+        if not is_text and not isinstance(source, Mapping):
+            file = _find_yaml_file(os.fspath(source))
+        origin = file or "the input"
         try:
             if file is not None:
                 info = load_input(str(file))
+            elif is_text:
+                info = yaml_load(source)
             else:
-                info = yaml_load(source) if is_text else deepcopy_where_possible(source)
+                info = deepcopy_where_possible(source)
         except (InputSyntaxError, InputImportError, TypeError, AttributeError, ValueError) as error:
-            raise InputError(
-                f"{file or 'the input'} is not a valid Cobaya YAML file: {error}"
-            ) from None
+            raise InputError(f"{origin} is not a valid Cobaya YAML file: {error}") from None
         if not isinstance(info, dict) or not isinstance(info.get("likelihood"), dict):
-            post = isinstance(info, dict) and "post" in info
-            cure = "the .updated.yaml that `post` wrote" if post else "a Cobaya input that has one"
-            raise InputError(f"{file or 'the input'} has no `likelihood` block. Give {cure}.")
+            wanted = "a Cobaya input that has one"
+            if isinstance(info, dict) and "post" in info:
+                wanted = "the .updated.yaml that `post` wrote"
+            raise InputError(f"{origin} has no `likelihood` block. Give {wanted}.")
         return cls(info, file)
 
     @cached_property
     def updated(self) -> dict[str, Any]:
-        """The input with every default filled in, those of classes included."""
+        """The input with every default filled in, including the defaults of its classes."""
         return update_info(self.info)
 
     @property
     def root(self) -> str | None:
-        """If this is the stored input of a run, how its files' names start, as "chains/line."."""
-        found = re.fullmatch(r"(.*)(updated|as_run)\.yaml", str(self.file))
-        return found[1] if found else None
+        """The start of a run's file names, such as "chains/line.", if this is its stored input."""
+        match = re.fullmatch(r"(.*)(updated|as_run)\.yaml", str(self.file))
+        return match[1] if match else None
 
     def sampler_class(self, name: str) -> type:
-        """That of an entry in the `sampler` block."""
-        path = self.updated["sampler"][name].get("python_path")
-        return get_component_class(name, "sampler", path)
+        """Return the class of an entry in the `sampler` block."""
+        python_path = self.updated["sampler"][name].get("python_path")
+        return get_component_class(name, "sampler", python_path)
 
-    def class_of(self, name: str) -> type:
-        """The class of a likelihood, however the input names it."""
+    def likelihood_class(self, name: str) -> type:
+        """Return the class of an entry in the `likelihood` block, however the input names it."""
         options = self.updated["likelihood"][name]
-        if (external := options.get("external")) is not None:
+        external = options.get("external")
+        if external is not None:
             return external if isinstance(external, type) else type(external)
-        path, class_name = options.get("python_path"), options.get("class")
-        return get_component_class(name, "likelihood", path, class_name)
+        python_path = options.get("python_path")
+        return get_component_class(name, "likelihood", python_path, options.get("class"))
 
-    def names_of(self, kinds: Any) -> list[str]:
-        """The likelihoods that derive from these classes."""
-        return [n for n in self.updated["likelihood"] if issubclass(self.class_of(n), kinds)]
+    def names_of(self, classes: Any) -> list[str]:
+        """Return the names of the likelihoods that derive from a class, or a tuple of classes."""
+        names = self.updated["likelihood"]
+        return [name for name in names if issubclass(self.likelihood_class(name), classes)]
 
     def choose(self, name: str | None) -> str:
-        """The `HartlapLikelihood` meant. Its name may be left out if there is only one."""
-        ours = self.names_of(HartlapLikelihood)
-        if not ours:
+        """Return the name of the `HartlapLikelihood` that the user means.
+
+        `name` may be None if the input has only one.
+        """
+        names = self.names_of(HartlapLikelihood)
+        if not names:
             raise InputError("the input has no hartlap_like.HartlapLikelihood. Add one.")
-        if name is None and len(ours) > 1:
-            raise InputError(f"choose one of the likelihoods {listing(ours)} with --likelihood.")
-        return one_of("likelihood", name or ours[0], ours)
+        if name is None and len(names) > 1:
+            raise InputError(f"choose one of the likelihoods {listing(names)} with --likelihood.")
+        return one_of("likelihood", name or names[0], names)
 
     def experiment(self, name: str) -> Experiment:
-        """The experiment of a `HartlapLikelihood`, with the input's priors and theories."""
-        experiment = experiment_of(like := self.model.likelihood[name])
-        if has_own_logp(like):
+        """Return the experiment of a `HartlapLikelihood`, with the input's priors and theories."""
+        likelihood = self.model.likelihood[name]
+        experiment = experiment_of(likelihood)
+        if has_custom_logp(likelihood):
             finding = Finding(
                 "own-logp",
                 f"{name} has a logp or calculate of its own, which this study cannot see: it takes "
                 "the plain ln L.",
             )
-            with collecting():  # the experiment carries it to the result
+            # The finding is only logged here. The experiment carries it to the study's result.
+            with collecting():
                 report(finding)
             experiment = experiment.but(set_up_findings=[*experiment.set_up_findings, finding])
-        return experiment.with_settings(chosen=self._names_correction(name))
+        return experiment.with_settings(chosen=self._is_correction_chosen(name))
 
     @cached_property
     def posterior(self) -> Posterior:
-        """All of its likelihoods and priors."""
+        """The posterior of all the input's likelihoods and priors."""
         experiments = {name: self.experiment(name) for name in self.names_of(HartlapLikelihood)}
         return posterior_of(ModelEvaluator(self.model), experiments)
 
     def with_options(self, name: str, options: Mapping[str, Any]) -> "Config":
-        """The same input, with some options of one likelihood set."""
-        given = self.info["likelihood"][name] or {}
-        given = given if isinstance(given, Mapping) else {"external": given}
-        if not isinstance(given.get("external", type), type):
+        """Return a copy of the input in which one likelihood has these options set."""
+        entry = self.info["likelihood"][name] or {}
+        if not isinstance(entry, Mapping):
+            entry = {"external": entry}  # This is what Cobaya's short form means.
+        if _is_built_already(entry):
             raise InputError(f"{name} is built already, so its options are fixed. Give its class.")
-        block = self.info["likelihood"] | {name: {**given, **options}}
-        return Config(self.info | {"likelihood": block})
+        likelihoods = self.info["likelihood"] | {name: {**entry, **options}}
+        return Config(self.info | {"likelihood": likelihoods})
 
     @cached_property
     def model(self) -> Any:
-        """Cobaya's model, in which our likelihoods need not have an inverse covariance."""
+        """Cobaya's model of the input, built for a study.
+
+        Unlike in a run, each `HartlapLikelihood` keeps its simulations, and its covariance need not
+        have an inverse.
+        """
         info = deepcopy_where_possible(self.updated)
-        require_densities(info.get("params") or {})
-        shared = {key: info.get(key) for key in ("packages_path", "timing")}
+        require_valid_priors(info.get("params") or {})
+        keywords = {key: info.get(key) for key in ("packages_path", "timing")}
         for name in self.names_of(HartlapLikelihood):
             options = info["likelihood"][name]
-            if isinstance(options.get("external", type), type):
-                like = _with_simulations(self.class_of(name), options, name=name, **shared)
-                info["likelihood"][name] = {"external": like}
-        blocks = (info.get(block) for block in ("params", "likelihood", "prior", "theory"))
-        with for_a_study():
-            return Model(*blocks, stop_at_error=info.get("stop_at_error", False), **shared)
+            if not _is_built_already(options):
+                likelihood = _build_with_simulations(
+                    self.likelihood_class(name), options, name=name, **keywords
+                )
+                info["likelihood"][name] = {"external": likelihood}
+        blocks = [info.get(block) for block in ("params", "likelihood", "prior", "theory")]
+        with building_for_study():
+            return Model(*blocks, stop_at_error=info.get("stop_at_error", False), **keywords)
 
-    def _names_correction(self, name: str) -> bool:
-        """Whether the input or a user's class chose the correction, if only the default one."""
-        given = self.info["likelihood"][name]
-        classes = [c for c in self.class_of(name).__mro__ if issubclass(c, HartlapLikelihood)]
-        in_code = self.model.likelihood[name].correction != Settings.correction
-        return (
-            in_code
-            or (isinstance(given, Mapping) and "correction" in given)
-            or any(
-                "correction" in (yaml_load(c.get_defaults(return_yaml=True)) or {})
-                for c in classes
-                if c is not HartlapLikelihood
-            )
-        )
+    def _is_correction_chosen(self, name: str) -> bool:
+        """Return whether the user has chosen a likelihood's correction, if only the default one.
+
+        The choice may be in the input, or in the code or the defaults of the user's subclass.
+        """
+        if self.model.likelihood[name].correction != Settings.correction:
+            return True
+        entry = self.info["likelihood"][name]
+        if isinstance(entry, Mapping) and "correction" in entry:
+            return True
+        for ancestor in self.likelihood_class(name).__mro__:
+            if issubclass(ancestor, HartlapLikelihood) and ancestor is not HartlapLikelihood:
+                defaults = yaml_load(ancestor.get_defaults(return_yaml=True)) or {}
+                if "correction" in defaults:
+                    return True
+        return False
 
 
-def _with_simulations(kind: type, options: dict[str, Any], **keywords: Any) -> HartlapLikelihood:
-    """A likelihood that still has its simulations.
+def _is_built_already(options: Mapping[str, Any]) -> bool:
+    """Return whether a likelihood's options give an object as `external`, in place of a class."""
+    return "external" in options and not isinstance(options["external"], type)
 
-    It is the constructor that insists on an inverse, and that lets go of them. So it is built in
-    Cobaya's own two steps, the options and then `initialize`, unless a subclass has its own.
+
+def _build_with_simulations(
+    likelihood_class: type, options: dict[str, Any], **keywords: Any
+) -> HartlapLikelihood:
+    """Build a `HartlapLikelihood` that still has its simulations.
+
+    It is the constructor that insists on an inverse covariance, and that frees the simulations. So
+    the likelihood is built in Cobaya's own two steps, first the options and then `initialize`. A
+    subclass with its own constructor is built as usual, and its simulations are read again.
     """
-    if next(c for c in kind.__mro__ if "__init__" in vars(c)) is HartlapLikelihood:
-        like = kind(options, standalone=False, initialize=False, **keywords)
-        like.initialize()
+    constructor_owner = next(
+        ancestor for ancestor in likelihood_class.__mro__ if "__init__" in vars(ancestor)
+    )
+    if constructor_owner is HartlapLikelihood:
+        likelihood = likelihood_class(options, standalone=False, initialize=False, **keywords)
+        likelihood.initialize()
     else:
-        reload_simulations(like := kind(options, standalone=False, **keywords))
-    experiment_of(like)
-    return like
+        likelihood = likelihood_class(options, standalone=False, **keywords)
+        reload_simulations(likelihood)
+    experiment_of(likelihood)  # This refuses a likelihood that has no data or no model.
+    return likelihood
 
 
-def _yaml_file(name: str) -> Path:
-    """The file itself, or the updated input of the run with this `output`. Never its pickle."""
+def _find_yaml_file(name: str) -> Path:
+    """Return the YAML file of this name, or else the updated input of the run with this `output`.
+
+    The pickle that Cobaya may have stored beside a run's input is never used.
+    """
     path = Path(name)
     if path.suffix.lower() in (".yaml", ".yml") and path.is_file():
         return path
-    if of_run := updated_input(name):
-        if is_of_experiments(of_run):
+    run_input = updated_input(name)
+    if run_input:
+        if is_of_experiments(run_input):
             raise InputError(
                 f"the chain {name} was sampled from Python, and has no Cobaya input. Call this "
                 "study from Python too, with its experiments."
             )
-        return of_run
+        return run_input
     problem = f"{name} is no .yaml file" if path.exists() else f"there is no file {name}"
     raise InputError(f"{problem}. Give a Cobaya YAML file, or the `output` of a run.")

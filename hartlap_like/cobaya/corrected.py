@@ -1,4 +1,11 @@
-"""A correction for someone else's likelihood, which it holds and stands in for."""
+"""`CorrectedLikelihood`, which wraps someone else's Cobaya likelihood and corrects its ln L.
+
+Cobaya sees only the wrapper, which builds the wrapped likelihood and passes Cobaya's calls on to
+it. A correction depends on n, the number of simulations behind the covariance, on p, the number of
+bins, and sometimes on k, the number of fitted parameters. A `Form` is ln L as a function of the
+uncorrected χ². The wrapped likelihood's form is inverted to recover χ², which then goes into the
+form of the new correction.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -23,20 +30,24 @@ from ..model.walls import or_forbidden
 from ..stats.corrections import applied_form, corrected_form, correction_named
 from ..stats.forms import Form
 from . import wiring, wrapped_object
-from .dependence import StoredChi2, other_terms, sampled_parameters_of
+from .dependence import parameters_of_other_terms, sampled_parameters_of
 from .internals import note_in_updated_input, set_current_state, suppliers_of
 from .likelihood import HartlapLikelihood
 from .manual import Documented
-from .parameters import prior_of
-from .reporting import (
-    announce,
-    setting_up,
-)
+from .parameters import sampled_prior
+from .reporting import log_likelihood_summary, set_up_step
+from .stored_chi2 import StoredChi2
 
-# Cobaya reads these from the outer block, so the wrapped likelihood's are lifted into it.
-_LIFTED = ("params", "prior", "type", "speed", "stop_at_error", "renames", "aliases")
-# And these, if the outer block has them, are meant for the wrapped likelihood.
-_LOWERED = (*_LIFTED, "input_params", "output_params", "provides", "requires", "python_path")
+# Cobaya reads these options from the wrapper, so the wrapped likelihood's become its defaults.
+_OPTIONS_FROM_WRAPPED = ("params", "prior", "type", "speed", "stop_at_error", "renames", "aliases")
+# If the wrapper has any of these options, they are meant for the wrapped likelihood.
+_OPTIONS_FOR_WRAPPED = (
+    *_OPTIONS_FROM_WRAPPED,
+    *("input_params", "output_params", "provides", "requires", "python_path"),
+)
+# The wrapped ln L may exceed its value at a perfect fit by this relative amount, since some codes,
+# such as candl, return single precision.
+_ROUNDING_TOLERANCE = 2e-7
 
 
 class CorrectedLikelihood(Documented, Likelihood):
@@ -109,8 +120,10 @@ class CorrectedLikelihood(Documented, Likelihood):
         options = defaults | dict(input_options or {})
         if not isinstance(options.get("likelihood"), str | Mapping):
             return defaults
-        (inner,) = _inner_block(options).values()
-        return defaults | {option: inner[option] for option in _LIFTED if option in inner}
+        (wrapped_options,) = _wrapped_block(options).values()
+        return defaults | {
+            name: wrapped_options[name] for name in _OPTIONS_FROM_WRAPPED if name in wrapped_options
+        }
 
     def initialize(self) -> None:
         """Check the options, and build the wrapped likelihood as Cobaya would."""
@@ -118,78 +131,97 @@ class CorrectedLikelihood(Documented, Likelihood):
         self._stored_chi2: StoredChi2 | None = None
         self._k = self.n_params
         self._findings: list[Finding] = []
-        with setting_up(self.log, self._findings):
-            ((inner_name, inner),) = _inner_block(vars(self)).items()
+        with set_up_step(self.log, self._findings):
+            ((wrapped_name, wrapped_options),) = _wrapped_block(vars(self)).items()
             self._settings = Settings(self.correction, self.region_dims, self.n_params)
-            self._n, self._p = (whole_number(n, getattr(self, n)) for n in ("n_sims", "n_bins"))
+            self._n = whole_number("n_sims", self.n_sims)
+            self._p = whole_number("n_bins", self.n_bins)
             correction_named(self.correction).require(self._n, self._p)
-            self._applied = applied_form(self.already_applied, self._n, self._p)
+            self._applied_form = applied_form(self.already_applied, self._n, self._p)
             wrapped_object.require_normalisation(self.log_normalisation)
-            inner |= {option: value for option, value in vars(self).items() if option in _LOWERED}
-            if inner.get("output_params"):
-                inner["output_params"] = self._without_chi2(inner["output_params"])
-            if "external" not in inner:
-                inner.setdefault("class", inner_name)
-            name, self._helper_theories = self.get_name(), TheoryCollection({})
-            built = LikelihoodCollection(
-                {name: inner}, self.packages_path, None, self._helper_theories
-            )
-            if isinstance(built[name], HartlapLikelihood | CorrectedLikelihood):
-                raise InputError(
-                    f"{inner_name} has a `correction` option of its own. Set that, and do not wrap "
-                    "it: corrections never stack."
-                )
-        self._wrapped = wrapped = built[name]
-        # What it made of these while it set itself up.
+            wrapped = self._build_wrapped(wrapped_name, wrapped_options)
+        self._wrapped = wrapped
+        # The wrapped likelihood may have changed these options while it set itself up.
         for option in ("params", "type", "speed", "input_params"):
             if hasattr(wrapped, option):
                 setattr(self, option, getattr(wrapped, option))
         if wrapped.output_params is not unset_params:
             self.output_params = wrapped.output_params
 
+    def _build_wrapped(self, wrapped_name: str, options: dict[str, Any]) -> Any:
+        """Build the wrapped likelihood under the wrapper's name, and keep its helper theories."""
+        options |= {key: value for key, value in vars(self).items() if key in _OPTIONS_FOR_WRAPPED}
+        if options.get("output_params"):
+            options["output_params"] = self._without_chi2(options["output_params"])
+        if "external" not in options:
+            options.setdefault("class", wrapped_name)
+        name = self.get_name()
+        self._helper_theories = TheoryCollection({})
+        likelihoods = LikelihoodCollection(
+            {name: options}, self.packages_path, None, self._helper_theories
+        )
+        if isinstance(likelihoods[name], HartlapLikelihood | CorrectedLikelihood):
+            raise InputError(
+                f"{wrapped_name} has a `correction` option of its own. Set that, and do not wrap "
+                "it: corrections never stack."
+            )
+        return likelihoods[name]
+
     def __getattr__(self, name: str) -> Any:
-        """The wrapped likelihood's public attributes show through."""
+        """Return a public attribute of the wrapped likelihood, if the wrapper lacks it."""
         if name.startswith("_") or "_wrapped" not in vars(self):
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
         return getattr(self._wrapped, name)
 
     def initialize_with_params(self) -> None:
+        """Give the wrapped likelihood the parameters that Cobaya has assigned to the wrapper."""
         self._wrapped.input_params = self.input_params
         self._wrapped.output_params = self._without_chi2(self.output_params)
         self._wrapped.initialize_with_params()
 
     def initialize_with_provider(self, provider: Any) -> None:
-        repeated, model = self.provider is not None, provider.model
+        """Finish the set-up once the whole model is known: count k, check, log and record.
+
+        If Cobaya calls this again, only the provider is passed on.
+        """
+        is_repeated_call = self.provider is not None
+        model = provider.model
         super().initialize_with_provider(provider)
-        self._wrapped.input_params_extra.update(self.input_params_extra)
-        self._wrapped.initialize_with_provider(provider)
-        if repeated:
+        wrapped = self._wrapped
+        wrapped.input_params_extra.update(self.input_params_extra)
+        wrapped.initialize_with_provider(provider)
+        if is_repeated_call:
             return
-        with setting_up(self.log, self._findings):
-            wiring.require_own_modules([self._wrapped, *suppliers_of(self, model)])
-            wrapped = self._wrapped
-            fitted = sampled_parameters_of(self, model, needed=self._settings.counts_k)
-            prior = prior_of(model)
-            self._term = ExternalTerm(
-                fitted,
-                _not_wired,
-                count=self._settings.count(self._n, self._p, fitted),
-                settings=self._settings,
-                shaped=list(compress(prior.names, prior.shaped)),
-                set_up_findings=self._findings,
-            )
+        with set_up_step(self.log, self._findings):
+            wiring.require_intended_modules([wrapped, *suppliers_of(self, model)])
+            self._term = self._describe_as_term(model)
             self._settings.require_region(self._term.count)
             self._k = self._term.count.k()
-            _ = self._perfect_fit
-            as_run = announce(self, self._term, other_terms(self, model))
-            for finding in wrapped_object.contradictions(wrapped, self._n, self._p, self._applied):
+            _ = self._log_like_at_perfect_fit  # A bad `log_normalisation` is refused here.
+            other_terms = parameters_of_other_terms(self, model)
+            as_run = log_likelihood_summary(self, self._term, other_terms)
+            findings = wrapped_object.contradictions(wrapped, self._n, self._p, self._applied_form)
+            for finding in findings:
                 report(finding, self.log)
         as_run = replace(as_run, findings=tuple(self._findings))
         note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
-        self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
+        self._stored_chi2 = StoredChi2.claim_column(self, model, self._chi2_name)
+
+    def _describe_as_term(self, model: Any) -> ExternalTerm:
+        """Return this likelihood as a term of a posterior, which cannot be evaluated yet."""
+        fitted_names = sampled_parameters_of(self, model, must_be_certain=self._settings.counts_k)
+        prior = sampled_prior(model)
+        return ExternalTerm(
+            fitted_names,
+            _placeholder_chi2,
+            count=self._settings.count(self._n, self._p, fitted_names),
+            settings=self._settings,
+            shaped=list(compress(prior.names, prior.shaped)),  # Their priors are not flat.
+            set_up_findings=self._findings,
+        )
 
     def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
-        """The corrected ln L."""
+        """Return the corrected ln L, and put the derived parameters into `_derived` if given."""
         state: dict[str, Any] = {"params": params, "derived": None if _derived is None else {}}
         if not self.calculate(state, _derived is not None, **params):
             return float("-inf")
@@ -198,102 +230,132 @@ class CorrectedLikelihood(Documented, Likelihood):
         return state["logp"]
 
     def calculate(self, state: dict, want_derived: bool = True, **params: float) -> Any:
+        """Run the wrapped likelihood, and put the corrected ln L and the raw χ² into `state`.
+
+        The result is False if the wrapped likelihood has failed, and True otherwise.
+        """
         if self._wrapped.calculate(state, want_derived, **params) is False:
             return False
-        own = state["logp"]
-        own = float(own[0] if getattr(own, "ndim", 1) and hasattr(own, "__len__") else own)
-        own = or_forbidden(own)
-        # Some codes, such as candl, return single precision.
-        if own - self._perfect_fit > 2e-7 * (1 + abs(self._perfect_fit)):
+        chi2 = self._recover_chi2(state["logp"])
+        state["logp"] = self._corrected_form.log_like(chi2)
+        state["raw_chi2"] = chi2
+        if want_derived:
+            state["derived"] = (state.get("derived") or {}) | {self._chi2_name: chi2}
+            if self._stored_chi2:
+                self._stored_chi2.choose_value(state["derived"])
+        return True
+
+    def _recover_chi2(self, log_like: Any) -> float:
+        """Return the uncorrected χ² behind the wrapped ln L, which may be an array of one value."""
+        if getattr(log_like, "ndim", 1) and hasattr(log_like, "__len__"):
+            log_like = log_like[0]
+        log_like = or_forbidden(float(log_like))  # A value such as −1e30 becomes −inf.
+        max_log_like = self._log_like_at_perfect_fit
+        if log_like - max_log_like > _ROUNDING_TOLERANCE * (1 + abs(max_log_like)):
             raise LoggedError(
                 self.log,
                 "The wrapped ln L is %g, above log_normalisation = %g, so chi2 would be negative. "
                 "Set log_normalisation to its ln L at a perfect fit.",
-                *(own, self._perfect_fit),
+                log_like,
+                max_log_like,
             )
-        chi2 = self._applied.chi2_of(min(own - self._perfect_fit, 0.0))
-        state["logp"], state["raw_chi2"] = self._form.log_like(chi2), chi2
-        if want_derived:
-            state["derived"] = (state.get("derived") or {}) | {self._chi2_name: chi2}
-            if self._stored_chi2:
-                self._stored_chi2.settle(state["derived"])
-        return True
+        return self._applied_form.chi2_of(min(log_like - max_log_like, 0.0))
 
     def check_cache_and_compute(self, *args: Any, **options: Any) -> bool:
-        """The two share one state, from which the wrapped likelihood serves its products."""
-        if found := super().check_cache_and_compute(*args, **options):
-            set_current_state(self._wrapped, self.current_state)
-        return found
+        """Compute or look up a point as Cobaya does, and share that state with the wrapped code.
 
-    # Whatever else Cobaya asks of a component, the wrapped one answers.
+        The wrapped likelihood serves its products to other components from that state.
+        """
+        has_succeeded = super().check_cache_and_compute(*args, **options)
+        if has_succeeded:
+            set_current_state(self._wrapped, self.current_state)
+        return has_succeeded
 
     def get_requirements(self) -> Any:
+        """Return the parameters and theory products that the wrapped likelihood needs."""
         return self._wrapped.get_requirements()
 
     def must_provide(self, **requirements: Any) -> Any:
+        """Pass on what other components require, except the raw χ², which the wrapper provides."""
         super().must_provide(**requirements)
         requirements.pop(self._chi2_name, None)
         return self._wrapped.must_provide(**requirements) if requirements else None
 
     def get_can_provide(self) -> Any:
+        """Return the products that the wrapped likelihood can provide."""
         return self._wrapped.get_can_provide()
 
     def get_can_provide_params(self) -> list[str]:
+        """Return the wrapped likelihood's derived parameters, and the raw χ²."""
         return [*self._wrapped.get_can_provide_params(), self._chi2_name]
 
     def get_can_support_params(self) -> Any:
+        """Return the optional parameters of the wrapped likelihood."""
         return self._wrapped.get_can_support_params()
 
     def get_allow_agnostic(self) -> bool:
+        """Return whether the wrapped likelihood takes the parameters that nothing else claims."""
         return self._wrapped.get_allow_agnostic()
 
     def get_provider(self) -> Any:
+        """Return the object that serves the wrapped likelihood's products."""
         return self._wrapped.get_provider()
 
     def get_helper_theories(self) -> dict[str, Any]:
+        """Return the wrapped likelihood's helper theories, by name."""
         return dict(self._helper_theories)
 
     def get_version(self) -> Any:
+        """Return the version of the wrapped likelihood."""
         return self._wrapped.get_version()
 
     def close(self, *args: Any) -> None:
+        """Close the wrapped likelihood."""
         self._wrapped.close(*args)
 
     @cached_property
-    def _form(self) -> Form:
-        """Outside a Cobaya model, k can only come from n_params."""
+    def _corrected_form(self) -> Form:
+        """The form of the new correction. Outside a Cobaya model, only `n_params` can give k."""
         return corrected_form(self.correction, self._n, self._p, self._k, self.region_dims)
 
     @cached_property
-    def _perfect_fit(self) -> float:
-        return wrapped_object.normalisation(self._wrapped, self.log_normalisation)
+    def _log_like_at_perfect_fit(self) -> float:
+        """The wrapped likelihood's ln L at χ² = 0, from the option `log_normalisation`."""
+        return wrapped_object.read_normalisation(self._wrapped, self.log_normalisation)
 
     def _without_chi2(self, names: Any) -> list[str]:
-        """The wrapped code may try to fill all its `output_params`."""
-        return [n for n in ([names] if isinstance(names, str) else names) if n != self._chi2_name]
+        """Return one name or several as a list, without that of the raw χ².
+
+        The wrapped code must not see that name, since it may try to fill all its `output_params`.
+        """
+        if isinstance(names, str):
+            names = [names]
+        return [name for name in names if name != self._chi2_name]
 
 
-def _inner_block(options: Mapping[str, Any]) -> dict[str, dict]:
-    """{name: options} of the wrapped likelihood, checked and with its defaults filled in."""
-    block = options["likelihood"]
-    block = {block: None} if isinstance(block, str) else block
+def _wrapped_block(wrapper_options: Mapping[str, Any]) -> dict[str, dict]:
+    """Return {name: options} of the wrapped likelihood, checked and with its defaults filled in."""
+    block = wrapper_options["likelihood"]
+    if isinstance(block, str):
+        block = {block: None}
     if not isinstance(block, Mapping) or len(block) != 1:
         raise InputError("`likelihood` must name the one likelihood to wrap: {name: {options}}.")
-    ((name, inner),) = block.items()
-    if "python_path" in options and isinstance(inner or {}, Mapping):
-        inner = {"python_path": options["python_path"], **(inner or {})}
-    return update_info({"likelihood": {name: inner}})["likelihood"]
+    ((name, options),) = block.items()
+    if "python_path" in wrapper_options and isinstance(options or {}, Mapping):
+        options = {"python_path": wrapper_options["python_path"], **(options or {})}
+    return update_info({"likelihood": {name: options}})["likelihood"]
 
 
-def wrapped_by(likelihood: Any) -> Any:
-    """The likelihood inside our wrapper; any other one as it is."""
+def unwrap_likelihood(likelihood: Any) -> Any:
+    """Return the likelihood inside a `CorrectedLikelihood`, or any other likelihood as it is."""
     return likelihood._wrapped if isinstance(likelihood, CorrectedLikelihood) else likelihood
 
 
-def term_of(wrapper: CorrectedLikelihood, chi2: Callable[[Array], float]) -> ExternalTerm:
-    """Return a wrapper as a term of a posterior, given the way to its uncorrected χ²."""
+def corrected_term(wrapper: CorrectedLikelihood, chi2: Callable[[Array], float]) -> ExternalTerm:
+    """Return a wrapper as a term of a posterior. `chi2` gives its uncorrected χ² at a point."""
     return replace(wrapper._term, chi2=chi2)
 
 
-def _not_wired(point: Array) -> NoReturn:
-    raise AssertionError("a posterior takes this term from `term_of`")
+def _placeholder_chi2(point: Array) -> NoReturn:
+    """Stand in for a term's χ² function until `corrected_term` supplies the real one."""
+    raise AssertionError("a posterior takes this term from `corrected_term`")

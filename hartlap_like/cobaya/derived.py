@@ -1,4 +1,9 @@
-"""The derived parameters of a Cobaya model, as functions that need no likelihood of ours."""
+"""Describe how a Cobaya model's derived parameters follow from its sampled ones.
+
+A derived parameter is either a function in the `params` block, or an output of a component (a
+theory or a likelihood). The description lets a study compute them at any point without evaluating
+a `HartlapLikelihood`.
+"""
 
 from collections.abc import Collection, Mapping
 from functools import partial
@@ -10,41 +15,52 @@ from ..model.columns import is_parameter
 from ..model.derived import DerivedFunction, Recipes
 from ..model.prior import Prior
 from .dependence import sampled_parameters_of
-from .internals import compute, parameter_functions, suppliers_of
+from .internals import compute_components, parameter_functions, suppliers_of
 
 
-def recipes_of(model: Any, prior: Prior, ours: Collection[Any]) -> Recipes:
-    """Return how they follow from the sampled ones, whose `prior` this is.
+def derived_recipes(model: Any, prior: Prior, hartlap_likelihoods: Collection[Any]) -> Recipes:
+    """Return the recipes for a model's derived parameters, given the prior of its sampled ones.
 
-    What one of `ours` computes, such as its χ², depends on the data, and is left out.
+    An output of one of the `hartlap_likelihoods`, such as its χ², depends on the data, and is left
+    out. So are the outputs of any component that needs one of those likelihoods.
     """
     functions = {
         name: DerivedFunction(function, {argument: argument for argument in arguments})
         for name, (function, arguments) in parameter_functions(model).items()
     }
-    makers = [
+    producers = [
         component
         for component in model.components
         if component.output_params
-        and set(ours).isdisjoint([component, *suppliers_of(component, model)])
+        and set(hartlap_likelihoods).isdisjoint([component, *suppliers_of(component, model)])
     ]
-    outputs = {
-        name: sampled_parameters_of(component, model, needed=False)
-        for component in makers
-        for name in component.output_params
-        if is_parameter(name)
-    }
+    sampled_by_output = {}
+    for producer in producers:
+        for name in producer.output_params:
+            if is_parameter(name):
+                sampled = sampled_parameters_of(producer, model, must_be_certain=False)
+                sampled_by_output[name] = sampled
     constants = model.parameterization.constant_params()
-    return Recipes(functions, constants, outputs, partial(_outputs, model, prior, makers))
+    compute_outputs = partial(_compute_outputs, model, prior, producers)
+    return Recipes(functions, constants, sampled_by_output, compute_outputs)
 
 
-def _outputs(
-    model: Any, prior: Prior, makers: list[Any], values: Mapping[str, float]
+def _compute_outputs(
+    model: Any, prior: Prior, producers: list[Any], values: Mapping[str, float]
 ) -> dict[str, float] | None:
-    """Run the components that make derived parameters. Any other parameter is at its reference."""
-    point = {name: values.get(name, start) for name, start in prior.named(prior.start).items()}
-    needed = [*makers, *(other for maker in makers for other in suppliers_of(maker, model))]
-    if not compute(needed, model, model.parameterization.to_input(point), want_derived=True):
+    """Run the `producers` at a point, and return their scalar outputs, or None if one fails.
+
+    A sampled parameter that is not among the `values` is at its reference value.
+    """
+    references = prior.named(prior.start)
+    point = {name: values.get(name, reference) for name, reference in references.items()}
+    components = list(producers)
+    for producer in producers:
+        components += suppliers_of(producer, model)
+    inputs = model.parameterization.to_input(point)
+    if not compute_components(components, model, inputs, want_derived=True):
         return None
-    outputs = {name: value for maker in makers for name, value in maker.current_derived.items()}
-    return {name: value for name, value in outputs.items() if not np.ndim(value)}
+    outputs: dict[str, float] = {}
+    for producer in producers:
+        outputs.update(producer.current_derived)
+    return {name: value for name, value in outputs.items() if np.ndim(value) == 0}

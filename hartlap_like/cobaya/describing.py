@@ -1,7 +1,8 @@
-"""Tell getdist what a run's columns are.
+"""Tell getdist the names, labels and ranges of a run's columns.
 
-Its own reading of a run's input fails on a name with a space, and on a prior that has neither
-bounds nor a `loc`, such as `loguniform`.
+getdist can read these from a run's updated input, which is the input with every default filled in,
+and is called `info` here. But its reading fails on a name with a space, and on a prior that has
+neither bounds nor a `loc`, such as `loguniform`. An `entry` is one parameter's part of `info`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,26 +14,32 @@ from cobaya.tools import get_scipy_1d_pdf
 from getdist import cobaya_interface
 from getdist.paramnames import ParamInfo, ParamNames
 
+from ..arrays import Array
 from ..mcmc.files import replacing
 from ..mcmc.roots import OUR_MARK, getdist_file
-from ..model.columns import column_name, getdist_name
+from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR, WEIGHT, column_name, getdist_name
 
 
 def column_names(info: Mapping[str, Any]) -> list[str]:
-    """The sampled parameters, and then all that is derived, as a chain file has them."""
-    params = cobaya_interface.get_info_params(info)
-    kinds = cobaya_interface.is_sampled_param, cobaya_interface.is_derived_param
-    return [name for is_kind in kinds for name, entry in params.items() if is_kind(entry)]
+    """Return the sampled parameters and then all derived columns, in a chain file's order."""
+    entries = cobaya_interface.get_info_params(info)
+    sampled = [name for name, entry in entries.items() if cobaya_interface.is_sampled_param(entry)]
+    derived = [name for name, entry in entries.items() if cobaya_interface.is_derived_param(entry)]
+    return sampled + derived
 
 
 def sampled_names(info: Mapping[str, Any]) -> list[str]:
-    """The parameters that have a prior."""
-    params = cobaya_interface.get_info_params(info)
-    return [name for name, entry in params.items() if cobaya_interface.is_sampled_param(entry)]
+    """Return the names of the parameters that have a prior."""
+    entries = cobaya_interface.get_info_params(info)
+    return [name for name, entry in entries.items() if cobaya_interface.is_sampled_param(entry)]
 
 
 def original_name(info: Mapping[str, Any], column: str) -> str:
-    """Return what the user calls a column, which differs if the files could not hold that name."""
+    """Return the user's name for a column.
+
+    It differs from the column's name if a chain file could not hold it. The input then keeps the
+    user's name as the parameter's only entry in `renames`.
+    """
     entry = (info.get("params") or {}).get(column)
     renames = entry.get("renames") if isinstance(entry, Mapping) else None
     if isinstance(renames, list) and len(renames) == 1 and column_name(renames[0]) == column:
@@ -43,24 +50,23 @@ def original_name(info: Mapping[str, Any], column: str) -> str:
 def write_for_getdist(start: str, info: Mapping[str, Any], columns: Sequence[str]) -> None:
     """Write ROOT.paramnames and ROOT.ranges, each only if getdist cannot do without it.
 
-    Args:
-        columns: those after the weight and −ln P.
+    A file that already exists is left alone.
+
+    Parameters
+    ----------
+    start : str
+        How the names of the run's files begin, such as "chains/line.".
+    info : dict
+        The run's updated input.
+    columns : sequence of str
+        The names of the columns after the weight and −ln P.
     """
-    params = cobaya_interface.get_info_params(info)
+    entries = cobaya_interface.get_info_params(info)
     texts = {}
-    if any(getdist_name(name) != name for name in params):
-        lines = []
-        for param in samples_for(info, columns, {}).paramNames.names:
-            star = "*" if param.isDerived else ""
-            lines.append(f"{param.name}{star} {' '.join(param.label.split())} {OUR_MARK}\n")
-        texts["paramnames"] = "".join(lines)
-    if not all(map(_getdist_finds_range, params.values())):
-        lines = [f"{OUR_MARK} Each line has a name and its two bounds.\n"]
-        for name, entry in params.items():
-            *ends, periodic = _range(entry)
-            low, high = ("N" if end is None else end for end in ends)
-            lines.append(f"{getdist_name(name)} {low} {high} {'T' if periodic else 'F'}\n")
-        texts["ranges"] = "".join(lines)
+    if any(getdist_name(name) != name for name in entries):
+        texts["paramnames"] = _paramnames_text(info, columns)
+    if not all(_can_getdist_find_range(entry) for entry in entries.values()):
+        texts["ranges"] = _ranges_text(entries)
     for extension, text in texts.items():
         path = getdist_file(start, extension)
         if not path.exists():
@@ -68,22 +74,30 @@ def write_for_getdist(start: str, info: Mapping[str, Any], columns: Sequence[str
                 file.write(text.encode())
 
 
-def samples_for(
+def empty_samples(
     info: Mapping[str, Any], columns: Sequence[str], settings: Mapping[str, Any]
 ) -> Any:
-    """getdist's samples for these columns of the run with this updated input, with no rows yet."""
-    params, names = cobaya_interface.get_info_params(info), ParamNames()
-    for name in columns:
-        entry = cobaya_interface.expand_info_param(params.get(name) or {})
-        derived = not cobaya_interface.is_sampled_param(entry)
-        label, renames = entry.get("latex", name), entry.get("renames")
-        spelt = getdist_name(original_name(info, name))
-        names.names.append(ParamInfo(name=spelt, label=label, renames=renames, derived=derived))
+    """Return a `getdist.MCSamples` that describes these columns of a run, and has no rows yet.
+
+    `columns` are those after the weight and −ln P, and `settings` are getdist's analysis settings.
+    """
+    entries = cobaya_interface.get_info_params(info)
+    param_names = ParamNames()
+    for column in columns:
+        entry = cobaya_interface.expand_info_param(entries.get(column) or {})
+        param = ParamInfo(
+            name=getdist_name(original_name(info, column)),
+            label=entry.get("latex", column),
+            renames=entry.get("renames"),
+            derived=not cobaya_interface.is_sampled_param(entry),
+        )
+        param_names.names.append(param)
     ranges = {
-        getdist_name(original_name(info, name)): _range(entry) for name, entry in params.items()
+        getdist_name(original_name(info, name)): _parameter_range(entry)
+        for name, entry in entries.items()
     }
     return getdist.MCSamples(
-        paramNamesFile=names,
+        paramNamesFile=param_names,
         ranges=ranges,
         settings=dict(settings),
         sampler=cobaya_interface.get_sampler_type(info),
@@ -91,14 +105,56 @@ def samples_for(
     )
 
 
-def _getdist_finds_range(entry: Any) -> bool:
+def fill_samples(samples: Any, tables: Sequence[Array]) -> Any:
+    """Give an empty `getdist.MCSamples` its rows, as one table for each chain, and return it."""
+    return samples.readChains(
+        [table[:, FIRST_PARAMETER:] for table in tables],
+        [table[:, WEIGHT] for table in tables],
+        [table[:, MINUS_LOG_POSTERIOR] for table in tables],
+    )
+
+
+def _paramnames_text(info: Mapping[str, Any], columns: Sequence[str]) -> str:
+    """Return the text of ROOT.paramnames: each name, with a star if it is derived, and its label.
+
+    Each line ends in the comment that marks the file as written by this package.
+    """
+    lines = []
+    for param in empty_samples(info, columns, {}).paramNames.names:
+        star = "*" if param.isDerived else ""
+        label = " ".join(param.label.split())
+        lines.append(f"{param.name}{star} {label} {OUR_MARK}\n")
+    return "".join(lines)
+
+
+def _ranges_text(entries: Mapping[str, Any]) -> str:
+    """Return the text of ROOT.ranges: each name, its bounds or N, and T if it is periodic."""
+    lines = [f"{OUR_MARK} Each line has a name and its two bounds.\n"]
+    for name, entry in entries.items():
+        lower, upper, is_periodic = _parameter_range(entry)
+        lower_text = "N" if lower is None else lower
+        upper_text = "N" if upper is None else upper
+        periodic_text = "T" if is_periodic else "F"
+        lines.append(f"{getdist_name(name)} {lower_text} {upper_text} {periodic_text}\n")
+    return "".join(lines)
+
+
+def _can_getdist_find_range(entry: Any) -> bool:
+    """Return whether getdist can work out a parameter's range from its entry by itself."""
     if not cobaya_interface.is_sampled_param(entry) or not isinstance(entry["prior"], Mapping):
         return True
     return any(entry["prior"].get(key) is not None for key in ("min", "max", "loc", "scale"))
 
 
-def _range(entry: Any) -> tuple[Any, ...]:
+def _parameter_range(entry: Any) -> tuple[Any, ...]:
+    """Return a parameter's range in getdist's form: (lower or None, upper or None, is_periodic)."""
     if not cobaya_interface.is_sampled_param(entry) or "min" in entry["prior"]:
         return cobaya_interface.get_range(entry)
-    ends = (float(end) for end in get_scipy_1d_pdf(entry["prior"]).support())
-    return *(end if np.isfinite(end) else None for end in ends), entry.get("periodic", False)
+    lower, upper = get_scipy_1d_pdf(entry["prior"]).support()
+    return _finite_or_none(lower), _finite_or_none(upper), entry.get("periodic", False)
+
+
+def _finite_or_none(bound: float) -> float | None:
+    """Return a bound as a Python float, or None if it is not finite."""
+    bound = float(bound)
+    return bound if np.isfinite(bound) else None

@@ -1,4 +1,11 @@
-"""The terms of a Cobaya model that give only a value: other likelihoods, and external priors."""
+"""Turn a Cobaya model's other likelihoods and its external priors into terms of a `Posterior`.
+
+These terms give only a value, with no data or residuals behind it. Each becomes an `ExternalTerm`,
+whose `chi2` is −2 ln of the term as a function of the sampled parameters on which it depends.
+
+Some codes return a wall, a huge value such as −1e30, where they mean a probability of zero.
+`or_forbidden` turns such a logarithm into −inf.
+"""
 
 import math
 from dataclasses import replace
@@ -12,51 +19,74 @@ from ..arrays import Array
 from ..model.external import ExternalTerm
 from ..model.prior import Prior
 from ..model.walls import or_forbidden
-from .corrected import CorrectedLikelihood, term_of
-from .dependence import sampled_behind, sampled_parameters_of
-from .internals import compute, suppliers_of
+from .corrected import CorrectedLikelihood, corrected_term
+from .dependence import sampled_parameters_behind, sampled_parameters_of
+from .internals import compute_components, suppliers_of
 from .parameters import ModelParameters
 
 
-def external_likelihood(like: Any, model: Any, whole: Prior) -> ExternalTerm:
-    """Someone else's, perhaps in our wrapper. `whole` is the prior of all sampled parameters."""
-    absorbs = isinstance(like, AbsorbUnusedParamsLikelihood)
-    names = [] if absorbs else sampled_parameters_of(like, model)
-    parameters = ModelParameters.reaching(like, model, whole, names)
-    chi2 = partial(_of_likelihood, parameters)
-    term = (
-        term_of(like, chi2) if isinstance(like, CorrectedLikelihood) else ExternalTerm(names, chi2)
-    )
+def external_likelihood(likelihood: Any, model: Any, full_prior: Prior) -> ExternalTerm:
+    """Return the term of someone else's likelihood, which may be inside a `CorrectedLikelihood`.
+
+    `full_prior` is the prior of all the model's sampled parameters.
+    """
+    # Cobaya's dummy likelihood `one` takes the unused parameters, and depends on none of them.
+    is_dummy = isinstance(likelihood, AbsorbUnusedParamsLikelihood)
+    names = [] if is_dummy else sampled_parameters_of(likelihood, model)
+    parameters = ModelParameters.from_component(likelihood, model, full_prior, names)
+    chi2 = partial(_likelihood_chi2, parameters)
+    if isinstance(likelihood, CorrectedLikelihood):
+        term = corrected_term(likelihood, chi2)
+    else:
+        term = ExternalTerm(names, chi2)
     return replace(term, cost=parameters.cost)
 
 
-def external_prior(prior: Any, model: Any, whole: Prior) -> ExternalTerm:
-    """One of the `prior` block."""
-    parameters = ModelParameters.of_model(model, whole, sampled_behind(set(prior.params), model))
-    direct = set(prior.params) == set(parameters.names)
-    of_rows = partial(_of_direct_prior, parameters, prior) if direct else None
-    return ExternalTerm(
-        parameters.names, partial(_of_prior, parameters, prior), chi2_of_rows=of_rows
-    )
+def external_prior(prior: Any, model: Any, full_prior: Prior) -> ExternalTerm:
+    """Return the term of one entry in the input's `prior` block.
+
+    `full_prior` is the prior of all the model's sampled parameters.
+    """
+    names = sampled_parameters_behind(set(prior.params), model)
+    parameters = ModelParameters.from_model(model, full_prior, names)
+    chi2 = partial(_prior_chi2, parameters, prior)
+    chi2_of_rows = None
+    if set(prior.params) == set(parameters.names):
+        chi2_of_rows = partial(_prior_chi2_of_rows, parameters, prior)
+    return ExternalTerm(parameters.names, chi2, chi2_of_rows=chi2_of_rows)
 
 
-def _of_likelihood(parameters: ModelParameters, point: Array) -> float:
-    like, model = parameters.component, parameters.model
-    if not compute([*suppliers_of(like, model), like], model, parameters.inputs(point)):
+def _likelihood_chi2(parameters: ModelParameters, point: Array) -> float:
+    """Run a likelihood and its theories at a point, and return −2 ln L, or inf if one fails.
+
+    For a `CorrectedLikelihood` the result is the uncorrected χ².
+    """
+    likelihood = parameters.component
+    model = parameters.model
+    components = [*suppliers_of(likelihood, model), likelihood]
+    if not compute_components(components, model, parameters.input_values(point)):
         return math.inf
-    if isinstance(like, CorrectedLikelihood):
-        return float(like.current_state["raw_chi2"])
-    return -2 * or_forbidden(float(like.current_logp))
+    if isinstance(likelihood, CorrectedLikelihood):
+        return float(likelihood.current_state["raw_chi2"])
+    return -2 * or_forbidden(float(likelihood.current_logp))
 
 
-def _of_prior(parameters: ModelParameters, prior: Any, point: Array) -> float:
-    inputs = parameters.inputs(point)
-    return -2 * or_forbidden(float(prior.logp(**{name: inputs[name] for name in prior.params})))
+def _prior_chi2(parameters: ModelParameters, prior: Any, point: Array) -> float:
+    """Return −2 ln of an external prior at a point."""
+    inputs = parameters.input_values(point)
+    log_prior = prior.logp(**{name: inputs[name] for name in prior.params})
+    return -2 * or_forbidden(float(log_prior))
 
 
-def _of_direct_prior(parameters: ModelParameters, prior: Any, points: Array) -> Array:
-    """One that takes sampled parameters alone needs nothing of Cobaya."""
-    names, rows = parameters.names, parameters.prior.wrapped(points).tolist()
-    values = np.array([prior.logp(**dict(zip(names, row, strict=True))) for row in rows], float)
-    distinct, places = np.unique(values, return_inverse=True)
-    return -2 * np.array([or_forbidden(value) for value in distinct.tolist()])[places]
+def _prior_chi2_of_rows(parameters: ModelParameters, prior: Any, points: Array) -> Array:
+    """Return −2 ln of an external prior at points of shape (n_points, n_params).
+
+    The prior must take sampled parameters alone. It then needs nothing of Cobaya, which is quicker.
+    """
+    names = parameters.names
+    rows = parameters.prior.wrapped(points).tolist()  # Periodic parameters go into their periods.
+    log_priors = np.array([prior.logp(**dict(zip(names, row, strict=True))) for row in rows], float)
+    # A hard cut gives few distinct values, so each is tested for a wall only once.
+    distinct_values, indices = np.unique(log_priors, return_inverse=True)
+    without_walls = np.array([or_forbidden(value) for value in distinct_values.tolist()])
+    return -2 * without_walls[indices]

@@ -1,6 +1,10 @@
-"""Our uses of Cobaya's private attributes. Tests fail if those change.
+"""All our uses of Cobaya's private attributes, so that tests can tell when Cobaya changes them.
 
-The only other one is `_at_resume_prefer_new`, which each of the three components extends.
+The only other one is `_at_resume_prefer_new`, which each of our three Cobaya classes extends.
+
+A `model` is Cobaya's `Model`, and its components are its theories and likelihoods. The model lists
+them in `_component_order`, in the order in which it computes them. For each of them in turn,
+`_params_of_dependencies` holds the input parameters that reach it through other components.
 """
 
 from collections import deque
@@ -17,45 +21,50 @@ from ..arrays import Array
 
 
 def inputs_reaching(component: Any, model: Any) -> set[str]:
-    """The model's input parameters that reach a component, directly or through theories.
+    """Return the model's input parameters that reach a component, directly or through theories.
 
     The public `model.sampled_dependence` misses those that a Theory asks for in `must_provide`.
     """
-    through = dict(zip(model._component_order, model._params_of_dependencies, strict=True))
-    return {*component.input_params, *through.get(component, ())}
+    indirect_inputs = dict(zip(model._component_order, model._params_of_dependencies, strict=True))
+    return {*component.input_params, *indirect_inputs.get(component, ())}
 
 
 def suppliers_of(component: Any, model: Any) -> list[Any]:
-    """The components whose results it needs, in the order in which they are computed."""
+    """Return the components whose results a component needs, in the order of their computation."""
     return [other for other in model._component_order if other in model._dependencies[component]]
 
 
 def is_computed(component: Any, model: Any) -> bool:
-    """Whether the model runs it. `post` passes over theories that it does not need."""
+    """Return whether the model runs a component. `post` skips theories that it does not need."""
     return component in model._component_order
 
 
-def compute(
+def compute_components(
     components: list[Any], model: Any, inputs: dict[str, float], *, want_derived: bool = False
 ) -> bool:
-    """Run only these components, as the model would. False if one of them fails."""
+    """Run only these components as the model would, and return False as soon as one fails.
+
+    `inputs` has the values of all the model's input parameters. Each component keeps its results.
+    """
     model.provider.set_current_input_params(inputs)
-    return all(
-        component.check_cache_and_compute(
+    in_order = zip(model._component_order, model._params_of_dependencies, strict=True)
+    for component, indirect_inputs in in_order:
+        if component not in components:
+            continue
+        has_succeeded = component.check_cache_and_compute(
             {name: inputs[name] for name in component.input_params},
             want_derived=want_derived or bool(model.requires_derived),
-            dependency_params=[inputs[name] for name in through],
+            dependency_params=[inputs[name] for name in indirect_inputs],
         )
-        for component, through in zip(
-            model._component_order, model._params_of_dependencies, strict=True
-        )
-        if component in components
-    )
+        if not has_succeeded:
+            return False
+    return True
 
 
-def note_in_updated_input(model: Any, likelihood: str, option: str, value: Any) -> None:
-    """Set an option in the input that Cobaya writes beside the chain."""
-    if isinstance(options := model._updated_info["likelihood"].get(likelihood), dict):
+def note_in_updated_input(model: Any, likelihood_name: str, option: str, value: Any) -> None:
+    """Set a likelihood's option in the .updated.yaml that Cobaya will write beside the chain."""
+    options = model._updated_info["likelihood"].get(likelihood_name)
+    if isinstance(options, dict):
         options[option] = value
 
 
@@ -65,52 +74,62 @@ def set_current_state(component: Any, state: dict) -> None:
 
 
 def collection_of(model: Any, table: Array, name: str) -> SampleCollection:
-    """A Cobaya collection of these rows or of one, which `add` would be 20 times slower to fill."""
-    kind = SampleCollection if table.ndim == 2 else OnePoint
-    collection = kind(model, name=name, sample_type="mcmc")
+    """Return a Cobaya collection of a chain's rows, which `add` would be 20 times slower to fill.
+
+    A table of shape (n_rows, n_columns) gives a `SampleCollection`, and a single row of shape
+    (n_columns,) gives a `OnePoint`.
+    """
+    collection_class = SampleCollection if table.ndim == 2 else OnePoint
+    collection = collection_class(model, name=name, sample_type="mcmc")
     collection._data = pd.DataFrame(np.atleast_2d(table), columns=collection.columns)
     return collection
 
 
 def enlarge_cache(component: Any, size: int) -> None:
-    """Have a component keep at least so many results, without losing those that it has."""
+    """Make a component keep at least `size` results, without losing those that it has."""
     if size > component._states.maxlen:
         component._states = deque(component._states, size)
 
 
 @contextmanager
-def counting(model: Any, counts: Array) -> Iterator[None]:
-    """Add to `counts`, in the order of the model's components, each time that one is computed.
+def counting_calls(model: Any, n_calls: Array) -> Iterator[None]:
+    """Add 1 to `n_calls[i]` whenever component i of the model is computed inside this context.
 
     Cobaya has no such count: its timers leave out the calls that fail.
     """
-    own = [vars(each).get("calculate") for each in model.components]
-    for index, each in enumerate(model.components):
-        each.calculate = partial(_counted, each.calculate, counts, index)
+    # `calculate` is normally the class's method, but an instance may have an attribute of its own.
+    instance_attributes = [vars(component).get("calculate") for component in model.components]
+    for index, component in enumerate(model.components):
+        component.calculate = partial(_count_and_calculate, component.calculate, n_calls, index)
     try:
         yield
     finally:
-        for each, before in zip(model.components, own, strict=True):
-            del each.calculate
-            if before is not None:
-                each.calculate = before
+        for component, attribute in zip(model.components, instance_attributes, strict=True):
+            del component.calculate
+            if attribute is not None:
+                component.calculate = attribute
 
 
-def _counted(
-    calculate: Callable[..., Any], counts: Array, index: int, /, *args: Any, **params: Any
+def _count_and_calculate(
+    calculate: Callable[..., Any], n_calls: Array, index: int, /, *args: Any, **params: Any
 ) -> Any:
-    counts[index] += 1
+    """Count one call of a component, and then make that call."""
+    n_calls[index] += 1
     return calculate(*args, **params)
 
 
 def parameter_functions(model: Any) -> dict[str, tuple[Callable[..., Any], list[str]]]:
-    """Return each parameter that is a function of others, with its arguments, in Cobaya's order."""
-    own = model.parameterization
-    inputs = {
-        name: (own._input_funcs[name], own._input_args[name]) for name in own._wrapped_input_funcs
+    """Return {name: (function, argument names)} for each parameter that is a function of others.
+
+    They are in the order in which Cobaya evaluates them: input parameters, and then derived ones.
+    """
+    parameterization = model.parameterization
+    input_functions = {
+        name: (parameterization._input_funcs[name], parameterization._input_args[name])
+        for name in parameterization._wrapped_input_funcs
     }
-    derived = {
-        name: (own._derived_funcs[name], own._derived_args[name])
-        for name in own._wrapped_derived_funcs
+    derived_functions = {
+        name: (parameterization._derived_funcs[name], parameterization._derived_args[name])
+        for name in parameterization._wrapped_derived_funcs
     }
-    return inputs | derived
+    return input_functions | derived_functions

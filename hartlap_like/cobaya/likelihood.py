@@ -1,4 +1,12 @@
-"""The Cobaya likelihood: an `Experiment`, with Cobaya's parameters and theories behind it."""
+"""`HartlapLikelihood`, the Cobaya likelihood for data with a covariance from simulations.
+
+The statistics are done by an `Experiment`, which holds the data, the covariance, the model and the
+correction. This file connects one to Cobaya, in two steps. `initialize` loads the data and the
+model. `initialize_with_provider` adds the sampled parameters, which Cobaya knows only then, and
+with them k, the number of fitted parameters that some corrections need.
+
+Two things are called a model. Ours predicts the data, and Cobaya's is the whole analysis.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -24,16 +32,15 @@ from ..model.likelihood import Prediction
 from ..model.models import Model, named_arguments
 from ..model.settings import Settings
 from . import wiring
-from .dependence import StoredChi2, other_terms, sampled_parameters_of
+from .dependence import parameters_of_other_terms, sampled_parameters_of
 from .internals import note_in_updated_input, suppliers_of
 from .manual import Documented
-from .parameters import ModelParameters, prior_of
-from .reporting import (
-    advise,
-    announce,
-    as_logged_errors,
-    setting_up,
-)
+from .parameters import ModelParameters, sampled_prior
+from .reporting import as_logged_errors, log_findings, log_likelihood_summary, set_up_step
+from .stored_chi2 import StoredChi2
+
+# `calculate` leaves its prediction under this key of Cobaya's state, for the sampler to read.
+PREDICTION_KEY = "seen"
 
 
 class HartlapLikelihood(Documented, Likelihood):
@@ -90,7 +97,8 @@ class HartlapLikelihood(Documented, Likelihood):
     marginalise: Any
     normalised: Any
     prefix: str
-    # These have no default, since Cobaya resumes no run whose stored input lacks one of those.
+    # These have no default, since Cobaya resumes no run whose stored input lacks an option that has
+    # one.
     extra_covariance: Any
     inverse_covariance: Any
     already_applied: Any
@@ -106,11 +114,12 @@ class HartlapLikelihood(Documented, Likelihood):
         super().__init__(*args, initialize=initialize, **options)
         if initialize:
             with as_logged_errors(self.log):
-                loaded = _loaded(self)
-                if loaded.is_gaussian:
-                    loaded.require_inverse()
-                    self._experiment = loaded.but(dataset=loaded.dataset.lightened())
-                experiment_of(self)
+                experiment = _current_experiment(self)
+                if experiment.is_gaussian:
+                    # A run needs the inverse covariance, and then frees the simulations' memory.
+                    experiment.require_inverse()
+                    self._experiment = experiment.but(dataset=experiment.dataset.lightened())
+                experiment_of(self)  # This refuses a likelihood that has no model.
 
     def predict(self, **params: float) -> ArrayLike:
         """Compute the prediction. Override this together with `get_requirements`.
@@ -126,7 +135,7 @@ class HartlapLikelihood(Documented, Likelihood):
         array_like
             One value for each bin before any cut or, with a window, for each of its columns.
         """
-        return self._named_model.function(**params)
+        return self._option_model.function(**params)
 
     def nuisance_templates(self, **params: float) -> Mapping[str, ArrayLike]:
         """Compute the templates of `marginalise` that depend on the parameters.
@@ -152,102 +161,135 @@ class HartlapLikelihood(Documented, Likelihood):
         dict
             The requirements, in Cobaya's usual form. By default they are those of `model`.
         """
-        names = [self.prefix + name for name in self._listed_model.required]
+        names = [self.prefix + name for name in self._full_model.required]
         if self._product_name:
             names.append(self._product_name)
         return dict.fromkeys(names) | dict(as_requirement_list(getattr(self, "requires", [])))
 
     def get_can_support_params(self) -> list[str]:
-        # A subclass's own requirements leave out the parameters of templates that are functions.
-        listed = self._listed_model
-        added = [name for name in listed.required if name not in self._named_model.required]
-        return [self.prefix + name for name in (*listed.optional, *added)]
+        """Return the model's optional parameters, and those of templates that are functions.
+
+        The second kind is listed here because a subclass's `get_requirements` leaves it out.
+        """
+        template_params = [
+            name for name in self._full_model.required if name not in self._option_model.required
+        ]
+        return [self.prefix + name for name in (*self._full_model.optional, *template_params)]
 
     def get_can_provide_params(self) -> list[str]:
+        """Return the derived parameters that this likelihood can compute, including its raw χ²."""
         return [*super().get_can_provide_params(), self._chi2_name]
 
     def get_version(self) -> str:
+        """Return the version of this package."""
         return __version__
 
     def initialize(self) -> None:
         """Load and check all input. The covariance is not inverted yet."""
         self.prefix = str(self.prefix or "")
         self._chi2_name = chi2_name(self.prefix)
-        self._own_logp = self._overrides("logp")
+        self._is_logp_overridden = self._overrides("logp")
         self._stored_chi2: StoredChi2 | None = None
         self._findings: list[Finding] = []
         self._product_name: str | None = None
-        with setting_up(self.log, self._findings):
+        with set_up_step(self.log, self._findings):
             names = (*OPTIONS, "model", "marginalise", "prefix", "python_path")
             options = {name: getattr(self, name, None) for name in names}
-            if self.correction != Settings.correction:  # the default cannot be told from a choice
+            # The default correction is not passed on, since it cannot be told from a choice.
+            if self.correction != Settings.correction:
                 options["correction"] = self.correction
             reading = Reading(options, theory_product=self._require_product)
-            draft, self._loader = Experiment.read(
+            experiment, self._loader = Experiment.read(
                 reading, self._settings(), self._with_overrides, self._overriding_arguments()
             )
-        self._experiment = draft.but(set_up_findings=self._findings)
-        self._listed_model = draft.model
-        self.x = draft.dataset.x
-        self.model_x = draft.dataset.model_x
-        for name, entry in draft.nuisances.items():
-            prior = (
-                "Gaussian, mean {:g} and sd {:g}".format(*entry.prior) if entry.prior else "flat"
-            )
+        self._experiment = experiment.but(set_up_findings=self._findings)
+        # Unlike `_option_model`, this has a subclass's overrides and any templates' functions.
+        self._full_model = experiment.model
+        self.x = experiment.dataset.x
+        self.model_x = experiment.dataset.model_x
+        for name, nuisance in experiment.nuisances.items():
+            prior = "flat"
+            if nuisance.prior:
+                prior = "Gaussian, mean {:g} and sd {:g}".format(*nuisance.prior)
             self.mpi_info("Marginalising over %s. Its prior is %s.", name, prior)
 
     def initialize_with_provider(self, provider: Any) -> None:
-        """Take the parameters, which Cobaya knows only now, and with them k and the correction."""
-        repeated, model = self.provider is not None, provider.model
+        """Give the experiment its sampled parameters, and so fix k and the correction.
+
+        If Cobaya calls this again, only the provider is replaced.
+        """
+        is_repeated_call = self.provider is not None
+        cobaya_model = provider.model
         super().initialize_with_provider(provider)
-        if repeated:
+        if is_repeated_call:
             return
-        with setting_up(self.log, self._findings):
-            wiring.require_own_modules([self, *suppliers_of(self, model)])
-            cure = self._named_model.cure_for_ignored_parameter
-            wiring.require_no_hidden_values(self, model, self._defaults(), self.prefix, cure)
-            wiring.check_withheld_parameters(self, model, self.prefix)
-            loaded = _loaded(self)
-            names = sampled_parameters_of(self, model, needed=loaded.settings.counts_k)
-            parameters = ModelParameters.reaching(self, model, prior_of(model), names, self.prefix)
-            loaded.require_separate_names(model.parameterization.sampled_params())
-            self._stored_chi2 = StoredChi2.claim(self, model, self._chi2_name)
-            inputs = *self.input_params, *self.input_params_extra
+        with set_up_step(self.log, self._findings):
+            self._check_wiring(cobaya_model)
+            experiment = _current_experiment(self)
+            needs_k = experiment.settings.counts_k
+            names = sampled_parameters_of(self, cobaya_model, must_be_certain=needs_k)
+            parameters = ModelParameters.from_component(
+                self, cobaya_model, sampled_prior(cobaya_model), names, self.prefix
+            )
+            experiment.require_separate_names(cobaya_model.parameterization.sampled_params())
+            self._stored_chi2 = StoredChi2.claim_column(self, cobaya_model, self._chi2_name)
+            inputs = [*self.input_params, *self.input_params_extra]
             arguments = [name.removeprefix(self.prefix) for name in inputs]
-            experiment = self._experiment = loaded.with_parameters(parameters, arguments)
+            self._experiment = experiment.with_parameters(parameters, arguments)
         with as_logged_errors(self.log):
-            if experiment.has_inverse:  # without one it can still predict, as for `compress`
-                self._announce(experiment, model)
+            # Without an inverse covariance there is no ln L, but `compress` can still predict.
+            if self._experiment.has_inverse:
+                self._log_and_record_set_up(self._experiment, cobaya_model)
+
+    def _check_wiring(self, cobaya_model: Any) -> None:
+        """Refuse, or warn of, modules and parameters that Cobaya has not connected as meant."""
+        wiring.require_intended_modules([self, *suppliers_of(self, cobaya_model)])
+        advice = self._option_model.cure_for_ignored_parameter
+        optional_arguments = self._arguments_with_defaults()
+        wiring.require_no_ignored_parameters(
+            self, cobaya_model, optional_arguments, self.prefix, advice
+        )
+        wiring.check_withheld_parameters(self, cobaya_model, self.prefix)
 
     def _settings(self) -> Settings:
+        """Return the present values of the options that say how χ² becomes ln L."""
         return Settings(self.correction, self.region_dims, self.n_params, self.normalised)
 
-    def _announce(self, experiment: Experiment, model: Any) -> None:
-        as_run = announce(self, experiment, other_terms(self, model))
-        advise(self, experiment.model_findings())
+    def _log_and_record_set_up(self, experiment: Experiment, cobaya_model: Any) -> None:
+        """Log a summary and any warnings, and record in the .updated.yaml what `reweight` needs."""
+        other_terms = parameters_of_other_terms(self, cobaya_model)
+        as_run = log_likelihood_summary(self, experiment, other_terms)
+        log_findings(self, experiment.model_findings())
         as_run = replace(as_run, findings=tuple(experiment.findings()))
-        if has_own_logp(self):
+        if has_custom_logp(self):
+            # An obstacle is a reason why ln L does not follow from the raw χ² alone.
             as_run = replace(as_run, obstacle=as_run.obstacle or record.OWN_LOGP)
-        note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
+        note_in_updated_input(cobaya_model, self.get_name(), record.OPTION, as_run.stored())
 
     def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
+        """Return the corrected ln L, and put the raw χ² into `_derived` if that is given."""
         log_like, chi2, _ = self._evaluate(params)
         if _derived is not None:
             _derived[self._chi2_name] = chi2
         return log_like
 
     def calculate(self, state: dict, want_derived: bool = True, **params: float) -> None:
-        """As Cobaya's own, but with fewer calls: with few bins, they take most of the time."""
-        if self._own_logp:
+        """Put ln L, the prediction and the derived parameters into Cobaya's `state`.
+
+        This bypasses Cobaya's own `calculate`, whose calls take most of the time if there are few
+        bins. A subclass that overrides `logp` gets Cobaya's way, which stores no prediction.
+        """
+        if self._is_logp_overridden:
             super().calculate(state, want_derived, **params)
         else:
-            state["logp"], chi2, state["seen"] = self._evaluate(params)
+            state["logp"], chi2, state[PREDICTION_KEY] = self._evaluate(params)
             if want_derived:
                 state["derived"] = {self._chi2_name: chi2}
         if self._stored_chi2 and want_derived:
-            self._stored_chi2.settle(state["derived"])
+            self._stored_chi2.choose_value(state["derived"])
 
     def _evaluate(self, params: dict[str, float]) -> tuple[float, float, Prediction | None]:
+        """Return ln L, the raw χ² and the prediction, for parameters under Cobaya's names."""
         if self.prefix:
             params = {name.removeprefix(self.prefix): value for name, value in params.items()}
         try:
@@ -256,78 +298,100 @@ class HartlapLikelihood(Documented, Likelihood):
             raise LoggedError(self.log, "%s", error) from None
 
     def _require_product(self, name: str | None) -> Callable[..., Any]:
-        """Add a theory's product to the requirements, and return what fetches it."""
+        """Add a theory's product to the requirements, and return the function that fetches it."""
         self._product_name = name
-        return self._product
+        return self._fetch_product
 
-    def _product(self, **params: float) -> Any:
+    def _fetch_product(self, **params: float) -> Any:
+        """Return the required product, which its theory has already computed at this point."""
         name = self._product_name
         getter = getattr(self.provider, f"get_{name}", None)
         return getter() if getter else self.provider.get_result(name)
 
     def _overrides(self, method: str) -> bool:
+        """Return whether a subclass has replaced the method of this name."""
         return getattr(type(self), method) is not getattr(HartlapLikelihood, method)
 
     def _with_overrides(self, model: Model) -> Model:
-        """Note the model that the option names, and return it with a subclass's changes."""
-        self._named_model = model
+        """Keep the model that the option `model` names, and return it with a subclass's changes."""
+        self._option_model = model
         if self._overrides("predict"):
             model = model.predicting_with(self.predict)
         if self._overrides("nuisance_templates"):
             model = model.with_templates(self.nuisance_templates)
-        own = ("predict", "nuisance_templates", "logp", "calculate")
-        return replace(model, cost=Cost.COMPONENT) if any(map(self._overrides, own)) else model
+        methods = ("predict", "nuisance_templates", "logp", "calculate")
+        if any(self._overrides(method) for method in methods):
+            # A subclass's code may use Cobaya, so it takes one point at a time.
+            model = replace(model, cost=Cost.COMPONENT)
+        return model
 
     def _overriding_arguments(self) -> dict[str, bool]:
-        """Return the arguments of a subclass's methods, and whether each has a default."""
+        """Return {argument: has a default} for a subclass's `predict` and `nuisance_templates`."""
         return named_arguments(self.predict) | named_arguments(self.nuisance_templates)
 
-    def _defaults(self) -> list[str]:
-        """The arguments that would take their defaults if Cobaya passed nothing."""
-        own = self._overriding_arguments()
-        return [*self._listed_model.optional, *(name for name, default in own.items() if default)]
+    def _arguments_with_defaults(self) -> list[str]:
+        """Return the model's arguments that would take their defaults if Cobaya passed nothing."""
+        arguments = self._overriding_arguments()
+        optional_in_subclass = [name for name, has_default in arguments.items() if has_default]
+        return [*self._full_model.optional, *optional_in_subclass]
 
 
 def experiment_of(likelihood: HartlapLikelihood) -> Experiment:
-    """The experiment that a likelihood evaluates."""
-    experiment = _loaded(likelihood)
+    """Return the experiment that a likelihood evaluates, and refuse one without data or a model."""
+    experiment = _current_experiment(likelihood)
     if likelihood.model is None and not likelihood._overrides("predict"):
         raise no_model(None)
     return experiment
 
 
-def has_own_logp(likelihood: HartlapLikelihood) -> bool:
-    """Whether a subclass may return another ln L than its experiment's."""
+def has_custom_logp(likelihood: HartlapLikelihood) -> bool:
+    """Return whether a subclass may give another ln L than its experiment does."""
     return likelihood._overrides("logp") or likelihood._overrides("calculate")
 
 
 def with_means_spelt_out(likelihood: HartlapLikelihood) -> dict[str, Any]:
-    """The options that use the simulations' mean, with its values in its place."""
-    dataset, loader = _loaded(likelihood).dataset, likelihood._loader
+    """Return the options that refer to the simulations' mean, with its values in its place.
 
-    def spelt_out(option: Any) -> Any:
+    The word `mean` may stand for the data, or for a template in `model` or `marginalise`. An input
+    with the returned options no longer needs the simulations for these.
+    """
+    dataset = _current_experiment(likelihood).dataset
+
+    def substitute_mean(option: Any) -> Any:
+        """Return a copy of an option, with the mean's values wherever it names the mean."""
         if isinstance(option, Mapping) and option.keys().isdisjoint(["file", "derivatives"]):
-            return {key: spelt_out(value) for key, value in option.items()}
-        return np.asarray(dataset.full_mean).tolist() if loader.means_mean(option) else option
+            return {key: substitute_mean(value) for key, value in option.items()}
+        if likelihood._loader.means_mean(option):
+            return np.asarray(dataset.full_mean).tolist()
+        return option
 
-    given = {name: getattr(likelihood, name) for name in ("model", "marginalise")}
-    found = {
-        name: spelt_out(option) for name, option in given.items() if isinstance(option, Mapping)
-    }
-    changed = {name: option for name, option in found.items() if repr(option) != repr(given[name])}
-    return changed | ({"data": dataset.full_data.tolist()} if dataset.data_is_mean else {})
+    changed_options = {}
+    for name in ("model", "marginalise"):
+        option = getattr(likelihood, name)
+        if isinstance(option, Mapping):
+            explicit_option = substitute_mean(option)
+            if repr(explicit_option) != repr(option):  # `!=` would fail on arrays.
+                changed_options[name] = explicit_option
+    if dataset.data_is_mean:
+        changed_options["data"] = dataset.full_data.tolist()
+    return changed_options
 
 
 def reload_simulations(likelihood: HartlapLikelihood) -> None:
-    """Read again what the constructor let go of."""
-    if _loaded(likelihood).is_gaussian:
-        likelihood._experiment = _loaded(likelihood).but(dataset=likelihood._loader.dataset())
+    """Read a likelihood's simulations again, after its constructor has freed them."""
+    experiment = _current_experiment(likelihood)
+    if experiment.is_gaussian:
+        likelihood._experiment = experiment.but(dataset=likelihood._loader.dataset())
 
 
-def _loaded(likelihood: HartlapLikelihood) -> Experiment:
-    """With the settings as they are now, since a subclass may change them after loading."""
+def _current_experiment(likelihood: HartlapLikelihood) -> Experiment:
+    """Return a likelihood's experiment, updated to the present options of its correction.
+
+    A subclass may have changed those options after the data were loaded.
+    """
     if not hasattr(likelihood, "_experiment"):
         raise InputError("No data are loaded: call super().initialize() in yours.")
-    if (settings := likelihood._settings()) != likelihood._experiment.settings:
+    settings = likelihood._settings()
+    if settings != likelihood._experiment.settings:
         likelihood._experiment = likelihood._experiment.but(settings=settings)
     return likelihood._experiment

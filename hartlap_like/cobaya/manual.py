@@ -1,4 +1,8 @@
-"""What `cobaya-doc`, `cobaya-bib` and the manual say of our components, from their docstrings."""
+"""Build what `cobaya-doc`, `cobaya-bib` and the manual say about our three Cobaya classes.
+
+The descriptions of their options come from their docstrings, and their BibTeX entries from the
+package's references.bib, so that each is written only once.
+"""
 
 import inspect
 import re
@@ -10,60 +14,78 @@ from cobaya.yaml import yaml_dump
 from ..bibliography import cited_in, references
 from .other_samplers import wrap_check_of_earlier_output
 
-_ONLY_IN_PYTHON = ("priors", "periodic", "derived")  # Cobaya has them under `params`
-_WIDTH = 96  # of a comment, which `cobaya-doc` indents
+# These keywords of `Experiment` are no options in Cobaya, which has them under `params`.
+_ONLY_IN_PYTHON = ("priors", "periodic", "derived")
+# A line of comment has at most this many characters, since `cobaya-doc` indents it further.
+_COMMENT_WIDTH = 96
 
 
-class Option(NamedTuple):
-    """Its type and its description, as a NumPy-style docstring has them."""
+class DocumentedOption(NamedTuple):
+    """An option's type and its description, both as the text of a NumPy-style docstring."""
 
     kind: str
     text: str
 
 
 class Documented:
-    """Takes a component's description from its docstrings, and its BibTeX from references.bib.
+    """A mix-in that documents a Cobaya component from its docstring and from references.bib.
 
     A user's subclass keeps Cobaya's own rules: its docstring, its YAML file and its .bibtex file.
     """
 
-    _description: str  # in LaTeX
-    _options_also_in: tuple[type, ...] = ()
+    _description: str  # It is in LaTeX, and cites keys of references.bib.
+    _options_also_in: tuple[type, ...] = ()  # The docstrings of these classes list further options.
 
     @classmethod
     def get_desc(cls, info: Any = None) -> str:
+        """Return the class's own `_description`, or for a subclass without one, Cobaya's text."""
         return vars(cls).get("_description") or super().get_desc(info)  # type: ignore[misc]
 
     @classmethod
     def get_bibtex(cls) -> str:
-        ours = "\n\n".join(references()[key] for key in cited_in(cls._description))
-        return super().get_bibtex() or ours  # type: ignore[misc]
+        """Return a subclass's .bibtex file, or else the entries that `_description` cites."""
+        cited_entries = "\n\n".join(references()[key] for key in cited_in(cls._description))
+        return super().get_bibtex() or cited_entries  # type: ignore[misc]
 
     @classmethod
     def get_defaults(
         cls, return_yaml: bool = False, yaml_expand_defaults: bool = True, *args: Any, **kw: Any
     ) -> Any:
-        wrap_check_of_earlier_output()  # Cobaya reads the defaults just before that check
-        inherited = super().get_defaults  # type: ignore[misc]
-        if not (return_yaml and not yaml_expand_defaults and Documented in cls.__bases__):
-            return inherited(return_yaml, yaml_expand_defaults, *args, **kw)
-        defaults, lines = inherited(), []
-        for name, option in cls.documented_options().items():
-            lines += [f"# {line}" for line in textwrap.wrap(option.text, _WIDTH - 2)]
-            value = defaults.get(name)
-            lines.append(f"{name}:" if value is None else yaml_dump({name: value}).strip())
-        return "\n".join(lines) + "\n"
+        """Return the defaults as Cobaya does, but with each option's description for `cobaya-doc`.
+
+        That command asks for YAML that is not expanded. A user's subclass gets Cobaya's answer.
+        """
+        # Cobaya reads the defaults just before it checks for earlier output, so this is our chance.
+        wrap_check_of_earlier_output()
+        get_cobaya_defaults = super().get_defaults  # type: ignore[misc]
+        is_for_cobaya_doc = return_yaml and not yaml_expand_defaults
+        if is_for_cobaya_doc and Documented in cls.__bases__:
+            return _commented_yaml(get_cobaya_defaults(), cls.documented_options())
+        return get_cobaya_defaults(return_yaml, yaml_expand_defaults, *args, **kw)
 
     @classmethod
-    def documented_options(cls) -> dict[str, Option]:
-        """Every option that a user may set."""
-        found: dict[str, Option] = {}
+    def documented_options(cls) -> dict[str, DocumentedOption]:
+        """Return every option that a user may set, by name."""
+        options: dict[str, DocumentedOption] = {}
         for owner in (*cls._options_also_in, cls):
-            found |= _parameters_of(inspect.cleandoc(owner.__doc__ or ""))
-        return {name: option for name, option in found.items() if name not in _ONLY_IN_PYTHON}
+            options |= _parse_parameters_section(inspect.cleandoc(owner.__doc__ or ""))
+        return {name: option for name, option in options.items() if name not in _ONLY_IN_PYTHON}
 
 
-def _parameters_of(docstring: str) -> dict[str, Option]:
-    section = docstring.partition("Parameters\n----------\n")[2].partition("\n\n")[0]
+def _commented_yaml(defaults: dict[str, Any], options: dict[str, DocumentedOption]) -> str:
+    """Return YAML that gives each option its default, below its description as a comment."""
+    lines = []
+    for name, option in options.items():
+        lines += [f"# {line}" for line in textwrap.wrap(option.text, _COMMENT_WIDTH - len("# "))]
+        value = defaults.get(name)
+        lines.append(f"{name}:" if value is None else yaml_dump({name: value}).strip())
+    return "\n".join(lines) + "\n"
+
+
+def _parse_parameters_section(docstring: str) -> dict[str, DocumentedOption]:
+    """Return the entries of a docstring's section "Parameters", which ends at a blank line."""
+    _, _, after_heading = docstring.partition("Parameters\n----------\n")
+    section, _, _ = after_heading.partition("\n\n")
+    # An entry is a line "name : type", and the indented lines below it.
     entries = re.findall(r"^(\w+) : (.*)((?:\n {4}.*)+)", section, re.MULTILINE)
-    return {name: Option(kind, " ".join(text.split())) for name, kind, text in entries}
+    return {name: DocumentedOption(kind, " ".join(text.split())) for name, kind, text in entries}

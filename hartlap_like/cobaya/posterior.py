@@ -1,4 +1,12 @@
-"""A Cobaya model as a `Posterior`."""
+"""Turn a Cobaya model into a `Posterior`, which is what the sampler and the studies work on.
+
+Each `HartlapLikelihood` of the model becomes its experiment. Other likelihoods and external priors
+become terms that give only a value. A `Framework` holds what else Cobaya adds, such as theories and
+derived parameters. A component is a theory or a likelihood.
+
+Some codes return a wall, a huge value such as −1e30, where they mean a probability of zero.
+`or_forbidden` turns such a logarithm into −inf.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -18,104 +26,174 @@ from ..model.derived import Recipes
 from ..model.experiment import Experiment
 from ..model.framework import Framework, PointValues
 from ..model.posterior import Posterior
+from ..model.prior import Prior
 from ..model.walls import or_forbidden
-from .derived import recipes_of
+from .derived import derived_recipes
 from .external import external_likelihood, external_prior
-from .internals import counting
-from .likelihood import HartlapLikelihood, experiment_of, has_own_logp
-from .parameters import hidden_error, prior_of
-from .speeds import declared_slow, fast_parameters, keep_slow_results, slow_components
+from .internals import counting_calls
+from .likelihood import PREDICTION_KEY, HartlapLikelihood, experiment_of, has_custom_logp
+from .parameters import find_hidden_error, sampled_prior
+from .speeds import declared_slow_components, fast_parameters, keep_slow_results, slow_components
 
 
 class ModelEvaluator:
-    """Takes a point through `model.logposterior`. A wall in any term makes the posterior zero."""
+    """A function that evaluates one point through Cobaya's `model.logposterior`.
+
+    Attributes
+    ----------
+    model : cobaya.model.Model
+        The model.
+    derived_names : list of str
+        The derived parameters that a chain has, without Cobaya's χ² columns.
+    hartlap_likelihoods : dict
+        Each `HartlapLikelihood` of the model, by name.
+    custom_logp_names : list of str
+        The names of those among them whose subclass computes a ln L of its own.
+    """
 
     def __init__(self, model: Any) -> None:
         layout = BaseCollection(model)
-        self.model, self._counts = model, np.zeros(len(model.components))
-        self.derived = [name for name in layout.derived_params if name not in layout.chi2_names]
-        self._derived_at = [layout.derived_params.index(name) for name in self.derived]
-        self.ours = {n: e for n, e in model.likelihood.items() if isinstance(e, HartlapLikelihood)}
-        self.own_log_like = [name for name, like in self.ours.items() if has_own_logp(like)]
-        self._plain = {n: like for n, like in self.ours.items() if n not in self.own_log_like}
-        self._foreign = [i for i, name in enumerate(model.likelihood) if name not in self._plain]
+        self.model = model
+        self._n_calls = np.zeros(len(model.components))
+        self.derived_names = [
+            name for name in layout.derived_params if name not in layout.chi2_names
+        ]
+        self._derived_indices = [layout.derived_params.index(name) for name in self.derived_names]
+        self.hartlap_likelihoods = {
+            name: likelihood
+            for name, likelihood in model.likelihood.items()
+            if isinstance(likelihood, HartlapLikelihood)
+        }
+        self.custom_logp_names = []
+        # The standard likelihoods compute ln L with our code, and keep their prediction.
+        self._standard_likelihoods = {}
+        for name, likelihood in self.hartlap_likelihoods.items():
+            if has_custom_logp(likelihood):
+                self.custom_logp_names.append(name)
+            else:
+                self._standard_likelihoods[name] = likelihood
+        # Any other likelihood's ln L may be a wall.
+        self._other_likelihood_indices = [
+            index
+            for index, name in enumerate(model.likelihood)
+            if name not in self._standard_likelihoods
+        ]
 
     @contextmanager
     def sampling(self) -> Iterator[None]:
-        """In this context calls are counted, and no theory runs beyond an external prior's wall."""
+        """Prepare the model for sampling inside this context.
+
+        The calls of each component are counted. An external prior's wall becomes −inf, so that
+        Cobaya runs no theory beyond it.
+        """
         priors = self.model.prior.external
-        own = dict(priors)
-        priors.update(
-            {n: ExternalPrior(partial(_without_wall, p.logp), p.params) for n, p in own.items()}
-        )
+        original_priors = dict(priors)
+        for name, prior in original_priors.items():
+            priors[name] = ExternalPrior(partial(_log_prior_without_wall, prior.logp), prior.params)
         try:
-            with counting(self.model, self._counts):
+            with counting_calls(self.model, self._n_calls):
                 yield
         finally:
-            priors.update(own)
+            priors.update(original_priors)
 
     def __call__(self, point: Array) -> PointValues:
-        self._counts[:] = 0
+        """Evaluate the model at a point of all its sampled parameters.
+
+        The result has three parts. The values are the derived parameters, ln of each prior and ln
+        of each likelihood, or None where the posterior is zero or a likelihood gives a wall. Then
+        come the predictions of the standard likelihoods, and each component's number of calls.
+        """
+        self._n_calls[:] = 0
         result = self.model.logposterior(point)
-        if result.logpost == -np.inf or any(
-            or_forbidden(result.loglikes[index]) == -np.inf for index in self._foreign
-        ):
-            return PointValues(None, {}, self._counts.copy())
-        derived = [result.derived[index] for index in self._derived_at]
-        if arrays := [n for n, value in zip(self.derived, derived, strict=True) if np.ndim(value)]:
-            raise InputError(f"The derived {listing(arrays)} is an array. Make it one number.")
-        predictions = {name: like.current_state["seen"] for name, like in self._plain.items()}
+        is_zero = result.logpost == -np.inf or any(
+            or_forbidden(result.loglikes[index]) == -np.inf
+            for index in self._other_likelihood_indices
+        )
+        if is_zero:
+            return PointValues(None, {}, self._n_calls.copy())
+        derived = [result.derived[index] for index in self._derived_indices]
+        array_names = [
+            name for name, value in zip(self.derived_names, derived, strict=True) if np.ndim(value)
+        ]
+        if array_names:
+            raise InputError(f"The derived {listing(array_names)} is an array. Make it one number.")
+        predictions = {
+            name: likelihood.current_state[PREDICTION_KEY]
+            for name, likelihood in self._standard_likelihoods.items()
+        }
         values = [*derived, *result.logpriors, *result.loglikes]
-        return PointValues(values, predictions, self._counts.copy())
+        return PointValues(values, predictions, self._n_calls.copy())
 
 
-def _without_wall(log_prior: Callable[..., float], /, **params: float) -> float:
+def _log_prior_without_wall(log_prior: Callable[..., float], /, **params: float) -> float:
+    """Return `log_prior(**params)`, with −inf in place of a wall."""
     return or_forbidden(log_prior(**params))
 
 
 def posterior_of(
     evaluator: ModelEvaluator, experiments: Mapping[str, Experiment] | None = None
 ) -> Posterior:
-    """That of its model. `experiments` take the place of those that our likelihoods hold."""
+    """Return the posterior of the evaluator's model.
+
+    `experiments`, by the likelihoods' names, take the place of those that the likelihoods hold.
+    """
     model = evaluator.model
-    ours = experiments or {name: experiment_of(like) for name, like in evaluator.ours.items()}
-    prior = prior_of(model)
+    if not experiments:
+        experiments = {
+            name: experiment_of(likelihood)
+            for name, likelihood in evaluator.hartlap_likelihoods.items()
+        }
+    prior = sampled_prior(model)
     likelihoods = {
-        name: ours.get(name) or external_likelihood(like, model, prior)
-        for name, like in model.likelihood.items()
+        name: experiments.get(name) or external_likelihood(likelihood, model, prior)
+        for name, likelihood in model.likelihood.items()
     }
-    external = {n: external_prior(each, model, prior) for n, each in model.prior.external.items()}
-    named, slow = {**model.likelihood, **model.theory}, slow_components(model)
-    recipes = recipes_of(model, prior, evaluator.ours.values())
-    framework = Framework(
+    external_priors = {
+        name: external_prior(cobaya_prior, model, prior)
+        for name, cobaya_prior in model.prior.external.items()
+    }
+    framework = _build_framework(evaluator, experiments, prior)
+    return Posterior.of(replace(prior, external=external_priors), likelihoods, framework)
+
+
+def _build_framework(
+    evaluator: ModelEvaluator, experiments: Mapping[str, Experiment], prior: Prior
+) -> Framework:
+    """Return what Cobaya adds to a posterior: its theories, speeds and derived parameters."""
+    model = evaluator.model
+    components = {**model.likelihood, **model.theory}
+    slow = slow_components(model)
+    recipes = derived_recipes(model, prior, evaluator.hartlap_likelihoods.values())
+    return Framework(
         evaluate=evaluator,
-        obstacle=_obstacle(evaluator, ours, recipes),
+        obstacle=_obstacle_to_batches(evaluator, experiments, recipes),
         theories=list(model.theory),
-        slow_components=[name for name, component in named.items() if component in slow],
-        declares_slow=bool(declared_slow(model)),
+        slow_components=[name for name, component in components.items() if component in slow],
+        declares_slow=bool(declared_slow_components(model)),
         fast_parameters=fast_parameters(model),
-        own_log_like=evaluator.own_log_like,
-        derived=evaluator.derived,
+        own_log_like=evaluator.custom_logp_names,
+        derived=evaluator.derived_names,
         recipes=recipes,
         constants=model.parameterization.constant_params(),
         labels=model.parameterization.labels(),
-        why_zero=partial(hidden_error, model),
+        why_zero=partial(find_hidden_error, model),
         keep_results=partial(keep_slow_results, model),
     )
-    return Posterior.of(replace(prior, external=external), likelihoods, framework)
 
 
-def _obstacle(
-    evaluator: ModelEvaluator, ours: Mapping[str, Experiment], recipes: Recipes
+def _obstacle_to_batches(
+    evaluator: ModelEvaluator, experiments: Mapping[str, Experiment], recipes: Recipes
 ) -> str | None:
-    """Why every point has to go through Cobaya, or None if batches can pass it by."""
-    model, parameterization = evaluator.model, evaluator.model.parameterization
+    """Return why every point has to go through Cobaya, or None if batches can bypass it."""
+    model = evaluator.model
     for name in (*model.likelihood, *model.theory):
-        if name not in ours or ours[name].predictor.cost > Cost.FUNCTION:
+        if name not in experiments or experiments[name].predictor.cost > Cost.FUNCTION:
             return f"{name} takes one point at a time"
     if model.prior.external:
         return "there is an external prior"
-    known = {*parameterization.sampled_params(), *parameterization.constant_params()}
-    known |= {chi2_name(experiment.parameters.prefix) for experiment in ours.values()}
-    functions = [name for name in evaluator.derived if not recipes.roots(name) <= known]
-    return f"{listing(functions)} must be computed point by point" if functions else None
+    # A batch has the sampled and the constant parameters, and the χ² of each experiment.
+    parameterization = model.parameterization
+    available = {*parameterization.sampled_params(), *parameterization.constant_params()}
+    available |= {chi2_name(experiment.parameters.prefix) for experiment in experiments.values()}
+    unavailable = [name for name in evaluator.derived_names if not recipes.roots(name) <= available]
+    return f"{listing(unavailable)} must be computed point by point" if unavailable else None

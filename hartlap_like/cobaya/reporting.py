@@ -1,4 +1,8 @@
-"""What the Cobaya classes tell the user at set-up."""
+"""Tell the user what our Cobaya classes find while they are set up: errors, warnings and a summary.
+
+A `Finding` is a warning with a code. `report` logs one, and adds it to the list of the `collecting`
+context in which it is reported. A component is one of our likelihoods, as Cobaya holds it.
+"""
 
 import logging
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -14,12 +18,15 @@ from ..findings import Finding, collecting, report
 from ..model.likelihood import Likelihood
 from ..model.record import AsRun
 
-_FOR_A_STUDY = ContextVar("for_a_study", default=False)
+_IS_FOR_STUDY = ContextVar("for_a_study", default=False)
 
 
 @contextmanager
 def as_logged_errors(log: logging.Logger) -> Iterator[None]:
-    """Turn an `InputError` into the kind that Cobaya prints plainly and never takes for −inf."""
+    """Turn an `InputError` into a `LoggedError`, which Cobaya prints and never takes for −inf.
+
+    Messages inside this context name flags and commands, as for a user of the shell.
+    """
     try:
         with addressing("shell"):
             yield
@@ -28,42 +35,47 @@ def as_logged_errors(log: logging.Logger) -> Iterator[None]:
 
 
 @contextmanager
-def setting_up(log: logging.Logger, findings: list[Finding]) -> Iterator[None]:
-    """Run a step of a component's set-up, and add what it reports to these `findings`."""
+def set_up_step(log: logging.Logger, findings: list[Finding]) -> Iterator[None]:
+    """Run a step of a component's set-up, and append the findings that it reports to `findings`."""
     with as_logged_errors(log), collecting() as reported:
         yield
     findings += reported
 
 
 @contextmanager
-def for_a_study() -> Iterator[None]:
-    """Mark a model that is built inside as one that will not be sampled as it is."""
-    token = _FOR_A_STUDY.set(True)
+def building_for_study() -> Iterator[None]:
+    """Mark a model that is built inside this context as one for a study, and not for sampling."""
+    token = _IS_FOR_STUDY.set(True)
     try:
         yield
     finally:
-        _FOR_A_STUDY.reset(token)
+        _IS_FOR_STUDY.reset(token)
 
 
-def advise(component: Any, findings: Iterable[Finding]) -> None:
-    """Log findings that are worked out anew whenever a study asks, and so are not kept."""
+def log_findings(component: Any, findings: Iterable[Finding]) -> None:
+    """Log findings under a component's name, without keeping them.
+
+    This is for findings that are worked out anew whenever a study asks for them.
+    """
     with collecting():
         for finding in findings:
             report(finding.about(component.get_name()))
 
 
-def announce(
-    component: Any, likelihood: Likelihood, others: Mapping[str, Collection[str]]
+def log_likelihood_summary(
+    component: Any, likelihood: Likelihood, other_terms: Mapping[str, Collection[str]]
 ) -> AsRun:
-    """Log a component's likelihood, and return what the run is to record of it.
+    """Log the description of a component's likelihood, and return what the run should record of it.
 
-    `others` has the parameters of the model's other terms. Findings about the correction and its k
-    are left to a study that builds the model, since it may replace both.
+    It also warns if the correction gives too little coverage, or if k, the counted number of fitted
+    parameters, would mislead. For that, `other_terms` has the sampled parameters of each other
+    likelihood and external prior. These warnings are left to a study that builds the model, since a
+    study may replace both the correction and k.
     """
     description = likelihood.describe()
     assert description is not None
     for line in description.log_lines():
         component.mpi_info("%s", line)
-    if not _FOR_A_STUDY.get():
-        advise(component, [*likelihood.on_coverage(), *likelihood.on_counted_k(others)])
+    if not _IS_FOR_STUDY.get():
+        log_findings(component, [*likelihood.on_coverage(), *likelihood.on_counted_k(other_terms)])
     return description.as_run

@@ -1,4 +1,4 @@
-"""Run a Cobaya input as one step of someone else's program."""
+"""Run a Cobaya input with our sampler, as one step of a study or of a user's program."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,22 +8,33 @@ import cobaya
 from ..logs import logging_restored
 from ..sampler.options import SAMPLER_NAME
 from .config import Config
-from .parameters import require_densities
+from .parameters import require_valid_priors
 
-_ONE_RUN_ONLY = ("output", "resume", "force", "post", "minimize", "test")
+# These keys of an input say what one particular run should do, and not what the analysis is.
+_KEYS_OF_ONE_RUN = ("output", "resume", "force", "post", "minimize", "test")
 
 
 def with_our_sampler(config: Config, options: Mapping[str, Any]) -> Config:
-    """With these options over those that the input has for it. Any other sampler is dropped."""
-    block = config.info.get("sampler") or {}
-    block = {block: None} if isinstance(block, str) else block
-    name = next((name for name in block if name.endswith(".Emcee")), SAMPLER_NAME)
-    return Config(config.info | {"sampler": {name: {**(block.get(name) or {}), **options}}})
+    """Return a copy of an input whose only sampler is `Emcee`.
+
+    The `options` override any that the input already has for that sampler.
+    """
+    samplers = config.info.get("sampler") or {}
+    if isinstance(samplers, str):
+        samplers = {samplers: None}
+    name = next((name for name in samplers if name.endswith(".Emcee")), SAMPLER_NAME)
+    old_options = samplers.get(name) or {}
+    return Config(config.info | {"sampler": {name: {**old_options, **options}}})
 
 
 def run_input(config: Config, log_level: int, **flags: Any) -> Any:
-    """Its sampler, once that has run. Only the `flags` say where files go, and what is replaced."""
-    info = {key: value for key, value in config.info.items() if key not in _ONE_RUN_ONLY}
-    require_densities(info.get("params") or {})
+    """Run an input with Cobaya, and return its finished sampler.
+
+    The `flags` are keywords of `cobaya.run`. They alone say where files go and what is replaced:
+    the input's own `output`, `resume` and `force` are ignored. The caller's logging is restored.
+    """
+    info = {key: value for key, value in config.info.items() if key not in _KEYS_OF_ONE_RUN}
+    require_valid_priors(info.get("params") or {})
     with logging_restored():
-        return cobaya.run(info, debug=log_level, **flags)[1]
+        _, sampler = cobaya.run(info, debug=log_level, **flags)
+    return sampler

@@ -1,4 +1,9 @@
-"""The Cobaya sampler."""
+"""`Emcee`, which offers this package's ensemble sampler to Cobaya.
+
+The sampling itself is done by `run_sampler`. This file turns Cobaya's model into a `Posterior` for
+it, tells it where its files go, and returns its chain in Cobaya's and getdist's forms. A table is a
+part of a chain, of shape (n_rows, n_columns): a weight, −ln P, and then the parameters.
+"""
 
 import os
 import re
@@ -19,21 +24,22 @@ from ..errors import listing
 from ..findings import Finding, report
 from ..mcmc.files import SIDE_FILES, split_among_files
 from ..mcmc.roots import CHAIN_FILE, marked_files, on_mistaken_files, require_no_other_chain
-from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR, WEIGHT, getdist_name
+from ..model.columns import FIRST_PARAMETER, getdist_name
 from ..model.posterior import Posterior
 from ..parallel import WorkerError
 from ..sampler.driver import Files, Outcome, run_sampler
 from ..sampler.options import SamplerOptions
 from ..sampler.product_files import attach_best_fit
-from .describing import samples_for, write_for_getdist
+from .describing import empty_samples, fill_samples, write_for_getdist
 from .inputs import InputRecord, load
 from .internals import collection_of
 from .manual import Documented
 from .posterior import ModelEvaluator, posterior_of
 from .reporting import as_logged_errors
 
-# On a resume. Earlier releases stored the last one as false.
-_MAY_CHANGE = ("ess", "max_steps", "seed", "surrogate", "jobs", "supports_periodic_params")
+# These options may change on a resume. Earlier releases stored the last one as false.
+_FREE_ON_RESUME = ("ess", "max_steps", "seed", "surrogate", "jobs", "supports_periodic_params")
+# These options go into `SamplerOptions`. Cobaya itself turns `seed` into a random generator.
 _OPTIONS = ("ess", "max_steps", "n_walkers", "moves", "surrogate", "jobs")
 
 
@@ -100,37 +106,52 @@ class Emcee(Documented, Sampler):
     n_walkers: int | None
     moves: Any
     seed: Any
-    # These have no default, since Cobaya resumes no run whose stored input lacks one of those.
+    # These have no default, since Cobaya resumes no run whose stored input lacks an option that has
+    # one.
     surrogate: Any
     jobs: Any
 
-    _at_resume_prefer_new = [*Sampler._at_resume_prefer_new, *_MAY_CHANGE]  # noqa: RUF012
+    _at_resume_prefer_new = [*Sampler._at_resume_prefer_new, *_FREE_ON_RESUME]  # noqa: RUF012
 
     def initialize(self) -> None:
+        """Build the posterior of Cobaya's model, and check the sampler's options against it."""
         self._evaluator = ModelEvaluator(self.model)
-        resuming = self.output and self.output.is_resuming()
-        self._earlier_input = resuming and self.output.get_updated_info(use_cache=True)
+        # On a resume, Cobaya has overwritten the earlier run's input, but still has it in a cache.
+        self._earlier_input = None
+        if self.output and self.output.is_resuming():
+            self._earlier_input = self.output.get_updated_info(use_cache=True)
         with as_logged_errors(self.log):
             self._posterior = posterior_of(self._evaluator)
             self._posterior.columns.require_distinct(can_rename=False)
             self._options = options_for(self._posterior, vars(self))
-        self.ess, self.n_walkers, self.converged = self._options.ess, self._options.n_walkers, False
+        self.ess = self._options.ess
+        self.n_walkers = self._options.n_walkers
+        self.converged = False
+        empty_chain = np.empty((0, 0, len(self._posterior.columns.names)))
         self._outcome = Outcome(
-            np.empty((0, 0, len(self._posterior.columns.names))), False, 0, {}, 0, self._options
+            empty_chain, converged=False, ess=0, calls={}, slow_calls=0, options=self._options
         )
 
     def run(self) -> None:
+        """Sample until the chain has `ess` effective samples, or until `max_steps`."""
         world = mpi.get_mpi_comm() if mpi.more_than_one_process() else None
         with self._evaluator.sampling(), as_logged_errors(self.log):
             try:
                 self._outcome = run_sampler(
-                    self._posterior, self._options, self.random_state, self._files, self.log, world
+                    self._posterior,
+                    self._options,
+                    self.random_state,
+                    self._prepare_files,
+                    self.log,
+                    world,
                 )
             except WorkerError as error:
+                # Only the main MPI rank reports the cause.
                 if mpi.is_main_process():
                     raise
                 raise mpi.OtherProcessError(str(error)) from None
-        self.converged, self.n_walkers = self._outcome.converged, self._outcome.chain.shape[1]
+        self.converged = self._outcome.converged
+        self.n_walkers = self._outcome.chain.shape[1]
 
     def samples(
         self, combined: bool = False, skip_samples: float = 0, to_getdist: bool = False
@@ -152,7 +173,8 @@ class Emcee(Documented, Sampler):
         cobaya.collection.SampleCollection or getdist.MCSamples
             The chain.
         """
-        if not (chain := self._outcome.chain).size:
+        chain = self._outcome.chain  # (n_steps, n_walkers, n_columns)
+        if not chain.size:
             no_chain = Finding(
                 "not-converged", "Burn-in has not ended, so there are no samples yet."
             )
@@ -160,7 +182,7 @@ class Emcee(Documented, Sampler):
                 raise LoggedError(self.log, "%s", no_chain)
             report(no_chain, self.log)
         if to_getdist:
-            samples = self._for_getdist(split_among_files(chain), skip_samples)
+            samples = self._getdist_samples(split_among_files(chain), skip_samples)
             attach_best_fit(samples, self._outcome.best_fit, self._posterior)
             return samples
         return self._collection(chain.reshape(-1, chain.shape[2]), 1, skip_samples)
@@ -182,7 +204,8 @@ class Emcee(Documented, Sampler):
             is the peak of the posterior that was sampled, as Cobaya's `minimize` gives it, or None
             if the run has not converged.
         """
-        evidence, best = self._outcome.evidence, self._outcome.best_fit
+        evidence = self._outcome.evidence
+        best_fit = self._outcome.best_fit
         return {
             "sample": self.samples(**options),
             "converged": self.converged,
@@ -190,78 +213,97 @@ class Emcee(Documented, Sampler):
             "calls": dict(self._outcome.calls),
             "logZ": evidence.log_z,
             "logZstd": evidence.error,
-            "minimum": best and collection_of(self.model, best.peak, "minimum"),
+            "minimum": best_fit and collection_of(self.model, best_fit.peak, "minimum"),
         }
 
     def get_version(self) -> str:
+        """Return the version of this package."""
         return __version__
 
     def set_checkpoint_info(self, checkpoint_info: Any) -> None:
-        """The .checkpoint file is only a summary; a run resumes from its state file."""
+        """Ignore the .checkpoint file, which is only a summary. A run resumes from its state."""
 
     @classmethod
     def output_files_regexps(cls, output: Any, info: Any = None, minimal: bool = False) -> list:
-        """Cobaya's own pattern for chain files would also take ROOT_1.txt, which is not ours."""
-        start = output.add_suffix("", ".")
+        """Return (pattern, None) for each kind of file that this sampler writes at a root.
+
+        Cobaya deletes these files under `force`. With `minimal`, only those from which a run can
+        resume are listed. Cobaya's own pattern for chain files is not used, since it would also
+        match ROOT_1.txt, which is not ours.
+        """
+        start = output.add_suffix("", ".")  # How the files' names begin, such as "chains/line.".
         with as_logged_errors(get_logger(cls.__name__)):
             require_no_other_chain(start)
-        endings = (CHAIN_FILE, *(SIDE_FILES[:2] if minimal else SIDE_FILES))
-        patterns = [re.escape(os.path.basename(start)) + ending for ending in endings]
+        # A run resumes from either of the first two side files.
+        side_files = SIDE_FILES[:2] if minimal else SIDE_FILES
+        start_pattern = re.escape(os.path.basename(start))
+        patterns = [start_pattern + ending for ending in (CHAIN_FILE, *side_files)]
         if not minimal:
             patterns += [re.escape(path.name) for path in marked_files(start)]
         return [(re.compile(f"{pattern}$"), None) for pattern in patterns]
 
-    def _files(self) -> Files | None:
+    def _prepare_files(self) -> Files | None:
+        """Warn of files that would be misread, and return where the run writes, if anywhere.
+
+        The record is our copy of the updated input that made the chain. It is renewed once the
+        files prove to suit the present input. Otherwise the .updated.yaml is restored from it.
+        """
         if not self.output:
             return None
-        record, resuming = InputRecord(Path(self.output.file_updated)), self.output.is_resuming()
-        if self._earlier_input and not record.path.exists():  # a run of an earlier release
+        record = InputRecord(Path(self.output.file_updated))
+        is_resuming = self.output.is_resuming()
+        if self._earlier_input and not record.path.exists():
+            # The run was begun by an earlier release, which kept no record.
             record.write(yaml_dump(self._earlier_input))
-        root, name = self.output.add_suffix("", "."), self.get_name()
-        for finding in (*on_mistaken_files(root), *self._on_spaced_columns()):
+        start = self.output.add_suffix("", ".")
+        for finding in (*on_mistaken_files(start), *self._findings_on_spaced_names()):
             report(finding, self.log)
 
         def on_accepted() -> None:
+            """Record the present input, and write the files that getdist needs for the chain."""
             record.write()
             columns = self._posterior.columns.names[FIRST_PARAMETER:]
-            write_for_getdist(root, load(record.path), columns)
+            write_for_getdist(start, load(record.path), columns)
 
-        return Files(root, resuming, name, on_accepted=on_accepted, on_refused=record.restore)
+        return Files(
+            start, is_resuming, self.get_name(), on_accepted=on_accepted, on_refused=record.restore
+        )
 
-    def _on_spaced_columns(self) -> list[Finding]:
+    def _findings_on_spaced_names(self) -> list[Finding]:
+        """Return a warning if the name of a likelihood or of an external prior has a space."""
         columns = self._posterior.columns
         names = [*columns.likelihoods, *columns.external_priors]
-        spaced = [repr(name) for name in names if re.search(r"\s", name)]
-        if not spaced:
+        spaced_names = [repr(name) for name in names if re.search(r"\s", name)]
+        if not spaced_names:
             return []
-        text = f"Cobaya cannot read this chain back, since {listing(spaced)} has a space."
+        text = f"Cobaya cannot read this chain back, since {listing(spaced_names)} has a space."
         return [Finding("spaced-name", text)]
 
-    def _for_getdist(self, tables: list[Array], skip: float) -> Any:
-        """Return getdist's samples. Cobaya's own way fails on a name that getdist refuses."""
+    def _getdist_samples(self, tables: list[Array], skip_samples: float) -> Any:
+        """Return getdist's samples, with each table as one chain, less its first rows.
+
+        Cobaya's own conversion is used, unless it would fail on a name that getdist refuses.
+        """
         collections = [
-            self._collection(table, number, skip) for number, table in enumerate(tables, 1)
+            self._collection(table, number, skip_samples) for number, table in enumerate(tables, 1)
         ]
         names = self._posterior.columns.names[FIRST_PARAMETER:]
         if all(getdist_name(name) == name for name in names):
             return collections[0].to_getdist(combine_with=collections[1:])
-        kept = [collection.data.to_numpy() for collection in collections]
-        return samples_for(self.model.info(), names, {}).readChains(
-            [table[:, FIRST_PARAMETER:] for table in kept],
-            [table[:, WEIGHT] for table in kept],
-            [table[:, MINUS_LOG_POSTERIOR] for table in kept],
-        )
+        shortened_tables = [collection.data.to_numpy() for collection in collections]
+        return fill_samples(empty_samples(self.model.info(), names, {}), shortened_tables)
 
-    def _collection(self, table: Array, number: int, skip: float) -> SampleCollection:
+    def _collection(self, table: Array, number: int, skip_samples: float) -> SampleCollection:
+        """Return a table as Cobaya's chain with this number, less its first rows."""
         collection = collection_of(self.model, table, str(number))
-        return collection.skip_samples(skip, inplace=True)
+        return collection.skip_samples(skip_samples, inplace=True)
 
 
 def options_for(posterior: Posterior, block: Mapping[str, Any]) -> SamplerOptions:
-    """From the sampler's block of an updated input."""
+    """Return the checked options for a posterior, from the sampler's block of an updated input."""
     return SamplerOptions.of(posterior, **{name: block.get(name) for name in _OPTIONS})
 
 
 def outcome_of(sampler: Emcee) -> Outcome:
-    """What its run gave."""
+    """Return all results of a sampler's run. Before the run, their chain is empty."""
     return sampler._outcome

@@ -1,35 +1,52 @@
-"""Which components and parameters are slow."""
+"""Sort the components and parameters of a Cobaya model into slow and fast ones.
+
+A component is a theory or a likelihood. Its option `speed` is in calls per second, and is not
+positive if the component declares none.
+"""
 
 from typing import Any
 
 from .dependence import sampled_parameters_of
 from .internals import enlarge_cache
 
-SLOW = 100  # calls a second
+# A component is slow below this many calls per second. By default a surrogate then saves its calls.
+_SLOW_SPEED = 100
 
 
-def declared_slow(model: Any) -> list[Any]:
-    """The components whose own `speed` says so."""
-    return [each for each in model.components if 0 < (each.speed or 0) < SLOW]
+def declared_slow_components(model: Any) -> list[Any]:
+    """Return the components whose own `speed` says that they are slow."""
+    return [component for component in model.components if 0 < _speed(component) < _SLOW_SPEED]
 
 
 def slow_components(model: Any) -> list[Any]:
-    """Those, and theories that declare nothing, as Cobaya takes them. Failing both, all."""
-    silent = [each for each in model.theory.values() if not (each.speed or 0) > 0]
-    return declared_slow(model) + silent or list(model.components)
+    """Return the components that count as slow, or all components if none does.
+
+    Besides those that say so, a theory that declares no speed is slow, as Cobaya assumes too.
+    """
+    undeclared_theories = [theory for theory in model.theory.values() if not _speed(theory) > 0]
+    slow = declared_slow_components(model) + undeclared_theories
+    return slow or list(model.components)
 
 
 def fast_parameters(model: Any) -> list[str]:
-    """The sampled ones that reach no slow component, unless all are such."""
-    slow = {
-        name
-        for each in slow_components(model)
-        for name in sampled_parameters_of(each, model, needed=False)
-    }
-    return [name for name in model.parameterization.sampled_params() if slow and name not in slow]
+    """Return the sampled parameters that reach no slow component, unless all of them are such."""
+    slow_names: set[str] = set()
+    for component in slow_components(model):
+        slow_names.update(sampled_parameters_of(component, model, must_be_certain=False))
+    if not slow_names:
+        return []
+    return [name for name in model.parameterization.sampled_params() if name not in slow_names]
 
 
 def keep_slow_results(model: Any, size: int) -> None:
-    """So that a change of fast parameters alone finds them."""
+    """Make each slow component cache at least `size` results.
+
+    A step that changes only fast parameters then finds the slow results in the cache.
+    """
     for component in slow_components(model):
         enlarge_cache(component, size)
+
+
+def _speed(component: Any) -> float:
+    """Return a component's `speed`, with 0 in place of None."""
+    return component.speed or 0

@@ -1,4 +1,12 @@
-"""A finished run as its files tell it, with no import of its likelihoods or theories."""
+"""Read a finished Cobaya run from its files alone, reweight its rows, and write them as a chain.
+
+None of the run's likelihoods or theories is imported. A table holds the rows of one chain file, of
+shape (n_rows, n_columns): a weight, −ln P of the posterior, and then the parameters. The updated
+input, ROOT.updated.yaml, is the run's input with every default filled in.
+
+A correction depends on n, the number of simulations, on p, the number of bins, and sometimes on k,
+the number of fitted parameters. Our likelihoods record these in the updated input, as an `AsRun`.
+"""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -15,7 +23,7 @@ from ..errors import InputError, blaming
 from ..io.loading import OPTIONS, Loader
 from ..mcmc.rows import as_text, header
 from ..model import record
-from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR, file_header
+from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR, WEIGHT, file_header
 from ..model.experiment import Experiment
 from ..model.models import Model
 from ..model.nuisances import read_nuisances
@@ -27,17 +35,30 @@ from ..sampler.standalone import readable_params
 from ..stats.circular import continuous
 from .chains import ChainFiles, require_distinct_columns
 from .describing import sampled_names, write_for_getdist
-from .inputs import added_by_post, lineage, load, updated_input
+from .inputs import added_by_post, load, run_history, updated_input
 from .writing import as_yaml, read_verbatim
 
-_WRAPPER = "hartlap_like.CorrectedLikelihood"
-_ROWS_AT_ONCE = 20_000
-_REFRESH = "`cobaya run ROOT`, which resumes it, notes all that is needed beside the chain"
+_WRAPPER_CLASS = "hartlap_like.CorrectedLikelihood"
+# Rows are turned into text in batches of this size, which bounds the memory that it takes.
+_N_ROWS_PER_WRITE = 20_000
+_ADVICE_TO_RESUME = "`cobaya run ROOT`, which resumes it, notes all that is needed beside the chain"
 
 
 @dataclass(frozen=True, eq=False)
 class StoredRun:
-    """Its updated input, and its rows: after burn-in, and at temperature 1."""
+    """A finished Cobaya run, as its files describe it.
+
+    Attributes
+    ----------
+    files : ChainFiles
+        The chain files as they are, with their burn-in.
+    info : dict
+        The updated input, in a form that can be written back.
+    columns : list of str
+        The names of the tables' columns.
+    tables : list of ndarray
+        Each file's rows after burn-in, at temperature 1.
+    """
 
     files: ChainFiles
     info: dict[str, Any]
@@ -46,48 +67,57 @@ class StoredRun:
 
     @classmethod
     def load(cls, root: str, burn_in: float | None) -> "StoredRun":
+        """Read the run whose `output` is `root`, and drop the fraction `burn_in` of each file.
+
+        If `burn_in` is None, it is chosen by the sampler that made the chain.
+        """
         files = ChainFiles.read(root, burn_in)
-        if (path := updated_input(files.prefix)) is None or not files.columns:
+        input_path = updated_input(files.prefix)
+        if input_path is None or not files.columns:
             raise InputError(f"{root} is no Cobaya chain: it needs its header and .updated.yaml.")
         require_distinct_columns(root, files.columns)
-        info = read_verbatim(path)
-        tables = [table[round(files.burn_in * len(table)) :].copy() for table in files.tables]
-        (sampler,) = (info.get("sampler") or {"": {}}).values()
-        if (temperature := (sampler or {}).get("temperature") or 1) != 1:
+        info = read_verbatim(input_path)
+        tables = [table.copy() for table in _tables_after_burn_in(files)]
+        (sampler_options,) = (info.get("sampler") or {"": {}}).values()
+        temperature = (sampler_options or {}).get("temperature") or 1
+        if temperature != 1:
             files.require_resolved(MINUS_LOG_POSTERIOR)
-            least = min(table[:, 1].min() for table in tables)
-            for table in tables:
-                table[:, 0] *= np.exp((1 - temperature) * (table[:, 1] - least))
-                table[:, 1] *= temperature
+            _cool_tables(tables, temperature)
         return cls(files, info, files.columns, tables)
 
     @property
     def sampled(self) -> list[str]:
-        """In the order of the chain's header."""
+        """The names of the sampled parameters, in the order of the chain's header."""
         return sorted(sampled_names(self.files.info), key=self.columns.index)
 
     @property
     def repeats(self) -> Array | float:
-        """How often each row counts, if its weight is only that, as under Cobaya's mcmc."""
-        each = [table[round(self.files.burn_in * len(table)) :, 0] for table in self.files.tables]
-        weights = np.concatenate(each)
+        """The multiplicity of each row, of shape (n_rows,), or 1.0 if the weights are not counts.
+
+        Under Cobaya's mcmc, a row's weight is the number of steps for which the chain stayed there.
+        """
+        weights = np.concatenate([table[:, WEIGHT] for table in _tables_after_burn_in(self.files)])
         return weights if np.array_equal(weights, np.round(weights)) else 1.0
 
     @property
     def is_from_post(self) -> bool:
-        """If so, its derived parameters may be those of an earlier likelihood."""
-        return any(run.post for run in lineage(self.files.prefix))
+        """Whether Cobaya's `post` made the chain, whose derived parameters may then be outdated."""
+        return any(run.post for run in run_history(self.files.prefix))
 
     def points(self, tables: Sequence[Array]) -> Array:
-        """The sampled parameters in these rows, with no jump at the cut of a period."""
-        rows = np.vstack(
-            [table[:, [0, *map(self.columns.index, self.sampled)]] for table in tables]
-        )
-        names = self.files.in_getdist(self.sampled)
-        return continuous(rows[:, 1:], names, self.files.ranges, rows[:, 0])
+        """Return the sampled parameters in these tables, of shape (n_rows, n_params).
+
+        A periodic parameter is shifted so that it does not jump where its period is cut.
+        """
+        indices = [WEIGHT, *(self.columns.index(name) for name in self.sampled)]
+        rows = np.vstack([table[:, indices] for table in tables])
+        weights = rows[:, 0]
+        points = rows[:, 1:]
+        names = self.files.getdist_names(self.sampled)
+        return continuous(points, names, self.files.ranges, weights)
 
     def column(self, name: str) -> Array:
-        """All files' rows, end to end."""
+        """Return one column of all the tables, joined end to end."""
         if name not in self.columns:
             raise InputError(
                 f"the chain {self.files.root} has no column {name}. Give it as Cobaya wrote it."
@@ -95,14 +125,22 @@ class StoredRun:
         return np.concatenate([table[:, self.columns.index(name)] for table in self.tables])
 
     def options(self, name: str) -> dict[str, Any]:
+        """Return the options of the likelihood with this name."""
         return self.info["likelihood"][name] or {}
 
     def is_ours(self, name: str) -> bool:
-        """By its options, since a subclass may have any name."""
+        """Return whether a likelihood is a `HartlapLikelihood` or a `CorrectedLikelihood`.
+
+        This is judged by its options, since a subclass may have any name.
+        """
         return {"correction", "region_dims", "n_sims"} <= self.options(name).keys()
 
     def as_run(self, name: str, n_sims: int | None, n_bins: int | None) -> AsRun:
-        """What one of ours noted. Version 0.1 and `post` note nothing, and that is worked out."""
+        """Return the correction, with its n, p and k, that one of our likelihoods applied.
+
+        Version 0.1 recorded none of this, and nor does a likelihood that `post` adds. It is then
+        worked out from the options and the user's `n_sims` and `n_bins`, or else from the data.
+        """
         options = self.options(name)
         if record.OPTION in options and name not in added_by_post(self.files.prefix):
             return AsRun.read(options[record.OPTION])
@@ -112,85 +150,142 @@ class StoredRun:
             options["n_params"],
             options.get("normalised", False),
         )
-        fitted = self._fitted(name) if settings.counts_k else []
-        if "already_applied" in options and "likelihood" in options:
-            n_sims, n_bins = options["n_sims"], options["n_bins"]
-        plain = not any(options.get(o) for o in ("marginalise", "normalised", "extra_covariance"))
-        if n_sims and n_bins and plain:
-            n = n_sims + (options.get("known_mean") is not None)
-            k = settings.count(n, n_bins, fitted).k()
-            return AsRun(settings.correction, n, n_bins, k, settings.region_dims)
-        with blaming(
-            "the chain does not say its n and p (give --n-sims and --n-bins, or its files)"
-        ):
-            loader = Loader({option: options.get(option) for option in OPTIONS})
-            dataset = loader.dataset()
-            nuisances = read_nuisances(options.get("marginalise"), dataset, loader, True)
-        flat = Prior.of(dict.fromkeys(fitted))  # and the model is never called
-        parts = {"model": Model(dict), "parameters": Parameters(flat)}
-        experiment = Experiment.of(dataset=dataset, nuisances=nuisances, settings=settings, **parts)
-        return experiment.describe().as_run
+        fitted_names = self._fitted_names(name) if settings.counts_k else []
+        is_wrapper = "already_applied" in options and "likelihood" in options
+        if is_wrapper:
+            n_sims = options["n_sims"]
+            n_bins = options["n_bins"]
+        needs_data = any(
+            options.get(option) for option in ("marginalise", "normalised", "extra_covariance")
+        )
+        if needs_data or not (n_sims and n_bins):
+            return _as_run_from_data(options, settings, fitted_names)
+        # A known mean saves one degree of freedom, which is worth one more simulation.
+        n = n_sims if options.get("known_mean") is None else n_sims + 1
+        k = settings.count(n, n_bins, fitted_names).k()
+        return AsRun(settings.correction, n, n_bins, k, settings.region_dims)
 
     def reweighted(self, changes: Mapping[str, Array]) -> list[Array]:
-        """New tables, given the change of each likelihood's −2 ln L."""
-        ends = np.cumsum([len(table) for table in self.tables])[:-1]
-        rows, total = np.vstack(self.tables), sum(changes.values(), np.zeros(1))
+        """Return new tables, whose weights, −ln P and χ² columns follow changed likelihoods.
+
+        `changes` has, by a likelihood's name, the change of its −2 ln L in each row of all tables.
+        Each weight is multiplied by exp(−Σ changes / 2), and the largest weight stays as it was.
+        """
+        rows = np.vstack(self.tables)
         for name, change in changes.items():
-            kinds = str_to_list(self.options(name).get("type") or [])
-            for column in {"chi2", *map(get_chi2_name, [name, *kinds])} & set(self.columns):
+            # Cobaya has a χ² column for the total, for each likelihood, and for each `type`.
+            types = str_to_list(self.options(name).get("type") or [])
+            chi2_columns = {"chi2", *(get_chi2_name(label) for label in [name, *types])}
+            for column in chi2_columns & set(self.columns):
                 rows[:, self.columns.index(column)] += change
+        total_change = sum(changes.values(), np.zeros(1))
         with np.errstate(divide="ignore"):
-            log_weights = np.log(rows[:, 0]) - total / 2
-        rows[:, 0] = rows[:, 0].max() * np.exp(log_weights - log_weights.max())
-        # From its parts, which Cobaya checks it against, and whose rounding it so shares.
-        parts = [rows[:, self.columns.index(name)] for name in ("minuslogprior", "chi2")]
-        rows[:, 1] = parts[0] + parts[1] / 2
-        return np.split(rows, ends)
+            log_weights = np.log(rows[:, WEIGHT]) - total_change / 2
+        rows[:, WEIGHT] = rows[:, WEIGHT].max() * np.exp(log_weights - log_weights.max())
+        # Cobaya checks −ln P against its two parts, so it is summed from them, with their rounding.
+        minus_log_prior = rows[:, self.columns.index("minuslogprior")]
+        chi2 = rows[:, self.columns.index("chi2")]
+        rows[:, MINUS_LOG_POSTERIOR] = minus_log_prior + chi2 / 2
+        table_ends = np.cumsum([len(table) for table in self.tables])
+        return np.split(rows, table_ends[:-1])
 
     def write(
         self, prefix: Path, tables: Sequence[Array], changes: Mapping[str, Mapping[str, Any]]
     ) -> None:
-        """Write rows as a Cobaya chain, whose input has these options changed.
+        """Write tables as a Cobaya chain with the root `prefix`, together with its input.
 
-        Like the chains of `post`, it has no sampler to resume, and its burn-in is gone.
+        `changes` has the new options of each changed likelihood, by its name. Like the chains of
+        `post`, this one has no sampler to resume, and its burn-in is gone.
         """
-        info = copy.deepcopy(
-            {key: v for key, v in self.info.items() if key not in ("sampler", "post")}
-        )
-        for name, options in changes.items():
-            old = info["likelihood"][name] or {}
-            if not self.is_ours(name):
-                routes = {key: old[key] for key in ("type", "python_path") if key in old}
-                old = {"class": _WRAPPER, "likelihood": {name: old}, "region_dims": 1, **routes}
-            info["likelihood"][name] = old | dict(options)
-        places = {name: place for place, name in enumerate(self.columns)}
-        order = sorted(info["params"], key=lambda name: places.get(name, len(places)))
-        info["params"] = {name: info["params"][name] for name in order}  # getdist goes by it
-        info["params"] = readable_params(info["params"])
+        info = self._changed_input(changes)
         info["output"] = prefix.name
-        text = as_yaml(
-            info, f"Reweighted from {Path(self.files.prefix).name} by `hartlap-like reweight`."
-        )
+        comment = f"Reweighted from {Path(self.files.prefix).name} by `hartlap-like reweight`."
+        text = as_yaml(info, comment)
         for kind in ("input", "updated"):
             Path(f"{prefix}.{kind}.yaml").write_text(text, encoding="utf-8")
+
         columns = file_header(self.columns)
-        digits = self.files.digits(FIRST_PARAMETER)
+        n_digits = self.files.n_digits(FIRST_PARAMETER)
         for number, table in enumerate(tables, 1):
             with open(f"{prefix}.{number}.txt", "wb") as file:
-                file.write(header(columns, digits))
-                for start in range(0, len(table), _ROWS_AT_ONCE):
-                    file.write(as_text(table[start : start + _ROWS_AT_ONCE], columns, digits))
-        written = load(Path(f"{prefix}.updated.yaml"))
-        write_for_getdist(f"{prefix}.", written, columns[FIRST_PARAMETER:])
+                file.write(header(columns, n_digits))
+                for start in range(0, len(table), _N_ROWS_PER_WRITE):
+                    file.write(as_text(table[start : start + _N_ROWS_PER_WRITE], columns, n_digits))
+        written_info = load(Path(f"{prefix}.updated.yaml"))
+        write_for_getdist(f"{prefix}.", written_info, columns[FIRST_PARAMETER:])
 
-    def _fitted(self, name: str) -> list[str]:
-        """The sampled parameters that reached a likelihood, where the input leaves no doubt."""
-        info, inputs = self.info, self.options(name).get("input_params")
+    def _changed_input(self, changes: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+        """Return a copy of the input with these likelihoods' options changed, and with no sampler.
+
+        A changed likelihood that is someone else's is put inside a `CorrectedLikelihood`.
+        """
+        info = copy.deepcopy(
+            {key: block for key, block in self.info.items() if key not in ("sampler", "post")}
+        )
+        for name, new_options in changes.items():
+            options = info["likelihood"][name] or {}
+            if not self.is_ours(name):
+                wrapper = {"class": _WRAPPER_CLASS, "likelihood": {name: options}, "region_dims": 1}
+                wrapper |= {key: options[key] for key in ("type", "python_path") if key in options}
+                options = wrapper
+            info["likelihood"][name] = options | dict(new_options)
+        # getdist takes the order of the columns from that of the `params` block.
+        index_by_name = {name: index for index, name in enumerate(self.columns)}
+        names = sorted(info["params"], key=lambda name: index_by_name.get(name, len(index_by_name)))
+        info["params"] = readable_params({name: info["params"][name] for name in names})
+        return info
+
+    def _fitted_names(self, name: str) -> list[str]:
+        """Return the sampled parameters that reached a likelihood, or refuse if that is in doubt.
+
+        One could have reached it unseen through a theory, or a parameter that is a function.
+        """
+        info = self.info
+        inputs = self.options(name).get("input_params")
         if len(info["likelihood"]) == 1 and not info.get("prior"):
             return self.sampled
         values = [
             entry.get("value") for entry in info["params"].values() if isinstance(entry, Mapping)
         ]
-        if inputs is None or info.get("theory") or any(isinstance(v, str | bool) for v in values):
-            raise InputError(f"the chain does not say which k {name} counted. {_REFRESH}.")
+        # Cobaya stores a function as its text, or as True if it has none.
+        has_functions = any(isinstance(value, str | bool) for value in values)
+        if inputs is None or info.get("theory") or has_functions:
+            raise InputError(f"the chain does not say which k {name} counted. {_ADVICE_TO_RESUME}.")
         return [param for param in self.sampled if param in inputs]
+
+
+def _tables_after_burn_in(files: ChainFiles) -> list[Array]:
+    """Return a view of each file's rows after its burn-in."""
+    return [table[round(files.burn_in * len(table)) :] for table in files.tables]
+
+
+def _cool_tables(tables: Sequence[Array], temperature: float) -> None:
+    """Turn the rows of a chain at temperature T into rows at temperature 1, in place.
+
+    Such a chain samples P^(1/T), and stores −ln P / T. Each weight gains a factor of P^(1 − 1/T),
+    relative to that of the best row.
+    """
+    lowest = min(table[:, MINUS_LOG_POSTERIOR].min() for table in tables)
+    for table in tables:
+        table[:, WEIGHT] *= np.exp((1 - temperature) * (table[:, MINUS_LOG_POSTERIOR] - lowest))
+        table[:, MINUS_LOG_POSTERIOR] *= temperature
+
+
+def _as_run_from_data(
+    options: Mapping[str, Any], settings: Settings, fitted_names: Sequence[str]
+) -> AsRun:
+    """Load the data of a `HartlapLikelihood` with these options, and return its record."""
+    with blaming("the chain does not say its n and p (give --n-sims and --n-bins, or its files)"):
+        loader = Loader({option: options.get(option) for option in OPTIONS})
+        dataset = loader.dataset()
+        nuisances = read_nuisances(options.get("marginalise"), dataset, loader, True)
+    # Only the number of parameters matters, so their priors are flat and the model is never called.
+    flat_prior = Prior.of(dict.fromkeys(fitted_names))
+    experiment = Experiment.of(
+        dataset=dataset,
+        nuisances=nuisances,
+        settings=settings,
+        model=Model(dict),
+        parameters=Parameters(flat_prior),
+    )
+    return experiment.describe().as_run

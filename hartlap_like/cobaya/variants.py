@@ -1,4 +1,9 @@
-"""One Cobaya input under another correction, or under the true covariance."""
+"""Make the variants of a Cobaya input that `compare` runs.
+
+A variant has another correction, or the true covariance in place of the one that is estimated from
+simulations. A `Config` is a Cobaya input. Our two likelihood classes, `HartlapLikelihood` and
+`CorrectedLikelihood`, are the ones that have a correction.
+"""
 
 import os
 from typing import Any
@@ -12,27 +17,41 @@ from .config import Config
 from .corrected import CorrectedLikelihood
 from .likelihood import HartlapLikelihood, with_means_spelt_out
 
+# This ends the message that a likelihood has no Gaussian covariance.
 NO_CORRECTION = "to correct. Sample it, and compare runs with --chains."
+
+# These options make or change the estimated covariance, which the true one replaces.
+_OPTIONS_OF_SIMULATIONS = ("simulations", "n_sims", "known_mean", "resampling", "n_regions")
+# These options cut bins. One `mask` replaces them all.
+_OPTIONS_OF_CUTS = ("x_range", "bin_range", "blocks")
+# These options describe a published inverse, or leave out simulations.
+_OTHER_OPTIONS_OF_NOISE = ("inverse_covariance", "already_applied", "exclude_sims")
 
 
 def corrected_names(config: Config) -> list[str]:
-    """The likelihoods that have a correction."""
-    if not (ours := config.names_of((HartlapLikelihood, CorrectedLikelihood))):
+    """Return the names of the likelihoods that have a correction, and refuse an input with none."""
+    our_names = config.names_of((HartlapLikelihood, CorrectedLikelihood))
+    if not our_names:
         raise InputError("the input has no likelihood of hartlap_like to correct. Add one.")
+    # A `CorrectedLikelihood` is no experiment. An experiment needs Gaussian data for a correction.
     experiments = config.posterior.experiments
-    names = [name for name in ours if name not in experiments or experiments[name].is_gaussian]
+    names = [name for name in our_names if name not in experiments or experiments[name].is_gaussian]
     if not names:
-        experiments[ours[0]].require_gaussian(NO_CORRECTION)
+        experiments[our_names[0]].require_gaussian(NO_CORRECTION)
     return names
 
 
 def with_correction(config: Config, correction: str) -> Config:
-    """The input to run. It is checked here, so that none fails after others ran."""
+    """Return a copy of an input in which every likelihood that has a correction has this one.
+
+    A correction that is impossible is refused here, so that no variant fails after others have run.
+    """
     variant = config
     for name in corrected_names(config):
         variant = variant.with_options(name, {"correction": correction})
-        if issubclass(config.class_of(name), HartlapLikelihood):
+        if issubclass(config.likelihood_class(name), HartlapLikelihood):
             experiment = config.experiment(name)
+            # The form is built only to see whether it is refused.
             experiment.count.form(correction, experiment.settings.region_dims)
         else:
             wrapper = config.model.likelihood[name]
@@ -41,40 +60,53 @@ def with_correction(config: Config, correction: str) -> Config:
 
 
 def with_true_covariance(config: Config, option: Any) -> Config:
-    """The input with a known covariance in place of S. Cuts, scale and projection still apply.
+    """Return a copy of an input with a known covariance, and with no correction.
 
-    All that was worked out from the simulations is spelt out, since they go.
+    `option` is the source of that covariance, such as a file name. The likelihood's cuts, scale and
+    projection still apply. Its simulations are removed, so all that came from them is written out.
     """
-    ours = config.names_of((HartlapLikelihood, CorrectedLikelihood))
-    if len(ours) > 1 or ours != config.names_of(HartlapLikelihood):
-        raise InputError(
-            "--true-covariance needs exactly one HartlapLikelihood. Run the true chain yourself, "
-            "and use --chains and --reference."
-        )
-    experiment = config.experiment(ours[0])
+    name = _only_hartlap_likelihood(config)
+    experiment = config.experiment(name)
     experiment.require_gaussian(NO_CORRECTION)
-    if field_of(config.updated["likelihood"][ours[0]].get("model"), "derivatives"):
+    if field_of(config.updated["likelihood"][name].get("model"), "derivatives"):
         raise InputError(
             "a model of `derivatives` lies about the simulations' mean, so they cannot go. Run the "
             "true chain yourself, and use --chains and --reference."
         )
     dataset = experiment.dataset
-    dataset.read_covariance("--true-covariance", option)  # which may be refused
-    source = {"file": os.fspath(option)} if isinstance(option, str | os.PathLike) else option
-    keep = np.isin(np.arange(dataset.reduction.length), dataset.reduction.keep)
-    options = {
-        **dict.fromkeys(("simulations", "n_sims", "known_mean", "resampling", "n_regions")),
-        **dict.fromkeys(("x_range", "bin_range", "blocks")),
-        **dict.fromkeys(("inverse_covariance", "already_applied", "exclude_sims")),
-        **with_means_spelt_out(config.model.likelihood[ours[0]]),
-        "mask": keep.astype(int).tolist(),
-        **(
-            {}
-            if dataset.layout and dataset.layout.identity and not dataset.data_is_mean
-            else {"data": dataset.full_data.tolist()}
-        ),
-        "x": None if dataset.x is None else dataset.x.tolist(),
-        "covariance": {"path": "."} | source if isinstance(source, dict) else source,
-        "correction": "none",
-    }
-    return config.with_options(ours[0], options)
+    dataset.read_covariance("--true-covariance", option)  # This refuses a bad covariance.
+
+    options: dict[str, Any] = dict.fromkeys(
+        (*_OPTIONS_OF_SIMULATIONS, *_OPTIONS_OF_CUTS, *_OTHER_OPTIONS_OF_NOISE)
+    )
+    options |= with_means_spelt_out(config.model.likelihood[name])
+    mask = np.isin(np.arange(dataset.reduction.length), dataset.reduction.keep)
+    options["mask"] = mask.astype(int).tolist()
+    # Data from a survey's file stay there, since that file also says what each bin is.
+    has_labelled_bins = dataset.layout and dataset.layout.identity
+    if not has_labelled_bins or dataset.data_is_mean:
+        options["data"] = dataset.full_data.tolist()
+    options["x"] = None if dataset.x is None else dataset.x.tolist()
+    options["covariance"] = _relative_to_working_folder(option)
+    options["correction"] = "none"
+    return config.with_options(name, options)
+
+
+def _only_hartlap_likelihood(config: Config) -> str:
+    """Return the name of the input's one `HartlapLikelihood`, and refuse any second one of ours."""
+    our_names = config.names_of((HartlapLikelihood, CorrectedLikelihood))
+    if len(our_names) > 1 or our_names != config.names_of(HartlapLikelihood):
+        raise InputError(
+            "--true-covariance needs exactly one HartlapLikelihood. Run the true chain yourself, "
+            "and use --chains and --reference."
+        )
+    return our_names[0]
+
+
+def _relative_to_working_folder(source: Any) -> Any:
+    """Return a source whose file is found from the working folder, not the likelihood's `path`."""
+    if isinstance(source, str | os.PathLike):
+        source = {"file": os.fspath(source)}
+    if isinstance(source, dict):
+        return {"path": "."} | source
+    return source

@@ -1,4 +1,8 @@
-"""Ways in which Cobaya can wire a model otherwise than its author meant, and say nothing."""
+"""Catch the ways in which Cobaya silently connects a model otherwise than its author meant.
+
+A `model` is Cobaya's, and a component is one of its theories or likelihoods. A likelihood's
+`prefix` stands before the names of its parameters in Cobaya, but not in its own code.
+"""
 
 import inspect
 import sys
@@ -12,88 +16,117 @@ from ..model.importing import file_of
 from ..model.models import named_arguments
 from .internals import inputs_reaching, suppliers_of
 
+# A message lists at most this many parameters.
+_MAX_LISTED_NAMES = 40
 
-def require_no_hidden_values(
-    component: Any, model: Any, defaults: Iterable[str], prefix: str, own_cure: str | None = None
+
+def require_no_ignored_parameters(
+    component: Any,
+    model: Any,
+    optional_arguments: Iterable[str],
+    prefix: str,
+    special_advice: str | None = None,
 ) -> None:
-    """Refuse an argument that stays at its default while the run has a parameter of its name."""
-    passed = {*component.input_params, *component.input_params_extra}
+    """Refuse an argument that stays at its default while the run has a parameter of its name.
+
+    `optional_arguments` are those of the component's code that have defaults. `special_advice`
+    replaces the usual advice in the message, for a kind of model that needs another remedy.
+    """
+    passed_names = {*component.input_params, *component.input_params_extra}
     parameterization = model.parameterization
-    for argument in defaults:
+    for argument in optional_arguments:
         name = prefix + argument
-        if name in passed or name in parameterization.dropped_param_set():
+        if name in passed_names or name in parameterization.dropped_param_set():
             continue
-        makers = [
+        producers = [
             other.get_name()
             for other in model.components
             if other is not component
             and name in {*other.get_can_provide_params(), *other.output_params}
         ]
-        require = "Remove the default, and in a subclass list it in get_requirements"
         if name in parameterization.input_params():
-            cause, cure = "is a parameter of the run", "List it in get_requirements"
-        elif makers:
-            cause, cure = f"is computed by {listing(makers)}", require
+            cause = "is a parameter of the run"
+            advice = "List it in get_requirements"
+        elif producers:
+            cause = f"is computed by {listing(producers)}"
+            advice = "Remove the default, and in a subclass list it in get_requirements"
         elif name in parameterization.derived_params():
-            cause, cure = (
-                "is a `derived` function",
-                "Define it with `value:` in place of `derived:`",
-            )
+            cause = "is a `derived` function"
+            advice = "Define it with `value:` in place of `derived:`"
         else:
             continue
-        if own_cure:
-            raise InputError(f"{name} {cause}, but the model would ignore that. {own_cure}.")
+        if special_advice:
+            raise InputError(f"{name} {cause}, but the model would ignore that. {special_advice}.")
         raise InputError(
             f"{name} {cause}, but the model would ignore that and use the default of its argument "
-            f"{argument}. {cure}; or rename the argument if the default is meant."
+            f"{argument}. {advice}; or rename the argument if the default is meant."
         )
 
 
 def check_withheld_parameters(component: Any, model: Any, prefix: str) -> None:
-    """A theory that takes only leftover parameters, as CLASS does, loses those claimed here.
+    """Refuse, or warn of, a component's parameters that a theory may need but does not get.
 
-    That is right for a nuisance parameter. It is refused if the theory shows that it knows the
-    name, and otherwise pointed out, unless `params` or a prefix marks it as the likelihood's own.
+    An agnostic theory, such as CLASS, takes only the parameters that nothing else claims. For a
+    nuisance parameter that is right. It is refused if the theory shows that it knows the name.
+    Otherwise a theory that the component uses earns a warning, unless the component's `params` or
+    its prefix marks the parameter as the component's own.
     """
-    declared = getattr(component, "params", None) or ()
+    declared_names = getattr(component, "params", None) or ()
     for theory in model.theory.values():
         if not theory.get_allow_agnostic():
             continue
-        reaching = inputs_reaching(theory, model)
-        withheld = [name for name in component.input_params if name not in reaching]
-        known = [name for name in withheld if name in _names_known_to(theory)]
-        doubtful = [
-            n for n in withheld if n not in declared and not (prefix and n.startswith(prefix))
+        theory_inputs = inputs_reaching(theory, model)
+        withheld = [name for name in component.input_params if name not in theory_inputs]
+        known_to_theory = [name for name in withheld if name in _names_known_to(theory)]
+        if known_to_theory:
+            raise InputError(_withheld_message(theory, known_to_theory))
+        unmarked = [
+            name
+            for name in withheld
+            if name not in declared_names and not (prefix and name.startswith(prefix))
         ]
-        text = (
-            f"{theory.get_name()} takes only the parameters that nothing else claims, so it never "
-            "gets {0} and uses its own default. To share: put `requires: [{0}]` under that theory."
-        )
-        if known:
-            raise InputError(text.replace("{0}", listing(known, 40)))
-        if doubtful and theory in suppliers_of(component, model):
-            finding = Finding("withheld-parameter", text.replace("{0}", listing(doubtful, 40)))
+        if unmarked and theory in suppliers_of(component, model):
+            finding = Finding("withheld-parameter", _withheld_message(theory, unmarked))
             report(finding, component.log)
 
 
-def require_own_modules(components: Iterable[Any]) -> None:
-    """Refuse a class that Cobaya took from another folder's module of the same name."""
-    for each in components:
-        folder, name = getattr(each, "python_path", None), type(each).__module__.partition(".")[0]
-        meant = file_of(name, [Path(folder).resolve()]) if folder else None
-        loaded = Path(getattr(sys.modules.get(name), "__file__", None) or "")
-        ours = name == __name__.partition(".")[0]
-        if meant and not ours and loaded.is_file() and loaded.read_bytes() != meant.read_bytes():
+def require_intended_modules(components: Iterable[Any]) -> None:
+    """Refuse a component whose class Cobaya took from another folder's module of the same name.
+
+    Python loads a module of a given name only once, whatever `python_path` a component has. Two
+    files with equal contents are accepted.
+    """
+    for component in components:
+        folder = getattr(component, "python_path", None)
+        module_name = type(component).__module__.partition(".")[0]
+        intended_file = file_of(module_name, [Path(folder).resolve()]) if folder else None
+        is_this_package = module_name == __name__.partition(".")[0]
+        if not intended_file or is_this_package:
+            continue
+        loaded_file = Path(getattr(sys.modules.get(module_name), "__file__", None) or "")
+        if loaded_file.is_file() and loaded_file.read_bytes() != intended_file.read_bytes():
             raise InputError(
-                f"{each.get_name()} should come from {meant}, but Python has already loaded "
-                f"{loaded} as '{name}', and Cobaya took that. Rename one of the two modules."
+                f"{component.get_name()} should come from {intended_file}, but Python has already "
+                f"loaded {loaded_file} as '{module_name}', and Cobaya took that. Rename one of the "
+                "two modules."
             )
 
 
+def _withheld_message(theory: Any, names: list[str]) -> str:
+    """Return the message that an agnostic theory does not get these parameters."""
+    listed = listing(names, _MAX_LISTED_NAMES)
+    return (
+        f"{theory.get_name()} takes only the parameters that nothing else claims, so it never gets "
+        f"{listed} and uses its own default. To share: put `requires: [{listed}]` under that "
+        "theory."
+    )
+
+
 def _names_known_to(theory: Any) -> set[str]:
-    """Those that it can translate, or that its `calculate` spells out."""
+    """Return the names in a theory's `renames`, and its `calculate`'s arguments and strings."""
     renames = getattr(theory, "renames", None) or {}
     calculate = inspect.unwrap(theory.calculate)
-    constants = getattr(getattr(calculate, "__code__", None), "co_consts", ())
-    names = *renames, *renames.values(), *named_arguments(calculate), *constants
+    code = getattr(calculate, "__code__", None)
+    constants = getattr(code, "co_consts", ())
+    names = [*renames, *renames.values(), *named_arguments(calculate), *constants]
     return {name for name in names if isinstance(name, str)}
