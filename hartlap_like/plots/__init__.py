@@ -1,6 +1,7 @@
-"""Figures of results that were computed elsewhere."""
+"""The figures of the studies. They only draw results that were computed elsewhere."""
 
 from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:  # for the results' annotations, which must not load matplotlib
+# The results import `Figure` from here for their annotations, which must not load matplotlib.
+if TYPE_CHECKING:
     from matplotlib.figure import Figure as Figure

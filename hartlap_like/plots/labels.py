@@ -4,24 +4,32 @@ import re
 
 from matplotlib.mathtext import MathTextParser
 
-# LaTeX's names for what matplotlib has under another.
+# matplotlib knows these LaTeX commands under other names.
 _SYNONYMS = {"textrm": "mathrm", "textbf": "mathbf", "textit": "mathit", "mbox": "text"}
 
 
 def math_label(name: str, label: str) -> str:
-    """A label for use between dollars. One that cannot be drawn gives way to the name, upright."""
-    if "$" in label:  # words, with their own stretches of mathematics
+    """Return a parameter's LaTeX label in a form that matplotlib can draw between dollar signs.
+
+    If the label cannot be drawn, the result is the parameter's name in upright letters.
+    """
+    if "$" in label:
+        # The label is text with stretches of mathematics, so every other piece is text.
         pieces = label.split("$")
-        pieces[::2] = [text and rf"\text{{{text}}}" for text in pieces[::2]]
+        pieces[::2] = [rf"\text{{{text}}}" if text else "" for text in pieces[::2]]
         label = "".join(pieces)
-    label = re.sub(r"\\([a-z]+)", lambda found: "\\" + _SYNONYMS.get(found[1], found[1]), label)
+    label = re.sub(r"\\([a-z]+)", lambda match: "\\" + _SYNONYMS.get(match[1], match[1]), label)
     try:
         MathTextParser("path").parse(f"${label}$")
     except (ValueError, RecursionError):
-        return r"\mathrm{" + re.sub(r"[^\w.]", "", name).replace("_", r"\_") + "}"
+        safe_name = re.sub(r"[^\w.]", "", name).replace("_", r"\_")
+        return r"\mathrm{" + safe_name + "}"
     return label
 
 
 def plain_label(text: str) -> str:
-    """Text that stays text. A legend would leave out one that starts with an underscore."""
+    """Return text that matplotlib draws as it is, and does not take for mathematics.
+
+    A leading underscore gets a space before it, since a legend would leave such a label out.
+    """
     return re.sub("^_", " _", text.replace("$", r"\$"))
