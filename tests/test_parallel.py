@@ -113,14 +113,14 @@ def forks_only(monkeypatch):
     """Fresh processes take a second to start."""
     if sys.platform != "linux":
         pytest.skip("only Linux forks")
-    ways = processes._ways
-    monkeypatch.setattr(processes, "_ways", lambda *arguments: islice(ways(*arguments), 1))
+    ways = processes._ways_to_start
+    monkeypatch.setattr(processes, "_ways_to_start", lambda *arguments: islice(ways(*arguments), 1))
 
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(watching, "_LOOK", 0.05)
-    monkeypatch.setattr(watching, "_PATIENCE_WITH_A_LOCK", 0.1)
+    monkeypatch.setattr(watching, "_SECONDS_BETWEEN_LOOKS", 0.05)
+    monkeypatch.setattr(watching, "_LOCK_PATIENCE_SECONDS", 0.1)
     monkeypatch.setenv("HARTLAP_LIKE_PATIENCE", "0.3")
 
 

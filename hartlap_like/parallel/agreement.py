@@ -22,7 +22,7 @@ from ..arrays import Array, Indices, Mask
 from ..errors import naming, told_apart
 from .messages import error_text
 from .pool import Pool, Resident, WorkerError, sendable_error
-from .rank_tests import do_samples_differ, significant_deviations
+from .two_sample_tests import do_samples_differ, significant_deviations
 
 # A quick model passes through the points this often, so that the processes' calls come to overlap.
 _MAX_PASSES = 16

@@ -1,7 +1,7 @@
 """Pickle the tasks and errors that travel between the processes of a pool.
 
 A message need not contain an object that its receiver already has. Sender and receiver keep
-matching lists of such objects, and the message names one by its index in that list. The first entry
+matching lists of these cached objects, and a message names one by its index there. The first entry
 is always the pool's resident object, of which each process has its own copy. The other entries are
 the `Reusable` objects of the previous message.
 """
@@ -20,24 +20,24 @@ class Reusable:
     """
 
 
-def pack_message(content: Any, kept: Sequence[Any]) -> tuple[bytes, list]:
-    """Pickle `content` for a process that already has the objects in `kept`.
+def pack_message(content: Any, cached: Sequence[Any]) -> tuple[bytes, list]:
+    """Pickle `content` for a process that already has the objects in `cached`.
 
     Returns
     -------
     message : bytes
         The pickle of the content, followed by that of the list of its `Reusable` objects.
-    next_kept : list
+    next_cached : list
         The objects that the process will have once it has unpacked this message.
     """
-    index_by_id = {id(item): index for index, item in enumerate(kept) if item is not None}
+    index_by_id = {id(item): index for index, item in enumerate(cached) if item is not None}
     reusable_by_id: dict[int, Any] = {}
 
     class ReferringPickler(pickle.Pickler):
-        """A pickler that writes an index in place of each kept object."""
+        """A pickler that writes an index in place of each cached object."""
 
         def persistent_id(self, item: Any) -> int | None:
-            """Note a reusable object, and return an object's index if it is kept, or else None."""
+            """Note a reusable object, and return the index of a cached one, or else None."""
             if isinstance(item, Reusable):
                 reusable_by_id[id(item)] = item
             return index_by_id.get(id(item))
@@ -48,26 +48,26 @@ def pack_message(content: Any, kept: Sequence[Any]) -> tuple[bytes, list]:
     reusable_objects = list(reusable_by_id.values())
     # The pickler remembers what it has written, so this list only refers back to the content.
     pickler.dump(reusable_objects)
-    return buffer.getvalue(), [kept[0], *reusable_objects]
+    return buffer.getvalue(), [cached[0], *reusable_objects]
 
 
-def unpack_message(message: bytes, kept: Sequence[Any]) -> tuple[Any, list]:
+def unpack_message(message: bytes, cached: Sequence[Any]) -> tuple[Any, list]:
     """Return the content of a message, and the objects to keep for the next message.
 
     The message must be the one that this pool's first process has just made with `pack_message`.
     """
 
     class ResolvingUnpickler(pickle.Unpickler):
-        """An unpickler that puts a kept object in place of each index."""
+        """An unpickler that puts a cached object in place of each index."""
 
         def persistent_load(self, index: int) -> Any:
-            """Return the kept object with this index."""
-            return kept[index]
+            """Return the cached object with this index."""
+            return cached[index]
 
     unpickler = ResolvingUnpickler(io.BytesIO(message))
     content = unpickler.load()
     reusable_objects = unpickler.load()
-    return content, [kept[0], *reusable_objects]
+    return content, [cached[0], *reusable_objects]
 
 
 def sendable_copy(error: Exception) -> Exception | None:

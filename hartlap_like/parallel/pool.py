@@ -71,7 +71,7 @@ class Pool(Generic[Resident]):
         self.audit: Callable[[Pool[Resident], Any, Any], None] | None = None
         # Worker i has the entry i - 1 in these two lists.
         self._links = links
-        self._kept_objects: list[list] = [[resident] for _ in links]
+        self._cached_objects: list[list] = [[resident] for _ in links]
         self._busy_workers: list[int] = []
         self._longest_task_seconds = 0.0
 
@@ -136,8 +136,8 @@ class Pool(Generic[Resident]):
 
     def _send(self, worker: int, content: Any) -> None:
         """Send a message to a worker, and note the objects that it keeps for the next message."""
-        message, kept_objects = pack_message(content, self._kept_objects[worker - 1])
-        self._kept_objects[worker - 1] = kept_objects
+        message, cached_objects = pack_message(content, self._cached_objects[worker - 1])
+        self._cached_objects[worker - 1] = cached_objects
         self._links[worker - 1].send(message)
 
     def _collect_results(self, *, wait: bool) -> dict[int, list]:
@@ -174,9 +174,9 @@ def serve_tasks(
     on_progress : callable, optional
         It is called now and then, as long as tasks get done.
     """
-    kept_objects = [resident]
+    cached_objects = [resident]
     while True:
-        content, kept_objects = unpack_message(receive(), kept_objects)
+        content, cached_objects = unpack_message(receive(), cached_objects)
         function, tasks = content
         if function is None:
             return tasks  # The last message has the outcome in place of tasks.

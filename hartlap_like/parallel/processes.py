@@ -68,7 +68,7 @@ def checked_processes(
     patience_seconds()  # This refuses a bad environment variable before any worker starts.
     failures: dict[str, Exception] = {}
     with threadpool_limits(1):
-        for way in _ways(resident, may_fork):
+        for way in _ways_to_start(resident, may_fork):
             with ExitStack() as stack:
                 try:
                     links = way.start(jobs - 1, stack)
@@ -86,7 +86,7 @@ def checked_processes(
     raise _error_for_failures(failures)
 
 
-def _ways(resident: Any, may_fork: bool) -> Iterator[_WayToStart]:
+def _ways_to_start(resident: Any, may_fork: bool) -> Iterator[_WayToStart]:
     """Yield the ways to start workers, in the order in which to try them.
 
     These are forks, fresh processes with the variables of the user's modules as this process has

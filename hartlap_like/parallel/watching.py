@@ -29,11 +29,11 @@ _DEFAULT_PATIENCE_SECONDS = 25.0
 # A worker may also be idle for this many times the longest task of the first process.
 _PATIENCE_IN_TASKS = 10
 # A new fork may wait for a lock for only this many seconds, since no thread is left to release it.
-_PATIENCE_WITH_A_LOCK = 2.0
+_LOCK_PATIENCE_SECONDS = 2.0
 # A new fork may also wait for a lock for this many times the longest task of the first process.
 _LOCK_PATIENCE_IN_TASKS = 2
 # This many seconds pass between looks at a worker that has not replied.
-_LOOK = 0.5
+_SECONDS_BETWEEN_LOOKS = 0.5
 # A worker is busy above this fraction of a core. A loop that sleeps until an event takes less.
 _BUSY_FRACTION_OF_CORE = 0.05
 _ACTIVE_STATUSES = (psutil.STATUS_RUNNING, psutil.STATUS_DISK_SLEEP)
@@ -107,7 +107,7 @@ class ProcessLink:
         The duration of the first process's longest task lengthens the patience.
         """
         while not self._replies:
-            if not self._poll_for_news(_LOOK):
+            if not self._poll_for_news(_SECONDS_BETWEEN_LOOKS):
                 self._watch_for_hang(longest_task_seconds)
         return self._replies.pop()
 
@@ -148,11 +148,14 @@ class ProcessLink:
         previous = _measure_activity(self._process.pid)
         initial_cpu_seconds = previous.cpu_seconds
         idle_seconds = 0.0
-        while not self._poll_for_news(_LOOK):
+        while not self._poll_for_news(_SECONDS_BETWEEN_LOOKS):
             current = _measure_activity(self._process.pid)
             recent_cpu_seconds = abs(current.cpu_seconds - previous.cpu_seconds)
-            is_busy = current.is_active or recent_cpu_seconds > _BUSY_FRACTION_OF_CORE * _LOOK
-            idle_seconds = 0.0 if is_busy else idle_seconds + _LOOK
+            is_busy = (
+                current.is_active
+                or recent_cpu_seconds > _BUSY_FRACTION_OF_CORE * _SECONDS_BETWEEN_LOOKS
+            )
+            idle_seconds = 0.0 if is_busy else idle_seconds + _SECONDS_BETWEEN_LOOKS
             previous = current
             busy_seconds = current.cpu_seconds - initial_cpu_seconds
             error = self._error_for_hang(idle_seconds, busy_seconds, longest_task_seconds)
@@ -165,7 +168,7 @@ class ProcessLink:
     ) -> StoppedError | None:
         """Return the error if the worker has been idle or busy for too long, or else None."""
         limit = patience_seconds() + _PATIENCE_IN_TASKS * longest_task_seconds
-        lock_limit = _PATIENCE_WITH_A_LOCK + _LOCK_PATIENCE_IN_TASKS * longest_task_seconds
+        lock_limit = _LOCK_PATIENCE_SECONDS + _LOCK_PATIENCE_IN_TASKS * longest_task_seconds
         name = f"process {self._index}"
         if self.is_new_fork and busy_seconds > limit:
             return StoppedError(f"{name} hangs in a loop")
@@ -182,7 +185,7 @@ class ProcessLink:
 
     def _error_for_death(self) -> StoppedError:
         """Return the error for a dead worker, with its exit status or signal if that is known."""
-        self._process.join(_LOOK)
+        self._process.join(_SECONDS_BETWEEN_LOOKS)
         exit_code = self._process.exitcode
         event = f"process {self._index} has died"
         advice = "Use one job, which also shows whether the model itself crashes."
