@@ -1,4 +1,4 @@
-"""What the studies share: how they show progress, fit, and claim a folder."""
+"""What all studies share: their decorator, progress counters, and the folder for their output."""
 
 import functools
 import logging
@@ -21,23 +21,35 @@ from ..model.forward import ForwardModel
 from ..optimize.least_squares import Fitter
 from ..parallel import is_main
 
+# The type of a study's argument `output`. With None it writes nothing.
 Folder = str | os.PathLike | None
 
-# Where it logs INFO, as under the command, progress shows at once and samplers say what they do.
+# If this logger is enabled for INFO, as on the command line, progress counters show at once and
+# samplers log what they do.
 PROGRESS = logging.getLogger("hartlap_like.progress")
+
+# Otherwise a counter waits so many seconds, so that a script or a notebook shows only slow work.
+_PROGRESS_DELAY = 2
 
 
 def study(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Give a study its collection of findings, an `InputError` for bad input, and tidy logging."""
+    """Decorate the public function of a study.
+
+    While the function runs, its findings (warnings with a code) are collected for its result, and
+    messages name Python keywords in place of flags, unless the command line is the caller.
+    Afterwards the caller's logging is restored. Cobaya's `LoggedError` becomes an `InputError`.
+    """
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        """Run the study, and translate Cobaya's errors."""
         try:
             with logging_restored(), addressing("python"), collecting():
                 return function(*args, **options)
         except Exception as error:
-            logged = getattr(sys.modules.get("cobaya.log"), "LoggedError", ())
-            if not isinstance(error, logged):
+            # Cobaya can only have raised the error if it is imported already.
+            cobaya_error = getattr(sys.modules.get("cobaya.log"), "LoggedError", ())
+            if not isinstance(error, cobaya_error):
                 raise
             raise InputError(str(error)) from None
 
@@ -45,15 +57,33 @@ def study(function: Callable[Arguments, Returned]) -> Callable[Arguments, Return
 
 
 def sampler_log_level() -> int:
-    """From which a sampler that a study runs may log."""
+    """Return the logging level for a sampler that a study runs: INFO if progress is shown."""
     return logging.INFO if PROGRESS.isEnabledFor(logging.INFO) else logging.WARNING
 
 
-def progress(what: str, unit: str, total: int | None = None, *, at_once: bool = True) -> tqdm:
-    """A counter on standard error. In a notebook or a script it shows only for slow work."""
-    delay = 0 if at_once and PROGRESS.isEnabledFor(logging.INFO) else 2
+def progress_bar(label: str, unit: str, total: int | None = None, *, at_once: bool = True) -> tqdm:
+    """Return a progress counter on standard error, which only the main process shows.
+
+    Parameters
+    ----------
+    label : str
+        What is being done, such as "fitting".
+    unit : str
+        What is counted, such as "calls".
+    total : int, optional
+        The count at which the work is done, if that is known.
+    at_once : bool, default True
+        Show the counter without delay if `PROGRESS` is enabled. In every other case it appears
+        only after `_PROGRESS_DELAY` seconds.
+    """
+    delay = 0 if at_once and PROGRESS.isEnabledFor(logging.INFO) else _PROGRESS_DELAY
     return tqdm(
-        desc=what, unit=f" {unit}", total=total, delay=delay, mininterval=0.5, disable=not is_main()
+        desc=label,
+        unit=f" {unit}",
+        total=total,
+        delay=delay,
+        mininterval=0.5,
+        disable=not is_main(),
     )
 
 
@@ -61,20 +91,53 @@ def progress(what: str, unit: str, total: int | None = None, *, at_once: bool = 
 def fitting(
     model: ForwardModel, noise: Array, max_calls: int | None, starts: Array | None = None
 ) -> Iterator[Fitter]:
-    """A fitter that shows its number of calls."""
+    """Yield a least-squares fitter whose calls of the model show in a progress counter.
+
+    Parameters
+    ----------
+    model : ForwardModel
+        The function to fit. It must have a free parameter.
+    noise : ndarray, shape (n_bins,)
+        The standard deviation of the data in each bin.
+    max_calls : int or None
+        The budget of model calls, or None for the fitter's default.
+    starts : ndarray, shape (n_starts, n_params), optional
+        Points from which to start, in place of the model's.
+    """
     if not model.names:
         raise InputError("the likelihood has no sampled parameter. Give one a prior.")
-    with progress("fitting", "calls", at_once=model.cost > Cost.VECTORISED) as counter:
+    with progress_bar("fitting", "calls", at_once=model.cost > Cost.VECTORISED) as counter:
         yield Fitter(model, noise, max_calls=max_calls, starts=starts, on_calls=counter.update)
 
 
-def advancing(counter: tqdm, unit: int = 1) -> Callable[[int], object]:
-    """An `on_progress` for a pool's map, each of whose tasks does so many units."""
-    return lambda done: counter.update(min(done * unit, counter.total) - counter.n)
+def progress_callback(counter: tqdm, units_per_task: int = 1) -> Callable[[int], object]:
+    """Return an `on_progress` callback for `Pool.map`, which moves a counter that has a total."""
+
+    def update(n_tasks_done: int) -> object:
+        """Set the counter to the units of the finished tasks, of which the last may be short."""
+        n_units_done = min(n_tasks_done * units_per_task, counter.total)
+        return counter.update(n_units_done - counter.n)
+
+    return update
 
 
 def claim_folder(output: Folder, files: Iterable[str], force: bool) -> Path | None:
-    """The folder in which a study may write these files or globs. It is not created yet."""
+    """Check that a study may write its files in a folder, and return the folder without making it.
+
+    Parameters
+    ----------
+    output : str, path or None
+        The folder that the user named. For None, the result is None.
+    files : iterable of str
+        The names or glob patterns of the files that the study will write.
+    force : bool
+        Allow such files to exist already.
+
+    Raises
+    ------
+    InputError
+        If `output` is a file, or if one of the files exists and `force` is false.
+    """
     if output is None:
         return None
     folder = Path(output).expanduser()
@@ -87,7 +150,7 @@ def claim_folder(output: Folder, files: Iterable[str], force: bool) -> Path | No
 
 
 def save(result: Any, folder: Path | None, json_file: str, *figure_files: str) -> None:
-    """Write a result's JSON and its figure, if there is a folder."""
+    """Write a result's JSON, and its figure under each of the names, if there is a folder."""
     if folder is None:
         return
     folder.mkdir(parents=True, exist_ok=True)
@@ -98,5 +161,9 @@ def save(result: Any, folder: Path | None, json_file: str, *figure_files: str) -
 
 
 def as_names(names: str | Iterable[str] | None) -> list[str] | None:
-    """A list of names, of which one may be given bare."""
-    return None if names is None else [names] if isinstance(names, str) else list(names) or None
+    """Return one name or several as a list, or None if there are no names."""
+    if names is None:
+        return None
+    if isinstance(names, str):
+        return [names]
+    return list(names) or None

@@ -1,6 +1,8 @@
-"""The tests that only one kind of model has. No other part of a study names a kind.
+"""Choose the variants of `check` and `coverage` that only one kind of model has.
 
-Each is imported on use, since its study imports this module.
+The emulator, a model that is learnt from simulations, is the one kind with such variants. No other
+part of a study names a kind of model. Each variant is imported on use, since its study imports this
+module.
 """
 
 from collections.abc import Callable
@@ -13,7 +15,7 @@ from .subject import Subject
 
 
 def own_check(experiment: Experiment) -> Callable[..., Any] | None:
-    """Return what `check` does for this kind of model, if it has a way of its own."""
+    """Return the function that replaces the usual `check` for an emulator, and else None."""
     if not isinstance(experiment.model, EmulatorModel):
         return None
     from .check.emulator import examine_emulator
@@ -21,13 +23,17 @@ def own_check(experiment: Experiment) -> Callable[..., Any] | None:
     return examine_emulator
 
 
-def own_coverage(subject: Subject) -> Callable[..., Any] | None:
-    """Return what `coverage` does, if just one of the chosen likelihoods has a test of its own."""
+def kind_specific_coverage(subject: Subject) -> Callable[..., Any] | None:
+    """Return the coverage test on an emulator's held-out simulations, or None if it does not apply.
+
+    It applies if exactly one of the likelihoods that the user chose has an emulator. The posterior
+    and that likelihood's name are already bound to the function that is returned.
+    """
     experiments = subject.posterior.experiments
-    chosen = subject.choice_among(experiments)
-    emulated = [name for name in chosen if isinstance(experiments[name].model, EmulatorModel)]
-    if len(emulated) != 1:
+    names = subject.choice_among(experiments)
+    emulated_names = [name for name in names if isinstance(experiments[name].model, EmulatorModel)]
+    if len(emulated_names) != 1:
         return None
     from .coverage.emulator import held_out_coverage
 
-    return partial(held_out_coverage, subject.posterior, emulated[0])
+    return partial(held_out_coverage, subject.posterior, emulated_names[0])

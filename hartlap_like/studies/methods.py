@@ -1,4 +1,9 @@
-"""The methods that an analysis uses, as plain facts. `cite` puts them into words."""
+"""A record of the statistical methods and the software that an analysis uses.
+
+Results carry such a record, and the study `cite` turns it into a paragraph and references for a
+paper. A *description* holds the facts about one likelihood, such as its numbers of simulations and
+bins and its correction. A `DataDescription` holds only those about its data set.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -16,48 +21,84 @@ from ..sampler.options import SamplerOptions
 if TYPE_CHECKING:
     from .subject import Subject
 
-Entries = Mapping[str, str]  # of BibTeX, by key
+# The text of BibTeX entries, by their keys.
+Entries = Mapping[str, str]
 
 
 @dataclass(frozen=True)
 class OurSampler:
-    """The names of the `moves` that it may take, and whether a `surrogate` proposes."""
+    """The facts about a run of this package's ensemble sampler that a paper should state.
+
+    Attributes
+    ----------
+    moves : tuple of str
+        The names of the ensemble moves that it may take.
+    surrogate : bool
+        Whether a surrogate of the posterior makes its proposals.
+    """
 
     moves: tuple[str, ...]
     surrogate: bool
 
     @classmethod
     def of(cls, options: SamplerOptions) -> "OurSampler":
+        """Return the facts about a run with the given options."""
         return cls(options.mixture.names, options.surrogate)
 
 
 @dataclass(frozen=True)
 class EvidenceMethod:
-    """Whether an evidence has `replaced` some correction, and whether ln L was `normalised`."""
+    """The facts about how a Bayesian evidence was computed.
+
+    Attributes
+    ----------
+    replaced : bool
+        Whether some likelihood's correction was replaced by another one for the evidence.
+    normalised : bool
+        Whether the ln L of every experiment includes its normalisation.
+    """
 
     replaced: bool
     normalised: bool
 
     @classmethod
     def from_posterior(cls, posterior: Posterior) -> "EvidenceMethod":
-        """Return how the sampler takes the evidence of this posterior."""
-        normalised = all(term.settings.normalised for term in posterior.experiments.values())
-        return cls(bool(posterior.for_evidence.changed), normalised)
+        """Return how the sampler takes the evidence of a posterior."""
+        experiments = posterior.experiments.values()
+        is_normalised = all(experiment.settings.normalised for experiment in experiments)
+        return cls(bool(posterior.for_evidence.changed), is_normalised)
 
 
 @dataclass(frozen=True)
 class Methods:
-    """It holds no model and no data, so that a result which keeps it can still be pickled.
+    """The methods and the software of one analysis.
 
-    Attributes:
-        sampler: ours; or the name and references of another; or None, if none is known.
-        components: the references of the theories and of other people's likelihoods.
-        findings: those of the analysis's set-up.
-        evidence: None unless a run has given one.
-        noun: what a paper calls each of the `likelihoods`.
-        n_seeds: of each derivative that comes from simulations.
-        has_other_information: priors or other people's likelihoods constrain the parameters.
-        only_forecasts: the analysis has no data.
+    It holds no model and no data, so that a result which keeps it can still be pickled.
+
+    Attributes
+    ----------
+    likelihoods : mapping
+        The description of each likelihood, by its name.
+    findings : tuple of Finding
+        The warnings about the set-up of the analysis.
+    sampler : OurSampler, tuple or None
+        This package's sampler, or the name and references of another, or None if none is known.
+    components : mapping
+        The references of each theory code and of each likelihood from another package, by name.
+    version : str
+        The version of this package.
+    in_cobaya, in_getdist : bool
+        Whether the analysis uses Cobaya, and whether it uses GetDist.
+    evidence : EvidenceMethod or None
+        How the evidence was computed, or None unless a run has given one.
+    noun : str
+        What a paper calls each of the `likelihoods`: "likelihood", or "test" for null tests.
+    n_seeds : tuple of int
+        For each derivative that is measured from simulations, the number of random seeds.
+    has_other_information : bool
+        Whether priors or likelihoods from other packages constrain the parameters.
+    only_forecasts : bool
+        Whether the analysis has no data.
     """
 
     likelihoods: Mapping[str, Description | DataDescription]
@@ -75,77 +116,94 @@ class Methods:
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Methods":
-        """As far as the posterior shows them."""
-        likelihoods = {}
+        """Return the methods that a posterior shows, which include no sampler and no software."""
+        descriptions = {}
         for name, likelihood in posterior.likelihoods.items():
             with blaming(name):
-                if description := likelihood.describe():
-                    likelihoods[name] = description
-        return cls._with_facts(likelihoods, posterior, tuple(posterior.findings()))
+                description = likelihood.describe()
+            if description:
+                descriptions[name] = description
+        return cls._from_descriptions(descriptions, posterior, tuple(posterior.findings()))
 
     @classmethod
     def in_model(cls, model: Any, posterior: Posterior) -> "Methods":
-        """Those of a Cobaya model, whose posterior this is."""
+        """Return the methods of a Cobaya model, given also the posterior that it defines."""
         return cls.of(posterior).with_references_of(model)
 
     @classmethod
     def of_data(cls, subject: "Subject") -> "Methods":
-        """Return those of a study that uses no `correction`, and may have no data or no inverse."""
+        """Return the methods of a study that does not use the likelihoods' corrections.
+
+        A likelihood with one covariance is described by its data set alone. So this also works if
+        there are no data, or if the covariance has no inverse.
+        """
         posterior = subject.posterior
-        likelihoods: dict[str, Description | DataDescription] = {}
+        descriptions: dict[str, Description | DataDescription] = {}
         for name, likelihood in posterior.likelihoods.items():
             if isinstance(likelihood, Experiment) and likelihood.is_gaussian:
-                likelihoods[name] = DataDescription.from_dataset(likelihood.dataset)
+                descriptions[name] = DataDescription.from_dataset(likelihood.dataset)
                 continue
             description = likelihood.describe()
             if isinstance(description, CorrectedDescription):
-                likelihoods[name] = description.data
+                descriptions[name] = description.data
             elif description is not None:
-                likelihoods[name] = description
-        methods = cls._with_facts(likelihoods, posterior)
+                descriptions[name] = description
+        methods = cls._from_descriptions(descriptions, posterior)
         return methods.with_references_of(subject.config.model) if subject.config else methods
 
     @classmethod
-    def of_tests(cls, tests: Mapping[str, Hypothesis]) -> "Methods":
-        """Return those of null tests. One whose noise is partly its model's is left out."""
-        described = {
-            name: DataDescription.from_dataset(test.dataset)
-            for name, test in tests.items()
-            if not test.approximate
+    def from_null_tests(cls, hypotheses: Mapping[str, Hypothesis]) -> "Methods":
+        """Return the methods of null tests, given the hypothesis of each by its name.
+
+        A test whose noise is partly that of its model is `approximate`, and is left out.
+        """
+        descriptions = {
+            name: DataDescription.from_dataset(hypothesis.dataset)
+            for name, hypothesis in hypotheses.items()
+            if not hypothesis.approximate
         }
-        return cls(described, noun="test")
+        return cls(descriptions, noun="test")
 
     @classmethod
-    def _with_facts(
+    def _from_descriptions(
         cls,
-        likelihoods: Mapping[str, Description | DataDescription],
+        descriptions: Mapping[str, Description | DataDescription],
         posterior: Posterior,
         findings: tuple[Finding, ...] = (),
     ) -> "Methods":
-        """Return the methods of these likelihoods, with what a forecast needs of the posterior."""
+        """Return the methods with the given descriptions of a posterior's likelihoods.
+
+        `n_seeds` and `has_other_information`, which the text about a forecast needs, are read from
+        the posterior.
+        """
         n_seeds = []
         for experiment in posterior.experiments.values():
             slopes = experiment.model.noisy_slopes
             if slopes is not None:
                 n_seeds += slopes.differences.present.sum(axis=0).tolist()
-        informed = bool(posterior.forward.prior.is_peaked.any() or posterior.external)
-        return cls(likelihoods, findings, n_seeds=tuple(n_seeds), has_other_information=informed)
+        has_other_information = bool(posterior.forward.prior.is_peaked.any() or posterior.external)
+        return cls(
+            descriptions,
+            findings,
+            n_seeds=tuple(n_seeds),
+            has_other_information=has_other_information,
+        )
 
     @property
     def has_sample_covariance(self) -> bool:
-        """Whether some likelihood has one covariance, which comes from simulations."""
-        counted = DataDescription | CorrectedDescription
+        """Whether some likelihood has one fixed covariance, which comes from simulations."""
         return any(
-            isinstance(facts, counted) and facts.n_sims for facts in self.likelihoods.values()
+            isinstance(description, DataDescription | CorrectedDescription) and description.n_sims
+            for description in self.likelihoods.values()
         )
 
     def with_software_of(self, other: "Methods") -> "Methods":
-        """Return the methods with the programs of another analysis too."""
+        """Return a copy that also has the components of another analysis, and its use of Cobaya."""
         components = {**self.components, **other.components}
         return replace(self, components=components, in_cobaya=self.in_cobaya or other.in_cobaya)
 
     def with_references_of(self, model: Any) -> "Methods":
-        """Return the methods with Cobaya, and with the components of one of its models."""
+        """Return a copy that cites Cobaya, and whose components are those of a Cobaya model."""
         from ..cobaya.citations import model_references
 
         return replace(self, components=model_references(model), in_cobaya=True)

@@ -1,4 +1,8 @@
-"""What every result can do."""
+"""The base class of the studies' results, which gives each its text, its HTML and its JSON.
+
+A subclass defines `entries` for the JSON, and `blocks` (paragraphs and tables) for the text and the
+HTML. A *finding* is a warning with a code and advice.
+"""
 
 import json
 import math
@@ -34,29 +38,32 @@ class Result(ABC):
         starts with the code under which the guide to troubleshooting lists it.
     """
 
-    # All that its study has collected by the time that the result is made.
+    # By default these are the findings that the running study has collected so far.
     findings: Sequence[Finding] = field(default_factory=collected, kw_only=True)
 
     def own_findings(self) -> Iterable[Finding]:
-        """Return the findings that follow from the result's own numbers."""
+        """Return the findings that follow from the result's numbers. The base class has none."""
         return ()
 
     @property
     def warnings(self) -> list[str]:
-        """The text of every finding."""
+        """The text of each finding: first the collected ones, then those from the numbers."""
         return [str(finding) for finding in (*self.findings, *self.own_findings())]
 
     def contents(self) -> dict[str, Any]:
-        """Return the keys of the JSON with the warnings, as one result holds another."""
+        """Return the entries and the warnings, for the JSON of this result or of an outer one."""
         return {**self.entries(), "warnings": self.warnings}
 
     @abstractmethod
     def entries(self) -> dict[str, Any]:
-        """The keys of the JSON. Each is spelt out, so that renaming a field changes no file."""
+        """Return the keys and values of the JSON, without the warnings and the format's version.
+
+        A subclass spells out each key, so that renaming a field changes no file.
+        """
 
     @abstractmethod
     def blocks(self) -> list[Block]:
-        """What is shown to people."""
+        """Return the paragraphs and tables that are printed, in order."""
 
     def as_dict(self) -> dict[str, Any]:
         """Return the result as a dictionary of plain Python values.
@@ -67,7 +74,7 @@ class Result(ABC):
             What the command prints with `--json`. A number that is not finite is None, and so is
             the path of a file that was not written.
         """
-        return {"format_version": FORMAT_VERSION, **plain(self.contents(), _finite)}
+        return {"format_version": FORMAT_VERSION, **plain(self.contents(), _none_if_not_finite)}
 
     def as_json(self) -> str:
         """Return the result as JSON.
@@ -80,16 +87,18 @@ class Result(ABC):
         return json.dumps(self.as_dict(), indent=2)
 
     def save(self, path: Path) -> None:
-        """Write the JSON."""
+        """Write the result to a JSON file."""
         path.write_text(self.as_json() + "\n", encoding="utf-8")
 
     def __repr__(self) -> str:
+        """Return the text that the command prints."""
         return "\n\n".join(map(str, self.blocks()))
 
     def _repr_html_(self) -> str:
+        """Return the HTML that a notebook shows."""
         return "\n".join(block.html() for block in self.blocks())
 
 
-def _finite(value: Any) -> Any:
-    """JSON has only null for NaN and infinity."""
+def _none_if_not_finite(value: Any) -> Any:
+    """Return None for NaN and infinity, which JSON lacks, and any other value unchanged."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
