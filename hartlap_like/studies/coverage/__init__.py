@@ -1,27 +1,45 @@
-"""How often do the error bars hold the truth?"""
+"""The study `coverage`: how often the error bars hold the truth.
+
+A trial repeats the whole analysis on new data and simulations, which are drawn about a known truth.
+An experiment is varied if the options `n_sims`, `corrections` and `compress` apply to it. Its
+`TrialSettings` say what the trials do with it. A tally holds sums over trials, for each correction
+that is tried and then for a reference analysis that knows the true covariance.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import InputError, listing, whole_number
 from ...findings import Finding, collect
 from ...io.sources import SourceLike
+from ...model.posterior import Posterior
+from ...optimize.laplace import PosteriorFit
 from ...optimize.maximise import maximise
 from ...parallel import is_main
 from ..common import Folder, as_names, claim_folder, fitting, save, study
-from ..diagnostics import own_coverage
+from ..diagnostics import kind_specific_coverage
 from ..subject import Subject, SubjectLike
 from ..trials.loop import run_trials
 from .held_out_result import HeldOutResult
 from .mocks import MockPlacement, with_mocks_as_data
-from .notes import findings_on, notes_on
-from .result import CoverageResult, Held
-from .settings import compressing, corrections_of, settings_of, varied_names
-from .trials import LEVELS, CoverageTrials, total
-from .truth import choose_truth
+from .notes import coverage_findings, coverage_notes
+from .result import CoverageResult, MeasuredCoverage
+from .settings import (
+    CorrectionChoice,
+    TrialSettings,
+    choose_corrections,
+    trial_settings,
+    varied_names,
+    with_compression,
+)
+from .trials import LEVELS, CoverageTrials, Tally, sum_tallies
+from .truth import Truth, choose_truth
 
-_FILES = ("coverage.json", "coverage.png")
+_JSON_FILE = "coverage.json"
+_FIGURE_FILE = "coverage.png"
 
 
 @study
@@ -118,87 +136,189 @@ def coverage(
     hartlap 0.6
     matched 0.7
     """
-    folder = claim_folder(output, _FILES, force)
-    trials, jobs = whole_number("trials", trials), whole_number("jobs", jobs)
-    rough = {"--rough-covariance": rough_covariance, "--rough-estimator": rough_estimator}
-    for flag, value in rough.items():
-        if value is not None and not compress:
-            raise InputError(f"{flag} goes with --compress. Add that.")
-    subject, seed = Subject.of(config, likelihood), whole_number("seed", seed, 0)
-    posterior, names = subject.posterior, as_names(corrections)
-    n_sims = None if n_sims is None else whole_number("n_sims", n_sims)
-    result: CoverageResult | HeldOutResult
-    figure_file = folder and folder / _FILES[1]
-    given = subject.assigned(truth, "--truth")
-    own_test = None if names or given or compress else own_coverage(subject)
-    if own_test:
-        options = {"trials": trials, "n_sims": n_sims, "seed": seed, "jobs": jobs}
-        result = own_test(
-            **options, linearise=linearise, max_calls=max_calls, figure_file=figure_file
-        )
-        save(result, folder if is_main() else None, *_FILES)
-        return result
+    folder = claim_folder(output, [_JSON_FILE, _FIGURE_FILE], force)
+    trials = whole_number("trials", trials)
+    jobs = whole_number("jobs", jobs)
+    if not compress:
+        _refuse_compression_options(rough_covariance, rough_estimator)
+    subject = Subject.of(config, likelihood)
+    options = _CoverageOptions(
+        trials=trials,
+        seed=whole_number("seed", seed, 0),
+        jobs=jobs,
+        corrections=as_names(corrections),
+        n_sims=None if n_sims is None else whole_number("n_sims", n_sims),
+        true_values=subject.assigned(truth, "--truth"),
+        compress=compress,
+        rough_estimator=rough_estimator,
+        rough_covariance=rough_covariance,
+        linearise=linearise,
+        max_calls=max_calls,
+        figure_file=folder / _FIGURE_FILE if folder else None,
+    )
 
-    varied = varied_names(subject, n_sims)
-    if not varied and (names or compress or n_sims):
+    needs_general_trials = options.corrections or options.true_values or compress
+    kind_specific_test = None if needs_general_trials else kind_specific_coverage(subject)
+    result: CoverageResult | HeldOutResult
+    if kind_specific_test:
+        result = kind_specific_test(
+            n_trials=trials,
+            n_sims=options.n_sims,
+            seed=options.seed,
+            jobs=jobs,
+            linearise=linearise,
+            max_calls=max_calls,
+            figure_file=options.figure_file,
+        )
+    else:
+        result = _measure_coverage(subject, options)
+    save(result, folder if is_main() else None, _JSON_FILE, _FIGURE_FILE)
+    return result
+
+
+class _CoverageOptions(NamedTuple):
+    """The checked options of `coverage`. `true_values` go by the parameters' indices."""
+
+    trials: int
+    seed: int
+    jobs: int
+    corrections: list[str] | None
+    n_sims: int | None
+    true_values: dict[int, float]
+    compress: bool
+    rough_estimator: str | None
+    rough_covariance: SourceLike | None
+    linearise: bool
+    max_calls: int | None
+    figure_file: Path | None
+
+
+class _CoverageSetUp(NamedTuple):
+    """What is settled by fitting the analysis, before any trial.
+
+    Attributes
+    ----------
+    best
+        The best fit, which is that to the mocks' mean wherever the trials draw from those mocks.
+    settings
+        What the trials do with each experiment, by name.
+    placement
+        Where the user's own mocks lie against the truth.
+    """
+
+    best: PosteriorFit
+    settings: dict[str, TrialSettings]
+    corrections: CorrectionChoice
+    placement: MockPlacement
+    truth: Truth
+
+
+def _refuse_compression_options(
+    rough_covariance: SourceLike | None, rough_estimator: str | None
+) -> None:
+    """Refuse the options that have no effect without `compress`."""
+    values_by_flag = {"--rough-covariance": rough_covariance, "--rough-estimator": rough_estimator}
+    for flag, value in values_by_flag.items():
+        if value is not None:
+            raise InputError(f"{flag} goes with --compress. Add that.")
+
+
+def _measure_coverage(subject: Subject, options: _CoverageOptions) -> CoverageResult:
+    """Run the trials that serve for any kind of model, and return their result."""
+    posterior = subject.posterior
+    varied = varied_names(subject, options.n_sims)
+    if not varied and (options.corrections or options.compress or options.n_sims):
         for name in subject.choice_among(posterior.experiments):
             posterior.experiments[name].require_gaussian(
                 "to vary. Leave out --corrections, --compress and --n-sims."
             )
-    settings = settings_of(posterior.experiments, varied, n_sims)
-    with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
-        if not compress:  # refuse before any call
-            corrections_of(settings, names)
-        best = maximise(with_mocks_as_data(posterior, settings), fitter)
-        if compress:
-            settings = compressing(settings, best, rough_estimator, rough_covariance)
-        rows, unavailable = corrections_of(settings, names)
-        placement = MockPlacement.fitted(best, fitter, given, settings)
-        chosen = choose_truth(placement.at_truth, fitter, given)
-
-    settings = placement.biased_settings()
-    work = CoverageTrials.of(best, settings, rows, chosen, linearise=linearise)
-    tallies = run_trials(
-        work.replication,
-        work.truths,
-        work.tally,
-        trials,
-        summarise=total,
-        seed=seed,
-        jobs=jobs,
-        label="coverage",
-        identity=(n_sims, rows, rough_estimator, given),
+    best, settings, corrections, placement, truth = _set_up(posterior, varied, options)
+    trials = CoverageTrials.from_fit(
+        best, settings, corrections.tried, truth, linearise=options.linearise
     )
-    tally = total(tallies)
-    point = chosen.tangent.point
-    true_values = posterior.reported(point) | chosen.prior.named(point)
+    tally = _tally_trials(trials, options)
+
+    true_values = _true_values_by_name(posterior, truth)
+    *by_correction, known_covariance = _coverage_of_rows(tally, true_values, options.trials)
+    collect(coverage_findings(best, settings, truth, tally))
+    collect(placement.findings(truth.errors))
+    # The result quotes the sizes of the first experiment that is varied, or else of the first.
+    quoted = settings[varied[0] if varied else next(iter(settings))]
+    return CoverageResult(
+        source="mocks" if quoted.draws_from_mocks else "gaussian",
+        trials=options.trials,
+        n_sims=quoted.n_sims,
+        n_bins=quoted.experiment.p,
+        compressed=options.compress,
+        truth=true_values,
+        drawn=[truth.prior.names[index] for index in truth.drawn_indices],
+        approximated=list(posterior.external),
+        levels=LEVELS,
+        corrections=dict(zip(corrections.tried, by_correction, strict=True)),
+        known_covariance=known_covariance,
+        n_by_method=dict(sorted(tally.n_by_method.items())),
+        unavailable=corrections.unavailable,
+        notes=list(coverage_notes(trials, tally, placement, linearise=options.linearise)),
+        figure_file=options.figure_file,
+    )
+
+
+def _set_up(posterior: Posterior, varied: list[str], options: _CoverageOptions) -> _CoverageSetUp:
+    """Fit the analysis, and choose the corrections and the truth of the trials."""
+    settings = trial_settings(posterior.experiments, varied, options.n_sims)
+    with fitting(posterior.forward, posterior.sd, options.max_calls) as fitter:
+        if not options.compress:
+            # This refuses too few simulations before the model is called. With a compression, the
+            # number of summaries is known only after the fit.
+            choose_corrections(settings, options.corrections)
+        best = maximise(with_mocks_as_data(posterior, settings), fitter)
+        if options.compress:
+            settings = with_compression(
+                settings, best, options.rough_estimator, options.rough_covariance
+            )
+        corrections = choose_corrections(settings, options.corrections)
+        placement = MockPlacement.from_fit(best, fitter, options.true_values, settings)
+        truth = choose_truth(placement.at_truth, fitter, options.true_values)
+    return _CoverageSetUp(best, placement.settings_with_bias(), corrections, placement, truth)
+
+
+def _tally_trials(trials: CoverageTrials, options: _CoverageOptions) -> Tally:
+    """Run all trials, and return the sum of their tallies."""
+    tallies = run_trials(
+        trials.replication,
+        trials.truths,
+        trials.tally,
+        options.trials,
+        summarise=sum_tallies,
+        seed=options.seed,
+        jobs=options.jobs,
+        label="coverage",
+        identity=(options.n_sims, trials.corrections, options.rough_estimator, options.true_values),
+    )
+    return sum_tallies(tallies)
+
+
+def _true_values_by_name(posterior: Posterior, truth: Truth) -> dict[str, float]:
+    """Return the true fitted and derived values, and warn of any that is not finite."""
+    point = truth.tangent.point
+    # `reported` adds the derived values. It also wraps any angle, which `named` then undoes.
+    true_values = posterior.reported(point) | truth.prior.named(point)
     undefined = [name for name, value in true_values.items() if not np.isfinite(value)]
     if undefined:
         text = f"the derived {listing(undefined)} has no value at the truth."
         collect([Finding("undefined-derived", text)])
-    defined = np.where(np.isfinite([*true_values.values()]), 1, np.nan)
-    with np.errstate(divide="ignore", invalid="ignore"):  # a derived parameter may have no width
-        width_ratios = defined * tally.width / tally.width[-1]
-    *held, known = map(Held, defined[:, None] * tally.held / trials, width_ratios)
-    first = settings[(varied or list(settings))[0]]
-    collect(findings_on(best, settings, chosen, tally))
-    collect(placement.findings(chosen.errors))
-    result = CoverageResult(
-        source="mocks" if first.from_mocks else "gaussian",
-        trials=trials,
-        n_sims=first.n_sims,
-        n_bins=first.experiment.p,
-        compressed=compress,
-        truth=true_values,
-        drawn=[chosen.prior.names[index] for index in chosen.drawn],
-        approximated=list(posterior.external),
-        levels=LEVELS,
-        corrections=dict(zip(rows, held, strict=True)),
-        known_covariance=known,
-        methods=dict(sorted(tally.methods.items())),
-        unavailable=unavailable,
-        notes=list(notes_on(work, tally, placement, linearise=linearise)),
-        figure_file=figure_file,
-    )
-    save(result, folder if is_main() else None, *_FILES)
-    return result
+    return true_values
+
+
+def _coverage_of_rows(
+    tally: Tally, true_values: Mapping[str, float], n_trials: int
+) -> list[MeasuredCoverage]:
+    """Return the coverage under each correction, and then that under the known covariance.
+
+    A parameter that has no true value gets NaN.
+    """
+    one_or_nan = np.where(np.isfinite(list(true_values.values())), 1, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):  # A derived parameter may have no width.
+        width_ratios = one_or_nan * tally.summed_widths / tally.summed_widths[-1]
+    fractions = one_or_nan[:, None] * tally.n_covered / n_trials
+    return list(map(MeasuredCoverage, fractions, width_ratios))

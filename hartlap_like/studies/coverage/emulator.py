@@ -1,6 +1,12 @@
-"""An emulator's own test of coverage, on the nodes of its suite."""
+"""An emulator's own test of coverage, on the nodes of its suite.
 
-from collections.abc import Iterator
+A node is one of the simulations from which the emulator learns, and has its own parameters. Each
+trial takes a node as the data, and analyses it with an emulator that has not seen it. If it can, it
+also runs the usual analysis, with a polynomial for every bin and Hartlap's factor. Every other
+likelihood is drawn anew at the node's parameters, and keeps the correction that the user gave it.
+"""
+
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -20,47 +26,52 @@ from ..common import fitting
 from ..trials.loop import run_trials
 from ..trials.replication import Trial
 from .held_out import HeldOutNodes
-from .held_out_result import HeldOutResult, Recovered
-from .intervals import POOR, Intervals
-from .notes import on_external_terms, on_likelihoods
-from .settings import AS_CONFIGURED, settings_of
+from .held_out_result import HeldOutResult, RecoveredParameters
+from .intervals import POORLY_SAMPLED, Intervals
+from .notes import external_term_notes, likelihood_notes
+from .settings import AS_CONFIGURED, trial_settings
 from .trials import CoverageTrials
 from .truth import choose_truth
 
-_MANY_POOR = 0.05  # of the trials
+# The user is warned if a larger fraction of the trials was poorly sampled.
+_MAX_POORLY_SAMPLED_FRACTION = 0.05
 
 
-class _Outcome(NamedTuple):
-    """The true point of a trial, and the intervals of each analysis by its name."""
+class _TrialOutcome(NamedTuple):
+    """The true point of a trial, and the intervals of each analysis, "emulator" or "usual"."""
 
-    truth: Array
+    true_point: Array
     intervals: dict[str, Intervals]
 
 
 @dataclass(frozen=True, eq=False)
 class _BothAnalyses:
-    """The statistic: the intervals with the emulator of this `name`, and the usual ones."""
+    """The statistic of a trial: its intervals with the emulator, and those of the usual analysis.
 
-    work: CoverageTrials
+    `name` is that of the likelihood that has the emulator.
+    """
+
+    trials: CoverageTrials
     name: str
 
-    def __call__(self, trial: Trial) -> _Outcome:
+    def __call__(self, trial: Trial) -> _TrialOutcome:
+        """Return the outcome of one trial. The usual analysis is the replica's reference."""
         posteriors = {"emulator": trial.posterior()}
         replica = trial.replicas[self.name]
         if replica.reference not in (None, replica.likelihood):
             posteriors["usual"] = trial.posterior(**{self.name: replica.reference})
         intervals = {
-            label: self.work.intervals(trial, posterior, self.work.rows)
-            for label, posterior in posteriors.items()
+            analysis: self.trials.intervals(trial, posterior, self.trials.corrections)
+            for analysis, posterior in posteriors.items()
         }
-        return _Outcome(trial.truth.point, intervals)
+        return _TrialOutcome(trial.truth.point, intervals)
 
 
 def held_out_coverage(
-    given: Posterior,
+    user_posterior: Posterior,
     name: str,
     *,
-    trials: int,
+    n_trials: int,
     n_sims: int | None,
     seed: int,
     jobs: int,
@@ -68,40 +79,30 @@ def held_out_coverage(
     max_calls: int | None,
     figure_file: Path | None,
 ) -> HeldOutResult:
-    """Test the emulator of this name. Every other likelihood is drawn anew at each node.
+    """Measure the coverage of the emulator of the likelihood with this name.
 
-    A node gives the truth of the others only if its parameters are sampled themselves. Otherwise
-    the trials draw new suites, as they do for a given truth.
+    A node gives the truth of the other likelihoods only if its parameters are sampled themselves.
+    Otherwise the trials draw new suites, as they do for a given truth. `n_sims` is the number of
+    nodes that train each emulator. The other options are those of `coverage`.
     """
-    experiment = given.experiments[name]
+    experiment = user_posterior.experiments[name]
     assert isinstance(experiment.model, EmulatorModel)
     emulator = experiment.model.emulator
-    posterior = given
+    posterior = user_posterior
     nodes = None
-    if given.has_one_term or experiment.parameters.cost is Cost.VECTORISED:
+    # The cost is higher if Cobaya computes the emulator's arguments from other parameters.
+    if user_posterior.has_one_term or experiment.parameters.cost is Cost.VECTORISED:
         experiment = experiment.but(parameters=own_parameters(emulator, experiment.parameters))
-        nodes = HeldOutNodes.of(experiment, emulator, trials, n_sims, seed)
-        posterior = _with_own_parameters(given, name, nodes)
+        nodes = HeldOutNodes.from_emulator(experiment, emulator, n_trials, n_sims, seed)
+        posterior = _with_emulator_parameters(user_posterior, name, nodes)
+        n_trials = len(nodes.node_of_trial)
 
-    names = posterior.forward.names
-    places = [names.index(param) for param in experiment.params] if nodes else []
-    typical = dict(zip(places, np.median(nodes.truths, axis=0), strict=True)) if nodes else {}
-    with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
-        best = maximise(posterior, fitter)
-        truth = choose_truth(best, fitter, typical)
-    work = CoverageTrials.of(
-        best,
-        settings_of(posterior.experiments),
-        [AS_CONFIGURED],
-        truth,
-        linearise=linearise,
-        own_replicators={name: nodes} if nodes else None,
-    )
+    trials = _prepare_trials(posterior, name, nodes, linearise=linearise, max_calls=max_calls)
     batches = run_trials(
-        work.replication,
-        replace(work.truths, places=places, assigned=nodes.truths) if nodes else work.truths,
-        _BothAnalyses(work, name),
-        len(nodes.nodes) if nodes else trials,
+        trials.replication,
+        trials.truths,
+        _BothAnalyses(trials, name),
+        n_trials,
         summarise=list,
         seed=seed,
         jobs=jobs,
@@ -110,32 +111,24 @@ def held_out_coverage(
     )
     outcomes = [outcome for batch in batches for outcome in batch]
 
-    poor = np.mean([outcome.intervals["emulator"].method == POOR for outcome in outcomes])
-    if poor > _MANY_POOR:
-        text = f"{poor:.0%} of the posteriors were poorly sampled, so the figures may be too low."
-        collect([Finding("poorly-sampled", text, "Take the coverage as a lower limit.")])
-    analyses = {
-        label: _recovered([outcome.intervals[label] for outcome in outcomes])
-        for label in outcomes[0].intervals
-        if all(label in outcome.intervals for outcome in outcomes)
-    }
-    truths = np.array([outcome.truth for outcome in outcomes])
-    if work.finder.derive:
-        truths = np.hstack([truths, work.finder.derive(truths)])
-    notes = list(_on_nodes(given, nodes)) if nodes else []
-    notes += on_likelihoods(work, [other for other in work.settings if other != name or not nodes])
-    notes += on_external_terms(posterior)
+    _warn_of_poor_sampling(outcomes)
+    analyses = _recovered_by_analysis(outcomes)
+    truths = _true_values(outcomes, trials)
+    notes = list(_node_notes(user_posterior, nodes)) if nodes else []
+    drawn_anew = [other for other in trials.settings if other != name or not nodes]
+    notes += likelihood_notes(trials, drawn_anew)
+    notes += external_term_notes(posterior)
     if "usual" in analyses:
         notes.append(
             "The usual analysis fits a polynomial to every bin, and applies Hartlap's factor."
         )
-    logarithms = posterior.forward.prior.are("loguniform", "reciprocal").tolist()
+    is_logarithmic = posterior.forward.prior.are("loguniform", "reciprocal").tolist()
     return HeldOutResult(
         source="nodes" if nodes else "gaussian",
-        n_nodes=_n_training(nodes) if nodes else len(emulator.summaries),
+        n_nodes=nodes.training_size if nodes else len(emulator.summaries),
         n_bins=emulator.suite.vectors.shape[1],
-        params=[*names, *posterior.derived.names],
-        logarithms=logarithms + [False] * len(posterior.derived.names),
+        params=[*posterior.forward.names, *posterior.derived.names],
+        is_logarithmic=is_logarithmic + [False] * len(posterior.derived.names),
         truths=truths,
         analyses=analyses,
         notes=notes,
@@ -143,40 +136,105 @@ def held_out_coverage(
     )
 
 
-def _with_own_parameters(given: Posterior, name: str, nodes: HeldOutNodes) -> Posterior:
+def _with_emulator_parameters(posterior: Posterior, name: str, nodes: HeldOutNodes) -> Posterior:
     """Return the posterior in which the emulator's arguments are parameters, with proper priors."""
-    prior = nodes.true.prior
-    if given.has_one_term:
-        return Posterior.of(prior, {name: nodes.true}, given.framework)
-    prior = replace(prior.restricted(given.prior.names, given.prior), external=given.prior.external)
-    return Posterior.of(prior, {**given.likelihoods, name: nodes.true}, given.framework)
-
-
-def _recovered(trials: list[Intervals]) -> Recovered:
-    below = np.array([intervals.below[0] for intervals in trials])
-    return Recovered(below, np.array([intervals.estimates for intervals in trials])[:, 0])
-
-
-def _n_training(nodes: HeldOutNodes) -> int:
-    return nodes.n_nodes or int(np.count_nonzero(nodes.folds))
-
-
-def _on_nodes(given: Posterior, nodes: HeldOutNodes) -> Iterator[str]:
     experiment = nodes.true
-    noise = nodes.emulator.suite.noise
+    if posterior.has_one_term:
+        return Posterior.of(experiment.prior, {name: experiment}, posterior.framework)
+    # The parameters that the emulator does not take keep the user's priors.
+    prior = experiment.prior.restricted(posterior.prior.names, posterior.prior)
+    prior = replace(prior, external=posterior.prior.external)
+    return Posterior.of(prior, {**posterior.likelihoods, name: experiment}, posterior.framework)
+
+
+def _prepare_trials(
+    posterior: Posterior,
+    name: str,
+    nodes: HeldOutNodes | None,
+    *,
+    linearise: bool,
+    max_calls: int | None,
+) -> CoverageTrials:
+    """Fit the analysis, and return its trials.
+
+    With `nodes`, each trial has its node's parameters as their true values. The errors and any
+    linearised model are then taken at the median of the nodes.
+    """
+    indices = []
+    median_values = {}
+    if nodes:
+        indices = [posterior.forward.names.index(param) for param in nodes.true.params]
+        median_values = dict(zip(indices, np.median(nodes.true_values, axis=0), strict=True))
+    with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
+        best = maximise(posterior, fitter)
+        truth = choose_truth(best, fitter, median_values)
+    trials = CoverageTrials.from_fit(
+        best,
+        trial_settings(posterior.experiments),
+        [AS_CONFIGURED],
+        truth,
+        linearise=linearise,
+        special_replicators={name: nodes} if nodes else None,
+    )
+    if not nodes:
+        return trials
+    truths = replace(trials.truths, assigned_indices=indices, assigned_values=nodes.true_values)
+    return replace(trials, truths=truths)
+
+
+def _warn_of_poor_sampling(outcomes: list[_TrialOutcome]) -> None:
+    """Collect a finding if the emulator's posterior was poorly sampled in many trials."""
+    is_poor = [outcome.intervals["emulator"].method == POORLY_SAMPLED for outcome in outcomes]
+    fraction = np.mean(is_poor)
+    if fraction > _MAX_POORLY_SAMPLED_FRACTION:
+        text = (
+            f"{fraction:.0%} of the posteriors were poorly sampled, so the figures may be too low."
+        )
+        collect([Finding("poorly-sampled", text, "Take the coverage as a lower limit.")])
+
+
+def _recovered_by_analysis(outcomes: list[_TrialOutcome]) -> Mapping[str, RecoveredParameters]:
+    """Return the intervals of all trials, for each analysis that every trial could run."""
+    recovered = {}
+    for analysis in outcomes[0].intervals:
+        if not all(analysis in outcome.intervals for outcome in outcomes):
+            continue
+        by_trial = [outcome.intervals[analysis] for outcome in outcomes]
+        # The index 0 takes the only correction that was tried.
+        below = np.array([intervals.below[0] for intervals in by_trial])
+        estimates = np.array([intervals.estimates for intervals in by_trial])[:, 0]
+        recovered[analysis] = RecoveredParameters(below, estimates)
+    return recovered
+
+
+def _true_values(outcomes: list[_TrialOutcome], trials: CoverageTrials) -> Array:
+    """Return the true fitted and then derived parameters, of shape (n_trials, n_params)."""
+    true_points = np.array([outcome.true_point for outcome in outcomes])
+    if not trials.finder.compute_derived:
+        return true_points
+    return np.hstack([true_points, trials.finder.compute_derived(true_points)])
+
+
+def _node_notes(user_posterior: Posterior, nodes: HeldOutNodes) -> Iterator[str]:
+    """Yield the sentences that say how the nodes served as data."""
+    experiment = nodes.true
+    variance_ratio = nodes.emulator.suite.noise  # This is a node's variance over the data's.
     yield (
         f"Each took a node as the data, in {FOLDS} folds, with an emulator that had learnt from "
-        f"{_n_training(nodes)} other nodes."
+        f"{nodes.training_size} other nodes."
     )
-    if noise < 1:
+    if variance_ratio < 1:
         yield (
-            f"The {len(set(nodes.nodes))} nodes got the noise that they lack anew each time, so "
-            "the errors below leave out the luck of those nodes."
+            f"The {len(set(nodes.node_of_trial))} nodes got the noise that they lack anew each "
+            "time, so the errors below leave out the luck of those nodes."
         )
-    if noise > 1:
+    if variance_ratio > 1:
         yield "The nodes are noisier than the data, so their coverage is lower than the data's."
-    if fixed := list(experiment.parameters.fixed):
+    fixed = list(experiment.parameters.fixed)
+    if fixed:
         yield f"{listing(fixed)} was fixed at each node's value."
-    priors = dict(zip(given.prior.names, given.prior.distributions, strict=True))
-    if uniform := [name for name in experiment.params if not priors.get(name)]:
+    user_prior = user_posterior.prior
+    distributions = dict(zip(user_prior.names, user_prior.distributions, strict=True))
+    uniform = [name for name in experiment.params if not distributions.get(name)]
+    if uniform:
         yield f"{listing(uniform)} has no prior of its own, and got a uniform one over the nodes."

@@ -1,4 +1,13 @@
-"""Take the nodes of a suite as the data, with emulators that have not seen them."""
+"""Take the nodes of a suite as the data, with emulators that have not seen them.
+
+A suite is the set of simulations from which an emulator learns. Each of them, a node, has its own
+parameters, and the table of those is the design. The nodes are split at random into folds, and a
+node is analysed with an emulator that was trained on the other folds. `suite.noise` is a node's
+variance over that of the data. If it is below 1, each trial adds the noise that the node lacks.
+
+For comparison, each node also gets the usual analysis. That fits a polynomial in the parameters to
+every bin, takes the polynomial as exact, and applies Hartlap's factor to the inverse covariance.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -19,161 +28,216 @@ from ...model.replicator import OwnTruth, Replica
 from ...stats.corrections import Counts
 from ...stats.covariance import Covariance
 
-_REPEATS = 10  # of a node that gets new noise each time
+# A node that gets new noise in each trial serves as the data up to this many times.
+_MAX_REPEATS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class _Polynomial:
-    """A polynomial for every bin, seen in the few whitened directions along which it varies.
+class _PolynomialModel:
+    """The usual analysis's polynomials, seen in the few whitened directions along which they vary.
 
-    Attributes:
-        weights: from the kept bins to those directions.
-        coefficients: one row for each term.
+    Attributes
+    ----------
+    emulator
+        The emulator whose design gives the polynomial's terms at a point.
+    projection
+        The matrix from the kept bins to those directions, of shape (n_bins, n_directions).
+    coefficients
+        The shape is (n_terms, n_directions).
     """
 
     emulator: Emulator
-    weights: Array
+    projection: Array
     coefficients: Array
 
     def __call__(self, /, **arguments: Any) -> Array:
+        """Return the prediction at these parameters, of shape (n_points, n_directions)."""
         terms = self.emulator.design.quadratic(self.emulator.points(arguments))
         return terms[:, : len(self.coefficients)] @ self.coefficients
 
-    def in_place_of(self, experiment: Experiment) -> Experiment:
-        """Return the experiment with this model, which is taken as exact, and no data yet."""
-        size = self.weights.shape[1]
-        dataset = Dataset.of_vector(np.zeros(size), Covariance(np.eye(size), None, np.arange(size)))
+    def experiment_like(self, experiment: Experiment, data: Array) -> Experiment:
+        """Return a copy of an experiment that fits this model to `data`, given in the kept bins."""
+        n_directions = self.projection.shape[1]
+        unit_covariance = Covariance(np.eye(n_directions), None, np.arange(n_directions))
+        dataset = Dataset.of_vector(np.zeros(n_directions), unit_covariance)
         model = Model(self, experiment.model.required, cost=Cost.VECTORISED)
-        return experiment.but(dataset=dataset, model=model)
+        return experiment.but(dataset=dataset, model=model).with_data(data @ self.projection)
 
 
-class _Fold(NamedTuple):
-    """What is learnt without one fold of nodes, and the simulations that it has not seen."""
+class _TrainedFold(NamedTuple):
+    """What is learnt without the nodes of one fold.
+
+    Attributes
+    ----------
+    experiment
+        The user's experiment, with this `emulator` as its model.
+    polynomial
+        The model of the usual analysis, or None if that analysis is not possible.
+    unseen_noise
+        Rows of noise, from simulations that were also kept from the emulator. It is None if the
+        nodes lack no noise, or if there are no independent simulations.
+    """
 
     emulator: Emulator
-    emulated: Experiment
-    polynomial: _Polynomial | None
-    unseen: Array | None
+    experiment: Experiment
+    polynomial: _PolynomialModel | None
+    unseen_noise: Array | None
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOutNodes:
-    """The `Replicator` whose trial i has the node `nodes[i]` as its data.
+    """The `Replicator` whose trials each take one node of the suite as their data.
 
-    Its reference is the usual analysis.
+    The reference of each replica is the usual analysis.
 
-    Attributes:
-        true: its parameters are the emulator's own arguments.
-        folds: the fold of each node of the suite.
-        n_nodes: how many of the other folds' nodes train each emulator, if not all.
+    Attributes
+    ----------
+    true
+        The user's experiment, with the emulator's own arguments as its parameters.
+    emulator
+        The emulator that has learnt from all nodes.
+    node_of_trial
+        The index of each trial's node. The trials are sorted by fold, so that a process needs to
+        keep only the fold that it trained last.
+    fold_of_node
+        The fold of each node of the suite.
+    n_training_nodes
+        How many of the other folds' nodes train each emulator, or None if all do.
     """
 
     true: Experiment
     emulator: Emulator
-    nodes: Indices
-    folds: Indices
-    n_nodes: int | None
+    node_of_trial: Indices
+    fold_of_node: Indices
+    n_training_nodes: int | None
     seed: int
-    _last: dict[int, _Fold] = field(default_factory=dict)
+    _last_trained: dict[int, _TrainedFold] = field(default_factory=dict)
 
+    # The result's notes name these as what the trials make anew.
     redrawn = ("the summaries", "the emulator")
 
     @classmethod
-    def of(
-        cls, experiment: Experiment, emulator: Emulator, trials: int, n_nodes: int | None, seed: int
+    def from_emulator(
+        cls,
+        experiment: Experiment,
+        emulator: Emulator,
+        max_trials: int,
+        n_training_nodes: int | None,
+        seed: int,
     ) -> "HeldOutNodes":
-        """Choose as many of the nodes inside the priors as there are `trials`."""
+        """Split the nodes into folds, and choose the trials among the nodes inside the priors."""
         if not experiment.params:
             raise InputError("the likelihood has no sampled parameter. Give one a prior.")
         rng = np.random.default_rng(seed)
-        folds = rng.permutation(len(emulator.summaries)) % FOLDS
-        if n_nodes and n_nodes > (most := np.count_nonzero(folds)):
+        fold_of_node = rng.permutation(len(emulator.summaries)) % FOLDS
+        n_available = np.count_nonzero(fold_of_node)  # Fold 0 is the largest to be held out.
+        if n_training_nodes and n_training_nodes > n_available:
             raise InputError(
-                f"--n-sims is {n_nodes}, and holding out some nodes leaves {most}. Lower it."
+                f"--n-sims is {n_training_nodes}, and holding out some nodes leaves {n_available}. "
+                "Lower it."
             )
-        inside = np.flatnonzero(experiment.prior.contains(_free_values(experiment, emulator)))
-        if not len(inside):
+        is_inside = experiment.prior.contains(_parameters_at_nodes(experiment, emulator))
+        if not is_inside.any():
             raise InputError("no node lies inside the priors, so none can be the data. Widen them.")
-        repeats = 1 if emulator.suite.noise >= 1 else _REPEATS
-        nodes = np.tile(rng.permutation(inside), repeats)[:trials]
-        nodes = nodes[np.argsort(folds[nodes], kind="stable")]
-        return cls(experiment, emulator, nodes, folds, n_nodes, seed)
+        n_repeats = 1 if emulator.suite.noise >= 1 else _MAX_REPEATS
+        nodes = np.tile(rng.permutation(np.flatnonzero(is_inside)), n_repeats)[:max_trials]
+        node_of_trial = nodes[np.argsort(fold_of_node[nodes], kind="stable")]
+        return cls(experiment, emulator, node_of_trial, fold_of_node, n_training_nodes, seed)
 
     @property
-    def truths(self) -> Array:
-        """The free parameters of the experiment, with one row per trial."""
-        return _free_values(self.true, self.emulator)[self.nodes]
+    def true_values(self) -> Array:
+        """The experiment's free parameters in each trial, of shape (n_trials, n_params)."""
+        return _parameters_at_nodes(self.true, self.emulator)[self.node_of_trial]
 
-    def replicate(self, truth: OwnTruth, number: int, rng: np.random.Generator) -> Replica:
-        """Return the likelihood of one node. Any fixed parameter is fixed at the node's value."""
-        node = self.nodes[number]
-        fold = self._fold(self.folds[node])
-        noise = missing_noise(fold.emulator, 1, rng, fold.unseen)[0]
+    @property
+    def training_size(self) -> int:
+        """The number of nodes that train an emulator, for the fold that leaves the fewest."""
+        return self.n_training_nodes or int(np.count_nonzero(self.fold_of_node))
+
+    def replicate(self, truth: OwnTruth, index: int, rng: np.random.Generator) -> Replica:
+        """Return the likelihood of one trial's node, and that of the usual analysis or None.
+
+        Any fixed parameter of the design is fixed at the node's value. `truth` is not needed.
+        """
+        node = self.node_of_trial[index]
+        fold = self._trained_fold(self.fold_of_node[node])
+        noise = missing_noise(fold.emulator, 1, rng, fold.unseen_noise)[0]
         data = self.emulator.suite.vectors[node] + noise
 
         parameters = self.true.parameters
         design = self.emulator.design
-        at_node = dict(zip(design.names, design.nodes[node], strict=True))
+        values_at_node = dict(zip(design.names, design.nodes[node], strict=True))
         fixed = {
-            name: at_node.get(name.removeprefix(parameters.prefix), value)
+            name: values_at_node.get(name.removeprefix(parameters.prefix), value)
             for name, value in parameters.fixed.items()
         }
-        emulated = fold.emulated.but(parameters=replace(parameters, fixed=fixed))
-        usual = None
-        if fold.polynomial:
-            usual = fold.polynomial.in_place_of(emulated).with_data(data @ fold.polynomial.weights)
-        return Replica(emulated.with_data(data @ fold.emulator.weights), usual)
+        experiment = fold.experiment.but(parameters=replace(parameters, fixed=fixed))
+        usual = fold.polynomial.experiment_like(experiment, data) if fold.polynomial else None
+        summaries = data @ fold.emulator.weights
+        return Replica(experiment.with_data(summaries), usual)
 
-    def _fold(self, number: int) -> _Fold:
-        if number not in self._last:
-            self._last.clear()
-            self._last[number] = self._trained(number)
-        return self._last[number]
+    def _trained_fold(self, fold: int) -> _TrainedFold:
+        """Return what is learnt without this fold, and train it only if it was not the last."""
+        if fold not in self._last_trained:
+            self._last_trained.clear()
+            self._last_trained[fold] = self._train_without(fold)
+        return self._last_trained[fold]
 
-    def _trained(self, number: int) -> _Fold:
-        others = np.flatnonzero(self.folds != number)
-        rows = np.random.default_rng([self.seed, number]).permutation(others)[: self.n_nodes]
-        suite = self.emulator.suite.at(rows)
+    def _train_without(self, fold: int) -> _TrainedFold:
+        """Train an emulator and the usual polynomial on nodes of the other folds."""
+        other_nodes = np.flatnonzero(self.fold_of_node != fold)
+        rng = np.random.default_rng([self.seed, fold])
+        training_nodes = rng.permutation(other_nodes)[: self.n_training_nodes]
+        suite = self.emulator.suite.at(training_nodes)
         dataset = suite.dataset
-        unseen = None
+        unseen_noise = None
         if dataset.can_split and suite.noise < 1:
-            assert dataset.simulations is not None
-            out = np.arange(len(dataset.simulations)) % FOLDS == number
-            unseen = (dataset.simulations - dataset.simulations.mean(axis=0))[out]
-            suite = replace(suite, dataset=replace(dataset, simulations=dataset.simulations[~out]))
+            # The noise that the nodes lack must not come from simulations in the covariance.
+            simulations = dataset.simulations
+            assert simulations is not None
+            is_held_out = np.arange(len(simulations)) % FOLDS == fold
+            unseen_noise = (simulations - simulations.mean(axis=0))[is_held_out]
+            suite = replace(suite, dataset=replace(dataset, simulations=simulations[~is_held_out]))
         with blaming("once some nodes are held out"):
             emulator = self.emulator.retrained(suite)
-        return _Fold(emulator, emulated_by(self.true, emulator), _usual(emulator), unseen)
+        experiment = emulated_by(self.true, emulator)
+        return _TrainedFold(emulator, experiment, _fit_polynomial(emulator), unseen_noise)
 
 
-def _free_values(experiment: Experiment, emulator: Emulator) -> Array:
-    """Return the experiment's free parameters at every node."""
+def _parameters_at_nodes(experiment: Experiment, emulator: Emulator) -> Array:
+    """Return the experiment's free parameters at every node, of shape (n_nodes, n_params)."""
     prefix = experiment.parameters.prefix
     columns = [emulator.design.names.index(name.removeprefix(prefix)) for name in experiment.params]
     return emulator.design.nodes[:, columns]
 
 
-def _usual(emulator: Emulator) -> _Polynomial | None:
-    """A polynomial for every bin, which is taken as exact, and Hartlap's factor.
+def _fit_polynomial(emulator: Emulator) -> _PolynomialModel | None:
+    """Return the usual analysis's model of the emulator's suite, whitened with Hartlap's factor.
 
-    There is none without an inverse covariance, or with other terms in it.
+    The polynomial is a quadratic, or a plane if the nodes are too few. There is no model without an
+    inverse covariance, or with marginalised amplitudes or an extra covariance.
     """
-    suite, design = emulator.suite, emulator.design
-    (n, p), m = suite.vectors.shape, n_low_degree(len(suite.vectors), len(design.names))
-    terms = design.quadratic(design.nodes)[:, :m]
+    suite = emulator.suite
+    design = emulator.design
+    n, p = suite.vectors.shape  # There are n nodes of p bins.
+    n_terms = n_low_degree(n, len(design.names))
+    terms = design.quadratic(design.nodes)[:, :n_terms]
     coefficients = np.linalg.lstsq(terms, suite.vectors)[0]
-    if suite.is_alone:
+    if suite.is_alone:  # Only the nodes' scatter about the fit can give a covariance.
         residuals = suite.vectors - terms @ coefficients
-        covariance = Covariance(residuals.T @ residuals / (n - m), n - m, np.arange(p))
+        dof = n - n_terms
+        covariance = Covariance(residuals.T @ residuals / dof, dof, np.arange(p))
     else:
         covariance = suite.dataset.covariance
+
     n_sims = covariance.n_effective
-    factor = 1.0 if n_sims is None else Counts(n_sims, p, 0).hartlap
-    if factor <= 0 or emulator.amplitudes or suite.dataset.extra is not None:
+    hartlap_factor = 1.0 if n_sims is None else Counts(n_sims, p, 0).hartlap
+    if hartlap_factor <= 0 or emulator.amplitudes or suite.dataset.extra is not None:
         return None
     try:
-        matrix = np.sqrt(factor) * covariance.whiten.matrix.T
-    except InputError:  # some bins depend on the others
+        whitening = np.sqrt(hartlap_factor) * covariance.whiten.matrix.T
+    except InputError:  # Some bins depend on the others.
         return None
-    basis, triangle = np.linalg.qr((coefficients @ matrix).T)  # all other directions are constant
-    return _Polynomial(emulator, matrix @ basis, triangle.T)
+    # The prediction is constant in all directions outside this basis, so they tell nothing.
+    basis, triangle = np.linalg.qr((coefficients @ whitening).T)
+    return _PolynomialModel(emulator, whitening @ basis, triangle.T)

@@ -1,4 +1,9 @@
-"""The result of `coverage` for an emulator."""
+"""The result of `coverage` for an emulator.
+
+A node is one simulation of the emulator's suite. Each trial takes a node as the data, and analyses
+it with an emulator that has not seen it. The "usual" analysis, for comparison, fits a polynomial to
+every bin. The coverage of an interval is the fraction of trials in which it held the truth.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,18 +13,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...arrays import Array
-from ...stats.expectations import ONE_SIGMA
 from ..blocks import Block, Paragraph, Table, figure_line, warnings_of
 from ..result import Result
-from .result import coverage_cells, coverage_entry
+from .result import REPORTED_LEVELS, coverage_cells, coverage_entry
 
 if TYPE_CHECKING:
     from ...plots import Figure
 
 
 @dataclass(frozen=True, eq=False)
-class Recovered:
-    """One row per trial, and one column per parameter, of the fields of `Intervals`."""
+class RecoveredParameters:
+    """What one analysis found in all trials.
+
+    Attributes
+    ----------
+    below
+        The posterior probability below the truth, of shape (n_trials, n_params).
+    estimates
+        The lower end of the 68.3% interval, the posterior mean and the upper end, of shape
+        (n_trials, n_params, 3).
+    """
 
     below: Array
     estimates: Array
@@ -50,37 +63,36 @@ class HeldOutResult(Result):
     """
 
     source: str
-    n_nodes: int
+    n_nodes: int  # The JSON calls this `n_sims`.
     n_bins: int
     params: Sequence[str]
-    logarithms: Sequence[bool]
-    truths: Array
-    analyses: Mapping[str, Recovered]
-    notes: Sequence[str]
+    is_logarithmic: Sequence[bool]  # The figure gives such a parameter logarithmic axes.
+    truths: Array  # The shape is (n_trials, n_params).
+    analyses: Mapping[str, RecoveredParameters]  # The keys are "emulator" and perhaps "usual".
+    notes: Sequence[str]  # These sentences say how the trials were made.
     figure_file: Path | None
 
     def entries(self) -> dict[str, Any]:
+        """Return the keys of the JSON, with their values."""
+        usual = {"params": self._entries_by_param("usual")} if "usual" in self.analyses else None
         return {
             "source": self.source,
             "trials": len(self.truths),
             "n_sims": self.n_nodes,
             "n_bins": self.n_bins,
-            "corrections": {"emulator": {"params": self._by_param("emulator")}},
-            "usual": {"params": self._by_param("usual")} if "usual" in self.analyses else None,
+            "corrections": {"emulator": {"params": self._entries_by_param("emulator")}},
+            "usual": usual,
             "figure": self.figure_file,
         }
 
     def blocks(self) -> list[Block]:
-        rows = [
-            [
-                name if index == 0 else "",
-                param,
-                *coverage_cells(entry),
-                *(f"{entry[key]:.3g}" for key in ("rms_error", "mean_width")),
-            ]
-            for name in self.analyses
-            for index, (param, entry) in enumerate(self._by_param(name).items())
-        ]
+        """Return what is printed: the notes, the table of coverages, and any warnings."""
+        rows = []
+        for analysis in self.analyses:
+            for index, (param, entry) in enumerate(self._entries_by_param(analysis).items()):
+                label = analysis if index == 0 else ""
+                sizes = [f"{entry[key]:.3g}" for key in ("rms_error", "mean_width")]
+                rows.append([label, param, *coverage_cells(entry), *sizes])
         header = ["analysis", "parameter", "68.3% holds", "95% holds", "rms error", "mean width"]
         return [
             Paragraph(" ".join([f"{len(self.truths)} trials.", *self.notes])),
@@ -99,17 +111,24 @@ class HeldOutResult(Result):
         """
         from ...plots.coverage import recovery_figure
 
-        held = {n: [e["coverage68"] for e in self._by_param(n).values()] for n in self.analyses}
+        coverages = {}
+        for analysis in self.analyses:
+            entries = self._entries_by_param(analysis).values()
+            coverages[analysis] = [entry["coverage68"] for entry in entries]
         estimates = self.analyses["emulator"].estimates
-        return recovery_figure(self.params, self.logarithms, self.truths, estimates, held)
+        return recovery_figure(self.params, self.is_logarithmic, self.truths, estimates, coverages)
 
-    def _by_param(self, name: str) -> dict[str, dict[str, float]]:
-        found = self.analyses[name]
-        held = np.mean(np.abs(2 * found.below - 1)[..., None] < [ONE_SIGMA, 0.95], axis=0)
-        low, mean, high = found.estimates.T
-        return {
-            param: coverage_entry(held[i], len(self.truths))
-            | {"rms_error": np.sqrt(np.mean((mean[i] - self.truths[:, i]) ** 2))}
-            | {"mean_width": np.mean(high[i] - low[i])}
-            for i, param in enumerate(self.params)
-        }
+    def _entries_by_param(self, analysis: str) -> dict[str, dict[str, float]]:
+        """Return the JSON's numbers for each parameter, under the analysis of this name."""
+        recovered = self.analyses[analysis]
+        # The equal-tailed interval of level L holds the truth if |2 P(below the truth) − 1| < L.
+        is_covered = np.abs(2 * recovered.below - 1)[..., None] < REPORTED_LEVELS
+        fractions = np.mean(is_covered, axis=0)
+        low, mean, high = recovered.estimates.T  # Each has shape (n_params, n_trials).
+        entries = {}
+        for index, param in enumerate(self.params):
+            entry = coverage_entry(fractions[index], len(self.truths))
+            entry["rms_error"] = np.sqrt(np.mean((mean[index] - self.truths[:, index]) ** 2))
+            entry["mean_width"] = np.mean(high[index] - low[index])
+            entries[param] = entry
+        return entries

@@ -1,4 +1,10 @@
-"""Where the user's own mocks lie against the truth, when the trials draw from them."""
+"""Where the user's own mocks lie against the truth, when the trials of `coverage` draw from them.
+
+The trials take their data and simulations from an experiment's own mocks if it has enough of them.
+The misfit of the mocks is their mean less the model's prediction at the truth. The trials may move
+the mocks, by taking out the part of the misfit that a change of some parameters would fit. The part
+that remains is the bias of the model. An error is a parameter's posterior standard deviation.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -17,17 +23,22 @@ from ...stats.circular import nearest_to
 from ...stats.directions import best_coefficients, column_lengths, parameter_errors
 from .settings import TrialSettings
 
-_NOTICEABLE = 0.3  # in errors: such a bias takes two points from a coverage of 68.3%
-_BEYOND_CHANCE = 3.3  # in errors of the mocks' mean, which chance passes one time in 1000
+# A bias of this many errors takes two points from a coverage of 68.3%.
+_NOTICEABLE_BIAS_IN_ERRORS = 0.3
+# The fit to the mocks' mean is off by this many of its own errors one time in 1000, by chance.
+_SIGNIFICANT_BIAS_IN_ERRORS_OF_MEAN = 3.3
+# Directions of the parameters that are this much weaker than the strongest count as degenerate,
+# and the mocks are not moved along them.
+_DEGENERACY_CUTOFF = 1e-6
 
 
 def with_mocks_as_data(posterior: Posterior, settings: Mapping[str, TrialSettings]) -> Posterior:
-    """Return the posterior of the mocks' mean, wherever the trials draw from those mocks."""
-    changed = {}
-    for name in _drawn_from_mocks(settings):
+    """Return the posterior with the mocks' mean as the data, wherever the trials draw from them."""
+    replacements = {}
+    for name in _names_drawn_from_mocks(settings):
         experiment = settings[name].experiment
-        changed[name] = experiment.with_data(mock_mean(experiment.dataset))
-    return posterior.with_likelihoods(changed)
+        replacements[name] = experiment.with_data(mock_mean(experiment.dataset))
+    return posterior.with_likelihoods(replacements)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,102 +49,126 @@ class MockPlacement:
     Otherwise the truth is only a fit, which priors and other data have pulled. That pull must not
     pass for a bias of the model, so the mocks are moved until their own fit is the truth.
 
-    Attributes:
-        best: the fit to the mocks' mean, with the priors as they are written.
-        at_truth: the same fit, with the parameters that are `given` held at their true values.
-        given: which parameters the user has given a true value.
-        settings: those of each experiment.
+    Attributes
+    ----------
+    best
+        The fit to the mocks' mean, with the priors as they are written.
+    at_truth
+        The same fit, with the parameters that the user has given held at their true values.
+    is_given
+        Whether the user has given each parameter a true value.
+    settings
+        What the trials do with each experiment, by name.
     """
 
     best: PosteriorFit
     at_truth: PosteriorFit
-    given: Mask
+    is_given: Mask
     settings: Mapping[str, TrialSettings]
 
     @classmethod
-    def fitted(
+    def from_fit(
         cls,
         best: PosteriorFit,
         fitter: Fitter,
         true_values: Mapping[int, float],
         settings: Mapping[str, TrialSettings],
     ) -> "MockPlacement":
-        """Return the placement for the user's true values, which go by the parameters' places."""
+        """Return the placement for the user's true values, which go by the parameters' indices."""
         names = best.fit.names
-        given = np.isin(range(len(names)), list(true_values))
-        if not true_values or not _drawn_from_mocks(settings):
-            return cls(best, best, given, settings)
-        by_name = {names[index]: value for index, value in true_values.items()}
-        return cls(best, maximise_given(by_name, best, fitter, fitter.budget), given, settings)
+        is_given = np.isin(range(len(names)), list(true_values))
+        at_truth = best
+        if true_values and _names_drawn_from_mocks(settings):
+            values_by_name = {names[index]: value for index, value in true_values.items()}
+            at_truth = maximise_given(values_by_name, best, fitter, fitter.budget)
+        return cls(best, at_truth, is_given, settings)
 
-    def biased_settings(self) -> dict[str, TrialSettings]:
+    def settings_with_bias(self) -> dict[str, TrialSettings]:
         """Return the settings of each experiment, with the bias that its mocks keep."""
         settings = dict(self.settings)
-        for name in _drawn_from_mocks(settings):
-            bias = self._misfit(name) - self._shift(name) @ self.at_truth.derivatives(name)
-            settings[name] = replace(settings[name], bias=bias)
+        for name in _names_drawn_from_mocks(settings):
+            removed_misfit = self._parameter_shift(name) @ self.at_truth.derivatives(name)
+            settings[name] = replace(settings[name], bias=self._misfit(name) - removed_misfit)
         return settings
 
     def notes(self) -> Iterator[str]:
-        """Yield a sentence that says whether the figures hold the bias of the model."""
-        if not _drawn_from_mocks(self.settings):
+        """Yield a sentence that says whether the coverage includes the bias of the model."""
+        if not _names_drawn_from_mocks(self.settings):
             return
-        if not self.given.any():
+        if not self.is_given.any():
             yield (
                 "The truth is the fit to the mocks' mean, so a bias of the model cannot show. To "
                 "include it, give the values at which the mocks were made as --truth."
             )
-        elif self._movable.any():
-            given = listing(np.array(self.best.fit.names)[self.given])
+        elif self._is_movable.any():
+            given_names = listing(np.array(self.best.fit.names)[self.is_given])
             yield (
-                f"The figures include any bias of the model in {given}. In the other parameters, "
-                "the mocks are moved to agree with the other likelihoods."
+                f"The figures include any bias of the model in {given_names}. In the other "
+                "parameters, the mocks are moved to agree with the other likelihoods."
             )
         else:
             yield "The mocks are used as they are, so the figures include any bias of the model."
 
     def findings(self, errors: Array) -> Iterator[Finding]:
-        """Yield a finding if the mocks' mean fits far from the truth, by these errors."""
+        """Yield the warnings of the fit at the truth, and any that the mocks fit far from it.
+
+        `errors` are those of the whole analysis, against which a distance counts as far.
+        """
         yield from self.at_truth.fit.findings()
-        names = _drawn_from_mocks(self.settings)
-        if names and self.given.any():
-            yield from self._on_given_truth(errors, min(map(self._n_mocks, names)))
+        names = _names_drawn_from_mocks(self.settings)
+        if names and self.is_given.any():
+            fewest_mocks = min(self._n_mocks(name) for name in names)
+            yield from self._findings_for_given_truth(errors, fewest_mocks)
             return
         for name in names:
-            yield from self._on_fitted_truth(errors, name)
+            yield from self._findings_for_fitted_truth(errors, name)
 
-    def _on_given_truth(self, errors: Array, n_mocks: int) -> Iterator[Finding]:
+    def _findings_for_given_truth(self, errors: Array, n_mocks: int) -> Iterator[Finding]:
+        """Yield a finding if the free fit to the mocks' mean is far from the user's values."""
         offsets = self.best.fit.mean - self.at_truth.fit.mean
         periods = self.best.posterior.forward.prior.periods
-        for index in np.flatnonzero(periods):
+        for index in np.flatnonzero(periods):  # An angle's offset is taken the short way round.
             offsets[index] = nearest_to(0, offsets[index], periods[index])
-        far = self._far_values(offsets * self.given, errors, errors / np.sqrt(n_mocks))
-        if far:
+        errors_of_mean = errors / np.sqrt(n_mocks)
+        far_values = self._describe_far_values(offsets * self.is_given, errors, errors_of_mean)
+        if far_values:
             yield Finding(
                 "mocks-fit-elsewhere",
-                f"with the priors as they are written, the mocks' mean fits {far}.",
+                f"with the priors as they are written, the mocks' mean fits {far_values}.",
                 "If the mocks were made at that truth, the analysis is biased. The figures hold "
                 "that bias, except for the pull of Gaussian priors, whose centres the trials move.",
             )
 
-    def _on_fitted_truth(self, errors: Array, name: str) -> Iterator[Finding]:
-        white = self.at_truth.posterior.metrics[name](self.at_truth.derivatives(name))
-        own_errors = parameter_errors(white)
-        own_errors = np.where(own_errors < np.inf, own_errors, 1 / column_lengths(white.T))
-        errors_of_mean = own_errors / np.sqrt(self._n_mocks(name))
-        far = self._far_values(self._shift(name), errors, errors_of_mean)
-        if far:
+    def _findings_for_fitted_truth(self, errors: Array, name: str) -> Iterator[Finding]:
+        """Yield a finding if one experiment's mocks, fitted alone, lie far from the truth."""
+        whiten = self.at_truth.posterior.metrics[name]
+        whitened_derivatives = whiten(self.at_truth.derivatives(name))
+        marginal_errors = parameter_errors(whitened_derivatives)
+        # Where the experiment alone leaves a degeneracy, the error with all else fixed stands in.
+        conditional_errors = 1 / column_lengths(whitened_derivatives.T)
+        errors_alone = np.where(marginal_errors < np.inf, marginal_errors, conditional_errors)
+        errors_of_mean = errors_alone / np.sqrt(self._n_mocks(name))
+        far_values = self._describe_far_values(self._parameter_shift(name), errors, errors_of_mean)
+        if far_values:
             of_whom = f" of {name}" if len(self.settings) > 1 else ""
             yield Finding(
                 "mocks-fit-elsewhere",
-                f"without priors and other data, the mean of the mocks{of_whom} fits about {far}.",
+                f"without priors and other data, the mean of the mocks{of_whom} fits about "
+                f"{far_values}.",
                 "The trials move the mocks to the truth, so they do not show that pull. Give the "
                 "values at which the mocks were made as --truth.",
             )
 
-    def _far_values(self, offsets: Array, errors: Array, errors_of_mean: Array) -> str:
-        """Return the values whose offsets from the truth matter and are no chance, as a phrase."""
-        limits = np.maximum(_NOTICEABLE * errors, _BEYOND_CHANCE * errors_of_mean)
+    def _describe_far_values(self, offsets: Array, errors: Array, errors_of_mean: Array) -> str:
+        """Return a phrase with the values that lie far from the truth, or "" if none does.
+
+        An offset is far if it both matters beside the `errors`, and is significant beside the
+        errors of a fit to the mocks' mean.
+        """
+        limits = np.maximum(
+            _NOTICEABLE_BIAS_IN_ERRORS * errors,
+            _SIGNIFICANT_BIAS_IN_ERRORS_OF_MEAN * errors_of_mean,
+        )
         fit = self.at_truth.fit
         return listing(
             f"{fit.names[index]} = {fit.mean[index] + offsets[index]:.4g} "
@@ -142,30 +177,36 @@ class MockPlacement:
         )
 
     @property
-    def _movable(self) -> Mask:
-        """The parameters along which the mocks are moved."""
-        posterior = self.best.posterior
-        has_other_data = len(posterior.likelihoods) > len(_drawn_from_mocks(self.settings))
-        if self.given.any() and not has_other_data:
-            return np.zeros_like(self.given)
-        return ~self.given
+    def _is_movable(self) -> Mask:
+        """Whether the mocks are moved along each parameter.
+
+        They are never moved along a given parameter. If some are given and there are no other data
+        to agree with, they are not moved at all.
+        """
+        n_likelihoods = len(self.best.posterior.likelihoods)
+        has_other_data = n_likelihoods > len(_names_drawn_from_mocks(self.settings))
+        if self.is_given.any() and not has_other_data:
+            return np.zeros_like(self.is_given)
+        return ~self.is_given
 
     def _misfit(self, name: str) -> Array:
         """Return the mean of an experiment's mocks, less its prediction at the truth."""
         dataset = self.settings[name].experiment.dataset
         return mock_mean(dataset) - self.at_truth.tangent_of(name).prediction
 
-    def _shift(self, name: str) -> Array:
+    def _parameter_shift(self, name: str) -> Array:
         """Return the change of the movable parameters that best fits an experiment's misfit."""
-        metric = self.settings[name].experiment.dataset.noise.metric()
-        white = metric(self.at_truth.derivatives(name)).T * self._movable
-        return best_coefficients(white, metric(self._misfit(name)), 1e-6)
+        whiten = self.settings[name].experiment.dataset.noise.metric()
+        whitened_jacobian = whiten(self.at_truth.derivatives(name)).T * self._is_movable
+        return best_coefficients(whitened_jacobian, whiten(self._misfit(name)), _DEGENERACY_CUTOFF)
 
     def _n_mocks(self, name: str) -> int:
+        """Return how many mocks an experiment has."""
         n_mocks = self.settings[name].experiment.dataset.n_sims
         assert n_mocks is not None
         return n_mocks
 
 
-def _drawn_from_mocks(settings: Mapping[str, TrialSettings]) -> list[str]:
-    return [name for name in settings if settings[name].from_mocks]
+def _names_drawn_from_mocks(settings: Mapping[str, TrialSettings]) -> list[str]:
+    """Return the names of the experiments whose trials draw from their own mocks."""
+    return [name for name in settings if settings[name].draws_from_mocks]

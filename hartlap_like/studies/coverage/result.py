@@ -1,4 +1,8 @@
-"""The result of `coverage`."""
+"""The result of `coverage`.
+
+The coverage of an interval is the fraction of trials in which it held the truth. Its level is the
+posterior probability that it claims to hold.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,10 +19,21 @@ from ..result import Result
 if TYPE_CHECKING:
     from ...plots import Figure
 
+# The JSON and the table give the coverage at these levels.
+REPORTED_LEVELS = [ONE_SIGMA, 0.95]
+
 
 @dataclass(frozen=True, eq=False)
-class Held:
-    """For each parameter: how often the interval of each level held the truth, and its width."""
+class MeasuredCoverage:
+    """What the trials measured for one correction, or for the known covariance.
+
+    Attributes
+    ----------
+    fractions
+        The coverage, of shape (n_params, n_levels).
+    width_ratios
+        The mean width of each parameter's 68.3% interval, over that under the known covariance.
+    """
 
     fractions: Array
     width_ratios: Array
@@ -61,6 +76,7 @@ class CoverageResult(Result):
         The path of the figure.
     """
 
+    # A field without a comment is the key of the JSON with the same name, as described above.
     source: str
     trials: int
     n_sims: int | None
@@ -69,15 +85,20 @@ class CoverageResult(Result):
     truth: Mapping[str, float]
     drawn: Sequence[str]
     approximated: Sequence[str]
-    levels: Array
-    corrections: Mapping[str, Held]
-    known_covariance: Held
-    methods: Mapping[str, int]
+    levels: Array  # They ascend, and include the reported ones.
+    corrections: Mapping[str, MeasuredCoverage]
+    known_covariance: MeasuredCoverage
+    n_by_method: Mapping[str, int]  # The JSON calls this `intervals`.
     unavailable: Mapping[str, int]
-    notes: Sequence[str]
+    notes: Sequence[str]  # These sentences say how the trials were made.
     figure_file: Path | None
 
     def entries(self) -> dict[str, Any]:
+        """Return the keys of the JSON, with their values."""
+        corrections = {
+            name: {"params": self._entries_by_param(measured)}
+            for name, measured in self.corrections.items()
+        }
         return {
             "source": self.source,
             "trials": self.trials,
@@ -87,30 +108,27 @@ class CoverageResult(Result):
             "truth": self.truth,
             "drawn": self.drawn,
             "approximated": self.approximated,
-            "intervals": self.methods,
-            "corrections": {n: {"params": self._by_param(h)} for n, h in self.corrections.items()},
-            "known_covariance": {"params": self._by_param(self.known_covariance)},
+            "intervals": self.n_by_method,
+            "corrections": corrections,
+            "known_covariance": {"params": self._entries_by_param(self.known_covariance)},
             "unavailable": self.unavailable,
             "figure": self.figure_file,
         }
 
     def blocks(self) -> list[Block]:
-        rows = [
-            [
-                name if index == 0 else "",
-                param,
-                *coverage_cells(entry),
-                f"{entry['width_ratio']:.2f}",
-            ]
-            for name, held in self._rows().items()
-            for index, (param, entry) in enumerate(self._by_param(held).items())
-        ]
+        """Return what is printed: the notes, the table of coverages, and any warnings."""
+        rows = []
+        for name, measured in self._coverage_by_label().items():
+            for index, (param, entry) in enumerate(self._entries_by_param(measured).items()):
+                label = name if index == 0 else ""
+                rows.append([label, param, *coverage_cells(entry), f"{entry['width_ratio']:.2f}"])
         header = ["correction", "parameter", "68.3% holds", "95% holds", "width ratio"]
         blocks: list[Block] = [
             Paragraph(" ".join([f"{self.trials} trials.", *self.notes])),
             Table(header, rows, left=2),
         ]
-        if missing := ", ".join(f"{name} (needs {n})" for name, n in self.unavailable.items()):
+        if self.unavailable:
+            missing = ", ".join(f"{name} (needs {n})" for name, n in self.unavailable.items())
             blocks.append(Paragraph(f"Too few simulations or regions for: {missing}."))
         return [*blocks, *warnings_of(self.warnings), *figure_line(self.figure_file)]
 
@@ -124,32 +142,37 @@ class CoverageResult(Result):
         """
         from ...plots.coverage import coverage_figure
 
-        held = {name: held.fractions for name, held in self._rows().items()}
-        return coverage_figure(self.levels, held, list(self.truth), self.trials)
+        fractions = {
+            label: measured.fractions for label, measured in self._coverage_by_label().items()
+        }
+        return coverage_figure(self.levels, fractions, list(self.truth), self.trials)
 
-    def _rows(self) -> dict[str, Held]:
+    def _coverage_by_label(self) -> dict[str, MeasuredCoverage]:
+        """Return the coverage of each correction, and then that of the known covariance."""
         return {**self.corrections, "known covariance": self.known_covariance}
 
-    def _by_param(self, held: Held) -> dict[str, dict[str, float]]:
-        at = held.fractions[:, np.searchsorted(self.levels, [ONE_SIGMA, 0.95])]
-        return {
-            param: coverage_entry(at[i], self.trials) | {"width_ratio": held.width_ratios[i]}
-            for i, param in enumerate(self.truth)
-        }
+    def _entries_by_param(self, measured: MeasuredCoverage) -> dict[str, dict[str, float]]:
+        """Return the JSON's five numbers for each parameter."""
+        fractions = measured.fractions[:, np.searchsorted(self.levels, REPORTED_LEVELS)]
+        entries = {}
+        for index, param in enumerate(self.truth):
+            entries[param] = coverage_entry(fractions[index], self.trials)
+            entries[param]["width_ratio"] = measured.width_ratios[index]
+        return entries
 
 
-def coverage_entry(held: Array, trials: int) -> dict[str, float]:
-    """The fractions at 68.3% and 95%, with their Monte Carlo errors."""
-    errors = np.sqrt(held * (1 - held) / trials)
+def coverage_entry(fractions: Array, n_trials: int) -> dict[str, float]:
+    """Return the JSON of the coverages at 68.3% and 95%, with their binomial errors."""
+    errors = np.sqrt(fractions * (1 - fractions) / n_trials)
     return {
-        "coverage68": held[0],
+        "coverage68": fractions[0],
         "coverage68_error": errors[0],
-        "coverage95": held[1],
+        "coverage95": fractions[1],
         "coverage95_error": errors[1],
     }
 
 
 def coverage_cells(entry: Mapping[str, float]) -> list[str]:
-    """The same, for a table."""
-    keys = "coverage68", "coverage95"
+    """Return the two coverages of a `coverage_entry` as cells of a table, in per cent."""
+    keys = ("coverage68", "coverage95")
     return [f"{100 * entry[key]:.1f} +- {100 * entry[f'{key}_error']:.1f}%" for key in keys]

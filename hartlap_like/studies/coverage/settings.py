@@ -1,10 +1,16 @@
-"""What the trials do with each likelihood of an analysis."""
+"""What the trials of `coverage` do with each experiment, and which corrections they try.
+
+An experiment is varied if the options `n_sims`, `corrections` and `compress` apply to it. The other
+experiments keep their own correction and their own number of simulations. The result has one row
+for each correction that is tried. A correction gives ln L a form, a Gaussian or a Student-t, which
+depends on the n simulations behind the sample covariance, its p bins, and the k fitted parameters.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...arrays import Array
 from ...compression.settings import CompressionSettings
@@ -20,104 +26,149 @@ from ...stats.directions import principal_directions
 from ...stats.forms import Form, Gaussian
 from ..subject import Subject
 
-AS_CONFIGURED = "as_configured"  # the row in which each likelihood keeps its own correction
+# In the row of this name, each likelihood keeps its own correction.
+AS_CONFIGURED = "as_configured"
+
+# The trials ask for the same few lists of forms again and again.
+_N_CACHED_FORMS = 64
 
 
 @dataclass(frozen=True, eq=False)
 class TrialSettings:
-    """What the trials do with one experiment. If it is `varied`, the flags apply to it.
+    """What the trials do with one experiment.
 
-    Attributes:
-        n_sims: in each trial; None if its covariance stays exact.
-        n_summaries: the most that its `compression` gives, before any for the model's curvature.
-        bias: of its own mocks against the true model, if the trials draw from them.
+    Attributes
+    ----------
+    n_sims
+        The number of simulations in each trial, or None if the covariance stays exact.
+    compression
+        How each trial compresses the experiment, or None if it does not.
+    n_summaries
+        The most summaries that the compression gives, before any for the model's curvature.
+    bias
+        The mean of the experiment's own mocks less the true model, if the trials draw from them.
     """
 
     experiment: Experiment
     n_sims: int | None
-    varied: bool
+    is_varied: bool
     compression: CompressionSettings | None = None
     n_summaries: int | None = None
     bias: Array | float = 0.0
 
     @property
-    def from_mocks(self) -> bool:
+    def draws_from_mocks(self) -> bool:
+        """Whether the experiment has more mocks than a trial needs, so that the trials use them."""
         return has_spare_mocks(self.experiment.dataset, self.n_sims)
 
-    def counts(self) -> tuple[int, int]:
-        """The simulations that go into S, and the bins or summaries."""
+    def n_and_p(self) -> tuple[int, int]:
+        """Return the simulations that go into a trial's covariance, and its bins or summaries."""
         n = self.compression.n_kept if self.compression else self.n_sims
         assert n is not None
-        return n, self.n_summaries or self.experiment.p
+        p = self.n_summaries or self.experiment.p
+        return n, p
 
-    def corrections(self, rows: Sequence[str]) -> list[str]:
-        """Its correction in each row of the result."""
-        own = self.experiment.settings.correction
-        return [row if self.varied and row != AS_CONFIGURED else own for row in rows]
+    def corrections_in(self, rows: Sequence[str]) -> list[str]:
+        """Return the correction that this experiment has in each of these rows of the result."""
+        configured = self.experiment.settings.correction
+        return [row if self.is_varied and row != AS_CONFIGURED else configured for row in rows]
 
     def forms(
-        self, rows: Sequence[str], count: ParameterCount, variances: Array | None
+        self, rows: Sequence[str], counts: ParameterCount, extra_variances: Array | None
     ) -> list[Form]:
-        """Return its form in each row of the result, in a trial that has these counts."""
-        if count.n is None:
+        """Return the experiment's form in each row of the result.
+
+        `counts` holds the n, p and k of one trial. `extra_variances` are the eigenvalues of any
+        extra covariance, in units of the sample covariance.
+        """
+        if counts.n is None:  # The covariance is exact.
             return [Gaussian(1.0)] * len(rows)
         region_dims = self.experiment.settings.region_dims
-        if variances is None:
-            return _plain_forms(count, tuple(self.corrections(rows)), region_dims)
-        return [count.form(name, region_dims, variances) for name in self.corrections(rows)]
+        corrections = self.corrections_in(rows)
+        if extra_variances is None:
+            return _cached_forms(counts, tuple(corrections), region_dims)
+        return [counts.form(name, region_dims, extra_variances) for name in corrections]
 
-    def allowing(self, rows: Sequence[str], k: float) -> "TrialSettings":
-        """Return settings that suit every row, or refuse what a run with this k would refuse."""
+    def with_room_for(self, rows: Sequence[str], k: float) -> "TrialSettings":
+        """Return settings whose compression keeps no more summaries than any row allows.
+
+        This also refuses what a run would refuse, given the experiment's effective k.
+        """
         if not self.n_sims:
             return self
         settings = self
         if self.compression:
-            n, p = self.counts()
-            room = (n + p - self.fewest(correction) for correction in self.corrections(rows))
-            most = min(self.compression.most, *room)
-            settings = replace(self, compression=replace(self.compression, most=most))
-        n, p = settings.counts()
-        count = replace(self.experiment.count, n=self.experiment.dataset.worth(n, p), p=p)
-        settings.forms(rows, count.at(min(k, p)) if self.compression else count, None)
+            n, p = self.n_and_p()
+            # Each simulation to spare allows one more summary.
+            limits = [n + p - self.min_n_sims(name) for name in self.corrections_in(rows)]
+            max_summaries = min(self.compression.most, *limits)
+            settings = replace(self, compression=replace(self.compression, most=max_summaries))
+
+        n, p = settings.n_and_p()
+        effective_n = self.experiment.dataset.worth(n, p)
+        counts = replace(self.experiment.count, n=effective_n, p=p)
+        if self.compression:
+            counts = counts.at(min(k, p))
+        settings.forms(rows, counts, None)  # This raises an error if some form does not exist.
         return settings
 
     def replicator(self, rows: Sequence[str], k: float) -> Replicator:
-        """Return what draws the experiment anew, given its effective k."""
+        """Return what draws the experiment anew in each trial, given its effective k."""
         experiment = self.experiment
-        if self.n_sims:  # the correction of the first row is that for which a trial compresses
-            experiment = experiment.with_settings(correction=self.corrections(rows)[0], chosen=True)
-        noise: Any = "mocks" if self.from_mocks else "gaussian"
+        if self.n_sims:
+            # A trial compresses only once, and does so for the correction of the first row.
+            first_correction = self.corrections_in(rows)[0]
+            experiment = experiment.with_settings(correction=first_correction, chosen=True)
+        noise: Any = "mocks" if self.draws_from_mocks else "gaussian"
         keeps_simulations = self.compression is not None
         plan = TrialPlan(self.n_sims, k, noise, self.bias, keeps_simulations)
         return experiment.model.replicator(experiment, plan)
 
-    def needed(self, correction: str) -> int:
-        """Return the simulations that a correction needs, or the regions that limit a bootstrap."""
-        n, p = self.counts()
+    def min_n_sims(self, correction: str) -> int:
+        """Return the simulations that a correction needs, allowing for their effective number.
+
+        The effective number is less than n for resamples, and is n + 1 if the mean is known.
+        """
+        n, p = self.n_and_p()
+        min_effective_n = correction_named(correction).fewest(p)
+        effective_n = self.experiment.dataset.worth(n, p)
+        return math.ceil(min_effective_n + n - effective_n)
+
+    def has_enough_sims(self, correction: str) -> bool:
+        """Return whether a trial has the simulations that a correction needs."""
+        n, _ = self.n_and_p()
+        return n >= self.min_n_sims(correction)
+
+    def min_n_sims_or_regions(self, correction: str) -> int:
+        """Return the simulations that a correction needs, or the regions if those are the limit.
+
+        The regions limit a bootstrap that has fewer of them than resamples.
+        """
+        n, p = self.n_and_p()
         n_regions = self.experiment.dataset.n_regions
         if not n_regions or n_regions >= n:
-            return self.fewest(correction)
-        least = correction_named(correction).fewest(p)
-        return next((size for size in range(n_regions, n) if bootstrap_n(size, n, p) >= least), n)
-
-    def fewest(self, correction: str) -> int:
-        """The simulations that it needs, which are more if each is worth less than one."""
-        n, p = self.counts()
-        return math.ceil(
-            correction_named(correction).fewest(p) + n - self.experiment.dataset.worth(n, p)
-        )
+            return self.min_n_sims(correction)
+        min_effective_n = correction_named(correction).fewest(p)
+        for more_regions in range(n_regions, n):
+            if bootstrap_n(more_regions, n, p) >= min_effective_n:
+                return more_regions
+        return n
 
 
-@lru_cache(maxsize=64)
-def _plain_forms(count: ParameterCount, corrections: tuple[str, ...], dims: int) -> list[Form]:
-    return [count.form(name, dims) for name in corrections]
+@lru_cache(maxsize=_N_CACHED_FORMS)
+def _cached_forms(
+    counts: ParameterCount, corrections: tuple[str, ...], region_dims: int
+) -> list[Form]:
+    """Return the form under each correction, for an experiment without an extra covariance."""
+    return [counts.form(name, region_dims) for name in corrections]
 
 
 def varied_names(subject: Subject, n_sims: int | None) -> list[str]:
-    """Return the experiments to which the options apply.
+    """Return the names of the experiments to which the options apply.
 
-    Without a choice they are all that have simulations. If none has any, they are all that could,
-    unless there is a likelihood of another kind to be tested.
+    The candidates are the experiment that the user chose, or else all. Of those, the Gaussian ones
+    that have simulations are varied. If none has any, all Gaussian ones are, unless a likelihood of
+    another kind is there to be tested and the user has given no `n_sims`.
     """
     experiments = subject.posterior.experiments
     if not experiments:
@@ -125,18 +176,23 @@ def varied_names(subject: Subject, n_sims: int | None) -> list[str]:
     candidates = subject.choice_among(experiments)
     gaussian = [name for name in candidates if experiments[name].is_gaussian]
     simulated = [name for name in gaussian if experiments[name].dataset.n_sims is not None]
-    return simulated or (gaussian if n_sims or gaussian == candidates else [])
+    if simulated:
+        return simulated
+    if n_sims or gaussian == candidates:
+        return gaussian
+    return []
 
 
-def settings_of(
+def trial_settings(
     experiments: Mapping[str, Experiment], varied: Collection[str] = (), n_sims: int | None = None
 ) -> dict[str, TrialSettings]:
-    """Return the settings of each experiment, with so many simulations for the `varied` ones."""
+    """Return the settings of each experiment, with `n_sims` simulations for the `varied` ones."""
     settings = {}
     for name, experiment in experiments.items():
         dataset = experiment.dataset
-        n = n_sims if n_sims and name in varied else dataset.n_sims
-        if n is None and name in varied:
+        is_varied = name in varied
+        n = n_sims if n_sims and is_varied else dataset.n_sims
+        if n is None and is_varied:
             raise InputError(
                 f"the covariance of {name} is exact. Say how many to draw with --n-sims."
             )
@@ -146,50 +202,98 @@ def settings_of(
                 "for the truth. Run coverage on an analysis that is compressed, or that has an "
                 f"analytic covariance. {dataset.compression_advice}".rstrip()
             )
-        settings[name] = TrialSettings(experiment, n, name in varied)
+        settings[name] = TrialSettings(experiment, n, is_varied)
     return settings
 
 
-def compressing(
-    settings: Mapping[str, TrialSettings], best: PosteriorFit, estimator: str | None, given: Any
+def with_compression(
+    settings_by_name: Mapping[str, TrialSettings],
+    best: PosteriorFit,
+    rough_estimator: str | None,
+    rough_covariance: Any,
 ) -> dict[str, TrialSettings]:
-    """The same, but those that are varied compress in each trial."""
-    if given is not None and sum(each.varied for each in settings.values()) > 1:
+    """Return the settings in which each trial compresses the varied experiments.
+
+    An experiment gets one summary for each independent direction in which the parameters move its
+    prediction at the `best` fit. The last two arguments are the options of `compress`.
+    """
+    varied = {name: settings for name, settings in settings_by_name.items() if settings.is_varied}
+    if rough_covariance is not None and len(varied) > 1:
         raise InputError("--rough-covariance belongs to one likelihood. Name it with --likelihood.")
-    changed = dict(settings)
-    for name, each in settings.items():
-        if each.varied:
-            compression = CompressionSettings.of(each.experiment, each.n_sims, estimator, given)
-            own = best.derivatives(name) / each.experiment.dataset.sd
-            count = len(principal_directions(own)[0])
-            if compression.adaptive:  # which leaves out what priors pin down, if it must
-                count = max(min(count, compression.most), round(best.n_params.get(name, count)))
-            changed[name] = replace(each, compression=compression, n_summaries=count)
-    return changed
+    new_settings = dict(settings_by_name)
+    for name, settings in varied.items():
+        experiment = settings.experiment
+        compression = CompressionSettings.of(
+            experiment, settings.n_sims, rough_estimator, rough_covariance
+        )
+        scaled_derivatives = best.derivatives(name) / experiment.dataset.sd
+        n_summaries = len(principal_directions(scaled_derivatives)[0])
+        if compression.adaptive:
+            # With too few simulations, such a compression leaves out what the priors pin down.
+            effective_k = best.n_params.get(name, n_summaries)
+            n_summaries = max(min(n_summaries, compression.most), round(effective_k))
+        new_settings[name] = replace(settings, compression=compression, n_summaries=n_summaries)
+    return new_settings
 
 
-def corrections_of(
-    settings: Mapping[str, TrialSettings], names: list[str] | None
-) -> tuple[list[str], dict[str, int]]:
-    """The corrections to try, and the least n of those that are passed over."""
-    varied, names = (
-        [each for each in settings.values() if each.varied],
-        None if names == ["all"] else names,
-    )
+class CorrectionChoice(NamedTuple):
+    """The corrections that the trials try, and those that they pass over.
+
+    Attributes
+    ----------
+    unavailable
+        For each correction that is passed over, the simulations or regions that it would need.
+    """
+
+    tried: list[str]
+    unavailable: dict[str, int]
+
+
+def choose_corrections(
+    settings_by_name: Mapping[str, TrialSettings], requested: list[str] | None
+) -> CorrectionChoice:
+    """Return the requested corrections, or by default all that have enough simulations.
+
+    A requested correction that has too few simulations is refused.
+    """
+    varied = [settings for settings in settings_by_name.values() if settings.is_varied]
     if not varied:
-        return [AS_CONFIGURED], {}
-    for each in varied:
-        for name in names or ["matched"]:  # which needs the fewest
-            dataset = each.experiment.dataset
-            known_mean = dataset.known_mean is not None
-            unit = "resamples" if dataset.n_regions else dataset.unit
-            correction_named(name).require(*each.counts(), known_mean=known_mean, unit=unit)
-    if names:
-        return list(dict.fromkeys(names)), {}
-    short = {c: [e.needed(c) for e in varied if e.counts()[0] < e.fewest(c)] for c in CORRECTIONS}
-    own = {each.experiment.settings.correction for each in varied}
-    mixed = len(own) > 1 and all(
-        r.counts()[0] >= r.fewest(r.experiment.settings.correction) for r in varied
+        return CorrectionChoice([AS_CONFIGURED], {})
+    if requested and requested != ["all"]:
+        _require_enough_sims(varied, requested)
+        return CorrectionChoice(list(dict.fromkeys(requested)), {})
+
+    _require_enough_sims(varied, ["matched"])  # No correction needs fewer.
+    tried = []
+    unavailable = {}
+    for name in CORRECTIONS:
+        lacking = [settings for settings in varied if not settings.has_enough_sims(name)]
+        if lacking:
+            unavailable[name] = max(settings.min_n_sims_or_regions(name) for settings in lacking)
+        else:
+            tried.append(name)
+    if _has_usable_mix_of_corrections(varied):
+        tried.append(AS_CONFIGURED)
+    return CorrectionChoice(tried, unavailable)
+
+
+def _require_enough_sims(varied: Sequence[TrialSettings], corrections: Sequence[str]) -> None:
+    """Refuse a correction that is unknown, or for which an experiment has too few simulations."""
+    for settings in varied:
+        dataset = settings.experiment.dataset
+        has_known_mean = dataset.known_mean is not None
+        unit = "resamples" if dataset.n_regions else dataset.unit
+        n, p = settings.n_and_p()
+        for name in corrections:
+            correction_named(name).require(n, p, known_mean=has_known_mean, unit=unit)
+
+
+def _has_usable_mix_of_corrections(varied: Sequence[TrialSettings]) -> bool:
+    """Return whether the experiments' own corrections differ, and each has enough simulations.
+
+    No single correction then stands for the user's analysis, which needs a row of its own.
+    """
+    configured = {settings.experiment.settings.correction for settings in varied}
+    return len(configured) > 1 and all(
+        settings.has_enough_sims(settings.experiment.settings.correction) for settings in varied
     )
-    usable = [name for name, needs in short.items() if not needs] + [AS_CONFIGURED] * mixed
-    return usable, {name: max(needs) for name, needs in short.items() if needs}

@@ -1,4 +1,11 @@
-"""The statistic of `coverage`: in each trial, the intervals under each correction."""
+"""The statistic of `coverage`: in each trial, the intervals under each correction.
+
+A trial repeats the analysis on new data and simulations. It finds the intervals of the posterior
+that the user would have, under each correction, and those of a reference that knows the true
+covariance. The interval of level L holds the truth if the posterior probability P below the truth
+has |2P − 1| < L. An experiment's effective k is how many parameters its data fit, beyond what the
+priors and the other likelihoods pin down. The parameters are the fitted and then the derived ones.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,7 +17,7 @@ import numpy as np
 from ...arrays import Array
 from ...compression.compression import Compression
 from ...model.experiment import Experiment
-from ...model.forward import Tangent
+from ...model.forward import ForwardModel, Tangent
 from ...model.posterior import Posterior
 from ...model.replicator import Replicator
 from ...optimize.derivatives import NoPrediction
@@ -20,31 +27,48 @@ from ...stats.effective_k import variance_ratio
 from ...stats.expectations import ONE_SIGMA
 from ..trials.replication import Replication, Trial
 from ..trials.term import Term
-from .intervals import POOR, IntervalFinder, Intervals, TrialPosterior
+from .intervals import POORLY_SAMPLED, IntervalFinder, Intervals, TrialPosterior
 from .settings import TrialSettings
-from .truth import TrueTangents, Truth
+from .truth import TrialTruths, Truth
 
+# The coverage is counted at every 2% for the figure, and at the two levels of the table.
 LEVELS = np.union1d(np.arange(1, 50) / 50, [ONE_SIGMA, 0.95])
-_WIDTH_UNITS = 2**24  # to an expected error
+# Widths are summed as whole numbers, of which this many make one expected error. That is fine
+# enough to lose nothing, and coarse enough that no sum overflows.
+_WIDTH_UNITS_PER_ERROR = 2**24
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
     """Sums over trials. They are whole numbers, so that the order of the trials cannot matter.
 
-    The arrays run over the corrections and then the known covariance, and over the parameters.
-    `held` also runs over `LEVELS`.
+    The first axis of both arrays runs over the corrections, and ends with the known covariance.
+
+    Attributes
+    ----------
+    n_covered
+        In how many trials each interval held the truth, of shape (n_corrections + 1, n_params,
+        n_levels).
+    summed_widths
+        The sum of the widths of the 68.3% intervals, of shape (n_corrections + 1, n_params).
+    n_by_method
+        How many trials found their intervals by each method.
     """
 
-    held: Any = 0
-    width: Any = 0
-    methods: Counter[str] = field(default_factory=Counter)
+    n_covered: Any = 0
+    summed_widths: Any = 0
+    n_by_method: Counter[str] = field(default_factory=Counter)
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.held + other.held, self.width + other.width, self.methods + other.methods)
+        """Return the tally of the trials of both."""
+        return Tally(
+            self.n_covered + other.n_covered,
+            self.summed_widths + other.summed_widths,
+            self.n_by_method + other.n_by_method,
+        )
 
 
-def total(tallies: Iterable[Tally]) -> Tally:
+def sum_tallies(tallies: Iterable[Tally]) -> Tally:
     """Return the sum of some tallies."""
     return sum(tallies, Tally())
 
@@ -53,99 +77,117 @@ def total(tallies: Iterable[Tally]) -> Tally:
 class CoverageTrials:
     """All that the trials of `coverage` need.
 
-    Attributes:
-        rows: the corrections that are tried.
-        n_params: the effective k of each experiment.
-        starts: from which a fit starts, in a trial that compresses.
-        errors: the expected ones, of the fitted and then the derived parameters.
-        linearises_derived: the derived parameters that a theory code computes follow a tangent.
+    Attributes
+    ----------
+    replication
+        What draws each trial's data and simulations.
+    truths
+        What gives each trial its truth.
+    settings
+        What the trials do with each experiment, by name.
+    corrections
+        The corrections that are tried.
+    effective_k
+        The effective k of each experiment.
+    finder
+        What finds the credible intervals of a trial's posteriors.
+    fit_starts
+        Rows of points from which a fit may start, in a trial that compresses.
+    errors
+        The expected standard deviation of each parameter, which is the unit of the widths.
+    linearises_derived
+        Whether a tangent replaces the theory code that computes the derived parameters.
     """
 
     replication: Replication
-    truths: TrueTangents
+    truths: TrialTruths
     settings: Mapping[str, TrialSettings]
-    rows: Sequence[str]
-    n_params: Mapping[str, float]
+    corrections: Sequence[str]
+    effective_k: Mapping[str, float]
     finder: IntervalFinder
-    starts: Array
+    fit_starts: Array
     errors: Array
     linearises_derived: bool
 
     @classmethod
-    def of(
+    def from_fit(
         cls,
         best: PosteriorFit,
         settings: Mapping[str, TrialSettings],
-        rows: Sequence[str],
+        corrections: Sequence[str],
         truth: Truth,
         *,
         linearise: bool,
-        own_replicators: Mapping[str, Replicator] | None = None,
+        special_replicators: Mapping[str, Replicator] | None = None,
     ) -> "CoverageTrials":
-        """Prepare them, with the experiments' usual replicators or with others."""
+        """Prepare the trials of the analysis whose fit is `best`.
+
+        `special_replicators` draw the experiments that they name, in place of the usual ones.
+        """
         posterior = best.posterior
-        n_params = {
+        effective_k = {
             name: best.n_params.get(name, len(experiment.fitted))
             for name, experiment in posterior.experiments.items()
         }
-        settings = {name: each.allowing(rows, n_params[name]) for name, each in settings.items()}
-        replicators = {
-            name: (own_replicators or {}).get(name) or each.replicator(rows, n_params[name])
-            for name, each in settings.items()
+        settings = {
+            name: settings[name].with_room_for(corrections, effective_k[name]) for name in settings
         }
-        replication = Replication.of(posterior, replicators, best.external, _overstated(best))
-        model = replication.true.forward
-        if model is not posterior.forward:
-            truth = replace(truth, tangent=truth.tangent_of(model, truth.tangent.point))
-
-        objective = objective_of(posterior).plus(*best.external.values())
-        seen = model.linearised(truth.tangent) if linearise else model
-        gaussian = all(experiment.is_gaussian for experiment in posterior.experiments.values())
-        finder = IntervalFinder(
-            replace(seen, prior=truth.prior), truth.tangent, objective, prior_first=not gaussian
+        replicators = _replicators(settings, corrections, effective_k, special_replicators or {})
+        replication = Replication.from_replicators(
+            posterior, replicators, best.external, _overstatements(best)
         )
-        is_linear = linearise or finder.linear
+        true_model = replication.true_posterior.forward
+        if true_model is not posterior.forward:
+            truth = replace(truth, tangent=truth.tangent_of(true_model, truth.tangent.point))
+
+        finder = _interval_finder(best, true_model, truth, linearise=linearise)
+        is_linear = linearise or finder.is_linear
         if is_linear:
-            replication = replication.linearised(truth.tangent)
+            replication = replication.with_linear_models(truth.tangent)
 
         derived = posterior.derived
         errors = finder.errors
         linearises_derived = is_linear and derived.need_a_code
         if derived.names:
-            tangent = derived.tangent(truth.tangent.point, errors)
-            finder.derive = tangent if linearises_derived else derived
-            scales = np.nan_to_num(errors @ np.abs(tangent.derivatives))
-            errors = np.r_[errors, np.where(scales > 0, scales, 1)]
+            derived_tangent = derived.tangent(truth.tangent.point, errors)
+            finder.compute_derived = derived_tangent if linearises_derived else derived
+            errors = np.concatenate([errors, _rough_derived_errors(derived_tangent, errors)])
         return cls(
             replication=replication,
-            truths=TrueTangents(truth, replication.true.forward, is_linear),
+            truths=TrialTruths(truth, replication.true_posterior.forward, is_linear),
             settings=settings,
-            rows=rows,
-            n_params=n_params,
+            corrections=corrections,
+            effective_k=effective_k,
             finder=finder,
-            starts=truth.tangent.point[None] if linearise else model.starts,
+            fit_starts=truth.tangent.point[None] if linearise else true_model.starts,
             errors=errors,
             linearises_derived=linearises_derived,
         )
 
     def tally(self, trial: Trial) -> Tally:
-        """Return whether each interval of a trial holds the truth, and its width."""
-        own = self.intervals(trial, trial.posterior(), self.rows)
-        known = self.intervals(trial, trial.reference(), self.rows[:1])
-        held = np.abs(2 * np.vstack([own.below, known.below]) - 1)[..., None] < LEVELS
-        width = np.vstack([own.width, known.width]) * (_WIDTH_UNITS / self.errors)
-        method = known.method if known.method == POOR else own.method
-        return Tally(held.astype(np.intp), np.rint(width).astype(np.intp), Counter([method]))
+        """Return whether each interval of one trial holds the truth, and how wide it is."""
+        corrected = self.intervals(trial, trial.posterior(), self.corrections)
+        # All corrections agree if the covariance is known, so one of them is enough.
+        reference = self.intervals(trial, trial.reference_posterior(), self.corrections[:1])
+        below = np.vstack([corrected.below, reference.below])
+        is_covered = np.abs(2 * below - 1)[..., None] < LEVELS
+        widths = np.vstack([corrected.width, reference.width])
+        widths_in_units = np.rint(widths * (_WIDTH_UNITS_PER_ERROR / self.errors))
+        method = POORLY_SAMPLED if reference.method == POORLY_SAMPLED else corrected.method
+        return Tally(is_covered.astype(np.intp), widths_in_units.astype(np.intp), Counter([method]))
 
-    def intervals(self, trial: Trial, posterior: Posterior, rows: Sequence[str]) -> Intervals:
+    def intervals(
+        self, trial: Trial, posterior: Posterior, corrections: Sequence[str]
+    ) -> Intervals:
         """Return the intervals of one of a trial's posteriors, under these corrections."""
-        compressed = self._compressed(posterior, trial.truth)
+        compressed = self._compress(posterior, trial.truth)
         terms = []
         for name, settings in self.settings.items():
             experiment = compressed.get(name) or posterior.experiments[name]
-            forms = settings.forms(rows, experiment.count, experiment.dataset.noise.variances)
-            k = experiment.k if name in compressed else self.n_params[name]
-            terms.append(Term.of(posterior, name, forms, k, compressed.get(name)))
+            extra_variances = experiment.dataset.noise.variances
+            forms = settings.forms(corrections, experiment.count, extra_variances)
+            k = experiment.k if name in compressed else self.effective_k[name]
+            terms.append(Term.from_posterior(posterior, name, forms, k, compressed.get(name)))
 
         model = posterior.forward
         gaussians = [term.gaussian for term in posterior.external.values() if term.gaussian]
@@ -154,32 +196,74 @@ class CoverageTrials:
         tangent = trial.truth
         if not trial.has_true_models(posterior):
             tangent = self.truths.truth.tangent_of(model, tangent.point)
-        return self.finder(
-            TrialPosterior(model, tangent, posterior.data, terms, gaussians), trial.rng
-        )
+        trial_posterior = TrialPosterior(model, tangent, posterior.data, terms, gaussians)
+        return self.finder(trial_posterior, trial.rng)
 
-    def _compressed(self, posterior: Posterior, truth: Tangent) -> Mapping[str, Experiment]:
-        """Return what `compress` makes of those that are to be compressed, and are not exact."""
-        settings = {
-            name: each.compression
-            for name, each in self.settings.items()
-            if each.compression and posterior.experiments[name].count.n is not None
+    def _compress(self, posterior: Posterior, truth: Tangent) -> Mapping[str, Experiment]:
+        """Return what `compress` makes of the experiments that the trials compress, by name.
+
+        An experiment with an exact covariance, such as that of the reference, is left out.
+        """
+        compression_settings = {
+            name: settings.compression
+            for name, settings in self.settings.items()
+            if settings.compression and posterior.experiments[name].count.n is not None
         }
-        if not settings:
+        if not compression_settings:
             return {}
 
-        def from_starts(starts: Array) -> Mapping[str, Experiment]:
+        def compress_from(starts: Array) -> Mapping[str, Experiment]:
+            """Compress about a fit that starts from these rows of points."""
             fitter = Fitter(posterior.forward, posterior.sd, starts=starts)
-            return Compression.of(posterior, settings, fitter).experiments
+            return Compression.of(posterior, compression_settings, fitter).experiments
 
         try:
-            return from_starts(self.starts)
-        except NoPrediction:  # where a user would move `ref`
-            return from_starts(truth.point[None])
+            return compress_from(self.fit_starts)
+        except NoPrediction:
+            # A user would move `ref` if the fit failed from there, so the trial does so too.
+            return compress_from(truth.point[None])
 
 
-def _overstated(best: PosteriorFit) -> dict[str, float]:
-    """Return the factor by which the correction of each wrapped likelihood overstates it."""
+def _replicators(
+    settings: Mapping[str, TrialSettings],
+    corrections: Sequence[str],
+    effective_k: Mapping[str, float],
+    special_replicators: Mapping[str, Replicator],
+) -> dict[str, Replicator]:
+    """Return what draws each experiment anew: its special replicator, or else its usual one."""
+    replicators = {}
+    for name in settings:
+        if name in special_replicators:
+            replicators[name] = special_replicators[name]
+        else:
+            replicators[name] = settings[name].replicator(corrections, effective_k[name])
+    return replicators
+
+
+def _interval_finder(
+    best: PosteriorFit, true_model: ForwardModel, truth: Truth, *, linearise: bool
+) -> IntervalFinder:
+    """Return what finds each trial's intervals, with the priors as they look from the truth."""
+    posterior = best.posterior
+    objective = objective_of(posterior).plus(*best.external.values())
+    model = true_model.linearised(truth.tangent) if linearise else true_model
+    is_gaussian = all(experiment.is_gaussian for experiment in posterior.experiments.values())
+    return IntervalFinder(
+        replace(model, prior=truth.prior), truth.tangent, objective, try_prior_draws=not is_gaussian
+    )
+
+
+def _rough_derived_errors(derived_tangent: Tangent, fitted_errors: Array) -> Array:
+    """Return the scale Σ σᵢ |∂d/∂θᵢ| of each derived parameter d, or 1 where it has none."""
+    scales = np.nan_to_num(fitted_errors @ np.abs(derived_tangent.derivatives))
+    return np.where(scales > 0, scales, 1)
+
+
+def _overstatements(best: PosteriorFit) -> dict[str, float]:
+    """Return the factor by which its correction overstates each wrapped likelihood's precision.
+
+    A wrapped likelihood is someone else's, whose covariance from simulations we correct.
+    """
     factors = {}
     for name, term in best.posterior.external.items():
         if term.count.n is not None:

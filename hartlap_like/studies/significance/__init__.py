@@ -1,29 +1,32 @@
-"""Are these parameters at their null values?"""
+"""The study `significance`: whether some parameters are at their null values.
+
+The model is fitted twice: with the tested parameters at their null values, and with all free. The
+statistic is the likelihood ratio of the two fits. A trial repeats both fits on data that are drawn
+under the null. The null hides a parameter that then has no effect, as a peak of zero height hides
+its position.
+"""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import stats
 
 from ...audience import worded
 from ...errors import InputError, whole_number
 from ...findings import collect
 from ...model.cost import Cost
-from ...model.experiment import Experiment
-from ...model.external import ExternalTerm
 from ...model.posterior import Posterior
 from ...parallel import is_main
-from ...stats.corrections import Counts
-from ...stats.p_values import PValue, nested_test
 from ..common import PROGRESS, Folder, claim_folder, fitting, save, study
 from ..methods import Methods
 from ..subject import Subject, SubjectLike
 from ..trials.loop import run_trials
-from .fits import Fits, cost_of, others_cost
-from .result import SignificanceResult, Simulated
+from .fits import NestedFits
+from .p_values import linear_model_test, usual_p_value
+from .result import SignificanceResult, SimulatedNull
 from .trials import LikelihoodRatio, NullTrials
 
-_FILES = ("significance.json", "significance.png")
+_JSON_FILE = "significance.json"
+_FIGURE_FILE = "significance.png"
 
 
 @study
@@ -97,124 +100,89 @@ def significance(
     >>> found["method"], found["sigma"] < found["usual"]["sigma"]
     ('exact', True)
     """
-    folder = claim_folder(output, _FILES, force)
-    trials, seed = whole_number("trials", trials, 0), whole_number("seed", seed, 0)
-    jobs, loaded = whole_number("jobs", jobs), Subject.of(subject)
-    if not (values := loaded.assigned(null, "--null")):
+    folder = claim_folder(output, [_JSON_FILE, _FIGURE_FILE], force)
+    trials = whole_number("trials", trials, 0)
+    seed = whole_number("seed", seed, 0)
+    jobs = whole_number("jobs", jobs)
+    analysis = Subject.of(subject)
+    null_values = analysis.assigned(null, "--null")  # These go by the parameters' indices.
+    if not null_values:
         raise InputError("--null names no parameter. Give one, with its value under the null.")
-    posterior = _with_flat_priors(loaded.posterior, values)
+
+    posterior = _posterior_to_test(analysis.posterior, null_values)
     with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
-        fits = Fits.of(posterior, fitter, values)
+        fits = NestedFits.from_posterior(posterior, fitter, null_values)
         fits.require_testable()
-        inexact = list(fits.why_inexact(fitter))
+        reasons_inexact = list(fits.why_inexact(fitter))
     collect(posterior.on_model_noise(fits.at_null.fit.mean))
-    statistic = LikelihoodRatio.of(fits).observed(fits)
-    prior = posterior.forward.prior
+    statistic = LikelihoodRatio.from_fits(fits).observed_value(fits)
     simulated = None
     if trials:
-        simulated = _simulated(fits, statistic, trials, seed, jobs, linearise=linearise)
-    delta_chi2, linear, distribution = _by_the_distribution(fits, statistic)
+        simulated = _simulate_null(fits, statistic, trials, seed, jobs, linearise=linearise)
+
+    linear_test = linear_model_test(fits, statistic)
     result = SignificanceResult(
-        null={prior.names[index]: value for index, value in values.items()},
+        null={posterior.forward.names[index]: value for index, value in null_values.items()},
         best_fit=posterior.reported(fits.free.fit.mean),
-        delta_chi2=delta_chi2,
+        delta_chi2=linear_test.delta_chi2,
         statistic=statistic,
-        linear=linear,
-        usual=_usual(fits),
-        inexact=inexact,
-        hides=bool(fits.hidden.any()),
+        linear=linear_test.p_value,
+        usual=usual_p_value(fits),
+        inexact=reasons_inexact,
+        has_hidden_params=bool(fits.is_hidden.any()),
         simulated=simulated,
-        figure_file=folder and folder / _FILES[1],
-        distribution=distribution,
+        figure_file=folder / _FIGURE_FILE if folder else None,
+        distribution=linear_test.distribution,
         linearised=linearise,
-        methods=Methods.of_data(loaded),
+        methods=Methods.of_data(analysis),
     )
-    save(result, folder if is_main() else None, *_FILES)
+    save(result, folder if is_main() else None, _JSON_FILE, _FIGURE_FILE)
     return result
 
 
-def _with_flat_priors(posterior: Posterior, values: Mapping[int, float]) -> Posterior:
-    """Return the posterior in which the tested parameters keep only their bounds.
+def _posterior_to_test(posterior: Posterior, null_values: Mapping[int, float]) -> Posterior:
+    """Return the posterior in which the tested parameters keep only the bounds of their priors.
 
-    It has the correction that needs the fewest simulations.
+    The user's corrections play no part in the test. So every sample covariance gets "matched",
+    which needs the fewest simulations.
     """
-    changed = {}
-    for name, each in posterior.experiments.items():
-        changed[name] = each.with_settings(correction="matched") if each.count.n else each
-        changed[name].require_inverse()
-    tested = np.isin(range(len(posterior.forward.names)), list(values))
+    experiments = {}
+    for name, experiment in posterior.experiments.items():
+        if experiment.count.n:
+            experiment = experiment.with_settings(correction="matched")
+        experiment.require_inverse()
+        experiments[name] = experiment
+    is_tested = np.isin(range(len(posterior.forward.names)), list(null_values))
     prior = posterior.forward.prior
-    return posterior.with_likelihoods(changed).with_prior(prior.flattened(tested & prior.shaped))
+    flattened_prior = prior.flattened(is_tested & prior.shaped)
+    return posterior.with_likelihoods(experiments).with_prior(flattened_prior)
 
 
-def _chi2_values(fits: Fits, name: str, factor: float = 1) -> list[float]:
-    """Of one experiment, at the null and at the free fit."""
-    posterior = fits.free.posterior
-    dataset, bins = posterior.experiments[name].dataset, posterior.bins[name]
-    residuals = (dataset.data - e.fit.tangent.prediction[bins] for e in (fits.at_null, fits.free))
-    return [float(np.sum(dataset.noise.metric(factor)(each) ** 2)) for each in residuals]
+def _simulate_null(
+    fits: NestedFits, observed: float, n_trials: int, seed: int, jobs: int, *, linearise: bool
+) -> SimulatedNull:
+    """Run the trials of the null, and rank the `observed` statistic among them.
 
-
-def _by_the_distribution(fits: Fits, statistic: float) -> tuple[float, PValue, str]:
-    """Return Δχ², its p-value for a linear model, and the name of that distribution."""
-    posterior, q = fits.free.posterior, len(fits.null.values)
-    roughly = PValue.of_tail(stats.chi2, statistic, q)
-    simulated = any(experiment.count.n for experiment in posterior.experiments.values())
-    rough_law = "bartlett" if simulated else "chi2"
-    gaussian = [each for each in posterior.experiments.values() if each.is_gaussian]
-    if not (posterior.has_one_term and gaussian):
-        return max(cost_of(fits.at_null) - cost_of(fits.free), 0), roughly, rough_law
-    ((name, each),) = posterior.experiments.items()
-    at_null, free = _chi2_values(fits, name)
-    gain = max(at_null - free, 0)
-    if posterior.forward.prior.is_gaussian.any() or each.dataset.extra is not None:
-        return gain, roughly, rough_law
-    exactly = nested_test(gain, free, each.count.n, each.p, fits.k, q)
-    return gain, exactly, "F" if simulated else "chi2"
-
-
-def _usual(fits: Fits) -> PValue | None:
-    """Hartlap's factor times Δχ², as a χ² of the tested parameters."""
-    posterior = fits.free.posterior
-
-    def hartlap(term: Experiment | ExternalTerm) -> float:
-        if term.count.n is None:
-            return 1
-        n = term.dataset.n_sims if isinstance(term, Experiment) else None
-        return Counts(n or term.count.n, term.count.p, 0).hartlap
-
-    if not all(experiment.is_gaussian for experiment in posterior.experiments.values()):
-        return None
-    if min(map(hartlap, posterior.likelihoods.values())) <= 0:
-        return None
-    gain = others_cost(posterior, fits.at_null.fit.mean, hartlap)
-    gain -= others_cost(posterior, fits.free.fit.mean, hartlap)
-    for name, each in posterior.experiments.items():
-        at_null, free = _chi2_values(fits, name, hartlap(each))
-        gain += at_null - free
-    return PValue.of_tail(stats.chi2, max(gain, 0), len(fits.null.values))
-
-
-def _simulated(
-    fits: Fits, statistic: float, trials: int, seed: int, jobs: int, *, linearise: bool
-) -> Simulated:
-    """Each of the user's mocks serves once. If they are too few, all trials are made anew too."""
-    posterior = fits.free.posterior
-    if linearise and fits.hidden.any():
+    Each of the user's mocks serves once as the data. If they are fewer than `n_trials`, then
+    `n_trials` further trials are run with Gaussian noise.
+    """
+    if linearise and fits.is_hidden.any():
         raise InputError("--linearise would lose the parameters that the null hides. Leave it out.")
-    if posterior.forward.cost is Cost.THEORY and not linearise:
+    if fits.free.posterior.forward.cost is Cost.THEORY and not linearise:
         text = "Every trial calls the theory code for two fits. --linearise avoids that."
         PROGRESS.info(worded(text))
-    work = NullTrials.of(fits, trials, linearise=linearise)
+    trials = NullTrials.from_fits(fits, n_trials, linearise=linearise)
+    n_gaussian_trials = n_trials if n_trials > trials.n_mock_trials else 0
     batches = run_trials(
-        work.replication,
-        work.truths,
-        LikelihoodRatio.of(fits),
-        work.n_own + trials if trials > work.n_own else trials,
+        trials.replication,
+        trials.truth_of_trial,
+        LikelihoodRatio.from_fits(fits),
+        trials.n_mock_trials + n_gaussian_trials,
         summarise=list,
         seed=seed,
         jobs=jobs,
         label="null",
         identity=(fits.null.values, linearise),
     )
-    return Simulated.of(statistic, *np.split(np.concatenate(batches), [work.n_own]))
+    mock_statistics, gaussian_statistics = np.split(np.concatenate(batches), [trials.n_mock_trials])
+    return SimulatedNull.from_trials(observed, mock_statistics, gaussian_statistics)

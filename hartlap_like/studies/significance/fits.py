@@ -1,6 +1,12 @@
-"""The two fits to the real data, and whether the F distribution holds for them."""
+"""The two fits to the real data, and whether the F distribution holds for them.
 
-from collections.abc import Callable, Iterator, Mapping
+One fit holds the tested parameters at their null values, and the other leaves all free. The null
+hides a parameter that then has no effect, as a peak of zero height hides its position. The gain in
+χ² follows an F distribution for one linear model with flat priors and Gaussian, independent
+simulations. An error is a parameter's posterior standard deviation.
+"""
+
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import compress
@@ -9,7 +15,6 @@ import numpy as np
 
 from ...arrays import Array, Mask
 from ...errors import InputError, listing
-from ...model.external import ExternalTerm
 from ...model.posterior import Posterior
 from ...optimize.derivatives import NoPrediction
 from ...optimize.laplace import PosteriorFit, objective_of
@@ -17,161 +22,177 @@ from ...optimize.least_squares import Fitter
 from ...optimize.maximise import maximise, maximise_given
 from ...optimize.objective import Fit
 from ...stats.directions import principal_directions
-from ...stats.forms import Form
-from ..trials.term import Term
-from .search import Null, Scan
+from .costs import cost_of_fit
+from .search import HiddenScan, NullHypothesis
 
-_NEAR_AN_EDGE = 2.5  # errors, within which a bound cuts into the distribution of the fit
-_REACH, _LINEAR = 3, 1e-3  # so many errors from a fit, a linear model misses by less of the noise
+# A bound within this many errors of the fit cuts into the distribution of that fit.
+_NEAR_BOUND_IN_ERRORS = 2.5
+# Linearity is tested at a few random points, which scatter about the null by this many errors, so
+# that they reach as far as a fit would under the null.
+_LINEARITY_REACH_IN_ERRORS = 3
+_N_LINEARITY_POINTS = 4
+# A linear model misses there by less than this fraction of the noise plus the predicted change.
+_LINEARITY_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Fits:
-    """The `free` fit, that `at_null`, and the parameters that the null leaves `hidden`.
+class NestedFits:
+    """The `free` fit to the data, and the fit `at_null`.
 
-    `jitter` is the model's numerical noise, which the fits have measured.
+    Attributes
+    ----------
+    is_hidden
+        Whether the null hides each parameter.
+    scan
+        The model's tangents across the priors of the hidden parameters.
+    jitter
+        The model's numerical noise, which the fits have measured.
     """
 
-    null: Null
+    null: NullHypothesis
     free: PosteriorFit
     at_null: PosteriorFit
-    hidden: Mask
-    scan: Scan
+    is_hidden: Mask
+    scan: HiddenScan
     jitter: float | None
 
     @classmethod
-    def of(cls, posterior: Posterior, fitter: Fitter, values: Mapping[int, float]) -> "Fits":
-        """A fit that has not converged would give a wrong significance, so it is refused."""
+    def from_posterior(
+        cls, posterior: Posterior, fitter: Fitter, null_values: Mapping[int, float]
+    ) -> "NestedFits":
+        """Run both fits, for null values that go by the parameters' indices.
+
+        The free fit is run twice, the second time from the best point of the scan, and the better
+        one is kept. Each fit gets the fitter's whole budget of calls.
+        """
         prior = fitter.model.prior
         budget = fitter.budget
         free = maximise(posterior, fitter, thorough=True)
         errors = free.fit.given(prior.information()).errors
-        null = Null(values, np.where(np.isfinite(errors), errors, 1))
+        null = NullHypothesis(null_values, np.where(np.isfinite(errors), errors, 1))
 
-        by_name = {prior.names[index]: value for index, value in values.items()}
-        at_null = _converged(maximise_given(by_name, free, fitter, budget), "at the null")
+        values_by_name = {prior.names[index]: value for index, value in null_values.items()}
+        at_null = maximise_given(values_by_name, free, fitter, budget)
+        _require_converged(at_null, "at the null")
 
-        hidden = null.hides(fitter, at_null.fit.mean, posterior.sd)
-        scan = Scan.of(fitter, at_null.fit.tangent, hidden)
+        is_hidden = null.find_hidden(fitter, at_null.fit.mean, posterior.sd)
+        scan = HiddenScan.from_null_fit(fitter, at_null.fit.tangent, is_hidden)
         fitter.starts = scan.best_start(objective_of(posterior))[None]
         fitter.budget = fitter.calls + budget
-        with suppress(NoPrediction):  # a density may be zero there, and the first fit stands
-            free = min(free, maximise(posterior, fitter), key=cost_of)
-        return cls(null, _converged(free, "with all free"), at_null, hidden, scan, fitter.jitter)
-
-    def require_testable(self) -> None:
-        """Refuse a tested parameter that the others can mimic, as after a projection without it."""
-        posterior, names = self.free.posterior, self.free.fit.names
-        projected = [
-            e for e in posterior.experiments.values() if e.dataset.reduction.projection is not None
-        ]
-        if projected and self.hidden.any():
-            raise InputError(
-                f"the null leaves {listing(compress(names, self.hidden))} free, and a projection "
-                "keeps only the directions at one value of that. Test the uncompressed analysis."
-            )
-        tested = self.null.tested
-        added = (_rank(each.fit) - _rank(each.fit, ~tested) for each in (self.free, self.at_null))
-        if max(added) < tested.sum():
-            cure = (
-                "The projection has dropped that direction: compress again with it free."
-                if projected
-                else "It has no effect, or other parameters mimic it: fix those."
-            )
-            raise InputError(f"the data cannot test {listing(compress(names, tested))}. {cure}")
+        with suppress(NoPrediction):  # If a density is zero at that start, the first fit stands.
+            free = min(free, maximise(posterior, fitter), key=cost_of_fit)
+        _require_converged(free, "with all free")
+        return cls(null, free, at_null, is_hidden, scan, fitter.jitter)
 
     @property
     def k(self) -> int:
-        """The independent directions that the free fit has, other than the hidden ones."""
-        return max(_rank(each.fit, ~self.hidden) for each in (self.free, self.at_null))
+        """The number of independent directions that are fitted, other than the hidden ones."""
+        return max(_rank(best.fit, ~self.is_hidden) for best in (self.free, self.at_null))
+
+    def require_testable(self) -> None:
+        """Refuse a tested parameter that the others can mimic, as after a projection without it."""
+        names = self.free.fit.names
+        has_projection = any(
+            experiment.dataset.reduction.projection is not None
+            for experiment in self.free.posterior.experiments.values()
+        )
+        if has_projection and self.is_hidden.any():
+            hidden = listing(compress(names, self.is_hidden))
+            raise InputError(
+                f"the null leaves {hidden} free, and a projection keeps only the directions at one "
+                "value of that. Test the uncompressed analysis."
+            )
+        is_tested = self.null.is_tested
+        n_added_directions = max(
+            _rank(best.fit) - _rank(best.fit, ~is_tested) for best in (self.free, self.at_null)
+        )
+        if n_added_directions < is_tested.sum():
+            if has_projection:
+                cure = "The projection has dropped that direction: compress again with it free."
+            else:
+                cure = "It has no effect, or other parameters mimic it: fix those."
+            raise InputError(f"the data cannot test {listing(compress(names, is_tested))}. {cure}")
 
     def why_inexact(self, fitter: Fitter) -> Iterator[str]:
-        """Each reason for which the F distribution does not hold."""
-        posterior, prior, point = self.free.posterior, fitter.model.prior, self.at_null.fit.mean
-        datasets = [each.dataset for each in posterior.experiments.values()]
-
-        def named(chosen: Mask) -> str:
-            return listing(compress(prior.names, chosen & ~self.hidden))
-
-        if self.hidden.any():
-            hidden = listing(compress(prior.names, self.hidden))
+        """Yield each reason for which the F distribution does not hold, as a clause."""
+        if self.is_hidden.any():
+            hidden = listing(compress(fitter.model.prior.names, self.is_hidden))
             yield f"the null leaves no effect to {hidden} (the look-elsewhere effect)"
-        if not posterior.has_one_term:
-            yield "there are several likelihoods, or an external prior"
-        elif not datasets:
-            yield "the likelihood does not show its residuals"
-        noisy_at_null = posterior.on_model_noise(point)
-        for experiment in posterior.experiments.values():
-            if not experiment.is_gaussian:
-                yield str(experiment.model.not_gaussian)
-        if noisy_at_null or any(each.model_findings() for each in posterior.experiments.values()):
-            yield "the model has noise of its own"
+        yield from self._reasons_in_likelihoods()
         errors = self.at_null.fit.given(*self.at_null.fit.external).errors
         errors = np.where(np.isfinite(errors), errors, 0)
-        if names := named(prior.shaped & (prior.is_gaussian | prior.informative(errors))):
-            yield f"the prior of {names} matters"
-        margin = np.minimum(point - prior.low, prior.high - point)
-        if names := named(
-            (margin <= _NEAR_AN_EDGE * errors) | (fitter.at_edge(self.free.fit.mean) != 0)
-        ):
-            yield f"the fit lies at or near a bound of {names}"
-        if any(d.resampling or (d.extra is not None and d.n_sims) for d in datasets):
+        yield from self._reasons_in_priors(fitter, errors)
+        if self._has_non_wishart_covariance():
             yield "the covariance is from resamples, or has an extra part"
-        signs = np.random.default_rng(0).normal(size=(4, len(point)))
-        points = np.vstack([self.free.fit.mean, point + _REACH * errors * signs]).clip(
-            prior.low, prior.high
-        )
-        tangent = self.at_null.fit.tangent
-        if not self.hidden.any() and not tangent.holds(
-            points, fitter.predict(points), posterior.metric, relative=_LINEAR, absolute=_LINEAR
-        ):
+        if not self.is_hidden.any() and not self._is_linear(fitter, errors):
             yield "the model is not linear"
 
+    def _reasons_in_likelihoods(self) -> Iterator[str]:
+        """Yield each way in which the analysis is not one Gaussian likelihood of an exact model."""
+        posterior = self.free.posterior
+        experiments = posterior.experiments.values()
+        if not posterior.has_one_term:
+            yield "there are several likelihoods, or an external prior"
+        elif not experiments:
+            yield "the likelihood does not show its residuals"
+        noise_findings = posterior.on_model_noise(self.at_null.fit.mean)
+        for experiment in experiments:
+            if not experiment.is_gaussian:
+                yield str(experiment.model.not_gaussian)
+        if noise_findings or any(experiment.model_findings() for experiment in experiments):
+            yield "the model has noise of its own"
 
-def others_cost(
-    posterior: Posterior,
-    point: Array,
-    weight: Callable[[ExternalTerm], float] = ExternalTerm.weight,
-) -> float:
-    """Return −2 ln of the priors and the external terms, by default with calibrating weights."""
-    external = sum(
-        weight(term) * posterior.external_chi2(name, point)
-        for name, term in posterior.external.items()
-    )
-    return float(external - 2 * np.add(*posterior.forward.prior.log_kernels(point[None]))[0])
+    def _reasons_in_priors(self, fitter: Fitter, errors: Array) -> Iterator[str]:
+        """Yield the priors whose shapes or bounds matter, apart from those of hidden parameters."""
+        prior = fitter.model.prior
+        shape_matters = prior.shaped & (prior.is_gaussian | prior.informative(errors))
+        names = listing(compress(prior.names, shape_matters & ~self.is_hidden))
+        if names:
+            yield f"the prior of {names} matters"
+
+        null_point = self.at_null.fit.mean
+        distances_to_bound = np.minimum(null_point - prior.low, prior.high - null_point)
+        null_fit_is_near = distances_to_bound <= _NEAR_BOUND_IN_ERRORS * errors
+        free_fit_is_at_bound = fitter.at_edge(self.free.fit.mean) != 0
+        bound_matters = null_fit_is_near | free_fit_is_at_bound
+        names = listing(compress(prior.names, bound_matters & ~self.is_hidden))
+        if names:
+            yield f"the fit lies at or near a bound of {names}"
+
+    def _has_non_wishart_covariance(self) -> bool:
+        """Return whether some sample covariance is from resamples, or has an extra part added."""
+        for experiment in self.free.posterior.experiments.values():
+            dataset = experiment.dataset
+            if dataset.resampling or (dataset.extra is not None and dataset.n_sims):
+                return True
+        return False
+
+    def _is_linear(self, fitter: Fitter, errors: Array) -> bool:
+        """Return whether the tangent at the null holds at the free fit, and at points nearby."""
+        prior = fitter.model.prior
+        null_point = self.at_null.fit.mean
+        unit_offsets = np.random.default_rng(0).normal(size=(_N_LINEARITY_POINTS, len(null_point)))
+        nearby_points = null_point + _LINEARITY_REACH_IN_ERRORS * errors * unit_offsets
+        points = np.vstack([self.free.fit.mean, nearby_points]).clip(prior.low, prior.high)
+        return self.at_null.fit.tangent.holds(
+            points,
+            fitter.predict(points),
+            self.free.posterior.metric,
+            relative=_LINEARITY_TOLERANCE,
+            absolute=_LINEARITY_TOLERANCE,
+        )
 
 
-def costs_at(
-    posterior: Posterior, forms: Mapping[str, Form], points: Array, predictions: Array
-) -> Array:
-    """Return −2 ln P at rows of points, where each sample covariance has one of these forms."""
-    residuals = posterior.data - predictions
-    costs = np.array([others_cost(posterior, point) for point in points])
-    for name, form in forms.items():
-        costs -= 2 * Term.of(posterior, name, [form]).log_likes(points, residuals)[0]
-    return costs
-
-
-def cost_of(best: PosteriorFit) -> float:
-    """Return what `maximise` has minimised, but with the true shapes of the priors."""
-    posterior = best.posterior
-    fit = best.fit
-    cost = others_cost(posterior, fit.mean)
-    residual = posterior.data - fit.tangent.prediction
-    for name, experiment in posterior.experiments.items():
-        if experiment.is_gaussian:
-            cost += np.sum(posterior.metrics[name](residual[posterior.bins[name]]) ** 2)
-        else:
-            cost -= 2 * posterior.own_log_like(name, fit.mean[None])[0]
-    return float(cost)
-
-
-def _converged(best: PosteriorFit, which: str) -> PosteriorFit:
+def _require_converged(best: PosteriorFit, description: str) -> None:
+    """Refuse a fit that has not converged, since it would give a wrong significance."""
     if best.fit.shortfall:
-        raise InputError(f"the fit {which} failed, since {best.fit.shortfall}.")
-    return best
+        raise InputError(f"the fit {description} failed, since {best.fit.shortfall}.")
 
 
 def _rank(fit: Fit, columns: Mask | slice = slice(None)) -> int:
+    """Return the rank of a fit's precision matrix, in all parameters or in the chosen ones."""
     root = fit.root[:, columns]
-    return len(principal_directions(root.T)[0]) if root.size else 0
+    if not root.size:
+        return 0
+    directions, _ = principal_directions(root.T)
+    return len(directions)

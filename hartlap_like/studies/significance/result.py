@@ -1,10 +1,16 @@
-"""What `significance` returns."""
+"""The result of `significance`.
+
+The statistic is the likelihood ratio between the fit at the null and the free fit. A trial gives
+that statistic for data that are drawn under the null. The null hides a parameter that then has no
+effect, which causes the look-elsewhere effect. A `PValue` has a `value`, and its two-sided Gaussian
+equivalent `sigma`.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -19,41 +25,73 @@ from ..result import Result
 if TYPE_CHECKING:
     from ...plots import Figure
 
-_SUGGESTS = 0.02  # a false alarm costs only a noisier p-value, which errs on the safe side
+# The trials on the user's mocks are preferred if Gaussian noise would exceed the data so often only
+# with this probability. A false alarm costs only a noisier p-value, which errs on the safe side.
+_SUSPICIOUS_PROBABILITY = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Simulated:
-    """The statistics of the trials, and where their noise came from."""
+class SimulatedNull:
+    """The statistics of the trials, among which the `observed` one of the real data is ranked.
+
+    Attributes
+    ----------
+    source
+        Where the trials' noise came from: "mocks" or "gaussian".
+    contradicts_gaussian
+        Whether these trials, on the user's mocks, contradict the trials with Gaussian noise.
+    """
 
     statistics: Array
     observed: float
     source: str
-    not_gaussian: bool = False
+    contradicts_gaussian: bool = False
 
     @classmethod
-    def of(cls, observed: float, own: Array, gaussian: Array) -> "Simulated":
-        """The many Gaussian trials, unless those on the user's mocks suggest another answer."""
-        on_mocks, on_gaussian = cls(own, observed, "mocks"), cls(gaussian, observed, "gaussian")
-        if not len(gaussian):
+    def from_trials(
+        cls, observed: float, mock_statistics: Array, gaussian_statistics: Array
+    ) -> "SimulatedNull":
+        """Return the many Gaussian trials, unless those on the mocks suggest another answer."""
+        on_mocks = cls(mock_statistics, observed, "mocks")
+        on_gaussian = cls(gaussian_statistics, observed, "gaussian")
+        if not len(gaussian_statistics):
             return on_mocks
-        counts = on_mocks.n_above, len(own), on_gaussian.chance
-        if len(own) and contradicts(*counts):
-            return cls(own, observed, "mocks", not_gaussian=True)
-        return on_mocks if len(own) and excess_chance(*counts) < _SUGGESTS else on_gaussian
+        n_mocks = len(mock_statistics)
+        if not n_mocks:
+            return on_gaussian
+        if contradicts(on_mocks.n_above, n_mocks, on_gaussian.p_value):
+            return cls(mock_statistics, observed, "mocks", contradicts_gaussian=True)
+        if excess_chance(on_mocks.n_above, n_mocks, on_gaussian.p_value) < _SUSPICIOUS_PROBABILITY:
+            return on_mocks
+        return on_gaussian
+
+    @property
+    def n_trials(self) -> int:
+        """The number of trials."""
+        return len(self.statistics)
 
     @property
     def n_above(self) -> int:
+        """The number of trials whose statistic is at least the observed one."""
         return int(np.count_nonzero(self.statistics >= self.observed))
 
     @property
-    def chance(self) -> PValue:
-        return PValue.of_rank(self.n_above, len(self.statistics))
+    def p_value(self) -> PValue:
+        """The rank of the data, (n_above + 1)/(n_trials + 1)."""
+        return PValue.of_rank(self.n_above, self.n_trials)
 
     @property
     def error(self) -> float:
-        """The binomial one."""
-        return math.sqrt(self.chance.value * (1 - self.chance.value) / len(self.statistics))
+        """The binomial error of the p-value."""
+        value = self.p_value.value
+        return math.sqrt(value * (1 - value) / self.n_trials)
+
+
+class _QuotedPValue(NamedTuple):
+    """The p-value that the user should quote, if any, and the name of the method that gave it."""
+
+    p_value: PValue | None
+    method: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,63 +132,47 @@ class SignificanceResult(Result):
         The path of the figure, if it was written.
     """
 
+    # Most fields are keys of the JSON, which are described above.
     null: Mapping[str, float]
     best_fit: Mapping[str, float]
     delta_chi2: float
-    statistic: float
+    statistic: float  # This is the likelihood ratio of the real data.
     linear: PValue
     usual: PValue | None
     inexact: Sequence[str]
-    hides: bool
-    simulated: Simulated | None = None
+    has_hidden_params: bool  # The null leaves some parameter without an effect.
+    simulated: SimulatedNull | None = None
     figure_file: Path | None = None
     distribution: str | None = None
     linearised: bool = False
-    methods: Methods | None = None
+    methods: Methods | None = None  # `cite` describes the analysis from these.
 
     def entries(self) -> dict[str, Any]:
-        quoted, method = self._quoted()
+        """Return the keys of the JSON, with their values."""
+        quoted = self._quoted_p_value()
         return {
             "null": self.null,
             "best_fit": self.best_fit,
             "delta_chi2": self.delta_chi2,
-            **(_both(quoted) or dict.fromkeys(("p_value", "sigma"))),
-            "method": method,
+            **_p_value_and_sigma(quoted.p_value),
+            "method": quoted.method,
             "inexact": self.inexact,
-            "linear": {**(_both(self.linear) or {}), "distribution": self.distribution},
-            "usual": _both(self.usual),
-            "simulated": (found := self.simulated)
-            and {
-                "p_value": found.chance.value,
-                "p_value_error": found.error,
-                "sigma": found.chance.sigma,
-                "is_bound": not found.n_above,
-                "trials": len(found.statistics),
-                "source": found.source,
-                "linearised": self.linearised,
-            },
+            "linear": {**_p_value_and_sigma(self.linear), "distribution": self.distribution},
+            "usual": _p_value_and_sigma(self.usual) if self.usual else None,
+            "simulated": self._simulated_entry(),
             "figure": self.figure_file,
         }
 
     def blocks(self) -> list[Block]:
-        law = (
-            "linear model, one place" if self.hides else "linear model" if self.inexact else "exact"
-        )
-        named = {law: self.linear, "usual (Hartlap, chi2)": self.usual}
-        rows = [[n, p_value_text(each), f"{each.sigma:.2f}"] for n, each in named.items() if each]
-        if found := self.simulated:
-            chance, label = found.chance, f"simulated, {len(found.statistics)} trials"
-            cells = f"{p_value_text(chance)} +- {found.error:.1g}", f"{chance.sigma:.2f}"
-            bounds = f"< {p_value_text(chance)}", f"> {chance.sigma:.2f}"
-            rows.insert(0, [label, *(cells if found.n_above else bounds)])
-        fitted = {name: self.best_fit[name] for name in self.null}
+        """Return what is printed: the fit, the table of p-values, advice, and any warnings."""
+        fitted_values = {name: self.best_fit[name] for name in self.null}
         head = (
-            f"The null is {naming(self.null)}. The best fit has {naming(fitted, 4)}, and lowers "
-            f"chi2 by {self.delta_chi2:.2f}."
+            f"The null is {naming(self.null)}. The best fit has {naming(fitted_values, 4)}, and "
+            f"lowers chi2 by {self.delta_chi2:.2f}."
         )
         return [
             Paragraph(head),
-            Table(["method", "p-value", "sigma"], rows),
+            Table(["method", "p-value", "sigma"], self._table_rows()),
             Paragraph(self._advice()),
             *warnings_of(self.warnings),
             *figure_line(self.figure_file),
@@ -166,44 +188,95 @@ class SignificanceResult(Result):
         """
         from ...plots.p_values import tail_figure
 
-        trials = self.simulated.statistics if self.simulated else np.empty(0)
-        return tail_figure(self.statistic, trials, len(self.null))
-
-    def _quoted(self) -> tuple[PValue | None, str]:
-        if (found := self.simulated) and (self.inexact or self._contradicted):
-            return found.chance, "simulated"
-        if self.hides:
-            return None, "none"
-        return self.linear, "approximate" if self.inexact else "exact"
-
-    @property
-    def _contradicted(self) -> bool:
-        """Whether the user's mocks show that they are not Gaussian."""
-        if (found := self.simulated) is None or found.source != "mocks":
-            return False
-        trials = found.n_above, len(found.statistics)
-        return found.not_gaussian or (not self.inexact and contradicts(*trials, self.linear))
-
-    def _advice(self) -> str:
-        text = f"The F distribution does not hold, since {'; '.join(self.inexact)}."
-        if not self.inexact:
-            text = "The F distribution is exact here, if the simulations are Gaussian."
-        if not (found := self.simulated):
-            return text
-        noise = "one of your mocks as its data" if found.source == "mocks" else "Gaussian noise"
-        bound = " No trial exceeded the data, so more trials would tighten that bound."
-        return f"{text} Each trial had {noise}, and a new covariance.{bound * (not found.n_above)}"
+        trial_statistics = self.simulated.statistics if self.simulated else np.empty(0)
+        return tail_figure(self.statistic, trial_statistics, len(self.null))
 
     def own_findings(self) -> Iterator[Finding]:
-        if self._contradicted:
+        """Yield a finding if the p-value of a linear model should not be trusted."""
+        if self._mocks_are_not_gaussian:
             text = "your mocks are not Gaussian enough for this test."
             yield Finding("not-gaussian", text, "Quote the simulated p-value.")
-        if self.hides and not self.simulated:
+        if self.has_hidden_params and not self.simulated:
             text = "these p-values overstate the significance, so quote none."
             yield Finding("look-elsewhere", text)
         elif self.inexact and not self.simulated:
             yield Finding("approximate-p-value", "this p-value is only approximate.")
 
+    def _quoted_p_value(self) -> _QuotedPValue:
+        """Return the simulated p-value where the F distribution fails, and else the linear one."""
+        if self.simulated and (self.inexact or self._mocks_are_not_gaussian):
+            return _QuotedPValue(self.simulated.p_value, "simulated")
+        if self.has_hidden_params:
+            return _QuotedPValue(None, "none")
+        return _QuotedPValue(self.linear, "approximate" if self.inexact else "exact")
 
-def _both(chance: PValue | None) -> dict[str, float] | None:
-    return {"p_value": chance.value, "sigma": chance.sigma} if chance else None
+    @property
+    def _mocks_are_not_gaussian(self) -> bool:
+        """Whether the trials on the user's mocks contradict Gaussian ones, or an exact p-value."""
+        simulated = self.simulated
+        if simulated is None or simulated.source != "mocks":
+            return False
+        if simulated.contradicts_gaussian:
+            return True
+        return not self.inexact and contradicts(simulated.n_above, simulated.n_trials, self.linear)
+
+    def _simulated_entry(self) -> dict[str, Any] | None:
+        """Return the JSON of the trials, or None if there were none."""
+        simulated = self.simulated
+        if simulated is None:
+            return None
+        return {
+            "p_value": simulated.p_value.value,
+            "p_value_error": simulated.error,
+            "sigma": simulated.p_value.sigma,
+            "is_bound": not simulated.n_above,
+            "trials": simulated.n_trials,
+            "source": simulated.source,
+            "linearised": self.linearised,
+        }
+
+    def _table_rows(self) -> list[list[str | None]]:
+        """Return a row with the label, the p-value and the sigma of each method."""
+        rows = [_simulated_row(self.simulated)] if self.simulated else []
+        if self.has_hidden_params:
+            linear_label = "linear model, one place"
+        elif self.inexact:
+            linear_label = "linear model"
+        else:
+            linear_label = "exact"
+        for label, p_value in ((linear_label, self.linear), ("usual (Hartlap, chi2)", self.usual)):
+            if p_value:
+                rows.append([label, p_value_text(p_value), f"{p_value.sigma:.2f}"])
+        return rows
+
+    def _advice(self) -> str:
+        """Return whether the F distribution holds, and how any trials were made, as a paragraph."""
+        if self.inexact:
+            text = f"The F distribution does not hold, since {'; '.join(self.inexact)}."
+        else:
+            text = "The F distribution is exact here, if the simulations are Gaussian."
+        simulated = self.simulated
+        if simulated is None:
+            return text
+        noise = "one of your mocks as its data" if simulated.source == "mocks" else "Gaussian noise"
+        text += f" Each trial had {noise}, and a new covariance."
+        if not simulated.n_above:
+            text += " No trial exceeded the data, so more trials would tighten that bound."
+        return text
+
+
+def _simulated_row(simulated: SimulatedNull) -> list[str | None]:
+    """Return the table's row for the trials. It shows bounds if no trial exceeded the data."""
+    label = f"simulated, {simulated.n_trials} trials"
+    value = p_value_text(simulated.p_value)
+    sigma = f"{simulated.p_value.sigma:.2f}"
+    if simulated.n_above:
+        return [label, f"{value} +- {simulated.error:.1g}", sigma]
+    return [label, f"< {value}", f"> {sigma}"]
+
+
+def _p_value_and_sigma(p_value: PValue | None) -> dict[str, float | None]:
+    """Return the JSON's two keys for a p-value. Both are None if there is no p-value."""
+    if p_value is None:
+        return {"p_value": None, "sigma": None}
+    return {"p_value": p_value.value, "sigma": p_value.sigma}

@@ -1,4 +1,11 @@
-"""Simulate the null: new data and new simulations, fitted as the real ones were."""
+"""Simulate the null: new data and new simulations, fitted as the real ones were.
+
+The truth of every trial is the fit to the real data with the q tested parameters at their null
+values. The null hides a parameter that then has no effect. A sample covariance comes from n
+simulations of p bins, and k is the effective number of parameters that its data fit. A `Tangent` is
+a point, with the model's prediction and derivatives there. A `Replicator` draws one experiment anew
+in each trial.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,109 +17,144 @@ from ...arrays import Array, Mask
 from ...model.forward import Tangent
 from ...model.posterior import Posterior
 from ...model.replicator import OwnTruth, Replica, Replicator, TrialPlan
-from ...optimize.laplace import objective_of
+from ...optimize.laplace import PosteriorFit, objective_of
 from ...optimize.least_squares import Fitter
 from ...optimize.maximise import maximise
 from ...stats.forms import Form, Gaussian, StudentT
 from ..trials.replication import Replication, Trial
-from .fits import Fits, costs_at
-from .search import Null, Scan
+from .costs import costs_under_forms
+from .fits import NestedFits
+from .search import HiddenScan, NullHypothesis
 
-_OTHER_PRIORS = "priors of other shapes"  # the name of their term in a trial
+# The priors that are neither flat nor Gaussian enter a trial as one term of this name.
+_OTHER_PRIORS = "priors of other shapes"
+# With very few simulations Bartlett's factor is not positive, so it is kept at least this large.
+_MIN_BARTLETT_FACTOR = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodRatio:
-    """The statistic, −2 Δ ln P between the fit at the null and the free one.
+    """The test statistic, −2 Δ ln P between the fit at the null and the free one.
 
-    A sample covariance enters in the form that makes it a function of the F statistic alone, and
-    nearly a χ². Its exponent is Bartlett's (1938) factor for a likelihood ratio.
+    An experiment with a sample covariance adds
 
-    Attributes:
-        k: of each experiment with a sample covariance, with the modes of any extra one.
-        noise: the standard deviation of each bin of the real data.
+        (n − p + k − 1 − q/2) ln[(n − 1 + χ²null) / (n − 1 + χ²free)],
+
+    which is a function of the F statistic alone, and is distributed nearly as a χ². The factor in
+    front is Bartlett's (1938) factor for a likelihood ratio.
+
+    Attributes
+    ----------
+    is_hidden
+        Whether the null hides each parameter.
+    scan
+        The true model's tangents across the hidden parameters, from which a free fit starts.
+    effective_k
+        The k of each experiment that has a sample covariance, with the modes of any extra one.
+    bin_sd
+        The standard deviation of each bin of the real data, which sets the fits' steps.
+    jitter
+        The model's numerical noise, as the fits to the real data have measured it.
     """
 
-    null: Null
-    hidden: Mask
-    scan: Scan
-    k: Mapping[str, float]
-    noise: Array
+    null: NullHypothesis
+    is_hidden: Mask
+    scan: HiddenScan
+    effective_k: Mapping[str, float]
+    bin_sd: Array
     jitter: float | None
 
     @classmethod
-    def of(cls, fits: Fits) -> "LikelihoodRatio":
-        """Return the statistic that these fits test."""
+    def from_fits(cls, fits: NestedFits) -> "LikelihoodRatio":
+        """Return the statistic for the hypothesis of these fits to the real data."""
         posterior = fits.at_null.posterior
-        k = {
-            name: experiment.count.at(fits.at_null.n_params[name]).k(
-                experiment.dataset.noise.variances
-            )
-            for name, experiment in posterior.experiments.items()
-            if experiment.count.n is not None
-        }
-        return cls(fits.null, fits.hidden, fits.scan, k, posterior.sd, fits.jitter)
+        effective_k = {}
+        for name, experiment in posterior.experiments.items():
+            if experiment.count.n is not None:
+                counts = experiment.count.at(fits.at_null.n_params[name])
+                effective_k[name] = counts.k(experiment.dataset.noise.variances)
+        return cls(fits.null, fits.is_hidden, fits.scan, effective_k, posterior.sd, fits.jitter)
 
-    def observed(self, fits: Fits) -> float:
-        """Return its value for the real data."""
-        return self._between(fits.free.posterior, fits.at_null.fit.tangent, fits.free.fit.tangent)
+    def observed_value(self, fits: NestedFits) -> float:
+        """Return the statistic of the real data."""
+        return self._evaluate(fits.free.posterior, fits.at_null.fit.tangent, fits.free.fit.tangent)
 
     def __call__(self, trial: Trial) -> float:
-        """Return its value in a trial."""
+        """Run both fits in a trial, and return its statistic."""
         posterior = trial.posterior()
-        same_models = trial.has_true_models(posterior)
-        noise = self.noise if same_models else posterior.sd
-        fitter = Fitter(
-            posterior.forward, noise, starts=trial.truth.point[None], jitter=self.jitter
-        )
-        truth = trial.truth if same_models else fitter.tangent(trial.truth.point)
-        scan = self.scan if same_models else Scan.of(fitter, truth, self.hidden)
+        has_true_models = trial.has_true_models(posterior)
+        bin_sd = self.bin_sd if has_true_models else posterior.sd
+        starts = trial.truth.point[None]
+        fitter = Fitter(posterior.forward, bin_sd, starts=starts, jitter=self.jitter)
+        if has_true_models:
+            truth = trial.truth
+            scan = self.scan
+        else:  # A model that was drawn anew, such as an emulator, has its own derivatives.
+            truth = fitter.tangent(trial.truth.point)
+            scan = HiddenScan.from_null_fit(fitter, truth, self.is_hidden)
+        at_null = self._fit_at_null(posterior, truth, bin_sd)
+        free = _fit_freely(posterior, fitter, scan)
+        return self._evaluate(posterior, at_null, free)
 
-        under_null = self.null.imposed_on(posterior)
-        others = ~self.null.tested
-        start = Tangent(truth.point[others], truth.prediction, truth.derivatives[others])
-        null_fitter = Fitter(
-            under_null.forward, noise, starts=start.point[None], jitter=self.jitter
-        )
-        at_null = maximise(under_null, null_fitter, start=start).fit.tangent
-        at_null = replace(
-            at_null, point=under_null.columns_of(posterior.forward.names, at_null.point)
-        )
+    def _fit_at_null(self, posterior: Posterior, truth: Tangent, bin_sd: Array) -> Tangent:
+        """Fit the untested parameters, from the truth. The result's point has all parameters."""
+        null_posterior = self.null.impose_on(posterior)
+        is_free = ~self.null.is_tested
+        start = Tangent(truth.point[is_free], truth.prediction, truth.derivatives[is_free])
+        starts = start.point[None]
+        fitter = Fitter(null_posterior.forward, bin_sd, starts=starts, jitter=self.jitter)
+        tangent = maximise(null_posterior, fitter, start=start).fit.tangent
+        full_point = null_posterior.columns_of(posterior.forward.names, tangent.point)
+        return replace(tangent, point=full_point)
 
-        gaussians = [term.gaussian for term in posterior.external.values() if term.gaussian]
-        start = fitter.tangent(scan.best_start(objective_of(posterior).plus(*gaussians)))
-        return self._between(
-            posterior, at_null, maximise(posterior, fitter, start=start).fit.tangent
-        )
-
-    def _between(self, posterior: Posterior, at_null: Tangent, free: Tangent) -> float:
+    def _evaluate(self, posterior: Posterior, at_null: Tangent, free: Tangent) -> float:
+        """Return the statistic, given the points and predictions of the two fits."""
+        q = len(self.null.values)
         forms: dict[str, Form] = dict.fromkeys(posterior.experiments, Gaussian(1.0))
-        for name, k in self.k.items():
-            n, p = posterior.experiments[name].count.n or 0, posterior.experiments[name].p
-            forms[name] = StudentT(max(n - p + k - 1 - len(self.null.values) / 2, 0.5), n - 1)
+        for name, k in self.effective_k.items():
+            experiment = posterior.experiments[name]
+            n = experiment.count.n or 0
+            bartlett_factor = max(n - experiment.p + k - 1 - q / 2, _MIN_BARTLETT_FACTOR)
+            forms[name] = StudentT(bartlett_factor, n - 1)
         points = np.array([at_null.point, free.point])
-        costs = costs_at(posterior, forms, points, np.array([at_null.prediction, free.prediction]))
-        return max(float(costs[0] - costs[1]), 0.0)
+        predictions = np.array([at_null.prediction, free.prediction])
+        cost_at_null, cost_free = costs_under_forms(posterior, forms, points, predictions)
+        return max(float(cost_at_null - cost_free), 0.0)
+
+
+def _fit_freely(posterior: Posterior, fitter: Fitter, scan: HiddenScan) -> Tangent:
+    """Fit all parameters of a trial's posterior, from the best point of the scan."""
+    gaussians = [term.gaussian for term in posterior.external.values() if term.gaussian]
+    objective = objective_of(posterior).plus(*gaussians)
+    start = fitter.tangent(scan.best_start(objective))
+    return maximise(posterior, fitter, start=start).fit.tangent
 
 
 @dataclass(frozen=True, eq=False)
-class _OwnMocksFirst:
-    """A `Replicator` whose first `n_own` trials each take one of the user's mocks as their data."""
+class _MocksThenGaussian:
+    """A `Replicator` whose first trials each take one of the user's mocks as their data.
 
-    own: Replicator
-    gaussian: Replicator
-    n_own: int
+    The trials after the first `n_mock_trials` draw Gaussian noise.
+    """
+
+    from_mocks: Replicator
+    from_gaussian: Replicator
+    n_mock_trials: int
 
     @property
     def true(self) -> Any:
-        return self.gaussian.true
+        """The likelihood whose model the trials take as the true one."""
+        return self.from_gaussian.true
 
     @property
     def redrawn(self) -> Sequence[str]:
-        return self.gaussian.redrawn
+        """The names of what each trial draws anew, beside the data and the covariance."""
+        return self.from_gaussian.redrawn
 
-    def replicate(self, truth: OwnTruth, number: int, rng: np.random.Generator) -> Replica:
-        return (self.own if number < self.n_own else self.gaussian).replicate(truth, number, rng)
+    def replicate(self, truth: OwnTruth, index: int, rng: np.random.Generator) -> Replica:
+        """Return the likelihood in the trial with this index."""
+        replicator = self.from_mocks if index < self.n_mock_trials else self.from_gaussian
+        return replicator.replicate(truth, index, rng)
 
 
 class NullTrials(NamedTuple):
@@ -120,39 +162,60 @@ class NullTrials(NamedTuple):
 
     replication: Replication
     truth: Tangent
-    n_own: int
+    n_mock_trials: int
 
     @classmethod
-    def of(cls, fits: Fits, most_own: int, *, linearise: bool) -> "NullTrials":
-        """Prepare them about the fit at the null."""
+    def from_fits(cls, fits: NestedFits, max_mock_trials: int, *, linearise: bool) -> "NullTrials":
+        """Prepare the trials about the fit at the null."""
         best = fits.at_null
         posterior = best.posterior
-        replicators = {}
-        own = {}
-        n_mocks = []
-        for name, experiment in posterior.experiments.items():
-            n = experiment.dataset.n_sims
-            k = best.n_params.get(name, len(experiment.fitted))
-            plan = TrialPlan(n, k)
-            replicators[name] = experiment.model.replicator(experiment, plan)
-            if n and experiment.dataset.can_split and n - 1 > experiment.p + 2:
-                plan = replace(plan, n_sims=n - 1, noise="each mock")
-                own[name] = experiment.model.replicator(experiment, plan)
-                n_mocks.append(n)
-        n_own = min([*n_mocks, most_own]) if n_mocks else 0
-        for name, replicator in own.items():
-            replicators[name] = _OwnMocksFirst(replicator, replicators[name], n_own)
+        replicators, n_mock_trials = _null_replicators(best, max_mock_trials)
 
         # A prior of another shape enters as the Gaussian that resembles it, whose centre can move.
         prior = posterior.forward.prior
-        flat = posterior.with_prior(prior.flattened(prior.shaped & ~prior.is_gaussian))
+        flattened = posterior.with_prior(prior.flattened(prior.shaped & ~prior.is_gaussian))
         gaussians = {_OTHER_PRIORS: best.shaped_term(), **best.external}
-        replication = Replication.of(flat, replicators, gaussians)
-        truth = best.fit.tangent
-        if replication.true.forward is not flat.forward:
-            truth = Fitter(replication.true.forward, posterior.sd).tangent(truth.point)
-        return cls(replication.linearised(truth) if linearise else replication, truth, n_own)
+        replication = Replication.from_replicators(flattened, replicators, gaussians)
 
-    def truths(self, number: int, rng: np.random.Generator) -> Tangent:
+        truth = best.fit.tangent
+        true_model = replication.true_posterior.forward
+        if true_model is not flattened.forward:
+            truth = Fitter(true_model, posterior.sd).tangent(truth.point)
+        if linearise:
+            replication = replication.with_linear_models(truth)
+        return cls(replication, truth, n_mock_trials)
+
+    def truth_of_trial(self, index: int, rng: np.random.Generator) -> Tangent:
         """Return the truth of a trial, which is the same in all."""
         return self.truth
+
+
+class _NullReplicators(NamedTuple):
+    """The replicator of each experiment, and how many trials have the user's mocks as data."""
+
+    by_name: dict[str, Replicator]
+    n_mock_trials: int
+
+
+def _null_replicators(best: PosteriorFit, max_mock_trials: int) -> _NullReplicators:
+    """Return the replicators, which start with an experiment's own mocks wherever they can.
+
+    One mock is then the data, and the other n − 1 must be independent and more than p + 2. Each
+    mock serves once, so the experiment with the fewest mocks limits the number of such trials.
+    """
+    replicators = {}
+    mock_replicators = {}
+    mock_counts = []
+    for name, experiment in best.posterior.experiments.items():
+        n = experiment.dataset.n_sims
+        k = best.n_params.get(name, len(experiment.fitted))
+        plan = TrialPlan(n, k)
+        replicators[name] = experiment.model.replicator(experiment, plan)
+        if n and experiment.dataset.can_split and n - 1 > experiment.p + 2:
+            mock_plan = replace(plan, n_sims=n - 1, noise="each mock")
+            mock_replicators[name] = experiment.model.replicator(experiment, mock_plan)
+            mock_counts.append(n)
+    n_mock_trials = min(*mock_counts, max_mock_trials) if mock_counts else 0
+    for name, mock_replicator in mock_replicators.items():
+        replicators[name] = _MocksThenGaussian(mock_replicator, replicators[name], n_mock_trials)
+    return _NullReplicators(replicators, n_mock_trials)

@@ -1,1 +1,4 @@
-"""Repeat an analysis on new data and simulations, as `coverage` and `significance` do."""
+"""Repeat an analysis on new data and new simulations, for `coverage` and `significance`.
+
+One such repetition is a *trial*.
+"""

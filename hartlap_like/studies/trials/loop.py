@@ -1,4 +1,9 @@
-"""The one loop over trials, with its seeds, its jobs or MPI ranks, and its progress bar."""
+"""The one loop over trials, with its seeds, its jobs or MPI ranks, and its progress bar.
+
+A trial repeats a whole analysis on new data and new simulations, which are drawn about a true
+point. The truth of a trial is a `Tangent`: that point, with the true models' prediction and
+derivatives there. Processes are handed the trials in batches, and return a summary of each batch.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,67 +16,97 @@ from threadpoolctl import threadpool_limits
 
 from ...model.forward import Tangent
 from ...parallel import Pool, mpi_world, run_in_pool
-from ..common import advancing, progress
-from .probe import probe_of
+from ..common import progress_bar, progress_callback
+from .probe import probe_near_truth
 from .replication import Replication, Trial
 
-Value = TypeVar("Value")
-Batch = TypeVar("Batch")
+Value = TypeVar("Value")  # The statistic of one trial.
+BatchSummary = TypeVar("BatchSummary")
 
-# From the number of a trial and its random numbers to the true models' tangent at its truth.
-Truths = Callable[[int, np.random.Generator], Tangent]
+# A function that returns the truth of a trial, given the trial's index and its random generator.
+TruthOfTrial = Callable[[int, np.random.Generator], Tangent]
 
-_MOST_BATCHES = 200  # of trials: few enough to hold their results, and enough to share evenly
-_MANY_BINS = 500  # below which threads only slow down the matrices
+# The batches are few enough to hold all their summaries, and many enough to be shared evenly.
+_MAX_BATCHES = 200
+# With fewer bins than this, threads only slow down the linear algebra.
+_MIN_BINS_FOR_THREADS = 500
 
 
 def run_trials(
     replication: Replication,
-    truths: Truths,
+    truth_of_trial: TruthOfTrial,
     statistic: Callable[[Trial], Value],
-    count: int,
+    n_trials: int,
     *,
-    summarise: Callable[[Iterator[Value]], Batch],
+    summarise: Callable[[Iterator[Value]], BatchSummary],
     seed: int,
     jobs: int,
     label: str,
     identity: Any = None,
-) -> list[Batch]:
-    """Work out a statistic in each trial, and return a summary of each batch of them, in order.
+) -> list[BatchSummary]:
+    """Work out a statistic in each trial, and return a summary of each batch of trials, in order.
 
-    A trial's number fixes its random numbers, so the result does not depend on the `jobs`.
+    The seed and a trial's index fix its random numbers, so the result does not depend on `jobs`.
 
-    Args:
-        summarise: reduces the values of a batch. `list` keeps them all.
-        identity: the study's own options, in which all MPI ranks must agree.
+    Parameters
+    ----------
+    replication
+        The analysis to repeat.
+    truth_of_trial
+        A function of a trial's index and random generator, which returns its truth.
+    statistic
+        A function of a `Trial`, which returns the value of interest.
+    summarise
+        A function that reduces the values of one batch. `list` keeps them all.
+    jobs
+        The number of processes that share the trials.
+    label
+        The text in front of the progress bar.
+    identity
+        The study's own options, in which all MPI ranks must agree.
     """
-    size = math.ceil(count / _MOST_BATCHES)
-    batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
-    work = _Work(replication, truths, statistic, summarise, seed)
+    batch_size = math.ceil(n_trials / _MAX_BATCHES)
+    starts = range(0, n_trials, batch_size)
+    batches = [range(start, min(start + batch_size, n_trials)) for start in starts]
+    runner = _TrialRunner(replication, truth_of_trial, statistic, summarise, seed)
 
-    def drive(pool: Pool[_Work[Value, Batch]]) -> list[Batch]:
-        with progress(label, "trials", count) as counter:
-            return pool.map(_Work.run, batches, on_progress=advancing(counter, size))
+    def run_batches(pool: Pool[_TrialRunner[Value, BatchSummary]]) -> list[BatchSummary]:
+        """Share the batches among the pool's processes, and show the progress."""
+        with progress_bar(label, "trials", n_trials) as bar:
+            on_progress = progress_callback(bar, batch_size)
+            return pool.map(_TrialRunner.run_batch, batches, on_progress=on_progress)
 
-    data = replication.true.data
-    identity = count, seed, replication.true.forward.names, data.astype("f4").tobytes(), identity
-    probe = probe_of(replication.true, partial(truths, 0, np.random.default_rng(0)))
+    posterior = replication.true_posterior
+    data = posterior.data
+    # The data are compared in single precision, so that ranks may differ in their rounding.
+    run_identity = (n_trials, seed, posterior.forward.names, data.astype("f4").tobytes(), identity)
+    first_truth = partial(truth_of_trial, 0, np.random.default_rng(0))
+    probe = probe_near_truth(posterior, first_truth)
     world = mpi_world()
-    with threadpool_limits(1 if len(data) < _MANY_BINS else None):
-        return run_in_pool(drive, work, jobs=jobs, world=world, identity=identity, probe=probe)
+    max_threads = 1 if len(data) < _MIN_BINS_FOR_THREADS else None
+    with threadpool_limits(max_threads):
+        return run_in_pool(
+            run_batches, runner, jobs=jobs, world=world, identity=run_identity, probe=probe
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class _Work(Generic[Value, Batch]):
+class _TrialRunner(Generic[Value, BatchSummary]):
+    """The arguments of `run_trials` that each process holds, so that it can run any batch."""
+
     replication: Replication
-    truths: Truths
+    truth_of_trial: TruthOfTrial
     statistic: Callable[[Trial], Value]
-    summarise: Callable[[Iterator[Value]], Batch]
+    summarise: Callable[[Iterator[Value]], BatchSummary]
     seed: int
 
-    def run(self, numbers: range) -> Batch:
-        return self.summarise(map(self._value, numbers))
+    def run_batch(self, indices: range) -> BatchSummary:
+        """Run the trials with these indices, and return the summary of their statistics."""
+        return self.summarise(map(self._run_trial, indices))
 
-    def _value(self, number: int) -> Value:
-        rng = np.random.default_rng([self.seed, number])
-        return self.statistic(self.replication.replicate(self.truths(number, rng), number, rng))
+    def _run_trial(self, index: int) -> Value:
+        """Draw one trial, and return its statistic."""
+        rng = np.random.default_rng([self.seed, index])
+        truth = self.truth_of_trial(index, rng)
+        trial = self.replication.replicate(truth, index, rng)
+        return self.statistic(trial)

@@ -1,4 +1,10 @@
-"""What the processes that share trials have to agree on: all that the user's code gives a trial."""
+"""The values on which the processes that share trials have to agree.
+
+A user's code may give other numbers in another process, or while several copies of it run. So every
+process evaluates a probe, at a few points near the truth of the trials. The probe's values are all
+that the user's code gives a trial, in this order: the prediction in each bin, ln L of each
+experiment that is not Gaussian, and the derived parameters.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,69 +18,93 @@ from ...model.forward import Tangent
 from ...model.posterior import Posterior
 from ...parallel import Probe
 
-_POINTS = 32  # that each process reproduces, which is fewer calls than a trial's fits make
-_POINTS_OF_A_THEORY = 4  # whose calls are long enough to overlap
-_REACH = 3  # errors from the truth, as far as the fits go
-_SAME_PREDICTION = 1e-3  # of a bin's noise, which leaves room for many bins that all shift
-_SAME_LOG = 0.01  # in ln L, far below what moves a contour
-_SINGLE_PRECISION = 1e-6  # of a value
+# Each process reproduces this many points, which takes fewer calls than the fits of one trial.
+_N_POINTS = 32
+# The calls of a theory code are long enough to overlap, so fewer points serve.
+_N_POINTS_WITH_THEORY = 4
+# The points lie within this many standard deviations of the truth, which is as far as fits go.
+_MAX_OFFSET_IN_SD = 3
+# A prediction may differ by this fraction of a bin's noise. It is small, since many bins may shift.
+_PREDICTION_TOLERANCE = 1e-3
+# ln L may differ by this much, which is far below what moves a contour.
+_LOG_LIKE_TOLERANCE = 0.01
+# Any value may also differ by this fraction of its size, which allows for single precision.
+_RELATIVE_TOLERANCE = 1e-6
 
 
-def probe_of(posterior: Posterior, truth: Callable[[], Tangent]) -> Probe[Any]:
-    """Return the probe of work that has this true `posterior`, at points near a trial's truth."""
-    names = [f"the prediction in bin {index}" for index in range(len(posterior.sd))]
-    floors = list(_SAME_PREDICTION * posterior.sd)
-    for name in _own_densities(posterior):
-        names.append(f"ln L of {name}")
-        floors.append(_SAME_LOG)
-    if _computes_derived(posterior):
-        names += posterior.derived.names
-        floors += [0.0] * len(posterior.derived.names)
-    count = _POINTS_OF_A_THEORY if posterior.forward.cost is Cost.THEORY else _POINTS
+def probe_near_truth(posterior: Posterior, get_truth: Callable[[], Tangent]) -> Probe[Any]:
+    """Return the probe for trials that take this posterior's models as true.
+
+    `get_truth` returns the truth of one trial. It is called only if the probe is used.
+    """
+    value_names = [f"the prediction in bin {index}" for index in range(len(posterior.sd))]
+    absolute_tolerances = list(_PREDICTION_TOLERANCE * posterior.sd)
+    for name in _non_gaussian_names(posterior):
+        value_names.append(f"ln L of {name}")
+        absolute_tolerances.append(_LOG_LIKE_TOLERANCE)
+    if _trials_compute_derived(posterior):
+        value_names += posterior.derived.names
+        absolute_tolerances += [0.0] * len(posterior.derived.names)
+    n_points = _N_POINTS_WITH_THEORY if posterior.forward.cost is Cost.THEORY else _N_POINTS
     return Probe(
-        evaluate=_values_at,
-        candidates=partial(_candidates, posterior, truth),
-        count=count,
+        evaluate=_evaluate_probe,
+        candidates=partial(_candidate_points, posterior, get_truth),
+        count=n_points,
         parameters=posterior.forward.names,
-        value_names=names,
-        tolerances=partial(_tolerances, np.array(floors)),
+        value_names=value_names,
+        tolerances=partial(_tolerances, np.array(absolute_tolerances)),
     )
 
 
-def _values_at(work: Any, point: Array) -> Array:
-    posterior = work.replication.true
+def _evaluate_probe(runner: Any, point: Array) -> Array:
+    """Return the probe's values at one point, from the `runner` of trials that a process holds."""
+    posterior = runner.replication.true_posterior
     points = point[None]
     values = [posterior.forward.predict(points)[0]]
-    values += [posterior.own_log_like(name, points) for name in _own_densities(posterior)]
-    if _computes_derived(posterior):
+    values += [posterior.own_log_like(name, points) for name in _non_gaussian_names(posterior)]
+    if _trials_compute_derived(posterior):
         values.append(posterior.derived(points)[0])
     return np.concatenate(values)
 
 
-def _own_densities(posterior: Posterior) -> list[str]:
-    """Return the experiments whose ln L does not follow from the prediction."""
-    experiments = posterior.experiments.items()
-    return [name for name, experiment in experiments if not experiment.is_gaussian]
+def _non_gaussian_names(posterior: Posterior) -> list[str]:
+    """Return the names of the experiments whose ln L does not follow from the prediction."""
+    experiments = posterior.experiments
+    return [name for name, experiment in experiments.items() if not experiment.is_gaussian]
 
 
-def _computes_derived(posterior: Posterior) -> bool:
-    """Return whether trials may do so. Those of a linearised model call no theory code."""
+def _trials_compute_derived(posterior: Posterior) -> bool:
+    """Return whether trials may call the user's code for derived parameters.
+
+    The trials of a linearised model call no theory code, not even for derived parameters.
+    """
     derived = posterior.derived
-    return bool(derived.names) and not (derived.need_a_code and posterior.tangent is not None)
+    if not derived.names:
+        return False
+    is_linearised = posterior.tangent is not None
+    return not (derived.need_a_code and is_linearised)
 
 
-def _candidates(posterior: Posterior, truth: Callable[[], Tangent]) -> Array:
-    """Return points about the truth. At a null itself, a part of the model would not show."""
-    tangent = truth()
+def _candidate_points(posterior: Posterior, get_truth: Callable[[], Tangent]) -> Array:
+    """Return random points about the truth, of shape (n_points, n_params).
+
+    The truth itself would not do: at a null, such as an amplitude of zero, a part of the model has
+    no effect. Each parameter's scale is its error with all others fixed, or its prior's width if
+    that is smaller.
+    """
+    truth = get_truth()
     prior = posterior.forward.prior
     with np.errstate(divide="ignore"):
-        errors = 1 / np.linalg.norm(tangent.derivatives / posterior.sd, axis=1)
-    scales = np.fmin(errors, prior.scales)
+        conditional_errors = 1 / np.linalg.norm(truth.derivatives / posterior.sd, axis=1)
+    scales = np.fmin(conditional_errors, prior.scales)
     scales[~np.isfinite(scales)] = 1
-    offsets = np.random.default_rng(0).uniform(-_REACH, _REACH, (_POINTS, len(scales)))
-    return prior.reflected(tangent.point + offsets * scales)
+    rng = np.random.default_rng(0)
+    offsets = rng.uniform(-_MAX_OFFSET_IN_SD, _MAX_OFFSET_IN_SD, (_N_POINTS, len(scales)))
+    return prior.reflected(truth.point + offsets * scales)
 
 
-def _tolerances(floors: Array, values: Array) -> Array:
-    largest = np.nan_to_num(np.fmax.reduce(np.abs(values)))
-    return np.broadcast_to(floors + _SINGLE_PRECISION * largest, values.shape)
+def _tolerances(absolute_tolerances: Array, values: Array) -> Array:
+    """Return by how much each of the `values`, of shape (n_points, n_values), may differ."""
+    largest_over_points = np.nan_to_num(np.fmax.reduce(np.abs(values)))
+    tolerances = absolute_tolerances + _RELATIVE_TOLERANCE * largest_over_points
+    return np.broadcast_to(tolerances, values.shape)

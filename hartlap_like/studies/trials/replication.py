@@ -1,4 +1,12 @@
-"""Repeat a whole analysis: every likelihood is drawn anew, and so is every prior's centre."""
+"""Repeat a whole analysis: every likelihood is drawn anew, and so is every prior's centre.
+
+One repetition is a trial. Its truth is a `Tangent`: the true point, with the true models'
+prediction and derivatives there. An experiment is a likelihood whose data we can see, and its
+`Replicator` draws a replica of it, with new data and new simulations. An external term, such as
+someone else's likelihood, shows no data. In a trial it is replaced by its Gaussian approximation,
+whose centre scatters about the truth as that of a new measurement would. The centres of Gaussian
+priors scatter in the same way.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -16,92 +24,125 @@ from ...stats.gaussian import GaussianApproximation
 class Replication:
     """An analysis to repeat.
 
-    Attributes:
-        true: its posterior, with the models that the trials take as true.
-        gaussians: the terms that show no data. Their centres scatter about the truth, as those of
-            the Gaussian priors do.
-        overstated: the factor by which its own correction overstates the precision of such a term.
+    Attributes
+    ----------
+    true_posterior
+        The analysis's posterior, with the models that the trials take as true.
+    replicators
+        The replicator of each experiment, by name.
+    external_gaussians
+        The Gaussian approximation of each external term, with calibrated errors.
+    overstatements
+        The factor by which an external term's own correction overstates its precision. It is 1 for
+        a term that is not listed.
     """
 
-    true: Posterior
+    true_posterior: Posterior
     replicators: Mapping[str, Replicator]
-    gaussians: Mapping[str, GaussianApproximation]
-    overstated: Mapping[str, float] = field(default_factory=dict)
+    external_gaussians: Mapping[str, GaussianApproximation]
+    overstatements: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of(
+    def from_replicators(
         cls,
         posterior: Posterior,
         replicators: Mapping[str, Replicator],
-        gaussians: Mapping[str, GaussianApproximation],
-        overstated: Mapping[str, float] | None = None,
+        external_gaussians: Mapping[str, GaussianApproximation],
+        overstatements: Mapping[str, float] | None = None,
     ) -> "Replication":
-        """Return the replication of a posterior, given a replicator for each experiment."""
-        true = _with_experiments(posterior, {name: each.true for name, each in replicators.items()})
-        informative = {name: gaussian for name, gaussian in gaussians.items() if len(gaussian.root)}
-        return cls(true, replicators, informative, overstated or {})
+        """Return the replication of a posterior, without the Gaussians that constrain nothing."""
+        true_experiments = {name: replicator.true for name, replicator in replicators.items()}
+        true_posterior = _with_experiments(posterior, true_experiments)
+        informative_gaussians = {
+            name: gaussian for name, gaussian in external_gaussians.items() if len(gaussian.root)
+        }
+        return cls(true_posterior, replicators, informative_gaussians, overstatements or {})
 
-    def linearised(self, tangent: Tangent) -> "Replication":
-        """Return the replication that calls no model but those that are drawn anew."""
-        return replace(self, true=self.true.linearised(tangent))
+    def with_linear_models(self, tangent: Tangent) -> "Replication":
+        """Return a copy in which the tangent replaces the true models.
 
-    def replicate(self, truth: Tangent, number: int, rng: np.random.Generator) -> "Trial":
-        """Return one trial, given the true models' tangent at its truth."""
-        true = self.true
+        Its trials call only the models that are drawn anew.
+        """
+        return replace(self, true_posterior=self.true_posterior.linearised(tangent))
+
+    def replicate(self, truth: Tangent, index: int, rng: np.random.Generator) -> "Trial":
+        """Draw the trial with this index about its truth."""
+        posterior = self.true_posterior
         replicas = {}
         for name, replicator in self.replicators.items():
-            point = true.columns_of(true.experiments[name].params, truth.point)
-            own_truth = OwnTruth(point, truth.prediction[true.bins[name]])
-            replicas[name] = replicator.replicate(own_truth, number, rng)
-        prior = true.forward.prior
+            point = posterior.columns_of(posterior.experiments[name].params, truth.point)
+            prediction = truth.prediction[posterior.bins[name]]
+            replicas[name] = replicator.replicate(OwnTruth(point, prediction), index, rng)
+        prior = posterior.forward.prior
         if prior.is_gaussian.any():
             centres = prior.gaussian_term.scattered_about(truth.point, rng).mean
-            true = true.with_prior(prior.recentred(centres))
-        gaussians = {
+            posterior = posterior.with_prior(prior.recentred(centres))
+        external_gaussians = {
             name: gaussian.scattered_about(truth.point, rng)
-            for name, gaussian in self.gaussians.items()
+            for name, gaussian in self.external_gaussians.items()
         }
-        return Trial(truth, rng, replicas, true, gaussians, self.overstated)
+        return Trial(truth, rng, replicas, posterior, external_gaussians, self.overstatements)
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One repetition of an analysis. Its statistic may take further random numbers from `rng`."""
+    """One repetition of an analysis.
+
+    Attributes
+    ----------
+    truth
+        The true point, with the true models' prediction and derivatives there.
+    rng
+        The trial's generator, from which a statistic may take further random numbers.
+    replicas
+        For each experiment, the `likelihood` that the user would have, and a `reference` with the
+        same data. The reference usually knows the true covariance and the true model.
+    _true_posterior, _external_gaussians, _overstatements
+        The fields of `Replication`, with this trial's centres for the priors and the Gaussians.
+    """
 
     truth: Tangent
     rng: np.random.Generator
     replicas: Mapping[str, Replica]
-    _true: Posterior
-    _gaussians: Mapping[str, GaussianApproximation]
-    _overstated: Mapping[str, float]
+    _true_posterior: Posterior
+    _external_gaussians: Mapping[str, GaussianApproximation]
+    _overstatements: Mapping[str, float]
 
-    def posterior(self, **replaced: Experiment) -> Posterior:
-        """Return the posterior that the user would have, or that with other likelihoods."""
+    def posterior(self, **replacements: Experiment) -> Posterior:
+        """Return the posterior that the user would have, with any experiments replaced by name."""
         likelihoods = {name: replica.likelihood for name, replica in self.replicas.items()}
-        claimed = {
-            name: gaussian.weighted(self._overstated.get(name, 1))
-            for name, gaussian in self._gaussians.items()
+        claimed_gaussians = {
+            name: gaussian.weighted(self._overstatements.get(name, 1))
+            for name, gaussian in self._external_gaussians.items()
         }
-        return _with_experiments(self._true.with_gaussians(claimed), likelihoods | replaced)
+        posterior = self._true_posterior.with_gaussians(claimed_gaussians)
+        return _with_experiments(posterior, likelihoods | replacements)
 
-    def reference(self) -> Posterior:
+    def reference_posterior(self) -> Posterior:
         """Return the posterior of one who knows all that can be known of the noise and models."""
         likelihoods = {name: replica.reference for name, replica in self.replicas.items()}
-        return _with_experiments(self._true.with_gaussians(self._gaussians), likelihoods)
+        posterior = self._true_posterior.with_gaussians(self._external_gaussians)
+        return _with_experiments(posterior, likelihoods)
 
     def has_true_models(self, posterior: Posterior) -> bool:
-        """Return whether `truth` is the tangent of one of the trial's posteriors too."""
-        return posterior.forward.parts is self._true.forward.parts
+        """Return whether a posterior of this trial has the true models, whose tangent is `truth`.
+
+        It has not if a model was drawn anew, as an emulator is.
+        """
+        return posterior.forward.parts is self._true_posterior.forward.parts
 
 
 def _with_experiments(posterior: Posterior, experiments: Mapping[str, Experiment]) -> Posterior:
-    """Return a posterior with other experiments. Its forward model is kept, if theirs are."""
-    old = posterior.experiments
-    other_models = {
-        name: experiment
-        for name, experiment in experiments.items()
-        if experiment.model is not old[name].model
-        or experiment.nuisances is not old[name].nuisances
-    }
+    """Return a posterior with other experiments under the same names.
+
+    The posterior keeps its forward model, unless some experiment has another model or other
+    marginalised amplitudes.
+    """
+    originals = posterior.experiments
+    with_new_models = {}
+    for name, experiment in experiments.items():
+        original = originals[name]
+        if experiment.model is not original.model or experiment.nuisances is not original.nuisances:
+            with_new_models[name] = experiment
     posterior = posterior.with_likelihoods(experiments)
-    return posterior.with_models(other_models) if other_models else posterior
+    return posterior.with_models(with_new_models) if with_new_models else posterior

@@ -1,0 +1,65 @@
+"""The costs, −2 ln P up to a constant, whose differences `significance` tests.
+
+A posterior has experiments, whose data we can see, and external terms, such as other people's
+likelihoods, which give only their χ². A calibrating weight is the factor on a χ² that gives errors
+of the right size, although the covariance was estimated from simulations.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from ...arrays import Array
+from ...model.external import ExternalTerm
+from ...model.posterior import Posterior
+from ...optimize.laplace import PosteriorFit
+from ...stats.forms import Form
+from ..trials.term import Term
+
+
+def prior_and_external_cost(
+    posterior: Posterior,
+    point: Array,
+    weight_of: Callable[[ExternalTerm], float] = ExternalTerm.weight,
+) -> float:
+    """Return the cost of the priors and the external terms, by default with calibrating weights."""
+    external_cost = sum(
+        weight_of(term) * posterior.external_chi2(name, point)
+        for name, term in posterior.external.items()
+    )
+    log_gaussian_priors, log_other_priors = posterior.forward.prior.log_kernels(point[None])
+    log_prior = log_gaussian_priors[0] + log_other_priors[0]
+    return float(external_cost - 2 * log_prior)
+
+
+def costs_under_forms(
+    posterior: Posterior, forms: Mapping[str, Form], points: Array, predictions: Array
+) -> Array:
+    """Return the cost at each point, where each experiment's ln L has the given form of its χ².
+
+    `points` has shape (n_points, n_params), and `predictions` has shape (n_points, n_bins).
+    """
+    residuals = posterior.data - predictions
+    costs = np.array([prior_and_external_cost(posterior, point) for point in points])
+    for name, form in forms.items():
+        term = Term.from_posterior(posterior, name, [form])
+        costs -= 2 * term.log_likes(points, residuals)[0]
+    return costs
+
+
+def cost_of_fit(best: PosteriorFit) -> float:
+    """Return the cost at a best fit, with each Gaussian experiment's χ² under its fitting weight.
+
+    This is what `maximise` has minimised, but with the true shapes of the priors.
+    """
+    posterior = best.posterior
+    fit = best.fit
+    cost = prior_and_external_cost(posterior, fit.mean)
+    residual = posterior.data - fit.tangent.prediction
+    for name, experiment in posterior.experiments.items():
+        if experiment.is_gaussian:
+            whitened = posterior.metrics[name](residual[posterior.bins[name]])
+            cost += np.sum(whitened**2)
+        else:
+            cost -= 2 * posterior.own_log_like(name, fit.mean[None])[0]
+    return float(cost)
