@@ -1,4 +1,8 @@
-"""Do the data agree with zero, with a given vector, or with the simulations?"""
+"""The study `null_test`: whether data agree with zero, a given vector, or the simulations' mean.
+
+`inputs` loads the hypothesis of each test, `tests` computes the p-values, and `pairing` finds the
+simulations that all tests share, among which the worst test is ranked.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -12,12 +16,13 @@ from ...io.sources import SourceLike
 from ..common import Folder, claim_folder, save, study
 from ..methods import Methods
 from ..subject import SubjectLike
-from .inputs import of_options, of_subject
+from .inputs import hypotheses_from_options, hypotheses_from_subject
 from .pairing import require_pairable, with_shared_simulations
 from .result import NullTestResult
-from .tests import examined, worst_of
+from .tests import overall_p_value, run_tests
 
-_FILES = ("null_test.json", "null_test.png")
+_JSON_FILE = "null_test.json"
+_FIGURE_FILE = "null_test.png"
 
 
 @study
@@ -112,29 +117,45 @@ def null_test(
     >>> found["usual_p_value"] < found["p_value"] / 10
     True
     """
+    # These are the arguments that say how to load and cut a data set.
     options = {name: value for name, value in locals().items() if name in OPTIONS}
-    folder = claim_folder(output, _FILES, force)
-    given = [name for name, value in options.items() if value is not None]
-    given += ["expected"] * (not (isinstance(expected, int) and expected == 0))
-    if subject is not None and given:
-        raise InputError(f"an analysis has its own data and cuts. Leave out {listing(given)}.")
-    if subject is None and data is None:
-        raise InputError("give data and simulations, or an analysis that has no free parameter.")
-    if subject is None:
-        tests = of_options(options, expected)
-        require_pairable(tests)
+    folder = claim_folder(output, [_JSON_FILE, _FIGURE_FILE], force)
+    if subject is not None:
+        _require_no_options(options, expected)
+        hypotheses = hypotheses_from_subject(subject)
+    elif data is not None:
+        hypotheses = hypotheses_from_options(options, expected)
+        require_pairable(hypotheses)
     else:
-        tests = of_subject(subject)
-    found = examined(tests)
+        raise InputError("give data and simulations, or an analysis that has no free parameter.")
+    outcomes = run_tests(hypotheses)
 
-    # The likelihoods of an analysis need not have the same simulations at all.
-    paired = None
-    if subject is None or len({test.n_sims for test in found.values()}) == 1:
-        shared = with_shared_simulations(tests)
-        if shared is not None:
-            paired = found if shared is tests else examined(shared)
+    # The likelihoods of an analysis need not have the same simulations at all, so they are paired
+    # only if they have equally many.
+    paired_outcomes = None
+    if subject is None or len({outcome.n_sims for outcome in outcomes.values()}) == 1:
+        paired_hypotheses = with_shared_simulations(hypotheses)
+        if paired_hypotheses is hypotheses:
+            paired_outcomes = outcomes
+        elif paired_hypotheses is not None:
+            paired_outcomes = run_tests(paired_hypotheses)
+    overall = overall_p_value(outcomes, paired_outcomes)
+
     result = NullTestResult(
-        found, *worst_of(found, paired), folder and folder / _FILES[1], Methods.of_tests(tests)
+        tests=outcomes,
+        overall=overall.p_value,
+        method=overall.method,
+        figure_file=folder / _FIGURE_FILE if folder else None,
+        methods=Methods.from_null_tests(hypotheses),
     )
-    save(result, folder, *_FILES)
+    save(result, folder, _JSON_FILE, _FIGURE_FILE)
     return result
+
+
+def _require_no_options(options: Mapping[str, Any], expected: Any) -> None:
+    """Refuse any option that is not at its default, since an analysis has its data and cuts."""
+    names = [name for name, value in options.items() if value is not None]
+    if not (isinstance(expected, int) and expected == 0):
+        names.append("expected")
+    if names:
+        raise InputError(f"an analysis has its own data and cuts. Leave out {listing(names)}.")

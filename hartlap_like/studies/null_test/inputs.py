@@ -1,6 +1,9 @@
-"""From the arguments of `null_test` to the data set of each test, and what it should equal."""
+"""Turn the arguments of `null_test` into one `Hypothesis` for each test.
 
-import contextlib
+A hypothesis is a data set and the vector that its data should equal. A vector of None stands for
+the mean of the data set's simulations.
+"""
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,63 +16,90 @@ from ...io.sources import Source, is_source, spread_in
 from ...model.likelihood import Hypothesis
 from ..subject import Subject
 
-UNNAMED = "data"
+# The name of a single test that the user has not named.
+_DEFAULT_NAME = "data"
 
 
-def of_options(options: Mapping[str, Any], expected: Any) -> dict[str, Hypothesis]:
-    """Any option may be a dictionary with one entry for each test."""
-    named = isinstance(data := options["data"], Mapping) and not is_source(data)
-    if named and not data:
+def hypotheses_from_options(options: Mapping[str, Any], expected: Any) -> dict[str, Hypothesis]:
+    """Load the hypothesis of each test from the keyword arguments of `null_test`.
+
+    If `options["data"]` is a dictionary of data vectors, its keys name the tests. `expected` and
+    any other option may then be a dictionary with one entry for each test too.
+    """
+    data = options["data"]
+    has_names = isinstance(data, Mapping) and not is_source(data)
+    if has_names and not data:
         raise InputError("data is an empty dictionary. Give it one entry for each test.")
-    found = {}
-    for name in data if named else [UNNAMED]:
-        given = {**options, "expected": expected}
-        own = (
-            {key: _entry(key, value, name, data) for key, value in given.items()}
-            if named
-            else given
-        )
-        with blaming(f"test {name}") if named else contextlib.nullcontext():
+    options = {**options, "expected": expected}
+    if not has_names:
+        with collecting() as findings:
+            hypothesis = _load_hypothesis(options)
+        collect(findings)
+        return {_DEFAULT_NAME: hypothesis}
+
+    hypotheses = {}
+    for name in data:
+        test_options = {
+            option: _value_for_test(option, value, name, data) for option, value in options.items()
+        }
+        with blaming(f"test {name}"):
             with collecting() as findings:
-                found[str(name)] = _loaded(own)
-            if named and len(data) > 1:
+                hypotheses[str(name)] = _load_hypothesis(test_options)
+            if len(data) > 1:
                 findings = [finding.about(f"test {name}") for finding in findings]
             collect(findings)
-    return found
+    return hypotheses
 
 
-def of_subject(source: Any) -> dict[str, Hypothesis]:
-    """One test for each likelihood, against its model's one prediction."""
+def hypotheses_from_subject(source: Any) -> dict[str, Hypothesis]:
+    """Return one hypothesis for each likelihood of an analysis that has no free parameter.
+
+    The hypothesis is that the likelihood's data equal its model's prediction. It is marked as
+    approximate if that prediction is itself noisy enough to matter.
+    """
     posterior = Subject.of(source).posterior
-    if free := posterior.forward.names:
+    free_params = posterior.forward.names
+    if free_params:
         raise InputError(
-            f"a null test has no free parameter, and this analysis has {listing(free)}. Fix them, "
-            "or use `check` for the goodness of fit, or `significance`."
+            f"a null test has no free parameter, and this analysis has {listing(free_params)}. "
+            "Fix them, or use `check` for the goodness of fit, or `significance`."
         )
-    if others := [name for name in posterior.likelihoods if name not in posterior.experiments]:
-        raise InputError(f"{listing(others)} shows no data, so it cannot be tested. Remove it.")
+    without_data = [name for name in posterior.likelihoods if name not in posterior.experiments]
+    if without_data:
+        raise InputError(
+            f"{listing(without_data)} shows no data, so it cannot be tested. Remove it."
+        )
+    empty_point = np.empty(0)
     prediction = posterior.forward.predict(np.empty((1, 0)))[0]
     if not np.isfinite(prediction).all():
         raise InputError("the model has no prediction at its fixed parameters. Make it work there.")
-    collect(posterior.on_model_noise(np.empty(0), in_every_bin=True))
-    tests = {}
+    collect(posterior.on_model_noise(empty_point, in_every_bin=True))
+
+    hypotheses = {}
     for name, experiment in posterior.experiments.items():
         hypothesis = experiment.model.null_hypothesis(experiment, prediction[posterior.bins[name]])
-        if experiment.on_model_noise(np.empty(0), in_every_bin=True):
+        if experiment.on_model_noise(empty_point, in_every_bin=True):
             hypothesis = Hypothesis(hypothesis.dataset, hypothesis.expected, approximate=True)
-        tests[UNNAMED if len(posterior.experiments) == 1 else name] = hypothesis
-    return tests
+        test_name = _DEFAULT_NAME if len(posterior.experiments) == 1 else name
+        hypotheses[test_name] = hypothesis
+    return hypotheses
 
 
-def _entry(option: str, value: Any, name: Any, data: Mapping[Any, Any]) -> Any:
-    """A cut that leaves a test out does not apply to it. A range may be keyed by blocks instead."""
+def _value_for_test(option: str, value: Any, name: Any, data: Mapping[Any, Any]) -> Any:
+    """Return the value of an option for the test `name`, which is one of the keys of `data`.
+
+    A value that is not a dictionary by test applies to every test. A dictionary by test may leave
+    a test out, which then gets None, except for `simulations`, `covariance` and `expected`.
+    """
     if not isinstance(value, Mapping) or is_source(value):
         return value
-    is_of_one_test = option == "x_range" or (option == "covariance" and spread_in(value))
-    if is_of_one_test and data.keys().isdisjoint(value):
+    # One test's `x_range` may be a dictionary by block, and its `covariance` may be {"sd": ...}.
+    may_have_other_keys = option == "x_range" or (option == "covariance" and spread_in(value))
+    if may_have_other_keys and data.keys().isdisjoint(value):
         return value
-    required = option in ("simulations", "covariance", "expected")
-    if value.keys() - data.keys() or (required and name not in value):
+    is_required = option in ("simulations", "covariance", "expected")
+    unknown_names = value.keys() - data.keys()
+    if unknown_names or (is_required and name not in value):
         raise InputError(
             f"{option} names the tests {listing(map(str, value))}, and data names "
             f"{listing(map(str, data))}. Give both the same names."
@@ -77,11 +107,15 @@ def _entry(option: str, value: Any, name: Any, data: Mapping[Any, Any]) -> Any:
     return value.get(name)
 
 
-def _loaded(options: Mapping[str, Any]) -> Hypothesis:
-    table, expected = options.get("simulations"), options["expected"]
-    # A null vector is like no mean, so it cannot show which way a square array runs.
-    if isinstance(table, np.ndarray | list) and len(table) and np.shape(table[0]) == (len(table),):
-        options = {**options, "simulations": Source("simulations", inline=table, transposed=False)}
+def _load_hypothesis(options: Mapping[str, Any]) -> Hypothesis:
+    """Load the data set of one test, and its `expected` vector with the same cuts as the data."""
+    simulations = options.get("simulations")
+    expected = options["expected"]
+    if _is_square_array(simulations):
+        # A null vector does not resemble the simulations' mean, so it cannot show the loader which
+        # way a square array runs. Each row is taken as one simulation.
+        source = Source("simulations", inline=simulations, transposed=False)
+        options = {**options, "simulations": source}
     loader = Loader(options)
     dataset = loader.dataset()
     if dataset.data_is_mean:
@@ -92,4 +126,12 @@ def _loaded(options: Mapping[str, Any]) -> Hypothesis:
         return Hypothesis(dataset, None)
     if is_number(expected):
         expected = np.full(dataset.reduction.length, expected)
-    return Hypothesis(dataset, dataset.reduction(loader.template("expected", expected, dataset)))
+    uncut_expected = loader.template("expected", expected, dataset)
+    return Hypothesis(dataset, dataset.reduction(uncut_expected))
+
+
+def _is_square_array(value: Any) -> bool:
+    """Return whether a value is an array or a list with as many rows as its first has entries."""
+    if not isinstance(value, np.ndarray | list):
+        return False
+    return len(value) > 0 and np.shape(value[0]) == (len(value),)

@@ -1,4 +1,9 @@
-"""The simulations that all null tests share, among which the worst of the tests is ranked."""
+"""Pair the simulations of several null tests.
+
+To allow for correlations between the tests, the data's worst test is ranked among each simulation's
+worst test. That needs row i of every test to come from the same simulation. Rows are paired by
+their labels or file numbers (`RowIds`) if they have any, and otherwise by their position.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,18 +16,26 @@ from ...findings import Finding, collect
 from ...io.row_ids import RowIds, common_numbers, partners_by_label
 from ...model.likelihood import Hypothesis
 
-# Below this share of a test's simulations, a rank among the shared ones gains too little on
+# Below this fraction of a test's simulations, a rank among the shared ones gains too little on
 # Bonferroni's bound, which needs no pairing.
-_FEWEST_SHARED = 0.5
+_MIN_SHARED_FRACTION = 0.5
 
 
-def require_pairable(tests: Mapping[str, Hypothesis]) -> None:
-    """Refuse tests whose simulations share no labels, and were not equally many to begin with."""
-    all_ids = _ids_by_test(tests)
-    for name, ids in list(all_ids.items())[1:]:
-        first_name, first_ids = next(iter(all_ids.items()))
-        has_same_places = ids.n_listed == first_ids.n_listed or [*ids.kept] == [*first_ids.kept]
-        if not has_same_places and partners_by_label(ids, first_ids) is None:
+def require_pairable(hypotheses: Mapping[str, Hypothesis]) -> None:
+    """Refuse tests whose simulations can be paired with the first test's in no way.
+
+    They can be paired by position if both tests list equally many, or keep the same rows.
+    Otherwise they must share labels. Tests without independent simulations are ignored.
+    """
+    ids_by_test = _ids_by_test(hypotheses)
+    if not ids_by_test:
+        return
+    first_name, *other_names = ids_by_test
+    first_ids = ids_by_test[first_name]
+    for name in other_names:
+        ids = ids_by_test[name]
+        has_same_rows = ids.n_listed == first_ids.n_listed or list(ids.kept) == list(first_ids.kept)
+        if not has_same_rows and partners_by_label(ids, first_ids) is None:
             raise InputError(
                 f"test {name} has {ids.n_listed} simulations, and test {first_name} has "
                 f"{first_ids.n_listed}. Give every test the same simulations in the same order, "
@@ -30,44 +43,52 @@ def require_pairable(tests: Mapping[str, Hypothesis]) -> None:
             )
 
 
-def with_shared_simulations(tests: Mapping[str, Hypothesis]) -> Mapping[str, Hypothesis] | None:
-    """Return the tests with the simulations that all have, in one order, or None if they have few.
+def with_shared_simulations(
+    hypotheses: Mapping[str, Hypothesis],
+) -> Mapping[str, Hypothesis] | None:
+    """Return the hypotheses with only the simulations that all of them have, in one order.
 
-    Tests that need no change are returned as they are.
+    If none needs a change, the very same mapping is returned. The result is None if some test has
+    no independent simulations, or if the tests share too few.
     """
-    all_ids = _ids_by_test(tests)
-    if len(all_ids) < len(tests):
+    ids_by_test = _ids_by_test(hypotheses)
+    if len(ids_by_test) < len(hypotheses):
         return None
-    numbers = common_numbers(list(all_ids.values()))
-    if all(np.array_equal(test_numbers, numbers[0]) for test_numbers in numbers):
-        return tests
-    shared = reduce(np.intersect1d, numbers)
-    most = max(map(len, numbers))
-    if len(shared) < _FEWEST_SHARED * most:
+    # Each test gets an array of serial numbers, in which one simulation has one number throughout.
+    numbers_by_test = common_numbers(list(ids_by_test.values()))
+    if all(np.array_equal(numbers, numbers_by_test[0]) for numbers in numbers_by_test):
+        return hypotheses
+    shared_numbers = reduce(np.intersect1d, numbers_by_test)
+    n_shared = len(shared_numbers)
+    max_n_sims = max(map(len, numbers_by_test))
+    if n_shared < _MIN_SHARED_FRACTION * max_n_sims:
         return None
-    if len(shared) < most:
+    if n_shared < max_n_sims:
         text = (
             "The tests do not all have the same simulations. Each uses its own, and the worst is "
-            f"ranked among the {len(shared)} that they share."
+            f"ranked among the {n_shared} that they share."
         )
         collect([Finding("unshared-simulations", text)])
 
     paired = {}
-    for (name, test), test_numbers in zip(tests.items(), numbers, strict=True):
-        rows = np.intersect1d(test_numbers, shared, return_indices=True)[1]
-        assert test.dataset.simulations is not None
-        simulations = test.dataset.simulations[rows]
-        dataset = replace(test.dataset, simulations=simulations, ids=all_ids[name].at(rows))
-        paired[name] = Hypothesis(dataset, test.expected, test.approximate)
+    for (name, hypothesis), numbers in zip(hypotheses.items(), numbers_by_test, strict=True):
+        _, rows, _ = np.intersect1d(numbers, shared_numbers, return_indices=True)
+        assert hypothesis.dataset.simulations is not None
+        dataset = replace(
+            hypothesis.dataset,
+            simulations=hypothesis.dataset.simulations[rows],
+            ids=ids_by_test[name].at(rows),
+        )
+        paired[name] = Hypothesis(dataset, hypothesis.expected, hypothesis.approximate)
     return paired
 
 
-def _ids_by_test(tests: Mapping[str, Hypothesis]) -> dict[str, RowIds]:
-    """Return the identifiers of each test that has independent simulations."""
-    all_ids = {}
-    for name, test in tests.items():
-        simulations = test.dataset.simulations
-        if simulations is not None and test.dataset.can_split:
-            ids = test.dataset.ids or RowIds.unlabelled("simulations", len(simulations))
-            all_ids[name] = replace(ids, origin=f"test {name}")
-    return all_ids
+def _ids_by_test(hypotheses: Mapping[str, Hypothesis]) -> dict[str, RowIds]:
+    """Return the identifiers of the simulations, for each test that has independent ones."""
+    ids_by_test = {}
+    for name, hypothesis in hypotheses.items():
+        dataset = hypothesis.dataset
+        if dataset.simulations is not None and dataset.can_split:
+            ids = dataset.ids or RowIds.unlabelled("simulations", len(dataset.simulations))
+            ids_by_test[name] = replace(ids, origin=f"test {name}")
+    return ids_by_test

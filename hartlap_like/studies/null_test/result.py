@@ -1,6 +1,11 @@
-"""What `null_test` returns."""
+"""The result of `null_test`, with its JSON, its printed table, its figure and its warnings.
 
-from collections.abc import Iterator, Mapping
+A test's `exact` p-value is from the F distribution, its `usual` one from Hartlap's factor, and its
+`rank` from the simulations. Its `scores` are the nominal p-values that are ranked: first
+that of the data, then those of the simulations.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +19,7 @@ from ...stats.p_values import PValue
 from ..blocks import Block, Paragraph, Table, figure_line, p_value_text, warnings_of
 from ..methods import Methods
 from ..result import Result
-from .tests import Tested
+from .tests import NullTestOutcome
 
 if TYPE_CHECKING:
     from ...plots import Figure
@@ -50,29 +55,35 @@ class NullTestResult(Result):
         The path of the figure, if it was written.
     """
 
-    tests: Mapping[str, Tested]
-    overall: PValue
-    method: str
-    figure_file: Path | None = None
-    methods: Methods | None = None
+    tests: Mapping[str, NullTestOutcome]  # The keys are the names of the tests.
+    overall: PValue  # This is the chance that any test does as badly as the worst.
+    method: str  # This says how `overall` was found.
+    figure_file: Path | None = None  # It is None if no figure was written.
+    methods: Methods | None = None  # This is the record that `cite` reads.
 
     def entries(self) -> dict[str, Any]:
+        """Return the keys and values of the JSON."""
         return {
-            "tests": {name: self._entry(test) for name, test in self.tests.items()},
+            "tests": {name: self._test_entries(test) for name, test in self.tests.items()},
             "p_value": self.overall.value,
             "sigma": self.overall.sigma,
             "method": self.method,
-            "worst": self._worst,
+            "worst": self._worst_name,
             "figure": self.figure_file,
         }
 
     def blocks(self) -> list[Block]:
+        """Return the table of tests, the verdict, a legend, the warnings and the figure's path."""
         header = ["test", "bins", "chi2", "exact p", "sigma", "rank p", "usual p"]
         rows = [
             [
-                *(name, test.n_bins, None if test.chi2 is None else f"{test.chi2:.1f}"),
-                *(p_value_text(test.exact), test.exact and f"{test.exact.sigma:.1f}"),
-                *(p_value_text(test.rank), p_value_text(test.usual)),
+                name,
+                test.n_bins,
+                None if test.chi2 is None else f"{test.chi2:.1f}",
+                p_value_text(test.exact),
+                None if test.exact is None else f"{test.exact.sigma:.1f}",
+                p_value_text(test.rank),
+                p_value_text(test.usual),
             ]
             for name, test in self.tests.items()
         ]
@@ -101,66 +112,82 @@ class NullTestResult(Result):
         """
         from ...plots.p_values import Panel, ranking_figure
 
-        panels = {
-            name: Panel(
-                test.trusted, np.array([test.trusted.value]) if test.scores is None else test.scores
-            )
-            for name, test in self.tests.items()
-        }
+        panels = {}
+        for name, test in self.tests.items():
+            scores = np.array([test.trusted.value]) if test.scores is None else test.scores
+            panels[name] = Panel(test.trusted, scores)
         return ranking_figure(panels)
 
     @property
-    def _worst(self) -> str:
+    def _worst_name(self) -> str:
+        """The name of the test whose trusted p-value is the smallest."""
         return min(self.tests, key=lambda name: self.tests[name].trusted)
 
-    def _is_too_good(self, test: Tested) -> bool:
-        """A rank alone must be the last, and its nominal p-value must agree."""
-        chance = test.exact.value if test.exact else 0 if test.scores is None else test.scores[0]
-        ranked_last = test.trusted is test.exact or test.trusted.value == 1
-        return bool(ranked_last and chance > 1 - FALSE_ALARM / len(self.tests))
+    def _is_too_good(self, test: NullTestOutcome) -> bool:
+        """Return whether a test's χ² is suspiciously small, allowing for the number of tests.
 
-    def _entry(self, test: Tested) -> dict[str, Any]:
+        Its exact p-value must be close to 1, or without one the data's score. If the rank is the
+        p-value to trust, the data must also fit better than every simulation.
+        """
+        if test.exact is not None:
+            p_value = test.exact.value
+        elif test.scores is not None:
+            p_value = test.scores[0]
+        else:
+            p_value = 0
+        rank_agrees = test.trusted is test.exact or test.trusted.value == 1
+        return bool(rank_agrees and p_value > 1 - FALSE_ALARM / len(self.tests))
+
+    def _test_entries(self, test: NullTestOutcome) -> dict[str, Any]:
+        """Return the keys and values of one test in the JSON."""
         return {
             "n_sims": test.n_sims,
             "n_bins": test.n_bins,
             "chi2": test.chi2,
-            "p_value": test.exact and test.exact.value,
-            "sigma": test.exact and test.exact.sigma,
-            "usual_p_value": test.usual and test.usual.value,
-            "rank_p_value": test.rank and test.rank.value,
-            "trust": "rank" if test.not_gaussian or test.exact is None else "p_value",
+            "p_value": test.exact.value if test.exact else None,
+            "sigma": test.exact.sigma if test.exact else None,
+            "usual_p_value": test.usual.value if test.usual else None,
+            "rank_p_value": test.rank.value if test.rank else None,
+            "trust": "rank" if test.is_non_gaussian or test.exact is None else "p_value",
             "too_good": self._is_too_good(test),
         }
 
     def _verdict(self) -> str:
-        found = f"{p_value_text(self.overall)} ({self.overall.sigma:.1f} sigma)"
+        """Return the sentences that state the overall p-value."""
+        p_value = f"{p_value_text(self.overall)} ({self.overall.sigma:.1f} sigma)"
         if len(self.tests) == 1:
-            return f"The chance of so large a deviation is {found}."
+            return f"The chance of so large a deviation is {p_value}."
         chance = (
-            f"at most {found}, which allows for their number"
+            f"at most {p_value}, which allows for their number"
             if self.method == "bonferroni"
-            else f"{found}. That is a rank, which allows for their number and their correlations"
+            else f"{p_value}. That is a rank, which allows for their number and their correlations"
         )
         return (
-            f"The worst of the {len(self.tests)} tests is {self._worst}. The chance that any test "
-            f"does as badly is {chance}."
+            f"The worst of the {len(self.tests)} tests is {self._worst_name}. The chance that any "
+            f"test does as badly is {chance}."
         )
 
-    def own_findings(self) -> Iterator[Finding]:
-        def those(condition: Any) -> str:
-            return listing([name for name, test in self.tests.items() if condition(test)])
+    def _names_where(self, condition: Callable[[NullTestOutcome], bool]) -> str:
+        """Return the names of the tests that meet a condition as one text, empty if none does."""
+        return listing([name for name, test in self.tests.items() if condition(test)])
 
-        if names := those(lambda test: test.not_gaussian):
+    def own_findings(self) -> Iterator[Finding]:
+        """Yield warnings where the F distribution is unreliable, or where χ² is too small."""
+        non_gaussian = self._names_where(lambda test: test.is_non_gaussian)
+        if non_gaussian:
             yield Finding(
                 "not-gaussian",
-                f"the simulations of {names} do not follow the F distribution, so they are not "
-                "Gaussian.",
+                f"the simulations of {non_gaussian} do not follow the F distribution, so they are "
+                "not Gaussian.",
             )
-        if names := those(lambda test: test.exact is None):
-            text = f"{names} has too few simulations for an inverse covariance."
+        rank_only = self._names_where(lambda test: test.exact is None)
+        if rank_only:
+            text = f"{rank_only} has too few simulations for an inverse covariance."
             yield Finding("rank-only", text)
-        if names := those(lambda test: test.approximate):
-            text = f"the F distribution is only approximate for the covariance of {names}."
+        approximate = self._names_where(lambda test: test.is_approximate)
+        if approximate:
+            text = f"the F distribution is only approximate for the covariance of {approximate}."
             yield Finding("approximate-null-test", text)
-        if names := those(self._is_too_good):
-            yield Finding("too-good", f"the chi2 of {names} is too good.")
+        too_good = self._names_where(self._is_too_good)
+        if too_good:
+            yield Finding("too-good", f"the chi2 of {too_good} is too good.")

@@ -1,31 +1,76 @@
-"""The p-values of one null test, and of the worst of several."""
+"""Compute the p-values of each null test, and one for the worst of several tests.
+
+A test has up to three p-values for the χ² of its data about the expected vector:
+
+- The *exact* one is from the F distribution, which holds for Gaussian simulations (Hotelling 1931).
+- The *usual* one is from Hartlap's factor and the χ² distribution.
+- The *rank* of the data among the simulations does not assume that they are Gaussian.
+
+What is ranked is a *score*: the nominal p-value of one vector's χ² under the covariance of all the
+other vectors. The data and each simulation have one, and a smaller score is a worse fit.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from ...arrays import Array
 from ...errors import InputError, blaming
+from ...io.dataset import Dataset
 from ...model.likelihood import Hypothesis
 from ...stats.corrections import Counts
 from ...stats.p_values import PValue, contradicts, goodness_of_fit, goodness_with_extra
 from ...stats.ranks import contrasts, n_worse, rank_of, scores
 
-_FEWEST = 3  # simulations among which a rank is taken
-_FAR = 2  # times the largest χ² of a simulation: their mean is then not the expected vector
-_FARTHEST = 1e10  # a χ² that ranks first anyway, and beyond which it would swamp the others' digits
-_HEAVY = 1e-3  # the chance that Gaussian simulations hold one so far out
+# A rank is taken among no fewer simulations than this.
+_MIN_SIMS_TO_RANK = 3
+
+# The simulations' mean is not the expected vector if its χ² about that vector reaches this many
+# times the largest χ² of a simulation.
+_MAX_MEAN_CHI2_RATIO = 2
+
+# Data with a larger χ² are scaled down to this one before ranking. They rank first anyway, and
+# would otherwise swamp the digits of the simulations.
+_MAX_RANKED_CHI2 = 1e10
+
+# The simulations have heavy tails if Gaussian ones would hold so far an outlier with a smaller
+# chance than this.
+_OUTLIER_CHANCE = 1e-3
+
+# Heavy tails count only if the data are in the tail too, where fewer than this many Gaussian
+# simulations would lie beyond them.
+_MAX_SIMS_IN_TAIL = 10
+
+# A p-value is raised to this floor, so that its logarithm is finite.
+_MIN_P_VALUE = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
-class Tested:
-    """One test. Each p-value is None where it does not exist.
+class NullTestOutcome:
+    """The statistic and the p-values of one null test.
 
-    Attributes:
-        exact: from the F distribution, which is only `approximate` in some cases.
-        scores: the nominal p-values of the data and then of each simulation, which are ranked.
+    Attributes
+    ----------
+    n_sims : int or None
+        The number of simulations, or None if the covariance is exact.
+    n_bins : int
+        The number of bins after the cuts.
+    chi2 : float or None
+        The χ² with no correction, or None if the sample covariance has no inverse.
+    exact : PValue or None
+        The p-value from the F distribution, or from χ² for an exact covariance. It is None if
+        `chi2` is.
+    usual : PValue or None
+        The p-value from Hartlap's factor and the χ² distribution. It is None if `chi2` is, or if
+        that factor is not positive.
+    is_approximate : bool
+        Whether the F distribution holds only approximately. That is so for a noisy model, for
+        resamples, and with an extra covariance beside the simulated one.
+    scores : ndarray or None
+        The score of the data and then those of the simulations, or None if there is no rank.
     """
 
     n_sims: int | None
@@ -33,107 +78,175 @@ class Tested:
     chi2: float | None = None
     exact: PValue | None = None
     usual: PValue | None = None
-    approximate: bool = False
+    is_approximate: bool = False
     scores: Array | None = None
 
     @property
     def rank(self) -> PValue | None:
-        """The data's among the simulations."""
+        """The p-value from the data's rank among the simulations, or None without scores."""
         return None if self.scores is None else rank_of([self.scores])
 
     @property
-    def not_gaussian(self) -> bool:
-        """Whether the simulations themselves contradict the F distribution."""
+    def is_non_gaussian(self) -> bool:
+        """Whether the simulations themselves contradict the F distribution.
+
+        They do if they have a far outlier while the data are in the tail too, or if too many or
+        too few of them score worse than the data. It is False where that cannot be tested.
+        """
         if self.scores is None or self.exact is None or self.n_bins >= len(self.scores) - 1:
             return False
-        own, others = PValue(np.log(max(self.scores[0], 1e-300))), self.scores[1:]
-        outlying = others.min() * len(others) < _HEAVY and own.value < 10 / len(others)
-        return bool(outlying or contradicts(n_worse([self.scores]), len(others), own))
+        data_p_value = PValue(np.log(max(self.scores[0], _MIN_P_VALUE)))
+        sim_scores = self.scores[1:]
+        n_sims = len(sim_scores)
+        has_outlier = sim_scores.min() * n_sims < _OUTLIER_CHANCE
+        if has_outlier and data_p_value.value < _MAX_SIMS_IN_TAIL / n_sims:
+            return True
+        return bool(contradicts(n_worse([self.scores]), n_sims, data_p_value))
 
     @property
     def trusted(self) -> PValue:
-        """The one to quote."""
-        found = self.rank if self.not_gaussian or self.exact is None else self.exact
-        assert found is not None
-        return found
+        """The p-value to quote: the exact one, or the rank if that is missing or contradicted."""
+        p_value = self.rank if self.is_non_gaussian or self.exact is None else self.exact
+        assert p_value is not None
+        return p_value
 
 
-def examined(tests: Mapping[str, Hypothesis]) -> dict[str, Tested]:
-    """All tests are ranked among the same simulations, so if one needs contrasts all take them."""
-    ranked = [
-        n
-        for n, (d, *_) in tests.items()
-        if d.can_split and d.extra is None and (d.n_sims or 0) >= _FEWEST
+class OverallPValue(NamedTuple):
+    """The chance that any of several null tests does as badly as the worst one did."""
+
+    p_value: PValue  # It allows for the number of tests.
+    method: str  # This is "one test", "rank" or "bonferroni".
+
+
+def run_tests(hypotheses: Mapping[str, Hypothesis]) -> dict[str, NullTestOutcome]:
+    """Return the outcome of each null test, by its name.
+
+    All tests are ranked among the same simulations. So if one of them must be ranked among
+    contrasts of the simulations (see `_compute_scores`), all of them are.
+    """
+    ranked_names = [
+        name for name, hypothesis in hypotheses.items() if _can_rank(hypothesis.dataset)
     ]
-    direct = all(_is_like_the_simulations(tests[name]) for name in ranked)
-    found = {}
-    for name, hypothesis in tests.items():
+    use_contrasts = not all(_data_are_like_simulations(hypotheses[name]) for name in ranked_names)
+    outcomes = {}
+    for name, hypothesis in hypotheses.items():
         with blaming(f"test {name}"):
-            found[name] = _by_the_distribution(hypothesis, required=name not in ranked)
-        if name in ranked:
-            found[name] = replace(
-                found[name], scores=_scores(hypothesis, found[name], direct=direct)
-            )
-    return found
+            outcome = _parametric_outcome(hypothesis, needs_inverse=name not in ranked_names)
+        if name in ranked_names:
+            test_scores = _compute_scores(hypothesis, outcome, use_contrasts=use_contrasts)
+            outcome = replace(outcome, scores=test_scores)
+        outcomes[name] = outcome
+    return outcomes
 
 
-def worst_of(
-    tests: Mapping[str, Tested], paired: Mapping[str, Tested] | None
-) -> tuple[PValue, str]:
+def overall_p_value(
+    outcomes: Mapping[str, NullTestOutcome], paired_outcomes: Mapping[str, NullTestOutcome] | None
+) -> OverallPValue:
     """Return the chance that any test does as badly as the worst, and how that was found.
 
-    `paired` are the same tests with the same simulations in each, if there are such.
+    It is the rank of the data's worst score among each simulation's worst score, which allows for
+    correlations between the tests. Bonferroni's bound replaces that where there is no such rank,
+    or where the data lie beyond all simulations and the bound is both smaller and trustworthy.
+
+    Parameters
+    ----------
+    outcomes : mapping
+        The outcome of each test, with all of its simulations.
+    paired_outcomes : mapping or None
+        The outcomes with the same simulations in every test, or None if they cannot be paired.
     """
-    least = min(test.trusted for test in tests.values())
-    if len(tests) == 1:
-        return least, "one test"
-    ranked = [test.scores for test in (paired or {}).values() if test.scores is not None]
-    if len(ranked) < len(tests):
-        return least.among(len(tests)), "bonferroni"
-    doubted = any(test.not_gaussian for test in tests.values())
-    if not (n_worse(ranked) or doubted) and least.among(len(tests)) < rank_of(ranked):
-        return least.among(len(tests)), "bonferroni"  # beyond the reach of the simulations
-    return rank_of(ranked), "rank"
+    smallest = min(outcome.trusted for outcome in outcomes.values())
+    n_tests = len(outcomes)
+    if n_tests == 1:
+        return OverallPValue(smallest, "one test")
+    bonferroni = OverallPValue(smallest.among(n_tests), "bonferroni")
+    if paired_outcomes is None:
+        return bonferroni
+    paired_scores = [test.scores for test in paired_outcomes.values() if test.scores is not None]
+    if len(paired_scores) < n_tests:
+        return bonferroni
+
+    rank = rank_of(paired_scores)
+    is_non_gaussian = any(outcome.is_non_gaussian for outcome in outcomes.values())
+    is_beyond_simulations = n_worse(paired_scores) == 0
+    if is_beyond_simulations and not is_non_gaussian and bonferroni.p_value < rank:
+        return bonferroni
+    return OverallPValue(rank, "rank")
 
 
-def _residual(hypothesis: Hypothesis) -> tuple[Array, float]:
-    """And its variance over that of the data, to which the noise of a mean adds."""
+def _can_rank(dataset: Dataset) -> bool:
+    """Return whether there are enough independent simulations, and no extra covariance."""
+    has_enough = (dataset.n_sims or 0) >= _MIN_SIMS_TO_RANK
+    return dataset.can_split and dataset.extra is None and has_enough
+
+
+class _NullResiduals(NamedTuple):
+    """The data less their expected vector, and how noisy that difference is."""
+
+    residuals: Array  # The shape is (n_bins,).
+    variance_ratio: float  # This is the variance of the residuals over that of the data.
+
+
+def _null_residuals(hypothesis: Hypothesis) -> _NullResiduals:
+    """Return the residuals of the data about the expected vector, with their relative variance.
+
+    That is 1 for a known vector. The noise of a mean of n simulations raises it to 1 + 1/(n s),
+    where s is the data's covariance over that of one simulation.
+    """
     dataset = hypothesis.dataset
-    expected = hypothesis.expected
-    if expected is not None:
-        return dataset.data - expected, 1.0
+    if hypothesis.expected is not None:
+        return _NullResiduals(dataset.data - hypothesis.expected, 1.0)
     assert dataset.simulations is not None
     mean = dataset.reduction.project(dataset.simulations.mean(axis=0))
-    return dataset.data - mean, 1 + 1 / (len(dataset.simulations) * dataset.scale)
+    variance_ratio = 1 + 1 / (len(dataset.simulations) * dataset.scale)
+    return _NullResiduals(dataset.data - mean, variance_ratio)
 
 
-def _by_the_distribution(hypothesis: Hypothesis, *, required: bool) -> Tested:
+def _parametric_outcome(hypothesis: Hypothesis, *, needs_inverse: bool) -> NullTestOutcome:
+    """Return a test's outcome with its χ² and its exact and usual p-values, but no scores.
+
+    If there are too few simulations for an inverse covariance, the outcome has only the counts.
+    With `needs_inverse` that raises an `InputError` instead.
+    """
     dataset = hypothesis.dataset
-    n, p = dataset.n_effective, dataset.reduction.n_out
+    n = dataset.n_effective
+    p = dataset.reduction.n_out
     if n is not None and n <= p and not dataset.n_regions:
-        if required:
+        if needs_inverse:
             raise InputError(
                 f"{dataset.counted} give no inverse covariance of {p} bins, and these cannot be "
                 "ranked. Give independent simulations themselves, or cut bins."
             )
-        return Tested(dataset.n_sims, p)
-    (residual, inflation), noise = _residual(hypothesis), dataset.noise
-    chi2 = float(np.sum(noise.metric()(residual) ** 2))
-    exact = goodness_of_fit(chi2 / inflation, n, p, 0)
+        return NullTestOutcome(dataset.n_sims, p)
+
+    residuals, variance_ratio = _null_residuals(hypothesis)
+    noise = dataset.noise
+    whiten = noise.metric()
+    chi2 = float(np.sum(whiten(residuals) ** 2))
+    exact = goodness_of_fit(chi2 / variance_ratio, n, p, 0)
     if n is not None and noise.variances is not None:
-        chance = goodness_with_extra(noise.rotate(residual) ** 2, noise.variances, n)
-        exact = PValue(np.log(max(chance, 1e-300)))
-    factor = 1 if dataset.n_sims is None else Counts(dataset.n_sims, p, 0).hartlap
+        # An extra covariance has these variances in the basis that whitens the simulated one.
+        p_value = goodness_with_extra(noise.rotate(residuals) ** 2, noise.variances, n)
+        exact = PValue(np.log(max(p_value, _MIN_P_VALUE)))
+
+    hartlap_factor = 1 if dataset.n_sims is None else Counts(dataset.n_sims, p, 0).hartlap
     usual = None
-    if factor > 0:
-        usual = PValue.of_tail(stats.chi2, np.sum(noise.metric(factor)(residual) ** 2), p)
+    if hartlap_factor > 0:
+        whiten_with_hartlap = noise.metric(hartlap_factor)
+        usual = PValue.of_tail(stats.chi2, np.sum(whiten_with_hartlap(residuals) ** 2), p)
+
     has_extra = n is not None and dataset.extra is not None
-    approximate = hypothesis.approximate or bool(dataset.resampling) or has_extra
-    return Tested(dataset.n_sims, p, chi2, exact, usual, approximate)
+    is_approximate = hypothesis.approximate or bool(dataset.resampling) or has_extra
+    return NullTestOutcome(dataset.n_sims, p, chi2, exact, usual, is_approximate)
 
 
-def _is_like_the_simulations(hypothesis: Hypothesis) -> bool:
-    """Whether under the null the data are just one more of them, once any known mean is removed."""
+def _data_are_like_simulations(hypothesis: Hypothesis) -> bool:
+    """Return whether, under the null, the data are just one more simulation.
+
+    A test against the simulations' mean needs the data to have their covariance, unscaled. A test
+    against a vector needs the simulations to scatter about that vector, or to have a known mean
+    that can be removed. Their mean is compared with the vector by a χ² that ignores correlations.
+    """
     dataset = hypothesis.dataset
     expected = hypothesis.expected
     if expected is None:
@@ -141,27 +254,58 @@ def _is_like_the_simulations(hypothesis: Hypothesis) -> bool:
     if dataset.known_mean is not None:
         return True
     assert dataset.simulations is not None
-    rows = dataset.reduction.project(dataset.simulations)
-    squares = rows - (mean := rows.mean(axis=0))
+    simulations = dataset.reduction.project(dataset.simulations)
+    mean = simulations.mean(axis=0)
+    squares = simulations - mean
     squares *= squares
-    weights = 1 / np.where((variances := squares.mean(axis=0)) > 0, variances, np.inf)
-    # Their mean, times √n, scatters as one of them does.
-    return bool(len(rows) * (mean - expected) ** 2 @ weights < _FAR * np.max(squares @ weights))
+    variances = squares.mean(axis=0)
+    weights = 1 / np.where(variances > 0, variances, np.inf)
+    # The mean of n simulations, times √n, scatters as one of them does.
+    mean_chi2 = len(simulations) * (mean - expected) ** 2 @ weights
+    return bool(mean_chi2 < _MAX_MEAN_CHI2_RATIO * np.max(squares @ weights))
 
 
-def _scores(hypothesis: Hypothesis, tested: Tested, *, direct: bool) -> Array:
+def _compute_scores(
+    hypothesis: Hypothesis, outcome: NullTestOutcome, *, use_contrasts: bool
+) -> Array:
+    """Return the score of the data, followed by the scores of the simulations.
+
+    Parameters
+    ----------
+    hypothesis : Hypothesis
+        The test, whose data set must have independent simulations.
+    outcome : NullTestOutcome
+        The same test's result from `_parametric_outcome`.
+    use_contrasts : bool
+        Replace the n simulations by n - 1 contrasts. Those are linear combinations with the same
+        covariance and a mean of zero, so they serve whatever the simulations' mean is.
+
+    Returns
+    -------
+    ndarray, shape (n_sims + 1,), or (n_sims,) with contrasts
+    """
     dataset = hypothesis.dataset
     expected = hypothesis.expected
     assert dataset.simulations is not None
-    rows, known = dataset.reduction.project(dataset.simulations), dataset.known_mean
-    residual, inflation = _residual(hypothesis)
-    residual = residual / np.sqrt(max((tested.chi2 or 0) / _FARTHEST, 1) * dataset.scale)
-    if not direct:
-        noises, residual = contrasts(rows), residual / np.sqrt(inflation)
+    simulations = dataset.reduction.project(dataset.simulations)
+
+    # Bring the data's residuals to the noise level of one simulation, and cap their χ².
+    residuals, variance_ratio = _null_residuals(hypothesis)
+    chi2_excess = max((outcome.chi2 or 0) / _MAX_RANKED_CHI2, 1)
+    residuals = residuals / np.sqrt(chi2_excess * dataset.scale)
+
+    if use_contrasts:
+        sim_residuals = contrasts(simulations)
+        residuals = residuals / np.sqrt(variance_ratio)
     elif expected is None:
-        noises = rows - rows.mean(axis=0)
+        sim_residuals = simulations - simulations.mean(axis=0)
+    elif dataset.known_mean is None:
+        sim_residuals = simulations - expected
     else:
-        noises = rows - (expected if known is None else dataset.reduction.project(known))
-    centred = direct and expected is None
-    shrunk = tested.exact is None or len(noises) - centred < tested.n_bins
-    return scores(np.vstack([residual, noises]), centred=centred, shrunk=shrunk)
+        sim_residuals = simulations - dataset.reduction.project(dataset.known_mean)
+
+    # Without an inverse, the covariance of the other vectors is shrunk towards its diagonal.
+    is_centred = not use_contrasts and expected is None
+    dof = len(sim_residuals) - 1 if is_centred else len(sim_residuals)
+    needs_shrinkage = outcome.exact is None or dof < outcome.n_bins
+    return scores(np.vstack([residuals, sim_residuals]), centred=is_centred, shrunk=needs_shrinkage)
