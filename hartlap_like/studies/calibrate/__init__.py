@@ -1,17 +1,29 @@
-"""What is k, given the priors and the other likelihoods?"""
+"""The study `calibrate`: the effective number k of parameters that each likelihood fits.
+
+The correction "matched" depends on k. By default k is *counted*, as the number of parameters that
+reach the likelihood. The *effective* k leaves out what priors and other likelihoods pin down.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ...errors import InputError, blaming
 from ...findings import Finding, collect
+from ...model.posterior import Posterior
 from ...optimize.maximise import maximise
 from ...stats.corrections import correction_named
 from ...stats.effective_k import Information
 from ...stats.expectations import coverage
 from ..common import Folder, claim_folder, fitting, study
 from ..subject import Subject, SubjectLike
-from .result import Calibrated, CalibrateResult
+from .result import CalibratedLikelihood, CalibrateResult
 
-_CONFIG = "calibrated.yaml"
-_COMMENT = (
+if TYPE_CHECKING:
+    from ...cobaya.config import Config
+
+_CONFIG_FILE = "calibrated.yaml"
+_CONFIG_COMMENT = (
     "Written by `hartlap-like calibrate`. Each n_params is an effective k: calibrate again if you\n"
     "change the priors, the likelihoods, the cuts or the simulations."
 )
@@ -72,54 +84,92 @@ def calibrate(
     >>> round(hl.calibrate(line).as_dict()["likelihoods"]["experiment"]["n_params"], 1)
     1.0
     """
-    folder = claim_folder(output, [_CONFIG], force)
+    folder = claim_folder(output, [_CONFIG_FILE], force)
     subject = Subject.of(config, likelihood, settles=["counted-k"])
     posterior = subject.posterior
     if folder and not subject.config:
         raise InputError("an Experiment has no config to write. Use the result's `.experiment`.")
-    for name, experiment in posterior.experiments.items():
-        with blaming(name):
-            experiment.require_inverse()
-    if not posterior.simulated:
-        for experiment in posterior.experiments.values():
-            experiment.require_gaussian("whose k could be wrong. `coverage` tests its intervals.")
-        raise InputError(
-            "no likelihood has a covariance from simulations. Give n_sims, or wrap one."
-        )
+    _require_sample_covariance(posterior)
     names = subject.choice_among(posterior.simulated)
     with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
-        best = maximise(posterior, fitter)
+        mode = maximise(posterior, fitter)
 
-    ks = {name: best.n_params[name] for name in names}
+    effective_k = {name: mode.n_params[name] for name in names}
     corrections = {name: posterior.likelihoods[name].settings.correction for name in names}
-    found = {name: _row(corrections[name], best.information[name], ks[name]) for name in names}
-    collect(best.fit.findings())
+    likelihoods = {
+        name: _summarise_likelihood(corrections[name], mode.information[name], effective_k[name])
+        for name in names
+    }
+    collect(mode.fit.findings())
     collect(
         Finding("no-k", f"{name} has the correction '{correction}', which takes no k.")
         for name, correction in corrections.items()
         if not correction_named(correction).uses_k
     )
-    changed = {
-        n: e.with_settings(n_params=ks[n]) for n, e in posterior.experiments.items() if n in ks
+    calibrated = {
+        name: experiment.with_settings(n_params=effective_k[name])
+        for name, experiment in posterior.experiments.items()
+        if name in effective_k
     }
     if folder and subject.config:
-        from ...cobaya.writing import input_text
-
-        changes = {name: {"n_params": k} for name, k in ks.items()}
-        text = input_text(subject.config, changes, folder / "chains" / "calibrated", _COMMENT)
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / _CONFIG).write_text(text, encoding="utf-8")
+        _write_config(subject.config, effective_k, folder)
     return CalibrateResult(
-        experiment=next(iter(changed.values())) if len(changed) == 1 else None,
-        experiments=subject.experiments_with(changed),
-        likelihoods=found,
-        best_fit=posterior.reported(best.fit.mean),
-        config_file=folder and folder / _CONFIG,
+        experiment=next(iter(calibrated.values())) if len(calibrated) == 1 else None,
+        experiments=subject.experiments_with(calibrated),
+        likelihoods=likelihoods,
+        best_fit=posterior.reported(mode.fit.mean),
+        config_file=folder / _CONFIG_FILE if folder else None,
     )
 
 
-def _row(correction: str, part: Information, n_params: float) -> Calibrated:
-    counted, effective = (part.count.at(each) for each in (None, n_params))
-    counts = effective.counts(part.variances)
-    before = coverage(counted.form("matched", variances=part.variances), counts)
-    return Calibrated(correction, counts.n, counts.p, counted.counted, n_params, counts.k, before)
+def _require_sample_covariance(posterior: Posterior) -> None:
+    """Refuse an analysis with a singular covariance, or with no covariance from simulations."""
+    for name, experiment in posterior.experiments.items():
+        with blaming(name):
+            experiment.require_inverse()
+    if posterior.simulated:
+        return
+    # A kind of model that has no single covariance gives the more specific message.
+    for experiment in posterior.experiments.values():
+        experiment.require_gaussian("whose k could be wrong. `coverage` tests its intervals.")
+    raise InputError("no likelihood has a covariance from simulations. Give n_sims, or wrap one.")
+
+
+def _summarise_likelihood(
+    correction: str, information: Information, n_params: float
+) -> CalibratedLikelihood:
+    """Return one likelihood's counts, and the coverage that its counted k would give.
+
+    Parameters
+    ----------
+    correction : str
+        The name of the likelihood's correction.
+    information : Information
+        Its Fisher information at the best fit, which also holds its count of parameters and the
+        variances of any extra covariance.
+    n_params : float
+        Its effective number of parameters.
+    """
+    as_counted = information.count.at(None)
+    as_calibrated = information.count.at(n_params)
+    true_counts = as_calibrated.counts(information.variances)
+    form_if_counted = as_counted.form("matched", variances=information.variances)
+    return CalibratedLikelihood(
+        correction=correction,
+        n=true_counts.n,
+        p=true_counts.p,
+        n_counted=as_counted.counted,
+        n_params=n_params,
+        k=true_counts.k,
+        coverage_if_counted=coverage(form_if_counted, true_counts),
+    )
+
+
+def _write_config(config: "Config", effective_k: Mapping[str, float], folder: Path) -> None:
+    """Write a copy of a Cobaya input, with `n_params` set to each likelihood's effective k."""
+    from ...cobaya.writing import input_text
+
+    changes = {name: {"n_params": k} for name, k in effective_k.items()}
+    text = input_text(config, changes, folder / "chains" / "calibrated", _CONFIG_COMMENT)
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / _CONFIG_FILE).write_text(text, encoding="utf-8")

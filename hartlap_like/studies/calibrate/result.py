@@ -1,4 +1,4 @@
-"""The result of `calibrate`."""
+"""The result of `calibrate`: the effective number of parameters that each likelihood fits."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,13 +10,32 @@ from ..blocks import Block, Line, Paragraph, Table, command_line, warnings_of
 from ..result import Result
 
 
-class Calibrated(NamedTuple):
-    """One likelihood. `k` also has the modes of an extra covariance, and `n_params` has not."""
+class CalibratedLikelihood(NamedTuple):
+    """The counted and the effective number of parameters of one likelihood.
+
+    Attributes
+    ----------
+    correction : str
+        The name of the likelihood's correction.
+    n : float
+        The number of simulations, as the corrections take it.
+    p : int
+        The number of bins.
+    n_counted : int
+        The number of parameters that reach the likelihood, up to p.
+    n_params : float
+        The effective number of parameters, without what priors and other likelihoods pin down.
+    k : float
+        `n_params` plus the modes of any extra covariance, which is a known one that is added to
+        that of the simulations.
+    coverage_if_counted : float
+        How often the 68.3% interval of "matched" would contain the truth with `n_counted`.
+    """
 
     correction: str
     n: float
     p: int
-    counted: int
+    n_counted: int
     n_params: float
     k: float
     coverage_if_counted: float
@@ -55,30 +74,37 @@ class CalibrateResult(Result):
 
     experiment: Experiment | None
     experiments: list[Experiment]
-    likelihoods: Mapping[str, Calibrated]
-    best_fit: Mapping[str, float]
-    config_file: Path | None
+    likelihoods: Mapping[str, CalibratedLikelihood]  # The keys are the likelihoods' names.
+    best_fit: Mapping[str, float]  # The keys are the parameters' names.
+    config_file: Path | None  # This is the new Cobaya input, if one was written.
 
     def entries(self) -> dict[str, Any]:
+        """Return the keys and values of the JSON."""
         likelihoods = {
-            name: {"n_params": row.n_params, "counted": row.counted, "k": row.k}
-            | {"correction": row.correction, "coverage68_if_counted": row.coverage_if_counted}
-            for name, row in self.likelihoods.items()
+            name: {
+                "n_params": likelihood.n_params,
+                "counted": likelihood.n_counted,
+                "k": likelihood.k,
+                "correction": likelihood.correction,
+                "coverage68_if_counted": likelihood.coverage_if_counted,
+            }
+            for name, likelihood in self.likelihoods.items()
         }
         return {"config": self.config_file, "likelihoods": likelihoods, "best_fit": self.best_fit}
 
     def blocks(self) -> list[Block]:
+        """Return the table of likelihoods, its legend, the warnings and the command to run next."""
         rows = [
             [
                 name,
-                r.n,
-                r.p,
-                r.counted,
-                f"{r.n_params:.2f}",
-                f"{r.k:.2f}",
-                f"{r.coverage_if_counted:.1%}",
+                likelihood.n,
+                likelihood.p,
+                likelihood.n_counted,
+                f"{likelihood.n_params:.2f}",
+                f"{likelihood.k:.2f}",
+                f"{likelihood.coverage_if_counted:.1%}",
             ]
-            for name, r in self.likelihoods.items()
+            for name, likelihood in self.likelihoods.items()
         ]
         blocks: list[Block] = [
             Table(["likelihood", "n", "p", "counted", "n_params", "k", "holds if counted"], rows),

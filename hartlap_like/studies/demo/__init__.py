@@ -1,4 +1,4 @@
-"""What does all this do?"""
+"""The study `demo`: a first look at the corrections, on two toy experiments of known truth."""
 
 import logging
 import os
@@ -16,12 +16,29 @@ from .result import DemoResult
 
 @study
 def demo(*, output: str | os.PathLike, seed: int = 1, force: bool = False) -> DemoResult:
-    """Simulate a line and a power law, and compare the corrections on each."""
-    top, results = claim_folder(output, TRUTH, force) or Path(), {}
+    """Simulate a line and a power law, and compare the corrections on each.
+
+    Each model is sampled under the corrections that `compare` takes by default, and under its true
+    covariance.
+
+    Parameters
+    ----------
+    output : str or path
+        The folder to write in. Each model gets a subfolder for its data, chains and figures.
+    seed : int, default 1
+        The seed of the simulated data and of the sampler.
+    force : bool, default False
+        Allow those subfolders to exist, and overwrite the files in them.
+    """
+    model_names = list(TRUTH)
+    folder = claim_folder(output, model_names, force) or Path()
+    comparisons = {}
     for model, truth in TRUTH.items():
-        files = simulate(model=model, seed=seed, output=top / model, force=True).files
+        model_folder = folder / model
+        files = simulate(model=model, seed=seed, output=model_folder, force=True).files
         config = Config.load(files["config"])
         variants = variants_of(config, None, files["true_covariance"])
-        results[model] = replace(sampled(config, variants, top / model, logging.ERROR), truth=truth)
-        save(results[model], top / model, *FILES)
-    return DemoResult(results, top / "line" / "run.yaml")
+        comparison = sampled(config, variants, model_folder, logging.ERROR)
+        comparisons[model] = replace(comparison, truth=truth)
+        save(comparisons[model], model_folder, *FILES)
+    return DemoResult(comparisons, folder / "line" / "run.yaml")

@@ -1,4 +1,4 @@
-"""The result of `demo`."""
+"""The result of `demo`: a comparison of the corrections for each of two toy models."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,17 +22,20 @@ class DemoResult(Result):
         The keys of `CompareResult`, for the line and for the power law.
     """
 
-    models: Mapping[str, CompareResult]
-    config_file: Path
+    models: Mapping[str, CompareResult]  # The keys are the names of the toy models.
+    config_file: Path  # This is the line's Cobaya input, which the suggested command takes.
 
     def entries(self) -> dict[str, Any]:
+        """Return the keys and values of the JSON."""
         return {"models": {name: result.contents() for name, result in self.models.items()}}
 
     def blocks(self) -> list[Block]:
+        """Return each model's truth and comparison, a conclusion, and the command to run next."""
         blocks: list[Block] = []
         for name, result in self.models.items():
             truth = ", ".join(f"{param} = {value}" for param, value in (result.truth or {}).items())
             blocks.append(Line(f"== {name}: the truth is {truth} =="))
+            # A block that both comparisons have is shown only once.
             blocks += [block for block in result.blocks() if block not in blocks]
         closing = (
             "Uncorrected contours are too small. Hartlap's factor restores their size, but a noisy "

@@ -1,4 +1,8 @@
-"""How many simulations are needed, and what do n of them give?"""
+"""The study `plan`: how many simulations an analysis needs, and what a given number gives.
+
+It needs no data, only the numbers n of simulations, p of bins and k of fitted parameters. A
+*correction* allows for the noise of a sample covariance, with a Gaussian or a Student-t likelihood.
+"""
 
 import math
 
@@ -7,7 +11,7 @@ from ...stats import expectations
 from ...stats.corrections import CORRECTIONS, Correction, Counts
 from ...stats.forms import Gaussian
 from ..common import study
-from .result import Forecast, PlanResult
+from .result import CorrectionForecast, PlanResult
 
 
 @study
@@ -41,25 +45,42 @@ def plan(
     >>> hl.plan(n_bins=100, n_params=10).as_dict()["n_sims_needed"]
     971
     """
-    p, k = whole_number("n_bins", n_bins), real_number("n_params", n_params)
-    needed = expectations.simulations_needed(n_bins=p, n_params=k, tolerance=tolerance)
-    if n_sims is None:
-        return PlanResult(p, k, tolerance, needed, None, {}, {}, None)
-    n = whole_number("n_sims", n_sims)
-    usable = {
-        name: _forecast(c, Counts(n, p, k)) for name, c in CORRECTIONS.items() if c.allows(n, p)
-    }
-    unavailable = {name: c.fewest(p) for name, c in CORRECTIONS.items() if name not in usable}
-    summaries = max(math.ceil(k), 1)
-    compressed = (
-        expectations.calibrated_width_ratio(Counts(n, summaries, k)) if n > summaries else None
+    p = whole_number("n_bins", n_bins)
+    k = real_number("n_params", n_params)
+    n_sims_needed = expectations.simulations_needed(n_bins=p, n_params=k, tolerance=tolerance)
+
+    n = None
+    forecasts = {}
+    unavailable = {}
+    compressed_width_ratio = None
+    if n_sims is not None:
+        n = whole_number("n_sims", n_sims)
+        for name, correction in CORRECTIONS.items():
+            if correction.allows(n, p):
+                forecasts[name] = _forecast_correction(correction, Counts(n, p, k))
+            else:
+                unavailable[name] = correction.fewest(p)
+        # A perfect compression leaves one summary for each parameter.
+        n_summaries = max(math.ceil(k), 1)
+        if n > n_summaries:
+            compressed_width_ratio = expectations.calibrated_width_ratio(Counts(n, n_summaries, k))
+
+    return PlanResult(
+        n_bins=p,
+        n_params=k,
+        tolerance=tolerance,
+        n_sims_needed=n_sims_needed,
+        n_sims=n,
+        corrections=forecasts,
+        unavailable=unavailable,
+        compressed_width_ratio=compressed_width_ratio,
     )
-    return PlanResult(p, k, tolerance, needed, n, usable, unavailable, compressed)
 
 
-def _forecast(correction: Correction, counts: Counts) -> Forecast:
+def _forecast_correction(correction: Correction, counts: Counts) -> CorrectionForecast:
+    """Return the likelihood, the coverage and the width that a correction gives at (n, p, k)."""
     form = correction.form(counts)
-    return Forecast(
+    return CorrectionForecast(
         factor=form.factor if isinstance(form, Gaussian) else None,
         exponent=None if isinstance(form, Gaussian) else form.exponent,
         coverage68=expectations.coverage(form, counts),

@@ -1,4 +1,4 @@
-"""The result of `plan`."""
+"""The result of `plan`: the simulations needed, and what each correction would give."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,8 +9,20 @@ from ..blocks import Block, Paragraph, Table
 from ..result import Result
 
 
-class Forecast(NamedTuple):
-    """What one correction gives. It has a `factor` or an `exponent`."""
+class CorrectionForecast(NamedTuple):
+    """The intervals that one correction is expected to give, for n simulations.
+
+    Attributes
+    ----------
+    factor : float or None
+        The c of a Gaussian likelihood, ln L = -c χ²/2. It is None for a Student-t.
+    exponent : float or None
+        The m of a Student-t, ln L = -(m/2) ln(1 + χ²/(n - 1)). It is None for a Gaussian.
+    coverage68, coverage95 : float
+        How often the 68.3% and the 95% interval contain the truth.
+    width_ratio : float
+        The mean width of the 68.3% interval, over its width under the true covariance.
+    """
 
     factor: float | None
     exponent: float | None
@@ -43,62 +55,83 @@ class PlanResult(Result):
         The width ratio of "matched" after a perfect compression.
     """
 
+    # Each field is the key of the JSON with the same name, which is described above.
     n_bins: int
     n_params: float
     tolerance: float
     n_sims_needed: int
     n_sims: int | None
-    corrections: Mapping[str, Forecast]
+    corrections: Mapping[str, CorrectionForecast]
     unavailable: Mapping[str, int]
     compressed_width_ratio: float | None
 
     def entries(self) -> dict[str, Any]:
-        entries: dict[str, Any] = {"n_bins": self.n_bins, "n_params": self.n_params}
-        entries |= {"tolerance": self.tolerance, "n_sims_needed": self.n_sims_needed}
+        """Return the keys and values of the JSON."""
+        entries: dict[str, Any] = {
+            "n_bins": self.n_bins,
+            "n_params": self.n_params,
+            "tolerance": self.tolerance,
+            "n_sims_needed": self.n_sims_needed,
+        }
         if self.n_sims is not None:
-            corrections = {
-                name: {"factor": f.factor, "exponent": f.exponent, "coverage68": f.coverage68}
-                | {"coverage95": f.coverage95, "width_ratio": f.width_ratio}
-                for name, f in self.corrections.items()
+            entries["n_sims"] = self.n_sims
+            entries["corrections"] = {
+                name: {
+                    "factor": forecast.factor,
+                    "exponent": forecast.exponent,
+                    "coverage68": forecast.coverage68,
+                    "coverage95": forecast.coverage95,
+                    "width_ratio": forecast.width_ratio,
+                }
+                for name, forecast in self.corrections.items()
             }
-            entries |= {"n_sims": self.n_sims, "corrections": corrections}
-            entries |= {"unavailable": self.unavailable}
+            entries["unavailable"] = self.unavailable
         if self.compressed_width_ratio is not None:
             entries["compressed_width_ratio"] = self.compressed_width_ratio
         return entries
 
     def blocks(self) -> list[Block]:
-        p, k, needed = self.n_bins, f"{self.n_params:g}", self.n_sims_needed
+        """Return the number of simulations needed and, with `n_sims`, the table of corrections."""
+        p = self.n_bins
+        k = f"{self.n_params:g}"
+        n_needed = self.n_sims_needed
         tolerance = f"{100 * self.tolerance:g}%"
         summary = Paragraph(
-            f"For p = {p} bins and k = {k}, {needed} simulations keep the best fit's scatter "
+            f"For p = {p} bins and k = {k}, {n_needed} simulations keep the best fit's scatter "
             f"within {tolerance} of that with the true covariance."
         )
         if self.n_sims is None:
             header = ["bins", "parameters", "tolerance", "simulations needed"]
-            return [Table(header, [[p, k, tolerance, needed]], left=0), summary]
-        rows: list[list[Any]] = [
-            [
-                name,
-                f"c = {f.factor:.4f}" if f.factor else f"m = {f.exponent:.2f}",
-                *(f"{f.coverage68:.1%}", f"{f.coverage95:.1%}", f"{f.width_ratio:.3f}"),
-            ]
-            for name, f in self.corrections.items()
-        ]
-        rows += [
-            [name, f"needs n >= {n}", None, None, None] for name, n in self.unavailable.items()
-        ]
+            return [Table(header, [[p, k, tolerance, n_needed]], left=0), summary]
         blocks: list[Block] = [
             summary,
             Paragraph(f"With {self.n_sims} simulations:"),
-            Table(["correction", "factor", "68.3% holds", "95% holds", "width / true"], rows, 2),
+            self._corrections_table(),
             Paragraph(
                 "A Gaussian has ln L = -c chi2/2; a Student-t has ln L = -(m/2) "
                 "ln(1 + chi2/(n-1)). The figures are closed forms for a linear model, flat priors "
                 "and Gaussian simulations."
             ),
         ]
-        if width := self.compressed_width_ratio:
+        width = self.compressed_width_ratio
+        if width:
             text = f"`hartlap-like compress` can bring the width of matched down to {width:.3f}."
             blocks.append(Paragraph(worded(text)))
         return blocks
+
+    def _corrections_table(self) -> Table:
+        """Return a table with a row for each correction. The unavailable ones come last."""
+        rows: list[list[Any]] = [
+            [
+                name,
+                f"c = {forecast.factor:.4f}" if forecast.factor else f"m = {forecast.exponent:.2f}",
+                f"{forecast.coverage68:.1%}",
+                f"{forecast.coverage95:.1%}",
+                f"{forecast.width_ratio:.3f}",
+            ]
+            for name, forecast in self.corrections.items()
+        ]
+        for name, min_n_sims in self.unavailable.items():
+            rows.append([name, f"needs n >= {min_n_sims}", None, None, None])
+        header = ["correction", "factor", "68.3% holds", "95% holds", "width / true"]
+        return Table(header, rows, left=2)

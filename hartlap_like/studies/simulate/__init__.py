@@ -1,7 +1,12 @@
-"""Can I have data to try it on?"""
+"""The study `simulate`: write a toy experiment on which to try the package.
+
+The toys are those of Hartlap, Simon & Schneider (2007): the line y = a x + b or the power law
+y = a x^b, with Gaussian noise of a known covariance.
+"""
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -12,6 +17,7 @@ from ...model import toy
 from ..common import claim_folder
 from .result import SimulateResult
 
+# The name of each file that is written, by the key under which the result lists it.
 FILES = {
     "data": "data.txt",
     "simulations": "simulations.txt",
@@ -33,45 +39,80 @@ def simulate(
     seed: int = 1,
     force: bool = False,
 ) -> SimulateResult:
-    """Write data, simulations, their true covariance, and a Cobaya input for each of the two."""
+    """Write toy data, simulations, their true covariance, and two Cobaya inputs.
+
+    One input estimates the covariance from the simulations, and the other uses the true one.
+
+    Parameters
+    ----------
+    output : str or path
+        The folder in which to write the `FILES`.
+    model : {"line", "power_law"}
+        The mean of the data.
+    covariance : {"correlated", "constant", "linear"}
+        The true covariance: σ²/(1 + ε |i - j|) between bins i and j, or a diagonal one whose
+        variance is σ² or falls linearly from it.
+    n_bins, n_sims : int
+        The numbers of bins and of simulations. The data are one more draw.
+    sigma, epsilon : float
+        The σ and ε of the covariance.
+    seed : int
+        The seed of the noise, which the inputs also give to the sampler.
+    force : bool
+        Overwrite earlier files in the folder.
+    """
     folder = claim_folder(output, FILES.values(), force) or Path()
     require_bins(n_bins)
     require_simulations(n_sims)
     require_memory(4 * n_bins * (n_bins + n_sims), "simulating")
     x = toy.bin_centres(n_bins)
-    matrix = toy.true_covariance(covariance, n_bins, sigma, epsilon)
+    true_covariance = toy.true_covariance(covariance, n_bins, sigma, epsilon)
     mean = toy.true_mean(model, x)
     rng = np.random.default_rng([seed, list(toy.TRUTH).index(model)])
-    vectors = mean + rng.standard_normal((n_sims + 1, n_bins)) @ linalg.cholesky(matrix)
+    draws = mean + rng.standard_normal((n_sims + 1, n_bins)) @ linalg.cholesky(true_covariance)
 
     folder.mkdir(parents=True, exist_ok=True)
     paths = {name: folder / file for name, file in FILES.items()}
     truth = toy.TRUTH[model]
     origin = f"{model} with a = {truth['a']} and b = {truth['b']}, {covariance} noise, seed {seed}"
     for name, values, header in (
-        ("data", np.column_stack([x, vectors[0]]), "x data"),
-        ("simulations", vectors[1:], "One simulation per row."),
-        ("true_covariance", matrix, "The covariance from which all was drawn."),
+        ("data", np.column_stack([x, draws[0]]), "x data"),
+        ("simulations", draws[1:], "One simulation per row."),
+        ("true_covariance", true_covariance, "The covariance from which all was drawn."),
     ):
         np.savetxt(paths[name], values, fmt="%.10g", header=f"{origin}\n{header}")
 
-    reach = 10 * max(1, sigma / toy.SIGMA)
-    bounds = [(0, reach), (-2, 6)] if model == "power_law" else [(-reach, reach)] * 2
-    params = {
-        name: {"prior": {"min": low, "max": high}, "ref": value}
-        for (name, value), (low, high) in zip(truth.items(), bounds, strict=True)
-    }
+    _write_cobaya_inputs(folder, model, sigma, seed)
+    return SimulateResult(model, truth, n_bins, n_sims, sigma, epsilon, paths)
+
+
+def _write_cobaya_inputs(folder: Path, model: str, sigma: float, seed: int) -> None:
+    """Write one input with the simulations and Hartlap's factor, and one with the true matrix."""
+    params = _cobaya_params(model, sigma)
     columns = {name: {"file": FILES["data"], "columns": name} for name in ("x", "data")}
     for name, noise, correction in (
         ("config", {"simulations": FILES["simulations"]}, "hartlap"),
         ("true_config", {"covariance": FILES["true_covariance"]}, "none"),
     ):
+        path = folder / FILES[name]
         options = {"path": folder, **columns, **noise, "model": model, "correction": correction}
-        info = {
+        cobaya_input = {
             "likelihood": {"hartlap_like.HartlapLikelihood": options},
             "params": params,
             "sampler": {"hartlap_like.Emcee": {"ess": 40_000, "seed": seed}},
-            "output": folder / "chains" / paths[name].stem,
+            "output": folder / "chains" / path.stem,
         }
-        paths[name].write_text(as_yaml(info), encoding="utf-8")
-    return SimulateResult(model, truth, n_bins, n_sims, sigma, epsilon, paths)
+        path.write_text(as_yaml(cobaya_input), encoding="utf-8")
+
+
+def _cobaya_params(model: str, sigma: float) -> dict[str, Any]:
+    """Return Cobaya's block `params` for a and b, with flat priors and the truth as the start.
+
+    Noise above the default widens the priors in proportion, except that of a power law's exponent.
+    """
+    limit = 10 * max(1, sigma / toy.SIGMA)
+    bounds = [(0, limit), (-2, 6)] if model == "power_law" else [(-limit, limit)] * 2
+    return {
+        name: {"prior": {"min": low, "max": high}, "ref": value}
+        for (name, value), (low, high) in zip(toy.TRUTH[model].items(), bounds, strict=True)
+    }

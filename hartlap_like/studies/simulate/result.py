@@ -1,4 +1,4 @@
-"""The result of `simulate`."""
+"""The result of `simulate`: the settings of a toy experiment, and the paths of its files."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ class SimulateResult(Result):
         The path of each file.
     """
 
+    # Each field is the key of the JSON with the same name, which is described above.
     model: str
     truth: Mapping[str, float]
     n_bins: int
@@ -34,16 +35,28 @@ class SimulateResult(Result):
     files: Mapping[str, Path]
 
     def entries(self) -> dict[str, Any]:
-        counts = {"n_bins": self.n_bins, "n_sims": self.n_sims}
-        noise = {"sigma": self.sigma, "epsilon": self.epsilon}
-        return {"model": self.model, "truth": self.truth, **counts, **noise, "files": self.files}
+        """Return the keys and values of the JSON."""
+        return {
+            "model": self.model,
+            "truth": self.truth,
+            "n_bins": self.n_bins,
+            "n_sims": self.n_sims,
+            "sigma": self.sigma,
+            "epsilon": self.epsilon,
+            "files": self.files,
+        }
 
     def blocks(self) -> list[Block]:
-        config, true = self.files["config"], self.files["true_covariance"]
+        """Return a summary, the table of files, and the command to run next."""
+        next_step = command_line(
+            "hartlap-like",
+            "compare",
+            self.files["config"],
+            "--true-covariance",
+            self.files["true_covariance"],
+        )
         return [
             Paragraph(f"{self.n_sims} simulations of {self.n_bins} bins, and one more as data."),
             Table(["what", "file"], list(self.files.items()), left=2),
-            Line(
-                command_line("hartlap-like", "compare", config, "--true-covariance", true), "Next: "
-            ),
+            Line(next_step, "Next: "),
         ]
