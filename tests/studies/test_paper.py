@@ -5,7 +5,7 @@ import pytest
 
 from hartlap_like.parallel import run_in_pool
 from hartlap_like.studies.paper import lensing, traces
-from hartlap_like.studies.paper.monte_carlo import Repeated, average
+from hartlap_like.studies.paper.monte_carlo import MonteCarloExperiment, monte_carlo_mean
 
 from helpers import report
 
@@ -39,8 +39,10 @@ def test_a_quick_run_agrees_with_the_closed_forms_and_the_paper():
 
 def test_a_seed_gives_one_result_on_any_number_of_cores():
     def mean(jobs, seed):
-        repeated = Repeated("test", traces.log_normal_trial, 25, 4)
-        return run_in_pool(lambda pool: average(pool, seed, repeated), None, jobs=jobs).mean
+        experiment = MonteCarloExperiment("test", traces.log_normal_trial, 25, 4)
+        return run_in_pool(
+            lambda pool: monte_carlo_mean(pool, seed, experiment), None, jobs=jobs
+        ).mean
 
     np.testing.assert_array_equal(mean(1, 5), mean(2, 5))
     assert np.all(mean(1, 5) != mean(1, 6))

@@ -1,51 +1,82 @@
-"""Average an experiment over many repetitions, on any number of processes with one result."""
+"""Average a random experiment over many repetitions, which run in batches on several processes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...arrays import Array
 from ...parallel import Pool
-from ..common import advancing, progress
+from ..common import progress_bar, progress_callback
 
-Trial = Callable[[int, np.random.Generator], Array]
+# A function of (n_repetitions, rng), whose result has the repetitions along its first axis.
+BatchFunction = Callable[[int, np.random.Generator], Array]
 
 
 @dataclass(frozen=True)
-class Repeated:
-    """`trial(count, rng)` returns one result per row for `count` repetitions, at most `batch`."""
+class MonteCarloExperiment:
+    """A random experiment, and how often to repeat it.
+
+    Attributes
+    ----------
+    name : str
+        The label of its progress counter. It also enters the seed, so that experiments differ.
+    run_batch : callable
+        `run_batch(n, rng)` returns the results of n repetitions, along the first axis.
+    n_repetitions : int
+        The number of repetitions in all.
+    batch_size : int
+        The largest number of repetitions in one call of `run_batch`.
+    """
 
     name: str
-    trial: Trial
-    repetitions: int
-    batch: int
+    run_batch: BatchFunction
+    n_repetitions: int
+    batch_size: int
 
 
 @dataclass(frozen=True, eq=False)
-class Average:
-    """A mean over repetitions, and its Monte Carlo error."""
+class MonteCarloMean:
+    """The average of an experiment's results.
+
+    Attributes
+    ----------
+    mean, error : ndarray
+        The mean over the repetitions and its standard error, each shaped like one result.
+    """
 
     mean: Array
     error: Array
 
 
-def average(pool: Pool[None], seed: int, experiment: Repeated) -> Average:
-    """Each batch has its own random stream, and their sums are added in one order on any pool."""
-    total, size = experiment.repetitions, experiment.batch
-    counts = [min(size, total - done) for done in range(0, total, size)]
-    streams = np.random.SeedSequence([seed, *experiment.name.encode()]).spawn(len(counts))
-    tasks = [(experiment.trial, *task) for task in zip(counts, streams, strict=True)]
-    with progress(experiment.name, "repetitions", total) as counter, threadpool_limits(1):
-        mean, square = (
-            np.sum(pool.map(_sums, tasks, on_progress=advancing(counter, size)), 0) / total
-        )
-    return Average(mean, np.sqrt(np.maximum(square - mean**2, 0) / (total - 1)))
+def monte_carlo_mean(
+    pool: Pool[None], seed: int, experiment: MonteCarloExperiment
+) -> MonteCarloMean:
+    """Run all repetitions of an experiment on a pool of processes, and return their mean.
+
+    Each batch has a separate random stream, and the batches' sums are added in a fixed order. So
+    the result does not depend on the number of processes.
+    """
+    n_total = experiment.n_repetitions
+    batch_size = experiment.batch_size
+    sizes = [min(batch_size, n_total - start) for start in range(0, n_total, batch_size)]
+    streams = np.random.SeedSequence([seed, *experiment.name.encode()]).spawn(len(sizes))
+    tasks = [
+        (experiment.run_batch, size, stream) for size, stream in zip(sizes, streams, strict=True)
+    ]
+    with progress_bar(experiment.name, "repetitions", n_total) as counter, threadpool_limits(1):
+        sums = pool.map(_batch_sums, tasks, on_progress=progress_callback(counter, batch_size))
+        mean, mean_square = np.sum(sums, axis=0) / n_total
+    variance = np.maximum(mean_square - mean**2, 0)
+    return MonteCarloMean(mean, np.sqrt(variance / (n_total - 1)))
 
 
-def _sums(held: None, task: Sequence[Any]) -> Array:
-    trial, count, stream = task
-    results = trial(count, np.random.default_rng(stream))
+def _batch_sums(pool_state: None, task: tuple[BatchFunction, int, np.random.SeedSequence]) -> Array:
+    """Run one batch, and return the sum of its results stacked on the sum of their squares.
+
+    `Pool.map` passes the object that its processes hold as `pool_state`, and here they hold none.
+    """
+    run_batch, n_repetitions, stream = task
+    results = run_batch(n_repetitions, np.random.default_rng(stream))
     return np.stack([results.sum(axis=0), (results**2).sum(axis=0)])
