@@ -1,4 +1,11 @@
-"""Active learning: evaluate the true posterior where the last surrogate had its tempered mass."""
+"""Active learning: evaluate the true posterior P where the last surrogate had its tempered mass.
+
+The surrogate is a cheap approximation of P, from which a chain will later propose. Each round draws
+points from it, evaluates P there, measures the surrogate's error, and fits it again. That "error"
+is the mean absolute error of ln P over the posterior's mass. A "black box" is a likelihood that
+gives only its χ², and shows no residuals. A "wall" is a place where the surrogate falls far below
+P. `ess` is the effective sample size that the chain is to reach.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -11,16 +18,38 @@ from ..parallel import Map
 from ..stats.gaussian import GaussianApproximation
 from .learning_state import LearningState, first_state, refitted
 from .particles import Support
-from .rounds import after_round
-from .surrogate import Surrogate, nearest
+from .rounds import run_round
+from .surrogate import Surrogate, nearest_mode
 from .training_set import Target
 
-# Of the `mean_miss` on new points.
-_ENOUGH = 0.12  # nearly all proposals are accepted
-_FAIR = 0.7  # the chain can do the rest of the learning
-_HOPELESS = 1.2  # few proposals would be accepted
-_PATIENCE = 5  # rounds without a gain
-_CALLS_A_SAMPLE = 1.3  # in a chain whose surrogate is perfect
+_GOOD_ERROR = 0.12  # With this error, nearly all proposals are accepted.
+_FAIR_ERROR = 0.7  # With this error, the chain can do the rest of the learning.
+_HOPELESS_ERROR = 1.2  # With this error, few proposals would be accepted.
+_N_FINAL_ERRORS = 3  # The median of this many last errors is judged, since each one is noisy.
+_MAX_IDLE_ROUNDS = 5  # After this many rounds without a gain, more are unlikely to bring one.
+# A black box misleads more often, so its error in the round before may be at most this many times
+# the error that is allowed.
+_EARLIER_ERROR_FACTOR = 3
+_CALLS_PER_SAMPLE = 1.3  # A chain whose surrogate is perfect takes this many calls for each.
+
+# A round has twice the terms of a quadratic in the slow parameters, unless those are many.
+_MAX_POINTS_PER_SLOW_PARAM = 12
+_LEAST_ROUND_SIZE = 20  # Fewer points would not measure the error.
+# A bare χ² says less at each point and takes longer to fit, so a black box has larger rounds.
+_BLACK_BOX_POINTS_PER_PARAM = 8
+_GROWTH_DIVISOR = 4  # A round adds at least the calls so far over this, to keep the refits few.
+
+# Learning may cost about what the plain moves would: this many calls for each effective sample, up
+# to a limit on those. It may always take some rounds of the smallest size.
+_BUDGET_PER_SAMPLE = 4
+_MAX_BUDGETED_ESS = 2000
+_LEAST_BUDGETED_ROUNDS = 12
+# Until the calls reach `ess` over this, learning is cheap, so any wall is followed up.
+_EARLY_DIVISOR = 3
+
+# Evaluated points count as near the posterior down to this many times the tested depth.
+_NEAR_DEPTH_FACTOR = 3
+_EXTRAPOLATED_TAIL = 0.02  # This fraction of the particles may lie beyond those points, as strays.
 
 
 def learn_surrogate(
@@ -29,60 +58,108 @@ def learn_surrogate(
     ess: float,
     rng: np.random.Generator,
     log: logging.Logger,
-    spread: Map = map,
-    earlier: Surrogate | None = None,
+    parallel_map: Map = map,
+    earlier_surrogate: Surrogate | None = None,
 ) -> LearningState | None:
-    """Learn for as long as that saves more calls than it costs. None if it is of no use.
+    """Learn for as long as that saves more calls than it costs.
 
-    An `earlier` surrogate is refitted to the calls that a chain has made since, and then needs
-    only one round to pass.
+    An earlier surrogate is first refitted to the calls that a chain has made since. It then needs
+    to be tested on only one round, whereas a new one needs two.
+
+    Returns
+    -------
+    LearningState or None
+        The state with the surrogate and its particles, or None if no surrogate is of use.
     """
-    s, d = int(target.slow.sum()), len(target.slow)
-    state = first_state(target, modes, earlier, rng)
-    if earlier:
-        state = refitted(state, target, rng, spread) or state
-    # A round has twice the terms of a quadratic in the slow parameters, unless those are many.
-    # A bare χ² says less at each point and takes longer to fit, so its rounds are larger.
-    base = max(min((s + 1) * (s + 2), 12 * s), 20, 8 * d * state.hidden)
-    while state.spent <= max(4 * min(ess, 2000), 12 * base):  # about what the plain moves cost
-        count = 2 * (max(base, state.spent // 4 // len(modes)) // 2)
-        tested = after_round(state, target, count, rng)
-        if (following := refitted(tested, target, rng, spread)) is None:
+    state = first_state(target, modes, earlier_surrogate, rng)
+    is_new = earlier_surrogate is None
+    if not is_new:
+        state = refitted(state, target, rng, parallel_map) or state
+    least_tests = 2 if is_new else 1
+    least_size = _least_round_size(target.is_slow, state.has_black_box)
+    budget = max(
+        _BUDGET_PER_SAMPLE * min(ess, _MAX_BUDGETED_ESS), _LEAST_BUDGETED_ROUNDS * least_size
+    )
+    while state.n_slow_calls <= budget:
+        size = max(least_size, state.n_slow_calls // _GROWTH_DIVISOR // len(modes))
+        n_per_mode = 2 * (size // 2)
+        round_calls = n_per_mode * len(modes)
+        tested_state = run_round(state, target, n_per_mode, rng)
+        new_state = refitted(tested_state, target, rng, parallel_map)
+        if new_state is None:
             return None
-        state = replace(following, spent=state.spent + count * len(modes))
+        state = replace(new_state, n_slow_calls=state.n_slow_calls + round_calls)
         if not state.errors:
             continue
-        # A bare χ² misleads more often, so the round before must have been nearly as good.
-        error = max(state.errors[-1], state.hidden * state.errors[-2:][0] / 3)
-        log.info(
-            "Learning: after %d points, ln P was off by %.2g. Now trying %s. About %.0f calls are "
-            "left.",
-            *(
-                state.spent,
-                error,
-                state.surrogate,
-                _CALLS_A_SAMPLE * ess * (1 + 2 * min(error, _FAIR)),
-            ),
-        )
+
+        error = _present_error(state)
+        _log_round(state, error, ess, log)
         # The longer it has taken, the less another round will bring beyond the chain's own calls.
-        allowed = np.clip((2 * count * len(modes) + state.spent / 2) / ess, _ENOUGH, _FAIR)
-        early = not earlier and state.spent < ess / 3
-        walled = any(state.walled[-1 - state.hidden :])
-        spreads = (walled or state.lacked) if early else (state.lacked and state.grew)
-        spreads = spreads or _extrapolates(state, target.slow)
-        if len(state.errors) > (earlier is None) and error < allowed and not spreads:
+        cost = (2 * round_calls + state.n_slow_calls / 2) / ess
+        allowed_error = np.clip(cost, _GOOD_ERROR, _FAIR_ERROR)
+        is_early = is_new and state.n_slow_calls < ess / _EARLY_DIVISOR
+        is_spreading = _finds_new_ground(state, is_early) or _extrapolates(state, target.is_slow)
+        if len(state.errors) >= least_tests and error < allowed_error and not is_spreading:
             return state
-        if state.idle >= _PATIENCE:
+        if state.n_idle_rounds >= _MAX_IDLE_ROUNDS:
             break
-    return state if np.median(state.errors[-3:]) < _HOPELESS else None
+    return state if np.median(state.errors[-_N_FINAL_ERRORS:]) < _HOPELESS_ERROR else None
 
 
-def _extrapolates(state: LearningState, slow: Mask) -> bool:
-    """Whether particles reach beyond all points near the posterior that were evaluated."""
-    cells = nearest(state.modes, state.points)
-    for number, particles in enumerate(state.particles):
-        points, true = state.points[cells == number], state.log_densities[cells == number]
-        near = points[np.isinf(true) | (true > true.max() - 3 * state.reach)][:, slow]
-        if Support(near.min(axis=0), near.max(axis=0)).extended(particles.points[:, slow], 0.02)[1]:
+def _least_round_size(is_slow: Mask, has_black_box: bool) -> int:
+    """Return the number of slow calls for each mode in the first rounds."""
+    n_slow = int(is_slow.sum())
+    twice_quadratic_terms = (n_slow + 1) * (n_slow + 2)
+    size = max(min(twice_quadratic_terms, _MAX_POINTS_PER_SLOW_PARAM * n_slow), _LEAST_ROUND_SIZE)
+    if has_black_box:
+        size = max(size, _BLACK_BOX_POINTS_PER_PARAM * len(is_slow))
+    return size
+
+
+def _present_error(state: LearningState) -> float:
+    """Return the latest round's error. For a black box, a far worse round before it counts too."""
+    if state.has_black_box and len(state.errors) > 1:
+        return max(state.errors[-1], state.errors[-2] / _EARLIER_ERROR_FACTOR)
+    return state.errors[-1]
+
+
+def _log_round(state: LearningState, error: float, ess: float, log: logging.Logger) -> None:
+    """Log a round's error, with an estimate of the calls that the chain will take."""
+    calls_left = _CALLS_PER_SAMPLE * ess * (1 + 2 * min(error, _FAIR_ERROR))
+    log.info(
+        "Learning: after %d points, ln P was off by %.2g. Now trying %s. About %.0f calls are "
+        "left.",
+        state.n_slow_calls,
+        error,
+        state.surrogate,
+        calls_left,
+    )
+
+
+def _finds_new_ground(state: LearningState, is_early: bool) -> bool:
+    """Return whether the latest rounds suggest that more of the posterior is yet to be found.
+
+    Early on, one wall is enough, or any mass that the last surrogate lacked. Later, such mass
+    counts only if the high points have also reached further.
+    """
+    if not is_early:
+        return state.lacked_mass and state.support_grew
+    n_rounds = 2 if state.has_black_box else 1
+    return any(state.found_walls[-n_rounds:]) or state.lacked_mass
+
+
+def _extrapolates(state: LearningState, is_slow: Mask) -> bool:
+    """Return whether a mode's particles reach clearly beyond the evaluated points near it.
+
+    Only the slow parameters count. Points at which the posterior is zero count as near.
+    """
+    mode_indices = nearest_mode(state.modes, state.points)
+    for index, particles in enumerate(state.particles):
+        points = state.points[mode_indices == index]
+        log_densities = state.log_densities[mode_indices == index]
+        lowest = log_densities.max() - _NEAR_DEPTH_FACTOR * state.tested_depth
+        nearby = points[np.isinf(log_densities) | (log_densities > lowest)][:, is_slow]
+        support = Support(nearby.min(axis=0), nearby.max(axis=0))
+        if support.extend(particles.points[:, is_slow], _EXTRAPOLATED_TAIL).has_grown:
             return True
     return False

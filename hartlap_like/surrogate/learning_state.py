@@ -1,7 +1,14 @@
-"""What has been learnt of a posterior so far, and the refit that follows each round of calls."""
+"""What has been learnt of a posterior P so far, and the refit that follows each round of calls.
+
+The surrogate is a cheap approximation of P. "Particles" are draws from it near one mode, at a
+raised temperature, and the next round's points are chosen among them. A "wall" is a place where the
+surrogate falls far below P, and so may hide a tail. The "depth" of a point is how far its ln P lies
+below the highest. Points are in the coordinates in which the walkers move, (n_points, n_params).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,149 +18,268 @@ from ..model.prior import Prior
 from ..parallel import Map
 from ..stats.gaussian import GaussianApproximation
 from .metropolis import regular_component
-from .particles import Particles, Support, population
+from .particles import LEAST_POPULATION, Particles, Support, population_size
 from .region import Cuts, edges_near
-from .selection import TEMPERATURE, Candidates, mass_weights, mean_miss
-from .surrogate import Surrogate, nearest
-from .training_set import Target, TrainingSet
+from .selection import TEMPERATURE, RivalForms, mass_weights, mean_error
+from .surrogate import Surrogate, nearest_mode
+from .training_set import Evaluations, Target, TrainingSet
 
-GOOD = 0.6  # of the `reach`: points above it mark how far the posterior is known to extend
-WALL = 1.5  # in ln P: a surrogate that is this far too low may lack a tail
-_TAIL = 1e-4  # of the posterior, down to which the surrogate is tested
-_LACKED = 1e-3  # of the posterior: if a round finds this much behind a wall, more may lie there
-_WITNESSES = 8  # points beyond the cuts, which cost no call
-_COMPARED = 1500  # particles of each, at which a surrogate is compared with the next
-_CLEAR_GAIN = 0.9  # a fall of the error that is more than its noise
+WALL_ERROR = 1.5  # A surrogate whose ln P is too low by this much may lack a tail.
+_TESTED_TAIL = 1e-4  # The surrogate is tested down to where a Gaussian has this mass left.
+# Points above this fraction of that depth mark how far the posterior is known to extend.
+_HIGH_FRACTION = 0.6
+# If a round finds this fraction of the posterior behind a wall, more may lie there.
+_LACKED_MASS = 1e-3
+_CLEAR_GAIN = 0.9  # An error that falls below this fraction has fallen by more than its noise.
+
+# This many draws are made for each first particle, since the cuts may forbid most of them.
+_DRAWS_PER_PARTICLE = 10
+_DRAWS_PER_POINT = 20  # Likewise, the prior's bounds may forbid most draws from a mode's Gaussian.
+_N_FORBIDDEN_POINTS = 8  # This many points beyond the cuts are evaluated, which costs no slow call.
+_SPARE_POINTS = 3  # A mode needs this many points more than there are parameters, to be fitted.
+# Half of the points that Metropolis steps move start from evaluated points. Their probability
+# falls as this power of the depth, so that nearly all are high.
+_N_HIGH_STARTS = LEAST_POPULATION // 2
+_HIGH_START_POWER = 6
+_N_COMPARED = 1500  # This many particles of each set are enough to compare two surrogates.
 
 
 @dataclass(frozen=True, eq=False)
 class LearningState:
-    """The surrogate so far, and tempered particles near each mode.
+    """The surrogate so far, and how the rounds of learning have gone.
 
-    Attributes:
-        candidates: the forms that each mode's surrogate was chosen from.
-        previous: the surrogate of the round before.
-        edges: for each mode, the planes near it beyond which the posterior is zero.
-        points, log_densities: all that it was fitted to, and the true ln P there.
-        errors: of the surrogate before each round, on that round's points.
-        walled: whether each round found a point where the surrogate was far too low.
-        lacked: the refit after it found mass that the surrogate had ruled out.
-        spent: the slow points of those rounds.
-        support: of the good points.
-        idle: the rounds since that grew, or the error fell.
+    Attributes
+    ----------
+    modes
+        The Laplace approximation of each mode.
+    cuts
+        The external priors that have been seen to be zero somewhere.
+    particles
+        The tempered particles near each mode.
+    rivals
+        For each mode, the rival forms from which its surrogate was chosen.
+    surrogate, previous_surrogate
+        The latest surrogate, and that of the round before.
+    points, log_densities
+        All the points that had been evaluated at the latest fit, and the true ln P there.
+    edges
+        For each mode, the planes near it beyond which the posterior is zero.
+    has_black_box
+        Whether a part of ln P gives only its value, and shows no residuals.
+    errors
+        For each round, the mean error of ln P of the surrogate that chose its points.
+    found_walls
+        For each round, whether one of its points showed a wall.
+    lacked_mass
+        Whether the latest surrogate has mass that the one before had ruled out.
+    n_slow_calls
+        The number of calls of the slow theory that the rounds have asked for.
+    support, support_grew
+        The box that the high points have reached, and whether the latest round enlarged it.
+    n_idle_rounds
+        The number of rounds since that box last grew, or the error last fell.
     """
 
     modes: Sequence[GaussianApproximation]
     cuts: Cuts
     particles: Sequence[Particles]
-    candidates: Sequence[Candidates]
+    rivals: Sequence[RivalForms]
     surrogate: Surrogate | None = None
-    previous: Surrogate | None = None
+    previous_surrogate: Surrogate | None = None
     points: Array = field(default_factory=lambda: np.empty(0))
     log_densities: Array = field(default_factory=lambda: np.empty(0))
     edges: Sequence[Array] = ()
-    hidden: bool = False
+    has_black_box: bool = False
     errors: Sequence[float] = ()
-    walled: Sequence[bool] = ()
-    lacked: bool = False
-    spent: int = 0
+    found_walls: Sequence[bool] = ()
+    lacked_mass: bool = False
+    n_slow_calls: int = 0
     support: Support = field(default_factory=Support)
-    grew: bool = False
-    idle: int = 0
+    support_grew: bool = False
+    n_idle_rounds: int = 0
 
     @property
-    def reach(self) -> float:
-        """The depth of the `_TAIL` below the peak."""
-        return depth(len(self.modes[0].mean), _TAIL)
+    def tested_depth(self) -> float:
+        """The depth down to which the surrogate is tested."""
+        return depth(len(self.modes[0].mean), _TESTED_TAIL)
+
+    @property
+    def high_depth(self) -> float:
+        """The depth above which points count as high, and mark the posterior's known extent."""
+        return _HIGH_FRACTION * self.tested_depth
 
 
 def first_state(
     target: Target,
     modes: Sequence[GaussianApproximation],
-    earlier: Surrogate | None,
+    earlier_surrogate: Surrogate | None,
     rng: np.random.Generator,
 ) -> LearningState:
-    """With particles from the modes' Gaussians, inside the cuts as far as those allow."""
-    size, known = population(len(target.slow)), target.known()
-    drawn = [laplace_draws(m, 10 * size, TEMPERATURE**0.5, target.prior, rng) for m in modes]
-    cuts = (earlier.cuts if earlier else target.cuts).found_at(np.vstack([d[:size] for d in drawn]))
-    drawn = [each[np.argsort(~cuts(each), kind="stable")] for each in drawn]
-    if cuts.names:  # no proposal will cross them, but a resume needs zeros to see that they hold
-        target.evaluate(np.vstack([each[~cuts(each)][:_WITNESSES] for each in drawn]))
-    candidates = [*map(Candidates.from_earlier, earlier.local)] if earlier else None
+    """Return the state before the first round, which goes on from any earlier surrogate.
+
+    The particles are drawn from the modes' Gaussians, inside the cuts as far as those allow.
+    """
+    n_particles = population_size(len(target.is_slow))
+    evaluations = target.all_evaluations()
+    n_draws = _DRAWS_PER_PARTICLE * n_particles
+    draws = [draw_from_mode(mode, n_draws, TEMPERATURE**0.5, target.prior, rng) for mode in modes]
+    cuts = earlier_surrogate.cuts if earlier_surrogate else target.cuts
+    cuts = cuts.with_cuts_at(np.vstack([points[:n_particles] for points in draws]))
+    # The allowed draws of each mode come first.
+    draws = [points[np.argsort(~cuts.allows(points), kind="stable")] for points in draws]
+    if cuts.names:
+        # No proposal will cross the cuts, but a resume needs zeros to see that they still hold.
+        forbidden = [points[~cuts.allows(points)][:_N_FORBIDDEN_POINTS] for points in draws]
+        target.evaluate(np.vstack(forbidden))
+
+    if earlier_surrogate:
+        rivals = list(map(RivalForms.from_earlier, earlier_surrogate.local_surrogates))
+    else:
+        rivals = [RivalForms()] * len(modes)
+    starts = [points[:n_particles] for points in draws]
     return LearningState(
         modes=modes,
         cuts=cuts,
-        particles=[Particles(each[:size], regular_component(each[:size]), 0) for each in drawn],
-        candidates=candidates or [Candidates()] * len(modes),
-        surrogate=earlier,
-        hidden=known.where(np.isfinite(known.log_like)).hidden_chi2_varies,
+        particles=[Particles(points, regular_component(points), log_norm=0) for points in starts],
+        rivals=rivals,
+        surrogate=earlier_surrogate,
+        has_black_box=evaluations.select(np.isfinite(evaluations.log_like)).has_black_box,
     )
 
 
 def refitted(
-    state: LearningState, target: Target, rng: np.random.Generator, spread: Map
+    state: LearningState, target: Target, rng: np.random.Generator, parallel_map: Map
 ) -> LearningState | None:
-    """To all evaluations, with new particles. None if too few of them are finite."""
-    known, modes = target.known(), state.modes
-    log_densities = known.log_posterior(target.prior)
-    usable = known.where(finite := np.isfinite(log_densities))
-    cells = nearest(modes, usable.points)
-    if np.bincount(cells, minlength=len(modes)).min() < len(target.slow) + 3:
+    """Fit the surrogate to all evaluations, draw new particles, and note the progress.
+
+    The result is None if some mode has too few points at which the posterior is not zero.
+    """
+    evaluations = target.all_evaluations()
+    log_densities = evaluations.log_posterior(target.prior)
+    is_finite = np.isfinite(log_densities)
+    usable = evaluations.select(is_finite)
+    mode_indices = nearest_mode(state.modes, usable.points)
+    n_points_by_mode = np.bincount(mode_indices, minlength=len(state.modes))
+    if n_points_by_mode.min() < len(target.is_slow) + _SPARE_POINTS:
         return None
-    zeros = known.points[~finite & target.prior.contains(known.points)]
-    cuts = state.cuts.found_at(zeros)
-    failed, candidates, edges = zeros[cuts(zeros)], [], []
-    for number, (mode, last) in enumerate(zip(modes, state.candidates, strict=True)):
-        own, failures = usable.where(cells == number), failed[nearest(modes, failed) == number]
-        edges.append(
-            edges_near(state.particles[number].points, cuts, target.prior, own.points, failures)
+
+    zero_points = evaluations.points[~is_finite & target.prior.contains(evaluations.points)]
+    cuts = state.cuts.with_cuts_at(zero_points)
+    failed_points = zero_points[cuts.allows(zero_points)]  # No cut explains these zeros.
+    fits = []
+    for index in range(len(state.modes)):
+        nearby = usable.select(mode_indices == index)
+        fits.append(
+            _refit_mode(state, index, target, cuts, nearby, failed_points, rng, parallel_map)
         )
-        training = TrainingSet.of(target, mode, own, state.surrogate, edges[-1])
-        candidates.append(last.refitted(training, failures, rng, spread))
-    surrogate = Surrogate(target.prior, cuts, modes, [c.forms[c.best] for c in candidates])
+    surrogate = Surrogate(target.prior, cuts, state.modes, [fit.rivals.best for fit in fits])
+
     particles = []
-    for number, earlier in enumerate(state.particles):
-        # Some start from where the true posterior is high, in case the last ones were misled.
-        heights = log_densities[finite][cells == number]
-        chances = (1 + (heights.max() - heights) / state.reach) ** -6
-        high = rng.choice(
-            usable.points[cells == number], population(1) // 2, p=chances / chances.sum()
+    for index, last_particles in enumerate(state.particles):
+        # Some start from where the true posterior is high, in case the last particles were misled.
+        is_near = mode_indices == index
+        high_starts = _choose_high_points(
+            usable.points[is_near], log_densities[is_finite][is_near], state.tested_depth, rng
         )
-        density, start = surrogate.near_mode(number, TEMPERATURE), np.vstack([high, earlier.points])
-        particles.append(Particles.of(density, start, rng, len(earlier.moments), spread))
-    good = known.points[log_densities > log_densities.max() - GOOD * state.reach]
-    support, grew = state.support.extended(good)
-    errors, lacked = list(state.errors), False
-    if errors and state.surrogate:  # the new surrogate knows more, and costs no call
-        both = np.vstack([each.points[:_COMPARED] for each in (*state.particles, *particles)])
-        new, old, top = surrogate(both), state.surrogate(both), log_densities.max()
-        errors[-1] = max(errors[-1], mean_miss(new, old, top))
-        weights = mass_weights(new, top)
-        lacked = bool(weights @ (new > old + WALL) > _LACKED * weights.sum())
-    *before, error = errors or [0]
-    return replace(
+        start = np.vstack([high_starts, last_particles.points])
+        log_density = surrogate.log_density_near(index, TEMPERATURE)
+        n_components = len(last_particles.moments)
+        particles.append(
+            Particles.from_density(log_density, start, rng, n_components, parallel_map)
+        )
+
+    new_state = replace(
         state,
         cuts=cuts,
         particles=particles,
-        candidates=candidates,
+        rivals=[fit.rivals for fit in fits],
         surrogate=surrogate,
-        previous=state.surrogate,
-        edges=edges,
-        points=known.points,
+        previous_surrogate=state.surrogate,
+        edges=[fit.edges for fit in fits],
+        points=evaluations.points,
         log_densities=log_densities,
-        hidden=usable.hidden_chi2_varies,
-        errors=errors,
-        lacked=lacked,
-        support=support,
-        grew=grew,
-        idle=0 if grew or error < _CLEAR_GAIN * min(before, default=np.inf) else state.idle + 1,
+        has_black_box=usable.has_black_box,
     )
+    return _note_progress(_compare_with_previous(new_state, state.particles))
 
 
-def laplace_draws(
-    mode: GaussianApproximation, count: int, widen: float, prior: Prior, rng: np.random.Generator
+class _ModeFit(NamedTuple):
+    """One mode's refitted forms of surrogate, and the planes near it that bound the posterior."""
+
+    rivals: RivalForms
+    edges: Array
+
+
+def _refit_mode(
+    state: LearningState,
+    mode_index: int,
+    target: Target,
+    cuts: Cuts,
+    nearby: Evaluations,
+    failed_points: Array,
+    rng: np.random.Generator,
+    parallel_map: Map,
+) -> _ModeFit:
+    """Fit one mode's forms to the evaluations near it, and to its part of the failed points."""
+    failures = failed_points[nearest_mode(state.modes, failed_points) == mode_index]
+    particles = state.particles[mode_index].points
+    edges = edges_near(particles, cuts, target.prior, nearby.points, failures)
+    mode = state.modes[mode_index]
+    training = TrainingSet.from_evaluations(target, mode, nearby, state.surrogate, edges)
+    rivals = state.rivals[mode_index].refit(training, failures, rng, parallel_map)
+    return _ModeFit(rivals, edges)
+
+
+def _choose_high_points(
+    points: Array, log_densities: Array, tested_depth: float, rng: np.random.Generator
 ) -> Array:
-    """From a mode's Gaussian: within the bounds, or reflected there if under one in 20 is."""
-    points = mode.draw(20 * count, rng, widen)
-    return prior.reflected(points[np.argsort(~prior.contains(points), kind="stable")[:count]])
+    """Choose among evaluated points, with a probability that falls steeply with their depth."""
+    scores = (1 + (log_densities.max() - log_densities) / tested_depth) ** -_HIGH_START_POWER
+    return rng.choice(points, _N_HIGH_STARTS, p=scores / scores.sum())
+
+
+def _compare_with_previous(
+    state: LearningState, previous_particles: Sequence[Particles]
+) -> LearningState:
+    """Judge the previous surrogate by the new one, which knows more and costs no call.
+
+    Their difference at the particles of both may raise the latest error, and sets `lacked_mass`.
+    """
+    if not (state.errors and state.surrogate and state.previous_surrogate):
+        return replace(state, lacked_mass=False)
+    all_particles = [*previous_particles, *state.particles]
+    points = np.vstack([particles.points[:_N_COMPARED] for particles in all_particles])
+    new_values = state.surrogate(points)
+    old_values = state.previous_surrogate(points)
+    peak = state.log_densities.max()
+    error = max(state.errors[-1], mean_error(new_values, old_values, peak))
+    weights = mass_weights(new_values, peak)
+    mass_behind_walls = weights @ (new_values > old_values + WALL_ERROR)
+    lacked_mass = bool(mass_behind_walls > _LACKED_MASS * weights.sum())
+    return replace(state, errors=[*state.errors[:-1], error], lacked_mass=lacked_mass)
+
+
+def _note_progress(state: LearningState) -> LearningState:
+    """Extend the support by the high points, and count the round as idle if it gained nothing."""
+    is_high = state.log_densities > state.log_densities.max() - state.high_depth
+    support, has_grown = state.support.extend(state.points[is_high])
+    latest_error = state.errors[-1] if state.errors else 0
+    has_improved = latest_error < _CLEAR_GAIN * min(state.errors[:-1], default=np.inf)
+    n_idle_rounds = 0 if has_grown or has_improved else state.n_idle_rounds + 1
+    return replace(state, support=support, support_grew=has_grown, n_idle_rounds=n_idle_rounds)
+
+
+def draw_from_mode(
+    mode: GaussianApproximation,
+    n_points: int,
+    sd_factor: float,
+    prior: Prior,
+    rng: np.random.Generator,
+) -> Array:
+    """Draw points within the prior's bounds from a mode's Gaussian, widened by a factor.
+
+    If too few of the draws lie within the bounds, others are reflected into them.
+    """
+    points = mode.draw(_DRAWS_PER_POINT * n_points, rng, sd_factor)
+    inside_first = np.argsort(~prior.contains(points), kind="stable")
+    return prior.reflected(points[inside_first[:n_points]])

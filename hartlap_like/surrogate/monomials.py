@@ -1,4 +1,16 @@
-"""Monomials of many variables, of which the first are slow."""
+"""The basis of monomials in which the surrogate's polynomials are written.
+
+A point becomes the variables of the monomials in three steps.
+
+1. A column that keeps one sign may be replaced by asinh(column / scale), which is its logarithm
+   away from zero. Power laws and exponentials are far simpler in logarithms.
+2. One more column is added for each "edge", which is a plane beyond which the posterior is zero.
+   The column holds the logarithm of the distance to that plane.
+3. The columns are centred and whitened.
+
+A "slow" parameter is one whose change needs a new call of an expensive theory. The slow variables
+come first, and if not all monomials of a degree fit in, those of the slow variables are preferred.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,130 +22,186 @@ from scipy import linalg
 from ..arrays import Array, Indices
 from ..stats.polynomials import exponents, monomials
 
-_STRAY = 0.003  # of the weight, which may lie beyond zero
-_CLIFF = 0.075  # the narrowest one that is resolved, in widths of the posterior
-_CACHED = 100_000  # numbers that fit the processor's cache
+# A column still counts as keeping one sign if this fraction of the weight lies beyond zero.
+_STRAY_FRACTION = 0.003
+# The values of such a column are at least this many of its scales, where asinh is near a logarithm.
+_SCALES_FROM_ZERO = 3
+# This is the narrowest cliff beside an edge that is resolved, in sd of the posterior.
+_NARROWEST_CLIFF = 0.075
+_CACHE_SIZE = 100_000  # This many numbers fit the processor's cache.
+_CORRELATION_JITTER = 1e-9  # This keeps the correlation matrix of collinear points regular.
+_LEAST_SD = 1e-300  # This avoids a division by zero for a constant column.
 
 
 def no_edges() -> Array:
-    """An empty table of planes."""
+    """Return an empty table of edges."""
     return np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
 class Monomials:
-    """Up to `most` monomials of (point − `centre`) @ `whiten`, whose first `n_slow` are slow.
+    """The monomials of the variables (columns − `centre`) @ `whitening`, in order of degree.
 
-    A column whose `log_scales` is not zero is first replaced by asinh(column / that), which is its
-    logarithm away from zero. Power laws and exponentials are far simpler in logarithms. The
-    `log_distances` to any `edges` follow as further columns.
+    Attributes
+    ----------
+    centre
+        The mean of the columns, (n_variables,), where n_variables = n_params + n_edges.
+    whitening
+        The matrix (n_variables, n_variables) that makes them uncorrelated, with unit variance.
+    n_slow
+        The number of slow variables, which come first.
+    max_terms
+        The most monomials that there may be. Those of degrees 0 and 1 are always there.
+    log_scales
+        The scale in asinh(column / scale), (n_params,). A column with a zero stays as it is.
+    edges
+        The planes (n_edges, n_params + 1). Each row has a normal, and then an offset.
     """
 
     centre: Array
-    whiten: Array
+    whitening: Array
     n_slow: int
-    most: int
+    max_terms: int
     log_scales: Array
     edges: Array = field(default_factory=no_edges)
 
     @classmethod
-    def of(
+    def from_points(
         cls,
         points: Array,
         weights: Array,
-        slow: Indices,
-        most: int,
-        logarithms: bool = False,
+        slow_columns: Indices,
+        max_terms: int,
+        use_logarithms: bool = False,
         edges: Array | None = None,
     ) -> "Monomials":
-        """Whitened so that the slow variables depend on the slow columns alone."""
-        scales = log_scales(points, weights) * logarithms
-        edges = no_edges() if edges is None else edges
-        slow = np.r_[slow, points.shape[1] + np.arange(len(edges))]
-        points = _columns(points, scales, edges)
-        order = np.r_[slow, np.setdiff1d(np.arange(points.shape[1]), slow)]
-        centre = np.average(points, 0, weights)
-        spread = np.atleast_2d(np.cov(points[:, order].T, aweights=weights, bias=True))
-        sd = np.sqrt(np.diagonal(spread)) + 1e-300
-        root = linalg.cholesky(spread / sd / sd[:, None] + 1e-9 * np.eye(len(sd)))
-        whiten = np.empty_like(spread)
-        whiten[order] = linalg.inv(root) / sd[:, None]
-        return cls(centre, whiten, len(slow), most, scales, edges)
+        """Return the basis whose variables are whitened for weighted points (n_points, n_params).
+
+        The whitening is triangular, so that the slow variables depend on the slow columns alone.
+        The distances to the edges count as slow.
+        """
+        n_params = points.shape[1]
+        scales = log_scales(points, weights) if use_logarithms else np.zeros(n_params)
+        if edges is None:
+            edges = no_edges()
+        columns = _columns(points, scales, edges)
+        slow_columns = np.concatenate([slow_columns, n_params + np.arange(len(edges))])
+        fast_columns = np.setdiff1d(np.arange(columns.shape[1]), slow_columns)
+        order = np.concatenate([slow_columns, fast_columns])
+
+        centre = np.average(columns, 0, weights)
+        covariance = np.atleast_2d(np.cov(columns[:, order].T, aweights=weights, bias=True))
+        sd = np.sqrt(np.diagonal(covariance)) + _LEAST_SD
+        correlation = covariance / sd / sd[:, None]
+        cholesky = linalg.cholesky(correlation + _CORRELATION_JITTER * np.eye(len(sd)))
+        whitening = np.empty_like(covariance)
+        whitening[order] = linalg.inv(cholesky) / sd[:, None]
+        return cls(centre, whitening, len(slow_columns), max_terms, scales, edges)
 
     def arrays(self) -> dict[str, Any]:
-        """What a checkpoint stores of them."""
-        return dict(vars(self))
+        """Return what a checkpoint stores of the basis, under names that never change."""
+        return {
+            "centre": self.centre,
+            "whiten": self.whitening,
+            "n_slow": self.n_slow,
+            "most": self.max_terms,
+            "log_scales": self.log_scales,
+            "edges": self.edges,
+        }
 
     @classmethod
     def from_arrays(cls, saved: Mapping[str, Any]) -> "Monomials":
-        """The inverse of `arrays`."""
-        own = saved["centre"], saved["whiten"], saved["n_slow"], saved["most"]
-        # Format 3 has neither of these.
+        """Rebuild a basis from a checkpoint. Format 3 has neither logarithms nor edges."""
         return cls(
-            *own, saved.get("log_scales", 0 * saved["centre"]), saved.get("edges", no_edges())
+            centre=saved["centre"],
+            whitening=saved["whiten"],
+            n_slow=saved["n_slow"],
+            max_terms=saved["most"],
+            log_scales=saved.get("log_scales", 0 * saved["centre"]),
+            edges=saved.get("edges", no_edges()),
         )
 
     @property
     def degrees(self) -> Indices:
-        """Of each monomial."""
-        return exponents(len(self.centre), self.n_slow, self.most).sum(axis=1)
+        """The degree of each monomial, (n_terms,)."""
+        return exponents(len(self.centre), self.n_slow, self.max_terms).sum(axis=1)
 
     @property
     def sizes(self) -> Array:
-        """Of each monomial, with every parameter in units of its own spread.
+        """The size of each monomial, (n_terms,), with every parameter in units of its own sd.
 
         A theory curves on the scale of its parameters, and not within the width of a thin ridge.
+        So a variable that runs across such a ridge is small, and so are its powers. The constant
+        and the linear terms have the size 1, which no monomial exceeds.
         """
-        steps = np.linalg.inv(self.whiten)
-        sizes = np.linalg.norm(steps / np.linalg.norm(steps, axis=0), axis=1).clip(max=1)
-        return np.where(self.degrees < 2, 1, self._monomials(sizes[:, None])[:, 0])
+        # Row i is the change of the columns when variable i changes by 1.
+        unit_steps = np.linalg.inv(self.whitening)
+        column_sd = np.linalg.norm(unit_steps, axis=0)
+        variable_sizes = np.linalg.norm(unit_steps / column_sd, axis=1).clip(max=1)
+        monomial_sizes = monomials(variable_sizes[:, None], self.n_slow, self.max_terms)[:, 0]
+        return np.where(self.degrees < 2, 1, monomial_sizes)
 
     def __call__(self, points: Array) -> Array:
-        """One row per monomial, and one column per point."""
-        return self._monomials(self.white(points).T.copy())
+        """Return the monomials (n_terms, n_points) at the points (n_points, n_params)."""
+        return monomials(self.whitened(points).T.copy(), self.n_slow, self.max_terms)
 
-    def white(self, points: Array) -> Array:
-        """The variables, with one row per point."""
-        return (_columns(points, self.log_scales, self.edges) - self.centre) @ self.whiten
+    def whitened(self, points: Array) -> Array:
+        """Return the variables (n_points, n_variables) at the points (n_points, n_params)."""
+        return (_columns(points, self.log_scales, self.edges) - self.centre) @ self.whitening
 
     def sums(self, coefficients: Array, points: Array) -> Array:
-        """One row for each row of `coefficients`, and one column per point."""
-        blocks = np.array_split(points, len(points) * coefficients.shape[1] // _CACHED + 1)
-        return np.hstack([coefficients @ self(block) for block in blocks])
+        """Evaluate polynomials in this basis, block by block to stay in the processor's cache.
 
-    def _monomials(self, white: Array) -> Array:
-        return monomials(white, self.n_slow, self.most)
+        The coefficients have the shape (n_polynomials, n_terms), and the result has the shape
+        (n_polynomials, n_points).
+        """
+        n_blocks = len(points) * coefficients.shape[1] // _CACHE_SIZE + 1
+        return np.hstack([coefficients @ self(block) for block in np.array_split(points, n_blocks)])
 
 
 def log_scales(points: Array, weights: Array) -> Array:
-    """For each column that keeps one sign where the weight is; and zero for the others."""
+    """Return the scale in asinh(column / scale) for each column of some weighted points.
+
+    The scale is zero for a column that does not keep one sign where the weight is.
+    """
     order = points.argsort(axis=0)
-    below = weights[order].cumsum(axis=0) / weights.sum()
-    places = [np.argmax(below >= share, axis=0) for share in (_STRAY, 1 - _STRAY)]
-    low, high = np.take_along_axis(np.take_along_axis(points, order, 0), np.array(places), 0)
-    return np.where(low * high > 0, np.minimum(np.abs(low), np.abs(high)) / 3, 0)
+    sorted_points = np.take_along_axis(points, order, 0)
+    cumulative = weights[order].cumsum(axis=0) / weights.sum()
+    low_indices = np.argmax(cumulative >= _STRAY_FRACTION, axis=0)
+    high_indices = np.argmax(cumulative >= 1 - _STRAY_FRACTION, axis=0)
+    low, high = np.take_along_axis(sorted_points, np.array([low_indices, high_indices]), 0)
+    distance_from_zero = np.minimum(np.abs(low), np.abs(high))
+    return np.where(low * high > 0, distance_from_zero / _SCALES_FROM_ZERO, 0)
 
 
-def stretched(points: Array, scales: Array) -> Array:
-    """With asinh(column / scale) for each column whose scale is not zero."""
+def with_logarithms(points: Array, scales: Array) -> Array:
+    """Return the points with asinh(column / scale) in each column whose scale is not zero."""
     if not scales.any():
         return points
-    points, logs = points.copy(), scales > 0
-    points[:, logs] = np.arcsinh(points[:, logs] / scales[logs])
+    is_logarithmic = scales > 0
+    points = points.copy()
+    points[:, is_logarithmic] = np.arcsinh(points[:, is_logarithmic] / scales[is_logarithmic])
     return points
 
 
 def log_distances(points: Array, edges: Array) -> Array:
-    """To each plane, whose row has its normal and then its offset, in widths of the posterior.
+    """Return the logarithm of each point's distance to each edge, (n_points, n_edges).
+
+    A row of `edges` has a normal and then an offset. They are scaled so that
+    point @ normal + offset is the distance in sd of the posterior, positive on the allowed side.
 
     A cut is often put where a theory diverges, so ln L falls off a cliff beside it. In this
     variable the cliff is a gentle slope.
     """
     if not len(edges):
         return points[:, :0]
-    return np.log((points @ edges[:, :-1].T + edges[:, -1]).clip(min=0) + _CLIFF)
+    distances = points @ edges[:, :-1].T + edges[:, -1]
+    return np.log(distances.clip(min=0) + _NARROWEST_CLIFF)
 
 
 def _columns(points: Array, scales: Array, edges: Array) -> Array:
-    own = stretched(points, scales)
-    return np.hstack([own, log_distances(points, edges)]) if len(edges) else own
+    """Return the columns that are whitened: the parameters or their logarithms, then the edges'."""
+    columns = with_logarithms(points, scales)
+    if not len(edges):
+        return columns
+    return np.hstack([columns, log_distances(points, edges)])

@@ -1,8 +1,14 @@
-"""A Gaussian process, which corrects or replaces polynomials that cannot follow the posterior.
+"""A Gaussian process, which corrects or replaces polynomials that cannot follow the posterior P.
 
-It is fitted to softened values, in which a cliff is only a slope. It passes through its points, so
-a false peak or wall is gone once it has been evaluated, and far from them it changes nothing. The
-regression is scikit-learn's (Rasmussen & Williams 2006; Pedregosa et al. 2011).
+The process passes through its points, so a false peak or wall is gone once it has been evaluated,
+and far from them it changes nothing. The regression is scikit-learn's (Rasmussen & Williams 2006;
+Pedregosa et al. 2011).
+
+The "depth" D of a point is how far its ln P lies below the highest. The process works with
+"softened" depths, s ln(1 + D / s), in which a cliff is only a slope. Here s is the depth down to
+which a surrogate must fit well. The process is fitted to the true softened depth less that of a
+"baseline". The baseline is the ln P that the polynomials give. Without polynomials, it is a unit
+Gaussian in the whitened variables.
 """
 
 import warnings
@@ -18,115 +24,208 @@ from ..mcmc.coordinates import Coordinates
 from .monomials import Monomials
 from .training_set import chi2_scale
 
-_MOST_POINTS, _POINTS_TO_TUNE = 600, 200  # a fit's cost grows as their cube
-_TUNING_STEPS = 12  # the next round goes on from there
-_INHERITED = 0.6  # of the last fit's settings
-_LENGTHS = (0.3, 30)  # in units of the points' spread
-_BLOCK = 50_000  # kernel values that fit the processor's cache
+# A fit's cost grows as the cube of its points, and the tuning of the kernel takes many fits.
+_MAX_POINTS = 600
+_MAX_TUNING_POINTS = 200
+_TUNING_STEPS = 12  # A few steps serve, since the next round goes on from where they end.
+# The tuning starts this fraction of the way to the last fit's hyperparameters. It does not go all
+# the way, since a fit that took everything for noise would never recover.
+_INHERITED_FRACTION = 0.6
+
+# These are the starting values and the bounds of the kernel's hyperparameters. The lengths are in
+# units of the points' sd, and start long because the correction should be smooth.
+_START_LENGTH = 3.0
+_LENGTH_BOUNDS = (0.3, 30)
+_VARIANCE_BOUNDS = (1e-4, 1e3)
+_START_NOISE_VARIANCE = 1e-3
+_NOISE_VARIANCE_BOUNDS = (1e-5, 10)
+
+# A point's own noise has this sd near the peak. It grows with the depth, where errors matter less.
+_PEAK_NOISE_SD = 0.02
+_LEAST_IMPORTANCE = 0.03  # The noise grows no further below this, so deep points still count.
+# A point is chosen in proportion to the baseline's error there, plus the first of these, so that
+# well-fitted points are chosen too. The second caps the error, so that no cliff takes all points.
+_ERROR_OFFSET = 0.3
+_MAX_ERROR = 3
+_LEAST_SCORE = 1e-300  # This avoids a division by zero for a very deep point.
+_CACHE_SIZE = 50_000  # This many values of the kernel fit the processor's cache.
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianProcess:
-    """With a Matérn kernel of order 5/2, on the difference of two softened ln P.
+    """The mean of a process with a Matérn kernel of order 5/2, which corrects a baseline.
 
-    Attributes:
-        variables: give the whitened coordinates.
-        settings: ln of the kernel's variance, of its length in each variable, and of the noise.
-        nodes, coefficients: the points in units of those lengths, and the kernel's weight at each.
-        top: the highest ln P, from which depths are measured.
+    Attributes
+    ----------
+    variables
+        The basis whose method `whitened` gives the variables of the process.
+    log_hyperparameters
+        The logarithms of the kernel's variance, of its length in each variable, and of the variance
+        of the noise, (n_variables + 2,).
+    nodes
+        The training points in units of those lengths, (n_nodes, n_variables).
+    coefficients
+        The kernel's weight at each node, (n_nodes,).
+    peak_log_density
+        The highest ln P, from which depths are measured.
     """
 
     variables: Monomials
-    settings: Array
+    log_hyperparameters: Array
     nodes: Array
     coefficients: Array
-    top: float
+    peak_log_density: float
 
     @classmethod
     def fit(
         cls,
         points: Array,
-        true: Array,
+        log_densities: Array,
         variables: Monomials,
-        base: Array | None,
-        last: "GaussianProcess | None",
+        baseline: Array | None,
+        last_fit: "GaussianProcess | None",
         rng: np.random.Generator,
     ) -> Self:
-        """To the `true` ln P, given the ln P that is to be corrected at those points, or None."""
-        from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+        """Fit a process to a random choice of the points, which favours high and ill-fitted ones.
 
-        d, top, white = points.shape[1], float(true.max()), variables.white(points)
-        own, other = _softened(top - true, d), _softened(_depths(top, base, white), d)
-        # An error matters less the deeper both are, and a point that is missed matters more.
-        matter = np.exp(-np.minimum(own, other).clip(0) / _scale(d))
-        chances = matter * (0.3 + np.abs(own - other).clip(max=3))
-        order = np.argsort(rng.standard_exponential(len(points)) / (chances + 1e-300))
-        kernel = kernels.ConstantKernel(1, (1e-4, 1e3)) * kernels.Matern(
-            np.full(white.shape[1], 3.0), _LENGTHS, nu=2.5
-        ) + kernels.WhiteKernel(1e-3, (1e-5, 10))
-        if last and len(last.settings) == len(kernel.theta):
-            # Part of the way, since a fit that took all for noise would never recover.
-            kernel.theta = _INHERITED * last.settings + (1 - _INHERITED) * kernel.theta
+        Parameters
+        ----------
+        points, log_densities
+            The points (n_points, n_params), and the true ln P there.
+        variables
+            The basis that whitens the points.
+        baseline
+            The polynomials' ln P at the points, or None for a process alone.
+        last_fit
+            The process of the round before, if any, which guides the tuning of the kernel.
+        rng
+            The source of the random choice.
+        """
+        from sklearn.gaussian_process import GaussianProcessRegressor
 
-        def regression(count: int, kernel: Any, optimizer: Any) -> Any:
-            chosen = order[:count]
-            noise = (0.02 / matter[chosen].clip(0.03) ** 2) ** 2
-            regressor = GaussianProcessRegressor(kernel, alpha=noise, optimizer=optimizer)
-            with warnings.catch_warnings(action="ignore"):  # of lengths that end on their bounds
-                return regressor.fit(white[chosen], (own - other)[chosen])
+        n_params = points.shape[1]
+        peak = float(log_densities.max())
+        whitened = variables.whitened(points)
+        true_depths = _soften(peak - log_densities, n_params)
+        baseline_depths = _soften(_baseline_depths(peak, baseline, whitened), n_params)
+        corrections = true_depths - baseline_depths
 
-        kernel = regression(_POINTS_TO_TUNE, kernel, _tuned).kernel_
-        found, settings = regression(_MOST_POINTS, kernel, None), kernel.theta
-        nodes = found.X_train_ / np.exp(settings[1:-1])
-        return cls(variables, settings, nodes, np.exp(settings[0]) * found.alpha_, top)
+        # An error matters less the deeper both values are.
+        lesser_depths = np.minimum(true_depths, baseline_depths).clip(0)
+        importance = np.exp(-lesser_depths / _softening_scale(n_params))
+        scores = importance * (_ERROR_OFFSET + np.abs(corrections).clip(max=_MAX_ERROR))
+        # This order is a draw without replacement, in proportion to the scores.
+        order = np.argsort(rng.standard_exponential(len(points)) / (scores + _LEAST_SCORE))
 
-    def __call__(self, points: Array, base: Array | None) -> Array:
-        """The corrected ln P."""
-        d, white = points.shape[1], self.variables.white(points)
-        scaled = white / np.exp(self.settings[1:-1])
-        blocks = np.array_split(scaled, len(white) * len(self.nodes) // _BLOCK + 1)
-        soft = _softened(_depths(self.top, base, white), d)
-        soft += np.concatenate([*map(self._mean, blocks)])
-        return self.top - np.where(soft > 0, _scale(d) * np.expm1(soft / _scale(d)), soft)
+        def fit_regressor(n_points: int, kernel: Any, optimiser: Any) -> Any:
+            """Fit scikit-learn's regressor to the first points of that order."""
+            chosen = order[:n_points]
+            noise_sd = _PEAK_NOISE_SD / importance[chosen].clip(_LEAST_IMPORTANCE) ** 2
+            regressor = GaussianProcessRegressor(kernel, alpha=noise_sd**2, optimizer=optimiser)
+            # scikit-learn warns of lengths that end on their bounds, which do no harm.
+            with warnings.catch_warnings(action="ignore"):
+                return regressor.fit(whitened[chosen], corrections[chosen])
+
+        starting_kernel = _starting_kernel(whitened.shape[1], last_fit)
+        kernel = fit_regressor(_MAX_TUNING_POINTS, starting_kernel, _tune_briefly).kernel_
+        regressor = fit_regressor(_MAX_POINTS, kernel, None)
+        log_hyperparameters = kernel.theta
+        nodes = regressor.X_train_ / np.exp(log_hyperparameters[1:-1])
+        coefficients = np.exp(log_hyperparameters[0]) * regressor.alpha_
+        return cls(variables, log_hyperparameters, nodes, coefficients, peak)
+
+    def __call__(self, points: Array, baseline: Array | None) -> Array:
+        """Return the corrected ln P at the points, given the polynomials' ln P there or None."""
+        n_params = points.shape[1]
+        whitened = self.variables.whitened(points)
+        scaled = whitened / np.exp(self.log_hyperparameters[1:-1])
+        n_blocks = len(whitened) * len(self.nodes) // _CACHE_SIZE + 1
+        softened = _soften(_baseline_depths(self.peak_log_density, baseline, whitened), n_params)
+        corrections = [self._predict(block) for block in np.array_split(scaled, n_blocks)]
+        softened += np.concatenate(corrections)
+        return self.peak_log_density - _unsoften(softened, n_params)
 
     def arrays(self) -> dict[str, Any]:
-        """What a checkpoint stores of it."""
-        own = {"settings": self.settings, "nodes": self.nodes, "coefficients": self.coefficients}
-        return own | {"top": self.top} | self.variables.arrays()
+        """Return what a checkpoint stores of the process, under names that never change."""
+        return {
+            "settings": self.log_hyperparameters,
+            "nodes": self.nodes,
+            "coefficients": self.coefficients,
+            "top": self.peak_log_density,
+            **self.variables.arrays(),
+        }
 
     @classmethod
     def from_arrays(cls, saved: Mapping[str, Any], coordinates: Coordinates) -> Self:
-        """The inverse of `arrays`."""
-        own = (saved[name] for name in ("settings", "nodes", "coefficients", "top"))
-        return cls(Monomials.from_arrays(saved), *own)
+        """Rebuild the process from a checkpoint. Only other stored parts need the coordinates."""
+        return cls(
+            variables=Monomials.from_arrays(saved),
+            log_hyperparameters=saved["settings"],
+            nodes=saved["nodes"],
+            coefficients=saved["coefficients"],
+            peak_log_density=saved["top"],
+        )
 
-    def _mean(self, white: Array) -> Array:
-        """From plain arrays, since a checkpoint holds no pickle."""
-        r = -10 * white @ self.nodes.T
-        r += 5 * np.sum(white**2, axis=1)[:, None]
+    def _predict(self, scaled_points: Array) -> Array:
+        """Return the mean of the process at points that are in units of the kernel's lengths.
+
+        The kernel is (1 + r + r² / 3) exp(−r), where r is √5 times the distance to a node. It is
+        written out here because a checkpoint holds plain arrays, and no pickled regressor.
+        """
+        # r² = 5 |x|² − 10 x·node + 5 |node|² is summed in place, and its root is taken in place.
+        r = -10 * scaled_points @ self.nodes.T
+        r += 5 * np.sum(scaled_points**2, axis=1)[:, None]
         r += 5 * np.sum(self.nodes**2, axis=1)
         np.sqrt(np.abs(r, out=r), out=r)
         return ((1 + r * (1 + r / 3)) * np.exp(-r)) @ self.coefficients
 
 
-def _depths(top: float, base: Array | None, white: Array) -> Array:
-    """Without another surrogate, it corrects a Gaussian like its points."""
-    return np.sum(white**2, axis=1) / 2 if base is None else top - base
+def _starting_kernel(n_variables: int, last_fit: GaussianProcess | None) -> Any:
+    """Return scikit-learn's kernel, with the hyperparameters from which the tuning starts."""
+    from sklearn.gaussian_process import kernels
+
+    variance = kernels.ConstantKernel(1, _VARIANCE_BOUNDS)
+    matern = kernels.Matern(np.full(n_variables, _START_LENGTH), _LENGTH_BOUNDS, nu=2.5)
+    noise = kernels.WhiteKernel(_START_NOISE_VARIANCE, _NOISE_VARIANCE_BOUNDS)
+    kernel = variance * matern + noise
+    if last_fit and len(last_fit.log_hyperparameters) == len(kernel.theta):
+        inherited = _INHERITED_FRACTION * last_fit.log_hyperparameters
+        kernel.theta = inherited + (1 - _INHERITED_FRACTION) * kernel.theta
+    return kernel
 
 
-def _scale(d: int) -> float:
-    return chi2_scale(d) / 2
+def _baseline_depths(peak_log_density: float, baseline: Array | None, whitened: Array) -> Array:
+    """Return the depths of the baseline, or else those of a unit Gaussian at whitened points."""
+    if baseline is None:
+        return np.sum(whitened**2, axis=1) / 2
+    return peak_log_density - baseline
 
 
-def _softened(depths: Array, d: int) -> Array:
-    """The same near the peak, and a logarithm far below it."""
-    return np.where(depths > 0, _scale(d) * np.log1p(depths.clip(0) / _scale(d)), depths)
+def _softening_scale(n_params: int) -> float:
+    """Return s, the depth beyond which a softened depth grows only as a logarithm."""
+    return chi2_scale(n_params) / 2
 
 
-def _tuned(cost: Any, start: Array, bounds: Array) -> tuple[Array, float]:
-    """A few steps towards the highest marginal likelihood."""
+def _soften(depths: Array, n_params: int) -> Array:
+    """Return s ln(1 + depth / s) for positive depths, and the other depths unchanged."""
+    scale = _softening_scale(n_params)
+    return np.where(depths > 0, scale * np.log1p(depths.clip(0) / scale), depths)
+
+
+def _unsoften(softened: Array, n_params: int) -> Array:
+    """Return the depths that have these softened values."""
+    scale = _softening_scale(n_params)
+    return np.where(softened > 0, scale * np.expm1(softened / scale), softened)
+
+
+def _tune_briefly(cost: Any, start: Array, bounds: Array) -> tuple[Array, float]:
+    """Take a few steps towards the highest marginal likelihood, as scikit-learn's optimiser.
+
+    The `cost` gives minus its logarithm, and the gradient of that. scikit-learn expects the best
+    hyperparameters and their cost in return.
+    """
     options = {"maxfun": _TUNING_STEPS}
-    found = optimize.minimize(
+    result = optimize.minimize(
         cost, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options
     )
-    return found.x, found.fun
+    return result.x, result.fun

@@ -1,9 +1,15 @@
-"""Where the posterior is not zero: inside the prior's hard cuts, and where no code fails."""
+"""Where the posterior is not zero: inside the prior's hard cuts, and where no code fails.
+
+A "cut" is an external prior that is zero somewhere. Cuts are cheap, so a surrogate applies them
+exactly. Where a theory or a likelihood fails is learnt from the failures. An "edge" is a plane that
+approximates either kind of boundary. Points are in the coordinates in which the walkers move, and
+have the shape (n_points, n_params).
+"""
 
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -14,99 +20,159 @@ from ..model.posterior import Posterior
 from ..model.prior import Prior
 from .monomials import Monomials
 
-_TERMS = 60  # of the classifier's polynomial
-_FALL = 0.2  # of its coefficients' prior, from one degree to the next
-_SHARPNESS = 30  # that prior's width for the linear terms
-_ASTRAY = 0.2  # of the forbidden points: a plane that misplaces more is not their boundary
-_MARGIN = 2  # in the log-odds: a failure costs one call, and a region left out costs a tail
+_MAX_TERMS = 60  # The classifier's polynomial has this many terms, so that its boundary can curve.
+# The prior sd of its linear coefficients is wide, so that the boundary can be sharp.
+_LINEAR_PRIOR_SD = 30
+_PRIOR_DECAY = 0.2  # The prior sd falls by this factor with each degree, for a smooth boundary.
+# The boundary matters only near the posterior. So a point's weight is a half at this distance, in
+# sd for each parameter, and falls as this power of the distance.
+_HALF_WEIGHT_DISTANCE = 3
+_WEIGHT_POWER = 6
+# A plane that misplaces this many points for each forbidden one is not their boundary.
+_MAX_MISPLACED_FRACTION = 0.2
+# This is added to the log-odds, since a failure costs one call and a region left out costs a tail.
+_LOG_ODDS_MARGIN = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Cuts:
-    """The external priors that are zero somewhere. They are cheap, so they are never learnt."""
+    """The external priors of a posterior that have been seen to be zero somewhere, by `names`."""
 
     posterior: Posterior
     coordinates: Coordinates
     names: Sequence[str] = ()
 
-    def found_at(self, points: Array) -> "Cuts":
-        """With every external prior that forbids one of these points."""
-        inside = self.coordinates.parameters(points)
-        inside = inside[self.posterior.prior.contains(inside)]
-        external = self.posterior.prior.external
-        names = [n for n in external if n in self.names or not self._allows(n, inside).all()]
+    def with_cuts_at(self, points: Array) -> "Cuts":
+        """Return these cuts, and also every external prior that forbids one of the points."""
+        prior = self.posterior.prior
+        parameters = self.coordinates.parameters(points)
+        parameters = parameters[prior.contains(parameters)]
+        names = [
+            name
+            for name in prior.external
+            if name in self.names or not self._is_allowed_by(name, parameters).all()
+        ]
         return Cuts(self.posterior, self.coordinates, names)
 
-    def __call__(self, points: Array) -> Mask:
-        """Which rows of coordinates they allow. All must lie within the prior's bounds."""
-        allowed = np.ones(len(points), dtype=bool)
+    def allows(self, points: Array) -> Mask:
+        """Return which points pass every cut. All must lie within the prior's bounds."""
+        is_allowed = np.ones(len(points), dtype=bool)
         for name in self.names:
-            allowed[allowed] = self._allows(name, self.coordinates.parameters(points[allowed]))
-        return allowed
+            parameters = self.coordinates.parameters(points[is_allowed])
+            is_allowed[is_allowed] = self._is_allowed_by(name, parameters)
+        return is_allowed
 
-    def _allows(self, name: str, parameters: Array) -> Mask:
+    def _is_allowed_by(self, name: str, parameters: Array) -> Mask:
+        """Return the rows of parameters at which one external prior is not zero, as a mask."""
         prior = self.posterior.prior
         return prior.external[name].chi2_at(parameters, prior.names) < np.inf
 
 
 @dataclass(frozen=True, eq=False)
 class WorkingRegion:
-    """ln of the chance that no theory or likelihood fails, by logistic regression."""
+    """The region in which no theory or likelihood fails, as logistic regression has learnt it.
+
+    The `coefficients` (1, n_terms) of the `monomials` give the log-odds that a point works.
+    """
 
     monomials: Monomials
     coefficients: Array
 
     @classmethod
-    def fit(cls, working: Array, weights: Array, failed: Array) -> Self:
-        """The `weights` of the working points say where the boundary matters."""
-        return cls(*_classifier(working, weights, failed, _TERMS))
+    def fit(cls, working_points: Array, weights: Array, failed_points: Array) -> Self:
+        """Learn the region. The weights of the working points say where its boundary matters."""
+        return cls(*_fit_log_odds(working_points, weights, failed_points, _MAX_TERMS))
 
     def __call__(self, points: Array) -> Array:
-        return special.log_expit(self.monomials.sums(self.coefficients, points)[0] + _MARGIN)
+        """Return ln of the probability that each point works, erring towards a wider region."""
+        log_odds = self.monomials.sums(self.coefficients, points)[0]
+        return special.log_expit(log_odds + _LOG_ODDS_MARGIN)
 
     def arrays(self) -> dict[str, Any]:
-        """What a checkpoint stores of it."""
+        """Return what a checkpoint stores of the region, under names that never change."""
         return {"coefficients": self.coefficients} | self.monomials.arrays()
 
     @classmethod
     def from_arrays(cls, saved: Mapping[str, Any], coordinates: Coordinates) -> Self:
-        """The inverse of `arrays`."""
+        """Rebuild the region from a checkpoint. Only other stored parts need the coordinates."""
         return cls(Monomials.from_arrays(saved), saved["coefficients"])
 
 
-def edges_near(particles: Array, cuts: Cuts, prior: Prior, working: Array, failed: Array) -> Array:
-    """Planes along the cuts and the failures that these draws come near, for `log_distances`."""
-    tried = particles + (np.roll(particles, 1, axis=0) - np.roll(particles, 2, axis=0))
-    tried, sides = tried[prior.contains(tried)], [(working, failed)]
+def edges_near(
+    particles: Array, cuts: Cuts, prior: Prior, working_points: Array, failed_points: Array
+) -> Array:
+    """Return planes along the failures, and along each cut that the particles come near.
+
+    Parameters
+    ----------
+    particles
+        Draws from the surrogate, in random order.
+    cuts, prior
+        The cuts, and the prior of the coordinates.
+    working_points, failed_points
+        The points at which the posterior was evaluated, and at which a code failed.
+
+    Returns
+    -------
+    Array
+        The edges, (n_edges, n_params + 1). Each row has a normal and then an offset, such that
+        point @ normal + offset is the distance in sd of the particles, positive where allowed.
+    """
+    n_params = particles.shape[1]
+    # A step by the difference of two other particles takes some of them across a nearby cut.
+    probes = particles + (np.roll(particles, 1, axis=0) - np.roll(particles, 2, axis=0))
+    probes = probes[prior.contains(probes)]
+    boundaries = [(working_points, failed_points)]
     for name in cuts.names:
-        allowed = replace(cuts, names=[name])(tried)
-        sides.append((tried[allowed], tried[~allowed]))
-    planes = (_plane(*each, particles) for each in sides if min(map(len, each)) > tried.shape[1])
-    return np.reshape([each for each in planes if each is not None], (-1, tried.shape[1] + 1))
+        is_allowed = replace(cuts, names=[name]).allows(probes)
+        boundaries.append((probes[is_allowed], probes[~is_allowed]))
+
+    edges = []
+    for inside, outside in boundaries:
+        if min(len(inside), len(outside)) <= n_params:
+            continue
+        edge = _separating_plane(inside, outside, particles)
+        if edge is not None:
+            edges.append(edge)
+    return np.reshape(edges, (-1, n_params + 1))
 
 
-def _plane(inside: Array, outside: Array, particles: Array) -> Array | None:
-    """None if no plane parts them."""
-    terms, coefficients = _classifier(inside, np.ones(len(inside)), outside, 0)
-    normal = terms.whiten @ coefficients[0, 1:]
-    offset = coefficients[0, 0] - terms.centre @ normal
-    wrong = np.sum(inside @ normal < -offset) + np.sum(outside @ normal > -offset)
-    width = np.std(particles @ normal)
-    return np.r_[normal, offset] / width if wrong < _ASTRAY * len(outside) and width else None
+def _separating_plane(inside: Array, outside: Array, particles: Array) -> Array | None:
+    """Return the edge between two sets of points, or None if no plane parts them well."""
+    basis, coefficients = _fit_log_odds(inside, np.ones(len(inside)), outside, max_terms=0)
+    normal = basis.whitening @ coefficients[0, 1:]
+    offset = coefficients[0, 0] - basis.centre @ normal
+    n_misplaced = np.sum(inside @ normal < -offset) + np.sum(outside @ normal > -offset)
+    sd = np.std(particles @ normal)
+    if n_misplaced < _MAX_MISPLACED_FRACTION * len(outside) and sd != 0:
+        return np.append(normal, offset) / sd
+    return None
 
 
-def _classifier(
-    inside: Array, weights: Array, outside: Array, most: int
-) -> tuple[Monomials, Array]:
-    """A polynomial for the log-odds of being inside, by logistic regression."""
+class _LogOdds(NamedTuple):
+    """A polynomial for the log-odds of being inside a region, with coefficients (1, n_terms)."""
+
+    monomials: Monomials
+    coefficients: Array
+
+
+def _fit_log_odds(inside: Array, weights: Array, outside: Array, max_terms: int) -> _LogOdds:
+    """Fit the log-odds of being inside, by logistic regression on monomials.
+
+    The variables are whitened for the points inside, with their `weights`. The constant and the
+    linear terms are always there, so `max_terms=0` gives a plane.
+    """
     from sklearn.linear_model import LogisticRegression
 
-    terms = Monomials.of(inside, weights**2, np.arange(inside.shape[1]), most)
+    basis = Monomials.from_points(inside, weights**2, np.arange(inside.shape[1]), max_terms)
     points = np.vstack([inside, outside])
-    distances = np.linalg.norm(terms.white(points), axis=1) / np.sqrt(points.shape[1])
-    scales = _SHARPNESS * _FALL ** (terms.degrees - 1.0)
+    is_inside = np.arange(len(points)) < len(inside)
+    distances = np.linalg.norm(basis.whitened(points), axis=1) / np.sqrt(points.shape[1])
+    # scikit-learn puts a unit Gaussian prior on every coefficient, so the terms are scaled.
+    prior_sd = _LINEAR_PRIOR_SD * _PRIOR_DECAY ** (basis.degrees - 1.0)
     regression = LogisticRegression(fit_intercept=False, solver="newton-cholesky")
-    with warnings.catch_warnings(action="ignore"):  # a rough boundary serves
-        labels = np.arange(len(points)) < len(inside)
-        regression.fit(terms(points).T * scales, labels, 1 / (1 + (distances / 3) ** 6))
-    return terms, regression.coef_ * scales
+    # A fit that has not converged gives a rough boundary, which serves.
+    with warnings.catch_warnings(action="ignore"):
+        point_weights = 1 / (1 + (distances / _HALF_WEIGHT_DISTANCE) ** _WEIGHT_POWER)
+        regression.fit(basis(points).T * prior_sd, is_inside, point_weights)
+    return _LogOdds(basis, regression.coef_ * prior_sd)

@@ -1,106 +1,186 @@
-"""One round of learning: the points that it evaluates, and what they show of the surrogate."""
+"""One round of learning: the points that it evaluates, and what they show of the surrogate.
+
+The surrogate is a cheap approximation of the posterior P, and "particles" are tempered draws from
+it. A round chooses "slow points", each of which costs one call of the slow theory. Each is followed
+by a few points that differ only in the fast parameters. The "depth" of a point is how far its ln P
+lies below the highest. Points have the shape (n_points, n_params).
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Array, Mask
-from .acquisition import in_tails, least_known, steps_beyond, with_fast_draws
-from .learning_state import GOOD, WALL, LearningState
+from .acquisition import choose_in_tails, choose_least_certain, step_outwards, with_fast_draws
+from .learning_state import WALL_ERROR, LearningState
 from .metropolis import explore
 from .monomials import log_distances
-from .particles import population
-from .selection import TEMPERATURE, mass_weights, mean_miss, misses
-from .surrogate import Surrogate, nearest
+from .particles import LEAST_POPULATION
+from .selection import TEMPERATURE, RivalForms, capped_errors, mass_weights, mean_error
+from .surrogate import Surrogate, nearest_mode
 from .training_set import Evaluations, Target
 
-_UNSURE, _TAILS, _BEYOND = 0.3, 0.35, 0.1  # shares of a round. The rest are plain draws
-_CANDIDATES = 1500  # particles among which the unsure points are chosen
-_LEAST_DOUBT = 0.05  # in ln P, since all forms may share an error
+# These fractions of a round's slow points are chosen to teach. The others are ordinary particles,
+# which give a fair measure of the error.
+_UNCERTAIN_FRACTION = 0.3  # These lie where a polynomial is least certain.
+_TAIL_FRACTION = 0.35  # These lie in the tails of single parameters.
+_OUTWARD_FRACTION = 0.1  # These lie beyond the outermost points at which P is high.
+
+_N_CANDIDATES = 1500  # The uncertain points are chosen among this many particles, to save time.
+# Further candidates are drawn at a temperature that is higher by this over √n_params. In more
+# dimensions, a smaller rise takes them as far beyond the bulk.
+_EXTRA_TEMPERATURE = 10
+_HOT_STAGES = 2  # These stages of Metropolis steps take particles to that temperature.
+# This is added to the forms' disagreement in ln P, since all of them may share an error.
+_LEAST_DISAGREEMENT = 0.05
 
 
-def after_round(
-    state: LearningState, target: Target, count: int, rng: np.random.Generator
+def run_round(
+    state: LearningState, target: Target, n_per_mode: int, rng: np.random.Generator
 ) -> LearningState:
-    """Evaluate so many slow points for each mode, and test the surrogate on them."""
-    return _tested(state, target, target.evaluate(_acquire(state, target, count, rng)), count)
-
-
-def _acquire(state: LearningState, target: Target, count: int, rng: np.random.Generator) -> Array:
-    """Each slow point, followed by draws of the fast parameters."""
-    # Residuals teach as much beside a ridge as on it, which a bare χ² does not.
-    found, onto = [], state.surrogate if state.hidden else None
-    for number, particles in enumerate(state.particles):
-        leads = _slow_points(state, target.slow, number, count, rng)
-        found.append(with_fast_draws(leads, particles.points, target.slow, rng, onto))
-    return target.prior.reflected(np.vstack(found))
-
-
-def _slow_points(
-    state: LearningState, slow: Mask, mode: int, count: int, rng: np.random.Generator
-) -> Array:
-    particles, surrogate, reach = state.particles[mode].points, state.surrogate, state.reach
-    if surrogate is None:
-        return particles[:count]
-    own = nearest(state.modes, state.points) == mode
-    known, depths = state.points[own], state.log_densities[own].max() - state.log_densities[own]
-    # A surrogate may end a tail too soon, so some points go well beyond it.
-    hotter = surrogate.near_mode(mode, TEMPERATURE + 10 / np.sqrt(len(slow)))
-    ridge = state.particles[mode].straightening
-    starts = ridge.straight(particles[: population(1)])
-    far = ridge.curved(explore(ridge.density(hotter), starts, rng, 2)[0])
-    candidates = np.vstack([particles[:_CANDIDATES], far])
-    claimed = surrogate(candidates)
-
-    def variables(points: Array) -> Array:
-        return np.hstack([points[:, slow], log_distances(points, state.edges[mode])])
-
-    unsure = least_known(
-        variables(candidates),
-        (1 + (claimed.max() - claimed) / reach) ** -2,
-        variables(known),
-        (1 + np.where(depths < np.inf, depths, 0) / reach) ** -2,  # a zero is known too
-        int(_UNSURE * count),
-    )
-    beyond = steps_beyond(known[depths < GOOD * reach], int(_BEYOND * count), rng)
-    tails = in_tails(particles, _doubts(state, surrogate, mode), int(_TAILS * count), rng)
-    return np.vstack([candidates[unsure], particles[tails], beyond, particles[::-1]])[:count]
-
-
-def _doubts(state: LearningState, surrogate: Surrogate, mode: int) -> Array:
-    """How far the other forms and the previous surrogate disagree with it at the particles.
-
-    This is query by committee (Seung, Opper & Sompolinsky 1992). Deep points count for less.
-    """
-    points = state.particles[mode].points
-    own, (gaussian, others) = surrogate(points), surrogate.prior.log_kernels(points)
-    with np.errstate(over="ignore", invalid="ignore"):
-        views = [form(points, gaussian) + others for form in state.candidates[mode].forms.values()]
-    views += [state.previous(points)] if state.previous else []
-    doubts = misses(own, np.array(views)).mean(axis=0) + _LEAST_DOUBT
-    return doubts * np.sqrt(mass_weights(own, own.max()))
-
-
-def _tested(state: LearningState, target: Target, tried: Evaluations, count: int) -> LearningState:
-    """With the errors on new points, of which one counts for each slow call."""
+    """Evaluate this many slow points for each mode, and return the state with their errors."""
+    evaluations = target.evaluate(_choose_points(state, target, n_per_mode, rng))
     if state.surrogate is None:
         return state
-    leads = np.arange(0, len(tried.points), len(tried.points) // (count * len(state.modes)))
-    allowed = state.surrogate.allows(tried.points[leads])
-    n_chosen = sum(int(share * count) for share in (_UNSURE, _TAILS, _BEYOND))
-    plain = (np.arange(len(leads)) % count >= n_chosen)[allowed]
-    tried = tried.where(leads[allowed])
-    true, claimed = tried.log_posterior(target.prior), state.surrogate(tried.points)
-    top, cells = state.log_densities.max(), nearest(state.modes, tried.points)
-    gaussian, others = target.prior.log_kernels(tried.points)
-    level = top - target.prior.log_kernels(state.points[[state.log_densities.argmax()]])[1][0]
-    candidates = [
-        each.tested(tried.points[own], (true - others)[own], gaussian[own], level)
-        for each, own in zip(state.candidates, cells == np.c_[: len(state.modes)], strict=True)
-    ]
+    return _test_surrogate(state, state.surrogate, target, evaluations, n_per_mode)
+
+
+def _choose_points(
+    state: LearningState, target: Target, n_per_mode: int, rng: np.random.Generator
+) -> Array:
+    """Return the round's points, mode by mode. Each slow point is followed by its fast draws."""
+    # Residuals teach as much beside a ridge as on it, but a black box's bare χ² does not. So only
+    # for a black box are the fast draws moved onto the surrogate.
+    log_density = state.surrogate if state.has_black_box else None
+    is_slow = target.is_slow
+    points = []
+    for index, particles in enumerate(state.particles):
+        slow_points = _choose_slow_points(state, is_slow, index, n_per_mode, rng)
+        points.append(with_fast_draws(slow_points, particles.points, is_slow, rng, log_density))
+    return target.prior.reflected(np.vstack(points))
+
+
+def _choose_slow_points(
+    state: LearningState, is_slow: Mask, mode_index: int, n_points: int, rng: np.random.Generator
+) -> Array:
+    """Return one mode's slow points: the uncertain, tail and outward ones, and then particles.
+
+    Before there is a surrogate, all of them are particles.
+    """
+    particles = state.particles[mode_index].points
+    surrogate = state.surrogate
+    if surrogate is None:
+        return particles[:n_points]
+    is_near = nearest_mode(state.modes, state.points) == mode_index
+    evaluated = state.points[is_near]
+    depths = state.log_densities[is_near].max() - state.log_densities[is_near]
+
+    def slow_variables(points: Array) -> Array:
+        """Return the slow parameters, and the log-distances to the planes that bound P."""
+        return np.hstack([points[:, is_slow], log_distances(points, state.edges[mode_index])])
+
+    hot_draws = _draw_hotter(state, surrogate, mode_index, rng)
+    candidates = np.vstack([particles[:_N_CANDIDATES], hot_draws])
+    predicted = surrogate(candidates)
+    # A point at which P is zero gets the full weight, since the answer there is known too.
+    finite_depths = np.where(depths < np.inf, depths, 0)
+    uncertain = choose_least_certain(
+        candidates=slow_variables(candidates),
+        importance=(1 + (predicted.max() - predicted) / state.tested_depth) ** -2,
+        evaluated_points=slow_variables(evaluated),
+        evaluated_weights=(1 + finite_depths / state.tested_depth) ** -2,
+        n_chosen=int(_UNCERTAIN_FRACTION * n_points),
+    )
+    high_points = evaluated[depths < state.high_depth]
+    outward = step_outwards(high_points, int(_OUTWARD_FRACTION * n_points), rng)
+    disagreement = _disagreement(state, surrogate, mode_index)
+    in_tails = choose_in_tails(particles, disagreement, int(_TAIL_FRACTION * n_points), rng)
+    # The ordinary particles are taken from the end, since the first ones were candidates.
+    chosen = np.vstack([candidates[uncertain], particles[in_tails], outward, particles[::-1]])
+    return chosen[:n_points]
+
+
+def _draw_hotter(
+    state: LearningState, surrogate: Surrogate, mode_index: int, rng: np.random.Generator
+) -> Array:
+    """Return points well beyond a mode's particles, since a surrogate may end a tail too soon."""
+    particles = state.particles[mode_index]
+    temperature = TEMPERATURE + _EXTRA_TEMPERATURE / np.sqrt(particles.points.shape[1])
+    straightening = particles.straightening
+    log_density = straightening.density(surrogate.log_density_near(mode_index, temperature))
+    starts = straightening.straight(particles.points[:LEAST_POPULATION])
+    return straightening.curved(explore(log_density, starts, rng, _HOT_STAGES).points)
+
+
+def _disagreement(state: LearningState, surrogate: Surrogate, mode_index: int) -> Array:
+    """Return how far the rival forms and the previous surrogate differ from it, at each particle.
+
+    This is query by committee (Seung, Opper & Sompolinsky 1992). Deep particles count for less.
+    """
+    points = state.particles[mode_index].points
+    predicted = surrogate(points)
+    log_gaussian_priors, log_other_priors = surrogate.prior.log_kernels(points)
+    forms = state.rivals[mode_index].forms.values()
+    with np.errstate(over="ignore", invalid="ignore"):
+        rival_values = [form(points, log_gaussian_priors) + log_other_priors for form in forms]
+    if state.previous_surrogate:
+        rival_values.append(state.previous_surrogate(points))
+    differences = capped_errors(predicted, np.array(rival_values)).mean(axis=0)
+    return (differences + _LEAST_DISAGREEMENT) * np.sqrt(mass_weights(predicted, predicted.max()))
+
+
+def _test_surrogate(
+    state: LearningState,
+    surrogate: Surrogate,
+    target: Target,
+    evaluations: Evaluations,
+    n_per_mode: int,
+) -> LearningState:
+    """Return the state with the errors at a round's slow points, and whether they showed a wall.
+
+    The surrogate's error is measured at the ordinary particles alone. A wall is a high point at
+    which the surrogate is far too low.
+    """
+    points_per_call = len(evaluations.points) // (n_per_mode * len(state.modes))
+    slow_indices = np.arange(0, len(evaluations.points), points_per_call)
+    is_allowed = surrogate.allows(evaluations.points[slow_indices])
+    fractions = (_UNCERTAIN_FRACTION, _TAIL_FRACTION, _OUTWARD_FRACTION)
+    n_teaching = sum(int(fraction * n_per_mode) for fraction in fractions)
+    is_ordinary = (np.arange(len(slow_indices)) % n_per_mode >= n_teaching)[is_allowed]
+
+    tested = evaluations.select(slow_indices[is_allowed])
+    true = tested.log_posterior(target.prior)
+    predicted = surrogate(tested.points)
+    peak = state.log_densities.max()
+    rivals = _test_forms(state, target, tested.points, true)
+    error = mean_error(true[is_ordinary], predicted[is_ordinary], peak)
+    is_behind_wall = true > np.maximum(predicted + WALL_ERROR, peak - state.tested_depth)
     return replace(
         state,
-        candidates=candidates,
-        errors=[*state.errors, mean_miss(true[plain], claimed[plain], top)],
-        walled=[*state.walled, bool(np.any(true > np.maximum(claimed + WALL, top - state.reach)))],
+        rivals=rivals,
+        errors=[*state.errors, error],
+        found_walls=[*state.found_walls, bool(is_behind_wall.any())],
     )
+
+
+def _test_forms(
+    state: LearningState, target: Target, points: Array, log_posterior: Array
+) -> list[RivalForms]:
+    """Return each mode's rival forms, with their errors at those new points that lie near it."""
+    # The forms leave out the priors that are not Gaussian, so the true values must do so too.
+    log_gaussian_priors, log_other_priors = target.prior.log_kernels(points)
+    best_index = state.log_densities.argmax()
+    _, log_other_priors_at_best = target.prior.log_kernels(state.points[best_index][None])
+    peak = state.log_densities[best_index] - log_other_priors_at_best[0]
+    log_densities = log_posterior - log_other_priors
+
+    mode_indices = nearest_mode(state.modes, points)
+    tested = []
+    for index, rivals in enumerate(state.rivals):
+        is_near = mode_indices == index
+        tested.append(
+            rivals.with_errors_at(
+                points[is_near], log_densities[is_near], log_gaussian_priors[is_near], peak
+            )
+        )
+    return tested

@@ -1,8 +1,14 @@
-"""The chain under the surrogate transition."""
+"""The chain under the surrogate transition.
+
+In that transition, each walker takes many "inner steps" on a cheap surrogate of the posterior, and
+one call of the true posterior accepts or refuses the point where it ends. The "plain moves" are the
+ensemble's moves that need no surrogate. A "row" is the walkers' state at a recorded step.
+"""
 
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,50 +20,98 @@ from ..mcmc.moves import DifferentialEvolution
 from ..mcmc.state import ChainState
 from ..mcmc.stopping import STEADY_TIMES, Goal, begin_recording, judged, recorded, rescheduled
 from ..parallel import Map
-from .transition import SurrogateTransition
+from .transition import SurrogateTransition, TransitionStep
 
-# The share of steps that begin with a local move on the true posterior, against the proposals'
-# efficiency. Those free walkers that stick where the surrogate is too low.
-_EFFICIENCIES, _LOCAL_SHARES = (0.16, 0.6), (0.34, 0.03)
-_ROWS_TO_TELL = 10  # whether more inner steps have helped
-GIVEN_UP = Finding(
+# Some steps begin with a local move on the true posterior, which frees walkers that stick where the
+# surrogate is too low. Their fraction is interpolated in the efficiency of the proposals.
+_EFFICIENCIES = (0.16, 0.6)
+_LOCAL_MOVE_FRACTIONS = (0.34, 0.03)
+_ROWS_TO_JUDGE = 10  # It takes this many rows to tell whether more inner steps have helped.
+
+SURROGATE_DROPPED = Finding(
     "surrogate-dropped",
     "The surrogate does badly on this posterior, so the run goes on with the plain moves.",
 )
 
 
+class SurrogateRunState(NamedTuple):
+    """The chain after a step, and its transition, which is None if it has been dropped."""
+
+    chain: ChainState
+    transition: SurrogateTransition | None
+
+
 def surrogate_steps(
-    state: ChainState,
+    chain: ChainState,
     transition: SurrogateTransition,
     evaluate: Evaluate,
     goal: Goal,
     log: logging.Logger,
-    spread: Map = map,
-) -> Iterator[tuple[ChainState, SurrogateTransition | None]]:
-    """Both after each step, until the surrogate needs learning. If walkers drift, it is dropped."""
-    while not (goal.ends(state) or transition.needs_learning()):
-        if state.record is None and state.step >= transition.ready_at:
-            time = transition.expected_time
-            spacing = respaced(1, time) if time > STEADY_TIMES[1] else 1
-            state = begin_recording(state, spacing, goal, "the surrogate transition", log)
-        period = round(1 / np.interp(transition.efficiency, _EFFICIENCIES, _LOCAL_SHARES))
-        if state.step % period == period // 2:  # within the step, or its row would repeat the last
-            local = [DifferentialEvolution(state.coordinates.wrapped)]
-            moved = state.moved(*next(ensemble_steps(state, evaluate, local)))
-            state = replace(moved, step=state.step)
-        state, transition = transition.freeing(state).step(state, evaluate, spread)
-        state, to_judge = recorded(watched_for_stuck_walkers(state, log))
-        if to_judge:
-            # A place where walkers would stick shows in the weights first.
-            state = judged(state, goal, log, transition.most_ess)
-            if (record := state.record) is None:
-                report(GIVEN_UP, log)
-                yield state, None
+    parallel_map: Map = map,
+) -> Iterator[SurrogateRunState]:
+    """Yield the state after each step, until the chain ends or the surrogate needs learning.
+
+    `evaluate` gives the chain's rows at rows of parameters, by the true posterior. If the walkers
+    prove to drift, the transition is dropped, and that step is the last.
+    """
+    while not (goal.ends(chain) or transition.needs_learning()):
+        if chain.record is None and chain.step >= transition.ready_at:
+            chain = _end_burn_in(chain, transition, goal, log)
+        if _is_local_move_due(chain, transition):
+            chain = _move_locally(chain, evaluate)
+        transition = transition.with_tails_covered(chain)
+        chain, transition = transition.step(chain, evaluate, parallel_map)
+        chain = watched_for_stuck_walkers(chain, log)
+        chain, is_check_due = recorded(chain)
+        if is_check_due:
+            # A place where walkers would stick shows in the weights first, so those cap the ESS.
+            chain = judged(chain, goal, log, transition.max_ess)
+            if chain.record is None:  # The check has found a drift, and set the rows aside.
+                report(SURROGATE_DROPPED, log)
+                yield SurrogateRunState(chain, None)
                 return
-            if (length := len(state.recorded)) - record.spaced_since >= _ROWS_TO_TELL:
-                recent = state.in_coordinates(state.series(length - _ROWS_TO_TELL))[..., 1:]
-                if longer := transition.lengthened(state.row_time, np.concatenate(recent)):
-                    state = replace(state, record=replace(record, spaced_since=length))
-                    transition = longer
-            state = rescheduled(state, goal)
-        yield state, transition
+            chain, transition = _adapt_inner_steps(chain, transition)
+            chain = rescheduled(chain, goal)
+        yield SurrogateRunState(chain, transition)
+
+
+def _end_burn_in(
+    chain: ChainState, transition: SurrogateTransition, goal: Goal, log: logging.Logger
+) -> ChainState:
+    """Begin to record every step, or fewer if the expected autocorrelation time is too long."""
+    _, longest_steady_time = STEADY_TIMES
+    time = transition.expected_time
+    spacing = respaced(1, time) if time > longest_steady_time else 1
+    return begin_recording(chain, spacing, goal, "the surrogate transition", log)
+
+
+def _is_local_move_due(chain: ChainState, transition: SurrogateTransition) -> bool:
+    """Return whether this step begins with a local move. A poor surrogate gets more of them."""
+    period = round(1 / np.interp(transition.efficiency, _EFFICIENCIES, _LOCAL_MOVE_FRACTIONS))
+    return chain.step % period == period // 2
+
+
+def _move_locally(chain: ChainState, evaluate: Evaluate) -> ChainState:
+    """Make one move of differential evolution on the true posterior.
+
+    The move counts as a part of the next step. As a step of its own, it would give a row that
+    mostly repeats the last.
+    """
+    moves = [DifferentialEvolution(chain.coordinates.wrapped)]
+    rows, random_state = next(ensemble_steps(chain, evaluate, moves))
+    return replace(chain.moved(rows, random_state), step=chain.step)
+
+
+def _adapt_inner_steps(chain: ChainState, transition: SurrogateTransition) -> TransitionStep:
+    """Double the inner steps if the recent rows call for that, and then judge the spacing anew."""
+    record = chain.record
+    assert record is not None
+    n_rows = len(chain.recorded)
+    if n_rows - record.spaced_since < _ROWS_TO_JUDGE:
+        return TransitionStep(chain, transition)
+    # The series has the shape (n_rows, n_walkers, 1 + n_params), with −ln P in its first column.
+    series = chain.in_coordinates(chain.series(n_rows - _ROWS_TO_JUDGE))
+    longer = transition.with_more_steps(chain.row_time, np.concatenate(series[..., 1:]))
+    if longer is None:
+        return TransitionStep(chain, transition)
+    return TransitionStep(replace(chain, record=replace(record, spaced_since=n_rows)), longer)

@@ -1,125 +1,229 @@
-"""Fit every form of surrogate to the evaluations, and choose the one that predicts best."""
+"""Fit every form of surrogate to the evaluations near a mode, and choose the best predictor.
+
+There are three forms:
+
+- "polynomials" are regressions for the parts of ln L.
+- "corrected" are those polynomials, with a Gaussian process that corrects them.
+- "process" is a Gaussian process alone.
+
+The points of learning are drawn from the surrogate at a temperature T, so their density is about
+P^(1/T), where P is the posterior.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..parallel import Map
 from .monomials import Monomials
-from .parts import generators
+from .parts import spawn_generators
 from .process import GaussianProcess
 from .region import WorkingRegion
-from .surrogate import KINDS, LocalSurrogate
+from .surrogate import KINDS, LocalSurrogate, SurrogateKind
 from .training_set import TrainingSet
 
-TEMPERATURE = 2.0  # at which points are drawn, so that the tails are learnt too
-_LARGEST_MISS = 3  # in ln P: beyond it, a proposal is refused or a walker sticks either way
-_NEEDS_NO_PROCESS = 0.1  # an error that costs too few calls to be worth a process's time
-_HANDICAP = 2  # of a process alone: polynomials only recover while their own points are tested
-_MOST_PARAMETERS = 10  # in more, a process's few hundred points resolve nothing
-_MEMORY = 0.5  # the weight of the earlier rounds in a form's error
+TEMPERATURE = 2.0  # Points are drawn at this temperature, so that the tails are learnt too.
+# Beyond this error of ln P, a proposal is refused or a walker sticks, whatever the error's size.
+_MAX_ERROR = 3
+# An error of the polynomials up to this costs too few calls to be worth a process's time.
+_ERROR_WITHOUT_PROCESS = 0.1
+# The error of a process alone is multiplied by this, since the polynomials can recover only while
+# their own points are tested.
+_PROCESS_HANDICAP = 2
+_MAX_PROCESS_PARAMS = 10  # With more parameters, a process's few hundred points resolve nothing.
+_ERROR_MEMORY = 0.5  # The earlier rounds have this weight in a form's error, to smooth its noise.
 
 
-def misses(true: Array, claimed: Array) -> Array:
-    """The errors of ln P, as far as their size matters."""
+def capped_errors(true: Array, predicted: Array) -> Array:
+    """Return the absolute errors of ln P, capped where their size stops mattering.
+
+    The error is zero where both values are −inf.
+    """
     with np.errstate(invalid="ignore"):
-        return np.nan_to_num(np.abs(true - claimed), nan=0).clip(max=_LARGEST_MISS)
+        return np.nan_to_num(np.abs(true - predicted), nan=0).clip(max=_MAX_ERROR)
 
 
-def mass_weights(log_densities: Array, top: float) -> Array:
-    """Those which make points at the `TEMPERATURE` stand for the posterior."""
-    return np.exp((log_densities - top).clip(max=0) * (1 - 1 / TEMPERATURE))
+def mass_weights(log_densities: Array, peak_log_density: float) -> Array:
+    """Return the weights (P / peak)^(1 − 1/T), which make tempered points stand for P."""
+    return np.exp((log_densities - peak_log_density).clip(max=0) * (1 - 1 / TEMPERATURE))
 
 
-def mean_miss(true: Array, claimed: Array, top: float) -> float:
-    """The mean error of ln P over the posterior's mass, from points at the `TEMPERATURE`.
+def mean_error(true: Array, predicted: Array, peak_log_density: float) -> float:
+    """Return the mean error of ln P over the posterior's mass, from its values at tempered points.
 
     A point counts by the higher of its two values, so that both false peaks and false walls show.
-    Twice this is about the share by which the errors raise a chain's calls.
+    Twice this error is about the fraction by which the errors raise a chain's calls. If no point
+    has any weight, the result is the largest error that counts.
     """
-    weights = mass_weights(np.maximum(true, claimed), top)
-    return (
-        float(misses(true, claimed) @ weights / total)
-        if (total := weights.sum()) > 0
-        else _LARGEST_MISS
-    )
+    weights = mass_weights(np.maximum(true, predicted), peak_log_density)
+    total_weight = weights.sum()
+    if total_weight > 0:
+        return float(capped_errors(true, predicted) @ weights / total_weight)
+    return _MAX_ERROR
 
 
 @dataclass(frozen=True, eq=False)
-class Candidates:
-    """The forms of one mode's surrogate, and their `errors` on points that they had not seen."""
+class RivalForms:
+    """The rival forms of one mode's surrogate.
+
+    Attributes
+    ----------
+    forms
+        The latest fit of each form, by the form's name.
+    errors
+        A running mean of each form's error on points that it had not been fitted to.
+    best_name
+        The name of the form that is in use.
+    """
 
     forms: Mapping[str, LocalSurrogate] = field(default_factory=dict)
     errors: Mapping[str, float] = field(default_factory=dict)
-    best: str = "polynomials"
+    best_name: str = "polynomials"
 
     @classmethod
-    def from_earlier(cls, local: LocalSurrogate) -> "Candidates":
-        """To go on from one that a chain has used."""
-        name = "polynomials" if not local.process else "corrected" if local.parts else "process"
-        return cls({"polynomials": replace(local, process=None), name: local}, {}, name)
+    def from_earlier(cls, local_surrogate: LocalSurrogate) -> "RivalForms":
+        """Return the forms from which to go on learning a surrogate that a chain has used."""
+        if not local_surrogate.process:
+            name = "polynomials"
+        elif local_surrogate.parts:
+            name = "corrected"
+        else:
+            name = "process"
+        forms = {"polynomials": replace(local_surrogate, process=None), name: local_surrogate}
+        return cls(forms, errors={}, best_name=name)
 
-    def tested(
-        self, points: Array, true: Array, gaussian_priors: Array, top: float
-    ) -> "Candidates":
-        """On new points. `true` is ln of the likelihood times the Gaussian priors there."""
+    @property
+    def best(self) -> LocalSurrogate:
+        """The form that is in use."""
+        return self.forms[self.best_name]
+
+    def with_errors_at(
+        self,
+        points: Array,
+        log_densities: Array,
+        log_gaussian_priors: Array,
+        peak_log_density: float,
+    ) -> "RivalForms":
+        """Test every form on new points, and return the forms with their updated errors.
+
+        `log_densities` is ln of the true likelihood times the Gaussian priors at the points, and
+        `peak_log_density` is the same at the best point so far.
+        """
         errors = {}
         for name, form in self.forms.items():
-            if form.parts or form.process:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    error = mean_miss(true, form(points, gaussian_priors), top)
-                errors[name] = _MEMORY * self.errors.get(name, error) + (1 - _MEMORY) * error
+            # After a chain that used a process alone, the polynomials are still empty.
+            if not (form.parts or form.process):
+                continue
+            with np.errstate(over="ignore", invalid="ignore"):
+                predicted = form(points, log_gaussian_priors)
+                error = mean_error(log_densities, predicted, peak_log_density)
+            earlier_error = self.errors.get(name, error)
+            errors[name] = _ERROR_MEMORY * earlier_error + (1 - _ERROR_MEMORY) * error
         return replace(self, errors=errors)
 
-    def refitted(
-        self, training: TrainingSet, failed: Array, rng: np.random.Generator, spread: Map
-    ) -> "Candidates":
-        """The best has the least error on new points plus that on its own.
+    def refit(
+        self,
+        training: TrainingSet,
+        failed_points: Array,
+        rng: np.random.Generator,
+        parallel_map: Map,
+    ) -> "RivalForms":
+        """Return the forms fitted to a training set, with the best one chosen.
 
-        The second shows a false peak that is known, where no new point is drawn any more.
+        Processes are fitted only where the polynomials fall short. If a code has failed at some
+        points, every form is confined to the region in which it works.
         """
-        points, true = training.known.points, training.log_densities
-        last = self.forms["polynomials"].parts if self.forms else {}
-        fitted = {
-            name: kind.fit(training, last.get(name), rng, spread) for name, kind in KINDS.items()
-        }
-        parts = {name: part for name, part in fitted.items() if part is not None}
+        points = training.evaluations.points
+        log_densities = training.log_densities
+        parts = self._fit_parts(training, rng, parallel_map)
         forms = {"polynomials": LocalSurrogate(parts)}
-        base = forms["polynomials"](points, training.gaussian_priors)
-        own = {"polynomials": mean_miss(true, base, true.max())}
-        if (
-            self.errors.get("polynomials", 0) > _NEEDS_NO_PROCESS
-            and points.shape[1] <= _MOST_PARAMETERS
-        ):
-            logarithms = any(part.monomials.log_scales.any() for part in parts.values())
-            columns, bases = np.arange(points.shape[1]), {"corrected": base, "process": None}
-            variables = Monomials.of(
-                points, training.weights**4, columns, 0, logarithms, training.edges
-            )
-            before = [self.forms[name].process if name in self.forms else None for name in bases]
-            fit = partial(_process_and_error, points, true, variables)
-            found = spread(fit, bases.values(), before, generators(rng, len(bases)))
-            for (name, values), (process, own[name]) in zip(bases.items(), found, strict=True):
-                forms[name] = LocalSurrogate({} if values is None else parts, process)
-        # A correction that is yet to be tested stands in for its polynomials.
-        errors = {"corrected": self.errors.get("polynomials", 0), "polynomials": 0, **self.errors}
-        errors["process"] = errors.get("process", np.inf) * _HANDICAP
-        best = min(forms, key=lambda name: errors[name] + own[name])
-        region = WorkingRegion.fit(points, training.weights, failed) if len(failed) else None
+        predicted = forms["polynomials"](points, training.log_gaussian_priors)
+        training_errors = {"polynomials": mean_error(log_densities, predicted, log_densities.max())}
+
+        needs_process = self.errors.get("polynomials", 0) > _ERROR_WITHOUT_PROCESS
+        if needs_process and points.shape[1] <= _MAX_PROCESS_PARAMS:
+            corrected, alone = self._fit_processes(training, parts, predicted, rng, parallel_map)
+            forms["corrected"] = LocalSurrogate(parts, corrected.process)
+            forms["process"] = LocalSurrogate({}, alone.process)
+            training_errors["corrected"] = corrected.training_error
+            training_errors["process"] = alone.training_error
+
+        region = None
+        if len(failed_points):
+            region = WorkingRegion.fit(points, training.weights, failed_points)
         forms = {name: replace(form, region=region) for name, form in forms.items()}
-        return Candidates(forms, self.errors, best)
+        return RivalForms(forms, self.errors, self._choose_form(training_errors))
+
+    def _fit_parts(
+        self, training: TrainingSet, rng: np.random.Generator, parallel_map: Map
+    ) -> dict[str, SurrogateKind]:
+        """Fit the polynomials for each kind of part that ln L has, from that part's last fit."""
+        last_parts = self.forms["polynomials"].parts if self.forms else {}
+        parts = {}
+        for name, kind in KINDS.items():
+            part = kind.fit(training, last_parts.get(name), rng, parallel_map)
+            if part is not None:
+                parts[name] = part
+        return parts
+
+    def _fit_processes(
+        self,
+        training: TrainingSet,
+        parts: Mapping[str, SurrogateKind],
+        polynomial_values: Array,
+        rng: np.random.Generator,
+        parallel_map: Map,
+    ) -> list["_FittedProcess"]:
+        """Fit one process that corrects the polynomials' values, and then one that stands alone."""
+        points = training.evaluations.points
+        use_logarithms = any(part.monomials.log_scales.any() for part in parts.values())
+        columns = np.arange(points.shape[1])
+        variables = Monomials.from_points(
+            points, training.weights**4, columns, 0, use_logarithms, training.edges
+        )
+        baselines = [polynomial_values, None]
+        last_fits = [
+            self.forms[name].process if name in self.forms else None
+            for name in ("corrected", "process")
+        ]
+        fit = partial(_fit_process, points, training.log_densities, variables)
+        return list(parallel_map(fit, baselines, last_fits, spawn_generators(rng, len(baselines))))
+
+    def _choose_form(self, training_errors: Mapping[str, float]) -> str:
+        """Return the name of the form with the least sum of its held-out and training errors.
+
+        The training error shows a false peak that is known, where no new point is drawn any more.
+        """
+        polynomial_error = self.errors.get("polynomials", 0)
+        held_out_errors = {
+            "polynomials": polynomial_error,
+            # A correction that is yet to be tested has the error of its polynomials.
+            "corrected": self.errors.get("corrected", polynomial_error),
+            "process": self.errors.get("process", np.inf) * _PROCESS_HANDICAP,
+        }
+        return min(training_errors, key=lambda name: held_out_errors[name] + training_errors[name])
 
 
-def _process_and_error(
+class _FittedProcess(NamedTuple):
+    """A Gaussian process, and its mean error on the points that it was given."""
+
+    process: GaussianProcess
+    training_error: float
+
+
+def _fit_process(
     points: Array,
-    true: Array,
+    log_densities: Array,
     variables: Monomials,
-    base: Array | None,
-    last: GaussianProcess | None,
+    baseline: Array | None,
+    last_fit: GaussianProcess | None,
     rng: np.random.Generator,
-) -> tuple[GaussianProcess, float]:
-    process = GaussianProcess.fit(points, true, variables, base, last, rng)
-    return process, mean_miss(true, process(points, base), true.max())
+) -> _FittedProcess:
+    """Fit a process that corrects a baseline, or stands alone for None, and measure its error."""
+    process = GaussianProcess.fit(points, log_densities, variables, baseline, last_fit, rng)
+    error = mean_error(log_densities, process(points, baseline), log_densities.max())
+    return _FittedProcess(process, error)

@@ -1,42 +1,56 @@
-"""The kind of surrogate for a χ² whose residuals are hidden: a sum of squared polynomials.
+"""The part of a surrogate for a black box, whose χ² is fitted as a sum of squared polynomials.
 
-A polynomial fitted to the χ² itself dives to false peaks between and beyond its points. A sum of
-squares cannot go below its constant, and curves as a χ² does.
+The "black box" is all the likelihoods and external priors that give only a value, and hide their
+residuals. A polynomial fitted to the χ² itself dives to false peaks between and beyond its points.
+A sum of squares cannot go below its constant, and curves as a χ² does. Its polynomials are a guess
+at the hidden residuals.
+
+This file chooses the points, the variables and the start of a fit. The optimisers are in
+`squares_optimisers.py`. Points have the shape (n_points, n_params). A point's weight is 1 at the
+peak and falls with its χ², and high powers of the weights pick out the posterior's bulk.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import linalg, optimize
 
 from ..arrays import Array, Indices
 from ..mcmc.coordinates import Coordinates
-from ..optimize.levenberg_marquardt import levenberg_marquardt
-from ..optimize.normal_equations import NormalEquations
-from ..parallel import Map, Reusable
+from ..parallel import Map
 from .monomials import Monomials
-from .parts import split
+from .squares_optimisers import SquaresMisfit, fit_by_evidence, fit_by_gradients, starting_unknowns
 from .training_set import TrainingSet, chi2_scale
 
-_FEW_UNKNOWNS, _FEW_POINTS = 1100, 3000  # for which Newton's steps are quick
-_MOST_UNKNOWNS, _MOST_POINTS = 7000, 9000  # for which a fit by gradients takes seconds
-_PASSES, _STEPS = 5, 6  # of the evidence, and of each fit in it. The next round goes on from there
-_REFUSALS, _DAMPING_GROWTH = 14, 6  # in a row, which together span ten decades of damping
-_LEAST_NOISE = 0.02  # in χ²: a better fit would not change the acceptance
-_LEAST_WIDTH = 1e-3  # of a coefficient's prior, so that a term that has shrunk away can return
-_FALL = 0.3  # of the coefficients from one degree to the next, before the points say otherwise
-_GOOD_FIT = 0.05  # a mean miss that other variables would hardly improve on
-_EARLY = 300  # slow points, by which it is clear whether logarithms help
-_POOR_FIT, _QUICK_FIT = 1, 2000  # the mean miss and the points at which a fresh start is worth it
+# Up to these sizes, Newton's steps are quick.
+_MAX_NEWTON_UNKNOWNS = 1100
+_MAX_NEWTON_POINTS = 3000
+# Up to these sizes, a fit by gradients takes seconds.
+_MAX_GRADIENT_UNKNOWNS = 7000
+_MAX_GRADIENT_POINTS = 9000
+# A fit by gradients has a fixed prior, so it needs clearly more points than Newton's has unknowns.
+_LEAST_GRADIENT_POINTS = 1.4 * _MAX_NEWTON_UNKNOWNS
+_UNKNOWNS_PER_POINT = 2  # The priors allow for more unknowns than points, up to this ratio.
+_SPARE_POLYNOMIALS = 2  # There is one for each parameter, and this many more for the curvature.
+# Points of less weight than this hardly affect a fit, and are left out. But the best ones always
+# stay, up to this many times n_params².
+_LEAST_WEIGHT = 0.03
+_KEPT_POINTS_FACTOR = 10
+
+_GOOD_ERROR = 0.05  # Other variables would hardly improve on this mean error of χ².
+_EARLY_SLOW_CALLS = 300  # After this many slow calls, it is clear whether logarithms help.
+_POOR_ERROR = 1  # Above this mean error of χ², a fresh start is worth its time.
+_QUICK_FIT_POINTS = 2000  # With this many points, a second fit takes too long.
 
 
 @dataclass(frozen=True, eq=False)
 class SumOfSquares:
-    """A `SurrogateKind`, whose χ² is `floor` + |`coefficients` @ `monomials`|²."""
+    """The `SurrogateKind` whose χ² is `floor` + |`coefficients` @ `monomials`|².
+
+    The coefficients have the shape (n_polynomials, n_monomials).
+    """
 
     monomials: Monomials
     coefficients: Array
@@ -44,234 +58,160 @@ class SumOfSquares:
 
     @classmethod
     def fit(
-        cls, training: TrainingSet, last: Any, rng: np.random.Generator, spread: Map
+        cls,
+        training: TrainingSet,
+        last_fit: "SumOfSquares | None",
+        rng: np.random.Generator,
+        parallel_map: Map,
     ) -> "SumOfSquares | None":
-        """From the last fit. That can stick, so a poor one competes with a fresh start."""
-        if not training.known.hidden_chi2_varies:
+        """Fit the black box's χ², or return None if that is a constant.
+
+        The fit starts from the last one, or else from the mode's Gaussian. Early on, it is tried
+        both with and without logarithms. A fit can stick, so a poor one competes with a fresh
+        start.
+        """
+        evaluations = training.evaluations
+        if not evaluations.has_black_box:
             return None
-        points, costs, weights = training.known.points, training.known.hidden_chi2, training.weights
-        slow, scale = np.flatnonzero(training.target.slow), chi2_scale(points.shape[1])
+        points = evaluations.points
+        if last_fit:
+            guess = last_fit.residuals(points)
+            use_logarithms = bool(last_fit.monomials.log_scales.any())
+        else:
+            guess = training.mode.residuals(points).T
+            use_logarithms = False
+        fits = [_fit_and_score(training, guess, use_logarithms, rng, parallel_map)]
 
-        def fitted(guess: Array, logarithms: bool) -> tuple[float, SumOfSquares]:
-            squares = fit_squares(
-                points, costs, weights, slow, guess, rng, logarithms, training.edges, spread
-            )
-            misses = np.abs(squares.chi2(points) - costs).clip(max=scale)
-            return float(np.average(misses, weights=weights**4)), squares
-
-        guess = last.hidden(points) if last else training.mode.residuals(points).T
-        logarithms = bool(last and last.monomials.log_scales.any())
-        found = [fitted(guess, logarithms)]
-        early = len(np.unique(training.known.groups)) < _EARLY and len(points) < _QUICK_FIT
-        if found[0][0] > _GOOD_FIT and early and training.allows_logarithms:
-            found.append(fitted(guess, not logarithms))
-        if min(each[0] for each in found) > _POOR_FIT and len(points) < _QUICK_FIT:
-            logarithms = training.allows_logarithms and not logarithms
-            white = Monomials.of(points, weights**8, slow, 0, logarithms).white(points)
-            found.append(fitted((white - white[weights.argmax()]).T, logarithms))
-        return min(found, key=lambda each: each[0])[1]
+        is_quick = len(points) < _QUICK_FIT_POINTS
+        is_early = len(np.unique(evaluations.groups)) < _EARLY_SLOW_CALLS
+        if fits[0].error > _GOOD_ERROR and is_early and is_quick and training.allows_logarithms:
+            fits.append(_fit_and_score(training, guess, not use_logarithms, rng, parallel_map))
+        if min(fit.error for fit in fits) > _POOR_ERROR and is_quick:
+            use_logarithms = training.allows_logarithms and not use_logarithms
+            guess = _fresh_guess(training, use_logarithms)
+            fits.append(_fit_and_score(training, guess, use_logarithms, rng, parallel_map))
+        return min(fits, key=lambda fit: fit.error).squares
 
     def __call__(self, points: Array) -> Array:
+        """Return this part of ln L, which is −χ² / 2, at the points."""
         return -self.chi2(points) / 2
 
     def chi2(self, points: Array) -> Array:
-        """At each row."""
-        return self.floor + np.sum(self.hidden(points) ** 2, axis=0)
+        """Return the fitted χ² at the points."""
+        return self.floor + np.sum(self.residuals(points) ** 2, axis=0)
 
-    def hidden(self, points: Array) -> Array:
-        """Its guess at the residuals, with one column per point."""
+    def residuals(self, points: Array) -> Array:
+        """Return the guess at the hidden residuals, (n_polynomials, n_points)."""
         return self.monomials.sums(self.coefficients, points)
 
     def arrays(self) -> dict[str, Any]:
+        """Return what a checkpoint stores of the fit, under names that never change."""
         return {"coefficients": self.coefficients, "floor": self.floor} | self.monomials.arrays()
 
     @classmethod
     def from_arrays(cls, saved: Mapping[str, Any], coordinates: Coordinates) -> Self:
+        """Rebuild the fit from a checkpoint. Only other stored parts need the coordinates."""
         return cls(Monomials.from_arrays(saved), saved["coefficients"], saved["floor"])
+
+
+class _ScoredSquares(NamedTuple):
+    """A fit, and the mean absolute error of its χ² over the training points in the bulk."""
+
+    squares: SumOfSquares
+    error: float
+
+
+def _fit_and_score(
+    training: TrainingSet,
+    guess: Array,
+    use_logarithms: bool,
+    rng: np.random.Generator,
+    parallel_map: Map,
+) -> _ScoredSquares:
+    """Fit the training set from a guess at the hidden residuals, and measure the fit's error."""
+    points = training.evaluations.points
+    chi2 = training.evaluations.black_box_chi2
+    weights = training.weights
+    slow_columns = np.flatnonzero(training.target.is_slow)
+    edges = training.edges
+    squares = fit_squares(
+        points, chi2, weights, slow_columns, guess, rng, use_logarithms, edges, parallel_map
+    )
+    errors = np.abs(squares.chi2(points) - chi2).clip(max=chi2_scale(points.shape[1]))
+    return _ScoredSquares(squares, float(np.average(errors, weights=weights**4)))
+
+
+def _fresh_guess(training: TrainingSet, use_logarithms: bool) -> Array:
+    """Return the residuals (n_params, n_points) of a Gaussian around the best training point."""
+    points = training.evaluations.points
+    slow_columns = np.flatnonzero(training.target.is_slow)
+    basis = Monomials.from_points(points, training.weights**8, slow_columns, 0, use_logarithms)
+    whitened = basis.whitened(points)
+    return (whitened - whitened[training.weights.argmax()]).T
 
 
 def fit_squares(
     points: Array,
-    costs: Array,
+    chi2: Array,
     weights: Array,
-    slow: Indices,
+    slow_columns: Indices,
     guess: Array,
     rng: np.random.Generator,
-    logarithms: bool = False,
+    use_logarithms: bool = False,
     edges: Array | None = None,
-    spread: Map = map,
+    parallel_map: Map = map,
 ) -> SumOfSquares:
-    """From a `guess` at the hidden residuals. Points of little weight are left out."""
-    d, count = points.shape[1], points.shape[1] + 2
-    near = np.flatnonzero(weights >= min(0.03, np.sort(weights)[::-1][: 10 * d * d][-1]))
-    large = count * math.comb(d + 3, 3) > _FEW_UNKNOWNS and len(near) > 1.4 * _FEW_UNKNOWNS
-    most_unknowns = _MOST_UNKNOWNS if large else _FEW_UNKNOWNS
-    most_points = _MOST_POINTS if large else _FEW_POINTS
-    kept = np.sort(near[np.argsort(rng.random(len(near)) / weights[near])[:most_points]])
-    points, costs, weights, guess = points[kept], costs[kept], weights[kept], guess[:, kept]
-    most = min(most_unknowns, 2 * len(points)) // count
-    terms = Monomials.of(points, weights**4, slow, most, logarithms, edges)
-    misfit = _Misfit(
-        terms(points) * terms.sizes[:, None], terms.degrees, costs - costs.min(), chi2_scale(d)
-    )
-    start = misfit.start(guess, weights, count, rng)
-    unknowns = _by_gradients(misfit, start, spread) if large else _by_evidence(misfit, start)
-    return SumOfSquares(
-        terms, misfit.coefficients(unknowns) * terms.sizes, unknowns[-1] + costs.min()
-    )
+    """Fit a sum of squared polynomials to a χ².
 
+    Points of little weight are left out. A problem is large if cubic polynomials have too many
+    unknowns for Newton's steps, and there are points enough for more. It is then fitted by
+    gradients.
 
-@dataclass(frozen=True, eq=False)
-class _Misfit(Reusable):
-    """The errors of the `costs`, which count less from `scale` above the least.
-
-    The unknowns are the coefficients, row by row, and then the floor.
+    Parameters
+    ----------
+    points, chi2, weights
+        The points, and the χ² and the weight of each.
+    slow_columns
+        The indices of the parameters whose change needs a call of an expensive theory. Their
+        monomials are preferred.
+    guess
+        A guess at the hidden residuals, (n_guessed, n_points), from which the fit starts.
+    rng
+        The source of the choice of points, and of the start of polynomials that have no guess.
+    use_logarithms
+        Whether the parameters that keep one sign enter by their logarithms.
+    edges
+        Planes beyond which the posterior is zero. The log-distance to each is one more variable.
+    parallel_map
+        The built-in `map`, or a function like it that uses several processes.
     """
+    n_params = points.shape[1]
+    n_polynomials = n_params + _SPARE_POLYNOMIALS
+    largest_weights = np.sort(weights)[::-1][: _KEPT_POINTS_FACTOR * n_params**2]
+    usable = np.flatnonzero(weights >= min(_LEAST_WEIGHT, largest_weights[-1]))
+    n_cubic_unknowns = n_polynomials * math.comb(n_params + 3, 3)
+    is_large = n_cubic_unknowns > _MAX_NEWTON_UNKNOWNS and len(usable) > _LEAST_GRADIENT_POINTS
+    max_unknowns = _MAX_GRADIENT_UNKNOWNS if is_large else _MAX_NEWTON_UNKNOWNS
+    max_points = _MAX_GRADIENT_POINTS if is_large else _MAX_NEWTON_POINTS
 
-    design: Array
-    degrees: Indices
-    costs: Array
-    scale: float
+    # If there are too many points, a random choice favours those of high weight.
+    order = np.argsort(rng.random(len(usable)) / weights[usable])
+    chosen = np.sort(usable[order[:max_points]])
+    points = points[chosen]
+    chi2 = chi2[chosen]
+    weights = weights[chosen]
 
-    def __call__(self, unknowns: Array) -> tuple[Array, Array, Array]:
-        """The errors, their slopes in the fitted cost, and the hidden residuals."""
-        scale = self.scale
-        hidden = self.coefficients(unknowns).astype(self.design.dtype) @ self.design
-        fitted = np.maximum(unknowns[-1] + np.einsum("ij,ij->j", hidden, hidden), -scale / 2)
-        # An error matters by the lower of the two costs, so no false peak or wall is let off.
-        own, true = scale / (scale + fitted), scale / (scale + self.costs)
-        ratio = np.log(true / own)
-        slopes = own * np.where(own > true, own * (1 - ratio), true)
-        return scale * ratio * np.maximum(own, true), slopes, hidden
-
-    def coefficients(self, unknowns: Array) -> Array:
-        return unknowns[:-1].reshape(-1, len(self.design))
-
-    def parts(self) -> list["_Misfit"]:
-        """Those of parts of the points, in single precision, which is twice as quick."""
-        each = zip(split(self.design, axis=1), split(self.costs), strict=True)
-        return [replace(self, design=own.astype(np.float32), costs=costs) for own, costs in each]
-
-    def curvature(self, unknowns: Array) -> tuple[Array, float]:
-        """Roughly: in the coefficients of any one polynomial, and in the floor."""
-        _, slopes, hidden = self(unknowns)
-        weighted = self.design * (slopes * np.sqrt(4 * np.mean(hidden**2, axis=0)))
-        return weighted @ weighted.T, float(slopes @ slopes)
-
-    def gradient(self, unknowns: Array) -> Array:
-        """That of half the sum of the squared errors, and after it that half."""
-        errors, slopes, hidden = self(unknowns)
-        sensitivities = hidden * (2 * errors * slopes).astype(hidden.dtype)
-        own = (self.design @ sensitivities.T).T.ravel()
-        return np.concatenate([own, [errors @ slopes, errors @ errors / 2]])
-
-    def start(self, guess: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
-        """Polynomials through the guess, turned so that the first ones curve most."""
-        degrees, weighted = self.degrees, self.design * weights**2
-        ridge = np.where(degrees < 2, 1e-6, (0.003 / _FALL ** (degrees - 1.0)) ** 2)
-        rows = np.zeros((count, len(degrees)))
-        rows[: len(guess)] = np.linalg.solve(
-            weighted @ weighted.T + np.diag(ridge), weighted @ (guess * weights**2).T
-        ).T
-        faint = np.abs(rows).max(axis=1) < 0.02  # a row of zeros would stay one
-        rows[faint] += 0.03 * rng.standard_normal((faint.sum(), len(degrees))) * _FALL**degrees
-        nonlinear = rows * np.where(degrees > 1, 1, 1e-3 * degrees)
-        rows = np.linalg.eigh(nonlinear @ nonlinear.T)[1].T[::-1] @ rows
-        gaps = self.costs - np.sum((rows @ self.design) ** 2, axis=0)
-        floor = np.median(gaps[weights >= np.median(weights)])
-        return np.r_[rows.ravel(), np.clip(floor, -count, 0)]
-
-
-def _by_evidence(misfit: _Misfit, unknowns: Array) -> Array:
-    """For few points, where any freedom that they leave over raises false walls just beyond them.
-
-    So the terms of each degree in each polynomial have a Gaussian prior, whose width the evidence
-    sets, and most of them shrink away: automatic relevance determination (MacKay 1992).
-    """
-    count = len(misfit.coefficients(unknowns))
-    degrees = np.tile(misfit.degrees, count)
-    groups = np.arange(count).repeat(len(misfit.design)) * (degrees.max() + 1) + degrees
-    fall = _FALL ** np.maximum(degrees - 2, 0)
-
-    def mean_squares(counts: Array | Indices) -> Array:
-        return (np.bincount(groups, unknowns[:-1] ** 2) / counts)[groups]
-
-    variances = mean_squares(np.bincount(groups)) + (0.1 * fall) ** 2
-    noise = np.clip(np.sqrt(np.mean(misfit(unknowns)[0] ** 2)), _LEAST_NOISE, 0.3)
-    for _ in range(_PASSES):
-        variances = np.select([degrees == 0, degrees == 1], [100, 1000], variances)
-        ridge = noise**2 * np.r_[1 / variances, 0]
-        unknowns, curvature = _by_newton(misfit, unknowns, ridge)
-        root = linalg.cholesky(curvature, check_finite=False)
-        # Of each unknown, the share that the points fix and the prior does not.
-        measured = 1 - ridge * np.sum(linalg.lapack.dtrtri(root)[0] ** 2, axis=1)
-        variances = mean_squares(np.bincount(groups, measured[:-1]).clip(0) + 0.1)
-        variances += (_LEAST_WIDTH * fall) ** 2
-        spare = max(len(misfit.costs) - measured.sum(), 1)
-        noise = max(np.sqrt(np.sum(misfit(unknowns)[0] ** 2) / spare), _LEAST_NOISE)
-    return unknowns
-
-
-def _by_newton(misfit: _Misfit, unknowns: Array, ridge: Array) -> tuple[Array, Array]:
-    """A few damped steps. Also gives the curvature."""
-
-    def total(unknowns: Array) -> float:
-        return float(np.sum(misfit(unknowns)[0] ** 2) + ridge @ unknowns**2)
-
-    steps = refusals = 0
-    for now in levenberg_marquardt(total, partial(_Steps, misfit, ridge), unknowns, 1e-4):
-        steps, refusals = (steps, refusals + 1) if now.refused else (steps + 1, 0)
-        settled = not now.refused and now.gain < 0.01 * now.cost and now.damping < 1e-3
-        if settled or steps > _STEPS or refusals == _REFUSALS:
-            break
-        local = now.linearisation()
-    return now.point, local.normal.curvature
-
-
-class _Steps:
-    """The `Linearisation` of a misfit with a ridge. Each step costs far more than its trial."""
-
-    def __init__(self, misfit: _Misfit, ridge: Array, unknowns: Array) -> None:
-        errors, slopes, hidden = misfit(unknowns)
-        rows = np.vstack([*(2 * slopes * each * misfit.design for each in hidden), slopes])
-        self._unknowns, self._gradient = unknowns, rows @ errors + ridge * unknowns
-        # Alike for all residuals, or those that are still small would take wild steps.
-        diagonal = np.einsum("ij,ij->i", rows, rows)
-        each = misfit.coefficients(diagonal).mean(axis=0)
-        self._sizes = np.r_[np.tile(each, len(hidden)), diagonal[-1]] + 1e-9
-        self.normal = NormalEquations(rows, ridge + 1e-10 * self._sizes)
-
-    def step(self, damping: float) -> tuple[Array, float]:
-        shift = self.normal.solve(damping * self._sizes, self._gradient)
-        return self._unknowns - shift, float(
-            shift @ (self._gradient + damping * self._sizes * shift)
-        )
-
-    def raised(self, damping: float, promised: float) -> float:
-        return _DAMPING_GROWTH * damping
-
-
-def _by_gradients(misfit: _Misfit, unknowns: Array, spread: Map) -> Array:
-    """For many points and terms, under a fixed prior: L-BFGS, in terms that are made orthogonal."""
-    parts, n = misfit.parts(), len(misfit.costs)
-    ridge = np.where(misfit.degrees < 2, 1e-4, (0.3 / _FALL ** (misfit.degrees - 2.0)) ** 2)
-    each = spread(partial(_Misfit.curvature, unknowns=unknowns), parts)
-    curvature, of_floor = map(sum, zip(*each, strict=True))
-    root = linalg.cholesky(curvature + np.diag(ridge + 1e-9 * n), lower=True)
-    back, unit = linalg.inv(root), of_floor**-0.5
-
-    def moved(steps: Array) -> Array:
-        return unknowns + np.r_[(misfit.coefficients(steps) @ back).ravel(), unit * steps[-1]]
-
-    def total(steps: Array) -> tuple[float, Array]:
-        rows = misfit.coefficients(trial := moved(steps))
-        found = np.sum([*spread(partial(_Misfit.gradient, unknowns=trial), parts)], axis=0)
-        gradient = (misfit.coefficients(found[:-1]) + ridge * rows) @ back.T
-        return found[-1] + np.sum(ridge * rows**2) / 2, np.r_[gradient.ravel(), unit * found[-2]]
-
-    def stop_at_noise(intermediate_result: optimize.OptimizeResult) -> None:
-        if 2 * intermediate_result.fun < n * _LEAST_NOISE**2:
-            raise StopIteration
-
-    options = {"method": "L-BFGS-B", "callback": stop_at_noise, "options": {"maxiter": 150}}
-    return moved(optimize.minimize(total, 0 * unknowns, jac=True, **options).x)
+    max_monomials = min(max_unknowns, _UNKNOWNS_PER_POINT * len(points)) // n_polynomials
+    basis = Monomials.from_points(
+        points, weights**4, slow_columns, max_monomials, use_logarithms, edges
+    )
+    design = basis(points) * basis.sizes[:, None]
+    misfit = SquaresMisfit(design, basis.degrees, chi2 - chi2.min(), chi2_scale(n_params))
+    start = starting_unknowns(misfit, guess[:, chosen], weights, n_polynomials, rng)
+    unknowns = (
+        fit_by_gradients(misfit, start, parallel_map)
+        if is_large
+        else fit_by_evidence(misfit, start)
+    )
+    coefficients = misfit.coefficients(unknowns) * basis.sizes
+    return SumOfSquares(basis, coefficients, floor=unknowns[-1] + chi2.min())

@@ -1,157 +1,243 @@
 """A change of variables that straightens a thin, curved ridge, so that a mixture can cover it.
 
-It takes logarithms if those help. Then it applies a triangular map, which subtracts from each
-principal component a polynomial of the wider ones.
+The change has three steps. It takes the logarithms of some parameters, if that helps. It goes over
+to the principal components, each scaled to unit variance, with the widest first. Then it subtracts
+from each component a polynomial of up to three of the widest ones before it. That last map is
+triangular, so it is easily inverted and keeps volumes.
+
+"Points" are in the original variables, and "straight points" in the new ones. Both have the shape
+(n_points, n_params).
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
-from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Indices
 from ..parallel import Map
-from .metropolis import Density
-from .monomials import Monomials, log_scales, stretched
+from .metropolis import LogDensity
+from .monomials import Monomials, log_scales, with_logarithms
 
-_TERMS = (7, 15, 20)  # of the polynomials in the widest one, two and three components
-_CLEAR_GAIN = 2.0  # in ln of the volume, below which a mixture follows the ridge by itself
-_WORTH_A_TERM = 0.02  # in ln of the variance that is left
-_MOST_LEFT = 0.5  # of a component's variance, by a polynomial that is worth subtracting
-_LARGEST_LOGARITHM = 200  # far beyond any posterior, and yet its square does not overflow
+# A polynomial in the widest one, two or three components has this many terms: all of those up to
+# the degrees 6, 4 and 3.
+_N_TERMS = (7, 15, 20)
+_POINTS_PER_TERM = 10  # With fewer distinct points, a polynomial would fit their scatter.
+# If ln of the volume shrinks by less than this, a mixture follows the ridge by itself.
+_LEAST_LOG_VOLUME_GAIN = 2.0
+# A term must lower ln of the residual variance by this much, or it only fits the scatter.
+_PENALTY_PER_TERM = 0.02
+# A polynomial that leaves more than this fraction of a component's variance is of too little use.
+_MAX_RESIDUAL_VARIANCE = 0.5
+_LARGEST_LOGARITHM = 200  # This is far beyond any posterior, yet its sinh² does not overflow.
+_TINY = 1e-300  # This avoids a division by zero, and the logarithm of zero.
 
 
 @dataclass(frozen=True, eq=False)
 class Straightening:
-    """Without `bends`, it changes nothing.
+    """An invertible map from points to straight points. With empty arrays, it is the identity.
 
-    Attributes:
-        log_scales: as for `Monomials`.
-        axes: take a point, less the `centre`, to its principal components with unit variance.
-        bends: for each of those, the coefficients of its polynomial.
+    Attributes
+    ----------
+    log_scales
+        The scale in asinh(parameter / scale), which is a logarithm away from zero, (n_params,). A
+        parameter whose scale is zero stays as it is.
+    centre
+        The mean of the points after that step, (n_params,).
+    axes
+        The matrix (n_params, n_params) that takes the offsets from the centre to the principal
+        components with unit variance.
+    coefficients
+        The coefficients of the polynomial that is subtracted from each component,
+        (n_params, n_terms). A component that is straight already has a row of zeros.
     """
 
     log_scales: Array
     centre: Array
     axes: Array
-    bends: Array
+    coefficients: Array
 
     @classmethod
-    def none(cls) -> "Straightening":
-        """The identity."""
-        return cls(*np.empty((4, 0, 0)))
+    def identity(cls) -> "Straightening":
+        """Return the identity."""
+        empty = np.empty((0, 0))
+        return cls(empty, empty, empty, empty)
 
     @classmethod
-    def of(cls, points: Array, spread: Map = map) -> "Straightening":
-        """For the ridge that these lie on, if that is curved over many of its widths."""
-        if len(np.unique(points[:, 0])) < 10 * max(_TERMS):
-            return cls.none()
+    def from_points(cls, points: Array, parallel_map: Map = map) -> "Straightening":
+        """Fit the ridge on which the points lie, with and without logarithms.
+
+        The fit under which the points fill the smaller volume wins. The result is the identity
+        unless the ridge is curved over many of its widths.
+        """
+        if len(np.unique(points[:, 0])) < _POINTS_PER_TERM * max(_N_TERMS):
+            return cls.identity()
         scales = log_scales(points, np.ones(len(points)))
-        fits = spread(partial(cls._with_volume, points), np.unique([0 * scales, scales], axis=0))
-        best, volume = min(fits, key=itemgetter(1))
-        gain = cls.none()._log_volume(points) - volume
-        return best if gain > _CLEAR_GAIN else cls.none()
+        distinct_scales = np.unique([0 * scales, scales], axis=0)
+        fits = parallel_map(partial(_fit_and_measure, points), distinct_scales)
+        best = min(fits, key=lambda fit: fit.log_volume)
+        gain = _log_volume(cls.identity(), points) - best.log_volume
+        return best.straightening if gain > _LEAST_LOG_VOLUME_GAIN else cls.identity()
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether the map changes nothing."""
+        return not self.coefficients.size
 
     def straight(self, points: Array) -> Array:
-        """The new variables of these points."""
-        if not self.bends.size:
+        """Map points to straight points."""
+        if self.is_identity:
             return points
-        white = (stretched(points, self.log_scales) - self.centre) @ self.axes
-        for index in self._curved[::-1]:
-            white[:, index] -= self._bend(white, index)
-        return white
+        components = (with_logarithms(points, self.log_scales) - self.centre) @ self.axes
+        # The narrowest goes first, since its polynomial needs the wider ones unchanged.
+        for index in self._curved_indices[::-1]:
+            components[:, index] -= self._polynomial(components, index)
+        return components
 
-    def curved(self, straight: Array) -> Array:
-        """The way back."""
-        if not self.bends.size:
-            return straight
-        white, logs = straight.copy(), self.log_scales > 0
-        for index in self._curved:
-            white[:, index] += self._bend(white, index)
-        points = self.centre + white @ np.linalg.inv(self.axes)
-        logarithms = points[:, logs].clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM)
-        points[:, logs] = np.sinh(logarithms) * self.log_scales[logs]
+    def curved(self, straight_points: Array) -> Array:
+        """Map straight points back to points."""
+        if self.is_identity:
+            return straight_points
+        components = straight_points.copy()
+        for index in self._curved_indices:
+            components[:, index] += self._polynomial(components, index)
+        points = self.centre + components @ np.linalg.inv(self.axes)
+        is_logarithmic = self.log_scales > 0
+        logarithms = points[:, is_logarithmic].clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM)
+        points[:, is_logarithmic] = np.sinh(logarithms) * self.log_scales[is_logarithmic]
         return points
 
     def log_jacobian(self, points: Array) -> Array:
-        """What ln of a density of the new variables gains as one of the points."""
-        if not self.bends.size:
+        """Return ln |det ∂(straight point) / ∂(point)| at each point."""
+        if self.is_identity:
             return np.zeros(len(points))
-        logs = self.log_scales > 0
-        slopes = np.log(np.hypot(points[:, logs], self.log_scales[logs]))
-        return np.linalg.slogdet(self.axes)[1] - slopes.sum(axis=1)
+        is_logarithmic = self.log_scales > 0
+        # The derivative of asinh(x / scale) is 1 / hypot(x, scale).
+        log_hypots = np.log(np.hypot(points[:, is_logarithmic], self.log_scales[is_logarithmic]))
+        return np.linalg.slogdet(self.axes).logabsdet - log_hypots.sum(axis=1)
 
-    def density(self, density: Density) -> Density:
-        """A density of the points, as one of the new variables."""
-        return partial(self._through, density) if self.bends.size else density
+    def density(self, log_density: LogDensity) -> LogDensity:
+        """Turn a log-density of the points into the log-density of the straight points."""
+        if self.is_identity:
+            return log_density
+        return partial(self._log_density_of_straight_points, log_density)
 
-    def undone(self, density: Density, points: Array) -> Array:
-        """A density of the new variables, as one of the points."""
-        return density(self.straight(points)) + self.log_jacobian(points)
+    def log_density_at(self, straight_log_density: LogDensity, points: Array) -> Array:
+        """Return the log-density at the points, given that of the straight points."""
+        return straight_log_density(self.straight(points)) + self.log_jacobian(points)
 
     def arrays(self) -> dict[str, Any]:
-        """What a checkpoint stores of it."""
-        return dict(vars(self))
+        """Return what a checkpoint stores of the map, under names that never change."""
+        return {
+            "log_scales": self.log_scales,
+            "centre": self.centre,
+            "axes": self.axes,
+            "bends": self.coefficients,
+        }
 
     @classmethod
     def from_arrays(cls, saved: Mapping[str, Any]) -> "Straightening":
-        """The inverse of `arrays`. Format 3 has none."""
-        return cls(*(saved[each.name] for each in fields(cls))) if saved else cls.none()
-
-    @classmethod
-    def _with_volume(cls, points: Array, scales: Array) -> tuple["Straightening", float]:
-        fit = cls._fitted(points, scales)
-        return fit, fit._log_volume(points)
-
-    @classmethod
-    def _fitted(cls, points: Array, scales: Array) -> "Straightening":
-        points = stretched(points, scales)
-        centre, sd = points.mean(axis=0), points.std(axis=0) + 1e-300
-        _, spreads, directions = np.linalg.svd((points - centre) / sd, full_matrices=False)
-        if not spreads[-1] > 0:
-            return cls.none()
-        axes = directions.T / spreads / sd[:, None] * np.sqrt(len(points))
-        white, bends = (points - centre) @ axes, np.zeros((len(sd), max(_TERMS)))
-        for index in range(1, len(sd)):
-            fit, left = _simplest_fit(_terms(white, index), white[:, index])
-            if 0 < left < _MOST_LEFT:
-                bends[index, : len(fit)] = fit
-        return cls(scales, centre, axes, bends)
+        """Rebuild the map from a checkpoint. Format 3 stores none, and so gives the identity."""
+        if not saved:
+            return cls.identity()
+        return cls(saved["log_scales"], saved["centre"], saved["axes"], saved["bends"])
 
     @property
-    def _curved(self) -> Indices:
-        return np.flatnonzero(self.bends.any(axis=1))
+    def _curved_indices(self) -> Indices:
+        """The indices of the components from which a polynomial is subtracted."""
+        return np.flatnonzero(self.coefficients.any(axis=1))
 
-    def _log_volume(self, points: Array) -> float:
-        """The entropy of the Gaussian in the new variables that covers them, less a constant."""
-        straight = self.straight(points)
-        root = np.diagonal(np.linalg.qr(straight - straight.mean(axis=0), "r"))
-        return float(np.log(np.abs(root) + 1e-300).sum() - self.log_jacobian(points).mean())
+    def _polynomial(self, components: Array, index: int) -> Array:
+        """Evaluate the polynomial that is subtracted from one of the principal components."""
+        terms = _terms_of_wider_components(components, index)
+        return self.coefficients[index, : len(terms)] @ terms
 
-    def _bend(self, white: Array, index: int) -> Array:
-        terms = _terms(white, index)
-        return self.bends[index, : len(terms)] @ terms
-
-    def _through(self, density: Density, straight: Array) -> Array:
-        points = self.curved(straight)
-        return density(points) - self.log_jacobian(points)
+    def _log_density_of_straight_points(
+        self, log_density: LogDensity, straight_points: Array
+    ) -> Array:
+        """Return the log-density at the straight points, given that of the points."""
+        points = self.curved(straight_points)
+        return log_density(points) - self.log_jacobian(points)
 
 
-def _simplest_fit(terms: Array, values: Array) -> tuple[Array, float]:
-    """Coefficients of the first few terms, and the variance that they leave.
+class _MeasuredStraightening(NamedTuple):
+    """A straightening, and the logarithm of the volume that its points fill under it."""
+
+    straightening: Straightening
+    log_volume: float
+
+
+def _fit_and_measure(points: Array, scales: Array) -> _MeasuredStraightening:
+    """Fit a straightening with these `log_scales`, and measure the volume that the points fill."""
+    straightening = _fit_straightening(points, scales)
+    return _MeasuredStraightening(straightening, _log_volume(straightening, points))
+
+
+def _fit_straightening(points: Array, scales: Array) -> Straightening:
+    """Fit a straightening with these `log_scales`. Points within a plane give the identity."""
+    n_points, n_params = points.shape
+    points = with_logarithms(points, scales)
+    centre = points.mean(axis=0)
+    sd = points.std(axis=0) + _TINY
+    _, singular_values, directions = np.linalg.svd((points - centre) / sd, full_matrices=False)
+    if not singular_values[-1] > 0:
+        return Straightening.identity()
+    axes = directions.T / singular_values / sd[:, None] * np.sqrt(n_points)
+    components = (points - centre) @ axes
+
+    coefficients = np.zeros((n_params, max(_N_TERMS)))
+    for index in range(1, n_params):
+        fit = _fit_first_terms(_terms_of_wider_components(components, index), components[:, index])
+        if 0 < fit.residual_variance < _MAX_RESIDUAL_VARIANCE:
+            coefficients[index, : len(fit.coefficients)] = fit.coefficients
+    return Straightening(scales, centre, axes, coefficients)
+
+
+def _log_volume(straightening: Straightening, points: Array) -> float:
+    """Return the logarithm of the volume that the points fill, less a constant.
+
+    This is the entropy of the Gaussian that covers the straight points, in the original variables.
+    """
+    straight_points = straightening.straight(points)
+    triangle = np.linalg.qr(straight_points - straight_points.mean(axis=0), "r")
+    log_widths = np.log(np.abs(np.diagonal(triangle)) + _TINY)
+    return float(log_widths.sum() - straightening.log_jacobian(points).mean())
+
+
+class _TruncatedFit(NamedTuple):
+    """The coefficients of the first few terms of a basis, and the variance that they leave."""
+
+    coefficients: Array
+    residual_variance: float
+
+
+def _fit_first_terms(terms: Array, values: Array) -> _TruncatedFit:
+    """Fit the values (n_points,) by as few of the first terms (n_terms, n_points) as serve.
 
     Terms that only fit the scatter would swing beyond the points, and so hide the ridge's ends.
     """
-    root = np.asarray(np.linalg.qr(np.vstack([terms, values]).T, "r"))
-    left = np.cumsum(root[::-1, -1] ** 2)[-2::-1] / len(values)
-    count = 1 + np.argmin(left * np.exp(_WORTH_A_TERM * np.arange(len(left))))
-    return np.linalg.lstsq(root[:count, :count], root[:count, -1])[0], left[count - 1]
+    # One QR decomposition holds the least-squares fits of all lengths. Its last column has the
+    # part of the values along each new term, and at its end the part that no term explains.
+    triangle = np.asarray(np.linalg.qr(np.vstack([terms, values]).T, "r"))
+    sums_from_the_end = np.cumsum(triangle[::-1, -1] ** 2)
+    # Entry i is the variance that the first i + 1 terms leave.
+    residual_variances = sums_from_the_end[-2::-1] / len(values)
+    penalties = np.exp(_PENALTY_PER_TERM * np.arange(len(residual_variances)))
+    n_terms = 1 + np.argmin(residual_variances * penalties)
+    coefficients = np.linalg.lstsq(triangle[:n_terms, :n_terms], triangle[:n_terms, -1])[0]
+    return _TruncatedFit(coefficients, residual_variances[n_terms - 1])
 
 
-def _terms(white: Array, index: int) -> Array:
-    count = min(index, len(_TERMS))
-    plain = Monomials(np.zeros(count), np.eye(count), count, _TERMS[count - 1], np.zeros(count))
-    return plain(white[:, :count])
+def _terms_of_wider_components(components: Array, index: int) -> Array:
+    """Return the monomials (n_terms, n_points) of the widest components before one of them."""
+    n_variables = min(index, len(_N_TERMS))
+    basis = Monomials(
+        centre=np.zeros(n_variables),
+        whitening=np.eye(n_variables),
+        n_slow=n_variables,
+        max_terms=_N_TERMS[n_variables - 1],
+        log_scales=np.zeros(n_variables),
+    )
+    return basis(components[:, :n_variables])

@@ -1,9 +1,14 @@
-"""The surrogate: a cheap approximation of the posterior, with a local one for each mode."""
+"""The surrogate: a cheap approximation of the posterior P, with a local one for each mode.
+
+A local surrogate approximates ln of the likelihood times the Gaussian priors. Priors of other
+shapes are cheap, and are added exactly. Points are in the coordinates in which the walkers move,
+and have the shape (n_points, n_params).
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -12,7 +17,7 @@ from ..mcmc.coordinates import Coordinates
 from ..model.prior import Prior
 from ..parallel import Map, Reusable
 from ..stats.gaussian import GaussianApproximation
-from .metropolis import Density
+from .metropolis import LogDensity
 from .monomials import Monomials
 from .polynomials import ResidualPolynomials
 from .process import GaussianProcess
@@ -22,125 +27,194 @@ from .training_set import TrainingSet
 
 
 class SurrogateKind(Protocol):
-    """A regression for a part of ln L near one mode. The parts of all `KINDS` add up."""
+    """A regression for one part of ln L near one mode. The parts of all `KINDS` add up to ln L."""
 
     @property
     def monomials(self) -> Monomials:
-        """Those of its polynomials."""
+        """The basis of its polynomials."""
 
     @classmethod
     def fit(
-        cls, training: TrainingSet, last: Any, rng: np.random.Generator, spread: Map
+        cls, training: TrainingSet, last_fit: Any, rng: np.random.Generator, parallel_map: Map
     ) -> Self | None:
-        """Given the `last` one of its kind, or None. Gives None if there is no such part."""
+        """Fit the part, or return None if ln L has no such part.
+
+        `last_fit` is the part of this kind from the round before, or None.
+        """
 
     def __call__(self, points: Array) -> Array:
-        """Its part of ln L at rows of coordinates."""
+        """Return this part of ln L at the points."""
 
     def arrays(self) -> dict[str, Any]:
-        """What a checkpoint stores of it, under names that never change."""
+        """Return what a checkpoint stores of the part, under names that never change."""
 
     @classmethod
     def from_arrays(cls, saved: Mapping[str, Any], coordinates: Coordinates) -> Self:
-        """The inverse of `arrays`."""
+        """Rebuild the part from what `arrays` gave."""
 
 
-# Under the names that a checkpoint gives them.
+# The keys are the names in a checkpoint. "squares" is for the likelihoods that give only a value,
+# and "patch" is for those that show their residuals.
 KINDS: dict[str, type[SurrogateKind]] = {"squares": SumOfSquares, "patch": ResidualPolynomials}
 
 
 @dataclass(frozen=True, eq=False)
 class LocalSurrogate:
-    """That of one mode: the sum of its `parts`, as a `process` corrects it, within a `region`."""
+    """The surrogate near one mode.
+
+    Attributes
+    ----------
+    parts
+        The polynomial regressions whose sum is ln L, by the names in `KINDS`.
+    process
+        A Gaussian process that corrects that sum, or replaces it if there are no parts.
+    region
+        The region in which no code fails, if any failure has been seen.
+    """
 
     parts: Mapping[str, SurrogateKind]
     process: GaussianProcess | None = None
     region: WorkingRegion | None = None
 
     def __str__(self) -> str:
-        names = ["polynomials"] * bool(self.parts) + ["a Gaussian process"] * bool(self.process)
+        """Return what the surrogate consists of, in words for the log."""
+        names = []
+        if self.parts:
+            names.append("polynomials")
+        if self.process:
+            names.append("a Gaussian process")
         return " and ".join(names)
 
-    def __call__(self, points: Array, gaussian_priors: Array) -> Array:
-        """ln of the likelihood times the Gaussian priors, which are given."""
-        total = self.polynomials(points, gaussian_priors)
-        total = self.process(points, total) if self.process else total
-        assert total is not None
-        return total + self.region(points) if self.region else total
-
-    def polynomials(self, points: Array, gaussian_priors: Array) -> Array | None:
-        """The same, from the `parts` alone."""
-        each = (part(points) for part in self.parts.values())
-        return sum(each, gaussian_priors) if self.parts else None
+    def __call__(self, points: Array, log_gaussian_priors: Array) -> Array:
+        """Return ln of the likelihood times the Gaussian priors, given ln of those priors."""
+        log_density = None
+        if self.parts:
+            log_density = sum((part(points) for part in self.parts.values()), log_gaussian_priors)
+        if self.process:
+            log_density = self.process(points, log_density)
+        assert log_density is not None
+        if self.region:
+            log_density = log_density + self.region(points)
+        return log_density
 
     def arrays(self) -> dict[str, Any]:
-        """What a checkpoint stores of it."""
-        named: dict[str, Any] = {**self.parts, "process": self.process, "region": self.region}
-        each = ((name, part.arrays()) for name, part in named.items() if part)
-        return {f"{name}.{key}": value for name, arrays in each for key, value in arrays.items()}
+        """Return what a checkpoint stores, with each component's arrays under "NAME.KEY"."""
+        components: dict[str, Any] = {**self.parts, "process": self.process, "region": self.region}
+        arrays: dict[str, Any] = {}
+        for name, component in components.items():
+            if component is not None:
+                arrays |= add_prefix(component.arrays(), f"{name}.")
+        return arrays
 
     @classmethod
     def from_arrays(cls, saved: Mapping[str, Any], coordinates: Coordinates) -> Self:
-        """The inverse of `arrays`."""
-        kinds: dict[str, Any] = {**KINDS, "process": GaussianProcess, "region": WorkingRegion}
-        stored = ((name, arrays_under(saved, f"{name}.")) for name in kinds)
-        found = {name: kinds[name].from_arrays(own, coordinates) for name, own in stored if own}
-        process, region = found.pop("process", None), found.pop("region", None)
-        return cls(found, process, region)
+        """Rebuild a local surrogate from what `arrays` gave."""
+        classes: dict[str, Any] = {**KINDS, "process": GaussianProcess, "region": WorkingRegion}
+        components = {}
+        for name, component_class in classes.items():
+            arrays = select_by_prefix(saved, f"{name}.")
+            if arrays:
+                components[name] = component_class.from_arrays(arrays, coordinates)
+        process = components.pop("process", None)
+        region = components.pop("region", None)
+        return cls(components, process, region)
+
+
+class LogDensityParts(NamedTuple):
+    """The two parts whose sum is a surrogate's ln P, each (n_points,).
+
+    Attributes
+    ----------
+    tempered
+        The part that a temperature divides: ln of the likelihood times the Gaussian priors. It is
+        −inf where the surrogate is zero.
+    untempered
+        The logarithm of the other priors. A temperature spares them, since their tails may be
+        heavy. It is 0 where the surrogate is zero.
+    """
+
+    tempered: Array
+    untempered: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate(Reusable):
-    """ln of the posterior of the coordinates, up to a constant. It only ever proposes.
+    """An approximation of ln P, up to a constant. It is only ever used to propose points.
 
-    Attributes:
-        local: for each of the `modes`, the one that serves the points nearest to it.
+    Attributes
+    ----------
+    prior
+        The prior of the coordinates.
+    cuts
+        The external priors that are zero somewhere, which are applied exactly.
+    modes
+        The Laplace approximation of each mode.
+    local_surrogates
+        For each mode, the surrogate that serves the points nearest to it.
     """
 
     prior: Prior
     cuts: Cuts
     modes: Sequence[GaussianApproximation]
-    local: Sequence[LocalSurrogate]
+    local_surrogates: Sequence[LocalSurrogate]
 
     def __str__(self) -> str:
-        return "; ".join(dict.fromkeys(map(str, self.local)))
+        """Return the distinct descriptions of the local surrogates, for the log."""
+        return "; ".join(dict.fromkeys(map(str, self.local_surrogates)))
 
-    def __call__(self, points: Array, temperature: float = 1, mode: int | None = None) -> Array:
-        """Tempered; and with a `mode`, zero where another is nearer."""
-        tempered, fixed = self.log_parts(points, mode)
-        return tempered / temperature + fixed
+    def __call__(
+        self, points: Array, temperature: float = 1, mode_index: int | None = None
+    ) -> Array:
+        """Return the tempered ln P. Given a mode, it is −inf wherever another mode is nearer."""
+        tempered, untempered = self.log_parts(points, mode_index)
+        return tempered / temperature + untempered
 
     def allows(self, points: Array) -> Mask:
-        """Which rows lie within the prior's bounds and its cuts."""
-        allowed = self.prior.contains(points)
+        """Return which points lie within the prior's bounds and pass its cuts."""
+        is_allowed = self.prior.contains(points)
         if self.cuts.names:
-            allowed[allowed] = self.cuts(points[allowed])
-        return allowed
+            is_allowed[is_allowed] = self.cuts.allows(points[is_allowed])
+        return is_allowed
 
-    def log_parts(self, points: Array, mode: int | None = None) -> tuple[Array, Array]:
-        """What a temperature flattens, and the priors that it spares: their tails may be heavy."""
-        cells = np.where(self.allows(points), nearest(self.modes, points), -1)
-        total = np.full(len(points), -np.inf)
+    def log_parts(self, points: Array, mode_index: int | None = None) -> LogDensityParts:
+        """Return the two parts of ln P. Given a mode, P is zero wherever another mode is nearer."""
+        mode_indices = np.where(self.allows(points), nearest_mode(self.modes, points), -1)
+        tempered = np.full(len(points), -np.inf)
         with np.errstate(over="ignore", invalid="ignore"):
-            gaussian, others = self.prior.log_kernels(points)
-            for number, local in enumerate(self.local):
-                if mode in (None, number) and (own := cells == number).any():
-                    total[own] = local(points[own], gaussian[own])
-            finite = np.isfinite(total + others)
-        return np.where(finite, total, -np.inf), np.where(finite, others, 0)
+            log_gaussian_priors, log_other_priors = self.prior.log_kernels(points)
+            for index, local_surrogate in enumerate(self.local_surrogates):
+                if mode_index is not None and index != mode_index:
+                    continue
+                is_near = mode_indices == index
+                if is_near.any():
+                    log_priors = log_gaussian_priors[is_near]
+                    tempered[is_near] = local_surrogate(points[is_near], log_priors)
+            is_finite = np.isfinite(tempered + log_other_priors)
+        return LogDensityParts(
+            np.where(is_finite, tempered, -np.inf), np.where(is_finite, log_other_priors, 0)
+        )
 
-    def near_mode(self, mode: int, temperature: float) -> Density:
-        """That density."""
-        return partial(self, temperature=temperature, mode=mode)
+    def log_density_near(self, mode_index: int, temperature: float) -> LogDensity:
+        """Return the surrogate's tempered log-density near one mode, as a function of points."""
+        return partial(self, temperature=temperature, mode_index=mode_index)
 
 
-def nearest(modes: Sequence[GaussianApproximation], points: Array) -> Indices:
-    """The number of each point's mode."""
+def nearest_mode(modes: Sequence[GaussianApproximation], points: Array) -> Indices:
+    """Return, for each point, the index of the mode whose Gaussian gives it the least χ²."""
     if len(modes) == 1:
         return np.zeros(len(points), dtype=np.intp)
     return np.argmin([mode.chi2(points) for mode in modes], axis=0)
 
 
-def arrays_under(saved: Mapping[str, Any], start: str) -> dict[str, Any]:
-    """The stored arrays whose names start so, without that start."""
-    return {name.removeprefix(start): v for name, v in saved.items() if name.startswith(start)}
+def add_prefix(arrays: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """Return the arrays with a prefix before each name."""
+    return {f"{prefix}{name}": value for name, value in arrays.items()}
+
+
+def select_by_prefix(arrays: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """Return the arrays whose names start with a prefix, under their names without it."""
+    return {
+        name.removeprefix(prefix): value
+        for name, value in arrays.items()
+        if name.startswith(prefix)
+    }

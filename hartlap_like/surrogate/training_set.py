@@ -1,4 +1,15 @@
-"""What a surrogate learns from: points, and what the true posterior is made of there."""
+"""What a surrogate learns from: points, and what the true posterior P is made of there.
+
+Points are in the coordinates in which the walkers move, and have the shape (n_points, n_params).
+Some likelihoods show their whitened residuals, and their ln L is a function of the sum of the
+squares of those. All other likelihoods, and the external priors, give only a value, and together
+they are called the "black box". So, up to a constant,
+
+    ln P = ln(prior) + ln L(residuals) − χ²(black box) / 2.
+
+A change of a "slow" parameter needs a call of an expensive theory. The "depth" of a point is how
+far its ln P lies below the highest.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,17 +24,28 @@ from ..mcmc.coordinates import Coordinates
 from ..model.prior import Prior
 from ..stats.forms import Form
 from ..stats.gaussian import GaussianApproximation
-from .metropolis import Density
+from .metropolis import LogDensity
 from .monomials import log_scales
 from .region import Cuts
 
-_WELL_FITTED = 1e-3  # the tail of the posterior down to which points keep most of their weight
-_FALSE_PEAK_WEIGHT = 0.3  # of a low point that the last surrogate put as high as the mode
-_VARIES = 1e-6  # a range of χ² above its rounding
+# Points keep most of their weight down to the depth beyond which a Gaussian has this mass.
+_WELL_FITTED_TAIL = 1e-3
+# A low point gets this weight if the last surrogate put it as high as the mode, so that the next
+# fit removes that false peak.
+_FALSE_PEAK_WEIGHT = 0.3
+_LEAST_CHI2_RANGE = 1e-6  # A χ² that varies by more than this varies by more than its rounding.
 
 
 class ResidualTerm(NamedTuple):
-    """A likelihood that is a `form` of the sum of the squares of so many residuals."""
+    """A likelihood that shows its residuals.
+
+    Attributes
+    ----------
+    size
+        The number of its residuals.
+    form
+        The Gaussian or Student-t that gives ln L from the sum of their squares.
+    """
 
     size: int
     form: Form
@@ -31,113 +53,151 @@ class ResidualTerm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Evaluations:
-    """One row per point, which is in coordinates.
+    """Evaluations of the true posterior, with one row for each point.
 
-    Attributes:
-        groups: points of one number share their slow parameters.
-        residuals: those of each likelihood that shows them, end to end.
-        log_like: the sum of those likelihoods.
-        hidden_chi2: −2 ln of all other likelihoods, and of the external priors.
+    Attributes
+    ----------
+    points
+        The points, (n_points, n_params).
+    groups
+        A label of each point's slow call. Points with one label share their slow parameters.
+    residuals
+        The residuals of all likelihoods that show them, end to end, (n_points, n_residuals).
+    log_like
+        The sum of ln L of those likelihoods.
+    black_box_chi2
+        The sum of −2 ln of all other likelihoods, and of the external priors.
     """
 
     points: Array
     groups: Indices
     residuals: Array
     log_like: Array
-    hidden_chi2: Array
+    black_box_chi2: Array
 
-    def where(self, chosen: Mask | Indices) -> "Evaluations":
-        """Some of them."""
-        return Evaluations(*(column[chosen] for column in vars(self).values()))
+    def select(self, rows: Mask | Indices) -> "Evaluations":
+        """Return the evaluations in some of the rows."""
+        return Evaluations(
+            self.points[rows],
+            self.groups[rows],
+            self.residuals[rows],
+            self.log_like[rows],
+            self.black_box_chi2[rows],
+        )
 
     def log_posterior(self, prior: Prior) -> Array:
-        """The true one, without the prior's constant, as a surrogate has it."""
+        """Return the true ln P at each point, without the prior's constant, as a surrogate does."""
         with np.errstate(invalid="ignore"):
-            total = np.add(*prior.log_kernels(self.points)) + self.log_like - self.hidden_chi2 / 2
-        return np.where(prior.contains(self.points), total, -np.inf)
+            log_gaussian_priors, log_other_priors = prior.log_kernels(self.points)
+            log_prior = log_gaussian_priors + log_other_priors
+            log_posterior = log_prior + self.log_like - self.black_box_chi2 / 2
+        return np.where(prior.contains(self.points), log_posterior, -np.inf)
 
     @property
-    def hidden_chi2_varies(self) -> bool:
-        """Whether there is anything to learn of it."""
-        return bool(np.ptp(self.hidden_chi2) > _VARIES)
+    def has_black_box(self) -> bool:
+        """Whether the black box's χ² varies among the points, so that it has to be learnt."""
+        return bool(np.ptp(self.black_box_chi2) > _LEAST_CHI2_RANGE)
 
 
 class Target(Protocol):
-    """The true posterior in coordinates, which remembers its evaluations."""
+    """The true posterior in the walkers' coordinates, which remembers its evaluations."""
 
     @property
-    def coordinates(self) -> Coordinates: ...
+    def coordinates(self) -> Coordinates:
+        """The map between the parameters and the walkers' coordinates."""
 
     @property
     def prior(self) -> Prior:
-        """That of the coordinates."""
+        """The prior of the coordinates."""
 
     @property
-    def slow(self) -> Mask: ...
+    def is_slow(self) -> Mask:
+        """The mask of the slow parameters, (n_params,)."""
 
     @property
-    def terms(self) -> Sequence[ResidualTerm]: ...
+    def residual_terms(self) -> Sequence[ResidualTerm]:
+        """The likelihoods that show their residuals, in the order of those residuals."""
 
     @property
     def cuts(self) -> Cuts:
-        """With none found yet."""
+        """The hard cuts of the external priors, before any of them has been found."""
 
-    def evaluate(self, points: Array) -> Evaluations: ...
+    def evaluate(self, points: Array) -> Evaluations:
+        """Evaluate the posterior at the points, and remember the results."""
 
-    def known(self) -> Evaluations:
-        """All evaluations so far."""
+    def all_evaluations(self) -> Evaluations:
+        """Return all evaluations so far."""
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingSet:
-    """The evaluations near one mode.
+    """The evaluations near one mode, with their weights in a fit.
 
-    Attributes:
-        weights: they fall with a point's depth below the highest.
-        wary_weights: the same, but raised where the last surrogate had a false peak.
-        edges: planes beyond which the posterior is zero.
+    Attributes
+    ----------
+    target
+        The true posterior.
+    mode
+        The Laplace approximation of the mode.
+    evaluations
+        The evaluations near the mode at which the posterior is not zero.
+    weights
+        The factor on each point's error. It is 1 at the highest point, and falls with the depth.
+        The fourth powers of these weights pick out the posterior's bulk.
+    false_peak_weights
+        The same weights, but raised where the last surrogate had a false peak.
+    edges
+        The planes beyond which the posterior is zero, (n_edges, n_params + 1).
     """
 
     target: Target
     mode: GaussianApproximation
-    known: Evaluations
+    evaluations: Evaluations
     weights: Array
-    wary_weights: Array
+    false_peak_weights: Array
     edges: Array
 
     @classmethod
-    def of(
+    def from_evaluations(
         cls,
         target: Target,
         mode: GaussianApproximation,
-        known: Evaluations,
-        last: Density | None,
+        evaluations: Evaluations,
+        last_surrogate: LogDensity | None,
         edges: Array,
     ) -> "TrainingSet":
-        """Given the `last` surrogate, if there is one."""
-        true, scale = known.log_posterior(target.prior), chi2_scale(len(mode.mean))
-        wary = weights = 1 / (1 + 2 * (true.max() - true) / scale)
-        if last is not None:
-            claimed = 1 / (1 + 2 * (true.max() - last(known.points)).clip(0) / scale)
-            wary = np.maximum(weights, _FALSE_PEAK_WEIGHT * claimed)
-        return cls(target, mode, known, weights, wary, edges)
+        """Weigh the evaluations near a mode, each by 1 / (1 + 2 depth / `chi2_scale`)."""
+        log_posterior = evaluations.log_posterior(target.prior)
+        scale = chi2_scale(len(mode.mean))
+        weights = 1 / (1 + 2 * (log_posterior.max() - log_posterior) / scale)
+        false_peak_weights = weights
+        if last_surrogate is not None:
+            predicted_depths = (log_posterior.max() - last_surrogate(evaluations.points)).clip(0)
+            predicted_weights = 1 / (1 + 2 * predicted_depths / scale)
+            false_peak_weights = np.maximum(weights, _FALSE_PEAK_WEIGHT * predicted_weights)
+        return cls(target, mode, evaluations, weights, false_peak_weights, edges)
 
     @cached_property
-    def gaussian_priors(self) -> Array:
-        """ln of them at the points."""
-        return self.target.prior.log_kernels(self.known.points)[0]
+    def log_gaussian_priors(self) -> Array:
+        """The logarithm of the Gaussian priors at each point, without its constant."""
+        log_gaussian_priors, _ = self.target.prior.log_kernels(self.evaluations.points)
+        return log_gaussian_priors
 
     @property
     def log_densities(self) -> Array:
-        """The same, times the true likelihood. Priors of other shapes are never learnt."""
-        return self.gaussian_priors + self.known.log_like - self.known.hidden_chi2 / 2
+        """The values that a surrogate learns: ln of the Gaussian priors times all likelihoods.
+
+        Priors of other shapes are never learnt.
+        """
+        evaluations = self.evaluations
+        return self.log_gaussian_priors + evaluations.log_like - evaluations.black_box_chi2 / 2
 
     @property
     def allows_logarithms(self) -> bool:
-        """Whether any coordinate keeps one sign."""
-        return bool(log_scales(self.known.points, self.weights**4).any())
+        """Whether any coordinate keeps one sign in the posterior's bulk."""
+        return bool(log_scales(self.evaluations.points, self.weights**4).any())
 
 
-def chi2_scale(d: int) -> float:
-    """How far above its least a χ² of d parameters is still to be fitted well."""
-    return 2 * depth(d, _WELL_FITTED)
+def chi2_scale(n_params: int) -> float:
+    """Return how far above its minimum a χ² of this many parameters must still be fitted well."""
+    return 2 * depth(n_params, _WELL_FITTED_TAIL)

@@ -29,7 +29,7 @@ def on_power_law(u, rng):
 
 def test_a_straightening_has_its_inverse_and_its_jacobian(rng):
     points = on_power_law(0.2 * rng.normal(size=2000), rng)
-    ridge = Straightening.of(points)
+    ridge = Straightening.from_points(points)
     straight = ridge.straight(points)
     assert ridge.log_scales.all()
     np.testing.assert_allclose(ridge.curved(straight), points, rtol=1e-9)
@@ -38,17 +38,17 @@ def test_a_straightening_has_its_inverse_and_its_jacobian(rng):
     by_differences = np.linalg.slogdet(np.stack(slopes, axis=1))[1]
     np.testing.assert_allclose(ridge.log_jacobian(points), by_differences, atol=1e-4)
     np.testing.assert_allclose(
-        ridge.undone(ridge.density(power_law), points), power_law(points), 1e-6
+        ridge.log_density_at(ridge.density(power_law), points), power_law(points), 1e-6
     )
 
 
 def test_a_gaussian_is_left_as_it_is(rng):
     points = rng.multivariate_normal([5, 5], [[1, 0.999], [0.999, 1]], 2000)
-    assert Straightening.of(points).straight(points) is points
+    assert Straightening.from_points(points).straight(points) is points
 
 
 def test_particles_reach_the_ends_of_a_very_thin_ridge(rng):
-    particles = Particles.of(power_law, on_power_law(rng.uniform(0, 0.1, 600), rng), rng)
+    particles = Particles.from_density(power_law, on_power_law(rng.uniform(0, 0.1, 600), rng), rng)
     error = 1 / np.sqrt(1000)  # its last draws are worth more than that many
     assert particles.log_norm == pytest.approx(0, abs=4 * error)
     for side in (1, -1):
@@ -65,7 +65,7 @@ def test_a_process_follows_a_cliff_that_a_gaussian_lacks(corrects, rng):
         return -np.sum(points**2, axis=1) / 2 - np.exp(3 * (points[:, 0] - 1))
 
     known, new = 1.5 * rng.normal(size=(150, 2)), rng.normal(size=(500, 2))
-    variables = Monomials.of(known, np.exp(true(known) / 2), np.arange(2), 0)
+    variables = Monomials.from_points(known, np.exp(true(known) / 2), np.arange(2), 0)
     process = GaussianProcess.fit(known, true(known), variables, gaussian(known), None, rng)
     stored = GaussianProcess.from_arrays(process.arrays(), None)
     misses = np.abs(stored(new, gaussian(new)) - true(new))

@@ -8,7 +8,7 @@ from scipy import stats
 
 from hartlap_like.mcmc.mixtures import TMixture
 from hartlap_like.optimize.normal_equations import NormalEquations
-from hartlap_like.surrogate.acquisition import least_known, with_fast_draws
+from hartlap_like.surrogate.acquisition import choose_least_certain, with_fast_draws
 from hartlap_like.surrogate.metropolis import MetropolisKernel
 from hartlap_like.surrogate.monomials import Monomials
 from hartlap_like.surrogate.particles import Particles
@@ -47,7 +47,7 @@ def test_a_kernel_is_reversible_whatever_the_mixture(n_local, n_independent, rng
 
 
 def test_particles_reach_the_ends_of_a_ridge_from_one_flank(rng):
-    particles = Particles.of(
+    particles = Particles.from_density(
         parabola(0.02), on_parabola(rng.uniform(0.5, 0.6, 300), 0.02, rng), rng
     )
     error = 1 / np.sqrt(1000)  # its last draws are worth more than that many
@@ -65,9 +65,11 @@ def elsewhere(function, *arguments):
 
 
 def test_particles_do_not_depend_on_who_works_on_their_parts():
-    def particles(spread):
+    def particles(parallel_map):
         rng = np.random.default_rng(1)
-        return Particles.of(parabola(1), rng.normal(size=(300, 2)), rng, 1, spread).points
+        return Particles.from_density(
+            parabola(1), rng.normal(size=(300, 2)), rng, 1, parallel_map
+        ).points
 
     np.testing.assert_array_equal(particles(elsewhere), particles(map))
     assert len(np.unique(particles(map), axis=0)) > 1250  # so the parts' draws differ
@@ -75,7 +77,7 @@ def test_particles_do_not_depend_on_who_works_on_their_parts():
 
 def test_the_least_known_points_lie_beyond_the_known_ones_and_apart(rng):
     candidates, known = rng.uniform(-1, 1, (500, 2)), rng.uniform(-1, [0, 1], (100, 2))
-    chosen = candidates[least_known(candidates, np.ones(500), known, np.ones(100), 4)]
+    chosen = candidates[choose_least_certain(candidates, np.ones(500), known, np.ones(100), 4)]
     assert chosen[:, 0].min() > 0.3
     assert np.ptp(chosen[:, 1]) > 1.5
 
@@ -99,16 +101,16 @@ def test_a_damped_step_with_fewer_points_than_unknowns_and_more(n_points, rng):
 
 def test_a_regression_with_one_point_very_far_out(rng):
     points = np.vstack([rng.normal(size=(59, 2)), [300, -200]])
-    terms = Monomials.of(points[:-1], np.ones(59), np.arange(2), 28)
+    terms = Monomials.from_points(points[:-1], np.ones(59), np.arange(2), 28)
     values = points[:, :1] * points[:, 1:]
     coefficients, _ = regress(terms, points, values, np.ones(60), np.arange(60))
     np.testing.assert_allclose(terms.sums(coefficients, points[:-1]).T, values[:-1], atol=0.01)
 
 
-def fitted_to(cost, points, guess, rng, spread=map):
+def fitted_to(cost, points, guess, rng, parallel_map=map):
     costs, d = cost(points), points.shape[1]
     weights = 1 / (1 + (costs - costs.min()) / (2 * d + 10))
-    return fit_squares(points, costs, weights, np.arange(d), guess, rng, spread=spread)
+    return fit_squares(points, costs, weights, np.arange(d), guess, rng, parallel_map=parallel_map)
 
 
 def test_squares_raise_no_wall_where_the_points_of_a_ridge_end(rng):
@@ -118,7 +120,7 @@ def test_squares_raise_no_wall_where_the_points_of_a_ridge_end(rng):
     points = on_parabola(rng.uniform(-1, 1, 80), 0.2, rng)
     squares = fitted_to(cost, points, (points / [1, 0.1]).T, rng)
     for _ in range(2):  # as in the rounds of learning
-        squares = fitted_to(cost, points, squares.hidden(points), rng)
+        squares = fitted_to(cost, points, squares.residuals(points), rng)
     far = on_parabola(np.linspace(-2, 2, 50), 0.1, rng)  # twice as far
     np.testing.assert_allclose(squares.chi2(far), cost(far), atol=2)
 
@@ -129,7 +131,8 @@ def test_squares_of_many_parameters(rng):
 
     points, new = 1.2 * rng.normal(size=(3000, 8)), rng.normal(size=(500, 8))
     squares, shared = (
-        fitted_to(cost, points, points.T, copy.deepcopy(rng), spread) for spread in (map, elsewhere)
+        fitted_to(cost, points, points.T, copy.deepcopy(rng), parallel_map)
+        for parallel_map in (map, elsewhere)
     )
     np.testing.assert_array_equal(shared.coefficients, squares.coefficients)
     assert np.std(squares.chi2(new) - cost(new)) < 0.1 * np.std(np.sum(new**2, axis=1) - cost(new))

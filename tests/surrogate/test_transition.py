@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from hartlap_like.mcmc.mixtures import single_component
+from hartlap_like.surrogate.proposal import Proposal
 from hartlap_like.surrogate.straightening import Straightening
-from hartlap_like.surrogate.transition import Proposal
 
 NEEDLE = stats.multivariate_normal([7, 0], [[0.09, 0.0299], [0.0299, 0.01]])
 
@@ -21,11 +21,11 @@ class WithNeedle:
 
 def test_the_inner_draws_learn_a_thin_tail_that_one_walker_has_found(rng):
     n, steps, bulk = 4000, (8, 64), single_component(rng.normal(size=(5000, 2)))
-    before = Proposal(WithNeedle(), 1, np.zeros(2), bulk, bulk, Straightening.none())
-    after = before.covering(NEEDLE.mean[None], 20, rng)
+    before = Proposal(WithNeedle(), 1, np.zeros(2), bulk, bulk, Straightening.identity())
+    after = before.with_tail_component(NEEDLE.mean[None], 20, rng)
 
     def share(q, starts):
-        return np.mean(NEEDLE.pdf(q.moved(q, starts, steps, rng, map)[0]) > 1e-3)
+        return np.mean(NEEDLE.pdf(q.move(q, starts, steps, rng, map)[0]) > 1e-3)
 
     inside, outside = NEEDLE.rvs(n, rng), rng.normal(size=(n, 2))
     np.testing.assert_array_equal(after(inside), before(inside))
