@@ -1,4 +1,11 @@
-"""The sampler's calls of a posterior: shared among processes, counted, and kept for later."""
+"""The sampler's calls of a posterior P: shared among processes, counted, and stored for later.
+
+A "row" has the chain's columns at one point: the weight, −ln P, the parameters and so on. A "table"
+is such rows with extra columns after them, which are usually the likelihoods' whitened residuals.
+A "component" is a theory or a likelihood. A change of a "slow" parameter needs a call of an
+expensive component, and a change of a "fast" one does not. The "journal" is the file in which slow
+calls are written down. Arrays of parameters have the shape (n_points, n_params).
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,30 +17,70 @@ from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.posterior import Posterior
 from ..model.rows import Extras, evaluate, evaluate_batch, row_width
 from ..parallel import Pool
-from .journal import Entry, Journal
-from .probe import compared
+from .journal import Journal, JournalEntry
+from .probe import without_weights
 
-_ZEROS = 16  # that are kept of each kind, so that trying them all costs as much as a step
+# This many of the first zeros of P are remembered, and as many of the last. To try them all again
+# then costs about as much as a step.
+_N_ZEROS = 16
+
+
+class NumberedTable(NamedTuple):
+    """Evaluations of the posterior, with the slow call that each belongs to.
+
+    Attributes
+    ----------
+    table
+        The chain's row at each point, followed by the extra columns.
+    entry_numbers
+        The number of each point's entry, which the points of one slow call share. It is −1 for a
+        point that was asked for outside the prior's bounds.
+    """
+
+    table: Array
+    entry_numbers: Indices
+
+
+class _SlowTask(NamedTuple):
+    """The points of one entry, and the process that is to evaluate them and write them down."""
+
+    number: int
+    parameters: Array
+    extras: Extras
+    journal: Journal | None
+    process: int
 
 
 class EvaluationCache:
-    """Every call goes through here. Outside the prior's bounds, −ln P is infinite with no call.
+    """The gate through which the sampler calls its posterior.
 
-    A slow run asks for `tables`, which have the chain's columns and after them the residuals. Each
-    slow call is then one numbered entry, which goes into the journal at once. A run is fixed by its
-    seed, so after a kill it asks for the same points again, and they are replayed.
+    Outside the prior's bounds, −ln P is infinite and takes no call.
 
-    Attributes:
-        count: the entries so far.
-        zeros: the first and the last few points within the bounds where the posterior was zero.
+    A run with cheap calls asks for `rows`. A slow run asks for a `table`. Each slow call is then
+    one numbered entry, which goes into the journal at once. A run is fixed by its seed, so after a
+    kill it asks for the same points again, and they are replayed from the journal.
+
+    Attributes
+    ----------
+    pool, posterior
+        The processes, and the posterior that each of them holds.
+    n_entries
+        The number of entries so far.
+    zero_points
+        The first and the last few points within the bounds at which the posterior was zero.
     """
 
     def __init__(self, pool: Pool[Posterior], journal: Journal | None) -> None:
-        self.pool, self.posterior, self._journal = pool, pool.held, journal
-        self.count, self._calls = 0, np.zeros(len(self.posterior.components))
-        self.zeros = np.empty((0, len(self.posterior.prior.names)))
-        self._kept: dict[int, Array] = {}
-        self._to_replay: dict[bytes, Entry] = {}
+        self.pool = pool
+        self.posterior = pool.held
+        self.n_entries = 0
+        self.zero_points = np.empty((0, len(self.posterior.prior.names)))
+        self._journal = journal
+        self._calls = np.zeros(len(self.posterior.components))
+        # A surrogate can learn from these tables. The keys are the numbers of their entries.
+        self._stored_tables: dict[int, Array] = {}
+        # The run has yet to ask for these entries again. The keys are the bytes of their points.
+        self._to_replay: dict[bytes, JournalEntry] = {}
 
     @property
     def calls(self) -> dict[str, int]:
@@ -41,157 +88,214 @@ class EvaluationCache:
         return dict(zip(self.posterior.components, map(int, self._calls), strict=True))
 
     @property
-    def slow_calls(self) -> int:
-        """The most of any slow component."""
+    def n_slow_calls(self) -> int:
+        """The most calls of any slow component, or of any component if none is slow."""
         calls = self.calls
-        return max(calls[name] for name in self.posterior.framework.slow_components or calls)
+        names = self.posterior.framework.slow_components or calls
+        return max(calls[name] for name in names)
 
-    def restore(self, count: int, calls: Mapping[str, int]) -> Array:
-        """Go on from a checkpoint, with what the journal has beyond it. Gives those rows."""
-        self.count, columns = count, self.posterior.columns
+    def restore(self, n_entries: int, calls: Mapping[str, int]) -> Array:
+        """Go on from a checkpoint that had this many entries, and these calls of each component.
+
+        The journal's later entries will be replayed. Return the rows of those entries.
+        """
+        columns = self.posterior.columns
+        self.n_entries = n_entries
         self._calls += [calls.get(name, 0) for name in self.posterior.components]
-        for entry in self._journal.entries() if self._journal else ():
-            if entry.number < count:
-                self._kept[entry.number] = entry.table
+        entries = self._journal.entries() if self._journal else ()
+        for entry in entries:
+            if entry.number < n_entries:
+                self._stored_tables[entry.number] = entry.table
             else:
                 self._to_replay[columns.points(entry.table).tobytes()] = entry
                 self._calls += entry.calls
-        width = len(columns.names)
-        tables = (entry.table[:, :width] for entry in self._to_replay.values())
-        return np.vstack([np.empty((0, width)), *tables])
+        n_columns = len(columns.names)
+        rows = [entry.table[:, :n_columns] for entry in self._to_replay.values()]
+        return np.vstack([np.empty((0, n_columns)), *rows])
 
     def drop_failures(self) -> None:
-        """Forget each entry to be replayed in which the posterior was zero."""
-        entries = self._to_replay.items()
-        self._to_replay = {k: e for k, e in entries if not len(self._zeros_among(e.table))}
+        """Forget each entry to be replayed that has a zero posterior, and rewrite the journal."""
+        self._to_replay = {
+            key: entry
+            for key, entry in self._to_replay.items()
+            if not len(self._zero_points_in(entry.table))
+        }
         if self._journal:
             self._journal.clear()
-            for number, table in self._kept.items():
-                self._journal.add(Entry(number, table, 0 * self._calls), 0)
+            for number, table in self._stored_tables.items():
+                self._journal.add(JournalEntry(number, table, calls=0 * self._calls), process=0)
             for entry in self._to_replay.values():
-                self._journal.add(entry, 0)
+                self._journal.add(entry, process=0)
 
     def add_calls(self, calls: Array) -> None:
-        """Count calls of each component that were made past the cache."""
+        """Count calls of each component, (n_components,), that did not go through the cache."""
         self._calls += calls
 
-    def note_zeros(self, points: Array) -> None:
-        """Add to `zeros`."""
-        if len(points):
-            every = np.vstack([self.zeros, points])
-            self.zeros = np.vstack([every[:_ZEROS], every[_ZEROS:][-_ZEROS:]])
+    def add_zero_points(self, parameters: Array) -> None:
+        """Add points to `zero_points`, of which only the first and the last few remain."""
+        if len(parameters):
+            points = np.vstack([self.zero_points, parameters])
+            self.zero_points = np.vstack([points[:_N_ZEROS], points[_N_ZEROS:][-_N_ZEROS:]])
 
-    def forget(self) -> None:
-        """Let go of the entries, once a checkpoint holds all that they led to."""
+    def forget_entries(self) -> None:
+        """Drop the stored tables and the journal's entries, unless some are yet to be replayed.
+
+        This is for when a checkpoint holds all that they led to.
+        """
         if not self._to_replay:
-            self._kept.clear()
+            self._stored_tables.clear()
             if self._journal:
                 self._journal.clear()
 
-    def keep_results(self, size: int) -> None:
-        """Have each process's slow components keep so many, for changes of fast parameters."""
+    def keep_results(self, n_results: int) -> None:
+        """Have the slow components of each process remember their last few results.
+
+        A change of the fast parameters alone can then reuse one. Without fast parameters, this does
+        nothing.
+        """
         if not self.posterior.slow.all():
-            self.pool.map(_keep_results, [size] * self.pool.size)
+            self.pool.map(_keep_results, [n_results] * self.pool.size)
 
     def rows(self, parameters: Array, *, batched: bool = False) -> Array:
-        """The chain's rows at these points, of which nothing is kept."""
-        inside = self.posterior.prior.contains(parameters)
-        if inside.all():
-            return self._shared(parameters, batched)
+        """Return the chain's rows at the points, and make no entries.
+
+        If `batched`, each experiment evaluates all of a process's points in one call.
+        """
+        is_inside = self.posterior.prior.contains(parameters)
+        if is_inside.all():
+            return self._evaluate_rows(parameters, batched)
         rows = np.full((len(parameters), len(self.posterior.columns.names)), np.inf)
-        if inside.any():
-            rows[inside] = self._shared(parameters[inside], batched)
+        if is_inside.any():
+            rows[is_inside] = self._evaluate_rows(parameters[is_inside], batched)
         return rows
 
     def slow_rows(self, parameters: Array, **options: Any) -> Array:
-        """The same, through `tables`."""
-        return self.tables(parameters, **options)[0][:, : len(self.posterior.columns.names)]
+        """Return the chain's rows at the points, by way of `table` and with its options."""
+        return self.table(parameters, **options).table[:, : len(self.posterior.columns.names)]
 
-    def tables(
+    def table(
         self, parameters: Array, *, extras: Extras = Extras.RESIDUALS, pinned: bool = False
-    ) -> tuple[Array, Indices]:
-        """One row per point, and the number of its entry, which all with its slow parameters share.
+    ) -> NumberedTable:
+        """Evaluate or replay the points, with one entry for all that share their slow parameters.
 
-        Args:
-            extras: with the residuals alone, the entries are kept for a surrogate to learn from.
-            pinned: the same place in a batch always goes to the same process, which has its theory.
+        Parameters
+        ----------
+        parameters
+            The points.
+        extras
+            What follows the chain's columns. If that is the residuals alone, the entries are stored
+            for a surrogate to learn from.
+        pinned
+            Whether each point is an entry of its own, and its index decides its process. A walker
+            then always goes to the process that remembers its theory.
         """
-        posterior, groups = self.posterior, np.full(len(parameters), -1)
-        places: dict[Any, list[int]] = {}
-        for index in np.flatnonzero(posterior.prior.contains(parameters)).tolist():
-            key = index if pinned else parameters[index, posterior.slow].tobytes()
-            places.setdefault(key, []).append(index)
-        numbered = dict(enumerate(places.values(), self.count))
-        found, tasks = {}, list[_Task]()
-        for number, own in numbered.items():
-            if entry := self._to_replay.pop(parameters[own].tobytes(), None):
-                found[number] = entry.table
+        indices_by_entry = self._group_into_entries(parameters, pinned)
+        entry_tables = self._replay_or_evaluate(parameters, indices_by_entry, extras, pinned)
+
+        n_columns = row_width(self.posterior, extras)
+        table = np.full((len(parameters), n_columns), np.inf)
+        entry_numbers = np.full(len(parameters), -1)
+        for number, entry_table in entry_tables.items():
+            indices = indices_by_entry[number]
+            table[indices] = entry_table[:, :n_columns]
+            entry_numbers[indices] = number
+            self.add_zero_points(self._zero_points_in(entry_table))
+        if extras is Extras.RESIDUALS:
+            self._stored_tables |= entry_tables
+        self.n_entries += len(entry_tables)
+        return NumberedTable(table, entry_numbers)
+
+    def stored_table(self) -> NumberedTable:
+        """Return all the stored entries as one table, with the residuals as its extra columns."""
+        numbers = sorted(self._stored_tables)
+        n_columns = row_width(self.posterior, Extras.RESIDUALS)
+        tables = [self._stored_tables[number][:, :n_columns] for number in numbers]
+        return NumberedTable(np.vstack(tables), np.repeat(numbers, list(map(len, tables))))
+
+    def _group_into_entries(self, parameters: Array, pinned: bool) -> dict[int, list[int]]:
+        """Return the indices of the points within the bounds, by the number of their new entry."""
+        groups: dict[Any, list[int]] = {}
+        for index in np.flatnonzero(self.posterior.prior.contains(parameters)).tolist():
+            key = index if pinned else parameters[index, self.posterior.slow].tobytes()
+            groups.setdefault(key, []).append(index)
+        return dict(enumerate(groups.values(), self.n_entries))
+
+    def _replay_or_evaluate(
+        self,
+        parameters: Array,
+        indices_by_entry: Mapping[int, list[int]],
+        extras: Extras,
+        pinned: bool,
+    ) -> dict[int, Array]:
+        """Return each entry's table by its number, from the journal or else from the processes."""
+        tables = {}
+        tasks: list[_SlowTask] = []
+        for number, indices in indices_by_entry.items():
+            replayed = self._to_replay.pop(parameters[indices].tobytes(), None)
+            if replayed is not None:
+                tables[number] = replayed.table
             else:
-                process = (own[0] if pinned else len(tasks)) % self.pool.size
-                tasks.append(_Task(number, parameters[own], extras, self._journal, process))
-        entries = self.pool.map(_compute, tasks, [task.process for task in tasks])
-        for entry in entries:
-            found[entry.number] = entry.table
+                process = (indices[0] if pinned else len(tasks)) % self.pool.size
+                tasks.append(_SlowTask(number, parameters[indices], extras, self._journal, process))
+
+        entries = self.pool.map(_run_task, tasks, [task.process for task in tasks])
+        rows_of_other_processes = []
+        for entry, task in zip(entries, tasks, strict=True):
+            tables[entry.number] = entry.table
             self._calls += entry.calls
-        pairs = zip(entries, tasks, strict=True)
-        self._audit([entry.table[:1] for entry, task in pairs if task.process])
-        if tasks:  # what is left was asked for by another release, or with other rounding
-            self._kept |= {-1 - entry.number: entry.table for entry in self._to_replay.values()}
-            self._to_replay.clear()
-        width = row_width(posterior, extras)
-        tables = np.full((len(parameters), width), np.inf)
-        for number, table in found.items():
-            tables[numbered[number]], groups[numbered[number]] = table[:, :width], number
-            self.note_zeros(self._zeros_among(table))
-        self._kept |= found if extras is Extras.RESIDUALS else {}
-        self.count += len(found)
-        return tables, groups
+            if task.process != 0:
+                rows_of_other_processes.append(entry.table[:1])
+        self._audit(rows_of_other_processes)
+        if tasks:
+            self._end_replay()
+        return tables
 
-    def known(self) -> tuple[Array, Indices]:
-        """The same, for all that is kept."""
-        numbers = sorted(self._kept)
-        width = row_width(self.posterior, Extras.RESIDUALS)
-        tables = [self._kept[number][:, :width] for number in numbers]
-        return np.vstack(tables), np.repeat(numbers, [*map(len, tables)])
+    def _end_replay(self) -> None:
+        """Store the entries that were never asked for again, under negative numbers.
 
-    def _shared(self, parameters: Array, batched: bool) -> Array:
+        Another release asked for them, or a run with other rounding. A surrogate can still learn
+        from them.
+        """
+        for entry in self._to_replay.values():
+            self._stored_tables[-1 - entry.number] = entry.table
+        self._to_replay.clear()
+
+    def _evaluate_rows(self, parameters: Array, batched: bool) -> Array:
+        """Return the rows at points within the bounds, which the processes share equally."""
         work = evaluate_batch if batched else evaluate
-        if self.pool.size == 1:  # the quickest models would notice the cost of sharing
+        if self.pool.size == 1:  # The quickest models would notice the cost of sharing.
             rows, calls = work(self.posterior, parameters)
         else:
-            shares = np.array_split(parameters, min(self.pool.size, len(parameters)))
-            found = self.pool.map(work, shares)
-            rows, calls = np.vstack([e.rows for e in found]), np.sum([e.calls for e in found], 0)
-            self._audit([share.rows for share in found[1:]])
+            parts = np.array_split(parameters, min(self.pool.size, len(parameters)))
+            results = self.pool.map(work, parts)
+            rows = np.vstack([result.rows for result in results])
+            calls = np.sum([result.calls for result in results], 0)
+            self._audit([result.rows for result in results[1:]])
         self._calls += calls
-        self.note_zeros(self._zeros_among(rows))
+        self.add_zero_points(self._zero_points_in(rows))
         return rows
 
     def _audit(self, tables: list[Array]) -> None:
-        """Show the pool the rows that other processes have worked out."""
+        """Let the pool compare other processes' rows with the first's, if it has an audit."""
         if self.pool.audit and tables:
             columns = self.posterior.columns
             rows = np.vstack(tables)[:, : len(columns.names)]
-            self.pool.audit(self.pool, columns.points(rows), compared(rows))
+            self.pool.audit(self.pool, columns.points(rows), without_weights(rows))
 
-    def _zeros_among(self, rows: Array) -> Array:
+    def _zero_points_in(self, rows: Array) -> Array:
+        """Return the parameters of those rows in which the posterior is zero."""
         return self.posterior.columns.points(rows)[rows[:, MINUS_LOG_POSTERIOR] == np.inf]
 
 
-class _Task(NamedTuple):
-    number: int
-    points: Array
-    extras: Extras
-    journal: Journal | None
-    process: int
-
-
-def _compute(posterior: Posterior, task: _Task) -> Entry:
-    entry = Entry(task.number, *evaluate(posterior, task.points, task.extras))
+def _run_task(posterior: Posterior, task: _SlowTask) -> JournalEntry:
+    """Evaluate one entry's points in any process, and add the entry to that process's journal."""
+    table, calls = evaluate(posterior, task.parameters, task.extras)
+    entry = JournalEntry(task.number, table, calls)
     if task.journal:
         task.journal.add(entry, task.process)
     return entry
 
 
-def _keep_results(posterior: Posterior, size: int) -> None:
-    posterior.framework.keep_results(size)
+def _keep_results(posterior: Posterior, n_results: int) -> None:
+    """Have one process's slow components remember this many results."""
+    posterior.framework.keep_results(n_results)

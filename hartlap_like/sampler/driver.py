@@ -1,4 +1,12 @@
-"""Start or resume a run, take it through its stages, and keep its files."""
+"""Start or resume a run, take it through its stages, and keep its files.
+
+The stages are `find_modes`, `learn` and `sample`. The second learns a "surrogate", which is a cheap
+approximation of the posterior P, and builds the "transition" that proposes from it.
+
+A run with files writes a "checkpoint" every few seconds, with its whole state. If its calls are
+slow, it also writes each one to a "journal", from which a resume replays those since the last
+checkpoint. A "row" has the chain's columns at one point.
+"""
 
 import logging
 import math
@@ -29,45 +37,68 @@ from .journal import Journal
 from .learn import learn, learn_again
 from .modes import find_modes
 from .options import SAMPLER_NAME, SamplerOptions
-from .probe import probe_of
+from .probe import build_probe
 from .product_files import ProductFiles
-from .products import products_of
+from .products import compute_products
 from .progress import Progress
-from .resuming import EarlierRows, ForbiddenPoints, first_allowed
-from .sample import finished, sample
-from .start import place_walkers, require_off_the_wall, seed_from
-from .state import Context, SamplerState
-from .state_format import STATE_VERSION, arrays_of, calls_from, state_from
+from .resuming import FULL_DIGITS, EarlierRows, ForbiddenPoints, first_allowed_row
+from .sample import sample, with_final_ess
+from .start import draw_seed, place_walkers, require_varying_chi2
+from .state import RunContext, SamplerState
+from .state_format import STATE_VERSION, calls_from_arrays, state_from_arrays, state_to_arrays
 
-_NEAR_THE_MODE = 100  # in ln P. Further out, a theory code's noise may pass for a change
+# A resume checks the journal's rows down to this far below the highest ln P. Further out, a theory
+# code's noise may pass for a change.
+_MAX_CHECKED_DEPTH = 100
 
 
-def _nothing() -> None:
-    pass
+def _do_nothing() -> None:
+    """Do nothing, as the default of a callback."""
 
 
 @dataclass(frozen=True)
 class Files:
-    """Where a run keeps them.
+    """Where a run keeps its files, and whether it resumes from them.
 
-    Attributes:
-        root: the start of their names, such as "chains/line.".
-        sampler: the name under which the .checkpoint file lists the run.
-        on_accepted, on_refused: are called once the files are known to suit the input, or not to.
+    Attributes
+    ----------
+    root
+        The start of the files' names, such as "chains/line.".
+    resume
+        Whether to go on from the files of an earlier run.
+    sampler
+        The name under which the .checkpoint file lists the run.
+    on_accepted, on_refused
+        One of these is called once the files are known to suit the input, or not to.
     """
 
     root: str
     resume: bool = False
     sampler: str = SAMPLER_NAME
-    on_accepted: Callable[[], None] = _nothing
-    on_refused: Callable[[], None] = _nothing
+    on_accepted: Callable[[], None] = _do_nothing
+    on_refused: Callable[[], None] = _do_nothing
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The `chain` has shape (steps, walkers, columns). `calls` are those of each component.
+    """All that a run of the sampler gives.
 
-    The `options` have no surrogate if the run gave that up.
+    Attributes
+    ----------
+    chain
+        The recorded rows, (n_steps, n_walkers, n_columns).
+    converged, ess
+        Whether the chain reached its goal, and its effective sample size.
+    calls
+        How often each component, a theory or a likelihood, was computed.
+    slow_calls
+        The most calls of any slow component, or of any component if none is slow.
+    options
+        The options as they were at the end. They have no surrogate if the run gave that up.
+    evidence
+        ln Z, or the reason why there is none.
+    best_fit
+        The maximum of the posterior, or None if the chain has not converged.
     """
 
     chain: Array
@@ -91,23 +122,37 @@ def run_sampler(
 ) -> Outcome:
     """Sample a posterior.
 
-    Every rank of an MPI `world` must call it, and gets the outcome. Only the first claims files.
+    Parameters
+    ----------
+    posterior, options, rng, log
+        What to sample and how, the source of all random numbers, and the logger for messages.
+    claim_files
+        A function that prepares the run's files and says where they are, or returns None for a run
+        without files. Only the first process calls it.
+    world
+        An MPI communicator. Every rank of it must call this function, and gets the outcome.
+    identity
+        A description of the problem, which all ranks must share.
     """
 
     def drive(pool: Pool[Posterior]) -> Outcome:
+        """Run the sampler in the first process, which hands out the calls to the others."""
         return _Driver(pool, options, claim_files(), log).run(rng)
 
-    # Each rank has run the whole script, so no slow call is spent on comparing them.
-    probe = None if world is not None and options.slow else probe_of(posterior, slow=options.slow)
+    if world is not None and options.is_slow:
+        probe = None  # Each rank has run the whole script, so no slow call goes to compare them.
+    else:
+        probe = build_probe(posterior, is_slow=options.is_slow)
     # Threads only slow down small matrices, and a resume must repeat their rounding.
-    with threadpool_limits(1 if posterior.is_cheap or options.surrogate else None, "blas"):
+    n_threads = 1 if posterior.is_cheap or options.surrogate else None
+    with threadpool_limits(n_threads, "blas"):
         return run_in_pool(
             drive, posterior, jobs=options.jobs, world=world, identity=identity, probe=probe
         )
 
 
 class _Driver:
-    """What the first process does."""
+    """The work of a run's first process: the stages, the checks of a resume, and the files."""
 
     def __init__(
         self,
@@ -116,173 +161,243 @@ class _Driver:
         files: Files | None,
         log: logging.Logger,
     ) -> None:
-        self._files, self._options, self._log, self._posterior = files, options, log, pool.held
+        self._files = files
+        self._options = options
+        self._log = log
+        self._posterior = pool.held
         self._store = Store(files.root, pool.held.columns.names) if files else None
-        self._journal = Journal(files.root) if files and options.slow else None
-        self._forbidden = ForbiddenPoints(files.root) if files else None
-        self._products = ProductFiles(files.root) if files else None
-        self._summary: dict[str, Any] = {}
-        self._unchecked: EarlierRows | None = None
+        self._journal = Journal(files.root) if files and options.is_slow else None
+        self._forbidden_points = ForbiddenPoints(files.root) if files else None
+        self._product_files = ProductFiles(files.root) if files else None
+        self._summary: dict[str, Any] = {}  # This is what the .checkpoint file last said.
+        # After a resume, these rows have yet to be checked against a new cut of the posterior.
+        self._unchecked_rows: EarlierRows | None = None
         self._cache = EvaluationCache(pool, self._journal)
-        self._context = Context(self._cache, options, log, Progress(self._cache, options.goal, log))
+        run_progress = Progress(self._cache, options.goal, log)
+        self._context = RunContext(self._cache, options, log, run_progress)
 
     def run(self, rng: np.random.Generator) -> Outcome:
-        files, store = self._files or Files(""), self._store
+        """Start or resume the run, sample until it ends, and work out its products."""
+        state = self._resume_or_start(rng)
+        self._log_ensemble(state)
+        while True:
+            state = self._sample_with_checkpoints(state)
+            has_failed = state.transition and state.transition.has_failed
+            if self._options.goal.ends(_chain_of(state)) and not has_failed:
+                break
+            if state.transition:
+                state = learn_again(state, self._context)
+        return self._finish(state)
+
+    def _resume_or_start(self, rng: np.random.Generator) -> SamplerState:
+        """Return the state from which the chain goes on: a checkpoint's, or a new one at step 0.
+
+        A slow run that was killed before its first checkpoint starts again, from its journal.
+        """
+        files = self._files or Files("")
+        store = self._store
+        resumed_state = None
         try:
-            head = self._journal.head() if self._journal and files.resume else None
-            if store and files.resume and (store.has_state or head is None):
-                resumed = self._resumed(store)
-            else:
-                resumed, rng = None, self._seeded(rng, head)
+            header = self._journal.read_header() if self._journal and files.resume else None
+            if store and files.resume and (store.has_state or header is None):
+                resumed_state = self._load_checkpoint(store)
+            elif self._options.is_slow:
+                rng = self._prepare_slow_start(rng, header)
         except InputError:
             files.on_refused()
             raise
         files.on_accepted()
-        if self._products:
-            self._products.remove()
-            self._products.set_aside_stale_minima(self._cache, self._log)
-        state = resumed or self._started(rng)
-        self._announce(state)
-        while True:
-            state = self._sampled(state)
-            failed = state.transition and state.transition.has_failed
-            if self._options.goal.ends(_chain_of(state)) and not failed:
-                break
-            if state.transition:
-                state = learn_again(state, self._context)
-        self._checkpoint(state := finished(state, self._context))
-        chain, cache = _chain_of(state), self._cache
-        evidence, best = products_of(state, self._context)
-        if self._products and self._store:
-            self._products.write(evidence, best, self._posterior)
-            self._store.save_summary(self._summary_text())
-        self._context.progress.at_the_end(chain, state.transition)
-        ran = replace(self._options, surrogate=state.transition is not None)
-        calls = cache.calls, cache.slow_calls
-        return Outcome(chain.chain(), chain.converged, chain.ess, *calls, ran, evidence, best)
+        if self._product_files:
+            self._product_files.remove()
+            self._product_files.set_aside_stale_minima(self._cache, self._log)
+        return resumed_state or self._start_chain(rng)
 
-    def _started(self, rng: np.random.Generator) -> SamplerState:
-        """The stages before the chain. A prior without bounds says nothing of where to start."""
-        prior, context = self._posterior.prior, self._context
+    def _start_chain(self, rng: np.random.Generator) -> SamplerState:
+        """Run the stages before the chain, and return the state at its step 0."""
+        prior = self._posterior.prior
+        context = self._context
         state = SamplerState(Coordinates.for_prior(prior))
-        if self._options.slow or prior.are(None).any():
+        # A prior without bounds says nothing of where to start, so even a cheap run fits first.
+        has_unbounded_prior = prior.are(None).any()
+        if self._options.is_slow or has_unbounded_prior:
             state = find_modes(state, context, rng)
         if self._options.surrogate and state.modes:
             state = learn(state, context, rng)
-        state = state if state.chain else place_walkers(state, context, rng)
-        require_off_the_wall(_chain_of(state).rows, context)
+        if state.chain is None:
+            state = place_walkers(state, context, rng)
+        require_varying_chi2(_chain_of(state).rows, context)
         return state
 
-    def _sampled(self, state: SamplerState) -> SamplerState:
-        """The stage `sample`, with a checkpoint whenever another step would make one overdue."""
-        self._checkpoint(state)
-        last_saved = last_step = time.monotonic()
-        first_step, first_calls = _chain_of(state).step, self._cache.slow_calls
+    def _sample_with_checkpoints(self, state: SamplerState) -> SamplerState:
+        """Run the stage `sample`, with a checkpoint when another step would make one overdue."""
+        self._save_checkpoint(state)
+        time_of_save = time.monotonic()
+        time_of_step = time_of_save
+        first_step = _chain_of(state).step
+        first_calls = self._cache.n_slow_calls
         steps = sample(state, self._context)
         for state in steps:
             self._check_for_a_new_cut()
-            now, chain = time.monotonic(), _chain_of(state)
-            if (now - last_saved) + (now - last_step) > progress.INTERVAL:
-                self._checkpoint(state)
-                calls_a_step = (self._cache.slow_calls - first_calls) / (chain.step - first_step)
-                self._context.progress.in_the_chain(chain, calls_a_step)
-                last_saved = now
-            last_step = now
+            now = time.monotonic()
+            step_duration = now - time_of_step
+            if (now - time_of_save) + step_duration > progress.INTERVAL:
+                self._save_checkpoint(state)
+                chain = _chain_of(state)
+                n_calls = self._cache.n_slow_calls - first_calls
+                self._context.progress.in_the_chain(chain, n_calls / (chain.step - first_step))
+                time_of_save = now
+            time_of_step = now
         return state
 
-    def _announce(self, state: SamplerState) -> None:
-        n_walkers, processes = len(_chain_of(state).rows), self._cache.pool.size
-        self._log.info("%d walkers on %d process(es).", n_walkers, processes)
-        if processes > n_walkers // (1 if state.transition else 2):
+    def _finish(self, state: SamplerState) -> Outcome:
+        """Save the last checkpoint, work out the evidence and the best fit, and log the end."""
+        state = with_final_ess(state)
+        self._save_checkpoint(state)
+        chain = _chain_of(state)
+        evidence, best_fit = compute_products(state, self._context)
+        if self._product_files and self._store:
+            self._product_files.write(evidence, best_fit, self._posterior)
+            self._store.save_summary(self._summary_text())
+        self._context.progress.at_the_end(chain, state.transition)
+        return Outcome(
+            chain=chain.chain(),
+            converged=chain.converged,
+            ess=chain.ess,
+            calls=self._cache.calls,
+            slow_calls=self._cache.n_slow_calls,
+            options=replace(self._options, surrogate=state.transition is not None),
+            evidence=evidence,
+            best_fit=best_fit,
+        )
+
+    def _log_ensemble(self, state: SamplerState) -> None:
+        """Log the numbers of walkers and processes, and warn if some processes will stay idle."""
+        n_walkers = len(_chain_of(state).rows)
+        n_processes = self._cache.pool.size
+        self._log.info("%d walkers on %d process(es).", n_walkers, n_processes)
+        # The plain moves take half of the walkers at a time, and the transition takes all.
+        n_moving = n_walkers if state.transition else n_walkers // 2
+        if n_processes > n_moving:
             text = "There are too few walkers to move at a time, so some ranks stay idle."
             report(Finding("idle-ranks", text), self._log)
 
-    def _seeded(
-        self, rng: np.random.Generator, head: Mapping[str, Any] | None
+    def _prepare_slow_start(
+        self, rng: np.random.Generator, header: Mapping[str, Any] | None
     ) -> np.random.Generator:
-        """The generator of a slow run, or of the earlier one if that reached no checkpoint."""
-        if not self._options.slow:
-            return rng
-        seed, columns = seed_from(rng), self._posterior.columns.names
-        if head is not None:
-            seed = head["seed"]
-            if head["columns"] != columns:
-                raise InputError(
-                    "the parameters have changed since the run began. Restore them to resume."
-                )
-            rows = self._cache.restore(0, {})
-            costs = rows[:, MINUS_LOG_POSTERIOR]
-            if len(near := rows[costs < costs.min(initial=np.inf) + _NEAR_THE_MODE]):
-                self._check_rows(EarlierRows(self._cache, near[::-1], len(near)))
-            self._check_journal(rows)
-            self._log.info("Resuming the start, from the evaluations that were made.")
-        elif self._journal:
-            self._journal.begin(seed, columns)
+        """Return the generator of a slow run, whose seed the journal keeps.
+
+        If the journal has the `header` of an earlier run, which reached no checkpoint, the seed is
+        that run's. Its evaluations are checked, and will be replayed.
+        """
+        seed = draw_seed(rng)
+        columns = self._posterior.columns.names
+        if header is None:
+            if self._journal:
+                self._journal.write_header(seed, columns)
+            return np.random.default_rng(seed)
+
+        seed = header["seed"]
+        if header["columns"] != columns:
+            raise InputError(
+                "the parameters have changed since the run began. Restore them to resume."
+            )
+        rows = self._cache.restore(n_entries=0, calls={})
+        minus_log_post = rows[:, MINUS_LOG_POSTERIOR]
+        high_rows = rows[minus_log_post < minus_log_post.min(initial=np.inf) + _MAX_CHECKED_DEPTH]
+        if len(high_rows):
+            self._check_earlier_rows(EarlierRows(self._cache, high_rows[::-1], len(high_rows)))
+        self._drop_repaired_failures(rows)
+        self._log.info("Resuming the start, from the evaluations that were made.")
         return np.random.default_rng(seed)
 
-    def _resumed(self, store: Store) -> SamplerState:
+    def _load_checkpoint(self, store: Store) -> SamplerState:
+        """Return the stored state, after checking that the posterior has not changed since."""
         saved = store.load(STATE_VERSION)
-        state = state_from(saved, self._posterior)
+        state = state_from_arrays(saved, self._posterior)
         chain = store.restore(saved, _chain_of(state))
-        beyond, slow = self._cache.restore(*calls_from(saved)), self._options.slow
-        recorded = chain.chain().reshape(-1, chain.rows.shape[1])
-        digits = chain.record.digits if chain.record else 17
-        rows = np.vstack([chain.rows, recorded])
-        self._check_rows(EarlierRows(self._cache, rows, len(chain.rows), digits))
-        if self._forbidden:
-            self._forbidden.require_still_zero(self._cache, slow=slow)
-        self._check_journal(beyond)
+        n_entries, calls = calls_from_arrays(saved)
+        rows_to_replay = self._cache.restore(n_entries, calls)
+
+        # The walkers' rows are stored exactly, and the recorded ones with the digits of the files.
+        recorded_rows = chain.chain().reshape(-1, chain.rows.shape[1])
+        digits = chain.record.digits if chain.record else FULL_DIGITS
+        rows = np.vstack([chain.rows, recorded_rows])
+        self._check_earlier_rows(EarlierRows(self._cache, rows, len(chain.rows), digits))
+        if self._forbidden_points:
+            self._forbidden_points.require_still_zero(self._cache, is_slow=self._options.is_slow)
+        self._drop_repaired_failures(rows_to_replay)
+
         self._log.info("Resuming at step %d.", chain.step)
+        # A resume may ask for more samples, or for no surrogate.
         chain = replace(chain, converged=chain.converged and chain.ess >= self._options.ess)
         transition = state.transition if self._options.surrogate else None
         return replace(state, chain=chain, transition=transition)
 
-    def _check_rows(self, earlier: EarlierRows) -> None:
-        earlier.require_same(slow=self._options.slow)
-        self._unchecked = earlier
+    def _check_earlier_rows(self, earlier_rows: EarlierRows) -> None:
+        """Refuse a changed posterior, and keep the rows for the later check against a new cut."""
+        earlier_rows.require_same_posterior(is_slow=self._options.is_slow)
+        self._unchecked_rows = earlier_rows
 
     def _check_for_a_new_cut(self) -> None:
-        """At the first zero after a resume, and before any row that it has changed is written."""
-        if self._unchecked and len(zeros := self._cache.zeros):
-            self._unchecked.require_uncut(zeros[-1])
-            self._unchecked = None
+        """Refuse a new cut, at the first zero of the posterior after a resume.
 
-    def _check_journal(self, rows: Array) -> None:
-        """Failures that no longer happen are not replayed. No row of the chain rests on them."""
-        cache, finite = self._cache, rows[:, MINUS_LOG_POSTERIOR] < np.inf
-        zeros = self._posterior.columns.points(rows[~finite])
-        if first_allowed(cache, zeros, slow=True) is not None:
+        This must run before any row is written that such a cut has changed.
+        """
+        if self._unchecked_rows and len(self._cache.zero_points):
+            self._unchecked_rows.require_no_new_cut(self._cache.zero_points[-1])
+            self._unchecked_rows = None
+
+    def _drop_repaired_failures(self, rows_to_replay: Array) -> None:
+        """Replay none of the journal's failures, if some of those points succeed in this run.
+
+        That is safe, since no row of the chain rests on them.
+        """
+        is_finite = rows_to_replay[:, MINUS_LOG_POSTERIOR] < np.inf
+        zero_points = self._posterior.columns.points(rows_to_replay[~is_finite])
+        if first_allowed_row(self._cache, zero_points, is_slow=True) is not None:
             self._log.info("Calls that failed before now succeed, so all of those are made again.")
-            cache.drop_failures()
+            self._cache.drop_failures()
 
-    def _checkpoint(self, state: SamplerState) -> None:
-        """Cobaya's grid tools read `converged` and `Rminus1_last`, and look for the .covmat."""
+    def _save_checkpoint(self, state: SamplerState) -> None:
+        """Bring the files up to date, and let go of the evaluations that are no longer needed."""
         self._check_for_a_new_cut()
+        if self._store and self._forbidden_points:
+            self._forbidden_points.save(self._cache.zero_points)
+            self._save_chain(self._store, state)
+        # With a transition the evaluations stay, since its surrogate may have to be learnt again.
+        if state.transition is None:
+            self._cache.forget_entries()
+
+    def _save_chain(self, store: Store, state: SamplerState) -> None:
+        """Write the chain's rows, the state, the summary and the parameters' covariance.
+
+        Cobaya's grid tools read `converged` and `Rminus1_last`, and look for the .covmat.
+        """
         chain = _chain_of(state)
-        if self._store and self._forbidden:
-            self._forbidden.save(self._cache.zeros)
-            spread, covariance = math.inf, np.empty(0)
-            if len(chain.recorded) > 1:
-                points = chain.coordinates.wrapped(chain.series()[:, :, 1:])
-                spread, covariance = gelman_rubin(points, N_FILES)
-            self._summary = {
-                "converged": chain.converged,
-                "steps": chain.step,
-                "ess": round(chain.ess),
-                "Rminus1_last": spread,
-            }
-            self._store.save(chain, arrays_of(state, self._cache), self._summary_text())
-            if spread < math.inf:
-                self._store.save_covariance(covariance)
-        if state.transition is None:  # or else a surrogate may have to be learnt again
-            self._cache.forget()
+        r_minus_1 = math.inf
+        covariance = np.empty(0)
+        if len(chain.recorded) > 1:
+            # The first column of the series is −ln P, and the others are the parameters.
+            points = chain.coordinates.wrapped(chain.series()[:, :, 1:])
+            r_minus_1, covariance = gelman_rubin(points, N_FILES)
+        self._summary = {
+            "converged": chain.converged,
+            "steps": chain.step,
+            "ess": round(chain.ess),
+            "Rminus1_last": r_minus_1,
+        }
+        store.save(chain, state_to_arrays(state, self._cache), self._summary_text())
+        if r_minus_1 < math.inf:
+            store.save_covariance(covariance)
 
     def _summary_text(self) -> str:
+        """Return the YAML of the .checkpoint file: the last summary, and the calls so far."""
         assert self._files is not None
         summary = self._summary | {"calls": self._cache.calls}
         return yaml.safe_dump({"sampler": {self._files.sampler: summary}}, sort_keys=False)
 
 
 def _chain_of(state: SamplerState) -> ChainState:
+    """Return the chain of a state whose walkers have been placed."""
     assert state.chain is not None
     return state.chain

@@ -1,8 +1,13 @@
-"""A file for each process, to which it adds every slow evaluation as soon as that is made.
+"""The journal: a file for each process, to which it adds every slow evaluation at once.
 
 A run is fixed by its seed. So after a kill it asks for the same points again, and finds them here.
-A record is four int64 (its number, its rows, their width, its counts), and then as float64 a table
-and those counts. `ROOT.calls` holds the format's version, the seed and the chain's columns.
+
+`ROOT.calls` is the header. It holds the format's version, the seed and the chain's columns, as
+JSON. `ROOT.calls.RANK` holds the entries of one process, end to end. Each entry has:
+
+- four int64: its number, its table's shape, and the number of the posterior's components;
+- the table, as float64;
+- each component's calls, as float64.
 """
 
 import json
@@ -18,10 +23,22 @@ from ..errors import InputError
 from ..mcmc.files import replacing
 
 FORMAT_VERSION = 1
+_N_INTEGERS = 4  # This many integers stand at the start of each entry.
+_NUMBER_BYTES = 8  # Both an int64 and a float64 take this many bytes.
 
 
-class Entry(NamedTuple):
-    """The evaluations that share one slow call, and how often each component ran for them."""
+class JournalEntry(NamedTuple):
+    """The evaluations that share one call of the slow theory.
+
+    Attributes
+    ----------
+    number
+        The entry's position among all that the run has asked for.
+    table
+        One row for each point: the chain's columns, and then any residuals.
+    calls
+        How often each of the posterior's components ran for these points, (n_components,).
+    """
 
     number: int
     table: Array
@@ -29,64 +46,72 @@ class Entry(NamedTuple):
 
 
 class Journal:
-    """The files whose names start with `root`, such as "chains/line."."""
+    """The journal of the run whose files' names start with `root`, such as "chains/line."."""
 
     def __init__(self, root: str) -> None:
-        self._head = Path(f"{root}calls")
+        self._header_path = Path(f"{root}calls")
 
-    def begin(self, seed: list[int], columns: list[str]) -> None:
-        """Note what fixes a run."""
-        with replacing(self._head) as file:
-            head = {"format_version": FORMAT_VERSION, "seed": seed, "columns": columns}
-            file.write(json.dumps(head).encode())
+    def write_header(self, seed: list[int], columns: list[str]) -> None:
+        """Store the seed and the names of the chain's columns, which together fix a run."""
+        header = {"format_version": FORMAT_VERSION, "seed": seed, "columns": columns}
+        with replacing(self._header_path) as file:
+            file.write(json.dumps(header).encode())
 
-    def head(self) -> dict[str, Any] | None:
-        """What `begin` noted, if it did."""
-        if not self._head.exists():
+    def read_header(self) -> dict[str, Any] | None:
+        """Return what `write_header` stored, or None if there is no such file."""
+        path = self._header_path
+        if not path.exists():
             return None
         try:
-            found = json.loads(self._head.read_text())
+            header = json.loads(path.read_text())
         except ValueError as error:
-            raise InputError(
-                f"{self._head} is damaged ({error}). Restore it, or use `force`."
-            ) from None
-        if found["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{self._head} is from a newer hartlap_like. Upgrade to resume it.")
-        return found
+            raise InputError(f"{path} is damaged ({error}). Restore it, or use `force`.") from None
+        if header["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path} is from a newer hartlap_like. Upgrade to resume it.")
+        return header
 
-    def add(self, entry: Entry, process: int) -> None:
-        """One write, which a kill of the process cannot take back."""
-        sizes = np.array([entry.number, *entry.table.shape, len(entry.calls)], "<i8")
-        with open(f"{self._head}.{process}", "ab") as file:
-            file.write(
-                sizes.tobytes() + np.r_[entry.table.ravel(), entry.calls].astype("<f8").tobytes()
-            )
+    def add(self, entry: JournalEntry, process: int) -> None:
+        """Append an entry to a process's file, in one write that a later kill cannot take back."""
+        integers = np.array([entry.number, *entry.table.shape, len(entry.calls)], "<i8")
+        values = np.concatenate([entry.table.ravel(), entry.calls]).astype("<f8")
+        with open(f"{self._header_path}.{process}", "ab") as file:
+            file.write(integers.tobytes() + values.tobytes())
 
-    def entries(self) -> Iterator[Entry]:
-        """Those of all processes. One that was cut short is removed from its file."""
-        for path in self._files():
-            content, start = path.read_bytes(), 0
-            while start + 32 <= len(content):
-                number, rows, width, counts = np.frombuffer(content, "<i8", 4, start).tolist()
-                size = rows * width + counts
-                if min(rows, width, counts) <= 0 or start + 32 + 8 * size > len(content):
-                    break
-                values = np.frombuffer(content, "<f8", size, start + 32)
-                yield Entry(
-                    number, values[: rows * width].reshape(rows, width), values[rows * width :]
-                )
-                start += 32 + 8 * size
-            os.truncate(path, start)
+    def entries(self) -> Iterator[JournalEntry]:
+        """Yield the entries of all processes. One that was cut short is removed from its file."""
+        for path in self._entry_files():
+            yield from _read_entries(path)
 
     def clear(self) -> None:
-        """Drop the entries, once a checkpoint holds all that they led to."""
-        for path in self._files():
+        """Delete all entries, and keep the header."""
+        for path in self._entry_files():
             path.unlink()
 
-    def _files(self) -> list[Path]:
-        stem = f"{self._head.name}."
+    def _entry_files(self) -> list[Path]:
+        """Return the paths of the files ROOT.calls.RANK, sorted by name."""
+        stem = f"{self._header_path.name}."
         return sorted(
-            p
-            for p in self._head.parent.iterdir()
-            if p.name.startswith(stem) and p.name[len(stem) :].isdecimal()
+            path
+            for path in self._header_path.parent.iterdir()
+            if path.name.startswith(stem) and path.name.removeprefix(stem).isdecimal()
         )
+
+
+def _read_entries(path: Path) -> Iterator[JournalEntry]:
+    """Yield the whole entries of one file, and then cut off whatever follows them."""
+    content = path.read_bytes()
+    start = 0
+    while start + _N_INTEGERS * _NUMBER_BYTES <= len(content):
+        integers = np.frombuffer(content, "<i8", _N_INTEGERS, start)
+        number, n_rows, n_columns, n_components = integers.tolist()
+        table_size = n_rows * n_columns
+        n_values = table_size + n_components
+        values_start = start + _N_INTEGERS * _NUMBER_BYTES
+        end = values_start + _NUMBER_BYTES * n_values
+        if min(n_rows, n_columns, n_components) <= 0 or end > len(content):
+            break
+        values = np.frombuffer(content, "<f8", n_values, values_start)
+        table = values[:table_size].reshape(n_rows, n_columns)
+        yield JournalEntry(number, table, calls=values[table_size:])
+        start = end
+    os.truncate(path, start)

@@ -1,4 +1,10 @@
-"""The second stage: learn a surrogate, and start the walkers as its draws."""
+"""The second stage: learn a surrogate, and start the walkers as its draws.
+
+The surrogate is a cheap approximation of the posterior P. The "transition" is the kernel that
+proposes from it, and accepts by the true P. If no surrogate is of use, it is "given up", and the
+chain takes the ensemble's plain moves. Points and draws are in the coordinates in which the walkers
+move, and have the shape (n_points, n_params).
+"""
 
 import math
 from contextlib import suppress
@@ -11,115 +17,149 @@ from ..findings import Finding, report
 from ..mcmc.convergence import depth
 from ..model.walls import NO_WEIGHT
 from ..surrogate.learning import learn_surrogate
-from ..surrogate.run import GIVEN_UP
+from ..surrogate.run import SURROGATE_DROPPED
 from ..surrogate.surrogate import Surrogate
-from ..surrogate.transition import SurrogateTransition, transition_for
+from ..surrogate.transition import TransitionWithDraws, build_transition
 from .start import chain_at_modes
-from .state import Context, SamplerState
-from .target import CachedTarget
+from .state import RunContext, SamplerState
+from .target import CachedTarget, DensitiesAndRows
 
-_DRAWS_A_WALKER = 8  # so a surrogate of which over 7/8 is zero gives way to the plain moves
-_TAIL = 0.025  # the mass beyond each end of a 95% interval
-_RULED_OUT, _STRAYS = 10, 3  # an error of ln P, and the points at which it may be chance
-_RELEARNINGS = 3  # after these, a surrogate that keeps failing is given up
-
-
-def learn(state: SamplerState, context: Context, rng: np.random.Generator) -> SamplerState:
-    """With a transition and the chain's start; or as it was, if no surrogate is of use."""
-    found = _learnt(state, context, rng, None)
-    return (found and _started(state, context, rng, *found)) or _given_up(state, context)
+# This many draws may be tried for each walker. So a surrogate is given up if the posterior is zero
+# on over 7/8 of it.
+_DRAWS_PER_WALKER = 8
+_TAIL = 0.025  # This mass lies beyond each end of a 95% interval.
+_RULED_OUT_ERROR = 10  # A surrogate whose ln P is too low by this much rules a point out.
+_MAX_RULED_OUT = 3  # This many such points may be chance.
+_MAX_RELEARNINGS = 3  # After these, a surrogate that keeps failing is given up.
 
 
-def learn_again(state: SamplerState, context: Context) -> SamplerState:
-    """From all evaluations, those of the chain included.
+def learn(state: SamplerState, context: RunContext, rng: np.random.Generator) -> SamplerState:
+    """Return the state with a transition and the chain's start, unless no surrogate is of use."""
+    learnt = _learn_transition(state, context, rng, earlier_surrogate=None)
+    if learnt is None:
+        return _give_up(state, context)
+    return _start_walkers(state, context, rng, learnt)
+
+
+def learn_again(state: SamplerState, context: RunContext) -> SamplerState:
+    """Refit the surrogate to all evaluations, those of the chain included, and return the state.
 
     The new surrogate shows how much mass the old one lacked. The rows so far stay in the chain only
     if that biases a tail by less than the Monte Carlo error that it will have in the end.
     """
-    chain, old, ess = state.chain, state.transition, context.options.ess
+    chain = state.chain
+    old = state.transition
     assert chain is not None
     assert old is not None
-    if old.has_failed and max(chain.restarts, old.refits) >= _RELEARNINGS:
-        return _given_up(state, context)
+    if old.has_failed and max(chain.restarts, old.n_refits) >= _MAX_RELEARNINGS:
+        return _give_up(state, context)
     context.log.info("The surrogate has wasted %.0f calls, so it learns from the chain.", old.waste)
     rng = chain.generator()
-    if (found := _learnt(state, context, rng, old.proposal.surrogate)) is None:
-        unchanged = replace(old, refits=old.refits + 1, waste=0.0)
-        return _given_up(state, context) if old.has_failed else replace(state, transition=unchanged)
-    new, draws = found
-    if _cannot_follow(new.proposal.surrogate, CachedTarget(context, state.coordinates)):
-        return _given_up(state, context)
-    rows_in_the_end = ess * max(chain.row_time, old.expected_time)
-    missed, share = (
-        new.missed_by(old, draws),
-        len(chain.recorded) * len(chain.rows) / rows_in_the_end,
-    )
-    if missed * min(share, 1) < math.sqrt(_TAIL / ess):
-        return replace(state, transition=new.after(old, len(chain.recorded)))
-    text = f"The surrogate lacked {missed:.1%} of the posterior."
+    learnt = _learn_transition(state, context, rng, old.proposal.surrogate)
+    if learnt is None:
+        if old.has_failed:
+            return _give_up(state, context)
+        return replace(state, transition=replace(old, n_refits=old.n_refits + 1, waste=0.0))
+    new = learnt.transition
+    if _rules_out_the_bulk(new.proposal.surrogate, CachedTarget(context, state.coordinates)):
+        return _give_up(state, context)
+
+    ess = context.options.ess
+    n_final_rows = ess * max(chain.row_time, old.expected_time)
+    fraction_of_final_rows = len(chain.recorded) * len(chain.rows) / n_final_rows
+    missed_mass = new.mass_missed_by(old, learnt.draws)
+    bias = missed_mass * min(fraction_of_final_rows, 1)
+    monte_carlo_error = math.sqrt(_TAIL / ess)
+    if bias < monte_carlo_error:
+        return replace(state, transition=new.take_over_from(old, len(chain.recorded)))
+    text = f"The surrogate lacked {missed_mass:.1%} of the posterior."
     report(Finding("surrogate-relearnt", text), context.log)
-    return _started(state, context, rng, new, draws) or _given_up(state, context)
+    return _start_walkers(state, context, rng, learnt)
 
 
-def _learnt(
-    state: SamplerState, context: Context, rng: np.random.Generator, earlier: Surrogate | None
-) -> tuple[SurrogateTransition, Array] | None:
-    """A transition, and draws from its surrogate."""
-    target, spread = CachedTarget(context, state.coordinates), context.cache.pool.starmap
-    ess, count = context.options.ess, _DRAWS_A_WALKER * _n_walkers(state, context)
-    with suppress(np.linalg.LinAlgError):  # its particles have collapsed
-        learnt = learn_surrogate(target, state.modes, ess, rng, context.log, spread, earlier)
+def _learn_transition(
+    state: SamplerState,
+    context: RunContext,
+    rng: np.random.Generator,
+    earlier_surrogate: Surrogate | None,
+) -> TransitionWithDraws | None:
+    """Learn a surrogate, and return its transition with draws from it. Return None on failure."""
+    target = CachedTarget(context, state.coordinates)
+    parallel_map = context.cache.pool.starmap
+    ess = context.options.ess
+    n_draws = _DRAWS_PER_WALKER * _n_walkers(state, context)
+    with suppress(np.linalg.LinAlgError):  # This means that the surrogate's draws have collapsed.
+        learnt = learn_surrogate(
+            target, state.modes, ess, rng, context.log, parallel_map, earlier_surrogate
+        )
         if learnt and learnt.surrogate:
-            return transition_for(learnt.surrogate, learnt.particles, count, rng, spread)
+            return build_transition(learnt.surrogate, learnt.particles, n_draws, rng, parallel_map)
     return None
 
 
-def _cannot_follow(surrogate: Surrogate, target: CachedTarget) -> bool:
-    """Whether it rules out points in the posterior's bulk, although it was fitted to them."""
-    known = target.known()
-    true = known.log_posterior(target.prior)
-    bulk = true > true.max() - depth(len(target.slow), 2 * _TAIL)
-    return bool(np.sum(true[bulk] > surrogate(known.points[bulk]) + _RULED_OUT) > _STRAYS)
+def _rules_out_the_bulk(surrogate: Surrogate, target: CachedTarget) -> bool:
+    """Return whether a surrogate rules out points in P's bulk, although it was fitted to them."""
+    evaluations = target.all_evaluations()
+    log_post = evaluations.log_posterior(target.prior)
+    n_params = len(target.is_slow)
+    is_in_bulk = log_post > log_post.max() - depth(n_params, 2 * _TAIL)
+    predicted = surrogate(evaluations.points[is_in_bulk])
+    return bool(np.sum(log_post[is_in_bulk] > predicted + _RULED_OUT_ERROR) > _MAX_RULED_OUT)
 
 
-def _started(
-    state: SamplerState,
-    context: Context,
-    rng: np.random.Generator,
-    transition: SurrogateTransition,
-    draws: Array,
-) -> SamplerState | None:
-    """With new walkers among the draws; None if the posterior is zero at too many of those."""
-    target, n_walkers = CachedTarget(context, state.coordinates), _n_walkers(state, context)
-    true, rows = _until_finite(target, draws[: _DRAWS_A_WALKER * n_walkers], n_walkers)
-    if np.count_nonzero(finite := true > -np.inf) < n_walkers:
-        return None
-    chain = chain_at_modes(state, rows[finite], context, rng)
-    transition = transition.expecting(draws[: len(true)], true, chain.step)
-    chain = replace(chain, coordinates=state.coordinates)  # those of the surrogate
+def _start_walkers(
+    state: SamplerState, context: RunContext, rng: np.random.Generator, learnt: TransitionWithDraws
+) -> SamplerState:
+    """Return the state with the new transition, and with new walkers among its draws.
+
+    If the posterior is zero at too many of the draws, the surrogate is given up instead.
+    """
+    target = CachedTarget(context, state.coordinates)
+    n_walkers = _n_walkers(state, context)
+    draws = learnt.draws[: _DRAWS_PER_WALKER * n_walkers]
+    log_post, rows = _evaluate_until_enough(target, draws, n_walkers)
+    is_finite = log_post > -np.inf
+    if np.count_nonzero(is_finite) < n_walkers:
+        return _give_up(state, context)
+    chain = chain_at_modes(state, rows[is_finite], context, rng)
+    evaluated_draws = draws[: len(log_post)]
+    transition = learnt.transition.with_expected_rejection(evaluated_draws, log_post, chain.step)
+    # A new chain cuts its periodic parameters anew, but this one needs the surrogate's cuts.
+    chain = replace(chain, coordinates=state.coordinates)
     return replace(state, transition=transition, chain=chain)
 
 
-def _given_up(state: SamplerState, context: Context) -> SamplerState:
-    report(GIVEN_UP, context.log)
-    chain = state.chain and state.chain.restarted(state.chain.rows)
+def _give_up(state: SamplerState, context: RunContext) -> SamplerState:
+    """Warn, and return the state without a transition. Any rows so far are set aside as burn-in."""
+    report(SURROGATE_DROPPED, context.log)
+    chain = state.chain.restarted(state.chain.rows) if state.chain else None
     return replace(state, transition=None, chain=chain)
 
 
-def _n_walkers(state: SamplerState, context: Context) -> int:
+def _n_walkers(state: SamplerState, context: RunContext) -> int:
+    """Return the number of the chain's walkers, or that of the options if there is no chain yet."""
     return len(state.chain.rows) if state.chain else context.options.n_walkers
 
 
-def _until_finite(target: CachedTarget, points: Array, count: int) -> tuple[Array, Array]:
-    """`rows` of the first points, until the posterior is not zero, or as good as, at so many."""
-    least = target.highest() - NO_WEIGHT / 2
+def _evaluate_until_enough(target: CachedTarget, points: Array, n_wanted: int) -> DensitiesAndRows:
+    """Evaluate the points in order, until the posterior is not zero at `n_wanted` or they run out.
 
-    def evaluated(points: Array) -> tuple[Array, Array]:
-        true, rows = target.rows(points)
-        return np.where(true > least, true, -np.inf), rows
+    A point that lies so far below the best one that it has no weight counts as zero too, and its
+    log-density is returned as −inf.
+    """
+    lowest = target.best_log_density() - NO_WEIGHT / 2
 
-    true, rows = evaluated(points[:count])
-    while len(true) < len(points) and (lacking := count - np.sum(true > -np.inf)):
-        more = evaluated(points[len(true) :][:lacking])
-        true, rows = np.r_[true, more[0]], np.vstack([rows, more[1]])
-    return true, rows
+    def evaluate(batch: Array) -> DensitiesAndRows:
+        """Evaluate some of the points, with −inf for those that have no weight."""
+        log_post, rows = target.evaluate_rows(batch)
+        return DensitiesAndRows(np.where(log_post > lowest, log_post, -np.inf), rows)
+
+    log_post, rows = evaluate(points[:n_wanted])
+    while len(log_post) < len(points):
+        n_missing = n_wanted - np.sum(log_post > -np.inf)
+        if n_missing == 0:
+            break
+        more = evaluate(points[len(log_post) :][:n_missing])
+        log_post = np.concatenate([log_post, more.log_densities])
+        rows = np.vstack([rows, more.rows])
+    return DensitiesAndRows(log_post, rows)

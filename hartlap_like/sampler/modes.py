@@ -1,4 +1,10 @@
-"""The first stage: find the posterior's modes, by the one search, from several starts."""
+"""The first stage: find the modes of the posterior P, by least-squares fits from several starts.
+
+A parameter's "reference" is the value or the distribution from which it starts: its `ref`, or else
+its prior. A parameter is "loose" if it has neither a `ref` nor a Gaussian-like prior, so that
+nothing says where its modes lie. The fits work in the coordinates in which the walkers move. The
+likelihoods that show no residuals, and the external priors, are together the "black box".
+"""
 
 import math
 from collections.abc import Iterator
@@ -10,184 +16,259 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 from ..errors import InputError, listing
 from ..findings import Finding, report
 from ..mcmc.convergence import depth
 from ..model.memo import Memo
+from ..model.prior import Prior
 from ..optimize.derivatives import NoPrediction
 from ..optimize.maximise import Search
 from ..stats.gaussian import GaussianApproximation
-from .state import Context, SamplerState
+from .state import RunContext, SamplerState
 from .target import CachedTarget
 
-_STARTS = 8  # in a batch, which is a Latin hypercube (McKay, Beckman & Conover 1979)
-_BATCHES_IF_NONE, _MOST_BATCHES = 3, 16  # before a search that finds nothing, or ever more, ends
-_OUTER = 0.05  # of each reference's two tails, in which no fit starts
-_NEGLIGIBLE = 9  # in ln of a mode's mass. Its estimate is rough, so this is generous
-_VALLEY = 1  # in ln P: a shallower dip between two maxima does not part them
-_KEPT_RESULTS = 8  # of the slow components: a fit returns to its last few points
+# A batch has this many starts, which form a Latin hypercube (McKay, Beckman & Conover 1979).
+_STARTS_PER_BATCH = 8
+_BATCHES_IF_NO_MODE = 3  # A search that finds nothing ends after these.
+_MAX_BATCHES = 16  # A search that finds ever more modes ends after these.
+_BATCHES_PER_SQUARED_MODE = 0.75  # Where there are several modes, there may be more.
+_UNUSED_TAIL = 0.05  # No fit starts in this fraction at either end of a reference.
+# A mode is left out if ln of its mass is this far below the largest. The estimate of a mass is
+# rough, so this is generous.
+_NEGLIGIBLE_LOG_MASS = 9
+_LEAST_VALLEY = 1  # A shallower dip of ln P between two maxima does not part them.
+# A fit has found a known mode if it ends in the region that has all of its mass but this fraction.
+_KNOWN_MODE_TAIL = 0.1
+_SPARE_RESULTS = (
+    8  # The slow components remember these, since a fit returns to its last few points.
+)
 
 
 class _Mode(NamedTuple):
+    """The Laplace approximation of one mode, and ln P at its maximum."""
+
     gaussian: GaussianApproximation
     log_density: float
 
     @property
     def log_mass(self) -> float:
+        """The logarithm of the mode's mass in that approximation, less a constant."""
         return self.log_density + self.gaussian.log_volume
+
+
+class _PosteriorParts(NamedTuple):
+    """The residuals (n_residuals,), the black box's χ², and ln P at one point."""
+
+    residuals: Array
+    black_box_chi2: float
+    log_density: float
 
 
 class _KnownMode(Exception):
     """A fit has come to a mode that an earlier one found."""
 
 
-def find_modes(state: SamplerState, context: Context, rng: np.random.Generator) -> SamplerState:
-    """With the modes that matter; none if no fit gets anywhere.
+def find_modes(state: SamplerState, context: RunContext, rng: np.random.Generator) -> SamplerState:
+    """Return the state with the modes that matter, or unchanged if no fit gets anywhere.
 
-    Parameters with neither a `ref` nor a Gaussian prior start from several points. Where there
-    are several modes there may be more, so the starts grow as the square of their number.
+    Raises
+    ------
+    InputError
+        If there is no mode because nothing constrains a parameter whose prior has no bounds.
     """
-    # A curvature returns to its first points too. The chain will keep two for each walker.
-    s = int(context.posterior.slow.sum())
-    context.cache.keep_results(_KEPT_RESULTS + min(s * (s + 1), 2 * context.options.n_walkers))
-    prior, search = context.posterior.prior, _ModeFinder(CachedTarget(context, state.coordinates))
-    unplaced = np.array([reference is None for reference in prior.references])
-    loose = np.flatnonzero(unplaced & ~prior.are("norm", "truncnorm", "halfnorm", "lognorm"))
-    if not len(loose):
-        search.start_from(prior.start)
-    varied, batches = loose if len(loose) else np.arange(len(prior.names)), 0
-    while batches < _batches(len(search.modes), bool(len(loose))):
-        # If no start near `ref` leads anywhere, that may lie beyond a cut.
-        source = (
-            replace(prior, references=[None] * len(prior.names))
-            if batches and not search.modes
-            else prior
-        )
-        batches += 1
-        for quantiles in stats.qmc.LatinHypercube(len(varied), seed=rng).random(_STARTS):
-            start = prior.start.copy()
-            for index, quantile in zip(varied, _OUTER + (1 - 2 * _OUTER) * quantiles, strict=True):
-                start[index] = source.reference(index).ppf(quantile)
-            if len(loose) or not search.modes:
-                search.start_from(start)
-    modes = search.modes
-    if not modes and search.unconstrained:
+    # A measurement of the curvature returns to its first points too. The chain will later keep two
+    # results for each walker, which sets the limit.
+    n_slow = int(context.posterior.slow.sum())
+    n_for_curvature = min(n_slow * (n_slow + 1), 2 * context.options.n_walkers)
+    context.cache.keep_results(_SPARE_RESULTS + n_for_curvature)
+
+    finder = _ModeFinder(CachedTarget(context, state.coordinates))
+    n_batches = _fit_from_starts(finder, context.posterior.prior, rng)
+    modes = finder.modes
+    if not modes and finder.unconstrained_names:
         raise InputError(
-            f"nothing constrains {listing(search.unconstrained)}, so the posterior has no finite "
-            "integral. Give a prior with bounds, or fix one."
+            f"nothing constrains {listing(finder.unconstrained_names)}, so the posterior has no "
+            "finite integral. Give a prior with bounds, or fix one."
         )
     if not modes:
         text = "No fit reached a mode, so the plain moves start from `ref` or the prior."
         report(Finding("no-mode", text), context.log)
         return state
     if len(modes) > 1:
-        text = f"The fits found {len(modes)} modes from {batches * _STARTS} starts."
+        text = f"The fits found {len(modes)} modes from {n_batches * _STARTS_PER_BATCH} starts."
         report(Finding("several-modes", text), context.log)
     else:
-        context.log.info("The fits found one mode, in %d calls.", context.cache.slow_calls)
+        context.log.info("The fits found one mode, in %d calls.", context.cache.n_slow_calls)
+
+    # Each periodic parameter is cut in the widest gap between the modes.
     coordinates = state.coordinates.around(np.array([mode.gaussian.mean for mode in modes]))
     return SamplerState(
         coordinates,
-        [mode.gaussian.centred_at(coordinates.wrapped(mode.gaussian.mean)) for mode in modes],
-        special.softmax([mode.log_mass for mode in modes]),
+        modes=[mode.gaussian.centred_at(coordinates.wrapped(mode.gaussian.mean)) for mode in modes],
+        mass_fractions=special.softmax([mode.log_mass for mode in modes]),
     )
 
 
-def _batches(n_modes: int, loose: bool) -> int:
-    """Of starts, once so many modes are known."""
-    if not n_modes:
-        return _BATCHES_IF_NONE
-    return min(math.ceil(0.75 * n_modes**2), _MOST_BATCHES) if loose else 0
+def _fit_from_starts(finder: "_ModeFinder", prior: Prior, rng: np.random.Generator) -> int:
+    """Run fits from as many starts as are called for, and return the number of their batches.
+
+    Loose parameters start from several points, and the others from the centres of their references.
+    Without loose parameters there is one fit, and other starts are tried only until one succeeds.
+    """
+    n_params = len(prior.names)
+    has_no_ref = np.array([reference is None for reference in prior.references])
+    is_loose = has_no_ref & ~prior.are("norm", "truncnorm", "halfnorm", "lognorm")
+    has_loose = bool(is_loose.any())
+    if not has_loose:
+        finder.fit_from(prior.start)
+    varied_indices = np.flatnonzero(is_loose) if has_loose else np.arange(n_params)
+
+    n_batches = 0
+    while n_batches < _n_batches_needed(len(finder.modes), has_loose):
+        source = prior
+        if n_batches > 0 and not finder.modes:
+            # No start near `ref` has led anywhere, so that may lie beyond a cut.
+            source = replace(prior, references=[None] * n_params)
+        n_batches += 1
+        for start in _draw_batch(prior.start, source, varied_indices, rng):
+            if has_loose or not finder.modes:
+                finder.fit_from(start)
+    return n_batches
+
+
+def _n_batches_needed(n_modes: int, has_loose: bool) -> int:
+    """Return how many batches of starts there should be in all, once this many modes are known."""
+    if n_modes == 0:
+        return _BATCHES_IF_NO_MODE
+    if not has_loose:
+        return 0
+    return min(math.ceil(_BATCHES_PER_SQUARED_MODE * n_modes**2), _MAX_BATCHES)
+
+
+def _draw_batch(
+    centre: Array, prior: Prior, varied_indices: Indices, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Yield copies of a point, in which some parameters are spread over the prior's references."""
+    hypercube = stats.qmc.LatinHypercube(len(varied_indices), seed=rng).random(_STARTS_PER_BATCH)
+    for unit_point in hypercube:
+        quantiles = _UNUSED_TAIL + (1 - 2 * _UNUSED_TAIL) * unit_point
+        start = centre.copy()
+        for index, quantile in zip(varied_indices, quantiles, strict=True):
+            start[index] = prior.reference(index).ppf(quantile)
+        yield start
 
 
 class _ModeFinder:
-    """Fits in the walkers' coordinates. The residuals are the model, and the data are zero."""
+    """The distinct modes that fits have found so far.
+
+    To the fitter, the likelihoods' residuals are the model, and the data are zero.
+
+    Attributes
+    ----------
+    unconstrained_names
+        The parameters that had neither bounds nor a finite error, in the last fit that was noted.
+    """
 
     def __init__(self, target: CachedTarget) -> None:
-        self._target, prior = target, target.prior
-        self._size = sum(term.size for term in target.terms)
-        self._evaluated, self._found = Memo(self._evaluate), list[_Mode]()
-        self.unconstrained: list[str] = []
-        # A prior of another shape enters as the Gaussian that resembles it.
-        shaped = prior.shaped & (prior.periods == 0)
-        self._gaussian = prior.as_gaussian(shaped)
-        self._bounds = prior.information(~shaped)
-        self._prior = prior.unwrapped
+        prior = target.prior
+        self.unconstrained_names: list[str] = []
+        self._target = target
+        self._n_residuals = sum(term.size for term in target.residual_terms)
+        self._evaluate_once = Memo(self._evaluate)
+        self._all_modes: list[_Mode] = []
+        # A prior that is neither flat nor periodic enters a fit as the Gaussian that resembles it.
+        is_shaped = prior.shaped & (prior.periods == 0)
+        self._gaussian_priors = prior.as_gaussian(is_shaped)
+        # The precision of the others is added after the fit, so that a mode has a finite width.
+        self._other_priors = prior.information(~is_shaped)
+        self._unwrapped_prior = prior.unwrapped
 
     @property
     def modes(self) -> list[_Mode]:
-        """Those that matter."""
-        least = max((mode.log_mass for mode in self._found), default=0) - _NEGLIGIBLE
-        return [mode for mode in self._found if mode.log_mass > least]
+        """The modes whose mass is not negligible beside the largest."""
+        largest = max((mode.log_mass for mode in self._all_modes), default=0)
+        return [mode for mode in self._all_modes if mode.log_mass > largest - _NEGLIGIBLE_LOG_MASS]
 
-    def start_from(self, parameters: Array) -> None:
-        """Fit, and note the mode if it is new."""
+    def fit_from(self, parameters: Array) -> None:
+        """Fit from one point of the parameters, and note the mode if it is new."""
+        target = self._target
         with np.errstate(invalid="ignore", divide="ignore"):
-            start = self._target.coordinates.of(parameters[None])
-        prior, d = self._prior, len(parameters)
+            start = target.coordinates.of(parameters[None])[0]
         with suppress(NoPrediction, _KnownMode):
-            if not (prior.contains(start)[0] and self._values(start)[0].log_density > -np.inf):
+            if not self._is_allowed(start):
                 return
-            target = self._target
-            has_rest = target.hidden_likelihoods or target.context.posterior.prior.external
-            rest = self._hidden_chi2 if has_rest else None
+            has_black_box = target.black_box_likelihoods or target.context.posterior.prior.external
             search = Search.of_residuals(
-                target.prior, self._gaussian, self._residuals, self._size, rest, start[0]
+                target.prior,
+                self._gaussian_priors,
+                self._residuals,
+                self._n_residuals,
+                self._black_box_chi2 if has_black_box else None,
+                start,
             )
-            fit = search.run(start[0], precise=True)
-            self._stop_if_known(fit.mean, 2 * depth(d, 0.1))
-            self._note(fit.given(self._bounds), self._values(fit.mean[None])[0].log_density)
+            fit = search.run(start, precise=True)
+            self._stop_if_known(fit.mean, max_chi2=2 * depth(len(start), _KNOWN_MODE_TAIL))
+            gaussian = fit.given(self._other_priors)
+            self._note_maximum(gaussian, self._parts_at(fit.mean[None])[0].log_density)
 
-    def _note(self, gaussian: GaussianApproximation, log_density: float) -> None:
-        """Of two maxima with no valley between them, only the higher is a mode."""
-        unbounded = (gaussian.errors == np.inf) & self._prior.are(None)
-        self.unconstrained = list(compress(gaussian.names, unbounded))
-        if log_density == -np.inf or self.unconstrained:
+    def _is_allowed(self, point: Array) -> bool:
+        """Return whether a point lies within the bounds, and the posterior is not zero there."""
+        if not self._unwrapped_prior.contains(point[None])[0]:
+            return False
+        return bool(self._parts_at(point[None])[0].log_density > -np.inf)
+
+    def _note_maximum(self, gaussian: GaussianApproximation, log_density: float) -> None:
+        """Add a maximum to the modes. Of two with no valley between them, only the higher stays."""
+        is_unconstrained = (gaussian.errors == np.inf) & self._unwrapped_prior.are(None)
+        self.unconstrained_names = list(compress(gaussian.names, is_unconstrained))
+        if log_density == -np.inf or self.unconstrained_names:
             return
-        square = GaussianApproximation(gaussian.names, gaussian.mean, np.linalg.qr(gaussian.root).R)
-        mode = _Mode(square, log_density)
-        for number, other in enumerate(self._found):
-            between = square.mean + np.outer([1 / 3, 2 / 3], other.gaussian.mean - square.mean)
-            valley = min(each.log_density for each in self._evaluated(between))
-            if valley > min(log_density, other.log_density) - _VALLEY:
-                self._found[number] = max(other, mode, key=lambda each: each.log_density)
+        # The fit's root of the precision has a row for each residual. A square one does as well.
+        square_root = np.linalg.qr(gaussian.root).R
+        mode = _Mode(GaussianApproximation(gaussian.names, gaussian.mean, square_root), log_density)
+        for index, other in enumerate(self._all_modes):
+            between = gaussian.mean + np.outer([1 / 3, 2 / 3], other.gaussian.mean - gaussian.mean)
+            lowest = min(parts.log_density for parts in self._evaluate_once(between))
+            if lowest > min(log_density, other.log_density) - _LEAST_VALLEY:
+                if log_density > other.log_density:
+                    self._all_modes[index] = mode
                 return
-        self._found.append(mode)
+        self._all_modes.append(mode)
 
     def _residuals(self, points: Array) -> Array:
-        return np.array([values.residuals for values in self._values(points)])
+        """Return the likelihoods' residuals at the points, (n_points, n_residuals)."""
+        return np.array([parts.residuals for parts in self._parts_at(points)])
 
-    def _hidden_chi2(self, points: Array) -> Array:
-        """External priors alone take no call of a theory."""
-        if self._target.hidden_likelihoods:
-            return np.array([[each.hidden_chi2] for each in self._values(points)])
+    def _black_box_chi2(self, points: Array) -> Array:
+        """Return the black box's χ², (n_points, 1). External priors alone take no call."""
+        if self._target.black_box_likelihoods:
+            return np.array([[parts.black_box_chi2] for parts in self._parts_at(points)])
         prior = self._target.context.posterior.prior
         parameters = self._target.coordinates.parameters(points)
-        return np.sum(
-            [term.chi2_at(parameters, prior.names) for term in prior.external.values()], 0
-        )[:, None]
+        chi2 = [term.chi2_at(parameters, prior.names) for term in prior.external.values()]
+        return np.sum(chi2, 0)[:, None]
 
-    def _values(self, points: Array) -> list["_Values"]:
-        """Unless that would spend calls within the bulk of a mode that is known."""
-        if not self._evaluated.knows(points):
-            self._stop_if_known(points[0], len(points[0]))
-        return self._evaluated(points)
+    def _parts_at(self, points: Array) -> list[_PosteriorParts]:
+        """Evaluate the points, or stop the fit if that would spend calls in a known mode's bulk."""
+        if not self._evaluate_once.knows(points):
+            n_params = len(points[0])
+            self._stop_if_known(points[0], max_chi2=n_params)
+        return self._evaluate_once(points)
 
-    def _evaluate(self, points: Array) -> Iterator["_Values"]:
-        found = self._target.evaluate(points)
-        log_densities = found.log_posterior(self._target.prior)
-        return map(_Values, found.residuals, found.hidden_chi2, log_densities)
+    def _evaluate(self, points: Array) -> Iterator[_PosteriorParts]:
+        """Call the posterior at the points, and return its parts at each."""
+        evaluations = self._target.evaluate(points)
+        log_densities = evaluations.log_posterior(self._target.prior)
+        return map(
+            _PosteriorParts, evaluations.residuals, evaluations.black_box_chi2, log_densities
+        )
 
-    def _stop_if_known(self, point: Array, chi2: float) -> None:
+    def _stop_if_known(self, point: Array, max_chi2: float) -> None:
+        """Raise `_KnownMode` if a known mode's Gaussian gives the point a χ² below `max_chi2`."""
         periods = self._target.coordinates.periods
-        for mode, _ in self._found:
-            turns = np.round((point - mode.mean) / np.where(periods > 0, periods, np.inf))
-            if mode.chi2(point - turns * periods) < chi2:
+        for mode in self._all_modes:
+            gaussian = mode.gaussian
+            turns = np.round((point - gaussian.mean) / np.where(periods > 0, periods, np.inf))
+            if gaussian.chi2(point - turns * periods) < max_chi2:
                 raise _KnownMode
-
-
-class _Values(NamedTuple):
-    residuals: Array
-    hidden_chi2: float
-    log_density: float

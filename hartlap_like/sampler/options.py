@@ -12,18 +12,38 @@ from ..mcmc.stopping import Goal
 from ..model.posterior import Posterior
 
 SAMPLER_NAME = "hartlap_like.Emcee"
-_ESS, _MAX_STEPS = 10_000, 100_000  # as in Emcee.yaml
-_FEWEST_WALKERS, _WALKERS_A_PARAMETER = 32, 4  # below these, the ensemble's moves mix slowly
-# Where calls are nearly free, more walkers share the overhead of a step. Each must burn in, though.
-_MOST_WALKERS, _SAMPLES_A_WALKER = 1024, 150
+# These defaults are also those of Emcee.yaml.
+_DEFAULT_ESS = 10_000
+_DEFAULT_MAX_STEPS = 100_000
+# With fewer walkers than either of these gives, the ensemble's moves mix slowly.
+_LEAST_WALKERS = 32
+_WALKERS_PER_PARAM = 4
+# Where calls are nearly free, more walkers share the overhead of a step. Each must burn in, though,
+# so there is one for this many effective samples, up to a limit.
+_SAMPLES_PER_WALKER = 150
+_MAX_WALKERS_FOR_SPEED = 1024
 
 
 @dataclass(frozen=True, eq=False)
 class SamplerOptions:
-    """The docstring of `Emcee` describes them.
+    """The options of a run. The docstring of `Emcee` describes them for users.
 
-    Attributes:
-        slow: calls are expensive, so each is written down, and the chain starts at the modes.
+    Attributes
+    ----------
+    ess
+        The effective sample size that the chain is to reach.
+    max_steps
+        The number of steps after which the chain ends, even if it has not converged.
+    n_walkers
+        The size of the ensemble.
+    mixture
+        The ensemble's moves, which the chain takes if it has no surrogate.
+    surrogate
+        Whether to learn a cheap approximation of the posterior, and propose from it.
+    jobs
+        The number of processes.
+    is_slow
+        Whether calls are expensive. Each is then written down, and the chain starts at the modes.
     """
 
     ess: int
@@ -32,47 +52,57 @@ class SamplerOptions:
     mixture: MoveMixture
     surrogate: bool
     jobs: int
-    slow: bool
+    is_slow: bool
 
     @classmethod
     def of(
         cls,
         posterior: Posterior,
         *,
-        ess: Any = _ESS,
-        max_steps: Any = _MAX_STEPS,
+        ess: Any = _DEFAULT_ESS,
+        max_steps: Any = _DEFAULT_MAX_STEPS,
         n_walkers: Any = None,
         moves: Any = None,
         surrogate: Any = None,
         jobs: Any = None,
     ) -> "SamplerOptions":
-        """From the user's values."""
-        d, declares_slow = len(posterior.prior.names), posterior.framework.declares_slow
-        if d == 0:
+        """Check the user's values, and choose those that were left out to suit the posterior."""
+        n_params = len(posterior.prior.names)
+        declares_slow = posterior.framework.declares_slow
+        if n_params == 0:
             raise InputError("no parameter has a prior, so there is nothing to sample.")
         ess = whole_number("ess", ess)
         if surrogate not in (True, False, "auto", None):
             raise InputError(f"surrogate must be true, false or auto; got {surrogate!r}.")
         if surrogate in ("auto", None):
-            surrogate = declares_slow and moves is None  # moves that are named are meant to be used
+            # A user who names moves means them to be used.
+            surrogate = declares_slow and moves is None
         if n_walkers is None:
-            many = posterior.is_cheap and not surrogate
-            for_speed = min(ess / _SAMPLES_A_WALKER, _MOST_WALKERS) if many else 0
-            least = max(_FEWEST_WALKERS, _WALKERS_A_PARAMETER * d, for_speed)
-            n_walkers = 2 * N_FILES * math.ceil(least / (2 * N_FILES))  # even halves and files
+            n_walkers = _default_n_walkers(n_params, ess, posterior.is_cheap and not surrogate)
+        if max_steps == math.inf:
+            max_steps = sys.maxsize
+        least_walkers = 2 * n_params + 2
         return cls(
             ess=ess,
-            max_steps=whole_number(
-                "max_steps", sys.maxsize if max_steps == math.inf else max_steps
+            max_steps=whole_number("max_steps", max_steps),
+            n_walkers=whole_number(
+                f"n_walkers, for {n_params} parameters,", n_walkers, least_walkers
             ),
-            n_walkers=whole_number(f"n_walkers, for {d} parameters,", n_walkers, 2 * d + 2),
             mixture=MoveMixture.parse(moves),
             surrogate=bool(surrogate),
             jobs=whole_number("jobs", 1 if jobs is None else jobs),
-            slow=bool(surrogate) or declares_slow,
+            is_slow=bool(surrogate) or declares_slow,
         )
 
     @property
     def goal(self) -> Goal:
-        """When the chain ends."""
-        return Goal(self.ess, self.max_steps, expensive=self.slow)
+        """The conditions under which the chain ends."""
+        return Goal(self.ess, self.max_steps, expensive=self.is_slow)
+
+
+def _default_n_walkers(n_params: int, ess: int, has_cheap_steps: bool) -> int:
+    """Return a size of ensemble that divides evenly into two halves and into the chain's files."""
+    n_for_speed = min(ess / _SAMPLES_PER_WALKER, _MAX_WALKERS_FOR_SPEED) if has_cheap_steps else 0
+    least = max(_LEAST_WALKERS, _WALKERS_PER_PARAM * n_params, n_for_speed)
+    multiple = 2 * N_FILES
+    return multiple * math.ceil(least / multiple)

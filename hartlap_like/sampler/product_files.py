@@ -1,4 +1,8 @@
-"""The files of a run's evidence and best fit, and how they are told from an earlier chain's."""
+"""The files of a run's evidence and best fit, and how they are told from an earlier chain's.
+
+ROOT.logZ holds the evidence, and ROOT.minimum the maximum of the posterior P. Cobaya's `minimize`
+writes a file of that second name too, so ours end with a mark that tells them from its own.
+"""
 
 import hashlib
 import itertools
@@ -25,103 +29,110 @@ from .cache import EvaluationCache
 from .evidence import Evidence
 
 _FORMAT_VERSION = 1
-# getdist ignores one line after a last blank one.
+# getdist ignores one line after a last blank one, so the mark can stand there.
 _END_OF_MINIMUM = f"\n\n{OUR_MARK} Format {_FORMAT_VERSION}\n"
-_SAME_POSTERIOR = 0.01  # in ln P: as closely as Cobaya's `minimize` must reproduce its own result
+# Cobaya's `minimize` must reproduce ln P of its own result this closely.
+_LOG_POSTERIOR_TOLERANCE = 0.01
 
 
 class ProductFiles:
     """ROOT.logZ as Cobaya's PolyChord writes it, and ROOT.minimum as its `minimize` does.
 
-    Args:
-        start: how the names of the run's files begin, such as "chains/line.".
+    `root` is the start of the names of the run's files, such as "chains/line.".
     """
 
-    def __init__(self, start: str) -> None:
-        self._start = start
-        self._evidence = Path(f"{start}logZ")
-        self._minimum = getdist_file(start, "minimum")
+    def __init__(self, root: str) -> None:
+        self._root = root
+        self._evidence_path = Path(f"{root}logZ")
+        self._minimum_path = getdist_file(root, "minimum")
 
     def remove(self) -> None:
-        """Remove what we wrote of an earlier chain, or of this one when it was shorter."""
-        self._evidence.unlink(missing_ok=True)
-        for path in marked_files(self._start):
+        """Delete the evidence and our minimum of an earlier chain, or of this one when shorter."""
+        self._evidence_path.unlink(missing_ok=True)
+        for path in marked_files(self._root):
             if path.name.endswith("minimum"):
                 path.unlink()
 
     def set_aside_stale_minima(self, cache: EvaluationCache, log: logging.Logger) -> None:
         """Rename what Cobaya's `minimize` found for another posterior. Each file takes one call."""
         for extension in ("minimum", "bestfit"):
-            path = getdist_file(self._start, extension)
+            path = getdist_file(self._root, extension)
             if not path.is_file() or is_marked(path) or _is_of_posterior(path, cache):
                 continue
             endings = (f".earlier_{number}" for number in itertools.count(1))
             ending = next(ending for ending in endings if not Path(f"{path}{ending}").exists())
-            for stale in (path, Path(f"{self._start}{extension}.txt")):
+            for stale in (path, Path(f"{self._root}{extension}.txt")):
                 if stale.exists():
                     stale.rename(f"{stale}{ending}")
             text = f"{path} is of another posterior, and is now called {path.name}{ending}."
             report(Finding("earlier-minimum", text), log)
 
-    def write(self, evidence: Evidence, best: BestFit | None, posterior: Posterior) -> None:
-        """Write both, after `remove`. A minimum that is still there is that of `minimize`."""
+    def write(self, evidence: Evidence, best_fit: BestFit | None, posterior: Posterior) -> None:
+        """Write the evidence and the best fit, as far as the run has them.
+
+        This follows `remove`. So a minimum that still exists is that of `minimize`, and stays.
+        """
         if evidence.log_z is not None:
             content = {
                 "logZ": evidence.log_z,
                 "logZstd": evidence.error,
                 "format_version": _FORMAT_VERSION,
-                "first_row": self._first_row(),
+                "first_row": self._hash_of_first_row(),
                 "likelihoods": posterior.for_evidence.descriptions(),
             }
             text = yaml.safe_dump(plain(content), sort_keys=False)
-            with replacing(self._evidence) as file:
+            with replacing(self._evidence_path) as file:
                 file.write(f"# log-evidence\n{text}".encode())
-        if best is not None and not self._minimum.exists():
-            with replacing(self._minimum) as file:
-                file.write(_minimum_text(best, posterior, column_name).encode())
+        if best_fit is not None and not self._minimum_path.exists():
+            with replacing(self._minimum_path) as file:
+                file.write(_minimum_text(best_fit, posterior, column_name).encode())
 
     def stored_evidence(self) -> Mapping[str, Any] | None:
-        """Return what `write` put in ROOT.logZ, if that is the evidence of the chain beside it."""
-        if not self._evidence.is_file():
+        """Return what `write` put in ROOT.logZ, or None unless it is of the chain beside it."""
+        if not self._evidence_path.is_file():
             return None
         try:
-            content = yaml.safe_load(self._evidence.read_text(encoding="utf-8"))
+            content = yaml.safe_load(self._evidence_path.read_text(encoding="utf-8"))
         except (yaml.YAMLError, UnicodeError):
             content = None
         if not isinstance(content, dict) or content.get("format_version", 0) > _FORMAT_VERSION:
-            raise InputError(f"{self._evidence} is damaged, or from a newer hartlap_like. Upgrade.")
-        if "format_version" not in content:  # another sampler's
+            raise InputError(
+                f"{self._evidence_path} is damaged, or from a newer hartlap_like. Upgrade."
+            )
+        if "format_version" not in content:  # Another sampler wrote the file.
             return None
         if "first_row" in content:
-            return content if content["first_row"] == self._first_row() else None
-        # Release 0.3 took it from rows whose digits did not allow for a large constant.
+            return content if content["first_row"] == self._hash_of_first_row() else None
+        # A file of release 0.3 has no hash. Its value is from rows whose digits did not allow for a
+        # large constant in ln P.
         return content if rounding_step(content["logZ"], USUAL_DIGITS) <= COARSEST_STEP else None
 
-    def _first_row(self) -> str | None:
+    def _hash_of_first_row(self) -> str | None:
         """Return a hash of the chain's first row, which no other chain shares."""
-        path = Path(f"{self._start}1.txt")
+        path = Path(f"{self._root}1.txt")
         if not path.is_file():
             return None
         with path.open("rb") as file:
-            file.readline()
+            file.readline()  # This is the header.
             numbers = file.readline().split()
         return hashlib.sha256(b" ".join(numbers)).hexdigest()
 
 
-def attach_best_fit(samples: Any, best: BestFit | None, posterior: Posterior) -> None:
+def attach_best_fit(samples: Any, best_fit: BestFit | None, posterior: Posterior) -> None:
     """Have `getBestFit` of getdist's samples give what ROOT.minimum would hold, with no file."""
-    text = None if best is None else _minimum_text(best, posterior, getdist_name)
+    text = None if best_fit is None else _minimum_text(best_fit, posterior, getdist_name)
     samples.getBestFit = partial(_getdist_best_fit, text)
 
 
 def _getdist_best_fit(text: str | None, max_posterior: bool = True) -> Any:
+    """Return getdist's `BestFit` for the text of a .minimum file, as `getBestFit` would."""
     import getdist.types
 
     if text is None:
         raise InputError("the run has not converged, so it has no best fit. Raise max_steps.")
     if not max_posterior:
         raise InputError("the run maximises only the posterior. Leave out max_posterior.")
-    with tempfile.TemporaryDirectory() as folder:  # getdist reads one only from a file
+    with tempfile.TemporaryDirectory() as folder:  # getdist reads one only from a file.
         path = Path(folder, "best.minimum")
         path.write_text(text, encoding="utf-8")
         return getdist.types.BestFit(str(path))
@@ -133,7 +144,7 @@ def _is_of_posterior(path: Path, cache: EvaluationCache) -> bool:
 
     try:
         fit = getdist.types.BestFit(str(path))
-    except Exception:  # getdist has no class of its own for a file that it cannot read
+    except Exception:  # getdist has no class of its own for a file that it cannot read.
         return False
     prior = cache.posterior.prior
     values = {param.name: param.best_fit for param in fit.names if not param.isDerived}
@@ -141,22 +152,26 @@ def _is_of_posterior(path: Path, cache: EvaluationCache) -> bool:
         return False
     point = np.array([values[name] for name in prior.names]).clip(prior.low, prior.high)
     row = cache.rows(point[None])[0]
-    return bool(abs(row[MINUS_LOG_POSTERIOR] - fit.logLike) <= _SAME_POSTERIOR)
+    return bool(abs(row[MINUS_LOG_POSTERIOR] - fit.logLike) <= _LOG_POSTERIOR_TOLERANCE)
 
 
-def _minimum_text(best: BestFit, posterior: Posterior, spelt: Callable[[str], str]) -> str:
-    """Return the sampled, the fixed and the derived parameters, in getdist's three sections."""
-    row = best.peak
+def _minimum_text(best_fit: BestFit, posterior: Posterior, spell_name: Callable[[str], str]) -> str:
+    """Return the text of a .minimum file for the posterior's peak.
+
+    It has getdist's three sections: the sampled parameters, the fixed ones, and all later columns
+    of the chain. `spell_name` gives the name under which a sampled or derived parameter is listed.
+    """
+    row = best_fit.peak
     framework = posterior.framework
     n_sampled = len(posterior.prior.names)
     n_params = n_sampled + len(framework.derived)
     names = posterior.columns.names[FIRST_PARAMETER:]
-    names = [*map(spelt, names[:n_params]), *names[n_params:]]
+    names = [*map(spell_name, names[:n_params]), *names[n_params:]]
     columns = list(zip(names, row[FIRST_PARAMETER:], strict=True))
     fixed = [(name, value) for name, value in framework.constants.items() if is_number(value)]
 
-    cost = row[MINUS_LOG_POSTERIOR]
-    lines = [f" -log(Like) = {cost}", f"  chi-sq    = {2 * cost}"]
+    minus_log_post = row[MINUS_LOG_POSTERIOR]
+    lines = [f" -log(Like) = {minus_log_post}", f"  chi-sq    = {2 * minus_log_post}"]
     numbers = itertools.count(1)
     for section in (columns[:n_sampled], fixed, columns[n_sampled:]):
         lines.append("")

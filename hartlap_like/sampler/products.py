@@ -1,44 +1,74 @@
-"""What a converged run gives beside its chain: the evidence and the best fit."""
+"""What a converged run gives beside its chain: the evidence and the best fit.
+
+Together they may take a small fraction of the calls that the run has made.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import naming
 from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.evidence import CORRECTION
-from .best_fit import BestFit, best_fit, surrogate_peak
-from .evidence import Evidence, evidence_of
-from .state import Context, SamplerState
+from .best_fit import BestFit, find_best_fit, surrogate_peak
+from .evidence import Evidence, estimate_evidence
+from .state import RunContext, SamplerState
 
-_SHARE, _EVIDENCE_SHARE = 0.095, 0.03  # of the run's calls: for both, and for the first
-_FEWEST_DRAWS = 16
+_TOTAL_FRACTION = 0.095  # Both products together may add this fraction to the run's calls.
+_EVIDENCE_FRACTION = 0.03  # This fraction of the run's calls goes to the draws for the evidence.
+_LEAST_DRAWS = 16  # The evidence gets this many draws, however short the run was.
 
 
-def products_of(state: SamplerState, context: Context) -> tuple[Evidence, BestFit | None]:
-    """They depend only on what a checkpoint holds, so a resume replays their calls."""
-    chain, transition, log = state.chain, state.transition, context.log
+class RunProducts(NamedTuple):
+    """The evidence, and the best fit, which is None if the chain has not converged."""
+
+    evidence: Evidence
+    best_fit: BestFit | None
+
+
+def compute_products(state: SamplerState, context: RunContext) -> RunProducts:
+    """Work out the evidence and the best fit of a converged chain, and log them.
+
+    They depend only on what a checkpoint holds, so a resume replays their calls.
+    """
+    chain = state.chain
+    transition = state.transition
     if chain is None or not chain.converged:
-        return Evidence(), None
-    # Some proposals of the plain moves leave the prior, and take no call.
-    calls = context.cache.count if transition else chain.step * len(chain.rows) // 2
-    n_draws = max(int(_EVIDENCE_SHARE * calls), _FEWEST_DRAWS)
-    evidence = evidence_of(chain, transition, context.cache, n_draws)
-    if evidence.log_z is None:
-        log.info("There is no evidence, since %s.", evidence.obstacle)
-    else:
-        under = f", under {CORRECTION}" * bool(context.posterior.for_evidence.changed)
-        log.info("The evidence is ln Z = %.3f +- %.3f%s.", evidence.log_z, evidence.error, under)
+        return RunProducts(Evidence(), None)
+    # Without a surrogate, some proposals leave the prior and take no call, so only half count.
+    n_calls = context.cache.n_entries if transition else chain.step * len(chain.rows) // 2
+    n_draws = max(int(_EVIDENCE_FRACTION * n_calls), _LEAST_DRAWS)
+    evidence = estimate_evidence(chain, transition, context.cache, n_draws)
+    _log_evidence(evidence, context)
+
     guesses = chain.parameters[:0]
     if transition:
         modes = chain.coordinates.parameters(np.array([mode.mean for mode in state.modes]))
         guesses = np.vstack([modes, surrogate_peak(chain, transition.proposal)])
-    best = best_fit(chain, guesses, context, int(_SHARE * calls) - n_draws)
-    log.info("The posterior peaks at -ln P = %.6g.", best.peak[MINUS_LOG_POSTERIOR])
-    if best.amplitudes:
+    best_fit = find_best_fit(chain, guesses, context, int(_TOTAL_FRACTION * n_calls) - n_draws)
+    _log_best_fit(best_fit, context)
+    return RunProducts(evidence, best_fit)
+
+
+def _log_evidence(evidence: Evidence, context: RunContext) -> None:
+    """Log ln Z, with its correction if that is not the chain's, or else why there is none."""
+    log = context.log
+    if evidence.log_z is None:
+        log.info("There is no evidence, since %s.", evidence.obstacle)
+        return
+    clause = f", under {CORRECTION}" if context.posterior.for_evidence.changed else ""
+    log.info("The evidence is ln Z = %.3f +- %.3f%s.", evidence.log_z, evidence.error, clause)
+
+
+def _log_best_fit(best_fit: BestFit, context: RunContext) -> None:
+    """Log the posterior's peak, the joint best fit if amplitudes are marginalised, and caveats."""
+    log = context.log
+    log.info("The posterior peaks at -ln P = %.6g.", best_fit.peak[MINUS_LOG_POSTERIOR])
+    if best_fit.amplitudes:
         posterior = context.posterior
-        point = posterior.prior.named(posterior.columns.points(best.row))
-        log.info("The best fit is %s.", naming({**point, **best.amplitudes}, 5))
-    if best.on_peak:
-        log.info("%s", best.on_peak)
-    if best.shortfall:
-        log.info("It may lie a little below the maximum, since %s.", best.shortfall)
-    return evidence, best
+        point = posterior.prior.named(posterior.columns.points(best_fit.row))
+        log.info("The best fit is %s.", naming({**point, **best_fit.amplitudes}, 5))
+    if best_fit.on_peak:
+        log.info("%s", best_fit.on_peak)
+    if best_fit.shortfall:
+        log.info("It may lie a little below the maximum, since %s.", best_fit.shortfall)

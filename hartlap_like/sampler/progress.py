@@ -1,4 +1,7 @@
-"""What a run tells its user."""
+"""The lines that tell the user how far a run has come, and how it ended.
+
+ESS is the chain's effective sample size. A "row" is one walker's position at a recorded step.
+"""
 
 import logging
 import time
@@ -14,67 +17,90 @@ from ..model.columns import MINUS_LOG_POSTERIOR
 from ..surrogate.transition import SurrogateTransition
 from .cache import EvaluationCache
 
-INTERVAL = 10.0  # seconds between lines of progress, and between checkpoints
-# For the lines that come at that interval, which `sample` shows even where the rest is not logged.
+INTERVAL = 10.0  # This many seconds pass between lines of progress, and between checkpoints.
+# This logger takes the lines that come at that interval. `sample` shows them even where the rest is
+# not logged.
 PERIODIC_LOG = logging.getLogger("hartlap_like.sampling")
-_FEWEST_STUCK_STEPS = 30  # at the end of a short run, a walker that never moved is still named
+# A short run counts as having this many steps, so that a walker that never moved is still named.
+_LEAST_STUCK_STEPS = 30
 
 
 class Progress:
-    """Lines for the log, with an estimate of the calls that are left."""
+    """The writer of a run's lines of progress, which estimate the calls that are left."""
 
     def __init__(self, cache: EvaluationCache, goal: Goal, log: logging.Logger) -> None:
-        self._cache, self._goal, self._log = cache, goal, log
-        self._last_said = time.monotonic()
+        self._cache = cache
+        self._goal = goal
+        self._log = log
+        self._time_of_last_line = time.monotonic()
 
     def before_the_chain(self) -> None:
-        """Say how many calls have been made, unless that was said just now."""
-        if time.monotonic() - self._last_said > INTERVAL:
-            self._last_said = time.monotonic()
+        """Log how many calls have been made, at most once in each `INTERVAL`."""
+        if time.monotonic() - self._time_of_last_line > INTERVAL:
+            self._time_of_last_line = time.monotonic()
             PERIODIC_LOG.info(
                 "Before the chain: %d calls so far. The chain will take over %d more.",
-                *(self._cache.slow_calls, self._goal.ess),
+                self._cache.n_slow_calls,
+                self._goal.ess,
             )
 
-    def in_the_chain(self, chain: ChainState, calls_a_step: float) -> None:
-        """Say how far it has come."""
-        calls, ess, walkers = self._cache.slow_calls, self._goal.ess, len(chain.rows)
+    def in_the_chain(self, chain: ChainState, calls_per_step: float) -> None:
+        """Log how far the chain has come, and about how many calls are left."""
+        n_calls = self._cache.n_slow_calls
         if chain.record is None:
             PERIODIC_LOG.info(
                 "Step %d: burning in, median -ln P = %.6g. %d calls so far, and over %d left.",
-                *(chain.step, np.median(chain.rows[:, MINUS_LOG_POSTERIOR]), calls, ess),
+                chain.step,
+                np.median(chain.rows[:, MINUS_LOG_POSTERIOR]),
+                n_calls,
+                self._goal.ess,
             )
             return
-        known = bool(chain.ess and chain.measured_rows)
-        ess_a_row = chain.ess / chain.measured_rows if known else walkers / AIMED_TIME
-        left = max(ess / ess_a_row - len(chain.recorded), 1) * chain.record.spacing * calls_a_step
+        n_walkers = len(chain.rows)
+        if chain.ess and chain.measured_rows:
+            ess_per_recorded_step = chain.ess / chain.measured_rows
+            ess_clause = f"; at the last count, {self._describe_ess(chain)}"
+        else:
+            ess_per_recorded_step = n_walkers / AIMED_TIME
+            ess_clause = ""
+        recorded_steps_left = max(self._goal.ess / ess_per_recorded_step - len(chain.recorded), 1)
         PERIODIC_LOG.info(
             "Step %d: %d rows%s. %d calls so far, and about %.0f left.",
-            *(chain.step, len(chain.recorded) * walkers),
-            *(f"; at the last count, {self._reached(chain)}" * known, calls, left),
+            chain.step,
+            len(chain.recorded) * n_walkers,
+            ess_clause,
+            n_calls,
+            recorded_steps_left * chain.record.spacing * calls_per_step,
         )
 
     def at_the_end(self, chain: ChainState, transition: SurrogateTransition | None) -> None:
-        """Say how the run ended."""
+        """Log how the run ended, and each component's calls if those are expensive."""
         log = self._log
         if chain.converged:
             log.info("Converged after %d steps, with ESS = %.0f.", chain.step, chain.ess)
             if transition:
-                share = 100 * transition.efficiency
-                log.info("The ESS of the surrogate's proposals was %.0f%% of their number.", share)
+                percent = 100 * transition.efficiency
+                log.info(
+                    "The ESS of the surrogate's proposals was %.0f%% of their number.", percent
+                )
         else:
-            outcome = (
-                f"The chain has {self._reached(chain)}. It may be unreliable."
-                if chain.recorded
-                else "Burn-in had not ended, so there is no chain."
-            )
-            text = f"NOT CONVERGED: max_steps = {self._goal.max_steps:.0f} came first. {outcome}"
-            report(Finding("not-converged", text), log)
-            warn_of_stuck_walkers(chain, log, max(chain.step, _FEWEST_STUCK_STEPS))
+            self._warn_of_no_convergence(chain)
         if self._goal.expensive:
-            log.info("Calls: %s.", ", ".join(f"{n} of {c}" for c, n in self._cache.calls.items()))
+            counts = [f"{n_calls} of {name}" for name, n_calls in self._cache.calls.items()]
+            log.info("Calls: %s.", ", ".join(counts))
 
-    def _reached(self, chain: ChainState) -> str:
+    def _warn_of_no_convergence(self, chain: ChainState) -> None:
+        """Report that the steps ran out, and name any walkers that are stuck."""
+        if chain.recorded:
+            outcome = f"The chain has {self._describe_ess(chain)}. It may be unreliable."
+        else:
+            outcome = "Burn-in had not ended, so there is no chain."
+        text = f"NOT CONVERGED: max_steps = {self._goal.max_steps:.0f} came first. {outcome}"
+        report(Finding("not-converged", text), self._log)
+        warn_of_stuck_walkers(chain, self._log, max(chain.step, _LEAST_STUCK_STEPS))
+
+    def _describe_ess(self, chain: ChainState) -> str:
+        """Return a phrase that compares the chain's ESS with the goal."""
         if chain.ess < self._goal.ess or chain.converged:
             return f"ESS = {int(chain.ess)} of {self._goal.ess}"
         return f"ESS = {chain.ess:.0f}, but its rows have yet to prove nearly independent"

@@ -1,15 +1,16 @@
-"""Check that a resume has the posterior, and the derived parameters, of the run so far.
+"""Check that a resume has the posterior P, and the derived parameters, of the run so far.
 
-Its rows are evaluated again where a change would show first, and so are points at which the
-posterior was zero.
+The run's rows are evaluated again where a change would show first, and so are points at which the
+posterior was zero. A "row" has the chain's columns at one point. A "cut" is a region in which the
+posterior is zero, such as one that an external prior forbids.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,120 +21,218 @@ from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR
 from ..stats.directions import column_lengths
 from .cache import EvaluationCache
 
-_SAME_POSTERIOR = 0.01  # in ln P: above a theory code's noise, and far below what moves a contour
-_SAME_DERIVED = 0.01  # of a derived parameter's spread, for the same reasons
-_ROWS_FOR_CUTS = 2000  # at which the external priors are tried, which takes no call
-_ZEROS_IF_SLOW = 8  # that are tried again, where calls are expensive
-_CACHED_RESULTS = 4  # more than a Cobaya component keeps by default
+FULL_DIGITS = 17  # These significant digits hold a float64 exactly.
+# These changes are above a theory code's noise, and far below what moves a contour. The first is in
+# ln P, and the second is a fraction of a derived parameter's scatter.
+_LOG_POSTERIOR_TOLERANCE = 0.01
+_DERIVED_TOLERANCE = 0.01
+_SINGLE_PRECISION = 1e-6  # A constant derived parameter may change by this fraction.
+_DOUBLE_PRECISION = 1e-13  # A value that was stored exactly may change by this fraction.
+_N_ROWS_FOR_CUTS = 2000  # The external priors are tried at this many rows, which takes no call.
+_N_ZEROS_IF_SLOW = 8  # This many zeros are tried again, where calls are expensive.
+_N_CACHED_RESULTS = 4  # These are more than a Cobaya component remembers by default.
 _CURE = "or start again under another `output` or with `force`."
 
 _FORMAT_VERSION = 1
 _COMMENT = "Points at which the posterior was zero, which a resume tries again. Format "
 
 
+class _RowComparison(NamedTuple):
+    """Some rows of the earlier run, beside the rows that the same points give in this one.
+
+    Attributes
+    ----------
+    points
+        The parameters, (n_rows, n_params).
+    old_rows, new_rows
+        The stored rows and the new ones, (n_rows, n_columns).
+    rounding
+        The relative rounding of each stored row, (n_rows,).
+    """
+
+    points: Array
+    old_rows: Array
+    new_rows: Array
+    rounding: Array
+
+    def changed_rows(self, column: int, tolerance: float) -> Indices:
+        """Return the rows in which a column has changed beyond a tolerance and its rounding."""
+        old = self.old_rows[:, column]
+        new = self.new_rows[:, column]
+        allowed = tolerance + self.rounding * np.nan_to_num(np.abs(old), posinf=0)
+        return np.flatnonzero(~np.isclose(new, old, rtol=0, atol=allowed, equal_nan=True))
+
+
 @dataclass(frozen=True, eq=False)
 class EarlierRows:
-    """Those of the run so far. The first `n_exact` are exact, and the others have `digits`."""
+    """The rows of the run so far, against which a resume checks its posterior.
+
+    Attributes
+    ----------
+    cache
+        The gate to the present posterior.
+    rows
+        The rows, (n_rows, n_columns).
+    n_exact, digits
+        The first `n_exact` rows are exact, and the others have `digits` significant digits.
+    """
 
     cache: EvaluationCache
     rows: Array
     n_exact: int
-    digits: int = 17
+    digits: int = FULL_DIGITS
 
-    def require_same(self, *, slow: bool) -> None:
-        """Where calls are expensive this makes one, and leaves the rest to `require_uncut`."""
-        prior, points = self.cache.posterior.prior, self._points
-        tried = range(0, len(points) * bool(prior.external), 1 + len(points) // _ROWS_FOR_CUTS)
-        cut = [*islice((row for row in (*self._ends, *tried) if not prior.allows(points[row])), 1)]
-        self._compare(cut or ([0] if slow else [*range(self.n_exact), *self._ends]), derived=True)
+    def require_same_posterior(self, *, is_slow: bool) -> None:
+        """Refuse a change of the posterior or of a derived parameter.
 
-    def require_uncut(self, zero: Array) -> None:
-        """Once the posterior has been zero at a point. Until then, a new cut has had no effect."""
-        mean, sd = self._points.mean(axis=0), column_lengths(self._points - self._points[0])
-        offsets = (self._points - mean) / sd
-        towards = np.linalg.lstsq(offsets.T @ offsets, (zero - mean) / sd)[0]
-        self._compare([*self._ends, int(np.argmax(offsets @ towards))], derived=False)
+        Where calls are expensive, this compares one row. `require_no_new_cut` does the rest.
+        """
+        forbidden_index = self._first_forbidden_index()
+        if forbidden_index is not None:
+            indices = [forbidden_index]
+        elif is_slow:
+            indices = [0]
+        else:
+            indices = [*range(self.n_exact), *self._extreme_indices]
+        comparison = self._evaluate_again(indices)
+        self._require_same_log_posterior(comparison)
+        self._require_same_derived(comparison)
+
+    def require_no_new_cut(self, zero_point: Array) -> None:
+        """Refuse a cut that removes earlier rows, given a point at which the posterior is zero.
+
+        This can wait for the first such point, since until then a new cut has had no effect. It
+        compares the extreme rows, and the row that lies furthest towards that point.
+        """
+        points = self._points
+        mean = points.mean(axis=0)
+        scales = column_lengths(points - points[0])
+        offsets = (points - mean) / scales
+        direction = np.linalg.lstsq(offsets.T @ offsets, (zero_point - mean) / scales)[0]
+        furthest_index = int(np.argmax(offsets @ direction))
+        comparison = self._evaluate_again([*self._extreme_indices, furthest_index])
+        self._require_same_log_posterior(comparison)
 
     @cached_property
     def _points(self) -> Array:
-        """None lies outside the prior by its rounding alone."""
-        prior, points = self.cache.posterior.prior, self.cache.posterior.columns.points(self.rows)
+        """The rows' parameters, put back on the prior's bounds if rounding alone took them out."""
+        prior = self.cache.posterior.prior
+        points = self.cache.posterior.columns.points(self.rows)
         rounding = 10.0 ** (1 - self.digits) * np.abs(points)
         inside = points.clip(prior.low, prior.high)
         return np.where(np.abs(inside - points) <= rounding, inside, points)
 
     @property
-    def _ends(self) -> list[int]:
+    def _extreme_indices(self) -> list[int]:
         """The rows at both ends of each parameter's range, which a new cut removes first."""
         return [*self._points.argmin(axis=0), *self._points.argmax(axis=0)]
 
-    def _compare(self, places: Sequence[int], *, derived: bool) -> None:
-        chosen, columns = np.unique(places), self.cache.posterior.columns
-        then, now = self.rows[chosen], self.cache.rows(points := self._points[chosen])
-        shares = np.where(chosen < self.n_exact, 1e-13, 10.0 ** (1 - self.digits))
+    def _first_forbidden_index(self) -> int | None:
+        """Return the index of a row that the present priors forbid, or None. This takes no call."""
+        prior = self.cache.posterior.prior
+        points = self._points
+        indices = self._extreme_indices
+        if prior.external:
+            indices += range(0, len(points), 1 + len(points) // _N_ROWS_FOR_CUTS)
+        return next((index for index in indices if not prior.allows(points[index])), None)
 
-        def changed(column: int, tolerance: float) -> Indices:
-            old, new = then[:, column], now[:, column]
-            allowed = tolerance + shares * np.nan_to_num(np.abs(old), posinf=0)
-            return np.flatnonzero(~np.isclose(new, old, 0, allowed, equal_nan=True))
+    def _evaluate_again(self, indices: Sequence[int]) -> _RowComparison:
+        """Call the present posterior at the points of some rows."""
+        distinct = np.unique(indices)
+        points = self._points[distinct]
+        rounding = np.where(distinct < self.n_exact, _DOUBLE_PRECISION, 10.0 ** (1 - self.digits))
+        return _RowComparison(points, self.rows[distinct], self.cache.rows(points), rounding)
 
-        def refusal(what: str, column: int, row: int, cure: str) -> InputError:
-            old, new = told_apart(then[row, column], now[row, column])
-            point = naming(self.cache.posterior.prior.named(points[row]))
-            return InputError(
-                f"{what} has changed since the checkpoint: at {point}, {columns.names[column]} was "
-                f"{old} and is {new}. Restore {cure}, {_CURE}"
-            )
+    def _require_same_log_posterior(self, comparison: _RowComparison) -> None:
+        """Refuse a change of ln P in any of the compared rows."""
+        column = MINUS_LOG_POSTERIOR
+        changed = comparison.changed_rows(column, _LOG_POSTERIOR_TOLERANCE)
+        if len(changed):
+            cause = "the data, model and priors"
+            raise self._refusal(comparison, changed[0], column, "the posterior", cause)
 
-        for row in changed(MINUS_LOG_POSTERIOR, _SAME_POSTERIOR):
-            raise refusal("the posterior", MINUS_LOG_POSTERIOR, row, "the data, model and priors")
-        first = FIRST_PARAMETER + len(columns.sampled)
-        for column in range(first, first + derived * len(columns.derived)):
+    def _require_same_derived(self, comparison: _RowComparison) -> None:
+        """Refuse a change of a derived parameter in the compared rows, unless it is random."""
+        columns = self.cache.posterior.columns
+        first_derived = FIRST_PARAMETER + len(columns.sampled)
+        for column in range(first_derived, first_derived + len(columns.derived)):
             tolerance = _tolerance_of_derived(self.rows[:, column])
-            if len(rows := changed(column, tolerance)) and self._repeats(
-                points, column, now, tolerance
-            ):
-                raise refusal("a derived parameter", column, rows[0], "its definition")
+            changed = comparison.changed_rows(column, tolerance)
+            if len(changed) and self._is_repeatable(comparison, column, tolerance):
+                cause = "its definition"
+                raise self._refusal(comparison, changed[0], column, "a derived parameter", cause)
 
-    def _repeats(self, points: Array, column: int, now: Array, tolerance: float) -> bool:
-        """Whether a derived parameter is not random. Other points first clear Cobaya's caches."""
-        self.cache.rows(self._points[-_CACHED_RESULTS:])
-        again = self.cache.rows(points)[:, column]
-        return np.allclose(again, now[:, column], 0, tolerance, equal_nan=True)
+    def _is_repeatable(self, comparison: _RowComparison, column: int, tolerance: float) -> bool:
+        """Return whether a second evaluation gives a derived parameter the same new values."""
+        self.cache.rows(self._points[-_N_CACHED_RESULTS:])  # This clears Cobaya's caches.
+        again = self.cache.rows(comparison.points)[:, column]
+        first = comparison.new_rows[:, column]
+        return np.allclose(again, first, rtol=0, atol=tolerance, equal_nan=True)
+
+    def _refusal(
+        self, comparison: _RowComparison, row: int, column: int, subject: str, cause: str
+    ) -> InputError:
+        """Return the error that says that `subject` has changed, and asks to restore `cause`."""
+        posterior = self.cache.posterior
+        old, new = told_apart(comparison.old_rows[row, column], comparison.new_rows[row, column])
+        point = naming(posterior.prior.named(comparison.points[row]))
+        name = posterior.columns.names[column]
+        return InputError(
+            f"{subject} has changed since the checkpoint: at {point}, {name} was "
+            f"{old} and is {new}. Restore {cause}, {_CURE}"
+        )
 
 
 def _tolerance_of_derived(values: Array) -> float:
-    """From its median absolute deviation, or for a constant from single precision."""
-    if not len(values := values[np.isfinite(values)]):
+    """Return the harmless change of a derived parameter that has these values in the chain.
+
+    It is a fraction of their median absolute deviation, plus the rounding of single precision.
+    """
+    values = values[np.isfinite(values)]
+    if not len(values):
         return 0.0
-    middle = np.median(values)
-    return float(_SAME_DERIVED * np.median(np.abs(values - middle)) + 1e-6 * abs(middle))
+    median = np.median(values)
+    deviation = np.median(np.abs(values - median))
+    return float(_DERIVED_TOLERANCE * deviation + _SINGLE_PRECISION * abs(median))
 
 
-def first_allowed(cache: EvaluationCache, zeros: Array, *, slow: bool) -> Array | None:
-    """The row of one of these points at which the posterior is no longer zero, if there is one."""
-    if not len(zeros):
+def first_allowed_row(cache: EvaluationCache, zero_points: Array, *, is_slow: bool) -> Array | None:
+    """Evaluate former zeros of the posterior again, and return the first row that is not zero.
+
+    The result is None if all are still zero. Where calls are expensive, only a few are tried.
+    """
+    n_points = len(zero_points)
+    if n_points == 0:
         return None
-    count = min(len(zeros), _ZEROS_IF_SLOW) if slow else len(zeros)
-    rows = cache.rows(zeros[np.linspace(0, len(zeros) - 1, count).astype(int)])
-    return next(iter(rows[rows[:, MINUS_LOG_POSTERIOR] < np.inf]), None)
+    n_tried = min(n_points, _N_ZEROS_IF_SLOW) if is_slow else n_points
+    rows = cache.rows(zero_points[np.linspace(0, n_points - 1, n_tried).astype(int)])
+    allowed_rows = rows[rows[:, MINUS_LOG_POSTERIOR] < np.inf]
+    return allowed_rows[0] if len(allowed_rows) else None
 
 
 class ForbiddenPoints:
-    """The file ROOT.forbidden, where `root` is such as "chains/line."."""
+    """The file ROOT.forbidden, with points at which the posterior was zero.
+
+    `root` is the start of the names of the run's files, such as "chains/line.".
+    """
 
     def __init__(self, root: str) -> None:
         self._path = Path(f"{root}forbidden")
 
-    def save(self, zeros: Array) -> None:
-        """One point per line."""
-        if len(zeros):
+    def save(self, zero_points: Array) -> None:
+        """Write the points (n_points, n_params), one on each line, if there are any."""
+        if len(zero_points):
             with replacing(self._path) as file:
-                np.savetxt(file, zeros, header=f"{_COMMENT}{_FORMAT_VERSION}")
+                np.savetxt(file, zero_points, header=f"{_COMMENT}{_FORMAT_VERSION}")
 
-    def require_still_zero(self, cache: EvaluationCache, *, slow: bool) -> None:
-        """Refuse a cut that has been lifted, or a theory that has been repaired."""
-        if (row := first_allowed(cache, zeros := self._load(), slow=slow)) is not None:
+    def require_still_zero(self, cache: EvaluationCache, *, is_slow: bool) -> None:
+        """Refuse a cut that has been lifted, or a theory that has been repaired.
+
+        Otherwise the stored points join the cache's zeros, so that the next checkpoint has them.
+        """
+        zero_points = self._load()
+        row = first_allowed_row(cache, zero_points, is_slow=is_slow)
+        if row is not None:
             point = cache.posterior.prior.named(cache.posterior.columns.points(row))
             raise InputError(
                 f"the posterior has changed since the checkpoint: at {naming(point)}, minuslogpost "
@@ -141,13 +240,14 @@ class ForbiddenPoints:
                 f"Restore the cut or the failure, {_CURE} If the code failed there only by chance, "
                 f"delete {self._path} and resume."
             )
-        cache.note_zeros(zeros)
+        cache.add_zero_points(zero_points)
 
     def _load(self) -> Array:
+        """Return the stored points, or an empty array if there is no file."""
         if not self._path.exists():
             return np.empty(0)
-        first, *lines = self._path.read_text(encoding="utf-8").splitlines() or [""]
-        if first == f"# {_COMMENT}{_FORMAT_VERSION}":
+        lines = self._path.read_text(encoding="utf-8").splitlines()
+        if lines and lines[0] == f"# {_COMMENT}{_FORMAT_VERSION}":
             with suppress(ValueError):
-                return np.loadtxt(lines, ndmin=2)
+                return np.loadtxt(lines[1:], ndmin=2)
         raise InputError(f"{self._path} is damaged, or from a newer hartlap_like. Restore it.")

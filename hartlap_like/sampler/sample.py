@@ -1,4 +1,8 @@
-"""The third stage: move the walkers until the chain has enough effective samples."""
+"""The third stage: move the walkers until the chain has enough effective samples.
+
+The walkers move by the "transition", which proposes from a cheap surrogate of the posterior, if one
+has been learnt. Otherwise they take the ensemble's "plain moves".
+"""
 
 import math
 from collections.abc import Iterator
@@ -13,49 +17,64 @@ from ..mcmc.state import ChainState
 from ..mcmc.stopping import measured
 from ..model.rows import Extras
 from ..surrogate.run import surrogate_steps
-from .state import Context, SamplerState
+from .state import RunContext, SamplerState
 
-_SPARE_RESULTS = 8  # of the slow components, beside two for each walker of a process
-_SAME = 1e-8  # the rounding by which a batch may differ from its points one by one
+# A process's slow components remember two results for each of its walkers, and this many more.
+_SPARE_RESULTS = 8
+_BATCH_TOLERANCE = 1e-8  # By this rounding, a batch may differ from its points taken one by one.
 
 
-def sample(state: SamplerState, context: Context) -> Iterator[SamplerState]:
-    """The state after each step, until the chain ends or its transition fails or is dropped."""
-    chain, cache, goal, log = state.chain, context.cache, context.options.goal, context.log
+def sample(state: SamplerState, context: RunContext) -> Iterator[SamplerState]:
+    """Yield the state after each step.
+
+    The steps stop when the chain ends, or when its transition needs learning or is dropped.
+    """
+    chain = state.chain
     assert chain is not None
+    cache = context.cache
+    goal = context.options.goal
     if state.transition:
         steps = surrogate_steps(
-            chain, state.transition, cache.slow_rows, goal, log, cache.pool.starmap
+            chain, state.transition, cache.slow_rows, goal, context.log, cache.pool.starmap
         )
-        for moved, transition in steps:
-            yield replace(state, chain=moved, transition=transition)
+        for new_chain, transition in steps:
+            yield replace(state, chain=new_chain, transition=transition)
         return
-    fast = ~context.posterior.slow if context.options.slow else None
-    for moved in plain_steps(chain, _evaluation(chain, context), goal, log, fast):
-        yield replace(state, chain=moved)
+    is_fast = ~context.posterior.slow if context.options.is_slow else None
+    evaluate = _choose_evaluation(chain, context)
+    for new_chain in plain_steps(chain, evaluate, goal, context.log, is_fast):
+        yield replace(state, chain=new_chain)
 
 
-def finished(state: SamplerState, context: Context) -> SamplerState:
-    """With the ESS of a chain that ran out of steps measured once more."""
-    chain, transition = state.chain, state.transition
+def with_final_ess(state: SamplerState) -> SamplerState:
+    """Return the state with its effective sample size measured anew, unless it has converged."""
+    chain = state.chain
     assert chain is not None
     if chain.converged:
         return state
-    ceiling = transition.most_ess if transition else math.inf
-    return replace(state, chain=measured(chain, ceiling))
+    max_ess = state.transition.max_ess if state.transition else math.inf
+    return replace(state, chain=measured(chain, max_ess))
 
 
-def _evaluation(chain: ChainState, context: Context) -> Evaluate:
-    """How the plain moves call the posterior."""
-    cache, posterior = context.cache, context.posterior
-    if context.options.slow:
+def _choose_evaluation(chain: ChainState, context: RunContext) -> Evaluate:
+    """Return the function from parameters to the chain's rows, which the plain moves will call.
+
+    Slow calls are written down. Cheap ones are made in batches, if the posterior allows that and a
+    batch reproduces the walkers' present rows.
+    """
+    cache = context.cache
+    posterior = context.posterior
+    if context.options.is_slow:
         cache.keep_results(2 * len(chain.rows) // cache.pool.size + _SPARE_RESULTS)
-        return partial(cache.slow_rows, extras=Extras.NONE, pinned=not posterior.slow.all())
-    obstacle, batched = posterior.framework.obstacle, partial(cache.rows, batched=True)
-    if obstacle is None and not np.allclose(batched(chain.parameters), chain.rows, _SAME, _SAME):
-        obstacle = "batches disagree with the posterior of single points on the starting walkers"
+        has_fast_params = not posterior.slow.all()
+        return partial(cache.slow_rows, extras=Extras.NONE, pinned=has_fast_params)
+    obstacle = posterior.framework.obstacle
     if obstacle is None:
-        context.log.info("Taking the batched path: half of the ensemble in one call.")
-        return batched
+        batched_rows = partial(cache.rows, batched=True)
+        rows = batched_rows(chain.parameters)
+        if np.allclose(rows, chain.rows, rtol=_BATCH_TOLERANCE, atol=_BATCH_TOLERANCE):
+            context.log.info("Taking the batched path: half of the ensemble in one call.")
+            return batched_rows
+        obstacle = "batches disagree with the posterior of single points on the starting walkers"
     context.log.info("Taking the general path, since %s.", obstacle)
     return cache.rows

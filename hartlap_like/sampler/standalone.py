@@ -1,4 +1,8 @@
-"""Run the sampler without Cobaya, and leave the files that a run in Cobaya would."""
+"""Run the sampler without Cobaya, and leave the files that a run in Cobaya would.
+
+One of those files is the "description", ROOT.updated.yaml. It has as much of Cobaya's updated input
+as getdist and our own studies read, and a resume checks the present input against it.
+"""
 
 import logging
 import math
@@ -20,17 +24,20 @@ from ..mcmc.roots import on_mistaken_files, require_no_other_chain, run_files, s
 from ..model import record
 from ..model.columns import chi2_name, column_name
 from ..model.distributions import arguments_of
+from ..model.experiment import Experiment
 from ..model.posterior import Posterior
 from ..parallel import mpi_world
 from .driver import Files, Outcome, run_sampler
 from .options import SAMPLER_NAME, SamplerOptions
 
-_DESCRIPTION = "updated.yaml"
+_DESCRIPTION_SUFFIX = "updated.yaml"
 _FORMAT_VERSION = 1
 _COMMENT = "# Describes a chain of hartlap_like.sample, for getdist and for a resume. Format "
 # Cobaya opens no chain with an improper prior. A Gaussian this wide is flat to every digit.
 _FLAT_SCALE = 1e30
-_ON_FLAT = f"# A truncnorm of scale {_FLAT_SCALE:g} stands for a flat prior that lacks a bound.\n"
+_FLAT_COMMENT = (
+    f"# A truncnorm of scale {_FLAT_SCALE:g} stands for a flat prior that lacks a bound.\n"
+)
 
 log = logging.getLogger("hartlap_like.sampler")
 
@@ -42,28 +49,45 @@ def sample_experiments(
     output: str | None = None,
     resume: bool = False,
     force: bool = False,
-    **given: Any,
+    **sampler_options: Any,
 ) -> Outcome:
-    """For a posterior of experiments alone, and the `given` options of the sampler."""
+    """Sample a posterior that consists of experiments alone.
+
+    Parameters
+    ----------
+    posterior
+        The posterior.
+    seed
+        A whole number that fixes the chain, or None for a random one.
+    output
+        The prefix of the run's files, such as "chains/line", or None for a run without files.
+    resume, force
+        Whether to go on from the files of an earlier run, or else to overwrite them.
+    **sampler_options
+        The options that `SamplerOptions` checks, such as `ess`.
+    """
     for name, experiment in posterior.experiments.items():
         with blaming(name):
-            _ = experiment.likelihood  # which may be refused
-    raw_chi2 = [chi2_name(term.parameters.prefix) for term in posterior.experiments.values()]
-    posterior.columns.require_distinct(raw_chi2, can_rename=True)
-    options = SamplerOptions.of(posterior, **given)
+            _ = experiment.likelihood  # Building it raises an error if its input is unsound.
+    raw_chi2_names = [chi2_name(term.parameters.prefix) for term in posterior.experiments.values()]
+    posterior.columns.require_distinct(raw_chi2_names, can_rename=True)
+    options = SamplerOptions.of(posterior, **sampler_options)
     seed = None if seed is None else whole_number("seed", seed, 0)
-    rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])  # as Cobaya has it
-    description = _description(posterior, given)
+    # Cobaya derives its generator from a seed in the same way.
+    rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
+    description = _describe_run(posterior, sampler_options)
 
     def claim_files() -> Files | None:
-        return None if output is None else _claimed(output, description, resume, force)
+        """Prepare the run's files, if it has any."""
+        return None if output is None else _claim_files(output, description, resume, force)
 
+    # All ranks of an MPI run must agree on this.
     identity = description, posterior.data.astype("f4").tobytes()
     return run_sampler(posterior, options, rng, claim_files, log, mpi_world(), identity)
 
 
 def is_of_experiments(updated: Path) -> bool:
-    """Whether an .updated.yaml is the description that `sample_experiments` writes."""
+    """Return whether an .updated.yaml is the description that `sample_experiments` writes."""
     return updated.read_bytes().startswith(_COMMENT.encode())
 
 
@@ -72,7 +96,7 @@ def readable_params(params: Mapping[str, Any]) -> dict[str, Any]:
     readable = {}
     for name, entry in params.items():
         if isinstance(entry, Mapping) and "prior" in entry:
-            entry = {**entry, "prior": _proper(entry["prior"])}
+            entry = {**entry, "prior": _proper_prior(entry["prior"])}
         is_column = isinstance(entry, Mapping) and ("prior" in entry or entry.get("derived"))
         if is_column and column_name(name) != name:
             readable[column_name(name)] = {**entry, "renames": [name]}
@@ -81,8 +105,11 @@ def readable_params(params: Mapping[str, Any]) -> dict[str, Any]:
     return readable
 
 
-def _proper(prior: Any) -> Any:
-    """Return a stand-in with the same bounds, for a range that has an infinite end."""
+def _proper_prior(prior: Any) -> Any:
+    """Return a very wide truncated Gaussian for a flat prior that has an infinite end.
+
+    Both have the same bounds. Any other prior is returned unchanged.
+    """
     if not isinstance(prior, Mapping) or prior.keys() != {"min", "max"}:
         return prior
     low = prior["min"]
@@ -94,32 +121,37 @@ def _proper(prior: Any) -> Any:
     return {"dist": "truncnorm", **ends, "loc": bound, "scale": _FLAT_SCALE}
 
 
-def _claimed(output: str, description: dict[str, Any], resume: bool, force: bool) -> Files:
-    """Those of an earlier run are resumed, removed or refused, as in Cobaya."""
+def _claim_files(output: str, description: dict[str, Any], resume: bool, force: bool) -> Files:
+    """Prepare the files under a prefix, and write the description unless the run resumes.
+
+    The files of an earlier run are resumed, removed or refused, as in Cobaya.
+    """
     root = start_of(os.path.expanduser(output))
-    described = Path(root + _DESCRIPTION)
-    described.parent.mkdir(parents=True, exist_ok=True)
+    description_path = Path(root + _DESCRIPTION_SUFFIX)
+    description_path.parent.mkdir(parents=True, exist_ok=True)
     require_no_other_chain(root)
     for finding in on_mistaken_files(root):
         report(finding, log)
-    earlier = run_files(root)
-    if resume and earlier:
-        _require_same(described, description)
-        return Files(root, resume=earlier != [described])
-    if earlier and not force:
+    earlier_files = run_files(root)
+    if resume and earlier_files:
+        _require_same_description(description_path, description)
+        # A run that wrote nothing but its description has nothing to go on from.
+        return Files(root, resume=earlier_files != [description_path])
+    if earlier_files and not force:
         raise InputError(
-            f"{earlier[0]} exists. Go on with resume=True, overwrite with force=True, or choose "
-            "another `output`."
+            f"{earlier_files[0]} exists. Go on with resume=True, overwrite with force=True, or "
+            "choose another `output`."
         )
-    for path in earlier:
+    for path in earlier_files:
         path.unlink()
-    with replacing(described) as file:
-        file.write(f"{_COMMENT}{_FORMAT_VERSION}\n{_ON_FLAT}".encode())
+    with replacing(description_path) as file:
+        file.write(f"{_COMMENT}{_FORMAT_VERSION}\n{_FLAT_COMMENT}".encode())
         file.write(yaml.safe_dump(description, sort_keys=False).encode())
     return Files(root)
 
 
-def _require_same(file: Path, description: Mapping[str, Any]) -> None:
+def _require_same_description(file: Path, description: Mapping[str, Any]) -> None:
+    """Refuse to resume unless the stored description is ours, and agrees with the present one."""
     cure = "Restore it, or start again under another `output` or with force=True."
     try:
         text = file.read_text(encoding="utf-8")
@@ -130,52 +162,90 @@ def _require_same(file: Path, description: Mapping[str, Any]) -> None:
         raise InputError(f"{file} is from a run in Cobaya. Resume that from its Cobaya input.")
     if not text.startswith(f"{_COMMENT}{_FORMAT_VERSION}\n"):
         raise InputError(f"{file} is from a newer hartlap_like. Upgrade to resume it.")
-    stored["params"] = readable_params(stored["params"])  # which release 0.3 did not do
-    if change := next(_differences(stored, description), None):
+    # Release 0.3 stores the parameters without this conversion.
+    stored["params"] = readable_params(stored["params"])
+    change = next(_differences(stored, description), None)
+    if change:
         raise InputError(f"cannot resume, since {change}. {cure}")
 
 
-def _differences(old: Any, new: Any, where: str = "") -> Iterator[str]:
-    if isinstance(old, Mapping) and isinstance(new, Mapping) and _keys(old) == _keys(new):
-        for key in filter(_keys(old).__contains__, old):
-            yield from _differences(old[key], new[key], f"{where}.{key}".lstrip("."))
-    elif not (math.isclose(old, new) if is_number(old) and is_number(new) else old == new):
-        yield f"{where} was {old} and is now {new}"
+def _differences(old: Any, new: Any, location: str = "") -> Iterator[str]:
+    """Yield a clause for each value that differs between two nested descriptions.
+
+    `location` is the path of keys that leads to both, such as "params.a.prior".
+    """
+    are_mappings = isinstance(old, Mapping) and isinstance(new, Mapping)
+    if are_mappings and _compared_keys(old) == _compared_keys(new):
+        compared_keys = _compared_keys(old)
+        for key in old:
+            if key in compared_keys:
+                yield from _differences(old[key], new[key], f"{location}.{key}".lstrip("."))
+        return
+    is_same = math.isclose(old, new) if is_number(old) and is_number(new) else old == new
+    if not is_same:
+        yield f"{location} was {old} and is now {new}"
 
 
-def _keys(block: Mapping[str, Any]) -> set[str]:
-    """Return those that must agree. What a release warns of is no part of the posterior."""
-    return set(block) - {record.FINDINGS} if "format_version" in block else set(block)
+def _compared_keys(block: Mapping[str, Any]) -> set[str]:
+    """Return the keys of a block whose values must agree for a resume.
+
+    A likelihood's record is the block with a "format_version". Its warnings are left out, since
+    what a release warns of is no part of the posterior.
+    """
+    if "format_version" in block:
+        return set(block) - {record.FINDINGS}
+    return set(block)
 
 
-def _description(posterior: Posterior, given: Mapping[str, Any]) -> dict[str, Any]:
-    """As much of Cobaya's updated input as getdist, `compare` and `reweight` read."""
-    prior, likelihoods = posterior.prior, {}
-    for name, experiment in posterior.experiments.items():
-        settings = experiment.settings
-        as_run = replace(experiment.describe().as_run, findings=tuple(experiment.findings()))
-        likelihoods[name] = {
-            "correction": settings.correction,
-            "region_dims": settings.region_dims,
-            "n_params": settings.n_params,
-            "n_sims": experiment.dataset.n_sims,
-            record.OPTION: as_run.stored(),
-        }
-    params = {
-        name: {"prior": _prior(each)} | ({"periodic": True} if period else {})
-        for name, each, period in zip(prior.names, prior.distributions, prior.periods, strict=True)
+def _describe_run(posterior: Posterior, sampler_options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return as much of Cobaya's updated input as getdist, `compare` and `reweight` read."""
+    likelihoods = {
+        name: _describe_likelihood(experiment) for name, experiment in posterior.experiments.items()
     }
-    params |= {name: {"derived": True} for name in posterior.framework.derived}
-    params = readable_params(params)
-    options = {name: given.get(name) for name in ("n_walkers", "moves")} | {"sampler_type": "mcmc"}
+    options = {name: sampler_options.get(name) for name in ("n_walkers", "moves")}
+    options["sampler_type"] = "mcmc"
+    params = _describe_params(posterior)
     return plain({"likelihood": likelihoods, "params": params, "sampler": {SAMPLER_NAME: options}})
 
 
-def _prior(distribution: Any) -> dict[str, Any]:
-    """In Cobaya's words. One that scipy does not know by name is given by its bounds alone."""
+def _describe_likelihood(experiment: Experiment) -> dict[str, Any]:
+    """Return an experiment's block of the description, with the record of how it was run."""
+    settings = experiment.settings
+    as_run = replace(experiment.describe().as_run, findings=tuple(experiment.findings()))
+    return {
+        "correction": settings.correction,
+        "region_dims": settings.region_dims,
+        "n_params": settings.n_params,
+        "n_sims": experiment.dataset.n_sims,
+        record.OPTION: as_run.stored(),
+    }
+
+
+def _describe_params(posterior: Posterior) -> dict[str, Any]:
+    """Return the `params` block of the description, for the sampled and the derived parameters."""
+    prior = posterior.prior
+    params: dict[str, dict[str, Any]] = {}
+    for name, distribution, period in zip(
+        prior.names, prior.distributions, prior.periods, strict=True
+    ):
+        params[name] = {"prior": _describe_prior(distribution)}
+        if period:
+            params[name]["periodic"] = True
+    for name in posterior.framework.derived:
+        params[name] = {"derived": True}
+    return readable_params(params)
+
+
+def _describe_prior(distribution: Any) -> dict[str, Any]:
+    """Return a frozen scipy distribution as Cobaya's input gives it. None is flat, without bounds.
+
+    A distribution that scipy does not know by name is given by its bounds alone.
+    """
     if distribution is None:
         return {"min": -math.inf, "max": math.inf}
     name = distribution.dist.name
-    if name == "uniform" or type(getattr(stats, name, None)) is not type(distribution.dist):
-        return dict(zip(("min", "max"), distribution.support(), strict=True))
+    is_known_by_name = type(getattr(stats, name, None)) is type(distribution.dist)
+    if name == "uniform" or not is_known_by_name:
+        low, high = distribution.support()
+        return {"min": low, "max": high}
     return {"dist": name, **arguments_of(distribution)}

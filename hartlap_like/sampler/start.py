@@ -1,4 +1,9 @@
-"""Where the walkers start, if no surrogate draws them."""
+"""Where the walkers start, if no surrogate of the posterior draws them.
+
+They start near the modes if fits have found any. Otherwise they are drawn from the "references": a
+parameter's `ref`, or else its prior. A "row" has the chain's columns at one walker, and arrays of
+rows have the shape (n_walkers, n_columns).
+"""
 
 from dataclasses import replace
 
@@ -14,32 +19,39 @@ from ..mcmc.state import SHORTEST_WINDOW, ChainState
 from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.framework import Framework
 from ..model.walls import all_on_plateau
-from ..surrogate.learning_state import laplace_draws
-from .state import Context, SamplerState
+from ..stats.gaussian import GaussianApproximation
+from ..surrogate.learning_state import draw_from_mode
+from .state import RunContext, SamplerState
 from .target import CachedTarget
 
-_TRIES_A_WALKER = 1000  # so a posterior that is zero on 99% of the references still starts
-_FAILURES_A_PARAMETER = 20  # with no success at all, before a failing code is given up
-_NARROWER = 0.8  # than a mode's Gaussian, since walkers spread far faster than they gather
-_TOO_LOW = 1e-6  # the chance of a walker so far below its mode that it is moved closer
-_MOST_HALVINGS = 30  # of its distance, which is then as good as none
+# With this many batches of draws, a posterior that is zero on 99% of the references still starts.
+_MAX_BATCHES = 1000
+_LEAST_BATCH_DIVISOR = 4  # A batch has at least the number of walkers over this.
+_FAILURES_PER_PARAM = 20  # After these, with no success at all, a failing code is given up.
+# The walkers start narrower than a mode's Gaussian, since they spread far faster than they gather.
+_SD_FACTOR = 0.8
+# A walker is moved closer to its mode if a Gaussian's draw would lie so low with this probability.
+_TOO_LOW_PROBABILITY = 1e-6
+_MAX_HALVINGS = 30  # After these, its distance from the mode is as good as none.
 
 
-def place_walkers(state: SamplerState, context: Context, rng: np.random.Generator) -> SamplerState:
-    """With a chain at step 0: among the modes, or else from the references."""
+def place_walkers(
+    state: SamplerState, context: RunContext, rng: np.random.Generator
+) -> SamplerState:
+    """Return the state with a chain at step 0: near the modes, or else from the references."""
     if not state.modes:
-        rows, mixture = _from_references(state, context, rng), context.options.mixture
-        return replace(
-            state, chain=ChainState.start(rows, state.coordinates, mixture, seed_from(rng))
-        )
-    rows = _near_modes(state, context, rng)
-    if not (np.isfinite(rows[:, MINUS_LOG_POSTERIOR]).all() and _span(rows, state, context)):
-        rows = _from_references(state, context, rng)
+        rows = _rows_from_references(state, context, rng)
+        chain = ChainState.start(rows, state.coordinates, context.options.mixture, draw_seed(rng))
+        return replace(state, chain=chain)
+    rows = _rows_near_modes(state, context, rng)
+    are_finite = np.isfinite(rows[:, MINUS_LOG_POSTERIOR]).all()
+    if not (are_finite and _span_all_dimensions(rows, state, context)):
+        rows = _rows_from_references(state, context, rng)
     return replace(state, chain=chain_at_modes(state, rows, context, rng))
 
 
-def require_off_the_wall(rows: Array, context: Context) -> None:
-    """Refuse walkers that all have one huge χ². They would sample the prior."""
+def require_varying_chi2(rows: Array, context: RunContext) -> None:
+    """Refuse walkers that all have one and the same huge χ². They would sample the prior."""
     chi2 = context.posterior.columns.terms(rows).sum(axis=1)
     if all_on_plateau(chi2):
         raise InputError(
@@ -49,86 +61,110 @@ def require_off_the_wall(rows: Array, context: Context) -> None:
         )
 
 
-def _span(rows: Array, state: SamplerState, context: Context) -> bool:
-    """Whether the walkers span all dimensions."""
-    return emcee.walkers_independent(state.coordinates.of(context.posterior.columns.points(rows)))
-
-
 def chain_at_modes(
-    state: SamplerState, rows: Array, context: Context, rng: np.random.Generator
+    state: SamplerState, rows: Array, context: RunContext, rng: np.random.Generator
 ) -> ChainState:
-    """From these walkers. They need no opening, and independent draws can join the modes."""
+    """Start a chain from walkers that lie in the modes already, or restart the state's chain.
+
+    Such walkers need no opening steps of local moves alone. The independent moves get the modes'
+    Gaussians to draw from, so that they can carry walkers between the modes.
+    """
     if state.chain:
         return state.chain.restarted(rows)
-    chain = ChainState.start(rows, state.coordinates, context.options.mixture, seed_from(rng))
+    chain = ChainState.start(rows, state.coordinates, context.options.mixture, draw_seed(rng))
     means = chain.coordinates.wrapped(np.array([mode.mean for mode in state.modes]))
     covariances = np.array([mode.covariance for mode in state.modes])
-    mixture = replace(chain.mixture, moments=moments_of(np.array(state.shares), means, covariances))
+    moments = moments_of(np.array(state.mass_fractions), means, covariances)
+    mixture = replace(chain.mixture, moments=moments)
     return replace(chain, opening=0, window=Window(SHORTEST_WINDOW), mixture=mixture)
 
 
-def seed_from(rng: np.random.Generator) -> list[int]:
-    """128 bits."""
+def draw_seed(rng: np.random.Generator) -> list[int]:
+    """Draw a seed of 128 bits, as four integers."""
     return rng.integers(2**32, size=4).tolist()
 
 
-def _near_modes(state: SamplerState, context: Context, rng: np.random.Generator) -> Array:
-    """Rows from the modes' Gaussians, closer in wherever those fail."""
-    target, n_walkers = CachedTarget(context, state.coordinates), context.options.n_walkers
-    counts = np.maximum(np.round(np.multiply(state.shares, n_walkers)), 1).astype(int)
-    counts[np.argmax(state.shares)] += n_walkers - counts.sum()
-    found = []
-    for mode, count in zip(state.modes, counts, strict=True):
-        points = laplace_draws(mode, max(count, 0), _NARROWER, target.prior, rng)
-        least = target.rows(mode.mean[None])[0][0] - depth(len(mode.mean), _TOO_LOW)
-        true, rows = target.rows(points)
-        for _ in range(_MOST_HALVINGS):
-            if not (low := ~(true > least)).any():
-                break
-            points[low] = (points[low] + mode.mean) / 2
-            true[low], rows[low] = target.rows(points[low])
-        found.append(rows)
-    return rng.permutation(np.vstack(found)[:n_walkers])
+def _span_all_dimensions(rows: Array, state: SamplerState, context: RunContext) -> bool:
+    """Return whether the walkers span all dimensions, without which their moves could not."""
+    return emcee.walkers_independent(state.coordinates.of(context.posterior.columns.points(rows)))
 
 
-def _from_references(state: SamplerState, context: Context, rng: np.random.Generator) -> Array:
-    """Rows for walkers drawn from `ref`, each with a finite posterior."""
-    posterior, n_walkers, cache = context.posterior, context.options.n_walkers, context.cache
-    evaluate = cache.slow_rows if context.options.slow else cache.rows
-    found: list[Array] = []
-    failed: list[Array] = []
-    patience = _FAILURES_A_PARAMETER * len(posterior.prior.names)
-    for _ in range(_TRIES_A_WALKER):
-        size = max(n_walkers - len(found), n_walkers // 4)
-        if not found and 0 < len(failed) < patience:
-            size = min(size, max(patience - len(failed), n_walkers // 4))
-        rows = evaluate(points := posterior.prior.draw_starts(size, rng))
-        found += list(rows[np.isfinite(rows[:, MINUS_LOG_POSTERIOR])])
-        if len(found) >= n_walkers:
+def _rows_near_modes(state: SamplerState, context: RunContext, rng: np.random.Generator) -> Array:
+    """Return rows for walkers that the modes share by their masses, with at least one for each."""
+    target = CachedTarget(context, state.coordinates)
+    n_walkers = context.options.n_walkers
+    counts = np.maximum(np.round(np.multiply(state.mass_fractions, n_walkers)), 1).astype(int)
+    counts[np.argmax(state.mass_fractions)] += n_walkers - counts.sum()
+    rows = [
+        _rows_near_mode(target, mode, max(count, 0), rng)
+        for mode, count in zip(state.modes, counts, strict=True)
+    ]
+    return rng.permutation(np.vstack(rows)[:n_walkers])
+
+
+def _rows_near_mode(
+    target: CachedTarget, mode: GaussianApproximation, n_walkers: int, rng: np.random.Generator
+) -> Array:
+    """Return rows for draws from a mode's Gaussian, moved closer in where the posterior is low."""
+    points = draw_from_mode(mode, n_walkers, _SD_FACTOR, target.prior, rng)
+    peak = target.evaluate_rows(mode.mean[None]).log_densities[0]
+    lowest = peak - depth(len(mode.mean), _TOO_LOW_PROBABILITY)
+    log_densities, rows = target.evaluate_rows(points)
+    for _ in range(_MAX_HALVINGS):
+        is_low = ~(log_densities > lowest)
+        if not is_low.any():
             break
-        if not found and len(failed) < patience:
-            failed += filter(posterior.prior.allows, points)
-            if len(failed) >= patience:
-                _give_up_on_a_failing_code(posterior.framework, failed)
-    else:
+        points[is_low] = (points[is_low] + mode.mean) / 2
+        log_densities[is_low], rows[is_low] = target.evaluate_rows(points[is_low])
+    return rows
+
+
+def _rows_from_references(
+    state: SamplerState, context: RunContext, rng: np.random.Generator
+) -> Array:
+    """Return rows for walkers that are drawn from the references, each with a finite posterior."""
+    posterior = context.posterior
+    n_walkers = context.options.n_walkers
+    evaluate = context.cache.slow_rows if context.options.is_slow else context.cache.rows
+    max_failures = _FAILURES_PER_PARAM * len(posterior.prior.names)
+    least_batch = n_walkers // _LEAST_BATCH_DIVISOR
+    good_rows: list[Array] = []
+    failed_points: list[Array] = []  # The priors allow these, which came before any success.
+    for _ in range(_MAX_BATCHES):
+        batch_size = max(n_walkers - len(good_rows), least_batch)
+        if not good_rows and 0 < len(failed_points) < max_failures:
+            batch_size = min(batch_size, max(max_failures - len(failed_points), least_batch))
+        points = posterior.prior.draw_starts(batch_size, rng)
+        rows = evaluate(points)
+        good_rows += list(rows[np.isfinite(rows[:, MINUS_LOG_POSTERIOR])])
+        if len(good_rows) >= n_walkers:
+            break
+        if not good_rows and len(failed_points) < max_failures:
+            failed_points += filter(posterior.prior.allows, points)
+            if len(failed_points) >= max_failures:
+                _refuse_a_failing_code(posterior.framework, failed_points)
+    if len(good_rows) < n_walkers:
         raise InputError(
-            f"only {len(found)} of {n_walkers} walkers found a point with a finite posterior. Set "
-            "each `ref` inside the prior, where the likelihood is not zero; `stop_at_error: true` "
-            "shows any error that a theory code hides."
+            f"only {len(good_rows)} of {n_walkers} walkers found a point with a finite posterior. "
+            "Set each `ref` inside the prior, where the likelihood is not zero; "
+            "`stop_at_error: true` shows any error that a theory code hides."
         )
-    rows = np.array(found[:n_walkers])
-    if not _span(rows, state, context):
+    rows = np.array(good_rows[:n_walkers])
+    if not _span_all_dimensions(rows, state, context):
         raise InputError("the walkers all start on one line or value. Give each `ref` a width.")
     return rows
 
 
-def _give_up_on_a_failing_code(framework: Framework, failed: list[Array]) -> None:
-    """Only a likelihood that returns zero by itself, with no theory to wait for, is tried on."""
-    cause = framework.why_zero(failed[-1])
+def _refuse_a_failing_code(framework: Framework, failed_points: list[Array]) -> None:
+    """Raise an error for a likelihood that was zero at all points tried, unless more are worth it.
+
+    More are tried only if the likelihood returns zero by itself, and has no theory to wait for.
+    """
+    cause = framework.why_zero(failed_points[-1])
     if cause or framework.theories:
+        clause = f", at the last one since {cause}" if cause else ""
         raise InputError(
-            f"the likelihood is zero at all {len(failed)} points tried"
-            + (f", at the last one since {cause}" if cause else "")
-            + ". Repair that, or set each `ref` where the model works; `stop_at_error: true` shows "
-            "a traceback."
+            f"the likelihood is zero at all {len(failed_points)} points tried{clause}. Repair "
+            "that, or set each `ref` where the model works; `stop_at_error: true` shows a "
+            "traceback."
         )

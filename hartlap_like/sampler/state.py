@@ -1,4 +1,4 @@
-"""What the sampler's stages take and give."""
+"""The state that the sampler's stages pass on, and the context that they all share."""
 
 import logging
 from collections.abc import Sequence
@@ -16,25 +16,48 @@ from .progress import Progress
 
 @dataclass(frozen=True, eq=False)
 class SamplerState:
-    """Each stage fills in its part. From the chain's first step on, it is what a checkpoint holds.
+    """The state of a run, of which each stage fills in its part.
 
-    Attributes:
-        modes: from `find_modes`: the Laplace approximation of each, in the `coordinates`.
-        shares: their rough shares of the posterior's mass.
-        transition: from `learn`. Without one, the chain takes the plain moves.
-        chain: from `learn` or `place_walkers`, and carried on by `sample`.
+    From the chain's first step on, this is what a checkpoint holds.
+
+    Attributes
+    ----------
+    coordinates
+        The map between the parameters and the coordinates in which the walkers move.
+    modes
+        The Laplace approximation of each mode in those coordinates, from `find_modes`.
+    mass_fractions
+        The rough fraction of the posterior's mass in each mode.
+    transition
+        The kernel that proposes from a surrogate of the posterior, from `learn`. Without one, the
+        chain takes the ensemble's plain moves.
+    chain
+        The walkers and their recorded rows. `learn` or `place_walkers` starts the chain, and
+        `sample` carries it on.
     """
 
     coordinates: Coordinates
     modes: Sequence[GaussianApproximation] = ()
-    shares: Sequence[float] = ()
+    mass_fractions: Sequence[float] = ()
     transition: SurrogateTransition | None = None
     chain: ChainState | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Context:
-    """What stays the same through a run."""
+class RunContext:
+    """The objects that serve a run from start to end.
+
+    Attributes
+    ----------
+    cache
+        The object through which every call of the posterior goes.
+    options
+        The sampler's options.
+    log
+        The logger for the run's messages.
+    progress
+        The writer of the periodic lines of progress.
+    """
 
     cache: EvaluationCache
     options: SamplerOptions
@@ -43,4 +66,5 @@ class Context:
 
     @property
     def posterior(self) -> Posterior:
+        """The posterior that is sampled."""
         return self.cache.posterior

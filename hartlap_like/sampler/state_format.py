@@ -1,9 +1,20 @@
-"""The format of a run's stored state. The names in it are fixed here, and follow no class."""
+"""The format of a run's stored state, the arrays in ROOT.state.npz.
+
+The names of the arrays are fixed, whatever the attributes that they hold are called. Their prefixes
+say what they belong to:
+
+- "coordinates.", "mixture.", "window." and "record." are the parts of the chain's state.
+- "random." is the state of the chain's Mersenne twister.
+- "guide." is the transition that proposes from a surrogate of the posterior.
+- "ridge." is that transition's straightening of a curved ridge.
+- "mode.N." is the Gaussian of mode N, and the surrogate near it.
+- "calls." and "journal." count the evaluations that led to the state.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,150 +25,235 @@ from ..mcmc.state import ChainState
 from ..model.posterior import Posterior
 from ..stats.gaussian import GaussianApproximation
 from ..stats.weights import WeightSums
+from ..surrogate.proposal import Proposal
 from ..surrogate.region import Cuts
 from ..surrogate.straightening import Straightening
-from ..surrogate.surrogate import LocalSurrogate, Surrogate, arrays_under
-from ..surrogate.transition import Proposal, SurrogateTransition
+from ..surrogate.surrogate import LocalSurrogate, Surrogate, add_prefix, select_by_prefix
+from ..surrogate.transition import SurrogateTransition
 from .cache import EvaluationCache
 from .state import SamplerState
 
 STATE_VERSION = 4
 
-# For each part of a state: {name in the file: attribute}. Only the attributes may ever change.
-_CHAIN = {
-    "rows": "rows",
-    "still": "still",
-    "step": "step",
-    "restarts": "restarts",
-    "ess": "ess",
-    "converged": "converged",
-    "opening": "opening",
-}
-_COORDINATES = {
-    "coordinates.logarithmic": "logarithmic",
-    "coordinates.origins": "origins",
-    "coordinates.periods": "periods",
-    "coordinates.cuts": "cuts",
-}
-_PROPOSAL = {
-    "guide.temperature": "temperature",
-    "guide.log_norms": "log_norms",
-    "guide.draws": "draws",
-    "guide.wide": "wide",
-}
-_TRANSITION = {
-    "guide.n_steps": "n_steps",
-    "guide.staying": "rejection",
-    "guide.ready_at": "ready_at",
-    "guide.earlier_proposals": "earlier_proposals",
-    "guide.waste": "waste",
-    "guide.refits": "refits",
-    "guide.first_row": "first_row",
-}
-_SINCE_FORMAT_4 = ("guide.earlier_proposals", "guide.waste", "guide.refits", "guide.first_row")
-# These stand after "mode.N.", and each kind of surrogate's own after that and the kind's name.
-_MODE = {"point": "mean", "rows": "root"}
-_MIXTURE = {
-    "mixture.weights": "weights",
-    "mixture.tuned": "tuned",
-    "mixture.moments": "moments",
-    "mixture.tallies": "tallies",
-    "mixture.jumps": "jumps",
-}
-_WINDOW = {"window.length": "length", "window.elapsed": "elapsed", "window.snapshots": "snapshots"}
-_RECORD = {
-    "record.burn_in": "burn_in",
-    "record.spacing": "spacing",
-    "record.due": "due",
-    "record.digits": "digits",
-    "record.spaced_since": "spaced_since",
-    "record.next_check": "next_check",
-}
-_RANDOM = ("random.0", "random.1", "random.2", "random.3")  # the Mersenne twister's state
+_RANDOM_NAMES = ("random.0", "random.1", "random.2", "random.3")
+_FORMAT_1_OPENING = 40  # Format 1 does not store its number of opening steps, which is this.
 
 
-def arrays_of(state: SamplerState, cache: EvaluationCache) -> dict[str, Any]:
-    """All of a state but its recorded rows, and the calls that led to it."""
-    chain, transition = state.chain, state.transition
-    assert chain is not None
+class StoredCalls(NamedTuple):
+    """The number of the journal's entries at a checkpoint, and each component's calls by name."""
+
+    n_entries: int
+    calls: dict[str, int]
+
+
+def state_to_arrays(state: SamplerState, cache: EvaluationCache) -> dict[str, Any]:
+    """Return the arrays for all of a state but its recorded rows, and for the calls so far."""
+    assert state.chain is not None
     arrays = {
         "format_version": STATE_VERSION,
         "calls.names": list(cache.calls),
         "calls.counts": list(cache.calls.values()),
-        "journal.entries": cache.count,
-        "n_params": chain.n_params,
-        **dict(zip(_RANDOM, chain.random_state[1:], strict=True)),
-        **_written(chain, _CHAIN),
-        **_written(chain.mixture, _MIXTURE),
-        **_written(chain.window, _WINDOW),
-        **_written(chain.coordinates, _COORDINATES),
-        **(_written(chain.record, _RECORD) if chain.record else {}),
+        "journal.entries": cache.n_entries,
+        **_chain_to_arrays(state.chain),
     }
-    if transition is None:
-        return arrays
-    sums, surrogate = transition.weights, transition.proposal.surrogate
-    arrays |= _written(transition, _TRANSITION) | _written(transition.proposal, _PROPOSAL)
-    arrays["guide.tally"] = sums.count, sums.log_sum, sums.log_sum_of_squares
-    arrays |= {f"ridge.{name}": a for name, a in transition.proposal.straightening.arrays().items()}
-    arrays["guide.cuts"] = np.array(surrogate.cuts.names, dtype=str)
-    for number, (mode, local) in enumerate(zip(surrogate.modes, surrogate.local, strict=True)):
-        own = _written(mode, _MODE) | local.arrays()
-        arrays |= {f"mode.{number}.{name}": value for name, value in own.items()}
+    if state.transition is not None:
+        arrays |= _transition_to_arrays(state.transition)
     return arrays
 
 
+def state_from_arrays(saved: Mapping[str, Any], posterior: Posterior) -> SamplerState:
+    """Rebuild a state from what `state_to_arrays` gave, in this format or an earlier one."""
+    if saved["format_version"] < 2:
+        # The moves of format 1 were learnt in the parameters themselves, with no logarithms.
+        usual = Coordinates.for_prior(posterior.prior)
+        linear = replace(usual, logarithmic=np.zeros_like(usual.logarithmic))
+        saved = {"opening": _FORMAT_1_OPENING, **_coordinates_to_arrays(linear), **saved}
+    chain = _chain_from_arrays(saved)
+    surrogate = _surrogate_from_arrays(saved, posterior, chain.coordinates)
+    if surrogate is None:
+        return SamplerState(chain.coordinates, chain=chain)
+    transition = _transition_from_arrays(saved, surrogate)
+    return SamplerState(chain.coordinates, surrogate.modes, transition=transition, chain=chain)
+
+
+def calls_from_arrays(saved: Mapping[str, Any]) -> StoredCalls:
+    """Return the counts of entries and calls in a stored state. Format 1 has neither."""
+    calls = zip(saved.get("calls.names", ()), saved.get("calls.counts", ()), strict=True)
+    return StoredCalls(saved.get("journal.entries", 0), dict(calls))
+
+
 def has_stored_surrogate(root: str) -> bool | None:
-    """Whether the run whose files start so was last proposing from one; None without its state."""
-    if not (path := Path(f"{root}state.npz")).is_file():
+    """Return whether a run was last proposing from a surrogate, or None if it has no stored state.
+
+    `root` is the start of the names of the run's files, such as "chains/line.".
+    """
+    path = Path(f"{root}state.npz")
+    if not path.is_file():
         return None
     with np.load(path, allow_pickle=False) as archive:
         return "guide.tally" in archive
 
 
-def calls_from(saved: Mapping[str, Any]) -> tuple[int, dict[str, int]]:
-    """The journal's entries, and each component's calls. Format 1 has neither."""
-    calls = zip(saved.get("calls.names", ()), saved.get("calls.counts", ()), strict=True)
-    return saved.get("journal.entries", 0), dict(calls)
+def _chain_to_arrays(chain: ChainState) -> dict[str, Any]:
+    """Return the arrays for a chain's walkers, moves and schedules."""
+    arrays = {
+        "n_params": chain.n_params,
+        **dict(zip(_RANDOM_NAMES, chain.random_state[1:], strict=True)),
+        "rows": chain.rows,
+        "still": chain.still,
+        "step": chain.step,
+        "restarts": chain.restarts,
+        "ess": chain.ess,
+        "converged": chain.converged,
+        "opening": chain.opening,
+        "mixture.weights": chain.mixture.weights,
+        "mixture.tuned": chain.mixture.tuned,
+        "mixture.moments": chain.mixture.moments,
+        "mixture.tallies": chain.mixture.tallies,
+        "mixture.jumps": chain.mixture.jumps,
+        "window.length": chain.window.length,
+        "window.elapsed": chain.window.elapsed,
+        "window.snapshots": chain.window.snapshots,
+        **_coordinates_to_arrays(chain.coordinates),
+    }
+    if chain.record:
+        arrays |= {
+            "record.burn_in": chain.record.burn_in,
+            "record.spacing": chain.record.spacing,
+            "record.due": chain.record.due,
+            "record.digits": chain.record.digits,
+            "record.spaced_since": chain.record.spaced_since,
+            "record.next_check": chain.record.next_check,
+        }
+    return arrays
 
 
-def state_from(saved: Mapping[str, Any], posterior: Posterior) -> SamplerState:
-    """The inverse of `arrays_of`."""
-    prior = posterior.prior
-    saved = {**dict.fromkeys(_SINCE_FORMAT_4, 0), **saved}
-    if saved["format_version"] < 2:  # whose moves were learnt in the parameters themselves
-        usual = Coordinates.for_prior(prior)
-        plain = replace(usual, logarithmic=np.zeros_like(usual.logarithmic))
-        saved = {"opening": 40, **_written(plain, _COORDINATES), **saved}
-    coordinates, window = Coordinates(**_read(saved, _COORDINATES)), Window(**_read(saved, _WINDOW))
-    chain = ChainState(
-        **_read(saved, _CHAIN),
-        random_state=("MT19937", *(saved[name] for name in _RANDOM)),
-        mixture=MoveMixture(**_read(saved, _MIXTURE)),
+def _coordinates_to_arrays(coordinates: Coordinates) -> dict[str, Any]:
+    """Return the arrays for the coordinates in which the walkers move."""
+    return {
+        "coordinates.logarithmic": coordinates.logarithmic,
+        "coordinates.origins": coordinates.origins,
+        "coordinates.periods": coordinates.periods,
+        "coordinates.cuts": coordinates.cuts,
+    }
+
+
+def _chain_from_arrays(saved: Mapping[str, Any]) -> ChainState:
+    """Rebuild a chain's state, without its recorded rows."""
+    coordinates = Coordinates(
+        logarithmic=saved["coordinates.logarithmic"],
+        origins=saved["coordinates.origins"],
+        periods=saved["coordinates.periods"],
+        cuts=saved["coordinates.cuts"],
+    )
+    window = Window(
+        length=saved["window.length"],
+        elapsed=saved["window.elapsed"],
+        snapshots=tuple(saved["window.snapshots"]),
+    )
+    mixture = MoveMixture(
+        weights=saved["mixture.weights"],
+        tuned=saved["mixture.tuned"],
+        moments=saved["mixture.moments"],
+        tallies=saved["mixture.tallies"],
+        jumps=saved["mixture.jumps"],
+    )
+    return ChainState(
+        rows=saved["rows"],
+        still=saved["still"],
+        step=saved["step"],
+        restarts=saved["restarts"],
+        ess=saved["ess"],
+        converged=saved["converged"],
+        opening=saved["opening"],
+        random_state=("MT19937", *(saved[name] for name in _RANDOM_NAMES)),
+        mixture=mixture,
         coordinates=coordinates,
-        window=replace(window, snapshots=tuple(window.snapshots)),
-        record=Record(**_read(saved, _RECORD)) if _RECORD.keys() <= saved.keys() else None,
+        window=window,
+        record=_record_from_arrays(saved),
     )
+
+
+def _record_from_arrays(saved: Mapping[str, Any]) -> Record | None:
+    """Rebuild the schedule of recorded steps, or return None for a chain in burn-in."""
+    try:
+        return Record(
+            burn_in=saved["record.burn_in"],
+            spacing=saved["record.spacing"],
+            due=saved["record.due"],
+            digits=saved["record.digits"],
+            spaced_since=saved["record.spaced_since"],
+            next_check=saved["record.next_check"],
+        )
+    except KeyError:
+        return None
+
+
+def _transition_to_arrays(transition: SurrogateTransition) -> dict[str, Any]:
+    """Return the arrays for a transition, with its proposal and its surrogate."""
+    proposal = transition.proposal
+    surrogate = proposal.surrogate
+    sums = transition.weights
+    arrays = {
+        "guide.n_steps": transition.n_steps,
+        "guide.staying": transition.rejection,
+        "guide.ready_at": transition.ready_at,
+        "guide.earlier_proposals": transition.n_earlier_proposals,
+        "guide.waste": transition.waste,
+        "guide.refits": transition.n_refits,
+        "guide.first_row": transition.first_row,
+        "guide.temperature": proposal.temperature,
+        "guide.log_norms": proposal.log_norms,
+        "guide.draws": proposal.inner_moments,
+        "guide.wide": proposal.wide_moments,
+        "guide.tally": (sums.count, sums.log_sum, sums.log_sum_of_squares),
+        **add_prefix(proposal.straightening.arrays(), "ridge."),
+        "guide.cuts": np.array(surrogate.cuts.names, dtype=str),
+    }
+    for index, mode in enumerate(surrogate.modes):
+        local_arrays = surrogate.local_surrogates[index].arrays()
+        mode_arrays = {"point": mode.mean, "rows": mode.root, **local_arrays}
+        arrays |= add_prefix(mode_arrays, f"mode.{index}.")
+    return arrays
+
+
+def _surrogate_from_arrays(
+    saved: Mapping[str, Any], posterior: Posterior, coordinates: Coordinates
+) -> Surrogate | None:
+    """Rebuild the surrogate with its modes, or return None if the state has none."""
+    prior = posterior.prior
     modes: list[GaussianApproximation] = []
-    local = []
-    while own := arrays_under(saved, f"mode.{len(modes)}."):
-        modes.append(GaussianApproximation(prior.names, **_read(own, _MODE)))
-        local.append(LocalSurrogate.from_arrays(own, coordinates))
+    local_surrogates = []
+    while True:
+        arrays = select_by_prefix(saved, f"mode.{len(modes)}.")
+        if not arrays:
+            break
+        modes.append(GaussianApproximation(prior.names, mean=arrays["point"], root=arrays["rows"]))
+        local_surrogates.append(LocalSurrogate.from_arrays(arrays, coordinates))
     if not modes:
-        return SamplerState(coordinates, chain=chain)
-    cuts = Cuts(posterior, coordinates, [*map(str, saved.get("guide.cuts", ()))])
-    surrogate = Surrogate(coordinates.transformed(prior), cuts, modes, local)
-    ridge = Straightening.from_arrays(arrays_under(saved, "ridge."))
-    transition = SurrogateTransition(
-        Proposal(surrogate, **_read(saved, _PROPOSAL), straightening=ridge),
-        **_read(saved, _TRANSITION),
-        weights=WeightSums(*saved["guide.tally"]),
+        return None
+    cuts = Cuts(posterior, coordinates, names=list(map(str, saved.get("guide.cuts", ()))))
+    return Surrogate(coordinates.transformed(prior), cuts, modes, local_surrogates)
+
+
+def _transition_from_arrays(saved: Mapping[str, Any], surrogate: Surrogate) -> SurrogateTransition:
+    """Rebuild the transition around its surrogate. Formats before 4 lack the counts of refits."""
+    proposal = Proposal(
+        surrogate=surrogate,
+        temperature=saved["guide.temperature"],
+        log_norms=saved["guide.log_norms"],
+        inner_moments=saved["guide.draws"],
+        wide_moments=saved["guide.wide"],
+        straightening=Straightening.from_arrays(select_by_prefix(saved, "ridge.")),
     )
-    return SamplerState(coordinates, modes, transition=transition, chain=chain)
-
-
-def _written(part: Any, names: Mapping[str, str]) -> dict[str, Any]:
-    return {stored: getattr(part, attribute) for stored, attribute in names.items()}
-
-
-def _read(saved: Mapping[str, Any], names: Mapping[str, str]) -> dict[str, Any]:
-    return {attribute: saved[stored] for stored, attribute in names.items()}
+    return SurrogateTransition(
+        proposal=proposal,
+        n_steps=saved["guide.n_steps"],
+        rejection=saved["guide.staying"],
+        ready_at=saved["guide.ready_at"],
+        weights=WeightSums(*saved["guide.tally"]),
+        n_earlier_proposals=saved.get("guide.earlier_proposals", 0),
+        waste=saved.get("guide.waste", 0),
+        n_refits=saved.get("guide.refits", 0),
+        first_row=saved.get("guide.first_row", 0),
+    )

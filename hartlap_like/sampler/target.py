@@ -1,88 +1,117 @@
-"""The posterior in the walkers' coordinates, as the stages before the chain see it."""
+"""The posterior P in the walkers' coordinates, as the stages before the chain see it.
+
+"Points" are in those coordinates, and have the shape (n_points, n_params). A "row" has the chain's
+columns at one point, and a "table" is rows followed by the likelihoods' whitened residuals. The
+likelihoods that show no residuals, and the external priors, are together the "black box".
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Indices, Mask
+from ..arrays import Array, Mask
 from ..mcmc.coordinates import Coordinates
 from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.prior import Prior
 from ..model.walls import on_plateau
 from ..surrogate.region import Cuts
 from ..surrogate.training_set import Evaluations, ResidualTerm
-from .state import Context
+from .cache import NumberedTable
+from .state import RunContext
+
+
+class DensitiesAndRows(NamedTuple):
+    """The logarithm of the posterior of the coordinates at some points, and the chain's rows."""
+
+    log_densities: Array
+    rows: Array
 
 
 @dataclass(frozen=True, eq=False)
 class CachedTarget:
-    """A `Target`, all of whose evaluations are kept."""
+    """The `Target` that a surrogate learns from. The run's cache stores all of its evaluations."""
 
-    context: Context
+    context: RunContext
     coordinates: Coordinates
 
     @cached_property
     def prior(self) -> Prior:
+        """The prior of the coordinates."""
         return self.coordinates.transformed(self.context.posterior.prior)
 
     @property
-    def slow(self) -> Mask:
+    def is_slow(self) -> Mask:
+        """The mask (n_params,) of the parameters whose change needs an expensive theory's call."""
         return self.context.posterior.slow
 
     @property
-    def terms(self) -> list[ResidualTerm]:
+    def residual_terms(self) -> list[ResidualTerm]:
+        """The likelihoods that show their residuals, in the order of those residuals."""
         densities = self.context.posterior.residuals.values()
         return [ResidualTerm(density.n_residuals, density.residual_form) for density in densities]
 
     @property
-    def cuts(self) -> Cuts:
-        return Cuts(self.context.posterior, self.coordinates)
-
-    def evaluate(self, points: Array) -> Evaluations:
-        return replace(self._split(*self._tables(points)), points=self.coordinates.wrapped(points))
-
-    def known(self) -> Evaluations:
-        tables, groups = self.context.cache.known()
-        tables[on_plateau(self.context.posterior.columns.terms(tables)), MINUS_LOG_POSTERIOR] = (
-            np.inf
-        )
-        known = self._split(tables, groups)
-        return known.where(np.all(np.isfinite(known.points), axis=1))
-
-    def highest(self) -> float:
-        """ln of the posterior of the coordinates, at the best point so far."""
-        tables, columns = self.context.cache.known()[0], self.context.posterior.columns
-        best = tables[np.argmin(tables[:, MINUS_LOG_POSTERIOR])]
-        volume = self.coordinates.log_volume(self.coordinates.of(columns.points(best)))
-        return float(volume - best[MINUS_LOG_POSTERIOR])
-
-    def rows(self, points: Array) -> tuple[Array, Array]:
-        """ln of the posterior of the coordinates at these points, and the chain's rows."""
-        rows = self._tables(points)[0][:, : len(self.context.posterior.columns.names)]
-        return self.coordinates.log_volume(points) - rows[:, MINUS_LOG_POSTERIOR], rows
-
-    @property
-    def hidden_likelihoods(self) -> list[str]:
-        """Those that give only their value."""
+    def black_box_likelihoods(self) -> list[str]:
+        """The names of the likelihoods that give only their value."""
         posterior = self.context.posterior
         return [name for name in posterior.likelihoods if name not in posterior.residuals]
 
-    def _tables(self, points: Array) -> tuple[Array, Indices]:
-        found = self.context.cache.tables(self.coordinates.parameters(points))
-        self.context.progress.before_the_chain()
-        return found
+    @property
+    def cuts(self) -> Cuts:
+        """The hard cuts of the external priors, before any of them has been found."""
+        return Cuts(self.context.posterior, self.coordinates)
 
-    def _split(self, tables: Array, groups: Indices) -> Evaluations:
+    def evaluate(self, points: Array) -> Evaluations:
+        """Evaluate the posterior at the points, and return what it is made of there."""
+        evaluations = self._as_evaluations(self._table_at(points))
+        return replace(evaluations, points=self.coordinates.wrapped(points))
+
+    def all_evaluations(self) -> Evaluations:
+        """Return all stored evaluations whose coordinates are finite.
+
+        If several points share one χ² far above the least, a code has used that value to mean
+        "forbidden". The posterior then counts as zero there.
+        """
+        stored = self.context.cache.stored_table()
+        is_forbidden = on_plateau(self.context.posterior.columns.terms(stored.table))
+        stored.table[is_forbidden, MINUS_LOG_POSTERIOR] = np.inf
+        evaluations = self._as_evaluations(stored)
+        return evaluations.select(np.all(np.isfinite(evaluations.points), axis=1))
+
+    def best_log_density(self) -> float:
+        """Return ln of the posterior of the coordinates, at the stored point with the highest P."""
+        table = self.context.cache.stored_table().table
+        best_row = table[np.argmin(table[:, MINUS_LOG_POSTERIOR])]
+        point = self.coordinates.of(self.context.posterior.columns.points(best_row))
+        return float(self.coordinates.log_volume(point) - best_row[MINUS_LOG_POSTERIOR])
+
+    def evaluate_rows(self, points: Array) -> DensitiesAndRows:
+        """Evaluate the posterior at the points, and return its logarithm and the chain's rows."""
+        rows = self._table_at(points).table[:, : len(self.context.posterior.columns.names)]
+        log_densities = self.coordinates.log_volume(points) - rows[:, MINUS_LOG_POSTERIOR]
+        return DensitiesAndRows(log_densities, rows)
+
+    def _table_at(self, points: Array) -> NumberedTable:
+        """Ask the cache for the table at the points, and log the progress if that is due."""
+        table = self.context.cache.table(self.coordinates.parameters(points))
+        self.context.progress.before_the_chain()
+        return table
+
+    def _as_evaluations(self, numbered: NumberedTable) -> Evaluations:
+        """Split a table into its points, residuals, and the two parts of ln L."""
         posterior = self.context.posterior
-        columns, zero = posterior.columns, ~(tables[:, MINUS_LOG_POSTERIOR] < np.inf)
-        hidden = columns.chi2(tables, self.hidden_likelihoods, posterior.prior.external)
+        columns = posterior.columns
+        table = numbered.table
+        is_zero = ~(table[:, MINUS_LOG_POSTERIOR] < np.inf)
+        black_box_chi2 = columns.chi2(table, self.black_box_likelihoods, posterior.prior.external)
         with np.errstate(invalid="ignore", divide="ignore"):
-            points = self.coordinates.of(columns.points(tables))
+            points = self.coordinates.of(columns.points(table))
         return Evaluations(
-            points,
-            groups,
-            np.where(zero[:, None], np.nan, tables[:, len(columns.names) :]),
-            np.where(zero, -np.inf, -columns.chi2(tables, posterior.residuals) / 2),
-            np.where(zero, np.inf, hidden),
+            points=points,
+            groups=numbered.entry_numbers,
+            residuals=np.where(is_zero[:, None], np.nan, table[:, len(columns.names) :]),
+            log_like=np.where(is_zero, -np.inf, -columns.chi2(table, posterior.residuals) / 2),
+            black_box_chi2=np.where(is_zero, np.inf, black_box_chi2),
         )

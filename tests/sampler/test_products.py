@@ -151,7 +151,7 @@ def test_both_add_under_a_tenth_to_the_calls(line, monkeypatch):
 
     info = line.info(PARAMS, speed=1) | {"prior": {"odd": "lambda a, b: -abs(a - b)"}}
     calls = run(info)["calls"][LIKE]
-    monkeypatch.setattr(driver, "products_of", lambda *_: (driver.Evidence(), None))
+    monkeypatch.setattr(driver, "compute_products", lambda *_: (driver.Evidence(), None))
     assert 1 < calls / run(info)["calls"][LIKE] <= 1.1
 
 
