@@ -1,4 +1,9 @@
-"""Can this covariance be trusted?"""
+"""The study `check`, which asks whether a covariance can be trusted.
+
+An experiment is a likelihood that compares data with a model. Each experiment goes through a series
+of tests, and each test gives a `Verdict`: what it found, and what to do if that is a fault. This
+file runs the tests in order, and the files beside it hold them.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -19,13 +24,14 @@ from ..common import Folder, claim_folder, save, study
 from ..diagnostics import own_check
 from ..subject import Subject, SubjectLike
 from .counts import examine_counts
-from .covariance import conditioning, examine_simulations
+from .covariance import examine_conditioning, examine_simulations
 from .emulator_result import EmulatorCheckResult
-from .fit import examine_fit, on_model
+from .fit import examine_fit, model_verdicts
 from .result import CheckResult, CheckResults
 from .run_fit import RunFit
 
-_FILES = ("check.json", "check.png")
+_JSON_FILE = "check.json"
+_FIGURE_FILE = "check.png"
 
 
 @study
@@ -81,63 +87,90 @@ def check(
     >>> found["outliers"], round(found["predicted_coverage68"], 2)
     ([], 0.56)
     """
-    folder = claim_folder(output, _FILES, force)
+    folder = claim_folder(output, (_JSON_FILE, _FIGURE_FILE), force)
     subject = Subject.of(config, likelihood, one=True)
-    posterior, figure_file = subject.posterior, folder and folder / _FILES[1]
-    run_fit = cache(partial(RunFit.from_posterior, posterior, max_calls))
+    posterior = subject.posterior
+    figure_file = folder / _FIGURE_FILE if folder else None
+    # All experiments share one fit, which is made only when a test first asks for it.
+    get_run_fit = cache(partial(RunFit.from_posterior, posterior, max_calls))
     names = subject.choice_among(posterior.experiments)
+
     result: CheckResult | EmulatorCheckResult | CheckResults
     if len(names) == 1:
-        result = _checked(posterior, names[0], run_fit, max_calls, figure_file)
+        result = _check_experiment(posterior, names[0], get_run_fit, max_calls, figure_file)
     else:
         results = {}
         for name in names:
-            with collecting():
+            with collecting():  # Each result then holds only the warnings of its experiment.
                 collect(posterior.experiments[name].findings())
-                results[name] = _checked(posterior, name, run_fit, max_calls, None)
+                results[name] = _check_experiment(posterior, name, get_run_fit, max_calls, None)
         result = CheckResults(results, figure_file)
-    save(result, folder, *_FILES)
+    save(result, folder, _JSON_FILE, _FIGURE_FILE)
     return result
 
 
-def _checked(
+def _check_experiment(
     posterior: Posterior,
     name: str,
-    run_fit: Callable[[], RunFit],
+    get_run_fit: Callable[[], RunFit],
     max_calls: int | None,
     figure_file: Path | None,
 ) -> CheckResult | EmulatorCheckResult:
-    experiment, dataset = posterior.experiments[name], posterior.experiments[name].dataset
-    if examine := own_check(experiment):
-        return examine(posterior, name, run_fit, max_calls, figure_file)
+    """Run all tests on the experiment with this name.
+
+    `get_run_fit` returns the best fit of the whole posterior. A kind of model that has special
+    tests, as an emulator has, gets those instead.
+    """
+    experiment = posterior.experiments[name]
+    dataset = experiment.dataset
+    special_check = own_check(experiment)
+    if special_check is not None:
+        return special_check(posterior, name, get_run_fit, max_calls, figure_file)
     experiment.require_gaussian("to examine. `coverage` tests its intervals.")
+
     correlation = correlation_matrix(dataset.covariance.matrix)
-    spectrum = diagnostics.spectrum(correlation, dataset.covariance)
-    condition_number, on_conditioning = conditioning(dataset, spectrum)
-    tests, on_simulations = examine_simulations(dataset, correlation)
-    fit, on_fit = examine_fit(experiment, name, run_fit, invertible=condition_number is not None)
+    eigenvalues = diagnostics.spectrum(correlation, dataset.covariance)
+    condition_number, conditioning_verdict = examine_conditioning(dataset, eigenvalues)
+    simulation_tests, simulation_verdicts = examine_simulations(dataset, correlation)
+    is_invertible = condition_number is not None
+    fit, fit_verdicts = examine_fit(experiment, name, get_run_fit, is_invertible=is_invertible)
+    get_joint_fit = partial(_complete_joint_fit, get_run_fit, has_fit=fit is not None)
+    predicted_coverage, count_verdicts = examine_counts(experiment, name, get_joint_fit)
 
-    def whole_fit() -> PosteriorFit:
-        if fit is None or run_fit().failure:
-            raise NoPrediction("there is no fit.")
-        if run_fit().left_out:
-            raise NoPrediction(f"{listing(run_fit().left_out)} has no inverse covariance.")
-        return run_fit().best
-
-    forecast, on_counts = examine_counts(experiment, name, whole_fit)
+    bins = dataset.covariance.bins
     return CheckResult(
         n_sims=dataset.n_sims,
         n_params=experiment.k,
         correction=experiment.settings.correction,
-        forecast=forecast,
-        bins=np.array(list(map(int, dataset.covariance.bins))),
-        names=[bin_.block for bin_ in dataset.covariance.bins if isinstance(bin_, NamedBin)],
+        predicted_coverage=predicted_coverage,
+        bins=np.array([int(bin_) for bin_ in bins]),
+        block_names=[bin_.block for bin_ in bins if isinstance(bin_, NamedBin)],
         correlation=correlation,
-        spectrum=spectrum,
+        eigenvalues=eigenvalues,
         condition_number=condition_number,
-        simulations=tests,
+        simulation_tests=simulation_tests,
         fit=fit,
-        verdicts=(*on_counts, on_conditioning, *on_simulations, *on_fit, *on_model(experiment)),
+        verdicts=(
+            *count_verdicts,
+            conditioning_verdict,
+            *simulation_verdicts,
+            *fit_verdicts,
+            *model_verdicts(experiment),
+        ),
         false_alarm_rate=FALSE_ALARM,
         figure_file=figure_file,
     )
+
+
+def _complete_joint_fit(get_run_fit: Callable[[], RunFit], *, has_fit: bool) -> PosteriorFit:
+    """Return the best fit of the whole posterior, provided that every likelihood took part in it.
+
+    Otherwise raise `NoPrediction`, with the reason. `has_fit` says whether the experiment that is
+    being checked could be fitted at all.
+    """
+    if not has_fit or get_run_fit().failure:
+        raise NoPrediction("there is no fit.")
+    run_fit = get_run_fit()
+    if run_fit.left_out:
+        raise NoPrediction(f"{listing(run_fit.left_out)} has no inverse covariance.")
+    return run_fit.best

@@ -1,4 +1,11 @@
-"""What `check` finds of the covariance, and of the simulations behind it."""
+"""The tests that `check` makes of a covariance, and of the simulations behind it.
+
+Each test gives a `Verdict`, which counts as a fault if it has advice. `FALSE_ALARM` is the
+probability with which a test may flag sound simulations. An array `simulations` has the shape
+(n, p), for n simulations of p bins after any cuts and projection.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,95 +17,178 @@ from ...stats.diagnostics import FALSE_ALARM
 from ...stats.screening import sparse_bins
 from .result import SimulationTests, Verdict
 
+# With a larger condition number, the inverse loses over half of the digits of a float.
+_MAX_CONDITION_NUMBER = 1e8
+# The figure shows the correlation between simulations up to this far apart. Only the first counts.
+_MAX_LAG = 20
+# A verdict names only this many pairs of copies, to stay short.
+_MAX_COPIES_LISTED = 3
+# A verdict names only this many outliers, to stay short.
+_MAX_OUTLIERS_LISTED = 6
 
-def conditioning(dataset: Dataset, spectrum: Array) -> tuple[float | None, Verdict]:
-    """The condition number of the correlation matrix; None if that is singular."""
-    n, topic = dataset.n_effective, "conditioning"
-    if n is not None and n <= len(spectrum):
-        text = f"Singular, as it must be: rank {n - 1} at most, for {len(spectrum)} bins."
-        return None, Verdict(topic, text, tested=False)
+
+class ConditioningCheck(NamedTuple):
+    """The correlation matrix's condition number, or None if it is singular, and the verdict."""
+
+    condition_number: float | None
+    verdict: Verdict
+
+
+class SimulationsCheck(NamedTuple):
+    """The numbers behind the tests of the simulations, if any could be made, and the verdicts."""
+
+    tests: SimulationTests | None
+    verdicts: list[Verdict]
+
+
+def examine_conditioning(dataset: Dataset, eigenvalues: Array) -> ConditioningCheck:
+    """Test whether the covariance can be inverted safely.
+
+    The `eigenvalues` are the p of the correlation matrix, with the largest first.
+    """
+    topic = "conditioning"
+    n = dataset.n_effective
+    p = len(eigenvalues)
+    if n is not None and n <= p:
+        text = f"Singular, as it must be: rank {n - 1} at most, for {p} bins."
+        return ConditioningCheck(None, Verdict(topic, text, tested=False))
     try:
-        _ = dataset.covariance.whiten
+        _ = dataset.covariance.whiten  # This factorises the matrix, and refuses a singular one.
     except InputError as error:
-        return None, Verdict(topic, str(error), "Repair the covariance: it has no inverse.")
-    number = float(spectrum[0] / spectrum[-1])
-    advice = "Some bins are nearly redundant, so rounding may matter: cut or merge them."
-    text = f"The correlation matrix has condition number {number:.3g}."
-    return number, Verdict(topic, text, advice * (number > 1e8))
+        advice = "Repair the covariance: it has no inverse."
+        return ConditioningCheck(None, Verdict(topic, str(error), advice))
+
+    condition_number = float(eigenvalues[0] / eigenvalues[-1])
+    text = f"The correlation matrix has condition number {condition_number:.3g}."
+    advice = ""
+    if condition_number > _MAX_CONDITION_NUMBER:
+        advice = "Some bins are nearly redundant, so rounding may matter: cut or merge them."
+    return ConditioningCheck(condition_number, Verdict(topic, text, advice))
 
 
-def examine_simulations(
-    dataset: Dataset, matrix: Array
-) -> tuple[SimulationTests | None, list[Verdict]]:
-    """Copies, outliers, Gaussianity and independence, given the correlation matrix."""
+def examine_simulations(dataset: Dataset, correlation: Array) -> SimulationsCheck:
+    """Test the simulations for copies, outliers, Gaussianity and independence.
+
+    `correlation` is the (p, p) correlation matrix of the data set's covariance. It only saves time,
+    and is used where it equals the sample correlation matrix of the simulations under test.
+    """
     if dataset.simulations is None or len(dataset.simulations) < diagnostics.FEWEST_SIMULATIONS:
         text = "Outliers, Gaussianity and independence need at least 8 simulations to test."
-        return None, [Verdict("simulations", text, tested=False)]
-    rows, verdicts = dataset.reduction.project(dataset.simulations), []
-    copies = [
-        [dataset.name_of(row) if row < len(rows) else "the mean of all" for row in pair]
-        for pair in diagnostics.find_near_copies(rows)
-    ]
-    if copies and dataset.resampling != "bootstrap":  # whose resamples may repeat by chance
-        text = f"Up to rounding, {listing((' = '.join(pair) for pair in copies), 3)}."
-        verdicts.append(Verdict("copies", text, "Remove the copies: they overstate n."))
+        return SimulationsCheck(None, [Verdict("simulations", text, tested=False)])
+    simulations = dataset.reduction.project(dataset.simulations)
+    row_indices = np.arange(len(simulations)) if dataset.rows is None else dataset.rows
+    sample_correlation = correlation if dataset.known_mean is None else None
+    verdicts = []
 
-    outliers = _outliers(rows, matrix if dataset.known_mean is None else None)
-    names = [dataset.name_of(row) for row in outliers.flagged]
-    text = f"{len(names)}, worst first: {listing(names, 6)}." if names else "None."
+    copies = _name_near_copies(dataset, simulations)
+    if copies and dataset.resampling != "bootstrap":  # Bootstrap resamples may repeat by chance.
+        verdicts.append(_copies_verdict(copies))
+
+    outliers = _find_outliers(simulations, sample_correlation)
+    outlier_names = [dataset.name_of(row) for row in outliers.flagged]
+    verdicts.append(_outliers_verdict(outlier_names))
+    if outlier_names:
+        sample_correlation = None
+        if len(simulations) - len(outlier_names) >= diagnostics.FEWEST_SIMULATIONS:
+            # The other tests go without the outliers, so that one fault raises only one alarm.
+            simulations = np.delete(simulations, outliers.flagged, axis=0)
+
+    gaussianity = diagnostics.find_non_gaussian(simulations)
+    verdicts.append(_gaussianity_verdict(dataset, gaussianity.flagged))
+
+    max_lag = min(_MAX_LAG, len(simulations) // 2)
+    correlation_by_lag, significance_by_lag = diagnostics.serial_correlation(
+        simulations, max_lag, sample_correlation
+    )
+    serial_p_value = diagnostics.serial_p_value(significance_by_lag)
+    verdicts.append(_independence_verdict(dataset, correlation_by_lag[0], serial_p_value))
+
+    tests = SimulationTests(
+        row_indices=row_indices,
+        outliers=outliers,
+        outlier_names=outlier_names,
+        near_copies=copies,
+        gaussianity=gaussianity,
+        serial_correlation=correlation_by_lag[0],
+        serial_p_value=serial_p_value,
+        significance_by_lag=significance_by_lag,
+    )
+    return SimulationsCheck(tests, verdicts)
+
+
+def _name_near_copies(dataset: Dataset, simulations: Array) -> list[list[str]]:
+    """Return the names of each pair of simulations that are equal up to rounding.
+
+    A simulation may also equal the mean of all, for which the index after the last row stands.
+    """
+    n = len(simulations)
+    copies = []
+    for pair in diagnostics.find_near_copies(simulations):
+        copies.append([dataset.name_of(row) if row < n else "the mean of all" for row in pair])
+    return copies
+
+
+def _find_outliers(simulations: Array, correlation: Array | None) -> diagnostics.Findings:
+    """Return a p-value for each simulation, their threshold, and the outliers, worst first.
+
+    Bins of sparse counts are left out, since any event lies far out in them. Other counts are
+    skewed too, so they are tested by Anscombe's (1948) transform, √(count + 3/8).
+    """
+    n = len(simulations)
+    is_sparse = sparse_bins(simulations)
+    are_counts = np.all(simulations >= 0) and np.array_equal(simulations, np.rint(simulations))
+    if are_counts:
+        simulations = np.sqrt(simulations + 3 / 8)
+        correlation = None
+    if is_sparse.all():
+        return diagnostics.Findings(np.ones(n), FALSE_ALARM / n, [])
+    if is_sparse.any():
+        return diagnostics.find_outliers(simulations[:, ~is_sparse])
+    return diagnostics.find_outliers(simulations, correlation)
+
+
+def _copies_verdict(copies: list[list[str]]) -> Verdict:
+    """Return the verdict on these pairs of equal simulations, of which there is at least one."""
+    equations = [" = ".join(pair) for pair in copies]
+    text = f"Up to rounding, {listing(equations, _MAX_COPIES_LISTED)}."
+    return Verdict("copies", text, "Remove the copies: they overstate n.")
+
+
+def _outliers_verdict(outlier_names: list[str]) -> Verdict:
+    """Return the verdict on the outlying simulations, of which there may be none."""
+    topic = "outliers"
+    if not outlier_names:
+        return Verdict(topic, "None.")
+    text = f"{len(outlier_names)}, worst first: {listing(outlier_names, _MAX_OUTLIERS_LISTED)}."
     advice = "Look at the outlying simulations, and name any that are faulty in exclude_sims."
-    verdicts.append(Verdict("outliers", text, advice * bool(names)))
-    numbers = np.arange(len(rows)) if dataset.rows is None else dataset.rows
-    same_matrix = dataset.known_mean is None and not names
-    if names and len(rows) - len(names) >= diagnostics.FEWEST_SIMULATIONS:
-        rows = np.delete(rows, outliers.flagged, axis=0)  # one fault should raise one alarm
+    return Verdict(topic, text, advice)
 
-    shapes = diagnostics.find_non_gaussian(rows)
-    bins = dataset.covariance.bins[shapes.flagged].tolist()
-    text = (
-        f"Not Gaussian, worst first: bins {listing(bins)}." if bins else "No bin departs from it."
-    )
-    cure = "cut those bins."
+
+def _gaussianity_verdict(dataset: Dataset, flagged_columns: list[int]) -> Verdict:
+    """Return the verdict on the columns of the simulations that are not Gaussian, if any."""
+    topic = "Gaussianity"
+    bins = dataset.covariance.bins[flagged_columns].tolist()  # These count from before the cuts.
+    if not bins:
+        return Verdict(topic, "No bin departs from it.")
+    remedy = "cut those bins."
     if dataset.can_split:
-        cure = f"measure the effect with `hartlap-like coverage` and a lower --n-sims, or {cure}"
-    advice = f"The corrections assume Gaussian bins: {cure}"
-    verdicts.append(Verdict("Gaussianity", text, advice * bool(bins)))
+        remedy = (
+            f"measure the effect with `hartlap-like coverage` and a lower --n-sims, or {remedy}"
+        )
+    text = f"Not Gaussian, worst first: bins {listing(bins)}."
+    return Verdict(topic, text, f"The corrections assume Gaussian bins: {remedy}")
 
-    correlation, significance = diagnostics.serial_correlation(
-        rows, min(20, len(rows) // 2), matrix if same_matrix else None
-    )
-    p_value = diagnostics.serial_p_value(significance)
-    text = f"Successive simulations correlate by {correlation[0]:+.3f} (p = {p_value:.2g})."
-    advice = "Dependent simulations count for less than n: keep only independent ones."
-    if dataset.resampling == "jackknife":
+
+def _independence_verdict(dataset: Dataset, serial_correlation: float, p_value: float) -> Verdict:
+    """Return the verdict on the mean correlation between each simulation and the next."""
+    text = f"Successive simulations correlate by {serial_correlation:+.3f} (p = {p_value:.2g})."
+    is_correlated = p_value < FALSE_ALARM
+    if not is_correlated:
+        advice = ""
+    elif dataset.resampling == "jackknife":
         advice = (
             "Neighbouring regions are correlated, so the errors are too small: use larger ones."
         )
-    verdicts.append(Verdict("independence", text, advice * (p_value < FALSE_ALARM)))
-    tests = SimulationTests(
-        numbers,
-        outliers,
-        names,
-        copies,
-        shapes,
-        correlation[0],
-        p_value,
-        significance,
-    )
-    return tests, verdicts
-
-
-def _outliers(rows: Array, correlation: Array | None) -> diagnostics.Findings:
-    """Return the outliers, but not in bins of sparse counts, where any event lies far out.
-
-    Other counts are skewed too, so they are tested by Anscombe's (1948) root.
-    """
-    is_sparse = sparse_bins(rows)
-    if np.all(rows >= 0) and np.array_equal(rows, np.rint(rows)):
-        rows = np.sqrt(rows + 3 / 8)
-        correlation = None
-    if is_sparse.all():
-        return diagnostics.Findings(np.ones(len(rows)), FALSE_ALARM / len(rows), [])
-    if is_sparse.any():
-        return diagnostics.find_outliers(rows[:, ~is_sparse])
-    return diagnostics.find_outliers(rows, correlation)
+    else:
+        advice = "Dependent simulations count for less than n: keep only independent ones."
+    return Verdict("independence", text, advice)

@@ -1,8 +1,18 @@
-"""What `check` finds of an emulator."""
+"""The tests that `check` makes of a likelihood whose model is an emulator.
 
-from collections.abc import Callable, Iterator
+A suite is a set of simulations, its nodes, each at other values of the parameters. The emulator
+reduces the bins to a few summaries, and learns them from the nodes by a regression. The variance of
+its prediction at a point is h times that of the nodes about the regression, and at a node h is the
+leverage. A node is held out if it is predicted from the other nodes alone.
+
+The emulator's inputs are the parameters of the suite, which may be functions of the sampled ones.
+A `point` holds them in an array of shape (1, n_inputs).
+"""
+
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -28,123 +38,202 @@ from ...stats.p_values import PValue, goodness_of_fit
 from ..common import fitting
 from .covariance import examine_simulations
 from .emulator_result import EmulatorCheckResult
-from .fit import advice_on, circumstances
-from .priors import examine_priors
+from .fit import advice_on_fit, describe_circumstances, failed_fit_verdict
+from .priors import PriorsCheck, examine_priors
 from .result import Verdict
 from .run_fit import RunFit
 
-_LARGE_SHARE = 0.2  # of a variance, which is a tenth of the error
-_DRAWS = 300  # from the priors, to see where functions of the parameters lie
-_SPLITS = 3  # of the nodes into halves
+# More nodes are advised if they could remove this fraction of a variance: a tenth of the error.
+_LARGE_VARIANCE_FRACTION = 0.2
+# This many draws from the priors show where inputs lie that are functions of the parameters.
+_N_PRIOR_DRAWS = 300
+# The nodes are split into halves this many times, so that the result does not hang on one split.
+_N_SPLITS = 3
+# The divisor 1 − h is kept above this, since a node may have a leverage of 1.
+_MIN_DIVISOR = 1e-12
+# Outliers are few: at most one in this many nodes, or else two.
+_NODES_PER_OUTLIER = 20
+# The best fit is printed to this many significant digits, which is enough to recognise it.
+_PRINTED_DIGITS = 4
+# A verdict names only this many outlying nodes, to stay short.
+_MAX_OUTLIERS_LISTED = 6
+# The verdict on the variance names up to this many parameters, which is usually all of them.
+_MAX_PARAMS_LISTED = 40
+
+
+class _SummariesTest(NamedTuple):
+    """The χ² of the summaries at a point, and an upper bound on the probability of a larger one."""
+
+    chi2: float
+    p_value: float
+
+
+class _HeldOutErrors(NamedTuple):
+    """The errors of the emulated summaries, in units of the data's noise.
+
+    Attributes
+    ----------
+    by_node : (n_nodes, n_summaries) array
+        The error at each held-out node, which includes that node's noise.
+    rms : float
+        The root mean square of those errors.
+    allowed : float
+        The error that the likelihood allows for the emulator at a typical point.
+    """
+
+    by_node: Array
+    rms: float
+    allowed: float
 
 
 def examine_emulator(
     posterior: Posterior,
     name: str,
-    run_fit: Callable[[], RunFit],
+    get_run_fit: Callable[[], RunFit],
     max_calls: int | None,
     figure_file: Path | None,
 ) -> EmulatorCheckResult:
-    """Test an emulator in its own parameters, and then at the best fit of the whole analysis."""
-    given = posterior.experiments[name]
-    assert isinstance(given.model, EmulatorModel)
-    emulator = given.model.emulator
-    experiment = given.but(parameters=own_parameters(emulator, given.parameters))
-    model, dataset = experiment.forward, experiment.dataset
-    with fitting(model, dataset.sd, max_calls) as fitter:
-        known = model.prior.information()
-        best = fitter.fit(Objective(dataset.data, dataset.noise.metric(), [known])).mean
-    arguments = experiment.parameters.arguments(best)
-    point = emulator.points(arguments)
-    chi2, p_value = _test_of_summaries(experiment, best)
-    bins = _misfit_of_bins(emulator, point)
-    prior_pulls, on_whole_fit = _examine_whole_fit(name, run_fit)
+    """Test the emulator of the experiment with this name.
 
-    errors, in_all, own = _errors(emulator)
-    shares = model.prior.named(_shares(experiment, emulator, best, point))
-    on_priors = _on_priors(emulator, given.parameters)
-    outside = _is_beyond(emulator, point)
-    data, *nodes = apart = distances(emulator)
-    rank = PValue.of_rank(int(np.sum(nodes >= data)), len(nodes)).value
-    outliers = _outliers(emulator, apart[1:])
-    best_fit = posterior.derived_from(model.prior).reported(best)
+    Most tests use a fit of that experiment alone, whose parameters are the emulator's inputs. The
+    best fit of the whole analysis, which `get_run_fit` returns, is tested too.
+    """
+    original = posterior.experiments[name]
+    assert isinstance(original.model, EmulatorModel)
+    emulator = original.model.emulator
+    experiment = original.but(parameters=own_parameters(emulator, original.parameters))
+    prior = experiment.forward.prior
+
+    best = _fit_alone(experiment, max_calls)
+    point = emulator.points(experiment.parameters.arguments(best))
+    summaries_test = _test_summaries(experiment, best)
+    bins_misfit = _misfit_of_bins(emulator, point)
+    prior_pulls, whole_fit_verdicts = _examine_whole_fit(name, get_run_fit)
+
+    errors = _held_out_errors(emulator)
+    fractions = prior.named(_removable_variance_fractions(experiment, emulator, best, point))
+    priors_verdict = _priors_verdict(emulator, original.parameters)
+    is_fit_beyond = _is_beyond_nodes(emulator, point)
+
+    # The data, and then each node, get a χ² against the mean and covariance of all the others.
+    chi2_against_suite = distances(emulator)
+    data_chi2 = chi2_against_suite[0]
+    node_chi2 = chi2_against_suite[1:]
+    data_p_value = PValue.of_rank(int(np.sum(node_chi2 >= data_chi2)), len(node_chi2)).value
+    outlier_names = _name_outlying_nodes(emulator, node_chi2)
+
+    best_fit = posterior.derived_from(prior).reported(best)
     verdicts = [
-        *_on_errors(emulator, in_all, own, shares),
-        on_priors,
-        Verdict(
-            "fit",
-            f"At {naming(best_fit, 4)}, which is "
-            f"{'beyond' if outside else 'among'} the nodes, the summaries have chi2 = {chi2:.3g} "
-            f"(p <= {p_value:.2g}).",
-            "The data ask for parameters beyond the nodes, where the emulator cannot be trusted."
-            * (outside or p_value < FALSE_ALARM),
-        ),
-        _on_bins(bins),
-        *on_whole_fit,
-        Verdict(
-            "data",
-            f"In all their bins, they have chi2 = {data:.3g} against the suite. The nodes have "
-            f"{np.median(nodes):.3g}, and at most {max(nodes):.3g} (p = {rank:.2g}).",
-            "The data are unlike the simulations. Check their units, bins and noise."
-            * bool(rank <= FALSE_ALARM or data > FAR * max(nodes))
-            + "The data are far less noisy than the simulations. If they are a measurement, check "
-            "covariance_scale and noise."
-            * bool(FAR * data < min(nodes) and not emulator.suite.dataset.data_is_mean),
-        ),
-        Verdict(
-            "odd nodes",
-            f"{listing(outliers, 6)}." if outliers else "None.",
-            f"Look at the odd nodes, and name any that failed in {emulator.suite.exclusion_option}."
-            if outliers
-            else "",
-        ),
-        *_on_simulations(emulator),
+        _held_out_verdict(emulator, errors),
+        _variance_verdict(fractions),
+        priors_verdict,
+        _fit_verdict(best_fit, summaries_test, is_beyond_nodes=is_fit_beyond),
+        _bins_verdict(bins_misfit),
+        *whole_fit_verdicts,
+        _data_verdict(emulator, data_chi2, node_chi2, data_p_value),
+        _outlying_nodes_verdict(emulator, outlier_names),
+        *_simulation_verdicts(emulator),
     ]
     return EmulatorCheckResult(
         n_bins=emulator.suite.vectors.shape[1],
-        held_out=errors,
-        held_out_error=in_all,
-        emulator_error=own,
-        shares=shares,
-        prior_beyond=bool(on_priors.advice),
-        fit_beyond=outside,
+        errors_by_node=errors.by_node,
+        held_out_error=errors.rms,
+        emulator_error=errors.allowed,
+        variance_fractions=fractions,
+        is_prior_beyond_nodes=bool(priors_verdict.advice),
+        is_fit_beyond_nodes=is_fit_beyond,
         best_fit=best_fit,
-        chi2=chi2,
-        p_value=p_value,
-        bins=bins,
+        chi2=summaries_test.chi2,
+        p_value=summaries_test.p_value,
+        bins_misfit=bins_misfit,
         prior_pulls=prior_pulls,
-        distances=apart,
-        data_p_value=rank,
-        outlier_names=outliers,
+        data_chi2=data_chi2,
+        node_chi2=node_chi2,
+        data_p_value=data_p_value,
+        outlier_names=outlier_names,
         verdicts=verdicts,
         false_alarm_rate=FALSE_ALARM,
         figure_file=figure_file,
     )
 
 
-def _test_of_summaries(experiment: Experiment, point: Array) -> tuple[float, float]:
-    """Return the χ² of the summaries at a point, and an upper bound on the chance of a larger."""
-    chi2 = float(experiment.evaluate_many(experiment.prior.wrapped(point)[None])[1][0])
+# The fit
+
+
+def _fit_alone(experiment: Experiment, max_calls: int | None) -> Array:
+    """Return the least-squares fit of one experiment, with each prior taken as a Gaussian."""
+    model = experiment.forward
+    dataset = experiment.dataset
+    with fitting(model, dataset.sd, max_calls) as fitter:
+        gaussian_priors = model.prior.information()
+        objective = Objective(dataset.data, dataset.noise.metric(), [gaussian_priors])
+        return fitter.fit(objective).mean
+
+
+def _test_summaries(experiment: Experiment, params: Array) -> _SummariesTest:
+    """Test the summaries at these parameters. The p-value is high, as if none had been fitted."""
+    _, chi2_by_row = experiment.evaluate_many(experiment.prior.wrapped(params)[None])
+    chi2 = float(chi2_by_row[0])
     form = experiment.likelihood.form
-    n = None if isinstance(form, Gaussian) else form.dof + 1
-    return chi2, goodness_of_fit(chi2, n, experiment.p, 0).value
+    effective_n_sims = None if isinstance(form, Gaussian) else form.dof + 1
+    return _SummariesTest(chi2, goodness_of_fit(chi2, effective_n_sims, experiment.p, 0).value)
+
+
+def _is_beyond_nodes(emulator: Emulator, point: Array) -> bool:
+    """Return whether the emulator has to extrapolate to reach a point.
+
+    That is so outside the range of the nodes, and wherever the prediction is less certain than at
+    any held-out node. Holding out a node raises its h to h / (1 − h).
+    """
+    low, high = emulator.design.limits
+    _, leverages = emulator.predict(emulator.design.nodes)
+    if np.any((point < low) | (point > high)):
+        return True
+    _, h = emulator.predict(point)
+    max_leverage = leverages.max()
+    return bool(h[0] * (1 - max_leverage) > max_leverage)
+
+
+def _fit_verdict(
+    best_fit: dict[str, float], test: _SummariesTest, *, is_beyond_nodes: bool
+) -> Verdict:
+    """Return the verdict on where the fit of the experiment alone lies, and on its χ²."""
+    where = "beyond" if is_beyond_nodes else "among"
+    text = (
+        f"At {naming(best_fit, _PRINTED_DIGITS)}, which is {where} the nodes, the summaries have "
+        f"chi2 = {test.chi2:.3g} (p <= {test.p_value:.2g})."
+    )
+    advice = ""
+    if is_beyond_nodes or test.p_value < FALSE_ALARM:
+        advice = (
+            "The data ask for parameters beyond the nodes, where the emulator cannot be trusted."
+        )
+    return Verdict("fit", text, advice)
 
 
 def _misfit_of_bins(emulator: Emulator, point: Array) -> Misfit | None:
+    """Return the χ² that a fit leaves in all bins of the data, beside that of each held-out node.
+
+    The result is None if the parameters can fit every bin.
+    """
     chi2 = misfits(emulator, point)
-    return None if chi2 is None else Misfit(chi2[0], chi2[1:], np.log)
+    if chi2 is None:
+        return None
+    # The logarithm makes a χ² nearly Gaussian if its covariance is as noisy as this one.
+    return Misfit(chi2[0], chi2[1:], np.log)
 
 
-def _on_bins(bins: Misfit | None) -> Verdict:
+def _bins_verdict(misfit: Misfit | None) -> Verdict:
+    """Return the verdict on the fit in all bins, whose faults the summaries cannot show."""
     topic = "fit in bins"
-    if bins is None:
+    if misfit is None:
         return Verdict(topic, "None is left: the parameters can fit every bin.", tested=False)
     text = (
-        f"The fit leaves chi2 = {bins.chi2:.3g} in the data. Held-out nodes keep "
-        f"{np.median(bins.others):.3g}, and at most {bins.others.max():.3g} "
-        f"(p = {bins.p_value:.2g})."
+        f"The fit leaves chi2 = {misfit.chi2:.3g} in the data. Held-out nodes keep "
+        f"{np.median(misfit.others):.3g}, and at most {misfit.others.max():.3g} "
+        f"(p = {misfit.p_value:.2g})."
     )
-    if not bins.is_poor:
+    if not misfit.is_poor:
         return Verdict(topic, text)
     advice = (
         "No parameters of the suite fit the data, which the summaries cannot see. Find what the "
@@ -153,126 +242,187 @@ def _on_bins(bins: Misfit | None) -> Verdict:
     return Verdict(topic, text, advice)
 
 
-def _examine_whole_fit(
-    name: str, run_fit: Callable[[], RunFit]
-) -> tuple[dict[str, float], list[Verdict]]:
-    """Return the pulls on the priors, and the verdicts on the fit of the whole analysis."""
+def _examine_whole_fit(name: str, get_run_fit: Callable[[], RunFit]) -> PriorsCheck:
+    """Return the pulls on the priors, and the verdicts on them and on the joint fit."""
     topic = "fit as run"
     try:
-        run = run_fit()
+        run_fit = get_run_fit()
     except NoPrediction as error:
-        return {}, [Verdict(topic, f"None: {error}", "Make the model work: there is no fit.")]
-    prior_pulls, on_priors = examine_priors(run, name)
-    experiment = run.experiment(name)
-    if run.best.posterior.has_one_term and experiment.parameters.cost is Cost.VECTORISED:
-        return prior_pulls, on_priors  # the fit in its own parameters was that one
-    chi2, p_value = _test_of_summaries(experiment, run.point_of(name))
+        return PriorsCheck({}, [failed_fit_verdict(topic, error)])
+    priors_check = examine_priors(run_fit, name)
+    experiment = run_fit.experiment(name)
+    if run_fit.best.posterior.has_one_term and experiment.parameters.cost is Cost.VECTORISED:
+        return priors_check  # The fit of the experiment alone was the same fit.
+    test = _test_summaries(experiment, run_fit.point_of(name))
     text = (
-        f"At {naming(run.params_of(name), 4)}, the summaries have chi2 = {chi2:.3g} "
-        f"(p <= {p_value:.2g}).{circumstances(run, name)}"
+        f"At {naming(run_fit.params_of(name), _PRINTED_DIGITS)}, the summaries have chi2 = "
+        f"{test.chi2:.3g} (p <= {test.p_value:.2g}).{describe_circumstances(run_fit, name)}"
     )
-    advice = advice_on(run, is_poor=p_value < FALSE_ALARM)
-    return prior_pulls, [Verdict(topic, text, advice), *on_priors]
+    advice = advice_on_fit(run_fit, is_poor=test.p_value < FALSE_ALARM)
+    return PriorsCheck(priors_check.pulls, [Verdict(topic, text, advice), *priors_check.verdicts])
 
 
-def _errors(emulator: Emulator) -> tuple[Array, float, float]:
-    """Over the data's noise: that at each left-out node, their rms, and the one allowed for."""
-    means, leverages = emulator.predict(emulator.design.nodes)
-    whiten = linalg.inv(linalg.cholesky(emulator.predictive.data_noise))
-    errors = (emulator.summaries - means) / (1 - leverages[:, None]).clip(min=1e-12) @ whiten
-    total = np.mean(emulator.typical_variances @ whiten**2)
-    return errors, float(np.sqrt(np.mean(errors**2))), float(np.sqrt(max(total - 1, 0)))
+# The emulator's error
 
 
-def _shares(experiment: Experiment, emulator: Emulator, best: Array, point: Array) -> Array:
-    """The regression's error adds to the variances, and so does the noise in the weights.
+def _held_out_errors(emulator: Emulator) -> _HeldOutErrors:
+    """Return the emulator's errors. That of a held-out node is its residual over 1 − h."""
+    predictions, leverages = emulator.predict(emulator.design.nodes)
+    whitening = linalg.inv(linalg.cholesky(emulator.predictive.data_noise))
+    divisors = (1 - leverages[:, None]).clip(min=_MIN_DIVISOR)
+    errors = ((emulator.summaries - predictions) / divisors) @ whitening
+    rms = float(np.sqrt(np.mean(errors**2)))
+    # In these units the data's noise makes up 1 of the likelihood's variance.
+    total_variance = np.mean(emulator.typical_variances @ whitening**2)
+    return _HeldOutErrors(errors, rms, float(np.sqrt(max(total_variance - 1, 0))))
 
-    The second falls as one over the number of nodes, so it is what halving them adds.
+
+def _held_out_verdict(emulator: Emulator, errors: _HeldOutErrors) -> Verdict:
+    """Return the verdict that reports the emulator's errors, which is never a fault."""
+    n_nodes, n_bins = emulator.suite.vectors.shape
+    node_noise = np.sqrt(emulator.suite.noise)
+    text = (
+        f"{n_nodes} nodes reduce the {n_bins} bins to {len(emulator.data)}. At a node that is left "
+        f"out, the fit is off by {errors.rms:.2f} times the data's noise, where its own noise is "
+        f"{node_noise:.2f}. The likelihood allows for an emulator's error of {errors.allowed:.2f}."
+    )
+    return Verdict("held out", text)
+
+
+def _removable_variance_fractions(
+    experiment: Experiment, emulator: Emulator, best: Array, point: Array
+) -> Array:
+    """Return the fraction of each parameter's posterior variance that more nodes could remove.
+
+    The regression's error adds to the variance, and so does the noise in the weights that make the
+    summaries. The second falls as one over the number of nodes, so it equals what halving the nodes
+    adds. `best` is the experiment's best fit, and `point` has the emulator's inputs there.
     """
+    suite = emulator.suite
+    _, h = emulator.predict(point)
+    covariance = np.diag(emulator.predictive.variances(h)[0])
+    total = _posterior_variances(experiment, emulator, best, covariance)
+    noise_only = _posterior_variances(experiment, emulator, best, emulator.predictive.data_noise)
 
-    def variances(own: Emulator, covariance: Array) -> Array:
-        model = emulated_by(experiment, own).forward
-        with fitting(model, np.sqrt(covariance.diagonal()), None) as fitter:
-            derivatives = fitter.tangent(best).derivatives
-        root = linalg.solve_triangular(
-            linalg.cholesky(covariance, lower=True), derivatives.T, lower=True
+    rng = np.random.default_rng(0)
+    n_splits = _N_SPLITS if suite.noise else 0
+    variances_of_halves = []
+    for _ in range(n_splits):
+        for node_indices in np.array_split(rng.permutation(len(suite.vectors)), 2):
+            with suppress(InputError):  # Half of the nodes may be too few to learn from.
+                half = emulator.retrained(suite.at(node_indices))
+                variances = _posterior_variances(experiment, half, best, half.predictive.data_noise)
+                variances_of_halves.append(variances)
+    growth = np.median(variances_of_halves, axis=0) / noise_only if variances_of_halves else 1
+    with_perfect_weights = noise_only * np.clip(2 - growth, 0, 1)
+    return (1 - with_perfect_weights / total).clip(0, 1)
+
+
+def _posterior_variances(
+    experiment: Experiment, emulator: Emulator, best: Array, covariance: Array
+) -> Array:
+    """Return each parameter's variance at `best`, from the Fisher matrix and the priors.
+
+    The model is this emulator, and `covariance` is that of its summaries.
+    """
+    model = emulated_by(experiment, emulator).forward
+    with fitting(model, np.sqrt(covariance.diagonal()), None) as fitter:
+        derivatives = fitter.tangent(best).derivatives
+    cholesky = linalg.cholesky(covariance, lower=True)
+    whitened_jacobian = linalg.solve_triangular(cholesky, derivatives.T, lower=True)
+    likelihood = GaussianApproximation(model.names, best, whitened_jacobian)
+    with_priors = likelihood.given(model.prior.information())
+    return with_priors.errors**2
+
+
+def _variance_verdict(fractions: dict[str, float]) -> Verdict:
+    """Return the verdict on the fraction of each parameter's variance that is the emulator's."""
+    phrases = [f"{fraction:.0%} for {name}" for name, fraction in fractions.items()]
+    text = f"The emulator's share is about {listing(phrases, _MAX_PARAMS_LISTED)}."
+    names = [name for name, fraction in fractions.items() if fraction > _LARGE_VARIANCE_FRACTION]
+    advice = ""
+    if names:
+        advice = (
+            f"The intervals allow for the emulator, but more nodes would tighten {listing(names)}."
         )
-        return (
-            GaussianApproximation(model.names, best, root).given(model.prior.information()).errors
-            ** 2
-        )
-
-    predictive, suite, rng = emulator.predictive, emulator.suite, np.random.default_rng(0)
-    whole = variances(emulator, np.diag(predictive.variances(emulator.predict(point)[1])[0]))
-    exact, halves = variances(emulator, predictive.data_noise), []
-    for _ in range(_SPLITS * bool(suite.noise)):
-        for rows in np.array_split(rng.permutation(len(suite.vectors)), 2):
-            with suppress(InputError):  # too few
-                half = emulator.retrained(suite.at(rows))
-                halves.append(variances(half, half.predictive.data_noise))
-    growth = np.median(halves, axis=0) / exact if halves else 1
-    return (1 - exact * np.clip(2 - growth, 0, 1) / whole).clip(0, 1)
+    return Verdict("variance", text, advice)
 
 
-def _on_priors(emulator: Emulator, parameters: Parameters) -> Verdict:
-    computed, prior = None, parameters.prior
-    if parameters.cost is Cost.COMPONENT and all(prior.distributions):
+# The priors, the data and the nodes
+
+
+def _priors_verdict(emulator: Emulator, parameters: Parameters) -> Verdict:
+    """Return the verdict on whether the priors stay within the range of the nodes."""
+    topic = "priors"
+    distributions = parameters.prior.distributions
+    drawn_points = None
+    # Inputs that Cobaya computes have no prior, so draws from the priors show where they lie.
+    if parameters.cost is Cost.COMPONENT and all(distributions):
         rng = np.random.default_rng(0)
-        draws = np.column_stack(
-            [each.rvs(_DRAWS, random_state=rng) for each in prior.distributions]
-        )
-        found = (parameters.apply(emulator.points, draw) for draw in draws)
-        computed = np.vstack([each for each in found if each is not None])
-    for finding in beyond_the_nodes(emulator, parameters, computed):
-        return Verdict("priors", finding.text, finding.advice)
+        columns = [prior.rvs(_N_PRIOR_DRAWS, random_state=rng) for prior in distributions]
+        points = [parameters.apply(emulator.points, draw) for draw in np.column_stack(columns)]
+        drawn_points = np.vstack([point for point in points if point is not None])
+    finding = next(beyond_the_nodes(emulator, parameters, drawn_points), None)
+    if finding is not None:
+        return Verdict(topic, finding.text, finding.advice)
     if parameters.cost is Cost.THEORY:
         text = (
             "Those of its own parameters lie among the nodes. What a theory computes is untested."
         )
-        return Verdict("priors", text, tested=False)
-    return Verdict("priors", "They lie within the range of the nodes.")
+        return Verdict(topic, text, tested=False)
+    return Verdict(topic, "They lie within the range of the nodes.")
 
 
-def _is_beyond(emulator: Emulator, point: Array) -> bool:
-    """Outside their range, or where the emulator is less sure than at any node that is left out."""
-    low, high = emulator.design.limits
-    most = emulator.predict(emulator.design.nodes)[1].max()
-    return bool(
-        np.any((point < low) | (point > high)) or emulator.predict(point)[1][0] * (1 - most) > most
+def _data_verdict(
+    emulator: Emulator, data_chi2: float, node_chi2: Array, p_value: float
+) -> Verdict:
+    """Return the verdict on whether the data look like a node, by their χ² against the suite.
+
+    `FAR` is a ratio between two values of χ² that chance cannot explain.
+    """
+    text = (
+        f"In all their bins, they have chi2 = {data_chi2:.3g} against the suite. The nodes have "
+        f"{np.median(node_chi2):.3g}, and at most {max(node_chi2):.3g} (p = {p_value:.2g})."
     )
+    advice = ""
+    if p_value <= FALSE_ALARM or data_chi2 > FAR * max(node_chi2):
+        advice += "The data are unlike the simulations. Check their units, bins and noise."
+    if FAR * data_chi2 < min(node_chi2) and not emulator.suite.dataset.data_is_mean:
+        advice += (
+            "The data are far less noisy than the simulations. If they are a measurement, check "
+            "covariance_scale and noise."
+        )
+    return Verdict("data", text, advice)
 
 
-def _outliers(emulator: Emulator, apart: Array) -> list[str]:
-    """Those few that lie beyond a wide gap."""
-    order = np.argsort(-apart)[: max(len(apart) // 20, 2) + 1]
-    gaps = np.flatnonzero(apart[order[:-1]] > FAR * apart[order[1:]])
-    return [emulator.suite.name_of(row) for row in order[: gaps.max(initial=-1) + 1]]
+def _name_outlying_nodes(emulator: Emulator, node_chi2: Array) -> list[str]:
+    """Return the names of the few nodes whose χ² is over `FAR` times that of all the others."""
+    max_outliers = max(len(node_chi2) // _NODES_PER_OUTLIER, 2)
+    worst_first = np.argsort(-node_chi2)[: max_outliers + 1]
+    has_gap_below = node_chi2[worst_first[:-1]] > FAR * node_chi2[worst_first[1:]]
+    last_gap = np.flatnonzero(has_gap_below).max(initial=-1)
+    return [emulator.suite.name_of(index) for index in worst_first[: last_gap + 1]]
 
 
-def _on_errors(
-    emulator: Emulator, in_all: float, own: float, shares: dict[str, float]
-) -> Iterator[Verdict]:
-    (n, p), noise = emulator.suite.vectors.shape, emulator.suite.noise
-    yield Verdict(
-        "held out",
-        f"{n} nodes reduce the {p} bins to {len(emulator.data)}. At a node that is left out, "
-        f"the fit is off by {in_all:.2f} times the data's noise, where its own noise is "
-        f"{np.sqrt(noise):.2f}. The likelihood allows for an emulator's error of {own:.2f}.",
+def _outlying_nodes_verdict(emulator: Emulator, outlier_names: list[str]) -> Verdict:
+    """Return the verdict on the outlying nodes, of which there may be none."""
+    topic = "odd nodes"
+    if not outlier_names:
+        return Verdict(topic, "None.")
+    advice = (
+        f"Look at the odd nodes, and name any that failed in {emulator.suite.exclusion_option}."
     )
-    large = [name for name, share in shares.items() if share > _LARGE_SHARE]
-    yield Verdict(
-        "variance",
-        "The emulator's share is about "
-        f"{listing((f'{share:.0%} for {name}' for name, share in shares.items()), 40)}.",
-        f"The intervals allow for the emulator, but more nodes would tighten {listing(large)}."
-        * bool(large),
-    )
+    return Verdict(topic, f"{listing(outlier_names, _MAX_OUTLIERS_LISTED)}.", advice)
 
 
-def _on_simulations(emulator: Emulator) -> list[Verdict]:
-    """Copies, outliers and dependence among any simulations at one point, in their summaries."""
+def _simulation_verdicts(emulator: Emulator) -> list[Verdict]:
+    """Return the verdicts on the summaries of any simulations that give the data's covariance.
+
+    They are tested for copies, outliers and dependence. Gaussianity is left to `coverage`.
+    """
     if emulator.suite.dataset.simulations is None:
         return []
-    dataset = emulator.suite.dataset.projected(emulator.weights)
-    found = examine_simulations(dataset, correlation_matrix(dataset.covariance.matrix))[1]
-    return [each for each in found if each.topic != "Gaussianity"]  # which `coverage` tests
+    summaries = emulator.suite.dataset.projected(emulator.weights)
+    correlation = correlation_matrix(summaries.covariance.matrix)
+    verdicts = examine_simulations(summaries, correlation).verdicts
+    return [verdict for verdict in verdicts if verdict.topic != "Gaussianity"]

@@ -1,4 +1,9 @@
-"""The result of `check` for an emulator."""
+"""The result of `check` for an emulator.
+
+A suite is a set of simulations, its nodes, each at other values of the parameters. The emulator
+reduces the bins to a few summaries, and learns them from the nodes. A node is held out if it is
+predicted from the other nodes alone.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,11 +12,11 @@ from typing import Any
 
 from ...arrays import Array
 from ...optimize.goodness import Misfit
-from .result import Verdict, Verdicts
+from .result import ChecklistResult, Verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EmulatorCheckResult(Verdicts):
+class EmulatorCheckResult(ChecklistResult):
     """The findings of `check` for a likelihood whose model is an emulator.
 
     Notes
@@ -49,42 +54,46 @@ class EmulatorCheckResult(Verdicts):
         The path of the figure.
     """
 
-    n_bins: int
-    held_out: Array
-    held_out_error: float
-    emulator_error: float
-    shares: Mapping[str, float]
-    prior_beyond: bool
-    fit_beyond: bool
-    best_fit: Mapping[str, float]
-    chi2: float
-    p_value: float
-    bins: Misfit | None
-    prior_pulls: Mapping[str, float]
-    distances: Array
-    data_p_value: float
-    outlier_names: Sequence[str]
-    verdicts: Sequence[Verdict]
-    false_alarm_rate: float
-    figure_file: Path | None
+    n_bins: int  # after the cuts
+    # The errors at held-out nodes, (n_nodes, n_summaries), in units of the data's noise.
+    errors_by_node: Array
+    held_out_error: float  # the root mean square of `errors_by_node`
+    emulator_error: float  # the error that the likelihood allows for, in the same unit
+    variance_fractions: Mapping[str, float]  # of each parameter, that more nodes could remove
+    is_prior_beyond_nodes: bool
+    is_fit_beyond_nodes: bool
+    best_fit: Mapping[str, float]  # of this likelihood alone, with each prior taken as a Gaussian
+    chi2: float  # of the summaries at `best_fit`
+    p_value: float  # an upper bound on the probability of a larger `chi2`
+    bins_misfit: Misfit | None  # the χ² in all bins, or None if the parameters can fit every bin
+    prior_pulls: Mapping[str, float]  # by how many σ the data pull against each prior
+    data_chi2: float  # the data's χ² against the mean and the covariance of the suite
+    node_chi2: Array  # the same χ² for each node
+    data_p_value: float  # the rank of `data_chi2` among `node_chi2`
+    outlier_names: Sequence[str]  # the nodes that are unlike all others
+    verdicts: Sequence[Verdict]  # one for each test
+    false_alarm_rate: float  # how often each test flags a sound analysis, at most
+    figure_file: Path | None  # where the figure is written, if anywhere
 
     subject = "emulator"
 
     def entries(self) -> dict[str, Any]:
+        """Return the keys of the JSON, with their values."""
+        n_nodes, n_summaries = self.errors_by_node.shape
         return {
-            "n_nodes": len(self.held_out),
+            "n_nodes": n_nodes,
             "n_bins": self.n_bins,
-            "n_summaries": self.held_out.shape[1],
+            "n_summaries": n_summaries,
             "held_out_error": self.held_out_error,
             "emulator_error": self.emulator_error,
-            "emulator_share": self.shares,
-            "prior_beyond_nodes": self.prior_beyond,
-            "fit_beyond_nodes": self.fit_beyond,
+            "emulator_share": self.variance_fractions,
+            "prior_beyond_nodes": self.is_prior_beyond_nodes,
+            "fit_beyond_nodes": self.is_fit_beyond_nodes,
             "fit": {
                 "params": self.best_fit,
                 "raw_chi2": self.chi2,
                 "p_value": self.p_value,
-                "bins_p_value": self.bins and self.bins.p_value,
+                "bins_p_value": self.bins_misfit.p_value if self.bins_misfit else None,
                 "prior_pulls": self.prior_pulls,
             },
             "data_p_value": self.data_p_value,
@@ -95,10 +104,11 @@ class EmulatorCheckResult(Verdicts):
         }
 
     def panels(self) -> list[Any]:
+        """Return panels of the held-out errors, the variance fractions and the data's χ²."""
         from ...plots import check as plots
 
         return [
-            plots.held_out(self.held_out),
-            plots.shares(self.shares),
-            plots.among_nodes(self.distances[0], self.distances[1:]),
+            plots.held_out(self.errors_by_node),
+            plots.shares(self.variance_fractions),
+            plots.among_nodes(self.data_chi2, self.node_chi2),
         ]

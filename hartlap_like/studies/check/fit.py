@@ -1,6 +1,12 @@
-"""What `check` finds of the fit."""
+"""The test that `check` makes of the goodness of fit.
 
-from collections.abc import Callable, Iterator
+The fit is a `RunFit`: that of the whole analysis, with all its priors and likelihoods. One
+experiment's p bins are tested there by their raw χ², which has no correction for the noise of the
+covariance. A fit is poor if its p-value is below `FALSE_ALARM`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 from ...errors import listing, naming
 from ...io.dataset import Dataset
@@ -14,117 +20,173 @@ from .priors import examine_priors
 from .result import GoodnessOfFit, Verdict
 from .run_fit import RunFit
 
-_AT_THE_MEAN = 0.05  # of the simulations' variance: data with noise of their own are seldom so near
+# Data that have noise of their own are seldom nearer to the simulations' mean than this. It is a
+# mean squared distance, in units of the simulations' variance.
+_MIN_OFFSET_FROM_MEAN = 0.05
+# The best fit is printed to this many significant digits, which is enough to recognise it.
+_PRINTED_DIGITS = 5
+# A sentence names only this many likelihoods or parameters, to stay short.
+_MAX_LISTED = 4
+
+_TOPIC = "fit"
+
+
+class FitCheck(NamedTuple):
+    """The numbers of the fit, if there is one, and the verdicts on the fit and on the priors."""
+
+    fit: GoodnessOfFit | None
+    verdicts: list[Verdict]
 
 
 def examine_fit(
-    experiment: Experiment, name: str, run_fit: Callable[[], RunFit], *, invertible: bool
-) -> tuple[GoodnessOfFit | None, list[Verdict]]:
-    """Test an experiment's data at the best fit of the whole analysis, and then its priors."""
-    if not invertible:
-        return None, [
-            Verdict("fit", "There is no chi2 without an inverse covariance.", tested=False)
-        ]
-    if not experiment.fitted:
-        return None, [Verdict("fit", "None: no parameter is sampled.", tested=False)]
-    _ = experiment.dataset.data  # which refuses an experiment that has none
-    if not experiment.has_inverse:
-        text = f"None: the simulations are too few for '{experiment.settings.correction}'."
-        return None, [Verdict("fit", text, tested=False)]
-    try:
-        run = run_fit()
-    except NoPrediction as error:  # the rest of the report stands without a fit
-        return None, [Verdict("fit", f"None: {error}", "Make the model work: there is no fit.")]
+    experiment: Experiment, name: str, get_run_fit: Callable[[], RunFit], *, is_invertible: bool
+) -> FitCheck:
+    """Test an experiment's data at the best fit of the whole analysis, and then its priors.
 
-    goodness = run.goodness_of(name)
-    prior_pulls, on_priors = examine_priors(run, name)
-    result = GoodnessOfFit(
-        params=run.params_of(name),
-        raw_chi2=run.raw_chi2_of(name),
+    Parameters
+    ----------
+    experiment : Experiment
+        The likelihood to test.
+    name : str
+        Its name in the posterior.
+    get_run_fit : callable
+        Returns that fit, or raises `NoPrediction` if the model fails.
+    is_invertible : bool
+        Whether the experiment's covariance has an inverse.
+    """
+    obstacle = _reason_not_to_fit(experiment, is_invertible=is_invertible)
+    if obstacle is not None:
+        return FitCheck(None, [Verdict(_TOPIC, obstacle, tested=False)])
+    try:
+        run_fit = get_run_fit()
+    except NoPrediction as error:  # The rest of the report stands without a fit.
+        return FitCheck(None, [failed_fit_verdict(_TOPIC, error)])
+
+    goodness = run_fit.goodness_of(name)
+    prior_pulls, prior_verdicts = examine_priors(run_fit, name)
+    fit = GoodnessOfFit(
+        params=run_fit.params_of(name),
+        raw_chi2=run_fit.raw_chi2_of(name),
         p_value=goodness.p_value,
-        pulls=run.residuals_of(name) / experiment.dataset.sd,
+        bin_pulls=run_fit.residuals_of(name) / experiment.dataset.sd,
         prior_pulls=prior_pulls,
-        calls=run.calls,
-        converged=not run.best.fit.shortfall,
+        calls=run_fit.n_calls,
+        converged=not run_fit.best.fit.shortfall,
     )
-    text = f"At {naming(result.params, 5)}, raw chi2 = {result.raw_chi2:.2f}"
-    text += _on_p_value(experiment, goodness) + circumstances(run, name)
-    advice = advice_on(run, is_poor=goodness.p_value is not None and goodness.p_value < FALSE_ALARM)
-    if advice and _may_be_resamples(experiment.dataset):
+    text = f"At {naming(fit.params, _PRINTED_DIGITS)}, raw chi2 = {fit.raw_chi2:.2f}"
+    text += _describe_p_value(experiment, goodness)
+    text += describe_circumstances(run_fit, name)
+
+    is_poor = goodness.p_value is not None and goodness.p_value < FALSE_ALARM
+    advice = advice_on_fit(run_fit, is_poor=is_poor)
+    if advice and _are_data_at_mean(experiment.dataset):
         advice += (
             " The data lie at the simulations' mean: if those are resamples, set `resampling`."
         )
-    tested = goodness.p_value is not None or bool(advice)
-    return result, [Verdict("fit", text, advice, tested), *on_priors]
+    is_tested = goodness.p_value is not None or bool(advice)
+    return FitCheck(fit, [Verdict(_TOPIC, text, advice, is_tested), *prior_verdicts])
 
 
-def circumstances(run: RunFit, name: str) -> str:
-    """Return sentences, each after a space, on what else took part in the fit and how it ended."""
-    posterior = run.best.posterior
-    places = posterior.places[name]
+def failed_fit_verdict(topic: str, error: NoPrediction) -> Verdict:
+    """Return the verdict that there is no fit, because the model failed with this error."""
+    return Verdict(topic, f"None: {error}", "Make the model work: there is no fit.")
+
+
+def describe_circumstances(run_fit: RunFit, name: str) -> str:
+    """Return sentences on what took part in the fit beside one experiment, and on how it ended.
+
+    Each sentence starts with a space, so that the text can be appended to another.
+    """
+    posterior = run_fit.best.posterior
     text = ""
-    others = [other for other in (*posterior.experiments, *posterior.external) if other != name]
-    if others:
-        text += f" The fit includes {listing(others, 4)}."
-    if run.left_out:
-        text += f" It leaves out {listing(run.left_out, 4)}, which has no inverse covariance."
-    if run.failure:
+    other_terms = [term for term in (*posterior.experiments, *posterior.external) if term != name]
+    if other_terms:
+        text += f" The fit includes {listing(other_terms, _MAX_LISTED)}."
+    if run_fit.left_out:
+        left_out = listing(run_fit.left_out, _MAX_LISTED)
+        text += f" It leaves out {left_out}, which has no inverse covariance."
+    if run_fit.failure:
         text += " That is only the fit of our own likelihoods."
-    if run.at_edge[places].any():
-        held = (posterior.forward.names[index] for index in places[run.at_edge[places]])
-        text += f" The fit lies at a prior's edge in {listing(held, 4)}."
-    if posterior.forward.cost > Cost.VECTORISED:
-        text += f" It took {run.calls} calls."
-    if run.best.fit.shortfall:
+    param_indices = posterior.places[name]
+    at_edge = [posterior.forward.names[i] for i in param_indices if run_fit.is_at_edge[i]]
+    if at_edge:
+        text += f" The fit lies at a prior's edge in {listing(at_edge, _MAX_LISTED)}."
+    if posterior.forward.cost > Cost.VECTORISED:  # Cheap calls are not worth a mention.
+        text += f" It took {run_fit.n_calls} calls."
+    if run_fit.best.fit.shortfall:
         text += " That may not be the minimum."
     return text
 
 
-def advice_on(run: RunFit, *, is_poor: bool) -> str:
-    """Return what to do about a fit that has not converged or is poor, and else nothing."""
-    if run.failure:
-        return f"The whole analysis has no fit: {run.failure}"
-    if run.best.fit.shortfall:
-        return f"The fit did not converge: {run.best.fit.shortfall}."
+def advice_on_fit(run_fit: RunFit, *, is_poor: bool) -> str:
+    """Return what to do about a fit that failed, has not converged or is poor, and else ""."""
+    if run_fit.failure:
+        return f"The whole analysis has no fit: {run_fit.failure}"
+    if run_fit.best.fit.shortfall:
+        return f"The fit did not converge: {run_fit.best.fit.shortfall}."
     if not is_poor:
         return ""
     advice = "The fit is poor, unless `ref` leads to a false minimum. No correction mends that."
-    if run.best.posterior.has_one_term:
+    if run_fit.best.posterior.has_one_term:
         return advice
     return f"{advice} Check this likelihood alone, to see whether the others contradict it."
 
 
-def _may_be_resamples(dataset: Dataset) -> bool:
-    """Return whether measured data lie far nearer to the simulations' mean than any of those do."""
+def model_verdicts(experiment: Experiment) -> list[Verdict]:
+    """Return a verdict for each test that the model passed when it was set up.
+
+    The tests that it failed are already among the warnings of the set-up.
+    """
+    passed_tests = experiment.model.passed_tests(experiment)
+    return [Verdict(topic, text) for topic, text in passed_tests.items()]
+
+
+def _reason_not_to_fit(experiment: Experiment, *, is_invertible: bool) -> str | None:
+    """Return why an experiment cannot be fitted, or None if it can."""
+    if not is_invertible:
+        return "There is no chi2 without an inverse covariance."
+    if not experiment.fitted:
+        return "None: no parameter is sampled."
+    _ = experiment.dataset.data  # Reading the data refuses an experiment that has none.
+    if not experiment.has_inverse:
+        return f"None: the simulations are too few for '{experiment.settings.correction}'."
+    return None
+
+
+def _are_data_at_mean(dataset: Dataset) -> bool:
+    """Return whether measured data lie far nearer to the simulations' mean than a simulation does.
+
+    That suggests that the simulations are resamples of the data, although the input denies it.
+    """
     if dataset.simulations is None or dataset.resampling or dataset.data_is_mean:
         return False
     data = dataset.reduction.cut(dataset.full_data)
-    return offset_from_mean(dataset.simulations, data) < _AT_THE_MEAN
+    return offset_from_mean(dataset.simulations, data) < _MIN_OFFSET_FROM_MEAN
 
 
-def _on_p_value(experiment: Experiment, goodness: Goodness) -> str:
-    """Return the rest of the sentence that gives χ²."""
+def _describe_p_value(experiment: Experiment, goodness: Goodness) -> str:
+    """Return the text that follows the value of χ²: its p-value, or why it has none.
+
+    `goodness.k` is the number of parameters that these data have fitted, and may be a fraction.
+    """
     dataset = experiment.dataset
     p = experiment.p
     if goodness.p_value is None:
-        cause = "The compressed fit" if dataset.reduction.projection is not None else "It"
-        fitted = round(goodness.k, 1)
-        return f". {cause} has no goodness of fit left: {fitted:g} parameters fit {p} numbers."
-    law = "F"
+        subject = "The compressed fit" if dataset.reduction.projection is not None else "It"
+        n_fitted = round(goodness.k, 1)
+        return f". {subject} has no goodness of fit left: {n_fitted:g} parameters fit {p} numbers."
+
     if dataset.n_sims is None:
-        law = "chi2"
+        distribution = "chi2"
     elif dataset.extra is not None:
-        law = "approximate F"
+        distribution = "approximate F"
+    else:
+        distribution = "F"
+    degrees_of_freedom = round(p - goodness.k, 1)
     text = (
-        f" for {round(p - goodness.k, 1):g} degrees of freedom: p = {goodness.p_value:.2g}, from "
-        f"the {law} distribution."
+        f" for {degrees_of_freedom:g} degrees of freedom: p = {goodness.p_value:.2g}, from "
+        f"the {distribution} distribution."
     )
     if dataset.data_is_mean:
         text += " The data are the simulations' mean, so only a small p means anything."
     return text
-
-
-def on_model(experiment: Experiment) -> Iterator[Verdict]:
-    """Yield a row for each test that the model has passed. Its faults are findings of set-up."""
-    for topic, text in experiment.model.passed_tests(experiment).items():
-        yield Verdict(topic, text)

@@ -1,10 +1,14 @@
-"""The result of `check`."""
+"""The results of `check`, and the records of its single tests.
+
+Each test gives a `Verdict`, which becomes one row of the printed checklist. A `Finding` is a
+warning with a code, and a result's `findings` are those from the set-up of the analysis. The
+covariance of p bins comes from n simulations, and k parameters are fitted.
+"""
 
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -21,50 +25,116 @@ if TYPE_CHECKING:
 
 
 class Verdict(NamedTuple):
-    """What one test found, and what to do if that is a fault."""
+    """The outcome of one test.
+
+    Attributes
+    ----------
+    topic : str
+        The name of the test.
+    text : str
+        What the test found.
+    advice : str
+        What to do about a fault. It is empty if the test has passed.
+    tested : bool
+        False if the test could not be made. `text` then says why.
+    """
 
     topic: str
     text: str
     advice: str = ""
     tested: bool = True
 
+    @property
+    def mark(self) -> str:
+        """The sign in the checklist: "--" if untested, "!!" for a fault, and otherwise "ok"."""
+        if not self.tested:
+            return "--"
+        return "!!" if self.advice else "ok"
 
-class Forecast(NamedTuple):
-    """The effective k, if known, and the coverage of the worst parameter and of each."""
 
-    n_params: float | None
+class CoveragePrediction(NamedTuple):
+    """How often the 68.3% intervals of one likelihood should contain the truth.
+
+    Attributes
+    ----------
+    effective_k : float or None
+        The number of parameters that these data fit, given the priors and the other likelihoods.
+        It is None if there is no joint fit, and `by_param` is then empty.
+    coverage68 : float
+        The coverage that is farthest from 68.3%.
+    by_param : dict
+        The coverage of each parameter.
+    """
+
+    effective_k: float | None
     coverage68: float
     by_param: Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False)
 class SimulationTests:
-    """Outliers, copies, Gaussianity and independence. `significance` runs over the lags."""
+    """The numbers behind the tests for outliers, copies, Gaussianity and independence.
 
-    rows: Indices
+    Attributes
+    ----------
+    row_indices : (n,) array of int
+        The row of each simulation in the user's input, before any were excluded.
+    outliers
+        A p-value for each simulation, their threshold, and the indices that are `flagged`.
+    outlier_names : list of str
+        The names of the flagged simulations, worst first.
+    near_copies : list of pairs of str
+        The names of simulations that are equal up to rounding.
+    gaussianity
+        A p-value for each bin, their threshold, and the indices that are `flagged`.
+    serial_correlation, serial_p_value : float
+        The mean correlation between successive simulations, and its p-value.
+    significance_by_lag : (n_lags,) array
+        The significance in σ of the correlation between simulations that are 1, 2, ... apart.
+    """
+
+    row_indices: Indices
     outliers: Findings
     outlier_names: Sequence[str]
     near_copies: Sequence[Sequence[str]]
-    shapes: Findings
+    gaussianity: Findings
     serial_correlation: float
     serial_p_value: float
-    significance: Array
+    significance_by_lag: Array
 
 
 @dataclass(frozen=True, eq=False)
 class GoodnessOfFit:
-    """The best fit, the `pulls` that it leaves in each bin, and those on the priors in σ."""
+    """The best fit of the whole analysis, as one likelihood sees it.
+
+    Attributes
+    ----------
+    params : dict
+        The likelihood's parameters at the fit.
+    raw_chi2 : float
+        Its χ² there, with no correction for the noise of the covariance.
+    p_value : float or None
+        The probability of a larger χ², or None if the fit leaves no degree of freedom.
+    bin_pulls : (p,) array
+        The residual of each bin, over the bin's standard deviation.
+    prior_pulls : dict
+        By how many σ the data pull against each prior.
+    calls : int
+        The number of calls of the model that the fit took.
+    converged : bool
+        Whether the fit has reached its minimum.
+    """
 
     params: Mapping[str, float]
     raw_chi2: float
     p_value: float | None
-    pulls: Array
+    bin_pulls: Array
     prior_pulls: Mapping[str, float]
     calls: int
     converged: bool
 
     def entries(self) -> dict[str, Any]:
-        """Return its keys of the JSON."""
+        """Return what the JSON holds under `fit`."""
         return {
             "raw_chi2": self.raw_chi2,
             "p_value": self.p_value,
@@ -75,37 +145,40 @@ class GoodnessOfFit:
         }
 
 
-class Verdicts(Result):
-    """What the findings for a covariance and for an emulator have in common."""
+class ChecklistResult(Result):
+    """The base of the results for a covariance and for an emulator, which print as a checklist."""
 
     verdicts: Sequence[Verdict]
     false_alarm_rate: float
     figure_file: Path | None
-    subject: ClassVar[str]
+    subject: ClassVar[str]  # This is the recommendation's word for what was checked.
 
     @abstractmethod
     def panels(self) -> list[Any]:
-        """Those of the figure."""
+        """Return the panels of the figure, each as a function that draws on Matplotlib axes."""
 
     def own_findings(self) -> Iterator[Finding]:
+        """Yield a warning for each verdict that has advice."""
         for verdict in self.verdicts:
             if verdict.advice:
                 yield Finding("failed-check", f"{verdict.topic}: {verdict.text}", verdict.advice)
 
     @property
     def checklist(self) -> list[Verdict]:
-        """The verdicts of the tests, and then the findings of set-up that have a row."""
+        """The verdicts of the tests, and then each finding of the set-up whose code has a topic."""
         rows = list(self.verdicts)
         for finding in self.findings:
-            if topic := catalogue()[finding.code].topic:
+            topic = catalogue()[finding.code].topic
+            if topic:
                 rows.append(Verdict(topic, finding.text, finding.advice))
         return rows
 
     @property
     def recommendation(self) -> str:
+        """All the advice of the checklist, or else a statement that no fault was found."""
         advice = " ".join(verdict.advice for verdict in self.checklist if verdict.advice)
         if advice:
-            return worded(advice)
+            return worded(advice)  # For a caller in Python, this turns flags into keywords.
         if self.findings:
             text = f"These tests find no fault in this {self.subject}, but heed the warnings."
         else:
@@ -114,11 +187,11 @@ class Verdicts(Result):
         return f"{text} Not tested: {listing(untested)}." if untested else text
 
     def blocks(self) -> list[Block]:
-        rows = [
-            ("--" if not v.tested else "!!" if v.advice else "ok", v.topic, v.text)
-            for v in self.checklist
+        """Return what is printed: the checklist, any other warnings, and the recommendation."""
+        rows = [(verdict.mark, verdict.topic, verdict.text) for verdict in self.checklist]
+        other_warnings = [
+            str(finding) for finding in self.findings if not catalogue()[finding.code].topic
         ]
-        unlisted = [str(each) for each in self.findings if not catalogue()[each.code].topic]
         note = (
             f"Each test raises a false alarm on at most {self.false_alarm_rate:.0%} of clean "
             "analyses. Rows and bins count from 0."
@@ -126,7 +199,7 @@ class Verdicts(Result):
         return [
             Checklist(["", "test", "finding"], rows, left=3),
             Paragraph(note),
-            *warnings_of(unlisted),
+            *warnings_of(other_warnings),
             *figure_line(self.figure_file),
             Paragraph(self.recommendation, "Recommendation: "),
         ]
@@ -145,7 +218,7 @@ class Verdicts(Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CheckResult(Verdicts):
+class CheckResult(ChecklistResult):
     """The findings of `check` for one likelihood.
 
     Notes
@@ -193,64 +266,72 @@ class CheckResult(Verdicts):
         The path of the figure.
     """
 
-    n_sims: int | None
-    n_params: float
+    n_sims: int | None  # n, or None for an exact covariance
+    n_params: float  # the k that the likelihood uses
     correction: str
-    forecast: Forecast | None
-    bins: Indices
-    names: Sequence[str]
-    correlation: Array
-    spectrum: Array
-    condition_number: float | None
-    simulations: SimulationTests | None
-    fit: GoodnessOfFit | None
-    verdicts: Sequence[Verdict]
-    false_alarm_rate: float
-    figure_file: Path | None
+    predicted_coverage: CoveragePrediction | None  # None if it cannot be predicted
+    bins: Indices  # the index that each kept bin had before the cuts
+    block_names: Sequence[str]  # the name of each kept bin's block, if there are blocks
+    correlation: Array  # the (p, p) correlation matrix of the bins
+    eigenvalues: Array  # of the correlation matrix, with the largest first
+    condition_number: float | None  # of the correlation matrix, or None if it is singular
+    simulation_tests: SimulationTests | None  # None if there are too few simulations to test
+    fit: GoodnessOfFit | None  # None if there is no fit
+    verdicts: Sequence[Verdict]  # one for each test
+    false_alarm_rate: float  # how often each test flags a sound analysis, at most
+    figure_file: Path | None  # where the figure is written, if anywhere
 
     subject = "covariance"
 
     def entries(self) -> dict[str, Any]:
-        tests, fit = self.simulations, self.fit
+        """Return the keys of the JSON, with their values."""
+        prediction = self.predicted_coverage
+        tests = self.simulation_tests
+        serial = None
+        if tests:
+            serial = {"correlation": tests.serial_correlation, "p_value": tests.serial_p_value}
         return {
             "n_sims": self.n_sims,
             "n_bins": len(self.bins),
-            "blocks": dict(Counter(self.names)),
+            "blocks": dict(Counter(self.block_names)),
             "n_params": self.n_params,
             "correction": self.correction,
-            "effective_n_params": self.forecast and self.forecast.n_params,
-            "predicted_coverage68": self.forecast and self.forecast.coverage68,
-            "predicted_coverage68_by_param": self.forecast and self.forecast.by_param,
+            "effective_n_params": prediction.effective_k if prediction else None,
+            "predicted_coverage68": prediction.coverage68 if prediction else None,
+            "predicted_coverage68_by_param": prediction.by_param if prediction else None,
             "condition_number": self.condition_number,
             "simulations_tested": tests is not None,
-            "outliers": tests.rows[tests.outliers.flagged] if tests else [],
+            "outliers": tests.row_indices[tests.outliers.flagged] if tests else [],
             "outlier_names": tests.outlier_names if tests else [],
             "near_copies": tests.near_copies if tests else [],
-            "non_gaussian_bins": self.bins[tests.shapes.flagged] if tests else [],
-            "serial": tests
-            and {"correlation": tests.serial_correlation, "p_value": tests.serial_p_value},
-            "fit": fit.entries() if fit else {"raw_chi2": None, "p_value": None},
+            "non_gaussian_bins": self.bins[tests.gaussianity.flagged] if tests else [],
+            "serial": serial,
+            "fit": self.fit.entries() if self.fit else {"raw_chi2": None, "p_value": None},
             "false_alarm_rate": self.false_alarm_rate,
             "figure": self.figure_file,
             "recommendation": self.recommendation,
         }
 
     def panels(self) -> list[Any]:
+        """Return panels of the correlation matrix, and of any tests of the simulations and fit."""
         from ...plots import check as plots
 
-        named = partial(plots.with_blocks, self.names)
+        correlation = plots.correlation(self.correlation)
         panels = [
-            named(range(len(self.bins)), plots.correlation(self.correlation)),
-            plots.spectrum(self.spectrum),
+            plots.with_blocks(self.block_names, range(len(self.bins)), correlation),
+            plots.spectrum(self.eigenvalues),
         ]
-        if tests := self.simulations:
+        tests = self.simulation_tests
+        if tests:
+            gaussianity = plots.p_values("Gaussianity", "bin", self.bins, *tests.gaussianity)
             panels += [
-                plots.p_values("Outliers", "simulation", tests.rows, *tests.outliers),
-                named(self.bins, plots.p_values("Gaussianity", "bin", self.bins, *tests.shapes)),
-                plots.serial(tests.significance, self.false_alarm_rate),
+                plots.p_values("Outliers", "simulation", tests.row_indices, *tests.outliers),
+                plots.with_blocks(self.block_names, self.bins, gaussianity),
+                plots.serial(tests.significance_by_lag, self.false_alarm_rate),
             ]
         if self.fit and self.fit.p_value is not None:
-            panels.append(named(self.bins, plots.residuals(self.bins, self.fit.pulls)))
+            residuals = plots.residuals(self.bins, self.fit.bin_pulls)
+            panels.append(plots.with_blocks(self.block_names, self.bins, residuals))
         return panels
 
 
@@ -268,18 +349,22 @@ class CheckResults(Result):
         The path of the figure.
     """
 
-    likelihoods: Mapping[str, Verdicts]
+    likelihoods: Mapping[str, ChecklistResult]
     figure_file: Path | None
 
     def own_findings(self) -> Iterator[Finding]:
+        """Yield a warning for each failed test, with the name of its experiment."""
         for name, result in self.likelihoods.items():
-            yield from (finding.about(name) for finding in result.own_findings())
+            for finding in result.own_findings():
+                yield finding.about(name)
 
     def entries(self) -> dict[str, Any]:
-        each = {name: result.contents() for name, result in self.likelihoods.items()}
-        return {"likelihoods": each, "figure": self.figure_file}
+        """Return the keys of the JSON, with their values."""
+        likelihoods = {name: result.contents() for name, result in self.likelihoods.items()}
+        return {"likelihoods": likelihoods, "figure": self.figure_file}
 
     def blocks(self) -> list[Block]:
+        """Return what is printed: the result of each experiment, under its name."""
         blocks: list[Block] = []
         for name, result in self.likelihoods.items():
             blocks += [Line(f"== {name} =="), *result.blocks()]
@@ -295,5 +380,7 @@ class CheckResults(Result):
         """
         from ...plots.check import panels_figure, titled
 
-        each = self.likelihoods.items()
-        return panels_figure([titled(name, panel) for name, r in each for panel in r.panels()])
+        panels = []
+        for name, result in self.likelihoods.items():
+            panels += [titled(name, panel) for panel in result.panels()]
+        return panels_figure(panels)

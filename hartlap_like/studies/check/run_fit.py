@@ -1,4 +1,9 @@
-"""The fit that `check` tests: that of the whole analysis, with all its priors and likelihoods."""
+"""The fit that `check` tests: that of the whole analysis, with all its priors and likelihoods.
+
+An experiment is one of our likelihoods, which compares data with a prediction. An external term is
+someone else's likelihood or prior, which gives only a value. The fitted parameters are the sampled
+ones, and any linear amplitudes that a chain would marginalise.
+"""
 
 from collections.abc import Container
 from dataclasses import dataclass, replace
@@ -19,54 +24,69 @@ from ..common import fitting
 
 @dataclass(frozen=True, eq=False)
 class RunFit:
-    """The best fit of an analysis as it is run.
+    """The best fit of an analysis as it is run. Its methods take the name of one experiment.
 
-    Attributes:
-        at_edge: which parameters lie at an edge of their prior.
-        calls: of the model.
-        left_out: the likelihoods that have no inverse covariance, and so took no part.
-        failure: why the whole analysis has no fit, if this is only that of its experiments.
+    Attributes
+    ----------
+    best : PosteriorFit
+        The fit, with the posterior that was fitted.
+    is_at_edge : (n_params,) array of bool
+        Which parameters lie at an edge of their prior.
+    n_calls : int
+        The number of calls of the model that the fit took.
+    left_out : list of str
+        The experiments that have no inverse covariance, and so took no part.
+    failure : str or None
+        Why the whole analysis has no fit, if `best` had to do without the external terms.
     """
 
     best: PosteriorFit
-    at_edge: Mask
-    calls: int
+    is_at_edge: Mask
+    n_calls: int
     left_out: list[str]
     failure: str | None = None
 
     @classmethod
     def from_posterior(cls, posterior: Posterior, max_calls: int | None) -> "RunFit":
-        """Fit a posterior, with a budget of calls."""
+        """Fit a posterior. If that fails, try again without its external terms."""
         experiments = posterior.experiments
         left_out = [name for name in experiments if not experiments[name].has_inverse]
         if left_out:
-            posterior = _without(posterior, left_out, posterior.prior)
+            posterior = _drop_likelihoods(posterior, left_out, posterior.prior)
         try:
-            return cls._fitted(posterior, max_calls, left_out)
+            return cls._run_fitter(posterior, max_calls, left_out)
         except NoPrediction as error:
             if not posterior.external:
                 raise
-            alone = _without(posterior, posterior.external, replace(posterior.prior, external={}))
-            return replace(cls._fitted(alone, max_calls, left_out), failure=str(error))
+            prior_without_external = replace(posterior.prior, external={})
+            reduced = _drop_likelihoods(posterior, posterior.external, prior_without_external)
+            reduced_fit = cls._run_fitter(reduced, max_calls, left_out)
+            return replace(reduced_fit, failure=str(error))
 
     @classmethod
-    def _fitted(cls, posterior: Posterior, max_calls: int | None, left_out: list[str]) -> "RunFit":
+    def _run_fitter(
+        cls, posterior: Posterior, max_calls: int | None, left_out: list[str]
+    ) -> "RunFit":
+        """Maximise a posterior from which the experiments in `left_out` have been dropped."""
         with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
             best = maximise(posterior, fitter)
-        return cls(best, fitter.at_edge(best.fit.mean) != 0, fitter.calls, left_out)
+        is_at_edge = fitter.at_edge(best.fit.mean) != 0
+        return cls(best, is_at_edge, fitter.calls, left_out)
 
     def experiment(self, name: str) -> Experiment:
         """Return one of the experiments that were fitted."""
         return self.best.posterior.experiments[name]
 
     def point_of(self, name: str) -> Array:
-        """Return an experiment's parameters at the fit, and then its amplitudes."""
-        return self.best.fit.mean[self.best.posterior.places[name]]
+        """Return an experiment's sampled parameters at the fit, and then its amplitudes."""
+        param_indices = self.best.posterior.places[name]
+        return self.best.fit.mean[param_indices]
 
     def params_of(self, name: str) -> dict[str, float]:
-        """Return the same by name, with the derived parameters that depend on nothing else."""
+        """Return an experiment's fitted parameters by name, and those derived from them alone."""
         prior = self.experiment(name).forward.prior
-        return self.best.posterior.derived_from(prior).reported(self.point_of(name))
+        derived = self.best.posterior.derived_from(prior)
+        return derived.reported(self.point_of(name))
 
     def residuals_of(self, name: str) -> Array:
         """Return an experiment's data, less its prediction at the fit."""
@@ -74,23 +94,31 @@ class RunFit:
 
     def raw_chi2_of(self, name: str) -> float:
         """Return the uncorrected χ² of an experiment's data at the fit."""
-        metric = self.experiment(name).dataset.noise.metric()
-        return float(np.sum(metric(self.residuals_of(name)) ** 2))
+        whiten = self.experiment(name).dataset.noise.metric()
+        return float(np.sum(whiten(self.residuals_of(name)) ** 2))
 
     def goodness_of(self, name: str) -> Goodness:
-        """Return the test of that χ². A parameter that an edge holds was not fitted."""
+        """Return how many parameters an experiment's data fitted, and the p-value of their χ².
+
+        A parameter at the edge of its prior counts as fixed. One that priors or other likelihoods
+        help to constrain counts only in part.
+        """
         best = self.best
         experiment = self.experiment(name)
-        free = ~self.at_edge
+        is_free = ~self.is_at_edge
         tangent = best.tangent_of(name)
-        fitted = Tangent(tangent.point[free], tangent.prediction, tangent.derivatives[free])
-        other_rows = np.delete(best.fit.root, best.posterior.bins[name], axis=0)[:, free]
+        free_tangent = Tangent(
+            tangent.point[is_free], tangent.prediction, tangent.derivatives[is_free]
+        )
+        # The fit's precision is RᵀR, where R has a row for each bin and for each prior. Without the
+        # rows of this experiment, R gives the precision from all other terms.
+        other_root = np.delete(best.fit.root, best.posterior.bins[name], axis=0)[:, is_free]
         chi2 = self.raw_chi2_of(name)
-        return goodness(experiment.dataset, fitted, chi2, other_rows, experiment.weight())
+        return goodness(experiment.dataset, free_tangent, chi2, other_root, experiment.weight())
 
 
-def _without(posterior: Posterior, names: Container[str], prior: Prior) -> Posterior:
-    """Return the posterior of all but some likelihoods, under a prior."""
+def _drop_likelihoods(posterior: Posterior, names: Container[str], prior: Prior) -> Posterior:
+    """Return the posterior without the named likelihoods, and with this prior."""
     likelihoods = posterior.likelihoods
-    kept = {name: likelihoods[name] for name in likelihoods if name not in names}
-    return Posterior.of(prior, kept, posterior.framework)
+    remaining = {name: likelihoods[name] for name in likelihoods if name not in names}
+    return Posterior.of(prior, remaining, posterior.framework)
