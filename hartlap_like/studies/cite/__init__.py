@@ -1,4 +1,9 @@
-"""What should a paper say of this analysis, and whom should it cite?"""
+"""The study `cite`, which says what a paper should say of an analysis, and whom it should cite.
+
+The facts about an analysis are gathered in a `Methods`: its likelihoods, its sampler and its
+software. The result of another study comes as a `StudyReport`, which holds that study's JSON. Both
+are turned into sentences of LaTeX, and the works that those cite are then looked up.
+"""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -18,9 +23,9 @@ from ..methods import EvidenceMethod, Methods, OurSampler
 from ..result import Result
 from ..sample.result import SampleResult
 from ..subject import Subject, SubjectLike
-from .reports import Report, fisher_matrix, is_report
+from .reports import StudyReport, describe_fisher_matrix, is_report
 from .result import CiteResult
-from .sentences import of_analysis, of_software
+from .sentences import describe_analysis, describe_software
 
 if TYPE_CHECKING:
     from ...cobaya.config import Config
@@ -67,42 +72,61 @@ def cite(
     >>> found.bibtex.splitlines()[0]
     '@article{Hartlap:2006kj,'
     """
-    reports = [Report.load(source) for source in _as_list(results)]
+    reports = [StudyReport.from_source(source) for source in _as_list(results)]
     if isinstance(subject, SampleResult):
         methods = subject.methods
     elif is_report(subject):
-        reports.insert(0, Report.load(subject))
+        reports.insert(0, StudyReport.from_source(subject))
         methods = reports[0].methods or Methods({})
     else:
-        methods = _of_subject(Subject.of(subject), reports)
+        methods = _methods_of_subject(Subject.of(subject), reports)
     collect(methods.findings)
 
-    sentences = of_analysis(methods)
+    sentences = describe_analysis(methods)
     if methods.only_forecasts and not any(report.is_forecast for report in reports):
-        sentences += ["We forecast the errors from the Fisher matrix.", *fisher_matrix(methods)]
+        sentences.append("We forecast the errors from the Fisher matrix.")
+        sentences += describe_fisher_matrix(methods)
     for report in reports:
-        if report.methods:  # which may be of other data than the subject's
-            sentences += [text for text in of_analysis(report.methods) if text not in sentences]
+        if report.methods:  # The study may have used other data than the subject's.
+            report_sentences = describe_analysis(report.methods)
+            sentences += [text for text in report_sentences if text not in sentences]
             methods = methods.with_software_of(report.methods)
         sentences += report.sentences(report.methods or methods)
-    text = " ".join([*sentences, of_software(methods)])
-
-    known: dict[str, str] = {}
-    for entries in methods.components.values():
-        known |= entries
-    known |= methods.sampler[1] if isinstance(methods.sampler, tuple) else {}
-    known |= references()
-    return CiteResult(text, "\n\n".join(known[key] for key in cited_in(text)))
+    text = " ".join([*sentences, describe_software(methods)])
+    return CiteResult(text, _bibtex_for(text, methods))
 
 
 def _as_list(results: Any) -> list[Any]:
+    """Return the argument `results` as a list. It may be None, one result or several."""
     if results is None:
         return []
-    return [results] if isinstance(results, Result | str | os.PathLike | Mapping) else list(results)
+    if isinstance(results, Result | str | os.PathLike | Mapping):
+        return [results]
+    return list(results)
 
 
-def _of_subject(subject: Subject, reports: list[Report]) -> Methods:
-    """Return the methods of an analysis. Its correction is left out if nothing is sampled."""
+def _bibtex_for(text: str, methods: Methods) -> str:
+    """Return the BibTeX entries of the works that a text cites.
+
+    They come from the analysis's Cobaya components, its sampler and our bibliography. Where two of
+    those have the same key, the later one wins.
+    """
+    entries_by_key: dict[str, str] = {}
+    for entries in methods.components.values():
+        entries_by_key |= entries
+    if isinstance(methods.sampler, tuple):  # Someone else's sampler is a name and its entries.
+        _, sampler_entries = methods.sampler
+        entries_by_key |= sampler_entries
+    entries_by_key |= references()
+    return "\n\n".join(entries_by_key[key] for key in cited_in(text))
+
+
+def _methods_of_subject(subject: Subject, reports: list[StudyReport]) -> Methods:
+    """Return the methods of an analysis.
+
+    Only its data are described, without the correction, if nothing is sampled. That is so if it has
+    no data, or if it is the subject of other studies and lacks a sampler or an inverse covariance.
+    """
     config = subject.config
     experiments = subject.posterior.experiments.values()
     if not all(experiment.dataset.has_data for experiment in experiments):
@@ -113,7 +137,7 @@ def _of_subject(subject: Subject, reports: list[Report]) -> Methods:
         if not (has_sampler and can_sample):
             return Methods.of_data(subject)
 
-    methods = _of_input(config) if config else Methods.of(subject.posterior)
+    methods = _methods_of_cobaya_input(config) if config else Methods.of(subject.posterior)
     if not methods.likelihoods and not isinstance(methods.sampler, OurSampler):
         raise InputError(
             "the input has no likelihood or sampler of hartlap_like. Use `cobaya-bib` for it."
@@ -121,52 +145,74 @@ def _of_subject(subject: Subject, reports: list[Report]) -> Methods:
     return methods
 
 
-def _of_input(config: "Config") -> Methods:
-    """A finished run has its own version, and may have given up its surrogate."""
+def _methods_of_cobaya_input(config: "Config") -> Methods:
+    """Return the methods of a Cobaya input, with its sampler.
+
+    If the input is that of a finished run, it has a `root`. The version of this package is then the
+    one that made the run.
+    """
     from ...cobaya.citations import sampler_references
     from ...cobaya.likelihood import HartlapLikelihood
-    from ...cobaya.sampler import Emcee, options_for
+    from ...cobaya.sampler import Emcee
 
-    methods, root = Methods.in_model(config.model, config.posterior), config.root
-    _require_as_run(config, methods)
-    for name in config.names_of(HartlapLikelihood) if root else ():
-        methods = replace(
-            methods, version=config.info["likelihood"][name].get("version") or methods.version
-        )
+    methods = Methods.in_model(config.model, config.posterior)
+    _require_unchanged_since_run(config, methods)
+    if config.root:
+        for name in config.names_of(HartlapLikelihood):
+            stored_version = config.info["likelihood"][name].get("version")
+            methods = replace(methods, version=stored_version or methods.version)
     for name, options in (config.updated.get("sampler") or {}).items():
-        kind = config.sampler_class(name)
-        if issubclass(kind, Emcee):
-            ours = OurSampler.of(options_for(config.posterior, options))
-            if root and (surrogate := has_stored_surrogate(root)) is not None:
-                ours = replace(ours, surrogate=surrogate)
-            version = (root and options.get("version")) or methods.version
-            if root and ProductFiles(root).stored_evidence():
-                methods = replace(methods, evidence=EvidenceMethod.from_posterior(config.posterior))
-            return replace(methods, sampler=ours, version=version)
-        if name != "evaluate":  # which samples nothing
-            return replace(methods, sampler=(name, sampler_references(kind, options)))
+        sampler_class = config.sampler_class(name)
+        if issubclass(sampler_class, Emcee):
+            return _add_our_sampler(methods, config, options)
+        if name != "evaluate":  # Cobaya's `evaluate` samples nothing.
+            return replace(methods, sampler=(name, sampler_references(sampler_class, options)))
     return methods
 
 
-def _require_as_run(config: "Config", methods: Methods) -> None:
-    """The files of a finished run may have changed since, as when mocks were added to a folder."""
+def _add_our_sampler(methods: Methods, config: "Config", options: Any) -> Methods:
+    """Return the methods with our sampler, whose block in the Cobaya input has these options.
+
+    The files of a finished run say whether it kept its surrogate, and whether it gave an evidence.
+    """
+    from ...cobaya.sampler import options_for
+
+    sampler = OurSampler.of(options_for(config.posterior, options))
+    root = config.root
+    if not root:
+        return replace(methods, sampler=sampler)
+    has_surrogate = has_stored_surrogate(root)
+    if has_surrogate is not None:
+        sampler = replace(sampler, surrogate=has_surrogate)
+    version = options.get("version") or methods.version
+    if ProductFiles(root).stored_evidence():
+        methods = replace(methods, evidence=EvidenceMethod.from_posterior(config.posterior))
+    return replace(methods, sampler=sampler, version=version)
+
+
+def _require_unchanged_since_run(config: "Config", methods: Methods) -> None:
+    """Refuse a finished run whose files have changed, as when mocks were added to a folder.
+
+    A run stores a record of each of our likelihoods. It has the numbers n of simulations and p of
+    bins, and any `obstacle`: the reason why ln L is not a function of χ² alone.
+    """
     from ...cobaya.inputs import added_by_post
 
-    added = added_by_post(config.root.removesuffix(".")) if config.root else []
+    added_later = added_by_post(config.root.removesuffix(".")) if config.root else []
     for name, description in methods.likelihoods.items():
         options = config.info["likelihood"].get(name)
-        if not isinstance(options, dict) or record.OPTION not in options or name in added:
+        if not isinstance(options, dict) or record.OPTION not in options or name in added_later:
             continue
         assert not isinstance(description, DataDescription)
-        then = AsRun.read(options[record.OPTION])
-        now = description.as_run
-        if (then.n, then.p) != (now.n, now.p):
+        stored = AsRun.read(options[record.OPTION])
+        present = description.as_run
+        if (stored.n, stored.p) != (present.n, present.p):
             raise InputError(
-                f"the run had n = {then.n} and p = {then.p} for {name}, and its files now give "
-                f"n = {now.n} and p = {now.p}. Restore the files that made the chain."
+                f"the run had n = {stored.n} and p = {stored.p} for {name}, and its files now give "
+                f"n = {present.n} and p = {present.p}. Restore the files that made the chain."
             )
-        if then.obstacle != now.obstacle and then.obstacle != record.OWN_LOGP:
+        if stored.obstacle != present.obstacle and stored.obstacle != record.OWN_LOGP:
             raise InputError(
-                f"the input of {name} has changed: in the run it {then.obstacle or 'was plain'}. "
+                f"the input of {name} has changed: in the run it {stored.obstacle or 'was plain'}. "
                 "Restore the files that made the chain."
             )

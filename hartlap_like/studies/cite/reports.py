@@ -1,4 +1,8 @@
-"""Describe what a study did, from its JSON: a p-value, a forecast or Bayes factors."""
+"""Describe in LaTeX what `significance`, `null_test`, `forecast` or `compare` did, from its JSON.
+
+Each of those studies has a function here that yields its sentences. All four take the JSON as
+`entries`, and the facts about the analysis as `methods`, whether they need those or not.
+"""
 
 import json
 import os
@@ -11,52 +15,56 @@ from ...errors import InputError
 from ...latex import citing, code, counted, escaped, listed, number
 from ..methods import Methods
 from ..result import FORMAT_VERSION, Result
-from .grouping import said_once
+from .grouping import merge_sentences
 from .sentences import BRIDGE_SAMPLING
 
-Entries = Mapping[str, Any]  # the JSON of a result
+# The JSON of a result, or a part of it.
+JsonEntries = Mapping[str, Any]
 
-_MOST_VALUES = 8  # of a point that are written out
-_KNOWN = "`significance`, `null_test`, `forecast` or `compare`"
+# A fiducial point is written out only if it has at most this many values, to keep the text short.
+_MAX_VALUES_WRITTEN = 8
+
+_SUPPORTED_STUDIES = "`significance`, `null_test`, `forecast` or `compare`"
 
 
 @dataclass(frozen=True)
-class Report:
+class StudyReport:
     """The JSON of a study's result, and the `methods` of its analysis if the result kept them."""
 
-    entries: Entries
+    entries: JsonEntries
     methods: Methods | None = None
 
     @classmethod
-    def load(cls, source: Any) -> "Report":
-        """Take a result, its `as_dict()`, or the path of its JSON."""
+    def from_source(cls, source: Any) -> "StudyReport":
+        """Read a result, its `as_dict()` or the path of its JSON, and refuse any other study's."""
         if isinstance(source, Result):
             report = cls(source.as_dict(), getattr(source, "methods", None))
         elif isinstance(source, str | os.PathLike):
-            report = cls(_read(Path(source)))
+            report = cls(_read_json(Path(source)))
         else:
             report = cls(source)
         entries = report.entries
         if not isinstance(entries, Mapping) or entries.keys().isdisjoint(_DESCRIBERS):
             name = source if isinstance(source, str | os.PathLike) else type(source).__name__
-            raise InputError(f"{name} is no result of {_KNOWN}. Give one of those.")
+            raise InputError(f"{name} is no result of {_SUPPORTED_STUDIES}. Give one of those.")
         if entries.get("format_version", 0) > FORMAT_VERSION:
             raise InputError(f"{source} is from a newer hartlap_like. Upgrade.")
         return report
 
     @property
     def is_forecast(self) -> bool:
-        """Whether it is the result of `forecast`."""
+        """Whether the report is the result of `forecast`."""
         return "fisher" in self.entries
 
     def sentences(self, methods: Methods) -> list[str]:
         """Return what the study did. The `methods` have no likelihoods if those are unknown."""
         key = next(key for key in _DESCRIBERS if key in self.entries)
-        return list(_DESCRIBERS[key](self.entries, methods))
+        describe = _DESCRIBERS[key]
+        return list(describe(self.entries, methods))
 
 
 def is_report(source: Any) -> bool:
-    """Return whether the subject of `cite` is a result, and no analysis."""
+    """Return whether the subject of `cite` is the result of a study, rather than an analysis."""
     if isinstance(source, str | os.PathLike):
         return Path(source).suffix == ".json"
     if isinstance(source, Mapping):
@@ -64,31 +72,37 @@ def is_report(source: Any) -> bool:
     return isinstance(source, Result)
 
 
-def _read(path: Path) -> Any:
+def _read_json(path: Path) -> Any:
+    """Return the contents of a JSON file, and refuse one that cannot be read."""
     try:
         return json.loads(path.read_text(encoding="utf-8"))
     except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path} ({error}). Give the JSON of {_KNOWN}.") from None
+        raise InputError(
+            f"cannot read {path} ({error}). Give the JSON of {_SUPPORTED_STUDIES}."
+        ) from None
 
 
-def _warns(entries: Entries, finding: str) -> bool:
-    return any(warning.startswith(f"[{finding}]") for warning in entries["warnings"])
+def _has_warning(entries: JsonEntries, warning_code: str) -> bool:
+    """Return whether a result has a warning with this code."""
+    return any(warning.startswith(f"[{warning_code}]") for warning in entries["warnings"])
 
 
-def _values(point: Mapping[str, float]) -> str:
+def _format_point(point: Mapping[str, float]) -> str:
+    """Return values of parameters as a list in LaTeX, which reads like "a = 1 and b = 2"."""
     return listed(f"{code(name)} $= {number(value)}$" for name, value in point.items())
 
 
-# significance
+# The study `significance`
 
 
-def _significance(entries: Entries, methods: Methods) -> Iterator[str]:
+def _describe_significance(entries: JsonEntries, methods: Methods) -> Iterator[str]:
+    """Yield the sentences on the null hypothesis, the test statistic and the p-value's source."""
     method = entries["method"]
     trials = entries["simulated"]
-    distribution = entries["linear"].get("distribution")  # which release 0.3 did not note
+    distribution = entries["linear"].get("distribution")  # The JSON of release 0.3 lacks this key.
     yield (
-        f"We tested the null hypothesis {_values(entries['null'])} by comparing the best fits "
-        "with and without it."
+        f"We tested the null hypothesis {_format_point(entries['null'])} by comparing the best "
+        "fits with and without it."
     )
     if distribution == "bartlett" or (distribution == "F" and method == "simulated"):
         yield (
@@ -100,21 +114,23 @@ def _significance(entries: Entries, methods: Methods) -> Iterator[str]:
         return
     if method == "simulated":
         rank = f"the rank of the data {citing(['Phipson2010'])}"
-        yield f"The $p$-value is {rank} among {_trials(trials)}."
+        yield f"The $p$-value is {rank} among {_describe_trials(trials)}."
         if trials["is_bound"]:
             yield "No trial exceeded the data, so it is an upper bound."
     else:
-        yield f"The $p$-value is from {_distribution(distribution, len(entries['null']))}."
+        yield f"The $p$-value is from {_name_distribution(distribution, len(entries['null']))}."
         if method == "exact":
             yield "That is exact for a linear model and Gaussian noise."
         else:
-            yield f"That is approximate here, since {escaped('; '.join(entries['inexact']))}."
+            reasons = "; ".join(entries["inexact"])
+            yield f"That is approximate here, since {escaped(reasons)}."
         if trials:
-            yield f"We also ranked the data among {_trials(trials)}."
+            yield f"We also ranked the data among {_describe_trials(trials)}."
     yield r"Its equivalent in $\sigma$ is two-sided."
 
 
-def _distribution(name: str | None, n_tested: int) -> str:
+def _name_distribution(name: str | None, n_tested: int) -> str:
+    """Return the words for the statistic's distribution, if the null fixes `n_tested` values."""
     if name == "F":
         return (
             r"the $F$ distribution of the gain in the uncorrected $\chi^2$, which allows for the "
@@ -125,32 +141,37 @@ def _distribution(name: str | None, n_tested: int) -> str:
     return rf"the $\chi^2$ distribution with {counted(n_tested, 'degree')} of freedom"
 
 
-def _trials(trials: Entries) -> str:
+def _describe_trials(trials: JsonEntries) -> str:
+    """Return the words for the number of simulated trials, and for what each one drew anew."""
     noise = "Gaussian noise"
     if trials["source"] == "mocks":
         noise = "one of the simulations as its noise"
-    parts = [noise, "new estimates of all that came from simulations"]
+    ingredients = [noise, "new estimates of all that came from simulations"]
     if trials.get("linearised"):
-        parts.append("a model that was linearised at the null")
-    return f"{trials['trials']} trials of the null, each with {listed(parts)}"
+        ingredients.append("a model that was linearised at the null")
+    return f"{trials['trials']} trials of the null, each with {listed(ingredients)}"
 
 
-# null_test
+# The study `null_test`
 
 
-def _null_test(entries: Entries, methods: Methods) -> Iterator[str]:
+def _describe_null_tests(entries: JsonEntries, methods: Methods) -> Iterator[str]:
+    """Yield the sentences on each null test, and on how their number was allowed for."""
     tests = entries["tests"]
-    made = counted(len(tests), "null test")
-    yield rf"We made {made}, by the $\chi^2$ of the data about their expected values."
-    sentences = {}
+    yield (
+        rf"We made {counted(len(tests), 'null test')}, by the $\chi^2$ of the data about their "
+        "expected values."
+    )
+    sentences_by_test = {}
     for name, test in tests.items():
-        sentences[name] = [_p_value(test)]
-        if name not in methods.likelihoods:
-            sentences[name].insert(0, _size(test))
-    yield from said_once(sentences, "test")
-    if _warns(entries, "approximate-null-test"):
-        some = "this covariance" if len(tests) == 1 else "some of these covariances"
-        yield f"The distribution is only approximate for {some}."
+        sentences = [_describe_test_p_value(test)]
+        if name not in methods.likelihoods:  # Otherwise the covariance has been described already.
+            sentences.insert(0, _describe_test_covariance(test))
+        sentences_by_test[name] = sentences
+    yield from merge_sentences(sentences_by_test, "test")
+    if _has_warning(entries, "approximate-null-test"):
+        covariances = "this covariance" if len(tests) == 1 else "some of these covariances"
+        yield f"The distribution is only approximate for {covariances}."
     if entries["method"] == "rank":
         yield (
             "To allow for the number of tests and their correlations, we ranked the smallest "
@@ -160,14 +181,16 @@ def _null_test(entries: Entries, methods: Methods) -> Iterator[str]:
         yield "To allow for the number of tests, we used Bonferroni's bound."
 
 
-def _size(test: Entries) -> str:
+def _describe_test_covariance(test: JsonEntries) -> str:
+    """Return the sentence on where the covariance of one null test came from."""
     bins = counted(test["n_bins"], "bin")
     if test["n_sims"] is None:
         return f"The covariance of {bins} was taken as exact."
     return f"The covariance of {bins} was estimated from {test['n_sims']} realisations."
 
 
-def _p_value(test: Entries) -> str:
+def _describe_test_p_value(test: JsonEntries) -> str:
+    """Return the sentence on where the p-value of one null test came from."""
     rank = f"The $p$-value is the rank of the data among the simulations {citing(['Phipson2010'])}"
     if test["chi2"] is None:
         return f"{rank}, under a covariance that was averaged with its diagonal."
@@ -181,44 +204,51 @@ def _p_value(test: Entries) -> str:
     )
 
 
-# forecast
+# The study `forecast`
 
 
-def _forecast(entries: Entries, methods: Methods) -> Iterator[str]:
-    point = {
+def _describe_forecast(entries: JsonEntries, methods: Methods) -> Iterator[str]:
+    """Yield the sentences on a forecast's fiducial point, its Fisher matrix and its caveats."""
+    fiducial = {
         name: entry["fiducial"]
         for name, entry in entries["params"].items()
         if name not in entries["derived"]
     }
-    where = f", at {_values(point)}" if len(point) <= _MOST_VALUES else ""
-    params = counted(len(point), "parameter")
+    where = f", at {_format_point(fiducial)}" if len(fiducial) <= _MAX_VALUES_WRITTEN else ""
+    params = counted(len(fiducial), "parameter")
     yield f"We forecast the errors of {params} from the Fisher matrix{where}."
-    yield from fisher_matrix(methods, noisy=entries["noise_share"] > 0)
+    yield from describe_fisher_matrix(methods, has_noisy_derivatives=entries["noise_share"] > 0)
     if entries["compressed"]:
         yield (
             "Where the simulations were too few for an inverse covariance, some of them were set "
             f"aside for score compression {citing(['Heavens2000', 'Alsing2018'])}. The errors are "
             "those of the summaries, and bound those of the bins from above."
         )
-    if _warns(entries, "noisy-forecast"):
+    if _has_warning(entries, "noisy-forecast"):
         yield (
             "The noise of the derivatives dominates, so the forecast has not converged. The usual "
             "errors bound the true ones from below, and those after compression bound them from "
             f"above {citing(['Coulton2023'])}."
         )
-    if _warns(entries, "attained-only"):
+    if _has_warning(entries, "attained-only"):
         yield "The errors are those that the likelihood attains, with its model's own error."
     if entries["derived"]:
         yield "The errors of derived parameters were propagated to first order."
 
 
-def fisher_matrix(methods: Methods, *, noisy: bool = False) -> Iterator[str]:
-    """Yield what goes into a forecast's matrix. `noisy` says that some derivative has noise."""
-    if methods.n_seeds or noisy:
-        counts = sorted(set(methods.n_seeds))
+def describe_fisher_matrix(
+    methods: Methods, *, has_noisy_derivatives: bool = False
+) -> Iterator[str]:
+    """Yield the sentences on the derivatives, covariances and priors of a Fisher matrix.
+
+    `methods.n_seeds` has the number of seeds of each simulated derivative. Where the methods are
+    unknown, `has_noisy_derivatives` tells that there are such derivatives.
+    """
+    if methods.n_seeds or has_noisy_derivatives:
+        distinct = sorted(set(methods.n_seeds))
         seeds = ""
-        if counts:
-            amount = counts[0] if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
+        if distinct:
+            amount = distinct[0] if len(distinct) == 1 else f"{distinct[0]} to {distinct[-1]}"
             seeds = f", with {amount} seeds each"
         yield (
             f"Derivatives came from finite differences of simulations{seeds}. To keep their noise "
@@ -234,10 +264,11 @@ def fisher_matrix(methods: Methods, *, noisy: bool = False) -> Iterator[str]:
         yield "Priors and other likelihoods added their information as Gaussians."
 
 
-# compare
+# The study `compare`
 
 
-def _bayes_factors(entries: Entries, methods: Methods) -> Iterator[str]:
+def _describe_bayes_factors(entries: JsonEntries, methods: Methods) -> Iterator[str]:
+    """Yield the sentences on the chains' evidences, and refuse chains of which none has one."""
     chains = entries["chains"].values()
     if not any(chain.get("log_evidence") is not None for chain in chains):
         raise InputError("none of those chains has an evidence. Give `cite` the root of each.")
@@ -246,14 +277,16 @@ def _bayes_factors(entries: Entries, methods: Methods) -> Iterator[str]:
         "For the evidence, any correction that depends on the number of parameters was replaced "
         f"by the likelihood that integrates the covariance out {citing(['Sellentin2016'])}."
     )
-    if sum(chain["log_bayes_factor"] is not None for chain in chains) > 1:
+    # The reference chain has a factor against itself, so a real comparison takes two.
+    n_factors = sum(chain["log_bayes_factor"] is not None for chain in chains)
+    if n_factors > 1:
         yield "Each Bayes factor is the ratio of two such evidences of the same data."
 
 
-# By a key that only the JSON of that study has.
-_DESCRIBERS: dict[str, Callable[[Entries, Methods], Iterator[str]]] = {
-    "null": _significance,
-    "worst": _null_test,
-    "fisher": _forecast,
-    "area_params": _bayes_factors,
+# Each study is recognised by a key that only its JSON has.
+_DESCRIBERS: dict[str, Callable[[JsonEntries, Methods], Iterator[str]]] = {
+    "null": _describe_significance,
+    "worst": _describe_null_tests,
+    "fisher": _describe_forecast,
+    "area_params": _describe_bayes_factors,
 }

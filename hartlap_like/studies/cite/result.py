@@ -1,4 +1,4 @@
-"""The result of `cite`."""
+"""The result of `cite`: a paragraph for the methods section of a paper, and its references."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -30,11 +30,10 @@ class CiteResult(Result):
     bibtex: str
 
     def entries(self) -> dict[str, Any]:
+        """Return the keys of the JSON, with their values."""
         return {"text": self.text, "bibtex": self.bibtex}
 
     def blocks(self) -> list[Block]:
-        return [
-            Verbatim(str(Paragraph(self.text))),
-            Verbatim(self.bibtex),
-            *warnings_of(self.warnings),
-        ]
+        """Return what is printed: the paragraph, its BibTeX entries, and any warnings."""
+        wrapped_text = str(Paragraph(self.text))
+        return [Verbatim(wrapped_text), Verbatim(self.bibtex), *warnings_of(self.warnings)]

@@ -1,16 +1,22 @@
-"""The methods of an analysis, as a paragraph of LaTeX."""
+"""Describe the methods of an analysis in sentences of LaTeX.
+
+A `Methods` holds the facts about an analysis: its likelihoods, sampler, evidence and software.
+`citing` turns BibTeX keys into a citation command, `code` sets a name in a typewriter font, and
+`listed` joins words with commas and "and".
+"""
 
 from collections.abc import Iterable, Iterator
 
 from ...latex import citing, code, listed
 from ..methods import Methods, OurSampler
-from .grouping import said_once
+from .grouping import merge_sentences
 
+# These words complete a sentence that begins "We estimated the evidence".
 BRIDGE_SAMPLING = (
     f"by bridge sampling {citing(['Meng1996'])} between the chain and new evaluations of the "
     "posterior, with its error from a jackknife"
 )
-_MOVES = {
+_WORDS_FOR_MOVES = {
     "de": r"differential-evolution moves \citep{terBraak2006}",
     "stretch": r"stretch moves \citep{Goodman2010}",
     "student_t": "independent proposals from fitted Student-$t$ densities",
@@ -18,29 +24,52 @@ _MOVES = {
 }
 
 
-def of_analysis(methods: Methods) -> list[str]:
+def describe_analysis(methods: Methods) -> list[str]:
     """Return the sentences on the likelihoods, then on the sampler, and then on the evidence."""
-    by_name = {name: list(facts.sentences()) for name, facts in methods.likelihoods.items()}
-    return [*said_once(by_name, methods.noun), *_sampler(methods), *_evidence(methods)]
+    sentences_by_likelihood = {
+        name: list(description.sentences()) for name, description in methods.likelihoods.items()
+    }
+    return [
+        *merge_sentences(sentences_by_likelihood, methods.noun),
+        *_describe_sampler(methods),
+        *_describe_evidence(methods),
+    ]
 
 
-def _sampler(methods: Methods) -> Iterator[str]:
-    if isinstance(sampler := methods.sampler, OurSampler):
-        emcee = f"an ensemble sampler built on {code('emcee')} {citing(['ForemanMackey:2012ig'])}"
-        if sampler.surrogate:
-            yield (
-                f"We sampled the posterior with {emcee}, by delayed acceptance "
-                f"{citing(['Liu2001', 'Christen2005'])}: a surrogate made the proposals, and the "
-                "true posterior accepted or rejected them."
-            )
-        else:
-            moves = listed(dict.fromkeys(map(_MOVES.__getitem__, sampler.moves)))
-            yield f"We sampled the posterior with {emcee}, using {moves}."
-    elif sampler:
-        yield f"We explored the posterior with {_named(*sampler)}."
+def describe_software(methods: Methods) -> str:
+    """Return the sentence that names and cites the programs."""
+    programs = [f"version {methods.version} of {_cite_program('hartlap_like', ['hartlap_like'])}"]
+    if methods.in_cobaya:
+        programs.append(_cite_program("Cobaya", ["Torrado:2020dgo"]))
+    programs += [_cite_program(name, entries) for name, entries in methods.components.items()]
+    if methods.in_getdist:
+        programs.append(_cite_program("GetDist", ["Lewis:2019xzd"]))
+    return f"The analysis used {listed(programs)}."
 
 
-def _evidence(methods: Methods) -> Iterator[str]:
+def _describe_sampler(methods: Methods) -> Iterator[str]:
+    """Yield the sentence on the sampler, ours or someone else's, if one is known."""
+    sampler = methods.sampler
+    if sampler is None:
+        return
+    if not isinstance(sampler, OurSampler):
+        name, bibtex_entries = sampler
+        yield f"We explored the posterior with {_cite_program(name, bibtex_entries)}."
+        return
+    emcee = f"an ensemble sampler built on {code('emcee')} {citing(['ForemanMackey:2012ig'])}"
+    if sampler.surrogate:
+        yield (
+            f"We sampled the posterior with {emcee}, by delayed acceptance "
+            f"{citing(['Liu2001', 'Christen2005'])}: a surrogate made the proposals, and the "
+            "true posterior accepted or rejected them."
+        )
+    else:
+        distinct_moves = dict.fromkeys(_WORDS_FOR_MOVES[move] for move in sampler.moves)
+        yield f"We sampled the posterior with {emcee}, using {listed(distinct_moves)}."
+
+
+def _describe_evidence(methods: Methods) -> Iterator[str]:
+    """Yield the sentences on how the evidence was estimated, if a run has given one."""
     if methods.evidence is None:
         return
     yield f"We estimated the evidence {BRIDGE_SAMPLING}."
@@ -54,16 +83,6 @@ def _evidence(methods: Methods) -> Iterator[str]:
         yield r"The evidence leaves out constants of $\ln L$ that cancel in a Bayes factor."
 
 
-def of_software(methods: Methods) -> str:
-    """Return the sentence that names the programs."""
-    names = [f"version {methods.version} of {_named('hartlap_like', ['hartlap_like'])}"]
-    if methods.in_cobaya:
-        names.append(_named("Cobaya", ["Torrado:2020dgo"]))
-    names += [_named(name, entries) for name, entries in methods.components.items()]
-    if methods.in_getdist:
-        names.append(_named("GetDist", ["Lewis:2019xzd"]))
-    return f"The analysis used {listed(names)}."
-
-
-def _named(name: str, keys: Iterable[str]) -> str:
-    return f"{code(name)} {citing(keys)}" if keys else code(name)
+def _cite_program(name: str, bibtex_keys: Iterable[str]) -> str:
+    """Return a program's name in LaTeX, with a citation if it has any references."""
+    return f"{code(name)} {citing(bibtex_keys)}" if bibtex_keys else code(name)
