@@ -1,11 +1,16 @@
-"""How do the contours change with the correction?"""
+"""The study `compare`, which shows how the contours change with the correction.
+
+A correction changes a likelihood to allow for the noise of a covariance from simulations. The study
+either samples one analysis under several corrections, or reads finished chains. An analysis is a
+Cobaya input (`Config`) or the `Posterior` of some experiments. The root of a chain is the start of
+the paths of its files. Chains are measured against the one that is named `TRUE_CHAIN`, if any is.
+"""
 
 import os
 import tempfile
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from ...cobaya.chains import prefix_of
 from ...cobaya.config import Config
@@ -25,10 +30,12 @@ from ..roots import claim_roots
 from ..subject import SubjectLike, is_experiments
 from .chain import Chain
 from .evidence import StoredEvidence
-from .result import TRUE, CompareResult, Measured
+from .result import TRUE_CHAIN, ChainSummary, CompareResult
 from .variants import Variant, variants_of
 
-FILES = ("compare.json", "triangle.png", "triangle.pdf")
+_PNG_FILE = "triangle.png"
+# These are the files that the study writes beside any chains: the JSON, and then the figures.
+FILES = ("compare.json", _PNG_FILE, "triangle.pdf")
 
 
 @study
@@ -99,140 +106,218 @@ def compare(
         raise InputError("give either CONFIG, to run it, or --chains, to read finished chains.")
     if burn_in is not None and not (is_number(burn_in) and 0 <= burn_in < 1):
         raise InputError(f"--burn-in must be a fraction from 0 to below 1; got {burn_in}.")
+
     if chains is not None:
         if true_covariance is not None or corrections:
             raise InputError(
                 "--true-covariance and --corrections go with CONFIG, not with --chains."
             )
         folder = claim_folder(output, FILES, force)
-        each = [chains] if isinstance(chains, str | os.PathLike) else chains
-        roots = _named(each, reference, as_names(labels))
-        result = _measured(roots, None, as_names(params), burn_in, folder)
+        roots = _name_roots(chains, reference, as_names(labels))
+        result = _measure_chains(roots, None, as_names(params), burn_in, folder)
     else:
         if labels:
             raise InputError("--labels goes with --chains. Leave it out.")
         if reference:
             raise InputError("--reference goes with --chains. With CONFIG, use --true-covariance.")
-        loaded = posterior_of_experiments(config) if is_experiments(config) else Config.load(config)
-        variants = variants_of(loaded, as_names(corrections), true_covariance)
-        posterior = loaded.posterior if isinstance(loaded, Config) else loaded
+        analysis = (
+            posterior_of_experiments(config) if is_experiments(config) else Config.load(config)
+        )
+        variants = variants_of(analysis, as_names(corrections), true_covariance)
+        posterior = analysis.posterior if isinstance(analysis, Config) else analysis
         collect(posterior.findings())
-        known = loaded.updated["params"] if isinstance(loaded, Config) else loaded.prior.names
-        for name in as_names(params) or []:
-            one_of("parameter", name, known)
+        _require_known_params(analysis, as_names(params) or [])
         folder = claim_roots(output, variants, FILES, force)
-        result = sampled(loaded, variants, folder, sampler_log_level(), as_names(params), burn_in)
+        result = sampled(analysis, variants, folder, sampler_log_level(), as_names(params), burn_in)
     save(result, folder, *FILES)
     return result
 
 
 def sampled(
-    config: Config | Posterior,
+    analysis: Config | Posterior,
     variants: Mapping[str, Variant],
     folder: Path | None,
     log_level: int,
     params: list[str] | None = None,
     burn_in: float | None = None,
 ) -> CompareResult:
-    """Run the variants of an input, into the folder or into one that is then removed."""
+    """Sample each variant of an analysis, and measure the chains.
+
+    Each variant is a function that samples one chain, and logs from `log_level` upwards. Without a
+    `folder`, the chains go into a temporary one, so the result has no roots. `params` and `burn_in`
+    are those of `compare`.
+    """
     with tempfile.TemporaryDirectory() as scratch:
-        roots = {name: (folder or Path(scratch)) / name for name in variants}
-        for name, variant in variants.items():
-            PROGRESS.info("Sampling %s", roots[name] if folder else name)
+        roots = {}
+        for name, sample_variant in variants.items():
+            root = (folder or Path(scratch)) / name
+            PROGRESS.info("Sampling %s", root if folder else name)
             with collecting() as findings:
-                variant(roots[name], log_level)
+                sample_variant(root, log_level)
             collect(finding.about(f"chain {name}") for finding in findings)
-        result = _measured(
-            {n: str(root) for n, root in roots.items()}, config, params, burn_in, folder
-        )
+            roots[name] = str(root)
+        result = _measure_chains(roots, analysis, params, burn_in, folder)
     if folder:
         return result
-    return replace(result, chains={n: replace(c, root=None) for n, c in result.chains.items()})
+    without_roots = {name: replace(chain, root=None) for name, chain in result.chains.items()}
+    return replace(result, chains=without_roots)
 
 
-def _named(
-    chains: Iterable[str | os.PathLike], reference: Any, labels: list[str] | None
+def _require_known_params(analysis: Config | Posterior, params: list[str]) -> None:
+    """Refuse a parameter that the analysis lacks, before any time goes into sampling."""
+    valid = analysis.updated["params"] if isinstance(analysis, Config) else analysis.prior.names
+    for name in params:
+        one_of("parameter", name, valid)
+
+
+def _name_roots(
+    chains: str | os.PathLike | Iterable[str | os.PathLike],
+    reference: str | os.PathLike | None,
+    labels: list[str] | None,
 ) -> dict[str, str]:
-    """Each root under its last part, or under all of itself where that would be ambiguous."""
-    given = [os.fspath(root) for root in chains]
-    if not given:
+    """Return the root of each finished chain by its name, with any reference first.
+
+    The name is the chain's label, or else the last part of its root. Where that is ambiguous, it is
+    the whole root.
+    """
+    if isinstance(chains, str | os.PathLike):
+        chains = [chains]
+    roots = [os.fspath(root) for root in chains]
+    if not roots:
         raise InputError("--chains needs the root of at least one chain.")
-    roots = {TRUE: os.fspath(reference)} if reference else {}
-    if labels and not len(given) == len(labels) == len(set(labels)):
-        raise InputError(f"--labels needs {len(given)} different names, one for each chain.")
-    names = labels or [Path(os.path.abspath(root)).name for root in given]
-    for name, root in zip(names, given, strict=True):
-        if not reference or Path(root).resolve() != Path(reference).resolve():
-            roots[name if names.count(name) == 1 and name != TRUE else f"./{root}"] = root
-    return roots
+    roots_by_name = {TRUE_CHAIN: os.fspath(reference)} if reference else {}
+    if labels and not len(roots) == len(labels) == len(set(labels)):
+        raise InputError(f"--labels needs {len(roots)} different names, one for each chain.")
+    names = labels or [Path(os.path.abspath(root)).name for root in roots]
+    for name, root in zip(names, roots, strict=True):
+        if reference and Path(root).resolve() == Path(reference).resolve():
+            continue
+        is_ambiguous = names.count(name) > 1 or name == TRUE_CHAIN
+        roots_by_name[f"./{root}" if is_ambiguous else name] = root
+    return roots_by_name
 
 
-def _measured(
+def _measure_chains(
     roots: Mapping[str, str],
-    config: Config | Posterior | None,
+    analysis: Config | Posterior | None,
     params: list[str] | None,
     burn_in: float | None,
     folder: Path | None,
 ) -> CompareResult:
-    """If the chains are of `config`, each is named after its correction."""
-    chains = {name: Chain.load(root, burn_in) for name, root in roots.items()}
-    sampled = [] if params else [name for chain in chains.values() for name in chain.sampled]
-    first, *others = chains.values()
-    derived = [] if params else [n for n in first.derived if all(n in c.derived for c in others)]
-    params = list(dict.fromkeys(map(getdist_name, params or _shared([*chains.values()]))))
-    left_out = [name for name in dict.fromkeys(sampled) if name not in params]
-    measured = {}
+    """Load the chains with these roots, measure each, and collect the warnings about them.
+
+    If they have just been sampled from an `analysis`, each is named after its correction. `params`
+    and `burn_in` are those of `compare`.
+    """
+    chains = {name: Chain.from_root(root, burn_in) for name, root in roots.items()}
+    all_sampled = []
+    derived = []
+    if not params:
+        for chain in chains.values():
+            all_sampled += chain.sampled_names
+        derived = _shared_derived_params(list(chains.values()))
+        params = _shared_sampled_params(list(chains.values()))
+    params = list(dict.fromkeys(map(getdist_name, params)))
+    unshared_params = [name for name in dict.fromkeys(all_sampled) if name not in params]
+
+    summaries = {
+        name: _summarise_chain(chain, name, analysis, params, derived)
+        for name, chain in chains.items()
+    }
     for name, chain in chains.items():
-        moments = {param: chain.mean_and_sd(param) for param in (*params, *derived)}
-        areas = chain.areas(*params[:2]) if len(params) > 1 else None
-        experiment = _sole_experiment(config, chain.root) if areas and name != TRUE else None
-        expected = _expected(experiment, name if config else None) if experiment else None
-        ess = chain.effective_samples()
-        measured[name] = Measured(
-            chain.root,
-            chain.samples,
-            chain.burn_in,
-            chain.temperature,
-            ess,
-            moments,
-            areas,
-            expected,
-            StoredEvidence.load(chain.root),
-        )
-    for name, chain in chains.items():
-        of_set_up = () if config else chain.set_up_findings  # which `config` gives once for all
-        collect(finding.about(f"chain {name}") for finding in (*of_set_up, *chain.findings()))
+        # The warnings about the set-up of an analysis have been collected once for all its chains.
+        set_up_findings = chain.set_up_findings if analysis is None else ()
+        findings = (*set_up_findings, *chain.findings())
+        collect(finding.about(f"chain {name}") for finding in findings)
     return CompareResult(
-        measured, params, None, folder and folder / FILES[1], config is None, left_out
+        chains=summaries,
+        params=params,
+        truth=None,
+        figure_file=folder / _PNG_FILE if folder else None,
+        may_differ_in_model=analysis is None,
+        unshared_params=unshared_params,
     )
 
 
-def _shared(chains: list[Chain]) -> list[str]:
-    """The first chain's sampled parameters that vary in all. Other models may fix or lack some."""
-    varying = [chain.samples.getParamNames().list() for chain in chains]
-    return [n for n in chains[0].sampled if all(n in each for each in varying)] or chains[0].sampled
+def _shared_sampled_params(chains: list[Chain]) -> list[str]:
+    """Return the first chain's sampled parameters that vary in every chain, or all if none does.
+
+    The chains of other models may fix or lack some of them.
+    """
+    varying_by_chain = [chain.samples.getParamNames().list() for chain in chains]
+    candidates = chains[0].sampled_names
+    shared = [name for name in candidates if all(name in names for names in varying_by_chain)]
+    return shared or candidates
 
 
-def _sole_experiment(config: Config | Posterior | None, root: str) -> Experiment | None:
-    """There is none unless the chain has one likelihood, of ours, whose input can still be read."""
-    if isinstance(config, Posterior):
-        return next(iter(config.experiments.values())) if config.has_one_term else None
+def _shared_derived_params(chains: list[Chain]) -> list[str]:
+    """Return the derived parameters that all the chains have."""
+    first, *others = chains
+    return [
+        name for name in first.derived_names if all(name in chain.derived_names for chain in others)
+    ]
+
+
+def _summarise_chain(
+    chain: Chain,
+    name: str,
+    analysis: Config | Posterior | None,
+    params: list[str],
+    derived: list[str],
+) -> ChainSummary:
+    """Measure the moments of `params` and `derived`, and the areas of the first two `params`."""
+    moments = {param: chain.mean_and_sd(param) for param in (*params, *derived)}
+    areas = chain.areas(params[0], params[1]) if len(params) > 1 else None
+    expected_area_ratio = None
+    if areas is not None and name != TRUE_CHAIN:
+        experiment = _sole_experiment(analysis, chain.root)
+        if experiment is not None:
+            correction = experiment.settings.correction if analysis is None else name
+            expected_area_ratio = _expected_area_ratio(experiment, correction)
+    return ChainSummary(
+        root=chain.root,
+        samples=chain.samples,
+        burn_in=chain.burn_in,
+        temperature=chain.temperature,
+        ess=chain.effective_sample_size(),
+        moments=moments,
+        areas=areas,
+        expected_area_ratio=expected_area_ratio,
+        evidence=StoredEvidence.from_root(chain.root),
+    )
+
+
+def _sole_experiment(analysis: Config | Posterior | None, root: str) -> Experiment | None:
+    """Return a chain's likelihood, if it has only one, which is ours and can still be loaded.
+
+    Without an `analysis`, the Cobaya input that is stored beside the chain is loaded.
+    """
+    if isinstance(analysis, Posterior):
+        return next(iter(analysis.experiments.values())) if analysis.has_one_term else None
     try:
         with silenced():
-            config = config or Config.load(updated_input(prefix_of(root)))
-            alone = len(config.info["likelihood"]) == 1
-            return config.experiment(config.choose(None)) if alone else None
-    except Exception:  # its files, modules or Python objects may be gone, and the chain stands
+            config = analysis or Config.load(updated_input(prefix_of(root)))
+            if len(config.info["likelihood"]) != 1:
+                return None
+            return config.experiment(config.choose(None))
+    except Exception:
+        # The input's files, modules or Python objects may be gone. The chain is still of use.
         return None
 
 
-def _expected(experiment: Experiment, correction: str | None) -> tuple[float, float] | None:
-    """The mean and scatter of the area ratio over sets of simulations."""
+def _expected_area_ratio(experiment: Experiment, correction: str) -> tuple[float, float] | None:
+    """Return the mean and sd, over sets of simulations, of the 68% area over the true one.
+
+    The closed form is for n simulations, p bins and k parameters. The result is None where it does
+    not apply: for an exact covariance, with an extra covariance, or unless 2 ≤ k ≤ p.
+    """
     dataset = experiment.dataset
-    n, p, k = dataset.n_effective, experiment.p, len(experiment.fitted)
+    n = dataset.n_effective
+    p = experiment.p
+    k = len(experiment.fitted)
     if n is None or not 2 <= k <= p or dataset.extra is not None:
         return None
-    settings = experiment.settings
-    form = experiment.count.form(correction or settings.correction, settings.region_dims)
+    form = experiment.count.form(correction, experiment.settings.region_dims)
+    # Data that are the simulations' mean have only this fraction of the covariance as their noise.
     data_variance = 1 / (n * dataset.scale) if dataset.data_is_mean else 1.0
     return area_ratio(form, Counts(n, p, k), data_variance)

@@ -1,4 +1,8 @@
-"""A chain's moments and areas, and how far to trust them."""
+"""The moments and contour areas of a finished chain, and how far they can be trusted.
+
+The chain is held by getdist, which drops the parameters that do not vary. Its root is the start of
+the paths of its files.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,31 +20,54 @@ from ...stats.circular import continuous
 from ...stats.expectations import ONE_SIGMA
 from ...stats.weights import pareto_k
 
-_FEWEST_EFFECTIVE = 1000  # gives areas to about 5%
-_HEAVIEST_TAIL = 0.5  # beyond it, importance weights have no finite variance
+# This effective sample size gives the areas to about 5%.
+_MIN_ESS = 1000
+# Importance weights whose tail has a larger Pareto shape have no finite variance.
+_MAX_PARETO_K = 0.5
+# Areas are counted in cells, with this many edges along each axis. That is finer than getdist's
+# grid, so that the size of the cells adds little error.
+_N_CELL_EDGES = 801
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """A chain's samples, after dropping the fraction `burn_in` of each file."""
+    """A finished chain.
+
+    Attributes
+    ----------
+    root : str
+        The start of the paths of its files.
+    samples : getdist.MCSamples
+        Its rows after burn-in, weighted to a temperature of 1.
+    burn_in : float
+        The fraction of each file that was dropped.
+    temperature : float
+        The temperature at which it was sampled.
+    has_unknown_start : bool
+        Whether its files leave open if they still hold the burn-in.
+    set_up_findings : sequence of Finding
+        The warnings that its run stored about the set-up of the analysis.
+    """
 
     root: str
     samples: Any
     burn_in: float
     temperature: float = 1.0
-    unknown_start: bool = False
+    has_unknown_start: bool = False
     set_up_findings: Sequence[Finding] = ()
 
     @classmethod
-    def load(cls, root: str, burn_in: float | None = None) -> "Chain":
-        """A tempered chain is cooled."""
+    def from_root(cls, root: str, burn_in: float | None = None) -> "Chain":
+        """Read a chain, and cool it if it is tempered. The default burn-in suits its sampler."""
         files = ChainFiles.read(root, burn_in)
         samples = files.samples(files.tables, files.burn_in)
         if not samples.getParamNames().getRunningNames():
             raise InputError(
                 f"no parameter varies in the chain {root}. Use a sampler such as Emcee."
             )
-        if (temperature := samples.properties.float("temperature", 1)) != 1:
+        temperature = samples.properties.float("temperature", 1)
+        if temperature != 1:
+            # The new weights come from the column of −ln P, which must have enough digits.
             files.require_resolved(MINUS_LOG_POSTERIOR)
             samples.cool()
         return cls(
@@ -48,101 +75,122 @@ class Chain:
         )
 
     @property
-    def sampled(self) -> list[str]:
+    def sampled_names(self) -> list[str]:
         """The names of the sampled parameters."""
         return self.samples.getParamNames().getRunningNames()
 
     @property
-    def derived(self) -> list[str]:
+    def derived_names(self) -> list[str]:
         """The names of the derived parameters that vary, and are finite in every row."""
         names = filter(is_parameter, self.samples.getParamNames().getDerivedNames())
         return [name for name in names if np.isfinite(self.samples[name]).all()]
 
     def mean_and_sd(self, name: str) -> tuple[float, float]:
-        """Of one parameter, sampled or derived."""
+        """Return the mean and sd of a parameter, and refuse one that is constant or not finite."""
         names = self.samples.getParamNames().list()
-        if name not in names and (value := self.samples.ranges.getLower(name)) is not None:
-            state = "not finite" if np.isnan(value) else f"{value:g}"
-            raise InputError(
-                f"{name} is {state} in all {self.samples.numrows} rows of the chain {self.root}. "
-                "Leave it out of --params."
-            )
+        if name not in names:
+            # getdist keeps the value of a constant parameter as its range.
+            constant = self.samples.ranges.getLower(name)
+            if constant is not None:
+                state = "not finite" if np.isnan(constant) else f"{constant:g}"
+                raise InputError(
+                    f"{name} is {state} in all {self.samples.numrows} rows of the chain "
+                    f"{self.root}. Leave it out of --params."
+                )
         one_of(f"parameter of {self.root}:", name, names)
-        if bad := np.count_nonzero(~np.isfinite(self.samples[name])):
+        n_not_finite = np.count_nonzero(~np.isfinite(self.samples[name]))
+        if n_not_finite:
             raise InputError(
-                f"{name} is not finite in {bad} of the {self.samples.numrows} rows of the chain "
-                f"{self.root}. Leave it out of --params, or repair its definition."
+                f"{name} is not finite in {n_not_finite} of the {self.samples.numrows} rows of the "
+                f"chain {self.root}. Leave it out of --params, or repair its definition."
             )
-        values = self._values(name)
+        values = self._unwrapped_values(name)
         return float(self.samples.mean(values)), float(self.samples.std(values))
 
-    def effective_samples(self) -> float:
-        """The fewest of any sampled parameter, allowing for correlation and for weights."""
-        return float(min(map(self.samples.getEffectiveSamples, map(self._values, self.sampled))))
+    def effective_sample_size(self) -> float:
+        """Return the least ESS of any sampled parameter, allowing for correlation and weights."""
+        sizes = [
+            self.samples.getEffectiveSamples(self._unwrapped_values(name))
+            for name in self.sampled_names
+        ]
+        return float(min(sizes))
 
     def areas(self, first: str, second: str) -> tuple[float, float]:
-        """The areas inside the 68.27% and 95% contours of two parameters."""
-        density = self._density(first, second)
-        x, y = (np.linspace(axis[0], axis[-1], 801) for axis in (density.x, density.y))
-        fine = density((x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2, grid=True)
-        cell = (x[1] - x[0]) * (y[1] - y[0])
-        inner, outer = density.getContourLevels([ONE_SIGMA, 0.95])
-        return float(cell * np.sum(fine > inner)), float(cell * np.sum(fine > outer))
+        """Return the areas inside the 68.27% and 95% contours of two parameters."""
+        density = self._sheared_density(first, second)
+        x_edges = np.linspace(density.x[0], density.x[-1], _N_CELL_EDGES)
+        y_edges = np.linspace(density.y[0], density.y[-1], _N_CELL_EDGES)
+        x_centres = (x_edges[1:] + x_edges[:-1]) / 2
+        y_centres = (y_edges[1:] + y_edges[:-1]) / 2
+        cell_densities = density(x_centres, y_centres, grid=True)
+        cell_area = (x_edges[1] - x_edges[0]) * (y_edges[1] - y_edges[0])
+        threshold68, threshold95 = density.getContourLevels([ONE_SIGMA, 0.95])
+        area68 = float(cell_area * np.sum(cell_densities > threshold68))
+        area95 = float(cell_area * np.sum(cell_densities > threshold95))
+        return area68, area95
 
     def findings(self) -> Iterator[Finding]:
-        """Yield each reason to doubt the chain's numbers."""
-        ess = self.effective_samples()
+        """Yield a warning for each reason to doubt the chain's numbers."""
+        ess = self.effective_sample_size()
         weights = self.samples.weights
-        if ess < _FEWEST_EFFECTIVE:
+        # Whole weights only count repeated rows, and any others come from importance sampling.
+        has_importance_weights = np.any(weights != np.round(weights))
+        if ess < _MIN_ESS:
             yield Finding(
                 "short-chain",
-                f"its effective sample size, {ess:.0f}, is too small to trust (under "
-                f"{_FEWEST_EFFECTIVE}).",
+                f"its effective sample size, {ess:.0f}, is too small to trust (under {_MIN_ESS}).",
             )
-        elif np.any(weights != np.round(weights)) and pareto_k(weights) > _HEAVIEST_TAIL:
+        elif has_importance_weights and pareto_k(weights) > _MAX_PARETO_K:
             yield Finding(
                 "uncertain-weights",
                 f"a few samples carry its tails, so its effective sample size, {ess:.0f}, is too "
                 "small to trust and its contours are too tight.",
             )
-        if self.unknown_start:
+        if self.has_unknown_start:
             yield UNKNOWN_START
         if self.temperature != 1:
             text = f"it has temperature {self.temperature:g}, and was cooled by weights."
             yield Finding("tempered", text)
 
-    def _density(self, first: str, second: str) -> Any:
-        """getdist's density of the pair, sheared to be uncorrelated where no prior edge forbids.
+    def _sheared_density(self, first: str, second: str) -> Any:
+        """Return getdist's density of two parameters, sheared so that they are uncorrelated.
 
-        A shear keeps areas, and getdist's smoothing would inflate those of thin contours.
+        A shear keeps areas, and getdist's smoothing would inflate those of thin contours. A
+        parameter that reaches the edge of its prior cannot be sheared, so if both do, neither is.
         """
-        values = [self._values(name) for name in (first, second)]
-        ranges = [self._range(name) for name in (first, second)]
-        pair = self._pair(values, ranges)
-        density = pair.get2DDensity("x", "y")
+        values = [self._unwrapped_values(name) for name in (first, second)]
+        ranges = [self._unwrapped_range(name) for name in (first, second)]
+        pair = self._samples_of_pair(values, ranges)
+        unsheared = pair.get2DDensity("x", "y")  # This call also sets `has_limits`.
         for fixed, sheared in ((0, 1), (1, 0)):
             if not pair.paramNames.names[sheared].has_limits:
-                covariance, x = pair.cov([fixed, sheared]), values[fixed]
+                covariance = pair.cov([fixed, sheared])
+                x = values[fixed]
                 y = values[sheared] - covariance[0, 1] / covariance[0, 0] * x
-                return self._pair([x, y], [ranges[fixed], (None, None)]).get2DDensity("x", "y")
-        return density
+                sheared_pair = self._samples_of_pair([x, y], [ranges[fixed], (None, None)])
+                return sheared_pair.get2DDensity("x", "y")
+        return unsheared
 
-    def _values(self, name: str) -> Array:
-        """With no jump at the cut of a period."""
+    def _unwrapped_values(self, name: str) -> Array:
+        """Return a parameter's column. A periodic one is kept within half a period of its mean."""
         samples = self.samples
-        return continuous(samples[name][:, None], [name], samples.ranges, samples.weights)[:, 0]
+        column = samples[name][:, None]
+        return continuous(column, [name], samples.ranges, samples.weights)[:, 0]
 
-    def _range(self, name: str) -> tuple[float | None, float | None]:
-        """Of `_values`."""
+    def _unwrapped_range(self, name: str) -> tuple[float | None, float | None]:
+        """Return a parameter's bounds. Those of a periodic one are centred on its values."""
         ranges = self.samples.ranges
-        low, high = ranges.getLower(name), ranges.getUpper(name)
+        low = ranges.getLower(name)
+        high = ranges.getUpper(name)
         if name not in ranges.periodic:
             return low, high
-        values = self._values(name)
+        values = self._unwrapped_values(name)
         middle = (values.min() + values.max()) / 2
-        return middle - (high - low) / 2, middle + (high - low) / 2
+        half_period = (high - low) / 2
+        return middle - half_period, middle + half_period
 
-    def _pair(self, values: list[Array], ranges: list[tuple]) -> Any:
+    def _samples_of_pair(self, values: list[Array], ranges: list[tuple]) -> Any:
+        """Return getdist samples of two columns, called "x" and "y", with the chain's weights."""
         return getdist.MCSamples(
             samples=np.column_stack(values),
             weights=self.samples.weights,

@@ -1,4 +1,9 @@
-"""Bayes factors between finished runs, where those have the same data."""
+"""Bayes factors between finished runs, which exist only where the runs have the same data.
+
+With its evidence Z, our sampler stores a description of each likelihood. That is a dictionary of
+all but the model: the numbers n of simulations and p of bins, the correction and so on. Arrays,
+such as the data and the covariance, are stored as weighted sums.
+"""
 
 import math
 from collections.abc import Mapping
@@ -13,9 +18,12 @@ from ...errors import listing
 from ...mcmc.roots import start_of
 from ...sampler.product_files import ProductFiles
 
-_ROUNDING = 1e-7  # by which the sums that stand for arrays may differ
-# In the order in which they are compared, since each may change those after it.
-_DIFFERENCES = {
+# The sums that stand for equal arrays may differ by this much, through rounding.
+_TOLERANCE = 1e-7
+
+# These are the keys of a description, and what two runs differ in if they disagree on one. They are
+# compared in this order, since each may change the ones after it.
+_MEANINGS_OF_KEYS = {
     "p": "cuts or compression",
     "n": "numbers of simulations",
     "covariance": "covariances, cuts or compression",
@@ -23,13 +31,14 @@ _DIFFERENCES = {
     "correction": "corrections",
     "normalised": "normalisations",
 }
-_FLAT = "amplitudes with unbounded flat priors"
-_FLAT_THAT_VARY = (
-    f"{_FLAT}, or in the priors of the parameters that those templates take. Give the amplitudes "
-    "Gaussian priors"
+_FLAT_AMPLITUDES = "amplitudes with unbounded flat priors"
+_FLAT_AMPLITUDES_THAT_VARY = (
+    f"{_FLAT_AMPLITUDES}, or in the priors of the parameters that those templates take. Give the "
+    "amplitudes Gaussian priors"
 )
-# Options of someone else's likelihood that belong to the model, or to how it runs.
-_NOT_OF_THE_DATA = {
+# These options of someone else's likelihood belong to the model, or to how it runs, and so they may
+# differ between two runs of the same data.
+_NON_DATA_OPTIONS = {
     *("params", "prior", "input_params", "output_params", "requires", "provides", "external"),
     *("speed", "version", "type", "stop_at_error", "python_path", "path", "aliases", "delay"),
     *("correction", "n_params", "region_dims", "as_run", "prefix"),
@@ -38,74 +47,105 @@ _NOT_OF_THE_DATA = {
 
 @dataclass(frozen=True, eq=False)
 class StoredEvidence:
-    """That of one run. Our likelihoods may have any names, and those of `others` must match."""
+    """The evidence of one run, with the descriptions of its likelihoods.
+
+    Attributes
+    ----------
+    log_z, error : float
+        The logarithm of the evidence, and its standard error.
+    experiments : list of dict
+        The descriptions of our likelihoods. They are sorted by their data, so that two runs may
+        give them different names.
+    external : dict
+        The descriptions of other people's likelihoods, by their names, which must be the same in
+        two runs. Each also has the `options` that may affect its data.
+    """
 
     log_z: float
     error: float
-    ours: list[Mapping[str, Any]]
-    others: Mapping[str, Mapping[str, Any]]
+    experiments: list[Mapping[str, Any]]
+    external: Mapping[str, Mapping[str, Any]]
 
     @classmethod
-    def load(cls, root: str) -> "StoredEvidence | None":
-        """None unless our sampler made the chain, and trusted its evidence."""
+    def from_root(cls, root: str) -> "StoredEvidence | None":
+        """Read a chain's evidence. It has none unless our sampler made it and trusted it."""
         prefix = prefix_of(root)
-        path = updated_input(prefix)
+        input_file = updated_input(prefix)
         stored = ProductFiles(start_of(prefix)).stored_evidence()
-        if stored is None or path is None:
+        if stored is None or input_file is None:
             return None
-        info, described = load(path), stored["likelihoods"]
-        if not any("n_walkers" in (each or {}) for each in (info.get("sampler") or {}).values()):
-            return None  # another sampler has been run under this root since
-        ours = sorted((d for d in described.values() if "data" in d), key=lambda d: d["data"])
-        others = {
-            name: {"options": _of_the_data(info["likelihood"].get(name)), **own}
-            for name, own in described.items()
-            if "data" not in own
-        }
-        return cls(stored["logZ"], stored["logZstd"], ours, others)
+        info = load(input_file)
+        descriptions = stored["likelihoods"]
+        sampler_blocks = (info.get("sampler") or {}).values()
+        is_our_sampler = any("n_walkers" in (options or {}) for options in sampler_blocks)
+        if not is_our_sampler:
+            return None  # Another sampler has been run under this root since.
+
+        experiments = []
+        external = {}
+        for name, description in descriptions.items():
+            if "data" in description:
+                experiments.append(description)
+            else:
+                options = _data_options(info["likelihood"].get(name))
+                external[name] = {"options": options, **description}
+        experiments.sort(key=lambda description: description["data"])
+        return cls(stored["logZ"], stored["logZstd"], experiments, external)
 
     def log_bayes_factor(self, other: "StoredEvidence") -> tuple[float, float]:
-        """In favour of this run's model, and its error."""
+        """Return ln B in favour of this run's model, and its error."""
         return self.log_z - other.log_z, math.hypot(self.error, other.error)
 
     def difference(self, other: "StoredEvidence") -> str | None:
-        """What the two runs do not share, if anything but their models."""
-        if len(self.ours) != len(other.ours) or self.others.keys() != other.others.keys():
+        """Return the words that complete "the runs differ in their", or None if only models do."""
+        if len(self.experiments) != len(other.experiments):
             return "likelihoods"
-        pairs = [*zip(self.ours, other.ours, strict=True)]
-        pairs += [(own, other.others[name]) for name, own in self.others.items()]
-        for key, meaning in _DIFFERENCES.items():
-            if not all(_same(first.get(key), second.get(key)) for first, second in pairs):
+        if self.external.keys() != other.external.keys():
+            return "likelihoods"
+        pairs = list(zip(self.experiments, other.experiments, strict=True))
+        pairs += [(self.external[name], other.external[name]) for name in self.external]
+        for key, meaning in _MEANINGS_OF_KEYS.items():
+            if not all(_are_equal(first.get(key), second.get(key)) for first, second in pairs):
                 return meaning
         for first, second in pairs:
-            if not _same_flat_templates(first, second):
-                vary = first.get("templates_vary") or second.get("templates_vary")
-                return _FLAT_THAT_VARY if vary else _FLAT
-        changed = [
-            n for n, own in self.others.items() if own["options"] != other.others[n]["options"]
+            if not _have_same_flat_templates(first, second):
+                templates_vary = first.get("templates_vary") or second.get("templates_vary")
+                return _FLAT_AMPLITUDES_THAT_VARY if templates_vary else _FLAT_AMPLITUDES
+        changed_names = [
+            name
+            for name in self.external
+            if self.external[name]["options"] != other.external[name]["options"]
         ]
-        return f"options of {listing(changed)}" if changed else None
+        return f"options of {listing(changed_names)}" if changed_names else None
 
 
-def _of_the_data(options: Any) -> Any:
+def _data_options(options: Any) -> Any:
+    """Return a likelihood's options without the `_NON_DATA_OPTIONS`, at any depth."""
     if not isinstance(options, Mapping):
         return options
-    return {name: _of_the_data(v) for name, v in options.items() if name not in _NOT_OF_THE_DATA}
+    return {
+        name: _data_options(value)
+        for name, value in options.items()
+        if name not in _NON_DATA_OPTIONS
+    }
 
 
-def _same_flat_templates(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
-    """Return whether they are known to agree. Their units are free, so only ratios count.
+def _have_same_flat_templates(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """Return whether two likelihoods are known to marginalise the same templates without a prior.
 
-    Release 0.3 stored a zero for a template that varies, which shows nothing.
+    Such an amplitude puts an arbitrary factor into the evidence, which cancels only if both runs
+    have it. A template's unit is free, so only relative differences count. Release 0.3 stored a
+    zero for a template that varies with the parameters, which proves nothing.
     """
-    ones = first.get("flat_amplitudes", [])
-    others = second.get("flat_amplitudes", [])
-    if len(ones) != len(others) or 0 in ones:
+    first_sums = first.get("flat_amplitudes", [])
+    second_sums = second.get("flat_amplitudes", [])
+    if len(first_sums) != len(second_sums) or 0 in first_sums:
         return False
-    return np.allclose(ones, others, rtol=_ROUNDING, atol=0)
+    return np.allclose(first_sums, second_sums, rtol=_TOLERANCE, atol=0)
 
 
-def _same(first: Any, second: Any) -> bool:
+def _are_equal(first: Any, second: Any) -> bool:
+    """Return whether two values of a description are equal, with floats up to their rounding."""
     if isinstance(first, float | list) and np.shape(first) == np.shape(second):
-        return np.allclose(first, second, _ROUNDING, _ROUNDING)
+        return np.allclose(first, second, rtol=_TOLERANCE, atol=_TOLERANCE)
     return bool(first == second)

@@ -1,9 +1,12 @@
-"""The result of `compare`."""
+"""The result of `compare`: the moments, contour areas and Bayes factors of several chains.
+
+Z is the evidence of a chain. Its Bayes factor B is its Z over that of the first chain.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...errors import listing
 from ..blocks import Block, Paragraph, Table, figure_line, warnings_of, with_error
@@ -13,19 +16,35 @@ from .evidence import StoredEvidence
 if TYPE_CHECKING:
     from ...plots import Figure
 
-TRUE = "true"  # the chain that the others are measured against
+# This is the name of the chain against which the others are measured. It comes first, if it exists.
+TRUE_CHAIN = "true"
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
-    """One chain.
+class ChainSummary:
+    """What `compare` measured of one chain.
 
-    Attributes:
-        root: None if it was sampled without `output`.
-        samples: getdist's.
-        moments: each parameter's mean and standard deviation.
-        areas: inside the 68.27% and 95% contours of the first two parameters.
-        expected: the mean and scatter of the inner area's ratio, over sets of simulations.
+    Attributes
+    ----------
+    root : str or None
+        The start of the paths of its files, or None if it was sampled without `output`.
+    samples : getdist.MCSamples
+        Its rows after burn-in.
+    burn_in : float
+        The fraction of it that was dropped.
+    temperature : float
+        The temperature from which it was cooled.
+    ess : float
+        The effective sample size of the worst parameter.
+    moments : dict
+        The mean and standard deviation of each parameter.
+    areas : pair of float, or None
+        The areas inside the 68.27% and 95% contours of the first two parameters.
+    expected_area_ratio : pair of float, or None
+        The mean and standard deviation, over sets of simulations, of the first area over the one
+        that the true covariance gives.
+    evidence : StoredEvidence or None
+        The evidence that its run stored.
     """
 
     root: str | None
@@ -35,8 +54,16 @@ class Measured:
     ess: float
     moments: Mapping[str, tuple[float, float]]
     areas: tuple[float, float] | None
-    expected: tuple[float, float] | None
+    expected_area_ratio: tuple[float, float] | None
     evidence: StoredEvidence | None
+
+
+class _BayesFactor(NamedTuple):
+    """A chain's ln B and its error, or else the `obstacle`: the reason why it has none."""
+
+    log_b: float | None = None
+    error: float | None = None
+    obstacle: str | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,42 +102,35 @@ class CompareResult(Result):
         The path of the figure.
     """
 
-    chains: Mapping[str, Measured]
-    params: Sequence[str]
-    truth: Mapping[str, float] | None
+    chains: Mapping[str, ChainSummary]
+    params: Sequence[str]  # The figure shows these parameters.
+    truth: Mapping[str, float] | None  # The figure marks this point.
     figure_file: Path | None
-    of_models: bool = False  # the chains are the user's own, so they may be of different models
-    left_out: Sequence[str] = ()  # the parameters that only some of those sample
+    may_differ_in_model: bool = False  # This holds if the user gave finished chains.
+    unshared_params: Sequence[str] = ()  # Only some of the chains sample these.
 
     def entries(self) -> dict[str, Any]:
+        """Return the keys of the JSON, with their values."""
         return {
-            "chains": {name: self._entry(chain) for name, chain in self.chains.items()},
+            "chains": {name: self._chain_entries(chain) for name, chain in self.chains.items()},
             "area_params": self.params[:2],
             "figure": self.figure_file,
         }
 
     def blocks(self) -> list[Block]:
-        chains = self.chains.items()
-        moments = [
-            [name, *(with_error(*pair) for pair in chain.moments.values()), f"{chain.ess:.0f}"]
-            for name, chain in chains
-        ]
-        reported = next(iter(self.chains.values())).moments
-        blocks: list[Block] = [Table(["chain", *reported, "ESS"], moments)]
-        if self.left_out:
-            blocks.append(Paragraph(f"Only some chains sample {listing(self.left_out)}."))
+        """Return what is printed: tables of the moments, the areas and any Bayes factors."""
+        blocks: list[Block] = [self._moments_table()]
+        if self.unshared_params:
+            blocks.append(Paragraph(f"Only some chains sample {listing(self.unshared_params)}."))
         if len(self.params) > 1:
-            header = ["area 68%", "area 95%", "68% / true", "95% / true", "expected 68% / true"]
-            note = (
-                f"Areas are of {self.params[0]} and {self.params[1]}. One set of simulations is "
-                "one noisy draw: 'expected' is the mean and scatter over such sets, for a linear "
-                "model. It needs the chain's input files, and a single HartlapLikelihood."
-            )
-            rows = [[name, *self._area_cells(chain)] for name, chain in chains]
-            blocks += [Table(["chain", *header], rows), Paragraph(note)]
-        if dropped := [f"{c.burn_in:.0%} of {name}" for name, c in chains if c.burn_in]:
+            blocks += self._area_blocks()
+        dropped = [
+            f"{chain.burn_in:.0%} of {name}" for name, chain in self.chains.items() if chain.burn_in
+        ]
+        if dropped:
             blocks.append(Paragraph(f"Dropped as burn-in: {', '.join(dropped)}."))
-        blocks += self._evidence_blocks() if self.of_models else []
+        if self.may_differ_in_model:
+            blocks += self._evidence_blocks()
         return [*blocks, *warnings_of(self.warnings), *figure_line(self.figure_file)]
 
     def figure(self) -> "Figure":
@@ -126,64 +146,102 @@ class CompareResult(Result):
         samples = {name: chain.samples for name, chain in self.chains.items()}
         return triangle_figure(samples, list(self.params), self.truth)
 
-    def _bayes_factor(self, chain: Measured) -> tuple[tuple[float, float] | None, str | None]:
-        """Its ln B against the first chain and that number's error, or else why there is none."""
-        name, first = next(iter(self.chains.items()))
+    def _bayes_factor(self, chain: ChainSummary) -> _BayesFactor:
+        """Return a chain's Bayes factor against the first chain, or why there is none."""
+        first_name, first = next(iter(self.chains.items()))
         if chain.evidence is None or first.evidence is None:
-            return None, f"{name if chain.evidence else 'it'} has no evidence"
+            subject = "it" if chain.evidence is None else first_name
+            return _BayesFactor(obstacle=f"{subject} has no evidence")
         if chain is first:
-            return (0.0, 0.0), None
-        if difference := chain.evidence.difference(first.evidence):
-            return None, f"it and {name} differ in their {difference}"
-        return chain.evidence.log_bayes_factor(first.evidence), None
+            return _BayesFactor(0.0, 0.0)
+        difference = chain.evidence.difference(first.evidence)
+        if difference:
+            return _BayesFactor(obstacle=f"it and {first_name} differ in their {difference}")
+        log_b, error = chain.evidence.log_bayes_factor(first.evidence)
+        return _BayesFactor(log_b, error)
 
-    def _evidence_blocks(self) -> list[Block]:
-        known = {n: c.evidence for n, c in self.chains.items() if c.evidence}
-        found = {name: self._bayes_factor(self.chains[name]) for name in known}
-        if len(known) < 2:
-            return []
-        rows = [
-            [name, with_error(known[name].log_z, known[name].error), with_error(*factor)]
-            for name, (factor, _) in found.items()
-            if factor
-        ]
-        blocks: list[Block] = []
-        if len(rows) > 1:
-            note = f"A positive ln B favours that chain's model over that of {rows[0][0]}."
-            blocks += [Table(["chain", "ln Z", "ln B"], rows), Paragraph(note)]
-        refusals = (
-            f"There is no ln B for {n}, since {why}." for n, (_, why) in found.items() if why
-        )
-        return blocks + [Paragraph(text) for text in refusals]
-
-    def _ratios(self, chain: Measured) -> tuple[float | None, float | None]:
-        reference = self.chains[TRUE].areas if TRUE in self.chains else None
-        if reference is None or chain.areas is None:
+    def _area_ratios(self, chain: ChainSummary) -> tuple[float | None, float | None]:
+        """Return a chain's 68.27% and 95% areas over those of the true chain, if both are known."""
+        true_areas = self.chains[TRUE_CHAIN].areas if TRUE_CHAIN in self.chains else None
+        if true_areas is None or chain.areas is None:
             return None, None
-        return chain.areas[0] / reference[0], chain.areas[1] / reference[1]
+        return chain.areas[0] / true_areas[0], chain.areas[1] / true_areas[1]
 
-    def _entry(self, chain: Measured) -> dict[str, Any]:
-        factor, refusal = self._bayes_factor(chain)
-        keys = "area68", "area95", "area68_ratio", "area95_ratio"
-        keys_expected = "expected_area68_ratio", "expected_area68_ratio_sd"
-        values = *(chain.areas or [None] * 2), *self._ratios(chain), *(chain.expected or [None] * 2)
+    def _chain_entries(self, chain: ChainSummary) -> dict[str, Any]:
+        """Return what the JSON holds of one chain."""
+        factor = self._bayes_factor(chain)
+        area68, area95 = chain.areas or (None, None)
+        ratio68, ratio95 = self._area_ratios(chain)
+        expected_mean, expected_sd = chain.expected_area_ratio or (None, None)
+        params = {name: {"mean": mean, "sd": sd} for name, (mean, sd) in chain.moments.items()}
         return {
             "root": chain.root,
             "burn_in": chain.burn_in,
             "temperature": chain.temperature,
             "ess": chain.ess,
-            "params": {name: {"mean": m, "sd": sd} for name, (m, sd) in chain.moments.items()},
-            **dict(zip(keys + keys_expected, values, strict=True)),
-            "log_evidence": chain.evidence and chain.evidence.log_z,
-            "log_evidence_sd": chain.evidence and chain.evidence.error,
-            "log_bayes_factor": factor and factor[0],
-            "log_bayes_factor_sd": factor and factor[1],
-            "no_bayes_factor": refusal,
+            "params": params,
+            "area68": area68,
+            "area95": area95,
+            "area68_ratio": ratio68,
+            "area95_ratio": ratio95,
+            "expected_area68_ratio": expected_mean,
+            "expected_area68_ratio_sd": expected_sd,
+            "log_evidence": chain.evidence.log_z if chain.evidence else None,
+            "log_evidence_sd": chain.evidence.error if chain.evidence else None,
+            "log_bayes_factor": factor.log_b,
+            "log_bayes_factor_sd": factor.error,
+            "no_bayes_factor": factor.obstacle,
         }
 
-    def _area_cells(self, chain: Measured) -> list[Any]:
-        return [
-            *(f"{area:.4g}" for area in chain.areas or ()),
-            *(ratio and f"{ratio:.3f}" for ratio in self._ratios(chain)),
-            chain.expected and "{:.3f} +- {:.3f}".format(*chain.expected),
-        ]
+    def _moments_table(self) -> Table:
+        """Return the table of each chain's means, errors and effective sample size."""
+        rows = []
+        for name, chain in self.chains.items():
+            cells = [with_error(mean, sd) for mean, sd in chain.moments.values()]
+            rows.append([name, *cells, f"{chain.ess:.0f}"])
+        first = next(iter(self.chains.values()))
+        return Table(["chain", *first.moments, "ESS"], rows)
+
+    def _area_blocks(self) -> list[Block]:
+        """Return the table of the contours' areas, and the note that explains it."""
+        header = ["area 68%", "area 95%", "68% / true", "95% / true", "expected 68% / true"]
+        rows = [[name, *self._area_cells(chain)] for name, chain in self.chains.items()]
+        note = (
+            f"Areas are of {self.params[0]} and {self.params[1]}. One set of simulations is "
+            "one noisy draw: 'expected' is the mean and scatter over such sets, for a linear "
+            "model. It needs the chain's input files, and a single HartlapLikelihood."
+        )
+        return [Table(["chain", *header], rows), Paragraph(note)]
+
+    def _area_cells(self, chain: ChainSummary) -> list[str | None]:
+        """Return one chain's cells in the table of areas. None is printed as a dash."""
+        areas = [f"{area:.4g}" for area in chain.areas or ()]
+        ratios = [None if ratio is None else f"{ratio:.3f}" for ratio in self._area_ratios(chain)]
+        expected = None
+        if chain.expected_area_ratio is not None:
+            mean, sd = chain.expected_area_ratio
+            expected = f"{mean:.3f} +- {sd:.3f}"
+        return [*areas, *ratios, expected]
+
+    def _evidence_blocks(self) -> list[Block]:
+        """Return the table of Bayes factors, and why some chains with an evidence have none.
+
+        Nothing is returned unless at least two chains have an evidence.
+        """
+        evidences = {name: chain.evidence for name, chain in self.chains.items() if chain.evidence}
+        if len(evidences) < 2:
+            return []
+        rows = []
+        refusals: list[Block] = []
+        for name, evidence in evidences.items():
+            log_b, error, obstacle = self._bayes_factor(self.chains[name])
+            if log_b is None or error is None:
+                refusals.append(Paragraph(f"There is no ln B for {name}, since {obstacle}."))
+            else:
+                log_z = with_error(evidence.log_z, evidence.error)
+                rows.append([name, log_z, with_error(log_b, error)])
+        if len(rows) < 2:
+            return refusals
+        first_name = rows[0][0]
+        note = f"A positive ln B favours that chain's model over that of {first_name}."
+        return [Table(["chain", "ln Z", "ln B"], rows), Paragraph(note), *refusals]

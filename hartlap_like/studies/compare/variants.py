@@ -1,4 +1,8 @@
-"""The chains that `compare` runs: one analysis under each correction, and the true covariance."""
+"""The chains that `compare` runs: one analysis under each correction, and the true covariance.
+
+An analysis is a Cobaya input (`Config`) or the `Posterior` of some experiments. A variant is a
+changed copy of it, wrapped in a function that samples it.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,72 +17,111 @@ from ...errors import InputError, blaming
 from ...model.posterior import Posterior
 from ...sampler.standalone import sample_experiments
 from ...stats.corrections import CORRECTIONS, correction_named
-from .result import TRUE
+from .result import TRUE_CHAIN
 
-_DEFAULT = ("none", "hartlap", "matched")
-_ESS = 40_000  # which gives areas to about 1%
+# This effective sample size gives the areas of the contours to about 1%.
+_ESS = 40_000
 
-# Samples into the files of a root, which it may overwrite, and logs from a level on.
+_DEFAULT_CORRECTIONS = ("none", "hartlap", "matched")
+
+# A variant takes the root of the chain's files, which it may overwrite, and a level of logging.
 Variant = Callable[[Path, int], object]
 
 
 def variants_of(
-    subject: Config | Posterior, corrections: list[str] | None, true: Any
+    analysis: Config | Posterior, corrections: list[str] | None, true_covariance: Any
 ) -> dict[str, Variant]:
-    """By the names of their chains. Each is checked here, so that none fails after others ran."""
-    if isinstance(subject, Config):
-        blocks = subject.updated["likelihood"]
-        own = [blocks[name].get("correction", "hartlap") for name in corrected_names(subject)]
-        inputs = {name: with_correction(subject, name) for name in _names(corrections, own)}
-        inputs = inputs if true is None else {TRUE: with_true_covariance(subject, true), **inputs}
-        return {name: partial(_run_input, each) for name, each in inputs.items()}
-    own = [experiment.settings.correction for experiment in subject.experiments.values()]
-    posteriors = {name: _with_correction(subject, name) for name in _names(corrections, own)}
-    if true is not None:
-        posteriors = {TRUE: _with_true_covariance(subject, true), **posteriors}
-    return {name: partial(_run_experiments, each) for name, each in posteriors.items()}
+    """Return the variants by the names of their chains, with that of any true covariance first.
+
+    Each is checked here, so that none fails after others have run. `corrections` and
+    `true_covariance` are the arguments of `compare`.
+    """
+    if isinstance(analysis, Config):
+        return _variants_of_input(analysis, corrections, true_covariance)
+    return _variants_of_posterior(analysis, corrections, true_covariance)
 
 
-def _names(given: list[str] | None, own: list[str]) -> list[str]:
-    names = [*_DEFAULT, *own] if given is None else CORRECTIONS if given == ["all"] else given
+def _variants_of_input(
+    config: Config, corrections: list[str] | None, true_covariance: Any
+) -> dict[str, Variant]:
+    """Return the variants of a Cobaya input."""
+    blocks = config.updated["likelihood"]
+    in_use = [blocks[name].get("correction", "hartlap") for name in corrected_names(config)]
+    names = _choose_corrections(corrections, in_use)
+    inputs = {name: with_correction(config, name) for name in names}
+    if true_covariance is not None:
+        inputs = {TRUE_CHAIN: with_true_covariance(config, true_covariance), **inputs}
+    return {name: partial(_sample_input, changed) for name, changed in inputs.items()}
+
+
+def _variants_of_posterior(
+    posterior: Posterior, corrections: list[str] | None, true_covariance: Any
+) -> dict[str, Variant]:
+    """Return the variants of the posterior of some experiments."""
+    in_use = [experiment.settings.correction for experiment in posterior.experiments.values()]
+    names = _choose_corrections(corrections, in_use)
+    posteriors = {name: _posterior_with_correction(posterior, name) for name in names}
+    if true_covariance is not None:
+        true_posterior = _posterior_with_true_covariance(posterior, true_covariance)
+        posteriors = {TRUE_CHAIN: true_posterior, **posteriors}
+    return {name: partial(_sample_posterior, changed) for name, changed in posteriors.items()}
+
+
+def _choose_corrections(requested: list[str] | None, in_use: list[str]) -> list[str]:
+    """Return each requested correction once. The default is the usual ones and those in use."""
+    if requested is None:
+        names = [*_DEFAULT_CORRECTIONS, *in_use]
+    elif requested == ["all"]:
+        names = list(CORRECTIONS)
+    else:
+        names = requested
     return list(dict.fromkeys(correction_named(name).name for name in names))
 
 
-def _with_correction(posterior: Posterior, correction: str) -> Posterior:
-    """An experiment whose covariance is exact stays as it is, if there is another."""
+def _posterior_with_correction(posterior: Posterior, correction: str) -> Posterior:
+    """Return the posterior with this correction in every experiment that has simulations.
+
+    If none has, all get it, so that a correction which needs simulations is refused.
+    """
     changed = {}
     for name in posterior.simulated or posterior.experiments:
-        posterior.experiments[name].require_gaussian(NO_CORRECTION)
-        changed[name] = posterior.experiments[name].with_settings(correction=correction)
+        experiment = posterior.experiments[name]
+        experiment.require_gaussian(NO_CORRECTION)
+        changed[name] = experiment.with_settings(correction=correction)
         with blaming(name):
-            _ = changed[name].likelihood
+            _ = changed[name].likelihood  # Building it refuses a correction that cannot apply.
     return posterior.with_likelihoods(changed)
 
 
-def _with_true_covariance(posterior: Posterior, option: Any) -> Posterior:
-    if len(names := posterior.simulated or list(posterior.experiments)) > 1:
+def _posterior_with_true_covariance(posterior: Posterior, source: Any) -> Posterior:
+    """Return the posterior with an exact covariance in place of the simulations, uncorrected."""
+    names = posterior.simulated or list(posterior.experiments)
+    if len(names) > 1:
         raise InputError(
             "true_covariance needs exactly one experiment with simulations. Sample the true chain "
             "yourself, and use `chains` and `reference`."
         )
-    old = posterior.experiments[names[0]]
-    old.require_gaussian(NO_CORRECTION)
-    true = old.dataset.read_covariance("true_covariance", option)
+    name = names[0]
+    experiment = posterior.experiments[name]
+    experiment.require_gaussian(NO_CORRECTION)
     dataset = replace(
-        old.dataset,
+        experiment.dataset,
         simulations=None,
-        given_covariance=true,
+        given_covariance=experiment.dataset.read_covariance("true_covariance", source),
         reduced_covariance=None,
         known_mean=None,
     )
-    new = old.but(dataset=dataset).with_settings(correction="none")
-    return posterior.with_likelihoods({names[0]: new})
+    true_experiment = experiment.but(dataset=dataset).with_settings(correction="none")
+    return posterior.with_likelihoods({name: true_experiment})
 
 
-def _run_input(config: Config, root: Path, log_level: int) -> None:
-    config = config if config.info.get("sampler") else with_our_sampler(config, {"ess": _ESS})
+def _sample_input(config: Config, root: Path, log_level: int) -> None:
+    """Run a Cobaya input with the sampler that it names, or with ours if it names none."""
+    if not config.info.get("sampler"):
+        config = with_our_sampler(config, {"ess": _ESS})
     run_input(config, log_level, output=str(root), force=True)
 
 
-def _run_experiments(posterior: Posterior, root: Path, log_level: int) -> None:
+def _sample_posterior(posterior: Posterior, root: Path, log_level: int) -> None:
+    """Sample a posterior with a fixed seed. `log_level` is unused, since only Cobaya needs it."""
     sample_experiments(posterior, ess=_ESS, seed=1, output=str(root), force=True)
