@@ -1,13 +1,19 @@
-"""What if there are too few simulations?"""
+"""The study `compress`, for data that have too few simulations for their bins.
+
+Score compression replaces the bins by a few linear combinations of them, the summaries. These are
+chosen with a rough covariance: one that is good enough to weight the bins, but is not trusted for
+the errors. The errors come from the sample covariance S of the summaries, in simulations that had
+no part in choosing them. The package `compression` does the work. This file checks the options,
+runs it, and gathers the result.
+"""
 
 from collections.abc import Mapping, Sequence
-from itertools import compress as chosen_from
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, Mask
+from ...arrays import Mask
 from ...compression.compression import Compression
 from ...compression.settings import CompressionSettings
 from ...errors import InputError
@@ -23,7 +29,14 @@ from . import findings
 from .files import CONFIG_FILE, projection_files, write_files
 from .goodness import uncompressed_test
 from .result import Compressed, CompressResult
-from .widths import expected_errors
+from .widths import errors_before_and_after
+
+# A parameter is degenerate if more than this share of it lies along directions in which the
+# prediction does not change.
+_DEGENERATE_SHARE = 1e-6
+# Independent estimates of a correlation differ by about 1/√n. Two correlation matrices that agree
+# everywhere to within this fraction of 1/√n come from the same simulations.
+_SAME_CORRELATIONS = 0.01
 
 
 @study
@@ -93,121 +106,165 @@ def compress(
     """
     folder = claim_folder(output, ("projection.txt", "projection_*.txt", CONFIG_FILE), force)
     subject = Subject.of(config, likelihood, settles=["counted-k"])
-    posterior, model = subject.posterior, subject.posterior.forward
-    settings = _settings(subject, rough_estimator, rough_covariance)
-    starts, given = model.starts.copy(), subject.assigned(fiducial, "--fiducial")
-    starts[0, list(given)] = list(given.values())
+    posterior = subject.posterior
+    model = posterior.forward
+    settings = _settings_by_likelihood(subject, rough_estimator, rough_covariance)
+
+    starts = model.starts.copy()
+    fiducial_values = subject.assigned(fiducial, "--fiducial")  # by the parameter's index
+    starts[0, list(fiducial_values)] = list(fiducial_values.values())
     with fitting(model, posterior.sd, max_calls, starts) as fitter:
-        found = Compression.of(posterior, settings, fitter, at_start=bool(given))
-        free = fitter.at_edge(found.rough.fit.mean) == 0
-        on_modes = list(findings.on_false_modes(found, fitter))
-    for experiment in found.experiments.values():
-        _ = experiment.likelihood  # what a run would refuse is refused now
+        compression = Compression.of(posterior, settings, fitter, at_start=bool(fiducial_values))
+        is_inside_prior = fitter.at_edge(compression.rough.fit.mean) == 0
+        false_mode_findings = list(findings.false_mode_findings(compression, fitter))
+    for experiment in compression.experiments.values():
+        # Building the likelihood raises here any error that a later run would raise.
+        _ = experiment.likelihood
 
     files = projection_files(folder, list(settings))
-    rows = {name: _row(found, name, free, files[name]) for name in settings}
-    before, after = _widths(found)
+    reports = {
+        name: _likelihood_report(compression, name, is_inside_prior, files[name])
+        for name in settings
+    }
+    before, after = errors_before_and_after(compression)
     with np.errstate(invalid="ignore"):
-        ratios = after / before
-    white = found.rough.posterior.metric(found.fiducial.derivatives)
-    unmeasured = principal_directions(white)[1] > 1e-6
-    own = np.isin(range(len(unmeasured)), np.concatenate([posterior.places[n] for n in settings]))
-    degenerate = list(chosen_from(model.names, unmeasured & own))
-    names = [*model.names, *posterior.derived.names]
-    collect(findings.on_fit(found, rows, degenerate))
-    collect(findings.on_fiducial(found))
-    collect(on_modes)
-    collect(findings.on_widths(found, ratios))
+        error_ratios = after / before
+    degenerate = _degenerate_parameters(compression)
+    collect(findings.fit_findings(compression, reports, degenerate))
+    collect(findings.fiducial_findings(compression))
+    collect(false_mode_findings)
+    collect(findings.width_findings(compression, error_ratios))
+
+    param_names = [*model.names, *posterior.derived.names]
     return CompressResult(
-        experiment=next(iter(found.experiments.values())) if len(settings) == 1 else None,
-        experiments=subject.experiments_with(found.experiments),
-        likelihoods=rows,
+        experiment=next(iter(compression.experiments.values())) if len(settings) == 1 else None,
+        experiments=subject.experiments_with(compression.experiments),
+        likelihoods=reports,
         untouched=[name for name in posterior.simulated if name not in settings],
-        fiducial=posterior.reported(found.fiducial.point),
-        best_fit=posterior.reported(found.rough.fit.mean),
-        before=dict(zip(names, before.tolist(), strict=True)),
-        after=dict(zip(names, after.tolist(), strict=True)),
+        fiducial=posterior.reported(compression.fiducial.point),
+        best_fit=posterior.reported(compression.rough.fit.mean),
+        before=dict(zip(param_names, before.tolist(), strict=True)),
+        after=dict(zip(param_names, after.tolist(), strict=True)),
         degenerate=degenerate,
-        config_file=folder and write_files(folder, subject, found, rows),
+        config_file=write_files(folder, subject, compression, reports) if folder else None,
     )
 
 
-def _settings(
-    subject: Subject, estimator: str | None, given: Any
+def _settings_by_likelihood(
+    subject: Subject, rough_estimator: str | None, rough_covariance: Any
 ) -> dict[str, CompressionSettings]:
+    """Choose the likelihoods to compress, check them, and return their settings by name.
+
+    Of the likelihoods that the user chose, these are the ones that have simulations to split and no
+    projection yet. If there is none, the first is tried: it either works with the user's
+    `rough_covariance`, or raises an error that says why it cannot be compressed.
+    """
     experiments = subject.posterior.experiments
     if not experiments:
         raise InputError("the input has no hartlap_like.HartlapLikelihood. Add one.")
     names = subject.choice_among(experiments)
-    if len(names) > 1 and given is not None:
+    if len(names) > 1 and rough_covariance is not None:
         raise InputError("--rough-covariance belongs to one likelihood. Name it with --likelihood.")
     datasets = {name: experiments[name].dataset for name in names}
-    fresh = [name for name, d in datasets.items() if d.can_split and d.reduction.projection is None]
-    found = {}
-    for name in fresh or names[:1]:
+    compressible = [
+        name
+        for name, dataset in datasets.items()
+        if dataset.can_split and dataset.reduction.projection is None
+    ]
+    needs_split = rough_covariance is None or rough_estimator == "auto"
+
+    settings_by_name = {}
+    for name in compressible or names[:1]:
+        experiment = experiments[name]
         dataset = datasets[name]
-        experiments[name].require_gaussian("that summaries could improve. Sample it as it is.")
-        if not dataset.can_split and (given is None or estimator == "auto"):
+        experiment.require_gaussian("that summaries could improve. Sample it as it is.")
+        if needs_split and not dataset.can_split:
             raise InputError(
                 "CONFIG has no independent simulations to split in two. Give an analytic "
                 "covariance, however rough, with --rough-covariance alone."
             )
-        if not experiments[name].fitted:
+        if not experiment.fitted:
             raise InputError(f"{name} has no sampled parameter. Give one a prior.")
-        own = found[name] = CompressionSettings.of(
-            experiments[name], dataset.n_sims, estimator, given
+        settings = CompressionSettings.of(
+            experiment, dataset.n_sims, rough_estimator, rough_covariance
         )
-        if own.given is not None:
-            _require_independent(own.given, dataset)
-    return found
+        if settings.given is not None:
+            _require_independent(settings.given, dataset)
+        settings_by_name[name] = settings
+    return settings_by_name
 
 
-def _require_independent(rough: Covariance, dataset: Dataset) -> None:
-    """Summaries chosen with S itself fit its noise, and their errors come out far too small."""
-    own = correlation_matrix(dataset.covariance.matrix)
-    difference = np.abs(correlation_matrix(rough.matrix) - own).max()
-    if dataset.n_sims and rough.n_bins > 2 and difference < 0.01 / np.sqrt(dataset.n_sims):
+def _require_independent(rough_covariance: Covariance, dataset: Dataset) -> None:
+    """Refuse a rough covariance that is the sample covariance S of the data set's simulations.
+
+    Summaries that are chosen with S itself fit its noise, and their errors come out far too small.
+    """
+    sample_correlations = correlation_matrix(dataset.covariance.matrix)
+    rough_correlations = correlation_matrix(rough_covariance.matrix)
+    largest_difference = np.abs(rough_correlations - sample_correlations).max()
+    if not dataset.n_sims or rough_covariance.n_bins <= 2:
+        return
+    if largest_difference < _SAME_CORRELATIONS / np.sqrt(dataset.n_sims):
         raise InputError(
             "--rough-covariance is the covariance of CONFIG's own simulations, which would give "
             "errors that are far too small. Use an analytic one, or one from other simulations."
         )
 
 
-def _row(found: Compression, name: str, free: Mask, file: Path | None) -> Compressed:
-    old, new = found.original.experiments[name].dataset, found.experiments[name]
-    tangent, bins, summaries = (
-        found.rough.fit.tangent,
-        found.original.bins[name],
-        found.summaries[name],
+def _likelihood_report(
+    compression: Compression, name: str, is_inside_prior: Mask, projection_file: Path | None
+) -> Compressed:
+    """Return the counts of one compressed likelihood, and the test of its uncompressed fit.
+
+    `is_inside_prior` has the shape (n_params,). It is False for a parameter whose best fit lies at
+    an edge of its prior, which the test then does not count as fitted.
+    """
+    original_dataset = compression.original.experiments[name].dataset
+    compressed = compression.experiments[name]
+    summaries = compression.summaries[name]
+    bins = compression.original.bins[name]
+    tangent = compression.rough.fit.tangent
+    rough_covariance = compression.rough_covariance(name)
+
+    if summaries.pinned:
+        # The directions that priors pin down are not fitted to these data. Only those that got a
+        # summary are, and a summary with the weights w responds to the direction C w in the bins.
+        linear_weights = summaries.projection[:, : compressed.p - summaries.nonlinear]
+        derivatives = linear_weights.T @ rough_covariance.matrix
+    else:
+        derivatives = tangent.derivatives[is_inside_prior, bins]
+    fit_test = uncompressed_test(
+        original_dataset.first(compressed.dataset.n_sims),
+        Tangent(tangent.point, tangent.prediction[bins], derivatives),
+        rough_covariance,
     )
-    derivatives, rough = tangent.derivatives[free, bins], found.rough_covariance(name)
-    if summaries.pinned:  # those directions stay where the priors put them
-        derivatives = summaries.projection[:, : new.p - summaries.nonlinear].T @ rough.matrix
-    own = Tangent(tangent.point, tangent.prediction[bins], derivatives)
-    test = uncompressed_test(old.first(new.dataset.n_sims), own, rough)
     return Compressed(
-        n_bins=len(old.reduction.keep),
-        n_summaries=new.p,
+        n_bins=len(original_dataset.reduction.keep),
+        n_summaries=compressed.p,
         n_pinned=summaries.pinned,
         n_nonlinear=summaries.nonlinear,
-        n_sims=new.dataset.n_sims,
-        n_aside=(old.n_sims or 0) - (new.dataset.n_sims or 0),
-        n_params=new.k,
-        candidates=found.weights[name],
-        p_value=test.p_value,
-        resolution=test.resolution,
-        poor=test.poor,
-        projection_file=file,
+        n_sims=compressed.dataset.n_sims,
+        n_aside=(original_dataset.n_sims or 0) - (compressed.dataset.n_sims or 0),
+        n_params=compressed.k,
+        candidates=compression.weights[name],
+        p_value=fit_test.p_value,
+        resolution=fit_test.resolution,
+        poor=fit_test.is_poor,
+        projection_file=projection_file,
     )
 
 
-def _widths(found: Compression) -> tuple[Array, Array]:
-    """Before and after. Flat priors count only where they have taken a summary's place."""
-    bounds = any(each.pinned for each in found.summaries.values())
-    fit = found.rough.fit
-    gradients = found.original.derived.tangent(fit.mean, fit.errors).derivatives.T
-    after = expected_errors(found.compressed, gradients, bounds=bounds)
-    datasets = [experiment.dataset for experiment in found.original.experiments.values()]
-    if any((d.n_effective or np.inf) <= d.reduction.n_out for d in datasets):
-        return np.full(len(after), np.nan), after
-    return expected_errors(found.rough.under(found.original), gradients, bounds=bounds), after
+def _degenerate_parameters(compression: Compression) -> list[str]:
+    """Return the parameters of the compressed likelihoods that the data do not determine.
+
+    They are judged by the model's derivatives at the fiducial point, without the priors.
+    """
+    posterior = compression.original
+    white_derivatives = compression.rough.posterior.metric(compression.fiducial.derivatives)
+    _, unmeasured_shares = principal_directions(white_derivatives)
+    param_indices = np.concatenate([posterior.places[name] for name in compression.settings])
+    return [
+        name
+        for index, name in enumerate(posterior.forward.names)
+        if index in param_indices and unmeasured_shares[index] > _DEGENERATE_SHARE
+    ]

@@ -1,4 +1,7 @@
-"""The files that `compress` writes."""
+"""The files that `compress` writes: the projections, and a Cobaya input that uses them.
+
+A projection is the matrix that turns a likelihood's bins into its summaries.
+"""
 
 import re
 from collections.abc import Mapping
@@ -15,54 +18,81 @@ CONFIG_FILE = "compressed.yaml"
 
 
 def projection_files(folder: Path | None, names: list[str]) -> dict[str, Path | None]:
-    """One for each likelihood."""
-    tags = [f"_{i}_{re.sub(r'[^A-Za-z0-9]+', '_', name)}" for i, name in enumerate(names, 1)]
-    return {
-        name: folder and folder / f"projection{tag * (len(names) > 1)}.txt"
-        for name, tag in zip(names, tags, strict=True)
-    }
+    """Return the path of each named likelihood's projection, or None for each without a folder.
+
+    A single likelihood has projection.txt. Several have projection_NUMBER_NAME.txt.
+    """
+    if folder is None:
+        return dict.fromkeys(names)
+    if len(names) == 1:
+        return {names[0]: folder / "projection.txt"}
+    paths: dict[str, Path | None] = {}
+    for number, name in enumerate(names, 1):
+        safe_name = re.sub(r"[^A-Za-z0-9]+", "_", name)
+        paths[name] = folder / f"projection_{number}_{safe_name}.txt"
+    return paths
 
 
 def write_files(
-    folder: Path, subject: Subject, found: Compression, rows: Mapping[str, Compressed]
+    folder: Path, subject: Subject, compression: Compression, reports: Mapping[str, Compressed]
 ) -> Path | None:
-    """Write the projections and, for a Cobaya input, the input that uses them."""
-    text = None
-    if subject.config is not None:
-        from ...cobaya.writing import input_text
+    """Write the projections and, if the analysis is a Cobaya input, a new input that uses them.
 
-        comment = (
-            "Written by `hartlap-like compress`. Compress again if you change the cuts or priors."
-        )
-        if any(row.n_aside for row in rows.values()):
-            comment += "\nDo not raise n_sims: the later simulations are in the projection."
-        changes = {name: _options(subject, found, name, rows[name]) for name in rows}
-        text = input_text(subject.config, changes, folder / "chains" / "compressed", comment)
+    Return the path of the new input, or None if there is none.
+    """
+    config_text = None
+    if subject.config is not None:
+        config_text = _config_text(folder, subject, compression, reports)
+
     folder.mkdir(parents=True, exist_ok=True)
-    fiducial = naming(found.original.forward.prior.named(found.fiducial.point))
-    for name, row in rows.items():
-        reduction = found.experiments[name].dataset.reduction
-        assert row.projection_file is not None
+    fiducial_text = naming(compression.original.forward.prior.named(compression.fiducial.point))
+    for name, report in reports.items():
+        reduction = compression.experiments[name].dataset.reduction
+        assert report.projection_file is not None
         assert reduction.compression is not None
-        weights = found.summaries[name].projection
-        write_projection(row.projection_file, weights, reduction.compression, fiducial)
-    if text is None:
+        projection = compression.summaries[name].projection
+        write_projection(report.projection_file, projection, reduction.compression, fiducial_text)
+
+    if config_text is None:
         return None
-    (folder / CONFIG_FILE).write_text(text, encoding="utf-8")
+    (folder / CONFIG_FILE).write_text(config_text, encoding="utf-8")
     return folder / CONFIG_FILE
 
 
-def _options(subject: Subject, found: Compression, name: str, row: Compressed) -> dict[str, Any]:
+def _config_text(
+    folder: Path, subject: Subject, compression: Compression, reports: Mapping[str, Compressed]
+) -> str:
+    """Return the YAML of the subject's Cobaya input, changed to use the projections."""
+    from ...cobaya.writing import input_text
+
+    assert subject.config is not None
+    comment = "Written by `hartlap-like compress`. Compress again if you change the cuts or priors."
+    if any(report.n_aside for report in reports.values()):
+        comment += "\nDo not raise n_sims: the later simulations are in the projection."
+    changes = {
+        name: _changed_options(subject, compression, name, report)
+        for name, report in reports.items()
+    }
+    return input_text(subject.config, changes, folder / "chains" / "compressed", comment)
+
+
+def _changed_options(
+    subject: Subject, compression: Compression, name: str, report: Compressed
+) -> dict[str, Any]:
+    """Return the options that compression changes in one likelihood's block of the input."""
     from ...cobaya.likelihood import with_means_spelt_out
 
     assert subject.config is not None
-    new, file = found.experiments[name], str(row.projection_file)
-    like = subject.config.model.likelihood[name]
+    settings = compression.experiments[name].settings
+    file = str(report.projection_file)
+    likelihood = subject.config.model.likelihood[name]
     options = {
-        "projection": {"file": file, "path": "."} if like.path else file,
-        "correction": new.settings.correction,
-        "n_sims": row.n_sims,
-        "n_params": new.settings.n_params,
-        **with_means_spelt_out(like),  # of all simulations, as before
+        "projection": {"file": file, "path": "."} if likelihood.path else file,
+        "correction": settings.correction,
+        "n_sims": report.n_sims,
+        "n_params": settings.n_params,
+        # An option that uses the simulations' mean gets its values, so that it stays the mean of
+        # all the simulations although `n_sims` falls.
+        **with_means_spelt_out(likelihood),
     }
     return {option: value for option, value in options.items() if value is not None}

@@ -1,4 +1,8 @@
-"""What `compress` warns of."""
+"""The warnings of `compress`.
+
+The summaries are the linear combinations that replace the bins. They are chosen at the fiducial
+point, with a rough covariance that serves only to weight the bins.
+"""
 
 import shlex
 from collections.abc import Iterator, Mapping
@@ -14,77 +18,107 @@ from ...optimize.least_squares import Fitter
 from ...optimize.objective import Objective
 from ...stats.corrections import Counts
 from ...stats.expectations import calibrated_width_ratio
-from .modes import false_mode
+from .modes import find_false_mode
 from .result import Compressed
 
-_WORTH_REDOING = 1.05  # growth of an error that compressing at the best fit would undo
+# Compressing again at the best fit is advised if an error there is wider by more than this factor.
+_MAX_ERROR_GROWTH = 1.05
+# How often chance alone may make a rough covariance seem to come from the same simulations.
+_FALSE_ALARM_RATE = 1e-3
 
 
-def on_fit(
-    found: Compression, rows: Mapping[str, Compressed], degenerate: list[str]
+def fit_findings(
+    compression: Compression, reports: Mapping[str, Compressed], degenerate: list[str]
 ) -> Iterator[Finding]:
-    """A fit that fell short or is poor, and parameters that the data leave free."""
-    yield from found.rough.fit.findings()
+    """Warn of a fit that did not converge or is poor, and of the `degenerate` parameters."""
+    yield from compression.rough.fit.findings()
     if degenerate:
         yield Finding(
             "degenerate",
             "at the fiducial point, the data cannot tell apart or do not constrain: "
             f"{listing(degenerate, 40)}. These are degenerate, and only their priors bound them.",
         )
-    for name in (name for name, row in rows.items() if row.poor):
-        yield Finding(
-            "poor-fit",
-            f"the model fits the uncompressed data of {name} poorly, and the summaries will not "
-            "show it.",
-        )
+    for name, report in reports.items():
+        if report.poor:
+            yield Finding(
+                "poor-fit",
+                f"the model fits the uncompressed data of {name} poorly, and the summaries will "
+                "not show it.",
+            )
 
 
-def on_fiducial(found: Compression) -> Iterator[Finding]:
-    """Whether summaries from the best fit would do clearly better there."""
-    rough, tangent = found.rough, found.rough.fit.tangent
-    if found.fiducial is tangent:
+def fiducial_findings(compression: Compression) -> Iterator[Finding]:
+    """Warn if the fiducial point is so far from the best fit that the summaries lose information.
+
+    This compares two sets of Fisher errors at the best fit, both under the rough covariance: those
+    of all the bins, and those of the summaries.
+    """
+    rough = compression.rough
+    best_tangent = rough.fit.tangent
+    if compression.fiducial is best_tangent:
         return
-    pinned = any(each.pinned for each in found.summaries.values())
-    known = [rough.prior.information(), *rough.external.values()] if pinned else []
-    # The summaries have unit covariance under the rough one, so they are white already.
-    ideal, kept = (
-        Objective(found.original.data, metric, known).fit_at(rough.fit.names, tangent).errors
-        for metric in (rough.posterior.metric, found.metric)
-    )
-    loss = kept[np.isfinite(ideal)] / ideal[np.isfinite(ideal)]
-    if np.any(loss > _WORTH_REDOING):
-        best = rough.prior.reported(tangent.point)
-        point = shlex.join(f"{name}={value:.6g}" for name, value in best.items())
-        growth = f"up to {loss.max() - 1:.0%} wider" if np.isfinite(loss.max()) else "unbounded"
+    # Priors and external likelihoods count only if some direction got no summary because of them.
+    other_information = []
+    if any(summaries.pinned for summaries in compression.summaries.values()):
+        other_information = [rough.prior.information(), *rough.external.values()]
+    data = compression.original.data
+    of_bins = Objective(data, rough.posterior.metric, other_information)
+    bin_errors = of_bins.fit_at(rough.fit.names, best_tangent).errors
+    # The summaries have unit covariance under the rough one, so projecting also whitens them.
+    of_summaries = Objective(data, compression.metric, other_information)
+    summary_errors = of_summaries.fit_at(rough.fit.names, best_tangent).errors
+
+    is_measured = np.isfinite(bin_errors)
+    growth = summary_errors[is_measured] / bin_errors[is_measured]
+    if np.any(growth > _MAX_ERROR_GROWTH):
+        best_fit = rough.prior.reported(best_tangent.point)
+        point_text = shlex.join(f"{name}={value:.6g}" for name, value in best_fit.items())
+        largest = growth.max()
+        growth_text = f"up to {largest - 1:.0%} wider" if np.isfinite(largest) else "unbounded"
         yield Finding(
             "far-fiducial",
-            f"the best fit is so far from the fiducial point that errors there are {growth}, "
-            "though they need not be.",
-            f"Compress again with --fiducial {point}",
+            "the best fit is so far from the fiducial point that errors there are "
+            f"{growth_text}, though they need not be.",
+            f"Compress again with --fiducial {point_text}",
         )
 
 
-def on_false_modes(found: Compression, fitter: Fitter) -> Iterator[Finding]:
-    """Whether the summaries allow a point that the full data rule out."""
-    if mode := false_mode(fitter, found.rough.fit, found.metric):
+def false_mode_findings(compression: Compression, fitter: Fitter) -> Iterator[Finding]:
+    """Warn if the summaries allow a point that the full data rule out."""
+    mode = find_false_mode(fitter, compression.rough.fit, compression.metric)
+    if mode is not None:
+        point_text = naming(compression.rough.prior.reported(mode.point))
         yield Finding(
             "false-mode",
-            f"the summaries have a false mode at {naming(found.rough.prior.reported(mode.point))}. "
-            f"They put it {max(mode.compressed, 0):.1f} in chi2 above the best fit, where the full "
-            f"data put it {mode.full:.0f} above.",
+            f"the summaries have a false mode at {point_text}. "
+            f"They put it {max(mode.summaries_delta_chi2, 0):.1f} in chi2 above the best fit, "
+            f"where the full data put it {mode.bins_delta_chi2:.0f} above.",
         )
 
 
-def on_widths(found: Compression, ratios: Array) -> Iterator[Finding]:
-    """Whether errors shrank, beyond chance, below what the true covariance would give."""
-    for name, new in found.experiments.items():
-        old, n_new = found.original.experiments[name], new.dataset.n_effective
-        n, p, k = old.dataset.n_effective or 0, old.p, found.compressed.n_params.get(name, 0)
-        if found.settings[name].given and n_new and n > p and old.dataset.extra is None:
-            over_true = ratios[np.isfinite(ratios)] * calibrated_width_ratio(Counts(n, p, k))
-            if np.any(over_true**2 < special.fdtri(n_new - 1, n - 1 - p + k, 1e-3)):
-                yield Finding(
-                    "dependent-rough-covariance",
-                    "the new errors are smaller than the true covariance could give, so the rough "
-                    "covariance seems to come from these same simulations.",
-                )
+def width_findings(compression: Compression, error_ratios: Array) -> Iterator[Finding]:
+    """Warn if the new errors are smaller, beyond chance, than the true covariance would give.
+
+    That happens if the user's rough covariance comes from the same simulations. `error_ratios` are
+    the errors after compression over those before. The squared ratio of a new error to the true
+    covariance's is compared with the lower tail of F(n' − 1, n − 1 − p + k), where n and n' are the
+    numbers of simulations before and after.
+    """
+    for name, compressed in compression.experiments.items():
+        original = compression.original.experiments[name]
+        n_after = compressed.dataset.n_effective
+        n = original.dataset.n_effective or 0
+        p = original.p
+        k = compression.compressed.n_params.get(name, 0)
+        has_users_covariance = compression.settings[name].given is not None
+        if not (has_users_covariance and n_after and n > p and original.dataset.extra is None):
+            continue
+        finite_ratios = error_ratios[np.isfinite(error_ratios)]
+        ratios_to_true = finite_ratios * calibrated_width_ratio(Counts(n, p, k))
+        least_by_chance = special.fdtri(n_after - 1, n - 1 - p + k, _FALSE_ALARM_RATE)
+        if np.any(ratios_to_true**2 < least_by_chance):
+            yield Finding(
+                "dependent-rough-covariance",
+                "the new errors are smaller than the true covariance could give, so the rough "
+                "covariance seems to come from these same simulations.",
+            )

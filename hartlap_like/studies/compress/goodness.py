@@ -1,4 +1,9 @@
-"""How well the model fits the data before they are compressed."""
+"""Test how well the model fits the data before they are compressed.
+
+The summaries cannot show a poor fit, so the bins are tested. They may have too few simulations for
+an inverse covariance. The χ² is therefore taken under the rough covariance that chose the
+summaries, and is ranked among those of simulations.
+"""
 
 from typing import NamedTuple
 
@@ -15,42 +20,83 @@ from ...stats.noise import Metric
 
 
 class FitTest(NamedTuple):
-    """A p-value, its step if it is a rank, and whether the fit is poor beyond doubt."""
+    """The outcome of a test of the goodness of fit.
+
+    Attributes
+    ----------
+    p_value : float or None
+        None if the data allow no test.
+    resolution : float or None
+        The step in which the p-value moves, if it is a rank among simulations.
+    is_poor : bool
+        Whether the fit is poor beyond doubt.
+    """
 
     p_value: float | None
     resolution: float | None = None
-    poor: bool = False
+    is_poor: bool = False
 
 
-def uncompressed_test(dataset: Dataset, fit: Tangent, rough: Covariance) -> FitTest:
-    """Rank the data's misfit among those of simulations which the rough covariance has not seen.
+def uncompressed_test(dataset: Dataset, tangent: Tangent, rough_covariance: Covariance) -> FitTest:
+    """Test the fit to the bins, by the rank of the data's χ² among those of the simulations.
 
-    Each is what the model's tangent leaves of it. Without simulations it is the usual test.
+    Each χ² is the least that the linearised model leaves. A data set without independent
+    simulations gets the usual test under its own covariance.
+
+    Parameters
+    ----------
+    dataset : Dataset
+        The uncompressed data, with only the simulations that had no part in the rough covariance.
+    tangent : Tangent
+        The prediction at the best fit, and its derivatives along the directions that are fitted.
+    rough_covariance : Covariance
+        The covariance under which χ² is taken.
     """
-    n, p, residual = dataset.n_effective, rough.n_bins, dataset.data - fit.prediction
+    p = rough_covariance.n_bins
+    residuals = dataset.data - tangent.prediction
     if not dataset.can_split:
+        n = dataset.n_effective
         if n is not None and n <= p:
             return FitTest(None)
-        chi2 = _left(dataset.noise.metric(), fit.derivatives, residual[None])[0]
-        p_value = goodness(dataset, fit, chi2).p_value
-        return FitTest(p_value, None, p_value is not None and p_value < FALSE_ALARM)
-    if len(principal_directions(rough.whiten(fit.derivatives))[0]) == p:
+        data_chi2 = _minimum_chi2(dataset.noise.metric(), tangent.derivatives, residuals[None])[0]
+        p_value = goodness(dataset, tangent, data_chi2).p_value
+        return FitTest(p_value, is_poor=p_value is not None and p_value < FALSE_ALARM)
+
+    fitted_directions, _ = principal_directions(rough_covariance.whiten(tangent.derivatives))
+    if len(fitted_directions) == p:  # The model can fit any data exactly.
         return FitTest(None)
+    noise = _simulated_noise(dataset, p)
+    chi2 = _minimum_chi2(
+        rough_covariance.whiten, tangent.derivatives, np.vstack([residuals, noise])
+    )
+    misfit = Misfit(chi2[0], chi2[1:])
+    return FitTest(misfit.rank, 1 / (len(noise) + 1), misfit.is_poor)
+
+
+def _simulated_noise(dataset: Dataset, n_bins: int) -> Array:
+    """Return draws of the data's noise from the simulations, with the shape (n_sims, n_bins).
+
+    The factor √(n / (n − 1)) restores the variance that subtracting the mean takes away. Any extra
+    covariance, which the simulations lack, is added as Gaussian noise with a fixed seed.
+    """
     simulations = dataset.scaled_simulations
     assert simulations is not None
-    count = len(simulations)
-    noises = (simulations - simulations.mean(axis=0)) * np.sqrt(count / (count - 1))
+    n_sims = len(simulations)
+    noise = (simulations - simulations.mean(axis=0)) * np.sqrt(n_sims / (n_sims - 1))
     if dataset.extra is not None:
         rng = np.random.default_rng(0)
-        noises += rng.multivariate_normal(
-            np.zeros(p), dataset.extra, count, "ignore", method="eigh"
+        noise += rng.multivariate_normal(
+            np.zeros(n_bins), dataset.extra, size=n_sims, check_valid="ignore", method="eigh"
         )
-    chi2 = _left(rough.whiten, fit.derivatives, np.vstack([residual, noises]))
-    misfit = Misfit(chi2[0], chi2[1:])
-    return FitTest(misfit.rank, 1 / (count + 1), misfit.is_poor)
+    return noise
 
 
-def _left(metric: Metric, derivatives: Array, residuals: Array) -> Array:
-    """The least χ² of each row, over all changes of the parameters."""
-    directions, white = principal_directions(metric(derivatives))[0], metric(residuals)
-    return np.sum((white - white @ directions.T @ directions) ** 2, axis=1)
+def _minimum_chi2(whiten: Metric, derivatives: Array, residuals: Array) -> Array:
+    """Return the least χ² of each row of residuals, over all linear changes of the parameters.
+
+    `derivatives` has the shape (n_params, n_bins), and `residuals` (n_rows, n_bins).
+    """
+    directions, _ = principal_directions(whiten(derivatives))
+    white_residuals = whiten(residuals)
+    fitted = white_residuals @ directions.T @ directions
+    return np.sum((white_residuals - fitted) ** 2, axis=1)

@@ -1,4 +1,8 @@
-"""Look for a false mode: a point that the summaries allow, and the full data rule out."""
+"""Look for a false mode: a point that the summaries allow, and the full data rule out.
+
+The summaries are the few linear combinations of the bins that compression keeps. A curved model can
+give the same summaries at two distant points, although its bins differ there.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,49 +18,92 @@ from ...optimize.least_squares import Fitter
 from ...optimize.objective import Fit, Objective
 from ...stats.noise import Metric
 
-_STARTS = 24
-_ALLOWED, _RULED_OUT = 12, 25  # in χ² above the best fit
+_N_STARTS = 24  # points over the priors, from each of which a fit of the summaries starts
+# The summaries allow a point whose χ² is less than this above the best fit's.
+_ALLOWED_DELTA_CHI2 = 12
+# The full data rule a point out if their Δχ² exceeds that of the summaries by more than this.
+_RULED_OUT_DELTA_CHI2 = 25
 
 
 @dataclass(frozen=True, eq=False)
-class FalseMode:
-    """A point, and its χ² above the best fit's: by the summaries, and by all bins."""
+class SummariesMode:
+    """A local minimum of the χ² of the summaries.
+
+    Attributes
+    ----------
+    point : ndarray of shape (n_params,)
+        Where it lies.
+    summaries_delta_chi2, bins_delta_chi2 : float
+        Its χ² less that of the best fit: by the summaries, and by all the bins.
+    """
 
     point: Array
-    compressed: float
-    full: float
+    summaries_delta_chi2: float
+    bins_delta_chi2: float
+
+    @property
+    def is_false(self) -> bool:
+        """Whether the summaries allow the point while the full data rule it out."""
+        is_allowed = self.summaries_delta_chi2 < _ALLOWED_DELTA_CHI2
+        threshold = _RULED_OUT_DELTA_CHI2 + max(self.summaries_delta_chi2, 0)
+        return is_allowed and self.bins_delta_chi2 > threshold
 
 
-def false_mode(fitter: Fitter, best: Fit, summaries: Metric) -> FalseMode | None:
-    """Descend the χ² of the summaries from all over the priors, as far as the budget goes."""
+def find_false_mode(
+    fitter: Fitter, best_fit: Fit, summaries_metric: Metric
+) -> SummariesMode | None:
+    """Return the false mode that the summaries favour most, or None if none is found.
+
+    The χ² of the summaries is minimised from starts all over the priors, for as long as the
+    fitter's budget lasts. There is no search if the model runs a theory code, or is nearly linear.
+
+    Parameters
+    ----------
+    fitter : Fitter
+        The model, and the budget of calls to it.
+    best_fit : Fit
+        The best fit to all the bins.
+    summaries_metric : callable
+        Turns vectors of bins into whitened summaries.
+    """
     if fitter.model.cost is Cost.THEORY or not fitter.model.n_own:
         return None
-    starts = _spread_over_priors(fitter.model, best.mean)
+    starts = _starts_over_priors(fitter.model, best_fit.mean)
     with np.errstate(all="ignore"):
-        if fitter.has_one_minimum(best, starts):
+        if fitter.has_one_minimum(best_fit, starts):
             return None
-    full, compressed = best.objective, replace(best.objective, metric=summaries)
+    of_bins = best_fit.objective
+    of_summaries = replace(of_bins, metric=summaries_metric)
 
-    def excess(objective: Objective, point: Array) -> float:
-        return fitter.cost(objective, point) - fitter.cost(objective, best.mean)
+    def delta_chi2(objective: Objective, point: Array) -> float:
+        """Return the objective's value at a point, less its value at the best fit."""
+        return fitter.cost(objective, point) - fitter.cost(objective, best_fit.mean)
 
-    found = []
+    modes = []
     for start in starts:
         if fitter.calls < fitter.budget:
             with suppress(NoPrediction), np.errstate(all="ignore"):
-                point = fitter.fit(compressed, start).mean
-                found.append(FalseMode(point, excess(compressed, point), excess(full, point)))
-    false = [
-        m for m in found if m.compressed < _ALLOWED and m.full > _RULED_OUT + max(m.compressed, 0)
-    ]
-    return min(false, key=lambda mode: mode.compressed, default=None)
+                point = fitter.fit(of_summaries, start).mean
+                modes.append(
+                    SummariesMode(
+                        point, delta_chi2(of_summaries, point), delta_chi2(of_bins, point)
+                    )
+                )
+    false_modes = [mode for mode in modes if mode.is_false]
+    return min(false_modes, key=lambda mode: mode.summaries_delta_chi2, default=None)
 
 
-def _spread_over_priors(model: ForwardModel, best: Array) -> Array:
-    """Amplitudes stay at the best fit, and what has no prior varies by its own size."""
-    points = np.tile(best, (_STARTS, 1))
-    quantiles = stats.qmc.Halton(model.n_own, seed=0).random(_STARTS)
-    for index, column in enumerate(quantiles.T):
-        prior = model.prior.distributions[index] or stats.norm(best[index], abs(best[index]) or 1)
-        points[:, index] = prior.ppf(column)
+def _starts_over_priors(model: ForwardModel, best_point: Array) -> Array:
+    """Return quasi-random points that cover the priors, with the shape (n_starts, n_params).
+
+    The amplitudes of templates stay at the best fit. A parameter without a prior is drawn from a
+    Gaussian around its best value, whose sd is the size of that value, or 1 if the value is 0.
+    """
+    points = np.tile(best_point, (_N_STARTS, 1))
+    probabilities = stats.qmc.Halton(model.n_own, seed=0).random(_N_STARTS)
+    for index, column in enumerate(probabilities.T):
+        distribution = model.prior.distributions[index]
+        if distribution is None:
+            distribution = stats.norm(best_point[index], abs(best_point[index]) or 1)
+        points[:, index] = distribution.ppf(column)
     return points

@@ -1,4 +1,8 @@
-"""The result of `compress`."""
+"""The result of `compress`, as JSON and as text.
+
+The summaries are the linear combinations that replace the bins. The rough covariance is the one
+that chose them, and S is their own sample covariance.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,14 +19,33 @@ from ..result import Result
 
 @dataclass(frozen=True, eq=False)
 class Compressed:
-    """One likelihood.
+    """The report on one likelihood that was compressed.
 
-    Attributes:
-        n_pinned: directions that priors or other likelihoods pin down, and that got no summary.
-        n_nonlinear: summaries for the model's curvature.
-        n_sims: the simulations that give S. `n_aside` more gave the rough covariance.
-        candidates: the weight of each in that.
-        p_value: of the fit to the uncompressed data. If it is a rank, `resolution` is its step.
+    Attributes
+    ----------
+    n_bins, n_summaries : int
+        The number of bins after the cuts, and of the summaries that replace them.
+    n_pinned : int
+        The number of directions in parameter space that got no summary, because priors or other
+        likelihoods pin them down.
+    n_nonlinear : int
+        How many of the summaries follow the model's curvature.
+    n_sims : int or None
+        The number of simulations that give S, or None for an exact covariance.
+    n_aside : int
+        The number of further simulations that gave the rough covariance.
+    n_params : float
+        The number k of fitted parameters in the compressed likelihood's correction.
+    candidates : dict
+        The weight of each estimator, by name, in the average that is the rough covariance.
+    p_value : float or None
+        The p-value of the fit to the uncompressed data, or None if they allow no test.
+    resolution : float or None
+        The step in which that p-value moves, if it is a rank among simulations.
+    poor : bool
+        Whether that fit is poor beyond doubt.
+    projection_file : Path or None
+        Where the projection is written, if anywhere.
     """
 
     n_bins: int
@@ -39,6 +62,7 @@ class Compressed:
     projection_file: Path | None
 
     def entries(self) -> dict[str, Any]:
+        """Return this likelihood's keys of the JSON."""
         return {
             "projection": self.projection_file,
             "n_sims": self.n_sims,
@@ -53,11 +77,13 @@ class Compressed:
         }
 
     def sentences(self) -> Iterator[str]:
-        curved = f", {self.n_nonlinear} of them for the model's curvature" * bool(self.n_nonlinear)
-        yield f"{self.n_bins} bins become {self.n_summaries} summaries{curved}."
+        """Yield the sentences that describe this likelihood's compression."""
+        curvature_clause = ""
+        if self.n_nonlinear:
+            curvature_clause = f", {self.n_nonlinear} of them for the model's curvature"
+        yield f"{self.n_bins} bins become {self.n_summaries} summaries{curvature_clause}."
         if self.n_pinned:
             yield f"Priors or other likelihoods pin down {self.n_pinned} more directions."
-        best = max(self.candidates, key=self.candidates.__getitem__)
         if self.n_aside:
             yield (
                 f"The first {self.n_sims} simulations give their covariance, with k = "
@@ -65,7 +91,8 @@ class Compressed:
                 "the summaries."
             )
         else:
-            yield f"The rough covariance is {best}."
+            main_estimator = max(self.candidates, key=self.candidates.__getitem__)
+            yield f"The rough covariance is {main_estimator}."
         if self.p_value is None:
             yield "The uncompressed data allow no test of the fit."
         elif self.resolution is None:
@@ -127,37 +154,44 @@ class CompressResult(Result):
 
     experiment: Experiment | None
     experiments: list[Experiment]
-    likelihoods: Mapping[str, Compressed]
-    untouched: Sequence[str]
-    fiducial: Mapping[str, float]
-    best_fit: Mapping[str, float]
-    before: Mapping[str, float]
-    after: Mapping[str, float]
-    degenerate: Sequence[str]
-    config_file: Path | None
+    likelihoods: Mapping[str, Compressed]  # the report on each compressed likelihood
+    untouched: Sequence[str]  # likelihoods with simulated covariances that were not compressed
+    fiducial: Mapping[str, float]  # the point at which the summaries were chosen
+    best_fit: Mapping[str, float]  # under the rough covariance
+    before: Mapping[str, float]  # each parameter's expected error with all the bins
+    after: Mapping[str, float]  # each parameter's expected error with the summaries
+    degenerate: Sequence[str]  # the parameters that the data do not determine
+    config_file: Path | None  # the new Cobaya input, if one was written
 
     def entries(self) -> dict[str, Any]:
-        worst = min(self.likelihoods.values(), key=lambda row: (not row.poor, row.p_value or 1))
+        """Return the keys of the JSON."""
+        worst_fit = min(
+            self.likelihoods.values(), key=lambda report: (not report.poor, report.p_value or 1)
+        )
         return {
             "config": self.config_file,
-            **worst.entries(),
-            "likelihoods": {name: row.entries() for name, row in self.likelihoods.items()},
-            "widths": {n: {"before": self.before[n], "after": self.after[n]} for n in self.before},
+            **worst_fit.entries(),
+            "likelihoods": {name: report.entries() for name, report in self.likelihoods.items()},
+            "widths": {
+                name: {"before": self.before[name], "after": self.after[name]}
+                for name in self.before
+            },
             "fiducial": self.fiducial,
             "best_fit": self.best_fit,
             "degenerate": self.degenerate,
         }
 
     def blocks(self) -> list[Block]:
-        columns = self.fiducial, self.best_fit, self.before, self.after
-        rows = [
-            [name, *(f"{c[name]:.4g}" if math.isfinite(c[name]) else None for c in columns)]
-            for name in self.fiducial
-        ]
-        blocks: list[Block] = [
-            Paragraph(f"{name}: " * (len(self.likelihoods) > 1) + " ".join(row.sentences()))
-            for name, row in self.likelihoods.items()
-        ]
+        """Return the printed report: each likelihood's paragraph, the table, and the next step."""
+        rows = []
+        for name in self.fiducial:
+            values = self.fiducial[name], self.best_fit[name], self.before[name], self.after[name]
+            cells = [f"{value:.4g}" if math.isfinite(value) else None for value in values]
+            rows.append([name, *cells])
+        blocks: list[Block] = []
+        for name, report in self.likelihoods.items():
+            prefix = f"{name}: " if len(self.likelihoods) > 1 else ""
+            blocks.append(Paragraph(prefix + " ".join(report.sentences())))
         if self.untouched:
             advice = worded("Run `hartlap-like calibrate` on the new analysis for their k.")
             blocks.append(Paragraph(f"Left as they are: {listing(self.untouched)}. {advice}"))

@@ -1,36 +1,78 @@
-"""The errors that an analysis can expect under `matched`."""
+"""The errors that an analysis can expect before and after compression.
+
+They are Fisher errors at the best fit, scaled to the half-widths of calibrated 68% intervals, which
+are those of the correction `matched`. A "root" is a matrix R for which RᵀR is a Fisher matrix.
+"""
 
 import numpy as np
 
 from ...arrays import Array
+from ...compression.compression import Compression
 from ...optimize.laplace import PosteriorFit
 from ...stats.directions import basis_with, column_lengths, parameter_errors
 from ...stats.effective_k import Information
 from ...stats.expectations import calibrated_width_ratio, fisher_width_ratio
 
 
-def expected_errors(best: PosteriorFit, gradients: Array, *, bounds: bool) -> Array:
-    """Return the errors of the parameters, and then of derived ones that have these `gradients`.
+def errors_before_and_after(compression: Compression) -> tuple[Array, Array]:
+    """Return the expected errors with all the bins, and with the summaries that replace them.
 
-    The bias of S⁻¹ is taken out of their scale. Flat priors count only with `bounds`.
+    Each array has the parameters and then the derived parameters. The first is all NaN if some
+    likelihood has too few simulations for the inverse covariance of its bins.
     """
-    rows = [_weighted(part, best.n_params[name]) for name, part in best.information.items()]
-    rows += [best.prior.information(best.prior.shaped | bounds).root, best.exact_likelihoods]
-    root = np.vstack(rows)
+    # Flat priors count only if some direction got no summary because priors pin it down.
+    with_flat_priors = any(summaries.pinned for summaries in compression.summaries.values())
+    fit = compression.rough.fit
+    gradients = compression.original.derived.tangent(fit.mean, fit.errors).derivatives.T
+    after = _expected_errors(compression.compressed, gradients, with_flat_priors=with_flat_priors)
+    for experiment in compression.original.experiments.values():
+        dataset = experiment.dataset
+        if (dataset.n_effective or np.inf) <= dataset.reduction.n_out:
+            return np.full(len(after), np.nan), after
+    uncompressed = compression.rough.under(compression.original)
+    before = _expected_errors(uncompressed, gradients, with_flat_priors=with_flat_priors)
+    return before, after
+
+
+def _expected_errors(best_fit: PosteriorFit, gradients: Array, *, with_flat_priors: bool) -> Array:
+    """Return the calibrated errors of the parameters, and then those of the derived parameters.
+
+    Parameters
+    ----------
+    best_fit : PosteriorFit
+        The best fit, with the Fisher information of each likelihood there.
+    gradients : ndarray of shape (n_derived, n_params)
+        The gradients of the derived parameters. One that is zero or not finite gives the error NaN.
+    with_flat_priors : bool
+        Whether flat priors add information too, as the other priors always do.
+    """
+    roots = [
+        _calibrated_root(information, best_fit.n_params[name])
+        for name, information in best_fit.information.items()
+    ]
+    roots.append(best_fit.prior.information(best_fit.prior.shaped | with_flat_priors).root)
+    roots.append(best_fit.exact_likelihoods)
+    root = np.vstack(roots)
     errors = list(parameter_errors(root.T))
     for gradient in gradients:
         if np.isfinite(gradient).all() and gradient.any():
-            basis, place = basis_with(gradient, 1 / column_lengths(root))
-            errors.append(parameter_errors((root @ basis).T)[place])
+            # In this basis, the derived parameter takes the place of the parameter at `index`.
+            basis, index = basis_with(gradient, 1 / column_lengths(root))
+            errors.append(parameter_errors((root @ basis).T)[index])
         else:
             errors.append(np.nan)
     return np.array(errors)
 
 
-def _weighted(part: Information, n_params: float) -> Array:
-    if part.variances is None:
-        counts = part.counts(n_params)
-        return part.rows * fisher_width_ratio(counts) / calibrated_width_ratio(counts)
-    # There is no closed form, so take the typical curvature.
-    weight = part.count.at(n_params).weight(part.variances)
-    return part.rows / np.sqrt(1 / weight + part.variances)[:, None]
+def _calibrated_root(information: Information, k: float) -> Array:
+    """Return the root of one likelihood's Fisher matrix, scaled to give calibrated errors.
+
+    The scale takes out the bias of the inverse sample covariance, and puts in the widening that its
+    noise calls for with k fitted parameters.
+    """
+    if information.variances is None:
+        counts = information.counts(k)
+        return information.rows * fisher_width_ratio(counts) / calibrated_width_ratio(counts)
+    # With an extra covariance there is no closed form, so take the likelihood's typical curvature.
+    weight = information.count.at(k).weight(information.variances)
+    return information.rows / np.sqrt(1 / weight + information.variances)[:, None]
