@@ -1,4 +1,8 @@
-"""What errors would these data give?"""
+"""The study `forecast`, which says what errors an analysis would give.
+
+`fiducial.py` chooses the point at which the derivatives are taken, `parts.py` turns each experiment
+into its part of the Fisher matrix, and `analysis.py` joins the parts into errors.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,10 +11,11 @@ from ...errors import whole_number
 from ..common import Folder, claim_folder, save, study
 from ..methods import Methods
 from ..subject import Subject, SubjectLike
-from .analysis import Analysis
+from .analysis import FisherAnalysis
 from .result import ForecastResult
 
-_FILES = ("forecast.json", "forecast.png")
+_JSON_FILE = "forecast.json"
+_FIGURE_FILE = "forecast.png"
 
 
 @study
@@ -83,13 +88,12 @@ def forecast(
     >>> found["usual_sd"] < 0.09, found["sd_low"] < 0.1 < found["sd_high"]
     (True, True)
     """
-    folder = claim_folder(output, _FILES, force)
+    folder = claim_folder(output, (_JSON_FILE, _FIGURE_FILE), force)
     loaded = Subject.of(subject)
     n_sims = None if n_sims is None else whole_number("n_sims", n_sims)
-    analysis = Analysis.of(
-        loaded.posterior, loaded.assigned(fiducial, "--fiducial"), n_sims, max_calls
-    )
-    result = ForecastResult.of(analysis, folder and folder / _FILES[1])
+    fiducial_values = loaded.assigned(fiducial, "--fiducial")
+    analysis = FisherAnalysis.from_posterior(loaded.posterior, fiducial_values, n_sims, max_calls)
+    result = ForecastResult.from_analysis(analysis, folder / _FIGURE_FILE if folder else None)
     result = replace(result, methods=Methods.of_data(loaded))
-    save(result, folder, *_FILES)
+    save(result, folder, _JSON_FILE, _FIGURE_FILE)
     return result

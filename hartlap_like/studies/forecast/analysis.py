@@ -1,259 +1,321 @@
-"""A posterior at its fiducial point, as Fisher matrices."""
+"""The Fisher matrices of a posterior at its fiducial point, and the errors that they give.
 
-from collections.abc import Iterator, Mapping, Sequence
+A forecast has three errors for each parameter. The "usual" one has Hartlap's factor, and takes the
+derivatives as exact. The "debiased" one estimates what the true covariance and derivatives would
+give. The "attained" one is the scatter of a calibrated analysis that has only these simulations.
+
+Two kinds of noise in the derivatives pass for information. A simulated derivative is a mean over
+"seeds", each of which gives one finite difference, and has their sampling noise. A computed
+derivative has the model's numerical noise. The formulas are in `stats/fisher.py`.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...arrays import Array, Mask
 from ...errors import InputError, blaming, listing, naming
-from ...findings import collect
-from ...model.cost import Cost
-from ...model.experiment import Experiment
 from ...model.posterior import Posterior
-from ...optimize.least_squares import Fitter
-from ...optimize.maximise import maximise
 from ...stats.directions import principal_directions
 from ...stats.fisher import Fisher
-from ...stats.gaussian import GaussianApproximation, stacked_roots
-from ...stats.rough import ledoit_wolf
+from ...stats.gaussian import stacked_roots
 from ..common import fitting
-from .parts import ExperimentParts, has_too_few, mixing_of, parts_of, require_usable
+from .fiducial import choose_fiducial, with_invertible_covariance
+from .parts import ExperimentParts, experiment_parts, mixing_matrix, require_usable
 
-_WANTED = 0.25  # false over true information, at which a forecast has safely converged
-_JITTERY = 0.1  # of a variance that numerical noise may take, which is a twentieth of an error
-_TOUCHED = 1e-3  # of a variance, below which it has nothing to do with that noise
-_AT_FAULT = 0.1  # of the noise along a direction
+# The ratio of false to true information at which a forecast has safely converged.
+_SAFE_NOISE_TO_SIGNAL = 0.25
+# A derivative needs more seeds if it causes this share of the noise along some noisy direction.
+_MIN_SHARE_AT_FAULT = 0.1
+# Numerical noise may take this share of a variance, which is a twentieth of an error.
+_MAX_NUMERICAL_SHARE = 0.1
+# A variance that loses less than this share has nothing to do with the numerical noise.
+_NEGLIGIBLE_NUMERICAL_SHARE = 1e-3
+# A parameter is degenerate if more than this share of it lies along directions of no information.
+_DEGENERATE_SHARE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Errors:
-    """The debiased and the usual covariance of some parameters, and more on each one's error."""
+class ForecastErrors:
+    """The forecast errors of a set of parameters.
+
+    Attributes
+    ----------
+    covariance : ndarray of shape (n_params, n_params)
+        The debiased covariance.
+    bounds : ndarray of shape (2, n_params)
+        The lower and the upper limit of each debiased error, at 95%.
+    usual_covariance : ndarray of shape (n_params, n_params), or None
+        None if an experiment was compressed or is not Gaussian.
+    attained_sd : ndarray of shape (n_params,)
+        The attained errors.
+    is_converged : ndarray of bool, of shape (n_params,)
+        Whether the error itself can be trusted, and not only its bounds.
+    has_numerical_noise : ndarray of bool, of shape (n_params,)
+        Whether the model's numerical noise may have made the error too small.
+    """
 
     covariance: Array
     bounds: Array
-    usual: Array | None
-    attained: Array
-    converged: Mask
-    jittery: Mask  # numerical noise may have made the error too small
+    usual_covariance: Array | None
+    attained_sd: Array
+    is_converged: Mask
+    has_numerical_noise: Mask
 
     def entry(self, index: int) -> dict[str, Any]:
         """Return the keys of the JSON for one parameter."""
+        usual = self.usual_covariance
         return {
             "sd": np.sqrt(self.covariance[index, index]),
             "sd_low": self.bounds[0, index],
             "sd_high": self.bounds[1, index],
-            "usual_sd": None if self.usual is None else np.sqrt(self.usual[index, index]),
-            "attained_sd": self.attained[index],
-            "converged": bool(self.converged[index]),
+            "usual_sd": None if usual is None else np.sqrt(usual[index, index]),
+            "attained_sd": self.attained_sd[index],
+            "converged": bool(self.is_converged[index]),
         }
 
 
-@dataclass(frozen=True, eq=False)
-class Analysis:
-    """`fisher` gives the errors, and `in_bins` says whether they are mostly noise.
+class SeedShortage(NamedTuple):
+    """A simulated derivative that has too few seeds for the forecast to converge."""
 
-    `false_information` has rows R, with RᵀR about what the model's numerical noise adds to them.
+    label: str  # its parameter, after the experiment's name if there are several experiments
+    n_seeds: int  # how many it has
+    n_seeds_needed: int  # about how many it needs
+
+
+@dataclass(frozen=True, eq=False)
+class FisherAnalysis:
+    """A posterior's Fisher matrices at its fiducial point.
+
+    Attributes
+    ----------
+    posterior : Posterior
+        The experiments, priors and external likelihoods.
+    point : ndarray of shape (n_params,)
+        The fiducial point.
+    parts : dict
+        Each experiment's parts of the Fisher matrices, by name.
+    fisher : Fisher
+        The matrices that give the errors. An experiment with too few simulations for its bins is
+        compressed in them.
+    uncompressed_fisher : Fisher
+        The matrices of all the bins, which say whether the information is mostly noise. It is
+        `fisher` itself if nothing was compressed.
+    numerical_noise_root : ndarray of shape (n_rows, n_params)
+        A matrix R, where RᵀR is about what numerical noise adds to the Fisher matrix.
+    notes : list of str
+        Sentences for the printed report.
     """
 
     posterior: Posterior
     point: Array
     parts: Mapping[str, ExperimentParts]
     fisher: Fisher
-    in_bins: Fisher
-    false_information: Array
+    uncompressed_fisher: Fisher
+    numerical_noise_root: Array
     notes: Sequence[str]
 
     @classmethod
-    def of(
+    def from_posterior(
         cls,
         posterior: Posterior,
-        given: Mapping[int, float],
-        n_sims: int | None,
+        fiducial_values: Mapping[int, float],
+        n_sims_planned: int | None,
         max_calls: int | None,
-    ) -> "Analysis":
-        """At the `given` values of some parameters."""
+    ) -> "FisherAnalysis":
+        """Choose the fiducial point, take the derivatives there, and build the Fisher matrices.
+
+        Parameters
+        ----------
+        posterior : Posterior
+            The analysis to forecast.
+        fiducial_values : dict
+            The user's values of some parameters, by index.
+        n_sims_planned : int or None
+            The number of simulations for the attained errors. None means as many as there are.
+        max_calls : int or None
+            The budget of model calls for the fit that finds the fiducial point.
+        """
         if not posterior.experiments:
             raise InputError("the input has no hartlap_like.HartlapLikelihood. Add one.")
         for name, experiment in posterior.experiments.items():
             with blaming(name):
                 require_usable(experiment)
-        model, prior = posterior.forward, posterior.forward.prior
-        with fitting(model, posterior.sd, max_calls) as fitter:
-            point, others, notes = _fiducial(posterior, fitter, given)
-            precise = fitter.precise_tangent(point)
-        rows = precise.tangent.derivatives
-        parts = {}
-        for name, experiment in posterior.experiments.items():
-            places = posterior.places[name][: len(experiment.params)]
-            mixing = np.eye(len(point))[:, places] @ mixing_of(experiment, point[places])
-            there = experiment.model.near(experiment, point[places])
-            with blaming(name):
-                parts[name] = parts_of(there, rows[:, posterior.bins[name]], mixing, n_sims)
-        peaked = prior.is_peaked
-        known = stacked_roots([prior.as_gaussian(peaked), *others])
-        if other := np.array(prior.names)[peaked & ~prior.is_gaussian].tolist():
-            notes.append(f"The priors of {listing(other)} count as Gaussians of their 68% width.")
-        notes += [f"For {name}, {each.note}" for name, each in parts.items() if each.note]
-        fisher = in_bins = Fisher([each.own for each in parts.values()], known)
-        _require_measured(fisher, prior.named(point))
-        if any(each.compressed for each in parts.values()):
-            in_bins = Fisher([each.in_bins for each in parts.values()], known)
-        false_information = _false_information(posterior, precise.errors)
-        return cls(posterior, point, parts, fisher, in_bins, false_information, notes)
+        with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
+            fiducial = choose_fiducial(posterior, fitter, fiducial_values)
+            precise = fitter.precise_tangent(fiducial.point)
+        point = fiducial.point
+        parts = _parts_by_experiment(posterior, point, precise.tangent.derivatives, n_sims_planned)
+
+        # Priors with a peak, and external likelihoods, add their information as Gaussians.
+        prior = posterior.forward.prior
+        is_peaked = prior.is_peaked
+        other_root = stacked_roots([prior.as_gaussian(is_peaked), *fiducial.external])
+        notes = list(fiducial.notes)
+        approximated = np.array(prior.names)[is_peaked & ~prior.is_gaussian].tolist()
+        if approximated:
+            notes.append(
+                f"The priors of {listing(approximated)} count as Gaussians of their 68% width."
+            )
+        notes += [f"For {name}, {part.note}" for name, part in parts.items() if part.note]
+
+        fisher = Fisher([part.actual for part in parts.values()], other_root)
+        _require_no_degeneracy(fisher, prior.named(point))
+        uncompressed_fisher = fisher
+        if any(part.is_compressed for part in parts.values()):
+            uncompressed_fisher = Fisher([part.uncompressed for part in parts.values()], other_root)
+        noise_root = _numerical_noise_root(posterior, precise.errors)
+        return cls(posterior, point, parts, fisher, uncompressed_fisher, noise_root, notes)
 
     @property
-    def planned(self) -> Fisher:
-        """The matrices of the analysis that is planned."""
-        if all(parts.planned is parts.own for parts in self.parts.values()):
+    def planned_fisher(self) -> Fisher:
+        """The Fisher matrices of the analysis that the user plans, with its own compression."""
+        if all(part.planned is part.actual for part in self.parts.values()):
             return self.fisher
-        return Fisher([parts.planned for parts in self.parts.values()], self.fisher.known)
+        return Fisher([part.planned for part in self.parts.values()], self.fisher.known)
 
     @property
-    def compressed(self) -> list[str]:
-        """The experiments that had too few simulations for their bins."""
-        return [name for name, parts in self.parts.items() if parts.compressed]
+    def compressed_names(self) -> list[str]:
+        """The experiments that had too few simulations for their bins, and were compressed."""
+        return [name for name, part in self.parts.items() if part.is_compressed]
 
     @property
-    def not_gaussian(self) -> list[str]:
-        """The experiments whose likelihood does not tell the data's noise from anything else."""
-        return [name for name, each in self.posterior.experiments.items() if not each.is_gaussian]
+    def non_gaussian_names(self) -> list[str]:
+        """The experiments, such as emulators, that do not tell the data's noise from all else."""
+        experiments = self.posterior.experiments
+        return [name for name, experiment in experiments.items() if not experiment.is_gaussian]
 
     @property
-    def is_noisy(self) -> bool:
-        """Whether the usual information is mostly the noise of derivatives."""
-        return self.in_bins.is_mostly_noise or self.fisher.is_mostly_noise
+    def is_mostly_noise(self) -> bool:
+        """Whether, along some direction, the usual information is largely the seeds' noise."""
+        return self.uncompressed_fisher.is_mostly_noise or self.fisher.is_mostly_noise
 
-    def errors(self, basis: Array | None = None) -> "Errors":
-        """Return the errors of the parameters θ, or of the φ for which θ = `basis` φ."""
-        fisher = self.fisher if basis is None else self.fisher.in_basis(basis)
-        planned = self.planned if basis is None else self.planned.in_basis(basis)
-        is_exact = not (self.compressed or self.not_gaussian)
+    def errors(self, basis: Array | None = None) -> ForecastErrors:
+        """Return the errors of the parameters θ, or of the parameters φ for which θ = `basis` φ."""
+        fisher = self.fisher
+        planned_fisher = self.planned_fisher
+        noise_root = self.numerical_noise_root
+        if basis is not None:
+            fisher = fisher.in_basis(basis)
+            planned_fisher = planned_fisher.in_basis(basis)
+            noise_root = noise_root @ basis
+
+        is_gaussian = not self.non_gaussian_names
+        uses_all_bins = is_gaussian and not self.compressed_names
         bounds = fisher.bounds.copy()
-        if not is_exact:
+        if not uses_all_bins:  # What the bins hold beyond the summaries is unknown.
             bounds[0] = 0
-        if self.not_gaussian:
+        if not is_gaussian:
             bounds[1] = np.inf
-        plain = np.sqrt(fisher.covariance.diagonal())
-        sd = plain.clip(*bounds)
-        attained = planned.attained([parts.n_planned for parts in self.parts.values()])
-        converged = ~(self.is_noisy & fisher.touched_by_noise) & (not self.not_gaussian)
-        false_rows = self.false_information if basis is None else self.false_information @ basis
-        jittery = _spoilt_by(false_rows, fisher.covariance)
-        bounds[1, jittery] = np.inf
-        return Errors(
-            covariance=fisher.covariance * np.outer(sd / plain, sd / plain),
+        unclipped_sd = np.sqrt(fisher.covariance.diagonal())
+        sd = unclipped_sd.clip(*bounds)
+        rescaling = sd / unclipped_sd
+
+        attained_sd = planned_fisher.attained([part.n_sims_planned for part in self.parts.values()])
+        if self.is_mostly_noise:
+            attained_sd = np.maximum(attained_sd, sd)
+        has_seed_noise = self.is_mostly_noise & fisher.touched_by_noise
+        has_numerical_noise = _shrunk_by_numerical_noise(noise_root, fisher.covariance)
+        bounds[1, has_numerical_noise] = np.inf
+        return ForecastErrors(
+            covariance=fisher.covariance * np.outer(rescaling, rescaling),
             bounds=bounds,
-            usual=fisher.usual if is_exact else None,
-            attained=np.maximum(attained, sd) if self.is_noisy else attained,
-            converged=converged & ~jittery,
-            jittery=jittery,
+            usual_covariance=fisher.usual if uses_all_bins else None,
+            attained_sd=attained_sd,
+            is_converged=~has_seed_noise & ~has_numerical_noise & is_gaussian,
+            has_numerical_noise=has_numerical_noise,
         )
 
-    def seeds_needed(self) -> Iterator[tuple[str, int, int]]:
-        """Each derivative that is at fault, the seeds that it has, and about how many it needs."""
-        (shares, directions), signals = self.in_bins.shares, self.in_bins.signals
-        if not self.in_bins.is_mostly_noise:
-            return
-        noisy, found = np.flatnonzero(shares > _WANTED * signals), {}
+    def seed_shortages(self) -> list[SeedShortage]:
+        """Return the derivatives that keep the forecast from converging, with the seeds they need.
+
+        The noise in the information falls as 1 / n_seeds. So a derivative needs as many times more
+        seeds as the ratio of noise to signal is too high, along the worst direction for which it is
+        at fault. That number is rounded to two digits.
+        """
+        noise_shares, directions = self.uncompressed_fisher.shares
+        signal_shares = self.uncompressed_fisher.signals
+        if not self.uncompressed_fisher.is_mostly_noise:
+            return []
+        noisy = np.flatnonzero(noise_shares > _SAFE_NOISE_TO_SIGNAL * signal_shares)
+
+        n_seeds = {}
+        noise_by_label = {}  # each derivative's noise along each of the noisy directions
         for (name, experiment), part in zip(
-            self.posterior.experiments.items(), self.in_bins.parts, strict=True
+            self.posterior.experiments.items(), self.uncompressed_fisher.parts, strict=True
         ):
-            if part.seeds and (slopes := experiment.model.noisy_slopes):
-                own = (directions[:, noisy].T @ part.mixing) ** 2 * part.seeds.noise.diagonal()
-                where = f"{name}." * (len(self.parts) > 1)
+            slopes = experiment.model.noisy_slopes
+            if part.seeds and slopes:
+                noise = (directions[:, noisy].T @ part.mixing) ** 2 * part.seeds.noise.diagonal()
+                prefix = f"{name}." if len(self.parts) > 1 else ""
                 for index, param in enumerate(slopes.differences.names):
-                    found[where + param] = part.seeds.counts[index], own[:, index]
-        total = np.sum([own for _, own in found.values()], axis=0)
-        for label, (count, own) in found.items():
-            if (at_fault := own >= min(_AT_FAULT, 1 / len(found)) * total).any():
-                needed = count * np.max((shares / signals)[noisy][at_fault]) / _WANTED
-                yield label, count, int(float(f"{needed:.2g}"))
+                    n_seeds[prefix + param] = part.seeds.counts[index]
+                    noise_by_label[prefix + param] = noise[:, index]
+
+        total_noise = np.sum(list(noise_by_label.values()), axis=0)
+        shortages = []
+        for label, noise in noise_by_label.items():
+            is_at_fault = noise >= min(_MIN_SHARE_AT_FAULT, 1 / len(noise_by_label)) * total_noise
+            if is_at_fault.any():
+                worst_ratio = np.max((noise_shares / signal_shares)[noisy][is_at_fault])
+                n_needed = n_seeds[label] * worst_ratio / _SAFE_NOISE_TO_SIGNAL
+                shortages.append(SeedShortage(label, n_seeds[label], int(float(f"{n_needed:.2g}"))))
+        return shortages
 
 
-def _fiducial(
-    posterior: Posterior, fitter: Fitter, given: Mapping[int, float]
-) -> tuple[Array, list[GaussianApproximation], list[str]]:
-    """The point, the information of the external terms, and notes on both."""
-    experiments, prior = posterior.experiments, posterior.forward.prior
-    point, others, notes = prior.start.copy(), [], []
-    for name, experiment in experiments.items():
-        if slopes := experiment.model.noisy_slopes:
-            names = (experiment.parameters.prefix + each for each in slopes.differences.names)
-            own = dict(zip(names, slopes.differences.fiducial, strict=True))
-            for index in posterior.places[name]:
-                point[index] = own.get(prior.names[index], point[index])
-    point[list(given)] = list(given.values())
-    for index in np.flatnonzero((point < prior.low) | (point > prior.high))[:1]:
-        raise InputError(
-            f"the derivatives of {prior.names[index]} are at {point[index]:g}, outside its prior. "
-            "Give their `fiducial`, or widen the prior."
-        )
-    curved = any(
-        not e.model.noisy_slopes or e.parameters.cost > Cost.VECTORISED
-        for e in experiments.values()
-    )
-    if posterior.external or (curved and len(given) < posterior.forward.n_own):
-        at_point, bins = fitter.predict(point[None])[0], posterior.bins
-        targets = {n: _target(e, at_point[bins[n]]) for n, e in experiments.items()}
-        exact = posterior.with_likelihoods({n: _to_fit(e) for n, e in experiments.items()})
-        fitter.starts = np.vstack([point, fitter.starts])
-        best = maximise(exact.with_data(np.concatenate(list(targets.values()))), fitter)
-        point, others = best.fit.mean.copy(), list(best.external.values())
-        point[list(given)] = list(given.values())
-        collect(best.fit.findings())
-    if curved:
-        notes.append(f"The derivatives are at {naming(prior.reported(point), 5)}.")
-    if posterior.external:
-        notes.append(f"{listing(posterior.external)} entered by its Gaussian approximation.")
-    return point, others, notes
+def _parts_by_experiment(
+    posterior: Posterior, point: Array, derivatives: Array, n_sims_planned: int | None
+) -> dict[str, ExperimentParts]:
+    """Return each experiment's parts of the Fisher matrices at a point.
 
-
-def _target(experiment: Experiment, prediction: Array) -> Array:
-    """What the fiducial model should match."""
-    dataset = experiment.dataset
-    if slopes := experiment.model.noisy_slopes:
-        return dataset.reduction.project(slopes.differences.centre)
-    if dataset.full_mean is not None:
-        mean = dataset.reduction(dataset.full_mean)
-        # Simulations of the noise alone have a mean that the data are far from.
-        if not dataset.has_data or np.median(np.abs(mean - dataset.data) / dataset.sd) < 3:
-            return mean
-    return dataset.data if dataset.has_data else prediction
-
-
-def _to_fit(experiment: Experiment) -> Experiment:
-    """With an inverse covariance, if only a rough one. The fit brings its own data."""
-    dataset = experiment.dataset
-    if has_too_few(dataset):
-        assert dataset.scaled_simulations is not None
-        dataset = dataset.taken_as_exact(ledoit_wolf(dataset.scaled_simulations))
-    return experiment.but(dataset=dataset)
-
-
-def _false_information(posterior: Posterior, errors: Array) -> Array:
-    """Return the whitened errors of the derivatives, with one column for each parameter."""
-    rows = [np.empty((0, len(errors)))]
-    if errors.any():
-        for name, experiment in posterior.experiments.items():
-            metric = _to_fit(experiment).dataset.noise.metric()
-            rows.append(metric(errors[:, posterior.bins[name]]).T)
-    return np.vstack(rows)
-
-
-def _spoilt_by(false_rows: Array, covariance: Array) -> Mask:
-    """Return which errors some false information may have made too small.
-
-    Once it has broken a degeneracy, it hides how much the other parameters had to do with that.
+    `derivatives` has the shape (n_params, n_bins), with the bins of all experiments end to end.
     """
-    shares = np.sum((false_rows @ covariance) ** 2, axis=0) / covariance.diagonal()
-    return (shares > _TOUCHED) & (shares.max() > _JITTERY)
+    parts = {}
+    for name, experiment in posterior.experiments.items():
+        indices = posterior.places[name][: len(experiment.params)]
+        # The mixing matrix gets a row for every parameter of the posterior, zero for the others'.
+        mixing = np.eye(len(point))[:, indices] @ mixing_matrix(experiment, point[indices])
+        # An emulator's covariance varies with the parameters, so take that at the point.
+        local_experiment = experiment.model.near(experiment, point[indices])
+        with blaming(name):
+            parts[name] = experiment_parts(
+                local_experiment, derivatives[:, posterior.bins[name]], mixing, n_sims_planned
+            )
+    return parts
 
 
-def _require_measured(fisher: Fisher, point: Mapping[str, float]) -> None:
-    rows = np.hstack([fisher.known.T, *(part.rows for part in fisher.parts)])
-    if names := np.array(list(point))[principal_directions(rows)[1] > 1e-6].tolist():
+def _numerical_noise_root(posterior: Posterior, derivative_errors: Array) -> Array:
+    """Return the whitened numerical errors of the derivatives, with one column for each parameter.
+
+    `derivative_errors` has the shape (n_params, n_bins). If all are zero, the result has no rows.
+    """
+    blocks = [np.empty((0, len(derivative_errors)))]
+    if derivative_errors.any():
+        for name, experiment in posterior.experiments.items():
+            whiten = with_invertible_covariance(experiment).dataset.noise.metric()
+            blocks.append(whiten(derivative_errors[:, posterior.bins[name]]).T)
+    return np.vstack(blocks)
+
+
+def _shrunk_by_numerical_noise(noise_root: Array, covariance: Array) -> Mask:
+    """Return for each parameter whether numerical noise may have made its error too small.
+
+    To first order, false information RᵀR takes C RᵀR C from the covariance C. Once it has broken a
+    degeneracy, it hides how much the other parameters had to do with that. So if any variance has
+    lost too large a share, all that have lost more than a negligible share are marked.
+    """
+    lost_shares = np.sum((noise_root @ covariance) ** 2, axis=0) / covariance.diagonal()
+    return (lost_shares > _NEGLIGIBLE_NUMERICAL_SHARE) & (lost_shares.max() > _MAX_NUMERICAL_SHARE)
+
+
+def _require_no_degeneracy(fisher: Fisher, point: Mapping[str, float]) -> None:
+    """Refuse a singular Fisher matrix, and name the parameters that it does not determine."""
+    white_derivatives = np.hstack([fisher.known.T, *(part.rows for part in fisher.parts)])
+    _, unmeasured_shares = principal_directions(white_derivatives)
+    names = np.array(list(point))[unmeasured_shares > _DEGENERATE_SHARE].tolist()
+    if names:
         cause = (
             "are degenerate: the data cannot tell them apart" if len(names) > 1 else "has no effect"
         )

@@ -1,4 +1,10 @@
-"""From one experiment to its part in the Fisher matrix."""
+"""Turn one experiment into its part of a forecast's Fisher matrix.
+
+A `Part` holds the experiment's whitened derivatives, and the counts n, p and k of its covariance.
+A model with `noisy_slopes` has simulated derivatives. Each is a mean over "seeds", and each seed
+gives one finite difference. The part then keeps the seeds too, so that their noise can be taken
+out. An experiment with too few simulations for its bins is compressed to a few summaries first.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -17,40 +23,62 @@ from ...stats.fisher import Part
 from ...stats.noise import Noise
 from ...stats.seeds import Seeds
 
-FEWEST_SEEDS = 8  # either half of which can still be jackknifed
-_WORTH_COMPRESSING = 3  # simulations for each bin
-SPARE = 5  # simulations beyond the bins, with which the information has a variance
+MIN_SEEDS = 8  # for each derivative, so that either half of them can still be jackknifed
+# A forecast needs more than this many simulations beyond the number of bins, so that its
+# information has a finite variance.
+_SPARE_SIMS = 5
+# With fewer simulations than this for each bin, a note says that compression would help.
+_SIMS_PER_BIN_TO_ADVISE_COMPRESSION = 3
 
 
 @dataclass(frozen=True, eq=False)
 class ExperimentParts:
-    """An experiment's `own` part, which is of its summaries if it had to be compressed.
+    """One experiment's part of the Fisher matrix, in the three versions that a forecast needs.
 
-    Attributes:
-        in_bins: the part of all bins, under a rough covariance if they have no other.
-        planned, n_planned: its part in the analysis that is planned, and that one's simulations.
+    Without compression, all three are the same object.
+
+    Attributes
+    ----------
+    actual : Part
+        The part with the simulations that there are. It is of the summaries if those are too few
+        for the bins.
+    uncompressed : Part
+        The part of all the bins, under a rough covariance if they have no other.
+    planned : Part
+        The part in the analysis that the user plans.
+    n_sims_planned : float or None
+        The n of the covariance in that analysis, or None if it is exact.
+    note : str
+        A remark for the printed report, which continues "For NAME, ". It may be empty.
     """
 
-    own: Part
-    in_bins: Part
+    actual: Part
+    uncompressed: Part
     planned: Part
-    n_planned: float | None
+    n_sims_planned: float | None
     note: str = ""
 
     @property
-    def compressed(self) -> bool:
-        return self.own is not self.in_bins
+    def is_compressed(self) -> bool:
+        """Whether the experiment had too few simulations for its bins, and was compressed."""
+        return self.actual is not self.uncompressed
 
 
-def has_too_few(dataset: Dataset) -> bool:
-    """Simulations for the covariance of its bins."""
-    return (dataset.n_effective or np.inf) <= dataset.reduction.n_out + SPARE
+def has_too_few_simulations(dataset: Dataset) -> bool:
+    """Return whether a data set has too few simulations for a forecast from all its bins."""
+    return (dataset.n_effective or np.inf) <= dataset.reduction.n_out + _SPARE_SIMS
+
+
+def _can_compress(dataset: Dataset) -> bool:
+    """Return whether a data set has independent simulations to split, and no projection yet."""
+    return dataset.can_split and dataset.reduction.projection is None
 
 
 def require_usable(experiment: Experiment) -> None:
-    """Refuse what cannot give an interval."""
-    dataset, slopes = experiment.dataset, experiment.model.noisy_slopes
-    if has_too_few(dataset) and not (dataset.can_split and dataset.reduction.projection is None):
+    """Refuse an experiment whose simulations or seeds cannot give an interval for the errors."""
+    dataset = experiment.dataset
+    slopes = experiment.model.noisy_slopes
+    if has_too_few_simulations(dataset) and not _can_compress(dataset):
         raise InputError(
             f"{dataset.counted} are too few for {experiment.p} bins, and cannot be compressed. "
             f"Use more {dataset.unit}, or cut bins."
@@ -62,98 +90,161 @@ def require_usable(experiment: Experiment) -> None:
             "the projection of `compress` shares the derivatives' noise, and would hide it. Give "
             "the uncompressed input, which a forecast compresses itself if it must."
         )
-    counts = zip(slopes.differences.names, slopes.differences.present.sum(axis=0), strict=True)
-    if few := [f"{name} has {count}" for name, count in counts if count < FEWEST_SEEDS]:
+    seed_counts = slopes.differences.present.sum(axis=0)
+    shortages = [
+        f"{name} has {n_seeds}"
+        for name, n_seeds in zip(slopes.differences.names, seed_counts, strict=True)
+        if n_seeds < MIN_SEEDS
+    ]
+    if shortages:
         raise InputError(
-            f"an interval needs at least {FEWEST_SEEDS} seeds for each derivative, and "
-            f"{listing(few)}. Add seeds, or give derivatives without noise as `templates`."
+            f"an interval needs at least {MIN_SEEDS} seeds for each derivative, and "
+            f"{listing(shortages)}. Add seeds, or give derivatives without noise as `templates`."
         )
 
 
-def parts_of(
-    experiment: Experiment, rows: Array, mixing: Array, n_sims: int | None
+def experiment_parts(
+    experiment: Experiment, derivatives: Array, mixing: Array, n_sims_planned: int | None
 ) -> ExperimentParts:
-    """`rows` are its derivatives by all parameters, and `mixing` is from `mixing_of`."""
-    dataset, p = experiment.dataset, experiment.p
-    if n_sims:
+    """Return an experiment's parts of the Fisher matrix, compressed where they have to be.
+
+    Parameters
+    ----------
+    experiment : Experiment
+        The experiment, with the covariance that holds at the fiducial point.
+    derivatives : ndarray of shape (n_params, n_bins)
+        The derivatives of its prediction by all the parameters of the posterior.
+    mixing : ndarray of shape (n_params, n_simulated_derivatives)
+        Its `mixing_matrix`, with a row for every parameter of the posterior.
+    n_sims_planned : int or None
+        The number of simulations in the planned analysis. None means as many as there are.
+    """
+    dataset = experiment.dataset
+    p = experiment.p
+    if n_sims_planned:
         experiment.require_gaussian("to plan for. Leave out --n-sims.")
-    if has_too_few(dataset):
-        if n_sims and n_sims > (dataset.n_sims or 0):
+
+    if has_too_few_simulations(dataset):
+        if n_sims_planned and n_sims_planned > (dataset.n_sims or 0):
             raise InputError(
-                f"its {dataset.n_sims} simulations do not tell what {n_sims} would give for {p} "
-                "bins. Leave out --n-sims, or give an analytic covariance."
+                f"its {dataset.n_sims} simulations do not tell what {n_sims_planned} would give "
+                f"for {p} bins. Leave out --n-sims, or give an analytic covariance."
             )
-        own, in_bins = _compressed(experiment, n_sims, rows, mixing)
-        return ExperimentParts(own, in_bins, own, own.count.n)
-    own = _part(experiment, dataset.noise, dataset.n_effective, rows, mixing)
-    n = own.count.n if n_sims is None else dataset.worth(n_sims, p)
-    if n is None or n > p + SPARE:
-        note = "the attained errors are without compression, which would tighten them."
-        return ExperimentParts(own, own, own, n, note * bool(n and n < _WORTH_COMPRESSING * p))
-    if not dataset.can_split or dataset.reduction.projection is not None:
+        of_summaries, of_bins = _compress(experiment, n_sims_planned, derivatives, mixing)
+        return ExperimentParts(of_summaries, of_bins, of_summaries, of_summaries.count.n)
+
+    of_bins = _part_of_bins(experiment, dataset.noise, dataset.n_effective, derivatives, mixing)
+    n = of_bins.count.n if n_sims_planned is None else dataset.worth(n_sims_planned, p)
+    if n is None or n > p + _SPARE_SIMS:
+        note = ""
+        if n and n < _SIMS_PER_BIN_TO_ADVISE_COMPRESSION * p:
+            note = "the attained errors are without compression, which would tighten them."
+        return ExperimentParts(of_bins, of_bins, of_bins, n, note)
+
+    # There are enough simulations for the bins, but the planned analysis has too few.
+    if not _can_compress(dataset):
         raise InputError(
-            f"--n-sims {n_sims} is too few for {p} bins. What compression then attains depends on "
-            "the simulations of the bins themselves: give those, or use `plan`."
+            f"--n-sims {n_sims_planned} is too few for {p} bins. What compression then attains "
+            "depends on the simulations of the bins themselves: give those, or use `plan`."
         )
-    planned = _compressed(experiment, n_sims, rows, mixing)[0]
-    note = f"the attained errors are those after compressing with its first {n_sims} simulations."
-    return ExperimentParts(own, own, planned, planned.count.n, note)
+    of_summaries, _ = _compress(experiment, n_sims_planned, derivatives, mixing)
+    note = (
+        f"the attained errors are those after compressing with its first {n_sims_planned} "
+        "simulations."
+    )
+    return ExperimentParts(of_bins, of_bins, of_summaries, of_summaries.count.n, note)
 
 
-def mixing_of(experiment: Experiment, point: Array) -> Array:
-    """The derivatives of the finite differences' parameters (columns) by its own (rows)."""
-    if (slopes := experiment.model.noisy_slopes) is None:
+def mixing_matrix(experiment: Experiment, point: Array) -> Array:
+    """Return ∂φ/∂θ, between an experiment's sampled parameters θ and its simulated ones φ.
+
+    The derivatives were simulated by varying φ, which a Cobaya input may define as functions of θ.
+    `point` is the value of θ. The shape is (n_sampled, n_simulated_derivatives), so there are no
+    columns if the model has no simulated derivatives.
+    """
+    slopes = experiment.model.noisy_slopes
+    if slopes is None:
         return np.empty((len(point), 0))
-    parameters, names = experiment.parameters, slopes.differences.names
-
-    def arguments(points: Array) -> Parts:
-        found = (parameters.apply(lambda given: [given[n] for n in names], each) for each in points)
-        return np.array([each or [np.nan] * len(names) for each in found]), np.empty(
-            (0, len(names))
-        )
-
+    parameters = experiment.parameters
+    names = slopes.differences.names
     if not len(point):
         return np.empty((0, len(names)))
-    model = ForwardModel(parameters.prior.unwrapped, len(point), arguments, parameters.cost)
-    errors = slopes.fisher.diagonal() ** -0.5
-    return Differentiator(model, errors).tangent(point, central=True).derivatives
 
+    def simulated_parameters(points: Array) -> Parts:
+        """Return φ at rows of θ, or NaN where it fails, as a prediction without templates."""
+        rows = []
+        for theta in points:
+            phi = parameters.apply(lambda values: [values[name] for name in names], theta)
+            rows.append(phi or [np.nan] * len(names))
+        return np.array(rows), np.empty((0, len(names)))
 
-def _part(
-    experiment: Experiment, noise: Noise, n: float | None, rows: Array, mixing: Array
-) -> Part:
-    count = ParameterCount(n, experiment.p, len(experiment.fitted))
-    if (slopes := experiment.model.noisy_slopes) is None:
-        return Part(noise.rotate(rows), count, mixing, noise.variances)
-    own, project = slopes.differences, experiment.dataset.reduction.project
-    seeds = Seeds.of(project(own.values), own.present, noise.rotate)
-    exact = noise.rotate(rows) - mixing @ seeds.mean
-    return Part(exact, count, mixing, noise.variances, seeds, own.from_simulations)
-
-
-def _compressed(
-    experiment: Experiment, n: int | None, rows: Array, mixing: Array
-) -> tuple[Part, Part]:
-    """As `compress` does, with half of the seeds; and the part of the bins that it starts from."""
-    dataset, k = experiment.dataset.first(n), experiment.count.counted
-    too_few = InputError(
-        f"{dataset.n_sims} simulations are too few to compress for {k} parameters. Give at least "
-        f"{2 * (k + SPARE + 1)}."
+    model = ForwardModel(
+        parameters.prior.unwrapped, len(point), simulated_parameters, parameters.cost
     )
-    if (dataset.n_sims or 0) < 2 * SPARE:
-        raise too_few
+    conditional_sd = slopes.fisher.diagonal() ** -0.5  # of each φ, which sets the steps
+    return Differentiator(model, conditional_sd).tangent(point, central=True).derivatives
+
+
+def _part_of_bins(
+    experiment: Experiment, noise: Noise, n: float | None, derivatives: Array, mixing: Array
+) -> Part:
+    """Return the part of all an experiment's bins, whitened by a `noise` from n simulations.
+
+    Simulated derivatives are split into the seeds, and a remainder that has no noise.
+    """
+    count = ParameterCount(n, experiment.p, len(experiment.fitted))
+    slopes = experiment.model.noisy_slopes
+    if slopes is None:
+        return Part(noise.rotate(derivatives), count, mixing, noise.variances)
+    differences = slopes.differences
+    projected = experiment.dataset.reduction.project(differences.values)
+    seeds = Seeds.of(projected, differences.present, noise.rotate)
+    noiseless = noise.rotate(derivatives) - mixing @ seeds.mean
+    return Part(noiseless, count, mixing, noise.variances, seeds, differences.from_simulations)
+
+
+def _compress(
+    experiment: Experiment, n_sims: int | None, derivatives: Array, mixing: Array
+) -> tuple[Part, Part]:
+    """Compress an experiment as `compress` does, with its first `n_sims` simulations or all.
+
+    Some of the simulations give a rough covariance, which chooses the summaries together with one
+    half of the seeds. The other simulations and seeds give the covariance and the derivatives of
+    the summaries, whose noise is so independent of that choice.
+
+    Returns
+    -------
+    of_summaries : Part
+        The part of the summaries.
+    of_bins : Part
+        The part of all the bins, with all the seeds, under the rough covariance.
+    """
+    dataset = experiment.dataset.first(n_sims)
+    k = experiment.count.counted
+    too_few_error = InputError(
+        f"{dataset.n_sims} simulations are too few to compress for {k} parameters. Give at least "
+        f"{2 * (k + _SPARE_SIMS + 1)}."
+    )
+    if (dataset.n_sims or 0) < 2 * _SPARE_SIMS:
+        raise too_few_error
     experiment = experiment.but(dataset=dataset).with_settings(correction="matched")
     settings = CompressionSettings.of(experiment, dataset.n_sims, None, None)
-    plain = _part(experiment, Noise(np.asarray), None, rows, mixing)
-    if (halves := plain.halves()) is None:
-        raise InputError(f"compression needs {FEWEST_SEEDS} successive seeds. Add some.")
-    whiten = settings.rough(dataset.scaled_simulations, halves[0].rows)[0].whiten
-    weights = (principal_directions(whiten(halves[0].rows))[0] @ whiten.matrix).T
-    summaries = dataset.first(settings.n_kept).projected(weights)
-    if has_too_few(summaries):
-        raise too_few
+    unwhitened = _part_of_bins(experiment, Noise(np.asarray), None, derivatives, mixing)
+    halves = unwhitened.halves()
+    if halves is None:
+        raise InputError(f"compression needs {MIN_SEEDS} successive seeds. Add some.")
+    choosing_half, measuring_half = halves
+
+    rough_covariance, _ = settings.rough(dataset.scaled_simulations, choosing_half.rows)
+    whiten = rough_covariance.whiten
+    directions, _ = principal_directions(whiten(choosing_half.rows))
+    projection = (directions @ whiten.matrix).T  # (n_bins, n_summaries)
+    summaries = dataset.first(settings.n_kept).projected(projection)
+    if has_too_few_simulations(summaries):
+        raise too_few_error
+
     noise = summaries.noise
-    count = ParameterCount(summaries.n_effective, weights.shape[1], len(experiment.fitted))
-    own = halves[1].mapped(lambda vectors: noise.rotate(vectors @ weights))
-    own = replace(own, count=count, variances=noise.variances, own_rows=False)
-    return own, plain.mapped(whiten)
+    count = ParameterCount(summaries.n_effective, projection.shape[1], len(experiment.fitted))
+    of_summaries = measuring_half.mapped(lambda vectors: noise.rotate(vectors @ projection))
+    of_summaries = replace(of_summaries, count=count, variances=noise.variances, own_rows=False)
+    return of_summaries, unwhitened.mapped(whiten)

@@ -1,4 +1,10 @@
-"""The result of `forecast`."""
+"""The result of `forecast`, as JSON, text and a figure, and its warnings.
+
+The "usual" error has Hartlap's factor, and takes the derivatives as exact. The "debiased" one
+estimates what the true covariance and derivatives would give. The "attained" one is the scatter of
+a calibrated analysis that has only these simulations. A simulated derivative is a mean over
+"seeds", each of which gives one finite difference.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,14 +22,14 @@ from ...stats.fisher import Fisher, Part
 from ..blocks import Block, Paragraph, Table, figure_line, warnings_of
 from ..methods import Methods
 from ..result import Result
-from .analysis import Analysis
-from .parts import FEWEST_SEEDS
+from .analysis import FisherAnalysis, SeedShortage
+from .parts import MIN_SEEDS
 
 if TYPE_CHECKING:
     from ...plots import Figure
 
-_STAGES = 8  # numbers of seeds in the figure
-_FEWEST_SHOWN = 0.05  # of the seeds
+_N_SEED_COUNTS = 8  # how many numbers of seeds the figure shows the errors for
+_MIN_SEED_SHARE = 0.05  # the smallest share of the seeds that the figure shows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,22 +72,23 @@ class ForecastResult(Result):
         The path of the figure.
     """
 
-    fiducial: Mapping[str, float]
-    params: Mapping[str, Mapping[str, Any]]
-    labels: Mapping[str, str]
-    fisher: Fisher
-    covariance: Array
-    usual: Array | None
-    noise_share: float
-    seeds_needed: Mapping[str, int]
-    compressed: bool
-    attained_only: bool
-    notes: Sequence[str]
-    figure_file: Path | None
-    methods: Methods | None = None
+    fiducial: Mapping[str, float]  # the point, without the derived parameters
+    params: Mapping[str, Mapping[str, Any]]  # each parameter's keys of the JSON, derived ones last
+    labels: Mapping[str, str]  # the parameters' labels in the figure
+    fisher: Fisher  # the matrices behind the errors, with the seeds
+    covariance: Array  # the debiased covariance, (n_params, n_params)
+    usual: Array | None  # the usual covariance, if there is one
+    noise_share: float  # the largest share of the usual information that is the seeds' noise
+    seeds_needed: Mapping[str, int]  # for each derivative that has too few
+    compressed: bool  # whether any experiment was compressed
+    attained_only: bool  # whether an experiment is not Gaussian, so that only that error is shown
+    notes: Sequence[str]  # sentences for the printed report
+    figure_file: Path | None  # where the figure is written, if anywhere
+    methods: Methods | None = None  # what `cite` says of the analysis
 
     @classmethod
-    def of(cls, analysis: Analysis, figure_file: Path | None) -> "ForecastResult":
+    def from_analysis(cls, analysis: FisherAnalysis, figure_file: Path | None) -> "ForecastResult":
+        """Work out the errors of an analysis, collect its warnings, and return the result."""
         posterior = analysis.posterior
         errors = analysis.errors()
         fiducial = posterior.forward.prior.reported(analysis.point)
@@ -90,34 +97,38 @@ class ForecastResult(Result):
             for index, (name, value) in enumerate(fiducial.items())
         }
         params |= _derived_entries(analysis, np.sqrt(errors.covariance.diagonal()))
-        needed = list(analysis.seeds_needed())
-        collect(_findings(analysis, needed))
-        if errors.jittery.any():
-            names = listing(compress(fiducial, errors.jittery))
+        shortages = analysis.seed_shortages()
+        collect(_findings(analysis, shortages))
+        if errors.has_numerical_noise.any():
+            names = listing(compress(fiducial, errors.has_numerical_noise))
             text = f"at no step is the model's numerical noise too small to matter to {names}."
             collect([Finding("numerical-noise", text)])
+        noise_shares, _ = analysis.uncompressed_fisher.shares  # in rising order
         return cls(
             fiducial=fiducial,
             params=params,
             labels=dict(posterior.framework.labels),
             fisher=analysis.fisher,
             covariance=errors.covariance,
-            usual=errors.usual,
-            noise_share=float(np.clip(analysis.in_bins.shares[0][-1], 0, 1)),
-            seeds_needed={name: count for name, _, count in needed},
-            compressed=bool(analysis.compressed),
-            attained_only=bool(analysis.not_gaussian),
+            usual=errors.usual_covariance,
+            noise_share=float(np.clip(noise_shares[-1], 0, 1)),
+            seeds_needed={shortage.label: shortage.n_seeds_needed for shortage in shortages},
+            compressed=bool(analysis.compressed_names),
+            attained_only=bool(analysis.non_gaussian_names),
             notes=analysis.notes,
             figure_file=figure_file,
         )
 
     def entries(self) -> dict[str, Any]:
+        """Return the keys of the JSON."""
+        # The correlation matrix is inverted, so that the parameters' units cost no precision.
         sd = np.sqrt(self.covariance.diagonal())
+        correlation = self.covariance / sd / sd[:, None]
         return {
             "params": self.params,
             "derived": [name for name in self.params if name not in self.fiducial],
             "covariance": self.covariance,
-            "fisher": np.linalg.inv(self.covariance / sd / sd[:, None]) / sd / sd[:, None],
+            "fisher": np.linalg.inv(correlation) / sd / sd[:, None],
             "noise_share": self.noise_share,
             "seeds_needed": self.seeds_needed,
             "compressed": self.compressed,
@@ -125,29 +136,24 @@ class ForecastResult(Result):
         }
 
     def blocks(self) -> list[Block]:
-        rows = [
-            [
-                name,
-                e["usual_sd"] and f"{e['usual_sd']:.3g}",
-                f"{e['sd']:.3g}",
-                f"{e['sd_low']:.3g} to {e['sd_high']:.3g}",
-                f"{e['attained_sd']:.3g}",
-                "yes" if e["converged"] else "NO",
-            ]
-            for name, e in self.params.items()
-        ]
-        header = ["parameter", "usual", "debiased", "95% interval", "attained", "converged"]
-        text = (
-            "The debiased error is the one that the true covariance and derivatives would give. A "
-            "calibrated analysis that has only these simulations gets the attained one."
-        )
+        """Return the printed report: the table of errors, what they mean, and the warnings."""
         if self.attained_only:
-            header, rows = [header[0], header[4]], [[row[0], row[4]] for row in rows]
-            text = "That is the error of a calibrated analysis."
-        noise = f"Noise makes up to {self.noise_share:.1%} of the usual information."
+            header = ["parameter", "attained"]
+            rows = [[name, f"{entry['attained_sd']:.3g}"] for name, entry in self.params.items()]
+            explanation = "That is the error of a calibrated analysis."
+        else:
+            header = ["parameter", "usual", "debiased", "95% interval", "attained", "converged"]
+            rows = [_table_row(name, entry) for name, entry in self.params.items()]
+            explanation = (
+                "The debiased error is the one that the true covariance and derivatives would "
+                "give. A calibrated analysis that has only these simulations gets the attained one."
+            )
+        sentences = [explanation]
+        if self.noise_share:
+            sentences.append(f"Noise makes up to {self.noise_share:.1%} of the usual information.")
         return [
             Table(header, rows),
-            Paragraph(" ".join([text, *[noise] * bool(self.noise_share), *self.notes])),
+            Paragraph(" ".join([*sentences, *self.notes])),
             *warnings_of(self.warnings),
             *figure_line(self.figure_file),
         ]
@@ -164,73 +170,115 @@ class ForecastResult(Result):
         """
         from ...plots.forecast import forecast_figure
 
-        covariances = {"debiased": self.covariance} | (
-            {} if self.usual is None else {"usual": self.usual}
-        )
-        return forecast_figure(self.fiducial, self.labels, covariances, self._by_seeds())
+        covariances = {"debiased": self.covariance}
+        if self.usual is not None:
+            covariances["usual"] = self.usual
+        return forecast_figure(self.fiducial, self.labels, covariances, self._errors_by_n_seeds())
 
-    def _by_seeds(self) -> dict[int, Array]:
-        """With a like share of each derivative's seeds: the usual error, ours, and its bounds."""
-        parts, found = self.fisher.parts, dict[int, Array]()
-        if not (counts := [count for part in parts if part.seeds for count in part.seeds.counts]):
-            return found
-        for share in np.geomspace(
-            max(min(FEWEST_SEEDS / min(counts), 1), _FEWEST_SHOWN), 1, _STAGES
-        ):
-            fisher = Fisher([_first(part, share) for part in parts], self.fisher.known)
-            usual, sd = (np.sqrt(e.diagonal()) for e in (fisher.usual, fisher.covariance))
+    def _errors_by_n_seeds(self) -> dict[int, Array]:
+        """Return the errors that fewer seeds would have given, for the figure.
+
+        Every derivative keeps the same share of its seeds, and the key is the largest number kept.
+        Each value has the shape (4, n_params): the usual error (NaN if there is none), the debiased
+        error, and the lower and upper bounds of that. Without seeds the result is empty.
+        """
+        parts = self.fisher.parts
+        seed_counts: list[int] = []
+        for part in parts:
+            if part.seeds:
+                seed_counts.extend(part.seeds.counts)
+        if not seed_counts:
+            return {}
+
+        smallest_share = max(min(MIN_SEEDS / min(seed_counts), 1), _MIN_SEED_SHARE)
+        errors = {}
+        for share in np.geomspace(smallest_share, 1, _N_SEED_COUNTS):
+            fisher = Fisher([_with_first_seeds(part, share) for part in parts], self.fisher.known)
+            usual_sd = np.sqrt(fisher.usual.diagonal())
+            sd = np.sqrt(fisher.covariance.diagonal())
             low, high = fisher.bounds
-            low = low * (not self.compressed)
-            usual = usual if self.usual is not None else np.nan * usual
-            found[round(share * max(counts))] = np.array([usual, sd.clip(low, high), low, high])
-        return found
+            if self.compressed:  # What the bins hold beyond the summaries is unknown.
+                low = 0 * low
+            if self.usual is None:
+                usual_sd = np.full_like(usual_sd, np.nan)
+            n_seeds = round(share * max(seed_counts))
+            errors[n_seeds] = np.array([usual_sd, sd.clip(low, high), low, high])
+        return errors
 
 
-def _first(part: Part, share: float) -> Part:
+def _table_row(name: str, entry: Mapping[str, Any]) -> list[Any]:
+    """Return one parameter's row of the full table, from its keys of the JSON."""
+    usual_sd = entry["usual_sd"]
+    return [
+        name,
+        f"{usual_sd:.3g}" if usual_sd else usual_sd,
+        f"{entry['sd']:.3g}",
+        f"{entry['sd_low']:.3g} to {entry['sd_high']:.3g}",
+        f"{entry['attained_sd']:.3g}",
+        "yes" if entry["converged"] else "NO",
+    ]
+
+
+def _with_first_seeds(part: Part, share: float) -> Part:
+    """Return an experiment's part with only the first `share` of each derivative's seeds."""
     if part.seeds is None:
         return part
-    return part.among(part.seeds.present.cumsum(axis=0) <= np.rint(share * part.seeds.counts))
+    seed_numbers = part.seeds.present.cumsum(axis=0)  # (n_seeds, n_derivatives), counted from 1
+    return part.among(seed_numbers <= np.rint(share * part.seeds.counts))
 
 
-def _derived_entries(analysis: Analysis, sd: Array) -> dict[str, dict[str, Any]]:
-    """Return the entry of each derived parameter. One without a slope is left out."""
+def _derived_entries(analysis: FisherAnalysis, sd: Array) -> dict[str, dict[str, Any]]:
+    """Return each derived parameter's keys of the JSON, with its errors to first order.
+
+    `sd` holds the errors of the sampled parameters. A derived parameter that has no steady slope on
+    that scale is left out, with a warning.
+    """
     derived = analysis.posterior.derived
     if not derived.names:
         return {}
     tangent = derived.tangent(analysis.point, sd)
-    turning = derived.turn_near(analysis.point, sd)
+    is_turning = derived.turn_near(analysis.point, sd)
     entries = {}
     for index, name in enumerate(derived.names):
         gradient = tangent.derivatives[:, index]
-        if turning[index] or not (np.isfinite(gradient).all() and gradient.any()):
+        if is_turning[index] or not (np.isfinite(gradient).all() and gradient.any()):
             text = f"the derived {name} has no steady slope near the fiducial point."
             collect([Finding("no-gradient", text)])
             continue
-        basis, place = basis_with(gradient, sd)
-        entries[name] = analysis.errors(basis).entry(place) | {
-            "fiducial": tangent.prediction[index]
-        }
+        # In this basis, the derived parameter takes the place of one of the sampled ones.
+        basis, index_in_basis = basis_with(gradient, sd)
+        entry = analysis.errors(basis).entry(index_in_basis)
+        entries[name] = entry | {"fiducial": tangent.prediction[index]}
     return entries
 
 
-def _findings(analysis: Analysis, needed: Sequence[tuple[str, int, int]]) -> Iterator[Finding]:
-    if analysis.is_noisy:
-        shares, signals = analysis.in_bins.shares[0], analysis.in_bins.signals
-        unresolved = np.any(signals > 1 - shares + 1e-9) or not needed
-        each = "; ".join(f"{count} for {name}, which has {has}" for name, has, count in needed)
+def _findings(analysis: FisherAnalysis, shortages: Sequence[SeedShortage]) -> Iterator[Finding]:
+    """Warn of noisy derivatives, of compression, and of experiments that are not Gaussian."""
+    if analysis.is_mostly_noise:
+        noise_shares, _ = analysis.uncompressed_fisher.shares
+        signal_shares = analysis.uncompressed_fisher.signals
+        # A signal above 1 − noise is only the least that could be told from the noise. The true one
+        # may be smaller, and would then take still more seeds.
+        is_lower_limit = np.any(signal_shares > 1 - noise_shares + 1e-9) or not shortages
+        qualifier = "at least" if is_lower_limit else "about"
+        needs = "; ".join(
+            f"{shortage.n_seeds_needed} for {shortage.label}, which has {shortage.n_seeds}"
+            for shortage in shortages
+        )
         yield Finding(
             "noisy-forecast",
             "the forecast has not converged, since so much of the usual information is the noise "
             "of the derivatives.",
-            f"Quote only the intervals. It needs {'at least' if unresolved else 'about'} this many "
-            f"seeds: {each or 'twice as many'}. Matched seeds or larger steps also help.",
+            f"Quote only the intervals. It needs {qualifier} this many "
+            f"seeds: {needs or 'twice as many'}. Matched seeds or larger steps also help.",
         )
-    if compressed := analysis.compressed:
+    if analysis.compressed_names:
         yield Finding(
             "compressed-forecast",
-            f"{listing(compressed)} has too few simulations for its bins, and was compressed. The "
-            "errors are those of the summaries, and bound those of the bins only from above.",
+            f"{listing(analysis.compressed_names)} has too few simulations for its bins, and was "
+            "compressed. The errors are those of the summaries, and bound those of the bins only "
+            "from above.",
         )
-    for name in analysis.not_gaussian:
+    for name in analysis.non_gaussian_names:
         reason = analysis.posterior.experiments[name].model.not_gaussian
         yield Finding("attained-only", f"in {name}, {reason}.")
