@@ -1,9 +1,16 @@
-"""What would this finished chain be under another correction?"""
+"""The study `reweight`, which gives a finished chain another correction.
+
+A correction turns the uncorrected χ² into ln L, given n simulations, p bins and k fitted
+parameters. So the χ² of each row of the chain gives its new ln L, and the row's weight is
+multiplied by the ratio of the new likelihood to the old.
+
+A "table" is the array of one of the chain's files, whose first column holds the weights. "Ours" are
+the likelihoods of this package, which record their correction with the run.
+"""
 
 import math
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +31,19 @@ from ...stats.weights import effective_sample_size, pareto_k
 from ..common import Folder, save, study
 from ..roots import claim_roots
 from .curvature import effective_k
-from .likelihoods import StoredLikelihood, corrected_as, stored_likelihoods
-from .result import Change, ReweightResult
+from .likelihoods import StoredLikelihood, stored_likelihoods, with_correction
+from .result import CorrectionChange, ReweightResult
 
-_ROWS_TO_DRAW = 100_000
+_MAX_ROWS_IN_FIGURE = 100_000  # a longer chain is thinned for the figure
+
+# The limits on the importance weights. docs/guides/finished-chains.md has the errors that were
+# measured at them. A larger Pareto k means a heavier tail of the weights.
+_REFUSED_PARETO_K = 0.7
+_REFUSED_PARETO_K_AT_LOW_ESS = 0.5  # applies where the weights leave less than _LOW_ESS_SHARE
+_LOW_ESS_SHARE = 0.1
+_UNCERTAIN_PARETO_K = 0.4
+_REFUSED_ESS = 100
+_UNCERTAIN_ESS = 1000
 
 
 @study
@@ -107,120 +123,212 @@ def reweight(
     >>> slope["sd"] < slope["old_sd"]
     True
     """
-    root, uses_k = os.fspath(root), correction_named(correction).uses_k
+    root = os.fspath(root)
+    uses_k = correction_named(correction).uses_k
     n_params = None if n_params is None else real_number("n_params", n_params)
     run = StoredRun.load(root, burn_in)
-    name = f"{os.path.basename(run.files.prefix)}.post.{correction}".lstrip(".")
-    folder = claim_roots(output, [name], [f"{name}.json", f"{name}.png"], force)
-    foreign = {"n_sims": n_sims, "n_bins": n_bins, "already_applied": already_applied}
-    targets = stored_likelihoods(
-        run, likelihood, foreign | {"log_normalisation": log_normalisation}
-    )
-    if n_params is not None and len(targets) > 1:
-        raise InputError(
-            f"--n-params is of one likelihood. Choose among {listing(targets)} with --likelihood."
-        )
-    given = {
-        n: k for n in targets if run.is_ours(n) and (k := run.options(n)["n_params"]) is not None
-    }
-    given |= {} if n_params is None else dict.fromkeys(targets, n_params)
-    ks: dict[str, float | None] = dict.fromkeys(targets) | given
-    if len(given) < len(targets):
-        with suppress(*[] if uses_k else [InputError]):  # without a use, k is only reported
-            ks |= effective_k(run, targets) | given
+    stem = f"{os.path.basename(run.files.prefix)}.post.{correction}".lstrip(".")
+    folder = claim_roots(output, [stem], [f"{stem}.json", f"{stem}.png"], force)
 
-    new, changes = {}, {}
-    for each, target in targets.items():
-        with blaming(each):
-            new[each] = corrected_as(target.old, correction, ks[each])
-        form, offset = new[each].shape()
-        changes[each] = -2 * (form.log_like(target.chi2) + offset + target.rest) - target.stored
-    rows = run.reweighted(changes)
-    tables = [kept for table in rows if len(kept := table[table[:, 0] > 0])]
-    ratios = np.concatenate([table[:, 0] for table in rows]) / run.repeats
+    external_options = {
+        "n_sims": n_sims,
+        "n_bins": n_bins,
+        "already_applied": already_applied,
+        "log_normalisation": log_normalisation,
+    }
+    likelihoods = stored_likelihoods(run, likelihood, external_options)
+    stated_k = _stated_k(run, likelihoods, n_params)
+    k_by_name = _k_of_each(run, likelihoods, stated_k, is_required=uses_k)
+
+    new_records = {}
+    cost_changes = {}  # the change of each likelihood's −2 ln L, in each row
+    for name, stored in likelihoods.items():
+        with blaming(name):
+            new_records[name] = with_correction(stored.as_run, correction, k_by_name[name])
+        cost_changes[name] = stored.cost_under(new_records[name]) - stored.cost
+    full_tables = run.reweighted(cost_changes)
+    tables = _without_zero_weights(full_tables)
+
+    importance_ratios = _weights(full_tables) / run.repeats
+    # The share of the effective sample size that the chain's autocorrelation leaves.
     efficiency = run.files.efficiency(run.sampled)
     ess_before = efficiency * float(effective_sample_size(run.column("weight")))
-    ess = efficiency * float(effective_sample_size(np.concatenate([t[:, 0] for t in tables])))
-    shape, kept_share = pareto_k(ratios), effective_sample_size(ratios) / len(ratios)
+    ess = efficiency * float(effective_sample_size(_weights(tables)))
+    pareto_shape = pareto_k(importance_ratios)
+    ess_share = effective_sample_size(importance_ratios) / len(importance_ratios)
     collect(run.files.set_up_findings())
-    collect(_judged(ess, kept_share, shape, correction, ks))
+    collect(_judge_weights(ess, ess_share, pareto_shape, correction, k_by_name))
     if run.files.unknown_start:
         collect([UNKNOWN_START])
 
-    stride = math.ceil(sum(map(len, tables)) / _ROWS_TO_DRAW)
+    changes = {
+        name: CorrectionChange(
+            old_correction=stored.as_run.correction,
+            n_sims=stored.as_run.n,
+            n_bins=stored.as_run.p,
+            n_params=k_by_name[name],
+            is_k_stated=name in stated_k,
+            is_k_used=uses_k,
+        )
+        for name, stored in likelihoods.items()
+    }
+    stride = math.ceil(sum(map(len, tables)) / _MAX_ROWS_IN_FIGURE)
     result = ReweightResult(
-        root=folder and folder / name,
+        root=folder / stem if folder else None,
         correction=correction,
-        likelihoods={
-            each: Change(t.old.correction, t.old.n, t.old.p, ks[each], each in given, uses_k)
-            for each, t in targets.items()
-        },
-        before=_moments(run, run.tables),
-        after=_moments(run, tables),
+        likelihoods=changes,
+        before=_mean_and_sd(run, run.tables),
+        after=_mean_and_sd(run, tables),
         old_samples=run.files.samples([table[::stride] for table in run.tables]),
         new_samples=run.files.samples([table[::stride] for table in tables]),
         burn_in=run.files.burn_in,
         ess_before=ess_before,
         ess=ess,
-        pareto_k=shape,
-        figure_file=folder and folder / f"{name}.png",
+        pareto_k=pareto_shape,
+        figure_file=folder / f"{stem}.png" if folder else None,
     )
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
-        for stale in run_files(f"{folder / name}."):
-            stale.unlink()
-        options = {each: _options(targets[each], new[each]) for each in targets}
-        run.write(Path(folder, name), tables, options)
-    save(result, folder, f"{name}.json", f"{name}.png")
+        for stale_file in run_files(f"{folder / stem}."):
+            stale_file.unlink()
+        options = {
+            name: _changed_options(stored, new_records[name])
+            for name, stored in likelihoods.items()
+        }
+        run.write(Path(folder, stem), tables, options)
+    save(result, folder, f"{stem}.json", f"{stem}.png")
     return result
 
 
-def _options(target: StoredLikelihood, new: AsRun) -> dict[str, Any]:
-    """What changes in the likelihood's block of the input."""
-    options = {**target.options, "correction": new.correction, "n_params": new.k}
-    options |= {"normalised": False} if new.log_det != target.old.log_det else {}
-    return options | {record.OPTION: new.stored()}
+def _stated_k(
+    run: StoredRun, likelihoods: Mapping[str, StoredLikelihood], n_params: float | None
+) -> dict[str, float]:
+    """Return the k of each likelihood for which the user has stated one.
 
-
-def _judged(
-    ess: float, kept: float, shape: float, correction: str, ks: Mapping[str, float | None]
-) -> list[Finding]:
-    """A chain has no rows where only a wider posterior has weight.
-
-    docs/guides/finished-chains.md has the errors that were measured at these limits.
+    The argument `n_params` comes first, and then the option of that name in the run's input.
     """
-    cure = f"sample it directly, with `correction: {correction}`"
+    if n_params is not None and len(likelihoods) > 1:
+        raise InputError(
+            f"--n-params is of one likelihood. Choose among {listing(likelihoods)} with "
+            "--likelihood."
+        )
+    stated_k = {}
+    for name in likelihoods:
+        k_in_input = run.options(name)["n_params"] if run.is_ours(name) else None
+        if n_params is not None:
+            stated_k[name] = n_params
+        elif k_in_input is not None:
+            stated_k[name] = k_in_input
+    return stated_k
+
+
+def _k_of_each(
+    run: StoredRun,
+    likelihoods: Mapping[str, StoredLikelihood],
+    stated_k: Mapping[str, float],
+    *,
+    is_required: bool,
+) -> dict[str, float | None]:
+    """Return each likelihood's k: the stated one, or else the effective k that the chain shows.
+
+    If k cannot be read off the chain, that is an error only if it `is_required` by the new
+    correction. Otherwise k would only be reported, and is None.
+    """
+    k_by_name: dict[str, float | None] = dict.fromkeys(likelihoods)
+    if len(stated_k) < len(likelihoods):
+        try:
+            k_by_name.update(effective_k(run, likelihoods))
+        except InputError:
+            if is_required:
+                raise
+    k_by_name.update(stated_k)
+    return k_by_name
+
+
+def _weights(tables: list[Array]) -> Array:
+    """Return the weights of all the tables' rows, end to end."""
+    return np.concatenate([table[:, 0] for table in tables])
+
+
+def _without_zero_weights(tables: list[Array]) -> list[Array]:
+    """Return the tables without their rows of zero weight, and leave out any that is then empty."""
+    weighted_tables = [table[table[:, 0] > 0] for table in tables]
+    return [table for table in weighted_tables if len(table)]
+
+
+def _changed_options(stored: StoredLikelihood, new_record: AsRun) -> dict[str, Any]:
+    """Return the options that change in a likelihood's block of the new chain's input."""
+    options = {**stored.options, "correction": new_record.correction, "n_params": new_record.k}
+    if new_record.log_det != stored.as_run.log_det:
+        options["normalised"] = False
+    options[record.OPTION] = new_record.stored()
+    return options
+
+
+def _judge_weights(
+    ess: float,
+    ess_share: float,
+    pareto_shape: float,
+    correction: str,
+    k_by_name: Mapping[str, float | None],
+) -> list[Finding]:
+    """Refuse importance weights that cannot be trusted, and return a warning for doubtful ones.
+
+    A chain has no rows where only a wider posterior has weight, so reweighting to such a posterior
+    gives errors that are too small. A heavy tail of the weights is the sign of that.
+
+    Parameters
+    ----------
+    ess : float
+        The effective sample size of the new chain, with its autocorrelation allowed for.
+    ess_share : float
+        The effective sample size of the importance ratios alone, over their number.
+    pareto_shape : float
+        The Pareto k of the importance ratios.
+    correction, k_by_name
+        The new correction and each likelihood's fitted parameters, for the advice.
+    """
+    advice = f"sample it directly, with `correction: {correction}`"
     if correction_named(correction).uses_k:
-        each = (f"`n_params: {k:g}`" + f" for {name}" * (len(ks) > 1) for name, k in ks.items())
-        cure += f" and {listing(each)}"
-    found = f"{ess:.0f} effective samples are left, and the weights' Pareto k is {shape:.2f}"
-    if shape > 0.7 or (shape > 0.5 and kept < 0.1):
+        settings = []
+        for name, k in k_by_name.items():
+            suffix = f" for {name}" if len(k_by_name) > 1 else ""
+            settings.append(f"`n_params: {k:g}`{suffix}")
+        advice += f" and {listing(settings)}"
+    facts = f"{ess:.0f} effective samples are left, and the weights' Pareto k is {pareto_shape:.2f}"
+
+    max_shape = _REFUSED_PARETO_K_AT_LOW_ESS if ess_share < _LOW_ESS_SHARE else _REFUSED_PARETO_K
+    if pareto_shape > max_shape:
         raise InputError(
             "the new posterior reaches where the chain has too few rows, so its errors would come "
-            f"out too small: {found}. So {cure}."
+            f"out too small: {facts}. So {advice}."
         )
-    if ess < 100:
-        raise InputError(f"too few rows carry the new posterior: {found}. Run longer, or {cure}.")
-    if shape > 0.4 or ess < 1000:
-        text = f"the new errors are uncertain: {found}."
-        return [Finding("uncertain-weights", text, f"For a final result, {cure}.")]
+    if ess < _REFUSED_ESS:
+        raise InputError(f"too few rows carry the new posterior: {facts}. Run longer, or {advice}.")
+    if pareto_shape > _UNCERTAIN_PARETO_K or ess < _UNCERTAIN_ESS:
+        text = f"the new errors are uncertain: {facts}."
+        return [Finding("uncertain-weights", text, f"For a final result, {advice}.")]
     return []
 
 
-def _moments(run: StoredRun, tables: list[Array]) -> dict[str, tuple[float, float]]:
-    """Return the mean and sd of each sampled parameter, and of each derived one that varies."""
+def _mean_and_sd(run: StoredRun, tables: list[Array]) -> dict[str, tuple[float, float]]:
+    """Return the weighted mean and sd in the tables of each parameter, by name.
+
+    These are the sampled parameters, and the derived ones that vary in the original chain.
+    """
     rows = np.vstack(tables)
-    old_rows = np.vstack(run.tables)
-    derived = {
+    original_rows = np.vstack(run.tables)
+    derived_columns = {
         name: index
         for index, name in enumerate(run.files.columns)
         if is_parameter(name)
         and name not in run.sampled
-        and 0 < np.ptp(old_rows[:, index]) < np.inf
+        and 0 < np.ptp(original_rows[:, index]) < np.inf
     }
-    points = np.hstack([run.points(tables), rows[:, list(derived.values())]])
-    mean = np.average(points, 0, rows[:, 0])
-    sd = np.sqrt(np.average((points - mean) ** 2, 0, rows[:, 0]))
+    points = np.hstack([run.points(tables), rows[:, list(derived_columns.values())]])
+    weights = rows[:, 0]
+    mean = np.average(points, axis=0, weights=weights)
+    sd = np.sqrt(np.average((points - mean) ** 2, axis=0, weights=weights))
     moments = zip(mean.tolist(), sd.tolist(), strict=True)
-    names = [original_name(run.info, column) for column in (*run.sampled, *derived)]
+    names = [original_name(run.info, column) for column in (*run.sampled, *derived_columns)]
     return dict(zip(names, moments, strict=True))

@@ -1,4 +1,9 @@
-"""Read each likelihood's curvature off a chain, and from that its effective k."""
+"""Read each likelihood's curvature off a chain, and from that its effective k.
+
+The effective k of a likelihood is the number of parameters that its data fit, rather than the
+priors or the other likelihoods. It need not be whole. A "cost" is −2 times the logarithm of one
+factor of the posterior, such as a χ². A "root" is a matrix R for which RᵀR is a Fisher matrix.
+"""
 
 from collections.abc import Mapping
 from itertools import combinations_with_replacement
@@ -10,85 +15,141 @@ from ...cobaya.stored import StoredRun
 from ...errors import InputError
 from ...stats.effective_k import Information, effective_n_params
 from ...stats.forms import StudentT
-from .likelihoods import StoredLikelihood, corrected_as
+from .likelihoods import StoredLikelihood, with_correction
 
-_MOST_ROWS = 20_000  # for a regression
-_ROWS_A_TERM = 5
-_MOST_UNEXPLAINED = 0.1  # of a cost's variance
+_REGRESSION_ROWS = 20_000  # a longer chain is thinned towards this many rows for the regression
+_MIN_ROWS_PER_TERM = 5  # rows that the regression needs for each of its coefficients
+# A cost counts as quadratic if the regression leaves at most this share of its variance, plus the
+# floor, which lets a cost pass that hardly varies.
+_MAX_UNEXPLAINED_SHARE = 0.1
+_VARIANCE_FLOOR = 1e-3
+_N_ITERATIONS = 10  # of the estimate from the costs' covariance, whose weights depend on k
 
 
-def effective_k(run: StoredRun, targets: Mapping[str, StoredLikelihood]) -> dict[str, float]:
-    """As `calibrate` finds them, but with every curvature read off the chain."""
+def effective_k(run: StoredRun, likelihoods: Mapping[str, StoredLikelihood]) -> dict[str, float]:
+    """Return the effective k of each likelihood, to two decimals, from the chain alone.
+
+    The formula is that of `calibrate`, but each Fisher matrix comes from a quadratic fit to the
+    chain's costs. If the costs are far from quadratic, k comes from their covariance instead.
+    """
     points = run.points(run.tables)
-    others = 2 * run.column("minuslogpost") - sum(target.stored for target in targets.values())
-    costs = np.column_stack([*(target.chi2 for target in targets.values()), others])
-    if (curvatures := _curvature_rows(points, run.column("weight"), costs)) is None:
-        return _from_scatter(run, targets, others)
-    *rows, exact = curvatures
-    parts = [
-        Information(own, target.count(len(run.sampled)), unseen=target.old.n_flat)
-        for own, target in zip(rows, targets.values(), strict=True)
+    stored_cost = sum(likelihood.cost for likelihood in likelihoods.values())
+    other_cost = 2 * run.column("minuslogpost") - stored_cost  # of priors and other likelihoods
+    costs = np.column_stack([*(likelihood.chi2 for likelihood in likelihoods.values()), other_cost])
+    roots = _curvature_roots(points, run.column("weight"), costs)
+    if roots is None:
+        return _k_from_cost_covariance(run, likelihoods, other_cost)
+
+    *likelihood_roots, other_root = roots
+    informations = [
+        Information(root, likelihood.count(len(run.sampled)), unseen=likelihood.as_run.n_flat)
+        for root, likelihood in zip(likelihood_roots, likelihoods.values(), strict=True)
     ]
-    bounds = np.diag(np.sqrt(12) / run.files.widths(run.sampled))
-    found = effective_n_params(parts, np.vstack([exact, bounds]))
+    # A prior's range counts as a Gaussian with the variance of a uniform distribution, width² / 12.
+    ranges_root = np.diag(np.sqrt(12) / run.files.widths(run.sampled))
+    k_values = effective_n_params(informations, np.vstack([other_root, ranges_root]))
     return {
-        name: min(round(k, 2), part.count.p)
-        for name, k, part in zip(targets, found, parts, strict=True)
+        name: min(round(k, 2), information.count.p)
+        for name, k, information in zip(likelihoods, k_values, informations, strict=True)
     }
 
 
-def _from_scatter(
-    run: StoredRun, targets: Mapping[str, StoredLikelihood], others: Array
+def _k_from_cost_covariance(
+    run: StoredRun, likelihoods: Mapping[str, StoredLikelihood], other_cost: Array
 ) -> dict[str, float]:
-    """k = 2 Cov(ln L, ln P) under `matched`. It is noisier, but holds on curved posteriors."""
-    most = {n: t.count(len(run.sampled)).counted for n, t in targets.items()}
-    ks, stored = {n: float(k) for n, k in most.items()}, sum(t.stored for t in targets.values())
-    for _ in range(10):
-        forms = {n: corrected_as(t.old, "matched", ks[n]).shape()[0] for n, t in targets.items()}
-        costs = {n: -2 * forms[n].log_like(t.chi2) for n, t in targets.items()}
-        total = sum(costs.values(), np.zeros(1))
-        change = total - stored
-        weights = run.column("weight") * np.exp((change.min() - change) / 2)
-        for name, form in forms.items():
-            raw = max(np.cov(costs[name], total + others, aweights=weights)[0, 1] / 2, 0)
-            own = raw / (1 + raw / form.exponent) if isinstance(form, StudentT) else raw
-            ks[name] = round(float(min(own + targets[name].old.n_flat, most[name])), 2)
-    return ks
+    """Return each likelihood's k = 2 Cov(ln L, ln P), over the posterior P under `matched`.
 
-
-def _curvature_rows(points: Array, weights: Array, costs: Array) -> list[Array] | None:
-    """For each column of χ²-like costs: rows R, where RᵀR is its mean curvature over the chain.
-
-    That is the quadratic term of a regression on the parameters, and is exact for a linear model.
-    None if the costs are far from quadratic.
+    This is noisier than the quadratic fit, but holds on curved posteriors. The correction `matched`
+    itself depends on k, so the estimate is iterated, from the count of all the parameters.
+    `other_cost` is the cost in each row of the priors and of all the other likelihoods.
     """
-    d = points.shape[1]
-    pairs = np.array(list(combinations_with_replacement(range(d), 2)))
-    needed = _ROWS_A_TERM * (len(pairs) + d + 1)
-    if len(points) < needed:
+    max_k = {
+        name: likelihood.count(len(run.sampled)).counted for name, likelihood in likelihoods.items()
+    }
+    k_by_name = {name: float(k) for name, k in max_k.items()}
+    stored_cost = sum(likelihood.cost for likelihood in likelihoods.values())
+    for _ in range(_N_ITERATIONS):
+        forms = {}
+        costs = {}
+        for name, likelihood in likelihoods.items():
+            forms[name] = with_correction(likelihood.as_run, "matched", k_by_name[name]).shape()[0]
+            costs[name] = -2 * forms[name].log_like(likelihood.chi2)
+        matched_cost = sum(costs.values(), np.zeros(1))
+        cost_change = matched_cost - stored_cost
+        weights = run.column("weight") * np.exp((cost_change.min() - cost_change) / 2)
+        for name, form in forms.items():
+            covariance = np.cov(costs[name], matched_cost + other_cost, aweights=weights)[0, 1]
+            k = max(covariance / 2, 0)
+            if isinstance(form, StudentT):  # Its heavy tails add to the scatter of ln L.
+                k = k / (1 + k / form.exponent)
+            # Amplitudes that were integrated out are fitted too, but are not in the chain.
+            k = min(k + likelihoods[name].as_run.n_flat, max_k[name])
+            k_by_name[name] = round(float(k), 2)
+    return k_by_name
+
+
+def _curvature_roots(points: Array, weights: Array, costs: Array) -> list[Array] | None:
+    """Return the root of each cost's mean curvature over the chain.
+
+    The curvature is the matrix F of the term θᵀFθ in a weighted quadratic regression of the cost on
+    the parameters θ. For the χ² of a linear model, that is exactly the Fisher matrix.
+
+    Parameters
+    ----------
+    points : ndarray of shape (n_rows, n_params)
+    weights : ndarray of shape (n_rows,)
+    costs : ndarray of shape (n_rows, n_costs)
+
+    Returns
+    -------
+    list of ndarray of shape (n_params, n_params), or None
+        One root for each cost, or None if any cost is far from quadratic.
+    """
+    n_params = points.shape[1]
+    pairs = np.array(list(combinations_with_replacement(range(n_params), 2)))
+    min_rows = _MIN_ROWS_PER_TERM * (len(pairs) + n_params + 1)
+    if len(points) < min_rows:
         raise InputError(
-            f"k cannot be read off {len(points)} rows of {d} parameters, which takes {needed}. "
-            "Give --n-params."
+            f"k cannot be read off {len(points)} rows of {n_params} parameters, which takes "
+            f"{min_rows}. Give --n-params."
         )
-    stride = max(len(points) // max(_MOST_ROWS, needed), 1)
-    points, weights, costs = points[::stride], weights[::stride], costs[::stride]
-    spread = np.atleast_2d(np.cov(points.T, aweights=weights))
-    whiten = np.linalg.inv(np.linalg.cholesky(spread))
-    white = (points - np.average(points, 0, weights)) @ whiten.T
-    terms = np.column_stack(
-        [white[:, pairs[:, 0]] * white[:, pairs[:, 1]], white, np.ones(len(white))]
-    )
-    root = np.sqrt(weights)[:, None]
-    costs = (costs - np.average(costs, 0, weights)) * root
-    fitted, found = np.linalg.lstsq(terms * root, costs)[0], []
-    left, whole = (
-        np.sum(each**2, 0) / weights.sum() for each in (costs - terms * root @ fitted, costs)
-    )
-    if np.any(left > _MOST_UNEXPLAINED * whole + 1e-3):
+    stride = max(len(points) // max(_REGRESSION_ROWS, min_rows), 1)
+    points = points[::stride]
+    weights = weights[::stride]
+    costs = costs[::stride]
+
+    # The regression is in whitened parameters. Its terms are their products, themselves, and 1.
+    covariance = np.atleast_2d(np.cov(points.T, aweights=weights))
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+    white_points = (points - np.average(points, axis=0, weights=weights)) @ whitening.T
+    products = white_points[:, pairs[:, 0]] * white_points[:, pairs[:, 1]]
+    terms = np.column_stack([products, white_points, np.ones(len(white_points))])
+    coefficients = _regress(terms, costs, weights)
+    if coefficients is None:
         return None
-    for coefficients in fitted[: len(pairs)].T:
-        curvature = np.zeros((d, d))
-        curvature[tuple(pairs.T)] = coefficients
-        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        found.append(np.sqrt(values.clip(0))[:, None] * vectors.T @ whiten)
-    return found
+
+    roots = []
+    for quadratic_coefficients in coefficients[: len(pairs)].T:
+        upper_triangle = np.zeros((n_params, n_params))
+        upper_triangle[tuple(pairs.T)] = quadratic_coefficients
+        eigenvalues, eigenvectors = np.linalg.eigh((upper_triangle + upper_triangle.T) / 2)
+        roots.append(np.sqrt(eigenvalues.clip(0))[:, None] * eigenvectors.T @ whitening)
+    return roots
+
+
+def _regress(terms: Array, costs: Array, weights: Array) -> Array | None:
+    """Fit the costs, less their means, by weighted least squares.
+
+    `terms` has the shape (n_rows, n_terms), and `costs` (n_rows, n_costs). Return the coefficients,
+    with the shape (n_terms, n_costs), or None if they leave too much of any cost unexplained.
+    """
+    sqrt_weights = np.sqrt(weights)[:, None]
+    weighted_terms = terms * sqrt_weights
+    weighted_costs = (costs - np.average(costs, axis=0, weights=weights)) * sqrt_weights
+    coefficients = np.asarray(np.linalg.lstsq(weighted_terms, weighted_costs)[0], dtype=float)
+    residuals = weighted_costs - weighted_terms @ coefficients
+    unexplained_variance = np.sum(residuals**2, axis=0) / weights.sum()
+    total_variance = np.sum(weighted_costs**2, axis=0) / weights.sum()
+    if np.any(unexplained_variance > _MAX_UNEXPLAINED_SHARE * total_variance + _VARIANCE_FLOOR):
+        return None
+    return coefficients

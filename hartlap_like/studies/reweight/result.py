@@ -1,4 +1,4 @@
-"""The result of `reweight`."""
+"""The result of `reweight`: a chain before and after a change of its correction."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,19 +12,51 @@ from ..result import Result
 if TYPE_CHECKING:
     from ...plots import Figure
 
-_MOST_PANELS = 6
-_SOURCES = {True: "as given", False: "from the chain"}
+_MAX_PARAMS_IN_FIGURE = 6
+_LOWEST_PRINTED_PARETO_K = -9.99  # any lower value is printed as this
 
 
-class Change(NamedTuple):
-    """One likelihood: its old correction, its counts, and whether k was `given` and is `used`."""
+class CorrectionChange(NamedTuple):
+    """The old correction of one reweighted likelihood, and the counts that the new one takes.
 
-    old: str
-    n: float | None
-    p: int
+    Attributes
+    ----------
+    old_correction : str
+        The correction with which the chain was run.
+    n_sims, n_bins, n_params
+        The n, p and k of the formulas. k is None if it is not needed and could not be found.
+    is_k_stated : bool
+        Whether the user stated k. Otherwise it was read off the chain.
+    is_k_used : bool
+        Whether the new correction depends on k.
+    """
+
+    old_correction: str
+    n_sims: float | None
+    n_bins: int
     n_params: float | None
-    given: bool
-    used: bool
+    is_k_stated: bool
+    is_k_used: bool
+
+    def entries(self) -> dict[str, Any]:
+        """Return this likelihood's keys of the JSON."""
+        return {
+            "n_params": self.n_params,
+            "n_sims": self.n_sims,
+            "n_bins": self.n_bins,
+            "old_correction": self.old_correction,
+        }
+
+    def sentence(self, name: str, new_correction: str) -> str:
+        """Return the sentence that describes the change, for the likelihood of this name."""
+        text = (
+            f"{name} goes from '{self.old_correction}' to '{new_correction}', with "
+            f"n = {self.n_sims} and p = {self.n_bins}"
+        )
+        if self.is_k_used:
+            source = "as given" if self.is_k_stated else "from the chain"
+            text += f"; k = {self.n_params:g} is {source}"
+        return text + "."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,38 +85,30 @@ class ReweightResult(Result):
         The path of the figure.
     """
 
-    root: Path | None
-    correction: str
-    likelihoods: Mapping[str, Change]
-    before: Mapping[str, tuple[float, float]]
-    after: Mapping[str, tuple[float, float]]
-    old_samples: Any  # getdist's, thinned for the figure
-    new_samples: Any
-    burn_in: float
-    ess_before: float
-    ess: float
-    pareto_k: float
-    figure_file: Path | None
+    root: Path | None  # of the new chain's files, if they are written
+    correction: str  # the new one
+    likelihoods: Mapping[str, CorrectionChange]  # those that were changed
+    before: Mapping[str, tuple[float, float]]  # each parameter's mean and sd in the old chain
+    after: Mapping[str, tuple[float, float]]  # each parameter's mean and sd in the new chain
+    old_samples: Any  # getdist's samples of the old chain, thinned for the figure
+    new_samples: Any  # the same for the new chain
+    burn_in: float  # the fraction of the chain that was dropped
+    ess_before: float  # the old chain's effective sample size
+    ess: float  # the new chain's effective sample size
+    pareto_k: float  # the shape of the tail of the importance weights
+    figure_file: Path | None  # where the figure is written, if anywhere
 
     def entries(self) -> dict[str, Any]:
+        """Return the keys of the JSON."""
+        params = {}
+        for name, (mean, sd) in self.after.items():
+            old_mean, old_sd = self.before[name]
+            params[name] = {"mean": mean, "sd": sd, "old_mean": old_mean, "old_sd": old_sd}
         return {
             "root": self.root,
             "correction": self.correction,
-            "likelihoods": {
-                name: {
-                    "n_params": c.n_params,
-                    "n_sims": c.n,
-                    "n_bins": c.p,
-                    "old_correction": c.old,
-                }
-                for name, c in self.likelihoods.items()
-            },
-            "params": {
-                name: {"mean": mean, "sd": sd, "old_mean": old[0], "old_sd": old[1]}
-                for (name, (mean, sd)), old in zip(
-                    self.after.items(), self.before.values(), strict=True
-                )
-            },
+            "likelihoods": {name: change.entries() for name, change in self.likelihoods.items()},
+            "params": params,
             "burn_in": self.burn_in,
             "old_ess": self.ess_before,
             "ess": self.ess,
@@ -93,33 +117,34 @@ class ReweightResult(Result):
         }
 
     def blocks(self) -> list[Block]:
+        """Return the printed report: the changes, the table, the diagnostics and the files."""
         changes = [
-            f"{name} goes from '{c.old}' to '{self.correction}', with n = {c.n} and p = {c.p}"
-            + (f"; k = {c.n_params:g} is {_SOURCES[c.given]}" if c.used else "")
-            + "."
-            for name, c in self.likelihoods.items()
+            change.sentence(name, self.correction) for name, change in self.likelihoods.items()
         ]
         rows = [
             [
                 name,
-                with_error(*old),
-                with_error(*new),
+                with_error(*self.before[name]),
+                with_error(*self.after[name]),
                 f"{self._shift(name):+.2f}",
-                f"{new[1] / old[1]:.3f}",
+                f"{self._sd_ratio(name):.3f}",
             ]
-            for (name, old), new in zip(self.before.items(), self.after.values(), strict=True)
+            for name in self.before
         ]
-        trust = f"Effective samples: {self.ess:.0f}, from {self.ess_before:.0f}. "
-        trust += f"Pareto k of the weights: {max(self.pareto_k, -9.99):.2f}."
-        trust += f" Dropped as burn-in: {self.burn_in:.0%}." * bool(self.burn_in)
-        return [
+        pareto_k = max(self.pareto_k, _LOWEST_PRINTED_PARETO_K)
+        diagnostics = f"Effective samples: {self.ess:.0f}, from {self.ess_before:.0f}. "
+        diagnostics += f"Pareto k of the weights: {pareto_k:.2f}."
+        if self.burn_in:
+            diagnostics += f" Dropped as burn-in: {self.burn_in:.0%}."
+        blocks: list[Block] = [
             Paragraph(" ".join(changes)),
             Table(["parameter", "before", "after", "shift / error", "error ratio"], rows),
-            Paragraph(trust),
+            Paragraph(diagnostics),
             *warnings_of(self.warnings),
-            *[Line(str(self.root), "Chain: ")] * bool(self.root),
-            *figure_line(self.figure_file),
         ]
+        if self.root:
+            blocks.append(Line(str(self.root), "Chain: "))
+        return [*blocks, *figure_line(self.figure_file)]
 
     def figure(self) -> "Figure":
         """Draw the contours before and after, for the six parameters that moved most.
@@ -131,13 +156,23 @@ class ReweightResult(Result):
         """
         from ...plots.triangle import triangle_figure
 
-        def moved(name: str) -> float:
-            return abs(self._shift(name)) + abs(self.after[name][1] / self.before[name][1] - 1)
+        def size_of_change(name: str) -> float:
+            """Return how far a parameter's mean and sd moved together, in units of the old sd."""
+            return abs(self._shift(name)) + abs(self._sd_ratio(name) - 1)
 
-        most = sorted(self.before, key=moved)[-_MOST_PANELS:]
+        most_changed = sorted(self.before, key=size_of_change)[-_MAX_PARAMS_IN_FIGURE:]
         samples = {"before": self.old_samples, self.correction: self.new_samples}
-        shown = [getdist_name(name) for name in self.before if name in most]
-        return triangle_figure(samples, shown, None)
+        names = [getdist_name(name) for name in self.before if name in most_changed]
+        return triangle_figure(samples, names, None)
 
     def _shift(self, name: str) -> float:
-        return (self.after[name][0] - self.before[name][0]) / self.before[name][1]
+        """Return the change of a parameter's mean, in units of its old sd."""
+        old_mean, old_sd = self.before[name]
+        new_mean, _ = self.after[name]
+        return (new_mean - old_mean) / old_sd
+
+    def _sd_ratio(self, name: str) -> float:
+        """Return a parameter's new sd over its old one."""
+        _, old_sd = self.before[name]
+        _, new_sd = self.after[name]
+        return new_sd / old_sd
