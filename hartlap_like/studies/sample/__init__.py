@@ -1,4 +1,9 @@
-"""What is the posterior?"""
+"""The study `sample`, which runs our sampler on a posterior.
+
+Experiments are sampled directly, and a Cobaya input is run through Cobaya. Either way the sampler
+gives an `Outcome`, whose chain is a table with one row for each sample. The result also keeps the
+`Methods`, which are the facts that `cite` describes.
+"""
 
 import logging
 import os
@@ -104,50 +109,63 @@ def sample(
         raise InputError("resume goes on from the files, and force overwrites them. Choose one.")
     if resume and root is None:
         raise InputError("resume needs the `output` of the run. Give it.")
-    given: dict[str, Any] = {"ess": ess, "seed": seed, "surrogate": surrogate, "jobs": jobs}
-    given |= {"max_steps": max_steps, "n_walkers": n_walkers, "moves": moves}
-    options = {name: value for name, value in given.items() if value is not None}
-    run = _of_experiments if is_experiments(subject) else _of_cobaya_input
+    keywords: dict[str, Any] = {
+        "ess": ess,
+        "seed": seed,
+        "surrogate": surrogate,
+        "jobs": jobs,
+        "max_steps": max_steps,
+        "n_walkers": n_walkers,
+        "moves": moves,
+    }
+    sampler_options = {name: value for name, value in keywords.items() if value is not None}
+    file_options = {"output": root, "resume": resume, "force": force}
+    run = _run_experiments if is_experiments(subject) else _run_cobaya_input
     with _showing_progress():
-        return run(subject, options, {"output": root, "resume": resume, "force": force})
+        return run(subject, sampler_options, file_options)
 
 
-def _of_experiments(
-    subject: Any, options: Mapping[str, Any], files: Mapping[str, Any]
+def _run_experiments(
+    subject: Any, sampler_options: Mapping[str, Any], file_options: Mapping[str, Any]
 ) -> SampleResult:
+    """Sample one experiment or a list of them, without Cobaya."""
     posterior = Subject.of(subject).posterior
-    outcome = sample_experiments(posterior, **options, **files)
-    for finding in posterior.on_coverage():
+    outcome = sample_experiments(posterior, **sampler_options, **file_options)
+    for finding in posterior.on_coverage():  # These warn of corrections whose coverage is too low.
         report(finding)
     samples = None
     if outcome.chain.size:
         samples = _getdist_samples(posterior, outcome.chain)
         attach_best_fit(samples, outcome.best_fit, posterior)
     derived = posterior.framework.derived
-    methods = _with_run(Methods.of(posterior), outcome, posterior)
-    return SampleResult.of(outcome, samples, methods, posterior, files["output"], derived)
+    methods = _add_run_to_methods(Methods.of(posterior), outcome, posterior)
+    root = file_options["output"]
+    return SampleResult.from_outcome(outcome, samples, methods, posterior, root, derived)
 
 
-def _of_cobaya_input(
-    subject: Any, options: Mapping[str, Any], files: Mapping[str, Any]
+def _run_cobaya_input(
+    subject: Any, sampler_options: Mapping[str, Any], file_options: Mapping[str, Any]
 ) -> SampleResult:
+    """Run a Cobaya input with our sampler, whose options these override."""
     from ...cobaya.config import Config
     from ...cobaya.posterior import ModelEvaluator, posterior_of
     from ...cobaya.running import run_input, with_our_sampler
     from ...cobaya.sampler import outcome_of
 
-    config = with_our_sampler(Config.load(subject), options)
-    sampler = run_input(config, sampler_log_level(), **files)
-    outcome, parameterization = outcome_of(sampler), sampler.model.parameterization
+    config = with_our_sampler(Config.load(subject), sampler_options)
+    sampler = run_input(config, sampler_log_level(), **file_options)
+    outcome = outcome_of(sampler)
+    parameterization = sampler.model.parameterization
     samples = sampler.samples(to_getdist=True) if outcome.chain.size else None
     derived = [name for name in parameterization.derived_params() if not name.startswith("chi2__")]
     posterior = posterior_of(ModelEvaluator(sampler.model))
     collect([*posterior.findings(), *posterior.on_coverage()])
-    methods = _with_run(Methods.in_model(sampler.model, posterior), outcome, posterior)
-    return SampleResult.of(outcome, samples, methods, posterior, files["output"], derived)
+    methods = _add_run_to_methods(Methods.in_model(sampler.model, posterior), outcome, posterior)
+    root = file_options["output"]
+    return SampleResult.from_outcome(outcome, samples, methods, posterior, root, derived)
 
 
-def _with_run(methods: Methods, outcome: Outcome, posterior: Posterior) -> Methods:
+def _add_run_to_methods(methods: Methods, outcome: Outcome, posterior: Posterior) -> Methods:
     """Return the methods with the sampler as it ran, and with the evidence if it gave one."""
     has_evidence = outcome.evidence.log_z is not None
     evidence = EvidenceMethod.from_posterior(posterior) if has_evidence else None
@@ -155,33 +173,45 @@ def _with_run(methods: Methods, outcome: Outcome, posterior: Posterior) -> Metho
 
 
 def _getdist_samples(posterior: Posterior, chain: Array) -> Any:
-    """With one chain for each of the files, as getdist would load them."""
+    """Return a chain of shape (n_rows, n_columns) as getdist would load it from the run's files."""
     import getdist
 
-    prior, tables = posterior.prior, split_among_files(chain)
+    prior = posterior.prior
+    tables = split_among_files(chain)
     names = [getdist_name(name) for name in posterior.columns.names[FIRST_PARAMETER:]]
-    ends = [
-        [*(end if np.isfinite(end) else None for end in own), bool(period)]
-        for *own, period in zip(prior.low, prior.high, prior.periods, strict=True)
-    ]
+    # The sampled parameters come first, and getdist knows the derived ones by a star.
+    n_sampled = len(prior.names)
+    sampled_names = names[:n_sampled]
+    starred_names = [f"{name}*" for name in names[n_sampled:]]
+
+    ranges = {}
+    for name, low, high, period in zip(
+        sampled_names, prior.low, prior.high, prior.periods, strict=True
+    ):
+        bounds = [bound if np.isfinite(bound) else None for bound in (low, high)]
+        is_periodic = bool(period)
+        ranges[name] = [*bounds, is_periodic]
+
     getdist.chains.print_load_details = False
     return getdist.MCSamples(
         samples=[table[:, FIRST_PARAMETER:] for table in tables],
         loglikes=[table[:, MINUS_LOG_POSTERIOR] for table in tables],
-        names=[name + "*" * (index >= len(ends)) for index, name in enumerate(names)],
+        names=[*sampled_names, *starred_names],
         labels=names,
-        ranges=dict(zip(names, ends, strict=False)),
+        ranges=ranges,
         sampler="mcmc",
     )
 
 
 @contextmanager
 def _showing_progress() -> Iterator[None]:
-    """On standard error, unless the caller's logging shows it already."""
+    """Show the sampler's progress on standard error, unless the caller's logging shows it."""
     if PERIODIC_LOG.isEnabledFor(logging.INFO):
         yield
         return
-    handler, level, propagate = logging.StreamHandler(), PERIODIC_LOG.level, PERIODIC_LOG.propagate
+    old_level = PERIODIC_LOG.level
+    old_propagate = PERIODIC_LOG.propagate
+    handler = logging.StreamHandler()
     PERIODIC_LOG.addHandler(handler)
     PERIODIC_LOG.setLevel(logging.INFO)
     PERIODIC_LOG.propagate = False
@@ -189,5 +219,5 @@ def _showing_progress() -> Iterator[None]:
         yield
     finally:
         PERIODIC_LOG.removeHandler(handler)
-        PERIODIC_LOG.setLevel(level)
-        PERIODIC_LOG.propagate = propagate
+        PERIODIC_LOG.setLevel(old_level)
+        PERIODIC_LOG.propagate = old_propagate

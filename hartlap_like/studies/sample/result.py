@@ -1,4 +1,4 @@
-"""The result of `sample`."""
+"""The result of `sample`: the chain, each parameter's posterior, the best fit and the evidence."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,11 +25,15 @@ if TYPE_CHECKING:
 
     from ...plots import Figure
 
-_LEVELS = np.array([ONE_SIGMA, 0.95])
+# The best fit is printed to this many significant digits, which is enough to recognise it.
+_PRINTED_DIGITS = 5
+
+# Each row has the cumulative probabilities at the ends of an equal-tailed interval: 68.3% and 95%.
+_INTERVAL_QUANTILES = np.array([[(1 - mass) / 2, (1 + mass) / 2] for mass in (ONE_SIGMA, 0.95)])
 
 
-class Marginal(NamedTuple):
-    """One parameter's posterior, with its equal-tailed 68.3% and 95% intervals."""
+class MarginalSummary(NamedTuple):
+    """The moments of one parameter's posterior, and its equal-tailed 68.3% and 95% intervals."""
 
     mean: float
     sd: float
@@ -37,48 +41,61 @@ class Marginal(NamedTuple):
     interval95: tuple[float, float]
 
     @classmethod
-    def of(cls, samples: Any, name: str) -> "Marginal":
-        """A periodic parameter is taken within half a period of its circular mean."""
+    def from_samples(cls, samples: Any, name: str) -> "MarginalSummary":
+        """Summarise one parameter of getdist's samples, whose rows all have the same weight.
+
+        A periodic parameter is taken within half a period of its circular mean.
+        """
         values = continuous(samples[name][:, None], [name], samples.ranges)
-        inner, outer = np.quantile(values, (1 + np.outer(_LEVELS, [-1, 1])) / 2).tolist()
-        return cls(float(values.mean()), float(values.std()), tuple(inner), tuple(outer))
+        interval68, interval95 = np.quantile(values, _INTERVAL_QUANTILES).tolist()
+        return cls(float(values.mean()), float(values.std()), tuple(interval68), tuple(interval95))
 
 
-class Maximum(NamedTuple):
-    """The best fit by the names of the parameters, and −2 ln L of each likelihood there."""
+class NamedBestFit(NamedTuple):
+    """The joint maximum of the posterior, over the parameters and any marginalised amplitudes.
+
+    Attributes
+    ----------
+    params : dict
+        The value of each sampled parameter.
+    chi2_by_likelihood : dict
+        The value of −2 ln L of each likelihood, in which the amplitudes are integrated out.
+    fit : BestFit
+        The sampler's record of the maximum, which has the amplitudes and any caveats.
+    """
 
     params: Mapping[str, float]
-    chi2: Mapping[str, float]
-    best: BestFit
+    chi2_by_likelihood: Mapping[str, float]
+    fit: BestFit
 
     @classmethod
-    def of(cls, best: BestFit, columns: Columns) -> "Maximum":
-        """Name the values in the row of a best fit."""
-        params = dict(zip(columns.sampled, columns.points(best.row).tolist(), strict=True))
-        chi2 = {
-            name: float(columns.chi2(best.row[None], [name])[0]) for name in columns.likelihoods
-        }
-        return cls(params, chi2, best)
+    def from_best_fit(cls, fit: BestFit, columns: Columns) -> "NamedBestFit":
+        """Name the values in a best fit's row, which has the `columns` of the chain."""
+        params = dict(zip(columns.sampled, columns.points(fit.row).tolist(), strict=True))
+        table = fit.row[None]
+        chi2 = {name: float(columns.chi2(table, [name])[0]) for name in columns.likelihoods}
+        return cls(params, chi2, fit)
 
     def entries(self) -> dict[str, Any]:
-        """Return its keys of the JSON."""
+        """Return what the JSON holds under `best_fit`."""
         return {
             "params": self.params,
-            "amplitudes": self.best.amplitudes,
-            "joint_chi2": self.best.joint_chi2,
-            "chi2": sum(self.chi2.values()),
-            "chi2_by_likelihood": self.chi2,
-            "peak_shifts": self.best.moved,
+            "amplitudes": self.fit.amplitudes,
+            "joint_chi2": self.fit.joint_chi2,
+            "chi2": sum(self.chi2_by_likelihood.values()),
+            "chi2_by_likelihood": self.chi2_by_likelihood,
+            "peak_shifts": self.fit.moved,
         }
 
     def __str__(self) -> str:
-        best = self.best
-        point = naming({**self.params, **best.amplitudes}, 5)
-        sentences = [f"The best fit is {point}, with -2 ln L = {best.joint_chi2:.2f}."]
-        if best.shortfall:
-            sentences.append(f"It may lie a little below the maximum, since {best.shortfall}.")
-        if best.on_peak:
-            sentences.append(best.on_peak)
+        """Return the sentences that give the best fit, and any caveats."""
+        fit = self.fit
+        point = naming({**self.params, **fit.amplitudes}, _PRINTED_DIGITS)
+        sentences = [f"The best fit is {point}, with -2 ln L = {fit.joint_chi2:.2f}."]
+        if fit.shortfall:
+            sentences.append(f"It may lie a little below the maximum, since {fit.shortfall}.")
+        if fit.on_peak:  # This sentence says how far marginalising the amplitudes moves the peak.
+            sentences.append(fit.on_peak)
         return " ".join(sentences)
 
 
@@ -127,19 +144,19 @@ class SampleResult(Result):
     """
 
     samples: "MCSamples | None"
-    sampled: Sequence[str]
-    params: Mapping[str, Marginal]
-    ess: float
-    calls: int
-    calls_by_component: Mapping[str, int]
-    converged: bool
-    root: str | None
-    methods: Methods
-    evidence: Evidence
-    best_fit: Maximum | None
+    sampled: Sequence[str]  # the names of the sampled parameters
+    params: Mapping[str, MarginalSummary]  # of each sampled or derived parameter that varies
+    ess: float  # the effective sample size of the worst sampled parameter
+    calls: int  # of the slow component that was called most
+    calls_by_component: Mapping[str, int]  # of each likelihood and theory
+    converged: bool  # whether the run reached its target ESS before `max_steps`
+    root: str | None  # of the chain's files, if they were written
+    methods: Methods  # the facts that `cite` describes
+    evidence: Evidence  # ln Z and its error, or the reason why there is none
+    best_fit: NamedBestFit | None  # None if the run has not converged
 
     @classmethod
-    def of(
+    def from_outcome(
         cls,
         outcome: Outcome,
         samples: Any,
@@ -148,14 +165,25 @@ class SampleResult(Result):
         root: str | None,
         derived: Sequence[str] = (),
     ) -> "SampleResult":
-        """From the sampler's outcome, and getdist's samples of it."""
+        """Summarise the sampler's outcome.
+
+        `samples` is getdist's form of its chain, or None if it has no chain yet. getdist drops the
+        parameters that do not vary, so any of the `derived` ones that are constant get no summary.
+        """
         sampled = posterior.prior.names
-        known = samples.getParamNames().list() if samples else []
-        names = [name for name in (*sampled, *derived) if getdist_name(name) in known]
+        varying = [] if samples is None else samples.getParamNames().list()
+        params = {
+            name: MarginalSummary.from_samples(samples, getdist_name(name))
+            for name in (*sampled, *derived)
+            if getdist_name(name) in varying
+        }
+        best_fit = None
+        if outcome.best_fit:
+            best_fit = NamedBestFit.from_best_fit(outcome.best_fit, posterior.columns)
         return cls(
             samples=samples,
             sampled=sampled,
-            params={name: Marginal.of(samples, getdist_name(name)) for name in names},
+            params=params,
             ess=outcome.ess,
             calls=outcome.slow_calls,
             calls_by_component=outcome.calls,
@@ -163,53 +191,60 @@ class SampleResult(Result):
             root=root,
             methods=replace(methods, in_getdist=True),
             evidence=outcome.evidence,
-            best_fit=Maximum.of(outcome.best_fit, posterior.columns) if outcome.best_fit else None,
+            best_fit=best_fit,
         )
 
     def own_findings(self) -> Iterator[Finding]:
+        """Yield a warning for each derived parameter that is not finite in some rows."""
         for name, marginal in self.params.items():
             if not np.isfinite(marginal.mean):
                 yield Finding("undefined-derived", f"the derived {name} has no value in some rows.")
 
     def entries(self) -> dict[str, Any]:
+        """Return the keys of the JSON, with their values."""
         params = {
             name: {
-                "mean": m.mean,
-                "sd": m.sd,
-                "interval68": m.interval68,
-                "interval95": m.interval95,
+                "mean": marginal.mean,
+                "sd": marginal.sd,
+                "interval68": marginal.interval68,
+                "interval95": marginal.interval95,
             }
-            for name, m in self.params.items()
+            for name, marginal in self.params.items()
         }
-        calls = {"calls": self.calls, "calls_by_component": self.calls_by_component}
         return {
             "params": params,
             "ess": self.ess,
-            **calls,
+            "calls": self.calls,
+            "calls_by_component": self.calls_by_component,
             "converged": self.converged,
             "root": self.root,
             "log_evidence": self.evidence.log_z,
             "log_evidence_sd": self.evidence.error,
-            "best_fit": self.best_fit and self.best_fit.entries(),
+            "best_fit": self.best_fit.entries() if self.best_fit else None,
         }
 
     def blocks(self) -> list[Block]:
+        """Return what is printed: the parameters, the cost, the best fit and the evidence."""
         rows = [
             [
                 name,
-                with_error(m.mean, m.sd),
-                *(_range(each, m.sd) for each in (m.interval68, m.interval95)),
+                with_error(marginal.mean, marginal.sd),
+                _format_interval(marginal.interval68, marginal.sd),
+                _format_interval(marginal.interval95, marginal.sd),
             ]
-            for name, m in self.params.items()
+            for name, marginal in self.params.items()
         ]
-        table = Table(["parameter", "mean +- sd", "68.3% interval", "95% interval"], rows)
-        return [
-            *([table] if rows else []),
-            Paragraph(f"{self.ess:.0f} effective samples, from {self.calls} calls."),
-            *([Paragraph(f"{self.best_fit} {self._on_evidence()}")] if self.best_fit else []),
-            *warnings_of(self.warnings),
-            *([Line(self.root, "Chain: ")] if self.root else []),
-        ]
+        blocks: list[Block] = []
+        if rows:
+            header = ["parameter", "mean +- sd", "68.3% interval", "95% interval"]
+            blocks.append(Table(header, rows))
+        blocks.append(Paragraph(f"{self.ess:.0f} effective samples, from {self.calls} calls."))
+        if self.best_fit:
+            blocks.append(Paragraph(f"{self.best_fit} {self._describe_evidence()}"))
+        blocks += warnings_of(self.warnings)
+        if self.root:
+            blocks.append(Line(self.root, "Chain: "))
+        return blocks
 
     def figure(self, params: Sequence[str] | None = None) -> "Figure":
         """Draw the triangle plot.
@@ -228,17 +263,23 @@ class SampleResult(Result):
 
         if self.samples is None:
             raise InputError("burn-in has not ended, so there is no chain. Raise max_steps.")
-        names = [
-            one_of("parameter", name, self.params) for name in as_names(params) or self.sampled
-        ]
-        return triangle_figure({"": self.samples.copy()}, [*map(getdist_name, names)], None)
+        requested = as_names(params) or self.sampled
+        names = [one_of("parameter", name, self.params) for name in requested]
+        getdist_names = [getdist_name(name) for name in names]
+        return triangle_figure({"": self.samples.copy()}, getdist_names, None)
 
-    def _on_evidence(self) -> str:
-        log_z, error = self.evidence.log_z, self.evidence.error
-        if log_z is None or error is None:
-            return f"There is no evidence, since {self.evidence.obstacle}."
-        return f"The evidence is ln Z = {with_error(log_z, error)}."
+    def _describe_evidence(self) -> str:
+        """Return the sentence that gives the evidence, or says why there is none."""
+        evidence = self.evidence
+        if evidence.log_z is None or evidence.error is None:
+            return f"There is no evidence, since {evidence.obstacle}."
+        return f"The evidence is ln Z = {with_error(evidence.log_z, evidence.error)}."
 
 
-def _range(interval: tuple[float, float], error: float) -> str:
-    return " to ".join(with_error(end, error).partition(" +-")[0] for end in interval)
+def _format_interval(interval: tuple[float, float], sd: float) -> str:
+    """Return "LOW to HIGH", where each end has as many digits as a value with this error has."""
+    ends = []
+    for end in interval:
+        digits, _, _ = with_error(end, sd).partition(" +-")
+        ends.append(digits)
+    return " to ".join(ends)
