@@ -58,8 +58,9 @@ __all__ = [
     "simulations_needed",
 ]
 
-# Imported on first use, so that the statistics load without Cobaya. A study is in its own module.
-_HOMES = {name: f"studies.{name}" for name in __all__} | {
+# The module of each public name. It is imported on first use, so that the statistics load without
+# Cobaya. A name that is not listed here is a study, whose module has the same name.
+_MODULE_OF_NAME = {name: f"studies.{name}" for name in __all__} | {
     "CorrectedLikelihood": "cobaya.corrected",
     "Covariance": "stats.covariance",
     "Emcee": "cobaya.sampler",
@@ -73,10 +74,13 @@ _HOMES = {name: f"studies.{name}" for name in __all__} | {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Import a public name from its module, when it is asked for."""
+    if name not in _MODULE_OF_NAME:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    module = import_module(f".{_MODULE_OF_NAME[name]}", __name__)
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:
+    """Return the public names, including those that are not imported yet."""
     return [*__all__, "__version__"]

@@ -1,4 +1,4 @@
-"""`python -m hartlap_like` is `hartlap-like`."""
+"""Make `python -m hartlap_like` run the command `hartlap-like`."""
 
 from .cli import main
 

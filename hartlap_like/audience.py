@@ -14,11 +14,31 @@ Audience = Literal["python", "shell"]
 
 # The flags that messages name. Any other word that starts with two dashes is the user's own.
 FLAGS = (
-    *("already-applied", "burn-in", "chains", "compress", "corrections", "fiducial", "force"),
-    *("labels", "likelihood", "linearise", "log-normalisation", "max-calls", "n-bins", "n-params"),
-    *("n-sims", "null", "output", "params", "reference", "rough-covariance", "rough-estimator"),
-    *("true-covariance", "truth"),
+    "already-applied",
+    "burn-in",
+    "chains",
+    "compress",
+    "corrections",
+    "fiducial",
+    "force",
+    "labels",
+    "likelihood",
+    "linearise",
+    "log-normalisation",
+    "max-calls",
+    "n-bins",
+    "n-params",
+    "n-sims",
+    "null",
+    "output",
+    "params",
+    "reference",
+    "rough-covariance",
+    "rough-estimator",
+    "true-covariance",
+    "truth",
 )
+# A flag, or the argument CONFIG, counts only as a word of its own, and not within a file's name.
 _FLAG = re.compile(rf"(?<![^\s(])--({'|'.join(FLAGS)})(?![\w/-]|\.\w)")
 _CONFIG = re.compile(r"(?<!\S)CONFIG(?![\w/-]|\.\w)")
 _COMMAND = re.compile(r"`hartlap-like ([a-z-]+)`")
@@ -28,7 +48,7 @@ _audience: ContextVar[Audience | None] = ContextVar("audience", default=None)
 
 @contextmanager
 def addressing(audience: Audience) -> Iterator[None]:
-    """Word messages for this audience, unless an outer caller has chosen one already."""
+    """Word messages for this audience inside a block, unless an outer block has chosen one."""
     token = _audience.set(_audience.get() or audience)
     try:
         yield
@@ -44,10 +64,11 @@ def worded(message: str) -> str:
     """
     if _audience.get() == "shell":
         return message
-    message = _FLAG.sub(lambda flag: f"`{_identifier(flag[1])}`", message)
+    message = _FLAG.sub(lambda flag: f"`{_python_name(flag[1])}`", message)
     message = _CONFIG.sub("the analysis", message)
-    return _COMMAND.sub(lambda command: f"`hartlap_like.{_identifier(command[1])}`", message)
+    return _COMMAND.sub(lambda command: f"`hartlap_like.{_python_name(command[1])}`", message)
 
 
-def _identifier(name: str) -> str:
+def _python_name(name: str) -> str:
+    """Return the keyword or function that corresponds to a flag or command."""
     return name.replace("-", "_")

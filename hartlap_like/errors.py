@@ -1,4 +1,4 @@
-"""The one error that a user's mistake raises, and the checks of options that raise it."""
+"""The one error that a user's mistake raises, the checks of options, and pieces of messages."""
 
 import functools
 import inspect
@@ -17,6 +17,13 @@ from .audience import worded
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
+# Two numbers in a message are compared from this many digits, so that neither looks rounded off.
+_FEWEST_DIGITS = 5
+# With one digit more than this, any two different doubles are printed differently.
+_MOST_DIGITS = 16
+# A message lists up to this many valid choices, which is more than usual, since the user needs one.
+_MOST_CHOICES_LISTED = 40
+
 
 class InputError(ValueError):
     """Input that cannot be used.
@@ -26,6 +33,8 @@ class InputError(ValueError):
     """
 
     def __init__(self, message: str = "", *details: object) -> None:
+        # A message names flags and commands. For a caller in Python they become keywords and
+        # functions.
         super().__init__(worded(str(message)), *details)
 
 
@@ -39,87 +48,98 @@ def blaming(culprit: str) -> Iterator[None]:
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:
-    """Join items for a message, cutting a long list short."""
+    """Join items with commas for a message, and cut a long list short, as in "a, b and 3 more"."""
     words = [str(item) for item in items]
-    rest = f" and {len(words) - most} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest
+    ending = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + ending
 
 
 def naming(params: Mapping[str, float], digits: int = 8) -> str:
-    """A point in parameter space, for a message."""
+    """Format a point in parameter space for a message, as in "a = 1, b = 2.5"."""
     return ", ".join(f"{name} = {value:.{digits}g}" for name, value in params.items())
 
 
 def told_apart(old: float, new: float) -> tuple[str, str]:
-    """Two numbers for a message, with enough digits to show how they differ.
+    """Format two numbers for a message, with one digit more than it takes to tell them apart.
 
     >>> told_apart(10000002.31, 10000002.81)
     ('10000002.3', '10000002.8')
     """
-    digits = next((d for d in range(5, 17) if f"{old:.{d}g}" != f"{new:.{d}g}"), 16) + 1
+    digits = _FEWEST_DIGITS
+    while digits < _MOST_DIGITS and f"{old:.{digits}g}" == f"{new:.{digits}g}":
+        digits += 1
+    digits += 1
     return f"{old:.{digits}g}", f"{new:.{digits}g}"
 
 
-def one_of(what: str, name: Any, known: Iterable[str]) -> str:
-    """Return `name` if it is among the known ones."""
-    known = list(known)
-    if not isinstance(name, str) or name not in known:
-        raise InputError(f"unknown {what} {name!r}. Use one of: {listing(known, 40)}.")
+def one_of(kind: str, name: Any, choices: Iterable[str]) -> str:
+    """Return `name` if it is among the choices, or else refuse it as an unknown `kind` of thing."""
+    choices = list(choices)
+    if not isinstance(name, str) or name not in choices:
+        listed_choices = listing(choices, _MOST_CHOICES_LISTED)
+        raise InputError(f"unknown {kind} {name!r}. Use one of: {listed_choices}.")
     return name
 
 
 def refusing_unknown_options(
     function: Callable[Arguments, Returned],
 ) -> Callable[Arguments, Returned]:
-    """Make a misspelt keyword an `InputError` that lists the known ones."""
-    known = [name for name in inspect.signature(function).parameters if name != "self"]
+    """Decorate a function so that a misspelt keyword raises an `InputError` with the valid ones."""
+    keywords = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        """Check the keywords, and call the function."""
         for name in options:
-            one_of("option", name, known)
+            one_of("option", name, keywords)
         return function(*args, **options)
 
     return wrapper
 
 
 def is_number(value: Any) -> bool:
-    """Whether a value is a real number, or an array of one with no axis and no unit.
+    """Return whether a value is one real number.
 
-    YAML's true and false are not.
+    An array with no axis counts, unless it has a unit or is masked. True and False do not count.
     """
     if isinstance(value, np.ndarray) and not value.ndim and value.dtype.kind in "iuf":
-        return not (str(getattr(value, "unit", None) or "") or np.any(getattr(value, "mask", 0)))
+        unit_name = str(getattr(value, "unit", None) or "")
+        return not unit_name and not np.any(getattr(value, "mask", False))
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def is_whole(value: Any) -> bool:
-    """Whether a value is a whole number, be it written 3 or 3.0."""
+    """Return whether a value is a whole number, be it written 3 or 3.0."""
     return is_number(value) and math.isfinite(value) and value == int(value)
 
 
 def is_pair(value: Any) -> bool:
-    """Whether a value is two numbers, neither of them NaN."""
-    sized = isinstance(value, Sequence) or (isinstance(value, np.ndarray) and value.ndim == 1)
-    return sized and len(value) == 2 and all(is_number(v) and not math.isnan(v) for v in value)
+    """Return whether a value is two numbers, neither of them NaN."""
+    is_vector = isinstance(value, Sequence) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    if not is_vector or len(value) != 2:
+        return False
+    return all(is_number(item) and not math.isnan(item) for item in value)
 
 
 def whole_number(option: str, value: Any, minimum: int = 1) -> int:
-    """Return an option as an int. YAML reads 1e4 as a float, which is accepted."""
+    """Return an option's value as an int, and refuse one that is not whole or is below `minimum`.
+
+    YAML reads 1e4 as a float, which is accepted.
+    """
     if not (is_whole(value) and value >= minimum):
         raise InputError(f"{option} must be a whole number, {minimum} or more; got {value!r}.")
     return int(value)
 
 
 def real_number(option: str, value: Any) -> float:
-    """Return an option that may be any finite number from zero. A Python int stays one."""
+    """Return an option's value, which must be finite and not negative. An integer stays an int."""
     if not (is_number(value) and 0 <= value < math.inf):
         raise InputError(f"{option} must be a number, 0 or more; got {value!r}.")
     return int(value) if isinstance(value, Integral) else float(value)
 
 
 def positive_number(option: str, value: Any) -> float:
-    """Return an option as a finite float above zero."""
+    """Return an option's value as a float, which must be finite and above zero."""
     if not (is_number(value) and 0 < value < math.inf):
         raise InputError(f"{option} must be a number above zero; got {value!r}.")
     return float(value)

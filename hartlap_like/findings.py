@@ -1,7 +1,8 @@
 """The one kind of warning, and the way in which it reaches the log and every result.
 
-findings.yaml lists each code with its cause and its advice, and the manual's troubleshooting page
-is made from that list.
+A finding is a warning with a code, a text and advice. The catalogue, findings.yaml, lists each code
+with its cause and its advice, and the manual's troubleshooting page is made from that list. A study
+opens a collection, which gathers the findings that are reported while it runs, for its result.
 """
 
 import logging
@@ -24,11 +25,18 @@ _LOG = logging.getLogger("hartlap_like")
 class CatalogueEntry(NamedTuple):
     """What all findings of one code have in common.
 
-    Attributes:
-        stage: when it is found: "set-up", "sampling" or "study".
-        see: the page of the manual that says more, relative to the guides.
-        topic: its row in the checklist of `check`, if none of the tests there covers it.
-        handled: the package has dealt with it, so it is logged and left out of results.
+    Attributes
+    ----------
+    stage
+        When such a finding arises: "set-up", "sampling" or "study".
+    cause, advice
+        Why it arises, and what to do about it.
+    see
+        The page of the manual that says more, relative to the guides.
+    topic
+        Its row in the checklist of the study `check`, if none of the tests there covers it.
+    handled
+        Whether the package has dealt with the cause. Such a finding is logged, but not collected.
     """
 
     stage: str
@@ -41,9 +49,10 @@ class CatalogueEntry(NamedTuple):
 
 @cache
 def catalogue() -> dict[str, CatalogueEntry]:
-    """Return the entry of every code."""
+    """Return the entry of every code in findings.yaml."""
     text = (resources.files(__package__) / "findings.yaml").read_text(encoding="utf-8")
-    stages = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    fastest_loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    stages = yaml.load(text, fastest_loader)
     return {
         code: CatalogueEntry(stage, **fields)
         for stage, entries in stages.items()
@@ -55,11 +64,17 @@ def catalogue() -> dict[str, CatalogueEntry]:
 class Finding:
     """Something that a user should be told.
 
-    Attributes:
-        code: its name in the catalogue, by which the manual lists it.
-        text: what was found in this analysis.
-        advice: what to do about it. The default is the catalogue's.
+    Attributes
+    ----------
+    code
+        Its name in the catalogue, by which the manual lists it.
+    text
+        What was found in this analysis.
+    advice
+        What to do about it. The default is the catalogue's.
 
+    Examples
+    --------
     >>> print(Finding("several-units", "x has several units: m, km.", "Give one."))
     [several-units] x has several units: m, km. Give one.
     """
@@ -69,10 +84,12 @@ class Finding:
     advice: str = ""
 
     def __post_init__(self) -> None:
+        """Fill in the default advice. A code that is not in the catalogue raises a `KeyError`."""
         entry = catalogue()[self.code]
         object.__setattr__(self, "advice", self.advice or entry.advice)
 
     def __str__(self) -> str:
+        """Return the whole warning, worded for the command line or for a caller in Python."""
         return worded(f"[{self.code}] {self.text} {self.advice}")
 
     def about(self, subject: str) -> "Finding":
@@ -85,7 +102,7 @@ _collected: ContextVar[list[Finding] | None] = ContextVar("collected", default=N
 
 @contextmanager
 def collecting() -> Iterator[list[Finding]]:
-    """Gather the findings that are reported inside. An outer collection does not get them."""
+    """Gather the findings that are reported inside a block. An outer collection gets none."""
     findings: list[Finding] = []
     token = _collected.set(findings)
     try:
@@ -95,7 +112,7 @@ def collecting() -> Iterator[list[Finding]]:
 
 
 def collected() -> tuple[Finding, ...]:
-    """Return what the innermost collection holds so far."""
+    """Return the findings that the innermost collection holds so far."""
     return tuple(_collected.get() or ())
 
 
@@ -108,7 +125,7 @@ def collect(findings: Iterable[Finding]) -> None:
 
 
 def report(finding: Finding, log: logging.Logger = _LOG) -> None:
-    """Log a finding, once for all MPI ranks, and collect it."""
+    """Log a finding, once for all MPI ranks, and collect it unless its code is marked `handled`."""
     if is_main():
         log.warning("%s", str(finding))
     if not catalogue()[finding.code].handled:

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable
 
+# From this size a whole number shows four digits, and reads better than a power of ten.
+_WHOLE_FROM = 1000
+
 _ESCAPES = {character: f"\\{character}" for character in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
@@ -10,12 +13,12 @@ _ESCAPES = {character: f"\\{character}" for character in "#$%&_{}"} | {
 
 
 def citing(keys: Iterable[str]) -> str:
-    """Return natbib's citation of these works."""
+    """Return natbib's citation, in parentheses, of the works with these BibTeX keys."""
     return rf"\citep{{{','.join(keys)}}}"
 
 
 def escaped(text: str) -> str:
-    """Return a text that stays text in LaTeX, whatever characters it has."""
+    """Return a text with LaTeX's special characters escaped, so that it is printed as it stands."""
     return "".join(_ESCAPES.get(character, character) for character in text)
 
 
@@ -24,18 +27,19 @@ def code(name: str) -> str:
     return rf"\texttt{{{escaped(name)}}}"
 
 
-def counted(count: int, noun: str) -> str:
-    """Return "one parameter" or "2 parameters"."""
-    return f"one {noun}" if count == 1 else f"{count} {noun}s"
+def counted(n_items: int, noun: str) -> str:
+    """Return a count with its noun, such as "one parameter" or "2 parameters"."""
+    return f"one {noun}" if n_items == 1 else f"{n_items} {noun}s"
 
 
 def listed(items: Iterable[str]) -> str:
-    """Return "a, b and c"."""
-    *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last
+    """Join one or more items in the form "a, b and c"."""
+    *leading, last = items
+    return f"{', '.join(leading)} and {last}" if leading else last
 
 
 def number(value: float) -> str:
-    """Return four digits of a number, but a large one whole and a small one with a power of ten."""
-    digits, _, power = (f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4g}").partition("e")
+    """Format a number to four digits. A large one is whole, and a tiny one has a power of ten."""
+    text = f"{value:.0f}" if abs(value) >= _WHOLE_FROM else f"{value:.4g}"
+    digits, _, power = text.partition("e")
     return rf"{digits} \times 10^{{{int(power)}}}" if power else digits

@@ -8,23 +8,26 @@ from contextlib import contextmanager
 
 @contextmanager
 def logging_restored() -> Iterator[None]:
-    """Afterwards the root logger's level and handlers, and the hook for exceptions, are back."""
-    root, hook = logging.root, sys.excepthook
-    level, disabled = root.level, root.manager.disable
-    handlers = {handler: handler.level for handler in root.handlers}
+    """Restore the root logger's level and handlers, and the hook for exceptions, after a block."""
+    root = logging.root
+    exception_hook = sys.excepthook
+    root_level = root.level
+    disabled_level = root.manager.disable
+    handler_levels = {handler: handler.level for handler in root.handlers}
     try:
         yield
     finally:
-        root.handlers[:], sys.excepthook = handlers, hook
-        for handler, own in handlers.items():
-            handler.setLevel(own)
-        root.setLevel(level)
-        logging.disable(disabled)
+        root.handlers[:] = list(handler_levels)
+        sys.excepthook = exception_hook
+        for handler, level in handler_levels.items():
+            handler.setLevel(level)
+        root.setLevel(root_level)
+        logging.disable(disabled_level)
 
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Nothing is logged inside."""
+    """Turn all logging off inside a block."""
     with logging_restored():
         logging.disable(logging.CRITICAL)
         yield

@@ -1,4 +1,8 @@
-"""The command line. It imports nothing heavy, so that --help is quick."""
+"""The subcommands and flags of `hartlap-like`.
+
+Each subcommand runs the study of the same name, and each flag becomes one of its keywords. This
+module imports nothing heavy, so that --help is quick.
+"""
 
 import argparse
 import math
@@ -8,27 +12,50 @@ from typing import Any
 
 from .. import __version__
 
-_BURN_IN = "the fraction of each chain to drop (default: 0.3 for Cobaya's mcmc, and otherwise 0)"
-_CONFIG = "a Cobaya YAML file, or the root of a finished run"
+_BURN_IN_HELP = (
+    "the fraction of each chain to drop (default: 0.3 for Cobaya's mcmc, and otherwise 0)"
+)
+_CONFIG_HELP = "a Cobaya YAML file, or the root of a finished run"
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The parser of `hartlap-like` and its subcommands."""
+    """Return the parser of `hartlap-like` and its subcommands."""
     parser = argparse.ArgumentParser(
         prog="hartlap-like", description="Calibrated error bars from a simulated covariance."
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add_command in (
-        *(_demo, _simulate, _plan, _forecast, _check, _coverage, _calibrate),
-        *(_null_test, _significance, _compress, _compare, _reweight, _cite, _paper),
-    ):
-        add_command(commands)
+    _add_demo(commands)
+    _add_simulate(commands)
+    _add_plan(commands)
+    _add_forecast(commands)
+    _add_check(commands)
+    _add_coverage(commands)
+    _add_calibrate(commands)
+    _add_null_test(commands)
+    _add_significance(commands)
+    _add_compress(commands)
+    _add_compare(commands)
+    _add_reweight(commands)
+    _add_cite(commands)
+    _add_paper(commands)
     return parser
 
 
 class _Command:
-    """A subcommand, with the flags that many of them share."""
+    """A new subcommand, with methods that add the flags that several subcommands share.
+
+    Every subcommand has --json. One that writes files also has --output and --force.
+
+    Parameters
+    ----------
+    commands
+        The subparsers of argparse, to which it is added.
+    name, summary
+        Its name, and its one sentence in the help.
+    default_output
+        The words by which the help describes the default folder, or None if it writes no files.
+    """
 
     def __init__(
         self,
@@ -36,43 +63,53 @@ class _Command:
         name: str,
         summary: str,
         *,
-        where: str | None = "a new folder in hartlap_output/",
+        default_output: str | None = "a new folder in hartlap_output/",
     ) -> None:
         self._parser = commands.add_parser(
             name, help=summary, description=summary, allow_abbrev=False
         )
-        self.switch("--json", "print the result as JSON")
-        if where:
-            self.add("--output", f"the folder to write in (default: {where})", "DIR", type=Path)
-            self.switch("--force", "overwrite earlier output")
+        self.add_switch("--json", "print the result as JSON")
+        if default_output:
+            output_help = f"the folder to write in (default: {default_output})"
+            self.add("--output", output_help, "DIR", type=Path)
+            self.add_switch("--force", "overwrite earlier output")
 
-    def add(self, flag: str, text: str, metavar: str, **options: Any) -> None:
-        shown = " (default: %(default)s)" * ("default" in options)
-        self._parser.add_argument(flag, help=text + shown, metavar=metavar, **options)
+    def add(self, flag: str, help_text: str, metavar: str, **options: Any) -> None:
+        """Add a flag or a positional argument, with argparse's `options`. Show any default."""
+        if "default" in options:
+            help_text += " (default: %(default)s)"
+        self._parser.add_argument(flag, help=help_text, metavar=metavar, **options)
 
-    def switch(self, flag: str, text: str) -> None:
-        self._parser.add_argument(flag, action="store_true", help=text)
+    def add_switch(self, flag: str, help_text: str) -> None:
+        """Add a flag that takes no value."""
+        self._parser.add_argument(flag, action="store_true", help=help_text)
 
-    def count(self, flag: str, text: str, **options: Any) -> None:
-        self.add(flag, text, "N", type=_whole(1), **options)
+    def add_count(self, flag: str, help_text: str, **options: Any) -> None:
+        """Add a flag that takes a whole number, 1 or more."""
+        self.add(flag, help_text, "N", type=_whole_number_parser(1), **options)
 
-    def seed(self) -> None:
-        self.add("--seed", "the seed of the random numbers", "N", type=_whole(0), default=1)
+    def add_seed(self) -> None:
+        """Add --seed."""
+        self.add(
+            "--seed", "the seed of the random numbers", "N", type=_whole_number_parser(0), default=1
+        )
 
-    def config(self, likelihood: str) -> None:
-        """For a study that fits."""
-        self.add("config", _CONFIG, "CONFIG")
-        self.add("--likelihood", likelihood, "NAME")
-        self.max_calls()
+    def add_fit_arguments(self, likelihood_help: str) -> None:
+        """Add CONFIG, --likelihood and --max-calls, for a study that fits a model."""
+        self.add("config", _CONFIG_HELP, "CONFIG")
+        self.add("--likelihood", likelihood_help, "NAME")
+        self.add_max_calls()
 
-    def max_calls(self) -> None:
-        self.count(
+    def add_max_calls(self) -> None:
+        """Add --max-calls."""
+        self.add_count(
             "--max-calls",
             "the budget of model calls for the fit (default for d parameters: 40 (d + 1) with a "
             "theory code, and otherwise 400 (d + 1))",
         )
 
-    def rough_covariance(self) -> None:
+    def add_rough_covariance(self) -> None:
+        """Add the two flags that choose the rough covariance with which data are compressed."""
         self.add(
             "--rough-estimator",
             "how the simulations that are set aside give the rough covariance: auto (the default) "
@@ -88,168 +125,222 @@ class _Command:
         )
 
 
-def _demo(commands: Any) -> None:
+def _add_demo(commands: Any) -> None:
+    """Add the subcommand `demo` and its flags."""
     summary = "Simulate a line and a power law, and compare the corrections on them."
-    _Command(commands, "demo", summary).seed()
+    _Command(commands, "demo", summary).add_seed()
 
 
-def _simulate(commands: Any) -> None:
+def _add_simulate(commands: Any) -> None:
+    """Add the subcommand `simulate` and its flags."""
     summary = "Write toy data, simulations, their true covariance and Cobaya inputs."
-    c = _Command(commands, "simulate", summary)
-    c.add("--model", "line or power_law", "NAME", default="line")
-    c.add("--covariance", "constant, linear or correlated", "NAME", default="correlated")
-    c.count("--n-bins", "the number of bins", default=30)
-    c.count("--n-sims", "the number of simulations", default=60)
-    c.add("--sigma", "the noise in each bin", "NUMBER", type=_positive, default=0.25)
-    c.add("--epsilon", "how fast correlations decay", "NUMBER", type=_positive, default=0.05)
-    c.seed()
+    command = _Command(commands, "simulate", summary)
+    command.add("--model", "line or power_law", "NAME", default="line")
+    command.add("--covariance", "constant, linear or correlated", "NAME", default="correlated")
+    command.add_count("--n-bins", "the number of bins", default=30)
+    command.add_count("--n-sims", "the number of simulations", default=60)
+    command.add("--sigma", "the noise in each bin", "NUMBER", type=_parse_positive, default=0.25)
+    command.add(
+        "--epsilon", "how fast correlations decay", "NUMBER", type=_parse_positive, default=0.05
+    )
+    command.add_seed()
 
 
-def _plan(commands: Any) -> None:
+def _add_plan(commands: Any) -> None:
+    """Add the subcommand `plan` and its flags."""
     summary = "Compute how many simulations are needed, and what a given number of them gives."
-    c = _Command(commands, "plan", summary, where=None)
-    c.count("--n-bins", "the number of bins, after any cuts", required=True)
-    c.add("--n-params", "the number of fitted parameters", "K", type=float, required=True)
-    c.count("--n-sims", "a number of simulations at which to compare the corrections")
-    growth = "the fraction by which the scatter of the best fit may grow"
-    c.add("--tolerance", growth, "FRACTION", type=_positive, default=0.05)
+    command = _Command(commands, "plan", summary, default_output=None)
+    command.add_count("--n-bins", "the number of bins, after any cuts", required=True)
+    command.add("--n-params", "the number of fitted parameters", "K", type=float, required=True)
+    command.add_count("--n-sims", "a number of simulations at which to compare the corrections")
+    tolerance_help = "the fraction by which the scatter of the best fit may grow"
+    command.add("--tolerance", tolerance_help, "FRACTION", type=_parse_positive, default=0.05)
 
 
-def _forecast(commands: Any) -> None:
+def _add_forecast(commands: Any) -> None:
+    """Add the subcommand `forecast` and its flags."""
     summary = "Forecast errors from the Fisher matrix, and say whether its derivatives are noise."
-    c = _Command(commands, "forecast", summary)
-    c.add("subject", f"{_CONFIG}; it needs no data", "CONFIG")
-    c.count("--n-sims", "the simulations of the analysis that you plan (default: as in CONFIG)")
-    where = "where to take derivatives (default: the best fit to the simulations' mean)"
-    c.add("--fiducial", where, "NAME=VALUE", nargs="+")
-    c.max_calls()
+    command = _Command(commands, "forecast", summary)
+    command.add("subject", f"{_CONFIG_HELP}; it needs no data", "CONFIG")
+    command.add_count(
+        "--n-sims", "the simulations of the analysis that you plan (default: as in CONFIG)"
+    )
+    fiducial_help = "where to take derivatives (default: the best fit to the simulations' mean)"
+    command.add("--fiducial", fiducial_help, "NAME=VALUE", nargs="+")
+    command.add_max_calls()
 
 
-def _check(commands: Any) -> None:
-    c = _Command(commands, "check", "Examine the simulations, their covariance and the fit.")
-    c.config("the likelihood to examine, if CONFIG has several")
+def _add_check(commands: Any) -> None:
+    """Add the subcommand `check` and its flags."""
+    command = _Command(commands, "check", "Examine the simulations, their covariance and the fit.")
+    command.add_fit_arguments("the likelihood to examine, if CONFIG has several")
 
 
-def _coverage(commands: Any) -> None:
+def _add_coverage(commands: Any) -> None:
+    """Add the subcommand `coverage` and its flags."""
     summary = "Repeat the analysis, and count how often its intervals contain the truth."
-    c = _Command(commands, "coverage", summary)
-    c.config("the likelihood to which the other flags apply (default: all with simulations)")
-    c.count("--trials", "the number of repetitions", default=2000)
-    c.count("--n-sims", "the simulations, or an emulator's nodes, in each trial (default: all)")
-    tested = "the corrections to test (default, or `all`: all that have enough simulations)"
-    c.add("--corrections", tested, "NAME", nargs="+")
-    c.add("--truth", "the true values (default: the best fit)", "NAME=VALUE", nargs="+")
-    c.count("--jobs", "the number of processes that share the trials", default=1)
-    c.switch("--compress", "compress the data anew in each trial, with the next two flags")
-    c.rough_covariance()
-    c.switch("--linearise", "replace a slow model by its derivatives at the truth")
-    c.seed()
+    command = _Command(commands, "coverage", summary)
+    command.add_fit_arguments(
+        "the likelihood to which the other flags apply (default: all with simulations)"
+    )
+    command.add_count("--trials", "the number of repetitions", default=2000)
+    command.add_count(
+        "--n-sims", "the simulations, or an emulator's nodes, in each trial (default: all)"
+    )
+    corrections_help = (
+        "the corrections to test (default, or `all`: all that have enough simulations)"
+    )
+    command.add("--corrections", corrections_help, "NAME", nargs="+")
+    command.add("--truth", "the true values (default: the best fit)", "NAME=VALUE", nargs="+")
+    command.add_count("--jobs", "the number of processes that share the trials", default=1)
+    command.add_switch(
+        "--compress", "compress the data anew in each trial, with the next two flags"
+    )
+    command.add_rough_covariance()
+    command.add_switch("--linearise", "replace a slow model by its derivatives at the truth")
+    command.add_seed()
 
 
-def _calibrate(commands: Any) -> None:
+def _add_calibrate(commands: Any) -> None:
+    """Add the subcommand `calibrate` and its flags."""
     summary = "Find the effective number of parameters, given the priors and other likelihoods."
-    c = _Command(commands, "calibrate", summary)
-    c.config("the likelihood to calibrate (default: all with simulations)")
+    command = _Command(commands, "calibrate", summary)
+    command.add_fit_arguments("the likelihood to calibrate (default: all with simulations)")
 
 
-def _null_test(commands: Any) -> None:
+def _add_null_test(commands: Any) -> None:
+    """Add the subcommand `null-test` and its flags."""
     summary = "Test whether data agree with zero, a given vector, or the simulations' mean."
-    c = _Command(commands, "null-test", summary)
-    fixed = "a Cobaya YAML file that has no free parameter, in place of the flags below"
-    c.add("subject", fixed, "CONFIG", nargs="?")
-    forms = (
+    command = _Command(commands, "null-test", summary)
+    subject_help = "a Cobaya YAML file that has no free parameter, in place of the flags below"
+    command.add("subject", subject_help, "CONFIG", nargs="?")
+    source_forms = (
         "a file, or in YAML a source such as `{file: a.txt, columns: B}` or `{NAME: SOURCE, ...}`"
     )
-    c.add("--data", f"the measured vector: {forms}", "SOURCE", type=_source)
-    c.add("--simulations", "the same for each simulation", "SOURCE", type=_source)
-    expected = "what the data should equal: a number, a source or `mean`"
-    c.add("--expected", expected, "SOURCE", type=_source, default=0)
-    c.add("--x", "the coordinate of each bin", "SOURCE", type=_source)
-    c.add("--x-range", "keep the bins whose x lies within these", "X", nargs=2, type=float)
-    c.add("--bin-range", "keep the bins from start up to stop", "N", nargs=2, type=_whole(0))
-    c.add("--mask", "a vector with 1 for each bin to keep", "SOURCE", type=_source)
-    c.add("--blocks", "the named blocks to keep", "NAME", nargs="+")
-    c.count("--n-sims", "use only the first so many simulations")
-    left_out = "the simulations to leave out, by their rows (from 0) or their files"
-    c.add("--exclude-sims", left_out, "NAME", nargs="+", type=_number_or_name)
-    scale = "a factor on the simulations' covariance, such as a ratio of volumes"
-    c.add("--covariance-scale", scale, "NUMBER", type=_positive)
-    c.add("--resampling", "jackknife or bootstrap, if the simulations are resamples", "NAME")
-    c.count("--n-regions", "the number of regions that a bootstrap resampled")
+    command.add("--data", f"the measured vector: {source_forms}", "SOURCE", type=_parse_source)
+    command.add("--simulations", "the same for each simulation", "SOURCE", type=_parse_source)
+    expected_help = "what the data should equal: a number, a source or `mean`"
+    command.add("--expected", expected_help, "SOURCE", type=_parse_source, default=0)
+    command.add("--x", "the coordinate of each bin", "SOURCE", type=_parse_source)
+    command.add("--x-range", "keep the bins whose x lies within these", "X", nargs=2, type=float)
+    command.add(
+        "--bin-range",
+        "keep the bins from start up to stop",
+        "N",
+        nargs=2,
+        type=_whole_number_parser(0),
+    )
+    command.add("--mask", "a vector with 1 for each bin to keep", "SOURCE", type=_parse_source)
+    command.add("--blocks", "the named blocks to keep", "NAME", nargs="+")
+    command.add_count("--n-sims", "use only the first so many simulations")
+    exclude_help = "the simulations to leave out, by their rows (from 0) or their files"
+    command.add("--exclude-sims", exclude_help, "NAME", nargs="+", type=_parse_number_or_name)
+    scale_help = "a factor on the simulations' covariance, such as a ratio of volumes"
+    command.add("--covariance-scale", scale_help, "NUMBER", type=_parse_positive)
+    command.add("--resampling", "jackknife or bootstrap, if the simulations are resamples", "NAME")
+    command.add_count("--n-regions", "the number of regions that a bootstrap resampled")
 
 
-def _significance(commands: Any) -> None:
-    c = _Command(commands, "significance", "Test whether parameters are at their null values.")
-    c.add("subject", _CONFIG, "CONFIG")
-    c.add("--null", "the values under the null", "NAME=VALUE", nargs="+", required=True)
-    c.add("--trials", "how often to simulate the null", "N", type=_whole(0), default=0)
-    c.count("--jobs", "the number of processes that share the trials", default=1)
-    c.switch("--linearise", "in the trials, replace a slow model by its derivatives")
-    c.max_calls()
-    c.seed()
+def _add_significance(commands: Any) -> None:
+    """Add the subcommand `significance` and its flags."""
+    command = _Command(
+        commands, "significance", "Test whether parameters are at their null values."
+    )
+    command.add("subject", _CONFIG_HELP, "CONFIG")
+    command.add("--null", "the values under the null", "NAME=VALUE", nargs="+", required=True)
+    command.add(
+        "--trials", "how often to simulate the null", "N", type=_whole_number_parser(0), default=0
+    )
+    command.add_count("--jobs", "the number of processes that share the trials", default=1)
+    command.add_switch("--linearise", "in the trials, replace a slow model by its derivatives")
+    command.add_max_calls()
+    command.add_seed()
 
 
-def _compress(commands: Any) -> None:
+def _add_compress(commands: Any) -> None:
+    """Add the subcommand `compress` and its flags."""
     summary = "Reduce the data to a few summaries, by score compression (MOPED)."
-    c = _Command(commands, "compress", summary)
-    c.config("the likelihood to compress (default: all with simulations)")
-    c.rough_covariance()
-    where = "the point at which the derivatives are taken (default: the best fit)"
-    c.add("--fiducial", where, "NAME=VALUE", nargs="+")
+    command = _Command(commands, "compress", summary)
+    command.add_fit_arguments("the likelihood to compress (default: all with simulations)")
+    command.add_rough_covariance()
+    fiducial_help = "the point at which the derivatives are taken (default: the best fit)"
+    command.add("--fiducial", fiducial_help, "NAME=VALUE", nargs="+")
 
 
-def _compare(commands: Any) -> None:
+def _add_compare(commands: Any) -> None:
+    """Add the subcommand `compare` and its flags."""
     summary = "Compare the posteriors under several corrections, or those of finished chains."
-    c = _Command(commands, "compare", summary)
-    c.add("config", "a Cobaya YAML file, to be sampled under each correction", "CONFIG", nargs="?")
-    true = "a matrix that takes the place of the simulations' covariance in one more chain"
-    c.add("--true-covariance", true, "FILE")
-    sampled = "the corrections to sample, or `all` (default: none, hartlap, matched and CONFIG's)"
-    c.add("--corrections", sampled, "NAME", nargs="+")
-    c.add("--chains", "the roots of finished chains, in place of CONFIG", "ROOT", nargs="+")
-    c.add("--reference", "the finished chain against which the others are measured", "ROOT")
-    c.add("--labels", "a name for each of the finished chains", "NAME", nargs="+")
-    shown = "the parameters to show, of which the first two give the areas (default: those sampled)"
-    c.add("--params", shown, "NAME", nargs="+")
-    c.add("--burn-in", _BURN_IN, "FRACTION", type=float)
+    command = _Command(commands, "compare", summary)
+    command.add(
+        "config", "a Cobaya YAML file, to be sampled under each correction", "CONFIG", nargs="?"
+    )
+    true_covariance_help = (
+        "a matrix that takes the place of the simulations' covariance in one more chain"
+    )
+    command.add("--true-covariance", true_covariance_help, "FILE")
+    corrections_help = (
+        "the corrections to sample, or `all` (default: none, hartlap, matched and CONFIG's)"
+    )
+    command.add("--corrections", corrections_help, "NAME", nargs="+")
+    command.add("--chains", "the roots of finished chains, in place of CONFIG", "ROOT", nargs="+")
+    command.add("--reference", "the finished chain against which the others are measured", "ROOT")
+    command.add("--labels", "a name for each of the finished chains", "NAME", nargs="+")
+    params_help = (
+        "the parameters to show, of which the first two give the areas (default: those sampled)"
+    )
+    command.add("--params", params_help, "NAME", nargs="+")
+    command.add("--burn-in", _BURN_IN_HELP, "FRACTION", type=float)
 
 
-def _reweight(commands: Any) -> None:
+def _add_reweight(commands: Any) -> None:
+    """Add the subcommand `reweight` and its flags."""
     summary = "Change the correction of a finished chain."
-    c = _Command(commands, "reweight", summary, where="that of ROOT")
-    c.add("root", "the root of the chain, which is the `output` of its run", "ROOT")
-    c.add("--correction", "the new correction", "NAME", required=True)
-    changed = "the likelihood to change (default: all of ours with simulations)"
-    c.add("--likelihood", changed, "NAME")
-    k = "the number of fitted parameters (default: the run's n_params, or else from the chain)"
-    c.add("--n-params", k, "K", type=float)
-    other = "for someone else's likelihood,"
-    c.count("--n-sims", f"{other} the number of simulations behind its covariance")
-    c.count("--n-bins", f"{other} the number of bins that it fits")
-    applied = f"{other} what its code applies: none, hartlap, sellentin_heavens or a factor"
-    c.add("--already-applied", applied, "NAME", type=_number_or_name)
-    c.add("--log-normalisation", f"{other} its ln L at a perfect fit", "NUMBER", type=float)
-    c.add("--burn-in", _BURN_IN, "FRACTION", type=float)
+    command = _Command(commands, "reweight", summary, default_output="that of ROOT")
+    command.add("root", "the root of the chain, which is the `output` of its run", "ROOT")
+    command.add("--correction", "the new correction", "NAME", required=True)
+    likelihood_help = "the likelihood to change (default: all of ours with simulations)"
+    command.add("--likelihood", likelihood_help, "NAME")
+    n_params_help = (
+        "the number of fitted parameters (default: the run's n_params, or else from the chain)"
+    )
+    command.add("--n-params", n_params_help, "K", type=float)
+    if_external = "for someone else's likelihood,"
+    command.add_count("--n-sims", f"{if_external} the number of simulations behind its covariance")
+    command.add_count("--n-bins", f"{if_external} the number of bins that it fits")
+    applied_help = (
+        f"{if_external} what its code applies: none, hartlap, sellentin_heavens or a factor"
+    )
+    command.add("--already-applied", applied_help, "NAME", type=_parse_number_or_name)
+    command.add(
+        "--log-normalisation", f"{if_external} its ln L at a perfect fit", "NUMBER", type=float
+    )
+    command.add("--burn-in", _BURN_IN_HELP, "FRACTION", type=float)
 
 
-def _cite(commands: Any) -> None:
+def _add_cite(commands: Any) -> None:
+    """Add the subcommand `cite` and its flags."""
     summary = "Write a description of the analysis for a paper, with its references."
-    c = _Command(commands, "cite", summary, where=None)
-    c.add("subject", f"{_CONFIG}; or the JSON of one result", "CONFIG")
-    described = "JSON files of significance, null-test, forecast or compare, to describe too"
-    c.add("--results", described, "FILE", nargs="+")
+    command = _Command(commands, "cite", summary, default_output=None)
+    command.add("subject", f"{_CONFIG_HELP}; or the JSON of one result", "CONFIG")
+    results_help = "JSON files of significance, null-test, forecast or compare, to describe too"
+    command.add("--results", results_help, "FILE", nargs="+")
 
 
-def _paper(commands: Any) -> None:
+def _add_paper(commands: Any) -> None:
+    """Add the subcommand `paper` and its flags."""
     summary = "Rerun the experiments of Hartlap, Simon & Schneider (2007)."
-    c = _Command(commands, "paper", summary)
-    c.switch("--quick", "make few repetitions")
-    c.count("--jobs", "the number of processes (default: one for each core)")
-    c.seed()
+    command = _Command(commands, "paper", summary)
+    command.add_switch("--quick", "make few repetitions")
+    command.add_count("--jobs", "the number of processes (default: one for each core)")
+    command.add_seed()
 
 
-def _whole(minimum: int) -> Callable[[str], int]:
+def _whole_number_parser(minimum: int) -> Callable[[str], int]:
+    """Return a function that parses a flag's value as a whole number, `minimum` or more."""
+
+    # argparse shows this function's name to a user who gives no number.
     def whole_number(text: str) -> int:
+        """Parse a whole number, which may be written as 1e4."""
         value = float(text)
         if not (value.is_integer() and value >= minimum):
             raise argparse.ArgumentTypeError(f"give a whole number, {minimum} or more, not {text}")
@@ -258,18 +349,19 @@ def _whole(minimum: int) -> Callable[[str], int]:
     return whole_number
 
 
-def _number_or_name(text: str) -> float | str:
+def _parse_number_or_name(text: str) -> float | str:
+    """Parse a flag's value as a number, or else leave it as text."""
     try:
         return float(text)
     except ValueError:
         return text
 
 
-def _source(text: str) -> Any:
-    """A dictionary in YAML, a number, or else a file name."""
+def _parse_source(text: str) -> Any:
+    """Parse a flag's value as a dictionary in YAML, as a number, or else as a file's name."""
     if not (text.startswith("{") and text.endswith("}")):
-        return _number_or_name(text)
-    import yaml
+        return _parse_number_or_name(text)
+    import yaml  # It is imported only here, to keep --help quick.
 
     try:
         return yaml.safe_load(text)
@@ -277,10 +369,9 @@ def _source(text: str) -> Any:
         raise argparse.ArgumentTypeError(f"{text} is not valid YAML") from None
 
 
-def _positive(text: str) -> float:
-    try:
-        if 0 < (value := float(text)) < math.inf:
-            return value
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"give a number above zero, not {text}")
+def _parse_positive(text: str) -> float:
+    """Parse a flag's value as a finite number above zero."""
+    value = _parse_number_or_name(text)
+    if isinstance(value, str) or not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"give a number above zero, not {text}")
+    return value

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..errors import InputError, blaming, one_of
-from ..io.dataset import FEWEST_TO_SPLIT
 from ..io.sources import Source
+from ..io.too_few import FEWEST_TO_SPLIT
 from ..model.experiment import Experiment
 from ..model.forward import ForwardModel, Tangent
 from ..stats.corrections import correction_named

@@ -1,7 +1,11 @@
-"""The centre of a `derivatives` model: its prediction at the fiducial point."""
+"""Choose the centre of a `derivatives` model: its prediction at the fiducial point.
+
+A two-sided derivative has simulations one step above the fiducial point, called plus, and one step
+below it, called minus. Their midpoints, (plus + minus)/2, estimate the centre. So they can test a
+centre that comes from elsewhere, and take its place if it fails.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from ..arrays import Array
 from ..errors import InputError
@@ -9,35 +13,35 @@ from ..findings import Finding, report
 from ..stats.midpoints import Midpoints, distance_from_centre
 from ..stats.rough import ledoit_wolf
 from .dataset import Dataset
-from .row_ids import RowIds
+from .sides import PairedSides
 
-# From twice as many simulations as bins, a covariance understates new vectors' chi2 by this factor.
-_OUT_OF_SAMPLE = 2
-
-
-class BothSides(NamedTuple):
-    """The kept bins of a two-sided derivative's simulations, with one row for each seed."""
-
-    plus: Array
-    minus: Array
-    ids: RowIds
+# A covariance from twice as many simulations as bins misjudges new vectors: their chi2 under it is
+# larger by this factor.
+_OUT_OF_SAMPLE_FACTOR = 2
 
 
-def given_centre(
-    dataset: Dataset, two_sided: Sequence[BothSides], *, uses_simulations: bool
+def choose_centre(
+    dataset: Dataset, two_sided: Sequence[PairedSides], *, uses_simulations: bool
 ) -> Array | None:
     """Return the `known_mean` or the simulations' mean, or None if the midpoints must serve.
 
-    The mean of resamples is the data. That of independent simulations serves unless the
-    derivatives' own simulations show that it lies elsewhere, as it does at another cosmology.
+    The mean of resamples is the data, so it never serves. That of independent simulations serves
+    unless the midpoints show that it lies elsewhere, as it does at another cosmology.
 
-    Args:
-        uses_simulations: some derivative takes its second side from the `simulations`.
+    Parameters
+    ----------
+    dataset
+        The data set, with the simulations that give its covariance.
+    two_sided
+        The simulations of each two-sided derivative.
+    uses_simulations
+        Whether some derivative takes its second side from the data set's simulations. If so, a
+        mean that lies elsewhere is refused.
     """
     if dataset.known_mean is not None:
-        distance = _distance(dataset, dataset.known_mean, 0, two_sided)
+        distance = _distance_from_midpoints(dataset, dataset.known_mean, 0, two_sided)
         if distance:
-            text = f"known_mean lies {_from_the_fiducial(distance)}, and is the model's centre."
+            text = f"known_mean lies {_describe_distance(distance)}, and is the model's centre."
             advice = "Give as known_mean the prediction at the fiducial point, or leave it out."
             report(Finding("other-centre", text, advice))
         return dataset.known_mean
@@ -45,10 +49,10 @@ def given_centre(
         return None
 
     mean = dataset.reduction.cut(dataset.full_mean)
-    distance = _distance(dataset, mean, 1 / dataset.n_averaged, two_sided)
+    distance = _distance_from_midpoints(dataset, mean, 1 / dataset.n_averaged, two_sided)
     if not distance:
         return mean
-    text = f"The mean of the simulations lies {_from_the_fiducial(distance)}."
+    text = f"The mean of the simulations lies {_describe_distance(distance)}."
     if uses_simulations:
         raise InputError(
             f"derivatives: {text} So they cannot be the second side of a derivative. Give `minus` "
@@ -58,28 +62,31 @@ def given_centre(
     return None
 
 
-def _distance(
-    dataset: Dataset, centre: Array, share: float, two_sided: Sequence[BothSides]
+def _distance_from_midpoints(
+    dataset: Dataset, centre: Array, relative_variance: float, two_sided: Sequence[PairedSides]
 ) -> float | None:
-    """Return by how many of the data's errors the midpoints contradict a centre, if they do.
+    """Return by how many of the data's errors the midpoints contradict a centre, or else None.
 
-    Args:
-        share: the variance of the centre, over that of one simulation.
+    `relative_variance` is the variance of the centre, divided by that of one simulation.
     """
-    if not (two_sided and dataset.has_data):  # a forecast does not depend on the centre
+    if not (two_sided and dataset.has_data):  # A forecast does not depend on the centre.
         return None
     simulations = dataset.scaled_simulations
     if dataset.can_split and simulations is not None and len(simulations) < 2 * len(centre):
         whiten = ledoit_wolf(simulations).whiten
     else:
         whiten = dataset.invertible_covariance().whiten
-    parameters = [
-        Midpoints(whiten((plus + minus) / 2 - centre), whiten((plus - minus).mean(axis=0) / 2))
-        for plus, minus, _ in two_sided
-    ]
-    of_one_simulation = _OUT_OF_SAMPLE / dataset.scale
-    return distance_from_centre(parameters, share * of_one_simulation, of_one_simulation)
+
+    midpoints = []
+    for plus, minus, _ in two_sided:
+        offsets = (plus + minus) / 2 - centre
+        change_per_step = (plus - minus).mean(axis=0) / 2
+        midpoints.append(Midpoints(whiten(offsets), whiten(change_per_step)))
+    simulation_variance = _OUT_OF_SAMPLE_FACTOR / dataset.scale
+    centre_variance = relative_variance * simulation_variance
+    return distance_from_centre(midpoints, centre_variance, simulation_variance)
 
 
-def _from_the_fiducial(distance: float) -> str:
+def _describe_distance(distance: float) -> str:
+    """Return the words by which a message says how far a centre lies from the midpoints."""
     return f"{distance:.2g} of the data's errors from the fiducial point of the derivatives"

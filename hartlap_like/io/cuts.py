@@ -1,4 +1,11 @@
-"""Which bins are kept, and how full-length vectors become what the likelihood compares."""
+"""The cuts on a data vector, and the reduction that applies them.
+
+Each cut gives a mask, which is true for the bins that pass it. The reduction takes a vector of all
+n_bins bins, keeps the n_kept that pass every cut, and may then project those to p summaries.
+
+A block is a group of bins that belong together, such as one multipole. Its name may have several
+levels, as in "north/P2". x is the coordinate of each bin, such as k or an angle.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,27 +19,49 @@ from ..axes import Axis
 from ..errors import InputError, blaming, is_pair, listing, one_of
 from .projections import ScoreCompression
 
+# An x that was computed, or stored in single precision, may miss an inclusive end of a range by
+# rounding. These relative errors are forgiven, up to a small share of the least gap between two x.
+_SINGLE_ROUNDING = 1e-7
+_DOUBLE_ROUNDING = 1e-14
+_MOST_SHARE_OF_GAP = 1e-3
+# A step in x can be a jump to another scale only if it is this many times the step before it.
+_LEAST_JUMP_RATIO = 10
+
 
 @dataclass(frozen=True)
 class NamedBin:
-    """A bin's number, which is printed with its block."""
+    """The `number` of a bin and the name of its `block`, printed together as in "12 (P2)"."""
 
     number: int
     block: str
 
     def __int__(self) -> int:
+        """Return the bin's number."""
         return int(self.number)
 
     def __str__(self) -> str:
+        """Return the bin's number, with its block in parentheses."""
         return f"{self.number} ({self.block})"
 
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """Keep the bins `keep` of `length`, then multiply by the `projection`, if there is one.
+    """The map from a full-length vector to what the likelihood compares: a cut, then a projection.
 
-    `names` has the block of each of all bins, where those have names, and `axis` the labels and
-    units of all bins. `compression` says how the projection was chosen, if `compress` chose it.
+    Attributes
+    ----------
+    full_length
+        The number of bins before any cut.
+    kept_indices
+        The indices of the bins that pass the cuts, in rising order.
+    projection
+        The matrix of shape (n_kept, p) that turns the kept bins into summaries, if there is one.
+    block_names
+        The name of the block of each of all bins, if the blocks have names.
+    axis
+        The labels and units of all bins.
+    compression
+        How the projection was chosen, if the study `compress` chose it.
     """
 
     length: int
@@ -44,54 +73,59 @@ class Reduction:
 
     @cached_property
     def bins(self) -> Any:
-        """`keep`, for messages: each number shows its block's name."""
-        if len(set(self.names or ())) < 2:
+        """What a message calls each kept bin: its number, with its block if there are several."""
+        if self.names is None or len(set(self.names)) < 2:
             return self.keep
-        assert self.names is not None
-        return np.array([NamedBin(bin_, self.names[bin_]) for bin_ in self.keep], dtype=object)
+        return np.array([NamedBin(index, self.names[index]) for index in self.keep], dtype=object)
 
     @property
     def n_out(self) -> int:
-        """p: the number of bins kept, or of summaries."""
+        """The length p of a reduced vector: the number of summaries, or else of kept bins."""
         return len(self.keep) if self.projection is None else self.projection.shape[1]
 
     def cut(self, vectors: Array) -> Array:
-        """Cut along the last axis, without a copy where the kept bins are adjacent."""
+        """Cut (..., n_bins) to (..., n_kept), without a copy if the kept bins are adjacent."""
         return vectors[..., self._index]
 
-    def padded(self, kept: Array) -> Array:
+    def padded(self, cut_vectors: Array) -> Array:
         """Return full-length vectors from cut ones, with zeros in the bins that are cut."""
-        vectors = np.zeros((*kept.shape[:-1], self.length))
-        vectors[..., self._index] = kept
+        vectors = np.zeros((*cut_vectors.shape[:-1], self.length))
+        vectors[..., self._index] = cut_vectors
         return vectors
 
-    def project(self, kept: Array) -> Array:
-        """Project vectors that are cut already."""
-        return kept if self.projection is None else kept @ self.projection
+    def project(self, cut_vectors: Array) -> Array:
+        """Project vectors that are cut already, from (..., n_kept) to (..., p)."""
+        return cut_vectors if self.projection is None else cut_vectors @ self.projection
 
     def __call__(self, vectors: Array) -> Array:
-        """Cut, then project."""
-        kept = vectors if len(self.keep) == self.length else vectors[..., self._index]
-        return kept if self.projection is None else kept @ self.projection
+        """Cut and then project, from (..., n_bins) to (..., p)."""
+        cut_vectors = vectors if len(self.keep) == self.length else vectors[..., self._index]
+        return cut_vectors if self.projection is None else cut_vectors @ self.projection
 
     @cached_property
     def _index(self) -> slice | Indices:
-        adjacent = self.keep[-1] - self.keep[0] + 1 == len(self.keep)
-        return slice(int(self.keep[0]), int(self.keep[-1]) + 1) if adjacent else self.keep
+        """The kept bins as a slice if they are adjacent, which spares a copy, else as indices."""
+        are_adjacent = self.keep[-1] - self.keep[0] + 1 == len(self.keep)
+        return slice(int(self.keep[0]), int(self.keep[-1]) + 1) if are_adjacent else self.keep
 
 
-def combine(cuts: dict[str, Mask], length: int) -> Indices:
-    """The bins that pass every cut."""
-    keep = np.flatnonzero(np.all([np.ones(length, dtype=bool), *cuts.values()], axis=0))
-    if not len(keep):
-        each = listing(f"{name} keeps {passes.sum()}" for name, passes in cuts.items())
-        raise InputError(f"the cuts leave no bins: of {length}, {each}. Widen the cuts.")
-    return keep
+def kept_indices(masks: dict[str, Mask], n_bins: int) -> Indices:
+    """Return the indices of the bins that pass every cut. `masks` has each cut under its name."""
+    passes_all = np.all([np.ones(n_bins, dtype=bool), *masks.values()], axis=0)
+    indices = np.flatnonzero(passes_all)
+    if not len(indices):
+        counts = listing(f"{name} keeps {mask.sum()}" for name, mask in masks.items())
+        raise InputError(f"the cuts leave no bins: of {n_bins}, {counts}. Widen the cuts.")
+    return indices
 
 
-def by_x_range(option: Any, block_of: Indices, x: Array) -> Mask:
-    """Bins with x in [min, max], or in one such range per block. Block −1 is cut anyway."""
-    n_blocks = block_of.max() + 1
+def mask_of_x_range(option: Any, block_indices: Indices, x: Array) -> Mask:
+    """Return the mask of the bins whose x lies in [min, max], with both ends included.
+
+    The option is one such pair, or a list with one for each block. A bin whose block has the index
+    −1 is one that another cut removes.
+    """
+    n_blocks = block_indices.max() + 1
     pairs = [option] * n_blocks if is_pair(option) else option
     if not isinstance(pairs, Sequence | np.ndarray) or not all(map(is_pair, pairs)):
         raise InputError(
@@ -103,73 +137,100 @@ def by_x_range(option: Any, block_of: Indices, x: Array) -> Mask:
             f"x_range has {len(pairs)} pairs, and the data have {n_blocks} blocks. Give one pair, "
             "one for each block, or name the blocks with `join`."
         )
-    low, high = np.array(pairs, dtype=float)[block_of].T
+    low, high = np.array(pairs, dtype=float)[block_indices].T
     if np.any(low > high):
         raise InputError(f"x_range has a min above its max, which leaves no bins: {option!r}.")
-    # An x that was computed, or stored in single precision, may miss an inclusive end by rounding.
+    tolerance = _rounding_tolerance(x)
     # A NaN passes, so that it is reported unless another cut removes it.
-    slack = np.where(x == x.astype(np.float32), 1e-7, 1e-14) * np.abs(x)
-    slack = np.minimum(slack, 1e-3 * np.min(np.diff(np.unique(x[np.isfinite(x)])), initial=np.inf))
-    return ~((x < low - slack) | (x > high + slack))
+    return ~((x < low - tolerance) | (x > high + tolerance))
 
 
-def by_bin_range(option: Any, length: int) -> Mask:
-    """Bins from start up to, but without, stop."""
-    if not (is_pair(option) and all(0 <= end <= length and end == int(end) for end in option)):
+def _rounding_tolerance(x: Array) -> Array:
+    """Return by how much each x may lie outside a range, and still count as on its end."""
+    is_single_precision = x == x.astype(np.float32)
+    rounding = np.where(is_single_precision, _SINGLE_ROUNDING, _DOUBLE_ROUNDING) * np.abs(x)
+    gaps = np.diff(np.unique(x[np.isfinite(x)]))
+    return np.minimum(rounding, _MOST_SHARE_OF_GAP * np.min(gaps, initial=np.inf))
+
+
+def mask_of_bin_range(option: Any, n_bins: int) -> Mask:
+    """Return the mask of the bins in the option [start, stop], with stop left out."""
+    if not (is_pair(option) and all(0 <= end <= n_bins and end == int(end) for end in option)):
         raise InputError(
-            f"bin_range must be [start, stop], whole numbers from 0 to the data's {length} bins, "
+            f"bin_range must be [start, stop], whole numbers from 0 to the data's {n_bins} bins, "
             f"with stop left out; got {option!r}."
         )
-    return (option[0] <= np.arange(length)) & (np.arange(length) < option[1])
+    indices = np.arange(n_bins)
+    return (option[0] <= indices) & (indices < option[1])
 
 
-def by_mask(values: Array) -> Mask:
-    """Bins marked 1."""
-    odd = np.flatnonzero((values != 0) & (values != 1))
-    if len(odd):
+def mask_of_marks(marks: Array) -> Mask:
+    """Return the mask of the bins that are marked 1, and refuse any mark but 0 and 1."""
+    invalid_bins = np.flatnonzero((marks != 0) & (marks != 1))
+    if len(invalid_bins):
         raise InputError(
-            f"mask must hold 1 for a bin to keep and 0 for one to cut; bin {odd[0]} has "
-            f"{values[odd[0]]:g}."
+            f"mask must hold 1 for a bin to keep and 0 for one to cut; bin {invalid_bins[0]} has "
+            f"{marks[invalid_bins[0]]:g}."
         )
-    return values == 1
+    return marks == 1
 
 
-def by_blocks(option: Any, names: Sequence[str] | None) -> Mask:
-    """Bins whose block is among those given, or starts with one of them and a slash."""
-    if names is None:
+def mask_of_blocks(option: Any, block_names: Sequence[str] | None) -> Mask:
+    """Return the mask of the bins in one or several named blocks. "north" includes "north/P2".
+
+    `block_names` has the name of each bin's block.
+    """
+    if block_names is None:
         raise InputError(
             "these data have no named blocks: those come from `join`, from `columns` by name, or "
             "from a SACC or 2pt file. Name them, or cut with bin_range, mask or a list of ranges."
         )
-    steps = [name.split("/") for name in dict.fromkeys(names)]
-    depths = range(1, 1 + max(map(len, steps)))
-    known = dict.fromkeys("/".join(each[:depth]) for depth in depths for each in steps)
-    given = option if isinstance(option, list | tuple) else [option]
-    prefixes = tuple(f"{one_of('block', str(name), known)}/" for name in given)
-    return np.array([f"{name}/".startswith(prefixes) for name in names])
+    levels_of_names = [name.split("/") for name in dict.fromkeys(block_names)]
+    valid_names: dict[str, None] = {}  # This is an ordered set, with the shortest names first.
+    for depth in range(1, 1 + max(map(len, levels_of_names))):
+        valid_names |= dict.fromkeys("/".join(levels[:depth]) for levels in levels_of_names)
+    wanted_names = option if isinstance(option, list | tuple) else [option]
+    prefixes = tuple(f"{one_of('block', str(name), valid_names)}/" for name in wanted_names)
+    return np.array([f"{name}/".startswith(prefixes) for name in block_names])
 
 
-def named_ranges(option: Mapping, names: Sequence[str] | None) -> tuple[list, Indices]:
-    """A list of ranges, and each bin's. The longest name wins, and the rest stay whole."""
-    ranges, numbers = [(-np.inf, np.inf)], np.zeros(len(names or ()), dtype=np.intp)
+def ranges_by_name(option: Mapping, block_names: Sequence[str] | None) -> tuple[list, Indices]:
+    """Turn `{block: [min, max]}` into a list of ranges, and each bin's index in that list.
+
+    The name with the most levels wins. A bin that no name covers gets an infinite range.
+    """
+    ranges = [(-np.inf, np.inf)]
+    range_indices = np.zeros(len(block_names or ()), dtype=np.intp)
     for name in sorted(option, key=lambda name: str(name).count("/")):
         with blaming("x_range"):
-            numbers[by_blocks(name, names)] = len(ranges)
+            range_indices[mask_of_blocks(name, block_names)] = len(ranges)
         ranges.append(option[name])
-    used, numbers = np.unique(numbers, return_inverse=True)
-    return [ranges[number] for number in used], numbers
+    used_indices, range_indices = np.unique(range_indices, return_inverse=True)
+    return [ranges[index] for index in used_indices], range_indices
 
 
 def blocks_by_restart(x: Array) -> Indices:
-    """Number the stretches over which x keeps its first direction."""
+    """Return each bin's block, where a block starts at every step against x's first direction."""
     steps = np.diff(x)
-    return np.r_[0, np.cumsum(steps * steps[:1] < 0)]
+    is_restart = steps * steps[:1] < 0
+    return np.r_[0, np.cumsum(is_restart)]
 
 
 def blocks_by_jump(x: Array) -> Indices:
-    """The same, but a leap to another scale also starts one, as from k to a separation."""
+    """Return each bin's block, where a block starts if x restarts or jumps to another scale.
+
+    It jumps, for example, from wavenumbers to separations. A jump changes ln |x| by more than 1,
+    and by more than twice as much as either step beside it does. It is also far longer than the
+    step before it.
+    """
     with np.errstate(all="ignore"):
-        steps, ratios = np.abs(np.diff(x)), np.abs(np.diff(np.log(np.abs(x))))
-        beside = np.fmax(np.r_[np.inf, ratios[:-1]], np.r_[ratios[1:], np.inf])
-        leaps = (ratios > np.maximum(1, 2 * beside)) & (steps > 10 * np.r_[np.inf, steps[:-1]])
-    return np.r_[0, np.cumsum(leaps | (np.diff(blocks_by_restart(x)) > 0))]
+        steps = np.abs(np.diff(x))
+        previous_steps = np.r_[np.inf, steps[:-1]]
+        log_steps = np.abs(np.diff(np.log(np.abs(x))))
+        neighbouring_log_steps = np.fmax(
+            np.r_[np.inf, log_steps[:-1]], np.r_[log_steps[1:], np.inf]
+        )
+        is_long_in_log = log_steps > np.maximum(1, 2 * neighbouring_log_steps)
+        is_jump = is_long_in_log & (steps > _LEAST_JUMP_RATIO * previous_steps)
+    is_restart = np.diff(blocks_by_restart(x)) > 0
+    return np.r_[0, np.cumsum(is_jump | is_restart)]

@@ -1,4 +1,10 @@
-"""A data vector, with the simulations or the matrix that describe its noise."""
+"""A data vector, with the simulations or the matrix that describe its noise.
+
+A vector passes through two steps, which together are the reduction. The cuts keep n_kept of its
+n_bins bins. An optional projection then turns those into p summaries; without one, p = n_kept.
+The covariance is estimated from n simulations, or from jackknife or bootstrap resamples of the
+survey's regions, or it is given as a matrix.
+"""
 
 import copy
 from collections.abc import Callable
@@ -16,28 +22,70 @@ from ..stats.noise import Noise
 from ..stats.rough import ledoit_wolf
 from ..stats.rounding import simulations_resolution
 from ..stats.screening import row_name
+from . import too_few
 from .cuts import Reduction
+from .mistaken_inverse import report_inverse_beside_sd
 from .projections import ScoreCompression
-from .published import load_covariance
+from .published import read_exact_covariance
 from .row_ids import RowIds
 from .selection import blocks_of
 from .sources import Source
-from .suspicions import of_other_covariance
 from .vectors import Vector
 from .windows import Window
-
-FEWEST_TO_SPLIT = 8  # half of which still give S for one summary under any correction
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """All but `x`, `full_data` and `full_mean` is cut, and nothing is projected or scaled yet.
+    """The data of one likelihood, their cuts, and the description of their noise.
 
-    The noise is described by `simulations` or by `given_covariance`, which `origin` names in
-    messages, or else by `reduced_covariance`, which is projected and scaled already. `extra` is
-    a known covariance, beside that. `layout` has the blocks of the full vector, and `ids` says
-    which simulations these are. `is_joined` marks a matrix that is block-diagonal.
-    Unless it `has_data`, `full_data` only stands in for those, which serves a forecast.
+    One of `simulations`, `input_covariance` and `reduced_covariance` describes the noise.
+
+    Attributes
+    ----------
+    x
+        The coordinate of each bin, of shape (n_bins,).
+    full_data
+        The data before any cut, of shape (n_bins,).
+    reduction
+        The cuts and the projection.
+    simulations
+        Of shape (n, n_kept): cut, but not projected or scaled.
+    input_covariance
+        A user's matrix: cut, but not projected or scaled.
+    reduced_covariance
+        A covariance of shape (p, p), which is cut, projected and scaled already.
+    reduced_data
+        Data of shape (p,), which take the place of `full_data`.
+    cut_extra_covariance
+        A known covariance that adds to the other, of shape (n_kept, n_kept).
+    layout
+        The blocks, labels and units of all bins.
+    window
+        The matrix that takes a model from its own points to the bins.
+    full_mean
+        The simulations' mean, of shape (n_bins,).
+    ids
+        What identifies each simulation, so that it can be paired with those of another set.
+    known_mean
+        The true mean of the simulations, of shape (n_kept,), if the user knows it.
+    resampling
+        "jackknife" or "bootstrap", if the simulations are resamples of the data.
+    n_regions
+        The number of regions that a bootstrap has resampled.
+    n_dropped
+        The number of simulations, once they have been dropped to save memory.
+    covariance_scale
+        The factor that takes the simulations' or the user's covariance to that of the data.
+    data_is_mean
+        Whether the user has asked for the simulations' mean as the data.
+    has_data
+        Whether there are any data. If not, `full_data` only stands in, which serves a forecast.
+    is_joined
+        Whether the user's covariance is block-diagonal, because it was joined from several.
+    origin
+        What a message calls the source of the simulations or the matrix.
+    name_of
+        A function from a simulation's row to what a message calls that simulation.
     """
 
     x: Array | None
@@ -46,7 +94,7 @@ class Dataset:
     simulations: Array | None = None
     given_covariance: Covariance | None = None
     reduced_covariance: Covariance | None = None
-    reduced_data: Array | None = None  # cut and projected, in place of those of `full_data`
+    reduced_data: Array | None = None
     extra: Array | None = None
     layout: Vector | None = None
     window: Window | None = None
@@ -55,7 +103,7 @@ class Dataset:
     known_mean: Array | None = None
     resampling: str | None = None
     n_regions: int | None = None
-    n_dropped: int | None = None  # the simulations that `lightened` has let go
+    n_dropped: int | None = None
     scale: float = 1.0
     data_is_mean: bool = False
     has_data: bool = True
@@ -65,177 +113,144 @@ class Dataset:
 
     @classmethod
     def of_vector(cls, data: Array, covariance: Covariance) -> "Dataset":
-        """Return the data set of a vector that has no cuts, and whose covariance is known."""
+        """Return the data set of a vector that has no cuts, and whose covariance is at hand."""
         reduction = Reduction(len(data), np.arange(len(data)))
         return cls(None, data, reduction, reduced_covariance=covariance)
 
     @property
     def data(self) -> Array:
-        """The data, cut and projected."""
+        """The data, cut and projected, of shape (p,)."""
         if self.reduced_data is not None:
             return self.reduced_data
         if not self.has_data:
-            raise no_data()
+            raise missing_data_error()
         return self.reduction(self.full_data)
 
     @property
     def rows(self) -> Indices | None:
-        """The simulations' numbers before any were excluded."""
+        """The row of each simulation in its source, counted before any was excluded."""
         return None if self.ids is None else np.array(self.ids.kept)
 
     @property
     def model_x(self) -> Array | None:
-        """The x that the model gets."""
+        """The x at which the model is evaluated: the window's, or else the data's."""
         return self.x if self.window is None else self.window.x
 
     @property
     def blocks(self) -> Indices:
-        """The number of each kept bin's block."""
-        return blocks_of(self.layout or Vector(self.full_data), self.x)[self.reduction.keep]
+        """The index of each kept bin's block, such as its multipole."""
+        layout = self.layout or Vector(self.full_data)
+        return blocks_of(layout, self.x)[self.reduction.keep]
 
     @property
     def n_sims(self) -> int | None:
-        """How many simulations are behind the covariance; None if it is exact."""
+        """The number of simulations behind the covariance, or None if that is exact."""
         if self.simulations is not None:
             return len(self.simulations)
         n = (self.given_covariance or self.covariance).n_effective
-        return self.n_dropped or (None if n is None else round(n))
+        if self.n_dropped:
+            return self.n_dropped
+        return None if n is None else round(n)
 
     @property
     def n_effective(self) -> float | None:
-        """The n of every formula."""
+        """The n that the corrections use, or None if the covariance is exact."""
         return None if self.n_sims is None else self.worth(self.n_sims, self.reduction.n_out)
 
     def worth(self, n_sims: int, p: int) -> float:
-        """That n for so many simulations of p bins. A known mean adds one, and resamples lose."""
+        """Return the n that the corrections would use for `n_sims` such simulations of p bins.
+
+        A known mean adds one. Bootstrap resamples count for fewer than their number.
+        """
         if self.n_regions:
             return bootstrap_n(self.n_regions, n_sims, p)
-        return n_sims + (self.known_mean is not None)
+        return n_sims if self.known_mean is None else n_sims + 1
 
     @cached_property
     def covariance(self) -> Covariance:
-        """The covariance of `data`."""
+        """The covariance of `data`, of shape (p, p), without the extra covariance."""
         if self.reduced_covariance is not None:
             return self.reduced_covariance
         projection = self.reduction.projection
-        if (given := self.given_covariance) is not None:
-            return (given if projection is None else given.projected(projection)).scaled(self.scale)
+        if self.given_covariance is not None:
+            covariance = self.given_covariance
+            if projection is not None:
+                covariance = covariance.projected(projection)
+            return covariance.scaled(self.scale)
+
         assert self.simulations is not None
         project = self.reduction.project
+        # How finely the simulations were rounded is known only for bins, and not for summaries.
         resolution = simulations_resolution(self.simulations) if projection is None else None
-        return estimate_covariance(
+        covariance = estimate_covariance(
             project(self.simulations),
             known_mean=None if self.known_mean is None else project(self.known_mean),
             resampling=self.resampling,
             n_regions=self.n_regions,
             bins=self.reduction.bins if projection is None else None,
             resolution=resolution,
-        ).scaled(self.scale)
+        )
+        return covariance.scaled(self.scale)
 
     @property
     def extra_covariance(self) -> Array | None:
-        """That of `data`: projected, but never scaled."""
+        """The extra covariance of `data`, of shape (p, p). It is projected, but never scaled."""
+        if self.extra is None:
+            return None
         project = self.reduction.project
-        return None if self.extra is None else project(project(self.extra).T)
+        return project(project(self.extra).T)
 
     @property
     def sd(self) -> Array:
-        """The standard deviation of each of `data`, from both covariances."""
+        """The standard deviation of each element of `data`, including the extra covariance."""
         extra = self.extra_covariance
-        return np.sqrt(self.covariance.sd**2 + (0 if extra is None else np.diagonal(extra).clip(0)))
+        variance = self.covariance.sd**2
+        if extra is not None:
+            variance = variance + np.diagonal(extra).clip(0)
+        return np.sqrt(variance)
 
     @cached_property
     def noise(self) -> Noise:
-        """Both covariances, in the basis that makes them diagonal."""
+        """The covariance and the extra covariance, in the basis that makes both diagonal."""
         return Noise.of(self.factorised_covariance().whiten, self.extra_covariance)
 
     @property
     def counted(self) -> str:
-        """What its covariance is estimated from, for a message."""
-        if self.n_regions:
-            return f"{self.n_sims} resamples of {self.n_regions} regions"
-        return f"{self.n_sims} {self.unit}"
+        """What the covariance is estimated from, for a message, such as "60 simulations"."""
+        return too_few.describe_sample(self)
 
     @property
     def unit(self) -> str:
-        """What it has too few of, if its covariance is too noisy."""
-        if self.resampling == "jackknife":
-            return "jackknife regions"
-        if self.resampling == "bootstrap":
-            return "regions" if (self.n_regions or np.inf) <= (self.n_sims or 0) else "resamples"
-        return "simulations"
+        """The word for what there are too few of, such as "simulations" or "regions"."""
+        return too_few.sample_noun(self)
 
     @property
     def compression_advice(self) -> str:
-        """The sentence that advises compression, in the form that works for these data, if any."""
-        if self.reduction.projection is not None:
-            return ""
-        if self.can_split and (self.n_sims or 0) >= FEWEST_TO_SPLIT:
-            return "You can compress the data with `hartlap-like compress`."
-        return (
-            "Given an analytic covariance, however rough, you can compress the data with "
-            "`hartlap-like compress` and --rough-covariance."
-        )
+        """The sentence that advises how to compress these data, or "" if they are compressed."""
+        return too_few.advise_compression(self)
 
     def require_enough(self, correction: Correction) -> None:
         """Refuse too few simulations, regions or resamples for a correction."""
-        p = self.reduction.n_out
-        if self.n_sims is None:
-            if self.is_joined and correction.name != "none":
-                raise InputError(
-                    f"correction '{correction.name}' does not hold for a block-diagonal matrix. "
-                    "Use correction 'none' if that is exact, or else give each part a likelihood "
-                    "of its own, with its n_sims."
-                )
-        elif self.n_regions:
-            self._require_bootstrap_of(correction.fewest(0), self.compression_advice)
-        else:
-            correction.require(
-                self.n_sims,
-                p,
-                known_mean=self.known_mean is not None,
-                unit=self.unit,
-                other_cure=self.compression_advice,
-            )
-
-    def _require_bootstrap_of(self, spare: int, other_cure: str = "") -> None:
-        """Refuse a bootstrap that is not worth so many simulations more than there are bins."""
-        n_sims = self.n_sims or 0
-        p = self.reduction.n_out
-        if self.worth(n_sims, p) >= p + spare:
-            return
-        fitting = [n_bins for n_bins in range(1, p) if self.worth(n_sims, n_bins) >= n_bins + spare]
-        cut = f", or cut to at most {max(fitting)} bins" if fitting else ""
-        if min(self.n_regions or 0, n_sims) <= p + 2:
-            need = f"needs over {p + 2} regions and resamples"
-        else:
-            need = f"must be worth {p + spare} simulations for this correction"
-        raise InputError(
-            f"too few {self.unit}: a bootstrap of {p} bins {need}, and this has {self.counted}. "
-            f"Use more {self.unit}{cut}. {other_cure}".rstrip()
-        )
+        too_few.require_enough_for_correction(self, correction)
 
     def factorised_covariance(self) -> Covariance:
-        """`covariance`, once it is known to have an inverse."""
-        if self.n_regions:
-            self._require_bootstrap_of(1)
-        elif self.resampling and (self.n_sims or np.inf) <= self.reduction.n_out:
-            raise InputError(
-                f"{self.origin}: {self.counted} give a singular covariance of "
-                f"{self.reduction.n_out} bins. Use more {self.unit}, or cut bins."
-            )
-        projected = "" if self.reduction.projection is None else ", after the projection"
+        """Return `covariance` with its factorisation done, and refuse one that has no inverse."""
+        too_few.require_enough_for_inverse(self)
         try:
-            _ = self.covariance.whiten
+            _ = self.covariance.whiten  # This factorises the matrix, and keeps the factor.
         except InputError as error:
-            message = f"{self.origin}{projected}: {error}"
+            stage = "" if self.reduction.projection is None else ", after the projection"
+            message = f"{self.origin}{stage}: {error}"
             if self.resampling == "bootstrap" and not self.n_regions:
                 message += " A bootstrap of too few regions is singular too: give n_regions."
             raise type(error)(message) from None
         return self.covariance
 
     def invertible_covariance(self) -> Covariance:
-        """Return `covariance`, or a shrunk one if the simulations are too few for an inverse."""
+        """Return `covariance`, or a shrunk one if there are n ≤ p + 2 independent simulations.
+
+        The shrunk one is Ledoit and Wolf's estimate for the kept bins.
+        """
         if self.can_split and (self.n_sims or 0) <= self.reduction.n_out + 2:
             assert self.scaled_simulations is not None
             return ledoit_wolf(self.scaled_simulations, self.reduction.bins)
@@ -243,54 +258,68 @@ class Dataset:
 
     @property
     def can_split(self) -> bool:
-        """Whether it has simulations that are independent of each other."""
+        """Whether it has simulations that are independent of each other, unlike resamples."""
         return self.simulations is not None and not self.resampling
 
     @property
     def n_averaged(self) -> int | None:
-        """How many independent simulations make up `full_mean`."""
+        """The number of independent simulations in `full_mean`, or None if there are none."""
         return self.n_sims if self.can_split else None
 
     @property
     def scaled_simulations(self) -> Array | None:
-        """Stretched by `scale`, so that they scatter as the data do."""
+        """The simulations times √covariance_scale, so that they scatter as the data do."""
         return None if self.simulations is None else self.simulations * np.sqrt(self.scale)
 
     def read_covariance(self, role: str, option: Any) -> Covariance:
-        """Another covariance of the kept bins, taken as exact, and not yet scaled or projected."""
+        """Read another covariance of these data, for the option called `role`.
+
+        It is cut and taken as exact, but it is not scaled or projected.
+        """
         source = Source.parse(role, option)
-        covariance = load_covariance(source, self.reduction, self.layout)
+        covariance = read_exact_covariance(source, self.reduction, self.layout)
         if self.simulations is not None:
-            of_other_covariance(source, covariance.matrix, self.simulations.std(axis=0))
+            report_inverse_beside_sd(source, covariance.matrix, self.simulations.std(axis=0))
         return covariance
 
     def with_data(self, data: Array) -> "Dataset":
-        """Return the data set with other cut and projected data. Nothing is factorised again."""
-        dataset = copy.copy(self)
+        """Return the data set with other data, of shape (p,). Nothing is factorised again."""
+        dataset = copy.copy(self)  # Unlike `replace`, a copy keeps the cached properties.
         vars(dataset).update(reduced_data=data, has_data=True, data_is_mean=False)
         return dataset
 
     def first(self, n: int | None) -> "Dataset":
-        """With only so many of the simulations."""
+        """Return the data set with only its first n simulations, or with all if n is None."""
         if self.simulations is None:
             return self
-        ids = self.ids and replace(self.ids, kept=self.ids.kept[:n])
+        ids = replace(self.ids, kept=self.ids.kept[:n]) if self.ids else self.ids
         return replace(self, simulations=self.simulations[:n], ids=ids)
 
     def taken_as_exact(self, covariance: Covariance) -> "Dataset":
-        """The same data, with all their noise described by this."""
-        exact = Dataset(self.x, self.full_data, self.reduction, reduced_covariance=covariance)
-        return replace(exact, has_data=self.has_data, reduced_data=self.reduced_data)
+        """Return the same data and cuts, with all their noise described by a (p, p) covariance."""
+        return Dataset(
+            self.x,
+            self.full_data,
+            self.reduction,
+            reduced_covariance=covariance,
+            reduced_data=self.reduced_data,
+            has_data=self.has_data,
+        )
 
     def projected(self, projection: Array, origin: ScoreCompression | None = None) -> "Dataset":
-        """The summaries of a data set that has no projection yet."""
-        reduced = self.reduced_covariance and self.reduced_covariance.projected(projection)
+        """Return the data set with a projection of shape (n_kept, p). It must have none yet.
+
+        `compression` says how `compress` chose the projection, if it did.
+        """
+        covariance = self.reduced_covariance
+        if covariance is not None:
+            covariance = covariance.projected(projection)
         reduction = replace(self.reduction, projection=projection, compression=origin)
         data = None if self.reduced_data is None else self.reduced_data @ projection
-        return replace(self, reduction=reduction, reduced_covariance=reduced, reduced_data=data)
+        return replace(self, reduction=reduction, reduced_covariance=covariance, reduced_data=data)
 
     def lightened(self) -> "Dataset":
-        """The same data and covariance, without the memory that the simulations take."""
+        """Return the same data and covariance without the simulations, to save their memory."""
         return replace(
             self,
             simulations=None,
@@ -302,6 +331,6 @@ class Dataset:
         )
 
 
-def no_data() -> InputError:
-    """The error for anything but a forecast."""
+def missing_data_error() -> InputError:
+    """Return the error for a missing option `data`, which only a forecast can do without."""
     return InputError("data is missing. Give a source, or `mean` for the simulations' mean.")

@@ -1,4 +1,10 @@
-"""Finite differences of simulations, one for each seed."""
+"""Read the derivatives of a `derivatives` model, as finite differences of simulations.
+
+For each parameter the user gives simulations one `step` above the fiducial point, called plus, and
+may give others one step below it, called minus. A seed is one random realisation, which is run on
+both sides so that most of its noise cancels. Each seed gives (plus − minus)/(2 step). Without minus
+it gives (plus − fiducial)/step, with the simulations of the covariance as the fiducial ones.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,26 +15,40 @@ import numpy as np
 
 from ..arrays import Array, Mask
 from ..errors import InputError, blaming, is_number, is_whole, listing, one_of
-from .centres import BothSides, given_centre
+from .centres import choose_centre
 from .dataset import Dataset
 from .limits import require_memory
 from .loading import Loader
 from .row_ids import RowIds, common_numbers
-from .sides import read_sides
+from .sides import PairedSides, read_sides
 
 _FIELDS = ("plus", "minus", "step", "fiducial", "exclude_seeds")
-_FORM = "write it as {NAME: {plus: source, minus: source, step: number, fiducial: number}}."
+_FORM_ADVICE = "write it as {NAME: {plus: source, minus: source, step: number, fiducial: number}}."
+# The memory that is asked for holds this many arrays of all seeds' derivatives.
+_COPIES_OF_DERIVATIVES = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Differences:
-    """The kept bins' derivatives at the `fiducial` point, where the prediction is the `centre`.
+    """The derivatives of the kept bins at the fiducial point, with one estimate from each seed.
 
-    Attributes:
-        values: has the shape (seeds, parameters, bins), and is zero where a seed is not `present`.
-        from_simulations: which parameters take their second side from the covariance's simulations.
-        centre_modes: rows R with RᵀR the covariance of the centre, if the seeds themselves give it.
-        n_averaged: the number of the covariance's simulations, if the centre is their mean.
+    Attributes
+    ----------
+    names, fiducial
+        The name and the fiducial value of each parameter.
+    centre
+        The prediction at the fiducial point, of shape (n_kept,).
+    values
+        The derivatives, of shape (n_seeds, n_params, n_kept), and zero where a seed is absent.
+    is_present
+        Whether each seed was run for each parameter, of shape (n_seeds, n_params).
+    is_one_sided
+        Whether each parameter takes its second side from the simulations of the covariance.
+    centre_modes
+        A matrix R of shape (n_seeds, n_kept), such that RᵀR is the covariance of the centre. It is
+        None unless the centre is the mean of plus and minus.
+    n_averaged
+        The number of the covariance's simulations, if the centre is their mean.
     """
 
     names: Sequence[str]
@@ -42,92 +62,117 @@ class Differences:
 
     @property
     def slopes(self) -> Array:
-        """The means over the seeds, with one row per parameter."""
+        """The derivatives averaged over the seeds, of shape (n_params, n_kept)."""
         return self.values.sum(axis=0) / self.present.sum(axis=0)[:, None]
 
 
-class _BySeed(NamedTuple):
-    """One row of kept bins for each seed of a parameter."""
+class _SeedRows(NamedTuple):
+    """One parameter's `values`, of shape (n_seeds, n_kept), and the `ids` of those seeds."""
 
     values: Array
     ids: RowIds
 
 
 def read_differences(option: Any, dataset: Dataset, loader: Loader) -> Differences:
-    """Those of `model: {derivatives: option}`."""
+    """Read the simulations in `model: {derivatives: option}`, and return their differences."""
     if not (isinstance(option, Mapping) and option):
-        raise InputError(f"derivatives: {_FORM}")
+        raise InputError(f"derivatives: {_FORM_ADVICE}")
     if dataset.window:
         raise InputError("derivatives: they are in the data's bins already. Remove window.")
-    fields = {}
-    slopes = []
+    fields_by_name = {}
+    derivatives = []
     two_sided = []
-    for name, given in option.items():
+    for name, entry in option.items():
         with blaming(f"derivatives of {name}"):
-            entry = fields[str(name)] = _fields(given)
-            plus, minus, ids = read_sides(entry, dataset, loader)
-        distance = 2 * entry["step"] if "minus" in entry else entry["step"]
-        slopes.append(_BySeed((plus - minus) / distance, ids))
-        if "minus" in entry:
-            two_sided.append(BothSides(plus, minus, ids))
-    from_simulations = np.array(["minus" not in entry for entry in fields.values()])
+            fields = _checked_fields(entry)
+            sides = read_sides(fields, dataset, loader)
+        fields_by_name[str(name)] = fields
+        distance = 2 * fields["step"] if "minus" in fields else fields["step"]
+        derivatives.append(_SeedRows((sides.plus - sides.minus) / distance, sides.ids))
+        if "minus" in fields:
+            two_sided.append(sides)
+    is_one_sided = np.array(["minus" not in fields for fields in fields_by_name.values()])
 
-    centre = given_centre(dataset, two_sided, uses_simulations=bool(from_simulations.any()))
+    centre = choose_centre(dataset, two_sided, uses_simulations=bool(is_one_sided.any()))
     centre_modes = None
-    is_their_mean = centre is not None and dataset.known_mean is None
+    n_averaged = None
     if centre is None:
-        midpoints = [_BySeed((plus + minus) / 2, ids) for plus, minus, ids in two_sided]
-        centre = np.mean([midpoint.values.mean(axis=0) for midpoint in midpoints], axis=0)
-        centre_modes = modes_of_means(*_by_seed(midpoints)).mean(axis=1)
+        centre, centre_modes = _centre_from_midpoints(two_sided)
+    elif dataset.known_mean is None:
+        n_averaged = dataset.n_averaged
+    fiducial = [fields.get("fiducial", 0.0) for fields in fields_by_name.values()]
+    values, is_present = _stack_by_seed(derivatives)
     return Differences(
-        list(fields),
-        np.array([entry.get("fiducial", 0.0) for entry in fields.values()], dtype=float),
+        list(fields_by_name),
+        np.array(fiducial, dtype=float),
         centre,
-        *_by_seed(slopes),
-        from_simulations,
+        values,
+        is_present,
+        is_one_sided,
         centre_modes,
-        dataset.n_averaged if is_their_mean else None,
+        n_averaged,
     )
 
 
-def modes_of_means(values: Array, present: Mask) -> Array:
-    """Return each seed's part in the noise of the means over seeds, in the shape of `values`.
+def modes_of_means(values: Array, is_present: Mask) -> Array:
+    """Return each seed's part in the noise of the means over seeds.
 
-    Their sum with unit Gaussian weights scatters as those means do, with all their correlations.
+    For a parameter with n seeds, that part is (value − mean)/√(n (n − 1)). The sum of the parts
+    with unit Gaussian weights scatters as the means do, with all their correlations.
+
+    `values` and the result have the shape (n_seeds, n_params, n_kept), and `is_present` has the
+    shape (n_seeds, n_params). Absent seeds are zero.
     """
-    counts = present.sum(axis=0)[:, None]
-    deviations = (values - values.sum(axis=0) / counts) * present[..., None]
-    return deviations / np.sqrt(counts * (counts - 1).clip(min=1))
+    n_seeds = is_present.sum(axis=0)[:, None]
+    deviations = (values - values.sum(axis=0) / n_seeds) * is_present[..., None]
+    return deviations / np.sqrt(n_seeds * (n_seeds - 1).clip(min=1))
 
 
-def _fields(given: Any) -> dict[str, Any]:
-    if not isinstance(given, Mapping):
-        raise InputError(_FORM)
-    fields = {one_of("field", name, _FIELDS): v for name, v in given.items() if v is not None}
-    if missing := [name for name in ("plus", "step") if name not in fields]:
-        raise InputError(f"{listing(missing)} is missing: {_FORM}")
-    if not (is_number(step := given["step"]) and np.isfinite(step) and step):
+def _centre_from_midpoints(two_sided: Sequence[PairedSides]) -> tuple[Array, Array]:
+    """Return the mean of (plus + minus)/2 over seeds and parameters, and its `centre_modes`."""
+    midpoints = [_SeedRows((plus + minus) / 2, ids) for plus, minus, ids in two_sided]
+    centre = np.mean([rows.values.mean(axis=0) for rows in midpoints], axis=0)
+    values, is_present = _stack_by_seed(midpoints)
+    return centre, modes_of_means(values, is_present).mean(axis=1)
+
+
+def _checked_fields(entry: Any) -> dict[str, Any]:
+    """Check one parameter's dictionary, and return its fields with `exclude_seeds` as a list."""
+    if not isinstance(entry, Mapping):
+        raise InputError(_FORM_ADVICE)
+    fields = {
+        one_of("field", name, _FIELDS): value for name, value in entry.items() if value is not None
+    }
+    missing = [name for name in ("plus", "step") if name not in fields]
+    if missing:
+        raise InputError(f"{listing(missing)} is missing: {_FORM_ADVICE}")
+    step = fields["step"]
+    if not (is_number(step) and np.isfinite(step) and step):
         raise InputError(
             f"step must be a number other than zero; got {step!r}. Give the distance from the "
             "fiducial value to that of plus."
         )
-    if not (is_number(value := fields.get("fiducial", 0)) and np.isfinite(value)):
-        raise InputError(f"fiducial must be a number; got {value!r}.")
+    fiducial = fields.get("fiducial", 0)
+    if not (is_number(fiducial) and np.isfinite(fiducial)):
+        raise InputError(f"fiducial must be a number; got {fiducial!r}.")
     fields["exclude_seeds"] = np.ravel(fields.get("exclude_seeds", [])).tolist()
     if not all(map(is_whole, fields["exclude_seeds"])):
         raise InputError("exclude_seeds takes the numbers of files, or rows counted from 0.")
     return fields
 
 
-def _by_seed(parameters: Sequence[_BySeed]) -> tuple[Array, Mask]:
-    """Return all rows in the shape (seeds, parameters, bins), and which of them are present."""
-    seeds = common_numbers([parameter.ids for parameter in parameters], trust_numbers=True)
-    n_seeds = max(numbers.max() for numbers in seeds) + 1
+def _stack_by_seed(parameters: Sequence[_SeedRows]) -> tuple[Array, Mask]:
+    """Stack all parameters' rows as (n_seeds, n_params, n_kept), and mark which are present.
+
+    A seed that several parameters share gets one index, which keeps their noise correlated.
+    """
+    seed_indices = common_numbers([parameter.ids for parameter in parameters], trust_numbers=True)
+    n_seeds = max(indices.max() for indices in seed_indices) + 1
     shape = (n_seeds, len(parameters), parameters[0].values.shape[1])
-    require_memory(3 * math.prod(shape), f"derivatives from {n_seeds:,} seeds")
+    require_memory(_COPIES_OF_DERIVATIVES * math.prod(shape), f"derivatives from {n_seeds:,} seeds")
     values = np.zeros(shape)
-    present = np.zeros(shape[:2], dtype=bool)
-    for index, (parameter, rows) in enumerate(zip(parameters, seeds, strict=True)):
-        values[rows, index] = parameter.values
-        present[rows, index] = True
-    return values, present
+    is_present = np.zeros(shape[:2], dtype=bool)
+    for column, (parameter, rows) in enumerate(zip(parameters, seed_indices, strict=True)):
+        values[rows, column] = parameter.values
+        is_present[rows, column] = True
+    return values, is_present

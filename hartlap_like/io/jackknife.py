@@ -1,4 +1,8 @@
-"""Delete-one jackknife vectors of which some are of empty regions, or are excluded."""
+"""Repair a delete-one jackknife in which some regions are empty, or some vectors are excluded.
+
+Each vector of a jackknife is the measurement with one region of the survey left out. The covariance
+is their scatter times a factor that depends on the number of regions, so that number must be right.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,37 +15,47 @@ from ..errors import InputError, listing
 from ..findings import Finding, report
 from ..stats.resamples import empty_regions, jackknife_factor
 from .cuts import Reduction
-from .ensembles import Ensemble
+from .ensembles import SimulationEnsemble
 
 
 def without_empty_regions(
-    ensemble: Ensemble, reduction: Reduction, data: Array | None, read_all: Callable[[], Ensemble]
-) -> Ensemble:
+    ensemble: SimulationEnsemble,
+    reduction: Reduction,
+    data: Array | None,
+    read_without_exclusions: Callable[[], SimulationEnsemble],
+) -> SimulationEnsemble:
     """Return the vectors of the regions that hold data, as a jackknife of just so many regions.
 
     A region whose vector is excluded still holds its share of the data. So the others are
     stretched about their mean, to scatter as those of fewer, larger regions would.
 
-    Args:
-        data: the measured values of the kept bins, if they are known.
-        read_all: gives the vectors with none excluded.
+    Parameters
+    ----------
+    ensemble
+        The jackknife's vectors, without those that the user has excluded.
+    reduction
+        The cuts. Only the bins that they keep show whether a region is empty.
+    data
+        The measured values of the kept bins, if they are known.
+    read_without_exclusions
+        A function that reads all of the vectors.
     """
     n_excluded = ensemble.ids.n_listed - len(ensemble.ids)
-    empty_places = _empty_places(ensemble, reduction, data)
+    empty_rows = _empty_source_rows(ensemble, reduction, data)
     if n_excluded:
-        with suppress(InputError):  # if an excluded file is damaged, none is known to be empty
-            empty_places |= _empty_places(read_all(), reduction, data)
+        with suppress(InputError):  # If an excluded file is damaged, none is known to be empty.
+            empty_rows |= _empty_source_rows(read_without_exclusions(), reduction, data)
 
-    is_empty = np.isin(ensemble.ids.kept, list(empty_places))
-    n_regions = ensemble.ids.n_listed - len(empty_places)
+    is_empty = np.isin(ensemble.ids.kept, list(empty_rows))
+    n_regions = ensemble.ids.n_listed - len(empty_rows)
     if is_empty.any():
-        names = listing(map(ensemble.name, np.flatnonzero(is_empty).tolist()), 4)
+        names = listing(map(ensemble.name_of, np.flatnonzero(is_empty).tolist()), 4)
         text = (
             f"The jackknife's vectors {names} left out nothing, so their regions are empty. That "
             f"leaves {n_regions} regions."
         )
         report(Finding("empty-regions", text))
-        ensemble = ensemble.at(np.flatnonzero(~is_empty))
+        ensemble = ensemble.subset(np.flatnonzero(~is_empty))
 
     n_vectors = len(ensemble.values)
     if n_vectors == n_regions:
@@ -52,12 +66,15 @@ def without_empty_regions(
     )
     report(Finding("excluded-regions", text))
     stretch = np.sqrt(jackknife_factor(n_regions) / jackknife_factor(n_vectors))
-    with np.errstate(invalid="ignore"):  # in bins that are cut
+    with np.errstate(invalid="ignore"):  # Bins that are cut may hold infinities.
         mean = ensemble.values.mean(axis=0)
         return replace(ensemble, values=mean + stretch * (ensemble.values - mean))
 
 
-def _empty_places(ensemble: Ensemble, reduction: Reduction, data: Array | None) -> set[int]:
+def _empty_source_rows(
+    ensemble: SimulationEnsemble, reduction: Reduction, data: Array | None
+) -> set[int]:
+    """Return the rows of the vectors that left out nothing, counted before any was excluded."""
     vectors = reduction.cut(ensemble.values)
     finite_rows = np.flatnonzero(np.isfinite(vectors).all(axis=1))
     empty_rows = finite_rows[empty_regions(vectors[finite_rows], data)]

@@ -7,20 +7,25 @@ import psutil
 
 from ..errors import InputError
 
+# One covariance of this many bins takes 3.2 GB, and a likelihood holds several such matrices.
 MAX_BINS = 20_000
+# More simulations than this are better given as their covariance.
 MAX_SIMULATIONS = 1_000_000
 
-_ALWAYS_FITS = 2**25  # bytes; asking the system costs more than reading a small file
+# This much memory is taken for granted, since asking the system costs more than reading a small
+# file.
+_BYTES_THAT_ALWAYS_FIT = 2**25
+_BYTES_PER_DOUBLE = 8
 
 
-def require_bins(n_bins: int, most: int = MAX_BINS) -> None:
-    """Refuse a data vector past the limit."""
-    if n_bins > most:
-        raise InputError(f"{n_bins:,} bins are past the limit of {most:,}. Use coarser bins.")
+def require_bins(n_bins: int, limit: int = MAX_BINS) -> None:
+    """Refuse a data vector with more bins than the limit."""
+    if n_bins > limit:
+        raise InputError(f"{n_bins:,} bins are past the limit of {limit:,}. Use coarser bins.")
 
 
 def require_simulations(n_sims: int) -> None:
-    """Refuse an ensemble past the limit."""
+    """Refuse more simulations than the limit."""
     if n_sims > MAX_SIMULATIONS:
         raise InputError(
             f"{n_sims:,} simulations are past the limit of {MAX_SIMULATIONS:,}. Give their "
@@ -29,9 +34,12 @@ def require_simulations(n_sims: int) -> None:
 
 
 def require_memory(n_values: float, purpose: str) -> None:
-    """Refuse work on so many double-precision numbers if they would not fit in memory."""
-    needed = 8 * n_values
-    if needed > _ALWAYS_FITS and needed > (available := available_memory()):
+    """Refuse work whose `n_values` doubles would not fit in memory. `purpose` names the work."""
+    needed = _BYTES_PER_DOUBLE * n_values
+    if needed <= _BYTES_THAT_ALWAYS_FIT:
+        return
+    available = available_memory()
+    if needed > available:
         raise InputError(
             f"{purpose} needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} "
             "GB are available. Use fewer bins or simulations, or a larger machine."
@@ -39,12 +47,15 @@ def require_memory(n_values: float, purpose: str) -> None:
 
 
 def available_memory() -> int:
-    """Free bytes, within the limits that `ulimit -v` or a container sets."""
+    """Return the number of free bytes, within the limits that `ulimit -v` or a container sets."""
     process = psutil.Process()
     used = process.memory_info()
-    room = [psutil.virtual_memory().available]
-    if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        room.append(limit - used.vms)
-    with suppress(OSError, ValueError):  # no such file, or it says "max"
-        room.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
-    return int(min(room))
+    free_bytes = psutil.virtual_memory().available
+    if hasattr(process, "rlimit"):
+        address_limit, _ = process.rlimit(psutil.RLIMIT_AS)
+        if address_limit > 0:
+            free_bytes = min(free_bytes, address_limit - used.vms)
+    with suppress(OSError, ValueError):  # The file may be missing, or say "max".
+        container_limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+        free_bytes = min(free_bytes, container_limit - used.rss)
+    return int(free_bytes)

@@ -1,4 +1,9 @@
-"""Which simulations are meant, and which of several parts' simulations belong together."""
+"""Leave out the simulations that the user excludes, and pair those of the parts of a join.
+
+A join puts the bins of several sources, its parts, end to end. So it must be known which file or
+row of each part belongs to the same simulation, or mock. A file is identified by its tag, which is
+what the wildcards of its glob matched.
+"""
 
 import re
 from collections import Counter
@@ -8,22 +13,30 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, is_whole, listing
-from .globs import Match
-from .row_ids import RowIds, main_numbers, number_columns, partners_by_label
+from .globs import GlobMatch
+from .label_numbers import main_numbers, number_columns
+from .row_ids import RowIds, partners_by_label
 from .sources import Source
 
-_REPORTED = re.compile(r"row (\d+)(?: \(.*\))?")
+# A message calls a simulation "row 7" or "row 7 (pk_007.txt)", and the user may copy that.
+_NAME_IN_MESSAGE = re.compile(r"row (\d+)(?: \(.*\))?")
 
 
 @dataclass(frozen=True)
 class Exclusions:
     """The simulations to leave out.
 
-    Attributes:
-        rows: places in the whole set.
-        files: ends of files' paths.
-        seeds: numbers in files' names. Which rows of a table they are depends on its partner.
-        option: what a message tells the user to name a simulation in.
+    Attributes
+    ----------
+    rows
+        Their rows in the whole set, counted from 0.
+    files
+        The ends of their files' paths.
+    seeds
+        The numbers in their files' names. These are not applied to a table, since which of its
+        rows they stand for depends on the set that it is paired with.
+    option
+        The option in which a message tells the user to name a simulation.
     """
 
     rows: frozenset[int] = frozenset()
@@ -33,12 +46,17 @@ class Exclusions:
 
     @classmethod
     def parse(cls, option: Any) -> "Exclusions":
-        """Interpret the option `exclude_sims`."""
-        several = hasattr(option, "__iter__") and not (isinstance(option, str) or is_whole(option))
-        rows, files = set(), []
-        for entry in [] if option is None else option if several else [option]:
-            if isinstance(entry, str) and (found := _REPORTED.fullmatch(entry)):
-                entry = int(found[1])
+        """Interpret the option `exclude_sims`: a row or a file, or a list of those."""
+        if option is None:
+            return cls()
+        is_list = hasattr(option, "__iter__") and not (isinstance(option, str) or is_whole(option))
+        entries = option if is_list else [option]
+        rows = set()
+        files = []
+        for entry in entries:
+            match = _NAME_IN_MESSAGE.fullmatch(entry) if isinstance(entry, str) else None
+            if match:
+                entry = int(match[1])
             if isinstance(entry, str | Path):
                 files.append(str(entry))
             elif is_whole(entry) and entry >= 0:
@@ -50,43 +68,53 @@ class Exclusions:
         return cls(frozenset(rows), tuple(files))
 
     def applied_to(self, ids: RowIds, files: Sequence[Sequence[Path]] = ()) -> RowIds:
-        """Return the simulations that stay, of a whole set in which each may have some files."""
-        count = ids.n_listed
-        if beyond := sorted(row for row in self.rows if row >= count):
+        """Return the identifiers of the simulations that stay, from those of a whole set.
+
+        `files` has, for each simulation, its file in each glob.
+        """
+        n_listed = ids.n_listed
+        rows_past_end = [row for row in self.rows if row >= n_listed]
+        if rows_past_end:
             raise InputError(
-                f"exclude_sims has row {beyond[0]}, and there are {count}, counted from 0. Correct "
-                "it."
+                f"exclude_sims has row {min(rows_past_end)}, and there are {n_listed}, counted "
+                "from 0. Correct it."
             )
-        gone = set(self.rows)
+        excluded_rows = set(self.rows)
         for name in self.files:
-            end = Path(name).parts
-            found = [
-                i
-                for i, own in enumerate(files)
-                if any(p.parts[-len(end) :] == end or p.absolute().parts == end for p in own)
-            ]
-            if len(found) != 1:
-                example = f", such as {Path(*files[0][0].parts[-2:])}" if files and files[0] else ""
-                cure = f"Give its row, or the end of its path{example}"
-                cure = "Give more of its path" if found else cure
-                raise InputError(
-                    f"exclude_sims has {name}, which names {len(found)} of the files. {cure}."
-                )
-            gone |= set(found)
+            excluded_rows.add(_row_of_file(name, files))
         if self.seeds and ids.are_files:
-            gone |= {row for row, seed in enumerate(seed_numbers(ids)) if seed in self.seeds}
-        if len(gone) == count:
+            excluded_rows |= {
+                row for row, seed in enumerate(seed_numbers(ids)) if seed in self.seeds
+            }
+        if len(excluded_rows) == n_listed:
             raise InputError(f"{ids.origin}: {self.option} leaves none. Exclude fewer.")
-        return replace(ids, kept=[row for row in range(count) if row not in gone])
+        return replace(ids, kept=[row for row in range(n_listed) if row not in excluded_rows])
+
+
+def _row_of_file(name: str, files: Sequence[Sequence[Path]]) -> int:
+    """Return the one simulation that has a file whose path ends with `name`, or refuse the name."""
+    ending = Path(name).parts
+    rows = []
+    for row, paths in enumerate(files):
+        if any(p.parts[-len(ending) :] == ending or p.absolute().parts == ending for p in paths):
+            rows.append(row)
+    if len(rows) == 1:
+        return rows[0]
+    if rows:
+        cure = "Give more of its path"
+    else:
+        example = f", such as {Path(*files[0][0].parts[-2:])}" if files and files[0] else ""
+        cure = f"Give its row, or the end of its path{example}"
+    raise InputError(f"exclude_sims has {name}, which names {len(rows)} of the files. {cure}.")
 
 
 def seed_numbers(ids: RowIds) -> Sequence[int]:
-    """Return the number in the label of each listed row, or else its place."""
+    """Return the number in the label of each listed row, or the rows' indices if there is none."""
     return main_numbers(ids.labels or ()) or range(ids.n_listed)
 
 
 def leaves(source: Source) -> Iterator[Source]:
-    """The sources that are no join."""
+    """Yield the sources within a join, at any depth, that are no join. Any other yields itself."""
     if not source.parts:
         yield source
     for part in source.parts:
@@ -94,80 +122,103 @@ def leaves(source: Source) -> Iterator[Source]:
 
 
 def paired_files(
-    globs: Mapping[Source, list[Match]], excluded: Exclusions
+    globs: Mapping[Source, list[GlobMatch]], excluded: Exclusions
 ) -> tuple[RowIds, dict[Source, list[Path]]]:
-    """Return the simulations that stay, and each glob's file for each of them."""
-    first, *others = globs
+    """Pair the files of several globs by their tags, and refuse a glob that lacks a simulation.
+
+    Returns
+    -------
+    ids
+        The identifiers of the simulations that are not excluded.
+    files
+        For each glob, the file of each of those simulations.
+    """
+    first = next(iter(globs))
     first_ids = RowIds.from_tags(str(first), [match.tag for match in globs[first]])
-    if not others:
+    if len(globs) == 1:
         paths = [match.path for match in globs[first]]
         ids = excluded.applied_to(first_ids, [[path] for path in paths])
         return ids, {first: [paths[row] for row in ids.kept]}
 
-    by_tag = {source: _by_tag(source, matches, first_ids) for source, matches in globs.items()}
-    tags = list(dict.fromkeys(tag for paths in by_tag.values() for tag in paths))
-    files = [[paths[tag] for paths in by_tag.values() if tag in paths] for tag in tags]
-    ids = excluded.applied_to(RowIds.from_tags(str(first), tags), files)
-    kept_files = {}
+    by_tag = {
+        source: _paths_by_tag(source, matches, first_ids) for source, matches in globs.items()
+    }
+    tags = list(dict.fromkeys(tag for path_of in by_tag.values() for tag in path_of))
+    files_of_mocks = []
+    for tag in tags:
+        files_of_mocks.append([path_of[tag] for path_of in by_tag.values() if tag in path_of])
+    ids = excluded.applied_to(RowIds.from_tags(str(first), tags), files_of_mocks)
+
+    files = {}
     for source, path_of in by_tag.items():
-        if missing := [row for row in ids.kept if tags[row] not in path_of]:
+        missing_rows = [row for row in ids.kept if tags[row] not in path_of]
+        if missing_rows:
+            missing_tags = listing((tags[row] for row in missing_rows), 6)
+            example = files_of_mocks[missing_rows[0]][0]
             raise InputError(
-                f"{source} has no file for the mocks {listing((tags[row] for row in missing), 6)}, "
-                f"as for {files[missing[0]][0]}. Parts are paired by what their wildcards match: "
-                f"add the file, or name the other in {excluded.option}."
+                f"{source} has no file for the mocks {missing_tags}, as for {example}. Parts are "
+                "paired by what their wildcards match: add the file, or name the other in "
+                f"{excluded.option}."
             )
-        kept_files[source] = [path_of[tags[row]] for row in ids.kept]
-    return ids, kept_files
+        files[source] = [path_of[tags[row]] for row in ids.kept]
+    return ids, files
 
 
 def paired_rows(
-    table: RowIds, earlier: Sequence[RowIds], globs: Mapping[Source, list[Match]]
+    table_ids: RowIds, earlier_parts: Sequence[RowIds], globs: Mapping[Source, list[GlobMatch]]
 ) -> RowIds:
-    """Return a table's rows in the order of the `earlier` parts of a join."""
-    for part in earlier:
-        partners = partners_by_label(part, table)
+    """Return the identifiers of a table's rows, in the order of the earlier parts of a join.
+
+    The first part that shares labels with the table decides. If none does, the rows are paired by
+    position, for which the files of the join's `globs` must be numbered without a gap.
+    """
+    for part in earlier_parts:
+        partners = partners_by_label(part, table_ids)
         if partners is None:
             continue
         rows = [partner for partner in partners if partner is not None]
         if len(rows) < len(part):
             missing = [part.label(row) for row, partner in enumerate(partners) if partner is None]
-            what = "mocks" if part.has_names else "rows"
+            noun = "mocks" if part.has_names else "rows"
             raise InputError(
-                f"{table.origin} has no row for the {what} {listing(missing, 6)} of {part.origin}. "
-                "Parts are paired by their labels: give them the same ones."
+                f"{table_ids.origin} has no row for the {noun} {listing(missing, 6)} of "
+                f"{part.origin}. Parts are paired by their labels: give them the same ones."
             )
-        return table.at(rows)
+        return table_ids.at(rows)
     for source, matches in globs.items():
-        _require_counted(source, matches)
-    return table.at(earlier[0].kept)
+        _require_consecutive(source, matches)
+    return table_ids.at(earlier_parts[0].kept)
 
 
-def _require_counted(source: Source, matches: list[Match]) -> None:
-    """Refuse files that are not numbered without a gap, beside a table that has no labels."""
+def _require_consecutive(source: Source, matches: list[GlobMatch]) -> None:
+    """Refuse the files of a glob, unless they are numbered from 0 or 1 without a gap."""
     columns = number_columns([match.tag for match in matches])
-    odd_row = 0
+    first_wrong_row = 0
     if len(columns) == 1 and columns[0][0] <= 1:
         numbers = columns[0]
-        odd_rows = [row for row, number in enumerate(numbers) if number != numbers[0] + row]
-        if not odd_rows:
+        wrong_rows = [row for row, number in enumerate(numbers) if number != numbers[0] + row]
+        if not wrong_rows:
             return
-        odd_row = odd_rows[0]
+        first_wrong_row = wrong_rows[0]
     raise InputError(
         f"{source}: to be paired with a table's rows, the files must be numbered from 0 or 1 "
-        f"without a gap, and {matches[odd_row].path} is not next. Add what is missing, or use a "
-        "glob for each part."
+        f"without a gap, and {matches[first_wrong_row].path} is not next. Add what is missing, or "
+        "use a glob for each part."
     )
 
 
-def _by_tag(source: Source, matches: list[Match], first: RowIds) -> dict[str, Path]:
-    """Return a glob's files under the tags of their partners in the first glob of a join."""
+def _paths_by_tag(source: Source, matches: list[GlobMatch], first_ids: RowIds) -> dict[str, Path]:
+    """Return a glob's files under the tags of their partners in the first glob of a join.
+
+    A file that has no partner keeps its own tag. Files that share a tag are refused.
+    """
     tags = [match.tag for match in matches]
-    tag, count = Counter(tags).most_common(1)[0]
-    if count > 1:
-        twins = listing((match.path for match in matches if match.tag == tag), 3)
-        raise InputError(f"{source}: {twins} are all mock {tag}. Narrow the glob.")
-    partners = partners_by_label(RowIds.from_tags(str(source), tags), first)
+    commonest_tag, n_files = Counter(tags).most_common(1)[0]
+    if n_files > 1:
+        paths = listing((match.path for match in matches if match.tag == commonest_tag), 3)
+        raise InputError(f"{source}: {paths} are all mock {commonest_tag}. Narrow the glob.")
+    partners = partners_by_label(RowIds.from_tags(str(source), tags), first_ids)
     for row, partner in enumerate(partners or ()):
         if partner is not None:
-            tags[row] = first.label(partner)
+            tags[row] = first_ids.label(partner)
     return {tag: match.path for tag, match in zip(tags, matches, strict=True)}

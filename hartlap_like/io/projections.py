@@ -1,4 +1,8 @@
-"""The option `projection`, and the file in which `compress` stores one."""
+"""Read the option `projection`, and write the file in which the study `compress` stores one.
+
+A projection is a matrix of shape (n_kept, p). It turns the bins that the cuts keep into p
+summaries.
+"""
 
 import re
 from pathlib import Path
@@ -13,16 +17,22 @@ from ..stats.screening import require_finite
 from .sources import Source, memory_guard
 
 _FORMAT_VERSION = 1
-_START = "hartlap_like projection, format version "
-_HEADER_BYTES = 1000  # which hold the first two lines
+_HEADER_START = "hartlap_like projection, format version "
+# This many bytes hold the first two lines of the file.
+_HEADER_BYTES = 1000
 
 
 class ScoreCompression(NamedTuple):
-    """How `compress` chose a projection. Earlier releases did not store either field.
+    """How `compress` got the rough covariance with which it chose a projection.
 
-    Attributes:
-        n_aside: the simulations that gave the rough covariance.
-        ledoit_wolf: whether that was Ledoit and Wolf's.
+    The files of earlier releases store neither field, and get the defaults.
+
+    Attributes
+    ----------
+    n_aside
+        The number of simulations that were set aside to give the rough covariance.
+    ledoit_wolf
+        Whether that covariance was Ledoit and Wolf's shrinkage estimate.
     """
 
     n_aside: int | None = None
@@ -30,38 +40,49 @@ class ScoreCompression(NamedTuple):
 
 
 def write_projection(path: Path, weights: Array, origin: ScoreCompression, fiducial: str) -> None:
-    """A text matrix, under comments that say where it came from."""
+    """Write a projection as a text matrix, under comments that say how it was chosen.
+
+    `fiducial` describes the point at which the model's derivatives were taken.
+    """
+    purpose = " for Ledoit-Wolf" if origin.ledoit_wolf else ""
     lines = [
-        f"{_START}{_FORMAT_VERSION}: one row per kept bin, one column per summary.",
-        f"{origin.n_aside} simulations were set aside{' for Ledoit-Wolf' * origin.ledoit_wolf}.",
+        f"{_HEADER_START}{_FORMAT_VERSION}: one row per kept bin, one column per summary.",
+        f"{origin.n_aside} simulations were set aside{purpose}.",
         f"Derivatives were taken at {fiducial}.",
     ]
     np.savetxt(path, weights, header="\n".join(lines), encoding="utf-8")
 
 
-def read_projection(source: Source, keep: Indices, axis: Axis) -> Array:
-    """With one row for each of the bins to `keep`."""
+def read_projection(source: Source, kept_indices: Indices, axis: Axis) -> Array:
+    """Read a projection of shape (n_kept, p), with its rows in the order of the kept bins.
+
+    `axis` has the labels of all bins. A single row or vector is read as one summary.
+    """
+    n_kept = len(kept_indices)
     with blaming(str(source)):
-        weights = axis.at(keep).weights_for(*source.chosen(source.read(memory_guard)))
-        if weights.shape in ((len(keep),), (1, len(keep))):
+        values, column_axis, row_labels = source.chosen_columns(source.read(memory_guard))
+        weights = axis.at(kept_indices).weights_for(values, column_axis, row_labels)
+        if weights.shape in ((n_kept,), (1, n_kept)):
             weights = weights.reshape(-1, 1)
-        if weights.ndim != 2 or not len(weights) == len(keep) >= weights.shape[1]:
+        if weights.ndim != 2 or len(weights) != n_kept or weights.shape[1] > n_kept:
             raise InputError(
-                f"it has shape {weights.shape}. It needs one row for each of the {len(keep)} "
+                f"it has shape {weights.shape}. It needs one row for each of the {n_kept} "
                 "bins that the cuts keep, and one column per summary. Make it again if the cuts "
                 "have changed."
             )
-        require_finite(weights.T, keep, lambda column: f"column {column}")
+        require_finite(weights.T, kept_indices, lambda column: f"column {column}")
     return weights
 
 
-def origin_of(source: Source) -> ScoreCompression | None:
-    """What the file of a projection says of itself; None unless `compress` wrote it."""
+def read_compression_header(source: Source) -> ScoreCompression | None:
+    """Return how a projection was chosen, as its file says, or None unless `compress` wrote it."""
     if source.file is None:
         return None
     with open(source.folder / source.file, "rb") as file:
         header = file.read(_HEADER_BYTES).decode(errors="replace")
-    if _START not in header:
+    if _HEADER_START not in header:
         return None
-    found = re.search(r"# (\d+) simulations were set aside( for Ledoit-Wolf)?", header)
-    return ScoreCompression(int(found[1]), bool(found[2])) if found else ScoreCompression()
+    match = re.search(r"# (\d+) simulations were set aside( for Ledoit-Wolf)?", header)
+    if not match:
+        return ScoreCompression()
+    return ScoreCompression(int(match[1]), bool(match[2]))

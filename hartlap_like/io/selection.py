@@ -1,155 +1,163 @@
-"""From the options that cut to the bins that are kept."""
+"""Turn the options `blocks`, `bin_range` and `x_range` into masks of the bins that pass them.
+
+A block is a group of bins that belong together, such as one multipole. The layout is a `Vector` of
+the data's length which says what is known of the blocks. x is the coordinate of each bin. The
+option `x_range` is one range for all bins, a list with one for each block, or `{block: range}`.
+"""
 
 from collections.abc import Mapping
-from itertools import combinations
+from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from ..axes import Axis, factor, is_convertible, magnitude, unit_of
+from ..axes import Axis, factor, is_convertible, magnitude_of, unit_of
 from ..errors import InputError, blaming, is_number, is_pair, listing
 from ..findings import Finding, report
 from . import cuts
-from .vectors import Vector, numbered
-
-NOISES = ("simulations", "covariance", "inverse_covariance")  # the options that may describe it
+from .vectors import Vector, group_indices
 
 
 def blocks_of(layout: Vector, x: Array | None) -> Indices:
-    """Number each bin's block: as its source has them, or else by where x starts again."""
+    """Return the index of each bin's block: as the layout has it, or else by where x restarts."""
     if layout.blocks is not None or x is None:
-        return layout.block_numbers
+        return layout.block_indices
     return cuts.blocks_by_restart(x)
 
 
-def passes_of(
-    options: Mapping[str, Any], layout: Vector, given_x: Vector | None
-) -> dict[str, Mask]:
-    """The bins that pass each of `blocks`, `bin_range` and `x_range`."""
-    passes = {}
+def masks_of_cuts(options: Mapping[str, Any], layout: Vector, x: Vector | None) -> dict[str, Mask]:
+    """Return the mask of each of `blocks`, `bin_range` and `x_range` that is among the options."""
+    masks = {}
     if "blocks" in options:
-        passes["blocks"] = cuts.by_blocks(options["blocks"], layout.names)
+        masks["blocks"] = cuts.mask_of_blocks(options["blocks"], layout.names)
     if "bin_range" in options:
-        passes["bin_range"] = cuts.by_bin_range(options["bin_range"], len(layout.values))
-    if given_x is None:
-        return passes
-    ranges, x = _in_one_unit(options.get("x_range"), given_x)
+        masks["bin_range"] = cuts.mask_of_bin_range(options["bin_range"], len(layout.values))
+    if x is None:
+        return masks
+    ranges, x_values = _in_one_unit(options.get("x_range"), x)
     if ranges is None:
-        return passes
+        return masks
     if isinstance(ranges, Mapping):
-        passes["x_range"] = cuts.by_x_range(*cuts.named_ranges(ranges, layout.names), x)
-    else:
-        chosen = passes.get("blocks", np.ones(len(x), dtype=bool))
-        count = 0 if is_pair(ranges) or not hasattr(ranges, "__len__") else len(ranges)
-        passes["x_range"] = cuts.by_x_range(ranges, _listed_blocks(layout, x, chosen, count), x)
-        if count > 1 and np.ptp(np.asarray(ranges, dtype=float), axis=0).any():
-            _warn_of_order(options.get("blocks"), layout)
-            _warn_of_merged_blocks(layout, x, passes["x_range"], count)
-    return passes
+        pairs, range_indices = cuts.ranges_by_name(ranges, layout.names)
+        masks["x_range"] = cuts.mask_of_x_range(pairs, range_indices, x_values)
+        return masks
+
+    is_in_blocks = masks.get("blocks", np.ones(len(x_values), dtype=bool))
+    is_list = not is_pair(ranges) and hasattr(ranges, "__len__")
+    n_ranges = len(ranges) if is_list else 0
+    block_indices = _blocks_for_ranges(layout, x_values, is_in_blocks, n_ranges)
+    masks["x_range"] = cuts.mask_of_x_range(ranges, block_indices, x_values)
+    do_ranges_differ = n_ranges > 1 and np.ptp(np.asarray(ranges, dtype=float), axis=0).any()
+    if do_ranges_differ:
+        _report_order_of_ranges(options.get("blocks"), layout)
+        _report_merged_blocks(layout, x_values, masks["x_range"], n_ranges)
+    return masks
 
 
 def _in_one_unit(ranges: Any, x: Vector) -> tuple[Any, Array]:
-    """`x_range` as plain numbers, and the x to compare them with."""
-    found: list[Any] = []  # the units of the ranges, whose first is the one for all
+    """Return the option `x_range` as plain numbers, and the values of x in the same unit.
 
-    def plain(item: Any) -> Any:
-        if isinstance(item, Mapping):
-            return {name: plain(each) for name, each in item.items()}
-        if isinstance(item, list | tuple):
-            return [plain(each) for each in item]
-        if (unit := unit_of(item)) is None or is_number(item):
-            return item
-        found.append(unit)
-        return magnitude(item) * factor(unit, found[0])
-
-    units = [unit for unit in dict.fromkeys(x.axis.units) if unit is not None]
+    That is the first unit in `x_range`. If it has none, each bin keeps its own unit.
+    """
+    x_units = [unit for unit in dict.fromkeys(x.axis.units) if unit is not None]
+    range_units: list[Any] = []
     with blaming("x_range"):
-        ranges = plain(ranges)
-    if found and not any(is_convertible(unit, found[0]) for unit in units):
-        raise InputError(
-            f"x_range has the unit {found[0]}, and x has {listing(units) or 'no unit'}. Give both "
-            "units of one kind, or plain numbers."
-        )
-    if found:
+        ranges = _strip_units(ranges, range_units)
+    if range_units:
+        range_unit = range_units[0]
+        if not any(is_convertible(unit, range_unit) for unit in x_units):
+            raise InputError(
+                f"x_range has the unit {range_unit}, and x has {listing(x_units) or 'no unit'}. "
+                "Give both units of one kind, or plain numbers."
+            )
         with blaming("x, as x_range needs it"):
-            return ranges, Axis(None, (found[0],)).conformed(x.values, x.axis)
-    if any(is_convertible(*pair) for pair in combinations(units, 2)):
+            return ranges, Axis(None, (range_unit,)).conformed(x.values, x.axis)
+
+    if any(is_convertible(*pair) for pair in combinations(x_units, 2)):
         if is_pair(ranges):
             raise InputError(
-                f"x has the units {listing(units)} in different bins, so one x_range has no plain "
-                "meaning. Give a range for each block, in its own unit, or x in one unit."
+                f"x has the units {listing(x_units)} in different bins, so one x_range has no "
+                "plain meaning. Give a range for each block, in its own unit, or x in one unit."
             )
-        text = f"x has several units: {listing(units)}. Each bin keeps its own."
+        text = f"x has several units: {listing(x_units)}. Each bin keeps its own."
         report(Finding("several-units", text))
     return ranges, x.values
 
 
-def _listed_blocks(layout: Vector, x: Array, chosen: Mask, count: int) -> Indices:
-    """The blocks that a list of so many ranges is for: the coarsest division that has as many."""
+def _strip_units(ranges: Any, units_seen: list[Any]) -> Any:
+    """Return nested lists or dictionaries with each quantity as a number in the first unit seen.
+
+    The unit of each quantity is appended to `units_seen`.
+    """
+    if isinstance(ranges, Mapping):
+        return {name: _strip_units(item, units_seen) for name, item in ranges.items()}
+    if isinstance(ranges, list | tuple):
+        return [_strip_units(item, units_seen) for item in ranges]
+    unit = unit_of(ranges)
+    if unit is None or is_number(ranges):
+        return ranges
+    units_seen.append(unit)
+    return magnitude_of(ranges) * factor(unit, units_seen[0])
+
+
+def _blocks_for_ranges(layout: Vector, x: Array, is_in_blocks: Mask, n_ranges: int) -> Indices:
+    """Return each bin's block, in the coarsest division of the bins that has `n_ranges` blocks.
+
+    If none has, it is the coarsest of all. Only the bins that pass the option `blocks` count, as
+    `is_in_blocks` marks them, and the others get −1.
+    """
+    candidates = []
+    for labels in _divisions(layout, x):
+        block_indices = np.full(len(x), -1)
+        block_indices[is_in_blocks] = group_indices(list(compress(labels, is_in_blocks)))
+        candidates.append(block_indices)
+    for block_indices in candidates:
+        if block_indices.max() + 1 == n_ranges:
+            return block_indices
+    return candidates[0]
+
+
+def _divisions(layout: Vector, x: Array) -> list[list]:
+    """Return each way to divide the bins into blocks, from coarse to fine, as a label for each bin.
+
+    They are the parts of a join, the layout's blocks, and those blocks split further where x
+    restarts or jumps.
+    """
     divisions: list[list] = []
     if layout.names:
-        divisions += [[name.partition("/")[0] for name in layout.names], list(layout.names)]
+        divisions.append([name.partition("/")[0] for name in layout.names])
+        divisions.append(list(layout.names))
     elif layout.parts:
-        divisions += [
-            np.repeat(range(len(layout.parts)), [len(p.values) for p in layout.parts]).tolist()
-        ]
+        divisions.append(np.repeat(range(len(layout.parts)), layout.part_lengths).tolist())
     blocks = blocks_of(layout, x).tolist()
-    divisions += [blocks, list(zip(blocks, cuts.blocks_by_restart(x).tolist(), strict=True))]
-    divisions += [list(zip(blocks, cuts.blocks_by_jump(x).tolist(), strict=True))]
-    found = []
-    for labels in divisions:
-        numbers = np.full(len(x), -1)
-        numbers[chosen] = numbered(
-            [label for label, use in zip(labels, chosen, strict=True) if use]
-        )
-        found.append(numbers)
-    return next((numbers for numbers in found if numbers.max() + 1 == count), found[0])
+    divisions.append(blocks)
+    for stretches in (cuts.blocks_by_restart(x), cuts.blocks_by_jump(x)):
+        divisions.append(list(zip(blocks, stretches.tolist(), strict=True)))
+    return divisions
 
 
-def _warn_of_order(named: Any, layout: Vector) -> None:
-    if not isinstance(named, list | tuple) or layout.names is None:
+def _report_order_of_ranges(blocks_option: Any, layout: Vector) -> None:
+    """Report an option `blocks` that is not in the data's order, which a list of ranges follows."""
+    if not isinstance(blocks_option, list | tuple) or layout.names is None:
         return
-    firsts = [int(np.argmax(cuts.by_blocks(name, layout.names))) for name in named]
-    if firsts != sorted(firsts):
-        order = listing(name for _, name in sorted(zip(firsts, named, strict=True)))
+    first_bins = [int(np.argmax(cuts.mask_of_blocks(name, layout.names))) for name in blocks_option]
+    if first_bins != sorted(first_bins):
+        order = listing(name for _, name in sorted(zip(first_bins, blocks_option, strict=True)))
         text = f"A list of ranges follows the file's order, {order}, and not that of `blocks`."
         report(Finding("order-of-ranges", text))
 
 
-def _warn_of_merged_blocks(layout: Vector, x: Array, passes: Mask, count: int) -> None:
-    jumps = np.flatnonzero(np.diff(cuts.blocks_by_jump(x)) > np.diff(cuts.blocks_by_restart(x)))
-    if layout.blocks is None and len(jumps) and count != cuts.blocks_by_jump(x).max() + 1:
+def _report_merged_blocks(layout: Vector, x: Array, mask: Mask, n_ranges: int) -> None:
+    """Report that one range of a list serves for both sides of a jump in x.
+
+    `mask` marks the bins that the ranges keep.
+    """
+    blocks_by_jump = cuts.blocks_by_jump(x)
+    jumps = np.flatnonzero(np.diff(blocks_by_jump) > np.diff(cuts.blocks_by_restart(x)))
+    if layout.blocks is None and len(jumps) and n_ranges != blocks_by_jump.max() + 1:
         text = (
             f"x jumps from {x[jumps[0]]:g} to {x[jumps[0] + 1]:g} without starting again, so "
-            f"x_range takes both stretches for one block, and keeps {passes.sum()} bins in all."
+            f"x_range takes both stretches for one block, and keeps {mask.sum()} bins in all."
         )
         report(Finding("merged-blocks", text))
-
-
-def require_consistent(options: Mapping[str, Any], *, needs_noise: bool = True) -> None:
-    """Refuse options that cannot go together."""
-    given = options.keys()
-    if not needs_noise <= len(given & {*NOISES}) <= 1:
-        raise InputError(
-            "give exactly one of simulations and covariance, or else inverse_covariance."
-        )
-    if "x_range" in given and "x" not in given:
-        raise InputError("x_range needs x. Give x, or cut with bin_range or mask.")
-    if "model_x" in given and "window" not in given:
-        raise InputError("model_x goes with a window. Give that, or use x.")
-    if "n_regions" in given and options.get("resampling") != "bootstrap":
-        raise InputError("n_regions goes with `resampling: bootstrap`. Give that, or remove it.")
-    if "simulations" in given:
-        if options.get("already_applied", "none") != "none":
-            raise InputError(
-                "already_applied describes a published matrix. With simulations, remove it."
-            )
-        return
-    for option in given & {"resampling", "exclude_sims"}:
-        raise InputError(f"{option} describes simulations. With a covariance, remove it.")
-    if "known_mean" in given:
-        raise InputError(
-            "known_mean describes simulations. For a covariance taken about a known mean, remove "
-            "it and add 1 to n_sims."
-        )

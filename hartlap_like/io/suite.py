@@ -1,4 +1,9 @@
-"""A suite of simulations at different parameters, from which an emulator learns."""
+"""Read a suite: the simulations at different parameters from which an emulator learns.
+
+Each simulation of a suite is called a node. The field `params` gives the nodes' parameters, and
+`vectors` their data vectors. The data's covariance comes from the likelihood's own options, or else
+from the scatter of the nodes about the emulator.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -14,33 +19,48 @@ from . import suspicions
 from .dataset import Dataset
 from .limits import require_memory
 from .loading import Loader
+from .node_pairing import find_node_rows
 from .nodes import NodeTable
+from .options import NOISE_OPTIONS
 from .pairing import Exclusions
-from .selection import NOISES
 
-_FIELDS = ("params", "vectors", "noise", "log", "exclude_sims")
-_OF_NODES = ("n_sims", "exclude_sims")  # options that apply to them, if they give the covariance
+_REQUIRED_FIELDS = ("params", "vectors")
+_FIELDS = (*_REQUIRED_FIELDS, "noise", "log", "exclude_sims")
+# These options of the likelihood apply to the nodes, if those give the covariance.
+_NODE_OPTIONS = ("n_sims", "exclude_sims")
+# An emulator takes none of these options, for the reasons given.
+_REFUSED_OPTIONS = {
+    "window": "its nodes are in the data's bins",
+    "projection": "it compresses the data itself",
+}
 # Learning from n nodes of p bins holds this many arrays of (n, p), of (p, p) and of n numbers at
 # once. The last are the terms of the regression. That is 1.3 to 1.8 times what numpy was measured
 # to hold, which leaves room for LAPACK's work arrays.
 _COPIES_OF_VECTORS = 8
 _COPIES_OF_COVARIANCE = 7
-_NUMBERS_A_NODE = 1500
-_REFUSED = {
-    "window": "its nodes are in the data's bins",
-    "projection": "it compresses the data itself",
-}
+_NUMBERS_PER_NODE = 1500
 
 
 @dataclass(frozen=True, eq=False)
 class Suite:
-    """The kept bins of each node in `vectors`, with its parameters in the same row of `table`.
+    """An emulator's training simulations, or nodes, with the data that they are to describe.
 
-    Attributes:
-        dataset: the data, with their covariance unless the suite is to give that.
-        noise: a node's variance over the data's.
-        log: all vectors are logarithms, those of the data set included.
-        exclusion_option: what a message tells the user to name a failed node in.
+    Attributes
+    ----------
+    dataset
+        The data, with their covariance unless the suite is to give that.
+    table
+        The parameters of each node.
+    vectors
+        The bins that the cuts keep, of shape (n_nodes, n_kept), in the order of the table's rows.
+    relative_variance
+        The variance of a node's noise, divided by that of the data's. This is the field `noise`.
+    is_log
+        Whether all vectors are logarithms, including those of the data set.
+    name_of
+        A function from a node's row to what a message calls that node.
+    exclusion_option
+        The option in which a message tells the user to name a failed node.
     """
 
     dataset: Dataset
@@ -53,111 +73,171 @@ class Suite:
 
     @property
     def is_alone(self) -> bool:
-        """Whether its own scatter gives the covariance."""
+        """Whether the nodes' own scatter gives the covariance, since the data set has none."""
         return self.dataset.simulations is None and self.dataset.given_covariance is None
 
     def at(self, rows: Indices) -> "Suite":
-        """Some of the nodes."""
-        name_of = partial(_name, self.name_of, rows)
-        return replace(self, table=self.table.at(rows), vectors=self.vectors[rows], name_of=name_of)
+        """Return the suite of the nodes in these rows. Messages still use their original names."""
+        name_of = partial(_name_in_subset, self.name_of, rows)
+        table = self.table.subset(rows)
+        return replace(self, table=table, vectors=self.vectors[rows], name_of=name_of)
 
 
 def read_suite(option: Any, options: Mapping[str, Any]) -> tuple[Loader, Suite]:
-    """That of `model: {emulator: option}`, among the likelihood's other options."""
-    given = {name: value for name, value in options.items() if value is not None}
-    alone = given.keys().isdisjoint(NOISES)
+    """Read and check the suite of `model: {emulator: option}`, and the data in the `options`.
+
+    `options` are those of the likelihood. The loader that has read them is returned too, so that
+    it can match further sources to the data's bins.
+    """
+    data_options = {name: value for name, value in options.items() if value is not None}
+    gives_covariance = data_options.keys().isdisjoint(NOISE_OPTIONS)
     with blaming("emulator"):
-        fields = _fields(option)
-        noise, log = real_number("noise", fields.get("noise", 1)), fields.get("log", False)
-        _require_consistent(given, noise, log, alone=alone)
-        own = {name: given.pop(name) for name in _OF_NODES if alone and name in given}
-        if "exclude_sims" in own and "exclude_sims" in fields:
-            raise InputError("exclude_sims is given twice. Keep one.")
-    option_name = "exclude_sims" if alone else "the emulator's own exclude_sims"
-    excluded = replace(Exclusions.parse((own | fields).get("exclude_sims")), option=option_name)
-    loader = Loader(given)
+        fields = _checked_fields(option)
+        noise = real_number("noise", fields.get("noise", 1))
+        is_log = fields.get("log", False)
+        _require_consistent(data_options, noise, is_log, gives_covariance=gives_covariance)
+        if gives_covariance:
+            _move_node_options(data_options, fields)
+    exclusion_option = "exclude_sims" if gives_covariance else "the emulator's own exclude_sims"
+    excluded = replace(Exclusions.parse(fields.get("exclude_sims")), option=exclusion_option)
+
+    loader = Loader(data_options)
     dataset = loader.dataset(needs_noise=False, vectors=fields["vectors"])
     table = NodeTable.read(fields["params"], loader.folder)
-    vectors = loader.ensemble("vectors", fields["vectors"], excluded)
-    table = table.at(table.rows_of(vectors, option_name))
-    kept = dataset.reduction.cut(vectors.values)
-    suite = Suite(dataset, table, kept, noise, log, vectors.name, option_name)
-    if "n_sims" in own:
-        if (count := whole_number("n_sims", own["n_sims"])) > len(table):
-            raise InputError(f"n_sims is {count}, but the suite has {len(table)} nodes. Lower it.")
-        suite = suite.at(np.arange(count))
-    bins = dataset.reduction.bins
-    with blaming("vectors"):
-        _require_room(*suite.vectors.shape)
-        require_sound(suite.vectors, bins, suite.name_of, option_name, noisy=noise > 0)
-        if noise:
-            require_distinct(suite.vectors, suite.name_of)
-    suite = _in_logarithms(suite) if log else suite
-    if dataset.has_data:
-        suspicions.of_data_among(suite.vectors, suite.dataset.data, suite.name_of, option_name)
-    suspicions.of_wild_values(suite.vectors, bins, suite.name_of, option_name)
+    ensemble = loader.read_simulations("vectors", fields["vectors"], excluded)
+    table = table.subset(find_node_rows(table, ensemble, exclusion_option))
+    vectors = dataset.reduction.cut(ensemble.values)
+    suite = Suite(dataset, table, vectors, noise, is_log, ensemble.name_of, exclusion_option)
+    if "n_sims" in fields:
+        suite = _first_nodes(suite, whole_number("n_sims", fields["n_sims"]))
+
+    _require_usable_nodes(suite)
+    if is_log:
+        suite = _take_logarithms(suite)
+    _report_doubtful_nodes(suite)
     return loader, suite
 
 
-def _require_room(n_nodes: int, n_bins: int) -> None:
-    n_values = n_nodes * (_COPIES_OF_VECTORS * n_bins + _NUMBERS_A_NODE)
-    n_values += _COPIES_OF_COVARIANCE * n_bins**2
-    require_memory(n_values, f"learning from {n_nodes:,} nodes of {n_bins:,} bins")
-
-
-def _fields(option: Any) -> dict[str, Any]:
-    if not isinstance(option, Mapping) or any(option.get(name) is None for name in _FIELDS[:2]):
+def _checked_fields(option: Any) -> dict[str, Any]:
+    """Check the names in the emulator's dictionary, and return the fields that are not None."""
+    if not isinstance(option, Mapping) or any(option.get(key) is None for key in _REQUIRED_FIELDS):
         raise InputError("write it as {params: source, vectors: source, noise: 1, log: false}.")
-    return {one_of("field", name, _FIELDS): v for name, v in option.items() if v is not None}
+    return {
+        one_of("field", name, _FIELDS): value for name, value in option.items() if value is not None
+    }
 
 
-def _require_consistent(given: Mapping[str, Any], noise: float, log: Any, *, alone: bool) -> None:
-    if log not in (True, False):
-        raise InputError(f"log must be true or false; got {log!r}.")
-    for name in given.keys() & _REFUSED:
-        raise InputError(f"it takes no {name}, since {_REFUSED[name]}. Remove {name}.")
-    if alone and (noise != 1 or given.get("covariance_scale", 1) != 1):
-        other_cure = "" if log else ", or a `covariance`"
+def _require_consistent(
+    options: Mapping[str, Any], noise: float, is_log: Any, *, gives_covariance: bool
+) -> None:
+    """Refuse a likelihood's options that cannot go with an emulator, or with its noise and log."""
+    if is_log not in (True, False):
+        raise InputError(f"log must be true or false; got {is_log!r}.")
+    refused_names = options.keys() & _REFUSED_OPTIONS
+    if refused_names:
+        name = refused_names.pop()
+        raise InputError(f"it takes no {name}, since {_REFUSED_OPTIONS[name]}. Remove {name}.")
+    if gives_covariance and (noise != 1 or options.get("covariance_scale", 1) != 1):
+        other_cure = "" if is_log else ", or a `covariance`"
         raise InputError(
             "the suite gives the covariance only if its nodes are as noisy as the data, with noise "
             f"and covariance_scale at 1. Give `simulations` at one point{other_cure}."
         )
-    if "exclude_sims" in given and not alone and "simulations" not in given:
+    if "exclude_sims" in options and not gives_covariance and "simulations" not in options:
         raise InputError("with a covariance, exclude_sims is for nodes. Put it beside `vectors`.")
-    if log and (others := [n for n in given if n.endswith(("covariance", "known_mean"))]):
+    moment_options = [name for name in options if name.endswith(("covariance", "known_mean"))]
+    if is_log and moment_options:
         raise InputError(
-            f"with log, {listing(others)} would have to be that of the logarithms. Take those of "
-            "all the input yourself, and remove log."
+            f"with log, {listing(moment_options)} would have to be that of the logarithms. Take "
+            "those of all the input yourself, and remove log."
         )
 
 
-def _in_logarithms(suite: Suite) -> Suite:
-    dataset, reduction = suite.dataset, suite.dataset.reduction
+def _move_node_options(options: dict[str, Any], fields: dict[str, Any]) -> None:
+    """Move `n_sims` and `exclude_sims` from a likelihood's options to the emulator's fields."""
+    if "exclude_sims" in options and "exclude_sims" in fields:
+        raise InputError("exclude_sims is given twice. Keep one.")
+    for name in _NODE_OPTIONS:
+        if name in options:
+            fields[name] = options.pop(name)
 
-    def log_of(what: str, kept: Array, name_of: Callable[[int], str] | None = None) -> Array:
-        option = suite.exclusion_option if what == "vectors" else "exclude_sims"
-        exclusion = f"name the simulation in {option}, " if name_of else ""
-        for *row, column in np.argwhere(kept <= 0)[:1]:
-            raise InputError(
-                f"{what}: {f'{name_of(row[0])}, ' if name_of else ''}bin {reduction.bins[column]} "
-                f"is {kept[*row, column]:g}, which has no logarithm. Cut the bin, "
-                f"{exclusion}or remove log."
-            )
-        return np.log(kept)
 
-    vectors, data = (
-        log_of("vectors", suite.vectors, suite.name_of),
-        np.full(reduction.length, np.nan),
-    )
+def _first_nodes(suite: Suite, n_nodes: int) -> Suite:
+    """Return the suite with only its first nodes, as the option `n_sims` asks."""
+    n_available = len(suite.table)
+    if n_nodes > n_available:
+        raise InputError(f"n_sims is {n_nodes}, but the suite has {n_available} nodes. Lower it.")
+    return suite.at(np.arange(n_nodes))
+
+
+def _require_usable_nodes(suite: Suite) -> None:
+    """Refuse a suite that is too large for the memory, or has failed or duplicate nodes."""
+    n_nodes, n_bins = suite.vectors.shape
+    n_values = n_nodes * (_COPIES_OF_VECTORS * n_bins + _NUMBERS_PER_NODE)
+    n_values += _COPIES_OF_COVARIANCE * n_bins**2
+    bins = suite.dataset.reduction.bins
+    is_noisy = suite.noise > 0
+    with blaming("vectors"):
+        require_memory(n_values, f"learning from {n_nodes:,} nodes of {n_bins:,} bins")
+        require_sound(suite.vectors, bins, suite.name_of, suite.exclusion_option, noisy=is_noisy)
+        if is_noisy:
+            require_distinct(suite.vectors, suite.name_of)
+
+
+def _report_doubtful_nodes(suite: Suite) -> None:
+    """Report a node that is the data, and one that is an outlier."""
+    dataset = suite.dataset
+    option = suite.exclusion_option
     if dataset.has_data:
-        data[reduction.keep] = log_of("data", dataset.data)
+        suspicions.report_data_among(suite.vectors, dataset.data, suite.name_of, option)
+    suspicions.report_outlier(suite.vectors, dataset.reduction.bins, suite.name_of, option)
+
+
+def _take_logarithms(suite: Suite) -> Suite:
+    """Return the suite with the logarithms of its nodes, data and simulations.
+
+    The data are NaN in the bins that are cut. Data that stand for the simulations' mean become the
+    mean of the logarithms.
+    """
+    dataset = suite.dataset
+    reduction = dataset.reduction
+    bins = reduction.bins
+    vectors = _checked_log("vectors", suite.vectors, bins, suite.name_of, suite.exclusion_option)
+    full_data = np.full(reduction.length, np.nan)
+    if dataset.has_data:
+        full_data[reduction.keep] = _checked_log("data", dataset.data, bins)
     if dataset.simulations is not None:
-        simulations = log_of("simulations", dataset.simulations, dataset.name_of)
+        simulations = _checked_log("simulations", dataset.simulations, bins, dataset.name_of)
         if dataset.data_is_mean:
-            data[reduction.keep] = simulations.mean(axis=0)
+            full_data[reduction.keep] = simulations.mean(axis=0)
         dataset = replace(dataset, simulations=simulations)
-    return replace(suite, dataset=replace(dataset, full_data=data), vectors=vectors)
+    return replace(suite, dataset=replace(dataset, full_data=full_data), vectors=vectors)
 
 
-def _name(name_of: Callable[[int], str], rows: Indices, row: int) -> str:
+def _checked_log(
+    subject: str,
+    values: Array,
+    bins: Indices,
+    name_of: Callable[[int], str] | None = None,
+    exclusion_option: str = "exclude_sims",
+) -> Array:
+    """Return the logarithm of the data or of simulations, and refuse a value of zero or less.
+
+    The values have the shape (n_kept,), or (n_sims, n_kept) with a function `name_of` that names a
+    row. A message calls them `subject`, and their columns `bins`.
+    """
+    bad_indices = np.argwhere(values <= 0)
+    if not len(bad_indices):
+        return np.log(values)
+    index = tuple(bad_indices[0])
+    simulation = f"{name_of(index[0])}, " if name_of else ""
+    other_cure = f"name the simulation in {exclusion_option}, " if name_of else ""
+    raise InputError(
+        f"{subject}: {simulation}bin {bins[index[-1]]} is {values[index]:g}, which has no "
+        f"logarithm. Cut the bin, {other_cure}or remove log."
+    )
+
+
+def _name_in_subset(name_of: Callable[[int], str], rows: Indices, row: int) -> str:
+    """Return the name of a row in a subset, which holds these `rows` of the whole suite."""
     return name_of(int(rows[row]))

@@ -1,10 +1,10 @@
-"""The columns of a table that may identify its rows."""
+"""Find the columns of a table that may identify its rows, so that two tables can be paired."""
 
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from ..axes import counts
+from ..axes import are_default_labels
 from .formats.dialect import is_date
 from .formats.table import Table
 from .row_ids import RowIds
@@ -14,30 +14,39 @@ from .row_ids import RowIds
 _MOST_REPEATS = 4
 
 
-def ids_of_table(table: Table, origin: str, used: Collection[int] | None) -> RowIds:
+def ids_of_table(table: Table, origin: str, used_columns: Collection[int] | None) -> RowIds:
     """Return the identifiers of a table's rows.
 
-    Args:
-        table: with all of its columns, those of text included.
-        used: the columns that hold its values, or None if all its numbers do.
+    Their labels are the table's index, or else a first column of names. Any other column of text
+    that holds no dates, and any unused column of whole numbers, may identify them too.
+
+    Parameters
+    ----------
+    table
+        The table with all of its columns, including those of text.
+    origin
+        What a message calls the table.
+    used_columns
+        The indices of the columns that hold its values, or None if all its numbers do.
     """
     n_rows = len(table.values)
-    texts = {
-        column: tuple(cells)
-        for column, cells in sorted(table.words.items())
+    text_columns = {
+        index: tuple(cells)
+        for index, cells in sorted(table.words.items())
         if len(cells) == n_rows and not any(map(is_date, cells))
     }
     labels = table.index
-    if (not labels or counts(labels)) and _are_names(texts.get(0, ())):
-        labels = texts.pop(0)
-    other_columns: list[Sequence[str]] = list(texts.values())
-    if used is not None:
-        for values in table.scalar_columns(without={*used, *table.words}).values():
+    if (not labels or are_default_labels(labels)) and _are_names(text_columns.get(0, ())):
+        labels = text_columns.pop(0)
+    other_columns: list[Sequence[str]] = list(text_columns.values())
+    if used_columns is not None:
+        for values in table.scalar_columns(without={*used_columns, *table.words}).values():
             if np.isfinite(values).all() and np.all(values == np.rint(values)):
                 other_columns.append([f"{value:.0f}" for value in values])
     return RowIds(origin, n_rows, range(n_rows), labels, other_columns)
 
 
 def _are_names(cells: Sequence[str]) -> bool:
+    """Return whether the words of a column differ enough to be names, and not categories."""
     n_different = len(set(cells))
     return n_different > 1 and n_different * _MOST_REPEATS >= len(cells)

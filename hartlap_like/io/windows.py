@@ -1,4 +1,9 @@
-"""A window: the matrix that takes a model from its own points to the data's bins."""
+"""Read and apply a window: the matrix that takes a model from its own points to the data's bins.
+
+Examples are a survey's window function, or the bandpower windows of a SACC file. The user gives it
+with one row for each bin, and one column for each point at which the model is evaluated. Several
+windows may be joined, which puts these parts along the diagonal of one matrix.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -15,133 +20,195 @@ from .limits import require_bins
 from .sources import Source, memory_guard
 from .vectors import Vector
 
+# A window may have up to this many columns.
 MAX_POINTS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Of the model's `length` points, only those `used` reach a bin that is kept.
+    """A window matrix, stored without the model's points that reach no kept bin.
 
-    `matrix` has one row for each of those, and one column per bin, with zeros where that is cut.
+    Attributes
+    ----------
+    matrix
+        Of shape (n_used, n_bins), with zeros in the bins that are cut.
+    used_points
+        The indices of the model's points that reach a kept bin, of shape (n_used,).
+    n_points
+        The number of all of the model's points.
+    part_widths
+        The number of points in each part of a join.
+    x
+        The coordinate of each point, if it is known.
+    axis
+        The labels and units of the model's values at its points.
     """
 
     matrix: Array
     used: Indices
     length: int
-    widths: tuple[int, ...]  # of the parts of a join
+    part_widths: tuple[int, ...]
     x: Array | None = None
-    axis: Axis = field(default_factory=Axis)  # of the model's points
+    axis: Axis = field(default_factory=Axis)
 
     @classmethod
-    def read(cls, source: Source, layout: Vector, reduction: Reduction) -> "Window":
-        """A join is block-diagonal. A SACC file also gives the model's x."""
-        parts = _parts(source, layout)
-        matrix, x, labels = _joined(parts)
+    def read(cls, source: Source, data: Vector, reduction: Reduction) -> "Window":
+        """Read a window in the order of the data's bins. A SACC file also gives the model's x."""
+        parts = _read_parts(source, data)
+        matrix, x, labels = _join(parts)
         with blaming(str(source)):
-            if len(matrix) != reduction.length:
-                turn = ", with `transposed: true`" * (matrix.shape[1] == reduction.length)
-                raise InputError(
-                    f"it has shape {matrix.shape}, and the data have {reduction.length} bins. Give "
-                    f"one row per bin, before any cut, and one column per point of the model{turn}."
-                )
-            kept = matrix[reduction.keep]
-            if x is not None and len(bare := reduction.bins[np.isnan(kept).all(axis=1)]):
-                raise InputError(f"the bins {listing(bare, 4)} have no bandpower window. Cut them.")
-            require_finite(kept.T, reduction.bins, lambda column: f"column {column}")
-            if not (used := np.flatnonzero(kept.any(axis=0))).size:
-                raise InputError(
-                    "it is zero in all bins that are kept. Check the file and the cuts."
-                )
-        compact = np.zeros((len(used), reduction.length))
-        compact[:, reduction.keep] = kept[:, used].T
-        axis = Axis(labels, layout.axis.shared_units)
-        widths = tuple(part.matrix.shape[1] for part in parts)
-        return cls(compact, used, matrix.shape[1], widths, x, axis)
+            kept_rows = _checked_kept_rows(matrix, reduction, is_from_survey=x is not None)
+        used_points = np.flatnonzero(kept_rows.any(axis=0))
+        compact_matrix = np.zeros((len(used_points), reduction.length))
+        compact_matrix[:, reduction.keep] = kept_rows[:, used_points].T
+        axis = Axis(labels, data.axis.shared_units)
+        part_widths = tuple(part.matrix.shape[1] for part in parts)
+        return cls(compact_matrix, used_points, matrix.shape[1], part_widths, x, axis)
 
     def with_x(self, source: Source) -> "Window":
-        """One block of x repeats: within each part, if both are joined alike."""
+        """Return the window with the coordinates of its points read from a source.
+
+        The x of one block, such as a multipole, is repeated to fill the window's width. If x is
+        joined as the window is, that is done within each part.
+        """
         vector = source.read_vector(MAX_POINTS)
-        alike, pieces = len(vector.parts) == len(self.widths), []
+        if len(vector.parts) == len(self.part_widths):
+            parts_and_widths = list(zip(vector.parts, self.part_widths, strict=True))
+        else:
+            parts_and_widths = [(vector, self.length)]
+        pieces = []
         with blaming(str(source)):
-            for part, width in (
-                zip(vector.parts, self.widths, strict=True) if alike else [(vector, self.length)]
-            ):
+            for part, width in parts_and_widths:
                 if width % len(part.values) or (part.parts and width != len(part.values)):
                     raise InputError(
                         f"it has length {len(part.values)}, and the window has {width} columns. "
                         "Give one value per column, or those of one block, which then repeat."
                     )
                 pieces.append(np.tile(part.values, width // len(part.values)))
-            self.require_finite(x := np.concatenate(pieces))
+            x = np.concatenate(pieces)
+            self.require_finite(x)
         return replace(self, x=_read_only(x))
 
-    def __call__(self, values: Any, what: str = "the model", *, rows: bool = False) -> Array:
-        """The bins for one vector of the model's length, or for `rows` of them."""
-        array = as_prediction(what, values, self.axis)
-        if (
-            array.shape[-1:] != (self.length,)
-            or array.dtype.kind not in "fiu"
-            or array.ndim > 1 + rows
-        ):
+    def __call__(self, values: Any, subject: str = "the model", *, rows: bool = False) -> Array:
+        """Return the data's bins, (n_bins,), from a model's values at its points, (n_points,).
+
+        With `allow_rows`, the values may also be a matrix with one such vector in each row.
+        `subject` is what an error message calls their source.
+        """
+        array = as_prediction(subject, values, self.axis)
+        max_ndim = 2 if rows else 1
+        has_right_shape = array.shape[-1:] == (self.length,) and array.ndim <= max_ndim
+        if not has_right_shape or array.dtype.kind not in "fiu":
             raise InputError(
-                f"{what} gave an array of shape {array.shape} and type {array.dtype}, and the "
+                f"{subject} gave an array of shape {array.shape} and type {array.dtype}, and the "
                 f"window has {self.length} columns. Return one real number for each of those."
             )
         return array[..., self.used] @ self.matrix
 
     def require_finite(self, values: Array) -> None:
-        """Refuse a vector that is not finite where it reaches a kept bin."""
-        if len(bad := self.used[~np.isfinite(values[self.used])]):
-            raise InputError(f"it is not finite at the points {listing(bad)}. Repair those.")
+        """Refuse a vector of the model's length that is not finite where it reaches a kept bin."""
+        bad_points = self.used[~np.isfinite(values[self.used])]
+        if len(bad_points):
+            raise InputError(f"it is not finite at the points {listing(bad_points)}. Repair those.")
 
 
-class _Part(NamedTuple):
+class _WindowPart(NamedTuple):
+    """A window as it was read, before any cut.
+
+    Attributes
+    ----------
+    matrix
+        Of shape (n_bins, n_points).
+    x
+        The coordinate of each point, which only a survey's file gives.
+    labels
+        The label of each point, if the columns have any.
+    """
+
     matrix: Array
     x: Array | None = None
     labels: Labels = None
 
 
-def _parts(source: Source, layout: Vector | None) -> list[_Part]:
+def _checked_kept_rows(matrix: Array, reduction: Reduction, *, is_from_survey: bool) -> Array:
+    """Return a window's rows for the kept bins, if those are finite and not all zero.
+
+    A survey's file has a row of NaN for a bin that has no window.
+    """
+    if len(matrix) != reduction.length:
+        hint = ", with `transposed: true`" if matrix.shape[1] == reduction.length else ""
+        raise InputError(
+            f"it has shape {matrix.shape}, and the data have {reduction.length} bins. Give "
+            f"one row per bin, before any cut, and one column per point of the model{hint}."
+        )
+    kept_rows = matrix[reduction.keep]
+    if is_from_survey:
+        bare_bins = reduction.bins[np.isnan(kept_rows).all(axis=1)]
+        if len(bare_bins):
+            raise InputError(
+                f"the bins {listing(bare_bins, 4)} have no bandpower window. Cut them."
+            )
+    require_finite(kept_rows.T, reduction.bins, lambda column: f"column {column}")
+    if not kept_rows.any():
+        raise InputError("it is zero in all bins that are kept. Check the file and the cuts.")
+    return kept_rows
+
+
+def _read_parts(source: Source, data: Vector | None) -> list[_WindowPart]:
+    """Read each part of a join. A source that is no join gives one part."""
     if not source.parts:
         with blaming(str(source)):
-            return [_read(source, layout)]
-    return [_joined(_parts(*pair)) for pair in source.parts_with(layout)]
+            return [_read_matrix(source, data)]
+    return [_join(_read_parts(part, data_part)) for part, data_part in source.pair_parts_with(data)]
 
 
-def _joined(parts: list[_Part]) -> _Part:
+def _join(parts: list[_WindowPart]) -> _WindowPart:
+    """Return the block-diagonal window of some parts. It has an x only if all of them do."""
     if len(parts) == 1:
         return parts[0]
-    known = [part.x for part in parts if part.x is not None]
-    x = _read_only(np.concatenate(known)) if len(known) == len(parts) else None
-    return _Part(linalg.block_diag(*(part.matrix for part in parts)), x)
+    known_x = [part.x for part in parts if part.x is not None]
+    x = _read_only(np.concatenate(known_x)) if len(known_x) == len(parts) else None
+    return _WindowPart(linalg.block_diag(*(part.matrix for part in parts)), x)
 
 
-def _read(source: Source, layout: Vector | None) -> _Part:
-    """With its rows, and a survey's blocks of columns, in the data's order."""
+def _read_matrix(source: Source, data: Vector | None) -> _WindowPart:
+    """Read one window, with its rows in the order of the data's bins.
+
+    A survey's file identifies its rows and columns, so its blocks of columns take that order too.
+    """
     table = source.read(_guard)
-    values, own, rows = source.chosen(table)
-    if (matrix := np.atleast_2d(values)).ndim > 2:
+    values, column_axis, row_labels = source.chosen_columns(table)
+    matrix = np.atleast_2d(values)
+    if matrix.ndim > 2:
         raise InputError(f"it has shape {matrix.shape}. Give a matrix.")
     if table.identity and table.column_identity:
-        bins = (layout and layout.identity) or table.identity
-        blocks = table.column_identity.blocks()
-        columns = [place for label in bins.blocks() for place in blocks.get(label, ())]
+        bins = data.identity if data and data.identity else table.identity
+        columns_of_block = table.column_identity.blocks()
+        columns: list[int] = []
+        for block in bins.blocks():
+            columns += columns_of_block.get(block, ())
         matrix = matrix[np.ix_(bins.order_in(table.identity), np.array(columns, dtype=np.intp))]
-        return _Part(matrix, _read_only(table.column_identity.coordinates[columns]))
-    columns_labels = own.labels
+        return _WindowPart(matrix, _read_only(table.column_identity.coordinates[columns]))
+
     if source.transposed:
-        matrix, rows, columns_labels = matrix.T, own.labels, rows
-    axis = layout.axis if layout else Axis()
-    return _Part(axis.weights_for(matrix, own, rows), None, columns_labels)
+        matrix = matrix.T
+        bin_labels = column_axis.labels
+        point_labels = row_labels
+    else:
+        bin_labels = row_labels
+        point_labels = column_axis.labels
+    data_axis = data.axis if data else Axis()
+    return _WindowPart(data_axis.weights_for(matrix, column_axis, bin_labels), None, point_labels)
 
 
 def _read_only(x: Array) -> Array:
-    """Users' models receive it."""
+    """Make an array read-only and return it. Users' models receive x, and must not change it."""
     x.flags.writeable = False
     return x
 
 
 def _guard(shape: tuple[int, ...]) -> None:
+    """Refuse a window by its shape, if it has too many bins or points, or would fill the memory."""
     require_bins(min(shape[:2]) if len(shape) > 1 else 0)
     require_bins(max(shape, default=0), MAX_POINTS)
     memory_guard(shape)

@@ -19,7 +19,7 @@ TABLE = [[0.5, -1250.0, 3e-7], [1.5, 2.25, 40.0]]
 def read(content, **fields):
     Path("f.txt").write_bytes(content.encode() if isinstance(content, str) else content)
     source = Source.parse("data", {"file": "f.txt", **fields})
-    return source.chosen(source.read(memory_guard)).values
+    return source.chosen_columns(source.read(memory_guard)).values
 
 
 @pytest.mark.parametrize(
