@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..model.columns import is_parameter
-from ..model.derived import DerivedFunction, Recipes
+from ..model.derived import Recipes
+from ..model.derived_functions import DerivedFunction
 from ..model.prior import Prior
 from .dependence import sampled_parameters_of
 from .internals import compute, parameter_functions, suppliers_of

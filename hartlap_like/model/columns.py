@@ -1,4 +1,11 @@
-"""The columns of a chain, in the order and under the names that Cobaya gives them."""
+"""The columns of a chain, in the order and under the names that Cobaya gives them.
+
+A *row* of a chain holds, in this order: its weight; −ln posterior; the sampled parameters, which
+are its *point*; the derived parameters; −ln prior, and then each part of that; and χ² = −2 ln L,
+and then the χ² of each likelihood. The first part of the prior, called "0", is the product of the
+one-dimensional priors. The others are the *external* priors, which are functions of several
+parameters.
+"""
 
 import ast
 import re
@@ -11,14 +18,22 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, naming
 
-# Every row starts with its weight and −ln P, and then has the point.
+# The indices of the first three columns.
 WEIGHT, MINUS_LOG_POSTERIOR, FIRST_PARAMETER = range(3)
-_LEADING = ("weight", "minuslogpost")
+_LEADING_NAMES = ("weight", "minuslogpost")
 
 
 @dataclass(frozen=True)
 class Columns:
-    """After the point come its derived parameters, and the sums and parts of −ln prior and χ²."""
+    """The layout of the rows of one chain.
+
+    Attributes
+    ----------
+    sampled, derived
+        The names of the sampled parameters, and of the derived ones.
+    external_priors, likelihoods
+        The names of the external priors and of the likelihoods, each of which has a column.
+    """
 
     sampled: Sequence[str]
     derived: Sequence[str]
@@ -27,84 +42,106 @@ class Columns:
 
     @cached_property
     def names(self) -> list[str]:
-        """The name of each column. `file_header` gives them as a chain file has them."""
-        return [
-            *(*_LEADING, *self.sampled, *self.derived, "minuslogprior"),
-            *(f"minuslogprior__{name}" for name in ("0", *self.external_priors)),
-            *("chi2", *(f"chi2__{name}" for name in self.likelihoods)),
-        ]
+        """The name of each column. `file_header` gives the names as a chain file has them."""
+        prior_parts = [f"minuslogprior__{name}" for name in ("0", *self.external_priors)]
+        chi2_parts = [f"chi2__{name}" for name in self.likelihoods]
+        params = [*self.sampled, *self.derived]
+        return [*_LEADING_NAMES, *params, "minuslogprior", *prior_parts, "chi2", *chi2_parts]
 
     def require_distinct(self, reserved: Collection[str] = (), *, can_rename: bool) -> None:
         """Refuse a parameter that would be taken for another column.
 
-        Args:
-            reserved: further names that no sampled parameter may have.
-            can_rename: whether the files may give a parameter its `column_name`.
+        Parameters
+        ----------
+        reserved
+            Further names that no sampled parameter may have.
+        can_rename
+            Whether the files may list a parameter under its `column_name`. If they may, it can be
+            called "weight" or "minuslogpost".
         """
         params = [*self.sampled, *self.derived]
         taken = set(self.names[FIRST_PARAMETER + len(params) :])
         taken.update(name for name in self.sampled if name in reserved or name.startswith("chi2__"))
         if not can_rename:
-            taken.update(_LEADING)
+            taken.update(_LEADING_NAMES)
         for name in params:
             if name in taken:
                 raise InputError(
                     f"the parameter {name} has a name that a chain keeps for a column of its own. "
                     "Rename the parameter, or give its likelihood a `prefix`."
                 )
-        for spelt in (column_name, getdist_name):
-            owners: dict[str, str] = {}
-            for name in params:
-                owner = owners.setdefault(spelt(name), name)
-                if owner != name:
-                    raise InputError(
-                        f"the parameters {owner!r} and {name!r} would both be the column "
-                        f"{spelt(name)} of the chain. Rename one."
-                    )
+        _require_distinct_spellings(params)
 
     @property
     def n_values(self) -> int:
-        """How many values `rows` takes for a point."""
+        """The number of values that `make_rows` takes for each point."""
         return len(self.derived) + 1 + len(self.external_priors) + len(self.likelihoods)
 
     def rows(self, points: Array, values: Array) -> Array:
-        """From the derived parameters, ln of each prior and ln of each likelihood at each point."""
-        first, last = len(self.derived), self.n_values - len(self.likelihoods)
-        derived, log_priors, log_likes = values[:, :first], values[:, first:last], values[:, last:]
-        log_prior, log_like = log_priors.sum(axis=1), log_likes.sum(axis=1)
+        """Return rows of the chain with a weight of 1, and refuse a ln posterior of NaN or +∞.
+
+        Parameters
+        ----------
+        points
+            The sampled parameters, of shape (n_points, n_sampled).
+        values
+            The derived parameters, ln of each part of the prior, and ln of each likelihood, of
+            shape (n_points, n_values).
+        """
+        first_prior = len(self.derived)
+        first_likelihood = self.n_values - len(self.likelihoods)
+        derived = values[:, :first_prior]
+        log_priors = values[:, first_prior:first_likelihood]
+        log_likes = values[:, first_likelihood:]
+
+        log_prior = log_priors.sum(axis=1)
+        log_like = log_likes.sum(axis=1)
         log_post = log_prior + log_like
-        if not (log_post < np.inf).all():
-            row = np.argmin(log_post < np.inf)
+        is_valid = log_post < np.inf
+        if not is_valid.all():
+            row = np.argmin(is_valid)
             raise InputError(
                 f"At {naming(dict(zip(self.sampled, points[row], strict=True)))} the log-posterior "
                 f"is {log_post[row]} (priors {log_priors[row]}, likelihoods {log_likes[row]}). "
                 "Repair that component, or exclude the region with a prior."
             )
-        return np.column_stack(
-            [
-                *(np.ones(len(points)), -log_post, points, derived),
-                *(-log_prior, -log_priors, -2 * log_like, -2 * log_likes),
-            ]
-        )
+        weights = np.ones(len(points))
+        prior_columns = [-log_prior, -log_priors]
+        chi2_columns = [-2 * log_like, -2 * log_likes]
+        return np.column_stack([weights, -log_post, points, derived, *prior_columns, *chi2_columns])
 
     def points(self, rows: Array) -> Array:
-        """The sampled parameters of rows."""
+        """Return the sampled parameters of one row, or of an array of rows."""
         return rows[..., FIRST_PARAMETER : FIRST_PARAMETER + len(self.sampled)]
 
     def terms(self, rows: Array) -> Array:
-        """−2 ln of each likelihood and external prior, one a column."""
-        each = [self.chi2(rows, [name]) for name in self.likelihoods]
-        return np.column_stack(each + [self.chi2(rows, [], [n]) for n in self.external_priors])
+        """Return −2 ln of each likelihood and then each external prior, as (n_rows, n_terms)."""
+        likelihood_columns = [self.chi2(rows, [name]) for name in self.likelihoods]
+        prior_columns = [self.chi2(rows, [], [name]) for name in self.external_priors]
+        return np.column_stack(likelihood_columns + prior_columns)
 
     def chi2(self, rows: Array, likelihoods: Iterable[str], priors: Iterable[str] = ()) -> Array:
-        """−2 ln of the product of some likelihoods and external priors."""
-        own = [self.names.index(f"chi2__{name}") for name in likelihoods]
-        others = [self.names.index(f"minuslogprior__{name}") for name in priors]
-        return rows[:, own].sum(axis=1) + 2 * rows[:, others].sum(axis=1)
+        """Return −2 ln of the product of the named likelihoods and external priors, in each row."""
+        chi2_indices = [self.names.index(f"chi2__{name}") for name in likelihoods]
+        prior_indices = [self.names.index(f"minuslogprior__{name}") for name in priors]
+        return rows[:, chi2_indices].sum(axis=1) + 2 * rows[:, prior_indices].sum(axis=1)
+
+
+def _require_distinct_spellings(params: Sequence[str]) -> None:
+    """Refuse two parameters that would get one name in a chain's files, or in getdist."""
+    for spell in (column_name, getdist_name):
+        param_by_spelling: dict[str, str] = {}
+        for name in params:
+            first_name = param_by_spelling.setdefault(spell(name), name)
+            if first_name != name:
+                raise InputError(
+                    f"the parameters {first_name!r} and {name!r} would both be the column "
+                    f"{spell(name)} of the chain. Rename one."
+                )
 
 
 def getdist_name(name: str) -> str:
-    """getdist allows no space, star or question mark in a parameter's."""
+    """Return a name with "_" for each space, star and question mark, which getdist forbids."""
     return re.sub(r"[\s*?]", "_", name)
 
 
@@ -130,11 +167,12 @@ def file_header(names: Sequence[str]) -> list[str]:
 
 
 def _is_accepted(param: str) -> bool:
+    """Return whether both Cobaya and getdist accept a parameter's name as it is."""
     try:
-        ast.parse(f"{param}=None")  # Cobaya's own test
+        ast.parse(f"{param}=None")  # This is Cobaya's own test.
     except SyntaxError:
         return False
-    return param == getdist_name(param) and param not in _LEADING
+    return param == getdist_name(param) and param not in _LEADING_NAMES
 
 
 def chi2_name(prefix: str | None) -> str:
@@ -144,5 +182,5 @@ def chi2_name(prefix: str | None) -> str:
 
 def is_parameter(column: str) -> bool:
     """Return whether a column of a chain is a parameter, and no weight, prior or χ²."""
-    is_own = re.fullmatch(r"weight|minuslogpost|(minuslogprior|chi2)(__.*)?|.*raw_chi2", column)
-    return is_own is None
+    match = re.fullmatch(r"weight|minuslogpost|(minuslogprior|chi2)(__.*)?|.*raw_chi2", column)
+    return match is None

@@ -1,4 +1,10 @@
-"""The density of Gaussian data, corrected for a covariance that comes from simulations."""
+"""The density of Gaussian data, corrected for a covariance that comes from simulations.
+
+The *uncorrected χ²* uses the inverse sample covariance as it is. A *form* is ln L as a function of
+that χ²: either a Gaussian, −c χ²/2 with a factor c, or a Student-t, −(m/2) ln(1 + χ²/ν). A
+*nuisance* is the linear amplitude of a template, which ln L marginalises analytically under a flat
+or a Gaussian prior. The *pull* of such a prior is (mean − amplitude) / sd, and zero if it is flat.
+"""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -17,23 +23,39 @@ from .record import AsRun
 if TYPE_CHECKING:
     from .data_likelihood import DataLikelihood
 
-_ROUNDS = 30  # of the fixed point for a Student-t's best amplitudes, which usually takes five
+# A Student-t's best amplitudes come from a fixed-point iteration, which usually takes five rounds.
+# It ends when the factor on χ² changes by less than the tolerance, as a fraction of itself.
+_MAX_ITERATIONS = 30
+_FACTOR_TOLERANCE = 1e-10
 
 
 class CorrectedDensity:
     """The `Density` of an experiment that has one covariance, with its amplitudes integrated out.
 
-    A prediction's `varying` is None, or else the templates of all amplitudes, in rows.
+    The `varying` part of a prediction is None if all templates are fixed. Otherwise it holds the
+    templates of all the amplitudes, with the shape (n_amplitudes, p).
+
+    Attributes
+    ----------
+    log_likelihood
+        The object that works out ln L from a prediction.
+    form
+        The corrected form of ln L, before any amplitude is marginalised.
+    residual_form
+        The approximate form of the marginalised ln L, as a function of the squared `residuals`.
+    n_residuals
+        The length of `residuals`: one for each bin, and one for each amplitude.
     """
 
     def __init__(self, experiment: "DataLikelihood") -> None:
+        """Set up the density, and refuse an experiment that has no ln L."""
         experiment.require_inverse()
         experiment.settings.require_region(experiment.count)
         dataset = experiment.dataset
         settings = experiment.settings
         self._dataset = dataset
         self._nuisances: Mapping[str, Nuisance] = experiment.nuisances
-        self._plain = not experiment.nuisances
+        self._has_nuisances = bool(experiment.nuisances)
 
         marginalise: dict[str, dict[str, Any]] = {}
         for name, nuisance in experiment.nuisances.items():
@@ -53,23 +75,25 @@ class CorrectedDensity:
         )
         self.form = self.log_likelihood.form
 
-        # Determinants of templates that vary, and under a Student-t an extra covariance or a
-        # Gaussian prior, make ln L drift slowly from the form of the residuals.
+        # The form of the residuals is approximate. The determinant of templates that vary makes
+        # ln L drift slowly from it, and under a Student-t so does an extra covariance or a Gaussian
+        # prior. The residuals are scaled so that their squares sum to `_chi2_factor` times χ².
         n_flat = sum(nuisance.prior is None for nuisance in experiment.nuisances.values())
-        form = self.form.over_flat(n_flat)[0]
+        marginal_form, _ = self.form.over_flat(n_flat)
         self.residual_form: Form
-        if isinstance(form, StudentT):
-            self._weight = experiment.weight(experiment.k)
-            self.residual_form = StudentT(form.exponent, self._weight * form.dof)
+        if isinstance(marginal_form, StudentT):
+            self._chi2_factor = experiment.weight(experiment.k)
+            scaled_dof = self._chi2_factor * marginal_form.dof
+            self.residual_form = StudentT(marginal_form.exponent, scaled_dof)
         else:
-            self._weight = form.factor
+            self._chi2_factor = marginal_form.factor
             self.residual_form = Gaussian(1.0)
         self.n_residuals = experiment.p + len(experiment.nuisances)
 
     def evaluate(self, prediction: Prediction) -> tuple[Any, Any]:
-        """Return ln L and the uncorrected χ²."""
+        """Return ln L and the uncorrected χ², as numbers or with one value for each point."""
         mean = prediction.mean
-        if self._plain and mean.ndim == 1:
+        if not self._has_nuisances and mean.ndim == 1:
             return self.log_likelihood.of_vector(mean)
         if prediction.varying is not None:
             return self.log_likelihood.of_templates(mean, prediction.varying)
@@ -77,8 +101,8 @@ class CorrectedDensity:
 
     def residuals(self, prediction: Prediction) -> Array:
         """Return the whitened misfit and the pulls of the priors, at the best amplitudes."""
-        residuals, design = self._least_squares(prediction, self._weight)
-        if self._plain:
+        residuals, design = self._least_squares_problem(prediction, self._chi2_factor)
+        if not self._has_nuisances:
             return residuals
         basis = np.linalg.qr(design).Q
         return residuals - basis @ (residuals @ basis)
@@ -91,47 +115,58 @@ class CorrectedDensity:
         if isinstance(self.form, Gaussian):
             return residuals
         misfit, pulls = np.split(residuals, [len(self._dataset.data)])
-        squares = misfit @ misfit
-        cost = -2 * self.form.log_like(squares / self._weight)
-        return np.r_[misfit * np.sqrt(cost / (squares + 1e-300)), pulls]
+        sum_of_squares = misfit @ misfit
+        minus_two_log_like = -2 * self.form.log_like(sum_of_squares / self._chi2_factor)
+        # The tiny number spares a perfect fit the division 0/0.
+        rescaling = np.sqrt(minus_two_log_like / (sum_of_squares + 1e-300))
+        return np.r_[misfit * rescaling, pulls]
 
     def best_amplitudes(self, prediction: Prediction) -> Array:
         """Return the amplitudes at which the likelihood times their priors is highest."""
         form = self.form
         if isinstance(form, Gaussian):
-            return self._amplitudes(prediction, form.factor)
-        # A Student-t weighs the data against the priors by how well they are fitted.
+            return self._solve_for_amplitudes(prediction, form.factor)
+        # A Student-t weighs the data against the priors by how well they are fitted: it acts as a
+        # Gaussian with the factor m / (ν + χ²). So we solve for the amplitudes and χ² in turn.
         noise = self._dataset.noise
-        factor = self._weight
-        for _ in range(_ROUNDS):
-            amplitudes = self._amplitudes(prediction, factor)
-            fitted = prediction.mean + amplitudes @ self._templates(prediction)
-            misfit = noise.rotate(self._dataset.data - fitted) * noise.precisions(factor) / factor
-            last, factor = factor, form.exponent / (form.dof + float(misfit @ misfit))
-            if abs(factor / last - 1) < 1e-10:
+        factor = self._chi2_factor
+        for _ in range(_MAX_ITERATIONS):
+            amplitudes = self._solve_for_amplitudes(prediction, factor)
+            best_fit = prediction.mean + amplitudes @ self._templates(prediction)
+            misfit = noise.rotate(self._dataset.data - best_fit) * noise.precisions(factor) / factor
+            previous_factor = factor
+            factor = form.exponent / (form.dof + float(misfit @ misfit))
+            if abs(factor / previous_factor - 1) < _FACTOR_TOLERANCE:
                 break
         return amplitudes
 
-    def _amplitudes(self, prediction: Prediction, factor: float) -> Array:
-        residuals, design = self._least_squares(prediction, factor)
+    def _solve_for_amplitudes(self, prediction: Prediction, factor: float) -> Array:
+        """Return the amplitudes that minimise `factor` times χ², plus the squared pulls."""
+        residuals, design = self._least_squares_problem(prediction, factor)
         basis, triangle = np.linalg.qr(design)
         return np.linalg.solve(triangle, residuals @ basis)
 
-    def _least_squares(self, prediction: Prediction, factor: float) -> tuple[Array, Array]:
-        """Return the residuals without the templates, and a column of changes for each one."""
-        metric = self._dataset.noise.metric(factor)
-        means, sds = self._priors
-        residuals = np.r_[metric(self._dataset.data - prediction.mean), means / sds]
-        if self._plain:
+    def _least_squares_problem(self, prediction: Prediction, factor: float) -> tuple[Array, Array]:
+        """Return r and D, such that the residuals at the amplitudes a are r − D a.
+
+        r has the shape (n_residuals,), and the design matrix D (n_residuals, n_amplitudes). The
+        bins are whitened with the inverse sample covariance multiplied by `factor`.
+        """
+        whiten = self._dataset.noise.metric(factor)
+        means, sds = self._prior_means_and_sds
+        residuals = np.r_[whiten(self._dataset.data - prediction.mean), means / sds]
+        if not self._has_nuisances:
             return residuals, np.empty((len(residuals), 0))
-        return residuals, np.vstack([metric(self._templates(prediction)).T, np.diag(1 / sds)])
+        design = np.vstack([whiten(self._templates(prediction)).T, np.diag(1 / sds)])
+        return residuals, design
 
     def _templates(self, prediction: Prediction) -> Array:
+        """Return the cut and projected templates, of shape (n_amplitudes, p)."""
         return np.array(self._fixed_templates) if prediction.varying is None else prediction.varying
 
     @cached_property
-    def _priors(self) -> Array:
-        """The means and the standard deviations of the amplitudes' priors, in two rows."""
+    def _prior_means_and_sds(self) -> Array:
+        """The means and the sds of the amplitudes' priors, in two rows. A flat one has 0 and ∞."""
         pairs = [nuisance.prior or (0, np.inf) for nuisance in self._nuisances.values()]
         return np.reshape(pairs, (-1, 2)).T
 
@@ -141,32 +176,9 @@ def describe_corrected(experiment: "DataLikelihood") -> CorrectedDescription:
     assert isinstance(experiment.likelihood, CorrectedDensity)
     log_likelihood = experiment.likelihood.log_likelihood
     dataset = experiment.dataset
-    settings = experiment.settings
-
-    obstacle = None
-    if dataset.extra is not None:
-        obstacle = "has an extra_covariance"
-    elif any(nuisance.prior for nuisance in experiment.nuisances.values()):
-        obstacle = "marginalises with Gaussian priors"
-    constant = None
-    if not experiment.nuisances:
-        constant = 0.0
-    elif log_likelihood.marginaliser and not experiment.model.templates:
-        constant = -log_likelihood.marginaliser.log_volume
-    as_run = AsRun(
-        correction=settings.correction,
-        n=dataset.n_effective,
-        p=experiment.p,
-        k=experiment.k,
-        region_dims=settings.region_dims,
-        n_flat=len(experiment.nuisances),
-        constant=constant,
-        log_det=dataset.covariance.whiten.log_det if settings.normalised else None,
-        obstacle=obstacle,
-    )
     return CorrectedDescription(
-        as_run=as_run,
-        settings=settings,
+        as_run=_record_of(experiment, log_likelihood),
+        settings=experiment.settings,
         count=experiment.count,
         form=log_likelihood.form,
         n_sims=dataset.n_sims,
@@ -181,4 +193,34 @@ def describe_corrected(experiment: "DataLikelihood") -> CorrectedDescription:
         known_mean=dataset.known_mean is not None,
         scale=dataset.scale,
         extra_covariance=dataset.extra is not None,
+    )
+
+
+def _record_of(experiment: "DataLikelihood", log_likelihood: LogLikelihood) -> AsRun:
+    """Return what a run must record of an experiment, so that its chain can be reweighted."""
+    dataset = experiment.dataset
+    settings = experiment.settings
+
+    obstacle = None  # This says why ln L is not a function of the uncorrected χ² alone.
+    if dataset.extra is not None:
+        obstacle = "has an extra_covariance"
+    elif any(nuisance.prior for nuisance in experiment.nuisances.values()):
+        obstacle = "marginalises with Gaussian priors"
+
+    constant = None  # This is what the templates add to ln L, if that does not vary.
+    if not experiment.nuisances:
+        constant = 0.0
+    elif log_likelihood.marginaliser and not experiment.model.templates:
+        constant = -log_likelihood.marginaliser.log_volume
+
+    return AsRun(
+        correction=settings.correction,
+        n=dataset.n_effective,
+        p=experiment.p,
+        k=experiment.k,
+        region_dims=settings.region_dims,
+        n_flat=len(experiment.nuisances),
+        constant=constant,
+        log_det=dataset.covariance.whiten.log_det if settings.normalised else None,
+        obstacle=obstacle,
     )

@@ -1,12 +1,15 @@
-"""What a call of a model costs, which decides how it may be called."""
+"""How expensive a call of a model is, which decides how the model may be called."""
 
 from enum import IntEnum
 
 
 class Cost(IntEnum):
-    """From the cheapest to the most expensive. A whole costs as much as its costliest part."""
+    """The cost of a call, from the cheapest to the most expensive.
 
-    VECTORISED = 0  # a batch of points costs little more than one
-    FUNCTION = 1  # one point at a time, but of its arguments alone
-    COMPONENT = 2  # each point has to go through Cobaya
-    THEORY = 3  # and a theory code runs for it
+    Something made of several parts costs as much as its costliest part, so `max` combines costs.
+    """
+
+    VECTORISED = 0  # A batch of points costs little more than one point.
+    FUNCTION = 1  # Points go one at a time to a function that needs only its arguments.
+    COMPONENT = 2  # Each point has to go through Cobaya.
+    THEORY = 3  # Each point has to go through Cobaya, and a theory code runs for it.

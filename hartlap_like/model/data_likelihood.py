@@ -1,10 +1,17 @@
-"""A likelihood that compares data with a prediction, whatever the kind of its model."""
+"""A likelihood that compares data with a prediction, whatever the kind of its model.
+
+The covariance comes from n simulations of p bins, counted after the cuts and any projection, and k
+parameters are fitted. The *uncorrected χ²* uses the inverse sample covariance as it is. A
+*nuisance* is a linear amplitude of a template, which ln L marginalises analytically. A *wall* is a
+huge finite value, such as 1e30, by which a model forbids a point. A *finding* is a warning for the
+user.
+"""
 
 import math
 from collections.abc import Callable, Collection, Container, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
 from types import MappingProxyType
 from typing import Any, Self
@@ -20,7 +27,8 @@ from ..io.loading import Loader
 from ..stats.corrections import correction_named
 from ..stats.counting import ParameterCount
 from ..stats.screening import NotFiniteError
-from .derived import DerivedFunction
+from . import likelihood_findings
+from .derived_functions import DerivedFunction
 from .description import Description
 from .forward import ForwardModel
 from .kinds.reading import Reading
@@ -33,19 +41,37 @@ from .predictor import Predictor
 from .prior import Prior
 from .settings import Settings
 from .template_functions import with_template_functions
-from .walls import least_in_prediction
+from .walls import smallest_wall_in_prediction
 
+# A copy takes over these attributes, and works out all the cached ones anew.
 _PARTS = ("dataset", "model", "nuisances", "settings", "parameters", "derived", "set_up_findings")
-_PLAUSIBLE_CHI2 = 1e12  # below which a prediction has neither a NaN nor a wall
-_NOTICEABLE = 0.1  # of the data's variance, which is a twentieth of an error
+# A prediction whose χ² is below this has neither a NaN nor a wall, so it need not be searched.
+_MAX_PLAUSIBLE_CHI2 = 1e12
 
 
 class DataLikelihood:
-    """The `Likelihood` of a data set. `Experiment` adds what users call.
+    """The `Likelihood` of one data set. Its subclass `Experiment` adds what users call.
 
-    It asks its `model` for all that depends on the kind of model. Where the density is not
-    Gaussian, the data set's covariance is that of a Gaussian like it, and only guides fits and
-    draws.
+    Python and Cobaya both build one in two steps: `read`, and then `with_parameters`. It asks its
+    `model` for all that depends on the kind of model.
+
+    Attributes
+    ----------
+    dataset
+        The data, their cuts and their covariance. Where the density is not Gaussian, the covariance
+        is that of a similar Gaussian, and only guides fits and draws.
+    model
+        The prediction as a function of its arguments.
+    nuisances
+        The marginalised amplitudes, by name.
+    settings
+        The options that choose the correction.
+    parameters
+        The free parameters, their prior, and how they become the model's arguments.
+    derived
+        The functions of the derived parameters, by name.
+    set_up_findings
+        The findings that arose while the options were read.
     """
 
     dataset: Dataset
@@ -56,7 +82,7 @@ class DataLikelihood:
     derived: Mapping[str, DerivedFunction] = MappingProxyType({})
     set_up_findings: Sequence[Finding] = ()
 
-    # Set-up, in the two steps that both Python and Cobaya take.
+    # Set-up and changed copies.
 
     @classmethod
     def read(
@@ -64,24 +90,38 @@ class DataLikelihood:
         reading: Reading,
         settings: Settings,
         adapt: Callable[[Model], Model] = lambda model: model,
-        shared: Collection[str] = (),
+        unlisted_params: Collection[str] = (),
     ) -> tuple[Self, Loader]:
-        """Read all that needs no priors. Also return the loader that read it.
+        """Read the data, the model and the nuisances, none of which needs the priors.
 
-        Args:
-            adapt: changes the model that the option names, as a subclass in Cobaya does.
-            shared: the parameters that the changed model takes.
+        Parameters
+        ----------
+        reading, settings
+            The user's options, and those among them that choose the correction.
+        adapt
+            A function that changes the model named in the options, as a Cobaya subclass does.
+        unlisted_params
+            The names of further parameters that the changed model takes.
+
+        Returns
+        -------
+        draft
+            The likelihood with flat priors, which `with_parameters` completes.
+        loader
+            The loader that read its files.
         """
         options = reading.options
         model, dataset, loader = read_model(options.get("model"), reading)
         model = adapt(model)
-        supplied = model.templates is not None
-        nuisances = read_nuisances(options.get("marginalise"), dataset, loader, supplied)
+        model_has_templates = model.templates is not None
+        nuisances = read_nuisances(options.get("marginalise"), dataset, loader, model_has_templates)
         python_path = options.get("python_path")
-        model = with_template_functions(model, nuisances, dataset.model_x, python_path, shared)
+        model = with_template_functions(
+            model, nuisances, dataset.model_x, python_path, unlisted_params
+        )
         draft = cls.of(
             dataset=dataset,
-            model=model.through(dataset.window),
+            model=model.with_window(dataset.window),
             nuisances=nuisances,
             settings=settings,
             parameters=Parameters.of(model, prefix=options.get("prefix") or ""),
@@ -89,36 +129,40 @@ class DataLikelihood:
         return draft, loader
 
     def with_parameters(self, parameters: Parameters, arguments: Collection[str]) -> Self:
-        """Return the likelihood as it is run, if the model is given these `arguments`."""
+        """Return the finished likelihood, given its parameters.
+
+        `arguments` has the names of all that the model will be given, whether free or fixed. An
+        emulator is trained in this step.
+        """
         likelihood = self.but(parameters=parameters)
         likelihood.require_separate_names(parameters.names)
-        return self.model.completed(likelihood, arguments)
+        return self.model.finish_set_up(likelihood, arguments)
 
     @classmethod
     def of(cls, **parts: Any) -> Self:
-        """Assemble one from a dataset, a model, nuisances, settings and parameters."""
+        """Return a likelihood that has these attributes, without calling `__init__`."""
         likelihood = cls.__new__(cls)
         vars(likelihood).update(parts)
         return likelihood
 
     @property
     def parts(self) -> dict[str, Any]:
-        """All that it is assembled from."""
+        """The attributes from which the likelihood is assembled, by name."""
         return {name: value for name, value in vars(self).items() if name in _PARTS}
 
     def but(self, **parts: Any) -> Self:
-        """Return a new likelihood, with some parts replaced."""
-        return self.of(**self.parts | parts)
+        """Return a copy with some attributes replaced, and with nothing cached."""
+        return self.of(**(self.parts | parts))
 
     def with_settings(self, **changes: Any) -> Self:
-        """Return a new likelihood, with another correction or `n_params`."""
+        """Return a copy with some settings changed, such as `correction` or `n_params`."""
         return self.but(settings=replace(self.settings, **changes))
 
     def with_data(self, data: Array) -> Self:
-        """Return the likelihood of other data, which are cut and projected as its own are."""
+        """Return a copy with other data of shape (p,), which are cut and projected already."""
         return self.but(dataset=self.dataset.with_data(data))
 
-    # Its parameters and its counts.
+    # The parameters, and n, p and k.
 
     @property
     def params(self) -> tuple[str, ...]:
@@ -132,29 +176,42 @@ class DataLikelihood:
 
     @property
     def fitted(self) -> list[str]:
-        """The free parameters, and then the marginalised amplitudes."""
+        """The names of the free parameters, and then of the marginalised amplitudes."""
         return [*self.parameters.names, *self.nuisances]
 
     @property
     def p(self) -> int:
-        """The number of bins after the cuts, or of summaries."""
+        """The number of bins after the cuts, or the number of summaries after a projection."""
         return self.dataset.reduction.n_out
 
     @cached_property
     def count(self) -> ParameterCount:
-        """Its n, p and k."""
+        """The numbers n, p and k."""
         return self.settings.count(self.dataset.n_effective, self.p, self.fitted)
 
     @property
     def k(self) -> float:
-        """The k of the correction, before the modes of any extra covariance."""
+        """The k of the correction, before the modes of any extra covariance are added to it."""
         return self.count.k()
 
     def weight(self, n_params: float | None = None) -> float:
-        """Return the factor on χ² that gives calibrated errors, for this k or the counted one."""
+        """Return the factor on χ² that gives calibrated errors, for k = `n_params`.
+
+        By default k is counted, even if the settings give one.
+        """
         return self.count.at(n_params).weight(self.dataset.noise.variances)
 
-    # What it refuses.
+    @property
+    def n_averaged(self) -> int | None:
+        """The number of simulations whose mean the model or a template holds, if any does."""
+        if self.model.n_averaged:
+            return self.model.n_averaged
+        for nuisance in self.nuisances.values():
+            if nuisance.n_averaged:
+                return nuisance.n_averaged
+        return None
+
+    # Refusals.
 
     @property
     def is_gaussian(self) -> bool:
@@ -162,7 +219,7 @@ class DataLikelihood:
         return self.model.not_gaussian is None
 
     def require_gaussian(self, consequence: str) -> None:
-        """Refuse what needs such noise, and say what the `consequence` of having none is."""
+        """Refuse a likelihood that is not Gaussian. `consequence` ends the message's sentence."""
         if not self.is_gaussian:
             raise InputError(
                 f"{self.model.not_gaussian}. So it has no sample covariance {consequence}"
@@ -170,7 +227,7 @@ class DataLikelihood:
 
     @property
     def has_inverse(self) -> bool:
-        """Whether there is a ln L: see `require_inverse`."""
+        """Whether ln L can be evaluated, because `require_inverse` refuses nothing."""
         try:
             self.require_inverse()
         except InputError:
@@ -180,124 +237,110 @@ class DataLikelihood:
     def require_inverse(self) -> None:
         """Refuse missing data, too few simulations for the correction, and a singular matrix."""
         dataset = self.dataset
-        _ = dataset.data
+        _ = dataset.data  # This raises if there are no data.
         dataset.require_enough(correction_named(self.settings.correction))
         dataset.factorised_covariance()
 
     def require_separate_names(self, sampled: Container[str]) -> None:
-        """Refuse an amplitude that is marginalised and sampled too."""
+        """Refuse an amplitude that is marginalised, and is also among the `sampled` parameters."""
         prefix = self.parameters.prefix
-        if twice := [name for name in self.nuisances if prefix + name in sampled]:
-            raise InputError(f"{listing(twice)} is both marginalised and sampled. Keep one.")
+        clashes = [name for name in self.nuisances if prefix + name in sampled]
+        if clashes:
+            raise InputError(f"{listing(clashes)} is both marginalised and sampled. Keep one.")
 
-    # What it says.
+    # What the user is told. The findings are worked out in likelihood_findings.py.
 
     def describe(self) -> Description:
-        """Return its description."""
+        """Return the description of the likelihood for a paper, the log and the record of a run."""
         return self.model.describe(self)
 
     def findings(self) -> list[Finding]:
-        """Return what its user should be told, apart from what depends on other likelihoods."""
+        """Return the findings of the set-up and of the model, which need no other likelihood."""
         return [*self.set_up_findings, *self.model_findings()]
 
     def model_findings(self) -> list[Finding]:
-        """Return a finding for each noise in the model that the likelihood takes as exact."""
-        return [*self.model.findings(self), *self._on_noisy_mean()]
+        """Return a finding for each noisy part of the model that the likelihood takes as exact."""
+        return [*self.model.findings(self), *likelihood_findings.noisy_mean_findings(self)]
 
-    def on_counted_k(self, others: Mapping[str, Collection[str]]) -> list[Finding]:
-        """Return a finding if priors, or other terms on these parameters, spoil the counted k."""
+    def on_counted_k(self, params_by_term: Mapping[str, Collection[str]]) -> list[Finding]:
+        """Return a finding if k counts parameters that priors or other terms may pin down.
+
+        `params_by_term` has the parameters of each other term of the posterior, by its name.
+        """
         prior = self.forward.prior
-        shaped = list(compress(prior.names, prior.shaped))
-        return self.settings.on_counted_k(self.count, self.fitted, {"priors": shaped, **others})
+        non_flat_params = list(compress(prior.names, prior.shaped))
+        return likelihood_findings.counted_k_findings(
+            self.settings, self.count, self.fitted, {"priors": non_flat_params, **params_by_term}
+        )
 
     def on_coverage(self) -> list[Finding]:
-        """Return a finding if its correction gives too little coverage."""
-        return self.settings.on_coverage(self.count, self.dataset.noise.variances)
+        """Return a finding if the correction's intervals miss their nominal coverage."""
+        variances = self.dataset.noise.variances
+        return likelihood_findings.coverage_findings(self.settings, self.count, variances)
 
-    @property
-    def n_averaged(self) -> int | None:
-        """The number of simulations whose mean the model or a template holds, if any does."""
-        counts = [self.model.n_averaged, *(each.n_averaged for each in self.nuisances.values())]
-        return next(filter(None, counts), None)
+    def on_model_noise(self, fitted_values: Array, *, in_every_bin: bool = False) -> list[Finding]:
+        """Return a finding if the model's noise matters at these parameters and amplitudes.
 
-    def on_model_noise(self, fitted: Array, *, in_every_bin: bool = False) -> list[Finding]:
-        """Return a finding if the model's own noise matters at these `fitted` values.
-
-        Less of it matters to a test that adds it up `in_every_bin`.
+        Set `in_every_bin` for a test that sums over all bins, to which less noise matters already.
         """
-        if not (self.model.noisy_parts or self.n_averaged) or self.dataset.data_is_mean:
-            return []
-        point, amplitudes = np.split(fitted, [len(self.params)])
-        share = self.predictor.apply(partial(self.model.noise_share, self), point) or 0.0
-        for nuisance, amplitude in zip(self.nuisances.values(), amplitudes, strict=True):
-            if nuisance.n_averaged:
-                share += amplitude**2 / (nuisance.n_averaged * self.dataset.scale)
-        if share * (math.sqrt(self.p / 2) if in_every_bin else 1) <= _NOTICEABLE:
-            return []
-        text = (
-            f"At the values that are tested, the model's own noise has {share:.0%} of the data's "
-            "variance, and the likelihood takes the model as exact."
+        return likelihood_findings.model_noise_findings(
+            self, fitted_values, in_every_bin=in_every_bin
         )
-        return [Finding("noisy-model", text)]
 
-    def _on_noisy_mean(self) -> list[Finding]:
-        n = self.n_averaged
-        if not n or not self.dataset.has_data or self.dataset.data_is_mean:
-            return []
-        share = 1 / (n * self.dataset.scale)
-        if share <= _NOTICEABLE:
-            return []
-        text = (
-            f"The model holds the mean of {n} simulations, whose own noise has {share:.0%} of the "
-            "data's variance at an amplitude of 1."
-        )
-        advice = (
-            f"So errors and p-values will be too small, unless you have added 1/n = {1 / n:.3g} to "
-            "covariance_scale for it."
-        )
-        return [Finding("noisy-mean", text, advice)]
-
-    # ln L.
+    # The prediction and ln L.
 
     @cached_property
     def predictor(self) -> Predictor:
-        """What calls the model."""
+        """The object that calls the model, checks what it returns, and applies the cuts."""
         reduction = self.dataset.reduction
-        least_wall = least_in_prediction(reduction.cut(self.dataset.full_data))
-        parts = self.model, self.nuisances, self.parameters, reduction, least_wall
-        return self.model.predictor_class(*parts)
+        smallest_wall = smallest_wall_in_prediction(reduction.cut(self.dataset.full_data))
+        return self.model.predictor_class(
+            self.model, self.nuisances, self.parameters, reduction, smallest_wall
+        )
 
     @cached_property
     def likelihood(self) -> Density:
-        """The density of the data, as a function of what the `predictor` gives."""
+        """The density of the data, which turns a prediction into ln L."""
         return self.model.density(self)
 
     def evaluate(self, arguments: dict[str, Any]) -> tuple[float, float, Prediction | None]:
-        """Return ln L, the uncorrected χ² and the prediction, for the model's own arguments."""
+        """Return ln L, the uncorrected χ² and the prediction, given the model's arguments by name.
+
+        At a wall ln L is −∞ and χ² is ∞, and the prediction may be None. A prediction that is not
+        finite raises an `InputError`. The result is an ordinary tuple, which is quickest to make.
+        """
         density = self.likelihood
         prediction = self.predictor.at(arguments)
         if prediction is None:
             return -math.inf, math.inf, None
         log_like, chi2 = density.evaluate(prediction)
-        if not chi2 < _PLAUSIBLE_CHI2 and (
-            self.predictor.is_forbidden(arguments) or not math.isfinite(chi2)
-        ):
+        if chi2 < _MAX_PLAUSIBLE_CHI2:  # A NaN fails this test too.
+            return log_like, chi2, prediction
+        if self.predictor.is_forbidden(arguments) or not math.isfinite(chi2):
             return -math.inf, math.inf, prediction
         return log_like, chi2, prediction
 
     def evaluate_many(self, points: Array) -> tuple[Array, Array]:
-        """Return ln L and the uncorrected χ² at rows of the free parameters."""
+        """Return ln L and the uncorrected χ² at points of shape (n_points, n_params).
+
+        All points are evaluated in one batch if the model allows that. Any that are then left
+        without a value are evaluated one by one.
+        """
         density = self.likelihood
         log_like, chi2 = np.full((2, len(points)), np.nan)
         if self.predictor.takes_rows:
-            predictions, forbidden = self.predictor.at_rows(points)
-            with suppress(NotFiniteError):  # which is said below, with the point
+            predictions, is_forbidden = self.predictor.predict_rows(points)
+            with suppress(NotFiniteError):  # The loop below raises an error that names the point.
                 log_like[:], chi2[:] = density.evaluate(predictions)
-            log_like[forbidden] = -np.inf
-            chi2[forbidden] = np.inf
+            log_like[is_forbidden] = -np.inf
+            chi2[is_forbidden] = np.inf
         for row in np.flatnonzero(np.isnan(log_like)):
-            values = self.predictor.apply(self.evaluate, points[row])
-            log_like[row], chi2[row] = values[:2] if values else (-np.inf, np.nan)
+            result = self.predictor.apply(self.evaluate, points[row])
+            if result is None:  # A theory code has failed, and χ² stays unknown.
+                log_like[row] = -np.inf
+                chi2[row] = np.nan
+            else:
+                log_like[row], chi2[row], _ = result
         return log_like, chi2
 
     @cached_property
@@ -305,13 +348,23 @@ class DataLikelihood:
         """The model of the kept bins, before any projection, with the amplitudes as parameters."""
         prior = self.prior
         if self.nuisances:
-            given = {name: nuisance.prior for name, nuisance in self.nuisances.items()}
-            amplitudes = Prior.of(
-                {name: pair and stats.norm(*pair) for name, pair in given.items()},
-                {name: pair[0] if pair else 0.0 for name, pair in given.items()},
-            )
-            prior = prior.restricted(self.fitted, amplitudes)
+            prior = prior.restricted(self.fitted, _prior_of_amplitudes(self.nuisances))
         predictor = self.predictor
         return ForwardModel(
             prior.unwrapped, len(self.params), predictor.parts, predictor.cost, predictor.why_zero
         )
+
+
+def _prior_of_amplitudes(nuisances: Mapping[str, Nuisance]) -> Prior:
+    """Return the amplitudes' Gaussian or flat priors. A fit starts at their means, or at zero."""
+    distributions: dict[str, Any] = {}
+    starts = {}
+    for name, nuisance in nuisances.items():
+        if nuisance.prior is None:
+            distributions[name] = None
+            starts[name] = 0.0
+        else:
+            mean, sd = nuisance.prior
+            distributions[name] = stats.norm(mean, sd)
+            starts[name] = mean
+    return Prior.of(distributions, starts)

@@ -1,4 +1,10 @@
-"""What a likelihood says of itself: in a paper, in the log, and in the record of a run."""
+"""Describe a likelihood: in LaTeX for a paper, in the log, and in the record of a run.
+
+The covariance comes from n simulations of p bins, and k parameters are fitted. A projection may
+turn the bins into fewer *summaries*, and p then counts those. A *form* is ln L as a function of the
+uncorrected χ², and is a Gaussian or a Student-t. An *extra covariance* is one that is known
+exactly, and is added to that of the simulations.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
@@ -15,15 +21,16 @@ from ..stats.forms import Form, Gaussian
 from .record import AsRun
 from .settings import Settings
 
-FURTHER_COVARIANCE = "A further covariance, which is known exactly, was added"
-_ROWS = {
+EXTRA_COVARIANCE_CLAUSE = "A further covariance, which is known exactly, was added"
+# What a paper calls the vectors behind a covariance, for each value of the option `resampling`.
+_NOUN_BY_RESAMPLING = {
     None: "simulations",
     "jackknife": "delete-one jackknife resamples",
     "bootstrap": "bootstrap resamples",
 }
 
-# The openings that lean on the sentence before, and what stands for each where that is elsewhere.
-_OPENINGS = {
+# Some openings lean on the sentence before. Each has a replacement for when that is elsewhere.
+_SELF_CONTAINED_OPENINGS = {
     "Its weights": "The weights of the compression",
     "They were drawn": "The resamples were drawn",
     "It was rescaled": "The covariance was rescaled",
@@ -35,7 +42,7 @@ _OPENINGS = {
 
 def standing_alone(sentence: str) -> str:
     """Return a sentence of a description, so worded that it need not follow the one before it."""
-    for opening, replacement in _OPENINGS.items():
+    for opening, replacement in _SELF_CONTAINED_OPENINGS.items():
         if sentence.startswith(opening):
             return replacement + sentence.removeprefix(opening)
     return sentence
@@ -46,22 +53,39 @@ class Description(Protocol):
 
     @property
     def as_run(self) -> AsRun:
-        """What a run records of the likelihood."""
+        """The record that a run keeps of the likelihood."""
 
     def sentences(self) -> Iterator[str]:
         """Yield the sentences of LaTeX that describe the likelihood in a paper."""
 
     def log_lines(self) -> Iterator[str]:
-        """Yield the lines that describe it in the log of a run."""
+        """Yield the lines that describe the likelihood in the log of a run."""
 
 
 @dataclass(frozen=True)
 class DataDescription:
     """The description of a data set and its covariance, whatever the likelihood.
 
-    Attributes:
-        n_sims: None if the covariance is exact.
-        n_bins: after the cuts. `p` is smaller where a projection follows them.
+    Attributes
+    ----------
+    n_sims
+        The number of simulations or resamples behind the covariance, or None if that is exact.
+    n_bins, p
+        The number of bins after the cuts, and the number after any projection too.
+    projected
+        Whether the bins are projected on summaries.
+    compression
+        The facts about the projection if it is a score compression, and else None.
+    resampling
+        "jackknife" or "bootstrap", or None for independent simulations.
+    n_regions
+        The number of regions that a bootstrap resampled, if it is known.
+    known_mean
+        Whether the covariance was taken about the simulations' true mean.
+    scale
+        The factor on the simulations' covariance.
+    extra_covariance
+        Whether there is an extra covariance.
     """
 
     n_sims: int | None
@@ -77,7 +101,7 @@ class DataDescription:
 
     @classmethod
     def from_dataset(cls, dataset: Dataset) -> "DataDescription":
-        """Return that of a data set, which needs neither data nor an inverse covariance."""
+        """Return the description of a data set, which may lack data or an inverse covariance."""
         reduction = dataset.reduction
         return cls(
             n_sims=dataset.n_sims,
@@ -93,26 +117,31 @@ class DataDescription:
         )
 
     def sentences(self) -> Iterator[str]:
-        """Yield the sentences of LaTeX that describe it."""
-        yield from _covariance(self)
+        """Yield the sentences of LaTeX that describe the data set and its covariance."""
+        yield from _data_sentences(self)
         if self.extra_covariance:
-            yield f"{FURTHER_COVARIANCE}."
+            yield f"{EXTRA_COVARIANCE_CLAUSE}."
 
-    def estimate(self, of_what: str, *, further: bool) -> Iterator[str]:
-        """Yield where the covariance came from: from `further` simulations, if others came up."""
-        subject = f"The covariance of the {of_what}"
+    def covariance_sentences(self, noun: str, *, say_further: bool) -> Iterator[str]:
+        """Yield the sentences that say where "the covariance of the `noun`" came from.
+
+        Set `say_further` to write "further simulations", if the text has mentioned others already.
+        """
+        subject = f"The covariance of the {noun}"
         if self.n_sims is None:
             yield f"{subject} was taken as exact."
         else:
-            rows = f"further {_ROWS[self.resampling]}" if further else _ROWS[self.resampling]
-            about = ", about their known mean" if self.known_mean else ""
-            count = self.n_sims if self.n_regions else f"n = {self.n_sims}"
-            yield f"{subject} was estimated from ${count}$ {rows}{about}."
+            vectors = _NOUN_BY_RESAMPLING[self.resampling]
+            if say_further:
+                vectors = f"further {vectors}"
+            about_mean = ", about their known mean" if self.known_mean else ""
+            how_many = self.n_sims if self.n_regions else f"n = {self.n_sims}"
+            yield f"{subject} was estimated from ${how_many}$ {vectors}{about_mean}."
         if self.n_sims and self.n_regions:
-            worth = number(bootstrap_n(self.n_regions, self.n_sims, self.p))
+            n_effective = number(bootstrap_n(self.n_regions, self.n_sims, self.p))
             yield (
                 f"They were drawn from $N = {self.n_regions}$ regions. So we multiplied their "
-                f"covariance by $N/(N - 1)$, and counted them as $n = {worth}$ simulations."
+                f"covariance by $N/(N - 1)$, and counted them as $n = {n_effective}$ simulations."
             )
         if self.scale != 1:
             yield f"It was rescaled by a factor of ${number(self.scale)}$."
@@ -122,11 +151,22 @@ class DataDescription:
 class CorrectedDescription:
     """The description of a likelihood with one covariance, and a correction for its noise.
 
-    Attributes:
-        n_sims: None if the covariance is exact.
-        n_bins: after the cuts. `p` is smaller where a projection follows them.
-        k: as the `form` has it, with the modes of any extra covariance.
-        fitted: the parameters that reach it, with the `n_marginalised` amplitudes.
+    The attributes that are not listed here are those of `DataDescription`.
+
+    Attributes
+    ----------
+    as_run
+        The record that a run keeps of the likelihood.
+    settings, count
+        The options that choose the correction, and the numbers n, p and k.
+    form
+        The corrected form of ln L.
+    k
+        The k that `form` uses, which includes the modes of any extra covariance.
+    fitted
+        The names of the parameters that reach the likelihood, and of the marginalised amplitudes.
+    n_marginalised
+        The number of those amplitudes.
     """
 
     as_run: AsRun
@@ -152,27 +192,38 @@ class CorrectedDescription:
         return self.count.p
 
     @property
-    def counted(self) -> int:
-        """The number of fitted parameters."""
+    def n_fitted(self) -> int:
+        """The number of fitted parameters, with the marginalised amplitudes."""
         return len(self.fitted)
 
     @property
     def data(self) -> DataDescription:
-        """What it says of the data set."""
+        """The part of the description that is about the data set and its covariance."""
         return DataDescription(*(getattr(self, field.name) for field in fields(DataDescription)))
 
     def sentences(self) -> Iterator[str]:
-        yield from _covariance(self.data)
-        yield from _correction(self)
-        yield from _amplitudes(self)
+        """Yield the sentences of LaTeX that describe the likelihood in a paper."""
+        yield from _data_sentences(self.data)
+        yield _form_sentence(self)
+        if self.settings.correction == "matched":
+            yield from _matched_sentences(self)
+        if self.extra_covariance:
+            yield _extra_covariance_sentence(self.form)
+        if self.resampling and self.settings.correction != "none":
+            yield "Since resamples are not independent, the correction is approximate."
+        if self.n_marginalised:
+            amplitudes = counted(self.n_marginalised, "linear amplitude")
+            verb = "was" if self.n_marginalised == 1 else "were"
+            yield f"Of the fitted parameters, {amplitudes} {verb} then marginalised analytically."
 
     def log_lines(self) -> Iterator[str]:
+        """Yield the lines for the log of a run, which give n, p, k and the form."""
         k = self.count.k()
         if self.settings.n_params is not None:
             yield f"k = {k:g}, from n_params."
         else:
-            yield f"k = {self.counted} fitted parameters: {listing(self.fitted, 40) or 'none'}."
-            if self.counted > k:
+            yield f"k = {self.n_fitted} fitted parameters: {listing(self.fitted, 40) or 'none'}."
+            if self.n_fitted > k:
                 yield f"{k} bins constrain at most {k} of them, so k = {k}."
         if self.k != k:
             yield f"The modes of extra_covariance make it k = {self.k:.4g}."
@@ -183,69 +234,79 @@ class CorrectedDescription:
             yield f"{counts}, correction '{self.settings.correction}': {self.form}."
 
 
-def _covariance(facts: DataDescription) -> Iterator[str]:
-    kind = ("summary", "summaries") if facts.projected else ("bin", "bins")
-    data = f"$p = {facts.p}$ {kind[facts.p != 1]}"
-    if compression := facts.compression:
+def _data_sentences(description: DataDescription) -> Iterator[str]:
+    """Yield the sentences on any projection of the bins, and on the simulations' covariance."""
+    singular, plural = ("summary", "summaries") if description.projected else ("bin", "bins")
+    noun = singular if description.p == 1 else plural
+    counted_noun = f"$p = {description.p}$ {noun}"
+    compression = description.compression
+    if compression:
         yield (
-            f"The {facts.n_bins} bins were reduced to {data} by score compression "
+            f"The {description.n_bins} bins were reduced to {counted_noun} by score compression "
             f"{citing(['Heavens2000', 'Alsing2018'])}."
         )
         if compression.n_aside:
-            shrunk = f", estimated by shrinkage {citing(['Ledoit2004'])}" * compression.ledoit_wolf
+            shrinkage = ""
+            if compression.ledoit_wolf:
+                shrinkage = f", estimated by shrinkage {citing(['Ledoit2004'])}"
             yield (
-                f"Its weights came from an approximate covariance{shrunk}, for which "
+                f"Its weights came from an approximate covariance{shrinkage}, for which "
                 f"{compression.n_aside} simulations were set aside."
             )
-    elif facts.projected:
-        yield f"The {facts.n_bins} bins were projected linearly on {data}."
-    of_what = kind[facts.p != 1] if facts.projected else data
-    yield from facts.estimate(of_what, further=bool(compression and compression.n_aside))
+    elif description.projected:
+        yield f"The {description.n_bins} bins were projected linearly on {counted_noun}."
+    # After a projection, the sentence above has given p already.
+    subject = noun if description.projected else counted_noun
+    has_set_aside = bool(compression and compression.n_aside)
+    yield from description.covariance_sentences(subject, say_further=has_set_aside)
 
 
-def _correction(facts: CorrectedDescription) -> Iterator[str]:
-    form, sources = facts.form, correction_named(facts.settings.correction).references
-    if facts.n_sims is None or facts.settings.correction == "none":
-        noise = ", with no correction for the noise of the covariance" * (facts.n_sims is not None)
-        yield f"We used a Gaussian likelihood for {_fitted(facts)}{noise}."
-    elif isinstance(form, Gaussian):
-        yield (
+def _form_sentence(description: CorrectedDescription) -> str:
+    """Return the sentence that gives the form of ln L, with the references of its correction."""
+    form = description.form
+    references = correction_named(description.settings.correction).references
+    fitted = _fitted_phrase(description)
+    if description.n_sims is None or description.settings.correction == "none":
+        caveat = ""
+        if description.n_sims is not None:
+            caveat = ", with no correction for the noise of the covariance"
+        return f"We used a Gaussian likelihood for {fitted}{caveat}."
+    if isinstance(form, Gaussian):
+        return (
             f"To allow for its noise, we multiplied the inverse covariance by "
-            f"${number(form.factor)}$ {citing(sources)} in a Gaussian likelihood for "
-            f"{_fitted(facts)}."
+            f"${number(form.factor)}$ {citing(references)} in a Gaussian likelihood for {fitted}."
         )
-    else:
-        verb = "started from" if facts.extra_covariance else "used"
-        yield (
-            f"To allow for its noise, we {verb} the "
-            rf"Student-$t$ likelihood $\ln L = -(m/2) \ln(1 + \chi^2/{round(form.dof, 2)})$ with "
-            f"$m = {number(form.exponent)}${f' {citing(sources)}' if sources else ''}, for "
-            f"{_fitted(facts)}."
-        )
-    if facts.settings.correction == "matched":
-        yield from _matched(facts)
-    if facts.extra_covariance and isinstance(form, Gaussian):
-        yield f"{FURTHER_COVARIANCE} uncorrected."
-    elif facts.extra_covariance:
-        yield (
-            f"{FURTHER_COVARIANCE} uncorrected to each Gaussian of the Student-$t$'s scale "
-            f"mixture {citing(['Heavens2026'])}."
-        )
-    if facts.resampling and facts.settings.correction != "none":
-        yield "Since resamples are not independent, the correction is approximate."
-
-
-def _matched(facts: CorrectedDescription) -> Iterator[str]:
-    q, regions = (
-        facts.settings.region_dims,
-        "intervals" if facts.settings.region_dims == 1 else "regions",
+    verb = "started from" if description.extra_covariance else "used"
+    citation = f" {citing(references)}" if references else ""
+    return (
+        f"To allow for its noise, we {verb} the "
+        rf"Student-$t$ likelihood $\ln L = -(m/2) \ln(1 + \chi^2/{round(form.dof, 2)})$ with "
+        f"$m = {number(form.exponent)}${citation}, for {fitted}."
     )
+
+
+def _extra_covariance_sentence(form: Form) -> str:
+    """Return the sentence that says how an extra covariance enters a likelihood of this form."""
+    if isinstance(form, Gaussian):
+        return f"{EXTRA_COVARIANCE_CLAUSE} uncorrected."
+    return (
+        f"{EXTRA_COVARIANCE_CLAUSE} uncorrected to each Gaussian of the Student-$t$'s scale "
+        f"mixture {citing(['Heavens2026'])}."
+    )
+
+
+def _matched_sentences(description: CorrectedDescription) -> Iterator[str]:
+    """Yield the sentences that define the correction "matched", and say when it is exact."""
+    region_dims = description.settings.region_dims
+    regions = "intervals" if region_dims == 1 else "regions"
+    plus_one = " + 1" if description.known_mean else ""
     yield (
-        f"This exponent, $m = n - p + 2k - {q}{' + 1' * facts.known_mean}$, is the "
+        f"This exponent, $m = n - p + 2k - {region_dims}{plus_one}$, is the "
         f"{code('matched')} correction of {code('hartlap_like')}, which is chosen so that "
-        f"credible {regions} of {counted(q, 'parameter')} have their nominal frequentist coverage."
+        f"credible {regions} of {counted(region_dims, 'parameter')} have their nominal frequentist "
+        "coverage."
     )
-    if facts.k != facts.counted:
+    if description.k != description.n_fitted:
         yield (
             "The effective number stands for what these data constrain beyond the other "
             "information. Its use is an approximation that has been checked by simulation only."
@@ -257,18 +318,13 @@ def _matched(facts: CorrectedDescription) -> Iterator[str]:
         )
 
 
-def _fitted(facts: CorrectedDescription) -> str:
-    if facts.k == facts.counted:
-        return f"$k = {facts.counted}$ fitted parameter{'s' * (facts.counted != 1)}"
+def _fitted_phrase(description: CorrectedDescription) -> str:
+    """Return words such as "$k = 2$ fitted parameters", with the effective k if that differs."""
+    n_fitted = description.n_fitted
+    if description.k == n_fitted:
+        plural = "" if n_fitted == 1 else "s"
+        return f"$k = {n_fitted}$ fitted parameter{plural}"
     return (
-        f"{counted(facts.counted, 'fitted parameter')} with an effective number of "
-        f"$k = {number(facts.k)}$"
+        f"{counted(n_fitted, 'fitted parameter')} with an effective number of "
+        f"$k = {number(description.k)}$"
     )
-
-
-def _amplitudes(facts: CorrectedDescription) -> Iterator[str]:
-    if count := facts.n_marginalised:
-        yield (
-            f"Of the fitted parameters, {counted(count, 'linear amplitude')} "
-            f"{'was' if count == 1 else 'were'} then marginalised analytically."
-        )

@@ -1,4 +1,8 @@
-"""Check the distribution that a user gives as a prior, in Python or in Cobaya."""
+"""Check and use the distribution that a user gives as a prior, in Python or in Cobaya.
+
+A `distribution` is always a frozen one of `scipy.stats`, such as `norm(1, 0.1)`, and `name` is the
+name of the parameter whose prior it is.
+"""
 
 from typing import Any
 
@@ -11,14 +15,19 @@ from ..findings import Finding, report
 
 
 def arguments_of(distribution: Any) -> dict[str, Any]:
-    """Return the shape parameters, `loc` and `scale` of a frozen scipy distribution, by name."""
-    names = [*(distribution.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    arguments = dict(zip(names, distribution.args, strict=False)) | distribution.kwds
-    return {"loc": 0, "scale": 1} | arguments
+    """Return the shape parameters, `loc` and `scale` of a distribution, by name."""
+    shape_names = (distribution.dist.shapes or "").replace(",", " ").split()
+    positional = dict(zip([*shape_names, "loc", "scale"], distribution.args, strict=False))
+    return {"loc": 0, "scale": 1} | positional | distribution.kwds
+
+
+def central_interval(distribution: Any) -> Array:
+    """Return the two ends of the equal-tailed interval that holds 68.3% of a distribution."""
+    return distribution.ppf(special.ndtr([-1, 1]))
 
 
 def require_density(name: str, distribution: Any) -> None:
-    """Refuse a frozen distribution that is no density of one number.
+    """Refuse a distribution that is not a valid, continuous density of one number.
 
     scipy freezes any arguments, and then answers every question about invalid ones with NaN.
     """
@@ -36,7 +45,7 @@ def require_density(name: str, distribution: Any) -> None:
         )
     try:
         with np.errstate(all="ignore"):
-            low, high = distribution.ppf(special.ndtr([-1, 1]))
+            low, high = central_interval(distribution)
     except TypeError:
         raise InputError(
             f"the prior of '{name}' is {kind} with {arguments}. Give each argument as a number."
@@ -50,21 +59,14 @@ def require_density(name: str, distribution: Any) -> None:
 
 
 def repeats_for_ever(distribution: Any) -> bool:
-    """Return whether it is scipy's `vonmises`, whose density has a peak in every period."""
-    if distribution is None or not isinstance(distribution.dist, type(stats.vonmises)):
+    """Return whether a prior is scipy's unbounded `vonmises`, which has a peak in every period."""
+    if distribution is None or not _is_von_mises(distribution):
         return False
     return not np.isfinite(distribution.support()).all()
 
 
-def draws_from(distribution: Any, count: int, rng: np.random.Generator) -> Array:
-    """Return random values. scipy's own lie within ±π for a von Mises, wherever its centre is."""
-    if isinstance(distribution.dist, type(stats.vonmises)):
-        return distribution.ppf(rng.random(count))
-    return distribution.rvs(count, random_state=rng)
-
-
 def one_period_of(name: str, distribution: Any) -> Any:
-    """Return the period about the centre of a distribution that repeats, and say so."""
+    """Return a `vonmises` distribution cut to the period about its centre, and warn of the cut."""
     bounded = stats.vonmises_line(**arguments_of(distribution))
     low, high = bounded.support()
     text = (
@@ -73,3 +75,16 @@ def one_period_of(name: str, distribution: Any) -> Any:
     )
     report(Finding("repeating-prior", text))
     return bounded
+
+
+def draw_from(distribution: Any, n_draws: int, rng: np.random.Generator) -> Array:
+    """Return random values from a distribution."""
+    if _is_von_mises(distribution):
+        # scipy's own draws would lie within ±π, wherever the centre is.
+        return distribution.ppf(rng.random(n_draws))
+    return distribution.rvs(n_draws, random_state=rng)
+
+
+def _is_von_mises(distribution: Any) -> bool:
+    """Return whether a distribution is scipy's `vonmises` or `vonmises_line`."""
+    return isinstance(distribution.dist, type(stats.vonmises))

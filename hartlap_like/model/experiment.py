@@ -1,4 +1,8 @@
-"""An experiment, as users make and call it from Python."""
+"""An experiment, as users make and call it from Python.
+
+The base class `DataLikelihood` does the work. This file adds the keywords, and the methods that
+take a user's points in any form.
+"""
 
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -12,9 +16,10 @@ from ..errors import listing, refusing_unknown_options
 from ..findings import collecting, report
 from ..io.sources import SourceLike
 from .data_likelihood import DataLikelihood
-from .derived import read_derived
+from .derived_functions import read_derived
 from .kinds.reading import Reading
-from .parameters import Parameters, as_points
+from .parameters import Parameters
+from .points import as_points
 from .settings import Settings
 
 Points = ArrayLike | Mapping[str, ArrayLike]
@@ -55,8 +60,9 @@ class Experiment(DataLikelihood):
         compression gives tighter errors with it.
     priors : dict, optional
         For each parameter, a pair (min, max), a frozen distribution of `scipy.stats`, or a number
-        that fixes it. A parameter that has None, as all do by default, has a flat prior without
-        bounds.
+        that fixes it. None gives a flat prior without bounds. The names include any `prefix`. Name
+        every parameter that the model requires. An argument that has a default in your function
+        keeps it, unless you name it here. Without `priors`, each required parameter has None.
     periodic : str or list of str, optional
         The parameters that wrap round the range of their prior, as an angle does.
     correction : str, default "hartlap"
@@ -205,23 +211,29 @@ class Experiment(DataLikelihood):
         derived: Mapping[str, Callable[..., Any]] | None = None,
     ) -> None:
         options = dict(locals())
-        chosen = correction is not None
-        settings = Settings(correction or "hartlap", region_dims, n_params, normalised, chosen)
-        names = None
+        settings = Settings(
+            correction or "hartlap",
+            region_dims,
+            n_params,
+            normalised,
+            chosen=correction is not None,
+        )
+        names_with_priors = None
         if isinstance(priors, Mapping):
-            names = [str(name).removeprefix(prefix) for name in priors]
+            names_with_priors = [str(name).removeprefix(prefix) for name in priors]
         with collecting() as findings:
-            draft, _ = self.read(Reading(options, with_priors=names), settings)
+            draft, _ = self.read(Reading(options, names_with_priors), settings)
             parameters = Parameters.of(draft.model, priors, prefix, periodic)
             draft = draft.but(derived=read_derived(derived, parameters, draft.nuisances))
-            draft = draft.with_parameters(
-                parameters, parameters.arguments(parameters.prior.centres)
-            )
-        vars(self).update(draft.parts, set_up_findings=findings)
+            argument_names = parameters.arguments(parameters.prior.centres)
+            finished = draft.with_parameters(parameters, argument_names)
+        # Each step above made a copy, so this object takes over the attributes of the last one.
+        vars(self).update(finished.parts, set_up_findings=findings)
         for finding in (*self.model_findings(), *self.on_counted_k({})):
             report(finding)
 
     def __repr__(self) -> str:
+        """Return one line on the size of the analysis, and its free parameters."""
         return f"Experiment({self.model.summary(self)}, params {listing(self.params) or 'none'})"
 
     @property
@@ -250,7 +262,7 @@ class Experiment(DataLikelihood):
             point, the values are NaN.
         """
         points, shape = as_points(self.params, point, params)
-        predictions = self.model.in_bins(self, self.prior.wrapped(points))
+        predictions = self.model.predict_bins(self, self.prior.wrapped(points))
         return predictions.reshape(*shape, predictions.shape[-1])
 
     def log_like(self, point: Points | None = None, /, **params: ArrayLike) -> Any:
@@ -270,7 +282,7 @@ class Experiment(DataLikelihood):
             The value of ln L, or an array with one value per point.
         """
         points, shape = as_points(self.params, point, params)
-        values = self.evaluate_many(self.prior.wrapped(points))[0]
+        values, _ = self.evaluate_many(self.prior.wrapped(points))
         return values.reshape(shape) if shape else float(values[0])
 
     def log_posterior(self, point: Points | None = None, /, **params: ArrayLike) -> Any:
@@ -292,7 +304,11 @@ class Experiment(DataLikelihood):
         """
         points, shape = as_points(self.params, point, params)
         points = self.prior.wrapped(points)
-        values, inside = np.full(len(points), -np.inf), self.prior.contains(points)
-        if len(points := points[inside]):
-            values[inside] = self.prior.log_density(points) + self.evaluate_many(points)[0]
+        values = np.full(len(points), -np.inf)
+        is_inside = self.prior.contains(points)
+        inside_points = points[is_inside]
+        if len(inside_points):
+            log_prior = self.prior.log_density(inside_points)
+            log_like, _ = self.evaluate_many(inside_points)
+            values[is_inside] = log_prior + log_like
         return values.reshape(shape) if shape else float(values[0])

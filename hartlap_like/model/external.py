@@ -1,4 +1,9 @@
-"""A likelihood or a prior that gives only its value."""
+"""An external term of a posterior: a likelihood or a prior that gives only its value.
+
+It is someone else's likelihood, or a prior that is a function of several parameters. We may
+*correct* such a likelihood for the noise of its covariance, if the user says that this comes from n
+simulations of p bins. k is then the number of fitted parameters. A *finding* is a warning.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,30 +17,42 @@ from ..stats.counting import ParameterCount
 from ..stats.gaussian import GaussianApproximation
 from .cost import Cost
 from .description import CorrectedDescription
+from .likelihood_findings import counted_k_findings, coverage_findings
 from .record import AsRun
 from .settings import Settings
 
-_NO_COUNT = ParameterCount(None, 0, 0)
+_UNCORRECTED_COUNT = ParameterCount(None, 0, 0)
 
 
 @dataclass(frozen=True, eq=False)
 class ExternalTerm:
     """The `Likelihood` of someone else, or a prior that is a function of several parameters.
 
-    Attributes:
-        params: the sampled parameters that it depends on.
-        chi2: −2 ln of it at a point of those; infinite where it is zero, as beyond a hard cut.
-            For a likelihood that we correct, it is the uncorrected χ².
-        count, settings: those of such a likelihood. The `count` of any other has no n.
-        shaped: the parameters whose priors are not flat.
-        chi2_of_rows: the same as `chi2` for many points, if there is a quicker way than a loop.
-        gaussian: all of it, if it is known to be one. A fit then needs no call of it.
+    Attributes
+    ----------
+    params
+        The names of the sampled parameters that the term depends on.
+    chi2
+        The function from a point of `params` to −2 ln of the term, which is infinite where the term
+        is zero, as beyond a hard cut. For a likelihood that we correct, it is the uncorrected χ².
+    cost
+        How expensive a call of `chi2` is.
+    count, settings
+        The n, p and k, and the correction, of a likelihood that we correct. Any other has n = None.
+    non_flat_params
+        The names of the parameters whose priors are not flat.
+    chi2_of_rows
+        A function that gives `chi2` at rows of points, if there is a quicker way than a loop.
+    gaussian
+        The whole term, if it is known to be a Gaussian. A fit then needs no call of `chi2`.
+    set_up_findings
+        The findings that arose while the term was set up.
     """
 
     params: Sequence[str]
     chi2: Callable[[Array], Any]
     cost: Cost = Cost.FUNCTION
-    count: ParameterCount = _NO_COUNT
+    count: ParameterCount = _UNCORRECTED_COUNT
     settings: Settings = field(default_factory=Settings)
     shaped: Sequence[str] = ()
     chi2_of_rows: Callable[[Array], Array] | None = None
@@ -43,34 +60,42 @@ class ExternalTerm:
     set_up_findings: Sequence[Finding] = ()
 
     @classmethod
-    def of_gaussian(cls, gaussian: GaussianApproximation) -> "ExternalTerm":
+    def from_gaussian(cls, gaussian: GaussianApproximation) -> "ExternalTerm":
         """Return a term that is known to be this Gaussian."""
         return cls(gaussian.names, gaussian.chi2, Cost.VECTORISED, gaussian=gaussian)
 
     def chi2_at(self, points: Array, names: list[str]) -> Array:
-        """Return `chi2` at rows whose columns have these names."""
-        own = points[:, [*map(names.index, self.params)]]
-        return self.chi2_of_rows(own) if self.chi2_of_rows else np.array([*map(self.chi2, own)])
+        """Return `chi2` at each row of `points`, whose columns `names` include all of `params`."""
+        term_points = points[:, [names.index(param) for param in self.params]]
+        if self.chi2_of_rows:
+            return self.chi2_of_rows(term_points)
+        return np.array([self.chi2(point) for point in term_points])
 
     def weight(self, n_params: float | None = None) -> float:
-        """Return the factor on `chi2` that gives calibrated errors, for a k or the counted one."""
+        """Return the factor on `chi2` that gives calibrated errors, for k = `n_params`.
+
+        By default k is counted.
+        """
         return self.count.at(n_params).weight()
 
     def findings(self) -> list[Finding]:
-        """Return what its set-up has found."""
+        """Return the findings that arose while the term was set up."""
         return list(self.set_up_findings)
 
-    def on_counted_k(self, others: Mapping[str, Collection[str]]) -> list[Finding]:
-        """Return a finding if priors, or other terms on these parameters, spoil the counted k."""
-        terms = {"priors": self.shaped, **others}
-        return self.settings.on_counted_k(self.count, self.params, terms)
+    def on_counted_k(self, params_by_term: Mapping[str, Collection[str]]) -> list[Finding]:
+        """Return a finding if k counts parameters that priors or other terms may pin down.
+
+        `params_by_term` has the parameters of each other term of the posterior, by its name.
+        """
+        all_terms = {"priors": self.shaped, **params_by_term}
+        return counted_k_findings(self.settings, self.count, self.params, all_terms)
 
     def on_coverage(self) -> list[Finding]:
-        """Return a finding if its correction gives too little coverage."""
-        return self.settings.on_coverage(self.count)
+        """Return a finding if the correction's intervals miss their nominal coverage."""
+        return coverage_findings(self.settings, self.count)
 
     def describe(self) -> CorrectedDescription | None:
-        """Return the description of our correction, or None if there is none."""
+        """Return the description of our correction, or None if we do not correct the term."""
         count = self.count
         settings = self.settings
         if count.n is None:

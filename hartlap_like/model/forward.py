@@ -1,4 +1,9 @@
-"""The forward model: from rows of parameters to rows of predicted bins."""
+"""The forward model, which turns rows of parameters into rows of predicted bins.
+
+A prediction is μ(θ) + Σⱼ aⱼ tⱼ(θ). Here θ are the *model's parameters*, and each aⱼ is the linear
+*amplitude* of a *template* tⱼ. A chain marginalises the amplitudes analytically, but a fit treats
+them as parameters. So a point of a forward model holds θ first, and then the amplitudes.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,15 +16,28 @@ from ..stats.noise import Metric
 from .cost import Cost
 from .prior import Prior
 
-# The predictions at N points, and the j templates: with shape (j, p), or (N, j, p) if they vary.
+# The two parts of the predictions at some points. The first is μ, of shape (n_points, n_bins). The
+# second holds the templates, of shape (n_amplitudes, n_bins), or (n_points, n_amplitudes, n_bins)
+# if they may vary with θ.
 Parts = tuple[Array, Array]
 
-_STARTS = 100  # draws among which a fit may choose its start, unless a theory code runs for each
+# A fit chooses its start among this many random points, unless a theory code would run for each.
+_N_RANDOM_STARTS = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Tangent:
-    """A model's prediction at a point, and its derivatives there, with one row per parameter."""
+    """The linear approximation of a model about one point.
+
+    Attributes
+    ----------
+    point
+        Where the approximation is taken, of shape (n_params,).
+    prediction
+        The model at that point, of shape (n_bins,).
+    derivatives
+        The model's derivatives there, of shape (n_params, n_bins).
+    """
 
     point: Array
     prediction: Array
@@ -27,17 +45,18 @@ class Tangent:
 
     @classmethod
     def by_steps(cls, function: Callable[[Array], Array], point: Array, steps: Array) -> "Tangent":
-        """Return that of a function of rows of points, from one step in each parameter."""
+        """Return the tangent of a function of rows of points, by forward differences."""
         values = function(np.vstack([point, point + np.diag(steps)]))
-        return cls(point, values[0], (values[1:] - values[0]) / steps[:, None])
+        derivatives = (values[1:] - values[0]) / steps[:, None]
+        return cls(point, values[0], derivatives)
 
     def __call__(self, points: Array) -> Array:
-        """The linearised model, at a point or at rows of them."""
+        """Return the linear prediction at a point, or at rows of points."""
         return self.prediction + (points - self.point) @ self.derivatives
 
-    def mapped(self, linear: Metric) -> "Tangent":
-        """Of some of the bins, or of their summaries."""
-        return Tangent(self.point, linear(self.prediction), linear(self.derivatives))
+    def mapped(self, linear_map: Metric) -> "Tangent":
+        """Return the tangent after a linear map of the bins, such as a cut or a projection."""
+        return Tangent(self.point, linear_map(self.prediction), linear_map(self.derivatives))
 
     def holds(
         self,
@@ -48,106 +67,148 @@ class Tangent:
         relative: float = 0,
         absolute: float = 0,
     ) -> bool:
-        """The test of linearity: whether it gives the model's own predictions at these points.
+        """Return whether the tangent reproduces a model at some points, which tests linearity.
 
-        Each miss may be as long as `absolute`, plus a `relative` share of the predicted change.
+        Parameters
+        ----------
+        points, predictions
+            The points, (n_points, n_params), and the model's values there, (n_points, n_bins).
+        metric
+            The linear map, such as a whitening, after which lengths are measured.
+        relative, absolute
+            At each point the tangent may miss by a length of `absolute`, plus `relative` times the
+            length of the change that it predicts.
         """
         with np.errstate(all="ignore"):
-            changes = metric((points - self.point) @ self.derivatives)
-            misses = metric(predictions - self.prediction) - changes
-            allowed = absolute + relative * np.linalg.norm(changes, axis=1)
-            return bool(np.all(np.linalg.norm(misses, axis=1) <= allowed))
+            linear_changes = metric((points - self.point) @ self.derivatives)
+            misses = metric(predictions - self.prediction) - linear_changes
+            tolerances = absolute + relative * np.linalg.norm(linear_changes, axis=1)
+            return bool(np.all(np.linalg.norm(misses, axis=1) <= tolerances))
 
 
-def no_cause(point: Array) -> None:
-    """The `why_zero` of a model that hides no errors."""
+def no_hidden_error(point: Array) -> None:
+    """Return no explanation, as the `explain_failure` of a model that hides no errors."""
 
 
 @dataclass(frozen=True, eq=False)
 class ForwardModel:
-    """The `prior` has the model's own `n_own` parameters, and then the amplitudes of templates.
+    """A model as a fit sees it, with the amplitudes of the templates as parameters.
 
-    It is `unwrapped`, so a point may have an angle beyond its range.
-
-    Attributes:
-        parts: calls the model on rows of its own parameters. NaN stands where it has no value.
-        why_zero: the hidden error at a point without a prediction, if there is one.
+    Attributes
+    ----------
+    prior
+        The prior of the model's parameters, and then of the amplitudes. The bounds of its periodic
+        parameters are far away, so a point may have an angle beyond the usual range.
+    n_model_params
+        The number of the model's parameters θ.
+    predict_parts
+        The function from rows of θ to μ and the templates. They are NaN where the model fails.
+    cost
+        How expensive a call is.
+    explain_failure
+        The function that gives the hidden error at a θ without a prediction, if there is one.
     """
 
     prior: Prior
     n_own: int
     parts: Callable[[Array], Parts]
     cost: Cost
-    why_zero: Callable[[Array], str | None] = no_cause
+    why_zero: Callable[[Array], str | None] = no_hidden_error
 
     @property
     def names(self) -> Sequence[str]:
-        """Of all parameters."""
+        """The names of the model's parameters, and then of the amplitudes."""
         return self.prior.names
 
     @cached_property
     def starts(self) -> Array:
-        """Points from which a fit may start. The first is the centre of the references."""
-        count = 0 if self.cost is Cost.THEORY else _STARTS
-        drawn = self.prior.draw_starts(count, np.random.default_rng(0))
-        return np.vstack([self.prior.start, drawn[self.prior.contains(drawn)]])
+        """The points from which a fit may start: the prior's own start, and then random ones."""
+        n_draws = 0 if self.cost is Cost.THEORY else _N_RANDOM_STARTS
+        draws = self.prior.draw_starts(n_draws, np.random.default_rng(0))
+        return np.vstack([self.prior.start, draws[self.prior.contains(draws)]])
 
     def predict(self, points: Array) -> Array:
-        """The model plus the templates times their amplitudes, one row per point."""
-        return combined(self.parts(points[:, : self.n_own]), points[:, self.n_own :])
+        """Return μ plus the templates times their amplitudes, of shape (n_points, n_bins)."""
+        model_points = points[:, : self.n_own]
+        amplitudes = points[:, self.n_own :]
+        return combined(self.parts(model_points), amplitudes)
 
-    def mapped(self, linear: Metric) -> "ForwardModel":
-        """The same model, predicting summaries."""
-        return replace(self, parts=partial(_mapped, self.parts, linear))
+    def mapped(self, linear_map: Metric) -> "ForwardModel":
+        """Return the model after a linear map of the bins, such as a projection on summaries."""
+        return replace(self, parts=partial(_mapped_parts, self.parts, linear_map))
 
     def fixed(self, values: Mapping[str, float]) -> "ForwardModel":
-        """Return the model of the other parameters, with these at their values."""
-        free = np.array([name not in values for name in self.names])
-        point = np.array([values.get(name, 0.0) for name in self.names])
-        n_own = int(free[: self.n_own].sum())
-        held = _Held(self, free, point)
+        """Return the model of the remaining parameters, with the named ones fixed at `values`."""
+        is_free = np.array([name not in values for name in self.names])
+        fixed_point = np.array([values.get(name, 0.0) for name in self.names])
+        n_free_model_params = int(is_free[: self.n_own].sum())
+        model = _PartlyFixedModel(self, is_free, fixed_point)
         prior = self.prior.restricted([name for name in self.names if name not in values])
-        return ForwardModel(prior, n_own, held.parts, self.cost, held.why_zero)
+        return ForwardModel(
+            prior, n_free_model_params, model.predict_parts, self.cost, model.explain_failure
+        )
 
     def linearised(self, tangent: Tangent) -> "ForwardModel":
-        """With a tangent in the model's place."""
-        return ForwardModel(self.prior, len(self.names), partial(_linear, tangent), Cost.VECTORISED)
+        """Return a tangent as a forward model, in which the amplitudes are ordinary parameters."""
+        predict_parts = partial(_tangent_parts, tangent)
+        return ForwardModel(self.prior, len(self.names), predict_parts, Cost.VECTORISED)
 
 
 @dataclass(frozen=True, eq=False)
-class _Held:
-    """A model, of whose parameters those that are not `free` stay as the `point` has them."""
+class _PartlyFixedModel:
+    """A forward model with some of its parameters or amplitudes fixed.
+
+    Attributes
+    ----------
+    model
+        The model in which all of them are free.
+    is_free
+        Whether each parameter and amplitude of `model` stays free.
+    fixed_point
+        A point of `model` that holds the fixed values, and zeros for the free ones.
+    """
 
     model: ForwardModel
-    free: Mask
-    point: Array
+    is_free: Mask
+    fixed_point: Array
 
-    def parts(self, points: Array) -> Parts:
-        n_own = self.model.n_own
-        predictions, templates = self.model.parts(self._own(points))
-        held_amplitudes = self.point[n_own:]  # in which the free ones are zero
-        return predictions + held_amplitudes @ templates, templates[..., self.free[n_own:], :]
+    def predict_parts(self, points: Array) -> Parts:
+        """Return μ plus the templates of the fixed amplitudes, and the remaining templates."""
+        n_model_params = self.model.n_own
+        predictions, templates = self.model.parts(self._insert_fixed_values(points))
+        fixed_amplitudes = self.fixed_point[n_model_params:]
+        free_templates = templates[..., self.is_free[n_model_params:], :]
+        return predictions + fixed_amplitudes @ templates, free_templates
 
-    def why_zero(self, point: Array) -> str | None:
-        return self.model.why_zero(self._own(point[None])[0])
+    def explain_failure(self, point: Array) -> str | None:
+        """Return the hidden error at a point of the free θ, if there is one."""
+        return self.model.why_zero(self._insert_fixed_values(point[None])[0])
 
-    def _own(self, points: Array) -> Array:
-        n_own = self.model.n_own
-        whole = np.tile(self.point[:n_own], (len(points), 1))
-        whole[:, self.free[:n_own]] = points
-        return whole
+    def _insert_fixed_values(self, points: Array) -> Array:
+        """Return rows of all of θ, given rows of its free components."""
+        n_model_params = self.model.n_own
+        full_points = np.tile(self.fixed_point[:n_model_params], (len(points), 1))
+        full_points[:, self.is_free[:n_model_params]] = points
+        return full_points
 
 
 def combined(parts: Parts, amplitudes: Array) -> Array:
-    """Add the templates, with one row of amplitudes a prediction."""
+    """Return μ plus the templates times `amplitudes`, whose shape is (n_points, n_amplitudes)."""
     predictions, templates = parts
-    return predictions + (amplitudes[:, None] @ templates)[:, 0] if amplitudes.size else predictions
+    if not amplitudes.size:
+        return predictions
+    return predictions + (amplitudes[:, None] @ templates)[:, 0]
 
 
-def _mapped(parts: Callable[[Array], Parts], linear: Metric, points: Array) -> Parts:
-    predictions, templates = parts(points)
-    return linear(predictions), linear(templates)
+def _mapped_parts(
+    predict_parts: Callable[[Array], Parts], linear_map: Metric, points: Array
+) -> Parts:
+    """Return μ and the templates at rows of θ, both after a linear map of the bins."""
+    predictions, templates = predict_parts(points)
+    return linear_map(predictions), linear_map(templates)
 
 
-def _linear(tangent: Tangent, points: Array) -> Parts:
-    return tangent(points), tangent.derivatives[:0]
+def _tangent_parts(tangent: Tangent, points: Array) -> Parts:
+    """Return a tangent's predictions at rows of points, with an empty array of templates."""
+    no_templates = tangent.derivatives[:0]
+    return tangent(points), no_templates

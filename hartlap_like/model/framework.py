@@ -1,4 +1,8 @@
-"""What a framework such as Cobaya adds to a posterior: theories and derived parameters."""
+"""What a framework such as Cobaya adds to a posterior: theory codes and derived parameters.
+
+A *component* is a likelihood or a theory code, as in Cobaya. An *experiment* is one of our own
+likelihoods, which compares data with a prediction. A *point* is a vector of the sampled parameters.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,17 +10,21 @@ from typing import Any, NamedTuple
 
 from ..arrays import Array
 from .derived import Recipes
-from .forward import no_cause
+from .forward import no_hidden_error
 
 
 class PointValues(NamedTuple):
-    """A posterior at one point.
+    """The result of evaluating a posterior at one point.
 
-    Attributes:
-        values: the derived parameters, ln of each prior, and ln of each likelihood; or None where
-            the posterior is zero.
-        predictions: of each experiment, as its density takes them.
-        calls: how often each component was computed.
+    Attributes
+    ----------
+    values
+        The derived parameters, then ln of each prior, and then ln of each likelihood. It is None
+        where the posterior is zero.
+    predictions
+        The `Prediction` of each experiment, by name.
+    calls
+        How often each component was computed, of shape (n_components,).
     """
 
     values: Sequence[float] | None
@@ -25,27 +33,41 @@ class PointValues(NamedTuple):
 
 
 def _keep_nothing(size: int) -> None:
-    pass
+    """Do nothing, as the `keep_results` of a framework that has no slow component."""
 
 
 @dataclass(frozen=True, eq=False)
 class Framework:
-    """The defaults describe experiments that stand alone.
+    """The framework round a posterior. The defaults describe experiments that stand alone.
 
-    Attributes:
-        evaluate: the posterior at one point, through all components.
-        obstacle: why every point has to go through that.
-        theories: the components that are not likelihoods.
-        slow_components: those whose calls count. Default: all.
-        declares_slow: one of them says that it is slow.
-        fast_parameters: those whose change needs no slow component.
-        own_log_like: experiments whose ln L a subclass changes, so that residuals do not give it.
-        derived: the names of the derived parameters that a chain has.
-        recipes: how those follow from the sampled ones, as far as they do.
-        constants: values of fixed parameters, which may be listed as derived.
-        labels: the LaTeX of the parameters that have any.
-        why_zero: the hidden error at a point where the posterior is zero, if there is one.
-        keep_results: has the slow components keep at least so many of their results.
+    Attributes
+    ----------
+    evaluate
+        The function that takes one point through all the components, or None without Cobaya.
+    batch_obstacle
+        Why every point has to go through `evaluate`, or None if points can go in batches.
+    theories
+        The names of the components that are not likelihoods.
+    slow_components
+        The names of the components whose calls count. If it is empty, those of all count.
+    declares_slow
+        Whether one of the components says that it is slow.
+    fast_parameters
+        The sampled parameters whose change needs no slow component.
+    with_custom_log_like
+        The experiments whose ln L a subclass changes, so that their residuals do not give it.
+    derived
+        The names of the derived parameters that a chain has.
+    recipes
+        How the derived parameters follow from the sampled ones, as far as they do.
+    constants
+        The values of the fixed parameters, which may be listed as derived.
+    labels
+        The LaTeX of the parameters that have any.
+    explain_failure
+        The function that gives the hidden error at a point where the posterior is zero, if any.
+    keep_results
+        The function that has the slow components cache at least so many of their results.
     """
 
     evaluate: Callable[[Array], PointValues] | None = None
@@ -59,5 +81,5 @@ class Framework:
     recipes: Recipes = field(default_factory=Recipes)
     constants: Mapping[str, float] = field(default_factory=dict)
     labels: Mapping[str, str] = field(default_factory=dict)
-    why_zero: Callable[[Array], str | None] = no_cause
+    why_zero: Callable[[Array], str | None] = no_hidden_error
     keep_results: Callable[[int], None] = _keep_nothing

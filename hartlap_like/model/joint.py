@@ -1,7 +1,13 @@
-"""One forward model for several experiments, whose bins or summaries lie end to end."""
+"""One forward model for several experiments, whose bins or summaries lie end to end.
+
+A forward model predicts μ(θ) + Σⱼ aⱼ tⱼ(θ), where θ are the models' parameters and each aⱼ is the
+linear amplitude of a template tⱼ. Its *parts* are μ and the templates. Experiments share the
+parameters that have one name, but never an amplitude. So a template of the joint model is zero in
+the bins of all experiments but one. Every mapping here is keyed by the experiments' names.
+"""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,104 +21,195 @@ from .prior import Prior
 
 
 def joint_model(
-    prior: Prior, experiments: Mapping[str, Experiment], others: Iterable[str]
+    prior: Prior, experiments: Mapping[str, Experiment], external_params: Iterable[str]
 ) -> tuple[ForwardModel, dict[str, Indices]]:
-    """The model, and where each experiment's parameters and amplitudes lie among its parameters.
+    """Return the forward model of all the experiments, and where each one's parameters lie in it.
 
-    Those are the models' own, then the marginalised amplitudes, and last any of the `others` that
-    no model has, whose templates are zero. An amplitude belongs to one experiment, so one whose
-    name is taken gets that experiment's before it.
+    Parameters
+    ----------
+    prior
+        The prior of the sampled parameters.
+    experiments
+        The experiments, by name.
+    external_params
+        The parameters of the likelihoods and priors that are not experiments.
+
+    Returns
+    -------
+    model
+        Its parameters are θ, then the amplitudes, and last the `external_params` that no experiment
+        has. The last count as amplitudes whose templates are zero.
+    indices
+        For each experiment, the indices of its parameters and amplitudes among those of the model.
     """
-    models = {name: model_of(experiment) for name, experiment in experiments.items()}
-    own = list(dict.fromkeys(name for e in experiments.values() for name in e.params))
-    others = [name for name in dict.fromkeys(others) if name not in own]
-    uses = Counter([*own, *others, *(a for e in experiments.values() for a in e.nuisances)])
-    renamed = {
-        name: [*e.params, *(a if uses[a] == 1 else f"{name}.{a}" for a in e.nuisances)]
-        for name, e in experiments.items()
-    }
-    names = list(dict.fromkeys([*own, *(n for each in renamed.values() for n in each), *others]))
-    places = {n: np.array([*map(names.index, each)], dtype=np.intp) for n, each in renamed.items()}
-    if len(models) == 1 and not others:
-        return next(iter(models.values())), places
-    priors = (replace(model.prior, names=renamed[name]) for name, model in models.items())
-    whole = prior.unwrapped.restricted(names, *priors)
-    return joined(whole, models, places, experiments), places
+    models = {name: forward_model_of(experiment) for name, experiment in experiments.items()}
+    model_params = _model_params(experiments)
+    other_params = [name for name in dict.fromkeys(external_params) if name not in model_params]
+    names_by_experiment = _joint_names(experiments, [*model_params, *other_params])
+    fitted_names = [name for names in names_by_experiment.values() for name in names]
+    all_names = list(dict.fromkeys([*model_params, *fitted_names, *other_params]))
+    indices = {name: indices_in(all_names, names) for name, names in names_by_experiment.items()}
+    if len(models) == 1 and not other_params:
+        return next(iter(models.values())), indices
+
+    # Only the experiments' own forward models hold the priors of the amplitudes.
+    experiment_priors = [
+        replace(model.prior, names=names_by_experiment[name]) for name, model in models.items()
+    ]
+    joint_prior = prior.unwrapped.restricted(all_names, *experiment_priors)
+    return join_models(joint_prior, models, indices, experiments), indices
 
 
-def joined(
+def _model_params(experiments: Mapping[str, Experiment]) -> list[str]:
+    """Return the names of the experiments' free parameters θ, each once, in order of appearance."""
+    names = [name for experiment in experiments.values() for name in experiment.params]
+    return list(dict.fromkeys(names))
+
+
+def _joint_names(
+    experiments: Mapping[str, Experiment], params: Sequence[str]
+) -> dict[str, list[str]]:
+    """Return the names that each experiment's parameters and amplitudes have in the joint model.
+
+    An amplitude becomes "EXPERIMENT.AMPLITUDE" if `params` or another amplitude has its name.
+    """
+    n_uses = Counter(params)
+    for experiment in experiments.values():
+        n_uses.update(list(experiment.nuisances))
+    names_by_experiment = {}
+    for name, experiment in experiments.items():
+        amplitudes = [
+            amplitude if n_uses[amplitude] == 1 else f"{name}.{amplitude}"
+            for amplitude in experiment.nuisances
+        ]
+        names_by_experiment[name] = [*experiment.params, *amplitudes]
+    return names_by_experiment
+
+
+def indices_in(all_names: Sequence[str], names: Iterable[str]) -> Indices:
+    """Return the index of each of `names` in `all_names`."""
+    return np.array([all_names.index(name) for name in names], dtype=np.intp)
+
+
+def join_models(
     prior: Prior,
     models: Mapping[str, ForwardModel],
-    places: Mapping[str, Indices],
+    indices: Mapping[str, Indices],
     experiments: Mapping[str, Experiment],
 ) -> ForwardModel:
-    """Return one model of all the experiments, whose parameters lie at these places."""
-    n_own = len({name for experiment in experiments.values() for name in experiment.params})
-    joint = _Joint(models, places, bins_of(experiments), n_own, len(prior.names))
-    return ForwardModel(prior, n_own, joint.parts, joint.cost, joint.why_zero)
+    """Return one forward model from the `models` of the experiments.
+
+    `indices` says where each experiment's parameters and amplitudes lie among those of `prior`.
+    """
+    n_model_params = len(_model_params(experiments))
+    joint = _JointModel(models, indices, bin_slices(experiments), n_model_params, len(prior.names))
+    return ForwardModel(
+        prior, n_model_params, joint.predict_parts, joint.cost, joint.explain_failure
+    )
 
 
-def model_of(experiment: Experiment) -> ForwardModel:
-    """Return the forward model of the numbers that an experiment compares with its data."""
+def forward_model_of(experiment: Experiment) -> ForwardModel:
+    """Return the forward model of one experiment, after its cuts and any projection."""
     return experiment.forward.mapped(experiment.dataset.reduction.project)
 
 
 def linear_model_of(
-    experiment: Experiment, tangent: Tangent, places: Indices, bins: slice
+    experiment: Experiment, joint_tangent: Tangent, indices: Indices, bins: slice
 ) -> ForwardModel:
-    """Return the same as the tangent of a joint model has it, at these places and bins."""
-    own = Tangent(
-        tangent.point[places], tangent.prediction[bins], tangent.derivatives[places, bins]
+    """Return the linear forward model of one experiment, cut out of a tangent of the joint model.
+
+    `indices` and `bins` say where the experiment's parameters and bins lie in the joint model.
+    """
+    tangent = Tangent(
+        joint_tangent.point[indices],
+        joint_tangent.prediction[bins],
+        joint_tangent.derivatives[indices, bins],
     )
-    n_own = len(experiment.params)
-    parts = partial(_linear_parts, own, n_own)
-    return ForwardModel(experiment.forward.prior, n_own, parts, Cost.VECTORISED)
+    n_model_params = len(experiment.params)
+    predict_parts = partial(_linear_parts, tangent, n_model_params)
+    return ForwardModel(experiment.forward.prior, n_model_params, predict_parts, Cost.VECTORISED)
 
 
-def _linear_parts(tangent: Tangent, n_own: int, points: Array) -> Parts:
-    no_amplitudes = np.zeros((len(points), len(tangent.point) - n_own))
-    return tangent(np.hstack([points, no_amplitudes])), tangent.derivatives[n_own:]
+def _linear_parts(tangent: Tangent, n_model_params: int, points: Array) -> Parts:
+    """Return a tangent's μ at rows of θ, and as templates its derivatives by the amplitudes."""
+    zero_amplitudes = np.zeros((len(points), len(tangent.point) - n_model_params))
+    predictions = tangent(np.hstack([points, zero_amplitudes]))
+    return predictions, tangent.derivatives[n_model_params:]
 
 
-def bins_of(experiments: Mapping[str, Experiment]) -> dict[str, slice]:
-    """Where each experiment lies in the joint vector."""
-    bins = {}
+def bin_slices(experiments: Mapping[str, Experiment]) -> dict[str, slice]:
+    """Return the slice of each experiment in the joint vector."""
+    slices = {}
     start = 0
     for name, experiment in experiments.items():
-        bins[name] = slice(start, start + experiment.p)
+        slices[name] = slice(start, start + experiment.p)
         start += experiment.p
-    return bins
+    return slices
 
 
 @dataclass(frozen=True, eq=False)
-class _Joint:
+class _JointModel:
+    """The forward models of several experiments, called as one.
+
+    Attributes
+    ----------
+    models
+        The forward model of each experiment.
+    indices, bins
+        Where each experiment's parameters and amplitudes, and its bins, lie in the joint model.
+    n_model_params, n_params
+        The number of the joint model's parameters without the amplitudes, and with them.
+    """
+
     models: Mapping[str, ForwardModel]
-    places: Mapping[str, Indices]
+    indices: Mapping[str, Indices]
     bins: Mapping[str, slice]
-    n_own: int
+    n_model_params: int
     n_params: int
 
     @property
     def cost(self) -> Cost:
+        """The cost of the most expensive model."""
         return max((model.cost for model in self.models.values()), default=Cost.VECTORISED)
 
-    def parts(self, points: Array) -> Parts:
-        length = sum(own.stop - own.start for own in self.bins.values())
-        if self.cost is Cost.THEORY and len(points) > 1:  # so each finds a shared theory's results
-            predictions, stacks = zip(*(self.parts(point[None]) for point in points), strict=True)
-            shape = 1, self.n_params - self.n_own, length
-            return np.vstack(predictions), np.vstack([stack.reshape(shape) for stack in stacks])
-        found = {
-            name: model.parts(points[:, self.places[name][: model.n_own]])
-            for name, model in self.models.items()
-        }
-        varying = any(templates.ndim == 3 for _, templates in found.values())
-        stacked = np.zeros((*[len(points)] * varying, self.n_params - self.n_own, length))
-        for name, (_, templates) in found.items():
-            rows = self.places[name][self.models[name].n_own :] - self.n_own
-            stacked[..., rows, self.bins[name]] = templates
-        return np.hstack([points[:, :0], *(each for each, _ in found.values())]), stacked
+    def predict_parts(self, points: Array) -> Parts:
+        """Return μ and the templates of all the experiments at rows of θ."""
+        n_bins = sum(bins.stop - bins.start for bins in self.bins.values())
+        shape: tuple[int, ...] = (self.n_params - self.n_model_params, n_bins)
+        if self.cost is Cost.THEORY and len(points) > 1:
+            return self._predict_point_by_point(points, shape)
 
-    def why_zero(self, point: Array) -> str | None:
-        causes = (m.why_zero(point[self.places[n][: m.n_own]]) for n, m in self.models.items())
-        return next(filter(None, causes), None)
+        predictions = [points[:, :0]]  # This block without columns serves if there is no model.
+        templates = {}
+        for name, model in self.models.items():
+            prediction, templates[name] = model.parts(points[:, self.indices[name][: model.n_own]])
+            predictions.append(prediction)
+
+        if any(block.ndim == 3 for block in templates.values()):  # Some templates vary with θ.
+            shape = (len(points), *shape)
+        joint_templates = np.zeros(shape)
+        for name, block in templates.items():
+            amplitude_indices = self.indices[name][self.models[name].n_own :]
+            joint_templates[..., amplitude_indices - self.n_model_params, self.bins[name]] = block
+        return np.hstack(predictions), joint_templates
+
+    def _predict_point_by_point(self, points: Array, templates_shape: tuple[int, ...]) -> Parts:
+        """Return `predict_parts`, with all models called at one point before the next.
+
+        Each model then finds the results of a shared theory code still in that code's cache.
+        """
+        predictions = []
+        templates = []
+        for point in points:
+            point_prediction, point_templates = self.predict_parts(point[None])
+            predictions.append(point_prediction)
+            templates.append(point_templates.reshape(1, *templates_shape))
+        return np.vstack(predictions), np.vstack(templates)
+
+    def explain_failure(self, point: Array) -> str | None:
+        """Return the hidden error of the first model that has one at a point of θ."""
+        for name, model in self.models.items():
+            error = model.why_zero(point[self.indices[name][: model.n_own]])
+            if error:
+                return error
+        return None

@@ -1,4 +1,12 @@
-"""The two interfaces behind which every kind of model stands: a likelihood, and a density."""
+"""The two interfaces behind which every kind of model stands: a likelihood, and a density.
+
+A `Likelihood` is one factor of a posterior, and a function of the parameters. A `Density` is the
+last step of one that has data, and turns a prediction into ln L.
+
+The covariance comes from n simulations of p bins, and k parameters are fitted. The *uncorrected χ²*
+uses the inverse sample covariance as it is. A `Form` is ln L as a function of a χ², and is a
+Gaussian or a Student-t. A *finding* is a warning for the user.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,39 +26,49 @@ class Likelihood(Protocol):
 
     @property
     def params(self) -> Sequence[str]:
-        """The sampled parameters that it depends on."""
+        """The names of the sampled parameters that the likelihood depends on."""
 
     @property
     def settings(self) -> Settings:
-        """The options that choose its correction."""
+        """The options that choose the correction."""
 
     @property
     def count(self) -> ParameterCount:
-        """Its n, p and k. Only a sample covariance, which needs a correction, has an n."""
+        """The numbers n, p and k. Only a sample covariance, which needs a correction, has an n."""
 
     def weight(self, n_params: float | None = None) -> float:
-        """Return the factor on its χ² that gives calibrated errors, for a k or the counted one."""
+        """Return the factor on χ² that gives calibrated errors, for k = `n_params`.
+
+        By default k is counted.
+        """
 
     def findings(self) -> list[Finding]:
-        """Return what its user should be told, apart from what depends on other likelihoods."""
+        """Return the findings that do not depend on other likelihoods."""
 
-    def on_counted_k(self, others: Mapping[str, Collection[str]]) -> list[Finding]:
-        """Return a finding if other terms, which have these parameters, spoil the counted k."""
+    def on_counted_k(self, params_by_term: Mapping[str, Collection[str]]) -> list[Finding]:
+        """Return a finding if k counts parameters that priors or other terms may pin down.
+
+        `params_by_term` has the parameters of each other factor of the posterior, by its name.
+        """
 
     def on_coverage(self) -> list[Finding]:
-        """Return a finding if its correction gives too little coverage."""
+        """Return a finding if the correction's intervals miss their nominal coverage."""
 
     def describe(self) -> Description | None:
-        """Return its description, or None if it is wholly someone else's."""
+        """Return the description of the likelihood, or None if it is wholly someone else's."""
 
 
-@dataclass(eq=False, slots=True)  # which is quicker to make than a named tuple
+@dataclass(eq=False, slots=True)  # This is quicker to make than a named tuple.
 class Prediction:
-    """What a model tells a density, at one point or at rows of them.
+    """All that a model tells a density, at one point or at rows of points.
 
-    Attributes:
-        mean: the numbers that are compared with the data, of shape (p,) or (n_points, p).
-        varying: whatever else the density takes that depends on the parameters, such as templates.
+    Attributes
+    ----------
+    mean
+        The numbers that are compared with the data, of shape (p,) or (n_points, p).
+    varying
+        Whatever else the density takes that depends on the parameters, such as the templates of
+        marginalised amplitudes or an emulator's variance. It is None if there is nothing.
     """
 
     mean: Array
@@ -58,9 +76,17 @@ class Prediction:
 
 
 class Hypothesis(NamedTuple):
-    """That the data equal the `expected` vector, or with None the simulations' mean.
+    """The hypothesis of a null test: that the data are an expected vector plus noise.
 
-    It is `approximate` if the data set's covariance is not that of independent simulations.
+    Attributes
+    ----------
+    dataset
+        The data and their covariance.
+    expected
+        The expected vector, of shape (p,). None stands for the mean of the simulations.
+    is_approximate
+        Whether the test is only approximate, since the covariance is not that of independent
+        simulations.
     """
 
     dataset: Dataset
@@ -69,27 +95,27 @@ class Hypothesis(NamedTuple):
 
 
 class Density(Protocol):
-    """ln p(data | prediction).
+    """The log-density of the data given a prediction, ln p(data | prediction).
 
     Its residuals are what the sampler's fits and the surrogate work on. ln L must be close to
-    `residual_form` of the sum of their squares, and need not equal it. Journals store them, so
-    their order and scale are a format.
+    `residual_form` of the sum of their squares, and need not equal it. The sampler's journal of
+    evaluations stores them, so their order and scale are part of a file format.
     """
 
     @property
     def form(self) -> Form:
-        """How ln L falls with χ²."""
+        """The form by which ln L falls with the uncorrected χ²."""
 
     @property
     def residual_form(self) -> Form:
-        """How ln L falls with the sum of the squared residuals."""
+        """The form by which ln L falls with the sum of the squared residuals."""
 
     @property
     def n_residuals(self) -> int:
         """The length of `residuals`."""
 
     def evaluate(self, prediction: Prediction) -> tuple[Any, Any]:
-        """Return ln L and the uncorrected χ², as numbers or with one value for each row."""
+        """Return ln L and the uncorrected χ², as numbers or with one value for each point."""
 
     def residuals(self, prediction: Prediction) -> Array:
-        """Return the misfit of one prediction, in units of the noise."""
+        """Return the misfit of one prediction in units of the noise, of shape (n_residuals,)."""

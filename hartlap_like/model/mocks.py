@@ -1,8 +1,14 @@
-"""Where the data and simulations of a trial come from."""
+"""Sources of the noise in a trial, which repeats an analysis with new data and simulations.
+
+A *mock* is one simulated data vector. A generator draws vectors of noise, cut and projected to p
+numbers. The first vector of a draw is the noise of the trial's data, and the others are the trial's
+simulations. The *known mean* is the simulations' true mean, if the user has given one. A data set's
+`scale` is the factor on the simulations' covariance, so its root multiplies their scatter.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg
@@ -13,99 +19,138 @@ from ..stats.covariance import Covariance
 
 
 class MockGenerator(Protocol):
+    """A generator of the noise of a trial's data and simulations."""
+
     def draw(self, n: int, rng: np.random.Generator) -> Array:
-        """n independent vectors."""
+        """Return n vectors in rows: one for the data, and then those of the simulations."""
+
+
+class MockSource(NamedTuple):
+    """A generator of mocks, with the known mean of its vectors, or None if none is known."""
+
+    generator: MockGenerator
+    known_mean: Array | None
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianMocks:
-    """Gaussian vectors."""
+    """A generator of Gaussian vectors with a given mean and covariance."""
 
     mean: Array
     covariance: Covariance
 
     @cached_property
-    def _root(self) -> Array:
+    def _cholesky(self) -> Array:
+        """The upper triangular matrix U for which UᵀU is the covariance."""
         return linalg.cholesky(self.covariance.matrix)
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
-        return self.mean + rng.standard_normal((n, len(self.mean))) @ self._root
+        """Return n independent vectors, of shape (n, p)."""
+        return self.mean + rng.standard_normal((n, len(self.mean))) @ self._cholesky
 
 
 @dataclass(frozen=True, eq=False)
 class BootstrapMocks:
-    """The mean of some independent regions, and then bootstrap resamples of it."""
+    """A generator of the mean of some independent regions, and of bootstrap resamples of it.
 
-    whole: GaussianMocks
+    Attributes
+    ----------
+    survey_noise
+        The noise of the mean of all regions. One region scatters √n_regions times as much.
+    n_regions
+        The number of regions.
+    """
+
+    survey_noise: GaussianMocks
     n_regions: int
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
-        size = self.n_regions
-        counts = np.vstack([np.ones(size), rng.multinomial(size, np.full(size, 1 / size), n - 1)])
-        return counts @ self.whole.draw(size, rng) / np.sqrt(size)
+        """Return the mean of new regions, and then the means of n − 1 resamples of them."""
+        n_regions = self.n_regions
+        resample_counts = rng.multinomial(n_regions, np.full(n_regions, 1 / n_regions), n - 1)
+        counts = np.vstack([np.ones(n_regions), resample_counts])
+        return counts @ self.survey_noise.draw(n_regions, rng) / np.sqrt(n_regions)
 
 
 @dataclass(frozen=True, eq=False)
-class OwnMocks:
-    """Rows of a table of mocks, none twice in one trial."""
+class TableMocks:
+    """A generator that picks random rows from a table of `mocks`, of shape (n_mocks, p)."""
 
     mocks: Array
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
+        """Return n random rows of the table, none of them twice."""
         return self.mocks[rng.choice(len(self.mocks), n, replace=False)]
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOutMocks:
-    """The noise of one mock, and then that of all the others."""
+    """A generator that takes one chosen mock as the data, and the others as the simulations.
 
-    noises: Array
-    inflation: float  # which makes up for the share of a mock in the mean of all
+    Attributes
+    ----------
+    deviations
+        Each mock minus the mean, of shape (n_mocks, p).
+    inflation
+        The factor on the data's deviation that makes up for that mock's share in the mean of all.
+    held_out
+        The index of the mock that stands for the data.
+    """
+
+    deviations: Array
+    inflation: float
     held_out: int = 0
 
-    @classmethod
-    def of(cls, dataset: Dataset) -> tuple["HeldOutMocks", Array | None]:
-        """Whatever signal the mocks hold is removed. Also gives the known mean there."""
-        assert dataset.simulations is not None
-        rows, known, n = dataset.simulations, dataset.known_mean, len(dataset.simulations)
-        centre = rows.mean(axis=0) if known is None else known
-        noises = np.sqrt(dataset.scale) * dataset.reduction.project(rows - centre)
-        if known is None:
-            return cls(noises, np.sqrt(n / (n - 1))), None
-        return cls(noises, 1.0), np.zeros(noises.shape[1])
-
     def draw(self, n: int, rng: np.random.Generator) -> Array:
-        rows = np.roll(self.noises, -self.held_out, axis=0)[:n]
+        """Return the held-out mock's deviation, and those of the next n − 1. Nothing is random."""
+        rows = np.roll(self.deviations, -self.held_out, axis=0)[:n]
         rows[0] *= self.inflation
         return rows
 
 
 def has_spare_mocks(dataset: Dataset, n: int | None) -> bool:
-    """Whether trials of n simulations and the data can be drawn from the config's own mocks."""
+    """Return whether a data set has enough independent mocks for n simulations and the data."""
     return dataset.can_split and n is not None and n < (dataset.n_sims or 0)
 
 
 def mock_mean(dataset: Dataset) -> Array:
-    """The mean of all its simulations, cut and projected."""
+    """Return the mean of all the simulations of a data set, cut and projected."""
     assert dataset.simulations is not None
     return dataset.reduction.project(dataset.simulations.mean(axis=0))
 
 
-def gaussian_mocks(dataset: Dataset, covariance: Covariance) -> tuple[MockGenerator, Array | None]:
-    """Noise about zero, and the known mean there."""
+def gaussian_mocks(dataset: Dataset, covariance: Covariance) -> MockSource:
+    """Return Gaussian noise about zero. It is bootstrapped if the data set knows its regions."""
     zero = np.zeros(covariance.n_bins)
+    generator = GaussianMocks(zero, covariance)
     if dataset.n_regions:
-        return BootstrapMocks(GaussianMocks(zero, covariance), dataset.n_regions), None
-    return GaussianMocks(zero, covariance), None if dataset.known_mean is None else zero
+        return MockSource(BootstrapMocks(generator, dataset.n_regions), None)
+    return MockSource(generator, None if dataset.known_mean is None else zero)
 
 
-def own_mocks(dataset: Dataset, bias: Array | float) -> tuple[MockGenerator, Array | None]:
-    """Return the mocks, moved so that their mean is the `bias`, and the known mean moved alike."""
+def table_mocks(dataset: Dataset, bias: Array | float) -> MockSource:
+    """Return a data set's simulations as noise, all shifted so that their mean is `bias`."""
     assert dataset.simulations is not None
     mean = mock_mean(dataset)
 
-    def moved(vectors: Array) -> Array:
+    def as_noise(vectors: Array) -> Array:
+        """Return vectors of the kept bins projected, scaled about the mean, and shifted."""
         return bias + np.sqrt(dataset.scale) * (dataset.reduction.project(vectors) - mean)
 
-    known_mean = None if dataset.known_mean is None else moved(dataset.known_mean)
-    return OwnMocks(moved(dataset.simulations)), known_mean
+    known_mean = None if dataset.known_mean is None else as_noise(dataset.known_mean)
+    return MockSource(TableMocks(as_noise(dataset.simulations)), known_mean)
+
+
+def held_out_mocks(dataset: Dataset) -> MockSource:
+    """Return a data set's simulations as noise, to be held out one at a time.
+
+    Whatever signal they hold is removed, by subtracting their known mean or else their own mean.
+    """
+    assert dataset.simulations is not None
+    simulations = dataset.simulations
+    centre = simulations.mean(axis=0) if dataset.known_mean is None else dataset.known_mean
+    deviations = np.sqrt(dataset.scale) * dataset.reduction.project(simulations - centre)
+    if dataset.known_mean is None:
+        n = len(simulations)
+        return MockSource(HeldOutMocks(deviations, np.sqrt(n / (n - 1))), None)
+    return MockSource(HeldOutMocks(deviations, 1.0), np.zeros(deviations.shape[1]))

@@ -1,7 +1,12 @@
 """A model: a function of the parameters, and all that depends on its kind.
 
 `Model` itself is a model that is known exactly, for Gaussian data. Each other kind is a subclass in
-kinds/, which overrides the methods in which it differs.
+kinds/, which overrides the methods in which it differs. So many methods here do little or nothing.
+
+The `experiment` that methods take is the likelihood that holds the model. A model predicts the
+*full-length* data vector, of which the cuts then keep some bins. A *template* is a vector whose
+linear amplitude is marginalised. A *trial* repeats the analysis with new data and simulations. A
+*finding* is a warning for the user.
 """
 
 import inspect
@@ -20,6 +25,7 @@ from .corrected import CorrectedDensity, describe_corrected
 from .cost import Cost
 from .description import Description
 from .likelihood import Density, Hypothesis, Prediction
+from .likelihood_findings import noise_fraction_of_mean
 from .predictor import Predictor
 from .replicator import GaussianReplicator, Replicator, TrialPlan
 
@@ -30,11 +36,16 @@ SomeLikelihood = TypeVar("SomeLikelihood", bound="DataLikelihood")
 
 
 class NoisySlopes(NamedTuple):
-    """Finite differences of simulations.
+    """The derivatives of a model, measured as finite differences of simulations.
 
-    Attributes:
-        fisher: the usual Fisher matrix of their means, in the bins before any projection.
-        noise: the part of that matrix that is only their noise.
+    Attributes
+    ----------
+    differences
+        The finite differences, for each random seed of the simulations.
+    fisher
+        The usual Fisher matrix of their means over the seeds, in the bins before any projection.
+    noise
+        The part of that matrix that is only their noise. Both are (n_params, n_params).
     """
 
     differences: Differences
@@ -48,12 +59,22 @@ class Model:
 
     It can be pickled if its function can.
 
-    Attributes:
-        required, optional: the arguments of the function, without and with a default.
-        cost: if it is vectorised, columns of N values give N rows of predictions.
-        templates: gives those templates of marginalised amplitudes that vary, by name.
-        x_name: the name under which a user's function takes x.
-        n_averaged: the number of simulations whose mean it holds, if it does.
+    Attributes
+    ----------
+    function
+        The function, which takes only the parameters. Any x is bound to it already.
+    required, optional
+        The names of its arguments that have no default, and of those that have one.
+    cost
+        How expensive a call is. A vectorised function takes columns of shape (n_points, 1), and
+        gives one row for each point.
+    templates
+        A function of the same parameters that gives the templates that vary, by the names of their
+        amplitudes. It is None if no template varies.
+    x_name
+        The name under which a user's function takes x.
+    n_averaged
+        The number of simulations whose mean the model holds, if it holds one.
     """
 
     function: Callable[..., Any]
@@ -64,21 +85,22 @@ class Model:
     x_name: str = "x"
     n_averaged: int | None = None
 
-    # Why the data are not this model plus Gaussian noise of one covariance, if they are not.
+    # Why the data are not this model plus Gaussian noise of one covariance, or None if they are.
     not_gaussian: ClassVar[str | None] = None
-    # What to do about an optional argument that Cobaya would leave out, if not the usual.
+    # The advice for an optional argument that Cobaya would leave out, or None for the usual advice.
     cure_for_ignored_parameter: ClassVar[str | None] = None
+    # The class that calls the function, checks its result and applies the cuts.
     predictor_class: ClassVar[type[Predictor]] = Predictor
 
     # Set-up.
 
     @property
     def default_params(self) -> tuple[str, ...]:
-        """The arguments that are free if the user names none."""
+        """The names of the arguments that are free if the user gives no priors."""
         return self.required
 
-    def through(self, window: Window | None) -> Self:
-        """Return the same model, seen in the data's bins."""
+    def with_window(self, window: Window | None) -> Self:
+        """Return the model with its prediction and its templates multiplied by a window matrix."""
         if window is None:
             return self
         function = partial(_windowed, self.function, window, self.cost is Cost.VECTORISED)
@@ -86,31 +108,39 @@ class Model:
         return replace(self, function=function, templates=templates)
 
     def predicting_with(self, function: Callable[..., Any]) -> Self:
-        """Return the model with a subclass's `predict` in place of its function."""
+        """Return the model with the `predict` of a Cobaya subclass in place of its function."""
         return replace(self, function=function, cost=Cost.COMPONENT)
 
     def with_templates(self, templates: Callable[..., Mapping[str, Any]]) -> Self:
         """Return the model with more templates that depend on the parameters."""
         if self.templates:
-            templates = partial(_both_templates, self.templates, templates)
+            templates = partial(_merged_templates, self.templates, templates)
         return replace(self, templates=templates, cost=max(self.cost, Cost.FUNCTION))
 
-    def completed(self, experiment: SomeLikelihood, arguments: Collection[str]) -> SomeLikelihood:
-        """Return the experiment as it is run, once its priors and these `arguments` are known."""
+    def finish_set_up(
+        self, experiment: SomeLikelihood, arguments: Collection[str]
+    ) -> SomeLikelihood:
+        """Return the experiment as it will be run, once its priors are known.
+
+        `arguments` names all that the model will be given. An emulator is trained in this step.
+        """
         return experiment
 
     # The likelihood.
 
     def density(self, experiment: "DataLikelihood") -> Density:
-        """Return the density of the experiment's data."""
+        """Return the density of the experiment's data, which turns a prediction into ln L."""
         return CorrectedDensity(experiment)
 
     def near(self, experiment: SomeLikelihood, point: Array) -> SomeLikelihood:
         """Return the experiment with the covariance that holds at a point, if that varies."""
         return experiment
 
-    def in_bins(self, experiment: "DataLikelihood", points: Array) -> Array:
-        """Return the kept bins at rows of points, with the amplitudes at their best values."""
+    def predict_bins(self, experiment: "DataLikelihood", points: Array) -> Array:
+        """Return the prediction with the best-fitting amplitudes, of shape (n_points, n_kept).
+
+        It is cut but not projected. A row is NaN where the model fails or forbids the point.
+        """
         predictions, templates = experiment.predictor.parts(points)
         if not experiment.nuisances:
             return np.array(predictions)
@@ -119,59 +149,61 @@ class Model:
         project = experiment.dataset.reduction.project
         templates = np.broadcast_to(templates, (len(points), *templates.shape[-2:]))
         rows = []
-        for mean, own_templates in zip(predictions, templates, strict=True):
-            prediction = Prediction(project(mean), project(own_templates))
-            if np.isfinite(mean).all() and np.isfinite(own_templates).all():
-                density.evaluate(prediction)  # which refuses templates that do not fix them
-                rows.append(mean + density.best_amplitudes(prediction) @ own_templates)
+        for mean, point_templates in zip(predictions, templates, strict=True):
+            prediction = Prediction(project(mean), project(point_templates))
+            if np.isfinite(mean).all() and np.isfinite(point_templates).all():
+                density.evaluate(prediction)  # This refuses templates that leave amplitudes open.
+                rows.append(mean + density.best_amplitudes(prediction) @ point_templates)
             else:
                 rows.append(np.nan * mean)
         return np.reshape(rows, predictions.shape)
 
     def null_hypothesis(self, experiment: "DataLikelihood", prediction: Array) -> Hypothesis:
-        """Return what a null test tests, where no parameter is free and this is the prediction."""
+        """Return the hypothesis of a null test, given the prediction with no parameter free."""
         experiment.require_gaussian("to test the data with. Use `significance`.")
         return Hypothesis(experiment.dataset, prediction)
 
-    # Trials.
+    # Trials, and the noise of a model that comes from simulations.
 
     def replicator(self, experiment: "DataLikelihood", plan: TrialPlan) -> Replicator:
-        """Return what draws the experiment anew in each trial."""
+        """Return the object that draws the experiment anew in each trial."""
         experiment.require_gaussian("from which trials could be drawn.")
         return GaussianReplicator(experiment, plan)
 
     @property
     def noisy_parts(self) -> tuple[str, ...]:
-        """The names of its parts that come from simulations, which `redrawn` draws anew."""
+        """The names of the model's parts that come from simulations, which `redraw` draws anew."""
         return ()
 
     @property
     def noisy_slopes(self) -> NoisySlopes | None:
-        """Its slopes seed by seed, if they are measured with noise that a forecast must remove."""
+        """The model's derivatives, if they are measured with noise that a forecast must remove."""
         return None
 
-    def noise_share(self, experiment: "DataLikelihood", arguments: Mapping[str, float]) -> float:
-        """Return the variance of its own noise at these arguments, over that of the data."""
-        return 1 / (self.n_averaged * experiment.dataset.scale) if self.n_averaged else 0.0
+    def noise_fraction(self, experiment: "DataLikelihood", arguments: Mapping[str, float]) -> float:
+        """Return the variance of the model's noise at these arguments, over that of the data."""
+        if not self.n_averaged:
+            return 0.0
+        return noise_fraction_of_mean(self.n_averaged, experiment.dataset)
 
     def true_model(self, experiment: "DataLikelihood") -> Self:
         """Return the model that Gaussian trials take as true."""
         return self
 
-    def redrawn(
+    def redraw(
         self, experiment: "DataLikelihood", mean_error: Array, rng: np.random.Generator
     ) -> Self:
         """Return the model that new simulations give, if their mean has this full-length error."""
         return self
 
     def plus(self, change: Callable[..., Any]) -> Self:
-        """Return the model with a function of the same parameters added to it."""
-        return replace(self, function=partial(_sum_of, self.function, change))
+        """Return the model with a function of the same parameters added to its prediction."""
+        return replace(self, function=partial(_summed, self.function, change))
 
-    # What it says.
+    # What the user is told.
 
     def describe(self, experiment: "DataLikelihood") -> Description:
-        """Return the description of the experiment."""
+        """Return the description of the experiment for a paper, the log and the record of a run."""
         return describe_corrected(experiment)
 
     def summary(self, experiment: "DataLikelihood") -> str:
@@ -180,37 +212,50 @@ class Model:
         return f"{counts}, correction '{experiment.settings.correction}'"
 
     def findings(self, experiment: "DataLikelihood") -> list[Finding]:
-        """Return what its user should be told of the model, under the experiment's priors."""
+        """Return the findings about this kind of model, under the experiment's priors."""
         return []
 
     def passed_tests(self, experiment: "DataLikelihood") -> dict[str, str]:
-        """Return a sentence for each fault that it has looked for and not found, by topic."""
+        """Return a sentence for each fault that `findings` has sought and not found, by topic."""
         return {}
 
 
 def named_arguments(function: Callable[..., Any], skip: int = 0) -> dict[str, bool]:
-    """Return the arguments that a function takes by name, and whether each has a default."""
+    """Return the arguments that a function takes by name, and whether each has a default.
+
+    The first `skip` arguments of its signature are left out.
+    """
+    arguments = list(inspect.signature(function).parameters.values())[skip:]
     return {
         argument.name: argument.default is not argument.empty
-        for argument in list(inspect.signature(function).parameters.values())[skip:]
+        for argument in arguments
         if argument.kind in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY)
     }
 
 
-def _windowed(function: Callable[..., Any], window: Window, rows: bool, /, **params: Any) -> Array:
-    return window(function(**params), rows=rows)
+# The functions below are bound with `partial`, since a closure could not be pickled.
+
+
+def _windowed(
+    function: Callable[..., Any], window: Window, gives_rows: bool, /, **params: Any
+) -> Array:
+    """Return a function's prediction, or its rows of predictions, multiplied by a window."""
+    return window(function(**params), rows=gives_rows)
 
 
 def _windowed_templates(function: Callable[..., Any], window: Window, /, **params: Any) -> dict:
+    """Return a function's templates by name, each multiplied by a window."""
     templates = function(**params)
     return {name: window(values, f"template '{name}'") for name, values in templates.items()}
 
 
-def _both_templates(
+def _merged_templates(
     first: Callable[..., Any], second: Callable[..., Any], /, **params: Any
 ) -> dict:
+    """Return the templates of two functions in one dictionary. The second wins a shared name."""
     return {**first(**params), **second(**params)}
 
 
-def _sum_of(first: Callable[..., Any], second: Callable[..., Any], /, **params: Any) -> Any:
+def _summed(first: Callable[..., Any], second: Callable[..., Any], /, **params: Any) -> Any:
+    """Return the sum of the predictions of two functions."""
     return first(**params) + second(**params)

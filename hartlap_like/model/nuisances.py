@@ -1,4 +1,9 @@
-"""The option `marginalise`: linear amplitudes, with their priors and their templates."""
+"""Read the option `marginalise`: linear amplitudes, with their priors and their templates.
+
+A *nuisance* is an amplitude a that adds a × template to the prediction, and that the likelihood
+integrates out analytically. Its template is a fixed vector, which comes from a *source* such as a
+file or an array, or else a function of the parameters.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -11,17 +16,23 @@ from ..io.dataset import Dataset
 from ..io.loading import Loader
 from ..stats.marginal import MeanAndSd, as_prior
 
-_FUNCTION_NAME = re.compile(r"[\w.]+:\w+")
+_FUNCTION_NAME = re.compile(r"[\w.]+:\w+")  # This matches "package.module:function".
 
 
 @dataclass(frozen=True, eq=False)
 class Nuisance:
     """A marginalised amplitude.
 
-    Attributes:
-        template: at full length; None if it depends on the parameters.
-        function: the user's function for such a template, or its name.
-        n_averaged: the number of simulations whose mean the template is, if it is.
+    Attributes
+    ----------
+    prior
+        The mean and the standard deviation of its Gaussian prior, or None for a flat prior.
+    template
+        Its template in all the bins, before any cut, or None if that depends on the parameters.
+    function
+        The user's function for such a template, or the name of that function.
+    n_averaged
+        The number of simulations whose mean the template is, if it is such a mean.
     """
 
     prior: MeanAndSd
@@ -33,7 +44,10 @@ class Nuisance:
 def read_nuisances(
     option: Any, dataset: Dataset, loader: Loader, model_supplies: bool = False
 ) -> dict[str, Nuisance]:
-    """Read the option. If the `model_supplies` templates, an amplitude may be without one."""
+    """Return the amplitudes in the option `marginalise`, by name.
+
+    An amplitude may lack a template only if `model_has_templates`, as a Cobaya subclass may.
+    """
     entries = option or {}
     with blaming("marginalise"):
         if not isinstance(entries, Mapping) or not all(
@@ -41,7 +55,8 @@ def read_nuisances(
         ):
             raise InputError("write it as {name: {template: source, prior: [mean, sd]}}.")
         nuisances = {
-            name: _read(name, entry or {}, dataset, loader) for name, entry in entries.items()
+            name: _read_nuisance(name, entry or {}, dataset, loader)
+            for name, entry in entries.items()
         }
         for name, nuisance in nuisances.items():
             if nuisance.template is None and nuisance.function is None and not model_supplies:
@@ -52,7 +67,10 @@ def read_nuisances(
     return nuisances
 
 
-def _read(name: str, entry: Mapping[str, Any], dataset: Dataset, loader: Loader) -> Nuisance:
+def _read_nuisance(
+    name: str, entry: Mapping[str, Any], dataset: Dataset, loader: Loader
+) -> Nuisance:
+    """Return the amplitude of one entry. A fixed template is loaded, and passes any window."""
     for field in entry:
         one_of("field", field, ("template", "prior"))
     prior = as_prior(name, entry.get("prior"))
@@ -67,6 +85,7 @@ def _read(name: str, entry: Mapping[str, Any], dataset: Dataset, loader: Loader)
 
 
 def _is_function(source: Any, loader: Loader) -> bool:
+    """Return whether a template is a function, or a text that names one and no existing file."""
     if isinstance(source, str):
         return bool(_FUNCTION_NAME.fullmatch(source)) and not (loader.folder / source).exists()
     return callable(source)

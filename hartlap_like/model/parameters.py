@@ -1,17 +1,19 @@
-"""The fitted parameters, and the way from their values to a model's arguments."""
+"""A likelihood's parameters: read their priors, and turn their values into a model's arguments.
+
+A *point* is a vector of the free parameters, in the order of their prior. The model's *arguments*
+are a dictionary of the free and the fixed values, under names without the likelihood's prefix.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import compress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from scipy import stats
 
-from ..arrays import Array, real
-from ..axes import Axis, is_convertible
-from ..errors import InputError, blaming, is_number, is_pair, listing, one_of
+from ..arrays import Array
+from ..errors import InputError, is_number, is_pair, listing, one_of
 from .cost import Cost
 from .distributions import one_period_of, repeats_for_ever, require_density
 from .prior import Prior
@@ -24,13 +26,20 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """Parameters that go straight to the model. Cobaya's subclass sends them through theories.
+    """The parameters of a likelihood, which go straight to its model.
 
-    Attributes:
-        prior: that of the free parameters.
-        fixed: the model's other arguments.
-        prefix: stands before each name here, and not in the model.
-        cost: of the way from a point to the arguments.
+    A subclass for Cobaya sends them through theory codes first.
+
+    Attributes
+    ----------
+    prior
+        The prior of the free parameters.
+    fixed
+        The values of the fixed parameters, by name.
+    prefix
+        The text that stands before each name in `prior` and `fixed`, but not in the model.
+    cost
+        The cost of turning a point into arguments. It is `VECTORISED` if they are only renamed.
     """
 
     prior: Prior
@@ -40,124 +49,103 @@ class Parameters:
 
     @property
     def names(self) -> Sequence[str]:
-        """Of the free parameters."""
+        """The names of the free parameters."""
         return self.prior.names
 
     @classmethod
     def of(
         cls, model: "Model", priors: Any = None, prefix: str = "", periodic: Any = ()
     ) -> "Parameters":
-        """From the options. Without `priors`, all that the model requires is flat."""
-        required = [prefix + name for name in model.required]
-        default = [prefix + name for name in model.default_params]
-        priors = dict.fromkeys(default) if priors is None else priors
-        if not isinstance(priors, Mapping):
-            raise InputError("priors must be {name: (min, max), scipy distribution or number}.")
-        known = [*required, *(prefix + name for name in model.optional)]
-        if missing := [name for name in required if name not in priors]:
-            raise InputError(f"priors lacks {listing(missing)}, which the model takes. Add it.")
-        if unused := [name for name in priors if name not in known]:
-            raise InputError(
-                f"priors names {listing(unused)}, but the model takes {listing(known) or 'nothing'}"
-                ". Remove it. The prior of a marginalised amplitude goes in `marginalise`."
-            )
+        """Return a model's parameters, given the user's options `priors`, `prefix` and `periodic`.
+
+        If `priors` is None, the model's default parameters get flat priors without bounds.
+        """
+        if priors is None:
+            priors = dict.fromkeys(prefix + name for name in model.default_params)
+        _require_matching_names(priors, model, prefix)
+
         fixed = {name: float(value) for name, value in priors.items() if is_number(value)}
         for name, value in fixed.items():
             if math.isnan(value):
                 raise InputError(f"the prior of '{name}' is NaN. Give a number, or a range.")
-        free = {name: _distribution(name, p) for name, p in priors.items() if name not in fixed}
-        periodic = [periodic] if isinstance(periodic, str) else list(periodic or ())
-        for name, distribution in free.items():
-            if repeats_for_ever(distribution):
-                free[name] = one_period_of(name, distribution)
-                periodic.append(name)
-        for name in periodic:
-            own = free[one_of("periodic parameter", name, free)]
-            if own is None or not np.isfinite(own.support()).all():
-                raise InputError(f"{name} is periodic, so give it a prior with two bounds.")
-        return cls(Prior.of(free, periodic=periodic), fixed, prefix)
+        distributions = {
+            name: _read_distribution(name, entry)
+            for name, entry in priors.items()
+            if name not in fixed
+        }
+        return cls(_prior_with_periods(distributions, periodic), fixed, prefix)
 
-    def apply(self, work: Callable[[dict[str, Any]], Result], point: Array) -> Result | None:
-        """`work` on the model's arguments at a point; None where the likelihood counts as zero."""
-        return work(self.arguments(point))
+    def apply(self, function: Callable[[dict[str, Any]], Result], point: Array) -> Result | None:
+        """Return `function` of the model's arguments at a point.
+
+        Cobaya's subclass returns None where a theory code fails, so that the likelihood is zero.
+        """
+        return function(self.arguments(point))
 
     def arguments(self, point: Array) -> dict[str, Any]:
-        """Return the model's arguments at a point. The way must be vectorised."""
+        """Return the model's arguments at a point. The `cost` must be `VECTORISED`."""
         return self.unprefixed(self.prior.named(point))
 
-    def columns(self, points: Array) -> dict[str, Any]:
-        """The model's arguments at many points, one column each. The way must be vectorised."""
+    def argument_columns(self, points: Array) -> dict[str, Any]:
+        """Return the model's arguments at rows of points. The `cost` must be `VECTORISED`.
+
+        Each free parameter has the shape (n_points, 1), so that it broadcasts against the bins.
+        """
         return self.unprefixed(dict(zip(self.names, points.T[..., None], strict=True)))
 
     def unprefixed(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """These values and the fixed ones, under the model's own names."""
-        return {n.removeprefix(self.prefix): v for n, v in {**self.fixed, **values}.items()}
+        """Return the model's arguments: these values and the fixed ones, without the prefix."""
+        all_values = {**self.fixed, **values}
+        return {name.removeprefix(self.prefix): value for name, value in all_values.items()}
 
     def why_zero(self, point: Array) -> str | None:
-        """The error that makes the likelihood zero at a point, if one is hidden."""
+        """Return the hidden error that makes the likelihood zero at a point, if there is one.
+
+        Only Cobaya hides errors, so this base class always returns None.
+        """
         return None
 
 
-def as_points(
-    names: Sequence[str], point: Any, by_name: Mapping[str, Any]
-) -> tuple[Array, tuple[int, ...]]:
-    """A user's points as rows, and the shape in which they came."""
-    if point is None or isinstance(point, Mapping):
-        points = _of_names(names, {**(point or {}), **by_name})
-    elif by_name:
-        raise InputError("give the parameters by name or as a vector, not both.")
-    else:
-        points = _of_table(names, point)
-    if points.shape[-1] != len(names):
-        raise InputError(f"a point holds {listing(names)}; got shape {points.shape}.")
-    rows = points.reshape(math.prod(points.shape[:-1]), len(names))
-    if np.isnan(rows).any():
-        missing = compress(names, np.isnan(rows).sum(axis=0))
-        raise InputError(f"a value of {listing(missing)} is NaN, masked or missing. Give a number.")
-    return rows, points.shape[:-1]
+def _require_matching_names(priors: Any, model: "Model", prefix: str) -> None:
+    """Refuse `priors` unless it names all that the model requires, and only what it takes."""
+    if not isinstance(priors, Mapping):
+        raise InputError("priors must be {name: (min, max), scipy distribution or number}.")
+    required = [prefix + name for name in model.required]
+    accepted = required + [prefix + name for name in model.optional]
+    missing = [name for name in required if name not in priors]
+    if missing:
+        raise InputError(f"priors lacks {listing(missing)}, which the model takes. Add it.")
+    unused = [name for name in priors if name not in accepted]
+    if unused:
+        raise InputError(
+            f"priors names {listing(unused)}, but the model takes {listing(accepted) or 'nothing'}"
+            ". Remove it. The prior of a marginalised amplitude goes in `marginalise`."
+        )
 
 
-def _of_names(names: Sequence[str], given: Mapping[str, Any]) -> Array:
-    """Series of values are paired by their labels."""
-    if set(given) != set(names):
-        raise InputError(f"give the parameters {listing(names)}; got {listing(given) or 'none'}.")
-    if all(isinstance(value, int | float) for value in given.values()):
-        return np.array([given[name] for name in names], dtype=float)
-    found = {name: real(name, given[name]) for name in names}
-    rows = Axis(next((each.axis.labels for each in found.values() if each.axis.labels), None))
-    columns = []
-    for name, (values, own, _) in found.items():
-        with blaming(name):
-            columns.append(rows.conformed(_without_unit(values, own), Axis(own.labels)))
-    return np.stack(np.broadcast_arrays(*columns), axis=-1)
+def _prior_with_periods(distributions: Mapping[str, Any], periodic: Any) -> Prior:
+    """Return the prior of these distributions, given the user's option `periodic`.
+
+    A parameter with an unbounded von Mises prior is periodic too, and gets one period of that.
+    """
+    distributions = dict(distributions)
+    periodic_names = [periodic] if isinstance(periodic, str) else list(periodic or ())
+    for name, distribution in distributions.items():
+        if repeats_for_ever(distribution):
+            distributions[name] = one_period_of(name, distribution)
+            periodic_names.append(name)
+    for name in periodic_names:
+        distribution = distributions[one_of("periodic parameter", name, distributions)]
+        if distribution is None or not np.isfinite(distribution.support()).all():
+            raise InputError(f"{name} is periodic, so give it a prior with two bounds.")
+    return Prior.of(distributions, periodic=periodic_names)
 
 
-def _of_table(names: Sequence[str], point: Any) -> Array:
-    """By its labels if any is a parameter's name, and else by position."""
-    values, own, _ = real("the point", point)
-    if own.labels and set(own.labels) & set(names):
-        if odd := [name for name in names if own.labels.count(name) != 1]:
-            raise InputError(
-                f"the point has the labels {listing(own.labels)}. Give {listing(odd)} one column."
-            )
-        places = [own.labels.index(name) for name in names]
-        values, own = values[..., places], own.at(places)
-    return np.atleast_1d(_without_unit(values, own))
+def _read_distribution(name: str, prior: Any) -> Any:
+    """Return a free parameter's entry in `priors` as a frozen scipy distribution.
 
-
-def _without_unit(values: Array, own: Axis) -> Array:
-    if not own.has_units:
-        return values
-    for unit in own.units:
-        if unit is not None and not is_convertible(unit, ""):
-            raise InputError(
-                f"a parameter's value has the unit {unit}, and the model takes plain numbers. Give "
-                "it as one, in the model's unit."
-            )
-    return Axis(None, ("",)).conformed(values, own)
-
-
-def _distribution(name: str, prior: Any) -> Any:
+    The entry may be such a distribution or a pair (min, max). None, for no bounds, stays None.
+    """
     if prior is None:
         return None
     if isinstance(getattr(prior, "dist", None), stats.rv_continuous | stats.rv_discrete):

@@ -1,4 +1,14 @@
-"""The posterior: one prior, and likelihoods that give residuals or only ln L."""
+"""The posterior: one prior, any number of likelihoods, and the derived parameters.
+
+A likelihood is either an *experiment*, which compares data with a prediction, or an *external
+term*, which is someone else's and gives only a value. Priors of several parameters are external
+terms too. A *term* is any of these. A *finding* is a warning for the user.
+
+A posterior has two sets of parameters. A chain moves the *sampled* ones, which are those of
+`prior`. A fit moves those of the `forward` model: the sampled ones that some term depends on, and
+the linear amplitudes that a chain marginalises. In a correction, k is the number of fitted
+parameters.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,30 +23,49 @@ from ..stats.gaussian import GaussianApproximation
 from ..stats.noise import Metric, blockwise
 from .columns import Columns
 from .cost import Cost
-from .derived import Derived
+from .derived import DerivedParameters
 from .evidence import EvidenceLikelihoods
 from .experiment import Experiment
 from .external import ExternalTerm
 from .forward import ForwardModel, Tangent
 from .framework import Framework
-from .joint import bins_of, joined, joint_model, linear_model_of, model_of
+from .joint import (
+    bin_slices,
+    forward_model_of,
+    indices_in,
+    join_models,
+    joint_model,
+    linear_model_of,
+)
 from .likelihood import Density, Likelihood
 from .prior import Prior
 
-_CHEAP_BINS = 500  # up to here, a sampler's own work outweighs that of a vectorised model
+# Up to this many bins, a sampler's own work outweighs that of a vectorised model.
+_MAX_CHEAP_BINS = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """All that the fitter, the studies and the sampler know of an analysis. `of` makes one.
+    """All that the fitter, the studies and the sampler know of an analysis.
 
-    Attributes:
-        prior: that of the sampled parameters. Likelihoods share those that have one name.
-        forward: predicts the data of all experiments, end to end. Its parameters are those that
-            any term depends on, and the marginalised amplitudes.
-        places: where the parameters of each experiment and `external` term lie among those.
-        fixed_values: of the parameters that `fixed` has taken out of `forward`.
-        tangent: what stands for the models, if they have been `linearised`.
+    Make one with `from_likelihoods`.
+
+    Attributes
+    ----------
+    prior
+        The prior of the sampled parameters. Likelihoods share the parameters that have one name.
+    likelihoods
+        The experiments and the external likelihoods, by name.
+    framework
+        What Cobaya adds, such as theory codes, and the recipes of the derived parameters.
+    forward
+        The model that predicts the data of all experiments, end to end in one vector.
+    parameter_indices
+        For each term, the indices of its parameters and amplitudes among those of `forward`.
+    fixed_values
+        The values of the parameters that `with_fixed` has taken out of `forward`.
+    tangent
+        The linear approximation that stands for the models after `with_tangent`, and else None.
     """
 
     prior: Prior
@@ -54,247 +83,312 @@ class Posterior:
         likelihoods: Mapping[str, Experiment | ExternalTerm],
         framework: Framework | None = None,
     ) -> "Posterior":
-        """Without a `framework`, all likelihoods must be experiments."""
-        external = _external(prior, likelihoods)
-        others = (name for term in external.values() for name in term.params)
-        forward, places = joint_model(prior, _experiments(likelihoods), others)
-        for name, term in external.items():
-            places[name] = np.array([*map(forward.names.index, term.params)], dtype=np.intp)
-        return cls(prior, likelihoods, framework or Framework(), forward, places)
+        """Return the posterior of a prior and some likelihoods.
+
+        Without a `framework`, all the likelihoods must be experiments.
+        """
+        external_terms = _external_terms(prior, likelihoods)
+        external_params = [name for term in external_terms.values() for name in term.params]
+        forward, indices = joint_model(prior, _experiments_among(likelihoods), external_params)
+        for name, term in external_terms.items():
+            indices[name] = indices_in(forward.names, term.params)
+        return cls(prior, likelihoods, framework or Framework(), forward, indices)
+
+    # Changed copies.
 
     def with_likelihoods(self, changed: Mapping[str, Experiment | ExternalTerm]) -> "Posterior":
-        """With other noise or settings for some likelihoods, which predict the same bins."""
+        """Return a copy in which some likelihoods have other data, noise or settings.
+
+        The `forward` model is kept, so the new likelihoods must make the same predictions.
+        """
         return replace(self, likelihoods={**self.likelihoods, **changed})
 
     def with_models(self, changed: Mapping[str, Experiment]) -> "Posterior":
-        """Return the posterior with other models for some experiments, of the same parameters."""
+        """Return a copy in which some experiments have other models of the same parameters.
+
+        If the posterior has a `tangent`, the unchanged experiments stay linear.
+        """
         assert not self.fixed_values
         models = {}
         for name, experiment in self.experiments.items():
             if name in changed or self.tangent is None:
-                models[name] = model_of(changed.get(name, experiment))
+                models[name] = forward_model_of(changed.get(name, experiment))
             else:
-                places = self.places[name]
-                models[name] = linear_model_of(experiment, self.tangent, places, self.bins[name])
-        forward = joined(self.forward.prior, models, self.places, self.experiments | dict(changed))
+                indices = self.places[name]
+                models[name] = linear_model_of(experiment, self.tangent, indices, self.bins[name])
+        experiments = self.experiments | dict(changed)
+        forward = join_models(self.forward.prior, models, self.places, experiments)
         return replace(
             self, likelihoods={**self.likelihoods, **changed}, forward=forward, tangent=None
         )
 
     def with_data(self, data: Array) -> "Posterior":
-        """Return the posterior of other data, which lie end to end as in `data`."""
-        experiments = self.experiments.items()
-        return self.with_likelihoods({n: e.with_data(data[self.bins[n]]) for n, e in experiments})
+        """Return a copy with other data, given as one vector of all experiments end to end."""
+        changed = {
+            name: experiment.with_data(data[self.bins[name]])
+            for name, experiment in self.experiments.items()
+        }
+        return self.with_likelihoods(changed)
 
     def with_prior(self, prior: Prior) -> "Posterior":
-        """Return the posterior that a fit sees under another prior of its `forward` model."""
+        """Return a copy whose `forward` model has another prior. Only fits see the change."""
         return replace(self, forward=replace(self.forward, prior=prior))
 
     def with_gaussians(self, gaussians: Mapping[str, GaussianApproximation]) -> "Posterior":
-        """Return the posterior with these Gaussians in place of all its `external` terms."""
+        """Return a copy with these Gaussians in place of all the external terms.
+
+        Each Gaussian is a function of all the parameters of `forward`.
+        """
         if not (gaussians or self.external):
             return self
-        terms = {name: ExternalTerm.of_gaussian(gaussian) for name, gaussian in gaussians.items()}
-        everywhere = dict.fromkeys(terms, np.arange(len(self.forward.names)))
+        terms = {name: ExternalTerm.from_gaussian(gaussian) for name, gaussian in gaussians.items()}
+        all_indices = np.arange(len(self.forward.names))
         return replace(
             self,
             prior=replace(self.prior, external={}) if self.prior.external else self.prior,
             likelihoods={**self.experiments, **terms},
-            places={**self.places, **everywhere},
+            places={**self.places, **dict.fromkeys(terms, all_indices)},
         )
 
     def linearised(self, tangent: Tangent) -> "Posterior":
-        """Return the posterior in which a tangent of `forward` stands for the models."""
+        """Return a copy in which a linear approximation of `forward` stands for the models."""
         return replace(self, forward=self.forward.linearised(tangent), tangent=tangent)
 
     def fixed(self, /, **values: float) -> "Posterior":
-        """Return the posterior that a fit sees if some parameters or amplitudes are held.
+        """Return the posterior that a fit sees if some parameters or amplitudes are fixed.
 
-        Its likelihoods are the same, with the same k, so that its maximum can be set against that
-        of the whole.
+        The likelihoods stay the same and keep their k, so that the maximum of the result can be
+        compared with the maximum of the whole.
         """
         names = self.forward.names
         for name in values:
             one_of("parameter", name, names)
-        free = np.array([name not in values for name in names])
-        new_places = np.cumsum(free) - 1
+        is_free = np.array([name not in values for name in names])
+        index_among_free = np.cumsum(is_free) - 1
+        new_indices = {}
+        for name, indices in self.places.items():
+            free_indices = indices[is_free[indices]]
+            new_indices[name] = index_among_free[free_indices]
         return replace(
             self,
             forward=self.forward.fixed(values),
-            places={name: new_places[own[free[own]]] for name, own in self.places.items()},
+            places=new_indices,
             fixed_values={**self.fixed_values, **values},
         )
 
     def columns_of(self, names: Sequence[str], points: Array) -> Array:
-        """Return some parameters, be they free or fixed, at a point of `forward` or at rows."""
-        known = [*self.forward.names, *self.fixed_values]
-        if self.fixed_values:
-            held = np.tile([*self.fixed_values.values()], (*points.shape[:-1], 1))
-            points = np.concatenate([points, held], axis=-1)
-        return points[..., [*map(known.index, names)]]
+        """Return the named parameters, free or fixed, at one or more points of `forward`.
 
-    # Its terms.
+        `points` has the shape (..., n_params), and the result (..., len(names)).
+        """
+        all_names = [*self.forward.names, *self.fixed_values]
+        if self.fixed_values:
+            fixed_columns = np.tile(list(self.fixed_values.values()), (*points.shape[:-1], 1))
+            points = np.concatenate([points, fixed_columns], axis=-1)
+        return points[..., [all_names.index(name) for name in names]]
+
+    # The terms.
 
     @cached_property
     def experiments(self) -> dict[str, Experiment]:
         """The likelihoods that compare data with a prediction."""
-        return _experiments(self.likelihoods)
+        return _experiments_among(self.likelihoods)
 
     @cached_property
     def external(self) -> dict[str, ExternalTerm]:
-        """The likelihoods and priors that give only a value, which some parameter changes."""
-        return _external(self.prior, self.likelihoods)
+        """The likelihoods and priors that give only a value, and depend on some parameter."""
+        return _external_terms(self.prior, self.likelihoods)
+
+    @property
+    def _terms(self) -> dict[str, Likelihood]:
+        """A new dictionary of the experiments, and then the external terms."""
+        return {**self.experiments, **self.external}
 
     @property
     def simulated(self) -> list[str]:
-        """The likelihoods whose covariance is from simulations, wrapped ones included."""
-        terms: dict[str, Likelihood] = {**self.experiments, **self.external}
-        return [name for name, term in terms.items() if term.count.n is not None]
+        """The names of the likelihoods, ours or external, whose covariance is from simulations."""
+        return [name for name, term in self._terms.items() if term.count.n is not None]
 
     @property
     def has_one_term(self) -> bool:
         """Whether one likelihood stands alone with the one-dimensional priors."""
         return len(self.experiments) + len(self.external) == 1
 
+    # Findings.
+
     def findings(self) -> list[Finding]:
-        """Return all that the set-up of the analysis has found."""
+        """Return all the findings about the set-up of the analysis."""
         by_name = {name: likelihood.findings() for name, likelihood in self.likelihoods.items()}
-        return [*self._attributed(by_name), *self.on_counted_k()]
+        return [*self._label_findings(by_name), *self.on_counted_k()]
 
     def on_counted_k(self) -> list[Finding]:
-        """Return a finding for each likelihood whose counted k the priors or the others spoil."""
-        return self._attributed({name: self._on_counted_k(name) for name in self.simulated})
+        """Return a finding for each likelihood whose k counts what other terms may pin down."""
+        by_name = {}
+        for name in self.simulated:
+            other_terms = self._terms
+            likelihood = other_terms.pop(name)
+            params_by_term = {other: term.params for other, term in other_terms.items()}
+            by_name[name] = likelihood.on_counted_k(params_by_term)
+        return self._label_findings(by_name)
 
     def on_coverage(self) -> list[Finding]:
-        """Return a finding for each likelihood whose correction gives too little coverage."""
-        likelihoods = {name: self.likelihoods[name] for name in self.simulated}
-        return self._attributed({name: each.on_coverage() for name, each in likelihoods.items()})
+        """Return a finding for each likelihood whose correction misses the nominal coverage."""
+        by_name = {name: self.likelihoods[name].on_coverage() for name in self.simulated}
+        return self._label_findings(by_name)
 
     def on_model_noise(self, point: Array, *, in_every_bin: bool = False) -> list[Finding]:
-        """Return a finding for each model whose own noise matters at a point of `forward`."""
+        """Return a finding for each model whose own noise matters at a point of `forward`.
+
+        Set `in_every_bin` for a test that sums over all bins, to which less noise matters already.
+        """
         by_name = {
             name: experiment.on_model_noise(point[self.places[name]], in_every_bin=in_every_bin)
             for name, experiment in self.experiments.items()
         }
-        return self._attributed(by_name)
+        return self._label_findings(by_name)
 
-    def _on_counted_k(self, name: str) -> list[Finding]:
-        terms: dict[str, Likelihood] = {**self.experiments, **self.external}
-        likelihood = terms.pop(name)
-        return likelihood.on_counted_k({other: term.params for other, term in terms.items()})
+    def _label_findings(self, by_name: Mapping[str, list[Finding]]) -> list[Finding]:
+        """Return the findings in one list. Among several likelihoods, each names its own."""
+        has_several = len(self.likelihoods) > 1
+        labelled = []
+        for name, findings in by_name.items():
+            for finding in findings:
+                labelled.append(finding.about(name) if has_several else finding)
+        return labelled
 
-    def _attributed(self, by_name: Mapping[str, list[Finding]]) -> list[Finding]:
-        """Put its likelihood's name before each finding, if there are several likelihoods."""
-        several = len(self.likelihoods) > 1
-        return [
-            finding.about(name) if several else finding
-            for name, findings in by_name.items()
-            for finding in findings
-        ]
-
-    # What is reported.
+    # Derived parameters.
 
     @cached_property
-    def derived(self) -> Derived:
-        """The derived parameters that vary with those of a fit, and depend on nothing else."""
+    def derived(self) -> DerivedParameters:
+        """The derived parameters that vary with those of `forward`, and depend on nothing else."""
         return self.derived_from(self.forward.prior)
 
-    def derived_from(self, prior: Prior) -> Derived:
-        """Return the same for a fit that has only the parameters of this prior."""
+    def derived_from(self, prior: Prior) -> DerivedParameters:
+        """Return the derived parameters that follow from the parameters of this prior alone."""
         recipes = self.framework.recipes.with_constants(self.fixed_values)
-        return Derived(recipes, recipes.among(self.framework.derived, prior.names), prior)
+        names = recipes.names_determined_by(self.framework.derived, prior.names)
+        return DerivedParameters(recipes, names, prior)
 
     def reported(self, point: Array) -> dict[str, float]:
-        """Return a fitted point by name, and then the derived parameters there."""
+        """Return the values of a point of `forward` by name, and then the derived ones there."""
         return self.derived.reported(point)
 
-    # As a least-squares problem.
+    # The posterior as a least-squares problem.
 
     @cached_property
     def bins(self) -> dict[str, slice]:
-        """Where each experiment lies in the vector that `forward` predicts."""
-        return bins_of(self.experiments)
+        """The slice of each experiment in the vector that `forward` predicts."""
+        return bin_slices(self.experiments)
 
     @property
     def data(self) -> Array:
-        """The measured vector."""
-        return np.concatenate([[], *(e.dataset.data for e in self.experiments.values())])
+        """The cut and projected data of all experiments, end to end."""
+        vectors = [experiment.dataset.data for experiment in self.experiments.values()]
+        return np.concatenate([[], *vectors])  # The empty list serves if there is no experiment.
 
     @cached_property
     def sd(self) -> Array:
-        """The noise of each of its numbers."""
-        return np.concatenate([[], *(e.dataset.sd for e in self.experiments.values())])
+        """The standard deviation of each number in `data`."""
+        vectors = [experiment.dataset.sd for experiment in self.experiments.values()]
+        return np.concatenate([[], *vectors])
 
     @cached_property
     def metrics(self) -> dict[str, Metric]:
-        """Each experiment's whitening, with the weight that gives it calibrated errors."""
-        return {name: e.dataset.noise.metric(e.weight()) for name, e in self.experiments.items()}
+        """The function that whitens each experiment's bins, weighted to give calibrated errors."""
+        return {
+            name: experiment.dataset.noise.metric(experiment.weight())
+            for name, experiment in self.experiments.items()
+        }
 
     @property
     def metric(self) -> Metric:
-        """The whitening of the whole vector."""
+        """The function that whitens the whole vector, by applying `metrics` to their slices."""
         return blockwise(self.metrics, self.bins)
 
     def own_log_like(self, name: str, points: Array) -> Array:
-        """Return ln L of one experiment, by its own density, at rows of `forward`'s parameters."""
+        """Return ln L of one experiment at rows of points of `forward`.
+
+        The value is that of the experiment's density, and not of the least-squares problem.
+        """
         experiment = self.experiments[name]
-        own = experiment.prior.wrapped(self.columns_of(experiment.params, points))
-        return experiment.evaluate_many(own)[0]
+        experiment_points = experiment.prior.wrapped(self.columns_of(experiment.params, points))
+        log_like, _ = experiment.evaluate_many(experiment_points)
+        return log_like
 
     def external_chi2(self, name: str, point: Array) -> float:
-        """Return the χ² of one `external` term, without its weight, at a point of `forward`."""
+        """Return the χ² of one external term, without any correction, at a point of `forward`."""
         term = self.external[name]
         return float(term.chi2(self.columns_of(term.params, point)))
 
-    # As rows of a chain, which rows.py works out.
+    # What a sampler needs. rows.py works out the rows of the chain.
 
     @cached_property
     def columns(self) -> Columns:
-        """Those of a chain."""
-        names = self.prior.names, self.framework.derived, self.prior.external, self.likelihoods
-        return Columns(*map(list, names))
+        """The columns of a chain of this posterior."""
+        return Columns(
+            sampled=list(self.prior.names),
+            derived=list(self.framework.derived),
+            external_priors=list(self.prior.external),
+            likelihoods=list(self.likelihoods),
+        )
 
     @property
     def components(self) -> list[str]:
-        """All whose calls are counted: the likelihoods, and then the theories."""
+        """The names of all whose calls are counted: the likelihoods, and then the theory codes."""
         return [*self.likelihoods, *self.framework.theories]
 
     @cached_property
     def slow(self) -> Mask:
-        """Which sampled parameters are in the slow block."""
+        """Whether a change of each sampled parameter needs a call of a slow component."""
         return ~np.isin(self.prior.names, list(self.framework.fast_parameters))
 
     @property
     def is_cheap(self) -> bool:
         """Whether many points cost little more than a few."""
-        lengths = (e.dataset.reduction.length for e in self.experiments.values())
-        vectorised = self.framework.obstacle is None and self.forward.cost is Cost.VECTORISED
-        return vectorised and max(lengths, default=0) <= _CHEAP_BINS
+        if self.framework.obstacle is not None or self.forward.cost is not Cost.VECTORISED:
+            return False
+        lengths = [experiment.dataset.reduction.length for experiment in self.experiments.values()]
+        return max(lengths, default=0) <= _MAX_CHEAP_BINS
 
     @cached_property
     def residuals(self) -> dict[str, Density]:
-        """The density of each likelihood that its residuals describe."""
-        hidden = self.framework.own_log_like
-        return {name: e.likelihood for name, e in self.experiments.items() if name not in hidden}
+        """The density of each experiment whose residuals describe its ln L.
+
+        That leaves out an experiment whose ln L a Cobaya subclass changes.
+        """
+        return {
+            name: experiment.likelihood
+            for name, experiment in self.experiments.items()
+            if name not in self.framework.own_log_like
+        }
 
     @cached_property
     def for_evidence(self) -> EvidenceLikelihoods:
-        """The likelihoods under which its evidence is taken."""
+        """The likelihoods under which the evidence is taken, whose corrections do not use k."""
         return EvidenceLikelihoods(self.likelihoods)
 
     @cached_property
-    def sampled_places(self) -> dict[str, list[int]]:
-        """Where the parameters of each experiment lie among the sampled ones."""
-        experiments = self.experiments.items()
-        return {name: [*map(self.prior.names.index, each.params)] for name, each in experiments}
+    def sampled_indices(self) -> dict[str, list[int]]:
+        """The indices of each experiment's parameters among the sampled ones."""
+        return {
+            name: [self.prior.names.index(param) for param in experiment.params]
+            for name, experiment in self.experiments.items()
+        }
 
 
-def _experiments(likelihoods: Mapping[str, Experiment | ExternalTerm]) -> dict[str, Experiment]:
-    return {name: each for name, each in likelihoods.items() if isinstance(each, Experiment)}
+def _experiments_among(
+    likelihoods: Mapping[str, Experiment | ExternalTerm],
+) -> dict[str, Experiment]:
+    """Return the likelihoods that are experiments."""
+    return {name: term for name, term in likelihoods.items() if isinstance(term, Experiment)}
 
 
-def _external(
+def _external_terms(
     prior: Prior, likelihoods: Mapping[str, Experiment | ExternalTerm]
 ) -> dict[str, ExternalTerm]:
-    terms = {**likelihoods, **{f"prior {name}": term for name, term in prior.external.items()}}
-    return {name: t for name, t in terms.items() if isinstance(t, ExternalTerm) and t.params}
+    """Return the external likelihoods and priors that have parameters. A prior is "prior NAME"."""
+    external_priors = {f"prior {name}": term for name, term in prior.external.items()}
+    terms = {**likelihoods, **external_priors}
+    return {
+        name: term for name, term in terms.items() if isinstance(term, ExternalTerm) and term.params
+    }

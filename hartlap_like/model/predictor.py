@@ -1,4 +1,11 @@
-"""Call a model, at one point or at many, and check what it returns."""
+"""Call a model, at one point or at many, and check what it returns.
+
+A *point* holds the values of the free parameters, and `arguments` are what the model's function
+takes by name. The model predicts the *full-length* data vector, of which the cuts keep some bins,
+and a projection may then turn the kept bins into summaries. A *template* is a vector whose linear
+amplitude is marginalised. A *wall* is a huge finite value, such as 1e30, by which a model forbids a
+point. A *stack* has the prediction in its first row, and one template in each further row.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -24,128 +31,164 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """A model with its templates, between the parameters and the cuts."""
+    """The way from a likelihood's parameters to its checked and cut prediction.
+
+    Attributes
+    ----------
+    model
+        The function of the prediction, and of any templates that vary.
+    nuisances
+        The marginalised amplitudes by name, with the templates that do not vary.
+    parameters
+        The free parameters, and how they become the model's arguments.
+    reduction
+        The cuts and any projection. Calling it applies both.
+    smallest_wall
+        The smallest size of a predicted value that can be a wall.
+    """
 
     model: "Model"
     nuisances: Mapping[str, Nuisance]
     parameters: Parameters
     reduction: Reduction
-    least_wall: float
+    smallest_wall: float
 
     @property
     def cost(self) -> Cost:
-        """Of one prediction."""
+        """The cost of one prediction, with that of working out the model's arguments."""
         return max(self.model.cost, self.parameters.cost)
 
     @cached_property
     def takes_rows(self) -> bool:
-        """Whether `many` serves: no point goes through Cobaya, and no template varies."""
+        """Whether points can go in batches: none passes through Cobaya, and no template varies."""
         return self.cost <= Cost.FUNCTION and not self.model.templates
 
-    def apply(self, work: Callable[[dict[str, Any]], Result], point: Array) -> Result | None:
-        """Return `work` on the model's arguments at a point, or None where a theory fails."""
+    def apply(self, function: Callable[[dict[str, Any]], Result], point: Array) -> Result | None:
+        """Return `function` of the model's arguments at a point, or None where a theory fails."""
         if self.cost <= Cost.FUNCTION:
-            return work(self.parameters.arguments(point))
-        return self.parameters.apply(work, point)
+            return function(self.parameters.arguments(point))
+        return self.parameters.apply(function, point)
+
+    # Predictions for a density, which are cut and projected.
 
     def at(self, arguments: dict[str, Any]) -> Prediction | None:
-        """Return the prediction for the model's own arguments, or None where it gives a wall.
+        """Return the cut and projected prediction, with the templates if any of them varies.
 
-        Without amplitudes a NaN or a wall shows in χ², so for speed it is not looked for here.
+        If there are templates, the result is None at a wall. If there are none, a NaN or a wall
+        shows in χ², so for speed it is not looked for here.
         """
         if not (self.nuisances or self.model.templates):
-            mean = self._predict(arguments)
-            return Prediction(mean if self._keeps_all else self.reduction(mean))
-        stack = self.reduction.cut(self._stack(arguments))
-        if not np.abs(stack).max() < self.least_wall and self.is_forbidden(arguments):
+            mean = self._call_model(arguments)
+            return Prediction(mean if self._is_unreduced else self.reduction(mean))
+        stack = self.reduction.cut(self._full_length_stack(arguments))
+        is_ordinary = np.abs(stack).max() < self.smallest_wall  # This is false for a NaN.
+        if not is_ordinary and self.is_forbidden(arguments):
             return None
         stack = self.reduction.project(stack)
         return Prediction(stack[0], stack[1:] if self.model.templates else None)
 
-    def at_rows(self, points: Array) -> tuple[Prediction, Any]:
-        """Return the predictions at rows of the parameters, and which of them have a wall."""
-        rows = self.many(points)
-        return Prediction(self.reduction(rows)), self.forbids(rows)
+    def predict_rows(self, points: Array) -> tuple[Prediction, Any]:
+        """Return the cut and projected predictions at rows of points, and a mask of the walls.
 
-    def is_forbidden(self, arguments: dict[str, Any]) -> bool:
-        """Return whether the model gives a wall here. NaN and infinity are errors."""
-        stack = self._stack(arguments)
-        names = ["the model's prediction", *(f"template '{name}'" for name in self.nuisances)]
-        try:
-            for name, row in zip(names, stack, strict=True):
-                with blaming(f"{name} is not finite; check the model and the priors"):
-                    require_finite(self.reduction.cut(row), self.reduction.bins)
-        except InputError as error:
-            raise at_point(arguments, error) from None
-        return bool(self.forbids(stack).any())
+        The predictor must be one that `takes_rows`.
+        """
+        rows = self.many(points)
+        return Prediction(self.reduction(rows)), self._has_wall(rows)
+
+    @cached_property
+    def _is_unreduced(self) -> bool:
+        """Whether no bin is cut and there is no projection."""
+        reduction = self.reduction
+        return len(reduction.keep) == reduction.length and reduction.projection is None
+
+    # Predictions for a fit, which are cut but not projected.
 
     def parts(self, points: Array) -> Parts:
-        """The kept bins of the predictions and of the templates, at rows of the parameters.
+        """Return the kept bins of the predictions and of the templates, at rows of points.
 
-        A point where the model fails, or gives a wall, has NaN.
+        Returns
+        -------
+        predictions
+            Shape (n_points, n_kept). A row is NaN where the model fails or gives a wall.
+        templates
+            Shape (n_amplitudes, n_kept) if the predictor `takes_rows`, and otherwise
+            (n_points, n_amplitudes, n_kept).
         """
-        cut, length = self.reduction.cut, self.reduction.length
+        cut = self.reduction.cut
         points = self.parameters.prior.wrapped(points)
         if self.takes_rows:
             rows = self.many(points)
-            if (forbidden := self.forbids(rows)).any():
-                rows = np.where(forbidden[:, None], np.nan, rows)
+            is_forbidden = self._has_wall(rows)
+            if is_forbidden.any():
+                rows = np.where(is_forbidden[:, None], np.nan, rows)
             return cut(rows), cut(self._fixed_templates)
-        stacks = np.full((len(points), 1 + len(self.nuisances), length), np.nan)
-        for stack, point in zip(stacks, points, strict=True):
-            if (found := self.apply(self._stack, point)) is not None:
-                stack[:] = np.nan if self.forbids(found).any() else found
+        stacks = np.full((len(points), 1 + len(self.nuisances), self.reduction.length), np.nan)
+        for index, point in enumerate(points):
+            stack = self.apply(self._full_length_stack, point)
+            if stack is not None and not self._has_wall(stack).any():
+                stacks[index] = stack
         return cut(stacks[:, 0]), cut(stacks[:, 1:])
 
-    def forbids(self, predictions: Array) -> Mask:
-        """Which full-length rows have a wall in a kept bin. Built-in models give none."""
-        if self.model.cost is Cost.VECTORISED:
-            return np.zeros(predictions.shape[:-1], dtype=bool)
-        return is_wall(self.reduction.cut(predictions), self.least_wall).any(axis=-1)
+    @property
+    def _fixed_templates(self) -> Array:
+        """The full-length templates in rows, if none of them varies."""
+        templates = [nuisance.template for nuisance in self.nuisances.values()]
+        return np.array(templates).reshape(len(templates), self.reduction.length)
+
+    # Walls and failures.
+
+    def is_forbidden(self, arguments: dict[str, Any]) -> bool:
+        """Return whether the prediction or a template has a wall in a kept bin.
+
+        A NaN or an infinity in a kept bin is no wall, and raises an `InputError`.
+        """
+        stack = self._full_length_stack(arguments)
+        labels = ["the model's prediction", *(f"template '{name}'" for name in self.nuisances)]
+        try:
+            for label, row in zip(labels, stack, strict=True):
+                with blaming(f"{label} is not finite; check the model and the priors"):
+                    require_finite(self.reduction.cut(row), self.reduction.bins)
+        except InputError as error:
+            raise _error_at(arguments, error) from None
+        return bool(self._has_wall(stack).any())
+
+    def _has_wall(self, rows: Array) -> Mask:
+        """Return whether each full-length row has a wall in a kept bin."""
+        if self.model.cost is Cost.VECTORISED:  # Only our own models are, and they give no walls.
+            return np.zeros(rows.shape[:-1], dtype=bool)
+        return is_wall(self.reduction.cut(rows), self.smallest_wall).any(axis=-1)
 
     def why_zero(self, point: Array) -> str | None:
-        """Why there is no prediction at a point, if that can be told."""
+        """Return why there is no prediction at a point, or None if no reason can be found."""
         point = self.parameters.prior.wrapped(point)
-        if (found := self.apply(self._stack, point)) is None:
+        stack = self.apply(self._full_length_stack, point)
+        if stack is None:
             return self.parameters.why_zero(point)
-        kept, bins = self.reduction.cut(found), self.reduction.bins
-        for row, place in np.argwhere(is_wall(kept, self.least_wall) | ~np.isfinite(kept))[:1]:
-            return f"it gives {kept[row, place]:g} in bin {bins[place]}".replace("nan", "NaN")
-        return None
+        kept = self.reduction.cut(stack)
+        faults = np.argwhere(is_wall(kept, self.smallest_wall) | ~np.isfinite(kept))
+        if not len(faults):
+            return None
+        row, column = faults[0]
+        reason = f"it gives {kept[row, column]:g} in bin {self.reduction.bins[column]}"
+        return reason.replace("nan", "NaN")
 
-    def _stack(self, arguments: dict[str, Any]) -> Array:
-        """Return the full-length prediction in the first row, and the templates below it."""
-        rows = [self._predict(arguments)]
-        varying = self.model.templates(**arguments) if self.model.templates else {}
-        for name, nuisance in self.nuisances.items():
-            template = varying.get(name, nuisance.template)
-            if type(template) is not np.ndarray or template.shape != rows[0].shape:
-                template = self._checked_template(name, template, arguments)
-            rows.append(template)
-        if not varying.keys() <= self.nuisances.keys():
-            unknown = listing(name for name in varying if name not in self.nuisances)
-            raise InputError(
-                f"marginalise: an amplitude needs an entry and a template; {unknown} has only one "
-                "of the two."
-            )
-        stack = np.array(rows)
-        if stack.dtype != float:
-            for name, template in zip(self.nuisances, rows[1:], strict=True):
-                self._checked_template(name, template, arguments)
-        return stack.astype(float, copy=False)
+    # Calls of the model, at full length.
 
-    def _checked_template(self, name: str, template: Any, arguments: dict[str, Any]) -> Array:
-        if template is None:
-            raise InputError(
-                f"marginalise: an amplitude needs an entry and a template; {name} has only one of "
-                "the two."
-            )
-        try:
-            return self.full_length(template, f"template '{name}'")
-        except InputError as error:
-            raise at_point(arguments, error) from None
+    def many(self, points: Array) -> Array:
+        """Return one full-length prediction for each row of points. None may need Cobaya."""
+        shape = (len(points), self.reduction.length)
+        if self.model.cost is Cost.VECTORISED:
+            rows = self.model.function(**self.parameters.argument_columns(points))
+            return rows if rows.shape == shape else np.broadcast_to(rows, shape)
+        rows = np.empty(shape)
+        names = self.parameters.names
+        for row, point in zip(rows, points.tolist(), strict=True):
+            arguments = self.parameters.unprefixed(dict(zip(names, point, strict=True)))
+            row[:] = self._call_model(arguments)
+        return rows
 
-    def _predict(self, arguments: dict[str, Any]) -> Array:
+    def _call_model(self, arguments: dict[str, Any]) -> Array:
+        """Return the full-length prediction. Only one of an unusual type or shape is checked."""
         prediction = self.model.function(**arguments)
         if (
             type(prediction) is np.ndarray
@@ -154,46 +197,65 @@ class Predictor:
         ):
             return prediction
         try:
-            return self.full_length(prediction)
+            return self._as_full_length_vector(prediction, "the model")
         except InputError as error:
-            raise at_point(arguments, error) from None
+            raise _error_at(arguments, error) from None
 
-    def many(self, points: Array) -> Array:
-        """One prediction per point, if none has to go through Cobaya."""
-        shape = len(points), self.reduction.length
-        if self.model.cost is Cost.VECTORISED:
-            rows = self.model.function(**self.parameters.columns(points))
-            return rows if rows.shape == shape else np.broadcast_to(rows, shape)
-        rows, names = np.empty(shape), self.parameters.names
-        for row, point in zip(rows, points.tolist(), strict=True):
-            row[:] = self._predict(self.parameters.unprefixed(dict(zip(names, point, strict=True))))
-        return rows
+    def _full_length_stack(self, arguments: dict[str, Any]) -> Array:
+        """Return the full-length prediction in the first row, and the templates below it."""
+        rows = [self._call_model(arguments)]
+        varying_templates = self.model.templates(**arguments) if self.model.templates else {}
+        for name, nuisance in self.nuisances.items():
+            template = varying_templates.get(name, nuisance.template)
+            if type(template) is not np.ndarray or template.shape != rows[0].shape:
+                template = self._check_template(name, template, arguments)
+            rows.append(template)
+        if not varying_templates.keys() <= self.nuisances.keys():
+            unknown = listing(name for name in varying_templates if name not in self.nuisances)
+            raise InputError(
+                f"marginalise: an amplitude needs an entry and a template; {unknown} has only one "
+                "of the two."
+            )
+        stack = np.array(rows)
+        if stack.dtype != float:  # An array of the right shape may still hold no real numbers.
+            for name, template in zip(self.nuisances, rows[1:], strict=True):
+                self._check_template(name, template, arguments)
+        return stack.astype(float, copy=False)
 
-    @cached_property
-    def _keeps_all(self) -> bool:
+    def _check_template(self, name: str, template: Any, arguments: dict[str, Any]) -> Array:
+        """Return a template as a full-length vector, and refuse a missing or invalid one."""
+        if template is None:
+            raise InputError(
+                f"marginalise: an amplitude needs an entry and a template; {name} has only one of "
+                "the two."
+            )
+        try:
+            return self._as_full_length_vector(template, f"template '{name}'")
+        except InputError as error:
+            raise _error_at(arguments, error) from None
+
+    def _as_full_length_vector(self, values: Any, label: str) -> Array:
+        """Return what a user's function gave as one real number for each bin, or refuse it.
+
+        `label` names the function in the messages.
+        """
         reduction = self.reduction
-        return len(reduction.keep) == reduction.length and reduction.projection is None
-
-    @property
-    def _fixed_templates(self) -> Array:
-        templates = [nuisance.template for nuisance in self.nuisances.values()]
-        return np.array(templates).reshape(len(templates), self.reduction.length)
-
-    def full_length(self, values: Any, what: str = "the model") -> Array:
-        """One real number a bin, or else an error."""
-        reduction = self.reduction
-        vector = as_prediction(what, values, reduction.axis)
+        vector = as_prediction(label, values, reduction.axis)
         if vector.shape != (reduction.length,) or vector.dtype.kind not in "fiu":
             raise InputError(
-                f"{what} gave an array of shape {vector.shape} and type {vector.dtype}, and the "
+                f"{label} gave an array of shape {vector.shape} and type {vector.dtype}, and the "
                 f"data have length {reduction.length}. Return one vector, with a real number for "
                 "every bin, also for those that are cut."
             )
-        if np.ma.is_masked(values) and len(masked := reduction.bins[values.mask[reduction.keep]]):
-            raise InputError(f"{what} has masked bins {listing(masked)}. Cut them, with `mask`.")
+        if np.ma.is_masked(values):
+            masked_bins = reduction.bins[values.mask[reduction.keep]]
+            if len(masked_bins):
+                raise InputError(
+                    f"{label} has masked bins {listing(masked_bins)}. Cut them, with `mask`."
+                )
         return vector
 
 
-def at_point(arguments: Mapping[str, Any], error: InputError) -> InputError:
-    """The error, with the model's arguments before it."""
+def _error_at(arguments: Mapping[str, Any], error: InputError) -> InputError:
+    """Return an error with the model's arguments put before its message."""
     return InputError(f"At {naming(arguments)}: {error}" if arguments else str(error))

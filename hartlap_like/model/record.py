@@ -1,4 +1,9 @@
-"""What a likelihood notes in a run's updated input, so that its chain can be reweighted alone."""
+"""The record of a likelihood in a run's updated input, by which its chain can be reweighted alone.
+
+The record says how ln L follows from the *uncorrected χ²*, which uses the inverse sample covariance
+as it is. The covariance comes from n simulations of p bins, and k parameters are fitted. A *form*
+is ln L as a function of χ², and is a Gaussian or a Student-t. A *finding* is a warning.
+"""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -9,23 +14,35 @@ from ..findings import Finding, catalogue
 from ..stats.corrections import corrected_form
 from ..stats.forms import Form
 
+# The likelihood's option that holds the record.
 OPTION = "as_run"
-FINDINGS = "findings"  # the key of those, which is there only if it has any
-OWN_LOGP = "has a logp of its own"  # the obstacle of a subclass that changes ln L
+# The record's key for the findings, which is there only if there are any.
+FINDINGS = "findings"
+# The `obstacle` of a Cobaya subclass that changes ln L.
+OWN_LOGP = "has a logp of its own"
 _FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
 class AsRun:
-    """ln L as a function of the uncorrected χ².
+    """The record of a likelihood as it was run, which gives ln L as a function of χ².
 
-    Attributes:
-        n: the n of every formula; None for an exact covariance.
-        n_flat: marginalised amplitudes, all with flat priors.
-        constant: what their templates add to ln L; None if that varies with the parameters.
-        log_det: ln det S if ln L is normalised, and else None.
-        obstacle: why ln L is no such function, if it is not.
-        findings: of its set-up, for the studies that see only the chain.
+    Attributes
+    ----------
+    correction, region_dims
+        The name of the correction, and the number of parameters in the regions that it calibrates.
+    n, p, k
+        The numbers that the correction used. n is None for an exact covariance.
+    n_flat
+        The number of marginalised amplitudes. All have flat priors, unless there is an `obstacle`.
+    constant
+        What their templates add to ln L, or None if that varies with the parameters.
+    log_det
+        The logarithm of the sample covariance's determinant if ln L is normalised, and else None.
+    obstacle
+        Why ln L is no function of χ² alone, in words that follow the likelihood's name, or None.
+    findings
+        The findings of the likelihood's set-up, for the studies that see only the chain.
     """
 
     correction: str
@@ -41,12 +58,14 @@ class AsRun:
 
     @classmethod
     def read(cls, stored: Mapping[str, Any]) -> "AsRun":
-        """The inverse of `stored`."""
+        """Return the record in a dictionary that `to_dict` made, and refuse a newer format."""
         if stored["format_version"] > _FORMAT_VERSION:
             raise InputError("the chain is from a newer hartlap_like. Upgrade to reweight it.")
-        values: dict[str, Any] = {name: None if v == "none" else v for name, v in stored.items()}
+        values: dict[str, Any] = {
+            name: None if value == "none" else value for name, value in stored.items()
+        }
         return cls(
-            correction=stored["correction"],
+            correction=stored["correction"],  # Here "none" is the name of a correction.
             n=values["n"],
             p=values["p"],
             k=values["k"],
@@ -59,27 +78,41 @@ class AsRun:
         )
 
     def stored(self) -> dict[str, Any]:
-        """With "none" for None, since Cobaya's merging lets None give way to an older value."""
-        entries = {"correction": self.correction, "n": self.n, "p": self.p, "k": self.k}
-        entries |= {"region_dims": self.region_dims, "flat_amplitudes": self.n_flat}
-        entries |= {"constant": self.constant, "log_det": self.log_det, "obstacle": self.obstacle}
-        plain: dict[str, Any] = {
-            name: "none" if value is None else value for name, value in entries.items()
+        """Return the record as a dictionary for the updated input.
+
+        None is written as "none", since Cobaya's merging lets None give way to an older value.
+        """
+        values = {
+            "correction": self.correction,
+            "n": self.n,
+            "p": self.p,
+            "k": self.k,
+            "region_dims": self.region_dims,
+            "flat_amplitudes": self.n_flat,
+            "constant": self.constant,
+            "log_det": self.log_det,
+            "obstacle": self.obstacle,
+        }
+        entries: dict[str, Any] = {
+            name: "none" if value is None else value for name, value in values.items()
         }
         if self.findings:
-            plain[FINDINGS] = [asdict(finding) for finding in self.findings]
-        return {"format_version": _FORMAT_VERSION, **plain}
+            entries[FINDINGS] = [asdict(finding) for finding in self.findings]
+        return {"format_version": _FORMAT_VERSION, **entries}
 
     def shape(self) -> tuple[Form, float]:
-        """A form, and what ln L has beyond it and beyond `constant`."""
+        """Return the form and the offset for which ln L = form.log_like(χ²) + offset + `constant`.
+
+        The offset comes from the integral over the flat amplitudes, and from any normalisation.
+        """
         form = corrected_form(self.correction, self.n, self.p, self.k, self.region_dims)
-        left, offset = form.over_flat(self.n_flat)
+        marginal_form, offset = form.over_flat(self.n_flat)
         if self.log_det is not None:
             offset += form.log_norm(self.p) - self.log_det / 2
-        return left, offset
+        return marginal_form, offset
 
 
 def stored_findings(stored: Mapping[str, Any]) -> tuple[Finding, ...]:
-    """Return the findings in a stored record, unless their codes are those of a later release."""
+    """Return the findings in a stored record, without any whose code this release does not know."""
     entries = stored.get(FINDINGS) or ()
     return tuple(Finding(**entry) for entry in entries if entry["code"] in catalogue())

@@ -1,4 +1,11 @@
-"""Draw a likelihood anew: its data, and all that was estimated from simulations."""
+"""Draw a likelihood anew: its data, and all that was estimated from simulations.
+
+A *trial* repeats an analysis on data whose true parameters are known. A *replica* is the likelihood
+that a user would have in one trial, and a *replicator* makes the replicas of one likelihood. The
+*mocks* are the user's own simulations. An *extra covariance* is one that is known exactly, and is
+added to that of the simulations. Vectors are cut and projected to p numbers, unless they are called
+*full-length*.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,25 +18,33 @@ from ..arrays import Array
 from ..io.dataset import Dataset
 from ..stats.covariance import Covariance, estimate_covariance
 from ..stats.wishart import WishartDraw
-from .mocks import GaussianMocks, HeldOutMocks, MockGenerator, gaussian_mocks, own_mocks
+from .mocks import GaussianMocks, HeldOutMocks, gaussian_mocks, held_out_mocks, table_mocks
 
 if TYPE_CHECKING:
     from .data_likelihood import DataLikelihood
 
-_MANY_BINS = 200  # up to here, drawing each simulation costs little
+# Up to this many bins, drawing each simulation costs little. Beyond it, the sample covariance of
+# Gaussian noise is drawn directly from its Wishart distribution.
+_MAX_BINS_FOR_SIMULATIONS = 200
 
 
 @dataclass(frozen=True, eq=False)
 class TrialPlan:
-    """How a study wants the trials of one likelihood. A model takes what applies to its kind.
+    """A study's wishes for the trials of one likelihood. A model takes what applies to its kind.
 
-    Attributes:
-        n_sims: behind the covariance of each trial; None if that stays exact.
-        k: the effective number of parameters that the likelihood fits.
-        noise: "gaussian"; or "mocks", for random ones of its own; or "each mock", for its own mock
-            of the trial's number as the data, and the others as the simulations.
-        bias: under "mocks", by how much their mean exceeds the true model's prediction.
-        keeps_simulations: each replica holds its simulations, so that it can be compressed.
+    Attributes
+    ----------
+    n_sims
+        The number of simulations behind the covariance of each trial, or None if that stays exact.
+    k
+        The effective number of parameters that the likelihood fits.
+    noise
+        Where the noise comes from. "gaussian" draws it, and "mocks" picks mocks at random. "each
+        mock" takes the mock of the trial's number as the data, and the others as the simulations.
+    bias
+        For the noise "mocks", by how much their mean exceeds the true model's prediction.
+    keeps_simulations
+        Whether each replica holds its simulations, so that it can be compressed.
     """
 
     n_sims: int | None
@@ -40,17 +55,30 @@ class TrialPlan:
 
 
 class OwnTruth(NamedTuple):
-    """The true values of a likelihood's `params`, and what its true model predicts there."""
+    """The truth of a trial, as far as it concerns one likelihood.
+
+    Attributes
+    ----------
+    point
+        The true values of the likelihood's free parameters.
+    prediction
+        What its true model predicts there, of shape (p,).
+    """
 
     point: Array
     prediction: Array
 
 
 class Replica(NamedTuple):
-    """The likelihood that a user would have in one trial, and one to set it against, if any.
+    """The likelihood of one trial, and one to compare it with.
 
-    The `reference` has the same data. It is usually that of one who knows the true covariance and
-    the true model.
+    Attributes
+    ----------
+    likelihood
+        The likelihood that a user would have in the trial.
+    reference
+        A likelihood of the same data, if there is one to compare with. It is usually that of
+        someone who knows the true covariance and the true model.
     """
 
     likelihood: Any
@@ -58,7 +86,7 @@ class Replica(NamedTuple):
 
 
 class Replicator(Protocol):
-    """What repeats the making of one likelihood."""
+    """The interface of an object that makes one likelihood anew for each trial."""
 
     @property
     def true(self) -> Any:
@@ -66,33 +94,39 @@ class Replicator(Protocol):
 
     @property
     def redrawn(self) -> Sequence[str]:
-        """What each trial draws anew, beside the data and the covariance, as in "the slopes"."""
+        """The names of what each trial draws anew beside the data and the covariance.
+
+        They are words for the user, such as "the derivatives".
+        """
 
     def replicate(self, truth: OwnTruth, number: int, rng: np.random.Generator) -> Replica:
-        """Return the likelihood in the trial of this number."""
+        """Return the replica in the trial of this number."""
 
 
 class GaussianReplicator:
     """The `Replicator` of a likelihood whose data have one covariance.
 
-    S understates the errors of a fit by a known factor, so Gaussian noise is scaled up by that. The
-    trials' covariances then claim as much as S does, and priors and nonlinearity weigh as they do
-    in the real analysis.
+    The sample covariance understates the errors of a fit by a known factor, so Gaussian noise is
+    scaled up by that. The trials' covariances then claim as much as the real one does, and priors
+    and nonlinearity weigh as they do in the real analysis.
     """
 
     def __init__(self, experiment: "DataLikelihood", plan: TrialPlan) -> None:
+        """Choose the true covariance, the true model and the source of the noise."""
         dataset = experiment.dataset
         self._experiment = experiment
         self._plan = plan
+        # This is the true covariance over the sample covariance.
         self._inflation = 1.0 if plan.noise == "mocks" else experiment.weight(plan.k) ** -0.5
-        self._covariance = dataset.covariance.scaled(self._inflation)
-        self._mocks: MockGenerator
+        self._true_covariance = dataset.covariance.scaled(self._inflation)
         if plan.noise == "mocks":
-            self._mocks, self._known_mean = own_mocks(dataset, plan.bias)
+            source = table_mocks(dataset, plan.bias)
         elif plan.noise == "each mock":
-            self._mocks, self._known_mean = HeldOutMocks.of(dataset)
+            source = held_out_mocks(dataset)
         else:
-            self._mocks, self._known_mean = gaussian_mocks(dataset, self._covariance)
+            source = gaussian_mocks(dataset, self._true_covariance)
+        self._generator = source.generator
+        self._known_mean = source.known_mean
         self.true = experiment.but(model=experiment.model.true_model(experiment))
 
         self.redrawn = list(experiment.model.noisy_parts)
@@ -100,94 +134,107 @@ class GaussianReplicator:
             self.redrawn.append("the mean that is marginalised")
 
     def replicate(self, truth: OwnTruth, number: int, rng: np.random.Generator) -> Replica:
-        """Return the likelihood in the trial of this number."""
-        dataset = self._new_dataset(truth.prediction, number, rng)
+        """Return the replica in the trial of this number."""
+        dataset = self._draw_dataset(truth.prediction, number, rng)
         likelihood = self._experiment.but(dataset=dataset)
         if self.redrawn:
-            likelihood = self._with_new_model(likelihood, rng)
-        return Replica(likelihood, self.true.but(dataset=self._known.with_data(dataset.data)))
+            likelihood = self._redraw_model(likelihood, rng)
+        reference = self.true.but(dataset=self._exact_dataset.with_data(dataset.data))
+        return Replica(likelihood, reference)
 
-    def _new_dataset(self, prediction: Array, number: int, rng: np.random.Generator) -> Dataset:
+    def _draw_dataset(self, prediction: Array, number: int, rng: np.random.Generator) -> Dataset:
+        """Return new data about the true prediction, and a new covariance unless that is exact."""
         original = self._experiment.dataset
         n_sims = self._plan.n_sims
-        mocks = self._mocks
-        if isinstance(mocks, HeldOutMocks):
-            mocks = replace(mocks, held_out=number)
+        generator = self._generator
+        if isinstance(generator, HeldOutMocks):
+            generator = replace(generator, held_out=number)
         if not n_sims:
-            noise = mocks.draw(1, rng)[0]
-            return original.with_data(prediction + self._with_extra_noise(noise, rng))
+            noise = generator.draw(1, rng)[0]
+            return original.with_data(prediction + self._add_extra_noise(noise, rng))
 
-        # Only a bootstrap of known regions is repeated as such.
+        # Only a bootstrap of known regions is repeated as a resampling.
         options: dict[str, Any] = {
             "known_mean": self._known_mean,
             "resampling": "bootstrap" if original.n_regions else None,
             "n_regions": original.n_regions,
         }
-        keeps = self._plan.keeps_simulations
+        keeps_simulations = self._plan.keeps_simulations
+        has_many_bins = len(prediction) > _MAX_BINS_FOR_SIMULATIONS
         covariance: Covariance | None
-        if isinstance(mocks, GaussianMocks) and len(prediction) > _MANY_BINS and not keeps:
-            noise = mocks.draw(1, rng)[0]
+        if isinstance(generator, GaussianMocks) and has_many_bins and not keeps_simulations:
+            noise = generator.draw(1, rng)[0]
             simulations = None
-            dof = n_sims - (self._known_mean is None)
-            covariance = WishartDraw(self._covariance, dof, rng)
+            dof = n_sims - 1 if self._known_mean is None else n_sims
+            covariance = WishartDraw(self._true_covariance, dof, rng)
         else:
-            vectors = mocks.draw(1 + n_sims, rng)
-            noise, simulations = vectors[0], vectors[1:]
-            covariance = None if keeps else estimate_covariance(simulations, **options)
+            vectors = generator.draw(1 + n_sims, rng)
+            noise = vectors[0]
+            simulations = vectors[1:]
+            covariance = None if keeps_simulations else estimate_covariance(simulations, **options)
         return Dataset(
             original.x,
             original.full_data,
             original.reduction,
-            simulations=simulations if keeps else None,
+            simulations=simulations if keeps_simulations else None,
             n_dropped=n_sims,
             reduced_covariance=covariance,
-            reduced_data=prediction + self._with_extra_noise(noise, rng),
+            reduced_data=prediction + self._add_extra_noise(noise, rng),
             extra=original.extra,
             **options,
         )
 
-    def _with_new_model(
+    def _redraw_model(
         self, likelihood: "DataLikelihood", rng: np.random.Generator
     ) -> "DataLikelihood":
-        """Return a replica with the model and the templates that new simulations would give."""
-        mean_error = self._mean_error(rng)
+        """Return a likelihood with the model and the templates that new simulations would give."""
+        mean_error = self._draw_mean_error(rng)
         nuisances = dict(likelihood.nuisances)
         for name, nuisance in nuisances.items():
             if nuisance.n_averaged and nuisance.template is not None:
                 nuisances[name] = replace(nuisance, template=nuisance.template + mean_error)
-        model = likelihood.model.redrawn(self._experiment, mean_error, rng)
+        model = likelihood.model.redraw(self._experiment, mean_error, rng)
         return likelihood.but(model=model, nuisances=nuisances)
 
-    def _mean_error(self, rng: np.random.Generator) -> Array:
-        """Return the error of a new mean of the simulations, at full length."""
+    def _draw_mean_error(self, rng: np.random.Generator) -> Array:
+        """Return the full-length error of a new mean of the simulations, or zeros if none is used.
+
+        It is a sum of the simulations' deviations with Gaussian weights. So it has their
+        correlations in all the kept bins, even if there are fewer simulations than bins.
+        """
         dataset = self._experiment.dataset
         n_averaged = self._experiment.n_averaged
         if not n_averaged or dataset.simulations is None:
             return np.zeros(dataset.reduction.length)
         n = len(dataset.simulations)
-        n_in_trial = n_averaged + (self._plan.n_sims or n) - n  # `compress` may have set some aside
+        # The mean also holds any simulations that `compress` has set aside.
+        n_averaged_in_trial = n_averaged + (self._plan.n_sims or n) - n
         weights = rng.standard_normal(n)
         deviation = (weights - weights.mean()) @ dataset.simulations / np.sqrt(n - 1)
-        return dataset.reduction.padded(deviation * np.sqrt(self._inflation / n_in_trial))
+        return dataset.reduction.padded(deviation * np.sqrt(self._inflation / n_averaged_in_trial))
 
     @cached_property
-    def _known(self) -> Dataset:
-        """The data set of one who knows the true covariance."""
+    def _exact_dataset(self) -> Dataset:
+        """The data set of someone who knows the true covariance, with any extra one added."""
         dataset = self._experiment.dataset
-        covariance = self._covariance
-        if (extra := dataset.extra_covariance) is not None:
-            covariance = Covariance(covariance.matrix + extra, None, covariance.bins)
-        known = dataset.taken_as_exact(replace(covariance, dof=None))
-        _ = known.noise  # which every replica then shares
-        return known
+        covariance = self._true_covariance
+        extra_covariance = dataset.extra_covariance
+        if extra_covariance is not None:
+            covariance = Covariance(covariance.matrix + extra_covariance, None, covariance.bins)
+        exact_dataset = dataset.taken_as_exact(replace(covariance, dof=None))
+        _ = exact_dataset.noise  # This caches the whitening, which every replica then shares.
+        return exact_dataset
 
     @cached_property
-    def _extra_root(self) -> Array:
-        """Rows R with RᵀR the extra covariance."""
+    def _extra_covariance_root(self) -> Array:
+        """A matrix R for which RᵀR is the extra covariance. It has no rows if there is none."""
         dataset = self._experiment.dataset
-        if (variances := dataset.noise.variances) is None:
+        variances = dataset.noise.variances
+        if variances is None:
             return np.empty((0, dataset.reduction.n_out))
         return np.sqrt(variances)[:, None] * dataset.noise.rotate(dataset.covariance.matrix).T
 
-    def _with_extra_noise(self, vector: Array, rng: np.random.Generator) -> Array:
-        return vector + rng.standard_normal(len(self._extra_root)) @ self._extra_root
+    def _add_extra_noise(self, vector: Array, rng: np.random.Generator) -> Array:
+        """Return a vector plus Gaussian noise of the extra covariance, if there is one."""
+        root = self._extra_covariance_root
+        return vector + rng.standard_normal(len(root)) @ root

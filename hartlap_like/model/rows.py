@@ -1,6 +1,11 @@
-"""A posterior at points of its sampled parameters, as the rows of a chain."""
+"""Evaluate a posterior at points of its sampled parameters, as the rows of a chain.
 
-from collections.abc import Callable, Iterator
+`points` has the shape (n_points, n_sampled). A row has the columns that `posterior.columns` lists,
+and may be followed by *extras* for the sampler's own use. A *component* is a likelihood or a theory
+code, and an *experiment* is a likelihood of ours, which compares data with a prediction.
+"""
+
+from collections.abc import Callable
 from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,15 +19,23 @@ from .posterior import Posterior
 
 
 class Extras(IntEnum):
-    """What follows a row of a chain: nothing; the residuals; or those and `for_evidence.change`."""
+    """The choice of the values that follow each row of a chain."""
 
     NONE = 0
-    RESIDUALS = 1
-    EVIDENCE = 2
+    RESIDUALS = 1  # The residuals of the experiments follow.
+    EVIDENCE = 2  # So do those, and then the evidence's ln L minus the sampled ln L.
 
 
-class Evaluated(NamedTuple):
-    """Rows of a chain, and how often each of a posterior's `components` was computed for them."""
+class EvaluatedRows(NamedTuple):
+    """Rows of a chain, and what they cost.
+
+    Attributes
+    ----------
+    rows
+        One row for each point, with any extras.
+    calls
+        How often each of the posterior's `components` was computed for them.
+    """
 
     rows: Array
     calls: Array
@@ -38,65 +51,81 @@ def row_width(posterior: Posterior, extras: Extras) -> int:
 
 def evaluator_of(posterior: Posterior) -> Callable[[Array], PointValues]:
     """Return the function that takes one point through all the components of a posterior."""
-    return posterior.framework.evaluate or partial(_of_experiments, posterior)
+    return posterior.framework.evaluate or partial(_evaluate_experiments, posterior)
 
 
-def evaluate(posterior: Posterior, points: Array, extras: Extras = Extras.NONE) -> Evaluated:
-    """Return the rows at points that lie within the bounds, worked out one at a time."""
+def evaluate(posterior: Posterior, points: Array, extras: Extras = Extras.NONE) -> EvaluatedRows:
+    """Return the rows at points that lie within the bounds, worked out one at a time.
+
+    Where the posterior is zero, the last likelihood gets ln L = −∞, the other values zero, and the
+    extras NaN.
+    """
     columns = posterior.columns
-    at_point = evaluator_of(posterior)
+    evaluate_point = evaluator_of(posterior)
     values = np.zeros((len(points), columns.n_values))
-    after = np.full((len(points), row_width(posterior, extras) - len(columns.names)), np.nan)
+    n_extras = row_width(posterior, extras) - len(columns.names)
+    extra_values = np.full((len(points), n_extras), np.nan)
     calls = np.zeros(len(posterior.components))
-    for index, outcome in enumerate(map(at_point, points)):
-        calls += outcome.calls
-        if outcome.values is None:
+    for index, point in enumerate(points):
+        result = evaluate_point(point)
+        calls += result.calls
+        if result.values is None:
             values[index, -1] = -np.inf
             continue
-        values[index] = outcome.values
-        if after.size:
-            after[index] = np.concatenate([*_extras(posterior, outcome, extras)])
-    return Evaluated(np.hstack([columns.rows(points, values), after]), calls)
+        values[index] = result.values
+        if n_extras:
+            extra_values[index] = _extra_values(posterior, result, extras)
+    rows = np.hstack([columns.rows(points, values), extra_values])
+    return EvaluatedRows(rows, calls)
 
 
-def evaluate_batch(posterior: Posterior, points: Array) -> Evaluated:
-    """Return the same rows by one call of each experiment, if the framework has no `obstacle`."""
+def evaluate_batch(posterior: Posterior, points: Array) -> EvaluatedRows:
+    """Return the rows at points that lie within the bounds, by one call of each experiment.
+
+    The rows have no extras. The posterior's framework must have no `batch_obstacle`.
+    """
     framework = posterior.framework
-    known: dict[str, Any] = dict(zip(posterior.prior.names, points.T, strict=True))
+    n_points = len(points)
+    values_by_name: dict[str, Any] = dict(zip(posterior.prior.names, points.T, strict=True))
     log_likes = []
     for name, experiment in posterior.experiments.items():
-        log_like, chi2 = experiment.evaluate_many(points[:, posterior.sampled_places[name]])
-        known[chi2_name(experiment.parameters.prefix)] = chi2
+        log_like, chi2 = experiment.evaluate_many(points[:, posterior.sampled_indices[name]])
+        values_by_name[chi2_name(experiment.parameters.prefix)] = chi2
         log_likes.append(log_like)
-    framework.recipes.add_to(known, len(points))
-    derived = [np.broadcast_to(known[name], len(points)) for name in framework.derived]
+    framework.recipes.fill_in(values_by_name, n_points)
+    derived = [np.broadcast_to(values_by_name[name], n_points) for name in framework.derived]
     values = np.column_stack([*derived, posterior.prior.log_density(points), *log_likes])
-    return Evaluated(posterior.columns.rows(points, values), np.full(len(log_likes), len(points)))
+    calls = np.full(len(log_likes), n_points)
+    return EvaluatedRows(posterior.columns.rows(points, values), calls)
 
 
-def _extras(posterior: Posterior, outcome: PointValues, extras: Extras) -> Iterator[Array]:
-    for name, density in posterior.residuals.items():
-        yield density.residuals(outcome.predictions[name])
+def _extra_values(posterior: Posterior, result: PointValues, extras: Extras) -> Array:
+    """Return the extras of one point at which the posterior is not zero."""
+    vectors = [
+        density.residuals(result.predictions[name]) for name, density in posterior.residuals.items()
+    ]
     if extras is Extras.EVIDENCE:
-        assert outcome.values is not None
+        assert result.values is not None
         names = posterior.likelihoods
-        log_likes = dict(zip(names, outcome.values[-len(names) :], strict=True))
-        yield np.array([posterior.for_evidence.change(log_likes, outcome.predictions)])
+        log_likes = dict(zip(names, result.values[-len(names) :], strict=True))
+        change = posterior.for_evidence.log_like_change(log_likes, result.predictions)
+        vectors.append(np.array([change]))
+    return np.concatenate(vectors)
 
 
-def _of_experiments(posterior: Posterior, point: Array) -> PointValues:
+def _evaluate_experiments(posterior: Posterior, point: Array) -> PointValues:
     """Return the values at one point of a posterior that has nothing but experiments."""
-    values = [posterior.prior.log_density(point[None])[0]]
-    known: dict[str, Any] = posterior.prior.named(point)
+    log_terms = [posterior.prior.log_density(point[None])[0]]
+    values_by_name: dict[str, Any] = posterior.prior.named(point)
     predictions = {}
     for name, experiment in posterior.experiments.items():
-        arguments = experiment.parameters.arguments(point[posterior.sampled_places[name]])
+        arguments = experiment.parameters.arguments(point[posterior.sampled_indices[name]])
         log_like, chi2, predictions[name] = experiment.evaluate(arguments)
-        known[chi2_name(experiment.parameters.prefix)] = chi2
-        values.append(log_like)
+        values_by_name[chi2_name(experiment.parameters.prefix)] = chi2
+        log_terms.append(log_like)
     calls = np.ones(len(predictions))
-    if sum(values) == -np.inf:
+    if sum(log_terms) == -np.inf:
         return PointValues(None, predictions, calls)
-    posterior.framework.recipes.add_to(known, 1)
-    derived = [np.ravel(known[name])[0] for name in posterior.framework.derived]
-    return PointValues([*derived, *values], predictions, calls)
+    posterior.framework.recipes.fill_in(values_by_name, 1)
+    derived = [np.ravel(values_by_name[name])[0] for name in posterior.framework.derived]
+    return PointValues([*derived, *log_terms], predictions, calls)

@@ -1,4 +1,10 @@
-"""Templates of marginalised amplitudes that are functions of the parameters."""
+"""Add to a model the templates that are functions of the parameters.
+
+A *template* is a vector that is added to the prediction with a linear amplitude, and a *nuisance*
+is such an amplitude, which the likelihood marginalises. A template's function takes the bins'
+coordinates x first, if it wants them, and then any parameters by name. Those need not be the
+model's own.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
@@ -13,7 +19,15 @@ from .nuisances import Nuisance
 
 
 class _TemplateFunction(NamedTuple):
-    """A user's function that has been given any x, and which of its arguments have a default."""
+    """A user's function for one template.
+
+    Attributes
+    ----------
+    function
+        The function, with any x bound to it already.
+    arguments
+        Whether each of its remaining arguments has a default, by name.
+    """
 
     function: Callable[..., Any]
     arguments: Mapping[str, bool]
@@ -24,62 +38,83 @@ def with_template_functions(
     nuisances: Mapping[str, Nuisance],
     x: Array | None,
     python_path: str | None,
-    shared: Collection[str] = (),
+    unlisted_params: Collection[str] = (),
 ) -> Model:
     """Return the model with the templates that are functions, and with their parameters.
 
-    A function takes x first, if it wants that, and then any parameters by name. They need not be
-    the model's own.
-
-    Args:
-        shared: the parameters that the model takes beyond those that it lists, as a subclass does.
+    Parameters
+    ----------
+    model, nuisances
+        The model, and all the marginalised amplitudes by name.
+    x
+        The coordinates of the model's points, if the user gave any.
+    python_path
+        A folder in which to look for a function that is given by name.
+    unlisted_params
+        The parameters that the model takes beyond those that it lists, as a Cobaya subclass does.
     """
     functions = {}
     for name, nuisance in nuisances.items():
         with blaming(f"marginalise: template '{name}'"):
-            if function := function_named(nuisance.function, python_path):
-                functions[name] = _prepared(function, x, model.x_name, nuisances)
+            function = function_named(nuisance.function, python_path)
+            if function:
+                functions[name] = _bind_x(function, x, model.x_name, nuisances)
     if not functions:
         return model
 
+    # These dictionaries serve as ordered sets.
     required = dict.fromkeys(model.required)
     optional = dict.fromkeys(model.optional)
-    for _, arguments in functions.values():
-        for argument, has_default in arguments.items():
-            (optional if has_default else required)[argument] = None
-    added = {*required, *optional} - {*model.required, *model.optional, *shared}
-    if added:
-        templates = model.templates and partial(_without, model.templates, added)
-        function = partial(_without, model.function, added)
+    for template_function in functions.values():
+        for argument, has_default in template_function.arguments.items():
+            if has_default:
+                optional[argument] = None
+            else:
+                required[argument] = None
+
+    new_params = {*required, *optional} - {*model.required, *model.optional, *unlisted_params}
+    if new_params:  # The functions that the model has already must not be given these.
+        templates = model.templates and partial(_call_without, model.templates, new_params)
+        function = partial(_call_without, model.function, new_params)
         model = replace(model, function=function, templates=templates)
     return replace(
-        model.with_templates(partial(_templates, functions)),
+        model.with_templates(partial(_evaluate_templates, functions)),
         required=tuple(required),
         optional=tuple(name for name in optional if name not in required),
     )
 
 
-def _prepared(
+def _bind_x(
     function: Callable[..., Any], x: Array | None, x_name: str, amplitudes: Collection[str]
 ) -> _TemplateFunction:
-    takes_x = next(iter(named_arguments(function)), None) in ("x", x_name)
+    """Return a template's function, with x bound to it if its first argument is "x" or `x_name`.
+
+    A function that takes one of the marginalised `amplitudes` is refused.
+    """
+    first_argument = next(iter(named_arguments(function)), None)
+    takes_x = first_argument in ("x", x_name)
     if takes_x and x is None:
         raise InputError("it takes x. Give x, or with a window model_x.")
-    arguments = named_arguments(function, int(takes_x))
-    if own := [name for name in arguments if name in amplitudes]:
+    arguments = named_arguments(function, skip=int(takes_x))
+    marginalised = [name for name in arguments if name in amplitudes]
+    if marginalised:
         raise InputError(
-            f"it takes {listing(own)}, which is marginalised. Return the template at an amplitude "
-            "of 1, as a function of the other parameters."
+            f"it takes {listing(marginalised)}, which is marginalised. Return the template at an "
+            "amplitude of 1, as a function of the other parameters."
         )
     return _TemplateFunction(partial(function, x) if takes_x else function, arguments)
 
 
-def _templates(functions: Mapping[str, _TemplateFunction], /, **params: Any) -> dict[str, Any]:
+def _evaluate_templates(
+    functions: Mapping[str, _TemplateFunction], /, **params: Any
+) -> dict[str, Any]:
+    """Return the templates by name. Each function gets only the parameters that it takes."""
     templates = {}
     for name, (function, arguments) in functions.items():
         templates[name] = function(**{key: params[key] for key in arguments if key in params})
     return templates
 
 
-def _without(function: Callable[..., Any], names: Collection[str], /, **params: Any) -> Any:
-    return function(**{name: value for name, value in params.items() if name not in names})
+def _call_without(function: Callable[..., Any], omitted: Collection[str], /, **params: Any) -> Any:
+    """Call a function with all the parameters but the `omitted` ones."""
+    return function(**{name: value for name, value in params.items() if name not in omitted})

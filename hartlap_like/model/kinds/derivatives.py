@@ -1,4 +1,14 @@
-"""A linear model whose slopes are finite differences of simulations."""
+"""A linear model whose slopes are finite differences of simulations.
+
+The model is centre + Σᵢ (θᵢ − fiducialᵢ) × slopeᵢ. Each slope is a mean over *seeds*, which are the
+random seeds of the simulations at the parameter's values *plus* and *minus* a step. The *centre* is
+a known mean, the mean of the covariance's simulations, or the mean of the *midpoints* of plus and
+minus. Slopes have the shape (n_params, n_kept), in the bins that the cuts keep.
+
+The noise of the slopes adds false information to their Fisher matrix. A *noise fraction* is that
+part of the information, or else the variance of the model over that of the data. A *trial* repeats
+the analysis with new data and simulations, and a *finding* is a warning for the user.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,149 +25,210 @@ from ...io.differences import Differences, modes_of_means, read_differences
 from ...io.loading import Loader
 from ...stats.seeds import Seeds, noise_shares
 from ..cost import Cost
+from ..likelihood_findings import NOTICEABLE_NOISE_FRACTION
 from ..models import Model, NoisySlopes
-from .reading import Loaded, Reading
+from .reading import LoadedModel, Reading
 
 if TYPE_CHECKING:
     from ..data_likelihood import DataLikelihood
 
-_NOTICEABLE = 0.1  # of the information, which is a twentieth of an error
+# A finding names the parameters that give more than this part of the noisiest direction's noise.
+_MIN_NAMED_CONTRIBUTION = 0.1
+# A Fisher matrix's diagonal grows by this fraction, in case some slopes depend on the others.
+_DIAGONAL_JITTER = 1e-12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DerivativeModel(Model):
-    """A linear model about the centre that io/centres.py chooses, with noisy slopes."""
+    """A linear model with noisy slopes, about the centre that io/centres.py chooses.
+
+    Attributes
+    ----------
+    slopes
+        The measured finite differences, with their Fisher matrix and the noise in that.
+    """
 
     slopes: NoisySlopes
 
+    def predicting_with(self, function: Callable[..., Any]) -> NoReturn:
+        """Refuse the `predict` of a Cobaya subclass."""
+        raise InputError("`derivatives` make the prediction. Remove yours, or `model`.")
+
+    # The model's noise.
+
     @property
     def noisy_slopes(self) -> NoisySlopes:
+        """The measured slopes, whose noise a forecast must remove."""
         return self.slopes
 
     @property
     def noisy_parts(self) -> tuple[str, ...]:
+        """The names of the model's parts that come from simulations."""
         if self.n_averaged or self.slopes.differences.centre_modes is not None:
             return "the derivatives", "their centre"
         return ("the derivatives",)
 
-    def noise_share(self, experiment: "DataLikelihood", arguments: Mapping[str, float]) -> float:
-        """Return that of the centre, and that of the slopes, which grows away from it."""
-        differences = self.slopes.differences
-        steps = [arguments[name] for name in differences.names] - differences.fiducial
-        share = steps @ self.slopes.noise @ steps / len(differences.centre)
-        share += self._share_of_midpoints(experiment)
-        return float(share + super().noise_share(experiment, arguments))
+    def noise_fraction(self, experiment: "DataLikelihood", arguments: Mapping[str, float]) -> float:
+        """Return the variance of the model's noise at these arguments, over that of the data.
 
-    def _share_of_midpoints(self, experiment: "DataLikelihood") -> float:
-        """Return the variance of a centre that the seeds give, over that of the data."""
+        It is the centre's noise, plus that of the slopes, which grows away from the fiducial point.
+        """
+        differences = self.slopes.differences
+        offsets = [arguments[name] for name in differences.names] - differences.fiducial
+        n_bins = len(differences.centre)
+        fraction = offsets @ self.slopes.noise @ offsets / n_bins
+        fraction += self._midpoint_noise_fraction(experiment)
+        return float(fraction + super().noise_fraction(experiment, arguments))
+
+    def _midpoint_noise_fraction(self, experiment: "DataLikelihood") -> float:
+        """Return the variance of a centre made of midpoints over the data's, averaged over bins.
+
+        It is zero for any other centre.
+        """
         modes = self.slopes.differences.centre_modes
         if modes is None:
             return 0.0
         dataset = experiment.dataset
-        return float(np.mean(np.sum((dataset.reduction.project(modes) / dataset.sd) ** 2, axis=0)))
+        fraction_by_bin = np.sum((dataset.reduction.project(modes) / dataset.sd) ** 2, axis=0)
+        return float(np.mean(fraction_by_bin))
+
+    # Trials.
 
     def true_model(self, experiment: "DataLikelihood") -> Self:
-        change = self._true_slopes(experiment) - self.slopes.differences.slopes
-        return self._changed(experiment, 0 * change[0], change)
+        """Return the model that trials take as true: the same centre, with shrunk slopes."""
+        slope_changes = self._true_slopes(experiment) - self.slopes.differences.slopes
+        no_centre_change = 0 * slope_changes[0]
+        return self._with_changes(experiment, no_centre_change, slope_changes)
 
-    def redrawn(
+    def redraw(
         self, experiment: "DataLikelihood", mean_error: Array, rng: np.random.Generator
     ) -> Self:
-        """Return the model of new seeds, by a multiplier bootstrap of the ones that there are."""
+        """Return the model that new seeds would give, by a multiplier bootstrap of the real ones.
+
+        `mean_error` is the error of a new mean of the covariance's simulations, in all the bins. It
+        moves the centre only if the centre is that mean.
+        """
         differences = self.slopes.differences
         reduction = experiment.dataset.reduction
-        change = np.tensordot(rng.standard_normal(len(self._modes)), self._modes, 1)
-        if reduction.compression is None:  # whose summaries keep the noise that they met
-            change += self._true_slopes(experiment) - differences.slopes
-        centre_error = reduction.cut(mean_error if self.n_averaged else 0 * mean_error)
+        seed_weights = rng.standard_normal(len(self._slope_modes))
+        slope_changes = np.tensordot(seed_weights, self._slope_modes, 1)
+        # The new noise is added to the true slopes, unless a compression has chosen the summaries.
+        # Those keep the noise that they were chosen with.
+        if reduction.compression is None:
+            slope_changes += self._true_slopes(experiment) - differences.slopes
+        centre_change = reduction.cut(mean_error if self.n_averaged else 0 * mean_error)
         if differences.centre_modes is not None:
-            centre_error = (
-                rng.standard_normal(len(differences.centre_modes)) @ differences.centre_modes
-            )
-        return self._changed(experiment, centre_error, change)
+            mode_weights = rng.standard_normal(len(differences.centre_modes))
+            centre_change = mode_weights @ differences.centre_modes
+        return self._with_changes(experiment, centre_change, slope_changes)
 
     def _true_slopes(self, experiment: "DataLikelihood") -> Array:
-        """Return the measured slopes, shrunk by the share of their information that is noise.
+        """Return the measured slopes, shrunk by the fraction of their information that is noise.
 
         Along each direction they keep the information that a forecast finds, and at least as much
         as it could have missed. If `compress` has chosen the summaries by the measured slopes, then
         only the part of the true ones that lies along those is left, which is smaller still.
         """
         differences, fisher, noise = self.slopes
-        shares, directions = _noise_shares(fisher, noise)
-        unresolved = shares * np.sqrt(2 / len(differences.centre))
-        kept = np.maximum(1 - shares, unresolved).clip(max=1)
-        factors = kept if experiment.dataset.reduction.compression else np.sqrt(kept)
-        return np.linalg.solve(directions.T, factors[:, None] * (directions.T @ differences.slopes))
+        noise_fractions, directions = _noise_by_direction(fisher, noise)
+        n_bins = len(differences.centre)
+        undetectable_fractions = noise_fractions * np.sqrt(2 / n_bins)
+        signal_fractions = np.maximum(1 - noise_fractions, undetectable_fractions).clip(max=1)
+        is_compressed = bool(experiment.dataset.reduction.compression)
+        factors = signal_fractions if is_compressed else np.sqrt(signal_fractions)
+        slopes_by_direction = directions.T @ differences.slopes
+        return np.linalg.solve(directions.T, factors[:, None] * slopes_by_direction)
 
-    def _changed(self, experiment: "DataLikelihood", centre: Array, slopes: Array) -> Self:
+    def _with_changes(
+        self, experiment: "DataLikelihood", centre_change: Array, slope_changes: Array
+    ) -> Self:
+        """Return the model with changes added to its centre and its slopes, in the kept bins."""
+        differences = self.slopes.differences
         reduction = experiment.dataset.reduction
-        return self.plus(_linear_function(self.slopes.differences, centre, slopes, reduction))
+        return self.plus(_linear_function(differences, centre_change, slope_changes, reduction))
 
     @cached_property
-    def _modes(self) -> Array:
+    def _slope_modes(self) -> Array:
+        """Each seed's part in the noise of the slopes, of shape (n_seeds, n_params, n_kept).
+
+        Their sum with unit Gaussian weights scatters as the slopes do.
+        """
         differences = self.slopes.differences
         return modes_of_means(differences.values, differences.present)
 
-    def predicting_with(self, function: Callable[..., Any]) -> NoReturn:
-        raise InputError("`derivatives` make the prediction. Remove yours, or `model`.")
+    # What the user is told.
 
     def findings(self, experiment: "DataLikelihood") -> list[Finding]:
-        if not experiment.dataset.has_data:  # a forecast says more
+        """Return a finding for noisy slopes, and one for a noisy centre made of midpoints."""
+        if not experiment.dataset.has_data:  # This is a forecast, which says more itself.
             return []
-        return [*self._on_slopes(experiment), *self._on_midpoints(experiment)]
-
-    def _on_midpoints(self, experiment: "DataLikelihood") -> list[Finding]:
-        share = self._share_of_midpoints(experiment)
-        if share <= _NOTICEABLE:
-            return []
-        text = (
-            "The model's centre is the mean of plus and minus, whose own noise has "
-            f"{share:.0%} of the data's variance."
-        )
-        advice = "So errors and p-values will be too small. Add seeds, or give a known_mean."
-        if not experiment.dataset.can_split:  # and so cannot have a known_mean
-            advice = "So errors and p-values will be too small. Add seeds."
-        return [Finding("noisy-mean", text, advice)]
-
-    def _on_slopes(self, experiment: "DataLikelihood") -> list[Finding]:
-        precisions = self._prior_precisions(experiment)
-        if not precisions:
-            return []
-        free = [self.slopes.differences.names.index(name) for name in precisions]
-        block = np.ix_(free, free)
-        total = self.slopes.fisher[block] + np.diag(list(precisions.values()))
-        shares, directions = _noise_shares(total, self.slopes.noise[block])
-        if shares[-1] < _NOTICEABLE:
-            return []
-        contributions = directions[:, -1] ** 2 * self.slopes.noise[block].diagonal()
-        noisy = np.array(list(precisions))[contributions > 0.1 * contributions.sum()]
-        text = (
-            f"The noise of the derivatives of {listing(noisy)} makes up to "
-            f"{min(shares[-1], 1):.0%} of the information, so errors will be too small."
-        )
-        return [Finding("noisy-derivatives", text)]
+        return [*self._slope_findings(experiment), *self._midpoint_findings(experiment)]
 
     def passed_tests(self, experiment: "DataLikelihood") -> dict[str, str]:
-        if self._on_slopes(experiment):
+        """Return a sentence, by its topic, if the noise of the slopes does not matter."""
+        if self._slope_findings(experiment):
             return {}
         return {"derivatives": "Their noise is under a tenth of the information."}
 
+    def _midpoint_findings(self, experiment: "DataLikelihood") -> list[Finding]:
+        """Return a finding if the centre is made of midpoints, and their noise matters."""
+        fraction = self._midpoint_noise_fraction(experiment)
+        if fraction <= NOTICEABLE_NOISE_FRACTION:
+            return []
+        text = (
+            "The model's centre is the mean of plus and minus, whose own noise has "
+            f"{fraction:.0%} of the data's variance."
+        )
+        if experiment.dataset.can_split:  # Only independent simulations can have a known_mean.
+            advice = "So errors and p-values will be too small. Add seeds, or give a known_mean."
+        else:
+            advice = "So errors and p-values will be too small. Add seeds."
+        return [Finding("noisy-mean", text, advice)]
+
+    def _slope_findings(self, experiment: "DataLikelihood") -> list[Finding]:
+        """Return a finding if noise gives much of the information along some direction.
+
+        The directions are those of the free parameters, and the information includes the priors'.
+        """
+        precisions = self._prior_precisions(experiment)
+        if not precisions:
+            return []
+        free_indices = [self.slopes.differences.names.index(name) for name in precisions]
+        block = np.ix_(free_indices, free_indices)
+        information = self.slopes.fisher[block] + np.diag(list(precisions.values()))
+        noise = self.slopes.noise[block]
+        noise_fractions, directions = _noise_by_direction(information, noise)
+        worst_fraction = noise_fractions[-1]
+        if worst_fraction < NOTICEABLE_NOISE_FRACTION:
+            return []
+        contributions = directions[:, -1] ** 2 * noise.diagonal()
+        is_named = contributions > _MIN_NAMED_CONTRIBUTION * contributions.sum()
+        noisy_params = np.array(list(precisions))[is_named]
+        text = (
+            f"The noise of the derivatives of {listing(noisy_params)} makes up to "
+            f"{min(worst_fraction, 1):.0%} of the information, so errors will be too small."
+        )
+        return [Finding("noisy-derivatives", text)]
+
     def _prior_precisions(self, experiment: "DataLikelihood") -> dict[str, float]:
-        """Return what the priors know of each slope's parameter, unless that is fixed."""
+        """Return the prior's inverse variance for each slope's parameter that is not fixed.
+
+        It is zero for a parameter that is not sampled directly, and so has no prior.
+        """
         parameters = experiment.parameters
-        known = dict(zip(experiment.params, experiment.prior.precision, strict=True))
+        precision_by_name = dict(zip(experiment.params, experiment.prior.precision, strict=True))
         return {
-            name: known.get(parameters.prefix + name, 0)
+            name: precision_by_name.get(parameters.prefix + name, 0)
             for name in self.slopes.differences.names
             if parameters.prefix + name not in parameters.fixed
         }
 
 
-def read_derivatives(option: Any, reading: Reading) -> Loaded:
+def read_derivatives(option: Any, reading: Reading) -> LoadedModel:
     """Read `model: {derivatives: option}`.
 
-    After `compress` the slopes and the centre are still those of all simulations, and of the bins.
+    The slopes and the centre are always those of the bins and of all the simulations. So if there
+    is a projection, as after `compress`, the data set is read once more without it.
     """
     dataset = reading.dataset
     loader = reading.loader
@@ -173,29 +244,39 @@ def read_derivatives(option: Any, reading: Reading) -> Loaded:
     seeds = Seeds.of(differences.values, differences.present, whiten)
     model = DerivativeModel(
         _linear_function(differences, differences.centre, differences.slopes, dataset.reduction),
-        tuple(differences.names),
+        required=tuple(differences.names),
         cost=Cost.VECTORISED,
         n_averaged=differences.n_averaged,
-        slopes=NoisySlopes(differences, seeds.mean @ seeds.mean.T, seeds.noise),
+        slopes=NoisySlopes(differences, fisher=seeds.mean @ seeds.mean.T, noise=seeds.noise),
     )
     return reading.with_model(model)
 
 
-def _noise_shares(total: Array, noise: Array) -> tuple[Array, Array]:
-    """Return `noise_shares`, also where some slopes depend on the others."""
-    return noise_shares(total + 1e-12 * np.diag(total.diagonal()), noise)
+def _noise_by_direction(information: Array, noise: Array) -> tuple[Array, Array]:
+    """Return the noise fractions of a Fisher matrix in rising order, and their directions.
+
+    They solve the generalised eigenproblem noise v = fraction × information v. The directions v are
+    the columns of the second result, and each has unit information.
+    """
+    return noise_shares(information + _DIAGONAL_JITTER * np.diag(information.diagonal()), noise)
 
 
 def _linear_function(
     differences: Differences, centre: Array, slopes: Array, reduction: Reduction
 ) -> Callable[..., Any]:
-    """Return the full-length prediction of a centre and slopes that are in the kept bins."""
+    """Return the function that predicts all the bins, from a centre and slopes in the kept ones.
+
+    `differences` gives only the parameters' names and their fiducial values.
+    """
     fiducial = dict(zip(differences.names, differences.fiducial, strict=True))
-    return partial(_linear, reduction.padded(centre), fiducial, list(reduction.padded(slopes)))
+    padded_centre = reduction.padded(centre)
+    padded_slopes = list(reduction.padded(slopes))
+    return partial(_linear_prediction, padded_centre, fiducial, padded_slopes)
 
 
-def _linear(
+def _linear_prediction(
     centre: Array, fiducial: Mapping[str, float], slopes: Sequence[Array], /, **params: Any
 ) -> Any:
-    steps = (params[name] - start for name, start in fiducial.items())
-    return centre + sum(step * slope for step, slope in zip(steps, slopes, strict=True))
+    """Return centre + Σᵢ (θᵢ − fiducialᵢ) × slopeᵢ, for numbers or columns θᵢ given by name."""
+    offsets = (params[name] - value for name, value in fiducial.items())
+    return centre + sum(offset * slope for offset, slope in zip(offsets, slopes, strict=True))

@@ -1,6 +1,16 @@
-"""An emulator as the model of an experiment, whose data are then its summaries."""
+"""An emulator as the model of an experiment, whose data are then the emulator's summaries.
 
-from collections.abc import Callable, Collection
+A *suite* is a set of simulations at different parameter values, and each of them is a *node*. An
+emulator reduces the bins to a few linear *summaries*, and learns by regression how they depend on
+the parameters. The regression's own variance h grows away from the nodes, and enters the
+likelihood. Training needs the priors, so the option is first read as an `UntrainedEmulator`.
+
+The `experiment` that methods take is the likelihood that holds the model. Its `points` are rows of
+the sampled parameters, which need not be the emulator's own. A *trial* repeats the analysis with
+new data and a new suite.
+"""
+
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -25,40 +35,50 @@ from ..record import AsRun
 from ..replicator import OwnTruth, Replica, TrialPlan
 from .emulator_description import EmulatorDescription, NoiseDescription
 from .emulator_priors import beyond_the_nodes
-from .reading import Loaded, Reading
+from .reading import LoadedModel, Reading
 
 if TYPE_CHECKING:
     from ..data_likelihood import DataLikelihood
 
-_NOT_GAUSSIAN = "the model is an emulator, whose own error is part of its likelihood"
+_WHY_NOT_GAUSSIAN = "the model is an emulator, whose own error is part of its likelihood"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class UntrainedEmulator(Model):
-    """A suite from which an emulator will be learnt, once the priors are known."""
+    """A model that holds only a `suite`, from which an emulator is learnt once priors are known."""
 
     suite: Suite
 
-    not_gaussian = _NOT_GAUSSIAN
+    not_gaussian = _WHY_NOT_GAUSSIAN
     cure_for_ignored_parameter = "Name the emulator's parameters in `columns`"
 
     @property
     def default_params(self) -> tuple[str, ...]:
+        """The columns of the suite that the user has named, or else all those that vary."""
         return self.required or tuple(self.suite.table.varied)
 
     def predicting_with(self, function: Callable[..., Any]) -> NoReturn:
+        """Refuse the `predict` of a Cobaya subclass."""
         raise InputError("an emulator makes the prediction. Remove yours, or `model`.")
 
     def with_templates(self, templates: Callable[..., Any]) -> NoReturn:
+        """Refuse templates that depend on the parameters."""
         raise InputError(
             "an emulator chooses its summaries once, for templates that do not vary. Give each "
             "template as a source."
         )
 
     def density(self, experiment: "DataLikelihood") -> NoReturn:
-        _untrained()
+        """Refuse to give a density before the emulator is trained."""
+        _refuse_untrained()
 
-    def completed(self, experiment: SomeLikelihood, arguments: Collection[str]) -> SomeLikelihood:
+    def finish_set_up(
+        self, experiment: SomeLikelihood, arguments: Collection[str]
+    ) -> SomeLikelihood:
+        """Train the emulator, report its faults, and return the experiment that uses it.
+
+        Its parameters are those columns of the suite whose names are among `arguments`.
+        """
         table = self.suite.table
         names = [name for name in table.columns if name in arguments]
         if not names:
@@ -76,40 +96,51 @@ class UntrainedEmulator(Model):
             for nuisance in experiment.nuisances.values()
             if nuisance.template is not None
         ]
-        prior = experiment.prior
-        by_prior = dict(zip(prior.names, prior.are("loguniform", "reciprocal"), strict=True))
-        prefix = experiment.parameters.prefix
-        logarithms = [
-            name
-            for name in names
-            if by_prior.get(prefix + name, is_even_in_logarithm(table.columns[name]))
-        ]
-        emulator = Emulator.trained(self.suite, names, logarithms, amplitudes)
+        logarithmic_names = self._logarithmic_params(experiment, names)
+        emulator = Emulator.trained(self.suite, names, logarithmic_names, amplitudes)
         for finding in (*findings_of(emulator), *beyond_the_nodes(emulator, experiment.parameters)):
             report(finding)
         return emulated_by(experiment, emulator)
+
+    def _logarithmic_params(self, experiment: "DataLikelihood", names: Sequence[str]) -> list[str]:
+        """Return those of the named parameters in whose logarithm the emulator is to be learnt.
+
+        A sampled parameter is one if its prior is log-uniform. Any other is one if the nodes are
+        spaced evenly in its logarithm.
+        """
+        prior = experiment.prior
+        is_log_uniform = dict(zip(prior.names, prior.are("loguniform", "reciprocal"), strict=True))
+        prefix = experiment.parameters.prefix
+        columns = self.suite.table.columns
+        return [
+            name
+            for name in names
+            if is_log_uniform.get(prefix + name, is_even_in_logarithm(columns[name]))
+        ]
 
 
 class EmulatorDensity:
     """The `Density` of an emulator's summaries, whose variance grows away from the nodes.
 
-    A prediction's `varying` is the regression's variance h there, in units of the nodes' scatter.
+    The `varying` part of a prediction is the regression's variance h there, in units of the nodes'
+    scatter.
     """
 
     residual_form = Gaussian(1.0)
 
     def __init__(self, emulator: Emulator, dataset: Dataset, *, normalised: bool) -> None:
+        """Set up the density of the summaries in `dataset`, with its constant if `normalised`."""
         self._predictive = emulator.predictive
         self._data = dataset.data
         self._typical_sd = dataset.sd
         self.form = emulator.predictive.form
         self.n_residuals = len(self._data)
-        self._constant = self.form.log_norm(self.n_residuals) if normalised else 0.0
+        self._log_norm = self.form.log_norm(self.n_residuals) if normalised else 0.0
 
     def evaluate(self, prediction: Prediction) -> tuple[Any, Any]:
         """Return ln L and χ². Where a logarithm of a parameter does not exist, L is zero."""
         log_like, chi2 = self._predictive(self._data - prediction.mean, prediction.varying)
-        return np.fmax(log_like + self._constant, -np.inf), chi2
+        return np.fmax(log_like + self._log_norm, -np.inf), chi2  # fmax turns NaN into −∞.
 
     def residuals(self, prediction: Prediction) -> Array:
         """Return the misfit in units of the noise that is typical among the nodes."""
@@ -117,51 +148,66 @@ class EmulatorDensity:
 
 
 class _EmulatorPredictor(Predictor):
-    """Gives the variance of each prediction too."""
+    """A predictor that gives the summaries together with the regression's variance h."""
 
     model: "EmulatorModel"
 
     def at(self, arguments: dict[str, Any]) -> Prediction:
-        means, variances = self._predicted(arguments)
+        """Return the summaries and h, given the model's arguments by name."""
+        means, variances = self._emulate(arguments)
         return Prediction(means[0], variances[0])
 
-    def at_rows(self, points: Array) -> tuple[Prediction, Any]:
-        return Prediction(*self._predicted(self.parameters.columns(points))), False
+    def predict_rows(self, points: Array) -> tuple[Prediction, Any]:
+        """Return the summaries and h at rows of points, and False, as no point is forbidden."""
+        means, variances = self._emulate(self.parameters.argument_columns(points))
+        return Prediction(means, variances), False
 
     def is_forbidden(self, arguments: dict[str, Any]) -> bool:
+        """Return False, since an emulator never marks a point as forbidden by a huge value."""
         return False
 
-    def _predicted(self, arguments: dict[str, Any]) -> tuple[Array, Array]:
+    def _emulate(self, arguments: dict[str, Any]) -> tuple[Array, Array]:
+        """Return the summaries and h, one row a point, for numbers or columns given by name."""
         emulator = self.model.emulator
         return emulator.predict(emulator.points(arguments))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EmulatorModel(Model):
-    """A trained emulator. Its function gives the summaries, and `in_bins` the bins."""
+    """A trained `emulator`. Its function gives the summaries, and `predict_bins` the bins."""
 
     emulator: Emulator
 
-    not_gaussian = _NOT_GAUSSIAN
+    not_gaussian = _WHY_NOT_GAUSSIAN
     predictor_class = _EmulatorPredictor
 
     def density(self, experiment: "DataLikelihood") -> EmulatorDensity:
+        """Return the density of the data's summaries."""
         normalised = experiment.settings.normalised
         return EmulatorDensity(self.emulator, experiment.dataset, normalised=normalised)
 
     def near(self, experiment: SomeLikelihood, point: Array) -> SomeLikelihood:
-        h = self.emulator.predict(self.arguments(experiment, point[None]))[1]
+        """Return the experiment with the covariance that the summaries have at one point."""
+        _, h = self.emulator.predict(self.arguments(experiment, point[None]))
         variances = self.emulator.predictive.variances(h)[0]
         covariance = replace(experiment.dataset.covariance, matrix=np.diag(variances))
-        return experiment.but(dataset=_of_summaries(self.emulator, covariance))
+        return experiment.but(dataset=_summary_dataset(self.emulator, covariance))
 
-    def in_bins(self, experiment: "DataLikelihood", points: Array) -> Array:
+    def predict_bins(self, experiment: "DataLikelihood", points: Array) -> Array:
+        """Return the emulated bins with the best-fitting amplitudes, as (n_points, n_kept).
+
+        They are in the units of the data, even if their logarithms were learnt.
+        """
         emulator = self.emulator
-        vectors = emulator.with_best_amplitudes(emulator.bins(self.arguments(experiment, points)))
-        return np.exp(vectors) if emulator.suite.log else vectors
+        bins = emulator.bins(self.arguments(experiment, points))
+        bins = emulator.with_best_amplitudes(bins)
+        return np.exp(bins) if emulator.suite.log else bins
 
     def arguments(self, experiment: "DataLikelihood", points: Array) -> Array:
-        """Return the emulator's own parameters at rows of the sampled ones. NaN is a failure."""
+        """Return the emulator's own parameters at rows of the sampled ones.
+
+        A row is NaN where a theory code that computes them fails.
+        """
         rows = np.full((len(points), len(self.required)), np.nan)
         for row, point in zip(rows, points, strict=True):
             values = experiment.predictor.apply(self.emulator.points, point)
@@ -170,19 +216,26 @@ class EmulatorModel(Model):
         return rows
 
     def null_hypothesis(self, experiment: "DataLikelihood", prediction: Array) -> Hypothesis:
-        """Return the test of all the bins, whose misfit the summaries need not show."""
+        """Return the hypothesis that the data minus the emulated bins are only noise.
+
+        All the bins are tested, since the summaries need not show their misfit. So `prediction`,
+        which holds summaries, is not used.
+        """
         if self.emulator.amplitudes:
             raise InputError(
                 "a null test has no free parameter, and this analysis marginalises amplitudes. "
                 "Remove them, or use `significance`."
             )
-        dataset = misfit_of_bins(self.emulator, self.arguments(experiment, np.empty((1, 0))))
+        fixed_point = self.arguments(experiment, np.empty((1, 0)))  # No parameter is sampled.
+        dataset = misfit_of_bins(self.emulator, fixed_point)
         return Hypothesis(dataset, np.zeros(dataset.reduction.n_out), approximate=True)
 
     def replicator(self, experiment: "DataLikelihood", plan: TrialPlan) -> "SuiteReplicator":
+        """Return the object that draws a new suite for each trial. The `plan` does not apply."""
         return SuiteReplicator(experiment, self)
 
     def describe(self, experiment: "DataLikelihood") -> EmulatorDescription:
+        """Return the description of the experiment for a paper, the log and the record of a run."""
         suite = self.emulator.suite
         design = self.emulator.design
         settings = experiment.settings
@@ -196,21 +249,26 @@ class EmulatorModel(Model):
             log_det=experiment.dataset.covariance.whiten.log_det if settings.normalised else None,
             obstacle=f"has an emulator of {n_nodes} nodes",
         )
-        pairs = zip(design.names, design.logarithms, strict=True)
+        variables = [
+            f"ln {name}" if is_logarithmic else name
+            for name, is_logarithmic in zip(design.names, design.logarithms, strict=True)
+        ]
         return EmulatorDescription(
             as_run=as_run,
             form=self.emulator.predictive.form,
             n_nodes=n_nodes,
-            variables=[f"ln {name}" if in_logarithm else name for name, in_logarithm in pairs],
+            variables=variables,
             n_bins=n_bins,
             n_summaries=experiment.p,
-            log=suite.log,
+            has_log_bins=suite.log,
             noise=NoiseDescription.from_emulator(self.emulator),
             n_marginalised=len(self.emulator.amplitudes),
         )
 
     def summary(self, experiment: "DataLikelihood") -> str:
-        return f"an emulator of {len(self.emulator.summaries)} nodes, {experiment.p} summaries"
+        """Return a few words on the experiment, for its `repr`."""
+        n_nodes = len(self.emulator.summaries)  # That table has one row for each node.
+        return f"an emulator of {n_nodes} nodes, {experiment.p} summaries"
 
 
 class SuiteReplicator:
@@ -219,56 +277,65 @@ class SuiteReplicator:
     redrawn = ("the suite", "the summaries", "the emulator")
 
     def __init__(self, experiment: "DataLikelihood", model: EmulatorModel) -> None:
+        """Take an experiment and its trained emulator as the truth of the trials."""
         self.true = experiment
         self._model = model
-        self._suites = SuiteGenerator(model.emulator)
+        self._suite_generator = SuiteGenerator(model.emulator)
 
     def replicate(self, truth: OwnTruth, number: int, rng: np.random.Generator) -> Replica:
         """Return the likelihood in one trial. Nobody knows a better one, so it is the reference."""
-        arguments = self._model.arguments(self.true, truth.point[None])
-        emulator = self._model.emulator.retrained(self._suites.draw(arguments, rng))
+        true_point = self._model.arguments(self.true, truth.point[None])
+        suite = self._suite_generator.draw(true_point, rng)
+        emulator = self._model.emulator.retrained(suite)
         likelihood = emulated_by(self.true, emulator)
-        return Replica(likelihood, likelihood)
+        return Replica(likelihood, reference=likelihood)
 
 
-def read_emulator(option: Any, reading: Reading) -> Loaded:
-    """Read `model: {emulator: option}`.
+def read_emulator(option: Any, reading: Reading) -> LoadedModel:
+    """Read `model: {emulator: option}`, as a model that is not yet trained.
 
-    It takes the columns that the option names. Otherwise any column that gets a prior will do.
+    If the option names columns of the suite, each needs a prior. Otherwise any column that gets a
+    prior is a parameter.
     """
     loader, suite = read_suite(option, reading.data_options)
     table = suite.table
     names = tuple(table.columns)
-    if unknown := [name for name in reading.with_priors or () if name not in names]:
+    unknown = [name for name in reading.names_with_priors or () if name not in names]
+    if unknown:
         raise InputError(
             f"{table.origin} has no parameter {listing(unknown)}. It has {listing(names, 40)}."
         )
     if reading.options.get("correction") is not None:
         text = "An emulator has its own Student-t, so `correction` has no effect."
         report(Finding("unused-correction", text))
-    required, optional = (names, ()) if table.chosen else ((), names)
-    model = UntrainedEmulator(_untrained, required, optional, suite=suite)
-    return Loaded(model, suite.dataset, loader)
+    if table.chosen:
+        model = UntrainedEmulator(_refuse_untrained, required=names, suite=suite)
+    else:
+        model = UntrainedEmulator(_refuse_untrained, optional=names, suite=suite)
+    return LoadedModel(model, suite.dataset, loader)
 
 
 def emulated_by(experiment: SomeLikelihood, emulator: Emulator) -> SomeLikelihood:
     """Return the experiment with this emulator, and with the summaries of its suite's data.
 
     Their covariance is the one that is typical among the nodes. As for every density that is not
-    Gaussian, that only guides fits and draws.
+    Gaussian, that only guides fits and draws. The emulator allows for any marginalised amplitudes
+    itself, so the result has none.
     """
-    places = np.arange(len(emulator.data))
-    typical = Covariance(np.diag(emulator.typical_variances), None, places)
+    summary_indices = np.arange(len(emulator.data))
+    typical_covariance = Covariance(np.diag(emulator.typical_variances), None, summary_indices)
     names = tuple(emulator.design.names)
     model = EmulatorModel(emulator, names, cost=Cost.VECTORISED, emulator=emulator)
-    return experiment.but(dataset=_of_summaries(emulator, typical), model=model, nuisances={})
+    dataset = _summary_dataset(emulator, typical_covariance)
+    return experiment.but(dataset=dataset, model=model, nuisances={})
 
 
-def _of_summaries(emulator: Emulator, covariance: Covariance) -> Dataset:
+def _summary_dataset(emulator: Emulator, covariance: Covariance) -> Dataset:
     """Return the data set of an emulator's summaries, which lacks data if its suite does."""
     dataset = Dataset.of_vector(emulator.data, covariance)
     return replace(dataset, has_data=emulator.suite.dataset.has_data)
 
 
-def _untrained(**arguments: Any) -> NoReturn:
+def _refuse_untrained(**arguments: Any) -> NoReturn:
+    """Raise the error for any use of an emulator that has not been trained."""
     raise InputError("an emulator needs its priors. Use it in a Cobaya model, or an Experiment.")

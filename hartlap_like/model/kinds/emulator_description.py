@@ -1,4 +1,9 @@
-"""The description of a likelihood whose model is an emulator."""
+"""Describe a likelihood whose model is an emulator, in LaTeX for a paper and in the log.
+
+A *suite* is a set of simulations at different parameter values, and each of them is a *node*. An
+emulator reduces the bins to a few *summaries*, which a paper calls linear combinations, and learns
+by regression how they depend on the parameters.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,63 +12,80 @@ from ... import latex
 from ...emulator.emulator import Emulator
 from ...errors import listing
 from ...stats.forms import Form, StudentT
-from ..description import FURTHER_COVARIANCE, DataDescription
+from ..description import EXTRA_COVARIANCE_CLAUSE, DataDescription
 from ..record import AsRun
 
 
 @dataclass(frozen=True)
 class NoiseDescription:
-    """Where an emulator's covariance comes from.
+    """The description of where the covariance of an emulator's summaries comes from.
 
-    Attributes:
-        data: of the data set that gives the covariance of the summaries; None if the suite does.
-        n_aside: the simulations at one point that only chose the summaries.
-        shared: one covariance both chose the summaries and gives theirs.
-        of_nodes: a node's variance over the data's.
+    Attributes
+    ----------
+    data
+        The description of the data set that gives the covariance, or None if the suite gives it.
+    n_aside
+        The number of simulations at one point that served only to choose the summaries.
+    is_estimate_shared
+        Whether one estimate of the covariance both chose the summaries and gives their covariance.
+    node_variance_ratio
+        The variance of a node, over that of the data.
+    has_extra_covariance
+        Whether a covariance that is known exactly was added.
     """
 
     data: DataDescription | None
     n_aside: int
-    shared: bool
-    of_nodes: float
-    extra_covariance: bool
+    is_estimate_shared: bool
+    node_variance_ratio: float
+    has_extra_covariance: bool
 
     @classmethod
     def from_emulator(cls, emulator: Emulator) -> "NoiseDescription":
-        """Return that of a trained emulator."""
-        whole = emulator.suite.dataset
-        used = emulator.noise.dataset
-        data = None if used is None else DataDescription.from_dataset(used)
-        n_aside = whole.n_sims - data.n_sims if data and data.n_sims and whole.n_sims else 0
-        has_extra = whole.extra is not None
-        return cls(data, n_aside, emulator.noise.shared, emulator.suite.noise, has_extra)
+        """Return the description of a trained emulator's covariance."""
+        whole_dataset = emulator.suite.dataset
+        used_dataset = emulator.noise.dataset
+        data = None if used_dataset is None else DataDescription.from_dataset(used_dataset)
+        n_aside = 0
+        if data and data.n_sims and whole_dataset.n_sims:
+            n_aside = whole_dataset.n_sims - data.n_sims
+        return cls(
+            data=data,
+            n_aside=n_aside,
+            is_estimate_shared=emulator.noise.shared,
+            node_variance_ratio=emulator.suite.noise,
+            has_extra_covariance=whole_dataset.extra is not None,
+        )
 
     def sentences(self) -> Iterator[str]:
-        """Yield the sentences of LaTeX that describe it."""
+        """Yield the sentences of LaTeX on the covariance, to follow those on the suite."""
         if self.data is None:
             yield (
                 "Their covariance came from the scatter of those simulations about the regression."
             )
         else:
-            yield self._on_nodes()
-            yield from self.data.estimate("data", further=self.data.resampling is None)
+            yield self._node_noise_sentence()
+            are_simulations = self.data.resampling is None
+            yield from self.data.covariance_sentences("data", say_further=are_simulations)
             if self.n_aside:
                 yield (
                     f"Another {self.n_aside} simulations were set aside for the approximate "
                     "covariance with which the combinations were chosen."
                 )
-            if self.shared and self.data.n_sims:
+            if self.is_estimate_shared and self.data.n_sims:
                 yield (
                     "Since this estimate also chose the combinations, we enlarged their "
                     "covariance to allow for that."
                 )
-        if self.extra_covariance:
-            yield f"{FURTHER_COVARIANCE}."
+        if self.has_extra_covariance:
+            yield f"{EXTRA_COVARIANCE_CLAUSE}."
 
-    def _on_nodes(self) -> str:
-        if self.of_nodes == 0:
+    def _node_noise_sentence(self) -> str:
+        """Return the sentence that says how noisy the nodes were taken to be."""
+        ratio = self.node_variance_ratio
+        if ratio == 0:
             return "Those simulations were taken as free of noise."
-        factor = "" if self.of_nodes == 1 else f"${latex.number(self.of_nodes)}$ times "
+        factor = "" if ratio == 1 else f"${latex.number(ratio)}$ times "
         return (
             f"Those simulations were taken to have {factor}the variance of the data, so their "
             "scatter about the regression also entered the covariance."
@@ -74,8 +96,22 @@ class NoiseDescription:
 class EmulatorDescription:
     """The `Description` of a likelihood whose model is learnt from a suite.
 
-    Attributes:
-        variables: what it was learnt in, such as "ln A".
+    Attributes
+    ----------
+    as_run
+        The record that a run keeps of the likelihood.
+    form
+        The Gaussian or the Student-t by which ln L falls with χ².
+    n_nodes, n_bins, n_summaries
+        The numbers of the suite's simulations, of the bins that the cuts keep, and of summaries.
+    variables
+        The names of the regression's variables, such as "ln A" for the logarithm of a parameter.
+    has_log_bins
+        Whether the logarithms of the bins were learnt.
+    noise
+        Where the covariance of the summaries comes from.
+    n_marginalised
+        The number of marginalised linear amplitudes.
     """
 
     as_run: AsRun
@@ -84,11 +120,12 @@ class EmulatorDescription:
     variables: Sequence[str]
     n_bins: int
     n_summaries: int
-    log: bool
+    has_log_bins: bool
     noise: NoiseDescription
     n_marginalised: int
 
     def log_lines(self) -> Iterator[str]:
+        """Yield the line that describes the likelihood in the log of a run."""
         yield (
             f"Emulating {self.n_summaries} summaries of {self.n_bins} bins in "
             f"{listing(self.variables, 40)}, from {self.n_nodes} nodes: {self.form}. No correction "
@@ -96,7 +133,11 @@ class EmulatorDescription:
         )
 
     def sentences(self) -> Iterator[str]:
-        bins = f"logarithms of the {self.n_bins} bins" if self.log else f"{self.n_bins} bins"
+        """Yield the sentences of LaTeX that describe the likelihood in a paper."""
+        if self.has_log_bins:
+            bins = f"logarithms of the {self.n_bins} bins"
+        else:
+            bins = f"{self.n_bins} bins"
         summaries = latex.counted(self.n_summaries, "linear combination")
         parameters = latex.counted(len(self.variables), "parameter")
         yield (
@@ -106,11 +147,11 @@ class EmulatorDescription:
         )
         yield "The combinations were chosen with the same simulations, and cross-fitted."
         yield from self.noise.sentences()
-        shape = "Gaussian"
+        distribution = "Gaussian"
         if isinstance(self.form, StudentT):
-            shape = f"Student-$t$ with ${self.form.dof:.0f}$ degrees of freedom"
+            distribution = f"Student-$t$ with ${self.form.dof:.0f}$ degrees of freedom"
         yield (
-            f"The likelihood was a {shape}, and its covariance included the error of the "
+            f"The likelihood was a {distribution}, and its covariance included the error of the "
             "regression at each point."
         )
         if self.n_marginalised:

@@ -1,4 +1,9 @@
-"""The priors of an emulator's parameters, against the range of its nodes."""
+"""Compare the priors of an emulator's parameters with the range of its nodes.
+
+The *nodes* are the simulations from which the emulator was learnt, and its `design` holds their
+range in each parameter. `parameters` are always those of the likelihood, whose names may have a
+prefix. In Cobaya, a parameter of the emulator may be computed from others, and so have no prior.
+"""
 
 from collections.abc import Iterator
 
@@ -12,49 +17,60 @@ from ...findings import Finding
 from ..parameters import Parameters
 from ..prior import Prior
 
-_BEYOND = 0.1  # of a prior's mass: the gaps between few nodes may leave nearly as much
+# This much of a prior's mass may lie outside the nodes' range, since the gaps between few nodes may
+# leave nearly as much.
+_MAX_MASS_OUTSIDE = 0.1
 
 
 def own_parameters(emulator: Emulator, parameters: Parameters) -> Parameters:
-    """Its arguments as the parameters. One that has no prior is uniform over the nodes' range."""
-    given, design = (
-        dict(zip(parameters.names, parameters.prior.distributions, strict=True)),
-        emulator.design,
-    )
-    free, prefix = {}, parameters.prefix
-    for name, log, (low, high) in zip(
+    """Return the emulator's own parameters, each sampled directly unless it is fixed.
+
+    One that has no prior gets a uniform one over the nodes' range, or a log-uniform one if the
+    emulator was learnt in its logarithm.
+    """
+    user_priors = dict(zip(parameters.names, parameters.prior.distributions, strict=True))
+    design = emulator.design
+    distributions = {}
+    for name, is_logarithmic, (low, high) in zip(
         design.names, design.logarithms, design.limits.T, strict=True
     ):
-        if prefix + name not in parameters.fixed:
-            uniform = stats.loguniform(low, high) if log else stats.uniform(low, high - low)
-            free[prefix + name] = given.get(prefix + name) or uniform
-    return Parameters(Prior.of(free), parameters.fixed, prefix)
+        full_name = parameters.prefix + name
+        if full_name in parameters.fixed:
+            continue
+        default = stats.loguniform(low, high) if is_logarithmic else stats.uniform(low, high - low)
+        distributions[full_name] = user_priors.get(full_name) or default
+    return Parameters(Prior.of(distributions), parameters.fixed, parameters.prefix)
 
 
 def beyond_the_nodes(
-    emulator: Emulator, parameters: Parameters, computed: Array | None = None
+    emulator: Emulator, parameters: Parameters, prior_draws: Array | None = None
 ) -> Iterator[Finding]:
-    """A warning, if priors or fixed values lie where the emulator must extrapolate.
+    """Yield one warning if priors or fixed values lie where the emulator must extrapolate.
 
-    `computed` has its arguments at draws from the priors, for those that have no prior themselves.
+    `prior_draws` has the emulator's parameters at random draws from the priors, with the shape
+    (n_draws, n_emulator_params). Without it, the parameters that are computed are not tested.
     """
-    priors = dict(zip(parameters.names, parameters.prior.distributions, strict=True))
-    found = []
+    distributions = dict(zip(parameters.names, parameters.prior.distributions, strict=True))
+    exceeded_ranges = []
     for index, name in enumerate(emulator.design.names):
-        low, high = limits = emulator.design.limits[:, index]
-        if (full_name := parameters.prefix + name) in parameters.fixed:
-            inside = float(low <= parameters.fixed[full_name] <= high)
-        elif full_name in priors:
-            inside = np.ptp(priors[full_name].cdf(limits)) if priors[full_name] else 0
-        elif computed is not None:
-            inside = np.mean((low <= computed[:, index]) & (computed[:, index] <= high))
+        limits = emulator.design.limits[:, index]
+        low, high = limits
+        full_name = parameters.prefix + name
+        if full_name in parameters.fixed:
+            mass_inside = float(low <= parameters.fixed[full_name] <= high)
+        elif full_name in distributions:
+            distribution = distributions[full_name]  # It is None for a flat prior without bounds.
+            mass_inside = np.ptp(distribution.cdf(limits)) if distribution else 0
+        elif prior_draws is not None:
+            values = prior_draws[:, index]
+            mass_inside = np.mean((low <= values) & (values <= high))
         else:
             continue
-        if inside < 1 - _BEYOND:
-            found.append(f"{name} ({low:.3g} to {high:.3g})")
-    if found:
+        if mass_inside < 1 - _MAX_MASS_OUTSIDE:
+            exceeded_ranges.append(f"{name} ({low:.3g} to {high:.3g})")
+    if exceeded_ranges:
         yield Finding(
             "beyond-nodes",
             "For the emulator, the priors reach beyond the range of the nodes in "
-            f"{listing(found)}, where its error cannot be tested.",
+            f"{listing(exceeded_ranges)}, where its error cannot be tested.",
         )

@@ -1,4 +1,8 @@
-"""What a kind of model reads itself from."""
+"""What the reader of each kind of model is given, and what it returns.
+
+A reader turns the option `model` into a `Model`. Most readers use the data set that the other
+options describe, but an emulator reads its own. So the data set is read only when it is asked for.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,8 +14,8 @@ from ...io.loading import OPTIONS, Loader
 from ..models import Model
 
 
-class Loaded(NamedTuple):
-    """A model, the data set that it predicts, and the loader that read that."""
+class LoadedModel(NamedTuple):
+    """A model, the data set that it predicts, and the loader that read the data set's files."""
 
     model: Model
     dataset: Dataset
@@ -20,16 +24,21 @@ class Loaded(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """The options of one likelihood, from Python or from a Cobaya input.
+    """The options of one likelihood, from Python or from Cobaya, with the data that they name.
 
-    Attributes:
-        with_priors: the names in `priors`, without the prefix. None if they are not given.
-        theory_product: returns a function that fetches the product of this name from a theory code.
-            Only Cobaya has one.
+    Attributes
+    ----------
+    options
+        The likelihood's options, by name.
+    names_with_priors
+        The names in the keyword `priors`, without the prefix, or None if that is not given.
+    theory_product
+        A function that takes the name of a theory code's product, and returns the function that
+        fetches that product. It is None outside Cobaya.
     """
 
     options: Mapping[str, Any]
-    with_priors: Sequence[str] | None = None
+    names_with_priors: Sequence[str] | None = None
     theory_product: Callable[[str | None], Callable[..., Any]] | None = None
 
     @property
@@ -39,7 +48,7 @@ class Reading:
 
     @cached_property
     def loader(self) -> Loader:
-        """What reads the data set, and then any further sources."""
+        """The loader that reads the data set, and then any further files, such as templates."""
         return Loader(self.data_options)
 
     @cached_property
@@ -47,6 +56,6 @@ class Reading:
         """The data, with their simulations or their covariance."""
         return self.loader.dataset()
 
-    def with_model(self, model: Model) -> Loaded:
-        """Return a model beside the usual data set."""
-        return Loaded(model, self.dataset, self.loader)
+    def with_model(self, model: Model) -> LoadedModel:
+        """Return a model together with the data set and the loader of these options."""
+        return LoadedModel(model, self.dataset, self.loader)

@@ -1,4 +1,4 @@
-"""From the option `model` to the kind that reads it."""
+"""Find the kind of model that the option `model` names, and have that kind read it."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,11 +8,11 @@ from ..importing import function_named
 from .derivatives import read_derivatives
 from .emulator import read_emulator
 from .functions import BUILT_IN, read_built_in, read_function, read_theory
-from .reading import Loaded, Reading
+from .reading import LoadedModel, Reading
 from .templates import read_templates
 
-# Each reads what follows its name in `model: {name: ...}`.
-KINDS: dict[str, Callable[[Any, Reading], Loaded]] = {
+# Each reader takes what follows the name of its kind in `model: {kind: ...}`.
+KINDS: dict[str, Callable[[Any, Reading], LoadedModel]] = {
     "templates": read_templates,
     "emulator": read_emulator,
     "derivatives": read_derivatives,
@@ -20,30 +20,36 @@ KINDS: dict[str, Callable[[Any, Reading], Loaded]] = {
 }
 
 
-def read_model(option: Any, reading: Reading) -> Loaded:
-    """Return the model that an option names, with its data set."""
-    if function := function_named(option, reading.options.get("python_path")):
+def read_model(option: Any, reading: Reading) -> LoadedModel:
+    """Return the model that the option `model` names, with its data set.
+
+    `reading` holds all the likelihood's options, and reads the data set when that is asked for.
+    """
+    function = function_named(option, reading.options.get("python_path"))
+    if function:
         return read_function(function, reading)
     if isinstance(option, str) and option in BUILT_IN:
         return read_built_in(option, reading)
-    if option is None and reading.theory_product:  # a subclass may still predict
+    if option is None and reading.theory_product:  # A Cobaya subclass may still predict.
         return read_theory(None, reading)
     for kind, read in KINDS.items():
-        if (field := field_of(option, kind)) is not None:
-            return read(field, reading)
-    _ = reading.dataset  # whose faults come first
+        kind_option = field_of(option, kind)
+        if kind_option is not None:
+            return read(kind_option, reading)
+    _ = reading.dataset  # A fault in the data is reported before one in the model.
     raise no_model(option)
 
 
 def field_of(option: Any, kind: str) -> Any:
-    """Return what follows in `model: {kind: ...}`, or None for any other model."""
+    """Return what follows the kind in `model: {kind: ...}`, or None for any other model."""
     return option.get(kind) if isinstance(option, Mapping) and len(option) == 1 else None
 
 
 def no_model(option: Any) -> InputError:
     """Return the error for a `model` that is missing or unknown."""
     problem = "model is missing" if option is None else f"unknown model {option!r}"
-    known = [*BUILT_IN, "package.module:function", *(f"{{{kind}: ...}}" for kind in KINDS)]
+    kinds = [f"{{{kind}: ...}}" for kind in KINDS]
+    choices = [*BUILT_IN, "package.module:function", *kinds]
     return InputError(
-        f"{problem}. Use one of: {', '.join(known)}; or subclass and override predict."
+        f"{problem}. Use one of: {', '.join(choices)}; or subclass and override predict."
     )

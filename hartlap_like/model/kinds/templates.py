@@ -1,4 +1,9 @@
-"""A model that is a sum of templates, each times the parameter of its name."""
+"""A model that is a sum of templates, each times the parameter of its name.
+
+A *template* is a fixed vector with a value for each bin. It may be the mean of the simulations, and
+then the model has noise of its own. A *trial*, which repeats the analysis with new data and
+simulations, draws that noise anew.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -11,7 +16,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ..cost import Cost
 from ..models import Model
-from .reading import Loaded, Reading
+from .reading import LoadedModel, Reading
 
 if TYPE_CHECKING:
     from ..data_likelihood import DataLikelihood
@@ -19,30 +24,46 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class TemplateModel(Model):
-    """A sum of templates. Those of the parameters `of_the_mean` are the simulations' mean."""
+    """A sum of templates, whose amplitudes are the model's parameters.
 
-    of_the_mean: tuple[str, ...] = ()
+    Attributes
+    ----------
+    mean_params
+        The names of the parameters whose template is the mean of the simulations.
+    """
+
+    mean_params: tuple[str, ...] = ()
 
     @property
     def noisy_parts(self) -> tuple[str, ...]:
-        return ("the simulations' mean",) if self.of_the_mean else ()
+        """The names of the model's parts that come from simulations."""
+        return ("the simulations' mean",) if self.mean_params else ()
 
-    def noise_share(self, experiment: "DataLikelihood", arguments: Mapping[str, float]) -> float:
-        amplitude = sum(arguments[name] for name in self.of_the_mean) if self.of_the_mean else 1
-        return amplitude**2 * super().noise_share(experiment, arguments)
+    def noise_fraction(self, experiment: "DataLikelihood", arguments: Mapping[str, float]) -> float:
+        """Return the variance of the model's noise at these arguments, over that of the data.
 
-    def redrawn(
+        It is that of the simulations' mean, times the square of the mean's total amplitude.
+        """
+        amplitude = sum(arguments[name] for name in self.mean_params) if self.mean_params else 1
+        return amplitude**2 * super().noise_fraction(experiment, arguments)
+
+    def redraw(
         self, experiment: "DataLikelihood", mean_error: Array, rng: np.random.Generator
     ) -> Self:
-        return self.plus(partial(_sum, dict.fromkeys(self.of_the_mean, mean_error)))
+        """Return the model with `mean_error` added to each template that is the mean."""
+        template_errors = dict.fromkeys(self.mean_params, mean_error)
+        return self.plus(partial(_weighted_sum, template_errors))
 
     def predicting_with(self, function: Callable[..., Any]) -> Self:
-        # What a subclass makes of the mean is not known, so no trial can change it.
-        return replace(super().predicting_with(function), of_the_mean=())
+        """Return the model with the `predict` of a Cobaya subclass in place of its function.
+
+        What the subclass makes of the simulations' mean is not known, so no trial can change it.
+        """
+        return replace(super().predicting_with(function), mean_params=())
 
 
-def read_templates(sources: Any, reading: Reading) -> Loaded:
-    """Read `model: {templates: sources}`."""
+def read_templates(sources: Any, reading: Reading) -> LoadedModel:
+    """Read `model: {templates: sources}`, where `sources` has each parameter's template."""
     if not (isinstance(sources, Mapping) and sources):
         raise InputError("unknown model: write templates as {templates: {name: source}}.")
     dataset = reading.dataset
@@ -51,17 +72,18 @@ def read_templates(sources: Any, reading: Reading) -> Loaded:
         str(name): loader.template(f"template '{name}'", source, dataset)
         for name, source in sources.items()
     }
-    means = tuple(str(name) for name, source in sources.items() if loader.means_mean(source))
-    n_averaged = dataset.n_averaged if means else None
+    mean_params = tuple(str(name) for name, source in sources.items() if loader.means_mean(source))
+    n_averaged = dataset.n_averaged if mean_params else None  # It is None for resamples too.
     model = TemplateModel(
-        partial(_sum, templates),
-        tuple(templates),
+        partial(_weighted_sum, templates),
+        required=tuple(templates),
         cost=Cost.VECTORISED,
         n_averaged=n_averaged,
-        of_the_mean=means if n_averaged else (),
+        mean_params=mean_params if n_averaged else (),
     )
     return reading.with_model(model)
 
 
-def _sum(templates: Mapping[str, Array], /, **amplitudes: Any) -> Any:
+def _weighted_sum(templates: Mapping[str, Array], /, **amplitudes: Any) -> Any:
+    """Return the sum of the templates, each times the amplitude of its name."""
     return sum(amplitudes[name] * template for name, template in templates.items())
