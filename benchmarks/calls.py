@@ -12,7 +12,7 @@ from scipy.linalg import blas
 
 from hartlap_like.arrays import Array
 from hartlap_like.cobaya.likelihood import experiment_of
-from hartlap_like.cobaya.posterior import ModelEvaluator, posterior_of
+from hartlap_like.cobaya.posterior import ModelEvaluator, build_posterior
 from hartlap_like.model import toy
 from hartlap_like.model.rows import evaluate_batch
 
@@ -62,7 +62,7 @@ def measure(seeds: range) -> Iterator[Row]:
             rng = np.random.default_rng(seed)
             (ours, theirs) = _models(p, rng)
             points = rng.normal(size=(32, 2))
-            batch = partial(evaluate_batch, posterior_of(ModelEvaluator(ours)))
+            batch = partial(evaluate_batch, build_posterior(ModelEvaluator(ours)))
             triangle = experiment_of(ours.likelihood[LIKE]).dataset.covariance.whiten.matrix
             np.testing.assert_allclose(_each(ours, points), _each(theirs, points), rtol=1e-8)
             np.testing.assert_allclose(-batch(points).rows[:, 1], _each(theirs, points), rtol=1e-8)

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from hartlap_like.audience import addressing, worded
+from hartlap_like.audience import messages_for, word_for_audience
 from hartlap_like.findings import catalogue
 
 PAGE = Path(__file__).parent / "guides" / "troubleshooting.md"
@@ -17,7 +17,7 @@ def table(stage: str) -> str:
     lines = ["| Code | Cause | Advice |", "|---|---|---|"]
     for code, entry in sorted(catalogue().items()):
         if entry.stage == stage:
-            advice = re.sub(r"(--[a-z-]+)", r"`\1`", worded(entry.advice))
+            advice = re.sub(r"(--[a-z-]+)", r"`\1`", word_for_audience(entry.advice))
             link = f" [More]({entry.see})." if entry.see else ""
             lines.append(f"| `{code}` | {entry.cause} | {advice}{link} |")
     return "\n".join(lines)
@@ -28,7 +28,7 @@ def page() -> str:
     text = PAGE.read_text(encoding="utf-8")
     before = text.partition(START)[0]
     after = text.partition(END)[2]
-    with addressing("shell"):
+    with messages_for("shell"):
         sections = [f"## {heading}\n\n{table(stage)}" for stage, heading in HEADINGS.items()]
     return before + "\n\n".join([START, *sections, END]) + after
 

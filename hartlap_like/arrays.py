@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .axes import Axis, Labels, are_default_labels, first_distinct, magnitude_of, unit_of
-from .errors import InputError, blaming
+from .errors import InputError, error_prefix
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -56,7 +56,7 @@ class LabelledArray(NamedTuple):
     rows: Labels = None
 
 
-class Columns(NamedTuple):
+class MixedColumns(NamedTuple):
     """A user's table, whose columns may hold numbers, vectors or words.
 
     Attributes
@@ -71,10 +71,10 @@ class Columns(NamedTuple):
 
     names: tuple[str, ...]
     cells: Sequence[np.ndarray]
-    rows: Labels = None
+    row_labels: Labels = None
 
 
-def described(values: Any) -> LabelledArray:
+def as_labelled_array(values: Any) -> LabelledArray:
     """Split any array, list or table into its numbers, labels and units.
 
     `np.asarray` would drop the labels, units and masks. Here a masked or missing value becomes
@@ -101,8 +101,8 @@ def described(values: Any) -> LabelledArray:
     if names:
         table = _describe_columns(names, [values[name] for name in names], None)
         if hasattr(values, "table"):  # One row of astropy's has its units in its table's columns.
-            empty_table = described(values.table[:0])
-            return table._replace(axis=table.axis.or_else(empty_table.axis))
+            empty_table = as_labelled_array(values.table[:0])
+            return table._replace(axis=table.axis.with_fallback(empty_table.axis))
         return table
 
     unit = unit_of(values)
@@ -110,7 +110,7 @@ def described(values: Any) -> LabelledArray:
     return LabelledArray(_missing_as_nan(numbers), Axis(None, (unit,)))
 
 
-def mixed_columns(table: Any) -> Columns | None:
+def mixed_columns(table: Any) -> MixedColumns | None:
     """Return the columns of a table in which some column holds words, dates or vectors.
 
     The result is None for a table with one number in every cell, and for what is no table.
@@ -119,12 +119,14 @@ def mixed_columns(table: Any) -> Columns | None:
         if _has_only_real_columns(table):
             return None
         cells = [_missing_as_nan(column) for _, column in table.items()]
-        columns = Columns(_as_labels(table.columns), cells, _as_labels(table.index))
+        columns = MixedColumns(_as_labels(table.columns), cells, _as_labels(table.index))
     else:
         names = _column_names(table)
         if not names:
             return None
-        columns = Columns(_as_labels(names), [described(table[name]).values for name in names])
+        columns = MixedColumns(
+            _as_labels(names), [as_labelled_array(table[name]).values for name in names]
+        )
 
     if not all(column.ndim for column in columns.cells):  # a single record
         return None
@@ -133,11 +135,11 @@ def mixed_columns(table: Any) -> Columns | None:
     return columns
 
 
-def real(subject: str, values: Any) -> LabelledArray:
+def as_real_labelled_array(subject: str, values: Any) -> LabelledArray:
     """Return real numbers in double precision, with their labels and units. Refuse complex ones."""
     try:
-        with blaming(subject):
-            array, axis, rows = described(values)
+        with error_prefix(subject):
+            array, axis, rows = as_labelled_array(values)
         if array.dtype.kind != "c":
             return LabelledArray(array.astype(float, copy=False), axis, rows)
     except InputError:
@@ -149,13 +151,13 @@ def real(subject: str, values: Any) -> LabelledArray:
     raise InputError(f"{subject} is complex. Give its real part, or both parts as separate bins.")
 
 
-def real_array(subject: str, values: Any, axis: Axis) -> Array:
+def as_aligned_array(subject: str, values: Any, axis: Axis) -> Array:
     """Return real numbers whose last axis has been put in the order and the units of `axis`."""
     if type(values) is np.ndarray and values.dtype == float:
         return values
-    labelled = real(subject, values)
-    with blaming(subject):
-        return axis.conformed(labelled.values, labelled.axis)
+    labelled = as_real_labelled_array(subject, values)
+    with error_prefix(subject):
+        return axis.align(labelled.values, labelled.axis)
 
 
 def as_prediction(subject: str, values: Any, axis: Axis) -> np.ndarray:
@@ -166,16 +168,16 @@ def as_prediction(subject: str, values: Any, axis: Axis) -> np.ndarray:
     if type(values) is np.ndarray and values.dtype == float:
         return values
     try:
-        with blaming(subject):
-            array, array_axis, _ = described(values)
-            return axis.conformed(array, array_axis) if array.dtype.kind in "fiu" else array
+        with error_prefix(subject):
+            array, array_axis, _ = as_labelled_array(values)
+            return axis.align(array, array_axis) if array.dtype.kind in "fiu" else array
     except InputError:
         raise
     except ValueError:  # The pieces have unequal lengths.
         return np.array(values, dtype=object)
 
 
-def plain(value: Any, leaf: Callable[[Any], Any] = lambda value: value) -> Any:
+def to_builtin_types(value: Any, leaf: Callable[[Any], Any] = lambda value: value) -> Any:
     """Return a nested value in Python's built-in types, as JSON and YAML need it.
 
     Arrays and tuples become lists, and keys and paths become text. The function `leaf` is applied
@@ -184,9 +186,9 @@ def plain(value: Any, leaf: Callable[[Any], Any] = lambda value: value) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = np.asarray(value).tolist()
     if isinstance(value, Mapping):
-        return {str(key): plain(item, leaf) for key, item in value.items()}
+        return {str(key): to_builtin_types(item, leaf) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item, leaf) for item in value]
+        return [to_builtin_types(item, leaf) for item in value]
     return leaf(str(value) if isinstance(value, Path) else value)
 
 
@@ -222,13 +224,13 @@ def _describe_list(items: Sequence[Any]) -> LabelledArray:
     All rows are put in the order of the first that has labels, and in the units of the first that
     has units.
     """
-    parts = [described(item) for item in items]
+    parts = [as_labelled_array(item) for item in items]
     if parts[0].values.ndim == 0:
         units = tuple(part.axis.units[0] for part in parts)
         numbers = [part.values[()] for part in parts]
         return LabelledArray(_missing_as_nan(numbers), Axis(None, units))
-    axis = reduce(Axis.or_else, (part.axis for part in parts))
-    return LabelledArray(np.array([axis.conformed(part.values, part.axis) for part in parts]), axis)
+    axis = reduce(Axis.with_fallback, (part.axis for part in parts))
+    return LabelledArray(np.array([axis.align(part.values, part.axis) for part in parts]), axis)
 
 
 def _describe_columns(names: Iterable[Any], columns: Sequence[Any], rows: Labels) -> LabelledArray:
@@ -237,7 +239,7 @@ def _describe_columns(names: Iterable[Any], columns: Sequence[Any], rows: Labels
     If `rows` is missing or only counts from 0, the first column of distinct words labels the rows.
     """
     labels = _as_labels(names)
-    parts = [described(column) for column in columns]
+    parts = [as_labelled_array(column) for column in columns]
     numeric_labels = []
     numeric_parts = []
     for label, part in zip(labels, parts, strict=True):

@@ -47,7 +47,7 @@ _audience: ContextVar[Audience | None] = ContextVar("audience", default=None)
 
 
 @contextmanager
-def addressing(audience: Audience) -> Iterator[None]:
+def messages_for(audience: Audience) -> Iterator[None]:
     """Word messages for this audience inside a block, unless an outer block has chosen one."""
     token = _audience.set(_audience.get() or audience)
     try:
@@ -56,7 +56,7 @@ def addressing(audience: Audience) -> Iterator[None]:
         _audience.reset(token)
 
 
-def worded(message: str) -> str:
+def word_for_audience(message: str) -> str:
     """Return a message in the words of the present audience, which is Python by default.
 
     >>> worded("Raise --max-calls, or run `hartlap-like null-test`.")

@@ -43,7 +43,7 @@ class Axis:
     units: tuple[Any, ...] = (None,)
 
     @classmethod
-    def joined(cls, parts: Sequence["Axis"], lengths: Sequence[int]) -> "Axis":
+    def from_parts(cls, parts: Sequence["Axis"], lengths: Sequence[int]) -> "Axis":
         """Return the axis of vectors of these lengths, put end to end.
 
         It has labels only if every bin has one, and all are distinct.
@@ -70,17 +70,17 @@ class Axis:
         """Return one unit for each bin, by repeating a unit that stands for all."""
         return self.units * n_bins if len(self.units) == 1 else self.units
 
-    def at(self, indices: Any) -> "Axis":
+    def subset(self, indices: Any) -> "Axis":
         """Return the axis of the bins with these indices."""
         units = self.units if len(self.units) == 1 else tuple(self.units[i] for i in indices)
         labels = tuple(self.labels[i] for i in indices) if self.labels else self.labels
         return Axis(labels, units)
 
-    def or_else(self, other: "Axis") -> "Axis":
+    def with_fallback(self, other: "Axis") -> "Axis":
         """Return this axis, with the labels or the units of `other` where it has none."""
         return Axis(self.labels or other.labels, self.units if self.has_units else other.units)
 
-    def to_the(self, power: float) -> "Axis":
+    def raised_to(self, power: float) -> "Axis":
         """Return this axis with its unit raised to a power, such as 2 for a covariance.
 
         Bins in different units are refused, since a matrix in one unit cannot describe them.
@@ -95,7 +95,7 @@ class Axis:
             )
         return Axis(self.labels, (self.units[0] ** power,))
 
-    def order(self, labels: Labels) -> NDArray[np.intp] | None:
+    def order_of_labels(self, labels: Labels) -> NDArray[np.intp] | None:
         """Return the indices that put an array with these `labels` in the order of this axis.
 
         The result is None if the array is to be matched by position. Labels that contradict
@@ -127,15 +127,15 @@ class Axis:
             )
         return None
 
-    def conformed(self, values: np.ndarray, values_axis: "Axis") -> np.ndarray:
+    def align(self, values: np.ndarray, values_axis: "Axis") -> np.ndarray:
         """Return an array of shape (..., n_bins) in the order and the units of this axis.
 
         `values_axis` has the labels and units in which the array comes.
         """
-        order = self.order(values_axis.labels)
+        order = self.order_of_labels(values_axis.labels)
         if order is not None:
             values = values[..., order]
-            values_axis = values_axis.at(order)
+            values_axis = values_axis.subset(order)
         if not values_axis.has_units:
             return values
 
@@ -145,10 +145,10 @@ class Axis:
         n_units = max(unit_counts)
         old_units = values_axis.units_per_bin(n_units)
         conversions = list(zip(old_units, self.units_per_bin(n_units), strict=True))
-        factors = {conversion: factor(*conversion) for conversion in set(conversions)}
+        factors = {conversion: conversion_factor(*conversion) for conversion in set(conversions)}
         return values * np.array([factors[conversion] for conversion in conversions]).squeeze()
 
-    def conformed_matrix(
+    def align_matrix(
         self, values: np.ndarray, column_axis: "Axis", row_labels: Labels, power: int = 2
     ) -> np.ndarray:
         """Return variances or a covariance in the order and the units of this axis.
@@ -170,15 +170,15 @@ class Axis:
             elif _casefolded(row_labels).isdisjoint(_casefolded(column_axis.labels)):
                 column_axis = Axis(row_labels, column_axis.units)
 
-        wanted = self.or_else(Axis(column_axis.labels))
-        row_order = wanted.order(row_labels) if is_square else None
+        wanted = self.with_fallback(Axis(column_axis.labels))
+        row_order = wanted.order_of_labels(row_labels) if is_square else None
         if row_order is not None:
             values = values[row_order]
         if column_axis.has_units:
-            wanted = wanted.to_the(power)
-        return wanted.conformed(values, column_axis)
+            wanted = wanted.raised_to(power)
+        return wanted.align(values, column_axis)
 
-    def weights_for(self, values: np.ndarray, column_axis: "Axis", rows: Labels) -> np.ndarray:
+    def align_weights(self, values: np.ndarray, column_axis: "Axis", rows: Labels) -> np.ndarray:
         """Return weights of shape (n_bins,) or (n_bins, n_columns) in the order of this axis.
 
         `column_axis` describes their last axis, and `rows` has the labels of a matrix's rows.
@@ -186,7 +186,7 @@ class Axis:
         """
         if any(unit is not None and _scale_between(unit, "") != 1 for unit in column_axis.units):
             raise InputError("it has a unit. Give plain numbers, which keep the data's unit.")
-        order = self.order(column_axis.labels if values.ndim == 1 else rows)
+        order = self.order_of_labels(column_axis.labels if values.ndim == 1 else rows)
         return values if order is None else values[order]
 
 
@@ -213,7 +213,7 @@ def is_convertible(unit: Any, wanted: Any) -> bool:
     return _scale_between(unit, wanted) is not None
 
 
-def factor(unit: Any, wanted: Any) -> float:
+def conversion_factor(unit: Any, wanted: Any) -> float:
     """Return the factor that converts numbers from `unit` to the unit `wanted`.
 
     If either is None the factor is 1. But a unit such as per cent is refused beside no unit,

@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from .audience import worded
+from .audience import word_for_audience
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -35,11 +35,11 @@ class InputError(ValueError):
     def __init__(self, message: str = "", *details: object) -> None:
         # A message names flags and commands. For a caller in Python they become keywords and
         # functions.
-        super().__init__(worded(str(message)), *details)
+        super().__init__(word_for_audience(str(message)), *details)
 
 
 @contextmanager
-def blaming(culprit: str) -> Iterator[None]:
+def error_prefix(culprit: str) -> Iterator[None]:
     """Put the name of an option or a file before any `InputError` raised inside."""
     try:
         yield
@@ -54,12 +54,12 @@ def listing(items: Iterable[Any], most: int = 12) -> str:
     return ", ".join(words[:most]) + ending
 
 
-def naming(params: Mapping[str, float], digits: int = 8) -> str:
+def format_point(params: Mapping[str, float], digits: int = 8) -> str:
     """Format a point in parameter space for a message, as in "a = 1, b = 2.5"."""
     return ", ".join(f"{name} = {value:.{digits}g}" for name, value in params.items())
 
 
-def told_apart(old: float, new: float) -> tuple[str, str]:
+def format_distinctly(old: float, new: float) -> tuple[str, str]:
     """Format two numbers for a message, with one digit more than it takes to tell them apart.
 
     >>> told_apart(10000002.31, 10000002.81)
@@ -131,7 +131,7 @@ def whole_number(option: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def real_number(option: str, value: Any) -> float:
+def nonnegative_number(option: str, value: Any) -> float:
     """Return an option's value, which must be finite and not negative. An integer stays an int."""
     if not (is_number(value) and 0 <= value < math.inf):
         raise InputError(f"{option} must be a number, 0 or more; got {value!r}.")

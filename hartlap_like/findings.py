@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import yaml
 
-from .audience import worded
-from .parallel import is_main
+from .audience import word_for_audience
+from .parallel import is_main_process
 
 _LOG = logging.getLogger("hartlap_like")
 
@@ -90,7 +90,7 @@ class Finding:
 
     def __str__(self) -> str:
         """Return the whole warning, worded for the command line or for a caller in Python."""
-        return worded(f"[{self.code}] {self.text} {self.advice}")
+        return word_for_audience(f"[{self.code}] {self.text} {self.advice}")
 
     def about(self, subject: str) -> "Finding":
         """Return the same finding, with the name of a likelihood, test or chain before it."""
@@ -126,7 +126,7 @@ def collect(findings: Iterable[Finding]) -> None:
 
 def report(finding: Finding, log: logging.Logger = _LOG) -> None:
     """Log a finding, once for all MPI ranks, and collect it unless its code is marked `handled`."""
-    if is_main():
+    if is_main_process():
         log.warning("%s", str(finding))
     if not catalogue()[finding.code].handled:
         collect([finding])

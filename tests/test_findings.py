@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import hartlap_like as hl
-from hartlap_like.audience import FLAGS, worded
+from hartlap_like.audience import FLAGS, word_for_audience
 from hartlap_like.findings import catalogue
 
 from helpers import EMCEE, TOP, command, long, report, said
@@ -61,7 +61,7 @@ def test_every_flag_that_a_message_names_is_known():
 
 @pytest.mark.parametrize("name", ["mocks--force.txt", "./--output", "--truth.txt", "--truthful"])
 def test_a_users_file_name_stays_as_it_is(name):
-    assert worded(f"there is no file {name}") == f"there is no file {name}"
+    assert word_for_audience(f"there is no file {name}") == f"there is no file {name}"
 
 
 @pytest.mark.parametrize("study", [long(name) if name == "compare" else name for name in STUDIES])

@@ -87,8 +87,8 @@ def value_at(model, point):
 PROBE = Probe(
     evaluate=value_at,
     candidates=lambda: np.arange(1.0, 5)[:, None],
-    count=4,
-    parameters=["a"],
+    n_points=4,
+    param_names=["a"],
     value_names=["y"],
     tolerances=lambda values: np.full(values.shape, 0.01),
 )

@@ -9,10 +9,10 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from ..audience import addressing
+from ..audience import messages_for
 from ..errors import InputError
 from ..logs import logging_restored
-from ..parallel import is_main
+from ..parallel import is_main_process
 from .parser import build_parser
 
 _PROGRESS_LOGGER = "hartlap_like.progress"
@@ -22,7 +22,7 @@ _INTERRUPTED_STATUS = 130
 _STUDIES_SHARED_BY_RANKS = ("coverage", "significance")
 
 
-@addressing("shell")
+@messages_for("shell")
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand, and return the exit status.
 
@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"hartlap-like {command}: {error}", file=sys.stderr)
         return 1
 
-    if study_name not in _STUDIES_SHARED_BY_RANKS or is_main():
+    if study_name not in _STUDIES_SHARED_BY_RANKS or is_main_process():
         with suppress(BrokenPipeError):  # A reader such as `head` may close the pipe early.
             print(result.as_json() if as_json else result, flush=True)
     return 0

@@ -23,16 +23,16 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError, is_number, listing
 from ..findings import Finding
-from ..mcmc.roots import CHAIN_FILE, files_named, getdist_file, is_marked, start_of
-from ..mcmc.rows import COARSEST_STEP, digits_of, rounding_step
+from ..mcmc.roots import CHAIN_FILE, file_name_start, files_named, getdist_file, is_marked
+from ..mcmc.rows import MAX_LOG_POST_ROUNDING, detect_digits, rounding_step
 from ..model import record
 from ..model.columns import FIRST_PARAMETER, WEIGHT, getdist_name
-from ..stats.circular import continuous
+from ..stats.circular import unwrap_periodic
 from ..stats.weights import effective_sample_size
 from .describing import column_names, empty_samples, fill_samples, original_name, sampled_names
-from .inputs import has_burn_in, load, updated_input
+from .inputs import find_updated_input, has_burn_in, load_stored_input
 
-UNKNOWN_START = Finding(
+UNKNOWN_BURN_IN = Finding(
     "unknown-burn-in",
     "it comes from `post`, and the run before that is not beside it, so any burn-in is still in "
     "it.",
@@ -64,7 +64,7 @@ class ChainFiles:
         The fraction of each table that is burn-in. It has not been removed.
     info : dict
         The updated input. It is empty for the chains of older codes.
-    unknown_start : bool
+    is_burn_in_unknown : bool
         Whether nothing tells if the rows begin with a burn-in.
     """
 
@@ -74,7 +74,7 @@ class ChainFiles:
     tables: list[Array]
     burn_in: float
     info: Mapping[str, Any]
-    unknown_start: bool
+    is_burn_in_unknown: bool
 
     @classmethod
     def read(cls, root: str, burn_in: float | None = None) -> "ChainFiles":
@@ -84,9 +84,9 @@ class ChainFiles:
         """
         if burn_in is not None and not (is_number(burn_in) and 0 <= burn_in < 1):
             raise InputError(f"--burn-in must be a fraction from 0 to below 1; got {burn_in}.")
-        prefix = prefix_of(root)
+        prefix = absolute_prefix(root)
         paths = _find_chain_files(prefix)
-        input_path = updated_input(prefix)
+        input_path = find_updated_input(prefix)
         if not paths and input_path is None:
             raise InputError(
                 f"no chain can be read at the root {root}. Give a run's `output`, without .1.txt."
@@ -101,7 +101,7 @@ class ChainFiles:
 
         with open(paths[0], encoding="utf-8") as file:
             header = file.readline()
-        info = load(input_path) if input_path else {}
+        info = load_stored_input(input_path) if input_path else {}
         columns = _parse_header(header, info) if header.startswith("#") else []
         require_distinct_columns(root, columns[FIRST_PARAMETER:])
         if info and columns:
@@ -118,7 +118,7 @@ class ChainFiles:
                 findings.append(finding.about(name) if len(likelihoods) > 1 else finding)
         return findings
 
-    def samples(self, tables: list[Array], burn_in: float = 0) -> Any:
+    def getdist_samples(self, tables: list[Array], burn_in: float = 0) -> Any:
         """Return getdist's samples of these tables, with the run's names, labels and ranges.
 
         The fraction `burn_in` of each table is dropped. getdist's own `loadMCSamples` is not used,
@@ -139,14 +139,14 @@ class ChainFiles:
         return self._empty_samples().ranges
 
     def getdist_names(self, columns: Sequence[str]) -> list[str]:
-        """Return the names that these columns have in `samples` and `ranges`."""
+        """Return the names that these columns have in `getdist_samples` and `ranges`."""
         return [getdist_name(original_name(self.info, column)) for column in columns]
 
     def n_digits(self, column: int) -> int:
         """Return how many significant digits are needed to write a column without loss."""
-        return digits_of(self.tables[0][:_N_ROWS_FOR_DIGITS, column])
+        return detect_digits(self.tables[0][:_N_ROWS_FOR_DIGITS, column])
 
-    def require_resolved(self, column: int) -> None:
+    def require_enough_digits(self, column: int) -> None:
         """Refuse a column of logarithms whose digits a large constant has used up.
 
         The file rounds such values too coarsely for weights to be computed from them.
@@ -154,14 +154,14 @@ class ChainFiles:
         values = self.tables[0][:, column]
         finite_values = np.nan_to_num(values, posinf=0, neginf=0)
         step = rounding_step(finite_values, self.n_digits(column))
-        if step > COARSEST_STEP:
+        if step > MAX_LOG_POST_ROUNDING:
             raise InputError(
                 f"the chain {self.root} has values near {values[0]:.3g} in its column "
                 f"{column + 1}, and rounds them to steps of {step:g}, so they give no weights. "
                 "Subtract the constant from ln L, and sample anew."
             )
 
-    def widths(self, names: list[str]) -> Array:
+    def prior_widths(self, names: list[str]) -> Array:
         """Return the width of each parameter's prior, which is infinite if a bound is missing."""
         ranges = self.ranges
         bounds = [
@@ -170,7 +170,7 @@ class ChainFiles:
         lower, upper = np.array(bounds, float).T  # A missing bound becomes NaN.
         return np.nan_to_num(upper - lower, nan=np.inf)
 
-    def efficiency(self, names: list[str]) -> float:
+    def autocorrelation_efficiency(self, names: list[str]) -> float:
         """Return the fraction of the weights' effective sample size that autocorrelation leaves.
 
         It is that of the worst of these parameters, measured on the end of the longest file.
@@ -181,7 +181,7 @@ class ChainFiles:
         weights = rows[:, WEIGHT]
         points = rows[:, [self.columns.index(name) for name in names]]
         # A periodic parameter must not jump where its period is cut.
-        points = continuous(points, self.getdist_names(names), self.ranges, weights)
+        points = unwrap_periodic(points, self.getdist_names(names), self.ranges, weights)
         samples = getdist.chains.WeightedSamples(samples=points, weights=weights)
         lowest_ess = min(samples.getEffectiveSamples(index) for index in range(len(names)))
         return float(min(lowest_ess / effective_sample_size(weights), 1))
@@ -193,14 +193,14 @@ class ChainFiles:
         ROOT.paramnames that this package did not write.
         """
         settings = {"ignore_rows": burn_in}
-        names_file = getdist_file(start_of(self.prefix), "paramnames")
+        names_file = getdist_file(file_name_start(self.prefix), "paramnames")
         if not self.info or (names_file.exists() and not is_marked(names_file)):
             return getdist.MCSamples(self.prefix, settings=settings)
         names = self.columns[FIRST_PARAMETER:] or column_names(self.info)
         return empty_samples(self.info, names, settings)
 
 
-def prefix_of(root: str) -> str:
+def absolute_prefix(root: str) -> str:
     """Return a root as an absolute path. One that is a folder ends in a slash, as getdist needs."""
     path = os.path.abspath(os.path.expanduser(root))
     if root.endswith(("/", os.sep, "/.")):
@@ -225,8 +225,8 @@ def _find_chain_files(prefix: str) -> list[str]:
 
     Cobaya's names are tried first if the run has an updated input, and older codes' names if not.
     """
-    cobaya_files = _matching_files(prefix, start_of(prefix), CHAIN_FILE)
-    if updated_input(prefix):
+    cobaya_files = _matching_files(prefix, file_name_start(prefix), CHAIN_FILE)
+    if find_updated_input(prefix):
         return cobaya_files or _matching_files(prefix, prefix, r"\.txt")
     return _matching_files(prefix, prefix, r"(_\d+)?\.txt") or cobaya_files
 
@@ -247,7 +247,7 @@ def _has_another_root(path: Path, prefix: str) -> bool:
     if stem != prefix:
         return os.path.exists(f"{stem}.paramnames")
     numbered = re.fullmatch(r"(.*)\.\d+", stem)
-    return bool(numbered and updated_input(numbered[1]))
+    return bool(numbered and find_updated_input(numbered[1]))
 
 
 def _read_rows(path: str) -> Array:

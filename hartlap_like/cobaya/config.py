@@ -22,12 +22,12 @@ from ..errors import InputError, listing, one_of
 from ..findings import Finding, collecting, report
 from ..model.experiment import Experiment
 from ..model.posterior import Posterior
-from ..model.settings import Settings
-from ..sampler.standalone import is_of_experiments
-from .inputs import updated_input
+from ..model.settings import CorrectionSettings
+from ..sampler.standalone import is_standalone_description
+from .inputs import find_updated_input
 from .likelihood import HartlapLikelihood, experiment_of, has_custom_logp, reload_simulations
 from .parameters import require_valid_priors
-from .posterior import ModelEvaluator, posterior_of
+from .posterior import ModelEvaluator, build_posterior
 from .reporting import building_for_study
 
 
@@ -73,7 +73,7 @@ class Config:
         return cls(info, file)
 
     @cached_property
-    def updated(self) -> dict[str, Any]:
+    def updated_info(self) -> dict[str, Any]:
         """The input with every default filled in, including the defaults of its classes."""
         return update_info(self.info)
 
@@ -85,29 +85,29 @@ class Config:
 
     def sampler_class(self, name: str) -> type:
         """Return the class of an entry in the `sampler` block."""
-        python_path = self.updated["sampler"][name].get("python_path")
+        python_path = self.updated_info["sampler"][name].get("python_path")
         return get_component_class(name, "sampler", python_path)
 
     def likelihood_class(self, name: str) -> type:
         """Return the class of an entry in the `likelihood` block, however the input names it."""
-        options = self.updated["likelihood"][name]
+        options = self.updated_info["likelihood"][name]
         external = options.get("external")
         if external is not None:
             return external if isinstance(external, type) else type(external)
         python_path = options.get("python_path")
         return get_component_class(name, "likelihood", python_path, options.get("class"))
 
-    def names_of(self, classes: Any) -> list[str]:
+    def likelihood_names(self, classes: Any) -> list[str]:
         """Return the names of the likelihoods that derive from a class, or a tuple of classes."""
-        names = self.updated["likelihood"]
+        names = self.updated_info["likelihood"]
         return [name for name in names if issubclass(self.likelihood_class(name), classes)]
 
-    def choose(self, name: str | None) -> str:
+    def choose_likelihood(self, name: str | None) -> str:
         """Return the name of the `HartlapLikelihood` that the user means.
 
         `name` may be None if the input has only one.
         """
-        names = self.names_of(HartlapLikelihood)
+        names = self.likelihood_names(HartlapLikelihood)
         if not names:
             raise InputError("the input has no hartlap_like.HartlapLikelihood. Add one.")
         if name is None and len(names) > 1:
@@ -127,14 +127,18 @@ class Config:
             # The finding is only logged here. The experiment carries it to the study's result.
             with collecting():
                 report(finding)
-            experiment = experiment.but(set_up_findings=[*experiment.set_up_findings, finding])
-        return experiment.with_settings(chosen=self._is_correction_chosen(name))
+            experiment = experiment.with_parts(
+                set_up_findings=[*experiment.set_up_findings, finding]
+            )
+        return experiment.with_settings(is_correction_named=self._is_correction_chosen(name))
 
     @cached_property
     def posterior(self) -> Posterior:
         """The posterior of all the input's likelihoods and priors."""
-        experiments = {name: self.experiment(name) for name in self.names_of(HartlapLikelihood)}
-        return posterior_of(ModelEvaluator(self.model), experiments)
+        experiments = {
+            name: self.experiment(name) for name in self.likelihood_names(HartlapLikelihood)
+        }
+        return build_posterior(ModelEvaluator(self.model), experiments)
 
     def with_options(self, name: str, options: Mapping[str, Any]) -> "Config":
         """Return a copy of the input in which one likelihood has these options set."""
@@ -153,10 +157,10 @@ class Config:
         Unlike in a run, each `HartlapLikelihood` keeps its simulations, and its covariance need not
         have an inverse.
         """
-        info = deepcopy_where_possible(self.updated)
+        info = deepcopy_where_possible(self.updated_info)
         require_valid_priors(info.get("params") or {})
         keywords = {key: info.get(key) for key in ("packages_path", "timing")}
-        for name in self.names_of(HartlapLikelihood):
+        for name in self.likelihood_names(HartlapLikelihood):
             options = info["likelihood"][name]
             if not _is_built_already(options):
                 likelihood = _build_with_simulations(
@@ -172,7 +176,7 @@ class Config:
 
         The choice may be in the input, or in the code or the defaults of the user's subclass.
         """
-        if self.model.likelihood[name].correction != Settings.correction:
+        if self.model.likelihood[name].correction != CorrectionSettings.correction:
             return True
         entry = self.info["likelihood"][name]
         if isinstance(entry, Mapping) and "correction" in entry:
@@ -220,9 +224,9 @@ def _find_yaml_file(name: str) -> Path:
     path = Path(name)
     if path.suffix.lower() in (".yaml", ".yml") and path.is_file():
         return path
-    run_input = updated_input(name)
+    run_input = find_updated_input(name)
     if run_input:
-        if is_of_experiments(run_input):
+        if is_standalone_description(run_input):
             raise InputError(
                 f"the chain {name} was sampled from Python, and has no Cobaya input. Call this "
                 "study from Python too, with its experiments."

@@ -25,8 +25,8 @@ from ..findings import Finding, report
 from ..model import record
 from ..model.columns import chi2_name
 from ..model.external import ExternalTerm
-from ..model.settings import Settings
-from ..model.walls import or_forbidden
+from ..model.settings import CorrectionSettings
+from ..model.walls import minus_inf_at_wall
 from ..stats.corrections import applied_form, corrected_form, correction_named
 from ..stats.forms import Form
 from . import wiring, wrapped_object
@@ -133,7 +133,7 @@ class CorrectedLikelihood(Documented, Likelihood):
         self._findings: list[Finding] = []
         with set_up_step(self.log, self._findings):
             ((wrapped_name, wrapped_options),) = _wrapped_block(vars(self)).items()
-            self._settings = Settings(self.correction, self.region_dims, self.n_params)
+            self._settings = CorrectionSettings(self.correction, self.region_dims, self.n_params)
             self._n = whole_number("n_sims", self.n_sims)
             self._p = whole_number("n_bins", self.n_bins)
             correction_named(self.correction).require(self._n, self._p)
@@ -195,8 +195,8 @@ class CorrectedLikelihood(Documented, Likelihood):
         with set_up_step(self.log, self._findings):
             wiring.require_intended_modules([wrapped, *suppliers_of(self, model)])
             self._term = self._describe_as_term(model)
-            self._settings.require_region(self._term.count)
-            self._k = self._term.count.k()
+            self._settings.require_region(self._term.parameter_count)
+            self._k = self._term.parameter_count.k()
             _ = self._log_like_at_perfect_fit  # A bad `log_normalisation` is refused here.
             other_terms = parameters_of_other_terms(self, model)
             as_run = log_likelihood_summary(self, self._term, other_terms)
@@ -204,7 +204,7 @@ class CorrectedLikelihood(Documented, Likelihood):
             for finding in findings:
                 report(finding, self.log)
         as_run = replace(as_run, findings=tuple(self._findings))
-        note_in_updated_input(model, self.get_name(), record.OPTION, as_run.stored())
+        note_in_updated_input(model, self.get_name(), record.OPTION, as_run.to_dict())
         self._stored_chi2 = StoredChi2.claim_column(self, model, self._chi2_name)
 
     def _describe_as_term(self, model: Any) -> ExternalTerm:
@@ -214,9 +214,11 @@ class CorrectedLikelihood(Documented, Likelihood):
         return ExternalTerm(
             fitted_names,
             _placeholder_chi2,
-            count=self._settings.count(self._n, self._p, fitted_names),
+            parameter_count=self._settings.parameter_count(self._n, self._p, fitted_names),
             settings=self._settings,
-            shaped=list(compress(prior.names, prior.shaped)),  # Their priors are not flat.
+            non_flat_params=list(
+                compress(prior.names, prior.is_shaped)
+            ),  # Their priors are not flat.
             set_up_findings=self._findings,
         )
 
@@ -249,7 +251,7 @@ class CorrectedLikelihood(Documented, Likelihood):
         """Return the uncorrected χ² behind the wrapped ln L, which may be an array of one value."""
         if getattr(log_like, "ndim", 1) and hasattr(log_like, "__len__"):
             log_like = log_like[0]
-        log_like = or_forbidden(float(log_like))  # A value such as −1e30 becomes −inf.
+        log_like = minus_inf_at_wall(float(log_like))  # A value such as −1e30 becomes −inf.
         max_log_like = self._log_like_at_perfect_fit
         if log_like - max_log_like > _ROUNDING_TOLERANCE * (1 + abs(max_log_like)):
             raise LoggedError(
@@ -259,7 +261,7 @@ class CorrectedLikelihood(Documented, Likelihood):
                 log_like,
                 max_log_like,
             )
-        return self._applied_form.chi2_of(min(log_like - max_log_like, 0.0))
+        return self._applied_form.chi2_from_log_like(min(log_like - max_log_like, 0.0))
 
     def check_cache_and_compute(self, *args: Any, **options: Any) -> bool:
         """Compute or look up a point as Cobaya does, and share that state with the wrapped code.

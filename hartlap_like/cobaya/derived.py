@@ -12,14 +12,16 @@ from typing import Any
 import numpy as np
 
 from ..model.columns import is_parameter
-from ..model.derived import Recipes
+from ..model.derived import DerivedRecipes
 from ..model.derived_functions import DerivedFunction
 from ..model.prior import Prior
 from .dependence import sampled_parameters_of
 from .internals import compute_components, parameter_functions, suppliers_of
 
 
-def derived_recipes(model: Any, prior: Prior, hartlap_likelihoods: Collection[Any]) -> Recipes:
+def derived_recipes(
+    model: Any, prior: Prior, hartlap_likelihoods: Collection[Any]
+) -> DerivedRecipes:
     """Return the recipes for a model's derived parameters, given the prior of its sampled ones.
 
     An output of one of the `hartlap_likelihoods`, such as its χ², depends on the data, and is left
@@ -43,7 +45,7 @@ def derived_recipes(model: Any, prior: Prior, hartlap_likelihoods: Collection[An
                 sampled_by_output[name] = sampled
     constants = model.parameterization.constant_params()
     compute_outputs = partial(_compute_outputs, model, prior, producers)
-    return Recipes(functions, constants, sampled_by_output, compute_outputs)
+    return DerivedRecipes(functions, constants, sampled_by_output, compute_outputs)
 
 
 def _compute_outputs(
@@ -53,7 +55,7 @@ def _compute_outputs(
 
     A sampled parameter that is not among the `values` is at its reference value.
     """
-    references = prior.named(prior.start)
+    references = prior.values_by_name(prior.start)
     point = {name: values.get(name, reference) for name, reference in references.items()}
     components = list(producers)
     for producer in producers:

@@ -15,7 +15,7 @@ from getdist import cobaya_interface
 from getdist.paramnames import ParamInfo, ParamNames
 
 from ..arrays import Array
-from ..mcmc.files import replacing
+from ..mcmc.files import atomic_write
 from ..mcmc.roots import OUR_MARK, getdist_file
 from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR, WEIGHT, column_name, getdist_name
 
@@ -70,7 +70,7 @@ def write_for_getdist(start: str, info: Mapping[str, Any], columns: Sequence[str
     for extension, text in texts.items():
         path = getdist_file(start, extension)
         if not path.exists():
-            with replacing(path) as file:
+            with atomic_write(path) as file:
                 file.write(text.encode())
 
 

@@ -4,7 +4,7 @@ These terms give only a value, with no data or residuals behind it. Each becomes
 whose `chi2` is −2 ln of the term as a function of the sampled parameters on which it depends.
 
 Some codes return a wall, a huge value such as −1e30, where they mean a probability of zero.
-`or_forbidden` turns such a logarithm into −inf.
+`minus_inf_at_wall` turns such a logarithm into −inf.
 """
 
 import math
@@ -18,7 +18,7 @@ from cobaya.likelihood import AbsorbUnusedParamsLikelihood
 from ..arrays import Array
 from ..model.external import ExternalTerm
 from ..model.prior import Prior
-from ..model.walls import or_forbidden
+from ..model.walls import minus_inf_at_wall
 from .corrected import CorrectedLikelihood, corrected_term
 from .dependence import sampled_parameters_behind, sampled_parameters_of
 from .internals import compute_components, suppliers_of
@@ -68,14 +68,14 @@ def _likelihood_chi2(parameters: ModelParameters, point: Array) -> float:
         return math.inf
     if isinstance(likelihood, CorrectedLikelihood):
         return float(likelihood.current_state["raw_chi2"])
-    return -2 * or_forbidden(float(likelihood.current_logp))
+    return -2 * minus_inf_at_wall(float(likelihood.current_logp))
 
 
 def _prior_chi2(parameters: ModelParameters, prior: Any, point: Array) -> float:
     """Return −2 ln of an external prior at a point."""
     inputs = parameters.input_values(point)
     log_prior = prior.logp(**{name: inputs[name] for name in prior.params})
-    return -2 * or_forbidden(float(log_prior))
+    return -2 * minus_inf_at_wall(float(log_prior))
 
 
 def _prior_chi2_of_rows(parameters: ModelParameters, prior: Any, points: Array) -> Array:
@@ -88,5 +88,5 @@ def _prior_chi2_of_rows(parameters: ModelParameters, prior: Any, points: Array) 
     log_priors = np.array([prior.logp(**dict(zip(names, row, strict=True))) for row in rows], float)
     # A hard cut gives few distinct values, so each is tested for a wall only once.
     distinct_values, indices = np.unique(log_priors, return_inverse=True)
-    without_walls = np.array([or_forbidden(value) for value in distinct_values.tolist()])
+    without_walls = np.array([minus_inf_at_wall(value) for value in distinct_values.tolist()])
     return -2 * without_walls[indices]

@@ -17,7 +17,7 @@ from cobaya.input import get_info_path, split_prefix
 from getdist.yaml_tools import yaml_load_file
 
 from ..errors import InputError
-from ..mcmc.files import replacing
+from ..mcmc.files import atomic_write
 
 _FORMAT_VERSION = 1
 _RECORD_FIRST_LINE = (
@@ -50,14 +50,14 @@ class InputRecord:
         """Record this text, or by default the present .updated.yaml."""
         if text is None:
             text = self._updated_path.read_text(encoding="utf-8")
-        with replacing(self.path) as file:
+        with atomic_write(self.path) as file:
             file.write(f"{_RECORD_FIRST_LINE}\n{text}".encode())
 
     def restore(self) -> None:
         """Put the record back in place of the .updated.yaml, which getdist and `post` read."""
         if self.path.is_file():
             text = self._recorded_text()
-            with replacing(self._updated_path) as file:
+            with atomic_write(self._updated_path) as file:
                 file.write(text.encode())
 
     def is_needed(self) -> bool:
@@ -72,8 +72,8 @@ class InputRecord:
             return True
         if self._recorded_text() == self._updated_path.read_text(encoding="utf-8"):
             return False
-        recorded_samplers = load(self.path).get("sampler") or ()
-        present_samplers = load(self._updated_path).get("sampler") or ()
+        recorded_samplers = load_stored_input(self.path).get("sampler") or ()
+        present_samplers = load_stored_input(self._updated_path).get("sampler") or ()
         return list(recorded_samplers) == list(present_samplers)
 
     def _recorded_text(self) -> str:
@@ -84,13 +84,13 @@ class InputRecord:
         return text
 
 
-def updated_input(prefix: str) -> Path | None:
+def find_updated_input(prefix: str) -> Path | None:
     """Return the path of the updated input that made a chain, or None if there is none."""
     record = InputRecord(Path(get_info_path(*split_prefix(prefix))))
     return record.path if record.is_needed() else _find_cobaya_input(prefix, "updated")
 
 
-def load(path: Path) -> dict[str, Any]:
+def load_stored_input(path: Path) -> dict[str, Any]:
     """Read a stored input with getdist's loader, which imports none of the run's classes."""
     return yaml_load_file(str(path)) or {}
 
@@ -100,8 +100,8 @@ def run_history(prefix: str) -> Iterator[RunBlocks]:
 
     The history ends where a run's files are not found.
     """
-    candidates = (updated_input(prefix), _find_cobaya_input(prefix, "input"))
-    infos = [load(path) for path in candidates if path]
+    candidates = (find_updated_input(prefix), _find_cobaya_input(prefix, "input"))
+    infos = [load_stored_input(path) for path in candidates if path]
     if not infos:
         return
     # The user's own input comes last if it is there, and its `post` block is preferred.
@@ -115,7 +115,7 @@ def run_history(prefix: str) -> Iterator[RunBlocks]:
             yield from run_history(prefix.removesuffix(ending))
 
 
-def added_by_post(prefix: str) -> list[str]:
+def likelihoods_added_by_post(prefix: str) -> list[str]:
     """Return the names of the likelihoods that any `post` in a chain's history has added."""
     names: list[str] = []
     for run in run_history(prefix):

@@ -73,7 +73,7 @@ def set_current_state(component: Any, state: dict) -> None:
     component._current_state = state
 
 
-def collection_of(model: Any, table: Array, name: str) -> SampleCollection:
+def make_collection(model: Any, table: Array, name: str) -> SampleCollection:
     """Return a Cobaya collection of a chain's rows, which `add` would be 20 times slower to fill.
 
     A table of shape (n_rows, n_columns) gives a `SampleCollection`, and a single row of shape

@@ -27,10 +27,10 @@ from ..model.columns import chi2_name
 from ..model.cost import Cost
 from ..model.experiment import Experiment
 from ..model.kinds.reading import Reading
-from ..model.kinds.registry import no_model
+from ..model.kinds.registry import unknown_model_error
 from ..model.likelihood import Prediction
 from ..model.models import Model, named_arguments
-from ..model.settings import Settings
+from ..model.settings import CorrectionSettings
 from . import wiring
 from .dependence import parameters_of_other_terms, sampled_parameters_of
 from .internals import note_in_updated_input, suppliers_of
@@ -118,7 +118,9 @@ class HartlapLikelihood(Documented, Likelihood):
                 if experiment.is_gaussian:
                     # A run needs the inverse covariance, and then frees the simulations' memory.
                     experiment.require_inverse()
-                    self._experiment = experiment.but(dataset=experiment.dataset.lightened())
+                    self._experiment = experiment.with_parts(
+                        dataset=experiment.dataset.without_simulations()
+                    )
                 experiment_of(self)  # This refuses a likelihood that has no model.
 
     def predict(self, **params: float) -> ArrayLike:
@@ -196,13 +198,13 @@ class HartlapLikelihood(Documented, Likelihood):
             names = (*OPTIONS, "model", "marginalise", "prefix", "python_path")
             options = {name: getattr(self, name, None) for name in names}
             # The default correction is not passed on, since it cannot be told from a choice.
-            if self.correction != Settings.correction:
+            if self.correction != CorrectionSettings.correction:
                 options["correction"] = self.correction
             reading = Reading(options, theory_product=self._require_product)
             experiment, self._loader = Experiment.read(
                 reading, self._settings(), self._with_overrides, self._overriding_arguments()
             )
-        self._experiment = experiment.but(set_up_findings=self._findings)
+        self._experiment = experiment.with_parts(set_up_findings=self._findings)
         # Unlike `_option_model`, this has a subclass's overrides and any templates' functions.
         self._full_model = experiment.model
         self.x = experiment.dataset.x
@@ -251,9 +253,9 @@ class HartlapLikelihood(Documented, Likelihood):
         )
         wiring.check_withheld_parameters(self, cobaya_model, self.prefix)
 
-    def _settings(self) -> Settings:
+    def _settings(self) -> CorrectionSettings:
         """Return the present values of the options that say how χ² becomes ln L."""
-        return Settings(self.correction, self.region_dims, self.n_params, self.normalised)
+        return CorrectionSettings(self.correction, self.region_dims, self.n_params, self.normalised)
 
     def _log_and_record_set_up(self, experiment: Experiment, cobaya_model: Any) -> None:
         """Log a summary and any warnings, and record in the .updated.yaml what `reweight` needs."""
@@ -264,7 +266,7 @@ class HartlapLikelihood(Documented, Likelihood):
         if has_custom_logp(self):
             # An obstacle is a reason why ln L does not follow from the raw χ² alone.
             as_run = replace(as_run, obstacle=as_run.obstacle or record.OWN_LOGP)
-        note_in_updated_input(cobaya_model, self.get_name(), record.OPTION, as_run.stored())
+        note_in_updated_input(cobaya_model, self.get_name(), record.OPTION, as_run.to_dict())
 
     def logp(self, _derived: dict[str, float] | None = None, **params: float) -> float:
         """Return the corrected ln L, and put the raw χ² into `_derived` if that is given."""
@@ -340,7 +342,7 @@ def experiment_of(likelihood: HartlapLikelihood) -> Experiment:
     """Return the experiment that a likelihood evaluates, and refuse one without data or a model."""
     experiment = _current_experiment(likelihood)
     if likelihood.model is None and not likelihood._overrides("predict"):
-        raise no_model(None)
+        raise unknown_model_error(None)
     return experiment
 
 
@@ -349,7 +351,7 @@ def has_custom_logp(likelihood: HartlapLikelihood) -> bool:
     return likelihood._overrides("logp") or likelihood._overrides("calculate")
 
 
-def with_means_spelt_out(likelihood: HartlapLikelihood) -> dict[str, Any]:
+def options_with_explicit_means(likelihood: HartlapLikelihood) -> dict[str, Any]:
     """Return the options that refer to the simulations' mean, with its values in its place.
 
     The word `mean` may stand for the data, or for a template in `model` or `marginalise`. An input
@@ -361,7 +363,7 @@ def with_means_spelt_out(likelihood: HartlapLikelihood) -> dict[str, Any]:
         """Return a copy of an option, with the mean's values wherever it names the mean."""
         if isinstance(option, Mapping) and option.keys().isdisjoint(["file", "derivatives"]):
             return {key: substitute_mean(value) for key, value in option.items()}
-        if likelihood._loader.means_mean(option):
+        if likelihood._loader.is_simulations_mean(option):
             return np.asarray(dataset.full_mean).tolist()
         return option
 
@@ -381,7 +383,7 @@ def reload_simulations(likelihood: HartlapLikelihood) -> None:
     """Read a likelihood's simulations again, after its constructor has freed them."""
     experiment = _current_experiment(likelihood)
     if experiment.is_gaussian:
-        likelihood._experiment = experiment.but(dataset=likelihood._loader.dataset())
+        likelihood._experiment = experiment.with_parts(dataset=likelihood._loader.read_dataset())
 
 
 def _current_experiment(likelihood: HartlapLikelihood) -> Experiment:
@@ -393,5 +395,5 @@ def _current_experiment(likelihood: HartlapLikelihood) -> Experiment:
         raise InputError("No data are loaded: call super().initialize() in yours.")
     settings = likelihood._settings()
     if settings != likelihood._experiment.settings:
-        likelihood._experiment = likelihood._experiment.but(settings=settings)
+        likelihood._experiment = likelihood._experiment.with_parts(settings=settings)
     return likelihood._experiment

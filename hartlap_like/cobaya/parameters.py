@@ -105,14 +105,14 @@ class ModelParameters(Parameters):
                 raise
             return None
 
-    def why_zero(self, point: Array) -> str | None:
+    def explain_failure(self, point: Array) -> str | None:
         """Return the error that Cobaya takes for a likelihood of zero at a point, if any."""
         return find_hidden_error(self.model, list(self._sampled_values(point).values()))
 
     def _sampled_values(self, point: Array) -> dict[str, float]:
         """Return all sampled parameters by name: those of the point, and the others' references."""
-        references = self.full_prior.named(self.full_prior.start)
-        return references | self.prior.reported(point)
+        references = self.full_prior.values_by_name(self.full_prior.start)
+        return references | self.prior.reported_values(point)
 
 
 def sampled_prior(model: Any) -> Prior:
@@ -125,7 +125,7 @@ def sampled_prior(model: Any) -> Prior:
         if repeats_for_ever(distribution):
             distributions[name] = one_period_of(name, distribution)
             periodic_names.append(name)
-    prior = Prior.of(distributions, periodic=periodic_names)
+    prior = Prior.from_distributions(distributions, periodic=periodic_names)
     proposals = model.parameterization.get_sampled_params_proposals().values()
     references = [
         _reference_distribution(ref, scale, proposal)

@@ -5,7 +5,7 @@ become terms that give only a value. A `Framework` holds what else Cobaya adds, 
 derived parameters. A component is a theory or a likelihood.
 
 Some codes return a wall, a huge value such as −1e30, where they mean a probability of zero.
-`or_forbidden` turns such a logarithm into −inf.
+`minus_inf_at_wall` turns such a logarithm into −inf.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -22,12 +22,12 @@ from ..arrays import Array
 from ..errors import InputError, listing
 from ..model.columns import chi2_name
 from ..model.cost import Cost
-from ..model.derived import Recipes
+from ..model.derived import DerivedRecipes
 from ..model.experiment import Experiment
 from ..model.framework import Framework, PointValues
 from ..model.posterior import Posterior
 from ..model.prior import Prior
-from ..model.walls import or_forbidden
+from ..model.walls import minus_inf_at_wall
 from .derived import derived_recipes
 from .external import external_likelihood, external_prior
 from .internals import counting_calls
@@ -106,7 +106,7 @@ class ModelEvaluator:
         self._n_calls[:] = 0
         result = self.model.logposterior(point)
         is_zero = result.logpost == -np.inf or any(
-            or_forbidden(result.loglikes[index]) == -np.inf
+            minus_inf_at_wall(result.loglikes[index]) == -np.inf
             for index in self._other_likelihood_indices
         )
         if is_zero:
@@ -127,10 +127,10 @@ class ModelEvaluator:
 
 def _log_prior_without_wall(log_prior: Callable[..., float], /, **params: float) -> float:
     """Return `log_prior(**params)`, with −inf in place of a wall."""
-    return or_forbidden(log_prior(**params))
+    return minus_inf_at_wall(log_prior(**params))
 
 
-def posterior_of(
+def build_posterior(
     evaluator: ModelEvaluator, experiments: Mapping[str, Experiment] | None = None
 ) -> Posterior:
     """Return the posterior of the evaluator's model.
@@ -153,7 +153,9 @@ def posterior_of(
         for name, cobaya_prior in model.prior.external.items()
     }
     framework = _build_framework(evaluator, experiments, prior)
-    return Posterior.of(replace(prior, external=external_priors), likelihoods, framework)
+    return Posterior.from_likelihoods(
+        replace(prior, external=external_priors), likelihoods, framework
+    )
 
 
 def _build_framework(
@@ -166,23 +168,23 @@ def _build_framework(
     recipes = derived_recipes(model, prior, evaluator.hartlap_likelihoods.values())
     return Framework(
         evaluate=evaluator,
-        obstacle=_obstacle_to_batches(evaluator, experiments, recipes),
+        batch_obstacle=_obstacle_to_batches(evaluator, experiments, recipes),
         theories=list(model.theory),
         slow_components=[name for name, component in components.items() if component in slow],
         declares_slow=bool(declared_slow_components(model)),
         fast_parameters=fast_parameters(model),
-        own_log_like=evaluator.custom_logp_names,
+        with_custom_log_like=evaluator.custom_logp_names,
         derived=evaluator.derived_names,
         recipes=recipes,
         constants=model.parameterization.constant_params(),
         labels=model.parameterization.labels(),
-        why_zero=partial(find_hidden_error, model),
+        explain_failure=partial(find_hidden_error, model),
         keep_results=partial(keep_slow_results, model),
     )
 
 
 def _obstacle_to_batches(
-    evaluator: ModelEvaluator, experiments: Mapping[str, Experiment], recipes: Recipes
+    evaluator: ModelEvaluator, experiments: Mapping[str, Experiment], recipes: DerivedRecipes
 ) -> str | None:
     """Return why every point has to go through Cobaya, or None if batches can bypass it."""
     model = evaluator.model
@@ -195,5 +197,7 @@ def _obstacle_to_batches(
     parameterization = model.parameterization
     available = {*parameterization.sampled_params(), *parameterization.constant_params()}
     available |= {chi2_name(experiment.parameters.prefix) for experiment in experiments.values()}
-    unavailable = [name for name in evaluator.derived_names if not recipes.roots(name) <= available]
+    unavailable = [
+        name for name in evaluator.derived_names if not recipes.ultimate_inputs(name) <= available
+    ]
     return f"{listing(unavailable)} must be computed point by point" if unavailable else None

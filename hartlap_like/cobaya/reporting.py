@@ -12,11 +12,11 @@ from typing import Any
 
 from cobaya.log import LoggedError
 
-from ..audience import addressing
+from ..audience import messages_for
 from ..errors import InputError
 from ..findings import Finding, collecting, report
 from ..model.likelihood import Likelihood
-from ..model.record import AsRun
+from ..model.record import LikelihoodRecord
 
 _IS_FOR_STUDY = ContextVar("for_a_study", default=False)
 
@@ -28,7 +28,7 @@ def as_logged_errors(log: logging.Logger) -> Iterator[None]:
     Messages inside this context name flags and commands, as for a user of the shell.
     """
     try:
-        with addressing("shell"):
+        with messages_for("shell"):
             yield
     except InputError as error:
         raise LoggedError(log, "%s", error) from None
@@ -64,7 +64,7 @@ def log_findings(component: Any, findings: Iterable[Finding]) -> None:
 
 def log_likelihood_summary(
     component: Any, likelihood: Likelihood, other_terms: Mapping[str, Collection[str]]
-) -> AsRun:
+) -> LikelihoodRecord:
     """Log the description of a component's likelihood, and return what the run should record of it.
 
     It also warns if the correction gives too little coverage, or if k, the counted number of fitted
@@ -77,5 +77,8 @@ def log_likelihood_summary(
     for line in description.log_lines():
         component.mpi_info("%s", line)
     if not _IS_FOR_STUDY.get():
-        log_findings(component, [*likelihood.on_coverage(), *likelihood.on_counted_k(other_terms)])
+        log_findings(
+            component,
+            [*likelihood.coverage_findings(), *likelihood.counted_k_findings(other_terms)],
+        )
     return description.as_run

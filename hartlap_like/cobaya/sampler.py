@@ -23,18 +23,18 @@ from ..arrays import Array
 from ..errors import listing
 from ..findings import Finding, report
 from ..mcmc.files import SIDE_FILES, split_among_files
-from ..mcmc.roots import CHAIN_FILE, marked_files, on_mistaken_files, require_no_other_chain
+from ..mcmc.roots import CHAIN_FILE, ambiguous_root_findings, marked_files, require_no_other_chain
 from ..model.columns import FIRST_PARAMETER, getdist_name
 from ..model.posterior import Posterior
 from ..parallel import WorkerError
-from ..sampler.driver import Files, Outcome, run_sampler
+from ..sampler.driver import FileSettings, SamplerOutcome, run_sampler
 from ..sampler.options import SamplerOptions
 from ..sampler.product_files import attach_best_fit
 from .describing import empty_samples, fill_samples, write_for_getdist
-from .inputs import InputRecord, load
-from .internals import collection_of
+from .inputs import InputRecord, load_stored_input
+from .internals import make_collection
 from .manual import Documented
-from .posterior import ModelEvaluator, posterior_of
+from .posterior import ModelEvaluator, build_posterior
 from .reporting import as_logged_errors
 
 # These options may change on a resume. Earlier releases stored the last one as false.
@@ -121,15 +121,15 @@ class Emcee(Documented, Sampler):
         if self.output and self.output.is_resuming():
             self._earlier_input = self.output.get_updated_info(use_cache=True)
         with as_logged_errors(self.log):
-            self._posterior = posterior_of(self._evaluator)
+            self._posterior = build_posterior(self._evaluator)
             self._posterior.columns.require_distinct(can_rename=False)
-            self._options = options_for(self._posterior, vars(self))
+            self._options = read_sampler_options(self._posterior, vars(self))
         self.ess = self._options.ess
         self.n_walkers = self._options.n_walkers
         self.converged = False
         empty_chain = np.empty((0, 0, len(self._posterior.columns.names)))
-        self._outcome = Outcome(
-            empty_chain, converged=False, ess=0, calls={}, slow_calls=0, options=self._options
+        self._outcome = SamplerOutcome(
+            empty_chain, converged=False, ess=0, calls={}, n_slow_calls=0, options=self._options
         )
 
     def run(self) -> None:
@@ -213,7 +213,7 @@ class Emcee(Documented, Sampler):
             "calls": dict(self._outcome.calls),
             "logZ": evidence.log_z,
             "logZstd": evidence.error,
-            "minimum": best_fit and collection_of(self.model, best_fit.peak, "minimum"),
+            "minimum": best_fit and make_collection(self.model, best_fit.peak_row, "minimum"),
         }
 
     def get_version(self) -> str:
@@ -242,7 +242,7 @@ class Emcee(Documented, Sampler):
             patterns += [re.escape(path.name) for path in marked_files(start)]
         return [(re.compile(f"{pattern}$"), None) for pattern in patterns]
 
-    def _prepare_files(self) -> Files | None:
+    def _prepare_files(self) -> FileSettings | None:
         """Warn of files that would be misread, and return where the run writes, if anywhere.
 
         The record is our copy of the updated input that made the chain. It is renewed once the
@@ -256,16 +256,16 @@ class Emcee(Documented, Sampler):
             # The run was begun by an earlier release, which kept no record.
             record.write(yaml_dump(self._earlier_input))
         start = self.output.add_suffix("", ".")
-        for finding in (*on_mistaken_files(start), *self._findings_on_spaced_names()):
+        for finding in (*ambiguous_root_findings(start), *self._findings_on_spaced_names()):
             report(finding, self.log)
 
         def on_accepted() -> None:
             """Record the present input, and write the files that getdist needs for the chain."""
             record.write()
             columns = self._posterior.columns.names[FIRST_PARAMETER:]
-            write_for_getdist(start, load(record.path), columns)
+            write_for_getdist(start, load_stored_input(record.path), columns)
 
-        return Files(
+        return FileSettings(
             start, is_resuming, self.get_name(), on_accepted=on_accepted, on_refused=record.restore
         )
 
@@ -295,15 +295,17 @@ class Emcee(Documented, Sampler):
 
     def _collection(self, table: Array, number: int, skip_samples: float) -> SampleCollection:
         """Return a table as Cobaya's chain with this number, less its first rows."""
-        collection = collection_of(self.model, table, str(number))
+        collection = make_collection(self.model, table, str(number))
         return collection.skip_samples(skip_samples, inplace=True)
 
 
-def options_for(posterior: Posterior, block: Mapping[str, Any]) -> SamplerOptions:
+def read_sampler_options(posterior: Posterior, block: Mapping[str, Any]) -> SamplerOptions:
     """Return the checked options for a posterior, from the sampler's block of an updated input."""
-    return SamplerOptions.of(posterior, **{name: block.get(name) for name in _OPTIONS})
+    return SamplerOptions.from_user_values(
+        posterior, **{name: block.get(name) for name in _OPTIONS}
+    )
 
 
-def outcome_of(sampler: Emcee) -> Outcome:
+def outcome_of(sampler: Emcee) -> SamplerOutcome:
     """Return all results of a sampler's run. Before the run, their chain is empty."""
     return sampler._outcome

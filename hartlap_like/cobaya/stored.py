@@ -5,7 +5,8 @@ shape (n_rows, n_columns): a weight, −ln P of the posterior, and then the para
 input, ROOT.updated.yaml, is the run's input with every default filled in.
 
 A correction depends on n, the number of simulations, on p, the number of bins, and sometimes on k,
-the number of fitted parameters. Our likelihoods record these in the updated input, as an `AsRun`.
+the number of fitted parameters. Our likelihoods record these in the updated input, as an
+`LikelihoodRecord`.
 """
 
 import copy
@@ -19,9 +20,9 @@ from cobaya.conventions import get_chi2_name
 from cobaya.tools import str_to_list
 
 from ..arrays import Array
-from ..errors import InputError, blaming
+from ..errors import InputError, error_prefix
 from ..io.loading import OPTIONS, Loader
-from ..mcmc.rows import as_text, header
+from ..mcmc.rows import format_header, format_rows
 from ..model import record
 from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR, WEIGHT, file_header
 from ..model.experiment import Experiment
@@ -29,13 +30,13 @@ from ..model.models import Model
 from ..model.nuisances import read_nuisances
 from ..model.parameters import Parameters
 from ..model.prior import Prior
-from ..model.record import AsRun
-from ..model.settings import Settings
+from ..model.record import LikelihoodRecord
+from ..model.settings import CorrectionSettings
 from ..sampler.standalone import readable_params
-from ..stats.circular import continuous
+from ..stats.circular import unwrap_periodic
 from .chains import ChainFiles, require_distinct_columns
 from .describing import sampled_names, write_for_getdist
-from .inputs import added_by_post, load, run_history, updated_input
+from .inputs import find_updated_input, likelihoods_added_by_post, load_stored_input, run_history
 from .writing import as_yaml, read_verbatim
 
 _WRAPPER_CLASS = "hartlap_like.CorrectedLikelihood"
@@ -72,7 +73,7 @@ class StoredRun:
         If `burn_in` is None, it is chosen by the sampler that made the chain.
         """
         files = ChainFiles.read(root, burn_in)
-        input_path = updated_input(files.prefix)
+        input_path = find_updated_input(files.prefix)
         if input_path is None or not files.columns:
             raise InputError(f"{root} is no Cobaya chain: it needs its header and .updated.yaml.")
         require_distinct_columns(root, files.columns)
@@ -81,17 +82,17 @@ class StoredRun:
         (sampler_options,) = (info.get("sampler") or {"": {}}).values()
         temperature = (sampler_options or {}).get("temperature") or 1
         if temperature != 1:
-            files.require_resolved(MINUS_LOG_POSTERIOR)
+            files.require_enough_digits(MINUS_LOG_POSTERIOR)
             _cool_tables(tables, temperature)
         return cls(files, info, files.columns, tables)
 
     @property
-    def sampled(self) -> list[str]:
+    def sampled_params(self) -> list[str]:
         """The names of the sampled parameters, in the order of the chain's header."""
         return sorted(sampled_names(self.files.info), key=self.columns.index)
 
     @property
-    def repeats(self) -> Array | float:
+    def multiplicities(self) -> Array | float:
         """The multiplicity of each row, of shape (n_rows,), or 1.0 if the weights are not counts.
 
         Under Cobaya's mcmc, a row's weight is the number of steps for which the chain stayed there.
@@ -109,12 +110,12 @@ class StoredRun:
 
         A periodic parameter is shifted so that it does not jump where its period is cut.
         """
-        indices = [WEIGHT, *(self.columns.index(name) for name in self.sampled)]
+        indices = [WEIGHT, *(self.columns.index(name) for name in self.sampled_params)]
         rows = np.vstack([table[:, indices] for table in tables])
         weights = rows[:, 0]
         points = rows[:, 1:]
-        names = self.files.getdist_names(self.sampled)
-        return continuous(points, names, self.files.ranges, weights)
+        names = self.files.getdist_names(self.sampled_params)
+        return unwrap_periodic(points, names, self.files.ranges, weights)
 
     def column(self, name: str) -> Array:
         """Return one column of all the tables, joined end to end."""
@@ -124,27 +125,29 @@ class StoredRun:
             )
         return np.concatenate([table[:, self.columns.index(name)] for table in self.tables])
 
-    def options(self, name: str) -> dict[str, Any]:
+    def likelihood_options(self, name: str) -> dict[str, Any]:
         """Return the options of the likelihood with this name."""
         return self.info["likelihood"][name] or {}
 
-    def is_ours(self, name: str) -> bool:
+    def has_correction(self, name: str) -> bool:
         """Return whether a likelihood is a `HartlapLikelihood` or a `CorrectedLikelihood`.
 
         This is judged by its options, since a subclass may have any name.
         """
-        return {"correction", "region_dims", "n_sims"} <= self.options(name).keys()
+        return {"correction", "region_dims", "n_sims"} <= self.likelihood_options(name).keys()
 
-    def as_run(self, name: str, n_sims: int | None, n_bins: int | None) -> AsRun:
+    def applied_correction(
+        self, name: str, n_sims: int | None, n_bins: int | None
+    ) -> LikelihoodRecord:
         """Return the correction, with its n, p and k, that one of our likelihoods applied.
 
         Version 0.1 recorded none of this, and nor does a likelihood that `post` adds. It is then
         worked out from the options and the user's `n_sims` and `n_bins`, or else from the data.
         """
-        options = self.options(name)
-        if record.OPTION in options and name not in added_by_post(self.files.prefix):
-            return AsRun.read(options[record.OPTION])
-        settings = Settings(
+        options = self.likelihood_options(name)
+        if record.OPTION in options and name not in likelihoods_added_by_post(self.files.prefix):
+            return LikelihoodRecord.from_dict(options[record.OPTION])
+        settings = CorrectionSettings(
             options["correction"],
             options["region_dims"],
             options["n_params"],
@@ -162,10 +165,10 @@ class StoredRun:
             return _as_run_from_data(options, settings, fitted_names)
         # A known mean saves one degree of freedom, which is worth one more simulation.
         n = n_sims if options.get("known_mean") is None else n_sims + 1
-        k = settings.count(n, n_bins, fitted_names).k()
-        return AsRun(settings.correction, n, n_bins, k, settings.region_dims)
+        k = settings.parameter_count(n, n_bins, fitted_names).k()
+        return LikelihoodRecord(settings.correction, n, n_bins, k, settings.region_dims)
 
-    def reweighted(self, changes: Mapping[str, Array]) -> list[Array]:
+    def reweighted_tables(self, changes: Mapping[str, Array]) -> list[Array]:
         """Return new tables, whose weights, −ln P and χ² columns follow changed likelihoods.
 
         `changes` has, by a likelihood's name, the change of its −2 ln L in each row of all tables.
@@ -174,7 +177,7 @@ class StoredRun:
         rows = np.vstack(self.tables)
         for name, change in changes.items():
             # Cobaya has a χ² column for the total, for each likelihood, and for each `type`.
-            types = str_to_list(self.options(name).get("type") or [])
+            types = str_to_list(self.likelihood_options(name).get("type") or [])
             chi2_columns = {"chi2", *(get_chi2_name(label) for label in [name, *types])}
             for column in chi2_columns & set(self.columns):
                 rows[:, self.columns.index(column)] += change
@@ -208,10 +211,12 @@ class StoredRun:
         n_digits = self.files.n_digits(FIRST_PARAMETER)
         for number, table in enumerate(tables, 1):
             with open(f"{prefix}.{number}.txt", "wb") as file:
-                file.write(header(columns, n_digits))
+                file.write(format_header(columns, n_digits))
                 for start in range(0, len(table), _N_ROWS_PER_WRITE):
-                    file.write(as_text(table[start : start + _N_ROWS_PER_WRITE], columns, n_digits))
-        written_info = load(Path(f"{prefix}.updated.yaml"))
+                    file.write(
+                        format_rows(table[start : start + _N_ROWS_PER_WRITE], columns, n_digits)
+                    )
+        written_info = load_stored_input(Path(f"{prefix}.updated.yaml"))
         write_for_getdist(f"{prefix}.", written_info, columns[FIRST_PARAMETER:])
 
     def _changed_input(self, changes: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
@@ -224,7 +229,7 @@ class StoredRun:
         )
         for name, new_options in changes.items():
             options = info["likelihood"][name] or {}
-            if not self.is_ours(name):
+            if not self.has_correction(name):
                 wrapper = {"class": _WRAPPER_CLASS, "likelihood": {name: options}, "region_dims": 1}
                 wrapper |= {key: options[key] for key in ("type", "python_path") if key in options}
                 options = wrapper
@@ -241,9 +246,9 @@ class StoredRun:
         One could have reached it unseen through a theory, or a parameter that is a function.
         """
         info = self.info
-        inputs = self.options(name).get("input_params")
+        inputs = self.likelihood_options(name).get("input_params")
         if len(info["likelihood"]) == 1 and not info.get("prior"):
-            return self.sampled
+            return self.sampled_params
         values = [
             entry.get("value") for entry in info["params"].values() if isinstance(entry, Mapping)
         ]
@@ -251,7 +256,7 @@ class StoredRun:
         has_functions = any(isinstance(value, str | bool) for value in values)
         if inputs is None or info.get("theory") or has_functions:
             raise InputError(f"the chain does not say which k {name} counted. {_ADVICE_TO_RESUME}.")
-        return [param for param in self.sampled if param in inputs]
+        return [param for param in self.sampled_params if param in inputs]
 
 
 def _tables_after_burn_in(files: ChainFiles) -> list[Array]:
@@ -272,16 +277,18 @@ def _cool_tables(tables: Sequence[Array], temperature: float) -> None:
 
 
 def _as_run_from_data(
-    options: Mapping[str, Any], settings: Settings, fitted_names: Sequence[str]
-) -> AsRun:
+    options: Mapping[str, Any], settings: CorrectionSettings, fitted_names: Sequence[str]
+) -> LikelihoodRecord:
     """Load the data of a `HartlapLikelihood` with these options, and return its record."""
-    with blaming("the chain does not say its n and p (give --n-sims and --n-bins, or its files)"):
+    with error_prefix(
+        "the chain does not say its n and p (give --n-sims and --n-bins, or its files)"
+    ):
         loader = Loader({option: options.get(option) for option in OPTIONS})
-        dataset = loader.dataset()
+        dataset = loader.read_dataset()
         nuisances = read_nuisances(options.get("marginalise"), dataset, loader, True)
     # Only the number of parameters matters, so their priors are flat and the model is never called.
-    flat_prior = Prior.of(dict.fromkeys(fitted_names))
-    experiment = Experiment.of(
+    flat_prior = Prior.from_distributions(dict.fromkeys(fitted_names))
+    experiment = Experiment.from_parts(
         dataset=dataset,
         nuisances=nuisances,
         settings=settings,

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..model.kinds.registry import field_of
+from ..model.kinds.registry import option_of_kind
 from ..stats.corrections import correction_named
 from .config import Config
 from .corrected import CorrectedLikelihood
-from .likelihood import HartlapLikelihood, with_means_spelt_out
+from .likelihood import HartlapLikelihood, options_with_explicit_means
 
 # This ends the message that a likelihood has no Gaussian covariance.
-NO_CORRECTION = "to correct. Sample it, and compare runs with --chains."
+NOTHING_TO_CORRECT = "to correct. Sample it, and compare runs with --chains."
 
 # These options make or change the estimated covariance, which the true one replaces.
 _OPTIONS_OF_SIMULATIONS = ("simulations", "n_sims", "known_mean", "resampling", "n_regions")
@@ -28,16 +28,16 @@ _OPTIONS_OF_CUTS = ("x_range", "bin_range", "blocks")
 _OTHER_OPTIONS_OF_NOISE = ("inverse_covariance", "already_applied", "exclude_sims")
 
 
-def corrected_names(config: Config) -> list[str]:
+def corrected_likelihood_names(config: Config) -> list[str]:
     """Return the names of the likelihoods that have a correction, and refuse an input with none."""
-    our_names = config.names_of((HartlapLikelihood, CorrectedLikelihood))
+    our_names = config.likelihood_names((HartlapLikelihood, CorrectedLikelihood))
     if not our_names:
         raise InputError("the input has no likelihood of hartlap_like to correct. Add one.")
     # A `CorrectedLikelihood` is no experiment. An experiment needs Gaussian data for a correction.
     experiments = config.posterior.experiments
     names = [name for name in our_names if name not in experiments or experiments[name].is_gaussian]
     if not names:
-        experiments[our_names[0]].require_gaussian(NO_CORRECTION)
+        experiments[our_names[0]].require_gaussian(NOTHING_TO_CORRECT)
     return names
 
 
@@ -47,12 +47,12 @@ def with_correction(config: Config, correction: str) -> Config:
     A correction that is impossible is refused here, so that no variant fails after others have run.
     """
     variant = config
-    for name in corrected_names(config):
+    for name in corrected_likelihood_names(config):
         variant = variant.with_options(name, {"correction": correction})
         if issubclass(config.likelihood_class(name), HartlapLikelihood):
             experiment = config.experiment(name)
             # The form is built only to see whether it is refused.
-            experiment.count.form(correction, experiment.settings.region_dims)
+            experiment.parameter_count.form(correction, experiment.settings.region_dims)
         else:
             wrapper = config.model.likelihood[name]
             correction_named(correction).require(wrapper.n_sims, wrapper.n_bins)
@@ -67,8 +67,8 @@ def with_true_covariance(config: Config, option: Any) -> Config:
     """
     name = _only_hartlap_likelihood(config)
     experiment = config.experiment(name)
-    experiment.require_gaussian(NO_CORRECTION)
-    if field_of(config.updated["likelihood"][name].get("model"), "derivatives"):
+    experiment.require_gaussian(NOTHING_TO_CORRECT)
+    if option_of_kind(config.updated_info["likelihood"][name].get("model"), "derivatives"):
         raise InputError(
             "a model of `derivatives` lies about the simulations' mean, so they cannot go. Run the "
             "true chain yourself, and use --chains and --reference."
@@ -79,8 +79,8 @@ def with_true_covariance(config: Config, option: Any) -> Config:
     options: dict[str, Any] = dict.fromkeys(
         (*_OPTIONS_OF_SIMULATIONS, *_OPTIONS_OF_CUTS, *_OTHER_OPTIONS_OF_NOISE)
     )
-    options |= with_means_spelt_out(config.model.likelihood[name])
-    mask = np.isin(np.arange(dataset.reduction.length), dataset.reduction.keep)
+    options |= options_with_explicit_means(config.model.likelihood[name])
+    mask = np.isin(np.arange(dataset.reduction.full_length), dataset.reduction.kept_indices)
     options["mask"] = mask.astype(int).tolist()
     # Data from a survey's file stay there, since that file also says what each bin is.
     has_labelled_bins = dataset.layout and dataset.layout.identity
@@ -94,8 +94,8 @@ def with_true_covariance(config: Config, option: Any) -> Config:
 
 def _only_hartlap_likelihood(config: Config) -> str:
     """Return the name of the input's one `HartlapLikelihood`, and refuse any second one of ours."""
-    our_names = config.names_of((HartlapLikelihood, CorrectedLikelihood))
-    if len(our_names) > 1 or our_names != config.names_of(HartlapLikelihood):
+    our_names = config.likelihood_names((HartlapLikelihood, CorrectedLikelihood))
+    if len(our_names) > 1 or our_names != config.likelihood_names(HartlapLikelihood):
         raise InputError(
             "--true-covariance needs exactly one HartlapLikelihood. Run the true chain yourself, "
             "and use --chains and --reference."

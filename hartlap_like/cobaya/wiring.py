@@ -12,7 +12,7 @@ from typing import Any
 
 from ..errors import InputError, listing
 from ..findings import Finding, report
-from ..model.importing import file_of
+from ..model.importing import module_file
 from ..model.models import named_arguments
 from .internals import inputs_reaching, suppliers_of
 
@@ -99,7 +99,7 @@ def require_intended_modules(components: Iterable[Any]) -> None:
     for component in components:
         folder = getattr(component, "python_path", None)
         module_name = type(component).__module__.partition(".")[0]
-        intended_file = file_of(module_name, [Path(folder).resolve()]) if folder else None
+        intended_file = module_file(module_name, [Path(folder).resolve()]) if folder else None
         is_this_package = module_name == __name__.partition(".")[0]
         if not intended_file or is_this_package:
             continue

@@ -41,7 +41,7 @@ class _InputDumper(yaml.Dumper):
         return True
 
 
-def input_text(
+def changed_input_as_yaml(
     config: Config, changes: Mapping[str, Mapping[str, Any]], output: Path, comment: str
 ) -> str:
     """Return the YAML of an input, with a new `output`, below a comment.

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, blaming, naming
+from ..errors import InputError, error_prefix, format_point
 from ..io.projections import ScoreCompression
 from ..model.experiment import Experiment
 from ..model.forward import Tangent
@@ -57,13 +57,13 @@ class Compression:
 
     original: Posterior
     settings: Mapping[str, CompressionSettings]
-    rough: PosteriorFit
-    weights: Mapping[str, Mapping[str, float]]
+    rough_fit: PosteriorFit
+    estimator_weights: Mapping[str, Mapping[str, float]]
     fiducial: Tangent
     summaries: Mapping[str, Summaries]
 
     @classmethod
-    def of(
+    def from_posterior(
         cls,
         posterior: Posterior,
         settings: Mapping[str, CompressionSettings],
@@ -76,44 +76,46 @@ class Compression:
         The fiducial point is the best fit under the rough covariances. If `at_start` is true, or
         any of the settings is not adaptive, it is the fitter's first starting point instead.
         """
-        at_start = at_start or not all(setting.adaptive for setting in settings.values())
+        at_start = at_start or not all(setting.is_adaptive for setting in settings.values())
         start = fitter.tangent(fitter.starts[0], central=at_start)
         rough_posterior, weights = _with_rough_covariances(posterior, settings, start)
         rough = maximise(rough_posterior, fitter, thorough=not at_start)
         fiducial = start if at_start else rough.fit.tangent
 
-        other_terms = rough.prior.information(sure=True).given(*rough.external.values())
+        other_terms = rough.prior.information(allow_for_tails=True).with_added_precision(
+            *rough.external.values()
+        )
         selector = ScoreSelector(rough.posterior, fitter, fiducial, other_terms)
         summaries = {name: selector.summaries(name, setting) for name, setting in settings.items()}
         if not all(summary.projection.size for summary in summaries.values()):
-            where = naming(posterior.forward.prior.named(fiducial.point))
+            where = format_point(posterior.forward.prior.values_by_name(fiducial.point))
             raise InputError(f"no parameter changes the model at {where}.")
         return cls(posterior, settings, rough, weights, fiducial, summaries)
 
     def rough_covariance(self, name: str) -> Covariance:
         """Return the rough covariance of one likelihood's bins."""
-        return self.rough.posterior.experiments[name].dataset.covariance
+        return self.rough_fit.posterior.experiments[name].dataset.covariance
 
     @cached_property
-    def compressed(self) -> PosteriorFit:
+    def compressed_fit(self) -> PosteriorFit:
         """The compressed posterior with its counted k, about the best fit of the rough one."""
         experiments = {name: self._compress_experiment(name) for name in self.summaries}
         project = self._blockwise_projection({})
-        posterior = self.rough.posterior.with_likelihoods(experiments)
+        posterior = self.rough_fit.posterior.with_likelihoods(experiments)
         posterior = replace(posterior, forward=posterior.forward.mapped(project))
-        return self.rough.under(posterior, project)
+        return self.rough_fit.in_posterior(posterior, project)
 
     @cached_property
     def experiments(self) -> dict[str, Experiment]:
         """The compressed experiments, with the effective k wherever the counted one may mislead."""
-        posterior = self.compressed.posterior
+        posterior = self.compressed_fit.posterior
         is_alone_with_flat_priors = (
-            posterior.has_one_term and not posterior.forward.prior.shaped.any()
+            posterior.has_one_term and not posterior.forward.prior.is_shaped.any()
         )
         experiments = {}
         for name in self.summaries:
             experiment = posterior.experiments[name]
-            effective_k = self.compressed.n_params.get(name)
+            effective_k = self.compressed_fit.effective_k.get(name)
             if effective_k is not None:
                 is_counted_k_enough = (
                     is_alone_with_flat_priors
@@ -132,17 +134,17 @@ class Compression:
         The summaries have unit rough covariance. Likelihoods that are not compressed keep all their
         bins, whitened.
         """
-        return self._blockwise_projection(self.rough.posterior.metrics)
+        return self._blockwise_projection(self.rough_fit.posterior.metrics)
 
     def _compress_experiment(self, name: str) -> Experiment:
         """Return one experiment in its summaries, without the simulations that were set aside."""
         original = self.original.experiments[name]
-        remaining = original.dataset.first(self.settings[name].n_kept)
+        remaining = original.dataset.with_first_simulations(self.settings[name].n_kept)
         n_aside = (original.dataset.n_sims or 0) - (remaining.n_sims or 0)
-        origin = ScoreCompression(n_aside, LEDOIT_WOLF in self.weights[name])
+        origin = ScoreCompression(n_aside, LEDOIT_WOLF in self.estimator_weights[name])
         dataset = remaining.projected(self.summaries[name].projection, origin)
         correction = correction_after_compression(original)
-        experiment = original.but(dataset=dataset).with_settings(correction=correction)
+        experiment = original.with_parts(dataset=dataset).with_settings(correction=correction)
         experiment.require_inverse()
         return experiment
 
@@ -151,7 +153,7 @@ class Compression:
 
         The bins of any other likelihood go through its entry in `other_maps`, or stay as they are.
         """
-        bins = self.original.bins
+        bins = self.original.bin_slices
         maps: dict[str, Metric] = dict.fromkeys(bins, np.asarray)
         maps.update(other_maps)
         for name, summaries in self.summaries.items():
@@ -180,11 +182,15 @@ def _with_rough_covariances(
         if name not in settings and experiment.has_inverse:
             continue
         dataset = experiment.dataset
-        with blaming(dataset.origin):
+        with error_prefix(dataset.origin):
             setting = settings.get(name) or _default_settings(experiment)
-            derivatives = tangent.derivatives[:, posterior.bins[name]]
-            covariance, weights[name] = setting.rough(dataset.scaled_simulations, derivatives)
-            stand_ins[name] = experiment.but(dataset=dataset.taken_as_exact(covariance))
+            derivatives = tangent.derivatives[:, posterior.bin_slices[name]]
+            covariance, weights[name] = setting.rough_covariance(
+                dataset.scaled_simulations, derivatives
+            )
+            stand_ins[name] = experiment.with_parts(
+                dataset=dataset.with_exact_covariance(covariance)
+            )
             _ = covariance.whiten  # This raises here if the matrix is singular.
     return _RoughPosterior(posterior.with_likelihoods(stand_ins), weights)
 
@@ -196,6 +202,6 @@ def _default_settings(experiment: Experiment) -> CompressionSettings:
     having no inverse is raised.
     """
     dataset = experiment.dataset
-    if not dataset.can_split or dataset.reduction.projection is not None:
+    if not dataset.has_independent_sims or dataset.reduction.projection is not None:
         experiment.require_inverse()
-    return CompressionSettings.of(experiment, dataset.n_sims, None, None)
+    return CompressionSettings.from_experiment(experiment, dataset.n_sims, None, None)

@@ -56,8 +56,8 @@ class Summaries:
     """
 
     projection: Array
-    pinned: int = 0
-    nonlinear: int = 0
+    n_pinned: int = 0
+    n_nonlinear: int = 0
 
 
 class _Departures(NamedTuple):
@@ -96,12 +96,12 @@ class ScoreSelector:
         """
         whitening = self.posterior.experiments[name].dataset.covariance.whiten.matrix
         scores, _ = principal_directions(self._white_derivatives[name])
-        if not settings.adaptive or not len(scores):
+        if not settings.is_adaptive or not len(scores):
             return Summaries((scores @ whitening).T)
 
         informative = self._informative_directions(name, scores, settings)
         # Curvature may take a third of the summaries that the simulations still allow.
-        max_nonlinear = min(_MAX_NONLINEAR, (settings.most - len(informative)) // 3)
+        max_nonlinear = min(_MAX_NONLINEAR, (settings.max_summaries - len(informative)) // 3)
         nonlinear = self._nonlinear_directions(name, informative)[: max(max_nonlinear, 0)]
         projection = (np.vstack([informative, nonlinear]) @ whitening).T
         return Summaries(projection, len(scores) - len(informative), len(nonlinear))
@@ -109,11 +109,13 @@ class ScoreSelector:
     @cached_property
     def _white_derivatives(self) -> dict[str, Array]:
         """The whitened derivatives of each likelihood's bins, (n_params, n_bins), by its name."""
-        return {name: self._whiten(name, self.tangent.derivatives) for name in self.posterior.bins}
+        return {
+            name: self._whiten(name, self.tangent.derivatives) for name in self.posterior.bin_slices
+        }
 
     def _whiten(self, name: str, vectors: Array) -> Array:
         """Return one likelihood's bins, whitened, from rows of all the posterior's bins."""
-        return self.posterior.metrics[name](vectors[:, self.posterior.bins[name]])
+        return self.posterior.metrics[name](vectors[:, self.posterior.bin_slices[name]])
 
     @cached_property
     def _covariance_root(self) -> Array:
@@ -146,7 +148,7 @@ class ScoreSelector:
         break_even_share = shares.sum() / (settings.n_kept or np.inf)
         min_share = np.clip(break_even_share, *_NEGLIGIBLE_SHARE_RANGE) * shares[0]
         min_share /= len(self._white_derivatives)
-        n_useful = min(np.sum(shares >= min_share), settings.most)
+        n_useful = min(np.sum(shares >= min_share), settings.max_summaries)
         n_directions = max(n_useful, np.sum(shares > _DOMINANT_SHARE), 1)
         return right[:n_directions] @ scores
 
@@ -169,7 +171,7 @@ class ScoreSelector:
         their correlations with it. The amplitudes of templates get no shift of their own.
         """
         covariance = self._covariance_root.T @ self._covariance_root
-        variances = np.diagonal(covariance)[: self.fitter.model.n_own]
+        variances = np.diagonal(covariance)[: self.fitter.model.n_model_params]
         indices = np.flatnonzero(variances > 0)
         shifts = _PROBE_SIGMAS * covariance[indices] / np.sqrt(variances[indices, None])
         upper = self._departures_at(shifts)

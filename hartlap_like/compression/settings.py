@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..errors import InputError, blaming, one_of
+from ..errors import InputError, error_prefix, one_of
 from ..io.dataset import Dataset
 from ..io.sources import Source
 from ..io.too_few import FEWEST_TO_SPLIT
@@ -19,9 +19,15 @@ from ..model.experiment import Experiment
 from ..model.forward import ForwardModel, Tangent
 from ..stats.corrections import correction_named
 from ..stats.covariance import Covariance
-from ..stats.rough import GIVEN, LEDOIT_WOLF, ledoit_wolf, structured, usual_split
-from ..stats.rough.averaging import FEWEST
-from ..stats.rough.layout import Layout
+from ..stats.rough import (
+    LEDOIT_WOLF,
+    USER_MATRIX,
+    default_n_for_covariance,
+    ledoit_wolf,
+    structured_covariance,
+)
+from ..stats.rough.averaging import N_FOLDS
+from ..stats.rough.layout import BinLayout
 
 _ESTIMATORS = ("auto", "ledoit_wolf")
 # This many simulations are enough for a rough covariance if neighbouring bins are alike.
@@ -67,18 +73,18 @@ class CompressionSettings:
         The numbers by which messages name the bins.
     """
 
-    adaptive: bool
+    is_adaptive: bool
     n_kept: int | None
-    most: int
+    max_summaries: int
     is_split: bool
-    given: Covariance | None
+    user_covariance: Covariance | None
     extra: Array | None
-    layout: Layout
+    layout: BinLayout
     bins: Indices
 
     @classmethod
-    def of(
-        cls, experiment: Experiment, n: int | None, estimator: str | None, given: Any
+    def from_experiment(
+        cls, experiment: Experiment, n_sims: int | None, estimator: str | None, user_source: Any
     ) -> "CompressionSettings":
         """Return the settings for an experiment, from the user's flags.
 
@@ -98,34 +104,38 @@ class CompressionSettings:
         is_adaptive = one_of("rough estimator", estimator or "auto", _ESTIMATORS) == "auto"
         if dataset.reduction.projection is not None:
             raise InputError("CONFIG has a projection already. Start from the uncompressed file.")
-        is_split = given is None or estimator == "auto"
-        if is_split and (n or 0) < FEWEST_TO_SPLIT:
+        is_split = user_source is None or estimator == "auto"
+        if is_split and (n_sims or 0) < FEWEST_TO_SPLIT:
             raise InputError(
                 "splitting takes at least 8 simulations. Give --rough-covariance alone."
             )
 
         # S needs this many simulations more than there are summaries.
-        margin = correction_named(correction_after_compression(experiment)).fewest(0)
-        indices = dataset.reduction.keep
+        margin = correction_named(correction_after_compression(experiment)).min_n_sims(0)
+        indices = dataset.reduction.kept_indices
         x = None if dataset.x is None else dataset.x[indices]
-        layout = Layout.of(dataset.blocks, x)
-        n_kept = n
-        if n is not None and is_split:
+        layout = BinLayout.from_blocks(dataset.block_indices, x)
+        n_kept = n_sims
+        if n_sims is not None and is_split:
             n_kept = (
-                _adaptive_n_kept(experiment, layout, n, margin) if is_adaptive else (n + 1) // 2
+                _adaptive_n_kept(experiment, layout, n_sims, margin)
+                if is_adaptive
+                else (n_sims + 1) // 2
             )
         return cls(
-            adaptive=is_adaptive,
+            is_adaptive=is_adaptive,
             n_kept=n_kept,
-            most=len(indices) if n_kept is None else n_kept - margin,
+            max_summaries=len(indices) if n_kept is None else n_kept - margin,
             is_split=is_split,
-            given=None if given is None else _read_rough_covariance(dataset, given),
-            extra=dataset.extra,
+            user_covariance=None
+            if user_source is None
+            else _read_rough_covariance(dataset, user_source),
+            extra=dataset.cut_extra_covariance,
             layout=layout,
-            bins=dataset.reduction.bins,
+            bins=dataset.reduction.bin_names,
         )
 
-    def rough(self, simulations: Array | None, derivatives: Array) -> RoughCovariance:
+    def rough_covariance(self, simulations: Array | None, derivatives: Array) -> RoughCovariance:
         """Return the rough covariance of the data, and the weight of each estimator in it.
 
         Parameters
@@ -141,9 +151,9 @@ class CompressionSettings:
             assert simulations is not None
             covariance, weights = self._estimate(simulations[self.n_kept :], derivatives)
         else:
-            assert self.given is not None
-            covariance = self.given
-            weights = {GIVEN: 1.0}
+            assert self.user_covariance is not None
+            covariance = self.user_covariance
+            weights = {USER_MATRIX: 1.0}
         if self.extra is not None:
             covariance = Covariance(covariance.matrix + self.extra, None, self.bins)
         return RoughCovariance(covariance, weights)
@@ -152,36 +162,40 @@ class CompressionSettings:
         self, set_aside: Array, derivatives: Array
     ) -> tuple[Covariance, dict[str, float]]:
         """Return the covariance from the simulations set aside, and each estimator's weight."""
-        if self.adaptive and len(set_aside) >= FEWEST:
-            return structured(set_aside, derivatives, self.layout, self.bins, self.given)
+        if self.is_adaptive and len(set_aside) >= N_FOLDS:
+            return structured_covariance(
+                set_aside, derivatives, self.layout, self.bins, self.user_covariance
+            )
         return ledoit_wolf(set_aside, self.bins), {LEDOIT_WOLF: 1.0}
 
 
 def correction_after_compression(experiment: Experiment) -> str:
     """Return the name of the correction for the summaries: the user's choice, or else "matched"."""
-    return experiment.settings.correction if experiment.settings.chosen else "matched"
+    return experiment.settings.correction if experiment.settings.is_correction_named else "matched"
 
 
 def _read_rough_covariance(dataset: Dataset, source: Any) -> Covariance:
     """Read the user's rough covariance, scale it as the simulations are, and require an inverse."""
-    covariance = dataset.read_covariance("--rough-covariance", source).scaled(dataset.scale)
-    with blaming(str(Source.parse("--rough-covariance", source))):
+    covariance = dataset.read_covariance("--rough-covariance", source).scaled(
+        dataset.covariance_scale
+    )
+    with error_prefix(str(Source.parse("--rough-covariance", source))):
         _ = covariance.whiten  # This raises if the matrix is singular.
     return covariance
 
 
-def _adaptive_n_kept(experiment: Experiment, layout: Layout, n_sims: int, margin: int) -> int:
+def _adaptive_n_kept(experiment: Experiment, layout: BinLayout, n_sims: int, margin: int) -> int:
     """Return how many of the simulations to keep for the summaries' covariance S.
 
-    That is the `usual_split`, or more where S needs them. S needs `margin` more simulations than
-    there are summaries.
+    That is the `default_n_for_covariance`, or more where S needs them. S needs `margin` more
+    simulations than there are summaries.
     """
-    count = experiment.count
+    count = experiment.parameter_count
     model = experiment.forward
-    n_params = count.counted
-    n_flat_params = replace(count, n_fitted=int(np.sum(~model.prior.shaped))).counted
+    n_params = count.n_counted
+    n_flat_params = replace(count, n_fitted=int(np.sum(~model.prior.is_shaped))).n_counted
 
-    n_kept = usual_split(n_sims)
+    n_kept = default_n_for_covariance(n_sims)
     # Summaries for the model's curvature cost S degrees of freedom, and bins that have an order can
     # spare simulations.
     if layout.x is not None and not _is_linear(model):
@@ -191,7 +205,7 @@ def _adaptive_n_kept(experiment: Experiment, layout: Layout, n_sims: int, margin
     # Parameters with flat priors must all get summaries.
     n_kept = max(n_kept, n_flat_params + margin)
     # The rough covariance gets the fewest that it needs, unless those are more than half.
-    max_kept = max(n_sims - FEWEST, (n_sims + 1) // 2)
+    max_kept = max(n_sims - N_FOLDS, (n_sims + 1) // 2)
     return int(min(n_kept, max_kept))
 
 
@@ -209,4 +223,4 @@ def _is_linear(model: ForwardModel) -> bool:
         first, second, third = model.predict(points)
         derivatives = np.outer(step / (step @ step), second - first)
         line = Tangent(points[0], first, derivatives)
-    return line.holds(points[2:], third[None], relative=_LINEARITY_TOLERANCE)
+    return line.reproduces(points[2:], third[None], relative=_LINEARITY_TOLERANCE)

@@ -42,7 +42,7 @@ class Design:
 
     names: Sequence[str]
     nodes: Array
-    logarithms: Mask
+    is_log: Mask
     mean: Array
     sd: Array
 
@@ -72,9 +72,9 @@ class Design:
 
         A logarithm that does not exist is NaN.
         """
-        return (_with_logarithms(points, self.logarithms) - self.mean) / self.sd
+        return (_with_logarithms(points, self.is_log) - self.mean) / self.sd
 
-    def quadratic(self, points: Array) -> Array:
+    def quadratic_terms(self, points: Array) -> Array:
         """Return the variables' monomials up to the second degree, (n_points, n_quadratic(k)).
 
         The columns are the constant, the k variables, and then their squares and products.
@@ -88,10 +88,10 @@ class Design:
 
         A design's range is wider than that of its nodes, by about one gap between them at each end.
         """
-        transformed = _with_logarithms(self.nodes, self.logarithms)
+        transformed = _with_logarithms(self.nodes, self.is_log)
         gaps = np.ptp(transformed, axis=0) / (len(transformed) - 1)
         limits = np.array([transformed.min(axis=0) - gaps, transformed.max(axis=0) + gaps])
-        limits[:, self.logarithms] = np.exp(limits[:, self.logarithms])
+        limits[:, self.is_log] = np.exp(limits[:, self.is_log])
         return limits
 
     def never_varied_together(self) -> list[str]:

@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..errors import InputError, listing
 from ..findings import Finding
 from .emulator import Emulator
-from .mocks import as_noisy_as_data, missing_noise
+from .mocks import as_noisy_as_data, draw_missing_noise
 from .summaries import orthonormal_basis
 
 # Cross terms matter once the model's variance about a plane is this fraction of the noise's.
@@ -28,10 +28,10 @@ _MIN_DISTINCT_FRACTION = 0.75
 # The step for the derivatives of the emulated bins, as a fraction of the nodes' range.
 _DERIVATIVE_STEP = 0.01
 # No tail explains a vector whose χ² is this many times that of any other.
-FAR = 3
+OUTLIER_CHI2_RATIO = 3
 
 
-def findings_of(emulator: Emulator) -> Iterator[Finding]:
+def emulator_findings(emulator: Emulator) -> Iterator[Finding]:
     """Yield a warning for all that may make an emulator wrong, and refuse one that must be."""
     yield from _check_cross_terms(emulator)
     yield from _check_signal(emulator)
@@ -74,7 +74,7 @@ def _check_signal(emulator: Emulator) -> Iterator[Finding]:
 def _check_distinct_nodes(emulator: Emulator) -> Iterator[Finding]:
     """Warn if many nodes share their values in every column of the suite's table that varies."""
     table = emulator.suite.table
-    varied_columns = [table.columns[name] for name in table.varied]
+    varied_columns = [table.columns[name] for name in table.varied_names]
     points = np.column_stack([emulator.design.nodes, *varied_columns])
     n_distinct = len(np.unique(points, axis=0))
     if n_distinct < _MIN_DISTINCT_FRACTION * len(points):
@@ -100,9 +100,9 @@ def _check_distinct_values(emulator: Emulator) -> Iterator[Finding]:
 
 def _check_data_resemble_nodes(emulator: Emulator) -> Iterator[Finding]:
     """Warn if the data lie much further from the suite than any of its nodes does."""
-    data_chi2, *node_chi2 = distances(emulator)
+    data_chi2, *node_chi2 = chi2_against_suite(emulator)
     worst_chi2 = max(node_chi2)
-    if data_chi2 > FAR * worst_chi2:
+    if data_chi2 > OUTLIER_CHI2_RATIO * worst_chi2:
         yield Finding(
             "unlike-nodes",
             f"For the emulator, the data are unlike any node, with {data_chi2 / worst_chi2:.3g} "
@@ -112,7 +112,9 @@ def _check_data_resemble_nodes(emulator: Emulator) -> Iterator[Finding]:
 
 def _check_unused_columns(emulator: Emulator) -> Iterator[Finding]:
     """Warn if the nodes differ in a column that is not a parameter of the emulator."""
-    unused = [name for name in emulator.suite.table.varied if name not in emulator.design.names]
+    unused = [
+        name for name in emulator.suite.table.varied_names if name not in emulator.design.names
+    ]
     if unused:
         yield Finding(
             "unused-column",
@@ -125,25 +127,27 @@ def _is_curved(emulator: Emulator) -> bool:
     """Return whether the predictions at the nodes depart from a plane by enough to matter."""
     design = emulator.design
     means, _ = emulator.predict(design.nodes)
-    linear_terms = design.quadratic(design.nodes)[:, : len(design.names) + 1]
+    linear_terms = design.quadratic_terms(design.nodes)[:, : len(design.names) + 1]
     basis = orthonormal_basis(linear_terms)
     departures = means - basis @ (basis.T @ means)
     return bool(np.sum(departures**2) > _CURVED_VARIANCE * len(means))
 
 
-def distances(emulator: Emulator) -> Array:
+def chi2_against_suite(emulator: Emulator) -> Array:
     """Return the χ² of the data and then of each node against all the others, (1 + n_nodes,).
 
     The covariance is the whole suite's, so a value of the parameters is neither needed nor tested.
     Nodes that have less noise than the data get the rest added.
     """
     suite = emulator.suite
-    nodes = suite.vectors + missing_noise(emulator, len(suite.vectors), np.random.default_rng(0))
+    nodes = suite.vectors + draw_missing_noise(
+        emulator, len(suite.vectors), np.random.default_rng(0)
+    )
     white = np.vstack([emulator.data_in_bins, nodes]) @ emulator.noise.whitening()
     return _leave_one_out_chi2(white)
 
 
-def misfits(emulator: Emulator, point: Array) -> Array | None:
+def chi2_after_fit(emulator: Emulator, point: Array) -> Array | None:
     """Return the χ² that a fit leaves in all the bins, for the data and then for each node.
 
     The data's residuals are about the prediction at `point`, (1, k), and a node's are about the

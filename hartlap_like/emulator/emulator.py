@@ -69,12 +69,12 @@ class Emulator:
     amplitudes: Amplitudes
     noise: DataNoise
     weights: Array
-    summaries: Array
+    node_summaries: Array
     regression: PolynomialRegression
     predictive: PredictiveDistribution
 
     @classmethod
-    def trained(
+    def train(
         cls,
         suite: Suite,
         names: Sequence[str],
@@ -89,19 +89,19 @@ class Emulator:
             design = Design.from_suite(suite, names, logarithms)
             return cls._from_design(suite, design, amplitudes)
 
-    def retrained(self, suite: Suite) -> "Emulator":
+    def retrain(self, suite: Suite) -> "Emulator":
         """Return an emulator with the same parameters and amplitudes, trained on another suite."""
         design = self.design
-        log_names = np.array(design.names)[design.logarithms].tolist()
+        log_names = np.array(design.names)[design.is_log].tolist()
         # Warnings about another suite say nothing of the user's, so they are caught and dropped.
         with collecting():
-            return self.trained(suite, design.names, log_names, self.amplitudes)
+            return self.train(suite, design.names, log_names, self.amplitudes)
 
     @classmethod
     def _from_design(cls, suite: Suite, design: Design, amplitudes: Amplitudes) -> "Emulator":
         """Choose the summaries, regress them on the design's variables, and build a likelihood."""
         k = len(design.names)
-        quadratic = design.quadratic(design.nodes)
+        quadratic = design.quadratic_terms(design.nodes)
         flat_templates = np.array([template for template, prior in amplitudes if prior is None])
         extra = _known_covariance(suite, amplitudes)
         noise = DataNoise.from_suite(suite, quadratic, k, extra, flat_templates)
@@ -119,7 +119,7 @@ class Emulator:
             scatter=Covariance(regression.scatter, regression.dof, np.arange(n_summaries)),
             data_covariance=data_covariance,
             extra=weights.T @ extra_times_weights,
-            noise_ratio=suite.noise,
+            noise_ratio=suite.relative_variance,
             typical_h=_typical_h(regression.predict(variables)[1]),
         )
         return cls(
@@ -128,7 +128,7 @@ class Emulator:
             amplitudes=amplitudes,
             noise=noise,
             weights=weights @ basis,
-            summaries=summaries @ basis,
+            node_summaries=summaries @ basis,
             regression=regression.mapped(basis),
             predictive=predictive,
         )
@@ -145,7 +145,7 @@ class Emulator:
         return self.suite.dataset.data - shift
 
     @cached_property
-    def data(self) -> Array:
+    def data_summaries(self) -> Array:
         """The summaries of the data, (n_summaries,)."""
         return self.data_in_bins @ self.weights
 
@@ -178,7 +178,7 @@ class Emulator:
         has_columns = any(map(np.ndim, arguments.values()))
         return means if has_columns else means[0]
 
-    def bins(self, points: Array) -> Array:
+    def predict_bins(self, points: Array) -> Array:
         """Return the predicted bins, (n_points, n_bins), without any template."""
         return self._bin_regression.predict(self.design.variables(points))
 
@@ -194,7 +194,7 @@ class Emulator:
         priors = [prior or (0, np.inf) for _, prior in self.amplitudes]
         prior_means, prior_sds = np.transpose(priors)
 
-        extra = self.suite.dataset.extra
+        extra = self.suite.dataset.cut_extra_covariance
         covariance = self.noise.rough if extra is None else self.noise.rough + extra
         whiten = Covariance(covariance, None, np.arange(len(covariance))).whiten
 
@@ -221,14 +221,14 @@ def _choose_summaries(suite: Suite, noise: DataNoise, quadratic: Array, k: int) 
     whitening = noise.whitening()
     mean = suite.vectors.mean(axis=0)
     training = WhitenedNodes.from_nodes((suite.vectors - mean) @ whitening, quadratic, k)
-    white_weights, values = training.ridge() if suite.is_alone else training.scores()
+    white_weights, values = training.ridge() if suite.gives_covariance else training.scores()
     weights = whitening @ white_weights
 
     data_covariance = noise.summary_covariance(weights, k)
     if data_covariance is None:
         excess_noise = np.zeros(())
     else:
-        excess_noise = max(1 - suite.noise, 0) * data_covariance.matrix
+        excess_noise = max(1 - suite.relative_variance, 0) * data_covariance.matrix
     indices = training.select_informative(values, excess_noise, noise.max_summaries)
 
     sd = values[:, indices].std(axis=0)
@@ -246,8 +246,8 @@ def _known_covariance(suite: Suite, amplitudes: Amplitudes) -> Array | None:
     parts = [
         np.outer(template, template) * prior[1] ** 2 for template, prior in amplitudes if prior
     ]
-    if suite.dataset.extra is not None:
-        parts.append(suite.dataset.extra)
+    if suite.dataset.cut_extra_covariance is not None:
+        parts.append(suite.dataset.cut_extra_covariance)
     return np.sum(parts, axis=0) if parts else None
 
 

@@ -23,7 +23,7 @@ from .emulator import Emulator
 from .summaries import low_degree_basis
 
 # The nodes are split into this many folds, and each fold is held out in turn.
-FOLDS = 10
+N_FOLDS = 10
 
 
 class SuiteGenerator:
@@ -37,8 +37,8 @@ class SuiteGenerator:
         """Predict the true bins at the nodes, and factorise the covariance of the noise."""
         suite = emulator.suite
         self._emulator = emulator
-        self._true_vectors = emulator.bins(emulator.design.nodes)
-        if suite.is_alone:
+        self._true_vectors = emulator.predict_bins(emulator.design.nodes)
+        if suite.gives_covariance:
             covariance = ledoit_wolf(_held_out_errors(emulator))
         else:
             covariance = suite.dataset.invertible_covariance()
@@ -49,13 +49,13 @@ class SuiteGenerator:
         emulator = self._emulator
         suite = emulator.suite
 
-        data = emulator.bins(truth)[0] + self._draw_noise(1, rng)[0]
+        data = emulator.predict_bins(truth)[0] + self._draw_noise(1, rng)[0]
         data += sum(template * prior[0] for template, prior in emulator.amplitudes if prior)
         if emulator.noise.extra is not None:
             # This covariance includes the scatter of the amplitudes about their priors' means.
             data += _draw_gaussian(emulator.noise.extra, 1, rng)[0]
 
-        node_noise = np.sqrt(suite.noise) * self._draw_noise(len(suite.vectors), rng)
+        node_noise = np.sqrt(suite.relative_variance) * self._draw_noise(len(suite.vectors), rng)
         dataset = self._draw_simulations(rng).with_data(data)
         return replace(suite, vectors=self._true_vectors + node_noise, dataset=dataset)
 
@@ -67,18 +67,18 @@ class SuiteGenerator:
     def _draw_simulations(self, rng: np.random.Generator) -> Dataset:
         """Return the suite's data set, with any simulations behind its covariance drawn anew."""
         dataset = self._emulator.suite.dataset
-        if self._emulator.suite.is_alone or dataset.n_effective is None:
+        if self._emulator.suite.gives_covariance or dataset.n_effective is None:
             return dataset
         n_sims = round(dataset.n_effective)
-        simulations = self._draw_noise(n_sims, rng) / np.sqrt(dataset.scale)
+        simulations = self._draw_noise(n_sims, rng) / np.sqrt(dataset.covariance_scale)
         independent = replace(dataset, known_mean=None, resampling=None, n_regions=None)
-        if dataset.can_split:
+        if dataset.has_independent_sims:
             return replace(independent, simulations=simulations)
         covariance = estimate_covariance(simulations)
-        return replace(independent, simulations=None, given_covariance=covariance)
+        return replace(independent, simulations=None, input_covariance=covariance)
 
 
-def misfit_of_bins(emulator: Emulator, point: Array) -> Dataset:
+def residual_dataset(emulator: Emulator, point: Array) -> Dataset:
     """Return a data set of the data less the emulated bins at `point`, (1, k), with their noise.
 
     Nodes that have noise stand for the simulations, each less the regression that has not seen it.
@@ -86,17 +86,19 @@ def misfit_of_bins(emulator: Emulator, point: Array) -> Dataset:
     """
     suite = emulator.suite
     dataset = suite.dataset
-    residuals = dataset.data - emulator.bins(point)[0]
+    residuals = dataset.data - emulator.predict_bins(point)[0]
     errors = _held_out_errors(emulator)
     n_nodes, n_bins = errors.shape
-    if suite.noise == 0 and (dataset.n_effective or np.inf) > n_bins:
+    if suite.relative_variance == 0 and (dataset.n_effective or np.inf) > n_bins:
         error_covariance = errors.T @ errors / n_nodes
-        extra = error_covariance + (0 if dataset.extra is None else dataset.extra)
-        return replace(dataset, extra=extra).with_data(residuals)
+        extra = error_covariance + (
+            0 if dataset.cut_extra_covariance is None else dataset.cut_extra_covariance
+        )
+        return replace(dataset, cut_extra_covariance=extra).with_data(residuals)
 
     # The errors of a regression are nearly orthogonal to its terms, and so are not independent.
     # Only their combinations that are orthogonal to the terms of low degree are kept.
-    terms = low_degree_basis(emulator.design.quadratic(emulator.design.nodes), point.shape[1])
+    terms = low_degree_basis(emulator.design.quadratic_terms(emulator.design.nodes), point.shape[1])
     contrasts = linalg.null_space(terms.T).T
     errors = np.sqrt(len(contrasts) / n_nodes) * contrasts @ errors
     errors = as_noisy_as_data(emulator, errors, point)
@@ -109,20 +111,20 @@ def as_noisy_as_data(emulator: Emulator, errors: Array, point: Array) -> Array:
 
     `errors` has shape (n_rows, n_bins), and `point`, (1, k), is where the data are predicted.
     """
-    noise_ratio = emulator.suite.noise
+    noise_ratio = emulator.suite.relative_variance
     if noise_ratio > 1:
         # The data have less noise than a node, and the same error of the fit. In units of a node's
         # variance, the former is 1 / noise_ratio and the latter is h.
         h = emulator.predict(point)[1][0]
         errors = errors * np.sqrt((1 / noise_ratio + h) / (1 + h))
-    return errors + missing_noise(emulator, len(errors), np.random.default_rng(0))
+    return errors + draw_missing_noise(emulator, len(errors), np.random.default_rng(0))
 
 
 def _held_out_errors(emulator: Emulator) -> Array:
     """Return each node's bins, less those that the nodes of the other folds predict for it."""
     vectors = emulator.suite.vectors
     variables = emulator.design.variables(emulator.design.nodes)
-    folds = np.random.default_rng(0).permutation(len(vectors)) % FOLDS
+    folds = np.random.default_rng(0).permutation(len(vectors)) % N_FOLDS
     errors = np.empty_like(vectors)
     with threadpool_limits(1):
         for fold in np.unique(folds):
@@ -134,7 +136,7 @@ def _held_out_errors(emulator: Emulator) -> Array:
     return errors
 
 
-def missing_noise(
+def draw_missing_noise(
     emulator: Emulator, n_draws: int, rng: np.random.Generator, deviations: Array | None = None
 ) -> Array:
     """Draw the noise that makes nodes as noisy as the data when added to them, (n_draws, n_bins).
@@ -146,14 +148,16 @@ def missing_noise(
     suite = emulator.suite
     dataset = suite.dataset
     noise = np.zeros((n_draws, suite.vectors.shape[1]))
-    if suite.noise < 1 and dataset.can_split:
+    if suite.relative_variance < 1 and dataset.has_independent_sims:
         assert dataset.simulations is not None
         if deviations is None:
             deviations = dataset.simulations - dataset.simulations.mean(axis=0)
         resampled = rng.choice(deviations, n_draws, replace=n_draws > len(deviations))
-        noise += np.sqrt((1 - suite.noise) * dataset.scale) * resampled
-    elif suite.noise < 1:
-        noise += _draw_gaussian((1 - suite.noise) * dataset.covariance.matrix, n_draws, rng)
+        noise += np.sqrt((1 - suite.relative_variance) * dataset.covariance_scale) * resampled
+    elif suite.relative_variance < 1:
+        noise += _draw_gaussian(
+            (1 - suite.relative_variance) * dataset.covariance.matrix, n_draws, rng
+        )
 
     if emulator.noise.extra is None:
         return noise

@@ -17,15 +17,15 @@ import numpy as np
 from scipy import linalg
 
 from ..arrays import Array
-from ..errors import InputError, blaming, listing
+from ..errors import InputError, error_prefix, listing
 from ..io.dataset import Dataset
 from ..io.suite import Suite
 from ..stats.counting import typical_weight
 from ..stats.covariance import Covariance
-from ..stats.rough import structured, usual_split
-from ..stats.rough.averaging import FEWEST
+from ..stats.rough import default_n_for_covariance, structured_covariance
+from ..stats.rough.averaging import N_FOLDS
 from ..stats.rough.candidates import SCALES
-from ..stats.rough.layout import Layout
+from ..stats.rough.layout import BinLayout
 from ..stats.whitening import require_varying
 from .summaries import low_degree_basis, orthonormal_basis
 
@@ -56,7 +56,7 @@ class DataNoise:
 
     rough: Array
     dataset: Dataset | None
-    shared: bool
+    is_shared: bool
     extra: Array | None
     flat_templates: Array
 
@@ -71,27 +71,33 @@ class DataNoise:
         """
         dataset = suite.dataset
         x = None if dataset.x is None else dataset.reduction.cut(dataset.x)
-        layout = Layout.of(dataset.blocks, x)
-        if suite.is_alone:
+        layout = BinLayout.from_blocks(dataset.block_indices, x)
+        if suite.gives_covariance:
             sd = _sd_about_fit(suite, quadratic, k, layout)
             return cls(np.diag(sd**2), None, False, extra, flat_templates)
-        if not dataset.can_split:
+        if not dataset.has_independent_sims:
             return cls(dataset.factorised_covariance().matrix, dataset, True, extra, flat_templates)
 
         simulations = dataset.scaled_simulations
         assert simulations is not None
         n_for_summaries = _n_sims_for_summaries(len(simulations), k)
         slopes = linalg.lstsq(quadratic[:, : k + 1], suite.vectors)[0][1:]
-        bins = dataset.reduction.bins
-        with blaming(dataset.origin):
-            rough, _ = structured(simulations[n_for_summaries:], slopes, layout, bins)
-        return cls(rough.matrix, dataset.first(n_for_summaries), False, extra, flat_templates)
+        bins = dataset.reduction.bin_names
+        with error_prefix(dataset.origin):
+            rough, _ = structured_covariance(simulations[n_for_summaries:], slopes, layout, bins)
+        return cls(
+            rough.matrix,
+            dataset.with_first_simulations(n_for_summaries),
+            False,
+            extra,
+            flat_templates,
+        )
 
     @property
     def max_summaries(self) -> int:
         """The largest number of summaries that the bins and the simulations allow."""
         n_free_bins = len(self.rough) - len(self.flat_templates)
-        if self.dataset is None or self.shared or not self.dataset.n_sims:
+        if self.dataset is None or self.is_shared or not self.dataset.n_sims:
             return n_free_bins
         return min(n_free_bins, self.dataset.n_sims - _N_SPARE_SIMS)
 
@@ -120,21 +126,21 @@ class DataNoise:
         if self.dataset is None:
             return None
         covariance = self.dataset.projected(weights).covariance
-        if not self.shared or self.dataset.n_effective is None:
+        if not self.is_shared or self.dataset.n_effective is None:
             return covariance
         n, p = self.dataset.n_effective, len(weights)
         widened = covariance.scaled(1 / typical_weight(n, p, k))
         return replace(widened, dof=n - p + k - 1)
 
 
-def _sd_about_fit(suite: Suite, quadratic: Array, k: int, layout: Layout) -> Array:
+def _sd_about_fit(suite: Suite, quadratic: Array, k: int, layout: BinLayout) -> Array:
     """Return the standard deviation of each bin about a fit of low degree to the nodes.
 
     A bin that scatters little by chance would get too much weight, so the estimates are shrunk.
     Bins that have no noise are refused.
     """
-    bins = suite.dataset.reduction.bins
-    with blaming("vectors"):
+    bins = suite.dataset.reduction.bin_names
+    with error_prefix("vectors"):
         require_varying(np.ptp(suite.vectors, axis=0), bins)
     basis = low_degree_basis(quadratic, k)
     sd = np.std(suite.vectors - basis @ (basis.T @ suite.vectors), axis=0)
@@ -154,12 +160,12 @@ def _sd_about_fit(suite: Suite, quadratic: Array, k: int, layout: Layout) -> Arr
 def _n_sims_for_summaries(n_sims: int, k: int) -> int:
     """Return how many simulations give the summaries' covariance, and refuse too few in all.
 
-    They must be enough for k summaries, and must leave `FEWEST` for the rough covariance.
+    They must be enough for k summaries, and must leave `N_FOLDS` for the rough covariance.
     """
-    n_needed = k + _N_SPARE_SIMS + FEWEST
+    n_needed = k + _N_SPARE_SIMS + N_FOLDS
     if n_sims < n_needed:
         raise InputError(
             f"an emulator of {k} parameters needs at least {n_needed} `simulations`, and there "
             f"are {n_sims}. Add some."
         )
-    return min(max(usual_split(n_sims), k + _N_SPARE_SIMS), n_sims - FEWEST)
+    return min(max(default_n_for_covariance(n_sims), k + _N_SPARE_SIMS), n_sims - N_FOLDS)

@@ -72,7 +72,11 @@ def _distance_from_midpoints(
     if not (two_sided and dataset.has_data):  # A forecast does not depend on the centre.
         return None
     simulations = dataset.scaled_simulations
-    if dataset.can_split and simulations is not None and len(simulations) < 2 * len(centre):
+    if (
+        dataset.has_independent_sims
+        and simulations is not None
+        and len(simulations) < 2 * len(centre)
+    ):
         whiten = ledoit_wolf(simulations).whiten
     else:
         whiten = dataset.invertible_covariance().whiten
@@ -82,7 +86,7 @@ def _distance_from_midpoints(
         offsets = (plus + minus) / 2 - centre
         change_per_step = (plus - minus).mean(axis=0) / 2
         midpoints.append(Midpoints(whiten(offsets), whiten(change_per_step)))
-    simulation_variance = _OUT_OF_SAMPLE_FACTOR / dataset.scale
+    simulation_variance = _OUT_OF_SAMPLE_FACTOR / dataset.covariance_scale
     centre_variance = relative_variance * simulation_variance
     return distance_from_centre(midpoints, centre_variance, simulation_variance)
 

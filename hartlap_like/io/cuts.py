@@ -16,7 +16,7 @@ import numpy as np
 
 from ..arrays import Array, Indices, Mask
 from ..axes import Axis
-from ..errors import InputError, blaming, is_pair, listing, one_of
+from ..errors import InputError, error_prefix, is_pair, listing, one_of
 from .projections import ScoreCompression
 
 # An x that was computed, or stored in single precision, may miss an inclusive end of a range by
@@ -64,24 +64,26 @@ class Reduction:
         How the projection was chosen, if the study `compress` chose it.
     """
 
-    length: int
-    keep: Indices
+    full_length: int
+    kept_indices: Indices
     projection: Array | None = None
-    names: tuple[str, ...] | None = None
+    block_names: tuple[str, ...] | None = None
     axis: Axis = field(default_factory=Axis)
     compression: ScoreCompression | None = None
 
     @cached_property
-    def bins(self) -> Any:
+    def bin_names(self) -> Any:
         """What a message calls each kept bin: its number, with its block if there are several."""
-        if self.names is None or len(set(self.names)) < 2:
-            return self.keep
-        return np.array([NamedBin(index, self.names[index]) for index in self.keep], dtype=object)
+        if self.block_names is None or len(set(self.block_names)) < 2:
+            return self.kept_indices
+        return np.array(
+            [NamedBin(index, self.block_names[index]) for index in self.kept_indices], dtype=object
+        )
 
     @property
-    def n_out(self) -> int:
+    def reduced_length(self) -> int:
         """The length p of a reduced vector: the number of summaries, or else of kept bins."""
-        return len(self.keep) if self.projection is None else self.projection.shape[1]
+        return len(self.kept_indices) if self.projection is None else self.projection.shape[1]
 
     def cut(self, vectors: Array) -> Array:
         """Cut (..., n_bins) to (..., n_kept), without a copy if the kept bins are adjacent."""
@@ -89,7 +91,7 @@ class Reduction:
 
     def padded(self, cut_vectors: Array) -> Array:
         """Return full-length vectors from cut ones, with zeros in the bins that are cut."""
-        vectors = np.zeros((*cut_vectors.shape[:-1], self.length))
+        vectors = np.zeros((*cut_vectors.shape[:-1], self.full_length))
         vectors[..., self._index] = cut_vectors
         return vectors
 
@@ -99,14 +101,20 @@ class Reduction:
 
     def __call__(self, vectors: Array) -> Array:
         """Cut and then project, from (..., n_bins) to (..., p)."""
-        cut_vectors = vectors if len(self.keep) == self.length else vectors[..., self._index]
+        cut_vectors = (
+            vectors if len(self.kept_indices) == self.full_length else vectors[..., self._index]
+        )
         return cut_vectors if self.projection is None else cut_vectors @ self.projection
 
     @cached_property
     def _index(self) -> slice | Indices:
         """The kept bins as a slice if they are adjacent, which spares a copy, else as indices."""
-        are_adjacent = self.keep[-1] - self.keep[0] + 1 == len(self.keep)
-        return slice(int(self.keep[0]), int(self.keep[-1]) + 1) if are_adjacent else self.keep
+        are_adjacent = self.kept_indices[-1] - self.kept_indices[0] + 1 == len(self.kept_indices)
+        return (
+            slice(int(self.kept_indices[0]), int(self.kept_indices[-1]) + 1)
+            if are_adjacent
+            else self.kept_indices
+        )
 
 
 def kept_indices(masks: dict[str, Mask], n_bins: int) -> Indices:
@@ -202,7 +210,7 @@ def ranges_by_name(option: Mapping, block_names: Sequence[str] | None) -> tuple[
     ranges = [(-np.inf, np.inf)]
     range_indices = np.zeros(len(block_names or ()), dtype=np.intp)
     for name in sorted(option, key=lambda name: str(name).count("/")):
-        with blaming("x_range"):
+        with error_prefix("x_range"):
             range_indices[mask_of_blocks(name, block_names)] = len(ranges)
         ranges.append(option[name])
     used_indices, range_indices = np.unique(range_indices, return_inverse=True)

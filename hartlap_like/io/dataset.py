@@ -92,10 +92,10 @@ class Dataset:
     full_data: Array
     reduction: Reduction
     simulations: Array | None = None
-    given_covariance: Covariance | None = None
+    input_covariance: Covariance | None = None
     reduced_covariance: Covariance | None = None
     reduced_data: Array | None = None
-    extra: Array | None = None
+    cut_extra_covariance: Array | None = None
     layout: Vector | None = None
     window: Window | None = None
     full_mean: Array | None = None
@@ -104,7 +104,7 @@ class Dataset:
     resampling: str | None = None
     n_regions: int | None = None
     n_dropped: int | None = None
-    scale: float = 1.0
+    covariance_scale: float = 1.0
     data_is_mean: bool = False
     has_data: bool = True
     is_joined: bool = False
@@ -112,7 +112,7 @@ class Dataset:
     name_of: Callable[[int], str] = row_name
 
     @classmethod
-    def of_vector(cls, data: Array, covariance: Covariance) -> "Dataset":
+    def from_vector(cls, data: Array, covariance: Covariance) -> "Dataset":
         """Return the data set of a vector that has no cuts, and whose covariance is at hand."""
         reduction = Reduction(len(data), np.arange(len(data)))
         return cls(None, data, reduction, reduced_covariance=covariance)
@@ -127,9 +127,9 @@ class Dataset:
         return self.reduction(self.full_data)
 
     @property
-    def rows(self) -> Indices | None:
+    def source_rows(self) -> Indices | None:
         """The row of each simulation in its source, counted before any was excluded."""
-        return None if self.ids is None else np.array(self.ids.kept)
+        return None if self.ids is None else np.array(self.ids.positions)
 
     @property
     def model_x(self) -> Array | None:
@@ -137,17 +137,17 @@ class Dataset:
         return self.x if self.window is None else self.window.x
 
     @property
-    def blocks(self) -> Indices:
+    def block_indices(self) -> Indices:
         """The index of each kept bin's block, such as its multipole."""
         layout = self.layout or Vector(self.full_data)
-        return blocks_of(layout, self.x)[self.reduction.keep]
+        return blocks_of(layout, self.x)[self.reduction.kept_indices]
 
     @property
     def n_sims(self) -> int | None:
         """The number of simulations behind the covariance, or None if that is exact."""
         if self.simulations is not None:
             return len(self.simulations)
-        n = (self.given_covariance or self.covariance).n_effective
+        n = (self.input_covariance or self.covariance).n_effective
         if self.n_dropped:
             return self.n_dropped
         return None if n is None else round(n)
@@ -155,9 +155,13 @@ class Dataset:
     @property
     def n_effective(self) -> float | None:
         """The n that the corrections use, or None if the covariance is exact."""
-        return None if self.n_sims is None else self.worth(self.n_sims, self.reduction.n_out)
+        return (
+            None
+            if self.n_sims is None
+            else self.n_effective_for(self.n_sims, self.reduction.reduced_length)
+        )
 
-    def worth(self, n_sims: int, p: int) -> float:
+    def n_effective_for(self, n_sims: int, p: int) -> float:
         """Return the n that the corrections would use for `n_sims` such simulations of p bins.
 
         A known mean adds one. Bootstrap resamples count for fewer than their number.
@@ -172,11 +176,11 @@ class Dataset:
         if self.reduced_covariance is not None:
             return self.reduced_covariance
         projection = self.reduction.projection
-        if self.given_covariance is not None:
-            covariance = self.given_covariance
+        if self.input_covariance is not None:
+            covariance = self.input_covariance
             if projection is not None:
                 covariance = covariance.projected(projection)
-            return covariance.scaled(self.scale)
+            return covariance.scaled(self.covariance_scale)
 
         assert self.simulations is not None
         project = self.reduction.project
@@ -187,18 +191,18 @@ class Dataset:
             known_mean=None if self.known_mean is None else project(self.known_mean),
             resampling=self.resampling,
             n_regions=self.n_regions,
-            bins=self.reduction.bins if projection is None else None,
+            bins=self.reduction.bin_names if projection is None else None,
             resolution=resolution,
         )
-        return covariance.scaled(self.scale)
+        return covariance.scaled(self.covariance_scale)
 
     @property
     def extra_covariance(self) -> Array | None:
         """The extra covariance of `data`, of shape (p, p). It is projected, but never scaled."""
-        if self.extra is None:
+        if self.cut_extra_covariance is None:
             return None
         project = self.reduction.project
-        return project(project(self.extra).T)
+        return project(project(self.cut_extra_covariance).T)
 
     @property
     def sd(self) -> Array:
@@ -212,15 +216,15 @@ class Dataset:
     @cached_property
     def noise(self) -> Noise:
         """The covariance and the extra covariance, in the basis that makes both diagonal."""
-        return Noise.of(self.factorised_covariance().whiten, self.extra_covariance)
+        return Noise.from_whitening(self.factorised_covariance().whiten, self.extra_covariance)
 
     @property
-    def counted(self) -> str:
+    def sample_description(self) -> str:
         """What the covariance is estimated from, for a message, such as "60 simulations"."""
         return too_few.describe_sample(self)
 
     @property
-    def unit(self) -> str:
+    def sample_noun(self) -> str:
         """The word for what there are too few of, such as "simulations" or "regions"."""
         return too_few.sample_noun(self)
 
@@ -251,25 +255,27 @@ class Dataset:
 
         The shrunk one is Ledoit and Wolf's estimate for the kept bins.
         """
-        if self.can_split and (self.n_sims or 0) <= self.reduction.n_out + 2:
+        if self.has_independent_sims and (self.n_sims or 0) <= self.reduction.reduced_length + 2:
             assert self.scaled_simulations is not None
-            return ledoit_wolf(self.scaled_simulations, self.reduction.bins)
+            return ledoit_wolf(self.scaled_simulations, self.reduction.bin_names)
         return self.factorised_covariance()
 
     @property
-    def can_split(self) -> bool:
+    def has_independent_sims(self) -> bool:
         """Whether it has simulations that are independent of each other, unlike resamples."""
         return self.simulations is not None and not self.resampling
 
     @property
     def n_averaged(self) -> int | None:
         """The number of independent simulations in `full_mean`, or None if there are none."""
-        return self.n_sims if self.can_split else None
+        return self.n_sims if self.has_independent_sims else None
 
     @property
     def scaled_simulations(self) -> Array | None:
         """The simulations times √covariance_scale, so that they scatter as the data do."""
-        return None if self.simulations is None else self.simulations * np.sqrt(self.scale)
+        return (
+            None if self.simulations is None else self.simulations * np.sqrt(self.covariance_scale)
+        )
 
     def read_covariance(self, role: str, option: Any) -> Covariance:
         """Read another covariance of these data, for the option called `role`.
@@ -288,14 +294,14 @@ class Dataset:
         vars(dataset).update(reduced_data=data, has_data=True, data_is_mean=False)
         return dataset
 
-    def first(self, n: int | None) -> "Dataset":
+    def with_first_simulations(self, n: int | None) -> "Dataset":
         """Return the data set with only its first n simulations, or with all if n is None."""
         if self.simulations is None:
             return self
-        ids = replace(self.ids, kept=self.ids.kept[:n]) if self.ids else self.ids
+        ids = replace(self.ids, positions=self.ids.positions[:n]) if self.ids else self.ids
         return replace(self, simulations=self.simulations[:n], ids=ids)
 
-    def taken_as_exact(self, covariance: Covariance) -> "Dataset":
+    def with_exact_covariance(self, covariance: Covariance) -> "Dataset":
         """Return the same data and cuts, with all their noise described by a (p, p) covariance."""
         return Dataset(
             self.x,
@@ -306,7 +312,9 @@ class Dataset:
             has_data=self.has_data,
         )
 
-    def projected(self, projection: Array, origin: ScoreCompression | None = None) -> "Dataset":
+    def projected(
+        self, projection: Array, compression: ScoreCompression | None = None
+    ) -> "Dataset":
         """Return the data set with a projection of shape (n_kept, p). It must have none yet.
 
         `compression` says how `compress` chose the projection, if it did.
@@ -314,17 +322,17 @@ class Dataset:
         covariance = self.reduced_covariance
         if covariance is not None:
             covariance = covariance.projected(projection)
-        reduction = replace(self.reduction, projection=projection, compression=origin)
+        reduction = replace(self.reduction, projection=projection, compression=compression)
         data = None if self.reduced_data is None else self.reduced_data @ projection
         return replace(self, reduction=reduction, reduced_covariance=covariance, reduced_data=data)
 
-    def lightened(self) -> "Dataset":
+    def without_simulations(self) -> "Dataset":
         """Return the same data and covariance without the simulations, to save their memory."""
         return replace(
             self,
             simulations=None,
             n_dropped=self.n_sims,
-            given_covariance=None,
+            input_covariance=None,
             reduced_covariance=self.covariance,
             name_of=row_name,
             ids=None,

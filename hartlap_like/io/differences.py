@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Mask
-from ..errors import InputError, blaming, is_number, is_whole, listing, one_of
+from ..errors import InputError, error_prefix, is_number, is_whole, listing, one_of
 from .centres import choose_centre
 from .dataset import Dataset
 from .limits import require_memory
@@ -55,15 +55,15 @@ class Differences:
     fiducial: Array
     centre: Array
     values: Array
-    present: Mask
-    from_simulations: Mask
+    is_present: Mask
+    is_one_sided: Mask
     centre_modes: Array | None = None
     n_averaged: int | None = None
 
     @property
     def slopes(self) -> Array:
         """The derivatives averaged over the seeds, of shape (n_params, n_kept)."""
-        return self.values.sum(axis=0) / self.present.sum(axis=0)[:, None]
+        return self.values.sum(axis=0) / self.is_present.sum(axis=0)[:, None]
 
 
 class _SeedRows(NamedTuple):
@@ -83,7 +83,7 @@ def read_differences(option: Any, dataset: Dataset, loader: Loader) -> Differenc
     derivatives = []
     two_sided = []
     for name, entry in option.items():
-        with blaming(f"derivatives of {name}"):
+        with error_prefix(f"derivatives of {name}"):
             fields = _checked_fields(entry)
             sides = read_sides(fields, dataset, loader)
         fields_by_name[str(name)] = fields

@@ -42,13 +42,13 @@ class SimulationEnsemble:
     @property
     def name_of(self) -> Callable[[int], str]:
         """A function from a row to what a message calls it. It holds no reference to `values`."""
-        return partial(simulation_name, self.ids.kept, self.files)
+        return partial(simulation_name, self.ids.positions, self.files)
 
     def subset(self, rows: Indices | slice) -> "SimulationEnsemble":
         """Return the simulations in these rows."""
         indices = np.arange(len(self.values))[rows]
         files = [[paths[index] for index in indices] for paths in self.files]
-        return replace(self, values=self.values[rows], ids=self.ids.at(indices), files=files)
+        return replace(self, values=self.values[rows], ids=self.ids.subset(indices), files=files)
 
     def aligned_with(self, data: Vector) -> "SimulationEnsemble":
         """Return the simulations with their bins in the order and the units of the data."""
@@ -58,7 +58,7 @@ class SimulationEnsemble:
         if order is not None and np.any(np.diff(order) < 0):
             values = values[:, order]
             layout = layout.in_order_of(data)
-        values = data.axis.conformed(values, Axis(None, layout.axis.units))
+        values = data.axis.align(values, Axis(None, layout.axis.units))
         return replace(self, values=values, layout=layout)
 
 

@@ -46,7 +46,7 @@ def without_empty_regions(
         with suppress(InputError):  # If an excluded file is damaged, none is known to be empty.
             empty_rows |= _empty_source_rows(read_without_exclusions(), reduction, data)
 
-    is_empty = np.isin(ensemble.ids.kept, list(empty_rows))
+    is_empty = np.isin(ensemble.ids.positions, list(empty_rows))
     n_regions = ensemble.ids.n_listed - len(empty_rows)
     if is_empty.any():
         names = listing(map(ensemble.name_of, np.flatnonzero(is_empty).tolist()), 4)
@@ -78,4 +78,4 @@ def _empty_source_rows(
     vectors = reduction.cut(ensemble.values)
     finite_rows = np.flatnonzero(np.isfinite(vectors).all(axis=1))
     empty_rows = finite_rows[empty_regions(vectors[finite_rows], data)]
-    return {ensemble.ids.kept[row] for row in empty_rows}
+    return {ensemble.ids.positions[row] for row in empty_rows}

@@ -33,7 +33,7 @@ def combine_layouts(
     parts = data.parts
     if not parts:
         parts = tuple(Vector(p.values.copy(), p.blocks, axis=p.axis) for p in best.parts)
-    axis = data.axis.or_else(ensemble.layout.axis) if ensemble else data.axis
+    axis = data.axis.with_fallback(ensemble.layout.axis) if ensemble else data.axis
     return replace(best, values=data.values, identity=data.identity, parts=parts, axis=axis)
 
 

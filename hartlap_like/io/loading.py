@@ -17,7 +17,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..axes import Axis
-from ..errors import InputError, blaming, positive_number, whole_number
+from ..errors import InputError, error_prefix, positive_number, whole_number
 from ..stats.covariance import RESAMPLINGS
 from ..stats.noise import checked_extra
 from ..stats.screening import require_finite
@@ -86,7 +86,7 @@ class Loader:
         # This is the x of the first simulations whose files held one, and their option's name.
         self._first_binning: tuple[Array, str] | None = None
 
-    def dataset(self, *, needs_noise: bool = True, vectors: Any = None) -> Dataset:
+    def read_dataset(self, *, needs_noise: bool = True, vectors: Any = None) -> Dataset:
         """Read, check and cut the data, and the simulations or matrix that describe their noise.
 
         Parameters
@@ -118,7 +118,7 @@ class Loader:
         published = None
         if noise_option.endswith("covariance"):
             published = PublishedCovariance.read(noise_source, layout, inverse=is_inverse)
-            layout = replace(layout, axis=layout.axis.or_else(published.axis))
+            layout = replace(layout, axis=layout.axis.with_fallback(published.axis))
             self._layout = layout
 
         reduction = self._read_reduction(layout, x, published if is_inverse else None)
@@ -131,7 +131,9 @@ class Loader:
             reduction,
             layout=layout,
             window=self._read_window(layout, reduction, full_x) if "window" in options else None,
-            scale=positive_number("covariance_scale", options.get("covariance_scale", 1)),
+            covariance_scale=positive_number(
+                "covariance_scale", options.get("covariance_scale", 1)
+            ),
             data_is_mean=data is None and "data" in options,
             has_data="data" in options,
             origin=str(noise_source),
@@ -142,16 +144,16 @@ class Loader:
         elif published is not None:
             dataset = self._with_published(dataset, published, noise_source, n_sims)
         if "extra_covariance" in options:
-            dataset = replace(dataset, extra=self._read_extra_covariance(dataset))
+            dataset = replace(dataset, cut_extra_covariance=self._read_extra_covariance(dataset))
         return dataset
 
-    def template(self, name: str, option: Any, dataset: Dataset) -> Array:
+    def read_template(self, name: str, option: Any, dataset: Dataset) -> Array:
         """Read a fixed vector of a model, which must be finite wherever it reaches a kept bin.
 
         It has the full length of the data, or with a window one value for each of the window's
         columns. The option may be "mean", for the simulations' mean. Messages call it `name`.
         """
-        if self.means_mean(option):
+        if self.is_simulations_mean(option):
             if dataset.full_mean is None or dataset.window:
                 raise InputError(f"{name}: `mean` needs simulations, and no window. Give a source.")
             if dataset.resampling:
@@ -165,11 +167,11 @@ class Loader:
 
         source = self._parse(name, option)
         vector = source.read_vector(MAX_POINTS)
-        with blaming(str(source)):
-            values = dataset.window.axis.conformed(vector.values, vector.axis)
-            if len(values) != dataset.window.length:
+        with error_prefix(str(source)):
+            values = dataset.window.axis.align(vector.values, vector.axis)
+            if len(values) != dataset.window.n_points:
                 raise InputError(
-                    f"it has length {len(values)}, and the window has {dataset.window.length} "
+                    f"it has length {len(values)}, and the window has {dataset.window.n_points} "
                     "columns. With a window, a template has the model's length."
                 )
             dataset.window.require_finite(values)
@@ -179,7 +181,7 @@ class Loader:
         """Read further simulations of the data's bins, for the option called `role`."""
         return self._read_ensemble(self._parse(role, option), self._layout, None, excluded)
 
-    def means_mean(self, option: Any) -> bool:
+    def is_simulations_mean(self, option: Any) -> bool:
         """Return whether a template stands for the simulations' mean, and for no file "mean"."""
         return _is_word_mean(option) and not (self.folder / option).is_file()
 
@@ -227,7 +229,7 @@ class Loader:
 
         x = self._x
         if x and len(x.values) == len(data.values):
-            axis = data.axis.or_else(Axis(x.axis.labels))
+            axis = data.axis.with_fallback(Axis(x.axis.labels))
             return replace(data, identity=data.identity or x.identity, axis=axis)
         return data
 
@@ -248,9 +250,9 @@ class Loader:
         reduction = dataset.reduction
         assert dataset.layout is not None
         vector = _align_vector(source.read_vector(), source, dataset.layout)
-        with blaming(str(source)):
-            values = reduction.axis.conformed(vector.values, Axis(None, vector.axis.units))
-            require_finite(reduction.cut(values), reduction.bins)
+        with error_prefix(str(source)):
+            values = reduction.axis.align(vector.values, Axis(None, vector.axis.units))
+            require_finite(reduction.cut(values), reduction.bin_names)
         return values
 
     def _require_finite_option(
@@ -258,8 +260,8 @@ class Loader:
     ) -> None:
         """Refuse the vector of an option, if it was given and is not finite in a kept bin."""
         if vector is not None and name in self.options:
-            with blaming(str(self._source(name))):
-                require_finite(reduction.cut(vector.values), reduction.bins)
+            with error_prefix(str(self._source(name))):
+                require_finite(reduction.cut(vector.values), reduction.bin_names)
 
     def _read_own_simulations(self, data: Vector | None, n_sims: int | None) -> SimulationEnsemble:
         """Read the option `simulations`, without those in `exclude_sims`."""
@@ -289,7 +291,7 @@ class Loader:
             excluded=excluded,
         )
         n_sims, n_bins = ensemble.values.shape
-        with blaming(str(source)):
+        with error_prefix(str(source)):
             if data is not None and n_bins != len(data.values):
                 raise InputError(
                     f"there are {n_sims} simulations of length {n_bins}, and the data have length "
@@ -320,7 +322,9 @@ class Loader:
         if inverse is not None:
             masks["inverse_covariance"] = inverse.is_covered
         keep = cuts.kept_indices(masks, len(layout.values))
-        reduction = cuts.Reduction(len(layout.values), keep, names=layout.names, axis=layout.axis)
+        reduction = cuts.Reduction(
+            len(layout.values), keep, block_names=layout.names, axis=layout.axis
+        )
         if "projection" not in self.options:
             return reduction
         source = self._source("projection")
@@ -336,7 +340,7 @@ class Loader:
         window = Window.read(self._source("window"), layout, reduction)
         if "model_x" in self.options:
             return window.with_x(self._source("model_x"))
-        if window.x is None and window.length == reduction.length:
+        if window.x is None and window.n_points == reduction.full_length:
             return replace(window, x=x)
         return window
 
@@ -346,8 +350,8 @@ class Loader:
         matrix = PublishedCovariance.read(source, dataset.layout).cut(dataset.reduction)
         if dataset.simulations is not None:
             report_inverse_beside_sd(source, matrix, dataset.simulations.std(axis=0))
-        with blaming(str(source)):
-            return checked_extra(matrix, dataset.reduction.bins)
+        with error_prefix(str(source)):
+            return checked_extra(matrix, dataset.reduction.bin_names)
 
     def _with_published(
         self, dataset: Dataset, published: PublishedCovariance, source: Source, n_sims: int | None
@@ -355,7 +359,7 @@ class Loader:
         """Return the data set with its noise described by a matrix from `n_sims` simulations."""
         already_applied = self.options.get("already_applied", "none")
         covariance = published.covariance(source, dataset.reduction, n_sims, already_applied)
-        dataset = replace(dataset, given_covariance=covariance, is_joined=bool(source.parts))
+        dataset = replace(dataset, input_covariance=covariance, is_joined=bool(source.parts))
         if dataset.reduction.projection is None and dataset.has_data:
             is_inverse = "inverse_covariance" in self.options
             report_mistaken_inverse(
@@ -369,7 +373,7 @@ class Loader:
         """Return the data set with its noise described by the first `n_sims` simulations."""
         source = self._source("simulations")
         resampling = self.options.get("resampling")
-        with blaming(str(source)):
+        with error_prefix(str(source)):
             n_sims = _checked_n_sims(n_sims, len(ensemble.values), resampling)
         n_regions = self.options.get("n_regions")
         if n_regions is not None:
@@ -394,7 +398,7 @@ def _align_vector(
 
     With `repeat`, the values of one block stand for those of every block.
     """
-    with blaming(str(source)):
+    with error_prefix(str(source)):
         vector = vector.in_order_of(layout, repeat=repeat)
         if len(vector.values) != len(layout.values):
             raise InputError(

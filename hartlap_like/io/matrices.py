@@ -14,9 +14,9 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..axes import Axis
-from ..errors import InputError, blaming
+from ..errors import InputError, error_prefix
 from ..findings import Finding, report
-from .formats.table import Table
+from .formats.table import InputTable
 from .limits import MAX_BINS, require_bins, require_memory
 from .sd_names import refuse_sd_names
 from .sources import Source, memory_guard
@@ -41,18 +41,19 @@ _LARGE_ARRAY = 2e6
 _LARGE_SQUARE_ARRAY = 4e7
 
 
-def read_covariance(source: Source, data: Vector | None, power: int) -> Table:
+def read_covariance(source: Source, data: Vector | None, power: int) -> InputTable:
     """Read a source as a square matrix, in the order and the units of the data if they are known.
 
     `power` is that of the data's unit in the matrix: 2 for a covariance, and −2 for an inverse.
     The `axis` of the result has the labels and units of the bins, as far as the matrix tells them.
-    A survey's file, which has an `identity` for each bin, is returned in its own order and size.
+    A survey's file, which has an entry in `survey_bins` for each bin, is returned in its own order
+    and size.
     """
     if source.uncertainty_kind == "sd":
         return _read_standard_deviations(source, data)
     n_bins = len(data.values) if data else None
     data_axis = data.axis if data else Axis()
-    with blaming(str(source)):
+    with error_prefix(str(source)):
         _require_memory_for_matrix(n_bins or 0)
         table = source.read(partial(_guard, n_bins if source.reads_everything else None))
         values, column_axis, row_labels = source.chosen_columns(table)
@@ -61,12 +62,14 @@ def read_covariance(source: Source, data: Vector | None, power: int) -> Table:
             column_axis = Axis(row_labels, column_axis.units)
         elif values.ndim == 2 and len(values) not in (1, values.shape[1]):
             column_axis = Axis()  # The columns of a list of elements are no bins.
-        bin_axis = Axis(column_axis.labels, column_axis.units[:1]).to_the(1 / power)
-        values = data_axis.or_else(bin_axis).conformed_matrix(
+        bin_axis = Axis(column_axis.labels, column_axis.units[:1]).raised_to(1 / power)
+        values = data_axis.with_fallback(bin_axis).align_matrix(
             values, column_axis, row_labels, power
         )
-        if table.identity and values.shape == (len(table.identity.labels),) * 2:
-            return Table(values, identity=table.identity, axis=Axis(None, bin_axis.units))
+        if table.survey_bins and values.shape == (len(table.survey_bins.labels),) * 2:
+            return InputTable(
+                values, survey_bins=table.survey_bins, axis=Axis(None, bin_axis.units)
+            )
 
         if source.columns is not None and values.size == n_bins:
             values = values.T.ravel()  # Each column holds the variances of one block.
@@ -78,7 +81,7 @@ def read_covariance(source: Source, data: Vector | None, power: int) -> Table:
             raise _wrong_size_error(len(matrix), n_bins)
         if len(bin_axis.labels or ()) != n_bins:
             bin_axis = Axis(None, bin_axis.units)
-        return Table(matrix, axis=bin_axis)
+        return InputTable(matrix, axis=bin_axis)
 
 
 def submatrix_indices(source: Source) -> Indices | None:
@@ -88,30 +91,30 @@ def submatrix_indices(source: Source) -> Indices | None:
     """
     if not isinstance(source.rows, slice) or source.columns is None or source.uncertainty_kind:
         return None
-    with blaming(str(source)):
+    with error_prefix(str(source)):
         table = replace(source, rows=None, columns=None).read(partial(_guard, None))
         if table.values.shape != (len(table.values),) * 2:
             return None
-        indices = table.indices(source.columns)
+        indices = table.column_indices(source.columns)
         if indices != list(range(source.rows.start, source.rows.stop)):
             raise InputError("`rows` and `columns` must choose the same bins of a square matrix.")
     return np.array(indices)
 
 
-def _read_standard_deviations(source: Source, data: Vector | None) -> Table:
+def _read_standard_deviations(source: Source, data: Vector | None) -> InputTable:
     """Read one standard deviation for each bin, and return their diagonal covariance."""
     vector = source.read_vector()
-    with blaming(str(source)):
+    with error_prefix(str(source)):
         if data:
             vector = vector.in_order_of(data)
         n_bins = len((data or vector).values)
         if len(vector.values) != n_bins:
             raise _wrong_size_error(len(vector.values), n_bins)
         _require_memory_for_matrix(n_bins)
-        axis = data.axis.or_else(vector.axis) if data else vector.axis
-        sd = axis.conformed(vector.values, Axis(None, vector.axis.units))
+        axis = data.axis.with_fallback(vector.axis) if data else vector.axis
+        sd = axis.align(vector.values, Axis(None, vector.axis.units))
     # A negative one gives a negative variance, which is refused unless its bin is cut.
-    return Table(np.diag(sd * np.abs(sd)), axis=axis)
+    return InputTable(np.diag(sd * np.abs(sd)), axis=axis)
 
 
 def _require_memory_for_matrix(n_bins: int) -> None:

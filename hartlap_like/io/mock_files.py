@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, blaming, listing
+from ..errors import InputError, error_prefix, listing
 from ..findings import Finding, report
-from .formats.table import Column, Table
+from .formats.table import Column, InputTable
 from .limits import require_memory
 from .sources import Source
 from .vectors import Vector
@@ -155,12 +155,12 @@ def _align_mock(
     """
     if mock.vector.identity:
         reference = data if data and data.identity else (first or mock).vector
-        with blaming(str(path)):
+        with error_prefix(str(path)):
             vector = mock.vector.in_order_of(reference)
         mock = _MockFile(vector, None, vector.values.shape)
     if first and (mock.vector.axis.labels or mock.vector.axis.has_units):
-        with blaming(str(path)):
-            values = first.vector.axis.conformed(mock.vector.values, mock.vector.axis)
+        with error_prefix(str(path)):
+            values = first.vector.axis.align(mock.vector.values, mock.vector.axis)
         mock = replace(mock, vector=Vector(values))
     return mock
 
@@ -196,7 +196,7 @@ def _read_each_file(source: Source, files: list[Path], x_column: Column) -> Iter
             yield mock
             continue
 
-        with blaming(str(path)):
+        with error_prefix(str(path)):
             table = source.read(source.vector_guard, path)
             vector = source.vector_of(table)
         x_index = x_column_index(source, table, x_column)
@@ -207,23 +207,23 @@ def _read_each_file(source: Source, files: list[Path], x_column: Column) -> Iter
         yield _MockFile(vector, x, shape)
 
 
-def x_column_index(source: Source, table: Table, x_column: Column) -> int | None:
+def x_column_index(source: Source, table: InputTable, x_column: Column) -> int | None:
     """Return the index of the column that may hold a mock's x: `x_column`, or else the first.
 
     The result is None if that column is part of the data, or if the table can hold no x.
     """
     if source.columns is None or table.widths or source.part == "imag":
         return None
-    data_indices = table.indices(source.columns)
+    data_indices = table.column_indices(source.columns)
     try:
-        (index,) = table.indices([x_column])
+        (index,) = table.column_indices([x_column])
     except ValueError:
         index = 0
     return None if index in data_indices else index
 
 
 def _find_text_layout(
-    content: bytes, source: Source, table: Table, x_index: int | None, shape: tuple[int, ...]
+    content: bytes, source: Source, table: InputTable, x_index: int | None, shape: tuple[int, ...]
 ) -> _TextLayout | None:
     """Return a file's layout, if reading by it gives just the `table` that the full reader gave."""
     if not source.columns or source.rows is not None or not content.isascii():
@@ -235,7 +235,7 @@ def _find_text_layout(
     for index, line in enumerate(lines[:first_line]):
         if any(name in line.casefold() for name in names):
             header_lines[index] = line
-    columns = table.indices(source.columns)
+    columns = table.column_indices(source.columns)
     if x_index is not None:
         columns.append(x_index)
     if first_line < 0:

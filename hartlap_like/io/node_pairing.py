@@ -38,7 +38,7 @@ def find_node_rows(table: NodeTable, vectors: SimulationEnsemble, exclusion_opti
     if ids.are_files:
         text = "The vectors' files have no numbers, so they follow the rows by their order."
         report(Finding("paired-by-order", text))
-    return np.array(ids.kept)
+    return np.array(ids.positions)
 
 
 def _rows_by_file_number(table: NodeTable, file_ids: RowIds) -> Partners | None:

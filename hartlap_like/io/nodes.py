@@ -15,9 +15,9 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..axes import are_default_labels, first_distinct
-from ..errors import InputError, blaming, listing
+from ..errors import InputError, error_prefix, listing
 from .formats.dialect import Dialect
-from .formats.table import Table
+from .formats.table import InputTable
 from .limits import MAX_SIMULATIONS
 from .row_ids import RowIds, partners_by_label
 from .sources import Source, is_source, memory_guard
@@ -45,7 +45,7 @@ class NodeTable:
     """
 
     columns: Mapping[str, Array]
-    chosen: bool
+    are_columns_chosen: bool
     origin: str
     ids: RowIds
     rows: slice | None = None
@@ -60,7 +60,7 @@ class NodeTable:
             }
             return cls._from_vectors(sources)
         source = Source.parse("params", option, folder)
-        with blaming(str(source)):
+        with error_prefix(str(source)):
             table = source.read_unchecked(memory_guard)
             if source.columns is None:
                 columns = _all_columns(table)
@@ -71,7 +71,7 @@ class NodeTable:
                     "its columns have no names. Give a table with a header, or write "
                     "{NAME: {file: ..., columns: INDEX}} for each parameter."
                 )
-            ids = ids_of_table(table, str(source), table.indices(source.columns or ()))
+            ids = ids_of_table(table, str(source), table.column_indices(source.columns or ()))
         return cls(columns, source.columns is not None, str(source), ids, _row_range(source))
 
     @classmethod
@@ -100,7 +100,7 @@ class NodeTable:
         return len(next(iter(self.columns.values())))
 
     @property
-    def varied(self) -> list[str]:
+    def varied_names(self) -> list[str]:
         """The names of the columns that may be parameters.
 
         A column is none if it is constant or mostly empty, or looks like seeds or a count.
@@ -148,12 +148,12 @@ def _ids_of_column(source: Source, vector: Vector, all_sources: Iterable[Source]
             used_columns = []
             for other in all_sources:
                 if (other.file, other.folder, other.key) == location:
-                    used_columns += table.indices(other.columns or ())
+                    used_columns += table.column_indices(other.columns or ())
             return ids_of_table(table, str(source), used_columns)
     return RowIds(str(source), n_rows, range(n_rows), vector.axis.labels)
 
 
-def _named_columns(source: Source, table: Table) -> dict[str, Array]:
+def _named_columns(source: Source, table: InputTable) -> dict[str, Array]:
     """Return the columns that a source chooses, by name, or none if they have no names."""
     values, axis, _ = source.chosen_columns(source.checked_table(table))
     chosen_names = [column for column in source.columns or () if isinstance(column, str)]
@@ -163,7 +163,7 @@ def _named_columns(source: Source, table: Table) -> dict[str, Array]:
     return dict(zip(names, values.T, strict=True))
 
 
-def _all_columns(table: Table) -> dict[str, Array]:
+def _all_columns(table: InputTable) -> dict[str, Array]:
     """Return the columns that have a name of their own and any number, with NaN in other cells.
 
     The priors choose among them later, so nothing that they hold is refused here.
@@ -175,8 +175,8 @@ def _all_columns(table: Table) -> dict[str, Array]:
     n_uses = Counter(names)
     columns = {}
     for index, values in table.scalar_columns().items():
-        if len(table.words.get(index, ())) == len(values):
-            values = np.array([_number_or_nan(cell) for cell in table.words[index]])
+        if len(table.label_columns.get(index, ())) == len(values):
+            values = np.array([_number_or_nan(cell) for cell in table.label_columns[index]])
         has_unique_name = names and names[index] and n_uses[names[index]] == 1
         if has_unique_name and not np.isnan(values).all():
             columns[names[index]] = values

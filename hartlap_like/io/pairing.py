@@ -88,7 +88,7 @@ class Exclusions:
             }
         if len(excluded_rows) == n_listed:
             raise InputError(f"{ids.origin}: {self.option} leaves none. Exclude fewer.")
-        return replace(ids, kept=[row for row in range(n_listed) if row not in excluded_rows])
+        return replace(ids, positions=[row for row in range(n_listed) if row not in excluded_rows])
 
 
 def _row_of_file(name: str, files: Sequence[Sequence[Path]]) -> int:
@@ -138,7 +138,7 @@ def paired_files(
     if len(globs) == 1:
         paths = [match.path for match in globs[first]]
         ids = excluded.applied_to(first_ids, [[path] for path in paths])
-        return ids, {first: [paths[row] for row in ids.kept]}
+        return ids, {first: [paths[row] for row in ids.positions]}
 
     by_tag = {
         source: _paths_by_tag(source, matches, first_ids) for source, matches in globs.items()
@@ -151,7 +151,7 @@ def paired_files(
 
     files = {}
     for source, path_of in by_tag.items():
-        missing_rows = [row for row in ids.kept if tags[row] not in path_of]
+        missing_rows = [row for row in ids.positions if tags[row] not in path_of]
         if missing_rows:
             missing_tags = listing((tags[row] for row in missing_rows), 6)
             example = files_of_mocks[missing_rows[0]][0]
@@ -160,7 +160,7 @@ def paired_files(
                 "paired by what their wildcards match: add the file, or name the other in "
                 f"{excluded.option}."
             )
-        files[source] = [path_of[tags[row]] for row in ids.kept]
+        files[source] = [path_of[tags[row]] for row in ids.positions]
     return ids, files
 
 
@@ -184,10 +184,10 @@ def paired_rows(
                 f"{table_ids.origin} has no row for the {noun} {listing(missing, 6)} of "
                 f"{part.origin}. Parts are paired by their labels: give them the same ones."
             )
-        return table_ids.at(rows)
+        return table_ids.subset(rows)
     for source, matches in globs.items():
         _require_consecutive(source, matches)
-    return table_ids.at(earlier_parts[0].kept)
+    return table_ids.subset(earlier_parts[0].positions)
 
 
 def _require_consecutive(source: Source, matches: list[GlobMatch]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..axes import Axis
-from ..errors import InputError, blaming
+from ..errors import InputError, error_prefix
 from ..stats.screening import require_finite
 from .sources import Source, memory_guard
 
@@ -59,9 +59,9 @@ def read_projection(source: Source, kept_indices: Indices, axis: Axis) -> Array:
     `axis` has the labels of all bins. A single row or vector is read as one summary.
     """
     n_kept = len(kept_indices)
-    with blaming(str(source)):
+    with error_prefix(str(source)):
         values, column_axis, row_labels = source.chosen_columns(source.read(memory_guard))
-        weights = axis.at(kept_indices).weights_for(values, column_axis, row_labels)
+        weights = axis.subset(kept_indices).align_weights(values, column_axis, row_labels)
         if weights.shape in ((n_kept,), (1, n_kept)):
             weights = weights.reshape(-1, 1)
         if weights.ndim != 2 or len(weights) != n_kept or weights.shape[1] > n_kept:

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from ..arrays import Array, Indices, Mask
 from ..axes import Axis
-from ..errors import InputError, blaming, one_of
+from ..errors import InputError, error_prefix, one_of
 from ..findings import Finding, report
 from ..stats.corrections import applied_form
 from ..stats.covariance import Covariance, checked_covariance
@@ -88,14 +88,14 @@ class PublishedCovariance:
     ) -> "PublishedCovariance":
         """Read one matrix. From a survey's file, which identifies its bins, take the data's."""
         table = read_covariance(source, data, -2 if inverse else 2)
-        with blaming(str(source)):
+        with error_prefix(str(source)):
             if inverse:
                 published = cls._from_inverse(table.values)
             else:
                 published = cls._from_covariance(table.values)
             published = replace(published, axis=table.axis)
-            if table.identity and data and data.identity and table.identity != data.identity:
-                published = published._subset(data.identity.order_in(table.identity))
+            if table.survey_bins and data and data.identity and table.survey_bins != data.identity:
+                published = published._subset(data.identity.indices_in(table.survey_bins))
         return published
 
     @classmethod
@@ -111,7 +111,7 @@ class PublishedCovariance:
         if not is_covered.any():
             raise InputError("it is zero everywhere. Check the file.")
         covered_block = np.ix_(is_covered, is_covered)
-        with blaming("taken as a covariance for its inversion"):
+        with error_prefix("taken as a covariance for its inversion"):
             checked = checked_covariance(precision[covered_block], None, np.flatnonzero(is_covered))
             whitening = checked.whiten.matrix  # For this matrix W, WᵀW is the inverse.
         matrix = np.zeros_like(precision)
@@ -122,7 +122,9 @@ class PublishedCovariance:
         """Return the covariance of the bins with these indices."""
         matrix = self.matrix[np.ix_(indices, indices)]
         is_covered = self.is_covered[indices]
-        return PublishedCovariance(matrix, is_covered, self.n_original_bins, self.axis.at(indices))
+        return PublishedCovariance(
+            matrix, is_covered, self.n_original_bins, self.axis.subset(indices)
+        )
 
     def cut(self, reduction: Reduction) -> Array:
         """Return the rows and columns that the cuts keep, of shape (n_kept, n_kept)."""
@@ -148,7 +150,7 @@ class PublishedCovariance:
         already_applied
             What its authors have multiplied its inverse by: "none", "hartlap" or a number.
         """
-        with blaming(str(source)):
+        with error_prefix(str(source)):
             if source.parts and (n_sims is not None or already_applied == "hartlap"):
                 raise InputError(
                     "a block-diagonal matrix is no sample covariance, so no correction holds for "
@@ -156,7 +158,7 @@ class PublishedCovariance:
                     "it is exact, use correction 'none' without n_sims or already_applied."
                 )
             factor = self._applied_factor(already_applied, n_sims)
-            covariance = checked_covariance(self.cut(reduction), n_sims, reduction.bins)
+            covariance = checked_covariance(self.cut(reduction), n_sims, reduction.bin_names)
         p = self.n_original_bins
         if n_sims is not None and p > 1 and np.count_nonzero(self.matrix) == p:
             text = (
@@ -182,5 +184,5 @@ def read_exact_covariance(
     source: Source, reduction: Reduction, data: Vector | None = None
 ) -> Covariance:
     """Read a full-length covariance that is taken as exact, and cut it."""
-    data = data or Vector(np.zeros(reduction.length))
+    data = data or Vector(np.zeros(reduction.full_length))
     return PublishedCovariance.read(source, data).covariance(source, reduction, None)

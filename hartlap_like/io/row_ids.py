@@ -56,7 +56,7 @@ class RowIds:
 
     origin: str
     n_listed: int
-    kept: Sequence[int]
+    positions: Sequence[int]
     labels: Labels = None
     other_columns: Sequence[Sequence[str]] = ()
     are_files: bool = False
@@ -73,15 +73,15 @@ class RowIds:
 
     def __len__(self) -> int:
         """Return the number of kept rows."""
-        return len(self.kept)
+        return len(self.positions)
 
-    def at(self, rows: Sequence[int] | Indices) -> "RowIds":
+    def subset(self, rows: Sequence[int] | Indices) -> "RowIds":
         """Return the identifiers of some of the kept rows, in the order given."""
-        return replace(self, kept=[self.kept[row] for row in rows])
+        return replace(self, positions=[self.positions[row] for row in rows])
 
     def label(self, row: int) -> str:
         """Return the label of a kept row, or else its position."""
-        position = self.kept[row]
+        position = self.positions[row]
         return self.labels[position] if self.labels else str(position)
 
     @cached_property
@@ -183,8 +183,8 @@ def partners_by_label(ids: RowIds, other: RowIds) -> Partners | None:
 
 def partners_by_position(ids: RowIds, other: RowIds) -> Partners:
     """Return the kept row of `other` that was listed in the same position as each kept row."""
-    row_of_position = {position: row for row, position in enumerate(other.kept)}
-    return [row_of_position.get(position) for position in ids.kept]
+    row_of_position = {position: row for row, position in enumerate(other.positions)}
+    return [row_of_position.get(position) for position in ids.positions]
 
 
 def common_numbers(sets: Sequence[RowIds], *, trust_numbers: bool = False) -> list[Indices]:
@@ -223,7 +223,7 @@ def _are_listed_alike(ids: RowIds, other: RowIds) -> bool:
     """Return whether two sets keep the same positions, and have no identifiers that differ."""
     if ids.other_columns or other.other_columns or ids.labels != other.labels:
         return False
-    return list(ids.kept) == list(other.kept)
+    return list(ids.positions) == list(other.positions)
 
 
 def _partners_in_sets(
@@ -251,7 +251,7 @@ def _keyings(ids: RowIds) -> Iterator[_Keying]:
     for cells in [ids.labels, *ids.other_columns]:
         if not cells:
             continue
-        labels = [cells[position] for position in ids.kept]
+        labels = [cells[position] for position in ids.positions]
         by_text = _Keying(ids, labels, cells, is_guess=cells is not ids.labels)
         yield by_text
         if not by_text.is_default_index:
@@ -331,7 +331,7 @@ def _refuse_repeated_keys(keying: _Keying, shared_keys: set[Hashable], other: Ro
     """Refuse a set in which two rows have one key, if the `other` set has that key too."""
     ids = keying.ids
     first_positions: dict[Hashable, int] = {}
-    for key, position in zip(keying.keys, ids.kept, strict=True):
+    for key, position in zip(keying.keys, ids.positions, strict=True):
         first = first_positions.setdefault(key, position)
         if first == position or key not in shared_keys:
             continue

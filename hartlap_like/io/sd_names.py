@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from ..errors import InputError, listing
 from ..findings import Finding, report
-from .formats.table import Table
+from .formats.table import InputTable
 from .sources import Source
 
 _SD_WORDS = (
@@ -25,7 +25,7 @@ _SD_WITH_DIGIT = re.compile(rf"(?:{_SD_WORDS})_?(\d)$")
 _DELTA_OF = re.compile(r"[+-]?(?:d|delta|δ)_?(.+)")
 
 
-def refuse_sd_names(source: Source, table: Table) -> None:
+def refuse_sd_names(source: Source, table: InputTable) -> None:
     """Refuse variances whose column or array is named like standard deviations.
 
     If only their file has a name, and that is such a one, they are accepted with a warning.
@@ -48,11 +48,11 @@ def refuse_sd_names(source: Source, table: Table) -> None:
     )
 
 
-def _names_of_values(source: Source, table: Table) -> list[str]:
+def _names_of_values(source: Source, table: InputTable) -> list[str]:
     """Return the names of the columns that a source reads, or else the name of its array."""
     names = [column for column in source.columns or () if isinstance(column, str)]
     if not names and table.values.ndim == 2 and (source.columns or table.values.shape[1] == 1):
-        names = list(table.axis_of(source.columns).labels or ())
+        names = list(table.axis_of_columns(source.columns).labels or ())
     array_name = source.key or getattr(source.inline, "name", None)
     if not names and isinstance(array_name, str):
         names = [array_name.rpartition("/")[2]]

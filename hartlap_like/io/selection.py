@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from ..axes import Axis, factor, is_convertible, magnitude_of, unit_of
-from ..errors import InputError, blaming, is_number, is_pair, listing
+from ..axes import Axis, conversion_factor, is_convertible, magnitude_of, unit_of
+from ..errors import InputError, error_prefix, is_number, is_pair, listing
 from ..findings import Finding, report
 from . import cuts
 from .vectors import Vector, group_indices
@@ -62,7 +62,7 @@ def _in_one_unit(ranges: Any, x: Vector) -> tuple[Any, Array]:
     """
     x_units = [unit for unit in dict.fromkeys(x.axis.units) if unit is not None]
     range_units: list[Any] = []
-    with blaming("x_range"):
+    with error_prefix("x_range"):
         ranges = _strip_units(ranges, range_units)
     if range_units:
         range_unit = range_units[0]
@@ -71,8 +71,8 @@ def _in_one_unit(ranges: Any, x: Vector) -> tuple[Any, Array]:
                 f"x_range has the unit {range_unit}, and x has {listing(x_units) or 'no unit'}. "
                 "Give both units of one kind, or plain numbers."
             )
-        with blaming("x, as x_range needs it"):
-            return ranges, Axis(None, (range_unit,)).conformed(x.values, x.axis)
+        with error_prefix("x, as x_range needs it"):
+            return ranges, Axis(None, (range_unit,)).align(x.values, x.axis)
 
     if any(is_convertible(*pair) for pair in combinations(x_units, 2)):
         if is_pair(ranges):
@@ -98,7 +98,7 @@ def _strip_units(ranges: Any, units_seen: list[Any]) -> Any:
     if unit is None or is_number(ranges):
         return ranges
     units_seen.append(unit)
-    return magnitude_of(ranges) * factor(unit, units_seen[0])
+    return magnitude_of(ranges) * conversion_factor(unit, units_seen[0])
 
 
 def _blocks_for_ranges(layout: Vector, x: Array, is_in_blocks: Mask, n_ranges: int) -> Indices:

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, blaming, listing
+from ..errors import InputError, error_prefix, listing
 from ..findings import Finding, report
-from ..stats.screening import require_distinct, require_sound
+from ..stats.screening import require_distinct, require_no_failed_run
 from ..stats.seeds import means_of_groups
 from . import suspicions
 from .dataset import Dataset
@@ -73,7 +73,7 @@ class _Side:
 
     def seed(self, row: int) -> int:
         """Return the number by which `exclude_seeds` names a kept row."""
-        return self.seeds[self.ids.kept[row]]
+        return self.seeds[self.ids.positions[row]]
 
     def name_of(self, row: int) -> str:
         """Return what a message calls a kept row."""
@@ -83,7 +83,7 @@ class _Side:
     def subset(self, rows: Sequence[int]) -> "_Side":
         """Return the side with only these of its kept rows, in the order given."""
         files = [[paths[row] for row in rows] for paths in self.files]
-        return replace(self, values=self.values[list(rows)], ids=self.ids.at(rows), files=files)
+        return replace(self, values=self.values[list(rows)], ids=self.ids.subset(rows), files=files)
 
 
 def read_sides(fields: Mapping[str, Any], dataset: Dataset, loader: Loader) -> PairedSides:
@@ -119,7 +119,7 @@ def _read_side(
 
 def _side_from_simulations(dataset: Dataset) -> _Side:
     """Return the data set's simulations as the second side of a one-sided difference."""
-    if dataset.simulations is None or dataset.ids is None or not dataset.can_split:
+    if dataset.simulations is None or dataset.ids is None or not dataset.has_independent_sims:
         raise InputError("without minus, it needs independent `simulations`. Give either.")
     return _Side("simulations", dataset.simulations, dataset.ids, seed_numbers(dataset.ids))
 
@@ -155,7 +155,7 @@ def _pair_seeds(
     # A message on either side names a seed as plus does.
     minus_seeds = list(minus.seeds)
     for plus_row, minus_row in zip(plus_rows, minus_rows, strict=True):
-        minus_seeds[minus.ids.kept[minus_row]] = plus.seed(plus_row)
+        minus_seeds[minus.ids.positions[minus_row]] = plus.seed(plus_row)
     return plus.subset(plus_rows), replace(minus, seeds=minus_seeds).subset(minus_rows)
 
 
@@ -209,9 +209,9 @@ def _missing_seeds_error(side: _Side, other: _Side, rows_of_other: Sequence[int]
 
 def _screen(side: _Side, dataset: Dataset) -> None:
     """Refuse failed or duplicate simulations, and report outliers or a side without noise."""
-    bins = dataset.reduction.bins
-    with blaming(side.role):
-        require_sound(side.values, bins, side.name_of, _EXCLUSION_OPTION)
+    bins = dataset.reduction.bin_names
+    with error_prefix(side.role):
+        require_no_failed_run(side.values, bins, side.name_of, _EXCLUSION_OPTION)
         if np.ptp(side.values, axis=0).any():
             require_distinct(side.values, side.name_of)
             suspicions.report_outlier(side.values, bins, side.name_of, _EXCLUSION_OPTION)
@@ -251,4 +251,4 @@ def _average_shared_seeds(plus: _Side, minus: _Side) -> PairedSides:
     report(Finding("averaged-seeds", text))
     plus_means = means_of_groups(plus.values, seeds)
     minus_means = means_of_groups(minus.values, seeds)
-    return PairedSides(plus_means, minus_means, plus.ids.at(first_rows))
+    return PairedSides(plus_means, minus_means, plus.ids.subset(first_rows))

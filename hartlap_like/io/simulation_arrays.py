@@ -17,7 +17,7 @@ from ..axes import Axis, are_default_labels
 from ..errors import InputError, listing
 from ..stats.screening import row_name
 from .ensembles import SimulationEnsemble
-from .formats.table import Column, Table
+from .formats.table import Column, InputTable
 from .limits import require_bins, require_simulations
 from .mock_files import require_same_x, x_column_index
 from .row_ids import RowIds
@@ -51,7 +51,7 @@ def read_simulation_array(
     guard = partial(_guard, n_bins if source.reads_everything else None)
     unchecked_table = source.read_unchecked(guard)
     table = source.checked_table(unchecked_table)
-    used_columns = None if source.columns is None else table.indices(source.columns)
+    used_columns = None if source.columns is None else table.column_indices(source.columns)
     ids = ids_of_table(unchecked_table, str(source), used_columns)
     if table.values.ndim >= 3:
         blocks = _blocks_of_each_simulation(source, table, x_values, x_column)
@@ -87,7 +87,7 @@ def _guard(n_bins: int | None, shape: tuple[int, ...]) -> None:
 
 
 def _blocks_of_each_simulation(
-    source: Source, table: Table, x: Array | None, x_column: Column
+    source: Source, table: InputTable, x: Array | None, x_column: Column
 ) -> Array:
     """Return an array of three axes as (n_sims, n_blocks, n_bins), and refuse one of more axes."""
     values = table.values
@@ -108,17 +108,19 @@ def _blocks_of_each_simulation(
     )
 
 
-def _from_blocks(source: Source, table: Table, blocks: Array, ids: RowIds) -> SimulationEnsemble:
+def _from_blocks(
+    source: Source, table: InputTable, blocks: Array, ids: RowIds
+) -> SimulationEnsemble:
     """Return the simulations of an array (n_sims, n_blocks, n_bins), with the blocks end to end."""
     n_sims, n_blocks, n_bins = blocks.shape
     layout = Vector.from_blocks(list(blocks[0]), source.columns or ())
-    last_axis = table.axis_of(source.columns)
+    last_axis = table.axis_of_columns(source.columns)
     if source.columns is None:  # The table's last axis runs over the bins of one block.
         has_unit_per_bin = len(last_axis.units) > 1
         axis = Axis(None, last_axis.units * n_blocks if has_unit_per_bin else last_axis.units)
     else:  # The table's last axis runs over the blocks.
-        block_axes = [last_axis.at([block]) for block in range(n_blocks)]
-        axis = Axis.joined(block_axes, [n_bins] * n_blocks)
+        block_axes = [last_axis.subset([block]) for block in range(n_blocks)]
+        axis = Axis.from_parts(block_axes, [n_bins] * n_blocks)
     return SimulationEnsemble(blocks.reshape(n_sims, -1), replace(layout, axis=axis), ids)
 
 
@@ -171,7 +173,7 @@ def _square_has_one_per_column(source: Source, values: Array, data: Vector | Non
 def _from_columns(matrix: LabelledArray, origin: str) -> SimulationEnsemble:
     """Return the simulations of a table that has one per column, all in the unit of the first."""
     bin_axis = Axis(matrix.rows, matrix.axis.units[:1])
-    values = Axis(None, bin_axis.units).conformed(matrix.values, matrix.axis).T
+    values = Axis(None, bin_axis.units).align(matrix.values, matrix.axis).T
     ids = RowIds(origin, len(values), range(len(values)), matrix.axis.labels)
     return SimulationEnsemble(values, Vector(values[0], axis=bin_axis), ids)
 

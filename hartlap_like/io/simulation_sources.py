@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, blaming, listing
+from ..errors import InputError, error_prefix, listing
 from .ensembles import SimulationEnsemble, simulation_name
 from .formats.table import Column
 from .globs import GlobMatch
@@ -64,14 +64,14 @@ def read_ensemble(
     part_ids = []  # The first of these sets the order of the rows.
     if globs:
         file_ids, files = paired_files(globs, excluded)
-        part_ids.append(replace(file_ids, kept=file_ids.kept[:max_files]))
+        part_ids.append(replace(file_ids, positions=file_ids.positions[:max_files]))
 
     tables = {}
     ensembles = {}
     for leaf, leaf_data, leaf_x, x_column in _leaves_with_bins(source, data, x, x_source):
-        with blaming(str(leaf)):
+        with error_prefix(str(leaf)):
             if leaf in globs:
-                name_of = partial(simulation_name, part_ids[0].kept, [files[leaf]])
+                name_of = partial(simulation_name, part_ids[0].positions, [files[leaf]])
                 paths = files[leaf][:max_files]
                 mocks = read_mock_files(
                     leaf, paths, name_of, leaf_data, leaf_x, x_column, excluded.option
@@ -88,8 +88,8 @@ def read_ensemble(
             ids = paired_rows(table.ids, part_ids, globs)
         else:
             ids = excluded.applied_to(table.ids)
-        is_whole_table = list(ids.kept) == list(table.ids.kept)
-        values = table.values if is_whole_table else table.values[list(ids.kept)]
+        is_whole_table = list(ids.positions) == list(table.ids.positions)
+        values = table.values if is_whole_table else table.values[list(ids.positions)]
         ensembles[leaf] = replace(table, values=values, ids=ids)
         part_ids.append(ids)
     return replace(_join(source, ensembles), ids=part_ids[0], files=list(files.values()))
@@ -99,7 +99,7 @@ def _find_globs(source: Source) -> dict[Source, list[GlobMatch]]:
     """Return the files of each leaf that is a glob."""
     globs = {}
     for leaf in leaves(source):
-        with blaming(str(leaf)):
+        with error_prefix(str(leaf)):
             matches = leaf.glob_matches()
             if matches is not None:
                 require_simulations(len(matches))

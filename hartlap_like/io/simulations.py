@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, blaming
+from ..errors import InputError, error_prefix
 from ..stats.screening import require_distinct, require_finite
 from . import suspicions
 from .cuts import Reduction
@@ -50,7 +50,7 @@ def with_screened_simulations(
     reduction = dataset.reduction
     is_measured = dataset.has_data and not dataset.data_is_mean
     data = reduction.cut(dataset.full_data) if is_measured else None
-    with blaming(str(source)):
+    with error_prefix(str(source)):
         simulations = _checked_kept_bins(ensemble, reduction)
 
     if dataset.resampling == "jackknife":
@@ -60,7 +60,7 @@ def with_screened_simulations(
         suspicions.report_undeclared_resamples(source, simulations, data)
     name_of = ensemble.name_of
     if not dataset.n_regions or dataset.n_regions > _MOST_REGIONS_WITH_REPEATS:
-        with blaming(str(source)):
+        with error_prefix(str(source)):
             require_distinct(simulations, name_of)
 
     with np.errstate(invalid="ignore"):  # Bins that are cut may hold infinities.
@@ -70,7 +70,7 @@ def with_screened_simulations(
         kept_data = reduction.cut(full_data)
         suspicions.report_data_among(simulations, kept_data, name_of, "exclude_sims")
         suspicions.report_shared_seeds(simulations, ensemble.ids, name_of)
-    suspicions.report_failed_simulation(simulations, reduction.bins, name_of)
+    suspicions.report_failed_simulation(simulations, reduction.bin_names, name_of)
     if ensemble.files:
         report_populations(simulations, ensemble.files[0])
     return replace(
@@ -88,11 +88,11 @@ def _checked_kept_bins(ensemble: SimulationEnsemble, reduction: Reduction) -> Ar
     n_sims = len(ensemble.values)
     if n_sims < 2:
         raise InputError("one simulation gives no covariance. Add simulations.")
-    p = reduction.n_out  # the number of bins, after any projection
-    n_values = n_sims * (len(reduction.keep) + p) + _COPIES_OF_COVARIANCE * p**2
+    p = reduction.reduced_length  # the number of bins, after any projection
+    n_values = n_sims * (len(reduction.kept_indices) + p) + _COPIES_OF_COVARIANCE * p**2
     require_memory(n_values, f"the covariance of {n_sims:,} simulations")
     simulations = reduction.cut(ensemble.values)
-    require_finite(simulations, reduction.bins, ensemble.name_of, "exclude_sims")
+    require_finite(simulations, reduction.bin_names, ensemble.name_of, "exclude_sims")
     return simulations
 
 
@@ -103,4 +103,8 @@ def _may_be_resampled_unawares(dataset: Dataset, n: int) -> bool:
     n, the scale of a jackknife. Data that `compress` has written are not suspected either, because
     it writes out `data: mean` as numbers.
     """
-    return dataset.has_data and 2 / n < dataset.scale < n / 2 and not dataset.reduction.compression
+    return (
+        dataset.has_data
+        and 2 / n < dataset.covariance_scale < n / 2
+        and not dataset.reduction.compression
+    )

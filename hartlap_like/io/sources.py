@@ -2,9 +2,9 @@
 
 A user writes a source as a file's name, a glob, numbers in memory, or a dictionary such as
 `{file: a.txt, columns: [P0, P2]}`. A join, `{join: [source, ...]}`, puts several sources end to
-end, which are its parts. Reading gives a `Table`: an array with what its file says of its rows and
-columns. A guard is a function that gets the array's shape before it is read, and refuses one that
-is too large.
+end, which are its parts. Reading gives a `InputTable`: an array with what its file says of its rows
+and columns. A guard is a function that gets the array's shape before it is read, and refuses one
+that is too large.
 """
 
 import math
@@ -19,11 +19,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import LabelledArray, described, mixed_columns
+from ..arrays import LabelledArray, as_labelled_array, mixed_columns
 from ..axes import Axis
-from ..errors import InputError, blaming, is_whole, listing, one_of
+from ..errors import InputError, error_prefix, is_whole, listing, one_of
 from .formats.registry import read_file
-from .formats.table import Column, Guard, Table
+from .formats.table import Column, Guard, InputTable
 from .globs import GlobMatch, find_matches
 from .limits import MAX_BINS, MAX_SIMULATIONS, require_bins, require_memory
 from .vectors import Vector
@@ -46,7 +46,7 @@ def is_source(option: Mapping[Any, Any]) -> bool:
     return "file" in option or "join" in option
 
 
-def spread_in(option: Mapping[Any, Any]) -> str | None:
+def uncertainty_kind_in(option: Mapping[Any, Any]) -> str | None:
     """Return "sd" for `{sd: source}`, "variance" for `{variance: source}`, and otherwise None."""
     for kind in _UNCERTAINTY_KINDS:
         if set(option) - {"path"} == {kind}:
@@ -111,12 +111,12 @@ class Source:
             folder = Path(str(option["path"])).expanduser()
         if "join" in option:
             return cls._parse_join(role, option, folder)
-        kind = spread_in(option)
+        kind = uncertainty_kind_in(option)
         if kind:
             if not role.endswith("covariance") or role == "inverse_covariance":
                 raise InputError(f"{role}: `{kind}` describes a covariance. Give it as that.")
             return cls.parse(role, option[kind], folder).with_uncertainty_kind(kind)
-        with blaming(role):
+        with error_prefix(role):
             return cls._parse_file(role, option, folder)
 
     @classmethod
@@ -218,14 +218,14 @@ class Source:
         """Return the files of a glob, or None if this source is no glob."""
         return None if self.file is None else find_matches(self.file, self.folder)
 
-    def read(self, guard: Guard, path: Path | None = None) -> Table:
+    def read(self, guard: Guard, path: Path | None = None) -> InputTable:
         """Read the chosen rows, and check that the chosen columns hold real numbers.
 
         For a glob, `path` is the file to read.
         """
         return self.checked_table(self.read_unchecked(guard, path))
 
-    def read_unchecked(self, guard: Guard, path: Path | None = None) -> Table:
+    def read_unchecked(self, guard: Guard, path: Path | None = None) -> InputTable:
         """Read the chosen rows with all of their columns, whatever those hold."""
         if self.parts:
             raise InputError("it cannot be a join. Give one array.")
@@ -233,21 +233,21 @@ class Source:
             columns = mixed_columns(self.inline)
             if columns is None:
                 return self._read_inline(guard)
-            return Table.from_columns(columns, guard)
+            return InputTable.from_columns(columns, guard)
         role = "data" if path else self.role  # A simulation's own file is written as the data's is.
         path = path or self.folder / self.file
         table = read_file(path, role=role, key=self.key, decimal=self.decimal, guard=guard)
         return table.with_rows(self.rows)
 
-    def checked_table(self, table: Table) -> Table:
+    def checked_table(self, table: InputTable) -> InputTable:
         """Return a table from `read_unchecked`, once its chosen columns hold real numbers.
 
         If the source chooses no columns, those that only label the rows are dropped.
         """
-        if self.file is None and (table.words or table.widths):
+        if self.file is None and (table.label_columns or table.widths):
             # A table in memory with columns of words or vectors is read again, to get its units.
             table = self._read_inline(memory_guard)
-        table = table.real(self.part, self.columns)
+        table = table.to_real(self.part, self.columns)
         table.require_numbers(self.columns)
         if self.columns is None:
             table = table.without_labels()
@@ -255,17 +255,17 @@ class Source:
             raise InputError("the array is empty.")
         return table
 
-    def chosen_columns(self, table: Table) -> LabelledArray:
+    def chosen_columns(self, table: InputTable) -> LabelledArray:
         """Return the chosen columns of a table, or all of them, with their labels and units."""
         values = table.values if self.columns is None else table.select(self.columns)
-        return LabelledArray(values, table.axis_of(self.columns), table.row_labels)
+        return LabelledArray(values, table.axis_of_columns(self.columns), table.row_labels)
 
     def read_vector(self, max_bins: int = MAX_BINS) -> Vector:
         """Read one value per bin, and refuse more than `max_bins` of them."""
         if self.parts:  # Each part names itself in its errors.
             parts = [part.read_vector(max_bins) for part in self.parts]
             vector = Vector.from_parts(parts, self.names)
-        with blaming(str(self)):
+        with error_prefix(str(self)):
             if self.glob_matches() is not None:
                 raise InputError("only simulations can be a glob. Name one file.")
             if not self.parts:
@@ -285,7 +285,7 @@ class Source:
         require_bins(max(shape, default=0), max(max_bins, MAX_SIMULATIONS))
         memory_guard(shape)
 
-    def vector_of(self, table: Table) -> Vector:
+    def vector_of(self, table: InputTable) -> Vector:
         """Return the vector that this source chooses from its table.
 
         Each chosen column is one block. Without a choice, the table must be one row or one column,
@@ -294,29 +294,31 @@ class Source:
         shape = table.values.shape
         if self.columns is not None and len(shape) <= 2:
             block_names = self.columns if len(self.columns) > 1 else ()
-            vector = Vector.from_blocks(table.each_column(self.columns), block_names)
+            vector = Vector.from_blocks(table.column_vectors(self.columns), block_names)
         elif table.values.size == max(shape):
             vector = Vector(table.values.ravel())
-        elif len(shape) == 2 and shape[0] < shape[1] and table.is_bare:
+        elif len(shape) == 2 and shape[0] < shape[1] and table.is_plain_array:
             vector = Vector.from_blocks(list(table.values))
         else:
             raise _not_a_vector_error(shape)
-        if table.identity and len(table.identity.labels) == len(vector.values):
-            vector = Vector.from_identity(vector.values, table.identity)
+        if table.survey_bins and len(table.survey_bins.labels) == len(vector.values):
+            vector = Vector.from_identity(vector.values, table.survey_bins)
         return replace(vector, axis=self._vector_axis(table, len(vector.values)))
 
-    def _vector_axis(self, table: Table, n_bins: int) -> Axis:
+    def _vector_axis(self, table: InputTable, n_bins: int) -> Axis:
         """Return the labels and units of a vector of `n_bins` that was taken from a table.
 
         A row has the labels of the table's columns, and a column has those of its rows. Each bin
         has the unit of the column from which it comes.
         """
         if self.columns is None and table.values.shape[-1] == n_bins:
-            return table.axis_of(None)
+            return table.axis_of_columns(None)
         labels = table.row_labels if len(table.values) == n_bins else None
         if not table.axis.has_units:
             return Axis(labels)
-        choices = [None] if self.columns is None else [(i,) for i in table.indices(self.columns)]
+        choices = (
+            [None] if self.columns is None else [(i,) for i in table.column_indices(self.columns)]
+        )
         units: list[Any] = []
         for columns in choices:
             block = replace(self, columns=columns).chosen_columns(table)
@@ -324,10 +326,10 @@ class Source:
             units += block.axis.units * n_repeats
         return Axis(labels, tuple(units))
 
-    def _read_inline(self, guard: Guard) -> Table:
+    def _read_inline(self, guard: Guard) -> InputTable:
         """Return a copy of the numbers in memory as a table, with their labels and units."""
         try:
-            array, axis, row_labels = described(self.inline)
+            array, axis, row_labels = as_labelled_array(self.inline)
         except InputError:
             raise
         except ValueError:
@@ -338,8 +340,8 @@ class Source:
                 "{file: ..., columns: ..., key: ...}."
             )
         guard(array.shape)
-        table = Table.of(array.copy())  # The user may change the original afterwards.
-        return replace(table, axis=axis, index=row_labels)
+        table = InputTable.from_array(array.copy())  # The user may change the original afterwards.
+        return replace(table, axis=axis, frame_index=row_labels)
 
 
 def memory_guard(shape: tuple[int, ...]) -> None:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..errors import InputError, blaming, listing, one_of, real_number, whole_number
-from ..stats.screening import require_distinct, require_sound
+from ..errors import InputError, error_prefix, listing, nonnegative_number, one_of, whole_number
+from ..stats.screening import require_distinct, require_no_failed_run
 from . import suspicions
 from .dataset import Dataset
 from .limits import require_memory
@@ -54,7 +54,8 @@ class Suite:
     vectors
         The bins that the cuts keep, of shape (n_nodes, n_kept), in the order of the table's rows.
     relative_variance
-        The variance of a node's noise, divided by that of the data's. This is the field `noise`.
+        The variance of a node's noise, divided by that of the data's. This is the field
+        `relative_variance`.
     is_log
         Whether all vectors are logarithms, including those of the data set.
     name_of
@@ -66,17 +67,17 @@ class Suite:
     dataset: Dataset
     table: NodeTable
     vectors: Array
-    noise: float
-    log: bool
+    relative_variance: float
+    is_log: bool
     name_of: Callable[[int], str]
     exclusion_option: str = "exclude_sims"
 
     @property
-    def is_alone(self) -> bool:
+    def gives_covariance(self) -> bool:
         """Whether the nodes' own scatter gives the covariance, since the data set has none."""
-        return self.dataset.simulations is None and self.dataset.given_covariance is None
+        return self.dataset.simulations is None and self.dataset.input_covariance is None
 
-    def at(self, rows: Indices) -> "Suite":
+    def subset(self, rows: Indices) -> "Suite":
         """Return the suite of the nodes in these rows. Messages still use their original names."""
         name_of = partial(_name_in_subset, self.name_of, rows)
         table = self.table.subset(rows)
@@ -91,9 +92,9 @@ def read_suite(option: Any, options: Mapping[str, Any]) -> tuple[Loader, Suite]:
     """
     data_options = {name: value for name, value in options.items() if value is not None}
     gives_covariance = data_options.keys().isdisjoint(NOISE_OPTIONS)
-    with blaming("emulator"):
+    with error_prefix("emulator"):
         fields = _checked_fields(option)
-        noise = real_number("noise", fields.get("noise", 1))
+        noise = nonnegative_number("noise", fields.get("noise", 1))
         is_log = fields.get("log", False)
         _require_consistent(data_options, noise, is_log, gives_covariance=gives_covariance)
         if gives_covariance:
@@ -102,7 +103,7 @@ def read_suite(option: Any, options: Mapping[str, Any]) -> tuple[Loader, Suite]:
     excluded = replace(Exclusions.parse(fields.get("exclude_sims")), option=exclusion_option)
 
     loader = Loader(data_options)
-    dataset = loader.dataset(needs_noise=False, vectors=fields["vectors"])
+    dataset = loader.read_dataset(needs_noise=False, vectors=fields["vectors"])
     table = NodeTable.read(fields["params"], loader.folder)
     ensemble = loader.read_simulations("vectors", fields["vectors"], excluded)
     table = table.subset(find_node_rows(table, ensemble, exclusion_option))
@@ -167,7 +168,7 @@ def _first_nodes(suite: Suite, n_nodes: int) -> Suite:
     n_available = len(suite.table)
     if n_nodes > n_available:
         raise InputError(f"n_sims is {n_nodes}, but the suite has {n_available} nodes. Lower it.")
-    return suite.at(np.arange(n_nodes))
+    return suite.subset(np.arange(n_nodes))
 
 
 def _require_usable_nodes(suite: Suite) -> None:
@@ -175,11 +176,13 @@ def _require_usable_nodes(suite: Suite) -> None:
     n_nodes, n_bins = suite.vectors.shape
     n_values = n_nodes * (_COPIES_OF_VECTORS * n_bins + _NUMBERS_PER_NODE)
     n_values += _COPIES_OF_COVARIANCE * n_bins**2
-    bins = suite.dataset.reduction.bins
-    is_noisy = suite.noise > 0
-    with blaming("vectors"):
+    bins = suite.dataset.reduction.bin_names
+    is_noisy = suite.relative_variance > 0
+    with error_prefix("vectors"):
         require_memory(n_values, f"learning from {n_nodes:,} nodes of {n_bins:,} bins")
-        require_sound(suite.vectors, bins, suite.name_of, suite.exclusion_option, noisy=is_noisy)
+        require_no_failed_run(
+            suite.vectors, bins, suite.name_of, suite.exclusion_option, noisy=is_noisy
+        )
         if is_noisy:
             require_distinct(suite.vectors, suite.name_of)
 
@@ -190,7 +193,7 @@ def _report_doubtful_nodes(suite: Suite) -> None:
     option = suite.exclusion_option
     if dataset.has_data:
         suspicions.report_data_among(suite.vectors, dataset.data, suite.name_of, option)
-    suspicions.report_outlier(suite.vectors, dataset.reduction.bins, suite.name_of, option)
+    suspicions.report_outlier(suite.vectors, dataset.reduction.bin_names, suite.name_of, option)
 
 
 def _take_logarithms(suite: Suite) -> Suite:
@@ -201,15 +204,15 @@ def _take_logarithms(suite: Suite) -> Suite:
     """
     dataset = suite.dataset
     reduction = dataset.reduction
-    bins = reduction.bins
+    bins = reduction.bin_names
     vectors = _checked_log("vectors", suite.vectors, bins, suite.name_of, suite.exclusion_option)
-    full_data = np.full(reduction.length, np.nan)
+    full_data = np.full(reduction.full_length, np.nan)
     if dataset.has_data:
-        full_data[reduction.keep] = _checked_log("data", dataset.data, bins)
+        full_data[reduction.kept_indices] = _checked_log("data", dataset.data, bins)
     if dataset.simulations is not None:
         simulations = _checked_log("simulations", dataset.simulations, bins, dataset.name_of)
         if dataset.data_is_mean:
-            full_data[reduction.keep] = simulations.mean(axis=0)
+            full_data[reduction.kept_indices] = simulations.mean(axis=0)
         dataset = replace(dataset, simulations=simulations)
     return replace(suite, dataset=replace(dataset, full_data=full_data), vectors=vectors)
 

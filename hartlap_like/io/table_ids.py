@@ -6,7 +6,7 @@ import numpy as np
 
 from ..axes import are_default_labels
 from .formats.dialect import is_date
-from .formats.table import Table
+from .formats.table import InputTable
 from .row_ids import RowIds
 
 # A first column of words names the rows, unless it repeats them more often than this, as a column
@@ -14,7 +14,7 @@ from .row_ids import RowIds
 _MOST_REPEATS = 4
 
 
-def ids_of_table(table: Table, origin: str, used_columns: Collection[int] | None) -> RowIds:
+def ids_of_table(table: InputTable, origin: str, used_columns: Collection[int] | None) -> RowIds:
     """Return the identifiers of a table's rows.
 
     Their labels are the table's index, or else a first column of names. Any other column of text
@@ -32,15 +32,15 @@ def ids_of_table(table: Table, origin: str, used_columns: Collection[int] | None
     n_rows = len(table.values)
     text_columns = {
         index: tuple(cells)
-        for index, cells in sorted(table.words.items())
+        for index, cells in sorted(table.label_columns.items())
         if len(cells) == n_rows and not any(map(is_date, cells))
     }
-    labels = table.index
+    labels = table.frame_index
     if (not labels or are_default_labels(labels)) and _are_names(text_columns.get(0, ())):
         labels = text_columns.pop(0)
     other_columns: list[Sequence[str]] = list(text_columns.values())
     if used_columns is not None:
-        for values in table.scalar_columns(without={*used_columns, *table.words}).values():
+        for values in table.scalar_columns(excluded={*used_columns, *table.label_columns}).values():
             if np.isfinite(values).all() and np.all(values == np.rint(values)):
                 other_columns.append([f"{value:.0f}" for value in values])
     return RowIds(origin, n_rows, range(n_rows), labels, other_columns)

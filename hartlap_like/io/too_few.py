@@ -45,7 +45,7 @@ def advise_compression(dataset: "Dataset") -> str:
     """
     if dataset.reduction.projection is not None:
         return ""
-    if dataset.can_split and (dataset.n_sims or 0) >= FEWEST_TO_SPLIT:
+    if dataset.has_independent_sims and (dataset.n_sims or 0) >= FEWEST_TO_SPLIT:
         return "You can compress the data with `hartlap-like compress`."
     return (
         "Given an analytic covariance, however rough, you can compress the data with "
@@ -66,21 +66,21 @@ def require_enough_for_correction(dataset: "Dataset", correction: Correction) ->
                 "of its own, with its n_sims."
             )
     elif dataset.n_regions:
-        margin = correction.fewest(0)  # The correction needs n ≥ p + margin.
+        margin = correction.min_n_sims(0)  # The correction needs n ≥ p + margin.
         _require_bootstrap_margin(dataset, margin, advise_compression(dataset))
     else:
         correction.require(
             dataset.n_sims,
-            dataset.reduction.n_out,
+            dataset.reduction.reduced_length,
             known_mean=dataset.known_mean is not None,
             unit=sample_noun(dataset),
-            other_cure=advise_compression(dataset),
+            other_advice=advise_compression(dataset),
         )
 
 
 def require_enough_for_inverse(dataset: "Dataset") -> None:
     """Refuse a jackknife or a bootstrap that is too small for its covariance to have an inverse."""
-    p = dataset.reduction.n_out
+    p = dataset.reduction.reduced_length
     if dataset.n_regions:
         _require_bootstrap_margin(dataset, 1)
     elif dataset.resampling and dataset.n_sims and dataset.n_sims <= p:
@@ -96,11 +96,11 @@ def _require_bootstrap_margin(dataset: "Dataset", margin: int, other_cure: str =
     The message gives the most bins for which it would do, and ends with `other_cure`.
     """
     n_resamples = dataset.n_sims or 0
-    p = dataset.reduction.n_out
+    p = dataset.reduction.reduced_length
 
     def is_enough_for(n_bins: int) -> bool:
         """Return whether the bootstrap would have the margin with this number of bins."""
-        return dataset.worth(n_resamples, n_bins) >= n_bins + margin
+        return dataset.n_effective_for(n_resamples, n_bins) >= n_bins + margin
 
     if is_enough_for(p):
         return

@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..axes import Axis
 from ..errors import InputError, listing
-from .formats.identity import Bin, Identity
+from .formats.identity import SurveyBin, SurveyBins
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Vector:
     values: Array
     blocks: Indices | None = None
     names: tuple[str, ...] | None = None
-    identity: Identity | None = None
+    identity: SurveyBins | None = None
     parts: tuple["Vector", ...] = ()
     axis: Axis = field(default_factory=Axis)
 
@@ -55,7 +55,7 @@ class Vector:
         return cls(np.concatenate(columns), blocks, block_names)
 
     @classmethod
-    def from_identity(cls, values: Array, identity: Identity) -> "Vector":
+    def from_identity(cls, values: Array, identity: SurveyBins) -> "Vector":
         """Return the vector of a survey's file, with the blocks that the file names."""
         return cls(values, group_indices(identity.labels), identity.labels, identity)
 
@@ -78,9 +78,11 @@ class Vector:
             values=np.concatenate([part.values for part in parts]),
             blocks=group_indices(block_keys),
             names=tuple(block_names) if all(block_names) else None,
-            identity=Identity.joined(identities) if len(identities) == len(parts) else None,
+            identity=SurveyBins.from_parts(identities) if len(identities) == len(parts) else None,
             parts=tuple(parts),
-            axis=Axis.joined([part.axis for part in parts], [len(part.values) for part in parts]),
+            axis=Axis.from_parts(
+                [part.axis for part in parts], [len(part.values) for part in parts]
+            ),
         )
 
     @property
@@ -101,7 +103,7 @@ class Vector:
         order = self.order_for(data, repeat=repeat)
         if order is None:
             return self
-        axis = Axis(data.axis.labels, self.axis.at(order).units)
+        axis = Axis(data.axis.labels, self.axis.subset(order).units)
         return replace(data, values=self.values[order], axis=axis)
 
     def order_for(self, data: "Vector", *, repeat: bool = False) -> Indices | None:
@@ -113,18 +115,18 @@ class Vector:
         if self.names and data.names and not (self.identity and data.identity):
             are_reordered = self.names != data.names and sorted(self.names) == sorted(data.names)
             if are_reordered:
-                return _identity_of_names(data.names).order_in(_identity_of_names(self.names))
+                return _identity_of_names(data.names).indices_in(_identity_of_names(self.names))
         if self.parts and len(self.parts) == len(data.parts):
             order = self._order_by_parts(data, repeat)
             if order is not None:
                 return order
         if self.identity and data.identity:
-            return data.identity.order_in(self.identity)
+            return data.identity.indices_in(self.identity)
         if repeat and data.blocks is not None:
             block_lengths = set(np.bincount(data.blocks))
             if block_lengths == {len(self.values)}:
                 return np.tile(np.arange(len(self.values)), data.blocks.max() + 1)
-        return data.axis.order(self.axis.labels)
+        return data.axis.order_of_labels(self.axis.labels)
 
     def _order_by_parts(self, data: "Vector", repeat: bool) -> Indices | None:
         """Return the indices that put each part of a join in the order of the data's part.
@@ -150,9 +152,9 @@ class Vector:
         return None
 
 
-def _identity_of_names(block_names: Sequence[str]) -> Identity:
+def _identity_of_names(block_names: Sequence[str]) -> SurveyBins:
     """Return an identity that says nothing of each bin but the name of its block."""
-    return Identity(tuple(Bin(name) for name in block_names))
+    return SurveyBins(tuple(SurveyBin(name) for name in block_names))
 
 
 def group_indices(labels: Sequence) -> Indices:

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from ..arrays import Array, Indices, as_prediction
 from ..axes import Axis, Labels
-from ..errors import InputError, blaming, listing
+from ..errors import InputError, error_prefix, listing
 from ..stats.screening import require_finite
 from .cuts import Reduction
 from .limits import require_bins
@@ -45,8 +45,8 @@ class Window:
     """
 
     matrix: Array
-    used: Indices
-    length: int
+    used_points: Indices
+    n_points: int
     part_widths: tuple[int, ...]
     x: Array | None = None
     axis: Axis = field(default_factory=Axis)
@@ -56,11 +56,11 @@ class Window:
         """Read a window in the order of the data's bins. A SACC file also gives the model's x."""
         parts = _read_parts(source, data)
         matrix, x, labels = _join(parts)
-        with blaming(str(source)):
+        with error_prefix(str(source)):
             kept_rows = _checked_kept_rows(matrix, reduction, is_from_survey=x is not None)
         used_points = np.flatnonzero(kept_rows.any(axis=0))
-        compact_matrix = np.zeros((len(used_points), reduction.length))
-        compact_matrix[:, reduction.keep] = kept_rows[:, used_points].T
+        compact_matrix = np.zeros((len(used_points), reduction.full_length))
+        compact_matrix[:, reduction.kept_indices] = kept_rows[:, used_points].T
         axis = Axis(labels, data.axis.shared_units)
         part_widths = tuple(part.matrix.shape[1] for part in parts)
         return cls(compact_matrix, used_points, matrix.shape[1], part_widths, x, axis)
@@ -75,9 +75,9 @@ class Window:
         if len(vector.parts) == len(self.part_widths):
             parts_and_widths = list(zip(vector.parts, self.part_widths, strict=True))
         else:
-            parts_and_widths = [(vector, self.length)]
+            parts_and_widths = [(vector, self.n_points)]
         pieces = []
-        with blaming(str(source)):
+        with error_prefix(str(source)):
             for part, width in parts_and_widths:
                 if width % len(part.values) or (part.parts and width != len(part.values)):
                     raise InputError(
@@ -89,25 +89,27 @@ class Window:
             self.require_finite(x)
         return replace(self, x=_read_only(x))
 
-    def __call__(self, values: Any, subject: str = "the model", *, rows: bool = False) -> Array:
+    def __call__(
+        self, values: Any, subject: str = "the model", *, allow_rows: bool = False
+    ) -> Array:
         """Return the data's bins, (n_bins,), from a model's values at its points, (n_points,).
 
         With `allow_rows`, the values may also be a matrix with one such vector in each row.
         `subject` is what an error message calls their source.
         """
         array = as_prediction(subject, values, self.axis)
-        max_ndim = 2 if rows else 1
-        has_right_shape = array.shape[-1:] == (self.length,) and array.ndim <= max_ndim
+        max_ndim = 2 if allow_rows else 1
+        has_right_shape = array.shape[-1:] == (self.n_points,) and array.ndim <= max_ndim
         if not has_right_shape or array.dtype.kind not in "fiu":
             raise InputError(
                 f"{subject} gave an array of shape {array.shape} and type {array.dtype}, and the "
-                f"window has {self.length} columns. Return one real number for each of those."
+                f"window has {self.n_points} columns. Return one real number for each of those."
             )
-        return array[..., self.used] @ self.matrix
+        return array[..., self.used_points] @ self.matrix
 
     def require_finite(self, values: Array) -> None:
         """Refuse a vector of the model's length that is not finite where it reaches a kept bin."""
-        bad_points = self.used[~np.isfinite(values[self.used])]
+        bad_points = self.used_points[~np.isfinite(values[self.used_points])]
         if len(bad_points):
             raise InputError(f"it is not finite at the points {listing(bad_points)}. Repair those.")
 
@@ -135,20 +137,20 @@ def _checked_kept_rows(matrix: Array, reduction: Reduction, *, is_from_survey: b
 
     A survey's file has a row of NaN for a bin that has no window.
     """
-    if len(matrix) != reduction.length:
-        hint = ", with `transposed: true`" if matrix.shape[1] == reduction.length else ""
+    if len(matrix) != reduction.full_length:
+        hint = ", with `transposed: true`" if matrix.shape[1] == reduction.full_length else ""
         raise InputError(
-            f"it has shape {matrix.shape}, and the data have {reduction.length} bins. Give "
+            f"it has shape {matrix.shape}, and the data have {reduction.full_length} bins. Give "
             f"one row per bin, before any cut, and one column per point of the model{hint}."
         )
-    kept_rows = matrix[reduction.keep]
+    kept_rows = matrix[reduction.kept_indices]
     if is_from_survey:
-        bare_bins = reduction.bins[np.isnan(kept_rows).all(axis=1)]
+        bare_bins = reduction.bin_names[np.isnan(kept_rows).all(axis=1)]
         if len(bare_bins):
             raise InputError(
                 f"the bins {listing(bare_bins, 4)} have no bandpower window. Cut them."
             )
-    require_finite(kept_rows.T, reduction.bins, lambda column: f"column {column}")
+    require_finite(kept_rows.T, reduction.bin_names, lambda column: f"column {column}")
     if not kept_rows.any():
         raise InputError("it is zero in all bins that are kept. Check the file and the cuts.")
     return kept_rows
@@ -157,7 +159,7 @@ def _checked_kept_rows(matrix: Array, reduction: Reduction, *, is_from_survey: b
 def _read_parts(source: Source, data: Vector | None) -> list[_WindowPart]:
     """Read each part of a join. A source that is no join gives one part."""
     if not source.parts:
-        with blaming(str(source)):
+        with error_prefix(str(source)):
             return [_read_matrix(source, data)]
     return [_join(_read_parts(part, data_part)) for part, data_part in source.pair_parts_with(data)]
 
@@ -181,14 +183,16 @@ def _read_matrix(source: Source, data: Vector | None) -> _WindowPart:
     matrix = np.atleast_2d(values)
     if matrix.ndim > 2:
         raise InputError(f"it has shape {matrix.shape}. Give a matrix.")
-    if table.identity and table.column_identity:
-        bins = data.identity if data and data.identity else table.identity
-        columns_of_block = table.column_identity.blocks()
+    if table.survey_bins and table.column_survey_bins:
+        bins = data.identity if data and data.identity else table.survey_bins
+        columns_of_block = table.column_survey_bins.block_indices()
         columns: list[int] = []
-        for block in bins.blocks():
+        for block in bins.block_indices():
             columns += columns_of_block.get(block, ())
-        matrix = matrix[np.ix_(bins.order_in(table.identity), np.array(columns, dtype=np.intp))]
-        return _WindowPart(matrix, _read_only(table.column_identity.coordinates[columns]))
+        matrix = matrix[
+            np.ix_(bins.indices_in(table.survey_bins), np.array(columns, dtype=np.intp))
+        ]
+        return _WindowPart(matrix, _read_only(table.column_survey_bins.coordinates[columns]))
 
     if source.transposed:
         matrix = matrix.T
@@ -198,7 +202,7 @@ def _read_matrix(source: Source, data: Vector | None) -> _WindowPart:
         bin_labels = row_labels
         point_labels = column_axis.labels
     data_axis = data.axis if data else Axis()
-    return _WindowPart(data_axis.weights_for(matrix, column_axis, bin_labels), None, point_labels)
+    return _WindowPart(data_axis.align_weights(matrix, column_axis, bin_labels), None, point_labels)
 
 
 def _read_only(x: Array) -> Array:

@@ -15,8 +15,8 @@ import numpy as np
 from ..arrays import Array, Mask
 from ..errors import listing
 from ..findings import Finding, report
-from .convergence import autocorrelation_time, find_stragglers, is_drifting, respaced
-from .schedules import Window
+from .convergence import autocorrelation_time, find_stragglers, ideal_spacing, is_drifting
+from .schedules import TuningWindow
 from .state import ChainState, stack_steps
 from .stopping import Goal, begin_recording
 
@@ -50,14 +50,14 @@ def end_window(state: ChainState, goal: Goal, log: logging.Logger) -> ChainState
     series = stack_steps(state.window.snapshots)
     if state.record is None and state.coordinates.periods.any():
         recent_points = series[len(series) // 2 :, :, 1:].reshape(-1, state.n_params)
-        state = replace(state, coordinates=state.coordinates.around(recent_points))
+        state = replace(state, coordinates=state.coordinates.with_cuts_away_from(recent_points))
     series = state.in_coordinates(series)
     if state.record is None:
         state = _judge_burn_in(state, series, goal, log)
     else:
         state = replace(state, mixture=state.mixture.retune(series).mixture)
     growth = _WINDOW_GROWTH_AFTER_BURN_IN if state.record else _WINDOW_GROWTH_IN_BURN_IN
-    return replace(state, window=Window(math.ceil(state.window.length * growth)))
+    return replace(state, window=TuningWindow(math.ceil(state.window.length * growth)))
 
 
 def warn_of_stuck_walkers(
@@ -70,18 +70,18 @@ def warn_of_stuck_walkers(
     """
     steps_per_row = state.record.spacing if state.record else 1
     usual_limit = max(_STUCK_STEPS, int(_STUCK_ROWS * steps_per_row))
-    is_stuck = state.still >= min(patience, usual_limit)
+    is_stuck = state.steps_since_move >= min(patience, usual_limit)
     if not is_stuck.any():
         return False
     text = (
         f"Walkers {listing(np.flatnonzero(is_stuck))} are stuck: they have not moved for "
-        f"{state.still[is_stuck].min():.0f} steps."
+        f"{state.steps_since_move[is_stuck].min():.0f} steps."
     )
     report(Finding("stuck-walkers", text), log)
     return True
 
 
-def watched_for_stuck_walkers(state: ChainState, log: logging.Logger) -> ChainState:
+def watch_for_stuck_walkers(state: ChainState, log: logging.Logger) -> ChainState:
     """Warn of stuck walkers unless that was done lately, and note any warning in the state."""
     if state.step >= state.quiet_until and warn_of_stuck_walkers(state, log):
         return replace(state, quiet_until=_QUIET_FACTOR * state.step)
@@ -114,7 +114,7 @@ def _judge_burn_in(
         return _restart_stragglers(state, is_straggler, log)
     if is_steady and has_mixed and has_enough_points and speed_up < _TUNED_SPEED_UP:
         # One step of the old moves does as much as 1 / speed_up steps of the retuned ones.
-        spacing = respaced(1 / speed_up, state.window.stride * parameter_time)
+        spacing = ideal_spacing(1 / speed_up, state.window.stride * parameter_time)
         return begin_recording(state, spacing, goal, mixture, log)
     if not has_mixed and state.window.length > _UNMIXED_STEPS:
         text = (
@@ -141,4 +141,6 @@ def _restart_stragglers(state: ChainState, is_straggler: Mask, log: logging.Logg
     report(Finding("moved-walkers", text), log)
     rows = state.rows.copy()
     rows[is_straggler] = rows[~is_straggler][: is_straggler.sum()]
-    return replace(state, rows=rows, still=np.where(is_straggler, 0, state.still))
+    return replace(
+        state, rows=rows, steps_since_move=np.where(is_straggler, 0, state.steps_since_move)
+    )

@@ -14,7 +14,7 @@ from scipy import special
 from scipy.cluster import vq
 
 from ..arrays import Array
-from .mixtures import TMixture, moments_of, single_component
+from .mixtures import TMixture, pack_moments, single_component
 
 # More components would slow each step of the chain by more than they help.
 _MAX_COMPONENTS = 8
@@ -26,8 +26,8 @@ _CLEAR_GAIN = 0.03
 _TRAINING_ITERATIONS = 8
 # Steps of EM that carry a fit over from some of the points to all of them.
 _FINAL_ITERATIONS = 3
-# The next two set the size of the subset on which `fit_closely` starts, for speed: this many
-# points for each component, and this many for each of the d² entries of a covariance.
+# The next two set the size of the subset on which `fit_mixture_of_size` starts, for speed: this
+# many points for each component, and this many for each of the d² entries of a covariance.
 _SUBSET_POINTS_PER_COMPONENT = 25
 _SUBSET_POINTS_PER_ENTRY = 10
 # Steps of EM on that subset, which only has to give a start.
@@ -78,7 +78,7 @@ def fit_mixture(chain: Array, minus_log_posterior: Array) -> Array:
     return best_moments
 
 
-def fit_closely(points: Array, n_components: int) -> Array:
+def fit_mixture_of_size(points: Array, n_components: int) -> Array:
     """Return the moments of a mixture of a set size that is fitted to plentiful points.
 
     `points` has shape (n_points, d). Since they are plentiful, the covariances are hardly shrunk.
@@ -150,4 +150,4 @@ def _component_moments(responsibilities: Array, points: Array, shrinkage: float 
     deviations = points.T.copy() - means[..., None]
     scatter = (deviations * responsibilities[:, None]) @ deviations.mT
     covariances = (scatter + shrinkage * d * overall_covariance) / (counts[..., None] + d)
-    return moments_of(counts[:, 0] / counts.sum(), means, covariances)
+    return pack_moments(counts[:, 0] / counts.sum(), means, covariances)

@@ -13,7 +13,7 @@ from scipy import fft, linalg, special
 from ..arrays import Array, Mask
 
 # Rows are written far enough apart to have this autocorrelation time, counted in rows.
-AIMED_TIME = 1.4
+TARGET_ROW_TIME = 1.4
 # A measured autocorrelation time that is shorter than this is mostly the noise of its estimate.
 _SHORTEST_TIME = 1.15
 # The spacing of rows is rounded to this many parts of a step, which add up exactly in binary.
@@ -121,7 +121,7 @@ def project_on_thinnest_axis(chain: Array) -> Array:
     return centred @ (thinnest_axis / lengths[:, None]) * math.sqrt(len(points))
 
 
-def depth(n_params: int, tail: float) -> float:
+def log_post_drop(n_params: int, tail: float) -> float:
     """Return the drop in ln P from a Gaussian's peak that is exceeded with probability `tail`."""
     return float(special.chdtri(n_params, tail)) / 2
 
@@ -135,14 +135,14 @@ def find_stragglers(log_posterior: Array, n_params: int) -> Mask:
     return log_posterior.max(axis=0) < np.median(log_posterior) - margin
 
 
-def respaced(spacing: float, time: float) -> float:
+def ideal_spacing(spacing: float, time: float) -> float:
     """Return how many steps apart to write rows, so that they have the `TARGET_ROW_TIME`.
 
     Rows that are `spacing` steps apart were measured to have the autocorrelation time `time`.
     getdist cannot see the correlation of a walker with itself in a file where walkers take turns,
     so rows must be nearly independent. The autocorrelation is taken to be exponential.
     """
-    aimed = _log_neighbour_correlation(AIMED_TIME)
+    aimed = _log_neighbour_correlation(TARGET_ROW_TIME)
     measured = _log_neighbour_correlation(max(time, _SHORTEST_TIME))
     n_subdivisions = round(_SPACING_SUBDIVISIONS * spacing * aimed / measured)
     return max(1.0, n_subdivisions / _SPACING_SUBDIVISIONS)

@@ -44,7 +44,7 @@ class Coordinates:
     cuts: Array
 
     @classmethod
-    def plain(cls, n_params: int) -> "Coordinates":
+    def identity(cls, n_params: int) -> "Coordinates":
         """Return coordinates that are the parameters themselves."""
         return cls(
             logarithmic=np.zeros(n_params, dtype=bool),
@@ -54,48 +54,50 @@ class Coordinates:
         )
 
     @classmethod
-    def for_prior(cls, prior: Prior) -> "Coordinates":
+    def from_prior(cls, prior: Prior) -> "Coordinates":
         """Return the coordinates that suit a prior, with each cut at the start of its range."""
         is_angle = prior.periods > 0
-        logarithmic = ~is_angle & prior.are("loguniform", "reciprocal")
+        logarithmic = ~is_angle & prior.is_of_kind("loguniform", "reciprocal")
         origins = np.where(is_angle, prior.low, 0.0)
         for index in np.flatnonzero(logarithmic):
             origins[index] = arguments_of(prior.distributions[index])["loc"]
         return cls(logarithmic, origins, prior.periods, cuts=origins * is_angle)
 
-    def transformed(self, prior: Prior) -> Prior:
+    def transform_prior(self, prior: Prior) -> Prior:
         """Return the prior of the coordinates, given that of the parameters.
 
         A logarithm gets a uniform prior, and an angle is bounded by its cut and one period more.
         """
         angle_bounds = [self.cuts, self.cuts + self.periods]
-        other_bounds = self.of(np.array([prior.low, prior.high]))
+        other_bounds = self.from_parameters(np.array([prior.low, prior.high]))
         low, high = np.where(self.periods > 0, angle_bounds, other_bounds)
         uniform_distributions = {
             prior.names[index]: stats.uniform(low[index], high[index] - low[index])
             for index in np.flatnonzero(self.logarithmic)
         }
         # The parameters that have no new distribution take theirs from `prior`.
-        merged_prior = Prior.of(uniform_distributions).restricted(prior.names, prior)
+        merged_prior = Prior.from_distributions(uniform_distributions).restricted(
+            prior.names, prior
+        )
         return replace(merged_prior, low=low, high=high)
 
     @cached_property
-    def is_plain(self) -> bool:
+    def is_identity(self) -> bool:
         """Whether the coordinates are the parameters themselves."""
         return not (self.logarithmic.any() or self.periods.any())
 
-    def of(self, parameters: Array) -> Array:
+    def from_parameters(self, parameters: Array) -> Array:
         """Convert parameters to coordinates."""
-        if self.is_plain:
+        if self.is_identity:
             return parameters
         is_log = self.logarithmic
         points = self.wrapped(parameters)
         points[..., is_log] = np.log(parameters[..., is_log] - self.origins[is_log])
         return points
 
-    def parameters(self, points: Array) -> Array:
+    def to_parameters(self, points: Array) -> Array:
         """Convert coordinates to parameters, with each angle in the range of its prior."""
-        if self.is_plain:
+        if self.is_identity:
             return points
         is_log = self.logarithmic
         parameters = self._wrap_from(points, self.origins)
@@ -112,14 +114,14 @@ class Coordinates:
         is_beyond = (points < self.cuts) | (points > self.cuts + self.periods)
         return ~np.any(is_beyond & (self.periods > 0), axis=-1)
 
-    def log_volume(self, points: Array) -> Array:
+    def log_jacobian(self, points: Array) -> Array:
         """Return ln of the Jacobian |∂parameters/∂coordinates| at each point.
 
         Adding it to a log-density of the parameters gives the log-density of the coordinates.
         """
         return points[..., self.logarithmic].sum(axis=-1)
 
-    def around(self, points: Array) -> "Coordinates":
+    def with_cuts_away_from(self, points: Array) -> "Coordinates":
         """Return coordinates with each cut in the middle of the widest gap between the points.
 
         `points` has shape (n_points, n_params).
@@ -131,7 +133,7 @@ class Coordinates:
             cuts[index] = angles[gaps.argmax()] + gaps.max() / 2
         return replace(self, cuts=cuts)
 
-    def natural(self, points: Array) -> Array:
+    def natural_variables(self, points: Array) -> Array:
         """Return the variables in which a model is likely to be simplest.
 
         They are the parameters, with each angle replaced by its cosine and its sine. So points of
@@ -142,7 +144,7 @@ class Coordinates:
         sources = np.repeat(np.arange(len(is_angle)), 1 + is_angle)
         is_angle_column = is_angle[sources]
         is_sine_column = np.diff(sources, prepend=-1) == 0
-        variables = self.parameters(points)[:, sources]
+        variables = self.to_parameters(points)[:, sources]
         phases = 2 * np.pi * variables[:, is_angle_column] / self.periods[sources][is_angle_column]
         # A sine is a cosine that lags by a quarter of a turn.
         lags = np.where(is_sine_column[is_angle_column], np.pi / 2, 0.0)

@@ -30,12 +30,12 @@ def log_densities(
     The log-density is ln P plus ln of the coordinates' Jacobian. It is −∞ where a periodic
     parameter has left the one period that its coordinate covers.
     """
-    if coordinates.is_plain:
+    if coordinates.is_identity:
         rows = evaluate(points)
         return -rows[:, MINUS_LOG_POSTERIOR], rows
     is_inside = coordinates.is_within_cuts(points)[:, None]
-    rows = evaluate(np.where(is_inside, coordinates.parameters(points), np.nan))
-    return coordinates.log_volume(points) - rows[:, MINUS_LOG_POSTERIOR], rows
+    rows = evaluate(np.where(is_inside, coordinates.to_parameters(points), np.nan))
+    return coordinates.log_jacobian(points) - rows[:, MINUS_LOG_POSTERIOR], rows
 
 
 class BatchedSampler(emcee.EnsembleSampler):

@@ -27,7 +27,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..model.columns import FIRST_PARAMETER, file_header
-from .rows import as_text, header
+from .rows import format_header, format_rows
 from .state import ChainState
 
 # The number of chain files. getdist and Cobaya's grid tools work out R − 1 between them.
@@ -60,7 +60,7 @@ def split_among_files(chain: Array) -> list[Array]:
     return [chain[:, index::N_FILES].reshape(-1, chain.shape[2]) for index in range(N_FILES)]
 
 
-class Store:
+class RunFiles:
     """The files of one run, and how much of its chain they hold.
 
     Parameters
@@ -91,7 +91,7 @@ class Store:
 
         `arrays` are all that a resume needs beside the recorded rows.
         """
-        if state.restarts != self._n_restarts:
+        if state.n_restarts != self._n_restarts:
             self._set_aside_burn_in(state, arrays)
         if state.record and state.recorded:
             new_steps = state.recorded[self._n_written_steps :]
@@ -104,13 +104,13 @@ class Store:
 
     def save_summary(self, summary: str) -> None:
         """Write the .checkpoint file, which is only for people and other programs to read."""
-        with replacing(self._summary_path) as file:
+        with atomic_write(self._summary_path) as file:
             file.write(summary.encode())
 
     def save_covariance(self, covariance: Array) -> None:
         """Write the parameters' covariance to the .covmat file, from which later runs can start."""
         names = self._header[FIRST_PARAMETER : FIRST_PARAMETER + len(covariance)]
-        with replacing(self._covariance_path) as file:
+        with atomic_write(self._covariance_path) as file:
             np.savetxt(file, covariance, header=" ".join(names), encoding="utf-8")
 
     @property
@@ -152,7 +152,7 @@ class Store:
         `saved` comes from `load`. `state` was built from it, and lacks only the recorded steps.
         """
         self._n_written_steps = saved["written"]
-        self._n_restarts = state.restarts
+        self._n_restarts = state.n_restarts
         self._cut_back(saved["offsets"].tolist())
         if not (state.record and self._n_written_steps):
             return state
@@ -164,14 +164,14 @@ class Store:
     def _set_aside_burn_in(self, state: ChainState, arrays: Mapping[str, Any]) -> None:
         """Rename the files of a chain that proved to be burn-in, so that getdist ignores them."""
         self._n_written_steps = 0
-        self._n_restarts = state.restarts
+        self._n_restarts = state.n_restarts
         self._offsets = [0] * N_FILES
         self._sizes = [0] * N_FILES
         # The state comes first, so that it never refers to rows that have gone.
         self._save_state(state, arrays)
         for path in self._chain_paths:
             if path.exists():
-                path.replace(path.with_suffix(f".burn_in_{state.restarts}"))
+                path.replace(path.with_suffix(f".burn_in_{state.n_restarts}"))
 
     def _append_steps(self, steps: Sequence[Array], digits: int) -> None:
         """Add recorded steps to the end of each chain file, and sync it to the disk."""
@@ -188,7 +188,7 @@ class Store:
         for index, path in enumerate(self._chain_paths):
             if _file_size(path) != self._sizes[index]:
                 self._sizes[index] = 0
-                with replacing(path) as file:
+                with atomic_write(path) as file:
                     self._write_steps(file, index, steps, digits)
 
     def _write_steps(self, file: BinaryIO, index: int, steps: Sequence[Array], digits: int) -> None:
@@ -197,13 +197,13 @@ class Store:
         An empty file first gets the header.
         """
         if not self._sizes[index]:
-            self._sizes[index] += file.write(header(self._header, digits))
+            self._sizes[index] += file.write(format_header(self._header, digits))
         *earlier_steps, last_step = (step[index::N_FILES] for step in steps)
         for start in range(0, len(earlier_steps), _STEPS_AT_ONCE):
             table = np.vstack(earlier_steps[start : start + _STEPS_AT_ONCE])
-            self._sizes[index] += file.write(as_text(table, self._header, digits))
+            self._sizes[index] += file.write(format_rows(table, self._header, digits))
         self._offsets[index] = self._sizes[index]
-        self._sizes[index] += file.write(as_text(last_step, self._header, digits))
+        self._sizes[index] += file.write(format_rows(last_step, self._header, digits))
 
     def _save_state(self, state: ChainState, arrays: Mapping[str, Any]) -> None:
         """Replace the state file with the caller's arrays and those that describe the files."""
@@ -214,7 +214,7 @@ class Store:
             "offsets": self._offsets,
             "last": state.recorded[n_steps - 1] if n_steps else np.empty(0),
         }
-        with replacing(self._state_path) as file:
+        with atomic_write(self._state_path) as file:
             np.savez(file, **file_arrays, **arrays)
 
     def _cut_back(self, offsets: list[int]) -> None:
@@ -261,7 +261,7 @@ def _sync(file: BinaryIO) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """Open a temporary file that replaces `path` at the end, so that `path` is always whole."""
     temporary = path.with_name(path.name + ".tmp")
     with open(temporary, "wb") as file:

@@ -81,9 +81,9 @@ class TMixture:
         dof = self._dof[components]
         whitened = random.standard_normal((n_points, self._means.shape[1]))
         whitened *= np.sqrt(dof / random.chisquare(dof))[:, None]
-        return self._means.take(components, 0) + self.shaped(whitened, components)
+        return self._means.take(components, 0) + self.apply_covariances(whitened, components)
 
-    def shaped(self, whitened: Array, components: Indices) -> Array:
+    def apply_covariances(self, whitened: Array, components: Indices) -> Array:
         """Give each row of unit covariance the covariance of its component.
 
         `whitened` has shape (n_points, d), and `components` has an index for each row.
@@ -110,10 +110,10 @@ class TMixture:
 
     def log_density(self, points: Array) -> Array:
         """Return ln of the mixture's density at points of shape (n_points, d)."""
-        return log_sum(self.log_terms(points))
+        return log_sum_exp(self.log_terms(points))
 
 
-def log_sum(terms: Array) -> Array:
+def log_sum_exp(terms: Array) -> Array:
     """Return ln Σ exp(terms) over the first axis, without the overhead of scipy's `logsumexp`."""
     largest = terms.max(axis=0)
     return largest + np.log(np.exp(terms - largest).sum(axis=0))
@@ -131,7 +131,7 @@ def _dof_and_log_norms(n_components: int, d: int) -> tuple[Array, Array]:
     return dof, log_gamma_ratios - d / 2 * np.log(np.pi * dof)
 
 
-def moments_of(weights: Array, means: Array, covariances: Array) -> Array:
+def pack_moments(weights: Array, means: Array, covariances: Array) -> Array:
     """Pack the components' weights, means and covariances into one array of moments.
 
     Their shapes are (n_components,), (n_components, d) and (n_components, d, d).

@@ -20,7 +20,7 @@ from .mixtures import TMixture, single_component
 
 # The best step of a random walk is this over √d, in units of a Gaussian's standard deviations
 # (Gelman, Roberts & Gilks 1996).
-BEST_STEP = 2.38
+OPTIMAL_STEP_SCALE = 2.38
 # The standard deviation of ln of a step's length. The scatter gives curved ridges some short steps.
 _LOG_STEP_SD = 0.4
 # This is taken from ln of a step's length, since the scatter alone would lengthen the mean step.
@@ -105,7 +105,7 @@ class DifferentialEvolution(_HalfEnsembleMove):
         second = (first + random.randint(1, n_sources, size=n_moving)) % n_sources
         scatter = np.exp(_LOG_STEP_SD * random.standard_normal(n_moving) - _LOG_STEP_OFFSET)
         # A difference of two walkers has twice the variance of the posterior.
-        scales = BEST_STEP / np.sqrt(2 * d) * scatter
+        scales = OPTIMAL_STEP_SCALE / np.sqrt(2 * d) * scatter
         scales[random.random_sample(n_moving) < _MODE_JUMP_FRACTION] = 1
         differences = sources.take(first, 0) - sources.take(second, 0)
         return self._wrap(walkers + scales[:, None] * differences), np.zeros(n_moving)

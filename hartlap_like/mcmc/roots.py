@@ -22,7 +22,7 @@ _RUN_FILES = (CHAIN_FILE, r"(input|updated)\.(yaml|dill_pickle)", *SIDE_FILES)
 OUR_MARK = "# Written by hartlap_like.Emcee."
 
 
-def start_of(prefix: str) -> str:
+def file_name_start(prefix: str) -> str:
     """Return how the names of a run's files begin."""
     if os.path.basename(prefix) == ".":
         return prefix.removesuffix(".")
@@ -78,7 +78,7 @@ def require_no_other_chain(start: str) -> None:
             )
 
 
-def on_mistaken_files(start: str) -> list[Finding]:
+def ambiguous_root_findings(start: str) -> list[Finding]:
     """Return a finding for each root at which getdist would load another root's files.
 
     getdist tries ROOT.txt and ROOT_1.txt before ROOT.1.txt, and does not say which it took. So

@@ -21,19 +21,19 @@ USUAL_DIGITS = 8
 # This many digits give back any double exactly.
 ALL_DIGITS = 17
 # Rounding ln P to steps of this size shifts ln Z by under 0.001, and a weight by under 5%.
-COARSEST_STEP = 0.1
+MAX_LOG_POST_ROUNDING = 0.1
 # A total below this fraction of the sum of its parts' magnitudes has lost two digits or more.
 _CANCELLED_FRACTION = 0.01
 
 
-def header(columns: list[str], digits: int) -> bytes:
+def format_header(columns: list[str], digits: int) -> bytes:
     """Return the first line of a chain file, with each name aligned above its column."""
     widths = _column_widths(columns, digits)
     names = " ".join(name.rjust(width) for name, width in zip(columns, widths, strict=True))
     return f"#{names[1:]}\n".encode()
 
 
-def as_text(table: Array, columns: list[str], digits: int) -> bytes:
+def format_rows(table: Array, columns: list[str], digits: int) -> bytes:
     """Format a table with one line for each row. A row whose parts cancel gets all its digits."""
     has_cancellation = _has_cancellation(table, columns)
     widths = _column_widths(columns, digits)
@@ -46,7 +46,7 @@ def as_text(table: Array, columns: list[str], digits: int) -> bytes:
     return b"".join(blocks)
 
 
-def as_written(rows: Array, digits: int) -> Array:
+def round_as_written(rows: Array, digits: int) -> Array:
     """Round values as the files do, so that a resumed run has the same numbers as a whole one."""
     template = f"%.{digits}g " * rows.size
     text = template % tuple(rows.ravel().tolist())
@@ -59,9 +59,9 @@ def rounding_step(values: Array | float, digits: int) -> float:
     return 10.0 ** (math.floor(math.log10(largest)) + 1 - digits)
 
 
-def digits_of(values: Array) -> int:
+def detect_digits(values: Array) -> int:
     """Return `USUAL_DIGITS` if a column that was read has no more digits, and else `ALL_DIGITS`."""
-    is_rounded = np.array_equal(as_written(values, USUAL_DIGITS), values)
+    is_rounded = np.array_equal(round_as_written(values, USUAL_DIGITS), values)
     return USUAL_DIGITS if is_rounded else ALL_DIGITS
 
 

@@ -12,15 +12,19 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Mask
-from .burn_in import end_window, watched_for_stuck_walkers
+from .burn_in import end_window, watch_for_stuck_walkers
 from .ensemble import Evaluate, ensemble_steps
-from .schedules import Window
+from .schedules import TuningWindow
 from .state import SHORTEST_WINDOW, ChainState
-from .stopping import Goal, judged, recorded, rescheduled
+from .stopping import Goal, judge_convergence, record_if_due, schedule_next_check
 
 
-def plain_steps(
-    state: ChainState, evaluate: Evaluate, goal: Goal, log: logging.Logger, fast: Mask | None = None
+def run_ensemble_chain(
+    state: ChainState,
+    evaluate: Evaluate,
+    goal: Goal,
+    log: logging.Logger,
+    is_fast: Mask | None = None,
 ) -> Iterator[ChainState]:
     """Yield the state after each step, until the chain has converged or is out of steps.
 
@@ -31,42 +35,42 @@ def plain_steps(
     is_fast
         Which parameters can change without a call of a slow theory code.
     """
-    while not goal.ends(state):
+    while not goal.is_over(state):
         # Each pass of this loop sets up emcee with the moves of the moment.
-        is_opening = state.step < state.opening
-        n_restarts = state.restarts
+        is_opening = state.step < state.n_opening_steps
+        n_restarts = state.n_restarts
         mixture = state.mixture
         tallies = mixture.tallies.copy()  # The moves add their jumps to this array in place.
         wrap = state.coordinates.wrapped if state.coordinates.periods.any() else np.asarray
         if is_opening:
-            moves = mixture.with_only_local_moves().emcee_moves(wrap, fast)
+            moves = mixture.with_only_local_moves().emcee_moves(wrap, is_fast)
         else:
-            moves = mixture.emcee_moves(wrap, fast, tallies)
+            moves = mixture.emcee_moves(wrap, is_fast, tallies)
 
         for rows, random_state in ensemble_steps(state, evaluate, moves):
             tallied_mixture = replace(mixture, tallies=tallies.copy())
-            state = state.moved(rows, random_state, mixture=tallied_mixture)
+            state = state.after_step(rows, random_state, mixture=tallied_mixture)
             state = _record_and_judge(state, goal, log)
             window = state.window.after_step(state.rows[:, state.judged_columns])
             state = replace(state, window=window)
             if window.is_full and is_opening:
-                state = replace(state, window=Window(SHORTEST_WINDOW))
+                state = replace(state, window=TuningWindow(SHORTEST_WINDOW))
             elif window.is_full:
                 state = end_window(state, goal, log)
             yield state
 
-            needs_new_moves = window.is_full or state.restarts != n_restarts
+            needs_new_moves = window.is_full or state.n_restarts != n_restarts
             # Coordinates that differ from the parameters are worked out anew from the rows at each
             # step. A resume has to do that, and must give the same chain to the last bit.
-            if goal.ends(state) or needs_new_moves or not state.coordinates.is_plain:
+            if goal.is_over(state) or needs_new_moves or not state.coordinates.is_identity:
                 break
 
 
 def _record_and_judge(state: ChainState, goal: Goal, log: logging.Logger) -> ChainState:
     """Warn of stuck walkers, record the step if it is due, and judge the chain if that is due."""
-    state = watched_for_stuck_walkers(state, log)
-    state, is_check_due = recorded(state)
+    state = watch_for_stuck_walkers(state, log)
+    state, is_check_due = record_if_due(state)
     if is_check_due:
-        state = judged(state, goal, log)
-        state = rescheduled(state, goal)
+        state = judge_convergence(state, goal, log)
+        state = schedule_next_check(state, goal)
     return state

@@ -21,7 +21,7 @@ _RESOLVED_DIGITS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class TuningWindow:
     """A stretch of steps with fixed moves, at whose end the moves are tuned.
 
     Attributes
@@ -49,17 +49,17 @@ class Window:
         """Whether all the steps of the window have been taken."""
         return self.elapsed == self.length
 
-    def after_step(self, snapshot: Array) -> "Window":
+    def after_step(self, snapshot: Array) -> "TuningWindow":
         """Return the window one step later, with a copy of the snapshot if one is due."""
         elapsed = self.elapsed + 1
         snapshots = self.snapshots
         if elapsed % self.stride == 0:
             snapshots += (snapshot.copy(),)
-        return Window(self.length, elapsed, snapshots)
+        return TuningWindow(self.length, elapsed, snapshots)
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class RecordingSchedule:
     """The schedule by which steps go into the chain, and by which the chain is judged.
 
     Nothing here depends on the clock, so a seed fixes the chain however often it is saved.
@@ -90,7 +90,7 @@ class Record:
     @classmethod
     def from_end_of_burn_in(
         cls, step: int, spacing: float, walkers: Array, first_check: int
-    ) -> "Record":
+    ) -> "RecordingSchedule":
         """Return the schedule of a chain whose burn-in ends at this step.
 
         `walkers` has shape (n_walkers, 1 + n_params), and holds −ln P and then the parameters. The

@@ -19,7 +19,7 @@ from ..arrays import Array, Indices
 from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR
 from .coordinates import Coordinates
 from .move_mixture import MoveMixture
-from .schedules import Record, Window
+from .schedules import RecordingSchedule, TuningWindow
 
 # Independent draws would pull all walkers into the first mode that a few of them reach, so a chain
 # opens with this many steps of local moves alone.
@@ -44,11 +44,11 @@ class ChainState:
         The moves and their weights.
     random_state
         The state of NumPy's Mersenne twister, since emcee takes no other generator.
-    still
+    steps_since_move
         For each walker, the number of steps since it last moved.
     step
         The number of steps taken.
-    opening
+    n_opening_steps
         The number of steps at the start that take only local moves.
     window
         The stretch of steps at whose end the moves will next be tuned.
@@ -56,7 +56,7 @@ class ChainState:
         The schedule by which steps are recorded. It is None during burn-in.
     recorded
         The `rows` of each recorded step.
-    restarts
+    n_restarts
         How often the recorded steps were given up as burn-in.
     converged
         Whether the chain has met its goal.
@@ -72,17 +72,17 @@ class ChainState:
     coordinates: Coordinates
     mixture: MoveMixture
     random_state: Any
-    still: Indices
+    steps_since_move: Indices
     step: int = 0
-    opening: int = OPENING_STEPS
-    window: Window = field(default_factory=lambda: Window(OPENING_STEPS))
-    record: Record | None = None
+    n_opening_steps: int = OPENING_STEPS
+    window: TuningWindow = field(default_factory=lambda: TuningWindow(OPENING_STEPS))
+    record: RecordingSchedule | None = None
     recorded: tuple[Array, ...] = ()
-    restarts: int = 0
+    n_restarts: int = 0
     converged: bool = False
     ess: float = 0.0
     row_time: float = 1.0
-    measured_rows: int = 0
+    n_measured_steps: int = 0
     quiet_until: int = 0
 
     @classmethod
@@ -91,14 +91,19 @@ class ChainState:
     ) -> "ChainState":
         """Return the state at step 0, with each periodic range cut open away from the walkers."""
         random_state = np.random.RandomState(seed).get_state()
-        state = cls(rows, coordinates, mixture, random_state, still=np.zeros(len(rows), np.intp))
-        return replace(state, coordinates=coordinates.around(state.points))
+        state = cls(
+            rows, coordinates, mixture, random_state, steps_since_move=np.zeros(len(rows), np.intp)
+        )
+        return replace(state, coordinates=coordinates.with_cuts_away_from(state.points))
 
-    def moved(self, rows: Array, random_state: Any, **changes: Any) -> "ChainState":
+    def after_step(self, rows: Array, random_state: Any, **changes: Any) -> "ChainState":
         """Return the state one step later, with the walkers' new rows and any other changes."""
         new_parameters = rows[:, self._parameter_columns]
         has_moved = np.not_equal(new_parameters, self.parameters, order="F").any(axis=1)
-        changes |= {"still": np.where(has_moved, 0, self.still + 1), "step": self.step + 1}
+        changes |= {
+            "still": np.where(has_moved, 0, self.steps_since_move + 1),
+            "step": self.step + 1,
+        }
         return replace(self, rows=rows, random_state=random_state, **changes)
 
     def restarted(self, rows: Array, window: int = SHORTEST_WINDOW) -> "ChainState":
@@ -109,15 +114,15 @@ class ChainState:
         return replace(
             self,
             rows=rows,
-            window=Window(window),
-            restarts=self.restarts + 1,
+            window=TuningWindow(window),
+            n_restarts=self.n_restarts + 1,
             record=None,
             recorded=(),
             ess=0.0,
             converged=False,
         )
 
-    def generator(self) -> np.random.Generator:
+    def side_rng(self) -> np.random.Generator:
         """Return a generator for work beside the chain, whose seed follows from this state.
 
         It leaves the chain's own random numbers alone, and a resume from this step repeats it.
@@ -138,12 +143,12 @@ class ChainState:
     @property
     def points(self) -> Array:
         """The walkers' coordinates, with shape (n_walkers, n_params)."""
-        return self.coordinates.of(self.parameters)
+        return self.coordinates.from_parameters(self.parameters)
 
     @property
     def log_densities(self) -> Array:
         """The log-density of the coordinates at each walker: ln P plus ln of the Jacobian."""
-        return self.coordinates.log_volume(self.points) - self.rows[:, MINUS_LOG_POSTERIOR]
+        return self.coordinates.log_jacobian(self.points) - self.rows[:, MINUS_LOG_POSTERIOR]
 
     @property
     def judged_columns(self) -> slice:
@@ -160,10 +165,10 @@ class ChainState:
 
     def in_coordinates(self, series: Array) -> Array:
         """Convert a series to the coordinates: −ln of their density, and then the points."""
-        if self.coordinates.is_plain:
+        if self.coordinates.is_identity:
             return series
-        points = self.coordinates.of(series[..., 1:])
-        minus_log_density = series[..., :1] - self.coordinates.log_volume(points)[..., None]
+        points = self.coordinates.from_parameters(series[..., 1:])
+        minus_log_density = series[..., :1] - self.coordinates.log_jacobian(points)[..., None]
         return np.concatenate([minus_log_density, points], axis=-1)
 
     @property

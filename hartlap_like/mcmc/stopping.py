@@ -18,11 +18,11 @@ from ..findings import Finding, report
 from .convergence import (
     autocorrelation_time,
     drift_p_value,
+    ideal_spacing,
     is_drifting,
     project_on_thinnest_axis,
-    respaced,
 )
-from .schedules import FEWEST_TO_JUDGE, Record
+from .schedules import FEWEST_TO_JUDGE, RecordingSchedule
 from .state import SHORTEST_WINDOW, ChainState
 
 # getdist takes rows as independent, so this row time is how far it may overstate the ESS.
@@ -45,7 +45,7 @@ _MIN_THICKNESS = 1e-8
 # After a restart, the first tuning window is this many times shorter than what was given up.
 _RESTART_WINDOW_DIVISOR = 4
 # While the row time lies between these limits, the spacing is near enough to stay as it is.
-STEADY_TIMES = (1.25, 1.6)
+STEADY_ROW_TIMES = (1.25, 1.6)
 # The next check is aimed at this many times the goal's ESS, so that it does not just fall short.
 _AIMED_ESS_FACTOR = 1.01
 # The least and the greatest factor by which a chain grows between checks, which take time too.
@@ -75,7 +75,7 @@ class Goal:
     max_steps: int
     expensive: bool = False
 
-    def ends(self, state: ChainState) -> bool:
+    def is_over(self, state: ChainState) -> bool:
         """Return whether a chain has converged, or is out of steps."""
         return state.converged or state.step >= self.max_steps
 
@@ -91,11 +91,11 @@ def begin_recording(
     first_check = int(np.clip(steps_if_independent, _MIN_STEPS_AT_FIRST_CHECK, FEWEST_TO_JUDGE))
     log.info("The chain begins after step %d. Moves: %s.", state.step, moves)
     walkers = state.rows[:, state.judged_columns]
-    record = Record.from_end_of_burn_in(state.step, spacing, walkers, first_check)
+    record = RecordingSchedule.from_end_of_burn_in(state.step, spacing, walkers, first_check)
     return replace(state, record=record)
 
 
-def recorded(state: ChainState) -> tuple[ChainState, bool]:
+def record_if_due(state: ChainState) -> tuple[ChainState, bool]:
     """Record this step if it is due, and return the state with whether to judge the chain now."""
     record = state.record
     if record is None or state.step < record.due:
@@ -105,7 +105,7 @@ def recorded(state: ChainState) -> tuple[ChainState, bool]:
     return replace(state, record=next_record, recorded=steps), len(steps) >= record.next_check
 
 
-def measured(state: ChainState, ceiling: float = math.inf) -> ChainState:
+def measure_ess(state: ChainState, ceiling: float = math.inf) -> ChainState:
     """Return the state with its row time and its ESS measured, if it has two recorded steps.
 
     The ESS is held to at most the `ceiling`.
@@ -116,7 +116,7 @@ def measured(state: ChainState, ceiling: float = math.inf) -> ChainState:
     return state
 
 
-def judged(
+def judge_convergence(
     state: ChainState, goal: Goal, log: logging.Logger, ceiling: float = math.inf
 ) -> ChainState:
     """Measure the ESS, up to the `ceiling`, and decide whether the chain has converged.
@@ -152,7 +152,7 @@ def judged(
     return replace(state, converged=converged)
 
 
-def rescheduled(state: ChainState, goal: Goal) -> ChainState:
+def schedule_next_check(state: ChainState, goal: Goal) -> ChainState:
     """Adapt the spacing of a chain that has just been judged, and schedule its next check."""
     record = state.record
     if record is None:
@@ -164,9 +164,9 @@ def rescheduled(state: ChainState, goal: Goal) -> ChainState:
             # Only the steps since the last change tell how good the present spacing is.
             recent_points = state.series(record.spaced_since)[:, :, 1:]
             row_time = autocorrelation_time(recent_points).max()
-        shortest, longest = STEADY_TIMES
+        shortest, longest = STEADY_ROW_TIMES
         if not shortest < row_time < longest:
-            spacing = respaced(record.spacing, row_time)
+            spacing = ideal_spacing(record.spacing, row_time)
             record = replace(record, spacing=spacing, spaced_since=length)
     next_check = math.ceil(length * _growth_until_next_check(state, goal))
     return replace(state, record=replace(record, next_check=next_check))
@@ -179,11 +179,11 @@ def _measure_with_series(state: ChainState, ceiling: float) -> tuple[ChainState,
     """
     series = state.series()
     row_time = _longest_time(series)
-    if not state.coordinates.is_plain:
+    if not state.coordinates.is_identity:
         series = state.in_coordinates(series)
         row_time = max(row_time, _longest_time(series))
     ess = min(len(series) * len(state.rows) / row_time, ceiling)
-    return replace(state, ess=ess, row_time=row_time, measured_rows=len(series)), series
+    return replace(state, ess=ess, row_time=row_time, n_measured_steps=len(series)), series
 
 
 def _longest_time(series: Array) -> float:

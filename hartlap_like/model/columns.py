@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, naming
+from ..errors import InputError, format_point
 
 # The indices of the first three columns.
 WEIGHT, MINUS_LOG_POSTERIOR, FIRST_PARAMETER = range(3)
@@ -24,7 +24,7 @@ _LEADING_NAMES = ("weight", "minuslogpost")
 
 
 @dataclass(frozen=True)
-class Columns:
+class ChainColumns:
     """The layout of the rows of one chain.
 
     Attributes
@@ -77,7 +77,7 @@ class Columns:
         """The number of values that `make_rows` takes for each point."""
         return len(self.derived) + 1 + len(self.external_priors) + len(self.likelihoods)
 
-    def rows(self, points: Array, values: Array) -> Array:
+    def make_rows(self, points: Array, values: Array) -> Array:
         """Return rows of the chain with a weight of 1, and refuse a ln posterior of NaN or +∞.
 
         Parameters
@@ -101,9 +101,9 @@ class Columns:
         if not is_valid.all():
             row = np.argmin(is_valid)
             raise InputError(
-                f"At {naming(dict(zip(self.sampled, points[row], strict=True)))} the log-posterior "
-                f"is {log_post[row]} (priors {log_priors[row]}, likelihoods {log_likes[row]}). "
-                "Repair that component, or exclude the region with a prior."
+                f"At {format_point(dict(zip(self.sampled, points[row], strict=True)))} the "
+                f"log-posterior is {log_post[row]} (priors {log_priors[row]}, likelihoods "
+                f"{log_likes[row]}). Repair that component, or exclude the region with a prior."
             )
         weights = np.ones(len(points))
         prior_columns = [-log_prior, -log_priors]
@@ -114,7 +114,7 @@ class Columns:
         """Return the sampled parameters of one row, or of an array of rows."""
         return rows[..., FIRST_PARAMETER : FIRST_PARAMETER + len(self.sampled)]
 
-    def terms(self, rows: Array) -> Array:
+    def chi2_by_term(self, rows: Array) -> Array:
         """Return −2 ln of each likelihood and then each external prior, as (n_rows, n_terms)."""
         likelihood_columns = [self.chi2(rows, [name]) for name in self.likelihoods]
         prior_columns = [self.chi2(rows, [], [name]) for name in self.external_priors]

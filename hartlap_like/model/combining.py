@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, blaming, is_number, naming
+from ..errors import InputError, error_prefix, format_point, is_number
 from .columns import chi2_name
-from .derived import Recipes
+from .derived import DerivedRecipes
 from .derived_functions import DerivedFunction
 from .distributions import arguments_of
 from .experiment import Experiment
@@ -38,10 +38,10 @@ def posterior_of_experiments(source: Experiment | Sequence[Experiment]) -> Poste
     experiments = _name_experiments(source)
     prior = _shared_prior(experiments)
     for name, experiment in experiments.items():
-        with blaming(name):
+        with error_prefix(name):
             experiment.require_separate_names(prior.names)
         parameters = replace(experiment.parameters, prior=prior.restricted(experiment.params))
-        experiments[name] = experiment.but(parameters=parameters)
+        experiments[name] = experiment.with_parts(parameters=parameters)
     return _posterior(prior, experiments)
 
 
@@ -52,8 +52,8 @@ def _posterior(prior: Prior, experiments: Mapping[str, Experiment]) -> Posterior
         constants.update(experiment.parameters.fixed)
     functions = _derived_functions(experiments, {*prior.names, *constants})
     derived_names = [*functions, *_needed_chi2_names(experiments)]
-    framework = Framework(derived=derived_names, recipes=Recipes(functions, constants))
-    return Posterior.of(prior, experiments, framework)
+    framework = Framework(derived=derived_names, recipes=DerivedRecipes(functions, constants))
+    return Posterior.from_likelihoods(prior, experiments, framework)
 
 
 def _derived_functions(
@@ -139,7 +139,7 @@ def _shared_prior(experiments: Mapping[str, Experiment]) -> Prior:
                 )
         periodic.extend(compress(experiment.params, experiment.prior.periods))
     free_entries = {name: entry for name, entry in entries.items() if not is_number(entry)}
-    return Prior.of(free_entries, periodic=periodic)
+    return Prior.from_distributions(free_entries, periodic=periodic)
 
 
 def _is_same_entry(first: Any, second: Any) -> bool:
@@ -161,4 +161,4 @@ def _describe_entry(entry: Any) -> str:
         return f"fixed at {entry:g}"
     if entry.dist.name == "uniform":
         return "uniform from {:g} to {:g}".format(*entry.support())
-    return f"{entry.dist.name} with {naming(arguments_of(entry))}"
+    return f"{entry.dist.name} with {format_point(arguments_of(entry))}"

@@ -18,7 +18,7 @@ from ..stats.likelihood import LogLikelihood
 from .description import CorrectedDescription
 from .likelihood import Prediction
 from .nuisances import Nuisance
-from .record import AsRun
+from .record import LikelihoodRecord
 
 if TYPE_CHECKING:
     from .data_likelihood import DataLikelihood
@@ -50,7 +50,7 @@ class CorrectedDensity:
     def __init__(self, experiment: "DataLikelihood") -> None:
         """Set up the density, and refuse an experiment that has no ln L."""
         experiment.require_inverse()
-        experiment.settings.require_region(experiment.count)
+        experiment.settings.require_region(experiment.parameter_count)
         dataset = experiment.dataset
         settings = experiment.settings
         self._dataset = dataset
@@ -79,10 +79,10 @@ class CorrectedDensity:
         # ln L drift slowly from it, and under a Student-t so does an extra covariance or a Gaussian
         # prior. The residuals are scaled so that their squares sum to `_chi2_factor` times χ².
         n_flat = sum(nuisance.prior is None for nuisance in experiment.nuisances.values())
-        marginal_form, _ = self.form.over_flat(n_flat)
+        marginal_form, _ = self.form.integrate_flat_amplitudes(n_flat)
         self.residual_form: Form
         if isinstance(marginal_form, StudentT):
-            self._chi2_factor = experiment.weight(experiment.k)
+            self._chi2_factor = experiment.chi2_weight(experiment.k)
             scaled_dof = self._chi2_factor * marginal_form.dof
             self.residual_form = StudentT(marginal_form.exponent, scaled_dof)
         else:
@@ -94,9 +94,9 @@ class CorrectedDensity:
         """Return ln L and the uncorrected χ², as numbers or with one value for each point."""
         mean = prediction.mean
         if not self._has_nuisances and mean.ndim == 1:
-            return self.log_likelihood.of_vector(mean)
+            return self.log_likelihood.evaluate_vector(mean)
         if prediction.varying is not None:
-            return self.log_likelihood.of_templates(mean, prediction.varying)
+            return self.log_likelihood.evaluate_with_templates(mean, prediction.varying)
         return self.log_likelihood.evaluate(mean)
 
     def residuals(self, prediction: Prediction) -> Array:
@@ -173,36 +173,36 @@ class CorrectedDensity:
 
 def describe_corrected(experiment: "DataLikelihood") -> CorrectedDescription:
     """Return the description of an experiment whose density is a `CorrectedDensity`."""
-    assert isinstance(experiment.likelihood, CorrectedDensity)
-    log_likelihood = experiment.likelihood.log_likelihood
+    assert isinstance(experiment.density, CorrectedDensity)
+    log_likelihood = experiment.density.log_likelihood
     dataset = experiment.dataset
     return CorrectedDescription(
         as_run=_record_of(experiment, log_likelihood),
         settings=experiment.settings,
-        count=experiment.count,
+        parameter_count=experiment.parameter_count,
         form=log_likelihood.form,
         n_sims=dataset.n_sims,
-        n_bins=len(dataset.reduction.keep),
+        n_bins=len(dataset.reduction.kept_indices),
         k=log_likelihood.k or 0,
-        fitted=experiment.fitted,
+        fitted_names=experiment.fitted_names,
         n_marginalised=len(experiment.nuisances),
         projected=dataset.reduction.projection is not None,
         compression=dataset.reduction.compression,
         resampling=dataset.resampling,
         n_regions=dataset.n_regions,
         known_mean=dataset.known_mean is not None,
-        scale=dataset.scale,
-        extra_covariance=dataset.extra is not None,
+        scale=dataset.covariance_scale,
+        extra_covariance=dataset.cut_extra_covariance is not None,
     )
 
 
-def _record_of(experiment: "DataLikelihood", log_likelihood: LogLikelihood) -> AsRun:
+def _record_of(experiment: "DataLikelihood", log_likelihood: LogLikelihood) -> LikelihoodRecord:
     """Return what a run must record of an experiment, so that its chain can be reweighted."""
     dataset = experiment.dataset
     settings = experiment.settings
 
     obstacle = None  # This says why ln L is not a function of the uncorrected χ² alone.
-    if dataset.extra is not None:
+    if dataset.cut_extra_covariance is not None:
         obstacle = "has an extra_covariance"
     elif any(nuisance.prior for nuisance in experiment.nuisances.values()):
         obstacle = "marginalises with Gaussian priors"
@@ -213,7 +213,7 @@ def _record_of(experiment: "DataLikelihood", log_likelihood: LogLikelihood) -> A
     elif log_likelihood.marginaliser and not experiment.model.templates:
         constant = -log_likelihood.marginaliser.log_volume
 
-    return AsRun(
+    return LikelihoodRecord(
         correction=settings.correction,
         n=dataset.n_effective,
         p=experiment.p,

@@ -39,7 +39,7 @@ from .nuisances import Nuisance, read_nuisances
 from .parameters import Parameters
 from .predictor import Predictor
 from .prior import Prior
-from .settings import Settings
+from .settings import CorrectionSettings
 from .template_functions import with_template_functions
 from .walls import smallest_wall_in_prediction
 
@@ -77,7 +77,7 @@ class DataLikelihood:
     dataset: Dataset
     model: Model
     nuisances: Mapping[str, Nuisance]
-    settings: Settings
+    settings: CorrectionSettings
     parameters: Parameters
     derived: Mapping[str, DerivedFunction] = MappingProxyType({})
     set_up_findings: Sequence[Finding] = ()
@@ -88,7 +88,7 @@ class DataLikelihood:
     def read(
         cls,
         reading: Reading,
-        settings: Settings,
+        settings: CorrectionSettings,
         adapt: Callable[[Model], Model] = lambda model: model,
         unlisted_params: Collection[str] = (),
     ) -> tuple[Self, Loader]:
@@ -119,12 +119,12 @@ class DataLikelihood:
         model = with_template_functions(
             model, nuisances, dataset.model_x, python_path, unlisted_params
         )
-        draft = cls.of(
+        draft = cls.from_parts(
             dataset=dataset,
             model=model.with_window(dataset.window),
             nuisances=nuisances,
             settings=settings,
-            parameters=Parameters.of(model, prefix=options.get("prefix") or ""),
+            parameters=Parameters.from_options(model, prefix=options.get("prefix") or ""),
         )
         return draft, loader
 
@@ -134,12 +134,12 @@ class DataLikelihood:
         `arguments` has the names of all that the model will be given, whether free or fixed. An
         emulator is trained in this step.
         """
-        likelihood = self.but(parameters=parameters)
+        likelihood = self.with_parts(parameters=parameters)
         likelihood.require_separate_names(parameters.names)
         return self.model.finish_set_up(likelihood, arguments)
 
     @classmethod
-    def of(cls, **parts: Any) -> Self:
+    def from_parts(cls, **parts: Any) -> Self:
         """Return a likelihood that has these attributes, without calling `__init__`."""
         likelihood = cls.__new__(cls)
         vars(likelihood).update(parts)
@@ -150,17 +150,17 @@ class DataLikelihood:
         """The attributes from which the likelihood is assembled, by name."""
         return {name: value for name, value in vars(self).items() if name in _PARTS}
 
-    def but(self, **parts: Any) -> Self:
+    def with_parts(self, **parts: Any) -> Self:
         """Return a copy with some attributes replaced, and with nothing cached."""
-        return self.of(**(self.parts | parts))
+        return self.from_parts(**(self.parts | parts))
 
     def with_settings(self, **changes: Any) -> Self:
         """Return a copy with some settings changed, such as `correction` or `n_params`."""
-        return self.but(settings=replace(self.settings, **changes))
+        return self.with_parts(settings=replace(self.settings, **changes))
 
     def with_data(self, data: Array) -> Self:
         """Return a copy with other data of shape (p,), which are cut and projected already."""
-        return self.but(dataset=self.dataset.with_data(data))
+        return self.with_parts(dataset=self.dataset.with_data(data))
 
     # The parameters, and n, p and k.
 
@@ -175,31 +175,31 @@ class DataLikelihood:
         return self.parameters.prior
 
     @property
-    def fitted(self) -> list[str]:
+    def fitted_names(self) -> list[str]:
         """The names of the free parameters, and then of the marginalised amplitudes."""
         return [*self.parameters.names, *self.nuisances]
 
     @property
     def p(self) -> int:
         """The number of bins after the cuts, or the number of summaries after a projection."""
-        return self.dataset.reduction.n_out
+        return self.dataset.reduction.reduced_length
 
     @cached_property
-    def count(self) -> ParameterCount:
+    def parameter_count(self) -> ParameterCount:
         """The numbers n, p and k."""
-        return self.settings.count(self.dataset.n_effective, self.p, self.fitted)
+        return self.settings.parameter_count(self.dataset.n_effective, self.p, self.fitted_names)
 
     @property
     def k(self) -> float:
         """The k of the correction, before the modes of any extra covariance are added to it."""
-        return self.count.k()
+        return self.parameter_count.k()
 
-    def weight(self, n_params: float | None = None) -> float:
+    def chi2_weight(self, n_params: float | None = None) -> float:
         """Return the factor on χ² that gives calibrated errors, for k = `n_params`.
 
         By default k is counted, even if the settings give one.
         """
-        return self.count.at(n_params).weight(self.dataset.noise.variances)
+        return self.parameter_count.with_n_params(n_params).weight(self.dataset.noise.variances)
 
     @property
     def n_averaged(self) -> int | None:
@@ -216,13 +216,13 @@ class DataLikelihood:
     @property
     def is_gaussian(self) -> bool:
         """Whether the data are the prediction plus Gaussian noise of one covariance."""
-        return self.model.not_gaussian is None
+        return self.model.why_not_gaussian is None
 
     def require_gaussian(self, consequence: str) -> None:
         """Refuse a likelihood that is not Gaussian. `consequence` ends the message's sentence."""
         if not self.is_gaussian:
             raise InputError(
-                f"{self.model.not_gaussian}. So it has no sample covariance {consequence}"
+                f"{self.model.why_not_gaussian}. So it has no sample covariance {consequence}"
             )
 
     @property
@@ -262,23 +262,28 @@ class DataLikelihood:
         """Return a finding for each noisy part of the model that the likelihood takes as exact."""
         return [*self.model.findings(self), *likelihood_findings.noisy_mean_findings(self)]
 
-    def on_counted_k(self, params_by_term: Mapping[str, Collection[str]]) -> list[Finding]:
+    def counted_k_findings(self, params_by_term: Mapping[str, Collection[str]]) -> list[Finding]:
         """Return a finding if k counts parameters that priors or other terms may pin down.
 
         `params_by_term` has the parameters of each other term of the posterior, by its name.
         """
         prior = self.forward.prior
-        non_flat_params = list(compress(prior.names, prior.shaped))
+        non_flat_params = list(compress(prior.names, prior.is_shaped))
         return likelihood_findings.counted_k_findings(
-            self.settings, self.count, self.fitted, {"priors": non_flat_params, **params_by_term}
+            self.settings,
+            self.parameter_count,
+            self.fitted_names,
+            {"priors": non_flat_params, **params_by_term},
         )
 
-    def on_coverage(self) -> list[Finding]:
+    def coverage_findings(self) -> list[Finding]:
         """Return a finding if the correction's intervals miss their nominal coverage."""
         variances = self.dataset.noise.variances
-        return likelihood_findings.coverage_findings(self.settings, self.count, variances)
+        return likelihood_findings.coverage_findings(self.settings, self.parameter_count, variances)
 
-    def on_model_noise(self, fitted_values: Array, *, in_every_bin: bool = False) -> list[Finding]:
+    def model_noise_findings(
+        self, fitted_values: Array, *, in_every_bin: bool = False
+    ) -> list[Finding]:
         """Return a finding if the model's noise matters at these parameters and amplitudes.
 
         Set `in_every_bin` for a test that sums over all bins, to which less noise matters already.
@@ -299,7 +304,7 @@ class DataLikelihood:
         )
 
     @cached_property
-    def likelihood(self) -> Density:
+    def density(self) -> Density:
         """The density of the data, which turns a prediction into ln L."""
         return self.model.density(self)
 
@@ -309,8 +314,8 @@ class DataLikelihood:
         At a wall ln L is −∞ and χ² is ∞, and the prediction may be None. A prediction that is not
         finite raises an `InputError`. The result is an ordinary tuple, which is quickest to make.
         """
-        density = self.likelihood
-        prediction = self.predictor.at(arguments)
+        density = self.density
+        prediction = self.predictor.predict_one(arguments)
         if prediction is None:
             return -math.inf, math.inf, None
         log_like, chi2 = density.evaluate(prediction)
@@ -326,7 +331,7 @@ class DataLikelihood:
         All points are evaluated in one batch if the model allows that. Any that are then left
         without a value are evaluated one by one.
         """
-        density = self.likelihood
+        density = self.density
         log_like, chi2 = np.full((2, len(points)), np.nan)
         if self.predictor.takes_rows:
             predictions, is_forbidden = self.predictor.predict_rows(points)
@@ -348,10 +353,14 @@ class DataLikelihood:
         """The model of the kept bins, before any projection, with the amplitudes as parameters."""
         prior = self.prior
         if self.nuisances:
-            prior = prior.restricted(self.fitted, _prior_of_amplitudes(self.nuisances))
+            prior = prior.restricted(self.fitted_names, _prior_of_amplitudes(self.nuisances))
         predictor = self.predictor
         return ForwardModel(
-            prior.unwrapped, len(self.params), predictor.parts, predictor.cost, predictor.why_zero
+            prior.unwrapped,
+            len(self.params),
+            predictor.predict_parts,
+            predictor.cost,
+            predictor.explain_failure,
         )
 
 
@@ -367,4 +376,4 @@ def _prior_of_amplitudes(nuisances: Mapping[str, Nuisance]) -> Prior:
             mean, sd = nuisance.prior
             distributions[name] = stats.norm(mean, sd)
             starts[name] = mean
-    return Prior.of(distributions, starts)
+    return Prior.from_distributions(distributions, starts)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Mask
-from ..errors import blaming
+from ..errors import error_prefix
 from .derived_functions import DerivedFunction
 from .forward import Tangent
 from .prior import Prior
@@ -26,7 +26,7 @@ _TURNING_POINT_STEP = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Recipes:
+class DerivedRecipes:
     """The rules by which the derived parameters follow from the sampled ones.
 
     Attributes
@@ -47,11 +47,11 @@ class Recipes:
     outputs: Mapping[str, Collection[str]] = field(default_factory=dict)
     compute_outputs: Callable[[Mapping[str, float]], Mapping[str, float] | None] | None = None
 
-    def with_constants(self, values: Mapping[str, float]) -> "Recipes":
+    def with_constants(self, values: Mapping[str, float]) -> "DerivedRecipes":
         """Return the recipes with more parameters fixed."""
         return replace(self, constants={**self.constants, **values})
 
-    def roots(self, name: str) -> set[str]:
+    def ultimate_inputs(self, name: str) -> set[str]:
         """Return the sampled parameters and outputs of which a parameter is ultimately a function.
 
         A sampled parameter or an output gives itself, and a constant gives nothing.
@@ -62,7 +62,7 @@ class Recipes:
             return {name}
         inputs = set()
         for argument in self.functions[name].arguments.values():
-            inputs |= self.roots(argument)
+            inputs |= self.ultimate_inputs(argument)
         return inputs
 
     def names_determined_by(self, names: Iterable[str], free: Collection[str]) -> list[str]:
@@ -70,16 +70,18 @@ class Recipes:
         determined = []
         for name in names:
             sampled: set[str] = set()
-            for source in self.roots(name):
+            for source in self.ultimate_inputs(name):
                 sampled.update(self.outputs.get(source, [source]))
             sampled -= self.constants.keys()
             if sampled and sampled <= set(free) and name not in free:
                 determined.append(name)
         return determined
 
-    def need_a_code(self, names: Iterable[str]) -> bool:
+    def needs_theory_code(self, names: Iterable[str]) -> bool:
         """Return whether a theory code has to run for any of the named parameters."""
-        return any(source in self.outputs for name in names for source in self.roots(name))
+        return any(
+            source in self.outputs for name in names for source in self.ultimate_inputs(name)
+        )
 
     def fill_in(self, values_by_name: dict[str, Any], n_rows: int) -> None:
         """Add to a dictionary the constants, and every function whose arguments it holds.
@@ -90,7 +92,7 @@ class Recipes:
             values_by_name.setdefault(name, value)
         for name, function in self.functions.items():
             if all(argument in values_by_name for argument in function.arguments.values()):
-                with blaming(f"the derived {name}"):
+                with error_prefix(f"the derived {name}"):
                     values_by_name[name] = function(values_by_name, n_rows)
 
     def __call__(self, points: Array, params: Sequence[str], names: Sequence[str]) -> Array:
@@ -101,7 +103,7 @@ class Recipes:
         if not names:
             return np.empty((len(points), 0))
         values_by_name: dict[str, Any] = dict(zip(params, points.T, strict=True))
-        if self.compute_outputs and self.need_a_code(names):
+        if self.compute_outputs and self.needs_theory_code(names):
             results = []
             for point in points:
                 inputs = {**self.constants, **dict(zip(params, point, strict=True))}
@@ -126,7 +128,7 @@ class DerivedParameters:
         The prior of the fitted parameters, which gives their names, bounds and periods.
     """
 
-    recipes: Recipes
+    recipes: DerivedRecipes
     names: Sequence[str]
     prior: Prior
 
@@ -135,14 +137,14 @@ class DerivedParameters:
         return self.recipes(self.prior.wrapped(points), self.prior.names, self.names)
 
     @property
-    def need_a_code(self) -> bool:
+    def needs_theory_code(self) -> bool:
         """Whether a theory code runs for each point."""
-        return self.recipes.need_a_code(self.names)
+        return self.recipes.needs_theory_code(self.names)
 
-    def reported(self, point: Array) -> dict[str, float]:
+    def reported_values(self, point: Array) -> dict[str, float]:
         """Return the values of a fitted point by name, and then the derived parameters there."""
         values = self(point[None])[0].tolist()
-        return self.prior.reported(point) | dict(zip(self.names, values, strict=True))
+        return self.prior.reported_values(point) | dict(zip(self.names, values, strict=True))
 
     def tangent(self, point: Array, errors: Array) -> Tangent:
         """Return the derived values and their gradients at a point, by central differences."""
@@ -150,7 +152,7 @@ class DerivedParameters:
         gradients = (self(above) - self(below)) / (above - below).diagonal()[:, None]
         return Tangent(point, self(point[None])[0], gradients)
 
-    def turn_near(self, point: Array, errors: Array) -> Mask:
+    def has_turning_point_near(self, point: Array, errors: Array) -> Mask:
         """Return whether each derived parameter has a turning point near a fitted point.
 
         It has one if no parameter moves it in one direction over half an error to either side. At a

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, blaming, listing
+from ..errors import InputError, error_prefix, listing
 from .columns import is_parameter
 from .models import named_arguments
 from .parameters import Parameters
@@ -129,7 +129,7 @@ def read_derived(
             raise InputError(f"derived: {name} is a column of the chain. Give it another name.")
         if name in available or name in amplitudes:
             raise InputError(f"derived: {name} is a parameter already. Give it another name.")
-        with blaming(f"the derived {name}"):
+        with error_prefix(f"the derived {name}"):
             arguments = _match_arguments(function, available, parameters.prefix, amplitudes)
         functions[name] = DerivedFunction(function, arguments)
         available.append(name)

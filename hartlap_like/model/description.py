@@ -13,13 +13,13 @@ from typing import Protocol
 from ..errors import listing
 from ..io.dataset import Dataset
 from ..io.projections import ScoreCompression
-from ..latex import citing, code, counted, number
+from ..latex import citep, count_with_noun, format_number, typewriter
 from ..stats.corrections import correction_named
 from ..stats.counting import ParameterCount
 from ..stats.covariance import bootstrap_n
 from ..stats.forms import Form, Gaussian
-from .record import AsRun
-from .settings import Settings
+from .record import LikelihoodRecord
+from .settings import CorrectionSettings
 
 EXTRA_COVARIANCE_CLAUSE = "A further covariance, which is known exactly, was added"
 # What a paper calls the vectors behind a covariance, for each value of the option `resampling`.
@@ -40,7 +40,7 @@ _SELF_CONTAINED_OPENINGS = {
 }
 
 
-def standing_alone(sentence: str) -> str:
+def self_contained_sentence(sentence: str) -> str:
     """Return a sentence of a description, so worded that it need not follow the one before it."""
     for opening, replacement in _SELF_CONTAINED_OPENINGS.items():
         if sentence.startswith(opening):
@@ -52,7 +52,7 @@ class Description(Protocol):
     """Plain facts about one likelihood. It holds no model and no data, so it can be pickled."""
 
     @property
-    def as_run(self) -> AsRun:
+    def as_run(self) -> LikelihoodRecord:
         """The record that a run keeps of the likelihood."""
 
     def sentences(self) -> Iterator[str]:
@@ -105,15 +105,15 @@ class DataDescription:
         reduction = dataset.reduction
         return cls(
             n_sims=dataset.n_sims,
-            n_bins=len(reduction.keep),
-            p=reduction.n_out,
+            n_bins=len(reduction.kept_indices),
+            p=reduction.reduced_length,
             projected=reduction.projection is not None,
             compression=reduction.compression,
             resampling=dataset.resampling,
             n_regions=dataset.n_regions,
             known_mean=dataset.known_mean is not None,
-            scale=dataset.scale,
-            extra_covariance=dataset.extra is not None,
+            scale=dataset.covariance_scale,
+            extra_covariance=dataset.cut_extra_covariance is not None,
         )
 
     def sentences(self) -> Iterator[str]:
@@ -138,13 +138,13 @@ class DataDescription:
             how_many = self.n_sims if self.n_regions else f"n = {self.n_sims}"
             yield f"{subject} was estimated from ${how_many}$ {vectors}{about_mean}."
         if self.n_sims and self.n_regions:
-            n_effective = number(bootstrap_n(self.n_regions, self.n_sims, self.p))
+            n_effective = format_number(bootstrap_n(self.n_regions, self.n_sims, self.p))
             yield (
                 f"They were drawn from $N = {self.n_regions}$ regions. So we multiplied their "
                 f"covariance by $N/(N - 1)$, and counted them as $n = {n_effective}$ simulations."
             )
         if self.scale != 1:
-            yield f"It was rescaled by a factor of ${number(self.scale)}$."
+            yield f"It was rescaled by a factor of ${format_number(self.scale)}$."
 
 
 @dataclass(frozen=True)
@@ -157,26 +157,26 @@ class CorrectedDescription:
     ----------
     as_run
         The record that a run keeps of the likelihood.
-    settings, count
+    settings, parameter_count
         The options that choose the correction, and the numbers n, p and k.
     form
         The corrected form of ln L.
     k
         The k that `form` uses, which includes the modes of any extra covariance.
-    fitted
+    fitted_names
         The names of the parameters that reach the likelihood, and of the marginalised amplitudes.
     n_marginalised
         The number of those amplitudes.
     """
 
-    as_run: AsRun
-    settings: Settings
-    count: ParameterCount
+    as_run: LikelihoodRecord
+    settings: CorrectionSettings
+    parameter_count: ParameterCount
     form: Form
     n_sims: int | None
     n_bins: int
     k: float
-    fitted: Sequence[str]
+    fitted_names: Sequence[str]
     n_marginalised: int = 0
     projected: bool = False
     compression: ScoreCompression | None = None
@@ -189,12 +189,12 @@ class CorrectedDescription:
     @property
     def p(self) -> int:
         """The number of bins or summaries that the likelihood compares."""
-        return self.count.p
+        return self.parameter_count.p
 
     @property
     def n_fitted(self) -> int:
         """The number of fitted parameters, with the marginalised amplitudes."""
-        return len(self.fitted)
+        return len(self.fitted_names)
 
     @property
     def data(self) -> DataDescription:
@@ -212,25 +212,26 @@ class CorrectedDescription:
         if self.resampling and self.settings.correction != "none":
             yield "Since resamples are not independent, the correction is approximate."
         if self.n_marginalised:
-            amplitudes = counted(self.n_marginalised, "linear amplitude")
+            amplitudes = count_with_noun(self.n_marginalised, "linear amplitude")
             verb = "was" if self.n_marginalised == 1 else "were"
             yield f"Of the fitted parameters, {amplitudes} {verb} then marginalised analytically."
 
     def log_lines(self) -> Iterator[str]:
         """Yield the lines for the log of a run, which give n, p, k and the form."""
-        k = self.count.k()
+        k = self.parameter_count.k()
         if self.settings.n_params is not None:
             yield f"k = {k:g}, from n_params."
         else:
-            yield f"k = {self.n_fitted} fitted parameters: {listing(self.fitted, 40) or 'none'}."
+            names = listing(self.fitted_names, 40) or "none"
+            yield f"k = {self.n_fitted} fitted parameters: {names}."
             if self.n_fitted > k:
                 yield f"{k} bins constrain at most {k} of them, so k = {k}."
         if self.k != k:
             yield f"The modes of extra_covariance make it k = {self.k:.4g}."
-        if self.count.n is None:
+        if self.parameter_count.n is None:
             yield f"p = {self.p} bins, covariance taken as exact: {self.form}."
         else:
-            counts = f"n = {int(self.count.n)}, p = {self.p}"
+            counts = f"n = {int(self.parameter_count.n)}, p = {self.p}"
             yield f"{counts}, correction '{self.settings.correction}': {self.form}."
 
 
@@ -243,12 +244,12 @@ def _data_sentences(description: DataDescription) -> Iterator[str]:
     if compression:
         yield (
             f"The {description.n_bins} bins were reduced to {counted_noun} by score compression "
-            f"{citing(['Heavens2000', 'Alsing2018'])}."
+            f"{citep(['Heavens2000', 'Alsing2018'])}."
         )
         if compression.n_aside:
             shrinkage = ""
             if compression.ledoit_wolf:
-                shrinkage = f", estimated by shrinkage {citing(['Ledoit2004'])}"
+                shrinkage = f", estimated by shrinkage {citep(['Ledoit2004'])}"
             yield (
                 f"Its weights came from an approximate covariance{shrinkage}, for which "
                 f"{compression.n_aside} simulations were set aside."
@@ -274,14 +275,15 @@ def _form_sentence(description: CorrectedDescription) -> str:
     if isinstance(form, Gaussian):
         return (
             f"To allow for its noise, we multiplied the inverse covariance by "
-            f"${number(form.factor)}$ {citing(references)} in a Gaussian likelihood for {fitted}."
+            f"${format_number(form.factor)}$ {citep(references)} in a Gaussian likelihood for "
+            f"{fitted}."
         )
     verb = "started from" if description.extra_covariance else "used"
-    citation = f" {citing(references)}" if references else ""
+    citation = f" {citep(references)}" if references else ""
     return (
         f"To allow for its noise, we {verb} the "
         rf"Student-$t$ likelihood $\ln L = -(m/2) \ln(1 + \chi^2/{round(form.dof, 2)})$ with "
-        f"$m = {number(form.exponent)}${citation}, for {fitted}."
+        f"$m = {format_number(form.exponent)}${citation}, for {fitted}."
     )
 
 
@@ -291,7 +293,7 @@ def _extra_covariance_sentence(form: Form) -> str:
         return f"{EXTRA_COVARIANCE_CLAUSE} uncorrected."
     return (
         f"{EXTRA_COVARIANCE_CLAUSE} uncorrected to each Gaussian of the Student-$t$'s scale "
-        f"mixture {citing(['Heavens2026'])}."
+        f"mixture {citep(['Heavens2026'])}."
     )
 
 
@@ -302,9 +304,9 @@ def _matched_sentences(description: CorrectedDescription) -> Iterator[str]:
     plus_one = " + 1" if description.known_mean else ""
     yield (
         f"This exponent, $m = n - p + 2k - {region_dims}{plus_one}$, is the "
-        f"{code('matched')} correction of {code('hartlap_like')}, which is chosen so that "
-        f"credible {regions} of {counted(region_dims, 'parameter')} have their nominal frequentist "
-        "coverage."
+        f"{typewriter('matched')} correction of {typewriter('hartlap_like')}, which is chosen so "
+        f"that credible {regions} of {count_with_noun(region_dims, 'parameter')} have their "
+        "nominal frequentist coverage."
     )
     if description.k != description.n_fitted:
         yield (
@@ -325,6 +327,6 @@ def _fitted_phrase(description: CorrectedDescription) -> str:
         plural = "" if n_fitted == 1 else "s"
         return f"$k = {n_fitted}$ fitted parameter{plural}"
     return (
-        f"{counted(n_fitted, 'fitted parameter')} with an effective number of "
-        f"$k = {number(description.k)}$"
+        f"{count_with_noun(n_fitted, 'fitted parameter')} with an effective number of "
+        f"$k = {format_number(description.k)}$"
     )

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special, stats
 
 from ..arrays import Array
-from ..errors import InputError, naming
+from ..errors import InputError, format_point
 from ..findings import Finding, report
 
 
@@ -52,9 +52,9 @@ def require_density(name: str, distribution: Any) -> None:
         ) from None
     if not (np.isfinite([low, high]).all() and low < high):
         raise InputError(
-            f"the prior of '{name}' is {kind} with {naming(arguments)}, which scipy rejects. Give "
-            "a finite scale or width above zero, and shapes that this distribution allows. To fix "
-            "the parameter, give a number in place of the prior."
+            f"the prior of '{name}' is {kind} with {format_point(arguments)}, which scipy rejects. "
+            "Give a finite scale or width above zero, and shapes that this distribution allows. "
+            "To fix the parameter, give a number in place of the prior."
         )
 
 

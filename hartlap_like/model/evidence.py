@@ -21,7 +21,7 @@ from .experiment import Experiment
 from .external import ExternalTerm
 
 # This correction replaces any that depends on k.
-CORRECTION = "sellentin_heavens"
+EVIDENCE_CORRECTION = "sellentin_heavens"
 
 # Templates that vary are compared just above these quantiles of the priors: near enough to the
 # centre for a theory code to work, and off the round values at which different functions agree.
@@ -42,13 +42,15 @@ class EvidenceLikelihoods:
     def __init__(self, likelihoods: Mapping[str, Experiment | ExternalTerm]) -> None:
         """Find the replacements of the `likelihoods` that a chain samples, given by name."""
         self._sampled_likelihoods = likelihoods
-        self.changed = [
+        self.replaced_names = [
             name
             for name, term in likelihoods.items()
-            if term.count.n and correction_named(term.settings.correction).uses_k
+            if term.parameter_count.n and correction_named(term.settings.correction).uses_k
         ]
         self._evidence_experiments = {
-            name: term.with_settings(correction=CORRECTION) if name in self.changed else term
+            name: term.with_settings(correction=EVIDENCE_CORRECTION)
+            if name in self.replaced_names
+            else term
             for name, term in likelihoods.items()
             if isinstance(term, Experiment)
         }
@@ -62,26 +64,34 @@ class EvidenceLikelihoods:
         `Prediction` of each experiment.
         """
         total = 0.0
-        for name in self.changed:
+        for name in self.replaced_names:
             term = self._sampled_likelihoods[name]
             if isinstance(term, Experiment):
-                density = self._evidence_experiments[name].likelihood
+                density = self._evidence_experiments[name].density
                 log_like, _ = density.evaluate(predictions[name])
             else:
-                chi2 = term.settings.form(term.count).chi2_of(log_likes[name])
-                form = corrected_form(CORRECTION, term.count.n, term.count.p, None)
+                chi2 = term.settings.form(term.parameter_count).chi2_from_log_like(log_likes[name])
+                form = corrected_form(
+                    EVIDENCE_CORRECTION, term.parameter_count.n, term.parameter_count.p, None
+                )
                 log_like = form.log_like(chi2)
             total += log_like - log_likes[name]
         return total
 
-    def descriptions(self) -> dict[str, dict[str, Any]]:
+    def fingerprints(self) -> dict[str, dict[str, Any]]:
         """Return the fingerprint of each likelihood: all that we can see of it but its model."""
         fingerprints = {}
         for name, term in self._sampled_likelihoods.items():
             fingerprint: dict[str, Any] = {}
-            if term.count.p:
-                correction = CORRECTION if name in self.changed else term.settings.correction
-                fingerprint |= {"correction": correction, "n": term.count.n, "p": term.count.p}
+            if term.parameter_count.p:
+                correction = (
+                    EVIDENCE_CORRECTION if name in self.replaced_names else term.settings.correction
+                )
+                fingerprint |= {
+                    "correction": correction,
+                    "n": term.parameter_count.n,
+                    "p": term.parameter_count.p,
+                }
             if isinstance(term, Experiment):
                 fingerprint |= _data_fingerprint(term)
             fingerprints[name] = fingerprint
@@ -130,8 +140,8 @@ def _typical_templates(experiment: Experiment) -> Array:
         shift = _MAX_QUANTILE_SHIFT * zlib.crc32(name.encode()) / 2**32
         points[:, index] = prior.distributions[index].ppf(np.add(_QUANTILES, shift))
     try:
-        _, templates = experiment.predictor.parts(points)
+        _, templates = experiment.predictor.predict_parts(points)
         return templates.sum(axis=0)
     except Exception:  # The chain is done, and may never have been at these points.
-        n_bins = len(experiment.dataset.reduction.keep)
+        n_bins = len(experiment.dataset.reduction.kept_indices)
         return np.full((len(experiment.nuisances), n_bins), np.nan)

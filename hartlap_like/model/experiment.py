@@ -20,7 +20,7 @@ from .derived_functions import read_derived
 from .kinds.reading import Reading
 from .parameters import Parameters
 from .points import as_points
-from .settings import Settings
+from .settings import CorrectionSettings
 
 Points = ArrayLike | Mapping[str, ArrayLike]
 
@@ -211,25 +211,25 @@ class Experiment(DataLikelihood):
         derived: Mapping[str, Callable[..., Any]] | None = None,
     ) -> None:
         options = dict(locals())
-        settings = Settings(
+        settings = CorrectionSettings(
             correction or "hartlap",
             region_dims,
             n_params,
             normalised,
-            chosen=correction is not None,
+            is_correction_named=correction is not None,
         )
         names_with_priors = None
         if isinstance(priors, Mapping):
             names_with_priors = [str(name).removeprefix(prefix) for name in priors]
         with collecting() as findings:
             draft, _ = self.read(Reading(options, names_with_priors), settings)
-            parameters = Parameters.of(draft.model, priors, prefix, periodic)
-            draft = draft.but(derived=read_derived(derived, parameters, draft.nuisances))
+            parameters = Parameters.from_options(draft.model, priors, prefix, periodic)
+            draft = draft.with_parts(derived=read_derived(derived, parameters, draft.nuisances))
             argument_names = parameters.arguments(parameters.prior.centres)
             finished = draft.with_parameters(parameters, argument_names)
         # Each step above made a copy, so this object takes over the attributes of the last one.
         vars(self).update(finished.parts, set_up_findings=findings)
-        for finding in (*self.model_findings(), *self.on_counted_k({})):
+        for finding in (*self.model_findings(), *self.counted_k_findings({})):
             report(finding)
 
     def __repr__(self) -> str:

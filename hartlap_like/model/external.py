@@ -18,8 +18,8 @@ from ..stats.gaussian import GaussianApproximation
 from .cost import Cost
 from .description import CorrectedDescription
 from .likelihood_findings import counted_k_findings, coverage_findings
-from .record import AsRun
-from .settings import Settings
+from .record import LikelihoodRecord
+from .settings import CorrectionSettings
 
 _UNCORRECTED_COUNT = ParameterCount(None, 0, 0)
 
@@ -37,7 +37,7 @@ class ExternalTerm:
         is zero, as beyond a hard cut. For a likelihood that we correct, it is the uncorrected χ².
     cost
         How expensive a call of `chi2` is.
-    count, settings
+    parameter_count, settings
         The n, p and k, and the correction, of a likelihood that we correct. Any other has n = None.
     non_flat_params
         The names of the parameters whose priors are not flat.
@@ -52,9 +52,9 @@ class ExternalTerm:
     params: Sequence[str]
     chi2: Callable[[Array], Any]
     cost: Cost = Cost.FUNCTION
-    count: ParameterCount = _UNCORRECTED_COUNT
-    settings: Settings = field(default_factory=Settings)
-    shaped: Sequence[str] = ()
+    parameter_count: ParameterCount = _UNCORRECTED_COUNT
+    settings: CorrectionSettings = field(default_factory=CorrectionSettings)
+    non_flat_params: Sequence[str] = ()
     chi2_of_rows: Callable[[Array], Array] | None = None
     gaussian: GaussianApproximation | None = None
     set_up_findings: Sequence[Finding] = ()
@@ -71,42 +71,44 @@ class ExternalTerm:
             return self.chi2_of_rows(term_points)
         return np.array([self.chi2(point) for point in term_points])
 
-    def weight(self, n_params: float | None = None) -> float:
+    def chi2_weight(self, n_params: float | None = None) -> float:
         """Return the factor on `chi2` that gives calibrated errors, for k = `n_params`.
 
         By default k is counted.
         """
-        return self.count.at(n_params).weight()
+        return self.parameter_count.with_n_params(n_params).weight()
 
     def findings(self) -> list[Finding]:
         """Return the findings that arose while the term was set up."""
         return list(self.set_up_findings)
 
-    def on_counted_k(self, params_by_term: Mapping[str, Collection[str]]) -> list[Finding]:
+    def counted_k_findings(self, params_by_term: Mapping[str, Collection[str]]) -> list[Finding]:
         """Return a finding if k counts parameters that priors or other terms may pin down.
 
         `params_by_term` has the parameters of each other term of the posterior, by its name.
         """
-        all_terms = {"priors": self.shaped, **params_by_term}
-        return counted_k_findings(self.settings, self.count, self.params, all_terms)
+        all_terms = {"priors": self.non_flat_params, **params_by_term}
+        return counted_k_findings(self.settings, self.parameter_count, self.params, all_terms)
 
-    def on_coverage(self) -> list[Finding]:
+    def coverage_findings(self) -> list[Finding]:
         """Return a finding if the correction's intervals miss their nominal coverage."""
-        return coverage_findings(self.settings, self.count)
+        return coverage_findings(self.settings, self.parameter_count)
 
     def describe(self) -> CorrectedDescription | None:
         """Return the description of our correction, or None if we do not correct the term."""
-        count = self.count
+        count = self.parameter_count
         settings = self.settings
         if count.n is None:
             return None
         return CorrectedDescription(
-            as_run=AsRun(settings.correction, count.n, count.p, count.k(), settings.region_dims),
+            as_run=LikelihoodRecord(
+                settings.correction, count.n, count.p, count.k(), settings.region_dims
+            ),
             settings=settings,
-            count=count,
+            parameter_count=count,
             form=settings.form(count),
             n_sims=round(count.n),
             n_bins=count.p,
             k=count.k(),
-            fitted=self.params,
+            fitted_names=self.params,
         )

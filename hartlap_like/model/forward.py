@@ -19,7 +19,7 @@ from .prior import Prior
 # The two parts of the predictions at some points. The first is μ, of shape (n_points, n_bins). The
 # second holds the templates, of shape (n_amplitudes, n_bins), or (n_points, n_amplitudes, n_bins)
 # if they may vary with θ.
-Parts = tuple[Array, Array]
+PredictionParts = tuple[Array, Array]
 
 # A fit chooses its start among this many random points, unless a theory code would run for each.
 _N_RANDOM_STARTS = 100
@@ -44,7 +44,9 @@ class Tangent:
     derivatives: Array
 
     @classmethod
-    def by_steps(cls, function: Callable[[Array], Array], point: Array, steps: Array) -> "Tangent":
+    def from_forward_differences(
+        cls, function: Callable[[Array], Array], point: Array, steps: Array
+    ) -> "Tangent":
         """Return the tangent of a function of rows of points, by forward differences."""
         values = function(np.vstack([point, point + np.diag(steps)]))
         derivatives = (values[1:] - values[0]) / steps[:, None]
@@ -58,7 +60,7 @@ class Tangent:
         """Return the tangent after a linear map of the bins, such as a cut or a projection."""
         return Tangent(self.point, linear_map(self.prediction), linear_map(self.derivatives))
 
-    def holds(
+    def reproduces(
         self,
         points: Array,
         predictions: Array,
@@ -110,10 +112,10 @@ class ForwardModel:
     """
 
     prior: Prior
-    n_own: int
-    parts: Callable[[Array], Parts]
+    n_model_params: int
+    predict_parts: Callable[[Array], PredictionParts]
     cost: Cost
-    why_zero: Callable[[Array], str | None] = no_hidden_error
+    explain_failure: Callable[[Array], str | None] = no_hidden_error
 
     @property
     def names(self) -> Sequence[str]:
@@ -129,19 +131,19 @@ class ForwardModel:
 
     def predict(self, points: Array) -> Array:
         """Return μ plus the templates times their amplitudes, of shape (n_points, n_bins)."""
-        model_points = points[:, : self.n_own]
-        amplitudes = points[:, self.n_own :]
-        return combined(self.parts(model_points), amplitudes)
+        model_points = points[:, : self.n_model_params]
+        amplitudes = points[:, self.n_model_params :]
+        return add_templates(self.predict_parts(model_points), amplitudes)
 
     def mapped(self, linear_map: Metric) -> "ForwardModel":
         """Return the model after a linear map of the bins, such as a projection on summaries."""
-        return replace(self, parts=partial(_mapped_parts, self.parts, linear_map))
+        return replace(self, predict_parts=partial(_mapped_parts, self.predict_parts, linear_map))
 
     def fixed(self, values: Mapping[str, float]) -> "ForwardModel":
         """Return the model of the remaining parameters, with the named ones fixed at `values`."""
         is_free = np.array([name not in values for name in self.names])
         fixed_point = np.array([values.get(name, 0.0) for name in self.names])
-        n_free_model_params = int(is_free[: self.n_own].sum())
+        n_free_model_params = int(is_free[: self.n_model_params].sum())
         model = _PartlyFixedModel(self, is_free, fixed_point)
         prior = self.prior.restricted([name for name in self.names if name not in values])
         return ForwardModel(
@@ -172,27 +174,27 @@ class _PartlyFixedModel:
     is_free: Mask
     fixed_point: Array
 
-    def predict_parts(self, points: Array) -> Parts:
+    def predict_parts(self, points: Array) -> PredictionParts:
         """Return μ plus the templates of the fixed amplitudes, and the remaining templates."""
-        n_model_params = self.model.n_own
-        predictions, templates = self.model.parts(self._insert_fixed_values(points))
+        n_model_params = self.model.n_model_params
+        predictions, templates = self.model.predict_parts(self._insert_fixed_values(points))
         fixed_amplitudes = self.fixed_point[n_model_params:]
         free_templates = templates[..., self.is_free[n_model_params:], :]
         return predictions + fixed_amplitudes @ templates, free_templates
 
     def explain_failure(self, point: Array) -> str | None:
         """Return the hidden error at a point of the free θ, if there is one."""
-        return self.model.why_zero(self._insert_fixed_values(point[None])[0])
+        return self.model.explain_failure(self._insert_fixed_values(point[None])[0])
 
     def _insert_fixed_values(self, points: Array) -> Array:
         """Return rows of all of θ, given rows of its free components."""
-        n_model_params = self.model.n_own
+        n_model_params = self.model.n_model_params
         full_points = np.tile(self.fixed_point[:n_model_params], (len(points), 1))
         full_points[:, self.is_free[:n_model_params]] = points
         return full_points
 
 
-def combined(parts: Parts, amplitudes: Array) -> Array:
+def add_templates(parts: PredictionParts, amplitudes: Array) -> Array:
     """Return μ plus the templates times `amplitudes`, whose shape is (n_points, n_amplitudes)."""
     predictions, templates = parts
     if not amplitudes.size:
@@ -201,14 +203,14 @@ def combined(parts: Parts, amplitudes: Array) -> Array:
 
 
 def _mapped_parts(
-    predict_parts: Callable[[Array], Parts], linear_map: Metric, points: Array
-) -> Parts:
+    predict_parts: Callable[[Array], PredictionParts], linear_map: Metric, points: Array
+) -> PredictionParts:
     """Return μ and the templates at rows of θ, both after a linear map of the bins."""
     predictions, templates = predict_parts(points)
     return linear_map(predictions), linear_map(templates)
 
 
-def _tangent_parts(tangent: Tangent, points: Array) -> Parts:
+def _tangent_parts(tangent: Tangent, points: Array) -> PredictionParts:
     """Return a tangent's predictions at rows of points, with an empty array of templates."""
     no_templates = tangent.derivatives[:0]
     return tangent(points), no_templates

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..arrays import Array
-from .derived import Recipes
+from .derived import DerivedRecipes
 from .forward import no_hidden_error
 
 
@@ -71,15 +71,15 @@ class Framework:
     """
 
     evaluate: Callable[[Array], PointValues] | None = None
-    obstacle: str | None = None
+    batch_obstacle: str | None = None
     theories: Sequence[str] = ()
     slow_components: Sequence[str] = ()
     declares_slow: bool = False
     fast_parameters: Sequence[str] = ()
-    own_log_like: Sequence[str] = ()
+    with_custom_log_like: Sequence[str] = ()
     derived: Sequence[str] = ()
-    recipes: Recipes = field(default_factory=Recipes)
+    recipes: DerivedRecipes = field(default_factory=DerivedRecipes)
     constants: Mapping[str, float] = field(default_factory=dict)
     labels: Mapping[str, str] = field(default_factory=dict)
-    why_zero: Callable[[Array], str | None] = no_hidden_error
+    explain_failure: Callable[[Array], str | None] = no_hidden_error
     keep_results: Callable[[int], None] = _keep_nothing

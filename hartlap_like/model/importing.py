@@ -19,7 +19,7 @@ from types import ModuleType
 from typing import Any
 
 from ..errors import InputError, listing
-from ..parallel.modules import is_users
+from ..parallel.modules import is_user_module
 
 
 class ImportedFunction:
@@ -64,7 +64,7 @@ def function_named(option: Any, python_path: str | None) -> Callable[..., Any] |
     return option if callable(option) else None
 
 
-def file_of(module_name: str, folders: Sequence[Path]) -> Path | None:
+def module_file(module_name: str, folders: Sequence[Path]) -> Path | None:
     """Return the file that these folders hold for a top-level module or package, if any."""
     spec = _spec_in_folders(module_name, folders)
     return _source_file(spec) if spec else None
@@ -182,7 +182,7 @@ def _shadowing_names(folders: Sequence[Path]) -> set[str]:
     shadowing_names = set()
     for name in loaded_names:
         spec = _spec_in_folders(name, folders)
-        if spec and not _name_is_free(name, spec) and is_users(sys.modules[name]):
+        if spec and not _name_is_free(name, spec) and is_user_module(sys.modules[name]):
             shadowing_names.add(name)
     return shadowing_names
 

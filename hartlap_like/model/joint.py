@@ -16,7 +16,7 @@ import numpy as np
 from ..arrays import Array, Indices
 from .cost import Cost
 from .experiment import Experiment
-from .forward import ForwardModel, Parts, Tangent
+from .forward import ForwardModel, PredictionParts, Tangent
 from .prior import Prior
 
 
@@ -130,7 +130,7 @@ def linear_model_of(
     return ForwardModel(experiment.forward.prior, n_model_params, predict_parts, Cost.VECTORISED)
 
 
-def _linear_parts(tangent: Tangent, n_model_params: int, points: Array) -> Parts:
+def _linear_parts(tangent: Tangent, n_model_params: int, points: Array) -> PredictionParts:
     """Return a tangent's μ at rows of θ, and as templates its derivatives by the amplitudes."""
     zero_amplitudes = np.zeros((len(points), len(tangent.point) - n_model_params))
     predictions = tangent(np.hstack([points, zero_amplitudes]))
@@ -172,7 +172,7 @@ class _JointModel:
         """The cost of the most expensive model."""
         return max((model.cost for model in self.models.values()), default=Cost.VECTORISED)
 
-    def predict_parts(self, points: Array) -> Parts:
+    def predict_parts(self, points: Array) -> PredictionParts:
         """Return μ and the templates of all the experiments at rows of θ."""
         n_bins = sum(bins.stop - bins.start for bins in self.bins.values())
         shape: tuple[int, ...] = (self.n_params - self.n_model_params, n_bins)
@@ -182,18 +182,22 @@ class _JointModel:
         predictions = [points[:, :0]]  # This block without columns serves if there is no model.
         templates = {}
         for name, model in self.models.items():
-            prediction, templates[name] = model.parts(points[:, self.indices[name][: model.n_own]])
+            prediction, templates[name] = model.predict_parts(
+                points[:, self.indices[name][: model.n_model_params]]
+            )
             predictions.append(prediction)
 
         if any(block.ndim == 3 for block in templates.values()):  # Some templates vary with θ.
             shape = (len(points), *shape)
         joint_templates = np.zeros(shape)
         for name, block in templates.items():
-            amplitude_indices = self.indices[name][self.models[name].n_own :]
+            amplitude_indices = self.indices[name][self.models[name].n_model_params :]
             joint_templates[..., amplitude_indices - self.n_model_params, self.bins[name]] = block
         return np.hstack(predictions), joint_templates
 
-    def _predict_point_by_point(self, points: Array, templates_shape: tuple[int, ...]) -> Parts:
+    def _predict_point_by_point(
+        self, points: Array, templates_shape: tuple[int, ...]
+    ) -> PredictionParts:
         """Return `predict_parts`, with all models called at one point before the next.
 
         Each model then finds the results of a shared theory code still in that code's cache.
@@ -209,7 +213,7 @@ class _JointModel:
     def explain_failure(self, point: Array) -> str | None:
         """Return the hidden error of the first model that has one at a point of θ."""
         for name, model in self.models.items():
-            error = model.why_zero(point[self.indices[name][: model.n_own]])
+            error = model.explain_failure(point[self.indices[name][: model.n_model_params]])
             if error:
                 return error
         return None

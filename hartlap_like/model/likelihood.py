@@ -18,7 +18,7 @@ from ..io.dataset import Dataset
 from ..stats.counting import ParameterCount
 from ..stats.forms import Form
 from .description import Description
-from .settings import Settings
+from .settings import CorrectionSettings
 
 
 class Likelihood(Protocol):
@@ -29,14 +29,14 @@ class Likelihood(Protocol):
         """The names of the sampled parameters that the likelihood depends on."""
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> CorrectionSettings:
         """The options that choose the correction."""
 
     @property
-    def count(self) -> ParameterCount:
+    def parameter_count(self) -> ParameterCount:
         """The numbers n, p and k. Only a sample covariance, which needs a correction, has an n."""
 
-    def weight(self, n_params: float | None = None) -> float:
+    def chi2_weight(self, n_params: float | None = None) -> float:
         """Return the factor on χ² that gives calibrated errors, for k = `n_params`.
 
         By default k is counted.
@@ -45,13 +45,13 @@ class Likelihood(Protocol):
     def findings(self) -> list[Finding]:
         """Return the findings that do not depend on other likelihoods."""
 
-    def on_counted_k(self, params_by_term: Mapping[str, Collection[str]]) -> list[Finding]:
+    def counted_k_findings(self, params_by_term: Mapping[str, Collection[str]]) -> list[Finding]:
         """Return a finding if k counts parameters that priors or other terms may pin down.
 
         `params_by_term` has the parameters of each other factor of the posterior, by its name.
         """
 
-    def on_coverage(self) -> list[Finding]:
+    def coverage_findings(self) -> list[Finding]:
         """Return a finding if the correction's intervals miss their nominal coverage."""
 
     def describe(self) -> Description | None:
@@ -91,7 +91,7 @@ class Hypothesis(NamedTuple):
 
     dataset: Dataset
     expected: Array | None
-    approximate: bool = False
+    is_approximate: bool = False
 
 
 class Density(Protocol):

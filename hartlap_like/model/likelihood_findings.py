@@ -21,7 +21,7 @@ from ..findings import Finding
 from ..io.dataset import Dataset
 from ..stats.counting import ParameterCount
 from ..stats.expectations import ONE_SIGMA, TOLERABLE_MISS, coverage
-from .settings import Settings
+from .settings import CorrectionSettings
 
 if TYPE_CHECKING:
     from .data_likelihood import DataLikelihood
@@ -33,7 +33,7 @@ _NOTICEABLE_COVERAGE_CHANGE = 0.005
 
 
 def counted_k_findings(
-    settings: Settings,
+    settings: CorrectionSettings,
     parameter_count: ParameterCount,
     fitted: Sequence[str],
     params_by_term: Mapping[str, Collection[str]],
@@ -67,7 +67,7 @@ def counted_k_findings(
     if abs(coverage_as_counted - coverage_if_pinned) < _NOTICEABLE_COVERAGE_CHANGE:
         return []
     text = (
-        f"k = {parameter_count.counted} was counted, but {listing(sharing_terms, 6)} may also "
+        f"k = {parameter_count.n_counted} was counted, but {listing(sharing_terms, 6)} may also "
         f"constrain {listing(pinned, 6)}. What is pinned down must not count in k, or the 68.3% "
         f"intervals of '{settings.correction}' may hold the truth only {coverage_if_pinned:.1%} "
         "of the time."
@@ -76,7 +76,7 @@ def counted_k_findings(
 
 
 def coverage_findings(
-    settings: Settings, parameter_count: ParameterCount, variances: Array | None = None
+    settings: CorrectionSettings, parameter_count: ParameterCount, variances: Array | None = None
 ) -> list[Finding]:
     """Return a finding if the predicted coverage of a correction's 68.3% intervals is far off.
 
@@ -101,10 +101,10 @@ def coverage_findings(
 def noise_fraction_of_mean(n_averaged: int, dataset: Dataset, amplitude: float = 1) -> float:
     """Return the noise fraction of the mean of `n_averaged` simulations, times an amplitude.
 
-    The data's covariance is that of one simulation times the data set's `scale`. So the fraction is
-    amplitude² / (n_averaged × scale).
+    The data's covariance is that of one simulation times the data set's `covariance_scale`. So the
+    fraction is amplitude² / (n_averaged × scale).
     """
-    return amplitude**2 / (n_averaged * dataset.scale)
+    return amplitude**2 / (n_averaged * dataset.covariance_scale)
 
 
 def noisy_mean_findings(likelihood: "DataLikelihood") -> list[Finding]:

@@ -36,6 +36,6 @@ class Memo(Generic[Value]):
             self._values.update(zip(new_points, new_values, strict=True))
         return [self._values[key] for key in keys]
 
-    def knows(self, points: Array) -> bool:
+    def has_all(self, points: Array) -> bool:
         """Return whether the values at all these points are cached."""
         return all(point.tobytes() in self._values for point in points)

@@ -110,7 +110,7 @@ class HeldOutMocks:
 
 def has_spare_mocks(dataset: Dataset, n: int | None) -> bool:
     """Return whether a data set has enough independent mocks for n simulations and the data."""
-    return dataset.can_split and n is not None and n < (dataset.n_sims or 0)
+    return dataset.has_independent_sims and n is not None and n < (dataset.n_sims or 0)
 
 
 def mock_mean(dataset: Dataset) -> Array:
@@ -135,7 +135,9 @@ def table_mocks(dataset: Dataset, bias: Array | float) -> MockSource:
 
     def as_noise(vectors: Array) -> Array:
         """Return vectors of the kept bins projected, scaled about the mean, and shifted."""
-        return bias + np.sqrt(dataset.scale) * (dataset.reduction.project(vectors) - mean)
+        return bias + np.sqrt(dataset.covariance_scale) * (
+            dataset.reduction.project(vectors) - mean
+        )
 
     known_mean = None if dataset.known_mean is None else as_noise(dataset.known_mean)
     return MockSource(TableMocks(as_noise(dataset.simulations)), known_mean)
@@ -149,7 +151,7 @@ def held_out_mocks(dataset: Dataset) -> MockSource:
     assert dataset.simulations is not None
     simulations = dataset.simulations
     centre = simulations.mean(axis=0) if dataset.known_mean is None else dataset.known_mean
-    deviations = np.sqrt(dataset.scale) * dataset.reduction.project(simulations - centre)
+    deviations = np.sqrt(dataset.covariance_scale) * dataset.reduction.project(simulations - centre)
     if dataset.known_mean is None:
         n = len(simulations)
         return MockSource(HeldOutMocks(deviations, np.sqrt(n / (n - 1))), None)

@@ -86,7 +86,7 @@ class Model:
     n_averaged: int | None = None
 
     # Why the data are not this model plus Gaussian noise of one covariance, or None if they are.
-    not_gaussian: ClassVar[str | None] = None
+    why_not_gaussian: ClassVar[str | None] = None
     # The advice for an optional argument that Cobaya would leave out, or None for the usual advice.
     cure_for_ignored_parameter: ClassVar[str | None] = None
     # The class that calls the function, checks its result and applies the cuts.
@@ -132,7 +132,7 @@ class Model:
         """Return the density of the experiment's data, which turns a prediction into ln L."""
         return CorrectedDensity(experiment)
 
-    def near(self, experiment: SomeLikelihood, point: Array) -> SomeLikelihood:
+    def with_covariance_at(self, experiment: SomeLikelihood, point: Array) -> SomeLikelihood:
         """Return the experiment with the covariance that holds at a point, if that varies."""
         return experiment
 
@@ -141,10 +141,10 @@ class Model:
 
         It is cut but not projected. A row is NaN where the model fails or forbids the point.
         """
-        predictions, templates = experiment.predictor.parts(points)
+        predictions, templates = experiment.predictor.predict_parts(points)
         if not experiment.nuisances:
             return np.array(predictions)
-        density = experiment.likelihood
+        density = experiment.density
         assert isinstance(density, CorrectedDensity)
         project = experiment.dataset.reduction.project
         templates = np.broadcast_to(templates, (len(points), *templates.shape[-2:]))

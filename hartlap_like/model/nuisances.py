@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..arrays import Array
-from ..errors import InputError, blaming, one_of
+from ..errors import InputError, error_prefix, one_of
 from ..io.dataset import Dataset
 from ..io.loading import Loader
 from ..stats.marginal import MeanAndSd, as_prior
@@ -42,14 +42,14 @@ class Nuisance:
 
 
 def read_nuisances(
-    option: Any, dataset: Dataset, loader: Loader, model_supplies: bool = False
+    option: Any, dataset: Dataset, loader: Loader, model_has_templates: bool = False
 ) -> dict[str, Nuisance]:
     """Return the amplitudes in the option `marginalise`, by name.
 
     An amplitude may lack a template only if `model_has_templates`, as a Cobaya subclass may.
     """
     entries = option or {}
-    with blaming("marginalise"):
+    with error_prefix("marginalise"):
         if not isinstance(entries, Mapping) or not all(
             isinstance(entry or {}, Mapping) for entry in entries.values()
         ):
@@ -59,7 +59,7 @@ def read_nuisances(
             for name, entry in entries.items()
         }
         for name, nuisance in nuisances.items():
-            if nuisance.template is None and nuisance.function is None and not model_supplies:
+            if nuisance.template is None and nuisance.function is None and not model_has_templates:
                 raise InputError(
                     f"'{name}' has no template. Give a source or a function, or override "
                     "nuisance_templates."
@@ -77,10 +77,10 @@ def _read_nuisance(
     source = entry.get("template")
     if source is None or _is_function(source, loader):
         return Nuisance(prior, function=source)
-    template = loader.template(f"template '{name}'", source, dataset)
+    template = loader.read_template(f"template '{name}'", source, dataset)
     if dataset.window:
         template = dataset.window(template)
-    n_averaged = dataset.n_averaged if loader.means_mean(source) else None
+    n_averaged = dataset.n_averaged if loader.is_simulations_mean(source) else None
     return Nuisance(prior, template, n_averaged=n_averaged)
 
 

@@ -53,7 +53,7 @@ class Parameters:
         return self.prior.names
 
     @classmethod
-    def of(
+    def from_options(
         cls, model: "Model", priors: Any = None, prefix: str = "", periodic: Any = ()
     ) -> "Parameters":
         """Return a model's parameters, given the user's options `priors`, `prefix` and `periodic`.
@@ -84,7 +84,7 @@ class Parameters:
 
     def arguments(self, point: Array) -> dict[str, Any]:
         """Return the model's arguments at a point. The `cost` must be `VECTORISED`."""
-        return self.unprefixed(self.prior.named(point))
+        return self.unprefixed(self.prior.values_by_name(point))
 
     def argument_columns(self, points: Array) -> dict[str, Any]:
         """Return the model's arguments at rows of points. The `cost` must be `VECTORISED`.
@@ -98,7 +98,7 @@ class Parameters:
         all_values = {**self.fixed, **values}
         return {name.removeprefix(self.prefix): value for name, value in all_values.items()}
 
-    def why_zero(self, point: Array) -> str | None:
+    def explain_failure(self, point: Array) -> str | None:
         """Return the hidden error that makes the likelihood zero at a point, if there is one.
 
         Only Cobaya hides errors, so this base class always returns None.
@@ -138,7 +138,7 @@ def _prior_with_periods(distributions: Mapping[str, Any], periodic: Any) -> Prio
         distribution = distributions[one_of("periodic parameter", name, distributions)]
         if distribution is None or not np.isfinite(distribution.support()).all():
             raise InputError(f"{name} is periodic, so give it a prior with two bounds.")
-    return Prior.of(distributions, periodic=periodic_names)
+    return Prior.from_distributions(distributions, periodic=periodic_names)
 
 
 def _read_distribution(name: str, prior: Any) -> Any:

@@ -1,8 +1,9 @@
 """Turn the parameter values that a user passes to an `Experiment` into rows of points.
 
 The values may come by name or by position, and as numbers, arrays, or pandas or astropy objects.
-The function `real` splits such an object into its numbers and an `Axis`, which holds the labels
-and the units of its last axis. `names` are always the free parameters, in their order.
+The function `as_real_labelled_array` splits such an object into its numbers and an `Axis`, which
+holds the labels and the units of its last axis. `names` are always the free parameters, in their
+order.
 """
 
 import math
@@ -12,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, real
+from ..arrays import Array, as_real_labelled_array
 from ..axes import Axis, is_convertible
-from ..errors import InputError, blaming, listing
+from ..errors import InputError, error_prefix, listing
 
 
 def as_points(
@@ -65,13 +66,13 @@ def _points_from_names(names: Sequence[str], by_name: Mapping[str, Any]) -> Arra
     if all(isinstance(value, int | float) for value in by_name.values()):
         return np.array([by_name[name] for name in names], dtype=float)
 
-    arrays = {name: real(name, by_name[name]) for name in names}
+    arrays = {name: as_real_labelled_array(name, by_name[name]) for name in names}
     labels = next((array.axis.labels for array in arrays.values() if array.axis.labels), None)
     common_axis = Axis(labels)
     columns = []
     for name, (values, axis, _) in arrays.items():
-        with blaming(name):
-            columns.append(common_axis.conformed(_strip_units(values, axis), Axis(axis.labels)))
+        with error_prefix(name):
+            columns.append(common_axis.align(_strip_units(values, axis), Axis(axis.labels)))
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
@@ -80,7 +81,7 @@ def _points_from_table(names: Sequence[str], table: Any) -> Array:
 
     The columns are read by their labels if any label is a parameter's name, and else by position.
     """
-    values, axis, _ = real("the point", table)
+    values, axis, _ = as_real_labelled_array("the point", table)
     if axis.labels and set(axis.labels) & set(names):
         missing_or_repeated = [name for name in names if axis.labels.count(name) != 1]
         if missing_or_repeated:
@@ -90,7 +91,7 @@ def _points_from_table(names: Sequence[str], table: Any) -> Array:
             )
         indices = [axis.labels.index(name) for name in names]
         values = values[..., indices]
-        axis = axis.at(indices)
+        axis = axis.subset(indices)
     return np.atleast_1d(_strip_units(values, axis))
 
 
@@ -105,4 +106,4 @@ def _strip_units(values: Array, axis: Axis) -> Array:
                 "it as one, in the model's unit."
             )
     dimensionless = Axis(None, ("",))
-    return dimensionless.conformed(values, axis)
+    return dimensionless.align(values, axis)

@@ -21,7 +21,7 @@ from ..errors import one_of
 from ..findings import Finding
 from ..stats.gaussian import GaussianApproximation
 from ..stats.noise import Metric, blockwise
-from .columns import Columns
+from .columns import ChainColumns
 from .cost import Cost
 from .derived import DerivedParameters
 from .evidence import EvidenceLikelihoods
@@ -63,21 +63,21 @@ class Posterior:
     parameter_indices
         For each term, the indices of its parameters and amplitudes among those of `forward`.
     fixed_values
-        The values of the parameters that `with_fixed` has taken out of `forward`.
+        The values of the parameters that `fixed` has taken out of `forward`.
     tangent
-        The linear approximation that stands for the models after `with_tangent`, and else None.
+        The linear approximation that stands for the models after `linearised`, and else None.
     """
 
     prior: Prior
     likelihoods: Mapping[str, Experiment | ExternalTerm]
     framework: Framework
     forward: ForwardModel
-    places: Mapping[str, Indices]
+    parameter_indices: Mapping[str, Indices]
     fixed_values: Mapping[str, float] = field(default_factory=dict)
     tangent: Tangent | None = None
 
     @classmethod
-    def of(
+    def from_likelihoods(
         cls,
         prior: Prior,
         likelihoods: Mapping[str, Experiment | ExternalTerm],
@@ -114,10 +114,12 @@ class Posterior:
             if name in changed or self.tangent is None:
                 models[name] = forward_model_of(changed.get(name, experiment))
             else:
-                indices = self.places[name]
-                models[name] = linear_model_of(experiment, self.tangent, indices, self.bins[name])
+                indices = self.parameter_indices[name]
+                models[name] = linear_model_of(
+                    experiment, self.tangent, indices, self.bin_slices[name]
+                )
         experiments = self.experiments | dict(changed)
-        forward = join_models(self.forward.prior, models, self.places, experiments)
+        forward = join_models(self.forward.prior, models, self.parameter_indices, experiments)
         return replace(
             self, likelihoods={**self.likelihoods, **changed}, forward=forward, tangent=None
         )
@@ -125,7 +127,7 @@ class Posterior:
     def with_data(self, data: Array) -> "Posterior":
         """Return a copy with other data, given as one vector of all experiments end to end."""
         changed = {
-            name: experiment.with_data(data[self.bins[name]])
+            name: experiment.with_data(data[self.bin_slices[name]])
             for name, experiment in self.experiments.items()
         }
         return self.with_likelihoods(changed)
@@ -139,7 +141,7 @@ class Posterior:
 
         Each Gaussian is a function of all the parameters of `forward`.
         """
-        if not (gaussians or self.external):
+        if not (gaussians or self.external_terms):
             return self
         terms = {name: ExternalTerm.from_gaussian(gaussian) for name, gaussian in gaussians.items()}
         all_indices = np.arange(len(self.forward.names))
@@ -147,7 +149,7 @@ class Posterior:
             self,
             prior=replace(self.prior, external={}) if self.prior.external else self.prior,
             likelihoods={**self.experiments, **terms},
-            places={**self.places, **dict.fromkeys(terms, all_indices)},
+            parameter_indices={**self.parameter_indices, **dict.fromkeys(terms, all_indices)},
         )
 
     def linearised(self, tangent: Tangent) -> "Posterior":
@@ -166,17 +168,17 @@ class Posterior:
         is_free = np.array([name not in values for name in names])
         index_among_free = np.cumsum(is_free) - 1
         new_indices = {}
-        for name, indices in self.places.items():
+        for name, indices in self.parameter_indices.items():
             free_indices = indices[is_free[indices]]
             new_indices[name] = index_among_free[free_indices]
         return replace(
             self,
             forward=self.forward.fixed(values),
-            places=new_indices,
+            parameter_indices=new_indices,
             fixed_values={**self.fixed_values, **values},
         )
 
-    def columns_of(self, names: Sequence[str], points: Array) -> Array:
+    def parameter_values(self, names: Sequence[str], points: Array) -> Array:
         """Return the named parameters, free or fixed, at one or more points of `forward`.
 
         `points` has the shape (..., n_params), and the result (..., len(names)).
@@ -195,54 +197,59 @@ class Posterior:
         return _experiments_among(self.likelihoods)
 
     @cached_property
-    def external(self) -> dict[str, ExternalTerm]:
+    def external_terms(self) -> dict[str, ExternalTerm]:
         """The likelihoods and priors that give only a value, and depend on some parameter."""
         return _external_terms(self.prior, self.likelihoods)
 
     @property
     def _terms(self) -> dict[str, Likelihood]:
         """A new dictionary of the experiments, and then the external terms."""
-        return {**self.experiments, **self.external}
+        return {**self.experiments, **self.external_terms}
 
     @property
-    def simulated(self) -> list[str]:
+    def names_with_sample_covariance(self) -> list[str]:
         """The names of the likelihoods, ours or external, whose covariance is from simulations."""
-        return [name for name, term in self._terms.items() if term.count.n is not None]
+        return [name for name, term in self._terms.items() if term.parameter_count.n is not None]
 
     @property
     def has_one_term(self) -> bool:
         """Whether one likelihood stands alone with the one-dimensional priors."""
-        return len(self.experiments) + len(self.external) == 1
+        return len(self.experiments) + len(self.external_terms) == 1
 
     # Findings.
 
     def findings(self) -> list[Finding]:
         """Return all the findings about the set-up of the analysis."""
         by_name = {name: likelihood.findings() for name, likelihood in self.likelihoods.items()}
-        return [*self._label_findings(by_name), *self.on_counted_k()]
+        return [*self._label_findings(by_name), *self.counted_k_findings()]
 
-    def on_counted_k(self) -> list[Finding]:
+    def counted_k_findings(self) -> list[Finding]:
         """Return a finding for each likelihood whose k counts what other terms may pin down."""
         by_name = {}
-        for name in self.simulated:
+        for name in self.names_with_sample_covariance:
             other_terms = self._terms
             likelihood = other_terms.pop(name)
             params_by_term = {other: term.params for other, term in other_terms.items()}
-            by_name[name] = likelihood.on_counted_k(params_by_term)
+            by_name[name] = likelihood.counted_k_findings(params_by_term)
         return self._label_findings(by_name)
 
-    def on_coverage(self) -> list[Finding]:
+    def coverage_findings(self) -> list[Finding]:
         """Return a finding for each likelihood whose correction misses the nominal coverage."""
-        by_name = {name: self.likelihoods[name].on_coverage() for name in self.simulated}
+        by_name = {
+            name: self.likelihoods[name].coverage_findings()
+            for name in self.names_with_sample_covariance
+        }
         return self._label_findings(by_name)
 
-    def on_model_noise(self, point: Array, *, in_every_bin: bool = False) -> list[Finding]:
+    def model_noise_findings(self, point: Array, *, in_every_bin: bool = False) -> list[Finding]:
         """Return a finding for each model whose own noise matters at a point of `forward`.
 
         Set `in_every_bin` for a test that sums over all bins, to which less noise matters already.
         """
         by_name = {
-            name: experiment.on_model_noise(point[self.places[name]], in_every_bin=in_every_bin)
+            name: experiment.model_noise_findings(
+                point[self.parameter_indices[name]], in_every_bin=in_every_bin
+            )
             for name, experiment in self.experiments.items()
         }
         return self._label_findings(by_name)
@@ -269,14 +276,14 @@ class Posterior:
         names = recipes.names_determined_by(self.framework.derived, prior.names)
         return DerivedParameters(recipes, names, prior)
 
-    def reported(self, point: Array) -> dict[str, float]:
+    def reported_values(self, point: Array) -> dict[str, float]:
         """Return the values of a point of `forward` by name, and then the derived ones there."""
-        return self.derived.reported(point)
+        return self.derived.reported_values(point)
 
     # The posterior as a least-squares problem.
 
     @cached_property
-    def bins(self) -> dict[str, slice]:
+    def bin_slices(self) -> dict[str, slice]:
         """The slice of each experiment in the vector that `forward` predicts."""
         return bin_slices(self.experiments)
 
@@ -296,36 +303,38 @@ class Posterior:
     def metrics(self) -> dict[str, Metric]:
         """The function that whitens each experiment's bins, weighted to give calibrated errors."""
         return {
-            name: experiment.dataset.noise.metric(experiment.weight())
+            name: experiment.dataset.noise.metric(experiment.chi2_weight())
             for name, experiment in self.experiments.items()
         }
 
     @property
     def metric(self) -> Metric:
         """The function that whitens the whole vector, by applying `metrics` to their slices."""
-        return blockwise(self.metrics, self.bins)
+        return blockwise(self.metrics, self.bin_slices)
 
-    def own_log_like(self, name: str, points: Array) -> Array:
+    def experiment_log_like(self, name: str, points: Array) -> Array:
         """Return ln L of one experiment at rows of points of `forward`.
 
         The value is that of the experiment's density, and not of the least-squares problem.
         """
         experiment = self.experiments[name]
-        experiment_points = experiment.prior.wrapped(self.columns_of(experiment.params, points))
+        experiment_points = experiment.prior.wrapped(
+            self.parameter_values(experiment.params, points)
+        )
         log_like, _ = experiment.evaluate_many(experiment_points)
         return log_like
 
     def external_chi2(self, name: str, point: Array) -> float:
         """Return the χ² of one external term, without any correction, at a point of `forward`."""
-        term = self.external[name]
-        return float(term.chi2(self.columns_of(term.params, point)))
+        term = self.external_terms[name]
+        return float(term.chi2(self.parameter_values(term.params, point)))
 
     # What a sampler needs. rows.py works out the rows of the chain.
 
     @cached_property
-    def columns(self) -> Columns:
+    def columns(self) -> ChainColumns:
         """The columns of a chain of this posterior."""
-        return Columns(
+        return ChainColumns(
             sampled=list(self.prior.names),
             derived=list(self.framework.derived),
             external_priors=list(self.prior.external),
@@ -338,32 +347,34 @@ class Posterior:
         return [*self.likelihoods, *self.framework.theories]
 
     @cached_property
-    def slow(self) -> Mask:
+    def is_slow(self) -> Mask:
         """Whether a change of each sampled parameter needs a call of a slow component."""
         return ~np.isin(self.prior.names, list(self.framework.fast_parameters))
 
     @property
     def is_cheap(self) -> bool:
         """Whether many points cost little more than a few."""
-        if self.framework.obstacle is not None or self.forward.cost is not Cost.VECTORISED:
+        if self.framework.batch_obstacle is not None or self.forward.cost is not Cost.VECTORISED:
             return False
-        lengths = [experiment.dataset.reduction.length for experiment in self.experiments.values()]
+        lengths = [
+            experiment.dataset.reduction.full_length for experiment in self.experiments.values()
+        ]
         return max(lengths, default=0) <= _MAX_CHEAP_BINS
 
     @cached_property
-    def residuals(self) -> dict[str, Density]:
+    def residual_densities(self) -> dict[str, Density]:
         """The density of each experiment whose residuals describe its ln L.
 
         That leaves out an experiment whose ln L a Cobaya subclass changes.
         """
         return {
-            name: experiment.likelihood
+            name: experiment.density
             for name, experiment in self.experiments.items()
-            if name not in self.framework.own_log_like
+            if name not in self.framework.with_custom_log_like
         }
 
     @cached_property
-    def for_evidence(self) -> EvidenceLikelihoods:
+    def evidence_likelihoods(self) -> EvidenceLikelihoods:
         """The likelihoods under which the evidence is taken, whose corrections do not use k."""
         return EvidenceLikelihoods(self.likelihoods)
 

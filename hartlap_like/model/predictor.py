@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arrays import Array, Mask, as_prediction
-from ..errors import InputError, blaming, listing, naming
+from ..errors import InputError, error_prefix, format_point, listing
 from ..io.cuts import Reduction
 from ..stats.screening import require_finite
 from .cost import Cost
-from .forward import Parts
+from .forward import PredictionParts
 from .likelihood import Prediction
 from .nuisances import Nuisance
 from .parameters import Parameters, Result
@@ -71,7 +71,7 @@ class Predictor:
 
     # Predictions for a density, which are cut and projected.
 
-    def at(self, arguments: dict[str, Any]) -> Prediction | None:
+    def predict_one(self, arguments: dict[str, Any]) -> Prediction | None:
         """Return the cut and projected prediction, with the templates if any of them varies.
 
         If there are templates, the result is None at a wall. If there are none, a NaN or a wall
@@ -92,18 +92,18 @@ class Predictor:
 
         The predictor must be one that `takes_rows`.
         """
-        rows = self.many(points)
+        rows = self.predict_full_length(points)
         return Prediction(self.reduction(rows)), self._has_wall(rows)
 
     @cached_property
     def _is_unreduced(self) -> bool:
         """Whether no bin is cut and there is no projection."""
         reduction = self.reduction
-        return len(reduction.keep) == reduction.length and reduction.projection is None
+        return len(reduction.kept_indices) == reduction.full_length and reduction.projection is None
 
     # Predictions for a fit, which are cut but not projected.
 
-    def parts(self, points: Array) -> Parts:
+    def predict_parts(self, points: Array) -> PredictionParts:
         """Return the kept bins of the predictions and of the templates, at rows of points.
 
         Returns
@@ -117,12 +117,12 @@ class Predictor:
         cut = self.reduction.cut
         points = self.parameters.prior.wrapped(points)
         if self.takes_rows:
-            rows = self.many(points)
+            rows = self.predict_full_length(points)
             is_forbidden = self._has_wall(rows)
             if is_forbidden.any():
                 rows = np.where(is_forbidden[:, None], np.nan, rows)
             return cut(rows), cut(self._fixed_templates)
-        stacks = np.full((len(points), 1 + len(self.nuisances), self.reduction.length), np.nan)
+        stacks = np.full((len(points), 1 + len(self.nuisances), self.reduction.full_length), np.nan)
         for index, point in enumerate(points):
             stack = self.apply(self._full_length_stack, point)
             if stack is not None and not self._has_wall(stack).any():
@@ -133,7 +133,7 @@ class Predictor:
     def _fixed_templates(self) -> Array:
         """The full-length templates in rows, if none of them varies."""
         templates = [nuisance.template for nuisance in self.nuisances.values()]
-        return np.array(templates).reshape(len(templates), self.reduction.length)
+        return np.array(templates).reshape(len(templates), self.reduction.full_length)
 
     # Walls and failures.
 
@@ -146,8 +146,8 @@ class Predictor:
         labels = ["the model's prediction", *(f"template '{name}'" for name in self.nuisances)]
         try:
             for label, row in zip(labels, stack, strict=True):
-                with blaming(f"{label} is not finite; check the model and the priors"):
-                    require_finite(self.reduction.cut(row), self.reduction.bins)
+                with error_prefix(f"{label} is not finite; check the model and the priors"):
+                    require_finite(self.reduction.cut(row), self.reduction.bin_names)
         except InputError as error:
             raise _error_at(arguments, error) from None
         return bool(self._has_wall(stack).any())
@@ -158,25 +158,25 @@ class Predictor:
             return np.zeros(rows.shape[:-1], dtype=bool)
         return is_wall(self.reduction.cut(rows), self.smallest_wall).any(axis=-1)
 
-    def why_zero(self, point: Array) -> str | None:
+    def explain_failure(self, point: Array) -> str | None:
         """Return why there is no prediction at a point, or None if no reason can be found."""
         point = self.parameters.prior.wrapped(point)
         stack = self.apply(self._full_length_stack, point)
         if stack is None:
-            return self.parameters.why_zero(point)
+            return self.parameters.explain_failure(point)
         kept = self.reduction.cut(stack)
         faults = np.argwhere(is_wall(kept, self.smallest_wall) | ~np.isfinite(kept))
         if not len(faults):
             return None
         row, column = faults[0]
-        reason = f"it gives {kept[row, column]:g} in bin {self.reduction.bins[column]}"
+        reason = f"it gives {kept[row, column]:g} in bin {self.reduction.bin_names[column]}"
         return reason.replace("nan", "NaN")
 
     # Calls of the model, at full length.
 
-    def many(self, points: Array) -> Array:
+    def predict_full_length(self, points: Array) -> Array:
         """Return one full-length prediction for each row of points. None may need Cobaya."""
-        shape = (len(points), self.reduction.length)
+        shape = (len(points), self.reduction.full_length)
         if self.model.cost is Cost.VECTORISED:
             rows = self.model.function(**self.parameters.argument_columns(points))
             return rows if rows.shape == shape else np.broadcast_to(rows, shape)
@@ -192,7 +192,7 @@ class Predictor:
         prediction = self.model.function(**arguments)
         if (
             type(prediction) is np.ndarray
-            and prediction.shape == (self.reduction.length,)
+            and prediction.shape == (self.reduction.full_length,)
             and prediction.dtype == float
         ):
             return prediction
@@ -241,14 +241,14 @@ class Predictor:
         """
         reduction = self.reduction
         vector = as_prediction(label, values, reduction.axis)
-        if vector.shape != (reduction.length,) or vector.dtype.kind not in "fiu":
+        if vector.shape != (reduction.full_length,) or vector.dtype.kind not in "fiu":
             raise InputError(
                 f"{label} gave an array of shape {vector.shape} and type {vector.dtype}, and the "
-                f"data have length {reduction.length}. Return one vector, with a real number for "
-                "every bin, also for those that are cut."
+                f"data have length {reduction.full_length}. Return one vector, with a real number "
+                "for every bin, also for those that are cut."
             )
         if np.ma.is_masked(values):
-            masked_bins = reduction.bins[values.mask[reduction.keep]]
+            masked_bins = reduction.bin_names[values.mask[reduction.kept_indices]]
             if len(masked_bins):
                 raise InputError(
                     f"{label} has masked bins {listing(masked_bins)}. Cut them, with `mask`."
@@ -258,4 +258,4 @@ class Predictor:
 
 def _error_at(arguments: Mapping[str, Any], error: InputError) -> InputError:
     """Return an error with the model's arguments put before its message."""
-    return InputError(f"At {naming(arguments)}: {error}" if arguments else str(error))
+    return InputError(f"At {format_point(arguments)}: {error}" if arguments else str(error))

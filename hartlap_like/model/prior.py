@@ -86,7 +86,7 @@ class Prior:
     external: Mapping[str, ExternalTerm] = field(default_factory=dict)
 
     @classmethod
-    def of(
+    def from_distributions(
         cls,
         distributions: Mapping[str, Any],
         references: Mapping[str, Any] | None = None,
@@ -132,7 +132,7 @@ class Prior:
             selected[attribute] = np.array(values) if is_array else values
         return Prior(**selected)
 
-    def named(self, point: Array) -> dict[str, float]:
+    def values_by_name(self, point: Array) -> dict[str, float]:
         """Return the values of a point by the names of the parameters."""
         return dict(zip(self.names, point.tolist(), strict=True))
 
@@ -150,9 +150,9 @@ class Prior:
                 points[..., index] = np.where(is_outside, wrapped_values, values)
         return points
 
-    def reported(self, point: Array) -> dict[str, float]:
+    def reported_values(self, point: Array) -> dict[str, float]:
         """Return the values of a fitted point by name, with the periodic ones in their range."""
-        return self.named(self.wrapped(point))
+        return self.values_by_name(self.wrapped(point))
 
     @property
     def unwrapped(self) -> "Prior":
@@ -167,14 +167,14 @@ class Prior:
         """
         bounded = {}
         for name, distribution, is_shaped, value, period in zip(
-            self.names, self.distributions, self.shaped, point, self.periods, strict=True
+            self.names, self.distributions, self.is_shaped, point, self.periods, strict=True
         ):
             if not period:
                 continue
             bounded[name] = distribution if is_shaped else stats.uniform(value - period / 2, period)
         if not bounded:
             return self
-        return Prior.of(bounded).restricted(self.names, self)
+        return Prior.from_distributions(bounded).restricted(self.names, self)
 
     # The bounds and the density.
 
@@ -185,7 +185,7 @@ class Prior:
 
     def allows(self, point: Array) -> bool:
         """Return whether a point lies inside the bounds, and no external prior is zero there."""
-        values = self.named(point)
+        values = self.values_by_name(point)
         if not self.contains(point[None])[0]:
             return False
         return all(
@@ -202,7 +202,7 @@ class Prior:
 
     def log_density(self, points: Array) -> Array:
         """Return the log-density of the one-dimensional priors, at rows inside the bounds."""
-        if not self.shaped.any():
+        if not self.is_shaped.any():
             return np.full(len(points), self._log_norm)
         gaussian_part, other_part = self.log_kernels(points)
         return self._log_norm + (gaussian_part + other_part)
@@ -229,7 +229,7 @@ class Prior:
     def _gaussian_shapes(self) -> _GaussianShapes:
         """The Gaussian priors, truncated or not, which we evaluate since scipy's logpdf is slow."""
         means, precisions = np.zeros((2, len(self.names)))
-        for index in np.flatnonzero(self.are("norm", "truncnorm") & (self.periods == 0)):
+        for index in np.flatnonzero(self.is_of_kind("norm", "truncnorm") & (self.periods == 0)):
             arguments = arguments_of(self.distributions[index])
             # A trial may have moved the centre of an untruncated Gaussian away from its `loc`.
             means[index] = self.centres[index] if self.is_gaussian[index] else arguments["loc"]
@@ -239,7 +239,7 @@ class Prior:
     @cached_property
     def _other_shape_indices(self) -> Indices:
         """The indices of the shaped priors that `_gaussian_shapes` does not cover."""
-        return np.flatnonzero(self.shaped & (self._gaussian_shapes.precisions == 0))
+        return np.flatnonzero(self.is_shaped & (self._gaussian_shapes.precisions == 0))
 
     @cached_property
     def _log_norm(self) -> float:
@@ -250,27 +250,27 @@ class Prior:
             centre = self.centres[index]
             minus_log_kernel = precisions[index] * (centre - means[index]) ** 2 / 2
             gaussian_constants.append(self.distributions[index].logpdf(centre) + minus_log_kernel)
-        log_volume = np.log(self._widths[self.are("uniform")]).sum()
+        log_volume = np.log(self._widths[self.is_of_kind("uniform")]).sum()
         return float(sum(gaussian_constants) - log_volume)
 
     # The kinds of prior, and the Gaussians that resemble them.
 
     @cached_property
-    def shaped(self) -> Mask:
+    def is_shaped(self) -> Mask:
         """Whether each prior is shaped, that is, not flat."""
-        return ~self.are("uniform", None)
+        return ~self.is_of_kind("uniform", None)
 
     @cached_property
     def is_gaussian(self) -> Mask:
         """Whether each prior is an untruncated Gaussian."""
-        return self.are("norm")
+        return self.is_of_kind("norm")
 
     @property
     def is_peaked(self) -> Mask:
         """Whether each prior adds information to a forecast. Flat and log-uniform ones do not."""
-        return self.shaped & ~self.are("loguniform", "reciprocal")
+        return self.is_shaped & ~self.is_of_kind("loguniform", "reciprocal")
 
-    def are(self, *kinds: str | None) -> Mask:
+    def is_of_kind(self, *kinds: str | None) -> Mask:
         """Return whether each distribution has one of these names in scipy.
 
         The kind None stands for a flat prior without bounds.
@@ -286,7 +286,9 @@ class Prior:
 
         The parameters that are not chosen get a precision of zero.
         """
-        return GaussianApproximation.independent(self.names, self.centres, chosen / self.scales**2)
+        return GaussianApproximation.from_precisions(
+            self.names, self.centres, chosen / self.scales**2
+        )
 
     @property
     def gaussian_term(self) -> GaussianApproximation:
@@ -296,10 +298,10 @@ class Prior:
     @cached_property
     def precision(self) -> Array:
         """The inverse variance of each prior: 1/scale², or 12/w² for a flat one of width w."""
-        return np.where(self.shaped, self.scales**-2.0, 12 / self._widths**2)
+        return np.where(self.is_shaped, self.scales**-2.0, 12 / self._widths**2)
 
     def information(
-        self, chosen: Mask | bool = True, *, sure: bool = False
+        self, chosen: Mask | bool = True, *, allow_for_tails: bool = False
     ) -> GaussianApproximation:
         """Return Gaussians with the `centres` and the `precision` of the chosen priors.
 
@@ -307,16 +309,16 @@ class Prior:
         precision exceeds 1/tail_scale², since heavy tails leave the data much to cut away.
         """
         precision = self.precision
-        if sure:
+        if allow_for_tails:
             precision = np.minimum(precision, self.tail_scales**-2.0)
-        return GaussianApproximation.independent(self.names, self.centres, chosen * precision)
+        return GaussianApproximation.from_precisions(self.names, self.centres, chosen * precision)
 
-    def informative(self, errors: Array) -> Mask:
+    def is_informative(self, errors: Array) -> Mask:
         """Return whether each prior is not Gaussian, and yet matters beside the data's errors."""
         with np.errstate(invalid="ignore"):
             return ~self.is_gaussian & (self.precision * errors**2 > _WEAK_PRECISION_RATIO)
 
-    def near(self, point: Array, errors: Array) -> "Prior":
+    def approximated_near(self, point: Array, errors: Array) -> "Prior":
         """Return a copy whose `centres` and `scales` describe the priors near a fitted point.
 
         A prior over many decades has most of its mass in a sliver of its range. The width of that
@@ -325,7 +327,7 @@ class Prior:
         """
         centres = self.centres.copy()
         scales = self.scales.copy()
-        for index in np.flatnonzero(self.shaped & ~self.is_gaussian):
+        for index in np.flatnonzero(self.is_shaped & ~self.is_gaussian):
             distribution = self.distributions[index]
             value = point[index]
             error = errors[index]
@@ -342,16 +344,18 @@ class Prior:
                     centres[index] = value
         return replace(self, centres=centres, scales=scales)
 
-    def without(self, chosen: Mask) -> "Prior":
+    def unbounded_flat(self, chosen: Mask) -> "Prior":
         """Return a copy in which the chosen priors are flat and have no bounds."""
         chosen_names = np.array(self.names)[chosen].tolist()
-        flat = Prior.of(dict.fromkeys(chosen_names))
+        flat = Prior.from_distributions(dict.fromkeys(chosen_names))
         return flat.restricted(self.names, self)
 
     def flattened(self, chosen: Mask) -> "Prior":
         """Return a copy in which the chosen priors are flat, but keep their bounds and starts."""
         references = [self.reference(index) for index in range(len(self.names))]
-        return replace(self.without(chosen), references=references, low=self.low, high=self.high)
+        return replace(
+            self.unbounded_flat(chosen), references=references, low=self.low, high=self.high
+        )
 
     def recentred(self, centres: Array) -> "Prior":
         """Return a copy whose Gaussian priors are moved to these centres, as a trial needs."""

@@ -24,7 +24,7 @@ _FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class AsRun:
+class LikelihoodRecord:
     """The record of a likelihood as it was run, which gives ln L as a function of χ².
 
     Attributes
@@ -57,7 +57,7 @@ class AsRun:
     findings: tuple[Finding, ...] = ()
 
     @classmethod
-    def read(cls, stored: Mapping[str, Any]) -> "AsRun":
+    def from_dict(cls, stored: Mapping[str, Any]) -> "LikelihoodRecord":
         """Return the record in a dictionary that `to_dict` made, and refuse a newer format."""
         if stored["format_version"] > _FORMAT_VERSION:
             raise InputError("the chain is from a newer hartlap_like. Upgrade to reweight it.")
@@ -77,7 +77,7 @@ class AsRun:
             findings=stored_findings(stored),
         )
 
-    def stored(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         """Return the record as a dictionary for the updated input.
 
         None is written as "none", since Cobaya's merging lets None give way to an older value.
@@ -100,13 +100,13 @@ class AsRun:
             entries[FINDINGS] = [asdict(finding) for finding in self.findings]
         return {"format_version": _FORMAT_VERSION, **entries}
 
-    def shape(self) -> tuple[Form, float]:
+    def form_and_offset(self) -> tuple[Form, float]:
         """Return the form and the offset for which ln L = form.log_like(χ²) + offset + `constant`.
 
         The offset comes from the integral over the flat amplitudes, and from any normalisation.
         """
         form = corrected_form(self.correction, self.n, self.p, self.k, self.region_dims)
-        marginal_form, offset = form.over_flat(self.n_flat)
+        marginal_form, offset = form.integrate_flat_amplitudes(self.n_flat)
         if self.log_det is not None:
             offset += form.log_norm(self.p) - self.log_det / 2
         return marginal_form, offset

@@ -54,7 +54,7 @@ class TrialPlan:
     keeps_simulations: bool = False
 
 
-class OwnTruth(NamedTuple):
+class LikelihoodTruth(NamedTuple):
     """The truth of a trial, as far as it concerns one likelihood.
 
     Attributes
@@ -89,17 +89,17 @@ class Replicator(Protocol):
     """The interface of an object that makes one likelihood anew for each trial."""
 
     @property
-    def true(self) -> Any:
+    def true_likelihood(self) -> Any:
         """The likelihood whose model the trials take as the true one."""
 
     @property
-    def redrawn(self) -> Sequence[str]:
+    def redrawn_parts(self) -> Sequence[str]:
         """The names of what each trial draws anew beside the data and the covariance.
 
         They are words for the user, such as "the derivatives".
         """
 
-    def replicate(self, truth: OwnTruth, number: int, rng: np.random.Generator) -> Replica:
+    def replicate(self, truth: LikelihoodTruth, number: int, rng: np.random.Generator) -> Replica:
         """Return the replica in the trial of this number."""
 
 
@@ -117,7 +117,7 @@ class GaussianReplicator:
         self._experiment = experiment
         self._plan = plan
         # This is the true covariance over the sample covariance.
-        self._inflation = 1.0 if plan.noise == "mocks" else experiment.weight(plan.k) ** -0.5
+        self._inflation = 1.0 if plan.noise == "mocks" else experiment.chi2_weight(plan.k) ** -0.5
         self._true_covariance = dataset.covariance.scaled(self._inflation)
         if plan.noise == "mocks":
             source = table_mocks(dataset, plan.bias)
@@ -127,19 +127,21 @@ class GaussianReplicator:
             source = gaussian_mocks(dataset, self._true_covariance)
         self._generator = source.generator
         self._known_mean = source.known_mean
-        self.true = experiment.but(model=experiment.model.true_model(experiment))
+        self.true_likelihood = experiment.with_parts(model=experiment.model.true_model(experiment))
 
-        self.redrawn = list(experiment.model.noisy_parts)
+        self.redrawn_parts = list(experiment.model.noisy_parts)
         if any(nuisance.n_averaged for nuisance in experiment.nuisances.values()):
-            self.redrawn.append("the mean that is marginalised")
+            self.redrawn_parts.append("the mean that is marginalised")
 
-    def replicate(self, truth: OwnTruth, number: int, rng: np.random.Generator) -> Replica:
+    def replicate(self, truth: LikelihoodTruth, number: int, rng: np.random.Generator) -> Replica:
         """Return the replica in the trial of this number."""
         dataset = self._draw_dataset(truth.prediction, number, rng)
-        likelihood = self._experiment.but(dataset=dataset)
-        if self.redrawn:
+        likelihood = self._experiment.with_parts(dataset=dataset)
+        if self.redrawn_parts:
             likelihood = self._redraw_model(likelihood, rng)
-        reference = self.true.but(dataset=self._exact_dataset.with_data(dataset.data))
+        reference = self.true_likelihood.with_parts(
+            dataset=self._exact_dataset.with_data(dataset.data)
+        )
         return Replica(likelihood, reference)
 
     def _draw_dataset(self, prediction: Array, number: int, rng: np.random.Generator) -> Dataset:
@@ -180,7 +182,7 @@ class GaussianReplicator:
             n_dropped=n_sims,
             reduced_covariance=covariance,
             reduced_data=prediction + self._add_extra_noise(noise, rng),
-            extra=original.extra,
+            cut_extra_covariance=original.cut_extra_covariance,
             **options,
         )
 
@@ -194,7 +196,7 @@ class GaussianReplicator:
             if nuisance.n_averaged and nuisance.template is not None:
                 nuisances[name] = replace(nuisance, template=nuisance.template + mean_error)
         model = likelihood.model.redraw(self._experiment, mean_error, rng)
-        return likelihood.but(model=model, nuisances=nuisances)
+        return likelihood.with_parts(model=model, nuisances=nuisances)
 
     def _draw_mean_error(self, rng: np.random.Generator) -> Array:
         """Return the full-length error of a new mean of the simulations, or zeros if none is used.
@@ -205,7 +207,7 @@ class GaussianReplicator:
         dataset = self._experiment.dataset
         n_averaged = self._experiment.n_averaged
         if not n_averaged or dataset.simulations is None:
-            return np.zeros(dataset.reduction.length)
+            return np.zeros(dataset.reduction.full_length)
         n = len(dataset.simulations)
         # The mean also holds any simulations that `compress` has set aside.
         n_averaged_in_trial = n_averaged + (self._plan.n_sims or n) - n
@@ -221,7 +223,7 @@ class GaussianReplicator:
         extra_covariance = dataset.extra_covariance
         if extra_covariance is not None:
             covariance = Covariance(covariance.matrix + extra_covariance, None, covariance.bins)
-        exact_dataset = dataset.taken_as_exact(replace(covariance, dof=None))
+        exact_dataset = dataset.with_exact_covariance(replace(covariance, dof=None))
         _ = exact_dataset.noise  # This caches the whitening, which every replica then shares.
         return exact_dataset
 
@@ -231,7 +233,7 @@ class GaussianReplicator:
         dataset = self._experiment.dataset
         variances = dataset.noise.variances
         if variances is None:
-            return np.empty((0, dataset.reduction.n_out))
+            return np.empty((0, dataset.reduction.reduced_length))
         return np.sqrt(variances)[:, None] * dataset.noise.rotate(dataset.covariance.matrix).T
 
     def _add_extra_noise(self, vector: Array, rng: np.random.Generator) -> Array:

@@ -45,11 +45,11 @@ def row_width(posterior: Posterior, extras: Extras) -> int:
     """Return the length of a row with these extras after it."""
     width = len(posterior.columns.names)
     if extras is not Extras.NONE:
-        width += sum(density.n_residuals for density in posterior.residuals.values())
+        width += sum(density.n_residuals for density in posterior.residual_densities.values())
     return width + 1 if extras is Extras.EVIDENCE else width
 
 
-def evaluator_of(posterior: Posterior) -> Callable[[Array], PointValues]:
+def point_evaluator(posterior: Posterior) -> Callable[[Array], PointValues]:
     """Return the function that takes one point through all the components of a posterior."""
     return posterior.framework.evaluate or partial(_evaluate_experiments, posterior)
 
@@ -61,7 +61,7 @@ def evaluate(posterior: Posterior, points: Array, extras: Extras = Extras.NONE) 
     extras NaN.
     """
     columns = posterior.columns
-    evaluate_point = evaluator_of(posterior)
+    evaluate_point = point_evaluator(posterior)
     values = np.zeros((len(points), columns.n_values))
     n_extras = row_width(posterior, extras) - len(columns.names)
     extra_values = np.full((len(points), n_extras), np.nan)
@@ -75,7 +75,7 @@ def evaluate(posterior: Posterior, points: Array, extras: Extras = Extras.NONE) 
         values[index] = result.values
         if n_extras:
             extra_values[index] = _extra_values(posterior, result, extras)
-    rows = np.hstack([columns.rows(points, values), extra_values])
+    rows = np.hstack([columns.make_rows(points, values), extra_values])
     return EvaluatedRows(rows, calls)
 
 
@@ -96,19 +96,20 @@ def evaluate_batch(posterior: Posterior, points: Array) -> EvaluatedRows:
     derived = [np.broadcast_to(values_by_name[name], n_points) for name in framework.derived]
     values = np.column_stack([*derived, posterior.prior.log_density(points), *log_likes])
     calls = np.full(len(log_likes), n_points)
-    return EvaluatedRows(posterior.columns.rows(points, values), calls)
+    return EvaluatedRows(posterior.columns.make_rows(points, values), calls)
 
 
 def _extra_values(posterior: Posterior, result: PointValues, extras: Extras) -> Array:
     """Return the extras of one point at which the posterior is not zero."""
     vectors = [
-        density.residuals(result.predictions[name]) for name, density in posterior.residuals.items()
+        density.residuals(result.predictions[name])
+        for name, density in posterior.residual_densities.items()
     ]
     if extras is Extras.EVIDENCE:
         assert result.values is not None
         names = posterior.likelihoods
         log_likes = dict(zip(names, result.values[-len(names) :], strict=True))
-        change = posterior.for_evidence.log_like_change(log_likes, result.predictions)
+        change = posterior.evidence_likelihoods.log_like_change(log_likes, result.predictions)
         vectors.append(np.array([change]))
     return np.concatenate(vectors)
 
@@ -116,7 +117,7 @@ def _extra_values(posterior: Posterior, result: PointValues, extras: Extras) -> 
 def _evaluate_experiments(posterior: Posterior, point: Array) -> PointValues:
     """Return the values at one point of a posterior that has nothing but experiments."""
     log_terms = [posterior.prior.log_density(point[None])[0]]
-    values_by_name: dict[str, Any] = posterior.prior.named(point)
+    values_by_name: dict[str, Any] = posterior.prior.values_by_name(point)
     predictions = {}
     for name, experiment in posterior.experiments.items():
         arguments = experiment.parameters.arguments(point[posterior.sampled_indices[name]])

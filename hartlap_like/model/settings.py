@@ -9,14 +9,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..arrays import Array
-from ..errors import InputError, real_number, whole_number
+from ..errors import InputError, nonnegative_number, whole_number
 from ..stats.corrections import correction_named
 from ..stats.counting import ParameterCount
 from ..stats.forms import Form
 
 
 @dataclass(frozen=True)
-class Settings:
+class CorrectionSettings:
     """The options that decide how χ² becomes ln L.
 
     Attributes
@@ -37,13 +37,13 @@ class Settings:
     region_dims: int = 1
     n_params: float | None = None
     normalised: bool = False
-    chosen: bool = True
+    is_correction_named: bool = True
 
     def __post_init__(self) -> None:
         """Refuse an unknown correction, and an invalid `n_params` or `normalised`."""
         correction_named(self.correction)
         if self.n_params is not None:
-            real_number("n_params", self.n_params)
+            nonnegative_number("n_params", self.n_params)
         if self.normalised not in (True, False):
             raise InputError(f"normalised must be true or false; got {self.normalised!r}.")
 
@@ -52,7 +52,7 @@ class Settings:
         """Whether ln L depends on how many parameters are fitted."""
         return self.n_params is None and correction_named(self.correction).uses_k
 
-    def count(self, n: float | None, p: int, fitted: Sequence[str]) -> ParameterCount:
+    def parameter_count(self, n: float | None, p: int, fitted: Sequence[str]) -> ParameterCount:
         """Return the n, p and k of a likelihood that fits the named parameters."""
         return ParameterCount(n, p, len(fitted), self.n_params)
 
@@ -64,7 +64,7 @@ class Settings:
         region_dims = whole_number("region_dims", self.region_dims)
         if parameter_count.n is None or self.n_params is not None:
             return
-        counted_k = parameter_count.counted
+        counted_k = parameter_count.n_counted
         if region_dims > max(counted_k, 1):
             raise InputError(
                 f"region_dims is {region_dims}, more than the {counted_k} fitted parameters. Use 1 "

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ..arrays import Array
-from ..errors import InputError, blaming, listing
+from ..errors import InputError, error_prefix, listing
 from .importing import function_named
 from .models import Model, named_arguments
 from .nuisances import Nuisance
@@ -55,7 +55,7 @@ def with_template_functions(
     """
     functions = {}
     for name, nuisance in nuisances.items():
-        with blaming(f"marginalise: template '{name}'"):
+        with error_prefix(f"marginalise: template '{name}'"):
             function = function_named(nuisance.function, python_path)
             if function:
                 functions[name] = _bind_x(function, x, model.x_name, nuisances)

@@ -20,7 +20,7 @@ _SMALLEST_CERTAIN_WALL = 1e25
 # A value is round if its first three digits, read as a number, are this near to a whole one.
 _ROUNDNESS_TOLERANCE = 1e-4
 # A point whose χ² is this far above another's has no weight in double precision.
-NO_WEIGHT = 1000
+NO_WEIGHT_DELTA_CHI2 = 1000
 # A χ² that is the same at all points is taken for a wall from this size on.
 _SMALLEST_PLATEAU_CHI2 = 1e5
 
@@ -41,7 +41,7 @@ def is_wall(values: Any, smallest: float = _SMALLEST_WALL_IN_LOG) -> Any:
     return is_large & ((sizes >= _SMALLEST_CERTAIN_WALL) | is_round)
 
 
-def or_forbidden(log_value: float) -> float:
+def minus_inf_at_wall(log_value: float) -> float:
     """Return ln of a likelihood or a prior unchanged, or −∞ if that value is a wall."""
     # The test of the size comes first, since it is far quicker.
     if abs(log_value) >= _SMALLEST_WALL_IN_LOG and is_wall(log_value):
@@ -54,7 +54,7 @@ def smallest_wall_in_prediction(data: Array) -> float:
     return max(_SMALLEST_WALL_IN_BIN, _SMALLEST_WALL_OVER_DATA * float(np.abs(data).max()))
 
 
-def on_plateau(chi2: Array) -> Mask:
+def is_on_plateau(chi2: Array) -> Mask:
     """Return whether each point lies on a plateau, given χ² of shape (n_points, n_terms).
 
     A point does if it shares the χ² of some term with another point, far above that term's lowest
@@ -64,7 +64,7 @@ def on_plateau(chi2: Array) -> Mask:
     for term_chi2 in chi2.T:
         _, value_indices, counts = np.unique(term_chi2, return_inverse=True, return_counts=True)
         is_repeated = counts[value_indices] > 1
-        mask |= is_repeated & (term_chi2 > term_chi2.min() + NO_WEIGHT)
+        mask |= is_repeated & (term_chi2 > term_chi2.min() + NO_WEIGHT_DELTA_CHI2)
     return mask
 
 

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, naming
+from ..errors import InputError, format_point
 from ..model.cost import Cost
-from ..model.forward import ForwardModel, Parts, Tangent, combined
+from ..model.forward import ForwardModel, PredictionParts, Tangent, add_templates
 from ..model.memo import Memo
 from ..model.seams import roomier_side, smooth_bounds
 from ..stats.directions import parameter_errors
@@ -63,7 +63,7 @@ class PreciseTangent(NamedTuple):
     errors: Array
 
 
-class _Differences(NamedTuple):
+class _FiniteDifferences(NamedTuple):
     """A Jacobian from one-sided differences, and the signed step that each parameter took."""
 
     jacobian: Array
@@ -108,16 +108,16 @@ class Differentiator:
         self._steps = np.where(scales < np.inf, _FIRST_STEP * scales, 1.0)
 
     @property
-    def calls(self) -> int:
+    def n_calls(self) -> int:
         """The number of points at which the model has been called."""
         return len(self._remembered_parts)
 
     def predict(self, points: Array) -> Array:
         """Return the predictions, (n_points, n_bins), at points of shape (n_points, n_params)."""
-        n_own = self.model.n_own
+        n_own = self.model.n_model_params
         parts_by_point = self._remembered_parts(points[:, :n_own])
         predictions, templates = zip(*parts_by_point, strict=True)
-        return combined((np.array(predictions), np.array(templates)), points[:, n_own:])
+        return add_templates((np.array(predictions), np.array(templates)), points[:, n_own:])
 
     def tangent(
         self, point: Array, *, central: bool = False, slack: float = _USUAL_SLACK
@@ -182,9 +182,9 @@ class Differentiator:
         """Return the predictions with each bin divided by its noise."""
         return self.predict(points) / self._noise
 
-    def _call_model(self, points: Array) -> Iterator[Parts]:
+    def _call_model(self, points: Array) -> Iterator[PredictionParts]:
         """Call the model at rows of its own parameters; give each prediction with its templates."""
-        predictions, templates = self.model.parts(points)
+        predictions, templates = self.model.predict_parts(points)
         self.on_calls(len(points))
         templates_by_point = np.broadcast_to(templates, (len(points), *templates.shape[-2:]))
         return zip(predictions, templates_by_point, strict=True)
@@ -194,14 +194,14 @@ class Differentiator:
         jacobian, steps = self._resized_differences(point, slack)
         if self.jitter is not None:
             return jacobian
-        move = np.where(np.arange(len(point)) < self.model.n_own, steps, 0)
+        move = np.where(np.arange(len(point)) < self.model.n_model_params, steps, 0)
         expected_change = move @ jacobian / self._noise
         self.jitter = measure_jitter(self._predict_in_noise_units, point, move, expected_change)
         if self._aimed_response == _USUAL_RESPONSE:
             return jacobian
         return self._resized_differences(point, slack).jacobian
 
-    def _resized_differences(self, point: Array, slack: float) -> _Differences:
+    def _resized_differences(self, point: Array, slack: float) -> _FiniteDifferences:
         """Take one-sided differences, at steps within a factor `slack` of their best size.
 
         The sizes of those steps are kept for the next point.
@@ -228,9 +228,9 @@ class Differentiator:
             largest_sizes = np.where(has_worked, largest_sizes, safe_sizes)
         # A parameter with no effect here, as b in a e^b at a = 0, may have one at the next point.
         self._steps = np.where(jacobian.any(axis=1), np.abs(steps), initial_sizes)
-        return _Differences(jacobian, steps)
+        return _FiniteDifferences(jacobian, steps)
 
-    def _differences(self, point: Array, steps: Array) -> _Differences:
+    def _differences(self, point: Array, steps: Array) -> _FiniteDifferences:
         """Take one-sided differences, and turn a step round if it meets a bound or the model fails.
 
         A row of the Jacobian is not finite if the model fails on both sides.
@@ -247,12 +247,12 @@ class Differentiator:
                 changes = self.predict(moved_points) - centre
                 jacobian = changes / (np.diagonal(moved_points) - point)[:, None]
             steps = np.where(np.isfinite(jacobian).all(axis=1), steps, -steps)
-        return _Differences(jacobian, steps)
+        return _FiniteDifferences(jacobian, steps)
 
     def _holds_further_out(self, point: Array, jacobian: Array) -> bool:
         """Return whether large steps in all parameters at once confirm these derivatives."""
         move = _TEST_MOVE * self._reaches * roomier_side(self.model.prior, point)
-        move[self.model.n_own :] = 0
+        move[self.model.n_model_params :] = 0
         derivative = self._derivative_along(point, move, posterior_width=np.inf)
         if derivative is None:
             return not np.any(move @ jacobian)
@@ -272,7 +272,7 @@ class Differentiator:
         jacobian = rough_jacobian.copy(order="K")
         errors = np.zeros_like(jacobian)
         has_noise = self._noise < np.inf
-        for index, reach in enumerate(reaches[: self.model.n_own]):
+        for index, reach in enumerate(reaches[: self.model.n_model_params]):
             move = reach * np.eye(len(point))[index]
             derivative = self._derivative_along(point, move, posterior_sd[index] / reach)
             if derivative is not None:
@@ -313,8 +313,8 @@ class Differentiator:
 
     def _no_prediction_error(self, point: Array) -> NoPrediction:
         """Return the error for a point where the model has no value, with the cause if known."""
-        cause = self.model.why_zero(point[: self.model.n_own])
-        where = naming(self.model.prior.reported(point))
+        cause = self.model.explain_failure(point[: self.model.n_model_params])
+        where = format_point(self.model.prior.reported_values(point))
         advice = f", since {cause}. Repair that, move" if cause else ". Move"
         return NoPrediction(
             f"the model has no prediction at or near {where}{advice} `ref`, or narrow the priors."

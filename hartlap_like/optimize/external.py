@@ -19,7 +19,7 @@ from ..model.forward import Tangent
 from ..model.prior import Prior
 from ..stats.directions import column_lengths
 from .curvature import Expander, Expansion
-from .least_squares import TOLERANCE, Fitter
+from .least_squares import CHI2_TOLERANCE, Fitter
 from .objective import Fit, Objective
 from .stationary import is_unmeasured, probe_points, saddle_escape_points
 
@@ -164,7 +164,7 @@ class _NewtonSearch:
             previous_point = point
             point = self._first_step_that_gains(point, fit.mean, approximation)
             if not np.array_equal(point, fit.mean):
-                fit = self.fitter.at(approximation, point)
+                fit = self.fitter.laplace_at(approximation, point)
             if self.total(previous_point) - self.total(point) < self._negligible_gain:
                 break
             start = point
@@ -220,9 +220,9 @@ class _NewtonSearch:
         prior = self.fitter.model.prior
         for _ in range(_MAX_EXPANSIONS):
             point = _nelder_mead(self.objective, fit.tangent, prior, self.external)
-            if not self.total(point) < self.total(fit.mean) - TOLERANCE:
+            if not self.total(point) < self.total(fit.mean) - CHI2_TOLERANCE:
                 break
-            fit = self.fitter.at(self.objective, point)
+            fit = self.fitter.laplace_at(self.objective, point)
         return fit
 
     def _result(self, fit: Fit, expansions: Sequence[Expansion], shortfall: str | None) -> _Descent:
@@ -239,7 +239,7 @@ class _NewtonSearch:
         final_fit = Fit(
             fit.names,
             fit.mean,
-            root=squares_alone.given(*weighted_information).root,
+            root=squares_alone.with_added_precision(*weighted_information).root,
             tangent=fit.tangent,
             objective=self.external.approximate_total(self.objective, expansions),
             shortfall=shortfall,

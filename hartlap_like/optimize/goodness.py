@@ -15,9 +15,9 @@ from scipy import linalg, special
 from ..arrays import Array
 from ..io.dataset import Dataset
 from ..model.forward import Tangent
-from ..stats.diagnostics import FALSE_ALARM
+from ..stats.diagnostics import FALSE_ALARM_RATE
 from ..stats.directions import principal_directions
-from ..stats.p_values import goodness_of_fit, goodness_with_extra
+from ..stats.p_values import goodness_of_fit, goodness_of_fit_with_extra
 
 # If a fit leaves no more degrees of freedom than this, there is nothing to test.
 _MIN_DOF = 0.5
@@ -48,13 +48,15 @@ class Misfit(NamedTuple):
     """
 
     chi2: float
-    others: Array
+    reference_chi2: Array
     to_gaussian: Callable[[Any], Any] = np.cbrt
 
     @property
     def rank(self) -> float:
         """The fraction of all vectors, the data included, that are fitted as badly as the data."""
-        return (1 + np.count_nonzero(self.others >= self.chi2)) / (len(self.others) + 1)
+        return (1 + np.count_nonzero(self.reference_chi2 >= self.chi2)) / (
+            len(self.reference_chi2) + 1
+        )
 
     @property
     def p_value(self) -> float:
@@ -62,20 +64,20 @@ class Misfit(NamedTuple):
 
         Beyond all the references the rank cannot tell bad from awful, so Student's t may lower it.
         """
-        if self.chi2 <= self.others.max():
+        if self.chi2 <= self.reference_chi2.max():
             return self.rank
         return min(self.rank, self._student_p_value)
 
     @property
     def is_poor(self) -> bool:
         """Whether both the rank, as far as it can, and Student's t say that the fit is poor."""
-        is_poor_by_rank = self.rank <= FALSE_ALARM or self.chi2 > self.others.max()
-        return bool(is_poor_by_rank and self._student_p_value < FALSE_ALARM)
+        is_poor_by_rank = self.rank <= FALSE_ALARM_RATE or self.chi2 > self.reference_chi2.max()
+        return bool(is_poor_by_rank and self._student_p_value < FALSE_ALARM_RATE)
 
     @property
     def _student_p_value(self) -> float:
         """The probability that one more reference would have a larger χ², by Student's t."""
-        references = self.to_gaussian(self.others)
+        references = self.to_gaussian(self.reference_chi2)
         n_references = len(references)
         predictive_sd = references.std(ddof=1) * np.sqrt(1 + 1 / n_references)
         t = (self.to_gaussian(self.chi2) - references.mean()) / predictive_sd
@@ -104,7 +106,7 @@ def goodness(
     """
     noise = dataset.noise
     n = dataset.n_effective
-    p = dataset.reduction.n_out
+    p = dataset.reduction.reduced_length
     whiten = noise.metric(weight)
     k = _n_fitted_by_data(whiten(tangent.derivatives), other_root)
     if p - k <= _MIN_DOF:
@@ -126,7 +128,7 @@ def goodness(
     remainder = whitened_directions @ whiten(residual)
     remainder_chi2 = float(remainder @ remainder)
     remainder_dof = len(fitted_directions) - k
-    p_value = goodness_with_extra(
+    p_value = goodness_of_fit_with_extra(
         squared_residuals, extra_variances.clip(0), n, remainder_chi2, remainder_dof
     )
     return Goodness(k, p_value)

@@ -17,7 +17,7 @@ from ..arrays import Array, Mask
 from ..model.forward import Tangent
 from ..model.posterior import Posterior
 from ..model.prior import Prior
-from ..stats.effective_k import Information, effective_n_params
+from ..stats.effective_k import LikelihoodInformation, effective_n_params
 from ..stats.gaussian import GaussianApproximation
 from ..stats.noise import Metric
 from .objective import Fit, Objective
@@ -36,31 +36,35 @@ class PosteriorFit:
     @cached_property
     def external(self) -> dict[str, GaussianApproximation]:
         """The Gaussian of each external term, with the weight that gives calibrated errors."""
-        terms = self.posterior.external
+        terms = self.posterior.external_terms
         return {
-            name: gaussian.weighted(terms[name].weight(self.n_params.get(name)))
+            name: gaussian.weighted(terms[name].chi2_weight(self.effective_k.get(name)))
             for name, gaussian in self._unweighted_external.items()
         }
 
     @cached_property
-    def information(self) -> dict[str, Information]:
+    def information(self) -> dict[str, LikelihoodInformation]:
         """The uncorrected root of each likelihood whose covariance is from simulations.
 
-        Each comes with the likelihood's `count` of simulations, bins and parameters.
+        Each comes with the likelihood's `parameter_count` of simulations, bins and parameters.
         """
         information = {}
         for name, experiment in self.posterior.experiments.items():
-            if experiment.count.n is not None:
+            if experiment.parameter_count.n is not None:
                 noise = experiment.dataset.noise
                 root = noise.rotate(self.derivatives(name)).T
-                information[name] = Information(root, experiment.count, noise.variances)
-        for name, term in self.posterior.external.items():
-            if term.count.n is not None:
-                information[name] = Information(self._unweighted_external[name].root, term.count)
+                information[name] = LikelihoodInformation(
+                    root, experiment.parameter_count, noise.variances
+                )
+        for name, term in self.posterior.external_terms.items():
+            if term.parameter_count.n is not None:
+                information[name] = LikelihoodInformation(
+                    self._unweighted_external[name].root, term.parameter_count
+                )
         return information
 
     @cached_property
-    def exact_likelihoods(self) -> Array:
+    def exact_likelihoods_root(self) -> Array:
         """The joint root of the experiments and external terms that use no simulations."""
         roots = [np.empty((0, len(self.fit.mean)))]
         for name in self.posterior.experiments:
@@ -73,14 +77,14 @@ class PosteriorFit:
         return np.vstack(roots)
 
     @property
-    def exact(self) -> Array:
+    def exact_root(self) -> Array:
         """The joint root of the priors and of all other terms that use no simulations."""
-        return np.vstack([self.prior.information().root, self.exact_likelihoods])
+        return np.vstack([self.prior.information().root, self.exact_likelihoods_root])
 
     @cached_property
-    def n_params(self) -> dict[str, float]:
+    def effective_k(self) -> dict[str, float]:
         """The effective k of each likelihood whose covariance is from simulations."""
-        effective_k = effective_n_params(list(self.information.values()), self.exact)
+        effective_k = effective_n_params(list(self.information.values()), self.exact_root)
         return {
             name: round(k, _K_DECIMALS)
             for name, k in zip(self.information, effective_k, strict=True)
@@ -97,9 +101,9 @@ class PosteriorFit:
         That changes only priors which are neither flat nor Gaussian.
         """
         prior = self.posterior.forward.prior
-        return prior.near(point, self._errors) if _has_other_shapes(prior) else prior
+        return prior.approximated_near(point, self._errors) if _has_other_shapes(prior) else prior
 
-    def shaped_term(self) -> GaussianApproximation:
+    def non_gaussian_prior_term(self) -> GaussianApproximation:
         """Return Gaussians like the priors that are neither flat nor Gaussian, where they matter.
 
         A prior matters if its precision is not negligible beside this fit's.
@@ -107,10 +111,10 @@ class PosteriorFit:
         prior = self.prior
         is_relevant: Mask | bool = False
         if _has_other_shapes(prior):
-            is_relevant = prior.shaped & prior.informative(self._errors)
+            is_relevant = prior.is_shaped & prior.is_informative(self._errors)
         return prior.as_gaussian(is_relevant)
 
-    def under(self, posterior: Posterior, project: Metric = np.asarray) -> "PosteriorFit":
+    def in_posterior(self, posterior: Posterior, project: Metric = np.asarray) -> "PosteriorFit":
         """Return the approximation about the same point in another posterior, without a new fit.
 
         That posterior may have other noise, or may predict summaries of this one's bins. In the
@@ -121,23 +125,23 @@ class PosteriorFit:
 
     def tangent_of(self, name: str) -> Tangent:
         """Return the tangent of one experiment's prediction, in all the fitted parameters."""
-        bins = self.posterior.bins[name]
+        bins = self.posterior.bin_slices[name]
         return self.fit.tangent.mapped(lambda vectors: vectors[..., bins])
 
     def derivatives(self, name: str) -> Array:
         """Return the derivatives of one experiment's prediction, with shape (n_params, n_bins)."""
-        return self.fit.tangent.derivatives[:, self.posterior.bins[name]]
+        return self.fit.tangent.derivatives[:, self.posterior.bin_slices[name]]
 
     @property
     def _unweighted_external(self) -> dict[str, GaussianApproximation]:
         """The Gaussian of each external term as the fit has measured it, by name."""
-        return dict(zip(self.posterior.external, self.fit.external, strict=True))
+        return dict(zip(self.posterior.external_terms, self.fit.external, strict=True))
 
     @cached_property
     def _errors(self) -> Array:
         """The parameters' errors from the experiments, the Gaussian priors and external terms."""
         fit = objective_of(self.posterior).fit_at(self.fit.names, self.fit.tangent)
-        return fit.given(*self.fit.external).errors
+        return fit.with_added_precision(*self.fit.external).errors
 
 
 def objective_of(posterior: Posterior) -> Objective:
@@ -147,4 +151,4 @@ def objective_of(posterior: Posterior) -> Objective:
 
 def _has_other_shapes(prior: Prior) -> bool:
     """Return whether any parameter's prior is neither flat nor Gaussian."""
-    return bool(np.any(prior.shaped & ~prior.is_gaussian))
+    return bool(np.any(prior.is_shaped & ~prior.is_gaussian))

@@ -29,11 +29,11 @@ from .objective import Fit, Objective
 from .stationary import is_unmeasured, probe_points
 
 # A gain of χ² below this is negligible, since it is a shift of a tenth of an error bar.
-TOLERANCE = 0.01
+CHI2_TOLERANCE = 0.01
 # A descent ends after this many negligible gains in a row, since one alone may be an accident.
 _MAX_SMALL_GAINS = 3
 # A descent also ends if a step is refused that promised less than this, as damping cannot help.
-_HOPELESS_GAIN = TOLERANCE / 10
+_HOPELESS_GAIN = CHI2_TOLERANCE / 10
 # The default budgets of calls for each parameter. That of a theory code allows about 30 steps.
 _CALLS_PER_PARAMETER = 400
 _THEORY_CALLS_PER_PARAMETER = 40
@@ -99,9 +99,9 @@ class Fitter(Differentiator):
         if max_calls is not None:
             self.budget = whole_number("--max-calls", max_calls)
         elif model.cost is Cost.THEORY:
-            self.budget = _THEORY_CALLS_PER_PARAMETER * (model.n_own + 1)
+            self.budget = _THEORY_CALLS_PER_PARAMETER * (model.n_model_params + 1)
         else:
-            self.budget = _CALLS_PER_PARAMETER * (model.n_own + 1)
+            self.budget = _CALLS_PER_PARAMETER * (model.n_model_params + 1)
         self.starts = model.starts if starts is None else starts
         self._calls_are_free = model.cost is Cost.VECTORISED
 
@@ -109,7 +109,7 @@ class Fitter(Differentiator):
         """Return the objective's value at a point."""
         return float(objective(point, self.predict(point[None])[0]))
 
-    def at(self, objective: Objective, point: Array) -> Fit:
+    def laplace_at(self, objective: Objective, point: Array) -> Fit:
         """Return the Gauss–Newton approximation about a point that was chosen, and not fitted."""
         tangent = self.tangent(point, central=self._wants_precise_derivatives)
         return objective.fit_at(self.model.names, tangent)
@@ -134,7 +134,7 @@ class Fitter(Differentiator):
         if is_doubtful and not self.has_one_minimum(fit, starts):
             fit = self._try_other_starts(fit, starts, thorough)
         if self._wants_precise_derivatives:
-            fit = replace(self.at(objective, fit.mean), shortfall=fit.shortfall)
+            fit = replace(self.laplace_at(objective, fit.mean), shortfall=fit.shortfall)
         return fit
 
     def descend(self, objective: Objective, start: Tangent) -> Fit:
@@ -157,15 +157,15 @@ class Fitter(Differentiator):
                     )
                 break
             if not iterate.refused:
-                n_small_gains = n_small_gains + 1 if iterate.gain < TOLERANCE else 0
+                n_small_gains = n_small_gains + 1 if iterate.gain < CHI2_TOLERANCE else 0
             if n_small_gains == _MAX_SMALL_GAINS:
                 break
             linearisation = iterate.linearisation()
             undamped = linearisation.solve(point, MIN_DAMPING)
-            if undamped.promised_gain < TOLERANCE:
+            if undamped.promised_gain < CHI2_TOLERANCE:
                 point = min(point, undamped.point, key=cost)
                 break
-            if self.calls >= self.budget:
+            if self.n_calls >= self.budget:
                 shortfall = (
                     f"its budget of {self.budget} calls of the model ran out. Set `ref` nearer "
                     "to the best fit, or raise --max-calls"
@@ -187,18 +187,18 @@ class Fitter(Differentiator):
         offsets = points - fit.mean
         farthest_rows = np.abs(offsets).argmax(axis=0)
         farthest_offsets = offsets[farthest_rows, np.arange(offsets.shape[1])]
-        ends = fit.mean + np.diag(farthest_offsets)[: self.model.n_own]
+        ends = fit.mean + np.diag(farthest_offsets)[: self.model.n_model_params]
         if not len(ends):
             return True
         metric = fit.objective.metric
-        return fit.tangent.holds(
+        return fit.tangent.reproduces(
             ends, self.predict(ends), metric, relative=_NEARLY_LINEAR, absolute=_ROUNDING
         )
 
     @property
     def _wants_precise_derivatives(self) -> bool:
         """Whether precise derivatives cost nothing, or are affordable and the model is noisy."""
-        is_affordable = self.model.cost < Cost.THEORY and self.calls < self.budget
+        is_affordable = self.model.cost < Cost.THEORY and self.n_calls < self.budget
         is_noisy = self.jitter_fraction > _MAX_JITTER_FRACTION
         return self._calls_are_free or (is_affordable and is_noisy)
 
@@ -218,7 +218,7 @@ class Fitter(Differentiator):
         objective = fit.objective
         cost = partial(self.cost, objective)
         # Ranking the starts may take half of the calls that are left.
-        n_affordable = 1 + max(self.budget - self.calls, 0) // 2
+        n_affordable = 1 + max(self.budget - self.n_calls, 0) // 2
         for start in self._sort_by_cost(objective, starts[:n_affordable])[:_MAX_OTHER_STARTS]:
             if (thorough or _is_poor(fit)) and np.isfinite(cost(start)):
                 with suppress(NoPrediction):
@@ -241,7 +241,7 @@ class Fitter(Differentiator):
     def _lower_fit_from_probes(self, fit: Fit) -> Fit | None:
         """Return the first descent from a probe that ends clearly below this fit, or None."""
         objective = fit.objective
-        cost_to_beat = self.cost(objective, fit.mean) - TOLERANCE
+        cost_to_beat = self.cost(objective, fit.mean) - CHI2_TOLERANCE
         for probe in self._promising_probes(fit):
             with suppress(NoPrediction):
                 new_fit = self.descend(objective, self.tangent(probe))
@@ -265,11 +265,11 @@ class Fitter(Differentiator):
         squared_distances = np.sum((offsets / column_lengths(offsets)) ** 2, axis=1)
         farthest = probes[np.argsort(squared_distances)[-2:]]
         metric = fit.objective.metric
-        if fit.tangent.holds(farthest, self.predict(farthest), metric, absolute=_NO_EFFECT):
+        if fit.tangent.reproduces(farthest, self.predict(farthest), metric, absolute=_NO_EFFECT):
             return probes[:0]
 
         gains = _promised_gains(fit, probes, self.predict(probes))
-        min_gain = _MIN_PROBE_GAIN_FOR_THEORY if self.model.cost is Cost.THEORY else TOLERANCE
+        min_gain = _MIN_PROBE_GAIN_FOR_THEORY if self.model.cost is Cost.THEORY else CHI2_TOLERANCE
         n_promising = min(np.sum(gains > min_gain), _MAX_OTHER_STARTS)
         return probes[np.argsort(-gains)[:n_promising]]
 
@@ -345,7 +345,7 @@ class _LinearisedObjective:
             trial = min(trial, corrected, key=cost)
         return TrialStep(trial, promised_gain)
 
-    def raised(self, damping: float, promised_gain: float) -> float:
+    def raise_damping(self, damping: float, promised_gain: float) -> float:
         """Double the damping until the step promises clearly less. This calls no model."""
         limit = _RETRY_PROMISE_FRACTION * promised_gain
         while self.solve(self.tangent.point, damping).promised_gain > limit:

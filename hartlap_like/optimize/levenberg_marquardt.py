@@ -41,7 +41,7 @@ class Linearisation(Protocol):
     def step(self, damping: float) -> tuple[Array, float]:
         """Return the point to try under this damping, and its promised gain, as in `TrialStep`."""
 
-    def raised(self, damping: float, promised_gain: float, /) -> float:
+    def raise_damping(self, damping: float, promised_gain: float, /) -> float:
         """Return the damping to try after a step with this damping and promise was refused."""
 
 
@@ -93,7 +93,7 @@ def levenberg_marquardt(
         linearisation = iterate.linearisation()
         damping = iterate.damping
         if iterate.refused:
-            damping = linearisation.raised(damping, iterate.promised_gain)
+            damping = linearisation.raise_damping(damping, iterate.promised_gain)
         trial, promised_gain = linearisation.step(damping)
         trial_cost = cost(trial)
         gain = iterate.cost - trial_cost

@@ -14,9 +14,9 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..errors import naming
+from ..errors import format_point
 from ..model.cost import Cost
-from ..model.forward import ForwardModel, Parts, Tangent
+from ..model.forward import ForwardModel, PredictionParts, Tangent
 from ..model.memo import Memo
 from ..model.posterior import Posterior
 from ..model.prior import Prior
@@ -48,7 +48,7 @@ class Search:
     value_costs: ExternalCosts | None = None
 
     @classmethod
-    def of_residuals(
+    def from_residuals(
         cls,
         prior: Prior,
         gaussian: GaussianApproximation,
@@ -144,7 +144,7 @@ def maximise(
     fit = search.run(first_point, other_starts=thorough, nearest=start)
 
     # Whether a prior that is neither flat nor Gaussian matters shows only in a first fit.
-    prior_term = terms.posterior_fit(fit).shaped_term()
+    prior_term = terms.posterior_fit(fit).non_gaussian_prior_term()
     if len(prior_term.root):
         search = replace(search, objective=objective.plus(prior_term))
         fit = search.run(first_point, other_starts=thorough, nearest=start)
@@ -159,7 +159,7 @@ def maximise(
     return terms.posterior_fit(fit)
 
 
-def maximise_given(
+def maximise_conditional(
     values: Mapping[str, float], free_fit: PosteriorFit, fitter: Fitter, max_calls: int
 ) -> PosteriorFit:
     """Find the mode of a posterior where some of its parameters are fixed at these values.
@@ -191,7 +191,7 @@ def maximise_given(
         jitter=fitter.jitter,
     )
     conditional_fit = maximise(conditional, conditional_fitter, thorough=True).fit
-    full_point = conditional.columns_of(names, conditional_fit.mean)
+    full_point = conditional.parameter_values(names, conditional_fit.mean)
     result = approximate_at(posterior, fitter, full_point)
     return replace(result, fit=replace(result.fit, shortfall=conditional_fit.shortfall))
 
@@ -201,7 +201,7 @@ def approximate_at(posterior: Posterior, fitter: Fitter, point: Array) -> Poster
     terms = _ValueTerms(posterior, fitter)
     objective = objective_of(posterior).plus(*terms.gaussians.values())
     if len(point):
-        fit = fitter.at(objective, point)
+        fit = fitter.laplace_at(objective, point)
     else:  # A posterior without free parameters has no derivatives to take.
         prediction = fitter.predict(point[None])[0]
         fit = objective.fit_at([], Tangent(point, prediction, np.empty((0, len(prediction)))))
@@ -233,8 +233,10 @@ class _ValueTerms:
         self._remembered_chi2: dict[str, Memo[float]] = {}
         self.gaussians: dict[str, GaussianApproximation] = {}
         self.external_names: list[str] = []
-        free_indices = posterior.places  # These are the indices of each term's free parameters.
-        for name, term in posterior.external.items():
+        free_indices = (
+            posterior.parameter_indices
+        )  # These are the indices of each term's free parameters.
+        for name, term in posterior.external_terms.items():
             if term.gaussian and posterior.fixed_values:
                 self.gaussians[name] = term.gaussian.conditioned(posterior.fixed_values)
             elif term.gaussian:
@@ -257,7 +259,9 @@ class _ValueTerms:
             return None
         posterior = self._posterior
         remembered_costs = Memo(partial(self._costs_at, names))
-        involved: Indices = np.unique(np.concatenate([posterior.places[name] for name in names]))
+        involved: Indices = np.unique(
+            np.concatenate([posterior.parameter_indices[name] for name in names])
+        )
         expander = Expander(
             lambda points: np.array(remembered_costs(points)),
             involved,
@@ -265,9 +269,11 @@ class _ValueTerms:
             # A likelihood may have numerical noise, but a prior is taken to have none.
             may_be_noisy=any(name in posterior.likelihoods for name in self.external_names),
         )
-        external_terms = [posterior.external[name] for name in names if name in self.external_names]
+        external_terms = [
+            posterior.external_terms[name] for name in names if name in self.external_names
+        ]
         n_remainders = len(names) - len(external_terms)
-        weights = [term.weight() for term in external_terms] + [1.0] * n_remainders
+        weights = [term.chi2_weight() for term in external_terms] + [1.0] * n_remainders
         slow = any(term.cost is Cost.THEORY for term in external_terms)
         return ExternalCosts(expander, np.array(weights), slow)
 
@@ -281,7 +287,7 @@ class _ValueTerms:
                 return start
         names = [*self.external_names, *self.remainder_names]
         zero_term = names[int(np.argmax(costs.expander.values(starts[0])))]
-        where = naming(self._posterior.forward.prior.named(starts[0]))
+        where = format_point(self._posterior.forward.prior.values_by_name(starts[0]))
         raise NoPrediction(
             f"{zero_term} is zero at {where}. Move `ref` to where it is not; `stop_at_error: true` "
             "shows any error that it hides."
@@ -293,7 +299,7 @@ class _ValueTerms:
         expanded = dict(zip(self.external_names, fit.external, strict=False))
         gaussians = self.gaussians | expanded
         flat = GaussianApproximation(fit.names, fit.mean, np.empty((0, len(fit.mean))))
-        external = [gaussians.get(name, flat) for name in self._posterior.external]
+        external = [gaussians.get(name, flat) for name in self._posterior.external_terms]
         return PosteriorFit(self._posterior, replace(fit, external=external))
 
     def _costs_at(self, names: Sequence[str], points: Array) -> Iterator[list[float]]:
@@ -303,10 +309,12 @@ class _ValueTerms:
         # The points are taken one at a time, so that the terms share a theory's results.
         for point_as_row in points[:, None]:
             arguments = {
-                name: posterior.columns_of(posterior.external[name].params, point_as_row)
+                name: posterior.parameter_values(
+                    posterior.external_terms[name].params, point_as_row
+                )
                 for name in memos
             }
-            is_new = not all(memo.knows(arguments[name]) for name, memo in memos.items())
+            is_new = not all(memo.has_all(arguments[name]) for name, memo in memos.items())
             self._fitter.on_calls(int(is_new))
             costs = []
             for name in names:
@@ -321,13 +329,13 @@ class _ValueTerms:
         posterior = self._posterior
         residual = posterior.data - self._fitter.predict(point_as_row)[0]
         whiten = posterior.metrics[name]
-        sum_of_squares = np.sum(whiten(residual[posterior.bins[name]]) ** 2)
-        return float(-2 * posterior.own_log_like(name, point_as_row)[0] - sum_of_squares)
+        sum_of_squares = np.sum(whiten(residual[posterior.bin_slices[name]]) ** 2)
+        return float(-2 * posterior.experiment_log_like(name, point_as_row)[0] - sum_of_squares)
 
 
 def _residuals_as_parts(
     residuals: Callable[[Array], Array], n_residuals: int, points: Array
-) -> Parts:
+) -> PredictionParts:
     """Return the residuals as a forward model's predictions, with an empty array of templates."""
     predictions = residuals(points) if n_residuals else points[:, :0]
     return predictions, predictions[:0]

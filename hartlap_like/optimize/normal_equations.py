@@ -25,25 +25,25 @@ class NormalEquations:
         The ridge, with shape (n_unknowns,).
     """
 
-    rows: Array
+    transposed_jacobian: Array
     ridge: Array
 
     @cached_property
     def curvature(self) -> Array:
         """The matrix of the undamped equations, JᵀJ + diag(ridge)."""
-        matrix = self.rows @ self.rows.T
+        matrix = self.transposed_jacobian @ self.transposed_jacobian.T
         _add_to_diagonal(matrix, self.ridge)
         return matrix
 
     def solve(self, damping: Array, gradient: Array) -> Array:
         """Return the step s. The damping and the gradient have one entry for each unknown."""
-        n_unknowns, n_points = self.rows.shape
+        n_unknowns, n_points = self.transposed_jacobian.shape
         if n_unknowns <= n_points:
             return solve_with_ridge(self.curvature.copy(), damping, gradient)
         # Scaling the unknowns turns the matrix into 1 + AAᵀ. Woodbury's identity then gives its
         # inverse as 1 − A (1 + AᵀA)⁻¹ Aᵀ, which needs only a system of the size of the points.
         scales = (self.ridge + damping) ** -0.5
-        scaled_rows = self.rows * scales[:, None]
+        scaled_rows = self.transposed_jacobian * scales[:, None]
         scaled_gradient = gradient * scales
         by_point = solve_with_ridge(scaled_rows.T @ scaled_rows, 1, scaled_gradient @ scaled_rows)
         return scales * (scaled_gradient - scaled_rows @ by_point)

@@ -16,17 +16,17 @@ from typing import Any
 from ..errors import InputError
 from .agreement import AgreementCheck, Probe
 from .messages import Reusable
-from .pool import Map, Pool, Resident, Returned, WorkerError
-from .ranks import is_main, mpi_world, run_on_ranks
+from .pool import ParallelMap, Pool, Resident, Returned, WorkerError
+from .ranks import is_main_process, mpi_world, run_on_ranks
 
 __all__ = [
     "START_METHOD",
-    "Map",
+    "ParallelMap",
     "Pool",
     "Probe",
     "Reusable",
     "WorkerError",
-    "is_main",
+    "is_main_process",
     "mpi_world",
     "run_in_pool",
 ]

@@ -19,7 +19,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from ..errors import naming, told_apart
+from ..errors import format_distinctly, format_point
 from .messages import error_text
 from .pool import Pool, Resident, WorkerError, sendable_error
 from .two_sample_tests import do_samples_differ, significant_deviations
@@ -62,9 +62,9 @@ class Probe(Generic[Resident]):
         values there, of shape (n_values,).
     candidates : callable
         It returns the points to try, of shape (n_candidates, n_params).
-    count : int
+    n_points : int
         The number of candidates to use. More are used until one has a finite first value.
-    parameters, value_names : sequence of str
+    param_names, value_names : sequence of str
         The names of a point's coordinates and of its values, for messages.
     tolerances : callable
         It takes values of shape (n_points, n_values), and returns the harmless change of each.
@@ -74,8 +74,8 @@ class Probe(Generic[Resident]):
 
     evaluate: Callable[[Resident, Array], Array]
     candidates: Callable[[], Array]
-    count: int
-    parameters: Sequence[str]
+    n_points: int
+    param_names: Sequence[str]
     value_names: Sequence[str]
     tolerances: Callable[[Array], Array]
     is_slow: bool = False
@@ -119,7 +119,7 @@ class AgreementCheck(Generic[Resident]):
         self.n_calls = 0
         self._probe = probe
         self._evaluate = partial(_evaluate_points, probe.evaluate, n_values)
-        self._points = np.empty((0, len(probe.parameters)))
+        self._points = np.empty((0, len(probe.param_names)))
         self._expected = np.empty((0, n_values))
         self._is_noisy = np.zeros(n_values, bool)
         self._rng = np.random.default_rng(0)
@@ -178,7 +178,7 @@ class AgreementCheck(Generic[Resident]):
                 self._points = np.vstack([self._points, point])
                 self._expected = np.vstack([self._expected, reply.values])
             has_finite_value = (np.abs(self._expected[:, 0]) < _INFINITY_CODE).any()
-            if has_finite_value and len(self._points) >= self._probe.count:
+            if has_finite_value and len(self._points) >= self._probe.n_points:
                 return
 
     def _run_pass(self, pool: Pool[Resident]) -> list[Array]:
@@ -327,10 +327,10 @@ class AgreementCheck(Generic[Resident]):
         error: Exception | None = None,
     ) -> str:
         """Return a clause that says where a value differs and how, or what the model raised."""
-        where = naming(dict(zip(self._probe.parameters, point.tolist(), strict=True)))
+        where = format_point(dict(zip(self._probe.param_names, point.tolist(), strict=True)))
         if error is not None:
             return f"at {where}, the model raised {error_text(error)}, as it does not with one job"
-        first, other = told_apart(_decode_non_finite(expected), _decode_non_finite(claim))
+        first, other = format_distinctly(_decode_non_finite(expected), _decode_non_finite(claim))
         name = self._probe.value_names[column]
         return f"at {where}, {name} is {first} with one job and {other} with several"
 

@@ -41,7 +41,7 @@ class ModuleLocation(NamedTuple):
     folders: list[str] | None
 
 
-def is_users(module: ModuleType) -> bool:
+def is_user_module(module: ModuleType) -> bool:
     """Return whether a module is the user's: it has a file, and is not standard or installed."""
     if not issubclass(type(module), ModuleType):
         return False
@@ -54,7 +54,7 @@ def module_locations() -> dict[str, ModuleLocation]:
     locations = {}
     for name, module in _loaded_modules().items():
         location = _locate_module(module)
-        if location and ("." not in name or is_users(module)):
+        if location and ("." not in name or is_user_module(module)):
             locations[name] = location
     return locations
 
@@ -63,7 +63,7 @@ def module_settings() -> dict[str, bytes]:
     """Return a pickle of {variable: value} for each of the user's modules that has settings."""
     pickles = {}
     for name, module in _loaded_modules().items():
-        if is_users(module):
+        if is_user_module(module):
             variables = list(_module_variables(module).items())
             settings = {key: value for key, value in variables if _is_setting(key, value)}
             if settings:

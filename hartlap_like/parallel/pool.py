@@ -20,7 +20,7 @@ Resident = TypeVar("Resident")
 Returned = TypeVar("Returned")
 
 # The type of the built-in `map`, and of `Pool.starmap`, which can take its place.
-Map = Callable[..., Iterable[Any]]
+ParallelMap = Callable[..., Iterable[Any]]
 
 # The first process looks for a worker's failure, and a worker reports its progress, at most once
 # in this time. At that rate neither costs anything.
@@ -55,7 +55,7 @@ class Pool(Generic[Resident]):
 
     Attributes
     ----------
-    held : object
+    resident : object
         The first process's copy of the resident object.
     size : int
         The number of processes, including the first.
@@ -66,7 +66,7 @@ class Pool(Generic[Resident]):
     """
 
     def __init__(self, resident: Resident, links: Sequence[WorkerLink] = ()) -> None:
-        self.held = resident
+        self.resident = resident
         self.size = 1 + len(links)
         self.audit: Callable[[Pool[Resident], Any, Any], None] | None = None
         # Worker i has the entry i - 1 in these two lists.
@@ -108,7 +108,7 @@ class Pool(Generic[Resident]):
         last_look = time.monotonic()
         for n_done, task in enumerate(tasks_by_process[0], 1):
             start = time.monotonic()
-            results_by_process[0].append(function(self.held, task))
+            results_by_process[0].append(function(self.resident, task))
             now = time.monotonic()
             self._longest_task_seconds = max(self._longest_task_seconds, now - start)
             if on_progress:

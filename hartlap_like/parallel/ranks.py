@@ -28,7 +28,7 @@ def mpi_world() -> Any:
     return world if world.Get_size() > 1 else None
 
 
-def is_main() -> bool:
+def is_main_process() -> bool:
     """Return whether this process prints and writes: it is rank 0, or it is not under MPI."""
     return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 

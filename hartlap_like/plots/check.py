@@ -43,7 +43,7 @@ def panels_figure(panels: list[PanelDrawer]) -> Figure:
     return figure
 
 
-def titled(name: str, panel: PanelDrawer) -> PanelDrawer:
+def with_title_prefix(name: str, panel: PanelDrawer) -> PanelDrawer:
     """Return a panel whose title starts with a name, such as that of its likelihood."""
 
     def draw(axes: Any) -> None:
@@ -54,7 +54,7 @@ def titled(name: str, panel: PanelDrawer) -> PanelDrawer:
     return draw
 
 
-def with_blocks(names: Sequence[str], positions: Any, panel: PanelDrawer) -> PanelDrawer:
+def with_block_names(names: Sequence[str], positions: Any, panel: PanelDrawer) -> PanelDrawer:
     """Return a panel with lines between the blocks of the data vector, and their names on top.
 
     `names` has the name of each bin's block, and `positions` each bin's place on the x axis. Many
@@ -111,7 +111,7 @@ def _integer_ticks() -> MaxNLocator:
     return MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10])
 
 
-def correlation(matrix: Array) -> PanelDrawer:
+def correlation_panel(matrix: Array) -> PanelDrawer:
     """Return the panel of the bins' correlation matrix, of shape (n_bins, n_bins)."""
 
     def draw(axes: Any) -> None:
@@ -128,7 +128,7 @@ def correlation(matrix: Array) -> PanelDrawer:
     return draw
 
 
-def spectrum(eigenvalues: Array) -> PanelDrawer:
+def eigenvalue_panel(eigenvalues: Array) -> PanelDrawer:
     """Return the panel of the correlation matrix's eigenvalues. Those not computed are NaN."""
 
     def draw(axes: Any) -> None:
@@ -139,7 +139,7 @@ def spectrum(eigenvalues: Array) -> PanelDrawer:
     return draw
 
 
-def p_values(
+def p_value_panel(
     title: str, item: str, numbers: Indices, p_values: Array, threshold: float, flagged: list[int]
 ) -> PanelDrawer:
     """Return the panel of −log₁₀ p for a test that is applied to each simulation, or to each bin.
@@ -177,7 +177,7 @@ def p_values(
     return draw
 
 
-def serial(significance: Array, false_alarm_rate: float) -> PanelDrawer:
+def serial_correlation_panel(significance: Array, false_alarm_rate: float) -> PanelDrawer:
     """Return the panel of the correlation between simulations that are 1, 2, ... rows apart.
 
     `significance` has that correlation in σ, for each lag. Only the first lag is tested, on both
@@ -198,7 +198,7 @@ def serial(significance: Array, false_alarm_rate: float) -> PanelDrawer:
     return draw
 
 
-def residuals(bins: Indices, pulls: Array) -> PanelDrawer:
+def residual_panel(bins: Indices, pulls: Array) -> PanelDrawer:
     """Return the panel of the pulls, (data − best fit) / σ, against the bins' numbers."""
 
     def draw(axes: Any) -> None:
@@ -210,7 +210,7 @@ def residuals(bins: Indices, pulls: Array) -> PanelDrawer:
     return draw
 
 
-def held_out(errors: Array) -> PanelDrawer:
+def held_out_error_panel(errors: Array) -> PanelDrawer:
     """Return the panel of an emulator's rms error at each node, when that is left out of its fit.
 
     `errors`, of shape (n_nodes, n_summaries), are those of the compressed data, over their noise.
@@ -225,7 +225,7 @@ def held_out(errors: Array) -> PanelDrawer:
     return draw
 
 
-def shares(fractions: Mapping[str, float]) -> PanelDrawer:
+def emulator_variance_panel(fractions: Mapping[str, float]) -> PanelDrawer:
     """Return the panel of the fraction of each parameter's variance that is due to an emulator."""
 
     def draw(axes: Any) -> None:
@@ -238,7 +238,7 @@ def shares(fractions: Mapping[str, float]) -> PanelDrawer:
     return draw
 
 
-def among_nodes(data_chi2: float, node_chi2: Array) -> PanelDrawer:
+def data_among_nodes_panel(data_chi2: float, node_chi2: Array) -> PanelDrawer:
     """Return the panel that shows whether the data are more unlike the suite than its nodes are.
 
     Each χ² is that of the data, or of one node, against all the others.

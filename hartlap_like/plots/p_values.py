@@ -34,7 +34,7 @@ _MAX_NAME_LENGTH = 24
 _DEVIATE_LABEL = r"excess of $\chi^2$, in one-sided $\sigma$"
 
 
-class Panel(NamedTuple):
+class NullTestPanel(NamedTuple):
     """The p-values that the panel of one null test shows.
 
     Attributes
@@ -49,7 +49,7 @@ class Panel(NamedTuple):
     nominal_p_values: Array
 
 
-def ranking_figure(tests: Mapping[str, Panel]) -> Figure:
+def null_test_figure(tests: Mapping[str, NullTestPanel]) -> Figure:
     """Return a figure with a panel for each null test, or an overview and panels of the worst.
 
     Each χ² is shown as the deviate of its nominal p-value, so that all tests have a common scale.
@@ -74,7 +74,7 @@ def ranking_figure(tests: Mapping[str, Panel]) -> Figure:
     return figure
 
 
-def _draw_test(axes: Any, name: str, test: Panel) -> None:
+def _draw_test(axes: Any, name: str, test: NullTestPanel) -> None:
     """Draw the data's deviate, over a histogram of the simulations' and a unit Gaussian."""
     deviates = _deviates(test.nominal_p_values)
     x_min = min(deviates.min(), -3.5) - 0.5
@@ -89,7 +89,7 @@ def _draw_test(axes: Any, name: str, test: Panel) -> None:
     axes.set_title(f"{plain_label(name)}: p = {test.quoted.value:.2g}", fontsize=10)
 
 
-def _draw_overview(axes: Any, tests: Mapping[str, Panel], worst: Sequence[str]) -> None:
+def _draw_overview(axes: Any, tests: Mapping[str, NullTestPanel], worst: Sequence[str]) -> None:
     """Draw the deviate of every test's quoted p-value, with the tests named in `worst` in red."""
     numbers = np.arange(1, len(tests) + 1)
     deviates = _deviates(np.array([test.quoted.value for test in tests.values()]))

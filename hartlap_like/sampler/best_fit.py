@@ -13,12 +13,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import listing
-from ..mcmc.rows import as_written
+from ..mcmc.rows import round_as_written
 from ..mcmc.state import ChainState
 from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.corrected import CorrectedDensity
 from ..model.posterior import Posterior
-from ..model.rows import evaluator_of
+from ..model.rows import point_evaluator
 from ..stats.circular import nearest_to
 from ..surrogate.metropolis import explore
 from ..surrogate.proposal import Proposal
@@ -44,10 +44,10 @@ class BestFit:
         The amplitudes' values there, by name.
     joint_chi2
         −2 ln L there, with the amplitudes at those values and their priors as pulls.
-    peak
+    peak_row
         The chain's row at the maximum of the posterior that was sampled. If the templates vary, the
         determinant of the marginalisation moves that away from the joint maximum.
-    moved
+    peak_shifts
         The peak less the joint maximum, in standard deviations, for each parameter in which the
         difference is noticeable.
     shortfall
@@ -57,16 +57,16 @@ class BestFit:
     row: Array
     amplitudes: Mapping[str, float]
     joint_chi2: float
-    peak: Array
-    moved: Mapping[str, float]
+    peak_row: Array
+    peak_shifts: Mapping[str, float]
     shortfall: str | None = None
 
     @property
-    def on_peak(self) -> str | None:
+    def peak_sentence(self) -> str | None:
         """A sentence on where the peak differs from the joint maximum, or None if it does not."""
-        if not self.moved:
+        if not self.peak_shifts:
             return None
-        shifts = listing(f"{name} by {shift:+.1f} sd" for name, shift in self.moved.items())
+        shifts = listing(f"{name} by {shift:+.1f} sd" for name, shift in self.peak_shifts.items())
         return (
             "The peak of the marginalised posterior, which is what ROOT.minimum holds, differs "
             f"from that in {shifts}."
@@ -86,7 +86,7 @@ def find_best_fit(
     prior = posterior.prior
     columns = posterior.columns
     rows = np.vstack(chain.recorded)
-    best_row = as_written(rows[np.argmin(rows[:, MINUS_LOG_POSTERIOR])], chain.record.digits)
+    best_row = round_as_written(rows[np.argmin(rows[:, MINUS_LOG_POSTERIOR])], chain.record.digits)
     starts = np.vstack([columns.points(best_row).clip(prior.low, prior.high), guesses])
     test_points = chain.parameters[:_N_TEST_POINTS]
     evaluator = BudgetedEvaluator(CachedTarget(context, chain.coordinates), max_calls)
@@ -122,26 +122,26 @@ def surrogate_peak(chain: ChainState, proposal: Proposal) -> Array:
     """
     straightening = proposal.straightening
     coordinates = chain.coordinates
-    rng = chain.generator()
+    rng = chain.side_rng()
 
     def cooled_log_density(temperature: float, straight_points: Array) -> Array:
         """Return ln of the surrogate as a density of the parameters, over the temperature."""
         points = straightening.curved(straight_points)
-        return (proposal.surrogate(points) - coordinates.log_volume(points)) / temperature
+        return (proposal.surrogate(points) - coordinates.log_jacobian(points)) / temperature
 
     straight_points = straightening.straight(chain.points).repeat(2, axis=0)
     for temperature in _ANNEALING_TEMPERATURES:
         log_density = partial(cooled_log_density, temperature)
         straight_points, log_densities = explore(log_density, straight_points, rng, n_stages=1)
     highest = straight_points[[log_densities.argmax()]]
-    return coordinates.parameters(straightening.curved(highest))
+    return coordinates.to_parameters(straightening.curved(highest))
 
 
 def _marginalising_densities(posterior: Posterior) -> dict[str, CorrectedDensity]:
     """Return the densities that integrate out amplitudes, by the names of their likelihoods."""
     return {
         name: density
-        for name, density in posterior.residuals.items()
+        for name, density in posterior.residual_densities.items()
         if isinstance(density, CorrectedDensity) and posterior.experiments[name].nuisances
     }
 
@@ -155,7 +155,7 @@ def _noticeable_shifts(
     offsets = columns.points(np.vstack([peak_row, chain_rows])) - columns.points(joint_row)
     for index in np.flatnonzero(prior.periods):
         offsets[:, index] = nearest_to(0, offsets[:, index], prior.periods[index])
-    shifts = prior.named(offsets[0] / offsets[1:].std(axis=0))
+    shifts = prior.values_by_name(offsets[0] / offsets[1:].std(axis=0))
     return {name: shift for name, shift in shifts.items() if abs(shift) > _NOTICEABLE_SHIFT}
 
 
@@ -164,12 +164,12 @@ def _best_amplitudes(
 ) -> dict[str, float]:
     """Return the best amplitudes at a point. That takes a call, since no row holds a prediction."""
     posterior = context.posterior
-    evaluation = evaluator_of(posterior)(point)
+    evaluation = point_evaluator(posterior)(point)
     context.cache.add_calls(evaluation.calls)
     amplitudes = {}
     for name, density in densities.items():
         # Among an experiment's parameters, the amplitudes follow those of its model.
-        indices = posterior.places[name][len(posterior.experiments[name].params) :]
+        indices = posterior.parameter_indices[name][len(posterior.experiments[name].params) :]
         values = density.best_amplitudes(evaluation.predictions[name])
         for index, value in zip(indices, values.tolist(), strict=True):
             amplitudes[posterior.forward.names[index]] = value

@@ -100,7 +100,7 @@ class PosteriorCost:
         prior = self._posterior.prior
         self._prior = prior
         # These Gaussians resemble the priors that are neither flat nor periodic.
-        self._gaussian_priors = prior.as_gaussian(prior.shaped & (prior.periods == 0))
+        self._gaussian_priors = prior.as_gaussian(prior.is_shaped & (prior.periods == 0))
         self._chi2_at = Memo(lambda points: map(self._split_chi2, evaluator.table_at(points)))
         self._likelihood_remainder_varies = True
 
@@ -137,11 +137,11 @@ class PosteriorCost:
             splits = self._chi2_at(np.vstack([start, test_points]))
             is_constant = np.ptp([split.remainder for split in splits]) < _LEAST_REMAINDER_RANGE
             self._likelihood_remainder_varies = not is_constant
-        has_other_priors = prior.external or np.any(prior.shaped & ~prior.is_gaussian)
+        has_other_priors = prior.external or np.any(prior.is_shaped & ~prior.is_gaussian)
         has_remainder = self._likelihood_remainder_varies or has_other_priors
         remainder = self._remainder if has_remainder else None
         n_residuals = sum(term.size for term in target.residual_terms)
-        search = Search.of_residuals(
+        search = Search.from_residuals(
             prior, self._gaussian_priors, self._residuals, n_residuals, remainder, start
         )
         fit = search.run(start, precise=True)
@@ -187,7 +187,7 @@ class PosteriorCost:
             return SplitChi2(row, unread * np.nan, np.inf)
         blocks = [unread[:0]]
         remainder = self._chi2_of_row(row)
-        for name, density in self._posterior.residuals.items():
+        for name, density in self._posterior.residual_densities.items():
             residuals, unread = np.split(unread, [density.n_residuals])
             if name in self._profiled:
                 # These residuals take the place of the likelihood's whole χ² in the row.

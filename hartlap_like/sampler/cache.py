@@ -72,7 +72,7 @@ class EvaluationCache:
 
     def __init__(self, pool: Pool[Posterior], journal: Journal | None) -> None:
         self.pool = pool
-        self.posterior = pool.held
+        self.posterior = pool.resident
         self.n_entries = 0
         self.zero_points = np.empty((0, len(self.posterior.prior.names)))
         self._journal = journal
@@ -153,7 +153,7 @@ class EvaluationCache:
         A change of the fast parameters alone can then reuse one. Without fast parameters, this does
         nothing.
         """
-        if not self.posterior.slow.all():
+        if not self.posterior.is_slow.all():
             self.pool.map(_keep_results, [n_results] * self.pool.size)
 
     def rows(self, parameters: Array, *, batched: bool = False) -> Array:
@@ -216,7 +216,7 @@ class EvaluationCache:
         """Return the indices of the points within the bounds, by the number of their new entry."""
         groups: dict[Any, list[int]] = {}
         for index in np.flatnonzero(self.posterior.prior.contains(parameters)).tolist():
-            key = index if pinned else parameters[index, self.posterior.slow].tobytes()
+            key = index if pinned else parameters[index, self.posterior.is_slow].tobytes()
             groups.setdefault(key, []).append(index)
         return dict(enumerate(groups.values(), self.n_entries))
 

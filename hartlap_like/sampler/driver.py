@@ -24,7 +24,7 @@ from ..errors import InputError
 from ..findings import Finding, report
 from ..mcmc.convergence import gelman_rubin
 from ..mcmc.coordinates import Coordinates
-from ..mcmc.files import N_FILES, Store
+from ..mcmc.files import N_FILES, RunFiles
 from ..mcmc.state import ChainState
 from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.posterior import Posterior
@@ -57,7 +57,7 @@ def _do_nothing() -> None:
 
 
 @dataclass(frozen=True)
-class Files:
+class FileSettings:
     """Where a run keeps its files, and whether it resumes from them.
 
     Attributes
@@ -80,7 +80,7 @@ class Files:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class SamplerOutcome:
     """All that a run of the sampler gives.
 
     Attributes
@@ -91,7 +91,7 @@ class Outcome:
         Whether the chain reached its goal, and its effective sample size.
     calls
         How often each component, a theory or a likelihood, was computed.
-    slow_calls
+    n_slow_calls
         The most calls of any slow component, or of any component if none is slow.
     options
         The options as they were at the end. They have no surrogate if the run gave that up.
@@ -105,7 +105,7 @@ class Outcome:
     converged: bool
     ess: float
     calls: Mapping[str, int]
-    slow_calls: int
+    n_slow_calls: int
     options: SamplerOptions
     evidence: Evidence = field(default_factory=Evidence)
     best_fit: BestFit | None = None
@@ -115,11 +115,11 @@ def run_sampler(
     posterior: Posterior,
     options: SamplerOptions,
     rng: np.random.Generator,
-    claim_files: Callable[[], Files | None],
+    claim_files: Callable[[], FileSettings | None],
     log: logging.Logger,
     world: Any = None,
     identity: Any = None,
-) -> Outcome:
+) -> SamplerOutcome:
     """Sample a posterior.
 
     Parameters
@@ -135,7 +135,7 @@ def run_sampler(
         A description of the problem, which all ranks must share.
     """
 
-    def drive(pool: Pool[Posterior]) -> Outcome:
+    def drive(pool: Pool[Posterior]) -> SamplerOutcome:
         """Run the sampler in the first process, which hands out the calls to the others."""
         return _Driver(pool, options, claim_files(), log).run(rng)
 
@@ -158,14 +158,14 @@ class _Driver:
         self,
         pool: Pool[Posterior],
         options: SamplerOptions,
-        files: Files | None,
+        files: FileSettings | None,
         log: logging.Logger,
     ) -> None:
         self._files = files
         self._options = options
         self._log = log
-        self._posterior = pool.held
-        self._store = Store(files.root, pool.held.columns.names) if files else None
+        self._posterior = pool.resident
+        self._store = RunFiles(files.root, pool.resident.columns.names) if files else None
         self._journal = Journal(files.root) if files and options.is_slow else None
         self._forbidden_points = ForbiddenPoints(files.root) if files else None
         self._product_files = ProductFiles(files.root) if files else None
@@ -176,14 +176,14 @@ class _Driver:
         run_progress = Progress(self._cache, options.goal, log)
         self._context = RunContext(self._cache, options, log, run_progress)
 
-    def run(self, rng: np.random.Generator) -> Outcome:
+    def run(self, rng: np.random.Generator) -> SamplerOutcome:
         """Start or resume the run, sample until it ends, and work out its products."""
         state = self._resume_or_start(rng)
         self._log_ensemble(state)
         while True:
             state = self._sample_with_checkpoints(state)
             has_failed = state.transition and state.transition.has_failed
-            if self._options.goal.ends(_chain_of(state)) and not has_failed:
+            if self._options.goal.is_over(_chain_of(state)) and not has_failed:
                 break
             if state.transition:
                 state = learn_again(state, self._context)
@@ -194,7 +194,7 @@ class _Driver:
 
         A slow run that was killed before its first checkpoint starts again, from its journal.
         """
-        files = self._files or Files("")
+        files = self._files or FileSettings("")
         store = self._store
         resumed_state = None
         try:
@@ -216,9 +216,9 @@ class _Driver:
         """Run the stages before the chain, and return the state at its step 0."""
         prior = self._posterior.prior
         context = self._context
-        state = SamplerState(Coordinates.for_prior(prior))
+        state = SamplerState(Coordinates.from_prior(prior))
         # A prior without bounds says nothing of where to start, so even a cheap run fits first.
-        has_unbounded_prior = prior.are(None).any()
+        has_unbounded_prior = prior.is_of_kind(None).any()
         if self._options.is_slow or has_unbounded_prior:
             state = find_modes(state, context, rng)
         if self._options.surrogate and state.modes:
@@ -244,12 +244,14 @@ class _Driver:
                 self._save_checkpoint(state)
                 chain = _chain_of(state)
                 n_calls = self._cache.n_slow_calls - first_calls
-                self._context.progress.in_the_chain(chain, n_calls / (chain.step - first_step))
+                self._context.progress.log_chain_progress(
+                    chain, n_calls / (chain.step - first_step)
+                )
                 time_of_save = now
             time_of_step = now
         return state
 
-    def _finish(self, state: SamplerState) -> Outcome:
+    def _finish(self, state: SamplerState) -> SamplerOutcome:
         """Save the last checkpoint, work out the evidence and the best fit, and log the end."""
         state = with_final_ess(state)
         self._save_checkpoint(state)
@@ -258,13 +260,13 @@ class _Driver:
         if self._product_files and self._store:
             self._product_files.write(evidence, best_fit, self._posterior)
             self._store.save_summary(self._summary_text())
-        self._context.progress.at_the_end(chain, state.transition)
-        return Outcome(
+        self._context.progress.log_end(chain, state.transition)
+        return SamplerOutcome(
             chain=chain.chain(),
             converged=chain.converged,
             ess=chain.ess,
             calls=self._cache.calls,
-            slow_calls=self._cache.n_slow_calls,
+            n_slow_calls=self._cache.n_slow_calls,
             options=replace(self._options, surrogate=state.transition is not None),
             evidence=evidence,
             best_fit=best_fit,
@@ -310,7 +312,7 @@ class _Driver:
         self._log.info("Resuming the start, from the evaluations that were made.")
         return np.random.default_rng(seed)
 
-    def _load_checkpoint(self, store: Store) -> SamplerState:
+    def _load_checkpoint(self, store: RunFiles) -> SamplerState:
         """Return the stored state, after checking that the posterior has not changed since."""
         saved = store.load(STATE_VERSION)
         state = state_from_arrays(saved, self._posterior)
@@ -368,7 +370,7 @@ class _Driver:
         if state.transition is None:
             self._cache.forget_entries()
 
-    def _save_chain(self, store: Store, state: SamplerState) -> None:
+    def _save_chain(self, store: RunFiles, state: SamplerState) -> None:
         """Write the chain's rows, the state, the summary and the parameters' covariance.
 
         Cobaya's grid tools read `converged` and `Rminus1_last`, and look for the .covmat.

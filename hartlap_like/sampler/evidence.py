@@ -23,14 +23,14 @@ from ..arrays import Array
 from ..errors import listing
 from ..mcmc.clustering import fit_mixture
 from ..mcmc.mixtures import TMixture
-from ..mcmc.rows import COARSEST_STEP, as_written, rounding_step
+from ..mcmc.rows import MAX_LOG_POST_ROUNDING, round_as_written, rounding_step
 from ..mcmc.state import ChainState
 from ..model.columns import MINUS_LOG_POSTERIOR
-from ..model.evidence import CORRECTION
+from ..model.evidence import EVIDENCE_CORRECTION
 from ..model.posterior import Posterior
 from ..model.prior import Prior
 from ..model.rows import Extras
-from ..stats.bridge import Points, bridge_integral
+from ..stats.bridge import BridgePoints, bridge_integral
 from ..surrogate.metropolis import LogDensity
 from ..surrogate.straightening import Straightening
 from ..surrogate.transition import SurrogateTransition
@@ -149,12 +149,12 @@ def estimate_evidence(
 
     def log_ratios(rows: Array, points: Array) -> Array:
         """Return ln(P / g) at points whose rows are known, with the constant set aside."""
-        log_post = coordinates.log_volume(points) - (rows[:, MINUS_LOG_POSTERIOR] - constant)
+        log_post = coordinates.log_jacobian(points) - (rows[:, MINUS_LOG_POSTERIOR] - constant)
         return log_post - ends.straightening.log_density_at(ends.g, points)
 
     draws = ends.straightening.curved(ends.g.draws[: min(max_calls, _MAX_DRAWS)])
     # This table has the rows of the draws, then their residuals, and last their exact changes.
-    draw_table = cache.table(coordinates.parameters(draws), extras=Extras.EVIDENCE).table
+    draw_table = cache.table(coordinates.to_parameters(draws), extras=Extras.EVIDENCE).table
     draw_log_ratios = log_ratios(draw_table, draws)
     if np.count_nonzero(np.isfinite(draw_log_ratios)) < _LEAST_OVERLAP:
         return Evidence(obstacle="too few of its draws lie in the posterior. Raise `ess`")
@@ -162,16 +162,16 @@ def estimate_evidence(
     rows = np.concatenate(ends.rows)
     walker_indices = np.resize(np.arange(len(chain.rows)), len(rows))
     changes = _approximate_changes(posterior, rows, draw_table, draw_log_ratios)
-    row_log_ratios = log_ratios(rows, coordinates.of(posterior.columns.points(rows)))
+    row_log_ratios = log_ratios(rows, coordinates.from_parameters(posterior.columns.points(rows)))
     integral = bridge_integral(
-        Points(row_log_ratios, walker_indices % _N_GROUPS, changes.at_rows),
-        Points(draw_log_ratios, np.arange(len(draws)) % _N_GROUPS, changes.at_draws),
+        BridgePoints(row_log_ratios, walker_indices % _N_GROUPS, changes.at_rows),
+        BridgePoints(draw_log_ratios, np.arange(len(draws)) % _N_GROUPS, changes.at_draws),
         draw_table[:, -1],
         _ROW_TIME,
     )
     if not (integral.overlap >= _LEAST_OVERLAP and integral.error < _MAX_ERROR):
-        has_changes = posterior.for_evidence.changed
-        cure = f"Sample with `correction: {CORRECTION}`" if has_changes else "Raise `ess`"
+        has_changes = posterior.evidence_likelihoods.replaced_names
+        cure = f"Sample with `correction: {EVIDENCE_CORRECTION}`" if has_changes else "Raise `ess`"
         return Evidence(obstacle=f"the chain and the draws for it overlap too little. {cure}")
     error = math.hypot(integral.error, ends.g.error)
     return Evidence(integral.log_value - constant, error, obstacle="")
@@ -180,15 +180,20 @@ def estimate_evidence(
 def _find_obstacle(chain: ChainState, posterior: Posterior) -> str | None:
     """Return why this chain can give no evidence, or None if nothing is known to prevent it."""
     prior = posterior.prior
-    unbounded = np.array(prior.names)[prior.are(None)].tolist()
+    unbounded = np.array(prior.names)[prior.is_of_kind(None)].tolist()
     if unbounded:
         return f"the prior of {listing(unbounded)} has no bounds, and so no normalisation"
-    unchangeable = set(posterior.for_evidence.changed) & set(posterior.framework.own_log_like)
+    unchangeable = set(posterior.evidence_likelihoods.replaced_names) & set(
+        posterior.framework.with_custom_log_like
+    )
     if unchangeable:
         names = listing(sorted(unchangeable))
-        return f"{names} has a logp of its own. Use `correction: {CORRECTION}`"
+        return f"{names} has a logp of its own. Use `correction: {EVIDENCE_CORRECTION}`"
     assert chain.record is not None
-    if rounding_step(chain.rows[:, MINUS_LOG_POSTERIOR], chain.record.digits) > COARSEST_STEP:
+    if (
+        rounding_step(chain.rows[:, MINUS_LOG_POSTERIOR], chain.record.digits)
+        > MAX_LOG_POST_ROUNDING
+    ):
         return (
             "ln P has so large a constant that the chain's digits do not resolve it. "
             "Subtract that constant, and sample anew"
@@ -202,7 +207,7 @@ def _ends_with_surrogate(chain: ChainState, transition: SurrogateTransition) -> 
     n_unseen_steps = max(len(chain.recorded) - transition.first_row, _LEAST_STEPS)
     rows = _last_steps(chain, min(n_unseen_steps, _n_steps_wanted(chain)))
     log_density = proposal.straightening.density(proposal.surrogate)
-    g = _NormalisedDensity.from_mixture(log_density, proposal.inner_mixture, chain.generator())
+    g = _NormalisedDensity.from_mixture(log_density, proposal.inner_mixture, chain.side_rng())
     return _BridgeEnds(rows, g, proposal.straightening)
 
 
@@ -210,11 +215,11 @@ def _ends_with_mixture(chain: ChainState, posterior: Posterior) -> _BridgeEnds:
     """Fit a mixture to the first half of the latest rows, as g, and take the other half."""
     n_steps = min(len(chain.recorded), 2 * _n_steps_wanted(chain))
     training_rows, rows = np.array_split(_last_steps(chain, n_steps), 2)
-    points = chain.coordinates.of(posterior.columns.points(training_rows))
+    points = chain.coordinates.from_parameters(posterior.columns.points(training_rows))
     mixture = TMixture(fit_mixture(points, training_rows[..., MINUS_LOG_POSTERIOR]))
-    prior = chain.coordinates.transformed(posterior.prior)
+    prior = chain.coordinates.transform_prior(posterior.prior)
     log_density = partial(_log_density_within_bounds, prior, mixture)
-    g = _NormalisedDensity.from_mixture(log_density, mixture, chain.generator())
+    g = _NormalisedDensity.from_mixture(log_density, mixture, chain.side_rng())
     return _BridgeEnds(rows, g, Straightening.identity())
 
 
@@ -226,7 +231,7 @@ def _n_steps_wanted(chain: ChainState) -> int:
 def _last_steps(chain: ChainState, n_steps: int) -> Array:
     """Return the last recorded steps, (n_steps, n_walkers, n_columns), rounded as in the files."""
     assert chain.record is not None
-    return as_written(np.array(chain.recorded[-n_steps:]), chain.record.digits)
+    return round_as_written(np.array(chain.recorded[-n_steps:]), chain.record.digits)
 
 
 def _log_density_within_bounds(prior: Prior, mixture: TMixture, points: Array) -> Array:
@@ -256,7 +261,7 @@ def _approximate_changes(
         """Return a column of ones, and one with the χ² of each likelihood that changes."""
         chi2 = [
             np.nan_to_num(columns.chi2(table, [name]), posinf=0)
-            for name in posterior.for_evidence.changed
+            for name in posterior.evidence_likelihoods.replaced_names
         ]
         return np.column_stack([np.ones(len(table)), *chi2])
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..mcmc.files import replacing
+from ..mcmc.files import atomic_write
 
 FORMAT_VERSION = 1
 _N_INTEGERS = 4  # This many integers stand at the start of each entry.
@@ -54,7 +54,7 @@ class Journal:
     def write_header(self, seed: list[int], columns: list[str]) -> None:
         """Store the seed and the names of the chain's columns, which together fix a run."""
         header = {"format_version": FORMAT_VERSION, "seed": seed, "columns": columns}
-        with replacing(self._header_path) as file:
+        with atomic_write(self._header_path) as file:
             file.write(json.dumps(header).encode())
 
     def read_header(self) -> dict[str, Any] | None:

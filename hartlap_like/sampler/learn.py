@@ -14,8 +14,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..findings import Finding, report
-from ..mcmc.convergence import depth
-from ..model.walls import NO_WEIGHT
+from ..mcmc.convergence import log_post_drop
+from ..model.walls import NO_WEIGHT_DELTA_CHI2
 from ..surrogate.learning import learn_surrogate
 from ..surrogate.run import SURROGATE_DROPPED
 from ..surrogate.surrogate import Surrogate
@@ -51,10 +51,10 @@ def learn_again(state: SamplerState, context: RunContext) -> SamplerState:
     old = state.transition
     assert chain is not None
     assert old is not None
-    if old.has_failed and max(chain.restarts, old.n_refits) >= _MAX_RELEARNINGS:
+    if old.has_failed and max(chain.n_restarts, old.n_refits) >= _MAX_RELEARNINGS:
         return _give_up(state, context)
     context.log.info("The surrogate has wasted %.0f calls, so it learns from the chain.", old.waste)
-    rng = chain.generator()
+    rng = chain.side_rng()
     learnt = _learn_transition(state, context, rng, old.proposal.surrogate)
     if learnt is None:
         if old.has_failed:
@@ -102,7 +102,7 @@ def _rules_out_the_bulk(surrogate: Surrogate, target: CachedTarget) -> bool:
     evaluations = target.all_evaluations()
     log_post = evaluations.log_posterior(target.prior)
     n_params = len(target.is_slow)
-    is_in_bulk = log_post > log_post.max() - depth(n_params, 2 * _TAIL)
+    is_in_bulk = log_post > log_post.max() - log_post_drop(n_params, 2 * _TAIL)
     predicted = surrogate(evaluations.points[is_in_bulk])
     return bool(np.sum(log_post[is_in_bulk] > predicted + _RULED_OUT_ERROR) > _MAX_RULED_OUT)
 
@@ -147,7 +147,7 @@ def _evaluate_until_enough(target: CachedTarget, points: Array, n_wanted: int) -
     A point that lies so far below the best one that it has no weight counts as zero too, and its
     log-density is returned as −inf.
     """
-    lowest = target.best_log_density() - NO_WEIGHT / 2
+    lowest = target.best_log_density() - NO_WEIGHT_DELTA_CHI2 / 2
 
     def evaluate(batch: Array) -> DensitiesAndRows:
         """Evaluate some of the points, with −inf for those that have no weight."""

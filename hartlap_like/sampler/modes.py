@@ -19,7 +19,7 @@ from scipy import special, stats
 from ..arrays import Array, Indices
 from ..errors import InputError, listing
 from ..findings import Finding, report
-from ..mcmc.convergence import depth
+from ..mcmc.convergence import log_post_drop
 from ..model.memo import Memo
 from ..model.prior import Prior
 from ..optimize.derivatives import NoPrediction
@@ -79,7 +79,7 @@ def find_modes(state: SamplerState, context: RunContext, rng: np.random.Generato
     """
     # A measurement of the curvature returns to its first points too. The chain will later keep two
     # results for each walker, which sets the limit.
-    n_slow = int(context.posterior.slow.sum())
+    n_slow = int(context.posterior.is_slow.sum())
     n_for_curvature = min(n_slow * (n_slow + 1), 2 * context.options.n_walkers)
     context.cache.keep_results(_SPARE_RESULTS + n_for_curvature)
 
@@ -102,7 +102,9 @@ def find_modes(state: SamplerState, context: RunContext, rng: np.random.Generato
         context.log.info("The fits found one mode, in %d calls.", context.cache.n_slow_calls)
 
     # Each periodic parameter is cut in the widest gap between the modes.
-    coordinates = state.coordinates.around(np.array([mode.gaussian.mean for mode in modes]))
+    coordinates = state.coordinates.with_cuts_away_from(
+        np.array([mode.gaussian.mean for mode in modes])
+    )
     return SamplerState(
         coordinates,
         modes=[mode.gaussian.centred_at(coordinates.wrapped(mode.gaussian.mean)) for mode in modes],
@@ -118,7 +120,7 @@ def _fit_from_starts(finder: "_ModeFinder", prior: Prior, rng: np.random.Generat
     """
     n_params = len(prior.names)
     has_no_ref = np.array([reference is None for reference in prior.references])
-    is_loose = has_no_ref & ~prior.are("norm", "truncnorm", "halfnorm", "lognorm")
+    is_loose = has_no_ref & ~prior.is_of_kind("norm", "truncnorm", "halfnorm", "lognorm")
     has_loose = bool(is_loose.any())
     if not has_loose:
         finder.fit_from(prior.start)
@@ -178,7 +180,7 @@ class _ModeFinder:
         self._evaluate_once = Memo(self._evaluate)
         self._all_modes: list[_Mode] = []
         # A prior that is neither flat nor periodic enters a fit as the Gaussian that resembles it.
-        is_shaped = prior.shaped & (prior.periods == 0)
+        is_shaped = prior.is_shaped & (prior.periods == 0)
         self._gaussian_priors = prior.as_gaussian(is_shaped)
         # The precision of the others is added after the fit, so that a mode has a finite width.
         self._other_priors = prior.information(~is_shaped)
@@ -194,12 +196,12 @@ class _ModeFinder:
         """Fit from one point of the parameters, and note the mode if it is new."""
         target = self._target
         with np.errstate(invalid="ignore", divide="ignore"):
-            start = target.coordinates.of(parameters[None])[0]
+            start = target.coordinates.from_parameters(parameters[None])[0]
         with suppress(NoPrediction, _KnownMode):
             if not self._is_allowed(start):
                 return
             has_black_box = target.black_box_likelihoods or target.context.posterior.prior.external
-            search = Search.of_residuals(
+            search = Search.from_residuals(
                 target.prior,
                 self._gaussian_priors,
                 self._residuals,
@@ -208,8 +210,8 @@ class _ModeFinder:
                 start,
             )
             fit = search.run(start, precise=True)
-            self._stop_if_known(fit.mean, max_chi2=2 * depth(len(start), _KNOWN_MODE_TAIL))
-            gaussian = fit.given(self._other_priors)
+            self._stop_if_known(fit.mean, max_chi2=2 * log_post_drop(len(start), _KNOWN_MODE_TAIL))
+            gaussian = fit.with_added_precision(self._other_priors)
             self._note_maximum(gaussian, self._parts_at(fit.mean[None])[0].log_density)
 
     def _is_allowed(self, point: Array) -> bool:
@@ -220,7 +222,7 @@ class _ModeFinder:
 
     def _note_maximum(self, gaussian: GaussianApproximation, log_density: float) -> None:
         """Add a maximum to the modes. Of two with no valley between them, only the higher stays."""
-        is_unconstrained = (gaussian.errors == np.inf) & self._unwrapped_prior.are(None)
+        is_unconstrained = (gaussian.errors == np.inf) & self._unwrapped_prior.is_of_kind(None)
         self.unconstrained_names = list(compress(gaussian.names, is_unconstrained))
         if log_density == -np.inf or self.unconstrained_names:
             return
@@ -245,13 +247,13 @@ class _ModeFinder:
         if self._target.black_box_likelihoods:
             return np.array([[parts.black_box_chi2] for parts in self._parts_at(points)])
         prior = self._target.context.posterior.prior
-        parameters = self._target.coordinates.parameters(points)
+        parameters = self._target.coordinates.to_parameters(points)
         chi2 = [term.chi2_at(parameters, prior.names) for term in prior.external.values()]
         return np.sum(chi2, 0)[:, None]
 
     def _parts_at(self, points: Array) -> list[_PosteriorParts]:
         """Evaluate the points, or stop the fit if that would spend calls in a known mode's bulk."""
-        if not self._evaluate_once.knows(points):
+        if not self._evaluate_once.has_all(points):
             n_params = len(points[0])
             self._stop_if_known(points[0], max_chi2=n_params)
         return self._evaluate_once(points)

@@ -55,7 +55,7 @@ class SamplerOptions:
     is_slow: bool
 
     @classmethod
-    def of(
+    def from_user_values(
         cls,
         posterior: Posterior,
         *,

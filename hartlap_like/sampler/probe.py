@@ -35,8 +35,8 @@ def build_probe(posterior: Posterior, *, is_slow: bool) -> Probe[Posterior]:
     return Probe(
         evaluate=_values_at,
         candidates=partial(_candidate_points, posterior),
-        count=_N_POINTS_IF_SLOW if is_slow else _N_POINTS,
-        parameters=posterior.prior.names,
+        n_points=_N_POINTS_IF_SLOW if is_slow else _N_POINTS,
+        param_names=posterior.prior.names,
         value_names=columns.names[MINUS_LOG_POSTERIOR:],
         is_slow=is_slow,
         tolerances=partial(_tolerances, without_weights(is_derived)),

@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 import yaml
 
-from ..arrays import plain
+from ..arrays import to_builtin_types
 from ..errors import InputError, is_number
 from ..findings import Finding, report
-from ..mcmc.files import replacing
+from ..mcmc.files import atomic_write
 from ..mcmc.roots import OUR_MARK, getdist_file, is_marked, marked_files
-from ..mcmc.rows import COARSEST_STEP, USUAL_DIGITS, rounding_step
+from ..mcmc.rows import MAX_LOG_POST_ROUNDING, USUAL_DIGITS, rounding_step
 from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR, column_name, getdist_name
 from ..model.posterior import Posterior
 from .best_fit import BestFit
@@ -78,16 +78,16 @@ class ProductFiles:
                 "logZstd": evidence.error,
                 "format_version": _FORMAT_VERSION,
                 "first_row": self._hash_of_first_row(),
-                "likelihoods": posterior.for_evidence.descriptions(),
+                "likelihoods": posterior.evidence_likelihoods.fingerprints(),
             }
-            text = yaml.safe_dump(plain(content), sort_keys=False)
-            with replacing(self._evidence_path) as file:
+            text = yaml.safe_dump(to_builtin_types(content), sort_keys=False)
+            with atomic_write(self._evidence_path) as file:
                 file.write(f"# log-evidence\n{text}".encode())
         if best_fit is not None and not self._minimum_path.exists():
-            with replacing(self._minimum_path) as file:
+            with atomic_write(self._minimum_path) as file:
                 file.write(_minimum_text(best_fit, posterior, column_name).encode())
 
-    def stored_evidence(self) -> Mapping[str, Any] | None:
+    def read_evidence(self) -> Mapping[str, Any] | None:
         """Return what `write` put in ROOT.logZ, or None unless it is of the chain beside it."""
         if not self._evidence_path.is_file():
             return None
@@ -105,7 +105,11 @@ class ProductFiles:
             return content if content["first_row"] == self._hash_of_first_row() else None
         # A file of release 0.3 has no hash. Its value is from rows whose digits did not allow for a
         # large constant in ln P.
-        return content if rounding_step(content["logZ"], USUAL_DIGITS) <= COARSEST_STEP else None
+        return (
+            content
+            if rounding_step(content["logZ"], USUAL_DIGITS) <= MAX_LOG_POST_ROUNDING
+            else None
+        )
 
     def _hash_of_first_row(self) -> str | None:
         """Return a hash of the chain's first row, which no other chain shares."""
@@ -161,7 +165,7 @@ def _minimum_text(best_fit: BestFit, posterior: Posterior, spell_name: Callable[
     It has getdist's three sections: the sampled parameters, the fixed ones, and all later columns
     of the chain. `spell_name` gives the name under which a sampled or derived parameter is listed.
     """
-    row = best_fit.peak
+    row = best_fit.peak_row
     framework = posterior.framework
     n_sampled = len(posterior.prior.names)
     n_params = n_sampled + len(framework.derived)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import naming
+from ..errors import format_point
 from ..model.columns import MINUS_LOG_POSTERIOR
-from ..model.evidence import CORRECTION
+from ..model.evidence import EVIDENCE_CORRECTION
 from .best_fit import BestFit, find_best_fit, surrogate_peak
 from .evidence import Evidence, estimate_evidence
 from .state import RunContext, SamplerState
@@ -43,7 +43,7 @@ def compute_products(state: SamplerState, context: RunContext) -> RunProducts:
 
     guesses = chain.parameters[:0]
     if transition:
-        modes = chain.coordinates.parameters(np.array([mode.mean for mode in state.modes]))
+        modes = chain.coordinates.to_parameters(np.array([mode.mean for mode in state.modes]))
         guesses = np.vstack([modes, surrogate_peak(chain, transition.proposal)])
     best_fit = find_best_fit(chain, guesses, context, int(_TOTAL_FRACTION * n_calls) - n_draws)
     _log_best_fit(best_fit, context)
@@ -56,19 +56,23 @@ def _log_evidence(evidence: Evidence, context: RunContext) -> None:
     if evidence.log_z is None:
         log.info("There is no evidence, since %s.", evidence.obstacle)
         return
-    clause = f", under {CORRECTION}" if context.posterior.for_evidence.changed else ""
+    clause = (
+        f", under {EVIDENCE_CORRECTION}"
+        if context.posterior.evidence_likelihoods.replaced_names
+        else ""
+    )
     log.info("The evidence is ln Z = %.3f +- %.3f%s.", evidence.log_z, evidence.error, clause)
 
 
 def _log_best_fit(best_fit: BestFit, context: RunContext) -> None:
     """Log the posterior's peak, the joint best fit if amplitudes are marginalised, and caveats."""
     log = context.log
-    log.info("The posterior peaks at -ln P = %.6g.", best_fit.peak[MINUS_LOG_POSTERIOR])
+    log.info("The posterior peaks at -ln P = %.6g.", best_fit.peak_row[MINUS_LOG_POSTERIOR])
     if best_fit.amplitudes:
         posterior = context.posterior
-        point = posterior.prior.named(posterior.columns.points(best_fit.row))
-        log.info("The best fit is %s.", naming({**point, **best_fit.amplitudes}, 5))
-    if best_fit.on_peak:
-        log.info("%s", best_fit.on_peak)
+        point = posterior.prior.values_by_name(posterior.columns.points(best_fit.row))
+        log.info("The best fit is %s.", format_point({**point, **best_fit.amplitudes}, 5))
+    if best_fit.peak_sentence:
+        log.info("%s", best_fit.peak_sentence)
     if best_fit.shortfall:
         log.info("It may lie a little below the maximum, since %s.", best_fit.shortfall)

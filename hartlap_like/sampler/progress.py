@@ -10,7 +10,7 @@ import numpy as np
 
 from ..findings import Finding, report
 from ..mcmc.burn_in import warn_of_stuck_walkers
-from ..mcmc.convergence import AIMED_TIME
+from ..mcmc.convergence import TARGET_ROW_TIME
 from ..mcmc.state import ChainState
 from ..mcmc.stopping import Goal
 from ..model.columns import MINUS_LOG_POSTERIOR
@@ -34,7 +34,7 @@ class Progress:
         self._log = log
         self._time_of_last_line = time.monotonic()
 
-    def before_the_chain(self) -> None:
+    def log_before_chain(self) -> None:
         """Log how many calls have been made, at most once in each `INTERVAL`."""
         if time.monotonic() - self._time_of_last_line > INTERVAL:
             self._time_of_last_line = time.monotonic()
@@ -44,7 +44,7 @@ class Progress:
                 self._goal.ess,
             )
 
-    def in_the_chain(self, chain: ChainState, calls_per_step: float) -> None:
+    def log_chain_progress(self, chain: ChainState, calls_per_step: float) -> None:
         """Log how far the chain has come, and about how many calls are left."""
         n_calls = self._cache.n_slow_calls
         if chain.record is None:
@@ -57,11 +57,11 @@ class Progress:
             )
             return
         n_walkers = len(chain.rows)
-        if chain.ess and chain.measured_rows:
-            ess_per_recorded_step = chain.ess / chain.measured_rows
+        if chain.ess and chain.n_measured_steps:
+            ess_per_recorded_step = chain.ess / chain.n_measured_steps
             ess_clause = f"; at the last count, {self._describe_ess(chain)}"
         else:
-            ess_per_recorded_step = n_walkers / AIMED_TIME
+            ess_per_recorded_step = n_walkers / TARGET_ROW_TIME
             ess_clause = ""
         recorded_steps_left = max(self._goal.ess / ess_per_recorded_step - len(chain.recorded), 1)
         PERIODIC_LOG.info(
@@ -73,7 +73,7 @@ class Progress:
             recorded_steps_left * chain.record.spacing * calls_per_step,
         )
 
-    def at_the_end(self, chain: ChainState, transition: SurrogateTransition | None) -> None:
+    def log_end(self, chain: ChainState, transition: SurrogateTransition | None) -> None:
         """Log how the run ended, and each component's calls if those are expensive."""
         log = self._log
         if chain.converged:

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..errors import InputError, naming, told_apart
-from ..mcmc.files import replacing
+from ..errors import InputError, format_distinctly, format_point
+from ..mcmc.files import atomic_write
 from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR
 from ..stats.directions import column_lengths
 from .cache import EvaluationCache
@@ -174,8 +174,10 @@ class EarlierRows:
     ) -> InputError:
         """Return the error that says that `subject` has changed, and asks to restore `cause`."""
         posterior = self.cache.posterior
-        old, new = told_apart(comparison.old_rows[row, column], comparison.new_rows[row, column])
-        point = naming(posterior.prior.named(comparison.points[row]))
+        old, new = format_distinctly(
+            comparison.old_rows[row, column], comparison.new_rows[row, column]
+        )
+        point = format_point(posterior.prior.values_by_name(comparison.points[row]))
         name = posterior.columns.names[column]
         return InputError(
             f"{subject} has changed since the checkpoint: at {point}, {name} was "
@@ -222,7 +224,7 @@ class ForbiddenPoints:
     def save(self, zero_points: Array) -> None:
         """Write the points (n_points, n_params), one on each line, if there are any."""
         if len(zero_points):
-            with replacing(self._path) as file:
+            with atomic_write(self._path) as file:
                 np.savetxt(file, zero_points, header=f"{_COMMENT}{_FORMAT_VERSION}")
 
     def require_still_zero(self, cache: EvaluationCache, *, is_slow: bool) -> None:
@@ -233,12 +235,12 @@ class ForbiddenPoints:
         zero_points = self._load()
         row = first_allowed_row(cache, zero_points, is_slow=is_slow)
         if row is not None:
-            point = cache.posterior.prior.named(cache.posterior.columns.points(row))
+            point = cache.posterior.prior.values_by_name(cache.posterior.columns.points(row))
             raise InputError(
-                f"the posterior has changed since the checkpoint: at {naming(point)}, minuslogpost "
-                f"was inf and is {row[MINUS_LOG_POSTERIOR]:.6g}, so the chain lacks that region. "
-                f"Restore the cut or the failure, {_CURE} If the code failed there only by chance, "
-                f"delete {self._path} and resume."
+                f"the posterior has changed since the checkpoint: at {format_point(point)}, "
+                f"minuslogpost was inf and is {row[MINUS_LOG_POSTERIOR]:.6g}, so the chain lacks "
+                f"that region. Restore the cut or the failure, {_CURE} If the code failed there "
+                f"only by chance, delete {self._path} and resume."
             )
         cache.add_zero_points(zero_points)
 

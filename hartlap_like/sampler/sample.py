@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 
 from ..mcmc.ensemble import Evaluate
-from ..mcmc.run import plain_steps
+from ..mcmc.run import run_ensemble_chain
 from ..mcmc.state import ChainState
-from ..mcmc.stopping import measured
+from ..mcmc.stopping import measure_ess
 from ..model.rows import Extras
 from ..surrogate.run import surrogate_steps
 from .state import RunContext, SamplerState
@@ -40,9 +40,9 @@ def sample(state: SamplerState, context: RunContext) -> Iterator[SamplerState]:
         for new_chain, transition in steps:
             yield replace(state, chain=new_chain, transition=transition)
         return
-    is_fast = ~context.posterior.slow if context.options.is_slow else None
+    is_fast = ~context.posterior.is_slow if context.options.is_slow else None
     evaluate = _choose_evaluation(chain, context)
-    for new_chain in plain_steps(chain, evaluate, goal, context.log, is_fast):
+    for new_chain in run_ensemble_chain(chain, evaluate, goal, context.log, is_fast):
         yield replace(state, chain=new_chain)
 
 
@@ -53,7 +53,7 @@ def with_final_ess(state: SamplerState) -> SamplerState:
     if chain.converged:
         return state
     max_ess = state.transition.max_ess if state.transition else math.inf
-    return replace(state, chain=measured(chain, max_ess))
+    return replace(state, chain=measure_ess(chain, max_ess))
 
 
 def _choose_evaluation(chain: ChainState, context: RunContext) -> Evaluate:
@@ -66,9 +66,9 @@ def _choose_evaluation(chain: ChainState, context: RunContext) -> Evaluate:
     posterior = context.posterior
     if context.options.is_slow:
         cache.keep_results(2 * len(chain.rows) // cache.pool.size + _SPARE_RESULTS)
-        has_fast_params = not posterior.slow.all()
+        has_fast_params = not posterior.is_slow.all()
         return partial(cache.slow_rows, extras=Extras.NONE, pinned=has_fast_params)
-    obstacle = posterior.framework.obstacle
+    obstacle = posterior.framework.batch_obstacle
     if obstacle is None:
         batched_rows = partial(cache.rows, batched=True)
         rows = batched_rows(chain.parameters)

@@ -16,18 +16,18 @@ import numpy as np
 import yaml
 from scipy import stats
 
-from ..arrays import plain
-from ..errors import InputError, blaming, is_number, whole_number
+from ..arrays import to_builtin_types
+from ..errors import InputError, error_prefix, is_number, whole_number
 from ..findings import report
-from ..mcmc.files import replacing
-from ..mcmc.roots import on_mistaken_files, require_no_other_chain, run_files, start_of
+from ..mcmc.files import atomic_write
+from ..mcmc.roots import ambiguous_root_findings, file_name_start, require_no_other_chain, run_files
 from ..model import record
 from ..model.columns import chi2_name, column_name
 from ..model.distributions import arguments_of
 from ..model.experiment import Experiment
 from ..model.posterior import Posterior
 from ..parallel import mpi_world
-from .driver import Files, Outcome, run_sampler
+from .driver import FileSettings, SamplerOutcome, run_sampler
 from .options import SAMPLER_NAME, SamplerOptions
 
 _DESCRIPTION_SUFFIX = "updated.yaml"
@@ -50,7 +50,7 @@ def sample_experiments(
     resume: bool = False,
     force: bool = False,
     **sampler_options: Any,
-) -> Outcome:
+) -> SamplerOutcome:
     """Sample a posterior that consists of experiments alone.
 
     Parameters
@@ -67,17 +67,17 @@ def sample_experiments(
         The options that `SamplerOptions` checks, such as `ess`.
     """
     for name, experiment in posterior.experiments.items():
-        with blaming(name):
-            _ = experiment.likelihood  # Building it raises an error if its input is unsound.
+        with error_prefix(name):
+            _ = experiment.density  # Building it raises an error if its input is unsound.
     raw_chi2_names = [chi2_name(term.parameters.prefix) for term in posterior.experiments.values()]
     posterior.columns.require_distinct(raw_chi2_names, can_rename=True)
-    options = SamplerOptions.of(posterior, **sampler_options)
+    options = SamplerOptions.from_user_values(posterior, **sampler_options)
     seed = None if seed is None else whole_number("seed", seed, 0)
     # Cobaya derives its generator from a seed in the same way.
     rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
     description = _describe_run(posterior, sampler_options)
 
-    def claim_files() -> Files | None:
+    def claim_files() -> FileSettings | None:
         """Prepare the run's files, if it has any."""
         return None if output is None else _claim_files(output, description, resume, force)
 
@@ -86,7 +86,7 @@ def sample_experiments(
     return run_sampler(posterior, options, rng, claim_files, log, mpi_world(), identity)
 
 
-def is_of_experiments(updated: Path) -> bool:
+def is_standalone_description(updated: Path) -> bool:
     """Return whether an .updated.yaml is the description that `sample_experiments` writes."""
     return updated.read_bytes().startswith(_COMMENT.encode())
 
@@ -121,22 +121,24 @@ def _proper_prior(prior: Any) -> Any:
     return {"dist": "truncnorm", **ends, "loc": bound, "scale": _FLAT_SCALE}
 
 
-def _claim_files(output: str, description: dict[str, Any], resume: bool, force: bool) -> Files:
+def _claim_files(
+    output: str, description: dict[str, Any], resume: bool, force: bool
+) -> FileSettings:
     """Prepare the files under a prefix, and write the description unless the run resumes.
 
     The files of an earlier run are resumed, removed or refused, as in Cobaya.
     """
-    root = start_of(os.path.expanduser(output))
+    root = file_name_start(os.path.expanduser(output))
     description_path = Path(root + _DESCRIPTION_SUFFIX)
     description_path.parent.mkdir(parents=True, exist_ok=True)
     require_no_other_chain(root)
-    for finding in on_mistaken_files(root):
+    for finding in ambiguous_root_findings(root):
         report(finding, log)
     earlier_files = run_files(root)
     if resume and earlier_files:
         _require_same_description(description_path, description)
         # A run that wrote nothing but its description has nothing to go on from.
-        return Files(root, resume=earlier_files != [description_path])
+        return FileSettings(root, resume=earlier_files != [description_path])
     if earlier_files and not force:
         raise InputError(
             f"{earlier_files[0]} exists. Go on with resume=True, overwrite with force=True, or "
@@ -144,10 +146,10 @@ def _claim_files(output: str, description: dict[str, Any], resume: bool, force: 
         )
     for path in earlier_files:
         path.unlink()
-    with replacing(description_path) as file:
+    with atomic_write(description_path) as file:
         file.write(f"{_COMMENT}{_FORMAT_VERSION}\n{_FLAT_COMMENT}".encode())
         file.write(yaml.safe_dump(description, sort_keys=False).encode())
-    return Files(root)
+    return FileSettings(root)
 
 
 def _require_same_description(file: Path, description: Mapping[str, Any]) -> None:
@@ -205,7 +207,9 @@ def _describe_run(posterior: Posterior, sampler_options: Mapping[str, Any]) -> d
     options = {name: sampler_options.get(name) for name in ("n_walkers", "moves")}
     options["sampler_type"] = "mcmc"
     params = _describe_params(posterior)
-    return plain({"likelihood": likelihoods, "params": params, "sampler": {SAMPLER_NAME: options}})
+    return to_builtin_types(
+        {"likelihood": likelihoods, "params": params, "sampler": {SAMPLER_NAME: options}}
+    )
 
 
 def _describe_likelihood(experiment: Experiment) -> dict[str, Any]:
@@ -217,7 +221,7 @@ def _describe_likelihood(experiment: Experiment) -> dict[str, Any]:
         "region_dims": settings.region_dims,
         "n_params": settings.n_params,
         "n_sims": experiment.dataset.n_sims,
-        record.OPTION: as_run.stored(),
+        record.OPTION: as_run.to_dict(),
     }
 
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..mcmc.convergence import depth
-from ..mcmc.mixtures import moments_of
-from ..mcmc.schedules import Window
+from ..mcmc.convergence import log_post_drop
+from ..mcmc.mixtures import pack_moments
+from ..mcmc.schedules import TuningWindow
 from ..mcmc.state import SHORTEST_WINDOW, ChainState
 from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.framework import Framework
@@ -52,7 +52,7 @@ def place_walkers(
 
 def require_varying_chi2(rows: Array, context: RunContext) -> None:
     """Refuse walkers that all have one and the same huge χ². They would sample the prior."""
-    chi2 = context.posterior.columns.terms(rows).sum(axis=1)
+    chi2 = context.posterior.columns.chi2_by_term(rows).sum(axis=1)
     if all_on_plateau(chi2):
         raise InputError(
             f"ln L is {-chi2[0] / 2:g} at all {len(rows)} starting points. If that value marks "
@@ -74,9 +74,9 @@ def chain_at_modes(
     chain = ChainState.start(rows, state.coordinates, context.options.mixture, draw_seed(rng))
     means = chain.coordinates.wrapped(np.array([mode.mean for mode in state.modes]))
     covariances = np.array([mode.covariance for mode in state.modes])
-    moments = moments_of(np.array(state.mass_fractions), means, covariances)
+    moments = pack_moments(np.array(state.mass_fractions), means, covariances)
     mixture = replace(chain.mixture, moments=moments)
-    return replace(chain, opening=0, window=Window(SHORTEST_WINDOW), mixture=mixture)
+    return replace(chain, n_opening_steps=0, window=TuningWindow(SHORTEST_WINDOW), mixture=mixture)
 
 
 def draw_seed(rng: np.random.Generator) -> list[int]:
@@ -86,7 +86,9 @@ def draw_seed(rng: np.random.Generator) -> list[int]:
 
 def _span_all_dimensions(rows: Array, state: SamplerState, context: RunContext) -> bool:
     """Return whether the walkers span all dimensions, without which their moves could not."""
-    return emcee.walkers_independent(state.coordinates.of(context.posterior.columns.points(rows)))
+    return emcee.walkers_independent(
+        state.coordinates.from_parameters(context.posterior.columns.points(rows))
+    )
 
 
 def _rows_near_modes(state: SamplerState, context: RunContext, rng: np.random.Generator) -> Array:
@@ -108,7 +110,7 @@ def _rows_near_mode(
     """Return rows for draws from a mode's Gaussian, moved closer in where the posterior is low."""
     points = draw_from_mode(mode, n_walkers, _SD_FACTOR, target.prior, rng)
     peak = target.evaluate_rows(mode.mean[None]).log_densities[0]
-    lowest = peak - depth(len(mode.mean), _TOO_LOW_PROBABILITY)
+    lowest = peak - log_post_drop(len(mode.mean), _TOO_LOW_PROBABILITY)
     log_densities, rows = target.evaluate_rows(points)
     for _ in range(_MAX_HALVINGS):
         is_low = ~(log_densities > lowest)
@@ -160,7 +162,7 @@ def _refuse_a_failing_code(framework: Framework, failed_points: list[Array]) -> 
 
     More are tried only if the likelihood returns zero by itself, and has no theory to wait for.
     """
-    cause = framework.why_zero(failed_points[-1])
+    cause = framework.explain_failure(failed_points[-1])
     if cause or framework.theories:
         clause = f", at the last one since {cause}" if cause else ""
         raise InputError(

@@ -20,7 +20,7 @@ import numpy as np
 
 from ..mcmc.coordinates import Coordinates
 from ..mcmc.move_mixture import MoveMixture
-from ..mcmc.schedules import Record, Window
+from ..mcmc.schedules import RecordingSchedule, TuningWindow
 from ..mcmc.state import ChainState
 from ..model.posterior import Posterior
 from ..stats.gaussian import GaussianApproximation
@@ -65,7 +65,7 @@ def state_from_arrays(saved: Mapping[str, Any], posterior: Posterior) -> Sampler
     """Rebuild a state from what `state_to_arrays` gave, in this format or an earlier one."""
     if saved["format_version"] < 2:
         # The moves of format 1 were learnt in the parameters themselves, with no logarithms.
-        usual = Coordinates.for_prior(posterior.prior)
+        usual = Coordinates.from_prior(posterior.prior)
         linear = replace(usual, logarithmic=np.zeros_like(usual.logarithmic))
         saved = {"opening": _FORMAT_1_OPENING, **_coordinates_to_arrays(linear), **saved}
     chain = _chain_from_arrays(saved)
@@ -100,12 +100,12 @@ def _chain_to_arrays(chain: ChainState) -> dict[str, Any]:
         "n_params": chain.n_params,
         **dict(zip(_RANDOM_NAMES, chain.random_state[1:], strict=True)),
         "rows": chain.rows,
-        "still": chain.still,
+        "still": chain.steps_since_move,
         "step": chain.step,
-        "restarts": chain.restarts,
+        "restarts": chain.n_restarts,
         "ess": chain.ess,
         "converged": chain.converged,
-        "opening": chain.opening,
+        "opening": chain.n_opening_steps,
         "mixture.weights": chain.mixture.weights,
         "mixture.tuned": chain.mixture.tuned,
         "mixture.moments": chain.mixture.moments,
@@ -146,7 +146,7 @@ def _chain_from_arrays(saved: Mapping[str, Any]) -> ChainState:
         periods=saved["coordinates.periods"],
         cuts=saved["coordinates.cuts"],
     )
-    window = Window(
+    window = TuningWindow(
         length=saved["window.length"],
         elapsed=saved["window.elapsed"],
         snapshots=tuple(saved["window.snapshots"]),
@@ -160,12 +160,12 @@ def _chain_from_arrays(saved: Mapping[str, Any]) -> ChainState:
     )
     return ChainState(
         rows=saved["rows"],
-        still=saved["still"],
+        steps_since_move=saved["still"],
         step=saved["step"],
-        restarts=saved["restarts"],
+        n_restarts=saved["restarts"],
         ess=saved["ess"],
         converged=saved["converged"],
-        opening=saved["opening"],
+        n_opening_steps=saved["opening"],
         random_state=("MT19937", *(saved[name] for name in _RANDOM_NAMES)),
         mixture=mixture,
         coordinates=coordinates,
@@ -174,10 +174,10 @@ def _chain_from_arrays(saved: Mapping[str, Any]) -> ChainState:
     )
 
 
-def _record_from_arrays(saved: Mapping[str, Any]) -> Record | None:
+def _record_from_arrays(saved: Mapping[str, Any]) -> RecordingSchedule | None:
     """Rebuild the schedule of recorded steps, or return None for a chain in burn-in."""
     try:
-        return Record(
+        return RecordingSchedule(
             burn_in=saved["record.burn_in"],
             spacing=saved["record.spacing"],
             due=saved["record.due"],
@@ -233,7 +233,7 @@ def _surrogate_from_arrays(
     if not modes:
         return None
     cuts = Cuts(posterior, coordinates, names=list(map(str, saved.get("guide.cuts", ()))))
-    return Surrogate(coordinates.transformed(prior), cuts, modes, local_surrogates)
+    return Surrogate(coordinates.transform_prior(prior), cuts, modes, local_surrogates)
 
 
 def _transition_from_arrays(saved: Mapping[str, Any], surrogate: Surrogate) -> SurrogateTransition:

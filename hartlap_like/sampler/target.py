@@ -15,7 +15,7 @@ from ..arrays import Array, Mask
 from ..mcmc.coordinates import Coordinates
 from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.prior import Prior
-from ..model.walls import on_plateau
+from ..model.walls import is_on_plateau
 from ..surrogate.region import Cuts
 from ..surrogate.training_set import Evaluations, ResidualTerm
 from .cache import NumberedTable
@@ -39,24 +39,24 @@ class CachedTarget:
     @cached_property
     def prior(self) -> Prior:
         """The prior of the coordinates."""
-        return self.coordinates.transformed(self.context.posterior.prior)
+        return self.coordinates.transform_prior(self.context.posterior.prior)
 
     @property
     def is_slow(self) -> Mask:
         """The mask (n_params,) of the parameters whose change needs an expensive theory's call."""
-        return self.context.posterior.slow
+        return self.context.posterior.is_slow
 
     @property
     def residual_terms(self) -> list[ResidualTerm]:
         """The likelihoods that show their residuals, in the order of those residuals."""
-        densities = self.context.posterior.residuals.values()
+        densities = self.context.posterior.residual_densities.values()
         return [ResidualTerm(density.n_residuals, density.residual_form) for density in densities]
 
     @property
     def black_box_likelihoods(self) -> list[str]:
         """The names of the likelihoods that give only their value."""
         posterior = self.context.posterior
-        return [name for name in posterior.likelihoods if name not in posterior.residuals]
+        return [name for name in posterior.likelihoods if name not in posterior.residual_densities]
 
     @property
     def cuts(self) -> Cuts:
@@ -75,7 +75,7 @@ class CachedTarget:
         "forbidden". The posterior then counts as zero there.
         """
         stored = self.context.cache.stored_table()
-        is_forbidden = on_plateau(self.context.posterior.columns.terms(stored.table))
+        is_forbidden = is_on_plateau(self.context.posterior.columns.chi2_by_term(stored.table))
         stored.table[is_forbidden, MINUS_LOG_POSTERIOR] = np.inf
         evaluations = self._as_evaluations(stored)
         return evaluations.select(np.all(np.isfinite(evaluations.points), axis=1))
@@ -84,19 +84,19 @@ class CachedTarget:
         """Return ln of the posterior of the coordinates, at the stored point with the highest P."""
         table = self.context.cache.stored_table().table
         best_row = table[np.argmin(table[:, MINUS_LOG_POSTERIOR])]
-        point = self.coordinates.of(self.context.posterior.columns.points(best_row))
-        return float(self.coordinates.log_volume(point) - best_row[MINUS_LOG_POSTERIOR])
+        point = self.coordinates.from_parameters(self.context.posterior.columns.points(best_row))
+        return float(self.coordinates.log_jacobian(point) - best_row[MINUS_LOG_POSTERIOR])
 
     def evaluate_rows(self, points: Array) -> DensitiesAndRows:
         """Evaluate the posterior at the points, and return its logarithm and the chain's rows."""
         rows = self._table_at(points).table[:, : len(self.context.posterior.columns.names)]
-        log_densities = self.coordinates.log_volume(points) - rows[:, MINUS_LOG_POSTERIOR]
+        log_densities = self.coordinates.log_jacobian(points) - rows[:, MINUS_LOG_POSTERIOR]
         return DensitiesAndRows(log_densities, rows)
 
     def _table_at(self, points: Array) -> NumberedTable:
         """Ask the cache for the table at the points, and log the progress if that is due."""
-        table = self.context.cache.table(self.coordinates.parameters(points))
-        self.context.progress.before_the_chain()
+        table = self.context.cache.table(self.coordinates.to_parameters(points))
+        self.context.progress.log_before_chain()
         return table
 
     def _as_evaluations(self, numbered: NumberedTable) -> Evaluations:
@@ -107,11 +107,13 @@ class CachedTarget:
         is_zero = ~(table[:, MINUS_LOG_POSTERIOR] < np.inf)
         black_box_chi2 = columns.chi2(table, self.black_box_likelihoods, posterior.prior.external)
         with np.errstate(invalid="ignore", divide="ignore"):
-            points = self.coordinates.of(columns.points(table))
+            points = self.coordinates.from_parameters(columns.points(table))
         return Evaluations(
             points=points,
             groups=numbered.entry_numbers,
             residuals=np.where(is_zero[:, None], np.nan, table[:, len(columns.names) :]),
-            log_like=np.where(is_zero, -np.inf, -columns.chi2(table, posterior.residuals) / 2),
+            log_like=np.where(
+                is_zero, -np.inf, -columns.chi2(table, posterior.residual_densities) / 2
+            ),
             black_box_chi2=np.where(is_zero, np.inf, black_box_chi2),
         )

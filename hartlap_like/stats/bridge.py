@@ -22,7 +22,7 @@ _SEARCH_MARGIN = 50
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class BridgePoints:
     """Samples of P, or draws from g. Each attribute has one value for each point.
 
     Attributes
@@ -40,10 +40,10 @@ class Points:
     groups: Indices
     changes: Array
 
-    def without_group(self, group: int) -> "Points":
+    def without_group(self, group: int) -> "BridgePoints":
         """Return the points of all other groups."""
         keep = self.groups != group
-        return Points(self.log_ratios[keep], self.groups[keep], self.changes[keep])
+        return BridgePoints(self.log_ratios[keep], self.groups[keep], self.changes[keep])
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,9 @@ class _BridgeEstimate(NamedTuple):
     overlap: float
 
 
-def bridge_integral(samples: Points, draws: Points, exact_changes: Array, tau: float) -> Integral:
+def bridge_integral(
+    samples: BridgePoints, draws: BridgePoints, exact_changes: Array, tau: float
+) -> Integral:
     """Return the integral of P', with its error by the jackknife over the groups.
 
     `tau` is the autocorrelation time of the samples. `exact_changes` is the true ln(P'/P) at the
@@ -93,7 +95,9 @@ def bridge_integral(samples: Points, draws: Points, exact_changes: Array, tau: f
     return Integral(estimate.log_value, error, estimate.overlap)
 
 
-def _estimate(samples: Points, draws: Points, exact_changes: Array, tau: float) -> _BridgeEstimate:
+def _estimate(
+    samples: BridgePoints, draws: BridgePoints, exact_changes: Array, tau: float
+) -> _BridgeEstimate:
     """Return ln of the integral of P', and the overlap, for samples of autocorrelation time tau."""
     n_samples = len(samples.groups) / tau  # the effective number n₁
     n_draws = len(draws.groups)

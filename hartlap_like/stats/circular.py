@@ -29,7 +29,7 @@ def nearest_to(centre: float, values: Any, period: float) -> Any:
     return values - period * np.round((values - centre) / period)
 
 
-def continuous(points: Array, names: Sequence[str], ranges: Any, weights: Any = None) -> Array:
+def unwrap_periodic(points: Array, names: Sequence[str], ranges: Any, weights: Any = None) -> Array:
     """Return a copy of the points, with each periodic parameter within half a period of its mean.
 
     `points` has the shape (n_points, n_params). `ranges` is getdist's object that says which

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import InputError, one_of, positive_number, real_number, whole_number
+from ..errors import InputError, nonnegative_number, one_of, positive_number, whole_number
 from .forms import Form, Gaussian, StudentT
 
 
@@ -61,7 +61,7 @@ class Counts:
         return self.a * (self.n - self.p - 2) / 2
 
     @property
-    def scatter(self) -> float:
+    def scatter_factor(self) -> float:
         """Dodelson and Schneider's factor D = 1 + B (p − k) on the variance of the best fit."""
         return 1 + self.b * (self.p - self.k)
 
@@ -71,7 +71,7 @@ class Counts:
 
         This is D without the part of it that the estimated errors already hold.
         """
-        return self.scatter / (1 + self.a + self.b * (self.k + 1))
+        return self.scatter_factor / (1 + self.a + self.b * (self.k + 1))
 
 
 @dataclass(frozen=True)
@@ -98,13 +98,13 @@ class Correction:
     references: tuple[str, ...] = ()
     uses_k: bool = True
 
-    def fewest(self, p: int) -> int:
+    def min_n_sims(self, p: int) -> int:
         """Return the smallest n that is enough for p bins."""
         return p + self.margin + 1
 
     def allows(self, n: float, p: int) -> bool:
         """Return whether n simulations are enough for p bins."""
-        return n >= self.fewest(p)
+        return n >= self.min_n_sims(p)
 
     def require(
         self,
@@ -113,7 +113,7 @@ class Correction:
         *,
         known_mean: bool = False,
         unit: str = "simulations",
-        other_cure: str = "Or compress the data with `hartlap-like compress`.",
+        other_advice: str = "Or compress the data with `hartlap-like compress`.",
     ) -> None:
         """Refuse too few simulations. A known mean counts as one more.
 
@@ -126,8 +126,8 @@ class Correction:
         cut = f", or cut to at most {bins_that_fit} bins" if bins_that_fit > 0 else ""
         raise InputError(
             f"too few {unit}: correction '{self.name}' needs at least "
-            f"{self.fewest(p) - known_mean} {unit} for {p} bins, and there are {n_sims:g}. Use "
-            f"more {unit}{cut}. {other_cure}".rstrip()
+            f"{self.min_n_sims(p) - known_mean} {unit} for {p} bins, and there are {n_sims:g}. Use "
+            f"more {unit}{cut}. {other_advice}".rstrip()
         )
 
     def form(self, counts: Counts) -> Form:
@@ -165,7 +165,7 @@ def _sellentin_heavens(counts: Counts) -> Form:
 
 def _dodelson_schneider(counts: Counts) -> Form:
     """Return the Gaussian with c = H/D, where D = 1 + B (p − k)."""
-    return Gaussian(counts.hartlap / counts.scatter)
+    return Gaussian(counts.hartlap / counts.scatter_factor)
 
 
 def _percival2014(counts: Counts) -> Form:
@@ -175,12 +175,12 @@ def _percival2014(counts: Counts) -> Form:
 
 def _percival2022_gaussian(counts: Counts) -> Form:
     """Return the Gaussian with c = (n − p + k − 1)/(ν D)."""
-    return Gaussian((counts.n - counts.p + counts.k - 1) / (counts.nu * counts.scatter))
+    return Gaussian((counts.n - counts.p + counts.k - 1) / (counts.nu * counts.scatter_factor))
 
 
 def _percival2022(counts: Counts) -> Form:
     """Return the Student-t with m = k + 2 + [ν + B (p − k)]/D."""
-    exponent = counts.k + 2 + (counts.nu + counts.b * (counts.p - counts.k)) / counts.scatter
+    exponent = counts.k + 2 + (counts.nu + counts.b * (counts.p - counts.k)) / counts.scatter_factor
     return StudentT(exponent, counts.nu)
 
 
@@ -261,5 +261,5 @@ def corrected_form(
         return Gaussian(1.0)
     if n_params is None and correction.uses_k:
         raise InputError(f"correction '{name}' needs n_params, the number of fitted parameters.")
-    k = q if n_params is None else real_number("n_params", n_params)
+    k = q if n_params is None else nonnegative_number("n_params", n_params)
     return correction.form(Counts(n, p, k, q))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from ..errors import real_number
+from ..errors import nonnegative_number
 from .corrections import Counts, corrected_form
 from .forms import Form
 
@@ -51,11 +51,11 @@ class ParameterCount:
     n_params: float | None = None
 
     @property
-    def counted(self) -> int:
+    def n_counted(self) -> int:
         """The number of fitted parameters, of which p bins fix at most p."""
         return min(self.n_fitted, self.p)
 
-    def at(self, n_params: float | None) -> "ParameterCount":
+    def with_n_params(self, n_params: float | None) -> "ParameterCount":
         """Return a copy with this `n_params`. None brings the counted number back."""
         return replace(self, n_params=n_params)
 
@@ -65,7 +65,11 @@ class ParameterCount:
         This solves k = n_params + Σ cλ/(1 + cλ), up to at most p. The `typical_weight` c depends on
         k itself.
         """
-        n_params = self.counted if self.n_params is None else real_number("n_params", self.n_params)
+        n_params = (
+            self.n_counted
+            if self.n_params is None
+            else nonnegative_number("n_params", self.n_params)
+        )
         if variances is None or self.n is None or n_params > self.p:
             return n_params
         k = n_params

@@ -14,9 +14,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Indices, described, real, real_array
+from ..arrays import Array, Indices, as_aligned_array, as_labelled_array, as_real_labelled_array
 from ..axes import Axis
-from ..errors import InputError, blaming, listing, one_of, positive_number, whole_number
+from ..errors import InputError, error_prefix, listing, one_of, positive_number, whole_number
 from .resamples import empty_regions, jackknife_factor
 from .rounding import matrix_resolution, simulations_resolution
 from .screening import require_distinct, require_finite
@@ -114,14 +114,14 @@ class Covariance:
         Covariance
             The unbiased sample covariance.
         """
-        table, axis, _ = real("simulations", simulations)
+        table, axis, _ = as_real_labelled_array("simulations", simulations)
         if table.ndim != 2 or len(table) < 2 or not table.size:
             raise InputError(
                 f"simulations must be a table of two or more rows, one per simulation; got shape "
                 f"{table.shape}."
             )
         bins = np.arange(table.shape[1])
-        mean = None if known_mean is None else real_array("known_mean", known_mean, axis)
+        mean = None if known_mean is None else as_aligned_array("known_mean", known_mean, axis)
         if mean is not None and (mean.shape != bins.shape or not np.isfinite(mean).all()):
             raise InputError(f"known_mean must hold {len(bins)} finite numbers, one for each bin.")
         require_finite(table, bins)
@@ -150,12 +150,12 @@ class Covariance:
         Covariance
             The matrix, with `n_sims` − 1 degrees of freedom.
         """
-        values, column_axis, row_labels = real("the covariance", matrix)
+        values, column_axis, row_labels = as_real_labelled_array("the covariance", matrix)
         if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
             raise InputError(f"a covariance must be a square matrix; got shape {values.shape}.")
-        with blaming("the covariance"):
-            axis = column_axis.to_the(0.5)  # The matrix has the square of the bins' units.
-            values = axis.conformed_matrix(values, column_axis, row_labels)
+        with error_prefix("the covariance"):
+            axis = column_axis.raised_to(0.5)  # The matrix has the square of the bins' units.
+            values = axis.align_matrix(values, column_axis, row_labels)
         covariance = checked_covariance(values, n_sims, np.arange(len(values)))
         return replace(covariance, axis=axis)
 
@@ -190,7 +190,7 @@ class Covariance:
         rows = self._kept_indices(keep)
         resolution = None if self.resolution is None else self.resolution[rows]
         matrix = self.matrix[np.ix_(rows, rows)]
-        return Covariance(matrix, self.dof, self.bins[rows], resolution, self.axis.at(rows))
+        return Covariance(matrix, self.dof, self.bins[rows], resolution, self.axis.subset(rows))
 
     def scaled(self, factor: float) -> "Covariance":
         """Multiply the matrix by a number.
@@ -225,9 +225,9 @@ class Covariance:
         Covariance
             The covariance of `vector @ projection`.
         """
-        weights, column_axis, row_labels = real("the projection", projection)
-        with blaming("the projection"):
-            weights = self.axis.weights_for(weights, column_axis, row_labels)
+        weights, column_axis, row_labels = as_real_labelled_array("the projection", projection)
+        with error_prefix("the projection"):
+            weights = self.axis.align_weights(weights, column_axis, row_labels)
         axis = Axis(None, self.axis.shared_units)
         matrix = weights.T @ self.matrix @ weights
         resolution = None if self.resolution is None else self.resolution @ weights**2
@@ -235,9 +235,9 @@ class Covariance:
 
     def conformed(self, axis: Axis) -> "Covariance":
         """Return the covariance with its bins in the order and the units of the data's `axis`."""
-        order = axis.order(self.axis.labels)
+        order = axis.order_of_labels(self.axis.labels)
         ordered = self if order is None else self.cut(order)
-        unit_factors = axis.conformed(np.ones(self.n_bins), ordered.axis)
+        unit_factors = axis.align(np.ones(self.n_bins), ordered.axis)
         if np.all(unit_factors == 1):
             return ordered
         return ordered.projected(np.diag(unit_factors))
@@ -254,13 +254,13 @@ class Covariance:
 
     def _kept_indices(self, keep: ArrayLike) -> Indices:
         """Return the indices of the bins that a user's mask or list of indices chooses."""
-        choice, choice_axis, _ = described(keep)
+        choice, choice_axis, _ = as_labelled_array(keep)
         p = self.n_bins
         is_binary = choice.shape == (p,) and np.isin(choice, (0, 1)).all()
         # Of one or two bins, 0s and 1s may as well be indices.
         if is_binary and (choice.dtype == bool or len(set(choice.tolist())) < p):
-            with blaming("the mask"):
-                return np.flatnonzero(self.axis.conformed(choice, choice_axis))
+            with error_prefix("the mask"):
+                return np.flatnonzero(self.axis.align(choice, choice_axis))
         is_vector_of_numbers = choice.dtype.kind in "iuf" and choice.ndim == 1
         if is_vector_of_numbers and np.isin(choice, range(-p, p)).all():
             indices = choice.astype(np.intp) % p

@@ -21,9 +21,9 @@ from .covariance import Covariance
 from .p_values import leverage_p_values
 
 # Each test may fail this fraction of clean ensembles.
-FALSE_ALARM = 0.01
+FALSE_ALARM_RATE = 0.01
 # Fewer simulations than this are too few to test.
-FEWEST_SIMULATIONS = 8
+MIN_SIMULATIONS = 8
 # Beyond this many bins, shortcuts replace the tests and the eigenvalues that take long.
 _MANY_BINS = 800
 
@@ -54,7 +54,7 @@ _CLEARING_P_VALUE = 0.1
 _EIGENVALUE_TOLERANCE = 0.01
 
 
-class Findings(NamedTuple):
+class FlaggedItems(NamedTuple):
     """The result of testing many items, which are simulations or bins.
 
     Attributes
@@ -94,19 +94,19 @@ class _Distances(NamedTuple):
     leverages: Array
 
 
-def find_outliers(simulations: Array, correlation: Array | None = None) -> Findings:
+def find_outliers(simulations: Array, correlation: Array | None = None) -> FlaggedItems:
     """Find the simulations whose Mahalanobis distance from the others is too large.
 
     The worst is removed before the next is sought, since one gross outlier hides others. The bins'
     `correlation` matrix saves time, if it is at hand.
     """
     n = len(simulations)
-    threshold = FALSE_ALARM / n
+    threshold = FALSE_ALARM_RATE / n
     p_values = np.ones(n)
     remaining = np.arange(n)
     flagged: list[int] = []
     bases = _orthonormal_bases(simulations, correlation)
-    while len(remaining) >= FEWEST_SIMULATIONS and len(flagged) < _MAX_OUTLIERS:
+    while len(remaining) >= MIN_SIMULATIONS and len(flagged) < _MAX_OUTLIERS:
         distances = _test_distances(bases)
         p_values[remaining] = distances.p_values
         # The leverage decides between p-values that have underflowed to zero.
@@ -119,7 +119,7 @@ def find_outliers(simulations: Array, correlation: Array | None = None) -> Findi
             bases = _orthonormal_bases(simulations[remaining])
         else:
             bases = [_basis_without_row(basis, worst) for basis in bases]
-    return Findings(p_values, threshold, flagged)
+    return FlaggedItems(p_values, threshold, flagged)
 
 
 def find_near_copies(simulations: Array) -> list[tuple[int, int]]:
@@ -145,7 +145,7 @@ def find_near_copies(simulations: Array) -> list[tuple[int, int]]:
     return near_copies
 
 
-def find_non_gaussian(simulations: Array) -> Findings:
+def find_non_gaussian(simulations: Array) -> FlaggedItems:
     """Find the bins whose values are not Gaussian. A constant bin gets the p-value 1."""
     n, p = simulations.shape
     varying_bins = np.flatnonzero(np.ptp(simulations, axis=0) > 0)
@@ -158,9 +158,9 @@ def find_non_gaussian(simulations: Array) -> Findings:
         needs_test = p_values[varying_bins] < _CLEARING_P_VALUE
     if needs_test.any():
         p_values[varying_bins[needs_test]] = test(standardised[:, needs_test], axis=0).pvalue
-    threshold = FALSE_ALARM / p
+    threshold = FALSE_ALARM_RATE / p
     order = np.argsort(p_values)
-    return Findings(p_values, threshold, order[p_values[order] < threshold].tolist())
+    return FlaggedItems(p_values, threshold, order[p_values[order] < threshold].tolist())
 
 
 def serial_correlation(
@@ -206,7 +206,7 @@ def serial_p_value(significance: Array) -> float:
     return float(2 * special.ndtr(-abs(significance[0])))
 
 
-def spectrum(correlation: Array, covariance: Covariance) -> Array:
+def correlation_eigenvalues(correlation: Array, covariance: Covariance) -> Array:
     """Return the eigenvalues of a covariance's correlation matrix, the largest first.
 
     Of a large matrix only the two at each end are found, in far less time, and the others are NaN.

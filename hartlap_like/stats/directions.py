@@ -64,7 +64,7 @@ def column_lengths(matrix: Array) -> Array:
     return np.where(lengths > 0, lengths, 1)
 
 
-def best_coefficients(columns: Array, target: Array, cutoff: float | None = None) -> Array:
+def least_squares_coefficients(columns: Array, target: Array, cutoff: float | None = None) -> Array:
     """Return the x that minimises |`columns` x − `target`|², whatever the columns' units.
 
     Directions that are weaker than the fraction `cutoff` of the strongest are left out.
@@ -73,7 +73,7 @@ def best_coefficients(columns: Array, target: Array, cutoff: float | None = None
     return np.linalg.lstsq(columns / lengths, target, rcond=cutoff)[0] / lengths
 
 
-def basis_with(gradient: Array, scales: Array) -> tuple[Array, int]:
+def basis_with_derived(gradient: Array, scales: Array) -> tuple[Array, int]:
     """Return the matrix M of θ = M φ, and the index in φ of the combination `gradient`·θ.
 
     That combination replaces the parameter that changes it most, given the parameters' `scales`. So

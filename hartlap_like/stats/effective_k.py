@@ -33,7 +33,7 @@ _K_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Information:
+class LikelihoodInformation:
     """The Fisher information of one likelihood with a simulated covariance.
 
     Attributes
@@ -49,14 +49,14 @@ class Information:
         fitted, but have no column.
     """
 
-    rows: Array
+    fisher_root: Array
     count: ParameterCount
-    variances: Array | None = None
-    unseen: int = 0
+    extra_variances: Array | None = None
+    n_flat_amplitudes: int = 0
 
     def counts(self, k: float) -> Counts:
         """Return the likelihood's n and p, with this k."""
-        return self.count.at(k).counts()
+        return self.count.with_n_params(k).counts()
 
 
 class _FixedPoint(NamedTuple):
@@ -83,7 +83,7 @@ def variance_ratio(form: Form, counts: Counts) -> float:
     return float(special.ndtri((1 + coverage(form, counts)) / 2) ** 2)
 
 
-def effective_n_params(parts: Sequence[Information], exact_root: Array) -> list[float]:
+def effective_n_params(parts: Sequence[LikelihoodInformation], exact_root: Array) -> list[float]:
     """Return each likelihood's effective `n_params`, which is its k without its extra modes.
 
     `exact_root` is a matrix R with RᵀR = Π.
@@ -91,14 +91,14 @@ def effective_n_params(parts: Sequence[Information], exact_root: Array) -> list[
 
     def calibrated_weight(index: int, k: float) -> float:
         """Return the weight c of one likelihood at this k."""
-        return parts[index].count.at(k).weight()
+        return parts[index].count.with_n_params(k).weight()
 
     weights = _iterate_to_fixed_point(parts, exact_root, calibrated_weight).weights
     return _n_params_fitted(parts, weights, exact_root)
 
 
 def coverage_by_parameter(
-    parts: Sequence[Information], forms: Sequence[Form], exact_root: Array
+    parts: Sequence[LikelihoodInformation], forms: Sequence[Form], exact_root: Array
 ) -> Array:
     """Return how often each parameter's 68.3% interval holds the truth, in the linearised model.
 
@@ -115,14 +115,16 @@ def coverage_by_parameter(
         if isinstance(form, Gaussian):
             return form.factor
         part = parts[index]
-        return part.count.at(k).weight() / variance_ratio(form, part.counts(k))
+        return part.count.with_n_params(k).weight() / variance_ratio(form, part.counts(k))
 
     ks, weights = _iterate_to_fixed_point(parts, exact_root, applied_weight)
     # The posterior claims unit variance for each weighted row. These are the true variances.
     row_variances = []
     for part, form, k, weight in zip(parts, forms, ks, weights, strict=True):
         excess = 1 / variance_ratio(form, part.counts(k)) - 1
-        row_variances.append(np.ones(len(part.rows)) + excess * _simulated_fraction(weight, part))
+        row_variances.append(
+            np.ones(len(part.fisher_root)) + excess * _simulated_fraction(weight, part)
+        )
     row_variances.append(np.ones(len(exact_root)))
 
     left, singular_values, right = _svd_of_weighted_rows(parts, weights, exact_root)
@@ -134,19 +136,21 @@ def coverage_by_parameter(
 
 
 def _iterate_to_fixed_point(
-    parts: Sequence[Information], exact_root: Array, weight_at: Callable[[int, float], float]
+    parts: Sequence[LikelihoodInformation],
+    exact_root: Array,
+    weight_at: Callable[[int, float], float],
 ) -> _FixedPoint:
     """Iterate from the counted k until each k and each weight agree.
 
     `weight_at(index, k)` gives the weight of one likelihood.
     """
-    ks = [float(part.count.counted) for part in parts]
+    ks = [float(part.count.n_counted) for part in parts]
     for _ in range(_MAX_ITERATIONS):
         previous_ks = ks
         weights = [weight_at(index, k) for index, k in enumerate(ks)]
         n_fitted = _n_params_fitted(parts, weights, exact_root)
         ks = [
-            min(part.count.p, n_params + n_fitted_modes(weight, part.variances))
+            min(part.count.p, n_params + n_fitted_modes(weight, part.extra_variances))
             for part, weight, n_params in zip(parts, weights, n_fitted, strict=True)
         ]
         if np.allclose(ks, previous_ks, rtol=0, atol=_K_TOLERANCE):
@@ -155,7 +159,7 @@ def _iterate_to_fixed_point(
 
 
 def _n_params_fitted(
-    parts: Sequence[Information], weights: Sequence[float], exact_root: Array
+    parts: Sequence[LikelihoodInformation], weights: Sequence[float], exact_root: Array
 ) -> list[float]:
     """Return tr(c F̂ C) for each likelihood, plus the amplitudes that it has integrated out.
 
@@ -164,16 +168,16 @@ def _n_params_fitted(
     """
     left = _svd_of_weighted_rows(parts, weights, exact_root).left
     leverages = np.sum(left**2, axis=1)
-    ends = np.cumsum([len(part.rows) for part in parts])
+    ends = np.cumsum([len(part.fisher_root) for part in parts])
     by_part = np.split(leverages, ends)[:-1]  # The last piece is that of Π.
     return [
-        part.unseen + float(np.sum(part_leverages * _simulated_fraction(weight, part)))
+        part.n_flat_amplitudes + float(np.sum(part_leverages * _simulated_fraction(weight, part)))
         for part, weight, part_leverages in zip(parts, weights, by_part, strict=True)
     ]
 
 
 def _svd_of_weighted_rows(
-    parts: Sequence[Information], weights: Sequence[float], exact_root: Array
+    parts: Sequence[LikelihoodInformation], weights: Sequence[float], exact_root: Array
 ) -> _TruncatedSvd:
     """Return the SVD of the root of C⁻¹: all likelihoods' weighted rows, and then those of Π.
 
@@ -182,7 +186,7 @@ def _svd_of_weighted_rows(
     roots = []
     for part, weight in zip(parts, weights, strict=True):
         precisions = np.reshape(weight * _simulated_fraction(weight, part), (-1, 1))
-        roots.append(part.rows * np.sqrt(precisions))
+        roots.append(part.fisher_root * np.sqrt(precisions))
     stacked = np.vstack([*roots, exact_root])
     normalised = stacked / column_lengths(stacked)
     left, singular_values, right = np.linalg.svd(normalised, full_matrices=False)
@@ -190,8 +194,8 @@ def _svd_of_weighted_rows(
     return _TruncatedSvd(left[:, keep], singular_values[keep], right[keep])
 
 
-def _simulated_fraction(weight: float, part: Information) -> Array | float:
+def _simulated_fraction(weight: float, part: LikelihoodInformation) -> Array | float:
     """Return the fraction 1/(1 + cλ) of each row's variance that comes from the simulations."""
-    if part.variances is None:
+    if part.extra_variances is None:
         return 1.0
-    return 1 / (1 + weight * part.variances)
+    return 1 / (1 + weight * part.extra_variances)

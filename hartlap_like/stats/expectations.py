@@ -20,7 +20,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array
-from ..errors import InputError, positive_number, real_number, whole_number
+from ..errors import InputError, nonnegative_number, positive_number, whole_number
 from .corrections import CORRECTIONS, Counts, correction_named
 from .forms import Form, Gaussian
 
@@ -88,7 +88,7 @@ def predicted_coverage(
     counts = Counts(
         whole_number("n_sims", n_sims),
         whole_number("n_bins", n_bins),
-        real_number("n_params", n_params),
+        nonnegative_number("n_params", n_params),
         whole_number("region_dims", region_dims),
     )
     return coverage(correction_named(correction).form(counts), counts, level)
@@ -123,12 +123,12 @@ def simulations_needed(*, n_bins: int, n_params: float, tolerance: float = 0.05)
     971
     """
     p = whole_number("n_bins", n_bins)
-    k = real_number("n_params", n_params)
+    k = nonnegative_number("n_params", n_params)
     if k > p:
         raise InputError(f"{p} bins cannot constrain {k:g} parameters. Check n_bins and n_params.")
     excess_variance = positive_number("tolerance", tolerance) * (2 + tolerance)
     n_for_scatter = math.ceil(2 + (p - k) * (1 + 1 / excess_variance) - _ROUNDING_MARGIN)
-    return max(n_for_scatter, CORRECTIONS["hartlap"].fewest(p))
+    return max(n_for_scatter, CORRECTIONS["hartlap"].min_n_sims(p))
 
 
 def coverage(form: Form, counts: Counts, level: float = ONE_SIGMA) -> float:

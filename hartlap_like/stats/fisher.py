@@ -19,10 +19,10 @@ from scipy import special
 
 from ..arrays import Array, Mask
 from .corrections import Counts
-from .effective_k import Information, effective_n_params
+from .effective_k import LikelihoodInformation, effective_n_params
 from .expectations import scatter_ratio
-from .fisher_parts import Part, WeightedPart, quadratic_forms
-from .seeds import NoiseFractions, noise_shares
+from .fisher_parts import FisherPart, WeightedPart, quadratic_forms
+from .seeds import NoiseFractions, noise_fractions
 
 # If noise makes up more than this fraction of the information, the jackknife's interval fails.
 MAX_NOISE_FRACTION = 0.4
@@ -43,7 +43,7 @@ class _InformationInterval(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Fisher:
+class FisherForecast:
     """The Fisher forecast of an analysis.
 
     Attributes
@@ -55,19 +55,23 @@ class Fisher:
         such as priors and external likelihoods.
     """
 
-    parts: Sequence[Part]
-    known: Array
+    parts: Sequence[FisherPart]
+    external_root: Array
 
-    def in_basis(self, basis: Array) -> "Fisher":
+    def in_basis(self, basis: Array) -> "FisherForecast":
         """Return the forecast for the parameters φ, where those of this one are θ = `basis` φ."""
         parts = [
-            replace(part, exact=basis.T @ part.exact, mixing=basis.T @ part.mixing)
+            replace(
+                part,
+                exact_derivatives=basis.T @ part.exact_derivatives,
+                mixing=basis.T @ part.mixing,
+            )
             for part in self.parts
         ]
-        return Fisher(parts, self.known @ basis)
+        return FisherForecast(parts, self.external_root @ basis)
 
     @cached_property
-    def usual(self) -> Array:
+    def hartlap_covariance(self) -> Array:
         """The parameters' covariance with Hartlap's factor, and the derivatives taken as exact."""
         matrices = []
         for weighted in self._weighted_parts:
@@ -77,33 +81,33 @@ class Fisher:
         return _solve(fisher, np.eye(len(fisher)))
 
     @cached_property
-    def shares(self) -> NoiseFractions:
+    def noise_fractions(self) -> NoiseFractions:
         """The fractions f of the information that are noise, and their directions v.
 
         They solve N v = f F v with vᵀ F v = 1, and the largest fraction comes last.
         """
-        return noise_shares(self._total_fisher, self._total_noise)
+        return noise_fractions(self._total_fisher, self._total_noise)
 
     @property
     def is_mostly_noise(self) -> bool:
         """Whether the fraction of noise is too large for the jackknife along any direction."""
-        return bool(self.shares.fractions[-1] > MAX_NOISE_FRACTION)
+        return bool(self.noise_fractions.fractions[-1] > MAX_NOISE_FRACTION)
 
     @property
-    def touched_by_noise(self) -> Mask:
+    def is_affected_by_noise(self) -> Mask:
         """The mask of the parameters whose error owes anything to noisy derivatives."""
-        fractions, directions = self.shares
+        fractions, directions = self.noise_fractions
         variances = np.sum(directions**2, axis=1)
         return directions**2 @ fractions > _NEGLIGIBLE_NOISE_FRACTION * variances
 
     @cached_property
-    def signals(self) -> Array:
+    def signal_fractions(self) -> Array:
         """The fraction 1 − f of the information that is real, along each direction of the noise.
 
         Where f is too large, the result is at least its own jackknife error, up to a cap. That
         keeps the debiased errors finite.
         """
-        fractions, directions = self.shares
+        fractions, directions = self.noise_fractions
         variances = []
         for weighted in self._weighted_parts:
             if weighted.seeds is not None:
@@ -122,8 +126,8 @@ class Fisher:
         This is (F − N)⁻¹. Where the jackknife holds, it is rescaled so that its diagonal is the
         inverse of the marginal information after the jackknife's correction of the bias.
         """
-        directions = self.shares.directions
-        covariance = directions / self.signals @ directions.T
+        directions = self.noise_fractions.directions
+        covariance = directions / self.signal_fractions @ directions.T
         if self.is_mostly_noise:
             return covariance
         information = self._information_interval(debiased=True).estimate
@@ -131,7 +135,7 @@ class Fisher:
         return covariance * scale * scale[:, None]
 
     @cached_property
-    def bounds(self) -> Array:
+    def error_limits(self) -> Array:
         """The least and the greatest error of each parameter at 95%, of shape (2, n_params).
 
         Where the information is mostly noise, the error without debiasing bounds them from below,
@@ -139,7 +143,7 @@ class Fisher:
         """
         if self.is_mostly_noise:
             interval = self._information_interval(debiased=False)
-            lower = np.where(self.touched_by_noise, self._least_information(), interval.lower)
+            lower = np.where(self.is_affected_by_noise, self._least_information(), interval.lower)
         else:
             interval = self._information_interval(debiased=True)
             lower = interval.lower
@@ -147,7 +151,7 @@ class Fisher:
             return np.array([interval.upper, lower]).clip(min=0) ** -0.5
 
     @cached_property
-    def compressed(self) -> "Fisher | None":
+    def compressed(self) -> "FisherForecast | None":
         """The forecast for summaries, or None if there are too few seeds to make them.
 
         The summaries' weights come from one half of the seeds, and their derivatives from the
@@ -155,7 +159,7 @@ class Fisher:
         """
         parts = []
         for part in self.parts:
-            is_compressed_already = part.rows.shape[1] <= part.count.counted
+            is_compressed_already = part.derivatives.shape[1] <= part.count.n_counted
             if is_compressed_already:
                 parts.append(part)
                 continue
@@ -163,11 +167,11 @@ class Fisher:
             if halves is None:
                 return None
             for_weights, for_derivatives = halves
-            weights = for_weights.rows * part.inverse_sd(1.0)
+            weights = for_weights.derivatives * part.inverse_sd(1.0)
             parts.append(for_derivatives.projected(weights))
-        return Fisher(parts, self.known)
+        return FisherForecast(parts, self.external_root)
 
-    def attained(self, n_sims: Sequence[float | None]) -> Array:
+    def attained_sd(self, n_sims: Sequence[float | None]) -> Array:
         """Return each parameter's scatter in a fit that weights the bins by the noisy derivatives.
 
         `n_sims` has the number of simulations behind each part's S in that fit, or None for an
@@ -195,7 +199,7 @@ class Fisher:
     @property
     def _external_precision(self) -> Array:
         """The precision from everything but the parts."""
-        return self.known.T @ self.known
+        return self.external_root.T @ self.external_root
 
     @cached_property
     def _effective_ks(self) -> list[float]:
@@ -204,10 +208,12 @@ class Fisher:
         A part with an exact covariance needs no effective k, and keeps the counted one.
         """
         simulated = []
-        exact_roots = [self.known]
+        exact_roots = [self.external_root]
         for part in self.parts:
             if part.count.n:
-                simulated.append(Information(part.rows.T, part.count, part.variances))
+                simulated.append(
+                    LikelihoodInformation(part.derivatives.T, part.count, part.extra_variances)
+                )
             else:
                 exact_roots.append(part.whitened_jacobian(1.0).T)
         n_params_of_simulated = iter(effective_n_params(simulated, np.vstack(exact_roots)))
@@ -215,10 +221,10 @@ class Fisher:
         ks: list[float] = []
         for part in self.parts:
             if part.count.n:
-                count = part.count.at(next(n_params_of_simulated))
-                ks.append(max(count.k(part.variances), 1))
+                count = part.count.with_n_params(next(n_params_of_simulated))
+                ks.append(max(count.k(part.extra_variances), 1))
             else:
-                ks.append(part.count.counted)
+                ks.append(part.count.n_counted)
         return ks
 
     @cached_property
@@ -277,7 +283,7 @@ class Fisher:
                 m = len(left_out)  # the number of seeds
                 mean_change = left_out.mean(axis=0) - raw_information
                 information = information - noise_weight * (m - 1) * mean_change
-                t_quantile = special.stdtrit(part.seeds.counts.min() - 1, _TAILS[1])
+                t_quantile = special.stdtrit(part.seeds.n_seeds.min() - 1, _TAILS[1])
                 squared_distance = t_quantile**2 * (m - 1) * left_out.var(axis=0)
                 squared_below = squared_below + squared_distance
                 squared_above = squared_above + squared_distance
@@ -320,7 +326,7 @@ def _attained_information(
     """
     part = weighted.part
     # Noise in the weights costs nothing as far as it only mixes the summaries.
-    costly_fraction = max(1 - k / part.rows.shape[1], 0)
+    costly_fraction = max(1 - k / part.derivatives.shape[1], 0)
     costly_noise = _noise_weight(debiased) * costly_fraction * weighted.noise
     information = signal @ _solve(signal + costly_noise, signal)
 

@@ -21,7 +21,7 @@ from .counting import ParameterCount
 from .directions import principal_directions
 from .expectations import information_bias
 from .noise import Metric, Noise, projector
-from .seeds import Seeds
+from .seeds import SeedDerivatives
 
 # A half of the seeds must have this many for each parameter, so that the noise can still be
 # estimated after the jackknife has left one out.
@@ -29,7 +29,7 @@ _MIN_SEEDS_TO_JACKKNIFE = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class FisherPart:
     """One experiment's derivatives, in the basis where S is the identity and E is diagonal.
 
     Attributes
@@ -50,44 +50,44 @@ class Part:
         the simulations behind S.
     """
 
-    exact: Array
+    exact_derivatives: Array
     count: ParameterCount
     mixing: Array
-    variances: Array | None = None
-    seeds: Seeds | None = None
-    own_rows: Mask | bool = False
+    extra_variances: Array | None = None
+    seeds: SeedDerivatives | None = None
+    shares_simulations: Mask | bool = False
 
     @cached_property
-    def rows(self) -> Array:
+    def derivatives(self) -> Array:
         """The mean derivatives J, of shape (n_params, n_bins)."""
         if self.seeds is None:
-            return self.exact
-        return self.exact + self.mixing @ self.seeds.mean
+            return self.exact_derivatives
+        return self.exact_derivatives + self.mixing @ self.seeds.mean
 
     def inverse_sd(self, factor: float) -> Array:
         """Return the square root of the diagonal of (S/c + E)⁻¹, for the `factor` c.
 
         Without an extra covariance this is one number, √c.
         """
-        noise = Noise(np.asarray, self.variances)
+        noise = Noise(np.asarray, self.extra_variances)
         return np.sqrt(noise.precisions(factor))
 
     def whitened_jacobian(self, factor: float) -> Array:
         """Return the mean derivatives whitened by S/c + E, for the `factor` c."""
-        return self.rows * self.inverse_sd(factor)
+        return self.derivatives * self.inverse_sd(factor)
 
     def fisher(self, factor: float) -> Array:
         """Return the Fisher matrix J (S/c + E)⁻¹ Jᵀ of the mean derivatives, for the `factor` c."""
         whitened = self.whitened_jacobian(factor)
         return whitened @ whitened.T
 
-    def among(self, chosen: Mask) -> "Part":
+    def with_seeds(self, chosen: Mask) -> "FisherPart":
         """Return a copy with only the chosen seeds, by a mask of shape (n_seeds, n_seed_params)."""
         if self.seeds is None:
             return self
         return replace(self, seeds=self.seeds.with_only(chosen))
 
-    def projected(self, weights: Array) -> "Part":
+    def projected(self, weights: Array) -> "FisherPart":
         """Return the part of the linear summaries that the rows of `weights` span.
 
         The weights apply to bins that are whitened by S + E, so the summaries have unit covariance.
@@ -96,23 +96,23 @@ class Part:
         inverse_sd = self.inverse_sd(1.0)
         directions = principal_directions(weights).directions
         projection = (inverse_sd * directions).T
-        return replace(self.mapped(projector(projection)), variances=None)
+        return replace(self.with_bins_mapped(projector(projection)), extra_variances=None)
 
-    def mapped(self, metric: Metric) -> "Part":
+    def with_bins_mapped(self, metric: Metric) -> "FisherPart":
         """Return a copy in which a linear map has been applied to the bins."""
         seeds = None if self.seeds is None else self.seeds.with_bins_mapped(metric)
-        return replace(self, exact=metric(self.exact), seeds=seeds)
+        return replace(self, exact_derivatives=metric(self.exact_derivatives), seeds=seeds)
 
-    def halves(self) -> "tuple[Part, Part] | None":
+    def halves(self) -> "tuple[FisherPart, FisherPart] | None":
         """Return the parts of the even and of the odd seeds, or None if either has too few."""
         if self.seeds is None:
             return self, self
-        present = self.seeds.present
+        present = self.seeds.is_present
         is_even = np.arange(len(present))[:, None] % 2 == 0
         seeds_per_half = [np.sum(present & half, axis=0) for half in (is_even, ~is_even)]
         if np.min(seeds_per_half) < _MIN_SEEDS_TO_JACKKNIFE:
             return None
-        return self.among(is_even), self.among(~is_even)
+        return self.with_seeds(is_even), self.with_seeds(~is_even)
 
 
 class JackknifeChanges(NamedTuple):
@@ -133,7 +133,7 @@ class WeightedPart:
     that is exact.
     """
 
-    part: Part
+    part: FisherPart
     counts: Counts | None
 
     @property
@@ -144,7 +144,7 @@ class WeightedPart:
         return 1 / information_bias(self.counts)
 
     @cached_property
-    def seeds(self) -> Seeds | None:
+    def seeds(self) -> SeedDerivatives | None:
         """The noisy derivatives whitened by S/c + E, if there are any."""
         if self.part.seeds is None:
             return None
@@ -185,11 +185,13 @@ class WeightedPart:
         is the Fisher matrix. The result has one value for each parameter, or is zero for all.
         """
         assert self.counts is not None
-        if self.seeds is None or not np.any(self.part.own_rows):
+        if self.seeds is None or not np.any(self.part.shares_simulations):
             return 0.0
         n = self.counts.n
         p = self.counts.p
-        root_fractions = np.sqrt(self.part.own_rows * self.seeds.counts * p / (n * (n - p)))
+        root_fractions = np.sqrt(
+            self.part.shares_simulations * self.seeds.n_seeds * p / (n * (n - p))
+        )
         shared_noise = self.seeds.noise * root_fractions * root_fractions[:, None]
         return quadratic_forms(self._in_analysis_params(shared_noise), estimators)
 

@@ -27,7 +27,7 @@ class Gaussian:
         """Return ln L without its normalisation, for one χ² or an array of them."""
         return -0.5 * self.factor * chi2
 
-    def chi2_of(self, log_like: Any) -> Any:
+    def chi2_from_log_like(self, log_like: Any) -> Any:
         """Return the χ² at which `log_like` has this value."""
         return -2 * log_like / self.factor
 
@@ -35,7 +35,7 @@ class Gaussian:
         """Return (p/2) ln(c/2π), which makes L a density of the data where det S = 1."""
         return 0.5 * n_bins * math.log(self.factor / (2 * math.pi))
 
-    def over_flat(self, n_flat: int) -> tuple["Gaussian", float]:
+    def integrate_flat_amplitudes(self, n_flat: int) -> tuple["Gaussian", float]:
         """Integrate L over f = `n_flat` flat amplitudes of orthonormal whitened templates.
 
         Returns
@@ -75,7 +75,7 @@ class StudentT:
         """Return ln L without its normalisation, for one χ² or an array of them."""
         return -0.5 * self.exponent * np.log1p(chi2 / self.dof)
 
-    def chi2_of(self, log_like: Any) -> Any:
+    def chi2_from_log_like(self, log_like: Any) -> Any:
         """Return the χ² at which `log_like` has this value."""
         return self.dof * np.expm1(-2 * log_like / self.exponent)
 
@@ -96,7 +96,7 @@ class StudentT:
             - 0.5 * n_bins * math.log(math.pi * self.dof)
         )
 
-    def over_flat(self, n_flat: int) -> tuple["StudentT", float]:
+    def integrate_flat_amplitudes(self, n_flat: int) -> tuple["StudentT", float]:
         """Integrate L over f = `n_flat` flat amplitudes of orthonormal whitened templates.
 
         Returns

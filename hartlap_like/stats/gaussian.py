@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from .directions import best_coefficients, column_lengths, parameter_errors
+from .directions import column_lengths, least_squares_coefficients, parameter_errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,9 @@ class GaussianApproximation:
     root: Array
 
     @staticmethod
-    def independent(names: Sequence[str], mean: Array, precision: Array) -> "GaussianApproximation":
+    def from_precisions(
+        names: Sequence[str], mean: Array, precision: Array
+    ) -> "GaussianApproximation":
         """Return a Gaussian without correlations, from each parameter's 1/sd², which may be 0."""
         return GaussianApproximation(names, mean, np.diag(np.sqrt(precision))[precision > 0])
 
@@ -68,7 +70,7 @@ class GaussianApproximation:
         """Return a copy with the same precision and another mean."""
         return GaussianApproximation(self.names, mean, self.root)
 
-    def given(self, *others: "GaussianApproximation") -> "GaussianApproximation":
+    def with_added_precision(self, *others: "GaussianApproximation") -> "GaussianApproximation":
         """Return a copy with the others' precisions added. Their means are ignored."""
         return GaussianApproximation(self.names, self.mean, stacked_roots([self, *others]))
 
@@ -78,11 +80,11 @@ class GaussianApproximation:
         fixed_values = np.array([values[name] for name in self.names if name in values])
         offsets = fixed_values - self.mean[~is_free]
         root = self.root[:, is_free]
-        shift = best_coefficients(root, self.root[:, ~is_free] @ offsets)
+        shift = least_squares_coefficients(root, self.root[:, ~is_free] @ offsets)
         free_names = [name for name in self.names if name not in values]
         return GaussianApproximation(free_names, self.mean[is_free] - shift, root)
 
-    def scattered_about(self, truth: Array, rng: np.random.Generator) -> "GaussianApproximation":
+    def draw_measurement(self, truth: Array, rng: np.random.Generator) -> "GaussianApproximation":
         """Draw the Gaussian that a new measurement of the truth with this precision would give.
 
         The rows of R must be linearly independent.

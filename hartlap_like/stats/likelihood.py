@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import blas
 
-from ..arrays import Array, real, real_array
-from ..errors import InputError, blaming, listing
+from ..arrays import Array, as_aligned_array, as_real_labelled_array
+from ..errors import InputError, error_prefix, listing
 from .corrections import corrected_form
 from .counting import ParameterCount
 from .covariance import Covariance
@@ -90,8 +90,8 @@ class LogLikelihood:
                 "Covariance.from_matrix(matrix, n_sims=n) or Covariance.from_simulations(table)."
             )
         p = covariance.n_bins
-        self._axis = real("data", data).axis.or_else(covariance.axis)
-        with blaming("covariance"):
+        self._axis = as_real_labelled_array("data", data).axis.with_fallback(covariance.axis)
+        with error_prefix("covariance"):
             covariance = covariance.conformed(self._axis)
         self._bins = covariance.bins
         self._data = self._checked_vector("data", data)
@@ -171,7 +171,7 @@ class LogLikelihood:
         chi2 : float or ndarray
             The χ² under the sample covariance, with no correction.
         """
-        model = real_array("the prediction", prediction, self._axis)
+        model = as_aligned_array("the prediction", prediction, self._axis)
         if np.ma.is_masked(prediction):
             raise InputError("the prediction has masked bins. Cut them, from the data too.")
         if model.shape[-1:] != self._data.shape or model.ndim > 2:
@@ -179,7 +179,7 @@ class LogLikelihood:
                 f"the prediction has shape {model.shape}, and the data have {len(self._data)} bins."
             )
         if not np.isfinite(model).all():
-            with blaming("the prediction is not finite"):
+            with error_prefix("the prediction is not finite"):
                 require_finite(model, self._bins)
         if self._priors or templates:
             marginaliser = self.marginaliser
@@ -188,14 +188,14 @@ class LogLikelihood:
             log_like, chi2 = marginaliser(self._whiten(self._data - model))
             return log_like + self._constant, chi2
         if model.ndim == 1:
-            return self.of_vector(model)
+            return self.evaluate_vector(model)
         if self._mixture is not None:
             return self._evaluate_with_extra(self._mixture, model)
         whitened = self._whiten(self._data - model)
         chi2 = np.einsum("ij,ij->i", whitened, whitened)
         return self.form.log_like(chi2) + self._constant, chi2
 
-    def of_vector(self, model: Array) -> tuple[float, float]:
+    def evaluate_vector(self, model: Array) -> tuple[float, float]:
         """Return ln L and χ² for one prediction of shape (p,), with nothing to marginalise.
 
         For speed, the prediction is not checked.
@@ -206,7 +206,7 @@ class LogLikelihood:
         chi2 = blas.ddot(whitened, whitened)
         return self.form.log_like(chi2) + self._constant, chi2
 
-    def of_templates(self, model: Array, templates: Array) -> tuple[float, float]:
+    def evaluate_with_templates(self, model: Array, templates: Array) -> tuple[float, float]:
         """Return ln L and χ² for one prediction, and templates of shape (n_amplitudes, p).
 
         Both must be finite. For speed, that is not checked.
@@ -241,9 +241,9 @@ class LogLikelihood:
             return extra_covariance
         if extra_covariance is None:
             return Noise(self._whiten)
-        with blaming("extra_covariance"):
-            extra = self._axis.conformed_matrix(*real("it", extra_covariance))
-            return Noise.of(self._whiten, checked_extra(extra, self._bins))
+        with error_prefix("extra_covariance"):
+            extra = self._axis.align_matrix(*as_real_labelled_array("it", extra_covariance))
+            return Noise.from_whitening(self._whiten, checked_extra(extra, self._bins))
 
     def _whitened_modes(self, covariance: Covariance, variances: Array) -> Array:
         """Return the eigenvectors of the whitened E as rows, each multiplied by its sd."""
@@ -257,7 +257,9 @@ class LogLikelihood:
             raise InputError("marginalise: an entry takes only 'template' and 'prior'.")
         priors = {name: as_prior(name, entry.get("prior")) for name, entry in amplitudes.items()}
         n_flat = list(priors.values()).count(None)
-        self.form.over_flat(n_flat)  # This refuses more flat amplitudes than the form can take.
+        self.form.integrate_flat_amplitudes(
+            n_flat
+        )  # This refuses more flat amplitudes than the form can take.
         return priors
 
     def _build_marginaliser(self, varying: Mapping[str, ArrayLike]) -> Marginaliser:
@@ -280,8 +282,8 @@ class LogLikelihood:
 
         `label` names the vector in messages.
         """
-        vector = real_array(label, values, self._axis).copy()
-        with blaming(label):
+        vector = as_aligned_array(label, values, self._axis).copy()
+        with error_prefix(label):
             if vector.shape != self._bins.shape:
                 raise InputError(
                     f"its shape is {vector.shape}, and the covariance has {len(self._bins)} bins."

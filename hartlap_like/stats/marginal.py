@@ -122,7 +122,7 @@ class Marginaliser:
         variances = mode_sd[:n_dimensions_left] ** 2
         directions = directions[:n_dimensions_left]
 
-        form, constant = form.over_flat(n_flat)
+        form, constant = form.integrate_flat_amplitudes(n_flat)
         beside_flat = gaussian_templates - gaussian_templates @ basis @ basis.T
         return cls(
             offset=mean @ templates,
@@ -195,7 +195,7 @@ class VaryingMarginaliser:
         self._n_flat = int(is_flat.sum())
         self._has_gaussian_priors = not is_flat.all()
         self._form: Form
-        self._form, self._constant = form.over_flat(self._n_flat)
+        self._form, self._constant = form.integrate_flat_amplitudes(self._n_flat)
 
         # This matrix turns the rows (residual, templates) into those of the docstring.
         to_templates = np.column_stack([np.zeros(len(sd)), np.diag(sd)])

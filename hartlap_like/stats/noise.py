@@ -41,7 +41,7 @@ class Noise:
     variances: Array | None = None
 
     @classmethod
-    def of(cls, whiten: Metric, extra: Array | None) -> "Noise":
+    def from_whitening(cls, whiten: Metric, extra: Array | None) -> "Noise":
         """Diagonalise the matrix E, which may be None, given the function that whitens by S."""
         if extra is None:
             return cls(whiten)

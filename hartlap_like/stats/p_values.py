@@ -39,7 +39,7 @@ class PValue:
     log: float
 
     @classmethod
-    def of_tail(cls, distribution: Any, statistic: float, *dofs: float) -> "PValue":
+    def from_tail(cls, distribution: Any, statistic: float, *dofs: float) -> "PValue":
         """Return the probability of a larger statistic, under `chi2` or `f` of `scipy.stats`."""
         # These functions are far quicker than the distributions' own `sf`.
         tail = special.chdtrc if distribution is stats.chi2 else special.fdtrc
@@ -49,7 +49,7 @@ class PValue:
         return cls(_log_far_tail(distribution, statistic, dofs))
 
     @classmethod
-    def of_rank(cls, n_above: int, n_others: int) -> "PValue":
+    def from_rank(cls, n_above: int, n_others: int) -> "PValue":
         """Return (n_above + 1)/(n_others + 1), where `n_above` of the other draws exceed the data.
 
         The data count as one of the draws, so the p-value is never zero (Phipson & Smyth 2010).
@@ -66,7 +66,7 @@ class PValue:
         """The distance from a Gaussian's mean beyond which its two tails hold this probability."""
         return abs(float(special.ndtri_exp(self.log - math.log(2))))
 
-    def among(self, n_tests: int) -> "PValue":
+    def bonferroni(self, n_tests: int) -> "PValue":
         """Return Bonferroni's bound min(1, n_tests × value) on any of the tests doing as badly."""
         return PValue(min(self.log + math.log(n_tests), 0))
 
@@ -104,9 +104,9 @@ def nested_test(
     0.05
     """
     if n is None:
-        return PValue.of_tail(stats.chi2, delta_chi2, q)
+        return PValue.from_tail(stats.chi2, delta_chi2, q)
     dof = n - p + k - q
-    return PValue.of_tail(stats.f, delta_chi2 / (n - 1 + chi2_min) * dof / q, q, dof)
+    return PValue.from_tail(stats.f, delta_chi2 / (n - 1 + chi2_min) * dof / q, q, dof)
 
 
 def goodness_of_fit(chi2_min: float, n: float | None, p: int, k: float) -> PValue:
@@ -127,7 +127,7 @@ def leverage_p_values(leverages: Array, dof: int, p: int) -> Array:
     return special.betainc(max(dof - p + 1, 1) / 2, p / 2, 1 - leverages.clip(max=1))
 
 
-def excess_chance(n_above: int, n_others: int, expected: PValue) -> float:
+def excess_probability(n_above: int, n_others: int, expected: PValue) -> float:
     """Return the binomial probability that `n_above` or more of the simulations exceed the data.
 
     There are `n_others` simulations, and each does so with the `expected` probability.
@@ -135,14 +135,14 @@ def excess_chance(n_above: int, n_others: int, expected: PValue) -> float:
     return float(special.bdtrc(n_above - 1, n_others, expected.value))
 
 
-def contradicts(n_above: int, n_others: int, expected: PValue) -> bool:
+def count_contradicts(n_above: int, n_others: int, expected: PValue) -> bool:
     """Return whether too many or too few simulations exceed the data for the `expected` p-value."""
     lower_tail = float(special.bdtr(n_above, n_others, expected.value))
-    upper_tail = excess_chance(n_above, n_others, expected)
+    upper_tail = excess_probability(n_above, n_others, expected)
     return min(lower_tail, upper_tail) < _CONTRADICTION_LEVEL / 2
 
 
-def goodness_with_extra(
+def goodness_of_fit_with_extra(
     squares: Array, variances: Array, n: float, more_chi2: float = 0.0, more_dof: float = 0.0
 ) -> float:
     """Return the probability of a worse fit, where a known extra covariance E is added to S.

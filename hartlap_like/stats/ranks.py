@@ -29,7 +29,7 @@ def contrasts(simulations: Array) -> Array:
     return deviations[:-1] - deviations[-1] / (1 + np.sqrt(len(deviations)))
 
 
-def scores(rows: Array, *, centred: bool = False, shrunk: bool = False) -> Array:
+def leave_one_out_scores(rows: Array, *, centred: bool = False, shrunk: bool = False) -> Array:
     """Return a nominal p-value of each row's χ² under the covariance of all the other rows.
 
     The χ² is taken about zero, or about the others' mean if the rows are to be `centred`. The
@@ -58,7 +58,7 @@ def _shrunk_scores(rows: Array) -> Array:
     return special.ndtr((cube_roots.mean() - cube_roots) / cube_roots.std())
 
 
-def n_worse(scores_by_test: Sequence[Array]) -> int:
+def count_as_extreme(scores_by_test: Sequence[Array]) -> int:
     """Return how many simulations have a least score, over all tests, as low as that of the data.
 
     This is the minimum-p method (Westfall & Young 1993), which allows for correlated tests.
@@ -67,7 +67,7 @@ def n_worse(scores_by_test: Sequence[Array]) -> int:
     return int(np.count_nonzero(least_scores[1:] <= least_scores[0]))
 
 
-def rank_of(scores_by_test: Sequence[Array]) -> PValue:
+def rank_p_value(scores_by_test: Sequence[Array]) -> PValue:
     """Return the p-value of the data's least score, from its rank among the simulations'."""
     n_simulations = len(scores_by_test[0]) - 1
-    return PValue.of_rank(n_worse(scores_by_test), n_simulations)
+    return PValue.from_rank(count_as_extreme(scores_by_test), n_simulations)

@@ -89,7 +89,7 @@ def _advice_on_failure(option: str) -> str:
     return f" If that simulation failed, name it in {option}."
 
 
-def require_sound(
+def require_no_failed_run(
     vectors: Array, bins: Indices, name: Callable[[int], str], option: str, *, noisy: bool = True
 ) -> None:
     """Refuse a simulation that has failed, and left NaN or one value in all of its bins.

@@ -58,7 +58,7 @@ class NoiseFractions(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Seeds:
+class SeedDerivatives:
     """The whitened derivatives of several seeds.
 
     Attributes
@@ -73,10 +73,12 @@ class Seeds:
 
     mean: Array
     deviations: Array
-    present: Mask
+    is_present: Mask
 
     @classmethod
-    def of(cls, values: Array, present: Mask, metric: Metric = np.asarray) -> "Seeds":
+    def from_derivatives(
+        cls, values: Array, present: Mask, metric: Metric = np.asarray
+    ) -> "SeedDerivatives":
         """Whiten derivatives of shape (n_seeds, n_params, n_bins) by `metric`, and average them."""
         vectors = values.reshape(-1, values.shape[-1])
         whitened = metric(vectors).reshape(*present.shape, -1)
@@ -85,21 +87,23 @@ class Seeds:
         return cls(mean, np.where(is_present, whitened - mean, 0), present)
 
     @property
-    def counts(self) -> Array:
+    def n_seeds(self) -> Array:
         """The number m of seeds of each parameter."""
-        return self.present.sum(axis=0)
+        return self.is_present.sum(axis=0)
 
-    def with_only(self, chosen: Mask) -> "Seeds":
+    def with_only(self, chosen: Mask) -> "SeedDerivatives":
         """Return a copy with only the chosen seeds, which may differ between the parameters."""
-        present = self.present & chosen
+        present = self.is_present & chosen
         is_used = present.any(axis=1)
-        subset = Seeds.of(self.deviations[is_used], present[is_used])
+        subset = SeedDerivatives.from_derivatives(self.deviations[is_used], present[is_used])
         return replace(subset, mean=self.mean + subset.mean)
 
-    def with_bins_mapped(self, metric: Metric) -> "Seeds":
+    def with_bins_mapped(self, metric: Metric) -> "SeedDerivatives":
         """Return a copy with a linear map applied to the bins, to weight or to compress them."""
         deviations = metric(self.deviations.reshape(-1, self.mean.shape[1]))
-        return Seeds(metric(self.mean), deviations.reshape(*self.present.shape, -1), self.present)
+        return SeedDerivatives(
+            metric(self.mean), deviations.reshape(*self.is_present.shape, -1), self.is_present
+        )
 
     @cached_property
     def noise(self) -> Array:
@@ -111,7 +115,7 @@ class Seeds:
 
     def leave_one_out(self) -> LeaveOneSeedOut:
         """Return the change of `mean`, and the new `noise`, for each seed that is left out."""
-        m = self.counts
+        m = self.n_seeds
         # The mean moves too, so a seed takes m/(m − 1) times its own product out of the sum.
         growth = np.sqrt(np.outer(m, m) / np.outer(m - 1, m - 1))
         products = self._products.sum(axis=0) - growth * self._products
@@ -127,7 +131,7 @@ class Seeds:
     @property
     def _is_shared(self) -> Array:
         """An array of the shape of `_products`, with 1 where both parameters have the seed."""
-        return 1.0 * self.present[:, :, None] * self.present[:, None]
+        return 1.0 * self.is_present[:, :, None] * self.is_present[:, None]
 
 
 def share_their_noise(simulations: Array, groups: Indices) -> bool:
@@ -160,7 +164,7 @@ def means_of_groups(rows: Array, groups: Indices) -> Array:
     return sums / sizes[:, None]
 
 
-def noise_shares(total: Array, noise: Array) -> NoiseFractions:
+def noise_fractions(total: Array, noise: Array) -> NoiseFractions:
     """Return the fractions f of a Fisher matrix F that are noise N, and their directions v.
 
     They solve N v = f F v, with vᵀ F v = 1. F is the `total`, which includes the noise.

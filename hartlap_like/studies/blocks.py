@@ -68,7 +68,7 @@ class Verbatim(Line):
 
 
 @dataclass(frozen=True)
-class Table:
+class TableBlock:
     """A block of aligned columns under a header.
 
     Attributes
@@ -77,13 +77,13 @@ class Table:
         The title of each column.
     rows : sequence of sequences
         The cells of each row. They are shown by `str`, and None is shown as a dash.
-    left : int
+    n_left_columns : int
         The number of leading columns that are flush left. The others are flush right.
     """
 
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
-    left: int = 1
+    n_left_columns: int = 1
 
     def __str__(self) -> str:
         """Return the header, a rule of dashes and the rows, in aligned columns."""
@@ -105,7 +105,7 @@ class Table:
     def _aligned_row(self, row: Sequence[str], widths: Sequence[int]) -> str:
         """Return one line of text, with each cell padded to the width of its column."""
         cells = [
-            cell.ljust(width) if column < self.left else cell.rjust(width)
+            cell.ljust(width) if column < self.n_left_columns else cell.rjust(width)
             for column, (cell, width) in enumerate(zip(row, widths, strict=True))
         ]
         return "  ".join(cells).rstrip()
@@ -114,12 +114,12 @@ class Table:
         """Return one row in HTML. The `tag` of its cells is "th" in the header, and else "td"."""
         cells = ""
         for column, cell in enumerate(row):
-            side = "left" if column < self.left else "right"
+            side = "left" if column < self.n_left_columns else "right"
             cells += f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>'
         return f"<tr>{cells}</tr>"
 
 
-class Checklist(Table):
+class Checklist(TableBlock):
     """A table of checks, whose rows are (a mark for the outcome, the topic, an explanation)."""
 
     def __str__(self) -> str:
@@ -128,10 +128,10 @@ class Checklist(Table):
         return "\n".join(map(str, paragraphs))
 
 
-Block = Paragraph | Table
+Block = Paragraph | TableBlock
 
 
-def warnings_of(texts: Iterable[str]) -> list[Block]:
+def warning_blocks(texts: Iterable[str]) -> list[Block]:
     """Return one paragraph for each text, labelled as a warning."""
     return [Paragraph(text, "WARNING: ") for text in texts]
 
@@ -165,7 +165,7 @@ def p_value_text(p_value: "PValue | None") -> str | None:
     return f"{10**log10_mantissa:.1f}e{exponent:.0f}"
 
 
-def with_error(value: float, error: float) -> str:
+def format_with_error(value: float, error: float) -> str:
     """Format "value +- error", with the decimals that show two digits of the error.
 
     An error below 1e-6 or from 1e6 up is written with exponents. If the error is not positive and

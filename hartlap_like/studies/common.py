@@ -12,21 +12,21 @@ from typing import Any
 from tqdm import tqdm
 
 from ..arrays import Array
-from ..audience import addressing
+from ..audience import messages_for
 from ..errors import Arguments, InputError, Returned
 from ..findings import collecting
 from ..logs import logging_restored
 from ..model.cost import Cost
 from ..model.forward import ForwardModel
 from ..optimize.least_squares import Fitter
-from ..parallel import is_main
+from ..parallel import is_main_process
 
 # The type of a study's argument `output`. With None it writes nothing.
 Folder = str | os.PathLike | None
 
 # If this logger is enabled for INFO, as on the command line, progress counters show at once and
 # samplers log what they do.
-PROGRESS = logging.getLogger("hartlap_like.progress")
+PROGRESS_LOGGER = logging.getLogger("hartlap_like.progress")
 
 # Otherwise a counter waits so many seconds, so that a script or a notebook shows only slow work.
 _PROGRESS_DELAY = 2
@@ -44,7 +44,7 @@ def study(function: Callable[Arguments, Returned]) -> Callable[Arguments, Return
     def wrapper(*args: Arguments.args, **options: Arguments.kwargs) -> Returned:
         """Run the study, and translate Cobaya's errors."""
         try:
-            with logging_restored(), addressing("python"), collecting():
+            with logging_restored(), messages_for("python"), collecting():
                 return function(*args, **options)
         except Exception as error:
             # Cobaya can only have raised the error if it is imported already.
@@ -58,7 +58,7 @@ def study(function: Callable[Arguments, Returned]) -> Callable[Arguments, Return
 
 def sampler_log_level() -> int:
     """Return the logging level for a sampler that a study runs: INFO if progress is shown."""
-    return logging.INFO if PROGRESS.isEnabledFor(logging.INFO) else logging.WARNING
+    return logging.INFO if PROGRESS_LOGGER.isEnabledFor(logging.INFO) else logging.WARNING
 
 
 def progress_bar(label: str, unit: str, total: int | None = None, *, at_once: bool = True) -> tqdm:
@@ -73,22 +73,22 @@ def progress_bar(label: str, unit: str, total: int | None = None, *, at_once: bo
     total : int, optional
         The count at which the work is done, if that is known.
     at_once : bool, default True
-        Show the counter without delay if `PROGRESS` is enabled. In every other case it appears
-        only after `_PROGRESS_DELAY` seconds.
+        Show the counter without delay if `PROGRESS_LOGGER` is enabled. In every other case it
+        appears only after `_PROGRESS_DELAY` seconds.
     """
-    delay = 0 if at_once and PROGRESS.isEnabledFor(logging.INFO) else _PROGRESS_DELAY
+    delay = 0 if at_once and PROGRESS_LOGGER.isEnabledFor(logging.INFO) else _PROGRESS_DELAY
     return tqdm(
         desc=label,
         unit=f" {unit}",
         total=total,
         delay=delay,
         mininterval=0.5,
-        disable=not is_main(),
+        disable=not is_main_process(),
     )
 
 
 @contextmanager
-def fitting(
+def fitter_with_progress(
     model: ForwardModel, noise: Array, max_calls: int | None, starts: Array | None = None
 ) -> Iterator[Fitter]:
     """Yield a least-squares fitter whose calls of the model show in a progress counter.
@@ -149,7 +149,7 @@ def claim_folder(output: Folder, files: Iterable[str], force: bool) -> Path | No
     return folder
 
 
-def save(result: Any, folder: Path | None, json_file: str, *figure_files: str) -> None:
+def save_result(result: Any, folder: Path | None, json_file: str, *figure_files: str) -> None:
     """Write a result's JSON, and its figure under each of the names, if there is a folder."""
     if folder is None:
         return

@@ -14,7 +14,7 @@ from ..model.kinds.emulator import EmulatorModel
 from .subject import Subject
 
 
-def own_check(experiment: Experiment) -> Callable[..., Any] | None:
+def kind_specific_check(experiment: Experiment) -> Callable[..., Any] | None:
     """Return the function that replaces the usual `check` for an emulator, and else None."""
     if not isinstance(experiment.model, EmulatorModel):
         return None
@@ -30,7 +30,7 @@ def kind_specific_coverage(subject: Subject) -> Callable[..., Any] | None:
     and that likelihood's name are already bound to the function that is returned.
     """
     experiments = subject.posterior.experiments
-    names = subject.choice_among(experiments)
+    names = subject.names_to_study(experiments)
     emulated_names = [name for name in names if isinstance(experiments[name].model, EmulatorModel)]
     if len(emulated_names) != 1:
         return None

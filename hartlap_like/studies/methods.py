@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from .. import __version__
-from ..errors import blaming
+from ..errors import error_prefix
 from ..findings import Finding
 from ..model.description import CorrectedDescription, DataDescription, Description
 from ..model.experiment import Experiment
@@ -26,22 +26,22 @@ Entries = Mapping[str, str]
 
 
 @dataclass(frozen=True)
-class OurSampler:
+class SamplerMethod:
     """The facts about a run of this package's ensemble sampler that a paper should state.
 
     Attributes
     ----------
     moves : tuple of str
         The names of the ensemble moves that it may take.
-    surrogate : bool
+    has_surrogate : bool
         Whether a surrogate of the posterior makes its proposals.
     """
 
     moves: tuple[str, ...]
-    surrogate: bool
+    has_surrogate: bool
 
     @classmethod
-    def of(cls, options: SamplerOptions) -> "OurSampler":
+    def from_options(cls, options: SamplerOptions) -> "SamplerMethod":
         """Return the facts about a run with the given options."""
         return cls(options.mixture.names, options.surrogate)
 
@@ -52,21 +52,21 @@ class EvidenceMethod:
 
     Attributes
     ----------
-    replaced : bool
+    has_replaced_correction : bool
         Whether some likelihood's correction was replaced by another one for the evidence.
-    normalised : bool
+    is_normalised : bool
         Whether the ln L of every experiment includes its normalisation.
     """
 
-    replaced: bool
-    normalised: bool
+    has_replaced_correction: bool
+    is_normalised: bool
 
     @classmethod
     def from_posterior(cls, posterior: Posterior) -> "EvidenceMethod":
         """Return how the sampler takes the evidence of a posterior."""
         experiments = posterior.experiments.values()
         is_normalised = all(experiment.settings.normalised for experiment in experiments)
-        return cls(bool(posterior.for_evidence.changed), is_normalised)
+        return cls(bool(posterior.evidence_likelihoods.replaced_names), is_normalised)
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Methods:
         The references of each theory code and of each likelihood from another package, by name.
     version : str
         The version of this package.
-    in_cobaya, in_getdist : bool
+    uses_cobaya, uses_getdist : bool
         Whether the analysis uses Cobaya, and whether it uses GetDist.
     evidence : EvidenceMethod or None
         How the evidence was computed, or None unless a run has given one.
@@ -97,41 +97,41 @@ class Methods:
         For each derivative that is measured from simulations, the number of random seeds.
     has_other_information : bool
         Whether priors or likelihoods from other packages constrain the parameters.
-    only_forecasts : bool
+    is_forecast_only : bool
         Whether the analysis has no data.
     """
 
     likelihoods: Mapping[str, Description | DataDescription]
     findings: tuple[Finding, ...] = ()
-    sampler: OurSampler | tuple[str, Entries] | None = None
+    sampler: SamplerMethod | tuple[str, Entries] | None = None
     components: Mapping[str, Entries] = field(default_factory=dict)
     version: str = __version__
-    in_cobaya: bool = False
-    in_getdist: bool = False
+    uses_cobaya: bool = False
+    uses_getdist: bool = False
     evidence: EvidenceMethod | None = None
     noun: str = "likelihood"
     n_seeds: tuple[int, ...] = ()
     has_other_information: bool = False
-    only_forecasts: bool = False
+    is_forecast_only: bool = False
 
     @classmethod
-    def of(cls, posterior: Posterior) -> "Methods":
+    def from_posterior(cls, posterior: Posterior) -> "Methods":
         """Return the methods that a posterior shows, which include no sampler and no software."""
         descriptions = {}
         for name, likelihood in posterior.likelihoods.items():
-            with blaming(name):
+            with error_prefix(name):
                 description = likelihood.describe()
             if description:
                 descriptions[name] = description
         return cls._from_descriptions(descriptions, posterior, tuple(posterior.findings()))
 
     @classmethod
-    def in_model(cls, model: Any, posterior: Posterior) -> "Methods":
+    def from_cobaya_model(cls, model: Any, posterior: Posterior) -> "Methods":
         """Return the methods of a Cobaya model, given also the posterior that it defines."""
-        return cls.of(posterior).with_references_of(model)
+        return cls.from_posterior(posterior).with_references_of(model)
 
     @classmethod
-    def of_data(cls, subject: "Subject") -> "Methods":
+    def from_datasets(cls, subject: "Subject") -> "Methods":
         """Return the methods of a study that does not use the likelihoods' corrections.
 
         A likelihood with one covariance is described by its data set alone. So this also works if
@@ -160,7 +160,7 @@ class Methods:
         descriptions = {
             name: DataDescription.from_dataset(hypothesis.dataset)
             for name, hypothesis in hypotheses.items()
-            if not hypothesis.approximate
+            if not hypothesis.is_approximate
         }
         return cls(descriptions, noun="test")
 
@@ -180,8 +180,10 @@ class Methods:
         for experiment in posterior.experiments.values():
             slopes = experiment.model.noisy_slopes
             if slopes is not None:
-                n_seeds += slopes.differences.present.sum(axis=0).tolist()
-        has_other_information = bool(posterior.forward.prior.is_peaked.any() or posterior.external)
+                n_seeds += slopes.differences.is_present.sum(axis=0).tolist()
+        has_other_information = bool(
+            posterior.forward.prior.is_peaked.any() or posterior.external_terms
+        )
         return cls(
             descriptions,
             findings,
@@ -200,10 +202,12 @@ class Methods:
     def with_software_of(self, other: "Methods") -> "Methods":
         """Return a copy that also has the components of another analysis, and its use of Cobaya."""
         components = {**self.components, **other.components}
-        return replace(self, components=components, in_cobaya=self.in_cobaya or other.in_cobaya)
+        return replace(
+            self, components=components, uses_cobaya=self.uses_cobaya or other.uses_cobaya
+        )
 
     def with_references_of(self, model: Any) -> "Methods":
         """Return a copy that cites Cobaya, and whose components are those of a Cobaya model."""
         from ..cobaya.citations import model_references
 
-        return replace(self, components=model_references(model), in_cobaya=True)
+        return replace(self, components=model_references(model), uses_cobaya=True)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..arrays import plain
+from ..arrays import to_builtin_types
 from ..findings import Finding, collected
 from .blocks import Block
 
@@ -41,14 +41,14 @@ class Result(ABC):
     # By default these are the findings that the running study has collected so far.
     findings: Sequence[Finding] = field(default_factory=collected, kw_only=True)
 
-    def own_findings(self) -> Iterable[Finding]:
+    def findings_from_numbers(self) -> Iterable[Finding]:
         """Return the findings that follow from the result's numbers. The base class has none."""
         return ()
 
     @property
     def warnings(self) -> list[str]:
         """The text of each finding: first the collected ones, then those from the numbers."""
-        return [str(finding) for finding in (*self.findings, *self.own_findings())]
+        return [str(finding) for finding in (*self.findings, *self.findings_from_numbers())]
 
     def contents(self) -> dict[str, Any]:
         """Return the entries and the warnings, for the JSON of this result or of an outer one."""
@@ -74,7 +74,10 @@ class Result(ABC):
             What the command prints with `--json`. A number that is not finite is None, and so is
             the path of a file that was not written.
         """
-        return {"format_version": FORMAT_VERSION, **plain(self.contents(), _none_if_not_finite)}
+        return {
+            "format_version": FORMAT_VERSION,
+            **to_builtin_types(self.contents(), _none_if_not_finite),
+        }
 
     def as_json(self) -> str:
         """Return the result as JSON.

@@ -36,24 +36,24 @@ class Subject:
     ----------
     posterior : Posterior
         The prior and all likelihoods of the analysis.
-    chosen : str or None
+    chosen_name : str or None
         The name of the likelihood to study, or None to study all.
     config : Config or None
         The Cobaya input that the posterior comes from, or None if it comes from experiments.
     """
 
     posterior: Posterior
-    chosen: str | None = None
+    chosen_name: str | None = None
     config: "Config | None" = None
 
     @classmethod
-    def of(
+    def load(
         cls,
         source: Any,
         likelihood: str | int | None = None,
         *,
-        one: bool = False,
-        settles: Container[str] = (),
+        needs_one_likelihood: bool = False,
+        ignored_codes: Container[str] = (),
     ) -> "Subject":
         """Load an analysis, and collect the warnings about its set-up for the study's result.
 
@@ -63,23 +63,25 @@ class Subject:
             The analysis.
         likelihood : str or int, optional
             The user's choice of one likelihood, by its name or by its index in a list.
-        one : bool, default False
+        needs_one_likelihood : bool, default False
             Choose exactly one `HartlapLikelihood` of a Cobaya input. If it has several,
             `likelihood` is then required.
-        settles : container of str, optional
+        ignored_codes : container of str, optional
             The codes of warnings to leave out, because the study itself removes their cause.
         """
         if is_experiments(source):
             subject = cls._from_experiments(source, likelihood)
         else:
-            subject = cls._from_cobaya_input(source, likelihood, needs_one_likelihood=one)
+            subject = cls._from_cobaya_input(
+                source, likelihood, needs_one_likelihood=needs_one_likelihood
+            )
         findings = subject.posterior.findings()
-        collect(finding for finding in findings if finding.code not in settles)
+        collect(finding for finding in findings if finding.code not in ignored_codes)
 
         # "counted-k" warns that priors or other likelihoods make the plain count of parameters a
         # poor k for the correction. Only a lone `Experiment` has logged that warning already.
-        if "counted-k" not in settles and not isinstance(source, Experiment):
-            for finding in subject.posterior.on_counted_k():
+        if "counted-k" not in ignored_codes and not isinstance(source, Experiment):
+            for finding in subject.posterior.counted_k_findings():
                 report(finding)
         return subject
 
@@ -107,21 +109,21 @@ class Subject:
         config = Config.load(source)
         name = None if likelihood is None else str(likelihood)
         if needs_one_likelihood:
-            name = config.choose(name)
+            name = config.choose_likelihood(name)
         return cls(config.posterior, name, config)
 
-    def choice_among(self, names: Iterable[str]) -> list[str]:
+    def names_to_study(self, names: Iterable[str]) -> list[str]:
         """Return the names of the likelihoods to study, out of the eligible `names`.
 
         If the user chose one, it is returned alone and must be eligible. Otherwise all are.
         """
-        return [one_of("likelihood", self.chosen, names)] if self.chosen else list(names)
+        return [one_of("likelihood", self.chosen_name, names)] if self.chosen_name else list(names)
 
     def experiments_with(self, replacements: Mapping[str, Experiment]) -> list[Experiment]:
         """Return all experiments of the analysis in their order, with some replaced by name."""
         return list({**self.posterior.experiments, **replacements}.values())
 
-    def assigned(self, values: Any, flag: str) -> dict[int, float]:
+    def parse_param_values(self, values: Any, flag: str) -> dict[int, float]:
         """Parse the values that the user assigns to parameters, and check them against the priors.
 
         Parameters

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Mask
-from ..parallel import Map
+from ..parallel import ParallelMap
 from ..stats.gaussian import GaussianApproximation
 from .learning_state import LearningState, first_state, refitted
 from .particles import Support
@@ -58,7 +58,7 @@ def learn_surrogate(
     ess: float,
     rng: np.random.Generator,
     log: logging.Logger,
-    parallel_map: Map = map,
+    parallel_map: ParallelMap = map,
     earlier_surrogate: Surrogate | None = None,
 ) -> LearningState | None:
     """Learn for as long as that saves more calls than it costs.

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..mcmc.convergence import depth
+from ..mcmc.convergence import log_post_drop
 from ..model.prior import Prior
-from ..parallel import Map
+from ..parallel import ParallelMap
 from ..stats.gaussian import GaussianApproximation
 from .metropolis import regular_component
 from .particles import LEAST_POPULATION, Particles, Support, population_size
@@ -101,7 +101,7 @@ class LearningState:
     @property
     def tested_depth(self) -> float:
         """The depth down to which the surrogate is tested."""
-        return depth(len(self.modes[0].mean), _TESTED_TAIL)
+        return log_post_drop(len(self.modes[0].mean), _TESTED_TAIL)
 
     @property
     def high_depth(self) -> float:
@@ -148,7 +148,7 @@ def first_state(
 
 
 def refitted(
-    state: LearningState, target: Target, rng: np.random.Generator, parallel_map: Map
+    state: LearningState, target: Target, rng: np.random.Generator, parallel_map: ParallelMap
 ) -> LearningState | None:
     """Fit the surrogate to all evaluations, draw new particles, and note the progress.
 
@@ -218,7 +218,7 @@ def _refit_mode(
     nearby: Evaluations,
     failed_points: Array,
     rng: np.random.Generator,
-    parallel_map: Map,
+    parallel_map: ParallelMap,
 ) -> _ModeFit:
     """Fit one mode's forms to the evaluations near it, and to its part of the failed points."""
     failures = failed_points[nearest_mode(state.modes, failed_points) == mode_index]

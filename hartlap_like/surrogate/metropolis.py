@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from ..mcmc.convergence import depth
-from ..mcmc.mixtures import TMixture, log_sum, single_component
-from ..mcmc.moves import BEST_STEP
+from ..mcmc.convergence import log_post_drop
+from ..mcmc.mixtures import TMixture, log_sum_exp, single_component
+from ..mcmc.moves import OPTIMAL_STEP_SCALE
 
 # A function from points (n_points, n_params) to ln of a density, which need not be normalised.
 LogDensity = Callable[[Array], Array]
@@ -104,8 +104,10 @@ class MetropolisKernel:
 
         # These log-normal factors have a mean square of 1, so the steps have the best size overall.
         factors = np.exp(_LOG_STEP_SD * (rng.standard_normal((n_walkers, 1)) - _LOG_STEP_SD))
-        sizes = BEST_STEP / np.sqrt(n_params) * factors
-        steps = self.mixture.shaped(sizes * rng.normal(size=(n_walkers, n_params)), components)
+        sizes = OPTIMAL_STEP_SCALE / np.sqrt(n_params) * factors
+        steps = self.mixture.apply_covariances(
+            sizes * rng.normal(size=(n_walkers, n_params)), components
+        )
         proposed = self._walkers_at(walkers.points + steps)
 
         log_backward = proposed.log_memberships[components, indices]
@@ -160,12 +162,12 @@ class _KernelWalkers(NamedTuple):
     @property
     def log_weights(self) -> Array:
         """The logarithm of the density over the mixture, at each walker."""
-        return self.log_densities - log_sum(self.log_terms)
+        return self.log_densities - log_sum_exp(self.log_terms)
 
     @property
     def log_memberships(self) -> Array:
         """The log-probability that a walker belongs to each component but the defensive one."""
-        return self.log_terms[:-1] - log_sum(self.log_terms[:-1])
+        return self.log_terms[:-1] - log_sum_exp(self.log_terms[:-1])
 
     def overwrite(self, has_moved: Mask, proposed: "_KernelWalkers", indices: Indices) -> None:
         """Replace each walker i that has moved by number `indices[i]` of the proposed ones."""
@@ -193,7 +195,9 @@ def explore(
         finite_values = log_densities[np.isfinite(log_densities)]
         if not len(finite_values):
             continue
-        lowest = np.quantile(finite_values, _PEAK_QUANTILE) - depth(n_params, _LOST_PROBABILITY)
+        lowest = np.quantile(finite_values, _PEAK_QUANTILE) - log_post_drop(
+            n_params, _LOST_PROBABILITY
+        )
         is_lost = ~(log_densities > lowest)
         replacements = rng.choice(np.flatnonzero(~is_lost), np.count_nonzero(is_lost))
         points[is_lost] = points[replacements]

@@ -18,9 +18,9 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array
-from ..mcmc.clustering import fit_closely
+from ..mcmc.clustering import fit_mixture_of_size
 from ..mcmc.mixtures import TMixture
-from ..parallel import Map
+from ..parallel import ParallelMap
 from ..stats.weights import WeightSums
 from .metropolis import LogDensity, MetropolisKernel, explore, regular_component
 from .parts import map_over_parts
@@ -122,7 +122,7 @@ class Particles:
         start: Array,
         rng: np.random.Generator,
         n_components: int = 1,
-        parallel_map: Map = map,
+        parallel_map: ParallelMap = map,
         straightening: Straightening | None = None,
     ) -> "Particles":
         """Sample a density, from any points (n_points, n_params) near it.
@@ -206,7 +206,7 @@ class _Population:
         start: Array,
         straightening: Straightening,
         rng: np.random.Generator,
-        parallel_map: Map,
+        parallel_map: ParallelMap,
     ) -> None:
         self._original_log_density = log_density
         self._rng = rng
@@ -242,7 +242,7 @@ class _Population:
     def fit_mixture(self, n_components: int) -> Array:
         """Return the moments of a mixture that is fitted to the points."""
         if n_components > 1:
-            return fit_closely(self._points_to_fit, n_components)
+            return fit_mixture_of_size(self._points_to_fit, n_components)
         return regular_component(self._points_to_fit)
 
     def draw_from(self, mixture: TMixture) -> _WeightedDraws:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..parallel import Map
+from ..parallel import ParallelMap
 
 _N_PARTS = 4  # More parts would each be too small for numpy to be quick.
 _SEED_BYTES = 16  # These are 128 bits, which is the size of numpy's own seeds.
 
 
 def map_over_parts(
-    parallel_map: Map, work: Callable[..., Any], random: Any, rows: Array
+    parallel_map: ParallelMap, work: Callable[..., Any], random: Any, rows: Array
 ) -> list[Array]:
     """Apply a random function to each part of some rows, and join the results.
 

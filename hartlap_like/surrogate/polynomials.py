@@ -18,7 +18,7 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..mcmc.coordinates import Coordinates
 from ..optimize.normal_equations import solve_with_ridge
-from ..parallel import Map
+from ..parallel import ParallelMap
 from ..stats.forms import Gaussian, StudentT
 from .monomials import Monomials
 from .training_set import ResidualTerm, TrainingSet
@@ -69,7 +69,11 @@ class ResidualPolynomials:
 
     @classmethod
     def fit(
-        cls, training: TrainingSet, last_fit: Any, rng: np.random.Generator, parallel_map: Map
+        cls,
+        training: TrainingSet,
+        last_fit: Any,
+        rng: np.random.Generator,
+        parallel_map: ParallelMap,
     ) -> Self:
         """Fit the polynomials in each choice of variables, and return the best on held-out points.
 
@@ -90,7 +94,7 @@ class ResidualPolynomials:
             is_slow = training.target.is_slow
             edges = training.edges if terms and not use_natural else None
             if use_natural:
-                inputs = coordinates.natural(inputs)
+                inputs = coordinates.natural_variables(inputs)
                 is_slow = is_slow.repeat(np.where(coordinates.periods > 0, 2, 1))
             basis = Monomials.from_points(
                 inputs, bulk_weights, np.flatnonzero(is_slow), max_monomials, use_logarithms, edges
@@ -107,7 +111,9 @@ class ResidualPolynomials:
         """Return this part of ln L at the points. Without any terms, it is a constant."""
         if not self.terms:
             return np.full(len(points), self.coefficients[-1, 0])
-        inputs = self.coordinates.natural(points) if self.uses_natural_variables else points
+        inputs = (
+            self.coordinates.natural_variables(points) if self.uses_natural_variables else points
+        )
         values = self.monomials.sums(self.coefficients, inputs)
         return values[-1] + _log_like(values[:-1], self.terms)
 
@@ -153,7 +159,7 @@ def _variable_choices(training: TrainingSet) -> list[_VariableChoice]:
         return choices
     if training.allows_logarithms:
         choices.append(_VariableChoice(use_natural=False, use_logarithms=True))
-    if not training.target.coordinates.is_plain:
+    if not training.target.coordinates.is_identity:
         choices.append(_VariableChoice(use_natural=True, use_logarithms=False))
     return choices
 

@@ -25,7 +25,7 @@ from scipy import special
 
 from ..arrays import Array
 from ..mcmc.mixtures import TMixture
-from ..parallel import Map
+from ..parallel import ParallelMap
 from .metropolis import LogDensity, MetropolisKernel, MovedPoints, explore, regular_component
 from .particles import Particles, population_size
 from .parts import map_over_parts
@@ -95,7 +95,7 @@ class Proposal:
         points: Array,
         n_steps: tuple[int, int],
         random: Any,
-        parallel_map: Map,
+        parallel_map: ParallelMap,
     ) -> MovedPoints:
         """Take inner steps from the points, and return where they end and the log-density there.
 
@@ -176,7 +176,7 @@ def build_proposal(
     surrogate: Surrogate,
     particles: Sequence[Particles],
     rng: np.random.Generator,
-    parallel_map: Map,
+    parallel_map: ParallelMap,
 ) -> ProposalWithDraws:
     """Build q for a surrogate, given some draws near each of its modes.
 

@@ -45,7 +45,7 @@ class Cuts:
     def with_cuts_at(self, points: Array) -> "Cuts":
         """Return these cuts, and also every external prior that forbids one of the points."""
         prior = self.posterior.prior
-        parameters = self.coordinates.parameters(points)
+        parameters = self.coordinates.to_parameters(points)
         parameters = parameters[prior.contains(parameters)]
         names = [
             name
@@ -58,7 +58,7 @@ class Cuts:
         """Return which points pass every cut. All must lie within the prior's bounds."""
         is_allowed = np.ones(len(points), dtype=bool)
         for name in self.names:
-            parameters = self.coordinates.parameters(points[is_allowed])
+            parameters = self.coordinates.to_parameters(points[is_allowed])
             is_allowed[is_allowed] = self._is_allowed_by(name, parameters)
         return is_allowed
 

@@ -13,13 +13,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..findings import Finding, report
-from ..mcmc.burn_in import watched_for_stuck_walkers
-from ..mcmc.convergence import respaced
+from ..mcmc.burn_in import watch_for_stuck_walkers
+from ..mcmc.convergence import ideal_spacing
 from ..mcmc.ensemble import Evaluate, ensemble_steps
 from ..mcmc.moves import DifferentialEvolution
 from ..mcmc.state import ChainState
-from ..mcmc.stopping import STEADY_TIMES, Goal, begin_recording, judged, recorded, rescheduled
-from ..parallel import Map
+from ..mcmc.stopping import (
+    STEADY_ROW_TIMES,
+    Goal,
+    begin_recording,
+    judge_convergence,
+    record_if_due,
+    schedule_next_check,
+)
+from ..parallel import ParallelMap
 from .transition import SurrogateTransition, TransitionStep
 
 # Some steps begin with a local move on the true posterior, which frees walkers that stick where the
@@ -47,31 +54,31 @@ def surrogate_steps(
     evaluate: Evaluate,
     goal: Goal,
     log: logging.Logger,
-    parallel_map: Map = map,
+    parallel_map: ParallelMap = map,
 ) -> Iterator[SurrogateRunState]:
     """Yield the state after each step, until the chain ends or the surrogate needs learning.
 
     `evaluate` gives the chain's rows at rows of parameters, by the true posterior. If the walkers
     prove to drift, the transition is dropped, and that step is the last.
     """
-    while not (goal.ends(chain) or transition.needs_learning()):
+    while not (goal.is_over(chain) or transition.needs_learning()):
         if chain.record is None and chain.step >= transition.ready_at:
             chain = _end_burn_in(chain, transition, goal, log)
         if _is_local_move_due(chain, transition):
             chain = _move_locally(chain, evaluate)
         transition = transition.with_tails_covered(chain)
         chain, transition = transition.step(chain, evaluate, parallel_map)
-        chain = watched_for_stuck_walkers(chain, log)
-        chain, is_check_due = recorded(chain)
+        chain = watch_for_stuck_walkers(chain, log)
+        chain, is_check_due = record_if_due(chain)
         if is_check_due:
             # A place where walkers would stick shows in the weights first, so those cap the ESS.
-            chain = judged(chain, goal, log, transition.max_ess)
+            chain = judge_convergence(chain, goal, log, transition.max_ess)
             if chain.record is None:  # The check has found a drift, and set the rows aside.
                 report(SURROGATE_DROPPED, log)
                 yield SurrogateRunState(chain, None)
                 return
             chain, transition = _adapt_inner_steps(chain, transition)
-            chain = rescheduled(chain, goal)
+            chain = schedule_next_check(chain, goal)
         yield SurrogateRunState(chain, transition)
 
 
@@ -79,9 +86,9 @@ def _end_burn_in(
     chain: ChainState, transition: SurrogateTransition, goal: Goal, log: logging.Logger
 ) -> ChainState:
     """Begin to record every step, or fewer if the expected autocorrelation time is too long."""
-    _, longest_steady_time = STEADY_TIMES
+    _, longest_steady_time = STEADY_ROW_TIMES
     time = transition.expected_time
-    spacing = respaced(1, time) if time > longest_steady_time else 1
+    spacing = ideal_spacing(1, time) if time > longest_steady_time else 1
     return begin_recording(chain, spacing, goal, "the surrogate transition", log)
 
 
@@ -99,7 +106,7 @@ def _move_locally(chain: ChainState, evaluate: Evaluate) -> ChainState:
     """
     moves = [DifferentialEvolution(chain.coordinates.wrapped)]
     rows, random_state = next(ensemble_steps(chain, evaluate, moves))
-    return replace(chain.moved(rows, random_state), step=chain.step)
+    return replace(chain.after_step(rows, random_state), step=chain.step)
 
 
 def _adapt_inner_steps(chain: ChainState, transition: SurrogateTransition) -> TransitionStep:

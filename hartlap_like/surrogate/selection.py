@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..parallel import Map
+from ..parallel import ParallelMap
 from .monomials import Monomials
 from .parts import spawn_generators
 from .process import GaussianProcess
@@ -130,7 +130,7 @@ class RivalForms:
         training: TrainingSet,
         failed_points: Array,
         rng: np.random.Generator,
-        parallel_map: Map,
+        parallel_map: ParallelMap,
     ) -> "RivalForms":
         """Return the forms fitted to a training set, with the best one chosen.
 
@@ -159,7 +159,7 @@ class RivalForms:
         return RivalForms(forms, self.errors, self._choose_form(training_errors))
 
     def _fit_parts(
-        self, training: TrainingSet, rng: np.random.Generator, parallel_map: Map
+        self, training: TrainingSet, rng: np.random.Generator, parallel_map: ParallelMap
     ) -> dict[str, SurrogateKind]:
         """Fit the polynomials for each kind of part that ln L has, from that part's last fit."""
         last_parts = self.forms["polynomials"].parts if self.forms else {}
@@ -176,7 +176,7 @@ class RivalForms:
         parts: Mapping[str, SurrogateKind],
         polynomial_values: Array,
         rng: np.random.Generator,
-        parallel_map: Map,
+        parallel_map: ParallelMap,
     ) -> list["_FittedProcess"]:
         """Fit one process that corrects the polynomials' values, and then one that stands alone."""
         points = training.evaluations.points

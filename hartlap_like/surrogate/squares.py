@@ -19,7 +19,7 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..mcmc.coordinates import Coordinates
-from ..parallel import Map
+from ..parallel import ParallelMap
 from .monomials import Monomials
 from .squares_optimisers import SquaresMisfit, fit_by_evidence, fit_by_gradients, starting_unknowns
 from .training_set import TrainingSet, chi2_scale
@@ -62,7 +62,7 @@ class SumOfSquares:
         training: TrainingSet,
         last_fit: "SumOfSquares | None",
         rng: np.random.Generator,
-        parallel_map: Map,
+        parallel_map: ParallelMap,
     ) -> "SumOfSquares | None":
         """Fit the black box's χ², or return None if that is a constant.
 
@@ -126,7 +126,7 @@ def _fit_and_score(
     guess: Array,
     use_logarithms: bool,
     rng: np.random.Generator,
-    parallel_map: Map,
+    parallel_map: ParallelMap,
 ) -> _ScoredSquares:
     """Fit the training set from a guess at the hidden residuals, and measure the fit's error."""
     points = training.evaluations.points
@@ -159,7 +159,7 @@ def fit_squares(
     rng: np.random.Generator,
     use_logarithms: bool = False,
     edges: Array | None = None,
-    parallel_map: Map = map,
+    parallel_map: ParallelMap = map,
 ) -> SumOfSquares:
     """Fit a sum of squared polynomials to a χ².
 

@@ -17,7 +17,7 @@ from scipy import linalg, optimize
 from ..arrays import Array, Indices
 from ..optimize.levenberg_marquardt import levenberg_marquardt
 from ..optimize.normal_equations import NormalEquations
-from ..parallel import Map, Reusable
+from ..parallel import ParallelMap, Reusable
 from .parts import split_into_parts
 
 # The coefficients fall by this factor with each degree, until the points say otherwise.
@@ -299,12 +299,12 @@ class _LinearisedMisfit:
         promised_gain = float(shift @ (self._gradient + dampings * shift))
         return self._unknowns - shift, promised_gain
 
-    def raised(self, damping: float, promised: float) -> float:
+    def raise_damping(self, damping: float, promised: float) -> float:
         """Return the damping to try after a step was refused, whatever gain that promised."""
         return _DAMPING_GROWTH * damping
 
 
-def fit_by_gradients(misfit: SquaresMisfit, unknowns: Array, parallel_map: Map) -> Array:
+def fit_by_gradients(misfit: SquaresMisfit, unknowns: Array, parallel_map: ParallelMap) -> Array:
     """Return the best unknowns from a start, by L-BFGS under a fixed ridge.
 
     This is for many points and terms. L-BFGS varies a step from the start, in variables that are

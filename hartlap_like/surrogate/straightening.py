@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..parallel import Map
+from ..parallel import ParallelMap
 from .metropolis import LogDensity
 from .monomials import Monomials, log_scales, with_logarithms
 
@@ -66,7 +66,7 @@ class Straightening:
         return cls(empty, empty, empty, empty)
 
     @classmethod
-    def from_points(cls, points: Array, parallel_map: Map = map) -> "Straightening":
+    def from_points(cls, points: Array, parallel_map: ParallelMap = map) -> "Straightening":
         """Fit the ridge on which the points lie, with and without logarithms.
 
         The fit under which the points fill the smaller volume wins. The result is the identity

@@ -15,7 +15,7 @@ import numpy as np
 from ..arrays import Array, Indices, Mask
 from ..mcmc.coordinates import Coordinates
 from ..model.prior import Prior
-from ..parallel import Map, Reusable
+from ..parallel import ParallelMap, Reusable
 from ..stats.gaussian import GaussianApproximation
 from .metropolis import LogDensity
 from .monomials import Monomials
@@ -35,7 +35,11 @@ class SurrogateKind(Protocol):
 
     @classmethod
     def fit(
-        cls, training: TrainingSet, last_fit: Any, rng: np.random.Generator, parallel_map: Map
+        cls,
+        training: TrainingSet,
+        last_fit: Any,
+        rng: np.random.Generator,
+        parallel_map: ParallelMap,
     ) -> Self | None:
         """Fit the part, or return None if ln L has no such part.
 

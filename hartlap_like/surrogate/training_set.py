@@ -19,7 +19,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from ..mcmc.convergence import depth
+from ..mcmc.convergence import log_post_drop
 from ..mcmc.coordinates import Coordinates
 from ..model.prior import Prior
 from ..stats.forms import Form
@@ -200,4 +200,4 @@ class TrainingSet:
 
 def chi2_scale(n_params: int) -> float:
     """Return how far above its minimum a χ² of this many parameters must still be fitted well."""
-    return 2 * depth(n_params, _WELL_FITTED_TAIL)
+    return 2 * log_post_drop(n_params, _WELL_FITTED_TAIL)

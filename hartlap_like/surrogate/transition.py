@@ -19,10 +19,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Mask
-from ..mcmc.convergence import depth
+from ..mcmc.convergence import log_post_drop
 from ..mcmc.ensemble import Evaluate, log_densities
 from ..mcmc.state import ChainState
-from ..parallel import Map
+from ..parallel import ParallelMap
 from ..stats.weights import WeightSums
 from .particles import Particles
 from .proposal import SURROGATE_FRACTION, Proposal, build_proposal
@@ -108,7 +108,9 @@ class SurrogateTransition:
     n_refits: int = 0
     first_row: int = 0
 
-    def step(self, chain: ChainState, evaluate: Evaluate, parallel_map: Map) -> TransitionStep:
+    def step(
+        self, chain: ChainState, evaluate: Evaluate, parallel_map: ParallelMap
+    ) -> TransitionStep:
         """Move all walkers at once, since none depends on another.
 
         `evaluate` gives the chain's rows at rows of parameters, by the true posterior.
@@ -129,7 +131,7 @@ class SurrogateTransition:
             log_uniforms = -random.standard_exponential(len(points))
             is_accepted = new_log_weights - old_log_weights > log_uniforms
         new_rows = np.where(is_accepted[:, None], rows, chain.rows)
-        new_chain = chain.moved(new_rows, random.get_state())
+        new_chain = chain.after_step(new_rows, random.get_state())
 
         weights = self._add_weights(new_log_weights, old_log_weights)
         ess_gain = weights.effective_sample_size - self.weights.effective_sample_size
@@ -201,7 +203,7 @@ class SurrogateTransition:
             return self
         try:
             proposal = q.with_tail_component(
-                stuck_points, self.n_steps / _STAY_FACTOR, chain.generator()
+                stuck_points, self.n_steps / _STAY_FACTOR, chain.side_rng()
             )
         except np.linalg.LinAlgError:  # The points could not move at all.
             return self
@@ -269,7 +271,7 @@ def build_transition(
     particles: Sequence[Particles],
     n_independent: int,
     rng: np.random.Generator,
-    parallel_map: Map,
+    parallel_map: ParallelMap,
 ) -> TransitionWithDraws:
     """Build the transition for a surrogate, given some draws near each of its modes.
 
@@ -292,7 +294,7 @@ def build_transition(
 
 def _shows_a_wall(surrogate: Surrogate, points: Array, log_posterior: Array) -> bool:
     """Return whether the surrogate all but rules out a point that is not far below the best."""
-    is_high = log_posterior > log_posterior.max() - depth(points.shape[1], _TESTED_TAIL)
+    is_high = log_posterior > log_posterior.max() - log_post_drop(points.shape[1], _TESTED_TAIL)
     log_weights = log_posterior[is_high] - surrogate(points[is_high])
     return bool(log_weights.max() > np.median(log_weights) + _LACKING_LOG_WEIGHT)
 
@@ -316,6 +318,6 @@ def _waste_of_sticking(chain: ChainState) -> float:
     """
     points = chain.points
     squared_offsets = (points - points.mean(axis=0)) ** 2 / (points.var(axis=0) + _LEAST_VARIANCE)
-    n_steps_unmoved = chain.still
+    n_steps_unmoved = chain.steps_since_move
     excess_repeats = (n_steps_unmoved - _USUAL_REFUSALS).clip(min=0)
     return float(np.max(2 * excess_repeats @ squared_offsets))

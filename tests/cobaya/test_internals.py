@@ -7,8 +7,8 @@ import numpy as np
 from cobaya.collection import SampleCollection
 
 from hartlap_like.cobaya.dependence import sampled_parameters_of
-from hartlap_like.cobaya.internals import collection_of
-from hartlap_like.cobaya.posterior import ModelEvaluator, posterior_of
+from hartlap_like.cobaya.internals import make_collection
+from hartlap_like.cobaya.posterior import ModelEvaluator, build_posterior
 from hartlap_like.model.rows import evaluate, evaluate_batch
 
 from helpers import LIKE, TOP
@@ -18,12 +18,12 @@ def test_rows_and_collection_equal_cobayas_own(line, rng):
     normal = {"prior": {"dist": "norm", "loc": 1, "scale": 2}}
     model = line.model({"a": {"prior": {"min": 0, "max": 5}}, "b": normal, "raw_chi2": None})
     points = rng.uniform(1, 3, (5, 2))
-    posterior = posterior_of(ModelEvaluator(model))
+    posterior = build_posterior(ModelEvaluator(model))
     expected = SampleCollection(model, name="1")
     for point in points:
         expected.add(point, logpost=model.logposterior(point))
     for path in (partial(evaluate, posterior), partial(evaluate_batch, posterior)):
-        collection = collection_of(model, path(points).rows, "1")
+        collection = make_collection(model, path(points).rows, "1")
         assert list(collection.data.columns) == list(expected.data.columns)
         np.testing.assert_allclose(collection.to_numpy(), expected.to_numpy(), rtol=1e-12)
 
@@ -31,8 +31,8 @@ def test_rows_and_collection_equal_cobayas_own(line, rng):
 def test_a_collection_of_our_rows_takes_further_points(line, rng):
     model = line.model()
     points = rng.uniform(1, 3, (5, 2))
-    posterior = posterior_of(ModelEvaluator(model))
-    collection = collection_of(model, evaluate(posterior, points).rows, "1")
+    posterior = build_posterior(ModelEvaluator(model))
+    collection = make_collection(model, evaluate(posterior, points).rows, "1")
     collection.add(points[0], logpost=model.logposterior(points[0]))
     assert len(collection.data) == 6
 

@@ -16,7 +16,7 @@ from cobaya.theory import Theory
 from scipy import stats
 
 from hartlap_like import HartlapLikelihood
-from hartlap_like.mcmc.files import Store
+from hartlap_like.mcmc.files import RunFiles
 from hartlap_like.model.predictor import Predictor
 from hartlap_like.sampler import progress
 from hartlap_like.sampler.journal import Journal
@@ -79,8 +79,8 @@ def test_an_extra_covariance_holds_on_the_batched_path_and_through_a_resume(line
 
 def test_batches_that_disagree_are_not_used(line, caplog, monkeypatch):
     caplog.set_level(logging.INFO)
-    right = Predictor.many
-    monkeypatch.setattr(Predictor, "many", lambda *args: 1.1 * right(*args))
+    right = Predictor.predict_full_length
+    monkeypatch.setattr(Predictor, "predict_full_length", lambda *args: 1.1 * right(*args))
     sample = run(line.info(), root=None).samples()
     assert "general path, since batches disagree" in caplog.text
     assert_line_posterior(line, sample[["a", "b"]], 2000)
@@ -187,7 +187,7 @@ def test_a_torn_last_line_is_mended(line, damage):
 def test_a_file_that_a_reader_cuts_during_the_run_is_mended(line, monkeypatch):
     """Cobaya's loader deletes a last row that holds a NaN, as a derived parameter may."""
     run(line.info(), "c/straight")
-    save = Store.save
+    save = RunFiles.save
     chain = Path("c/run.2.txt")
 
     def cut_and_save(*arguments):
@@ -196,7 +196,7 @@ def test_a_file_that_a_reader_cuts_during_the_run_is_mended(line, monkeypatch):
         save(*arguments)
 
     monkeypatch.setattr(progress, "INTERVAL", 0)
-    monkeypatch.setattr(Store, "save", cut_and_save)
+    monkeypatch.setattr(RunFiles, "save", cut_and_save)
     run(line.info(), max_steps=np.inf)
     assert chain_bytes("c/run") == chain_bytes("c/straight")
 

@@ -144,7 +144,7 @@ def test_the_parts_of_a_join_are_paired_by_label(vectors, as_files):
     first = "z*/v_*.txt" if as_files else pd.DataFrame(vectors[:, :2], names)
     second = pd.DataFrame(vectors[:, 2:], names).iloc[SHUFFLED]
     options = {"data": np.ones(P), "simulations": {"join": [first, second]}, "exclude_sims": 3}
-    np.testing.assert_allclose(Loader(options).dataset().simulations, np.delete(vectors, 3, 0))
+    np.testing.assert_allclose(Loader(options).read_dataset().simulations, np.delete(vectors, 3, 0))
 
 
 def differences(sides, **options):
@@ -152,7 +152,7 @@ def differences(sides, **options):
     noise = {} if "simulations" in options else {"covariance": np.ones(P)}
     loader = Loader({"data": np.ones(P)} | noise | options)
     option = {name: fields | {"step": 0.5} for name, fields in sides.items()}
-    return read_differences(option, loader.dataset(), loader).values
+    return read_differences(option, loader.read_dataset(), loader).values
 
 
 @pytest.fixture

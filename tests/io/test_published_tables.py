@@ -113,7 +113,7 @@ def test_a_table_of_parameters_may_hold_anything_beside_them(odd_columns, form):
     frame.to_csv("t")
     source = {"frame": frame, "csv": "t", "records": frame.to_records()}[form]
     table = NodeTable.read(source, Path())
-    assert table.varied == ["a", "b"]
+    assert table.varied_names == ["a", "b"]
     assert [table.columns[name].tolist() for name in "ab"] == [A, B]
 
 

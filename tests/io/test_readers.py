@@ -22,7 +22,7 @@ from helpers import LIKE
 
 
 def load(**options):
-    return Loader(options).dataset()
+    return Loader(options).read_dataset()
 
 
 def save(kind, **arrays):

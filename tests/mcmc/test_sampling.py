@@ -15,7 +15,7 @@ from hartlap_like.mcmc.ensemble import BatchedSampler
 from hartlap_like.mcmc.mixtures import TMixture
 from hartlap_like.mcmc.move_mixture import MoveMixture
 from hartlap_like.mcmc.moves import DifferentialEvolution, Stretch, StudentTMove
-from hartlap_like.mcmc.run import plain_steps
+from hartlap_like.mcmc.run import run_ensemble_chain
 from hartlap_like.mcmc.state import ChainState
 from hartlap_like.mcmc.stopping import Goal
 from hartlap_like.sampler.progress import Progress
@@ -47,10 +47,10 @@ def sample(log_density, start, ess=20_000, moves=None, max_steps=20_000):
     evaluate = as_rows(log_density)
     goal = Goal(ess, max_steps)
     log = logging.getLogger()
-    plain = Coordinates.plain(start.shape[1])
+    plain = Coordinates.identity(start.shape[1])
     first = ChainState.start(evaluate(start), plain, MoveMixture.parse(moves), 1)
-    run = deque(plain_steps(first, evaluate, goal, log), maxlen=1).pop()
-    Progress(None, goal, log).at_the_end(run, None)
+    run = deque(run_ensemble_chain(first, evaluate, goal, log), maxlen=1).pop()
+    Progress(None, goal, log).log_end(run, None)
     return run, run.chain()[:, :, 2:].reshape(-1, start.shape[1])
 
 
@@ -80,7 +80,7 @@ def test_each_move_leaves_the_target_as_it_is(name, target, rng):
         start = draw(walkers)
         rows = evaluate(start)
         state = emcee.State(start, -rows[:, 1], rows, np.random.RandomState(seed).get_state())
-        ensemble = BatchedSampler(walkers, Coordinates.plain(start.shape[1]), evaluate, [move])
+        ensemble = BatchedSampler(walkers, Coordinates.identity(start.shape[1]), evaluate, [move])
         final = ensemble.run_mcmc(state, steps, store=False).coords
         finals.append(final)
         moved.append((final != start).any(axis=1))
@@ -208,9 +208,9 @@ def test_a_step_leaves_the_state_that_it_came_from_as_it_was(rng):
     goal = Goal(300, 2000)
     log = logging.getLogger()
     rows = evaluate(rng.normal(size=(32, 2)))
-    first = ChainState.start(rows, Coordinates.plain(2), MoveMixture.parse(None), 1)
-    states = [first, *plain_steps(first, evaluate, goal, log)]
+    first = ChainState.start(rows, Coordinates.identity(2), MoveMixture.parse(None), 1)
+    states = [first, *run_ensemble_chain(first, evaluate, goal, log)]
     assert states[-1].converged
     for state in states[:: len(states) // 5]:
-        again = [state, *plain_steps(state, evaluate, goal, log)]
+        again = [state, *run_ensemble_chain(state, evaluate, goal, log)]
         np.testing.assert_array_equal(again[-1].chain(), states[-1].chain())

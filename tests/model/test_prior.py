@@ -21,12 +21,16 @@ def test_the_density_of_a_prior_is_scipys(names, rng):
     expected = sum(
         distribution.logpdf(column) for distribution, column in zip(chosen, columns, strict=True)
     )
-    log_densities = Prior.of(DISTRIBUTIONS).restricted(names).log_density(np.transpose(columns))
+    log_densities = (
+        Prior.from_distributions(DISTRIBUTIONS).restricted(names).log_density(np.transpose(columns))
+    )
     np.testing.assert_allclose(log_densities, expected, rtol=1e-12, atol=1e-12)
 
 
 def test_every_bounded_prior_informs_but_only_a_gaussian_one_is_a_residual():
-    prior = Prior.of(DISTRIBUTIONS | {"free": None}).restricted(["flat", "gaussian", "free"])
+    prior = Prior.from_distributions(DISTRIBUTIONS | {"free": None}).restricted(
+        ["flat", "gaussian", "free"]
+    )
     expected = [DISTRIBUTIONS["flat"].std(), 0.3, np.inf]
     np.testing.assert_allclose(prior.information().errors, expected)
     np.testing.assert_allclose(prior.gaussian_term.errors, [np.inf, 0.3, np.inf])

@@ -12,7 +12,7 @@ from scipy import stats
 import hartlap_like as hl
 from hartlap_like.mcmc.coordinates import Coordinates
 from hartlap_like.mcmc.move_mixture import MoveMixture
-from hartlap_like.mcmc.run import plain_steps
+from hartlap_like.mcmc.run import run_ensemble_chain
 from hartlap_like.mcmc.state import ChainState
 from hartlap_like.mcmc.stopping import Goal, begin_recording
 from hartlap_like.model.walls import is_wall
@@ -160,9 +160,9 @@ def test_an_ensemble_that_has_lost_a_dimension_is_not_converged_until_it_regains
     points = np.column_stack([along + thickness * across, along - thickness * across]) / 2**0.5
     goal = Goal(ess=200, max_steps=3000)
     log = logging.getLogger("test")
-    state = ChainState.start(rows(points), Coordinates.plain(2), MoveMixture.parse("de"), 1)
-    state = begin_recording(replace(state, opening=0), 2, goal, "de", log)
-    *_, last = plain_steps(state, rows, goal, log)
+    state = ChainState.start(rows(points), Coordinates.identity(2), MoveMixture.parse("de"), 1)
+    state = begin_recording(replace(state, n_opening_steps=0), 2, goal, "de", log)
+    *_, last = run_ensemble_chain(state, rows, goal, log)
     if last.converged or thickness:
         assert last.converged
         assert np.diff(last.chain()[..., 2:]).std() == pytest.approx(2**0.5, rel=4 / 400**0.5)

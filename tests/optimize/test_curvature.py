@@ -16,7 +16,7 @@ def test_an_expansion_takes_two_batches_once_its_steps_are_known(rng):
         return np.sum((points @ root.T) ** 2, axis=1, keepdims=True)
 
     remembered = Memo(costs)
-    prior = Prior.of(dict.fromkeys("abcde", stats.uniform(-500, 1000)))
+    prior = Prior.from_distributions(dict.fromkeys("abcde", stats.uniform(-500, 1000)))
     expand = Expander(lambda points: np.array(remembered(points)), np.arange(d), prior)
     expand(np.zeros(d))
     batches.clear()

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, stats
 
 import hartlap_like as hl
-from hartlap_like.optimize.least_squares import TOLERANCE, Fitter
+from hartlap_like.optimize.least_squares import CHI2_TOLERANCE, Fitter
 
 from helpers import LineFit
 
@@ -57,7 +57,7 @@ def test_a_nearly_linear_model_takes_few_calls_and_none_twice(rng, d, prior, stu
     if study is hl.check:
         assert result["fit"]["calls"] == len(model.points)
         least = least_chi2(experiment, np.zeros(d))
-        assert result["fit"]["raw_chi2"] == pytest.approx(least, abs=TOLERANCE)
+        assert result["fit"]["raw_chi2"] == pytest.approx(least, abs=CHI2_TOLERANCE)
 
 
 def test_marginalised_amplitudes_cost_no_calls(line):
@@ -90,7 +90,7 @@ def test_hard_models_reach_scipys_minimum(line, model, priors, truth):
     least = least_chi2(experiment, np.clip(truth, *bounds), bounds)
     fit = hl.check(experiment).as_dict()["fit"]
     assert fit["converged"]
-    assert fit["raw_chi2"] == pytest.approx(least, abs=5 * TOLERANCE)
+    assert fit["raw_chi2"] == pytest.approx(least, abs=5 * CHI2_TOLERANCE)
 
 
 def test_it_says_when_the_budget_runs_out(line):
@@ -120,10 +120,12 @@ def test_derivatives_are_good_in_spite_of_a_theorys_noise(line, rng):
 def test_a_parameter_that_has_no_effect_at_the_start(line, model, prior):
     experiment = line.experiment(model=model, priors={"a": prior, "b": prior})
     fit = hl.check(experiment).as_dict()["fit"]
-    assert fit["raw_chi2"] == pytest.approx(least_chi2(experiment, [2, 0.5]), abs=5 * TOLERANCE)
+    assert fit["raw_chi2"] == pytest.approx(
+        least_chi2(experiment, [2, 0.5]), abs=5 * CHI2_TOLERANCE
+    )
 
 
 def test_a_ref_whose_centre_is_outside_the_prior(line):
     params = {"a": {"prior": [0, 5], "ref": {"dist": "norm", "loc": -0.1}}, "b": {"prior": [-9, 9]}}
     raw_chi2 = hl.check(line.info(params)).as_dict()["fit"]["raw_chi2"]
-    assert raw_chi2 == pytest.approx(line.chi2(*line.solution()[0]), abs=TOLERANCE)
+    assert raw_chi2 == pytest.approx(line.chi2(*line.solution()[0]), abs=CHI2_TOLERANCE)

@@ -4,7 +4,7 @@ from getdist import MCSamples
 from scipy import stats
 
 from hartlap_like.plots.forecast import forecast_figure
-from hartlap_like.plots.p_values import Panel, ranking_figure
+from hartlap_like.plots.p_values import NullTestPanel, null_test_figure
 from hartlap_like.plots.triangle import triangle_figure
 from hartlap_like.stats.p_values import PValue
 
@@ -38,10 +38,10 @@ def test_a_forecasts_figure_says_which_parameters_it_leaves_out():
 def test_many_null_tests_all_show_and_the_worst_get_panels(rng):
     deviates = rng.normal(size=200)
     p_values = [
-        PValue.of_tail(stats.chi2, stats.chi2.isf(stats.norm.sf(z), 9), 9) for z in deviates
+        PValue.from_tail(stats.chi2, stats.chi2.isf(stats.norm.sf(z), 9), 9) for z in deviates
     ]
-    panels = {str(index): Panel(p, np.array([p.value])) for index, p in enumerate(p_values)}
-    overview, *worst = ranking_figure(panels).axes
+    panels = {str(index): NullTestPanel(p, np.array([p.value])) for index, p in enumerate(p_values)}
+    overview, *worst = null_test_figure(panels).axes
     np.testing.assert_allclose(overview.collections[0].get_offsets()[:, 1], deviates)
     shown = [int(axes.get_title().partition(":")[0]) for axes in worst]
     assert shown == np.argsort(-deviates)[:8].tolist()

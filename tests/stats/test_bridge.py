@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hartlap_like.stats.bridge import Points, bridge_integral
+from hartlap_like.stats.bridge import BridgePoints, bridge_integral
 
 LOG_Z = 7.0
 RUNS = 80
@@ -15,7 +15,7 @@ def estimate(g, rng, change=lambda x: 0 * x, rough=lambda x: 0 * x):
 
     def points(x):
         log_ratios = LOG_Z + stats.halfnorm.logpdf(x) - g.logpdf(x)
-        return Points(log_ratios, np.arange(len(x)) % 16, rough(x))
+        return BridgePoints(log_ratios, np.arange(len(x)) % 16, rough(x))
 
     drawn = g.rvs(100, rng)
     return bridge_integral(points(np.abs(rng.normal(size=400))), points(drawn), change(drawn), 1)

@@ -6,7 +6,7 @@ from scipy import integrate, linalg, special, stats
 
 from hartlap_like import Covariance, InputError, LogLikelihood
 from hartlap_like.stats.corrections import CORRECTIONS, Counts
-from hartlap_like.stats.p_values import goodness_of_fit, goodness_with_extra
+from hartlap_like.stats.p_values import goodness_of_fit, goodness_of_fit_with_extra
 
 
 def setting(rng, n, p, rank, size):
@@ -161,15 +161,15 @@ def test_goodness_of_fit_is_uniform_between_them(size, rng):
     for _ in range(1000):
         variances, basis = linalg.eigh(size * np.eye(24), np.cov(rng.normal(size=(24, 30))))
         residual = rng.normal(size=24) * np.sqrt(1 + size)
-        p_values.append(goodness_with_extra((residual @ basis) ** 2, variances, 30))
+        p_values.append(goodness_of_fit_with_extra((residual @ basis) ** 2, variances, 30))
     assert stats.kstest(p_values, "uniform").pvalue > 1e-3
 
 
 def test_goodness_of_fit_is_exact_in_both_limits(rng):
     squares = 3 * rng.normal(size=10) ** 2
     exact = goodness_of_fit(squares.sum(), 20, 12, 2).value
-    assert goodness_with_extra(squares, np.zeros(10), 20) == pytest.approx(exact, rel=1e-4)
+    assert goodness_of_fit_with_extra(squares, np.zeros(10), 20) == pytest.approx(exact, rel=1e-4)
     limit = stats.chi2(10).sf(squares.sum())
-    assert goodness_with_extra(1e9 * squares, np.full(10, 1e9), 20) == pytest.approx(
+    assert goodness_of_fit_with_extra(1e9 * squares, np.full(10, 1e9), 20) == pytest.approx(
         limit, rel=1e-4
     )

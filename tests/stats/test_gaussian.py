@@ -26,7 +26,9 @@ def test_multiplying_by_a_weighted_copy_narrows_it(rng):
     mean = rng.normal(size=3)
     gaussian = GaussianApproximation("abc", mean, root)
     covariance = np.linalg.inv(root.T @ root)
-    np.testing.assert_allclose(gaussian.given(gaussian.weighted(3)).covariance, covariance / 4)
+    np.testing.assert_allclose(
+        gaussian.with_added_precision(gaussian.weighted(3)).covariance, covariance / 4
+    )
 
 
 def test_its_draws_have_its_moments(rng):

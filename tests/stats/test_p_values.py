@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from hartlap_like.stats.p_values import PValue, goodness_of_fit, nested_test
-from hartlap_like.stats.ranks import contrasts, scores
+from hartlap_like.stats.ranks import contrasts, leave_one_out_scores
 
 
 @pytest.mark.parametrize("sigma", [0.3, 3, 10, 30, 40, 300])
@@ -25,7 +25,7 @@ def test_the_tail_of_two_parameters_has_a_closed_form(gain):
 
 def test_one_bin_gives_students_t():
     assert goodness_of_fit(2.5**2, 8, 1, 0).value == pytest.approx(2 * stats.t(7).sf(2.5))
-    assert PValue.of_rank(0, 99).sigma == pytest.approx(-special.ndtri(0.005))
+    assert PValue.from_rank(0, 99).sigma == pytest.approx(-special.ndtri(0.005))
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_each_score_is_a_test_against_all_the_others(centred, rng):
     dof = 11 - centred
     chi2 = residual @ np.linalg.solve(others.T @ others / dof, residual) / (1 + centred / 11)
     expected = stats.f(4, dof - 3).sf(chi2 * (dof - 3) / (4 * dof))
-    assert scores(rows, centred=centred)[0] == pytest.approx(expected)
+    assert leave_one_out_scores(rows, centred=centred)[0] == pytest.approx(expected)
 
 
 def test_contrasts_are_orthonormal_and_free_of_the_mean():

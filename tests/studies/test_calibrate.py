@@ -104,7 +104,7 @@ def test_k_under_an_extra_covariance_solves_its_equation(line):
     assert (entry["n_params"], entry["k"], entry["counted"]) == pytest.approx(
         (of_parameters, k, 2), abs=0.01
     )
-    assert result.experiment.likelihood.form.exponent == pytest.approx(28 + 2 * k - 1, abs=0.02)
+    assert result.experiment.density.form.exponent == pytest.approx(28 + 2 * k - 1, abs=0.02)
 
 
 class Slow(Theory):

@@ -23,10 +23,10 @@ def test_false_alarms_come_at_the_stated_rate(n, p, correlated, rng):
         alarms[0] += bool(diagnostics.find_outliers(rows).flagged)
         assert not diagnostics.find_near_copies(rows)
         _, significance = diagnostics.serial_correlation(rows)
-        alarms[1] += diagnostics.serial_p_value(significance) < diagnostics.FALSE_ALARM
+        alarms[1] += diagnostics.serial_p_value(significance) < diagnostics.FALSE_ALARM_RATE
         # Five bins keep this, the slowest test, quick.
         alarms[2] += bool(diagnostics.find_non_gaussian(rows[:, trial % 5 :: p // 5]).flagged)
-    low, high = stats.binom(trials, diagnostics.FALSE_ALARM).interval(0.999)
+    low, high = stats.binom(trials, diagnostics.FALSE_ALARM_RATE).interval(0.999)
     assert np.all((low <= alarms) & (alarms <= high))
 
 

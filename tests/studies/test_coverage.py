@@ -73,7 +73,7 @@ def test_too_few_simulations_for_any_correction_are_refused(line):
 def test_intervals_of_the_power_law_agree_with_quadrature(a_prior, rng):
     line = LineFit(rng, n=24)
     params = {"a": {"prior": a_prior}, "b": {"prior": {"min": -1, "max": 3}}}
-    model = Subject.of(line.info(params, model="power_law")).posterior.forward
+    model = Subject.load(line.info(params, model="power_law")).posterior.forward
     covariance = Covariance.from_simulations(3 * line.simulations)
     truth = Tangent(
         np.array([3, 0.7]),
@@ -86,7 +86,9 @@ def test_intervals_of_the_power_law_agree_with_quadrature(a_prior, rng):
     terms = [Term(slice(None), Noise(covariance.whiten), forms, 2)]
     priors = [model.prior.gaussian_term]
     finder = IntervalFinder(model, truth, Objective(data, covariance.whiten, priors))
-    intervals = finder.sampled(TrialPosterior(model, truth, data, terms, priors), rng, draws)
+    intervals = finder.importance_sample(
+        TrialPosterior(model, truth, data, terms, priors), rng, draws
+    )
     assert intervals.method == "sampled"
 
     edges = np.linspace(0, 12, 1201), np.linspace(-1, 3, 801)
@@ -100,7 +102,9 @@ def test_intervals_of_the_power_law_agree_with_quadrature(a_prior, rng):
             low, high = np.interp(stats.norm.cdf([-1, 1]), cdf, edges[column])
             ess = draws / 4  # the least that the finder accepts
             below = np.interp(value, edges[column], cdf)
-            assert intervals.below[row, column] == pytest.approx(below, abs=4 * 0.5 / ess**0.5)
+            assert intervals.probability_below[row, column] == pytest.approx(
+                below, abs=4 * 0.5 / ess**0.5
+            )
             assert intervals.width[row, column] == pytest.approx(high - low, rel=4 / ess**0.5)
 
 

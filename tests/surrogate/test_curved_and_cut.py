@@ -94,7 +94,7 @@ def test_the_region_where_a_theory_works_is_learnt_from_its_failures(rng):
 
 def test_a_flat_boundary_gives_an_edge_and_a_round_one_does_not(line, rng):
     posterior = posterior_of_experiments([line.experiment()])
-    cuts = Cuts(posterior, Coordinates.for_prior(posterior.prior))
+    cuts = Cuts(posterior, Coordinates.from_prior(posterior.prior))
     points = rng.normal(size=(900, 2))
 
     def edges(works):

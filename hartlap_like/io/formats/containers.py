@@ -19,10 +19,10 @@ from numpy.lib import format as npy
 from ...axes import Axis
 from ...errors import InputError, import_extra, listing, one_of
 from .records import shape_for_guard
-from .table import Guard, Table
+from .table import Guard, InputTable
 
 
-def read_npy(stream: IO[bytes], guard: Guard) -> Table:
+def read_npy(stream: IO[bytes], guard: Guard) -> InputTable:
     """Read the array of an npy stream that stands at its first byte."""
     is_first_version = npy.read_magic(stream) == (1, 0)
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
@@ -34,10 +34,10 @@ def read_npy(stream: IO[bytes], guard: Guard) -> Table:
         )
     guard(shape_for_guard(shape, dtype))
     stream.seek(0)
-    return Table.of(npy.read_array(stream, allow_pickle=False))
+    return InputTable.from_array(npy.read_array(stream, allow_pickle=False))
 
 
-def read_npz(path: Path, key: str | None, guard: Guard) -> Table:
+def read_npz(path: Path, key: str | None, guard: Guard) -> InputTable:
     """Read one array of an npz archive."""
     with zipfile.ZipFile(path) as archive:
         names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
@@ -50,7 +50,7 @@ def read_npz(path: Path, key: str | None, guard: Guard) -> Table:
             return read_npy(stream, guard)
 
 
-def read_hdf5(file: Any, key: str | None, guard: Guard) -> Table:
+def read_hdf5(file: Any, key: str | None, guard: Guard) -> InputTable:
     """Read one dataset of an open HDF5 file."""
     h5py = import_extra("h5py", "hdf5")
     dataset = file.get(key) if key else None  # `get` follows links.
@@ -64,7 +64,7 @@ def read_hdf5(file: Any, key: str | None, guard: Guard) -> Table:
         relative_key = key and key.lstrip("/")
         dataset = file[_choose_name(relative_key, dataset_names(file))]
     guard(shape_for_guard(dataset.shape or (), dataset.dtype))
-    return Table.of(dataset[()])
+    return InputTable.from_array(dataset[()])
 
 
 def dataset_names(file: Any) -> list[str]:
@@ -96,11 +96,11 @@ def choose_hdu(hdus: Any, key: str | None) -> Any:
     return by_name[_choose_name(key, by_name)]
 
 
-def read_fits(hdu: Any, guard: Guard) -> Table:
+def read_fits(hdu: Any, guard: Guard) -> InputTable:
     """Read a FITS image or table, with its units, and with NaN for its null values."""
     if hdu.is_image:
         guard(hdu.shape)
-        image = Table.of(_image_values(hdu))
+        image = InputTable.from_array(_image_values(hdu))
         unit = fits_unit(hdu.header.get("BUNIT"))
         return replace(image, axis=Axis(None, (unit,)))
 
@@ -111,7 +111,7 @@ def read_fits(hdu: Any, guard: Guard) -> Table:
         (name, column.dtype, column.shape[1:])
         for name, column in zip(hdu.columns.names, columns, strict=True)
     ]
-    table = Table.of(np.rec.fromarrays(columns, dtype=fields))
+    table = InputTable.from_array(np.rec.fromarrays(columns, dtype=fields))
 
     # A column that holds vectors has its unit once for each of their elements.
     widths = table.widths or [1] * len(columns)

@@ -8,14 +8,14 @@ names are called 0, 1, 2, ... by pandas, so that its header can pass for a row o
 import numpy as np
 
 from ...arrays import Array
-from ...axes import counts
+from ...axes import are_default_labels
 from .dialect import Dialect, is_word
 
 
 def is_tabbed_pandas_header(line: str) -> bool:
     """Return whether a line is an empty corner and then 0, 1, 2, ..., with tabs between them."""
     corner, *names = line.split("\t")
-    return not corner and counts(names)
+    return not corner and are_default_labels(names)
 
 
 def is_header_of_numbers(rows: list[list[str]], cells_above: list[str]) -> bool:
@@ -35,13 +35,13 @@ def is_header_of_numbers(rows: list[list[str]], cells_above: list[str]) -> bool:
         return False
     index = [row[0] for row in rows[1:]]
 
-    if counts(names):
+    if are_default_labels(names):
         if not all(index):
             return False
         if not corner:
             return True
         # The index has a name, so more evidence is needed that this row is unlike the next.
-        return is_word(corner) and len(names) >= 3 and not counts(rows[1][1:])
+        return is_word(corner) and len(names) >= 3 and not are_default_labels(rows[1][1:])
 
     # Below a full header, this row is data, unless it holds words, which would be units.
     has_header_above = len(cells_above) == len(rows[0]) and all(cells_above)
@@ -75,7 +75,7 @@ def names_with_index(
     # pandas writes a corner, which is empty or names the index.
     if len(names) == n_columns > 1 and all(names[1:]):
         corner = names[0]
-        if not corner or (is_word(corner) and counts(names[1:])):
+        if not corner or (is_word(corner) and are_default_labels(names[1:])):
             return tuple(names)
 
     # R writes no corner, and its index is in quotes or counts from 1.

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Array, Indices, Mask
-from ...axes import factor
+from ...axes import conversion_factor
 from ...errors import InputError, listing
 
 # A measured mean angle may differ between files by this fraction of the gap to the nearest bin.
@@ -23,7 +23,7 @@ _GAP_TOLERANCE = 0.4
 _RELATIVE_TOLERANCE = 1e-6
 
 
-class Bin(NamedTuple):
+class SurveyBin(NamedTuple):
     """What a survey's file says of one bin.
 
     Attributes
@@ -45,13 +45,13 @@ class Bin(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Identity:
+class SurveyBins:
     """The descriptions of all `bins` of a survey's file, in the file's order."""
 
-    bins: tuple[Bin, ...]
+    bins: tuple[SurveyBin, ...]
 
     @classmethod
-    def joined(cls, parts: Sequence["Identity"]) -> "Identity":
+    def from_parts(cls, parts: Sequence["SurveyBins"]) -> "SurveyBins":
         """Return the bins of several parts, one part after another."""
         return cls(tuple(bin_ for part in parts for bin_ in part.bins))
 
@@ -65,25 +65,25 @@ class Identity:
         """The angle, multipole or scale of each bin, (n_bins,), with NaN where there is none."""
         return np.array([bin_.coordinate for bin_ in self.bins])
 
-    def cut(self, mask: Mask) -> "Identity":
+    def cut(self, mask: Mask) -> "SurveyBins":
         """Return only the bins at which the mask is true."""
-        return Identity(tuple(compress(self.bins, mask)))
+        return SurveyBins(tuple(compress(self.bins, mask)))
 
-    def blocks(self) -> dict[str, list[int]]:
+    def block_indices(self) -> dict[str, list[int]]:
         """Return the indices of each block's bins, by the block's label."""
         indices: dict[str, list[int]] = {}
         for index, bin_ in enumerate(self.bins):
             indices.setdefault(bin_.label, []).append(index)
         return indices
 
-    def order_in(self, other: "Identity") -> Indices:
+    def indices_in(self, other: "SurveyBins") -> Indices:
         """Return the index of each of these bins in another file, which may hold more blocks.
 
         Indexing the other file's values with the result puts them in this file's order.
         """
         order = np.empty(len(self.bins), dtype=np.intp)
-        other_blocks = other.blocks()
-        for label, indices in self.blocks().items():
+        other_blocks = other.block_indices()
+        for label, indices in self.block_indices().items():
             other_indices = other_blocks.get(label, [])
             if len(other_indices) != len(indices):
                 raise InputError(
@@ -96,7 +96,7 @@ class Identity:
         return order
 
 
-def _pair_block(reference: Sequence[Bin], other: Sequence[Bin]) -> Indices:
+def _pair_block(reference: Sequence[SurveyBin], other: Sequence[SurveyBin]) -> Indices:
     """Return the index in `other` of each bin of `reference`, for two versions of one block.
 
     Both are sorted alike and paired in that order: first by the tags that divide the block into
@@ -128,18 +128,18 @@ def _pair_block(reference: Sequence[Bin], other: Sequence[Bin]) -> Indices:
     return order
 
 
-def _tag_counts(bins: Sequence[Bin], tag: str) -> Counter:
+def _tag_counts(bins: Sequence[SurveyBin], tag: str) -> Counter:
     """Return how many bins have each value of a tag. Those without the tag count under None."""
     return Counter(bin_.tags.get(tag) for bin_ in bins)
 
 
-def _sort_key(bin_: Bin, grouping_tags: Sequence[str], shared_tags: Sequence[str]) -> tuple:
+def _sort_key(bin_: SurveyBin, grouping_tags: Sequence[str], shared_tags: Sequence[str]) -> tuple:
     """Return a key that sorts bins by their group, then their coordinate, then their other tags."""
     coordinate = np.nan_to_num(bin_.coordinate)
     return _tag_texts(bin_, grouping_tags), coordinate, _tag_texts(bin_, shared_tags)
 
 
-def _tag_texts(bin_: Bin, tags: Sequence[str]) -> list[str]:
+def _tag_texts(bin_: SurveyBin, tags: Sequence[str]) -> list[str]:
     """Return a bin's values of some tags as text, in which 1 and 1.0 are the same."""
     values = (bin_.tags.get(tag) for tag in tags)
     return [
@@ -147,12 +147,12 @@ def _tag_texts(bin_: Bin, tags: Sequence[str]) -> list[str]:
     ]
 
 
-def _require_distinct(bins: Sequence[Bin], sort_keys: Sequence[tuple]) -> None:
+def _require_distinct(bins: Sequence[SurveyBin], sort_keys: Sequence[tuple]) -> None:
     """Refuse bins that have the same sort key, yet differ in a tag that is no float.
 
     Only that tag tells them apart, so they cannot be paired by their position.
     """
-    first_with_key: dict[str, Bin] = {}
+    first_with_key: dict[str, SurveyBin] = {}
     for bin_, key in zip(bins, sort_keys, strict=True):
         twin = first_with_key.setdefault(repr(key), bin_)
         differing_tags = [
@@ -167,10 +167,10 @@ def _require_distinct(bins: Sequence[Bin], sort_keys: Sequence[tuple]) -> None:
             )
 
 
-def _require_same_angles(reference: Sequence[Bin], other: Sequence[Bin]) -> None:
+def _require_same_angles(reference: Sequence[SurveyBin], other: Sequence[SurveyBin]) -> None:
     """Refuse paired bins whose coordinates, in one unit, differ by more than the tolerances."""
     expected = np.array([bin_.coordinate for bin_ in reference])
-    unit_factor = factor(other[0].unit, reference[0].unit)
+    unit_factor = conversion_factor(other[0].unit, reference[0].unit)
     actual = np.array([bin_.coordinate for bin_ in other]) * unit_factor
 
     distinct, index_in_distinct = np.unique(expected, return_inverse=True)

@@ -20,7 +20,7 @@ from ...errors import InputError, import_extra
 from ..limits import require_bins, require_memory
 from . import containers, surveys
 from .decoding import CHUNK, text_chunks
-from .table import Guard, Table
+from .table import Guard, InputTable
 from .text import read_text
 
 _GZIP_SIGNATURE = b"\x1f\x8b"
@@ -88,14 +88,14 @@ class Format:
 
     name: str
     matches: Callable[[ReadRequest], bool]
-    read: Callable[[ReadRequest], Table]
+    read: Callable[[ReadRequest], InputTable]
     has_keys: bool = True
     may_be_gzipped: bool = True
 
 
 def read_file(
     path: Path, *, role: str, key: str | None, decimal: str | None, guard: Guard
-) -> Table:
+) -> InputTable:
     """Read one array from a file, with the first of the `FORMATS` that matches.
 
     The arguments are described in `ReadRequest`. A file that is absent, unreadable or damaged
@@ -131,7 +131,7 @@ def read_file(
         raise InputError(f"it is damaged or truncated ({error}). Write or copy it again.") from None
 
 
-def _read_in_matching_format(request: ReadRequest) -> Table:
+def _read_in_matching_format(request: ReadRequest) -> InputTable:
     """Find the format of an open file, refuse what that format cannot do, and read the array."""
     file_format = next(entry for entry in FORMATS if entry.matches(request))
     if request.is_gzipped and not file_format.may_be_gzipped:
@@ -156,7 +156,7 @@ def _estimate_unpacked_size(raw: IO[bytes], n_bytes: int) -> int:
     return max(n_bytes, n_bytes * n_unpacked // max(n_packed, 1) // 4)
 
 
-def _read_fits(request: ReadRequest) -> Table:
+def _read_fits(request: ReadRequest) -> InputTable:
     """Read a FITS file: as a SACC or 2pt file if it is one and no key is given, or else one HDU."""
     fits = import_extra("astropy.io.fits", "fits")
     try:
@@ -177,13 +177,13 @@ def _read_fits(request: ReadRequest) -> Table:
                 return surveys.read_two_point(hdus, request.role, request.guard)
             hdu = containers.choose_hdu(hdus, request.key)
             table = containers.read_fits(hdu, request.guard)
-            return replace(table, identity=surveys.bins_of_hdu(hdu, hdus))
+            return replace(table, survey_bins=surveys.bins_of_hdu(hdu, hdus))
     except (TypeError, KeyError) as error:
         # astropy raises these for missing data and columns. `read_file` reports a damaged file.
         raise ValueError(error) from None
 
 
-def _read_hdf5(request: ReadRequest) -> Table:
+def _read_hdf5(request: ReadRequest) -> InputTable:
     """Read an HDF5 file: as a SACC file if it is one and no key is given, or else one dataset."""
     h5py = import_extra("h5py", "hdf5")
     with h5py.File(request.path, "r") as file:
@@ -197,7 +197,7 @@ def _read_hdf5(request: ReadRequest) -> Table:
         return containers.read_hdf5(file, request.key, request.guard)
 
 
-def _read_sacc(request: ReadRequest, container: str) -> Table:
+def _read_sacc(request: ReadRequest, container: str) -> InputTable:
     """Read a SACC file whose `container` is "fits" or "hdf5".
 
     The sacc package goes by a file's suffix. So it gets an unpacked copy with the right suffix if
@@ -237,18 +237,18 @@ def _is_hdf5(request: ReadRequest) -> bool:
     return False
 
 
-def _read_npz(request: ReadRequest) -> Table:
+def _read_npz(request: ReadRequest) -> InputTable:
     """Read one array of an npz archive."""
     return containers.read_npz(request.path, request.key, request.guard)
 
 
-def _read_npy(request: ReadRequest) -> Table:
+def _read_npy(request: ReadRequest) -> InputTable:
     """Read the array of an npy file."""
     request.stream.seek(0)
     return containers.read_npy(request.stream, request.guard)
 
 
-def _refuse_pickle(request: ReadRequest) -> Table:
+def _refuse_pickle(request: ReadRequest) -> InputTable:
     """Raise the error that says why a pickle is not read."""
     raise InputError(
         "it is a pickle, which is never loaded, since it can run code. Save the array with "
@@ -256,7 +256,7 @@ def _refuse_pickle(request: ReadRequest) -> Table:
     )
 
 
-def _read_text(request: ReadRequest) -> Table:
+def _read_text(request: ReadRequest) -> InputTable:
     """Decode a text file, and read its table."""
     chunks = text_chunks(request.stream, request.start, request.guard)
     return read_text(chunks, request.n_bytes, request.decimal, request.guard)

@@ -19,8 +19,8 @@ import numpy as np
 from ...axes import Axis
 from ...errors import InputError, import_extra
 from .containers import fits_column, fits_unit
-from .identity import Bin, Identity
-from .table import Guard, Table
+from .identity import SurveyBin, SurveyBins
+from .table import Guard, InputTable
 
 _ROLES = ("data", "x", "covariance")
 # The first of these tags that a SACC data point has is its x.
@@ -45,7 +45,7 @@ def is_two_point(hdus: Any) -> bool:
     return any(hdu.header.get("2PTDATA") for hdu in hdus)
 
 
-def read_sacc(path: Path, container: str, role: str, guard: Guard) -> Table:
+def read_sacc(path: Path, container: str, role: str, guard: Guard) -> InputTable:
     """Read the data, x, covariance or windows of a SACC file in a "fits" or "hdf5" container."""
     _require_role(role, (*_ROLES, "window"))
     sacc = import_extra("sacc", "sacc")
@@ -57,23 +57,23 @@ def read_sacc(path: Path, container: str, role: str, guard: Guard) -> Table:
             f"it ({error!r}). It may be in an older layout: convert it with the version that "
             "wrote it, or name one of its arrays with `key`."
         ) from None
-    bins = Identity(tuple(map(_bin_of_sacc_point, survey.data)))
+    bins = SurveyBins(tuple(map(_bin_of_sacc_point, survey.data)))
     if role == "window":
         return _bandpower_windows(survey.data, bins, guard)
     if role == "covariance":
         if survey.covariance is None:
             raise InputError("this SACC file holds no covariance. Give another, or simulations.")
-        return Table(np.array(survey.covariance.dense, dtype=float), identity=bins)
+        return InputTable(np.array(survey.covariance.dense, dtype=float), survey_bins=bins)
     if role == "x" and np.isnan(bins.coordinates).all():
         raise InputError(
             f"its {survey.data[0].data_type} points have none of the tags "
             f"{', '.join(_SACC_COORDINATES)}. Give x from another source."
         )
     values = survey.mean if role == "data" else bins.coordinates
-    return Table(np.array(values, dtype=float), identity=bins)
+    return InputTable(np.array(values, dtype=float), survey_bins=bins)
 
 
-def read_two_point(hdus: Any, role: str, guard: Guard) -> Table:
+def read_two_point(hdus: Any, role: str, guard: Guard) -> InputTable:
     """Read the data, x or covariance of an open 2pt file, in the covariance's order."""
     _require_role(role)
     covariance_hdus = [hdu for hdu in hdus if _is_covariance(hdu)]
@@ -86,7 +86,7 @@ def read_two_point(hdus: Any, role: str, guard: Guard) -> Table:
     if role == "covariance":
         guard(covariance_hdus[0].shape)
         bins = _bins_of_data_hdus(data_hdus)
-        return Table(np.array(covariance_hdus[0].data, dtype=float), identity=bins)
+        return InputTable(np.array(covariance_hdus[0].data, dtype=float), survey_bins=bins)
 
     n_bins = sum(hdu.header["NAXIS2"] for hdu in data_hdus)
     guard((n_bins,))
@@ -95,10 +95,10 @@ def read_two_point(hdus: Any, role: str, guard: Guard) -> Table:
     parts = [fits_column(hdu, column).astype(float) for hdu in data_hdus]
     axes = [Axis(None, (fits_unit(hdu.columns[column].unit),)) for hdu in data_hdus]
     lengths = [len(part) for part in parts]
-    return Table(np.concatenate(parts), identity=bins, axis=Axis.joined(axes, lengths))
+    return InputTable(np.concatenate(parts), survey_bins=bins, axis=Axis.from_parts(axes, lengths))
 
 
-def bins_of_hdu(hdu: Any, hdus: Any) -> Identity | None:
+def bins_of_hdu(hdu: Any, hdus: Any) -> SurveyBins | None:
     """Describe the rows of an HDU that is a 2pt file's data table or covariance, or return None."""
     if hdu.header.get("2PTDATA"):
         return _bins_of_data_hdu(hdu)
@@ -141,25 +141,25 @@ def _ordered_data_hdus(hdus: Any, covariance_hdu: Any) -> list[Any]:
     return ordered or list(by_name.values())
 
 
-def _bins_of_data_hdus(data_hdus: Sequence[Any]) -> Identity:
+def _bins_of_data_hdus(data_hdus: Sequence[Any]) -> SurveyBins:
     """Describe the rows of several data tables of a 2pt file, one table after another."""
-    return Identity.joined([_bins_of_data_hdu(hdu) for hdu in data_hdus])
+    return SurveyBins.from_parts([_bins_of_data_hdu(hdu) for hdu in data_hdus])
 
 
-def _bins_of_data_hdu(hdu: Any) -> Identity:
+def _bins_of_data_hdu(hdu: Any) -> SurveyBins:
     """Describe each row of a 2pt file's data table by its label, and by its angle if it has one."""
     rows = hdu.data
     name = hdu.header["EXTNAME"].strip()
     labels = [f"{name}/{i}/{j}" for i, j in zip(rows["BIN1"], rows["BIN2"], strict=True)]
     if "ANG" not in hdu.columns.names:
-        return Identity(tuple(map(Bin, labels)))
+        return SurveyBins(tuple(map(SurveyBin, labels)))
     angles = fits_column(hdu, "ANG").tolist()
     unit = fits_unit(hdu.columns["ANG"].unit)
-    bins = [Bin(label, angle, unit) for label, angle in zip(labels, angles, strict=True)]
-    return Identity(tuple(bins))
+    bins = [SurveyBin(label, angle, unit) for label, angle in zip(labels, angles, strict=True)]
+    return SurveyBins(tuple(bins))
 
 
-def _bin_of_sacc_point(point: Any) -> Bin:
+def _bin_of_sacc_point(point: Any) -> SurveyBin:
     """Describe a SACC data point by its label, its coordinate and its other scalar tags."""
     tags = {
         tag: np.asarray(value).item() for tag, value in point.tags.items() if np.isscalar(value)
@@ -172,16 +172,16 @@ def _bin_of_sacc_point(point: Any) -> Bin:
             coordinate = tags.pop(tag)
             break
     label = "/".join([point.data_type, *point.tracers])
-    return Bin(label, float(coordinate), unit=None, tags=tags)
+    return SurveyBin(label, float(coordinate), unit=None, tags=tags)
 
 
-def _bandpower_windows(points: Sequence[Any], bins: Identity, guard: Guard) -> Table:
+def _bandpower_windows(points: Sequence[Any], bins: SurveyBins, guard: Guard) -> InputTable:
     """Return the bandpower windows of SACC data points as one matrix, (n_points, n_columns).
 
     Each block has its own columns, one for each multipole of its windows. The row of a point
     without a window is NaN. `bins` describes the points.
     """
-    column_bins: list[Bin] = []
+    column_bins: list[SurveyBin] = []
     first_column: dict[tuple[str, bytes], int] = {}  # A key is a block's label and its multipoles.
     window_of_row = {}  # A value is the window's first column and its weights.
     for row, (point, label) in enumerate(zip(points, bins.labels, strict=True)):
@@ -192,7 +192,7 @@ def _bandpower_windows(points: Sequence[Any], bins: Identity, guard: Guard) -> T
         block = (label, ells.tobytes())
         if block not in first_column:
             first_column[block] = len(column_bins)
-            column_bins += [Bin(label, ell) for ell in ells.tolist()]
+            column_bins += [SurveyBin(label, ell) for ell in ells.tolist()]
         weights = window.weight[:, int(point.tags["window_ind"])]
         window_of_row[row] = (first_column[block], weights)
     if not window_of_row:
@@ -205,7 +205,7 @@ def _bandpower_windows(points: Sequence[Any], bins: Identity, guard: Guard) -> T
     matrix[rows_without_window] = np.nan
     for row, (start, weights) in window_of_row.items():
         matrix[row, start : start + len(weights)] = weights
-    return Table(matrix, identity=bins, column_identity=Identity(tuple(column_bins)))
+    return InputTable(matrix, survey_bins=bins, column_survey_bins=SurveyBins(tuple(column_bins)))
 
 
 def _require_role(role: str, roles: Sequence[str] = _ROLES) -> None:

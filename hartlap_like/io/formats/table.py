@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Columns, Mask
+from ...arrays import Array, Mask, MixedColumns
 from ...axes import Axis, Labels, first_distinct
 from ...errors import InputError, is_number, listing
 from .dialect import is_missing, is_text
 from .headers import indices_of_names
-from .identity import Identity
+from .identity import SurveyBins
 from .records import flatten_records, holds_numbers, in_double_precision, shape_for_guard
 
 # The user chooses a column by its index or its name, or several by a range of indices.
@@ -59,7 +59,7 @@ class StrayCell(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class InputTable:
     """An array that was read as input, whose last axis runs over the file's columns.
 
     Attributes
@@ -88,16 +88,16 @@ class Table:
 
     values: Array
     headers: Callable[[], Sequence[Sequence[str]]] = tuple
-    identity: Identity | None = None
-    words: Mapping[int, Sequence[str]] = field(default_factory=dict)
+    survey_bins: SurveyBins | None = None
+    label_columns: Mapping[int, Sequence[str]] = field(default_factory=dict)
     widths: tuple[int, ...] | None = None
     axis: Axis = field(default_factory=Axis)
-    index: Labels = None
-    column_identity: Identity | None = None
+    frame_index: Labels = None
+    column_survey_bins: SurveyBins | None = None
     stray_cells: Mapping[tuple[int, int], StrayCell] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, array: Any) -> "Table":
+    def from_array(cls, array: Any) -> "InputTable":
         """Convert an array of numbers, or an array of records in which some field holds numbers."""
         array = np.asarray(array)
         names = array.dtype.names or ()
@@ -106,7 +106,7 @@ class Table:
             return cls(
                 records.values,
                 headers=lambda: [names],
-                words=records.text_columns,
+                label_columns=records.text_columns,
                 widths=records.widths if max(records.widths) > 1 else None,
             )
         if not holds_numbers(array):
@@ -114,27 +114,29 @@ class Table:
         return cls(np.atleast_1d(in_double_precision(array)))
 
     @classmethod
-    def from_columns(cls, columns: Columns, guard: Guard) -> "Table":
+    def from_columns(cls, columns: MixedColumns, guard: Guard) -> "InputTable":
         """Convert a table in memory, such as a data frame, whose columns may hold anything."""
         fields = [(f"f{i}", cells.dtype, cells.shape[1:]) for i, cells in enumerate(columns.cells)]
         shape = columns.cells[0].shape[:1]
         guard(shape_for_guard(shape, np.dtype(fields)))
         if not any(map(holds_numbers, columns.cells)):
             raise InputError("none of its columns holds only numbers. Give real numbers.")
-        table = cls.of(np.rec.fromarrays(columns.cells, dtype=fields, shape=shape))
-        return replace(table, headers=lambda: [columns.names], index=columns.rows)
+        table = cls.from_array(np.rec.fromarrays(columns.cells, dtype=fields, shape=shape))
+        return replace(table, headers=lambda: [columns.names], frame_index=columns.row_labels)
 
     @property
-    def is_bare(self) -> bool:
+    def is_plain_array(self) -> bool:
         """Whether this is a plain array, as from an npy file, and not a table of columns."""
         return self.headers is tuple
 
     @property
     def row_labels(self) -> Labels:
         """The data frame's index, or else the first column of labels that all differ, or None."""
-        return self.index or first_distinct(cells for _, cells in sorted(self.words.items()))
+        return self.frame_index or first_distinct(
+            cells for _, cells in sorted(self.label_columns.items())
+        )
 
-    def axis_of(self, columns: Sequence[Column] | None) -> Axis:
+    def axis_of_columns(self, columns: Sequence[Column] | None) -> Axis:
         """Return the labels and units of the chosen columns, or of all if `columns` is None.
 
         A file's labels come from the nearest header whose names all differ, which passes over a
@@ -145,9 +147,9 @@ class Table:
             axis = Axis(first_distinct(self.headers()), axis.units)
         if columns is None:
             return axis
-        return axis.at(self._value_positions(self.indices(columns)))
+        return axis.subset(self._value_positions(self.column_indices(columns)))
 
-    def with_rows(self, rows: slice | Mapping[Column, Any] | None) -> "Table":
+    def with_rows(self, rows: slice | Mapping[Column, Any] | None) -> "InputTable":
         """Return the table with only the chosen rows.
 
         `rows` is a range, or a dictionary of the value that a row must have in each of some
@@ -167,11 +169,13 @@ class Table:
             self,
             values=self.values.compress(mask, row_axis),
             stray_cells=stray_cells,
-            identity=self.identity and self.identity.cut(mask),
-            words={index: list(compress(cells, mask)) for index, cells in self.words.items()},
+            survey_bins=self.survey_bins and self.survey_bins.cut(mask),
+            label_columns={
+                index: list(compress(cells, mask)) for index, cells in self.label_columns.items()
+            },
         )
 
-    def real(self, part: str | None, columns: Sequence[Column] | None) -> "Table":
+    def to_real(self, part: str | None, columns: Sequence[Column] | None) -> "InputTable":
         """Return the table with real values: the "real" or "imag" `part` of any complex ones.
 
         If `part` is None, the chosen columns (all, if None) must have no imaginary part.
@@ -191,52 +195,54 @@ class Table:
         values = self.values.imag if part == "imag" else self.values.real
         return replace(self, values=np.array(values))
 
-    def without_labels(self) -> "Table":
+    def without_labels(self) -> "InputTable":
         """Return the table without the columns that label its rows, for a user who chose none.
 
         The table is refused if it is unclear which columns are meant: if columns of vectors stand
         beside columns of single numbers, or if labels past the first column may be numbers.
         """
         if self.widths:
-            numeric_widths = np.delete(self.widths, list(self.words))
+            numeric_widths = np.delete(self.widths, list(self.label_columns))
             if len(numeric_widths) > 1 and 1 in numeric_widths:
                 raise InputError(
                     f"some of its columns hold vectors. Choose among {listing(self.headers()[0])} "
                     "with `columns`."
                 )
-        if not self.words:
+        if not self.label_columns:
             return self
-        for column, cells in self.words.items():
+        for column, cells in self.label_columns.items():
             if column > 0 and not all(is_text(cell) or is_missing(cell) for cell in cells):
                 raise InputError(
                     f"column {column} holds cells such as '{cells[0][:40]}', which may be names or "
                     "numbers with units. Choose the columns to read with `columns`."
                 )
-        label_positions = self._value_positions(list(self.words))
+        label_positions = self._value_positions(list(self.label_columns))
         positions = np.delete(np.arange(self.values.shape[-1]), label_positions)
-        axis = self.axis_of(None).at(positions)
+        axis = self.axis_of_columns(None).subset(positions)
         # With `list` as its headers, the result has none, yet does not count as a plain array.
-        return Table(self.values[..., positions], headers=list, axis=axis, index=self.row_labels)
+        return InputTable(
+            self.values[..., positions], headers=list, axis=axis, frame_index=self.row_labels
+        )
 
     def require_numbers(self, columns: Sequence[Column] | None) -> None:
         """Refuse a chosen column that holds text, or a single cell that is no number.
 
         If `columns` is None, such a cell is refused in any column, and columns of text pass.
         """
-        if not self.stray_cells and not self.words:
+        if not self.stray_cells and not self.label_columns:
             return
-        chosen = set(self.indices(columns or ()))
+        chosen = set(self.column_indices(columns or ()))
         for (_, column), cell in self.stray_cells.items():
             if columns is None or column in chosen:
                 raise cell.error()
-        for column in chosen & set(self.words):
+        for column in chosen & set(self.label_columns):
             if np.isnan(self.select([column])).all():
                 raise InputError(
-                    f"column {column} holds words, such as '{self.words[column][0][:40]}'. Check "
-                    "`columns`, and write plain numbers, without units."
+                    f"column {column} holds words, such as '{self.label_columns[column][0][:40]}'. "
+                    "Check `columns`, and write plain numbers, without units."
                 )
 
-    def indices(self, columns: Sequence[Column]) -> list[int]:
+    def column_indices(self, columns: Sequence[Column]) -> list[int]:
         """Return the index, from 0, of each column that is chosen by index, name or range."""
         n_columns = self._n_columns
         names = [column for column in columns if isinstance(column, str)]
@@ -263,13 +269,13 @@ class Table:
     def select(self, columns: Sequence[Column]) -> Array:
         """Return the values of the chosen columns, which still run along the last axis."""
         values = self.values if self.values.ndim > 1 else self.values[:, None]
-        return values.take(self._value_positions(self.indices(columns)), axis=-1)
+        return values.take(self._value_positions(self.column_indices(columns)), axis=-1)
 
-    def each_column(self, columns: Sequence[Column]) -> list[Array]:
+    def column_vectors(self, columns: Sequence[Column]) -> list[Array]:
         """Return the values of each chosen column as one flat vector."""
-        return [self.select([index]).ravel() for index in self.indices(columns)]
+        return [self.select([index]).ravel() for index in self.column_indices(columns)]
 
-    def scalar_columns(self, without: Container[int] = ()) -> dict[int, Array]:
+    def scalar_columns(self, excluded: Container[int] = ()) -> dict[int, Array]:
         """Return the real part of each column that has one number in a row, by the column's index.
 
         The indices in `excluded` are left out. Only a two-dimensional table has such columns.
@@ -281,7 +287,7 @@ class Table:
         return {
             index: self.values[:, ends[index] - 1].real
             for index, width in enumerate(widths)
-            if width == 1 and index not in without
+            if width == 1 and index not in excluded
         }
 
     @property
@@ -315,11 +321,11 @@ class Table:
 
     def _rows_with_value(self, column: Column, value: Any) -> Mask:
         """Return the mask of the rows that hold a value in a column. Raise if there is none."""
-        (index,) = self.indices([column])
+        (index,) = self.column_indices([column])
         if self.values.ndim != 2 or (self.widths and self.widths[index] > 1):
             raise InputError("`rows` can choose by a label only in a plain table. Give a range.")
-        if index in self.words:
-            cells = np.array(self.words[index])
+        if index in self.label_columns:
+            cells = np.array(self.label_columns[index])
             mask = cells == str(value)
         else:
             cells = self.select([index])[:, 0].real

@@ -24,7 +24,7 @@ from .headers import possible_headers
 from .lines import content_lines, require_mostly_numbers, uncommented_content
 from .preamble import count_rows_in_preamble, split_off_preamble
 from .rows import RowCollector
-from .table import Guard, Table
+from .table import Guard, InputTable
 
 # The dialect and the columns of labels are judged from so many first lines.
 _N_SAMPLE_LINES = 500
@@ -68,7 +68,7 @@ class _TableStart(NamedTuple):
     sample_rows: list[list[str]]
 
 
-def read_text(chunks: Iterator[str], n_bytes: int, decimal: str | None, guard: Guard) -> Table:
+def read_text(chunks: Iterator[str], n_bytes: int, decimal: str | None, guard: Guard) -> InputTable:
     """Read the table in a text file.
 
     Parameters
@@ -241,7 +241,7 @@ def _refuse_truncated_number(lines: list[str], dialect: Dialect) -> None:
         )
 
 
-def _build_table(collector: RowCollector, start: _TableStart) -> Table:
+def _build_table(collector: RowCollector, start: _TableStart) -> InputTable:
     """Return the collected rows as a table with its possible headers, without empty margins."""
     values = collector.to_array()
     text_columns = {*collector.labels, *(column for _, column in collector.stray_cells)}
@@ -263,7 +263,7 @@ def _build_table(collector: RowCollector, start: _TableStart) -> Table:
         if names:
             labels.setdefault(0, [f"{value:.15g}" for value in values[:, 0].real])
             headers = partial(list, [names, *headers()])
-    return Table(values, headers, words=labels, stray_cells=stray_cells)
+    return InputTable(values, headers, label_columns=labels, stray_cells=stray_cells)
 
 
 def _filled_columns(values: Array, start: _TableStart, text_columns: set[int]) -> slice:

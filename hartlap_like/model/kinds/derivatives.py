@@ -23,7 +23,7 @@ from ...findings import Finding
 from ...io.cuts import Reduction
 from ...io.differences import Differences, modes_of_means, read_differences
 from ...io.loading import Loader
-from ...stats.seeds import Seeds, noise_shares
+from ...stats.seeds import SeedDerivatives, noise_fractions
 from ..cost import Cost
 from ..likelihood_findings import NOTICEABLE_NOISE_FRACTION
 from ..models import Model, NoisySlopes
@@ -154,7 +154,7 @@ class DerivativeModel(Model):
         Their sum with unit Gaussian weights scatters as the slopes do.
         """
         differences = self.slopes.differences
-        return modes_of_means(differences.values, differences.present)
+        return modes_of_means(differences.values, differences.is_present)
 
     # What the user is told.
 
@@ -179,7 +179,9 @@ class DerivativeModel(Model):
             "The model's centre is the mean of plus and minus, whose own noise has "
             f"{fraction:.0%} of the data's variance."
         )
-        if experiment.dataset.can_split:  # Only independent simulations can have a known_mean.
+        if (
+            experiment.dataset.has_independent_sims
+        ):  # Only independent simulations can have a known_mean.
             advice = "So errors and p-values will be too small. Add seeds, or give a known_mean."
         else:
             advice = "So errors and p-values will be too small. Add seeds."
@@ -238,10 +240,10 @@ def read_derivatives(option: Any, reading: Reading) -> LoadedModel:
         if compression and compression.n_aside and dataset.n_sims:
             options["n_sims"] = dataset.n_sims + compression.n_aside
         loader = Loader(options)
-        dataset = loader.dataset()
+        dataset = loader.read_dataset()
     differences = read_differences(option, dataset, loader)
     whiten = dataset.invertible_covariance().whiten
-    seeds = Seeds.of(differences.values, differences.present, whiten)
+    seeds = SeedDerivatives.from_derivatives(differences.values, differences.is_present, whiten)
     model = DerivativeModel(
         _linear_function(differences, differences.centre, differences.slopes, dataset.reduction),
         required=tuple(differences.names),
@@ -258,7 +260,7 @@ def _noise_by_direction(information: Array, noise: Array) -> tuple[Array, Array]
     They solve the generalised eigenproblem noise v = fraction × information v. The directions v are
     the columns of the second result, and each has unit information.
     """
-    return noise_shares(information + _DIAGONAL_JITTER * np.diag(information.diagonal()), noise)
+    return noise_fractions(information + _DIAGONAL_JITTER * np.diag(information.diagonal()), noise)
 
 
 def _linear_function(

@@ -18,9 +18,9 @@ import numpy as np
 
 from ...arrays import Array
 from ...emulator.design import is_even_in_logarithm
-from ...emulator.diagnosis import findings_of
+from ...emulator.diagnosis import emulator_findings
 from ...emulator.emulator import Emulator
-from ...emulator.mocks import SuiteGenerator, misfit_of_bins
+from ...emulator.mocks import SuiteGenerator, residual_dataset
 from ...errors import InputError, listing
 from ...findings import Finding, report
 from ...io.dataset import Dataset
@@ -31,10 +31,10 @@ from ..cost import Cost
 from ..likelihood import Hypothesis, Prediction
 from ..models import Model, SomeLikelihood
 from ..predictor import Predictor
-from ..record import AsRun
-from ..replicator import OwnTruth, Replica, TrialPlan
+from ..record import LikelihoodRecord
+from ..replicator import LikelihoodTruth, Replica, TrialPlan
 from .emulator_description import EmulatorDescription, NoiseDescription
-from .emulator_priors import beyond_the_nodes
+from .emulator_priors import extrapolation_findings
 from .reading import LoadedModel, Reading
 
 if TYPE_CHECKING:
@@ -49,13 +49,13 @@ class UntrainedEmulator(Model):
 
     suite: Suite
 
-    not_gaussian = _WHY_NOT_GAUSSIAN
+    why_not_gaussian = _WHY_NOT_GAUSSIAN
     cure_for_ignored_parameter = "Name the emulator's parameters in `columns`"
 
     @property
     def default_params(self) -> tuple[str, ...]:
         """The columns of the suite that the user has named, or else all those that vary."""
-        return self.required or tuple(self.suite.table.varied)
+        return self.required or tuple(self.suite.table.varied_names)
 
     def predicting_with(self, function: Callable[..., Any]) -> NoReturn:
         """Refuse the `predict` of a Cobaya subclass."""
@@ -86,7 +86,7 @@ class UntrainedEmulator(Model):
                 f"no parameter has the name of a column of {table.origin}. Give some of "
                 f"{listing(table.columns, 40)} a prior."
             )
-        if self.suite.log and experiment.nuisances:
+        if self.suite.is_log and experiment.nuisances:
             raise InputError(
                 "marginalise: a template does not add to logarithms. Remove it, or log."
             )
@@ -97,8 +97,11 @@ class UntrainedEmulator(Model):
             if nuisance.template is not None
         ]
         logarithmic_names = self._logarithmic_params(experiment, names)
-        emulator = Emulator.trained(self.suite, names, logarithmic_names, amplitudes)
-        for finding in (*findings_of(emulator), *beyond_the_nodes(emulator, experiment.parameters)):
+        emulator = Emulator.train(self.suite, names, logarithmic_names, amplitudes)
+        for finding in (
+            *emulator_findings(emulator),
+            *extrapolation_findings(emulator, experiment.parameters),
+        ):
             report(finding)
         return emulated_by(experiment, emulator)
 
@@ -109,7 +112,9 @@ class UntrainedEmulator(Model):
         spaced evenly in its logarithm.
         """
         prior = experiment.prior
-        is_log_uniform = dict(zip(prior.names, prior.are("loguniform", "reciprocal"), strict=True))
+        is_log_uniform = dict(
+            zip(prior.names, prior.is_of_kind("loguniform", "reciprocal"), strict=True)
+        )
         prefix = experiment.parameters.prefix
         columns = self.suite.table.columns
         return [
@@ -152,7 +157,7 @@ class _EmulatorPredictor(Predictor):
 
     model: "EmulatorModel"
 
-    def at(self, arguments: dict[str, Any]) -> Prediction:
+    def predict_one(self, arguments: dict[str, Any]) -> Prediction:
         """Return the summaries and h, given the model's arguments by name."""
         means, variances = self._emulate(arguments)
         return Prediction(means[0], variances[0])
@@ -178,7 +183,7 @@ class EmulatorModel(Model):
 
     emulator: Emulator
 
-    not_gaussian = _WHY_NOT_GAUSSIAN
+    why_not_gaussian = _WHY_NOT_GAUSSIAN
     predictor_class = _EmulatorPredictor
 
     def density(self, experiment: "DataLikelihood") -> EmulatorDensity:
@@ -186,12 +191,12 @@ class EmulatorModel(Model):
         normalised = experiment.settings.normalised
         return EmulatorDensity(self.emulator, experiment.dataset, normalised=normalised)
 
-    def near(self, experiment: SomeLikelihood, point: Array) -> SomeLikelihood:
+    def with_covariance_at(self, experiment: SomeLikelihood, point: Array) -> SomeLikelihood:
         """Return the experiment with the covariance that the summaries have at one point."""
-        _, h = self.emulator.predict(self.arguments(experiment, point[None]))
+        _, h = self.emulator.predict(self.emulator_points(experiment, point[None]))
         variances = self.emulator.predictive.variances(h)[0]
         covariance = replace(experiment.dataset.covariance, matrix=np.diag(variances))
-        return experiment.but(dataset=_summary_dataset(self.emulator, covariance))
+        return experiment.with_parts(dataset=_summary_dataset(self.emulator, covariance))
 
     def predict_bins(self, experiment: "DataLikelihood", points: Array) -> Array:
         """Return the emulated bins with the best-fitting amplitudes, as (n_points, n_kept).
@@ -199,11 +204,11 @@ class EmulatorModel(Model):
         They are in the units of the data, even if their logarithms were learnt.
         """
         emulator = self.emulator
-        bins = emulator.bins(self.arguments(experiment, points))
+        bins = emulator.predict_bins(self.emulator_points(experiment, points))
         bins = emulator.with_best_amplitudes(bins)
-        return np.exp(bins) if emulator.suite.log else bins
+        return np.exp(bins) if emulator.suite.is_log else bins
 
-    def arguments(self, experiment: "DataLikelihood", points: Array) -> Array:
+    def emulator_points(self, experiment: "DataLikelihood", points: Array) -> Array:
         """Return the emulator's own parameters at rows of the sampled ones.
 
         A row is NaN where a theory code that computes them fails.
@@ -226,9 +231,9 @@ class EmulatorModel(Model):
                 "a null test has no free parameter, and this analysis marginalises amplitudes. "
                 "Remove them, or use `significance`."
             )
-        fixed_point = self.arguments(experiment, np.empty((1, 0)))  # No parameter is sampled.
-        dataset = misfit_of_bins(self.emulator, fixed_point)
-        return Hypothesis(dataset, np.zeros(dataset.reduction.n_out), approximate=True)
+        fixed_point = self.emulator_points(experiment, np.empty((1, 0)))  # No parameter is sampled.
+        dataset = residual_dataset(self.emulator, fixed_point)
+        return Hypothesis(dataset, np.zeros(dataset.reduction.reduced_length), is_approximate=True)
 
     def replicator(self, experiment: "DataLikelihood", plan: TrialPlan) -> "SuiteReplicator":
         """Return the object that draws a new suite for each trial. The `plan` does not apply."""
@@ -240,7 +245,7 @@ class EmulatorModel(Model):
         design = self.emulator.design
         settings = experiment.settings
         n_nodes, n_bins = suite.vectors.shape
-        as_run = AsRun(
+        as_run = LikelihoodRecord(
             correction="none",
             n=None,
             p=experiment.p,
@@ -251,7 +256,7 @@ class EmulatorModel(Model):
         )
         variables = [
             f"ln {name}" if is_logarithmic else name
-            for name, is_logarithmic in zip(design.names, design.logarithms, strict=True)
+            for name, is_logarithmic in zip(design.names, design.is_log, strict=True)
         ]
         return EmulatorDescription(
             as_run=as_run,
@@ -260,34 +265,34 @@ class EmulatorModel(Model):
             variables=variables,
             n_bins=n_bins,
             n_summaries=experiment.p,
-            has_log_bins=suite.log,
+            has_log_bins=suite.is_log,
             noise=NoiseDescription.from_emulator(self.emulator),
             n_marginalised=len(self.emulator.amplitudes),
         )
 
     def summary(self, experiment: "DataLikelihood") -> str:
         """Return a few words on the experiment, for its `repr`."""
-        n_nodes = len(self.emulator.summaries)  # That table has one row for each node.
+        n_nodes = len(self.emulator.node_summaries)  # That table has one row for each node.
         return f"an emulator of {n_nodes} nodes, {experiment.p} summaries"
 
 
 class SuiteReplicator:
     """The `Replicator` of an emulator: each trial has a new suite, and learns from that."""
 
-    redrawn = ("the suite", "the summaries", "the emulator")
+    redrawn_parts = ("the suite", "the summaries", "the emulator")
 
     def __init__(self, experiment: "DataLikelihood", model: EmulatorModel) -> None:
         """Take an experiment and its trained emulator as the truth of the trials."""
-        self.true = experiment
+        self.true_likelihood = experiment
         self._model = model
         self._suite_generator = SuiteGenerator(model.emulator)
 
-    def replicate(self, truth: OwnTruth, number: int, rng: np.random.Generator) -> Replica:
+    def replicate(self, truth: LikelihoodTruth, number: int, rng: np.random.Generator) -> Replica:
         """Return the likelihood in one trial. Nobody knows a better one, so it is the reference."""
-        true_point = self._model.arguments(self.true, truth.point[None])
+        true_point = self._model.emulator_points(self.true_likelihood, truth.point[None])
         suite = self._suite_generator.draw(true_point, rng)
-        emulator = self._model.emulator.retrained(suite)
-        likelihood = emulated_by(self.true, emulator)
+        emulator = self._model.emulator.retrain(suite)
+        likelihood = emulated_by(self.true_likelihood, emulator)
         return Replica(likelihood, reference=likelihood)
 
 
@@ -308,7 +313,7 @@ def read_emulator(option: Any, reading: Reading) -> LoadedModel:
     if reading.options.get("correction") is not None:
         text = "An emulator has its own Student-t, so `correction` has no effect."
         report(Finding("unused-correction", text))
-    if table.chosen:
+    if table.are_columns_chosen:
         model = UntrainedEmulator(_refuse_untrained, required=names, suite=suite)
     else:
         model = UntrainedEmulator(_refuse_untrained, optional=names, suite=suite)
@@ -322,17 +327,17 @@ def emulated_by(experiment: SomeLikelihood, emulator: Emulator) -> SomeLikelihoo
     Gaussian, that only guides fits and draws. The emulator allows for any marginalised amplitudes
     itself, so the result has none.
     """
-    summary_indices = np.arange(len(emulator.data))
+    summary_indices = np.arange(len(emulator.data_summaries))
     typical_covariance = Covariance(np.diag(emulator.typical_variances), None, summary_indices)
     names = tuple(emulator.design.names)
     model = EmulatorModel(emulator, names, cost=Cost.VECTORISED, emulator=emulator)
     dataset = _summary_dataset(emulator, typical_covariance)
-    return experiment.but(dataset=dataset, model=model, nuisances={})
+    return experiment.with_parts(dataset=dataset, model=model, nuisances={})
 
 
 def _summary_dataset(emulator: Emulator, covariance: Covariance) -> Dataset:
     """Return the data set of an emulator's summaries, which lacks data if its suite does."""
-    dataset = Dataset.of_vector(emulator.data, covariance)
+    dataset = Dataset.from_vector(emulator.data_summaries, covariance)
     return replace(dataset, has_data=emulator.suite.dataset.has_data)
 
 

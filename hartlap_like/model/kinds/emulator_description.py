@@ -13,7 +13,7 @@ from ...emulator.emulator import Emulator
 from ...errors import listing
 from ...stats.forms import Form, StudentT
 from ..description import EXTRA_COVARIANCE_CLAUSE, DataDescription
-from ..record import AsRun
+from ..record import LikelihoodRecord
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,9 @@ class NoiseDescription:
         return cls(
             data=data,
             n_aside=n_aside,
-            is_estimate_shared=emulator.noise.shared,
-            node_variance_ratio=emulator.suite.noise,
-            has_extra_covariance=whole_dataset.extra is not None,
+            is_estimate_shared=emulator.noise.is_shared,
+            node_variance_ratio=emulator.suite.relative_variance,
+            has_extra_covariance=whole_dataset.cut_extra_covariance is not None,
         )
 
     def sentences(self) -> Iterator[str]:
@@ -85,7 +85,7 @@ class NoiseDescription:
         ratio = self.node_variance_ratio
         if ratio == 0:
             return "Those simulations were taken as free of noise."
-        factor = "" if ratio == 1 else f"${latex.number(ratio)}$ times "
+        factor = "" if ratio == 1 else f"${latex.format_number(ratio)}$ times "
         return (
             f"Those simulations were taken to have {factor}the variance of the data, so their "
             "scatter about the regression also entered the covariance."
@@ -114,7 +114,7 @@ class EmulatorDescription:
         The number of marginalised linear amplitudes.
     """
 
-    as_run: AsRun
+    as_run: LikelihoodRecord
     form: Form
     n_nodes: int
     variables: Sequence[str]
@@ -138,12 +138,12 @@ class EmulatorDescription:
             bins = f"logarithms of the {self.n_bins} bins"
         else:
             bins = f"{self.n_bins} bins"
-        summaries = latex.counted(self.n_summaries, "linear combination")
-        parameters = latex.counted(len(self.variables), "parameter")
+        summaries = latex.count_with_noun(self.n_summaries, "linear combination")
+        parameters = latex.count_with_noun(len(self.variables), "parameter")
         yield (
             f"The {bins} were reduced to {summaries}, whose dependence on {parameters} was learnt "
             f"from {self.n_nodes} simulations by Bayesian polynomial regression "
-            f"{latex.citing(['MacKay1992', 'Conti2010'])}."
+            f"{latex.citep(['MacKay1992', 'Conti2010'])}."
         )
         yield "The combinations were chosen with the same simulations, and cross-fitted."
         yield from self.noise.sentences()
@@ -155,5 +155,5 @@ class EmulatorDescription:
             "regression at each point."
         )
         if self.n_marginalised:
-            amplitudes = latex.counted(self.n_marginalised, "linear amplitude")
+            amplitudes = latex.count_with_noun(self.n_marginalised, "linear amplitude")
             yield f"The likelihood was marginalised over {amplitudes}."

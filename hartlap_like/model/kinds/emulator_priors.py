@@ -22,7 +22,7 @@ from ..prior import Prior
 _MAX_MASS_OUTSIDE = 0.1
 
 
-def own_parameters(emulator: Emulator, parameters: Parameters) -> Parameters:
+def emulator_parameters(emulator: Emulator, parameters: Parameters) -> Parameters:
     """Return the emulator's own parameters, each sampled directly unless it is fixed.
 
     One that has no prior gets a uniform one over the nodes' range, or a log-uniform one if the
@@ -32,17 +32,17 @@ def own_parameters(emulator: Emulator, parameters: Parameters) -> Parameters:
     design = emulator.design
     distributions = {}
     for name, is_logarithmic, (low, high) in zip(
-        design.names, design.logarithms, design.limits.T, strict=True
+        design.names, design.is_log, design.limits.T, strict=True
     ):
         full_name = parameters.prefix + name
         if full_name in parameters.fixed:
             continue
         default = stats.loguniform(low, high) if is_logarithmic else stats.uniform(low, high - low)
         distributions[full_name] = user_priors.get(full_name) or default
-    return Parameters(Prior.of(distributions), parameters.fixed, parameters.prefix)
+    return Parameters(Prior.from_distributions(distributions), parameters.fixed, parameters.prefix)
 
 
-def beyond_the_nodes(
+def extrapolation_findings(
     emulator: Emulator, parameters: Parameters, prior_draws: Array | None = None
 ) -> Iterator[Finding]:
     """Yield one warning if priors or fixed values lie where the emulator must extrapolate.

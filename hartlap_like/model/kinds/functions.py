@@ -47,7 +47,7 @@ def read_built_in(name: str, reading: Reading) -> LoadedModel:
     if dataset.model_x is None:
         option = "model_x" if dataset.window else "x"
         raise InputError(f"model {name} needs {option}. Give a source for {option}.")
-    used_indices = dataset.window.used if dataset.window else dataset.reduction.keep
+    used_indices = dataset.window.used_points if dataset.window else dataset.reduction.kept_indices
     return reading.with_model(BUILT_IN[name](dataset.model_x, used_indices))
 
 

@@ -54,7 +54,7 @@ class Reading:
     @cached_property
     def dataset(self) -> Dataset:
         """The data, with their simulations or their covariance."""
-        return self.loader.dataset()
+        return self.loader.read_dataset()
 
     def with_model(self, model: Model) -> LoadedModel:
         """Return a model together with the data set and the loader of these options."""

@@ -33,19 +33,19 @@ def read_model(option: Any, reading: Reading) -> LoadedModel:
     if option is None and reading.theory_product:  # A Cobaya subclass may still predict.
         return read_theory(None, reading)
     for kind, read in KINDS.items():
-        kind_option = field_of(option, kind)
+        kind_option = option_of_kind(option, kind)
         if kind_option is not None:
             return read(kind_option, reading)
     _ = reading.dataset  # A fault in the data is reported before one in the model.
-    raise no_model(option)
+    raise unknown_model_error(option)
 
 
-def field_of(option: Any, kind: str) -> Any:
+def option_of_kind(option: Any, kind: str) -> Any:
     """Return what follows the kind in `model: {kind: ...}`, or None for any other model."""
     return option.get(kind) if isinstance(option, Mapping) and len(option) == 1 else None
 
 
-def no_model(option: Any) -> InputError:
+def unknown_model_error(option: Any) -> InputError:
     """Return the error for a `model` that is missing or unknown."""
     problem = "model is missing" if option is None else f"unknown model {option!r}"
     kinds = [f"{{{kind}: ...}}" for kind in KINDS]

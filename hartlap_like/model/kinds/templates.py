@@ -69,10 +69,12 @@ def read_templates(sources: Any, reading: Reading) -> LoadedModel:
     dataset = reading.dataset
     loader = reading.loader
     templates = {
-        str(name): loader.template(f"template '{name}'", source, dataset)
+        str(name): loader.read_template(f"template '{name}'", source, dataset)
         for name, source in sources.items()
     }
-    mean_params = tuple(str(name) for name, source in sources.items() if loader.means_mean(source))
+    mean_params = tuple(
+        str(name) for name, source in sources.items() if loader.is_simulations_mean(source)
+    )
     n_averaged = dataset.n_averaged if mean_params else None  # It is None for resamples too.
     model = TemplateModel(
         partial(_weighted_sum, templates),

@@ -17,10 +17,10 @@ from ..covariance import Covariance
 from ..whitening import require_varying
 from .averaging import averaged_precision
 from .candidates import CANDIDATES, Whitening
-from .layout import Layout
+from .layout import BinLayout
 
 # Reports call a user's own matrix and the shrunk correlation matrix by these names.
-GIVEN = "the matrix given"
+USER_MATRIX = "the matrix given"
 LEDOIT_WOLF = "Ledoit-Wolf"
 
 # Of many simulations, 2 n^(2/3) give S. It is then good enough, while the rough one still gains.
@@ -28,7 +28,7 @@ _SPLIT_FACTOR = 2
 _SPLIT_POWER = 2 / 3
 
 
-def usual_split(n: int) -> int:
+def default_n_for_covariance(n: int) -> int:
     """Return how many of n simulations give the summaries' covariance S: half, or fewer of many."""
     return min((n + 1) // 2, math.ceil(_SPLIT_FACTOR * n**_SPLIT_POWER))
 
@@ -63,10 +63,10 @@ def ledoit_wolf(simulations: Array, bins: Indices | None = None) -> Covariance:
     return Covariance(shrunk * np.outer(sd, sd), None, np.arange(p) if bins is None else bins)
 
 
-def structured(
+def structured_covariance(
     simulations: Array,
     derivatives: Array,
-    layout: Layout,
+    layout: BinLayout,
     bins: Indices,
     user_covariance: Covariance | None = None,
 ) -> tuple[Covariance, dict[str, float]]:
@@ -97,7 +97,7 @@ def structured(
     order = layout.order  # The candidates need the bins of each block side by side.
     candidates = dict(CANDIDATES)
     if user_covariance is not None:
-        candidates[GIVEN] = partial(_fixed_whitening, user_covariance.cut(order))
+        candidates[USER_MATRIX] = partial(_fixed_whitening, user_covariance.cut(order))
     precision, weights = averaged_precision(
         candidates, simulations[:, order], derivatives[:, order], layout
     )
@@ -113,6 +113,6 @@ def _invert(precision: Array) -> Array:
     return (upper_triangle + np.triu(upper_triangle, 1).T) * scale * scale[:, None]
 
 
-def _fixed_whitening(covariance: Covariance, deviations: Array, layout: Layout) -> Whitening:
+def _fixed_whitening(covariance: Covariance, deviations: Array, layout: BinLayout) -> Whitening:
     """Return the whitening by a fixed covariance, as a candidate that ignores the simulations."""
     return covariance.whiten

@@ -19,10 +19,10 @@ from scipy import linalg, special
 
 from ...arrays import Array, Mask
 from .candidates import Candidate, Whitening
-from .layout import Layout
+from .layout import BinLayout
 
 # Cross-validation has this many folds. Each needs a simulation, so there must be as many of those.
-FEWEST = 5
+N_FOLDS = 5
 # At most this many candidates go on after each fold, which saves fitting the poor ones again.
 _N_SURVIVORS = (12, 8, 6, 5, 5)
 # A candidate whose cost is this far above the best would get under a thousandth of its weight.
@@ -44,7 +44,7 @@ _MIN_INDEPENDENT_FRACTION = 1e-5
 
 
 def averaged_precision(
-    candidates: Mapping[str, Candidate], simulations: Array, derivatives: Array, layout: Layout
+    candidates: Mapping[str, Candidate], simulations: Array, derivatives: Array, layout: BinLayout
 ) -> tuple[Array, dict[str, float]]:
     """Return the weighted mean of the mixtures' inverse covariances, and each candidate's weight.
 
@@ -74,7 +74,7 @@ def averaged_precision(
 
 
 def _cross_validate(
-    candidates: Mapping[str, Candidate], simulations: Array, jacobian: Array, layout: Layout
+    candidates: Mapping[str, Candidate], simulations: Array, jacobian: Array, layout: BinLayout
 ) -> dict[str, Array]:
     """Return the weights of each surviving candidate's mixtures. Together they add up to 1.
 
@@ -82,8 +82,8 @@ def _cross_validate(
     logarithm of their summed squared errors.
     """
     n = len(simulations)
-    fold_of_row = np.arange(n) % FEWEST
-    folds = [_ValidationFold.from_mask(simulations, fold_of_row == i) for i in range(FEWEST)]
+    fold_of_row = np.arange(n) % N_FOLDS
+    folds = [_ValidationFold.from_mask(simulations, fold_of_row == i) for i in range(N_FOLDS)]
     survivors = _race_by_likelihood(candidates, folds, layout)
     costs = []
     for survivor in survivors.values():
@@ -139,7 +139,7 @@ class _Survivor(NamedTuple):
 
 
 def _race_by_likelihood(
-    candidates: Mapping[str, Candidate], folds: list[_ValidationFold], layout: Layout
+    candidates: Mapping[str, Candidate], folds: list[_ValidationFold], layout: BinLayout
 ) -> dict[str, _Survivor]:
     """Return the candidates that predict the held-out simulations best, the best first.
 

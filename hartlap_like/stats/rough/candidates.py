@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Array
-from .layout import Layout, Offsets
+from .layout import BinLayout, Offsets
 
 # This offset reaches the end of any block.
 _WHOLE_BLOCK = 10**6
@@ -53,22 +53,22 @@ class Whitening(Protocol):
 
 # A function from the measured ln sd of the bins, its degrees of freedom and the layout to an
 # estimate of the true ln sd.
-SdEstimator = Callable[[Array, int, Layout], Array]
+SdEstimator = Callable[[Array, int, BinLayout], Array]
 
 
-def _measured_log_sd(log_sd: Array, dof: int, layout: Layout) -> Array:
+def _measured_log_sd(log_sd: Array, dof: int, layout: BinLayout) -> Array:
     """Return ln sd as it was measured."""
     return log_sd
 
 
 def _smoothed_log_sd(
-    log_sd: Array, dof: int, layout: Layout, *, width: float, logarithmic: bool
+    log_sd: Array, dof: int, layout: BinLayout, *, width: float, logarithmic: bool
 ) -> Array:
     """Return ln sd from local straight lines over `width` bins, or from power laws."""
     return layout.smoother(width, logarithmic) @ log_sd
 
 
-def _shrunk_log_sd(log_sd: Array, dof: int, layout: Layout) -> Array:
+def _shrunk_log_sd(log_sd: Array, dof: int, layout: BinLayout) -> Array:
     """Return ln sd smoothed only as far as noise explains its scatter.
 
     A bin keeps the fraction 1 − noise/scatter of its departure from the smooth curve, or none. That
@@ -167,7 +167,7 @@ class NeighbourWhitening:
 
 
 def fit_neighbour_whitening(
-    estimate_log_sd: SdEstimator, neighbourhood: Neighbourhood, deviations: Array, layout: Layout
+    estimate_log_sd: SdEstimator, neighbourhood: Neighbourhood, deviations: Array, layout: BinLayout
 ) -> NeighbourWhitening:
     """Fit the regressions by least squares to simulations less their mean, of shape (n, n_bins)."""
     dof = len(deviations) - 1
@@ -209,7 +209,7 @@ def _batches_with_neighbours(vectors: Array, range_means: sparse.csr_array) -> I
 
 
 # A function from simulations less their mean, and the layout, to a whitening.
-Candidate = Callable[[Array, Layout], Whitening]
+Candidate = Callable[[Array, BinLayout], Whitening]
 
 # With the sample covariance mixed in, "measured errors, no correlation" is Ledoit and Wolf's.
 CANDIDATES: dict[str, Candidate] = {

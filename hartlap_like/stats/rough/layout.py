@@ -36,7 +36,7 @@ class Stretches(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class BinLayout:
     """The bins of a data vector, sorted by block. The methods' results are in this sorted order.
 
     Attributes
@@ -54,7 +54,7 @@ class Layout:
     x: Array | None
 
     @classmethod
-    def of(cls, blocks: Indices, x: Array | None) -> "Layout":
+    def from_blocks(cls, blocks: Indices, x: Array | None) -> "BinLayout":
         """Sort the bins by block, given any whole number that labels each bin's block."""
         _, block_indices = np.unique(blocks, return_inverse=True)
         n_blocks = block_indices.max() + 1
@@ -70,7 +70,7 @@ class Layout:
 
     def __reduce__(self) -> tuple:
         """Pickle the layout without its caches."""
-        return Layout, (self.order, self.blocks, self.x)
+        return BinLayout, (self.order, self.blocks, self.x)
 
     @cached_property
     def edges(self) -> Indices:

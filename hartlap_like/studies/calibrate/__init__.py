@@ -8,14 +8,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ...errors import InputError, blaming
+from ...errors import InputError, error_prefix
 from ...findings import Finding, collect
 from ...model.posterior import Posterior
 from ...optimize.maximise import maximise
 from ...stats.corrections import correction_named
-from ...stats.effective_k import Information
+from ...stats.effective_k import LikelihoodInformation
 from ...stats.expectations import coverage
-from ..common import Folder, claim_folder, fitting, study
+from ..common import Folder, claim_folder, fitter_with_progress, study
 from ..subject import Subject, SubjectLike
 from .result import CalibratedLikelihood, CalibrateResult
 
@@ -85,16 +85,16 @@ def calibrate(
     1.0
     """
     folder = claim_folder(output, [_CONFIG_FILE], force)
-    subject = Subject.of(config, likelihood, settles=["counted-k"])
+    subject = Subject.load(config, likelihood, ignored_codes=["counted-k"])
     posterior = subject.posterior
     if folder and not subject.config:
         raise InputError("an Experiment has no config to write. Use the result's `.experiment`.")
     _require_sample_covariance(posterior)
-    names = subject.choice_among(posterior.simulated)
-    with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
+    names = subject.names_to_study(posterior.names_with_sample_covariance)
+    with fitter_with_progress(posterior.forward, posterior.sd, max_calls) as fitter:
         mode = maximise(posterior, fitter)
 
-    effective_k = {name: mode.n_params[name] for name in names}
+    effective_k = {name: mode.effective_k[name] for name in names}
     corrections = {name: posterior.likelihoods[name].settings.correction for name in names}
     likelihoods = {
         name: _summarise_likelihood(corrections[name], mode.information[name], effective_k[name])
@@ -117,7 +117,7 @@ def calibrate(
         experiment=next(iter(calibrated.values())) if len(calibrated) == 1 else None,
         experiments=subject.experiments_with(calibrated),
         likelihoods=likelihoods,
-        best_fit=posterior.reported(mode.fit.mean),
+        best_fit=posterior.reported_values(mode.fit.mean),
         config_file=folder / _CONFIG_FILE if folder else None,
     )
 
@@ -125,9 +125,9 @@ def calibrate(
 def _require_sample_covariance(posterior: Posterior) -> None:
     """Refuse an analysis with a singular covariance, or with no covariance from simulations."""
     for name, experiment in posterior.experiments.items():
-        with blaming(name):
+        with error_prefix(name):
             experiment.require_inverse()
-    if posterior.simulated:
+    if posterior.names_with_sample_covariance:
         return
     # A kind of model that has no single covariance gives the more specific message.
     for experiment in posterior.experiments.values():
@@ -136,7 +136,7 @@ def _require_sample_covariance(posterior: Posterior) -> None:
 
 
 def _summarise_likelihood(
-    correction: str, information: Information, n_params: float
+    correction: str, information: LikelihoodInformation, n_params: float
 ) -> CalibratedLikelihood:
     """Return one likelihood's counts, and the coverage that its counted k would give.
 
@@ -150,15 +150,15 @@ def _summarise_likelihood(
     n_params : float
         Its effective number of parameters.
     """
-    as_counted = information.count.at(None)
-    as_calibrated = information.count.at(n_params)
-    true_counts = as_calibrated.counts(information.variances)
-    form_if_counted = as_counted.form("matched", variances=information.variances)
+    as_counted = information.count.with_n_params(None)
+    as_calibrated = information.count.with_n_params(n_params)
+    true_counts = as_calibrated.counts(information.extra_variances)
+    form_if_counted = as_counted.form("matched", variances=information.extra_variances)
     return CalibratedLikelihood(
         correction=correction,
         n=true_counts.n,
         p=true_counts.p,
-        n_counted=as_counted.counted,
+        n_counted=as_counted.n_counted,
         n_params=n_params,
         k=true_counts.k,
         coverage_if_counted=coverage(form_if_counted, true_counts),
@@ -167,9 +167,9 @@ def _summarise_likelihood(
 
 def _write_config(config: "Config", effective_k: Mapping[str, float], folder: Path) -> None:
     """Write a copy of a Cobaya input, with `n_params` set to each likelihood's effective k."""
-    from ...cobaya.writing import input_text
+    from ...cobaya.writing import changed_input_as_yaml
 
     changes = {name: {"n_params": k} for name, k in effective_k.items()}
-    text = input_text(config, changes, folder / "chains" / "calibrated", _CONFIG_COMMENT)
+    text = changed_input_as_yaml(config, changes, folder / "chains" / "calibrated", _CONFIG_COMMENT)
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _CONFIG_FILE).write_text(text, encoding="utf-8")

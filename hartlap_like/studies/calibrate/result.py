@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...model.experiment import Experiment
-from ..blocks import Block, Line, Paragraph, Table, command_line, warnings_of
+from ..blocks import Block, Line, Paragraph, TableBlock, command_line, warning_blocks
 from ..result import Result
 
 
@@ -107,14 +107,16 @@ class CalibrateResult(Result):
             for name, likelihood in self.likelihoods.items()
         ]
         blocks: list[Block] = [
-            Table(["likelihood", "n", "p", "counted", "n_params", "k", "holds if counted"], rows),
+            TableBlock(
+                ["likelihood", "n", "p", "counted", "n_params", "k", "holds if counted"], rows
+            ),
             Paragraph(
                 "n_params is how many parameters these data fit, beyond what the priors and the "
                 "other likelihoods pin down. k adds the modes of any extra covariance. The last "
                 "column is how often the 68.3% interval of `matched` would hold the truth with the "
                 "counted number, for a parameter that these data decide."
             ),
-            *warnings_of(self.warnings),
+            *warning_blocks(self.warnings),
         ]
         if self.config_file:
             blocks.append(Line(command_line("cobaya", "run", self.config_file), "Next: "))

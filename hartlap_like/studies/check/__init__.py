@@ -19,9 +19,9 @@ from ...optimize.derivatives import NoPrediction
 from ...optimize.laplace import PosteriorFit
 from ...stats import diagnostics
 from ...stats.covariance import correlation_matrix
-from ...stats.diagnostics import FALSE_ALARM
-from ..common import Folder, claim_folder, save, study
-from ..diagnostics import own_check
+from ...stats.diagnostics import FALSE_ALARM_RATE
+from ..common import Folder, claim_folder, save_result, study
+from ..diagnostics import kind_specific_check
 from ..subject import Subject, SubjectLike
 from .counts import examine_counts
 from .covariance import examine_conditioning, examine_simulations
@@ -88,12 +88,12 @@ def check(
     ([], 0.56)
     """
     folder = claim_folder(output, (_JSON_FILE, _FIGURE_FILE), force)
-    subject = Subject.of(config, likelihood, one=True)
+    subject = Subject.load(config, likelihood, needs_one_likelihood=True)
     posterior = subject.posterior
     figure_file = folder / _FIGURE_FILE if folder else None
     # All experiments share one fit, which is made only when a test first asks for it.
     get_run_fit = cache(partial(RunFit.from_posterior, posterior, max_calls))
-    names = subject.choice_among(posterior.experiments)
+    names = subject.names_to_study(posterior.experiments)
 
     result: CheckResult | EmulatorCheckResult | CheckResults
     if len(names) == 1:
@@ -105,7 +105,7 @@ def check(
                 collect(posterior.experiments[name].findings())
                 results[name] = _check_experiment(posterior, name, get_run_fit, max_calls, None)
         result = CheckResults(results, figure_file)
-    save(result, folder, _JSON_FILE, _FIGURE_FILE)
+    save_result(result, folder, _JSON_FILE, _FIGURE_FILE)
     return result
 
 
@@ -123,13 +123,13 @@ def _check_experiment(
     """
     experiment = posterior.experiments[name]
     dataset = experiment.dataset
-    special_check = own_check(experiment)
+    special_check = kind_specific_check(experiment)
     if special_check is not None:
         return special_check(posterior, name, get_run_fit, max_calls, figure_file)
     experiment.require_gaussian("to examine. `coverage` tests its intervals.")
 
     correlation = correlation_matrix(dataset.covariance.matrix)
-    eigenvalues = diagnostics.spectrum(correlation, dataset.covariance)
+    eigenvalues = diagnostics.correlation_eigenvalues(correlation, dataset.covariance)
     condition_number, conditioning_verdict = examine_conditioning(dataset, eigenvalues)
     simulation_tests, simulation_verdicts = examine_simulations(dataset, correlation)
     is_invertible = condition_number is not None
@@ -157,7 +157,7 @@ def _check_experiment(
             *fit_verdicts,
             *model_verdicts(experiment),
         ),
-        false_alarm_rate=FALSE_ALARM,
+        false_alarm_rate=FALSE_ALARM_RATE,
         figure_file=figure_file,
     )
 

@@ -61,8 +61,8 @@ def examine_counts(
 
     text = f"n = {dataset.n_sims} simulations, p = {p} bins, k = {k:g}."
     if not CORRECTIONS[correction].allows(n, p):
-        text += f" For '{correction}', {dataset.counted} are too few."
-        advice = f"Use more {dataset.unit}, or cut bins. {dataset.compression_advice}"
+        text += f" For '{correction}', {dataset.sample_description} are too few."
+        advice = f"Use more {dataset.sample_noun}, or cut bins. {dataset.compression_advice}"
         return CountsCheck(None, [Verdict(_TOPIC, text, advice.rstrip())])
     if dataset.resampling:
         text += f" They are {dataset.resampling} vectors, for which all of this is approximate."
@@ -76,7 +76,7 @@ def examine_counts(
     try:
         prediction = _predict_coverage(get_joint_fit(), name)
     except NoPrediction as error:
-        form = experiment.settings.form(experiment.count)
+        form = experiment.settings.form(experiment.parameter_count)
         prediction = CoveragePrediction(None, coverage(form, Counts(n, p, max(k, 1))), {})
         reason = f"None, so k is taken as it is: {error}"
         further_verdicts.append(Verdict("effective k", reason, tested=False))
@@ -107,10 +107,12 @@ def _coverage_verdict(
     advice = []
     if abs(prediction.coverage68 - ONE_SIGMA) > TOLERABLE_MISS:
         advice += _advice_on_coverage(correction, is_k_different=is_k_different)
-    if dataset.extra is None:  # The width has no closed form with an extra covariance.
+    if (
+        dataset.cut_extra_covariance is None
+    ):  # The width has no closed form with an extra covariance.
         ratio = calibrated_width_ratio(Counts(n, experiment.p, max(effective_k, 1)))
         text += f". Calibrated ones are {ratio:.2f} times as wide as with the true covariance"
-        has_spare_bins = experiment.p > len(experiment.fitted)
+        has_spare_bins = experiment.p > len(experiment.fitted_names)
         if ratio > _WIDTH_RATIO_TO_COMPRESS and has_spare_bins and dataset.compression_advice:
             advice.append(f"The errors could be tighter. {dataset.compression_advice}")
     return Verdict(_TOPIC, f"{text}.", " ".join(advice))
@@ -134,21 +136,23 @@ def _predict_coverage(best: PosteriorFit, name: str) -> CoveragePrediction:
     # This is the Fisher information of each likelihood whose covariance is from simulations.
     informations = best.information
     forms = [
-        posterior.likelihoods[term].settings.form(information.count, information.variances)
+        posterior.likelihoods[term].settings.form(information.count, information.extra_variances)
         for term, information in informations.items()
     ]
-    coverages = coverage_by_parameter(list(informations.values()), forms, best.exact)
+    coverages = coverage_by_parameter(list(informations.values()), forms, best.exact_root)
 
     information = informations[name]
-    effective_k = best.n_params[name]
-    counted_k = information.count.counted
-    has_extra_covariance = information.variances is not None
+    effective_k = best.effective_k[name]
+    counted_k = information.count.n_counted
+    has_extra_covariance = information.extra_variances is not None
     is_k_as_counted = abs(effective_k - counted_k) < _K_TOLERANCE
     if len(informations) == 1 and not has_extra_covariance and is_k_as_counted:
         # These data alone fit all the parameters, and for that case the closed form is exact.
         coverages[:] = coverage(forms[0], information.counts(counted_k))
 
     names = posterior.forward.names
-    by_param = {names[index]: float(coverages[index]) for index in posterior.places[name]}
+    by_param = {
+        names[index]: float(coverages[index]) for index in posterior.parameter_indices[name]
+    }
     worst_coverage = max(by_param.values(), key=lambda value: abs(value - ONE_SIGMA))
     return CoveragePrediction(effective_k, worst_coverage, by_param)

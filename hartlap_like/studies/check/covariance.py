@@ -1,6 +1,6 @@
 """The tests that `check` makes of a covariance, and of the simulations behind it.
 
-Each test gives a `Verdict`, which counts as a fault if it has advice. `FALSE_ALARM` is the
+Each test gives a `Verdict`, which counts as a fault if it has advice. `FALSE_ALARM_RATE` is the
 probability with which a test may flag sound simulations. An array `simulations` has the shape
 (n, p), for n simulations of p bins after any cuts and projection.
 """
@@ -13,7 +13,7 @@ from ...arrays import Array
 from ...errors import InputError, listing
 from ...io.dataset import Dataset
 from ...stats import diagnostics
-from ...stats.diagnostics import FALSE_ALARM
+from ...stats.diagnostics import FALSE_ALARM_RATE
 from ...stats.screening import sparse_bins
 from .result import SimulationTests, Verdict
 
@@ -72,11 +72,13 @@ def examine_simulations(dataset: Dataset, correlation: Array) -> SimulationsChec
     `correlation` is the (p, p) correlation matrix of the data set's covariance. It only saves time,
     and is used where it equals the sample correlation matrix of the simulations under test.
     """
-    if dataset.simulations is None or len(dataset.simulations) < diagnostics.FEWEST_SIMULATIONS:
+    if dataset.simulations is None or len(dataset.simulations) < diagnostics.MIN_SIMULATIONS:
         text = "Outliers, Gaussianity and independence need at least 8 simulations to test."
         return SimulationsCheck(None, [Verdict("simulations", text, tested=False)])
     simulations = dataset.reduction.project(dataset.simulations)
-    row_indices = np.arange(len(simulations)) if dataset.rows is None else dataset.rows
+    row_indices = (
+        np.arange(len(simulations)) if dataset.source_rows is None else dataset.source_rows
+    )
     sample_correlation = correlation if dataset.known_mean is None else None
     verdicts = []
 
@@ -89,7 +91,7 @@ def examine_simulations(dataset: Dataset, correlation: Array) -> SimulationsChec
     verdicts.append(_outliers_verdict(outlier_names))
     if outlier_names:
         sample_correlation = None
-        if len(simulations) - len(outlier_names) >= diagnostics.FEWEST_SIMULATIONS:
+        if len(simulations) - len(outlier_names) >= diagnostics.MIN_SIMULATIONS:
             # The other tests go without the outliers, so that one fault raises only one alarm.
             simulations = np.delete(simulations, outliers.flagged, axis=0)
 
@@ -128,7 +130,7 @@ def _name_near_copies(dataset: Dataset, simulations: Array) -> list[list[str]]:
     return copies
 
 
-def _find_outliers(simulations: Array, correlation: Array | None) -> diagnostics.Findings:
+def _find_outliers(simulations: Array, correlation: Array | None) -> diagnostics.FlaggedItems:
     """Return a p-value for each simulation, their threshold, and the outliers, worst first.
 
     Bins of sparse counts are left out, since any event lies far out in them. Other counts are
@@ -141,7 +143,7 @@ def _find_outliers(simulations: Array, correlation: Array | None) -> diagnostics
         simulations = np.sqrt(simulations + 3 / 8)
         correlation = None
     if is_sparse.all():
-        return diagnostics.Findings(np.ones(n), FALSE_ALARM / n, [])
+        return diagnostics.FlaggedItems(np.ones(n), FALSE_ALARM_RATE / n, [])
     if is_sparse.any():
         return diagnostics.find_outliers(simulations[:, ~is_sparse])
     return diagnostics.find_outliers(simulations, correlation)
@@ -171,7 +173,7 @@ def _gaussianity_verdict(dataset: Dataset, flagged_columns: list[int]) -> Verdic
     if not bins:
         return Verdict(topic, "No bin departs from it.")
     remedy = "cut those bins."
-    if dataset.can_split:
+    if dataset.has_independent_sims:
         remedy = (
             f"measure the effect with `hartlap-like coverage` and a lower --n-sims, or {remedy}"
         )
@@ -182,7 +184,7 @@ def _gaussianity_verdict(dataset: Dataset, flagged_columns: list[int]) -> Verdic
 def _independence_verdict(dataset: Dataset, serial_correlation: float, p_value: float) -> Verdict:
     """Return the verdict on the mean correlation between each simulation and the next."""
     text = f"Successive simulations correlate by {serial_correlation:+.3f} (p = {p_value:.2g})."
-    is_correlated = p_value < FALSE_ALARM
+    is_correlated = p_value < FALSE_ALARM_RATE
     if not is_correlated:
         advice = ""
     elif dataset.resampling == "jackknife":

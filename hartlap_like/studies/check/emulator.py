@@ -18,24 +18,24 @@ import numpy as np
 from scipy import linalg
 
 from ...arrays import Array
-from ...emulator.diagnosis import FAR, distances, misfits
+from ...emulator.diagnosis import OUTLIER_CHI2_RATIO, chi2_after_fit, chi2_against_suite
 from ...emulator.emulator import Emulator
-from ...errors import InputError, listing, naming
+from ...errors import InputError, format_point, listing
 from ...model.cost import Cost
 from ...model.experiment import Experiment
 from ...model.kinds.emulator import EmulatorModel, emulated_by
-from ...model.kinds.emulator_priors import beyond_the_nodes, own_parameters
+from ...model.kinds.emulator_priors import emulator_parameters, extrapolation_findings
 from ...model.parameters import Parameters
 from ...model.posterior import Posterior
 from ...optimize.derivatives import NoPrediction
 from ...optimize.goodness import Misfit
 from ...optimize.objective import Objective
 from ...stats.covariance import correlation_matrix
-from ...stats.diagnostics import FALSE_ALARM
+from ...stats.diagnostics import FALSE_ALARM_RATE
 from ...stats.forms import Gaussian
 from ...stats.gaussian import GaussianApproximation
 from ...stats.p_values import PValue, goodness_of_fit
-from ..common import fitting
+from ..common import fitter_with_progress
 from .covariance import examine_simulations
 from .emulator_result import EmulatorCheckResult
 from .fit import advice_on_fit, describe_circumstances, failed_fit_verdict
@@ -101,7 +101,7 @@ def examine_emulator(
     original = posterior.experiments[name]
     assert isinstance(original.model, EmulatorModel)
     emulator = original.model.emulator
-    experiment = original.but(parameters=own_parameters(emulator, original.parameters))
+    experiment = original.with_parts(parameters=emulator_parameters(emulator, original.parameters))
     prior = experiment.forward.prior
 
     best = _fit_alone(experiment, max_calls)
@@ -111,18 +111,20 @@ def examine_emulator(
     prior_pulls, whole_fit_verdicts = _examine_whole_fit(name, get_run_fit)
 
     errors = _held_out_errors(emulator)
-    fractions = prior.named(_removable_variance_fractions(experiment, emulator, best, point))
+    fractions = prior.values_by_name(
+        _removable_variance_fractions(experiment, emulator, best, point)
+    )
     priors_verdict = _priors_verdict(emulator, original.parameters)
     is_fit_beyond = _is_beyond_nodes(emulator, point)
 
     # The data, and then each node, get a χ² against the mean and covariance of all the others.
-    chi2_against_suite = distances(emulator)
-    data_chi2 = chi2_against_suite[0]
-    node_chi2 = chi2_against_suite[1:]
-    data_p_value = PValue.of_rank(int(np.sum(node_chi2 >= data_chi2)), len(node_chi2)).value
+    all_chi2 = chi2_against_suite(emulator)
+    data_chi2 = all_chi2[0]
+    node_chi2 = all_chi2[1:]
+    data_p_value = PValue.from_rank(int(np.sum(node_chi2 >= data_chi2)), len(node_chi2)).value
     outlier_names = _name_outlying_nodes(emulator, node_chi2)
 
-    best_fit = posterior.derived_from(prior).reported(best)
+    best_fit = posterior.derived_from(prior).reported_values(best)
     verdicts = [
         _held_out_verdict(emulator, errors),
         _variance_verdict(fractions),
@@ -152,7 +154,7 @@ def examine_emulator(
         data_p_value=data_p_value,
         outlier_names=outlier_names,
         verdicts=verdicts,
-        false_alarm_rate=FALSE_ALARM,
+        false_alarm_rate=FALSE_ALARM_RATE,
         figure_file=figure_file,
     )
 
@@ -164,7 +166,7 @@ def _fit_alone(experiment: Experiment, max_calls: int | None) -> Array:
     """Return the least-squares fit of one experiment, with each prior taken as a Gaussian."""
     model = experiment.forward
     dataset = experiment.dataset
-    with fitting(model, dataset.sd, max_calls) as fitter:
+    with fitter_with_progress(model, dataset.sd, max_calls) as fitter:
         gaussian_priors = model.prior.information()
         objective = Objective(dataset.data, dataset.noise.metric(), [gaussian_priors])
         return fitter.fit(objective).mean
@@ -174,7 +176,7 @@ def _test_summaries(experiment: Experiment, params: Array) -> _SummariesTest:
     """Test the summaries at these parameters. The p-value is high, as if none had been fitted."""
     _, chi2_by_row = experiment.evaluate_many(experiment.prior.wrapped(params)[None])
     chi2 = float(chi2_by_row[0])
-    form = experiment.likelihood.form
+    form = experiment.density.form
     effective_n_sims = None if isinstance(form, Gaussian) else form.dof + 1
     return _SummariesTest(chi2, goodness_of_fit(chi2, effective_n_sims, experiment.p, 0).value)
 
@@ -200,11 +202,11 @@ def _fit_verdict(
     """Return the verdict on where the fit of the experiment alone lies, and on its χ²."""
     where = "beyond" if is_beyond_nodes else "among"
     text = (
-        f"At {naming(best_fit, _PRINTED_DIGITS)}, which is {where} the nodes, the summaries have "
-        f"chi2 = {test.chi2:.3g} (p <= {test.p_value:.2g})."
+        f"At {format_point(best_fit, _PRINTED_DIGITS)}, which is {where} the nodes, the summaries "
+        f"have chi2 = {test.chi2:.3g} (p <= {test.p_value:.2g})."
     )
     advice = ""
-    if is_beyond_nodes or test.p_value < FALSE_ALARM:
+    if is_beyond_nodes or test.p_value < FALSE_ALARM_RATE:
         advice = (
             "The data ask for parameters beyond the nodes, where the emulator cannot be trusted."
         )
@@ -216,7 +218,7 @@ def _misfit_of_bins(emulator: Emulator, point: Array) -> Misfit | None:
 
     The result is None if the parameters can fit every bin.
     """
-    chi2 = misfits(emulator, point)
+    chi2 = chi2_after_fit(emulator, point)
     if chi2 is None:
         return None
     # The logarithm makes a χ² nearly Gaussian if its covariance is as noisy as this one.
@@ -230,7 +232,7 @@ def _bins_verdict(misfit: Misfit | None) -> Verdict:
         return Verdict(topic, "None is left: the parameters can fit every bin.", tested=False)
     text = (
         f"The fit leaves chi2 = {misfit.chi2:.3g} in the data. Held-out nodes keep "
-        f"{np.median(misfit.others):.3g}, and at most {misfit.others.max():.3g} "
+        f"{np.median(misfit.reference_chi2):.3g}, and at most {misfit.reference_chi2.max():.3g} "
         f"(p = {misfit.p_value:.2g})."
     )
     if not misfit.is_poor:
@@ -255,10 +257,10 @@ def _examine_whole_fit(name: str, get_run_fit: Callable[[], RunFit]) -> PriorsCh
         return priors_check  # The fit of the experiment alone was the same fit.
     test = _test_summaries(experiment, run_fit.point_of(name))
     text = (
-        f"At {naming(run_fit.params_of(name), _PRINTED_DIGITS)}, the summaries have chi2 = "
+        f"At {format_point(run_fit.params_of(name), _PRINTED_DIGITS)}, the summaries have chi2 = "
         f"{test.chi2:.3g} (p <= {test.p_value:.2g}).{describe_circumstances(run_fit, name)}"
     )
-    advice = advice_on_fit(run_fit, is_poor=test.p_value < FALSE_ALARM)
+    advice = advice_on_fit(run_fit, is_poor=test.p_value < FALSE_ALARM_RATE)
     return PriorsCheck(priors_check.pulls, [Verdict(topic, text, advice), *priors_check.verdicts])
 
 
@@ -270,7 +272,7 @@ def _held_out_errors(emulator: Emulator) -> _HeldOutErrors:
     predictions, leverages = emulator.predict(emulator.design.nodes)
     whitening = linalg.inv(linalg.cholesky(emulator.predictive.data_noise))
     divisors = (1 - leverages[:, None]).clip(min=_MIN_DIVISOR)
-    errors = ((emulator.summaries - predictions) / divisors) @ whitening
+    errors = ((emulator.node_summaries - predictions) / divisors) @ whitening
     rms = float(np.sqrt(np.mean(errors**2)))
     # In these units the data's noise makes up 1 of the likelihood's variance.
     total_variance = np.mean(emulator.typical_variances @ whitening**2)
@@ -280,11 +282,12 @@ def _held_out_errors(emulator: Emulator) -> _HeldOutErrors:
 def _held_out_verdict(emulator: Emulator, errors: _HeldOutErrors) -> Verdict:
     """Return the verdict that reports the emulator's errors, which is never a fault."""
     n_nodes, n_bins = emulator.suite.vectors.shape
-    node_noise = np.sqrt(emulator.suite.noise)
+    node_noise = np.sqrt(emulator.suite.relative_variance)
     text = (
-        f"{n_nodes} nodes reduce the {n_bins} bins to {len(emulator.data)}. At a node that is left "
-        f"out, the fit is off by {errors.rms:.2f} times the data's noise, where its own noise is "
-        f"{node_noise:.2f}. The likelihood allows for an emulator's error of {errors.allowed:.2f}."
+        f"{n_nodes} nodes reduce the {n_bins} bins to {len(emulator.data_summaries)}. At a node "
+        f"that is left out, the fit is off by {errors.rms:.2f} times the data's noise, where its "
+        f"own noise is {node_noise:.2f}. The likelihood allows for an emulator's error of "
+        f"{errors.allowed:.2f}."
     )
     return Verdict("held out", text)
 
@@ -305,12 +308,12 @@ def _removable_variance_fractions(
     noise_only = _posterior_variances(experiment, emulator, best, emulator.predictive.data_noise)
 
     rng = np.random.default_rng(0)
-    n_splits = _N_SPLITS if suite.noise else 0
+    n_splits = _N_SPLITS if suite.relative_variance else 0
     variances_of_halves = []
     for _ in range(n_splits):
         for node_indices in np.array_split(rng.permutation(len(suite.vectors)), 2):
             with suppress(InputError):  # Half of the nodes may be too few to learn from.
-                half = emulator.retrained(suite.at(node_indices))
+                half = emulator.retrain(suite.subset(node_indices))
                 variances = _posterior_variances(experiment, half, best, half.predictive.data_noise)
                 variances_of_halves.append(variances)
     growth = np.median(variances_of_halves, axis=0) / noise_only if variances_of_halves else 1
@@ -326,12 +329,12 @@ def _posterior_variances(
     The model is this emulator, and `covariance` is that of its summaries.
     """
     model = emulated_by(experiment, emulator).forward
-    with fitting(model, np.sqrt(covariance.diagonal()), None) as fitter:
+    with fitter_with_progress(model, np.sqrt(covariance.diagonal()), None) as fitter:
         derivatives = fitter.tangent(best).derivatives
     cholesky = linalg.cholesky(covariance, lower=True)
     whitened_jacobian = linalg.solve_triangular(cholesky, derivatives.T, lower=True)
     likelihood = GaussianApproximation(model.names, best, whitened_jacobian)
-    with_priors = likelihood.given(model.prior.information())
+    with_priors = likelihood.with_added_precision(model.prior.information())
     return with_priors.errors**2
 
 
@@ -362,7 +365,7 @@ def _priors_verdict(emulator: Emulator, parameters: Parameters) -> Verdict:
         columns = [prior.rvs(_N_PRIOR_DRAWS, random_state=rng) for prior in distributions]
         points = [parameters.apply(emulator.points, draw) for draw in np.column_stack(columns)]
         drawn_points = np.vstack([point for point in points if point is not None])
-    finding = next(beyond_the_nodes(emulator, parameters, drawn_points), None)
+    finding = next(extrapolation_findings(emulator, parameters, drawn_points), None)
     if finding is not None:
         return Verdict(topic, finding.text, finding.advice)
     if parameters.cost is Cost.THEORY:
@@ -378,16 +381,16 @@ def _data_verdict(
 ) -> Verdict:
     """Return the verdict on whether the data look like a node, by their χ² against the suite.
 
-    `FAR` is a ratio between two values of χ² that chance cannot explain.
+    `OUTLIER_CHI2_RATIO` is a ratio between two values of χ² that chance cannot explain.
     """
     text = (
         f"In all their bins, they have chi2 = {data_chi2:.3g} against the suite. The nodes have "
         f"{np.median(node_chi2):.3g}, and at most {max(node_chi2):.3g} (p = {p_value:.2g})."
     )
     advice = ""
-    if p_value <= FALSE_ALARM or data_chi2 > FAR * max(node_chi2):
+    if p_value <= FALSE_ALARM_RATE or data_chi2 > OUTLIER_CHI2_RATIO * max(node_chi2):
         advice += "The data are unlike the simulations. Check their units, bins and noise."
-    if FAR * data_chi2 < min(node_chi2) and not emulator.suite.dataset.data_is_mean:
+    if OUTLIER_CHI2_RATIO * data_chi2 < min(node_chi2) and not emulator.suite.dataset.data_is_mean:
         advice += (
             "The data are far less noisy than the simulations. If they are a measurement, check "
             "covariance_scale and noise."
@@ -396,10 +399,10 @@ def _data_verdict(
 
 
 def _name_outlying_nodes(emulator: Emulator, node_chi2: Array) -> list[str]:
-    """Return the names of the few nodes whose χ² is over `FAR` times that of all the others."""
+    """Return the names of the few nodes whose χ² is over `OUTLIER_CHI2_RATIO` times the rest's."""
     max_outliers = max(len(node_chi2) // _NODES_PER_OUTLIER, 2)
     worst_first = np.argsort(-node_chi2)[: max_outliers + 1]
-    has_gap_below = node_chi2[worst_first[:-1]] > FAR * node_chi2[worst_first[1:]]
+    has_gap_below = node_chi2[worst_first[:-1]] > OUTLIER_CHI2_RATIO * node_chi2[worst_first[1:]]
     last_gap = np.flatnonzero(has_gap_below).max(initial=-1)
     return [emulator.suite.name_of(index) for index in worst_first[: last_gap + 1]]
 

@@ -108,7 +108,7 @@ class EmulatorCheckResult(ChecklistResult):
         from ...plots import check as plots
 
         return [
-            plots.held_out(self.errors_by_node),
-            plots.shares(self.variance_fractions),
-            plots.among_nodes(self.data_chi2, self.node_chi2),
+            plots.held_out_error_panel(self.errors_by_node),
+            plots.emulator_variance_panel(self.variance_fractions),
+            plots.data_among_nodes_panel(self.data_chi2, self.node_chi2),
         ]

@@ -2,19 +2,19 @@
 
 The fit is a `RunFit`: that of the whole analysis, with all its priors and likelihoods. One
 experiment's p bins are tested there by their raw χ², which has no correction for the noise of the
-covariance. A fit is poor if its p-value is below `FALSE_ALARM`.
+covariance. A fit is poor if its p-value is below `FALSE_ALARM_RATE`.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ...errors import listing, naming
+from ...errors import format_point, listing
 from ...io.dataset import Dataset
 from ...model.cost import Cost
 from ...model.experiment import Experiment
 from ...optimize.derivatives import NoPrediction
 from ...optimize.goodness import Goodness
-from ...stats.diagnostics import FALSE_ALARM
+from ...stats.diagnostics import FALSE_ALARM_RATE
 from ...stats.resamples import offset_from_mean
 from .priors import examine_priors
 from .result import GoodnessOfFit, Verdict
@@ -73,11 +73,11 @@ def examine_fit(
         calls=run_fit.n_calls,
         converged=not run_fit.best.fit.shortfall,
     )
-    text = f"At {naming(fit.params, _PRINTED_DIGITS)}, raw chi2 = {fit.raw_chi2:.2f}"
+    text = f"At {format_point(fit.params, _PRINTED_DIGITS)}, raw chi2 = {fit.raw_chi2:.2f}"
     text += _describe_p_value(experiment, goodness)
     text += describe_circumstances(run_fit, name)
 
-    is_poor = goodness.p_value is not None and goodness.p_value < FALSE_ALARM
+    is_poor = goodness.p_value is not None and goodness.p_value < FALSE_ALARM_RATE
     advice = advice_on_fit(run_fit, is_poor=is_poor)
     if advice and _are_data_at_mean(experiment.dataset):
         advice += (
@@ -99,7 +99,9 @@ def describe_circumstances(run_fit: RunFit, name: str) -> str:
     """
     posterior = run_fit.best.posterior
     text = ""
-    other_terms = [term for term in (*posterior.experiments, *posterior.external) if term != name]
+    other_terms = [
+        term for term in (*posterior.experiments, *posterior.external_terms) if term != name
+    ]
     if other_terms:
         text += f" The fit includes {listing(other_terms, _MAX_LISTED)}."
     if run_fit.left_out:
@@ -107,7 +109,7 @@ def describe_circumstances(run_fit: RunFit, name: str) -> str:
         text += f" It leaves out {left_out}, which has no inverse covariance."
     if run_fit.failure:
         text += " That is only the fit of our own likelihoods."
-    param_indices = posterior.places[name]
+    param_indices = posterior.parameter_indices[name]
     at_edge = [posterior.forward.names[i] for i in param_indices if run_fit.is_at_edge[i]]
     if at_edge:
         text += f" The fit lies at a prior's edge in {listing(at_edge, _MAX_LISTED)}."
@@ -145,7 +147,7 @@ def _reason_not_to_fit(experiment: Experiment, *, is_invertible: bool) -> str | 
     """Return why an experiment cannot be fitted, or None if it can."""
     if not is_invertible:
         return "There is no chi2 without an inverse covariance."
-    if not experiment.fitted:
+    if not experiment.fitted_names:
         return "None: no parameter is sampled."
     _ = experiment.dataset.data  # Reading the data refuses an experiment that has none.
     if not experiment.has_inverse:
@@ -178,7 +180,7 @@ def _describe_p_value(experiment: Experiment, goodness: Goodness) -> str:
 
     if dataset.n_sims is None:
         distribution = "chi2"
-    elif dataset.extra is not None:
+    elif dataset.cut_extra_covariance is not None:
         distribution = "approximate F"
     else:
         distribution = "F"

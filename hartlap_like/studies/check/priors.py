@@ -16,8 +16,8 @@ from ...arrays import Array
 from ...errors import listing
 from ...model.posterior import Posterior
 from ...optimize.laplace import PosteriorFit, objective_of
-from ...stats.diagnostics import FALSE_ALARM
-from ...stats.directions import best_coefficients, parameter_errors, principal_directions
+from ...stats.diagnostics import FALSE_ALARM_RATE
+from ...stats.directions import least_squares_coefficients, parameter_errors, principal_directions
 from ...stats.p_values import PValue
 from .result import Verdict
 from .run_fit import RunFit
@@ -82,7 +82,7 @@ class _LinearChi2(NamedTuple):
     @property
     def best_step(self) -> Array:
         """The step δ that minimises this χ², without regard to the bounds of the priors."""
-        return best_coefficients(self.jacobian, -self.residuals, _SINGULAR_VALUE_CUTOFF)
+        return least_squares_coefficients(self.jacobian, -self.residuals, _SINGULAR_VALUE_CUTOFF)
 
     @property
     def gain(self) -> float:
@@ -112,7 +112,7 @@ def examine_priors(run_fit: RunFit, name: str) -> PriorsCheck:
     best = run_fit.best
     posterior = best.posterior
     prior = posterior.forward.prior
-    param_indices = posterior.places[name]
+    param_indices = posterior.parameter_indices[name]
     tested_indices = [
         index
         for index in param_indices
@@ -120,8 +120,8 @@ def examine_priors(run_fit: RunFit, name: str) -> PriorsCheck:
     ]
     linked_terms = [
         term
-        for term in (*posterior.experiments, *posterior.external)
-        if term != name and np.isin(posterior.places[term], param_indices).any()
+        for term in (*posterior.experiments, *posterior.external_terms)
+        if term != name and np.isin(posterior.parameter_indices[term], param_indices).any()
     ]
     external_priors = [term for term in linked_terms if term not in posterior.likelihoods]
     other_likelihoods = [term for term in linked_terms if term in posterior.likelihoods]
@@ -132,7 +132,7 @@ def examine_priors(run_fit: RunFit, name: str) -> PriorsCheck:
     tensions = [_pull_on_term(best, chi2, term) for term in other_likelihoods]
 
     degrees_of_freedom = _degrees_of_freedom(posterior)
-    prior_can_matter = prior.shaped | run_fit.is_at_edge
+    prior_can_matter = prior.is_shaped | run_fit.is_at_edge
     verdicts = []
     if external_priors or np.any(prior_can_matter[tested_indices]):
         verdicts.append(_pulls_verdict("prior pulls", list(pulls.values()), degrees_of_freedom))
@@ -145,7 +145,7 @@ def _pulls_verdict(topic: str, pulls: list[Pull], degrees_of_freedom: float) -> 
     """Judge pulls against Student's t, on both sides, with Bonferroni's allowance for several."""
     worst_first = sorted(pulls, key=lambda pull: -abs(pull.sigma))
     worst = worst_first[0]
-    limit = stats.t.isf(FALSE_ALARM / (2 * len(pulls)), degrees_of_freedom)
+    limit = stats.t.isf(FALSE_ALARM_RATE / (2 * len(pulls)), degrees_of_freedom)
     if abs(worst.sigma) <= limit:
         return Verdict(topic, f"At most {abs(worst.sigma):.1f} sigma, on {worst.description}.")
     phrases = [
@@ -163,12 +163,12 @@ def _linearise_chi2(best: PosteriorFit) -> _LinearChi2ByTerm:
     fit = best.fit
     # The objective has a residual for each of the p bins of all experiments, and then one for each
     # Gaussian prior. Gaussians that stand in for priors of other shapes are added to those.
-    objective = objective_of(best.posterior).plus(best.shaped_term())
+    objective = objective_of(best.posterior).plus(best.non_gaussian_prior_term())
     jacobian = objective.jacobian(fit.tangent.derivatives)
     residuals = objective.residuals(fit.mean, fit.tangent.prediction)
 
     terms = {}
-    for name, bins in best.posterior.bins.items():
+    for name, bins in best.posterior.bin_slices.items():
         terms[name] = _LinearChi2(jacobian[bins], residuals[bins])
     for name, gaussian in best.external.items():
         terms[name] = _LinearChi2(gaussian.root, gaussian.residuals(fit.mean))
@@ -202,7 +202,7 @@ def _pull_on_term(best: PosteriorFit, chi2: _LinearChi2ByTerm, name: str) -> Pul
     other_terms = dict(chi2.terms)
     term = other_terms.pop(name)
     kind = "likelihood " if name in posterior.likelihoods else ""
-    params = [posterior.forward.names[index] for index in posterior.places[name]]
+    params = [posterior.forward.names[index] for index in posterior.parameter_indices[name]]
     description = f"the {kind}{name} of {listing(params, _MAX_PARAMS_LISTED)}"
     if len(term.jacobian) == 0:
         return Pull(0.0, description)
@@ -210,13 +210,13 @@ def _pull_on_term(best: PosteriorFit, chi2: _LinearChi2ByTerm, name: str) -> Pul
     total = _LinearChi2.from_sum([without_term, term])
 
     term_gain = (
-        _gain_of_external_term(best, name, term) if name in posterior.external else term.gain
+        _gain_of_external_term(best, name, term) if name in posterior.external_terms else term.gain
     )
     delta_chi2 = without_term.gain + term_gain - total.gain
     n_shared = without_term.rank + term.rank - total.rank
     if n_shared <= 0:
         return Pull(0.0, description)
-    return Pull(PValue.of_tail(stats.chi2, delta_chi2, n_shared).sigma, description)
+    return Pull(PValue.from_tail(stats.chi2, delta_chi2, n_shared).sigma, description)
 
 
 def _gain_of_external_term(best: PosteriorFit, name: str, term: _LinearChi2) -> float:
@@ -270,6 +270,9 @@ def _degrees_of_freedom(posterior: Posterior) -> float:
     since that noise is both in the estimate's weights and in its error. With only exact covariances
     they are infinite, which gives a Gaussian.
     """
-    counts = [posterior.likelihoods[name].count for name in posterior.simulated]
+    counts = [
+        posterior.likelihoods[name].parameter_count
+        for name in posterior.names_with_sample_covariance
+    ]
     by_likelihood = [max((count.n - count.p) / 2, 1) for count in counts if count.n]
     return min(by_likelihood, default=np.inf)

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from ...arrays import Array, Indices
-from ...audience import worded
+from ...audience import word_for_audience
 from ...errors import listing
 from ...findings import Finding, catalogue
-from ...stats.diagnostics import Findings
-from ..blocks import Block, Checklist, Line, Paragraph, figure_line, warnings_of
+from ...stats.diagnostics import FlaggedItems
+from ..blocks import Block, Checklist, Line, Paragraph, figure_line, warning_blocks
 from ..result import Result
 
 if TYPE_CHECKING:
@@ -94,10 +94,10 @@ class SimulationTests:
     """
 
     row_indices: Indices
-    outliers: Findings
+    outliers: FlaggedItems
     outlier_names: Sequence[str]
     near_copies: Sequence[Sequence[str]]
-    gaussianity: Findings
+    gaussianity: FlaggedItems
     serial_correlation: float
     serial_p_value: float
     significance_by_lag: Array
@@ -157,7 +157,7 @@ class ChecklistResult(Result):
     def panels(self) -> list[Any]:
         """Return the panels of the figure, each as a function that draws on Matplotlib axes."""
 
-    def own_findings(self) -> Iterator[Finding]:
+    def findings_from_numbers(self) -> Iterator[Finding]:
         """Yield a warning for each verdict that has advice."""
         for verdict in self.verdicts:
             if verdict.advice:
@@ -178,7 +178,9 @@ class ChecklistResult(Result):
         """All the advice of the checklist, or else a statement that no fault was found."""
         advice = " ".join(verdict.advice for verdict in self.checklist if verdict.advice)
         if advice:
-            return worded(advice)  # For a caller in Python, this turns flags into keywords.
+            return word_for_audience(
+                advice
+            )  # For a caller in Python, this turns flags into keywords.
         if self.findings:
             text = f"These tests find no fault in this {self.subject}, but heed the warnings."
         else:
@@ -197,9 +199,9 @@ class ChecklistResult(Result):
             "analyses. Rows and bins count from 0."
         )
         return [
-            Checklist(["", "test", "finding"], rows, left=3),
+            Checklist(["", "test", "finding"], rows, n_left_columns=3),
             Paragraph(note),
-            *warnings_of(other_warnings),
+            *warning_blocks(other_warnings),
             *figure_line(self.figure_file),
             Paragraph(self.recommendation, "Recommendation: "),
         ]
@@ -316,22 +318,22 @@ class CheckResult(ChecklistResult):
         """Return panels of the correlation matrix, and of any tests of the simulations and fit."""
         from ...plots import check as plots
 
-        correlation = plots.correlation(self.correlation)
+        correlation = plots.correlation_panel(self.correlation)
         panels = [
-            plots.with_blocks(self.block_names, range(len(self.bins)), correlation),
-            plots.spectrum(self.eigenvalues),
+            plots.with_block_names(self.block_names, range(len(self.bins)), correlation),
+            plots.eigenvalue_panel(self.eigenvalues),
         ]
         tests = self.simulation_tests
         if tests:
-            gaussianity = plots.p_values("Gaussianity", "bin", self.bins, *tests.gaussianity)
+            gaussianity = plots.p_value_panel("Gaussianity", "bin", self.bins, *tests.gaussianity)
             panels += [
-                plots.p_values("Outliers", "simulation", tests.row_indices, *tests.outliers),
-                plots.with_blocks(self.block_names, self.bins, gaussianity),
-                plots.serial(tests.significance_by_lag, self.false_alarm_rate),
+                plots.p_value_panel("Outliers", "simulation", tests.row_indices, *tests.outliers),
+                plots.with_block_names(self.block_names, self.bins, gaussianity),
+                plots.serial_correlation_panel(tests.significance_by_lag, self.false_alarm_rate),
             ]
         if self.fit and self.fit.p_value is not None:
-            residuals = plots.residuals(self.bins, self.fit.bin_pulls)
-            panels.append(plots.with_blocks(self.block_names, self.bins, residuals))
+            residuals = plots.residual_panel(self.bins, self.fit.bin_pulls)
+            panels.append(plots.with_block_names(self.block_names, self.bins, residuals))
         return panels
 
 
@@ -352,10 +354,10 @@ class CheckResults(Result):
     likelihoods: Mapping[str, ChecklistResult]
     figure_file: Path | None
 
-    def own_findings(self) -> Iterator[Finding]:
+    def findings_from_numbers(self) -> Iterator[Finding]:
         """Yield a warning for each failed test, with the name of its experiment."""
         for name, result in self.likelihoods.items():
-            for finding in result.own_findings():
+            for finding in result.findings_from_numbers():
                 yield finding.about(name)
 
     def entries(self) -> dict[str, Any]:
@@ -378,9 +380,9 @@ class CheckResults(Result):
         matplotlib.figure.Figure
             A new figure, which its method `savefig` writes to a file.
         """
-        from ...plots.check import panels_figure, titled
+        from ...plots.check import panels_figure, with_title_prefix
 
         panels = []
         for name, result in self.likelihoods.items():
-            panels += [titled(name, panel) for panel in result.panels()]
+            panels += [with_title_prefix(name, panel) for panel in result.panels()]
         return panels_figure(panels)

@@ -19,7 +19,7 @@ from ...optimize.derivatives import NoPrediction
 from ...optimize.goodness import Goodness, goodness
 from ...optimize.laplace import PosteriorFit
 from ...optimize.maximise import maximise
-from ..common import fitting
+from ..common import fitter_with_progress
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +56,10 @@ class RunFit:
         try:
             return cls._run_fitter(posterior, max_calls, left_out)
         except NoPrediction as error:
-            if not posterior.external:
+            if not posterior.external_terms:
                 raise
             prior_without_external = replace(posterior.prior, external={})
-            reduced = _drop_likelihoods(posterior, posterior.external, prior_without_external)
+            reduced = _drop_likelihoods(posterior, posterior.external_terms, prior_without_external)
             reduced_fit = cls._run_fitter(reduced, max_calls, left_out)
             return replace(reduced_fit, failure=str(error))
 
@@ -68,10 +68,10 @@ class RunFit:
         cls, posterior: Posterior, max_calls: int | None, left_out: list[str]
     ) -> "RunFit":
         """Maximise a posterior from which the experiments in `left_out` have been dropped."""
-        with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
+        with fitter_with_progress(posterior.forward, posterior.sd, max_calls) as fitter:
             best = maximise(posterior, fitter)
         is_at_edge = fitter.at_edge(best.fit.mean) != 0
-        return cls(best, is_at_edge, fitter.calls, left_out)
+        return cls(best, is_at_edge, fitter.n_calls, left_out)
 
     def experiment(self, name: str) -> Experiment:
         """Return one of the experiments that were fitted."""
@@ -79,14 +79,14 @@ class RunFit:
 
     def point_of(self, name: str) -> Array:
         """Return an experiment's sampled parameters at the fit, and then its amplitudes."""
-        param_indices = self.best.posterior.places[name]
+        param_indices = self.best.posterior.parameter_indices[name]
         return self.best.fit.mean[param_indices]
 
     def params_of(self, name: str) -> dict[str, float]:
         """Return an experiment's fitted parameters by name, and those derived from them alone."""
         prior = self.experiment(name).forward.prior
         derived = self.best.posterior.derived_from(prior)
-        return derived.reported(self.point_of(name))
+        return derived.reported_values(self.point_of(name))
 
     def residuals_of(self, name: str) -> Array:
         """Return an experiment's data, less its prediction at the fit."""
@@ -112,13 +112,15 @@ class RunFit:
         )
         # The fit's precision is RᵀR, where R has a row for each bin and for each prior. Without the
         # rows of this experiment, R gives the precision from all other terms.
-        other_root = np.delete(best.fit.root, best.posterior.bins[name], axis=0)[:, is_free]
+        other_root = np.delete(best.fit.root, best.posterior.bin_slices[name], axis=0)[:, is_free]
         chi2 = self.raw_chi2_of(name)
-        return goodness(experiment.dataset, free_tangent, chi2, other_root, experiment.weight())
+        return goodness(
+            experiment.dataset, free_tangent, chi2, other_root, experiment.chi2_weight()
+        )
 
 
 def _drop_likelihoods(posterior: Posterior, names: Container[str], prior: Prior) -> Posterior:
     """Return the posterior without the named likelihoods, and with this prior."""
     likelihoods = posterior.likelihoods
     remaining = {name: likelihoods[name] for name in likelihoods if name not in names}
-    return Posterior.of(prior, remaining, posterior.framework)
+    return Posterior.from_likelihoods(prior, remaining, posterior.framework)

@@ -15,11 +15,11 @@ from ...errors import InputError
 from ...findings import collect
 from ...model import record
 from ...model.description import DataDescription
-from ...model.record import AsRun
+from ...model.record import LikelihoodRecord
 from ...sampler.product_files import ProductFiles
 from ...sampler.state_format import has_stored_surrogate
 from ..common import study
-from ..methods import EvidenceMethod, Methods, OurSampler
+from ..methods import EvidenceMethod, Methods, SamplerMethod
 from ..result import Result
 from ..sample.result import SampleResult
 from ..subject import Subject, SubjectLike
@@ -79,11 +79,11 @@ def cite(
         reports.insert(0, StudyReport.from_source(subject))
         methods = reports[0].methods or Methods({})
     else:
-        methods = _methods_of_subject(Subject.of(subject), reports)
+        methods = _methods_of_subject(Subject.load(subject), reports)
     collect(methods.findings)
 
     sentences = describe_analysis(methods)
-    if methods.only_forecasts and not any(report.is_forecast for report in reports):
+    if methods.is_forecast_only and not any(report.is_forecast for report in reports):
         sentences.append("We forecast the errors from the Fisher matrix.")
         sentences += describe_fisher_matrix(methods)
     for report in reports:
@@ -130,15 +130,17 @@ def _methods_of_subject(subject: Subject, reports: list[StudyReport]) -> Methods
     config = subject.config
     experiments = subject.posterior.experiments.values()
     if not all(experiment.dataset.has_data for experiment in experiments):
-        return replace(Methods.of_data(subject), only_forecasts=True)
+        return replace(Methods.from_datasets(subject), is_forecast_only=True)
     if reports:
         has_sampler = config is not None and config.info.get("sampler")
         can_sample = all(term.has_inverse for term in experiments if term.is_gaussian)
         if not (has_sampler and can_sample):
-            return Methods.of_data(subject)
+            return Methods.from_datasets(subject)
 
-    methods = _methods_of_cobaya_input(config) if config else Methods.of(subject.posterior)
-    if not methods.likelihoods and not isinstance(methods.sampler, OurSampler):
+    methods = (
+        _methods_of_cobaya_input(config) if config else Methods.from_posterior(subject.posterior)
+    )
+    if not methods.likelihoods and not isinstance(methods.sampler, SamplerMethod):
         raise InputError(
             "the input has no likelihood or sampler of hartlap_like. Use `cobaya-bib` for it."
         )
@@ -155,13 +157,13 @@ def _methods_of_cobaya_input(config: "Config") -> Methods:
     from ...cobaya.likelihood import HartlapLikelihood
     from ...cobaya.sampler import Emcee
 
-    methods = Methods.in_model(config.model, config.posterior)
+    methods = Methods.from_cobaya_model(config.model, config.posterior)
     _require_unchanged_since_run(config, methods)
     if config.root:
-        for name in config.names_of(HartlapLikelihood):
+        for name in config.likelihood_names(HartlapLikelihood):
             stored_version = config.info["likelihood"][name].get("version")
             methods = replace(methods, version=stored_version or methods.version)
-    for name, options in (config.updated.get("sampler") or {}).items():
+    for name, options in (config.updated_info.get("sampler") or {}).items():
         sampler_class = config.sampler_class(name)
         if issubclass(sampler_class, Emcee):
             return _add_our_sampler(methods, config, options)
@@ -175,17 +177,17 @@ def _add_our_sampler(methods: Methods, config: "Config", options: Any) -> Method
 
     The files of a finished run say whether it kept its surrogate, and whether it gave an evidence.
     """
-    from ...cobaya.sampler import options_for
+    from ...cobaya.sampler import read_sampler_options
 
-    sampler = OurSampler.of(options_for(config.posterior, options))
+    sampler = SamplerMethod.from_options(read_sampler_options(config.posterior, options))
     root = config.root
     if not root:
         return replace(methods, sampler=sampler)
     has_surrogate = has_stored_surrogate(root)
     if has_surrogate is not None:
-        sampler = replace(sampler, surrogate=has_surrogate)
+        sampler = replace(sampler, has_surrogate=has_surrogate)
     version = options.get("version") or methods.version
-    if ProductFiles(root).stored_evidence():
+    if ProductFiles(root).read_evidence():
         methods = replace(methods, evidence=EvidenceMethod.from_posterior(config.posterior))
     return replace(methods, sampler=sampler, version=version)
 
@@ -196,15 +198,15 @@ def _require_unchanged_since_run(config: "Config", methods: Methods) -> None:
     A run stores a record of each of our likelihoods. It has the numbers n of simulations and p of
     bins, and any `obstacle`: the reason why ln L is not a function of χ² alone.
     """
-    from ...cobaya.inputs import added_by_post
+    from ...cobaya.inputs import likelihoods_added_by_post
 
-    added_later = added_by_post(config.root.removesuffix(".")) if config.root else []
+    added_later = likelihoods_added_by_post(config.root.removesuffix(".")) if config.root else []
     for name, description in methods.likelihoods.items():
         options = config.info["likelihood"].get(name)
         if not isinstance(options, dict) or record.OPTION not in options or name in added_later:
             continue
         assert not isinstance(description, DataDescription)
-        stored = AsRun.read(options[record.OPTION])
+        stored = LikelihoodRecord.from_dict(options[record.OPTION])
         present = description.as_run
         if (stored.n, stored.p) != (present.n, present.p):
             raise InputError(

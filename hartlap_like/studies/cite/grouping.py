@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from ...latex import code, listed
-from ...model.description import standing_alone
+from ...latex import join_with_and, typewriter
+from ...model.description import self_contained_sentence
 
 # A sentence that holds for all likelihoods names them only if there are at most this many.
 # Otherwise it counts them, which is shorter.
@@ -54,14 +54,14 @@ def _group_by_names(
     groups: dict[tuple[str, ...], list[str]] = {}
     for sentence in sorted(names_by_sentence, key=lambda text: latest_position[text]):
         names = tuple(names_by_sentence[sentence])
-        groups.setdefault(names, []).append(standing_alone(sentence))
+        groups.setdefault(names, []).append(self_contained_sentence(sentence))
     return groups
 
 
 def _name_subjects(names: Sequence[str], n_total: int, noun: str) -> str:
     """Return the words for some of `n_total` likelihoods or tests, such as "the likelihood A"."""
     if len(names) == 1:
-        return f"the {noun} {code(names[0])}"
+        return f"the {noun} {typewriter(names[0])}"
     if len(names) == n_total and n_total > _MAX_NAMED:
         return f"each of the {n_total} {noun}s"
-    return f"each of the {noun}s {listed(map(code, names))}"
+    return f"each of the {noun}s {join_with_and(map(typewriter, names))}"

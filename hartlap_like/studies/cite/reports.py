@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
-from ...latex import citing, code, counted, escaped, listed, number
+from ...latex import citep, count_with_noun, escape, format_number, join_with_and, typewriter
 from ..methods import Methods
 from ..result import FORMAT_VERSION, Result
 from .grouping import merge_sentences
@@ -89,7 +89,9 @@ def _has_warning(entries: JsonEntries, warning_code: str) -> bool:
 
 def _format_point(point: Mapping[str, float]) -> str:
     """Return values of parameters as a list in LaTeX, which reads like "a = 1 and b = 2"."""
-    return listed(f"{code(name)} $= {number(value)}$" for name, value in point.items())
+    return join_with_and(
+        f"{typewriter(name)} $= {format_number(value)}$" for name, value in point.items()
+    )
 
 
 # The study `significance`
@@ -107,13 +109,13 @@ def _describe_significance(entries: JsonEntries, methods: Methods) -> Iterator[s
     if distribution == "bartlett" or (distribution == "F" and method == "simulated"):
         yield (
             "The statistic was a likelihood ratio that allows for the noise of a sample "
-            f"covariance, with Bartlett's factor {citing(['Bartlett1938'])}."
+            f"covariance, with Bartlett's factor {citep(['Bartlett1938'])}."
         )
     if method == "none":
         yield "The null leaves some parameter without effect, so this alone gives no $p$-value."
         return
     if method == "simulated":
-        rank = f"the rank of the data {citing(['Phipson2010'])}"
+        rank = f"the rank of the data {citep(['Phipson2010'])}"
         yield f"The $p$-value is {rank} among {_describe_trials(trials)}."
         if trials["is_bound"]:
             yield "No trial exceeded the data, so it is an upper bound."
@@ -123,7 +125,7 @@ def _describe_significance(entries: JsonEntries, methods: Methods) -> Iterator[s
             yield "That is exact for a linear model and Gaussian noise."
         else:
             reasons = "; ".join(entries["inexact"])
-            yield f"That is approximate here, since {escaped(reasons)}."
+            yield f"That is approximate here, since {escape(reasons)}."
         if trials:
             yield f"We also ranked the data among {_describe_trials(trials)}."
     yield r"Its equivalent in $\sigma$ is two-sided."
@@ -134,11 +136,11 @@ def _name_distribution(name: str | None, n_tested: int) -> str:
     if name == "F":
         return (
             r"the $F$ distribution of the gain in the uncorrected $\chi^2$, which allows for the "
-            f"noise of the covariance as Hotelling's test does {citing(['Hotelling1931'])}"
+            f"noise of the covariance as Hotelling's test does {citep(['Hotelling1931'])}"
         )
     if name is None:
         return r"the distribution that the gain in $\chi^2$ has for a linear model"
-    return rf"the $\chi^2$ distribution with {counted(n_tested, 'degree')} of freedom"
+    return rf"the $\chi^2$ distribution with {count_with_noun(n_tested, 'degree')} of freedom"
 
 
 def _describe_trials(trials: JsonEntries) -> str:
@@ -149,7 +151,7 @@ def _describe_trials(trials: JsonEntries) -> str:
     ingredients = [noise, "new estimates of all that came from simulations"]
     if trials.get("linearised"):
         ingredients.append("a model that was linearised at the null")
-    return f"{trials['trials']} trials of the null, each with {listed(ingredients)}"
+    return f"{trials['trials']} trials of the null, each with {join_with_and(ingredients)}"
 
 
 # The study `null_test`
@@ -159,8 +161,8 @@ def _describe_null_tests(entries: JsonEntries, methods: Methods) -> Iterator[str
     """Yield the sentences on each null test, and on how their number was allowed for."""
     tests = entries["tests"]
     yield (
-        rf"We made {counted(len(tests), 'null test')}, by the $\chi^2$ of the data about their "
-        "expected values."
+        rf"We made {count_with_noun(len(tests), 'null test')}, by the $\chi^2$ of the data about "
+        "their expected values."
     )
     sentences_by_test = {}
     for name, test in tests.items():
@@ -175,7 +177,7 @@ def _describe_null_tests(entries: JsonEntries, methods: Methods) -> Iterator[str
     if entries["method"] == "rank":
         yield (
             "To allow for the number of tests and their correlations, we ranked the smallest "
-            f"$p$-value of the data among those of the simulations {citing(['Westfall1993'])}."
+            f"$p$-value of the data among those of the simulations {citep(['Westfall1993'])}."
         )
     elif entries["method"] == "bonferroni":
         yield "To allow for the number of tests, we used Bonferroni's bound."
@@ -183,7 +185,7 @@ def _describe_null_tests(entries: JsonEntries, methods: Methods) -> Iterator[str
 
 def _describe_test_covariance(test: JsonEntries) -> str:
     """Return the sentence on where the covariance of one null test came from."""
-    bins = counted(test["n_bins"], "bin")
+    bins = count_with_noun(test["n_bins"], "bin")
     if test["n_sims"] is None:
         return f"The covariance of {bins} was taken as exact."
     return f"The covariance of {bins} was estimated from {test['n_sims']} realisations."
@@ -191,7 +193,7 @@ def _describe_test_covariance(test: JsonEntries) -> str:
 
 def _describe_test_p_value(test: JsonEntries) -> str:
     """Return the sentence on where the p-value of one null test came from."""
-    rank = f"The $p$-value is the rank of the data among the simulations {citing(['Phipson2010'])}"
+    rank = f"The $p$-value is the rank of the data among the simulations {citep(['Phipson2010'])}"
     if test["chi2"] is None:
         return f"{rank}, under a covariance that was averaged with its diagonal."
     if test["trust"] == "rank":
@@ -200,7 +202,7 @@ def _describe_test_p_value(test: JsonEntries) -> str:
         return r"The $p$-value is from the $\chi^2$ distribution."
     return (
         "The $p$-value is from the $F$ distribution, which allows for the noise of the covariance "
-        f"{citing(['Hotelling1931'])}."
+        f"{citep(['Hotelling1931'])}."
     )
 
 
@@ -215,20 +217,20 @@ def _describe_forecast(entries: JsonEntries, methods: Methods) -> Iterator[str]:
         if name not in entries["derived"]
     }
     where = f", at {_format_point(fiducial)}" if len(fiducial) <= _MAX_VALUES_WRITTEN else ""
-    params = counted(len(fiducial), "parameter")
+    params = count_with_noun(len(fiducial), "parameter")
     yield f"We forecast the errors of {params} from the Fisher matrix{where}."
     yield from describe_fisher_matrix(methods, has_noisy_derivatives=entries["noise_share"] > 0)
     if entries["compressed"]:
         yield (
             "Where the simulations were too few for an inverse covariance, some of them were set "
-            f"aside for score compression {citing(['Heavens2000', 'Alsing2018'])}. The errors are "
+            f"aside for score compression {citep(['Heavens2000', 'Alsing2018'])}. The errors are "
             "those of the summaries, and bound those of the bins from above."
         )
     if _has_warning(entries, "noisy-forecast"):
         yield (
             "The noise of the derivatives dominates, so the forecast has not converged. The usual "
             "errors bound the true ones from below, and those after compression bound them from "
-            f"above {citing(['Coulton2023'])}."
+            f"above {citep(['Coulton2023'])}."
         )
     if _has_warning(entries, "attained-only"):
         yield "The errors are those that the likelihood attains, with its model's own error."
@@ -253,7 +255,7 @@ def describe_fisher_matrix(
         yield (
             f"Derivatives came from finite differences of simulations{seeds}. To keep their noise "
             "out of the information, we used only products of different seeds, which form a "
-            f"U-statistic {citing(['Hoeffding1948'])}."
+            f"U-statistic {citep(['Hoeffding1948'])}."
         )
     if methods.has_sample_covariance or not methods.likelihoods:
         yield (
@@ -275,7 +277,7 @@ def _describe_bayes_factors(entries: JsonEntries, methods: Methods) -> Iterator[
     yield f"We estimated each chain's evidence {BRIDGE_SAMPLING}."
     yield (
         "For the evidence, any correction that depends on the number of parameters was replaced "
-        f"by the likelihood that integrates the covariance out {citing(['Sellentin2016'])}."
+        f"by the likelihood that integrates the covariance out {citep(['Sellentin2016'])}."
     )
     # The reference chain has a factor against itself, so a real comparison takes two.
     n_factors = sum(chain["log_bayes_factor"] is not None for chain in chains)

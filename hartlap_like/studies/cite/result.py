@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..blocks import Block, Paragraph, Verbatim, warnings_of
+from ..blocks import Block, Paragraph, Verbatim, warning_blocks
 from ..result import Result
 
 
@@ -36,4 +36,4 @@ class CiteResult(Result):
     def blocks(self) -> list[Block]:
         """Return what is printed: the paragraph, its BibTeX entries, and any warnings."""
         wrapped_text = str(Paragraph(self.text))
-        return [Verbatim(wrapped_text), Verbatim(self.bibtex), *warnings_of(self.warnings)]
+        return [Verbatim(wrapped_text), Verbatim(self.bibtex), *warning_blocks(self.warnings)]

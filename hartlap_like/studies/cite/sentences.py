@@ -1,19 +1,19 @@
 """Describe the methods of an analysis in sentences of LaTeX.
 
 A `Methods` holds the facts about an analysis: its likelihoods, sampler, evidence and software.
-`citing` turns BibTeX keys into a citation command, `code` sets a name in a typewriter font, and
-`listed` joins words with commas and "and".
+`citep` turns BibTeX keys into a citation command, `typewriter` sets a name in a typewriter font,
+and `join_with_and` joins words with commas and "and".
 """
 
 from collections.abc import Iterable, Iterator
 
-from ...latex import citing, code, listed
-from ..methods import Methods, OurSampler
+from ...latex import citep, join_with_and, typewriter
+from ..methods import Methods, SamplerMethod
 from .grouping import merge_sentences
 
 # These words complete a sentence that begins "We estimated the evidence".
 BRIDGE_SAMPLING = (
-    f"by bridge sampling {citing(['Meng1996'])} between the chain and new evaluations of the "
+    f"by bridge sampling {citep(['Meng1996'])} between the chain and new evaluations of the "
     "posterior, with its error from a jackknife"
 )
 _WORDS_FOR_MOVES = {
@@ -39,12 +39,12 @@ def describe_analysis(methods: Methods) -> list[str]:
 def describe_software(methods: Methods) -> str:
     """Return the sentence that names and cites the programs."""
     programs = [f"version {methods.version} of {_cite_program('hartlap_like', ['hartlap_like'])}"]
-    if methods.in_cobaya:
+    if methods.uses_cobaya:
         programs.append(_cite_program("Cobaya", ["Torrado:2020dgo"]))
     programs += [_cite_program(name, entries) for name, entries in methods.components.items()]
-    if methods.in_getdist:
+    if methods.uses_getdist:
         programs.append(_cite_program("GetDist", ["Lewis:2019xzd"]))
-    return f"The analysis used {listed(programs)}."
+    return f"The analysis used {join_with_and(programs)}."
 
 
 def _describe_sampler(methods: Methods) -> Iterator[str]:
@@ -52,20 +52,20 @@ def _describe_sampler(methods: Methods) -> Iterator[str]:
     sampler = methods.sampler
     if sampler is None:
         return
-    if not isinstance(sampler, OurSampler):
+    if not isinstance(sampler, SamplerMethod):
         name, bibtex_entries = sampler
         yield f"We explored the posterior with {_cite_program(name, bibtex_entries)}."
         return
-    emcee = f"an ensemble sampler built on {code('emcee')} {citing(['ForemanMackey:2012ig'])}"
-    if sampler.surrogate:
+    emcee = f"an ensemble sampler built on {typewriter('emcee')} {citep(['ForemanMackey:2012ig'])}"
+    if sampler.has_surrogate:
         yield (
             f"We sampled the posterior with {emcee}, by delayed acceptance "
-            f"{citing(['Liu2001', 'Christen2005'])}: a surrogate made the proposals, and the "
+            f"{citep(['Liu2001', 'Christen2005'])}: a surrogate made the proposals, and the "
             "true posterior accepted or rejected them."
         )
     else:
         distinct_moves = dict.fromkeys(_WORDS_FOR_MOVES[move] for move in sampler.moves)
-        yield f"We sampled the posterior with {emcee}, using {listed(distinct_moves)}."
+        yield f"We sampled the posterior with {emcee}, using {join_with_and(distinct_moves)}."
 
 
 def _describe_evidence(methods: Methods) -> Iterator[str]:
@@ -73,16 +73,16 @@ def _describe_evidence(methods: Methods) -> Iterator[str]:
     if methods.evidence is None:
         return
     yield f"We estimated the evidence {BRIDGE_SAMPLING}."
-    if methods.evidence.replaced:
+    if methods.evidence.has_replaced_correction:
         yield (
             "A correction that depends on $k$ cannot compare models, so for the evidence it was "
             "replaced by the likelihood that integrates the covariance out "
-            f"{citing(['Sellentin2016'])}."
+            f"{citep(['Sellentin2016'])}."
         )
-    if not methods.evidence.normalised:
+    if not methods.evidence.is_normalised:
         yield r"The evidence leaves out constants of $\ln L$ that cancel in a Bayes factor."
 
 
 def _cite_program(name: str, bibtex_keys: Iterable[str]) -> str:
     """Return a program's name in LaTeX, with a citation if it has any references."""
-    return f"{code(name)} {citing(bibtex_keys)}" if bibtex_keys else code(name)
+    return f"{typewriter(name)} {citep(bibtex_keys)}" if bibtex_keys else typewriter(name)

@@ -12,9 +12,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from ...cobaya.chains import prefix_of
+from ...cobaya.chains import absolute_prefix
 from ...cobaya.config import Config
-from ...cobaya.inputs import updated_input
+from ...cobaya.inputs import find_updated_input
 from ...errors import InputError, is_number, one_of
 from ...findings import collect, collecting
 from ...io.sources import SourceLike
@@ -25,17 +25,25 @@ from ...model.experiment import Experiment
 from ...model.posterior import Posterior
 from ...stats.corrections import Counts
 from ...stats.expectations import area_ratio
-from ..common import PROGRESS, Folder, as_names, claim_folder, sampler_log_level, save, study
+from ..common import (
+    PROGRESS_LOGGER,
+    Folder,
+    as_names,
+    claim_folder,
+    sampler_log_level,
+    save_result,
+    study,
+)
 from ..roots import claim_roots
 from ..subject import SubjectLike, is_experiments
 from .chain import Chain
 from .evidence import StoredEvidence
 from .result import TRUE_CHAIN, ChainSummary, CompareResult
-from .variants import Variant, variants_of
+from .variants import Variant, build_variants
 
 _PNG_FILE = "triangle.png"
 # These are the files that the study writes beside any chains: the JSON, and then the figures.
-FILES = ("compare.json", _PNG_FILE, "triangle.pdf")
+OUTPUT_FILES = ("compare.json", _PNG_FILE, "triangle.pdf")
 
 
 @study
@@ -112,7 +120,7 @@ def compare(
             raise InputError(
                 "--true-covariance and --corrections go with CONFIG, not with --chains."
             )
-        folder = claim_folder(output, FILES, force)
+        folder = claim_folder(output, OUTPUT_FILES, force)
         roots = _name_roots(chains, reference, as_names(labels))
         result = _measure_chains(roots, None, as_names(params), burn_in, folder)
     else:
@@ -123,17 +131,19 @@ def compare(
         analysis = (
             posterior_of_experiments(config) if is_experiments(config) else Config.load(config)
         )
-        variants = variants_of(analysis, as_names(corrections), true_covariance)
+        variants = build_variants(analysis, as_names(corrections), true_covariance)
         posterior = analysis.posterior if isinstance(analysis, Config) else analysis
         collect(posterior.findings())
         _require_known_params(analysis, as_names(params) or [])
-        folder = claim_roots(output, variants, FILES, force)
-        result = sampled(analysis, variants, folder, sampler_log_level(), as_names(params), burn_in)
-    save(result, folder, *FILES)
+        folder = claim_roots(output, variants, OUTPUT_FILES, force)
+        result = sample_and_measure(
+            analysis, variants, folder, sampler_log_level(), as_names(params), burn_in
+        )
+    save_result(result, folder, *OUTPUT_FILES)
     return result
 
 
-def sampled(
+def sample_and_measure(
     analysis: Config | Posterior,
     variants: Mapping[str, Variant],
     folder: Path | None,
@@ -151,7 +161,7 @@ def sampled(
         roots = {}
         for name, sample_variant in variants.items():
             root = (folder or Path(scratch)) / name
-            PROGRESS.info("Sampling %s", root if folder else name)
+            PROGRESS_LOGGER.info("Sampling %s", root if folder else name)
             with collecting() as findings:
                 sample_variant(root, log_level)
             collect(finding.about(f"chain {name}") for finding in findings)
@@ -165,7 +175,9 @@ def sampled(
 
 def _require_known_params(analysis: Config | Posterior, params: list[str]) -> None:
     """Refuse a parameter that the analysis lacks, before any time goes into sampling."""
-    valid = analysis.updated["params"] if isinstance(analysis, Config) else analysis.prior.names
+    valid = (
+        analysis.updated_info["params"] if isinstance(analysis, Config) else analysis.prior.names
+    )
     for name in params:
         one_of("parameter", name, valid)
 
@@ -296,10 +308,10 @@ def _sole_experiment(analysis: Config | Posterior | None, root: str) -> Experime
         return next(iter(analysis.experiments.values())) if analysis.has_one_term else None
     try:
         with silenced():
-            config = analysis or Config.load(updated_input(prefix_of(root)))
+            config = analysis or Config.load(find_updated_input(absolute_prefix(root)))
             if len(config.info["likelihood"]) != 1:
                 return None
-            return config.experiment(config.choose(None))
+            return config.experiment(config.choose_likelihood(None))
     except Exception:
         # The input's files, modules or Python objects may be gone. The chain is still of use.
         return None
@@ -314,10 +326,10 @@ def _expected_area_ratio(experiment: Experiment, correction: str) -> tuple[float
     dataset = experiment.dataset
     n = dataset.n_effective
     p = experiment.p
-    k = len(experiment.fitted)
-    if n is None or not 2 <= k <= p or dataset.extra is not None:
+    k = len(experiment.fitted_names)
+    if n is None or not 2 <= k <= p or dataset.cut_extra_covariance is not None:
         return None
-    form = experiment.count.form(correction, experiment.settings.region_dims)
+    form = experiment.parameter_count.form(correction, experiment.settings.region_dims)
     # Data that are the simulations' mean have only this fraction of the covariance as their noise.
-    data_variance = 1 / (n * dataset.scale) if dataset.data_is_mean else 1.0
+    data_variance = 1 / (n * dataset.covariance_scale) if dataset.data_is_mean else 1.0
     return area_ratio(form, Counts(n, p, k), data_variance)

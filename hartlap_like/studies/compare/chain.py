@@ -12,11 +12,11 @@ import getdist
 import numpy as np
 
 from ...arrays import Array
-from ...cobaya.chains import UNKNOWN_START, ChainFiles
+from ...cobaya.chains import UNKNOWN_BURN_IN, ChainFiles
 from ...errors import InputError, one_of
 from ...findings import Finding
 from ...model.columns import MINUS_LOG_POSTERIOR, is_parameter
-from ...stats.circular import continuous
+from ...stats.circular import unwrap_periodic
 from ...stats.expectations import ONE_SIGMA
 from ...stats.weights import pareto_k
 
@@ -60,7 +60,7 @@ class Chain:
     def from_root(cls, root: str, burn_in: float | None = None) -> "Chain":
         """Read a chain, and cool it if it is tempered. The default burn-in suits its sampler."""
         files = ChainFiles.read(root, burn_in)
-        samples = files.samples(files.tables, files.burn_in)
+        samples = files.getdist_samples(files.tables, files.burn_in)
         if not samples.getParamNames().getRunningNames():
             raise InputError(
                 f"no parameter varies in the chain {root}. Use a sampler such as Emcee."
@@ -68,10 +68,15 @@ class Chain:
         temperature = samples.properties.float("temperature", 1)
         if temperature != 1:
             # The new weights come from the column of −ln P, which must have enough digits.
-            files.require_resolved(MINUS_LOG_POSTERIOR)
+            files.require_enough_digits(MINUS_LOG_POSTERIOR)
             samples.cool()
         return cls(
-            root, samples, files.burn_in, temperature, files.unknown_start, files.set_up_findings()
+            root,
+            samples,
+            files.burn_in,
+            temperature,
+            files.is_burn_in_unknown,
+            files.set_up_findings(),
         )
 
     @property
@@ -147,7 +152,7 @@ class Chain:
                 "small to trust and its contours are too tight.",
             )
         if self.has_unknown_start:
-            yield UNKNOWN_START
+            yield UNKNOWN_BURN_IN
         if self.temperature != 1:
             text = f"it has temperature {self.temperature:g}, and was cooled by weights."
             yield Finding("tempered", text)
@@ -175,7 +180,7 @@ class Chain:
         """Return a parameter's column. A periodic one is kept within half a period of its mean."""
         samples = self.samples
         column = samples[name][:, None]
-        return continuous(column, [name], samples.ranges, samples.weights)[:, 0]
+        return unwrap_periodic(column, [name], samples.ranges, samples.weights)[:, 0]
 
     def _unwrapped_range(self, name: str) -> tuple[float | None, float | None]:
         """Return a parameter's bounds. Those of a periodic one are centred on its values."""

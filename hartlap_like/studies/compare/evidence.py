@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from ...cobaya.chains import prefix_of
-from ...cobaya.inputs import load, updated_input
+from ...cobaya.chains import absolute_prefix
+from ...cobaya.inputs import find_updated_input, load_stored_input
 from ...errors import listing
-from ...mcmc.roots import start_of
+from ...mcmc.roots import file_name_start
 from ...sampler.product_files import ProductFiles
 
 # The sums that stand for equal arrays may differ by this much, through rounding.
@@ -69,12 +69,12 @@ class StoredEvidence:
     @classmethod
     def from_root(cls, root: str) -> "StoredEvidence | None":
         """Read a chain's evidence. It has none unless our sampler made it and trusted it."""
-        prefix = prefix_of(root)
-        input_file = updated_input(prefix)
-        stored = ProductFiles(start_of(prefix)).stored_evidence()
+        prefix = absolute_prefix(root)
+        input_file = find_updated_input(prefix)
+        stored = ProductFiles(file_name_start(prefix)).read_evidence()
         if stored is None or input_file is None:
             return None
-        info = load(input_file)
+        info = load_stored_input(input_file)
         descriptions = stored["likelihoods"]
         sampler_blocks = (info.get("sampler") or {}).values()
         is_our_sampler = any("n_walkers" in (options or {}) for options in sampler_blocks)

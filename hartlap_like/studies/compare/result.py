@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...errors import listing
-from ..blocks import Block, Paragraph, Table, figure_line, warnings_of, with_error
+from ..blocks import Block, Paragraph, TableBlock, figure_line, format_with_error, warning_blocks
 from ..result import Result
 from .evidence import StoredEvidence
 
@@ -131,7 +131,7 @@ class CompareResult(Result):
             blocks.append(Paragraph(f"Dropped as burn-in: {', '.join(dropped)}."))
         if self.may_differ_in_model:
             blocks += self._evidence_blocks()
-        return [*blocks, *warnings_of(self.warnings), *figure_line(self.figure_file)]
+        return [*blocks, *warning_blocks(self.warnings), *figure_line(self.figure_file)]
 
     def figure(self) -> "Figure":
         """Draw the triangle plot of all the chains.
@@ -193,14 +193,14 @@ class CompareResult(Result):
             "no_bayes_factor": factor.obstacle,
         }
 
-    def _moments_table(self) -> Table:
+    def _moments_table(self) -> TableBlock:
         """Return the table of each chain's means, errors and effective sample size."""
         rows = []
         for name, chain in self.chains.items():
-            cells = [with_error(mean, sd) for mean, sd in chain.moments.values()]
+            cells = [format_with_error(mean, sd) for mean, sd in chain.moments.values()]
             rows.append([name, *cells, f"{chain.ess:.0f}"])
         first = next(iter(self.chains.values()))
-        return Table(["chain", *first.moments, "ESS"], rows)
+        return TableBlock(["chain", *first.moments, "ESS"], rows)
 
     def _area_blocks(self) -> list[Block]:
         """Return the table of the contours' areas, and the note that explains it."""
@@ -211,7 +211,7 @@ class CompareResult(Result):
             "one noisy draw: 'expected' is the mean and scatter over such sets, for a linear "
             "model. It needs the chain's input files, and a single HartlapLikelihood."
         )
-        return [Table(["chain", *header], rows), Paragraph(note)]
+        return [TableBlock(["chain", *header], rows), Paragraph(note)]
 
     def _area_cells(self, chain: ChainSummary) -> list[str | None]:
         """Return one chain's cells in the table of areas. None is printed as a dash."""
@@ -238,10 +238,10 @@ class CompareResult(Result):
             if log_b is None or error is None:
                 refusals.append(Paragraph(f"There is no ln B for {name}, since {obstacle}."))
             else:
-                log_z = with_error(evidence.log_z, evidence.error)
-                rows.append([name, log_z, with_error(log_b, error)])
+                log_z = format_with_error(evidence.log_z, evidence.error)
+                rows.append([name, log_z, format_with_error(log_b, error)])
         if len(rows) < 2:
             return refusals
         first_name = rows[0][0]
         note = f"A positive ln B favours that chain's model over that of {first_name}."
-        return [Table(["chain", "ln Z", "ln B"], rows), Paragraph(note), *refusals]
+        return [TableBlock(["chain", "ln Z", "ln B"], rows), Paragraph(note), *refusals]

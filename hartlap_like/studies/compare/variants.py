@@ -12,8 +12,13 @@ from typing import Any
 
 from ...cobaya.config import Config
 from ...cobaya.running import run_input, with_our_sampler
-from ...cobaya.variants import NO_CORRECTION, corrected_names, with_correction, with_true_covariance
-from ...errors import InputError, blaming
+from ...cobaya.variants import (
+    NOTHING_TO_CORRECT,
+    corrected_likelihood_names,
+    with_correction,
+    with_true_covariance,
+)
+from ...errors import InputError, error_prefix
 from ...model.posterior import Posterior
 from ...sampler.standalone import sample_experiments
 from ...stats.corrections import CORRECTIONS, correction_named
@@ -28,7 +33,7 @@ _DEFAULT_CORRECTIONS = ("none", "hartlap", "matched")
 Variant = Callable[[Path, int], object]
 
 
-def variants_of(
+def build_variants(
     analysis: Config | Posterior, corrections: list[str] | None, true_covariance: Any
 ) -> dict[str, Variant]:
     """Return the variants by the names of their chains, with that of any true covariance first.
@@ -45,8 +50,10 @@ def _variants_of_input(
     config: Config, corrections: list[str] | None, true_covariance: Any
 ) -> dict[str, Variant]:
     """Return the variants of a Cobaya input."""
-    blocks = config.updated["likelihood"]
-    in_use = [blocks[name].get("correction", "hartlap") for name in corrected_names(config)]
+    blocks = config.updated_info["likelihood"]
+    in_use = [
+        blocks[name].get("correction", "hartlap") for name in corrected_likelihood_names(config)
+    ]
     names = _choose_corrections(corrections, in_use)
     inputs = {name: with_correction(config, name) for name in names}
     if true_covariance is not None:
@@ -84,18 +91,18 @@ def _posterior_with_correction(posterior: Posterior, correction: str) -> Posteri
     If none has, all get it, so that a correction which needs simulations is refused.
     """
     changed = {}
-    for name in posterior.simulated or posterior.experiments:
+    for name in posterior.names_with_sample_covariance or posterior.experiments:
         experiment = posterior.experiments[name]
-        experiment.require_gaussian(NO_CORRECTION)
+        experiment.require_gaussian(NOTHING_TO_CORRECT)
         changed[name] = experiment.with_settings(correction=correction)
-        with blaming(name):
-            _ = changed[name].likelihood  # Building it refuses a correction that cannot apply.
+        with error_prefix(name):
+            _ = changed[name].density  # Building it refuses a correction that cannot apply.
     return posterior.with_likelihoods(changed)
 
 
 def _posterior_with_true_covariance(posterior: Posterior, source: Any) -> Posterior:
     """Return the posterior with an exact covariance in place of the simulations, uncorrected."""
-    names = posterior.simulated or list(posterior.experiments)
+    names = posterior.names_with_sample_covariance or list(posterior.experiments)
     if len(names) > 1:
         raise InputError(
             "true_covariance needs exactly one experiment with simulations. Sample the true chain "
@@ -103,15 +110,15 @@ def _posterior_with_true_covariance(posterior: Posterior, source: Any) -> Poster
         )
     name = names[0]
     experiment = posterior.experiments[name]
-    experiment.require_gaussian(NO_CORRECTION)
+    experiment.require_gaussian(NOTHING_TO_CORRECT)
     dataset = replace(
         experiment.dataset,
         simulations=None,
-        given_covariance=experiment.dataset.read_covariance("true_covariance", source),
+        input_covariance=experiment.dataset.read_covariance("true_covariance", source),
         reduced_covariance=None,
         known_mean=None,
     )
-    true_experiment = experiment.but(dataset=dataset).with_settings(correction="none")
+    true_experiment = experiment.with_parts(dataset=dataset).with_settings(correction="none")
     return posterior.with_likelihoods({name: true_experiment})
 
 

@@ -23,7 +23,7 @@ from ...io.sources import SourceLike
 from ...model.forward import Tangent
 from ...stats.covariance import Covariance, correlation_matrix
 from ...stats.directions import principal_directions
-from ..common import Folder, claim_folder, fitting, study
+from ..common import Folder, claim_folder, fitter_with_progress, study
 from ..subject import Subject, SubjectLike
 from . import findings
 from .files import CONFIG_FILE, projection_files, write_files
@@ -105,21 +105,23 @@ def compress(
     Experiment(n = 8, p = 2, k = 2, correction 'matched', params a, b)
     """
     folder = claim_folder(output, ("projection.txt", "projection_*.txt", CONFIG_FILE), force)
-    subject = Subject.of(config, likelihood, settles=["counted-k"])
+    subject = Subject.load(config, likelihood, ignored_codes=["counted-k"])
     posterior = subject.posterior
     model = posterior.forward
     settings = _settings_by_likelihood(subject, rough_estimator, rough_covariance)
 
     starts = model.starts.copy()
-    fiducial_values = subject.assigned(fiducial, "--fiducial")  # by the parameter's index
+    fiducial_values = subject.parse_param_values(fiducial, "--fiducial")  # by the parameter's index
     starts[0, list(fiducial_values)] = list(fiducial_values.values())
-    with fitting(model, posterior.sd, max_calls, starts) as fitter:
-        compression = Compression.of(posterior, settings, fitter, at_start=bool(fiducial_values))
-        is_inside_prior = fitter.at_edge(compression.rough.fit.mean) == 0
+    with fitter_with_progress(model, posterior.sd, max_calls, starts) as fitter:
+        compression = Compression.from_posterior(
+            posterior, settings, fitter, at_start=bool(fiducial_values)
+        )
+        is_inside_prior = fitter.at_edge(compression.rough_fit.fit.mean) == 0
         false_mode_findings = list(findings.false_mode_findings(compression, fitter))
     for experiment in compression.experiments.values():
         # Building the likelihood raises here any error that a later run would raise.
-        _ = experiment.likelihood
+        _ = experiment.density
 
     files = projection_files(folder, list(settings))
     reports = {
@@ -140,9 +142,9 @@ def compress(
         experiment=next(iter(compression.experiments.values())) if len(settings) == 1 else None,
         experiments=subject.experiments_with(compression.experiments),
         likelihoods=reports,
-        untouched=[name for name in posterior.simulated if name not in settings],
-        fiducial=posterior.reported(compression.fiducial.point),
-        best_fit=posterior.reported(compression.rough.fit.mean),
+        untouched=[name for name in posterior.names_with_sample_covariance if name not in settings],
+        fiducial=posterior.reported_values(compression.fiducial.point),
+        best_fit=posterior.reported_values(compression.rough_fit.fit.mean),
         before=dict(zip(param_names, before.tolist(), strict=True)),
         after=dict(zip(param_names, after.tolist(), strict=True)),
         degenerate=degenerate,
@@ -162,14 +164,14 @@ def _settings_by_likelihood(
     experiments = subject.posterior.experiments
     if not experiments:
         raise InputError("the input has no hartlap_like.HartlapLikelihood. Add one.")
-    names = subject.choice_among(experiments)
+    names = subject.names_to_study(experiments)
     if len(names) > 1 and rough_covariance is not None:
         raise InputError("--rough-covariance belongs to one likelihood. Name it with --likelihood.")
     datasets = {name: experiments[name].dataset for name in names}
     compressible = [
         name
         for name, dataset in datasets.items()
-        if dataset.can_split and dataset.reduction.projection is None
+        if dataset.has_independent_sims and dataset.reduction.projection is None
     ]
     needs_split = rough_covariance is None or rough_estimator == "auto"
 
@@ -178,18 +180,18 @@ def _settings_by_likelihood(
         experiment = experiments[name]
         dataset = datasets[name]
         experiment.require_gaussian("that summaries could improve. Sample it as it is.")
-        if needs_split and not dataset.can_split:
+        if needs_split and not dataset.has_independent_sims:
             raise InputError(
                 "CONFIG has no independent simulations to split in two. Give an analytic "
                 "covariance, however rough, with --rough-covariance alone."
             )
-        if not experiment.fitted:
+        if not experiment.fitted_names:
             raise InputError(f"{name} has no sampled parameter. Give one a prior.")
-        settings = CompressionSettings.of(
+        settings = CompressionSettings.from_experiment(
             experiment, dataset.n_sims, rough_estimator, rough_covariance
         )
-        if settings.given is not None:
-            _require_independent(settings.given, dataset)
+        if settings.user_covariance is not None:
+            _require_independent(settings.user_covariance, dataset)
         settings_by_name[name] = settings
     return settings_by_name
 
@@ -222,31 +224,31 @@ def _likelihood_report(
     original_dataset = compression.original.experiments[name].dataset
     compressed = compression.experiments[name]
     summaries = compression.summaries[name]
-    bins = compression.original.bins[name]
-    tangent = compression.rough.fit.tangent
+    bins = compression.original.bin_slices[name]
+    tangent = compression.rough_fit.fit.tangent
     rough_covariance = compression.rough_covariance(name)
 
-    if summaries.pinned:
+    if summaries.n_pinned:
         # The directions that priors pin down are not fitted to these data. Only those that got a
         # summary are, and a summary with the weights w responds to the direction C w in the bins.
-        linear_weights = summaries.projection[:, : compressed.p - summaries.nonlinear]
+        linear_weights = summaries.projection[:, : compressed.p - summaries.n_nonlinear]
         derivatives = linear_weights.T @ rough_covariance.matrix
     else:
         derivatives = tangent.derivatives[is_inside_prior, bins]
     fit_test = uncompressed_test(
-        original_dataset.first(compressed.dataset.n_sims),
+        original_dataset.with_first_simulations(compressed.dataset.n_sims),
         Tangent(tangent.point, tangent.prediction[bins], derivatives),
         rough_covariance,
     )
     return Compressed(
-        n_bins=len(original_dataset.reduction.keep),
+        n_bins=len(original_dataset.reduction.kept_indices),
         n_summaries=compressed.p,
-        n_pinned=summaries.pinned,
-        n_nonlinear=summaries.nonlinear,
+        n_pinned=summaries.n_pinned,
+        n_nonlinear=summaries.n_nonlinear,
         n_sims=compressed.dataset.n_sims,
         n_aside=(original_dataset.n_sims or 0) - (compressed.dataset.n_sims or 0),
         n_params=compressed.k,
-        candidates=compression.weights[name],
+        candidates=compression.estimator_weights[name],
         p_value=fit_test.p_value,
         resolution=fit_test.resolution,
         poor=fit_test.is_poor,
@@ -260,9 +262,11 @@ def _degenerate_parameters(compression: Compression) -> list[str]:
     They are judged by the model's derivatives at the fiducial point, without the priors.
     """
     posterior = compression.original
-    white_derivatives = compression.rough.posterior.metric(compression.fiducial.derivatives)
+    white_derivatives = compression.rough_fit.posterior.metric(compression.fiducial.derivatives)
     _, unmeasured_shares = principal_directions(white_derivatives)
-    param_indices = np.concatenate([posterior.places[name] for name in compression.settings])
+    param_indices = np.concatenate(
+        [posterior.parameter_indices[name] for name in compression.settings]
+    )
     return [
         name
         for index, name in enumerate(posterior.forward.names)

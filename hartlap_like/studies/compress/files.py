@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...compression.compression import Compression
-from ...errors import naming
+from ...errors import format_point
 from ...io.projections import write_projection
 from ..subject import Subject
 from .result import Compressed
@@ -45,7 +45,9 @@ def write_files(
         config_text = _config_text(folder, subject, compression, reports)
 
     folder.mkdir(parents=True, exist_ok=True)
-    fiducial_text = naming(compression.original.forward.prior.named(compression.fiducial.point))
+    fiducial_text = format_point(
+        compression.original.forward.prior.values_by_name(compression.fiducial.point)
+    )
     for name, report in reports.items():
         reduction = compression.experiments[name].dataset.reduction
         assert report.projection_file is not None
@@ -63,7 +65,7 @@ def _config_text(
     folder: Path, subject: Subject, compression: Compression, reports: Mapping[str, Compressed]
 ) -> str:
     """Return the YAML of the subject's Cobaya input, changed to use the projections."""
-    from ...cobaya.writing import input_text
+    from ...cobaya.writing import changed_input_as_yaml
 
     assert subject.config is not None
     comment = "Written by `hartlap-like compress`. Compress again if you change the cuts or priors."
@@ -73,14 +75,14 @@ def _config_text(
         name: _changed_options(subject, compression, name, report)
         for name, report in reports.items()
     }
-    return input_text(subject.config, changes, folder / "chains" / "compressed", comment)
+    return changed_input_as_yaml(subject.config, changes, folder / "chains" / "compressed", comment)
 
 
 def _changed_options(
     subject: Subject, compression: Compression, name: str, report: Compressed
 ) -> dict[str, Any]:
     """Return the options that compression changes in one likelihood's block of the input."""
-    from ...cobaya.likelihood import with_means_spelt_out
+    from ...cobaya.likelihood import options_with_explicit_means
 
     assert subject.config is not None
     settings = compression.experiments[name].settings
@@ -93,6 +95,6 @@ def _changed_options(
         "n_params": settings.n_params,
         # An option that uses the simulations' mean gets its values, so that it stays the mean of
         # all the simulations although `n_sims` falls.
-        **with_means_spelt_out(likelihood),
+        **options_with_explicit_means(likelihood),
     }
     return {option: value for option, value in options.items() if value is not None}

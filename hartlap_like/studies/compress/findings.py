@@ -12,7 +12,7 @@ from scipy import special
 
 from ...arrays import Array
 from ...compression.compression import Compression
-from ...errors import listing, naming
+from ...errors import format_point, listing
 from ...findings import Finding
 from ...optimize.least_squares import Fitter
 from ...optimize.objective import Objective
@@ -31,7 +31,7 @@ def fit_findings(
     compression: Compression, reports: Mapping[str, Compressed], degenerate: list[str]
 ) -> Iterator[Finding]:
     """Warn of a fit that did not converge or is poor, and of the `degenerate` parameters."""
-    yield from compression.rough.fit.findings()
+    yield from compression.rough_fit.fit.findings()
     if degenerate:
         yield Finding(
             "degenerate",
@@ -53,13 +53,13 @@ def fiducial_findings(compression: Compression) -> Iterator[Finding]:
     This compares two sets of Fisher errors at the best fit, both under the rough covariance: those
     of all the bins, and those of the summaries.
     """
-    rough = compression.rough
+    rough = compression.rough_fit
     best_tangent = rough.fit.tangent
     if compression.fiducial is best_tangent:
         return
     # Priors and external likelihoods count only if some direction got no summary because of them.
     other_information = []
-    if any(summaries.pinned for summaries in compression.summaries.values()):
+    if any(summaries.n_pinned for summaries in compression.summaries.values()):
         other_information = [rough.prior.information(), *rough.external.values()]
     data = compression.original.data
     of_bins = Objective(data, rough.posterior.metric, other_information)
@@ -71,7 +71,7 @@ def fiducial_findings(compression: Compression) -> Iterator[Finding]:
     is_measured = np.isfinite(bin_errors)
     growth = summary_errors[is_measured] / bin_errors[is_measured]
     if np.any(growth > _MAX_ERROR_GROWTH):
-        best_fit = rough.prior.reported(best_tangent.point)
+        best_fit = rough.prior.reported_values(best_tangent.point)
         point_text = shlex.join(f"{name}={value:.6g}" for name, value in best_fit.items())
         largest = growth.max()
         growth_text = f"up to {largest - 1:.0%} wider" if np.isfinite(largest) else "unbounded"
@@ -85,9 +85,9 @@ def fiducial_findings(compression: Compression) -> Iterator[Finding]:
 
 def false_mode_findings(compression: Compression, fitter: Fitter) -> Iterator[Finding]:
     """Warn if the summaries allow a point that the full data rule out."""
-    mode = find_false_mode(fitter, compression.rough.fit, compression.metric)
+    mode = find_false_mode(fitter, compression.rough_fit.fit, compression.metric)
     if mode is not None:
-        point_text = naming(compression.rough.prior.reported(mode.point))
+        point_text = format_point(compression.rough_fit.prior.reported_values(mode.point))
         yield Finding(
             "false-mode",
             f"the summaries have a false mode at {point_text}. "
@@ -109,9 +109,14 @@ def width_findings(compression: Compression, error_ratios: Array) -> Iterator[Fi
         n_after = compressed.dataset.n_effective
         n = original.dataset.n_effective or 0
         p = original.p
-        k = compression.compressed.n_params.get(name, 0)
-        has_users_covariance = compression.settings[name].given is not None
-        if not (has_users_covariance and n_after and n > p and original.dataset.extra is None):
+        k = compression.compressed_fit.effective_k.get(name, 0)
+        has_users_covariance = compression.settings[name].user_covariance is not None
+        if not (
+            has_users_covariance
+            and n_after
+            and n > p
+            and original.dataset.cut_extra_covariance is None
+        ):
             continue
         finite_ratios = error_ratios[np.isfinite(error_ratios)]
         ratios_to_true = finite_ratios * calibrated_width_ratio(Counts(n, p, k))

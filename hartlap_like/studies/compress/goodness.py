@@ -14,7 +14,7 @@ from ...io.dataset import Dataset
 from ...model.forward import Tangent
 from ...optimize.goodness import Misfit, goodness
 from ...stats.covariance import Covariance
-from ...stats.diagnostics import FALSE_ALARM
+from ...stats.diagnostics import FALSE_ALARM_RATE
 from ...stats.directions import principal_directions
 from ...stats.noise import Metric
 
@@ -54,13 +54,13 @@ def uncompressed_test(dataset: Dataset, tangent: Tangent, rough_covariance: Cova
     """
     p = rough_covariance.n_bins
     residuals = dataset.data - tangent.prediction
-    if not dataset.can_split:
+    if not dataset.has_independent_sims:
         n = dataset.n_effective
         if n is not None and n <= p:
             return FitTest(None)
         data_chi2 = _minimum_chi2(dataset.noise.metric(), tangent.derivatives, residuals[None])[0]
         p_value = goodness(dataset, tangent, data_chi2).p_value
-        return FitTest(p_value, is_poor=p_value is not None and p_value < FALSE_ALARM)
+        return FitTest(p_value, is_poor=p_value is not None and p_value < FALSE_ALARM_RATE)
 
     fitted_directions, _ = principal_directions(rough_covariance.whiten(tangent.derivatives))
     if len(fitted_directions) == p:  # The model can fit any data exactly.
@@ -83,10 +83,14 @@ def _simulated_noise(dataset: Dataset, n_bins: int) -> Array:
     assert simulations is not None
     n_sims = len(simulations)
     noise = (simulations - simulations.mean(axis=0)) * np.sqrt(n_sims / (n_sims - 1))
-    if dataset.extra is not None:
+    if dataset.cut_extra_covariance is not None:
         rng = np.random.default_rng(0)
         noise += rng.multivariate_normal(
-            np.zeros(n_bins), dataset.extra, size=n_sims, check_valid="ignore", method="eigh"
+            np.zeros(n_bins),
+            dataset.cut_extra_covariance,
+            size=n_sims,
+            check_valid="ignore",
+            method="eigh",
         )
     return noise
 

@@ -66,7 +66,7 @@ def find_false_mode(
     summaries_metric : callable
         Turns vectors of bins into whitened summaries.
     """
-    if fitter.model.cost is Cost.THEORY or not fitter.model.n_own:
+    if fitter.model.cost is Cost.THEORY or not fitter.model.n_model_params:
         return None
     starts = _starts_over_priors(fitter.model, best_fit.mean)
     with np.errstate(all="ignore"):
@@ -81,7 +81,7 @@ def find_false_mode(
 
     modes = []
     for start in starts:
-        if fitter.calls < fitter.budget:
+        if fitter.n_calls < fitter.budget:
             with suppress(NoPrediction), np.errstate(all="ignore"):
                 point = fitter.fit(of_summaries, start).mean
                 modes.append(
@@ -100,7 +100,7 @@ def _starts_over_priors(model: ForwardModel, best_point: Array) -> Array:
     Gaussian around its best value, whose sd is the size of that value, or 1 if the value is 0.
     """
     points = np.tile(best_point, (_N_STARTS, 1))
-    probabilities = stats.qmc.Halton(model.n_own, seed=0).random(_N_STARTS)
+    probabilities = stats.qmc.Halton(model.n_model_params, seed=0).random(_N_STARTS)
     for index, column in enumerate(probabilities.T):
         distribution = model.prior.distributions[index]
         if distribution is None:

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ...audience import worded
+from ...audience import word_for_audience
 from ...errors import listing
 from ...model.experiment import Experiment
-from ..blocks import Block, Line, Paragraph, Table, command_line, warnings_of
+from ..blocks import Block, Line, Paragraph, TableBlock, command_line, warning_blocks
 from ..result import Result
 
 
@@ -193,15 +193,17 @@ class CompressResult(Result):
             prefix = f"{name}: " if len(self.likelihoods) > 1 else ""
             blocks.append(Paragraph(prefix + " ".join(report.sentences())))
         if self.untouched:
-            advice = worded("Run `hartlap-like calibrate` on the new analysis for their k.")
+            advice = word_for_audience(
+                "Run `hartlap-like calibrate` on the new analysis for their k."
+            )
             blocks.append(Paragraph(f"Left as they are: {listing(self.untouched)}. {advice}"))
         blocks += [
-            Table(["parameter", "fiducial", "best fit", "width before", "width after"], rows),
+            TableBlock(["parameter", "fiducial", "best fit", "width before", "width after"], rows),
             Paragraph(
                 "Widths are the expected half-widths of calibrated (matched) 68% intervals. A dash "
                 "means that there is none: too few simulations, or no constraint."
             ),
-            *warnings_of(self.warnings),
+            *warning_blocks(self.warnings),
         ]
         if self.config_file:
             blocks.append(Line(command_line("cobaya", "run", self.config_file), "Next: "))

@@ -9,8 +9,8 @@ import numpy as np
 from ...arrays import Array
 from ...compression.compression import Compression
 from ...optimize.laplace import PosteriorFit
-from ...stats.directions import basis_with, column_lengths, parameter_errors
-from ...stats.effective_k import Information
+from ...stats.directions import basis_with_derived, column_lengths, parameter_errors
+from ...stats.effective_k import LikelihoodInformation
 from ...stats.expectations import calibrated_width_ratio, fisher_width_ratio
 
 
@@ -21,15 +21,17 @@ def errors_before_and_after(compression: Compression) -> tuple[Array, Array]:
     likelihood has too few simulations for the inverse covariance of its bins.
     """
     # Flat priors count only if some direction got no summary because priors pin it down.
-    with_flat_priors = any(summaries.pinned for summaries in compression.summaries.values())
-    fit = compression.rough.fit
+    with_flat_priors = any(summaries.n_pinned for summaries in compression.summaries.values())
+    fit = compression.rough_fit.fit
     gradients = compression.original.derived.tangent(fit.mean, fit.errors).derivatives.T
-    after = _expected_errors(compression.compressed, gradients, with_flat_priors=with_flat_priors)
+    after = _expected_errors(
+        compression.compressed_fit, gradients, with_flat_priors=with_flat_priors
+    )
     for experiment in compression.original.experiments.values():
         dataset = experiment.dataset
-        if (dataset.n_effective or np.inf) <= dataset.reduction.n_out:
+        if (dataset.n_effective or np.inf) <= dataset.reduction.reduced_length:
             return np.full(len(after), np.nan), after
-    uncompressed = compression.rough.under(compression.original)
+    uncompressed = compression.rough_fit.in_posterior(compression.original)
     before = _expected_errors(uncompressed, gradients, with_flat_priors=with_flat_priors)
     return before, after
 
@@ -47,32 +49,32 @@ def _expected_errors(best_fit: PosteriorFit, gradients: Array, *, with_flat_prio
         Whether flat priors add information too, as the other priors always do.
     """
     roots = [
-        _calibrated_root(information, best_fit.n_params[name])
+        _calibrated_root(information, best_fit.effective_k[name])
         for name, information in best_fit.information.items()
     ]
-    roots.append(best_fit.prior.information(best_fit.prior.shaped | with_flat_priors).root)
-    roots.append(best_fit.exact_likelihoods)
+    roots.append(best_fit.prior.information(best_fit.prior.is_shaped | with_flat_priors).root)
+    roots.append(best_fit.exact_likelihoods_root)
     root = np.vstack(roots)
     errors = list(parameter_errors(root.T))
     for gradient in gradients:
         if np.isfinite(gradient).all() and gradient.any():
             # In this basis, the derived parameter takes the place of the parameter at `index`.
-            basis, index = basis_with(gradient, 1 / column_lengths(root))
+            basis, index = basis_with_derived(gradient, 1 / column_lengths(root))
             errors.append(parameter_errors((root @ basis).T)[index])
         else:
             errors.append(np.nan)
     return np.array(errors)
 
 
-def _calibrated_root(information: Information, k: float) -> Array:
+def _calibrated_root(information: LikelihoodInformation, k: float) -> Array:
     """Return the root of one likelihood's Fisher matrix, scaled to give calibrated errors.
 
     The scale takes out the bias of the inverse sample covariance, and puts in the widening that its
     noise calls for with k fitted parameters.
     """
-    if information.variances is None:
+    if information.extra_variances is None:
         counts = information.counts(k)
-        return information.rows * fisher_width_ratio(counts) / calibrated_width_ratio(counts)
+        return information.fisher_root * fisher_width_ratio(counts) / calibrated_width_ratio(counts)
     # With an extra covariance there is no closed form, so take the likelihood's typical curvature.
-    weight = information.count.at(k).weight(information.variances)
-    return information.rows / np.sqrt(1 / weight + information.variances)[:, None]
+    weight = information.count.with_n_params(k).weight(information.extra_variances)
+    return information.fisher_root / np.sqrt(1 / weight + information.extra_variances)[:, None]

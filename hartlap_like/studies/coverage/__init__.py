@@ -18,8 +18,8 @@ from ...io.sources import SourceLike
 from ...model.posterior import Posterior
 from ...optimize.laplace import PosteriorFit
 from ...optimize.maximise import maximise
-from ...parallel import is_main
-from ..common import Folder, as_names, claim_folder, fitting, save, study
+from ...parallel import is_main_process
+from ..common import Folder, as_names, claim_folder, fitter_with_progress, save_result, study
 from ..diagnostics import kind_specific_coverage
 from ..subject import Subject, SubjectLike
 from ..trials.loop import run_trials
@@ -141,14 +141,14 @@ def coverage(
     jobs = whole_number("jobs", jobs)
     if not compress:
         _refuse_compression_options(rough_covariance, rough_estimator)
-    subject = Subject.of(config, likelihood)
+    subject = Subject.load(config, likelihood)
     options = _CoverageOptions(
         trials=trials,
         seed=whole_number("seed", seed, 0),
         jobs=jobs,
         corrections=as_names(corrections),
         n_sims=None if n_sims is None else whole_number("n_sims", n_sims),
-        true_values=subject.assigned(truth, "--truth"),
+        true_values=subject.parse_param_values(truth, "--truth"),
         compress=compress,
         rough_estimator=rough_estimator,
         rough_covariance=rough_covariance,
@@ -172,7 +172,7 @@ def coverage(
         )
     else:
         result = _measure_coverage(subject, options)
-    save(result, folder if is_main() else None, _JSON_FILE, _FIGURE_FILE)
+    save_result(result, folder if is_main_process() else None, _JSON_FILE, _FIGURE_FILE)
     return result
 
 
@@ -228,7 +228,7 @@ def _measure_coverage(subject: Subject, options: _CoverageOptions) -> CoverageRe
     posterior = subject.posterior
     varied = varied_names(subject, options.n_sims)
     if not varied and (options.corrections or options.compress or options.n_sims):
-        for name in subject.choice_among(posterior.experiments):
+        for name in subject.names_to_study(posterior.experiments):
             posterior.experiments[name].require_gaussian(
                 "to vary. Leave out --corrections, --compress and --n-sims."
             )
@@ -252,7 +252,7 @@ def _measure_coverage(subject: Subject, options: _CoverageOptions) -> CoverageRe
         compressed=options.compress,
         truth=true_values,
         drawn=[truth.prior.names[index] for index in truth.drawn_indices],
-        approximated=list(posterior.external),
+        approximated=list(posterior.external_terms),
         levels=LEVELS,
         corrections=dict(zip(corrections.tried, by_correction, strict=True)),
         known_covariance=known_covariance,
@@ -266,7 +266,7 @@ def _measure_coverage(subject: Subject, options: _CoverageOptions) -> CoverageRe
 def _set_up(posterior: Posterior, varied: list[str], options: _CoverageOptions) -> _CoverageSetUp:
     """Fit the analysis, and choose the corrections and the truth of the trials."""
     settings = trial_settings(posterior.experiments, varied, options.n_sims)
-    with fitting(posterior.forward, posterior.sd, options.max_calls) as fitter:
+    with fitter_with_progress(posterior.forward, posterior.sd, options.max_calls) as fitter:
         if not options.compress:
             # This refuses too few simulations before the model is called. With a compression, the
             # number of summaries is known only after the fit.
@@ -301,8 +301,8 @@ def _tally_trials(trials: CoverageTrials, options: _CoverageOptions) -> Tally:
 def _true_values_by_name(posterior: Posterior, truth: Truth) -> dict[str, float]:
     """Return the true fitted and derived values, and warn of any that is not finite."""
     point = truth.tangent.point
-    # `reported` adds the derived values. It also wraps any angle, which `named` then undoes.
-    true_values = posterior.reported(point) | truth.prior.named(point)
+    # The reported values include the derived ones. Their angles are wrapped, so those are replaced.
+    true_values = posterior.reported_values(point) | truth.prior.values_by_name(point)
     undefined = [name for name, value in true_values.items() if not np.isfinite(value)]
     if undefined:
         text = f"the derived {listing(undefined)} has no value at the truth."

@@ -14,15 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array
-from ...emulator.mocks import FOLDS
+from ...emulator.mocks import N_FOLDS
 from ...errors import listing
 from ...findings import Finding, collect
 from ...model.cost import Cost
 from ...model.kinds.emulator import EmulatorModel
-from ...model.kinds.emulator_priors import own_parameters
+from ...model.kinds.emulator_priors import emulator_parameters
 from ...model.posterior import Posterior
 from ...optimize.maximise import maximise
-from ..common import fitting
+from ..common import fitter_with_progress
 from ..trials.loop import run_trials
 from ..trials.replication import Trial
 from .held_out import HeldOutNodes
@@ -92,7 +92,9 @@ def held_out_coverage(
     nodes = None
     # The cost is higher if Cobaya computes the emulator's arguments from other parameters.
     if user_posterior.has_one_term or experiment.parameters.cost is Cost.VECTORISED:
-        experiment = experiment.but(parameters=own_parameters(emulator, experiment.parameters))
+        experiment = experiment.with_parts(
+            parameters=emulator_parameters(emulator, experiment.parameters)
+        )
         nodes = HeldOutNodes.from_emulator(experiment, emulator, n_trials, n_sims, seed)
         posterior = _with_emulator_parameters(user_posterior, name, nodes)
         n_trials = len(nodes.node_of_trial)
@@ -122,10 +124,10 @@ def held_out_coverage(
         notes.append(
             "The usual analysis fits a polynomial to every bin, and applies Hartlap's factor."
         )
-    is_logarithmic = posterior.forward.prior.are("loguniform", "reciprocal").tolist()
+    is_logarithmic = posterior.forward.prior.is_of_kind("loguniform", "reciprocal").tolist()
     return HeldOutResult(
         source="nodes" if nodes else "gaussian",
-        n_nodes=nodes.training_size if nodes else len(emulator.summaries),
+        n_nodes=nodes.training_size if nodes else len(emulator.node_summaries),
         n_bins=emulator.suite.vectors.shape[1],
         params=[*posterior.forward.names, *posterior.derived.names],
         is_logarithmic=is_logarithmic + [False] * len(posterior.derived.names),
@@ -138,13 +140,15 @@ def held_out_coverage(
 
 def _with_emulator_parameters(posterior: Posterior, name: str, nodes: HeldOutNodes) -> Posterior:
     """Return the posterior in which the emulator's arguments are parameters, with proper priors."""
-    experiment = nodes.true
+    experiment = nodes.true_likelihood
     if posterior.has_one_term:
-        return Posterior.of(experiment.prior, {name: experiment}, posterior.framework)
+        return Posterior.from_likelihoods(experiment.prior, {name: experiment}, posterior.framework)
     # The parameters that the emulator does not take keep the user's priors.
     prior = experiment.prior.restricted(posterior.prior.names, posterior.prior)
     prior = replace(prior, external=posterior.prior.external)
-    return Posterior.of(prior, {**posterior.likelihoods, name: experiment}, posterior.framework)
+    return Posterior.from_likelihoods(
+        prior, {**posterior.likelihoods, name: experiment}, posterior.framework
+    )
 
 
 def _prepare_trials(
@@ -163,9 +167,9 @@ def _prepare_trials(
     indices = []
     median_values = {}
     if nodes:
-        indices = [posterior.forward.names.index(param) for param in nodes.true.params]
+        indices = [posterior.forward.names.index(param) for param in nodes.true_likelihood.params]
         median_values = dict(zip(indices, np.median(nodes.true_values, axis=0), strict=True))
-    with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
+    with fitter_with_progress(posterior.forward, posterior.sd, max_calls) as fitter:
         best = maximise(posterior, fitter)
         truth = choose_truth(best, fitter, median_values)
     trials = CoverageTrials.from_fit(
@@ -201,7 +205,7 @@ def _recovered_by_analysis(outcomes: list[_TrialOutcome]) -> Mapping[str, Recove
             continue
         by_trial = [outcome.intervals[analysis] for outcome in outcomes]
         # The index 0 takes the only correction that was tried.
-        below = np.array([intervals.below[0] for intervals in by_trial])
+        below = np.array([intervals.probability_below[0] for intervals in by_trial])
         estimates = np.array([intervals.estimates for intervals in by_trial])[:, 0]
         recovered[analysis] = RecoveredParameters(below, estimates)
     return recovered
@@ -217,10 +221,12 @@ def _true_values(outcomes: list[_TrialOutcome], trials: CoverageTrials) -> Array
 
 def _node_notes(user_posterior: Posterior, nodes: HeldOutNodes) -> Iterator[str]:
     """Yield the sentences that say how the nodes served as data."""
-    experiment = nodes.true
-    variance_ratio = nodes.emulator.suite.noise  # This is a node's variance over the data's.
+    experiment = nodes.true_likelihood
+    variance_ratio = (
+        nodes.emulator.suite.relative_variance
+    )  # This is a node's variance over the data's.
     yield (
-        f"Each took a node as the data, in {FOLDS} folds, with an emulator that had learnt from "
+        f"Each took a node as the data, in {N_FOLDS} folds, with an emulator that had learnt from "
         f"{nodes.training_size} other nodes."
     )
     if variance_ratio < 1:

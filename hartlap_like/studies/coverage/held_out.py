@@ -16,15 +16,15 @@ import numpy as np
 
 from ...arrays import Array, Indices
 from ...emulator.emulator import Emulator
-from ...emulator.mocks import FOLDS, missing_noise
+from ...emulator.mocks import N_FOLDS, draw_missing_noise
 from ...emulator.summaries import n_low_degree
-from ...errors import InputError, blaming
+from ...errors import InputError, error_prefix
 from ...io.dataset import Dataset
 from ...model.cost import Cost
 from ...model.experiment import Experiment
 from ...model.kinds.emulator import emulated_by
 from ...model.models import Model
-from ...model.replicator import OwnTruth, Replica
+from ...model.replicator import LikelihoodTruth, Replica
 from ...stats.corrections import Counts
 from ...stats.covariance import Covariance
 
@@ -52,16 +52,16 @@ class _PolynomialModel:
 
     def __call__(self, /, **arguments: Any) -> Array:
         """Return the prediction at these parameters, of shape (n_points, n_directions)."""
-        terms = self.emulator.design.quadratic(self.emulator.points(arguments))
+        terms = self.emulator.design.quadratic_terms(self.emulator.points(arguments))
         return terms[:, : len(self.coefficients)] @ self.coefficients
 
     def experiment_like(self, experiment: Experiment, data: Array) -> Experiment:
         """Return a copy of an experiment that fits this model to `data`, given in the kept bins."""
         n_directions = self.projection.shape[1]
         unit_covariance = Covariance(np.eye(n_directions), None, np.arange(n_directions))
-        dataset = Dataset.of_vector(np.zeros(n_directions), unit_covariance)
+        dataset = Dataset.from_vector(np.zeros(n_directions), unit_covariance)
         model = Model(self, experiment.model.required, cost=Cost.VECTORISED)
-        return experiment.but(dataset=dataset, model=model).with_data(data @ self.projection)
+        return experiment.with_parts(dataset=dataset, model=model).with_data(data @ self.projection)
 
 
 class _TrainedFold(NamedTuple):
@@ -92,7 +92,7 @@ class HeldOutNodes:
 
     Attributes
     ----------
-    true
+    true_likelihood
         The user's experiment, with the emulator's own arguments as its parameters.
     emulator
         The emulator that has learnt from all nodes.
@@ -105,7 +105,7 @@ class HeldOutNodes:
         How many of the other folds' nodes train each emulator, or None if all do.
     """
 
-    true: Experiment
+    true_likelihood: Experiment
     emulator: Emulator
     node_of_trial: Indices
     fold_of_node: Indices
@@ -114,7 +114,7 @@ class HeldOutNodes:
     _last_trained: dict[int, _TrainedFold] = field(default_factory=dict)
 
     # The result's notes name these as what the trials make anew.
-    redrawn = ("the summaries", "the emulator")
+    redrawn_parts = ("the summaries", "the emulator")
 
     @classmethod
     def from_emulator(
@@ -129,7 +129,7 @@ class HeldOutNodes:
         if not experiment.params:
             raise InputError("the likelihood has no sampled parameter. Give one a prior.")
         rng = np.random.default_rng(seed)
-        fold_of_node = rng.permutation(len(emulator.summaries)) % FOLDS
+        fold_of_node = rng.permutation(len(emulator.node_summaries)) % N_FOLDS
         n_available = np.count_nonzero(fold_of_node)  # Fold 0 is the largest to be held out.
         if n_training_nodes and n_training_nodes > n_available:
             raise InputError(
@@ -139,7 +139,7 @@ class HeldOutNodes:
         is_inside = experiment.prior.contains(_parameters_at_nodes(experiment, emulator))
         if not is_inside.any():
             raise InputError("no node lies inside the priors, so none can be the data. Widen them.")
-        n_repeats = 1 if emulator.suite.noise >= 1 else _MAX_REPEATS
+        n_repeats = 1 if emulator.suite.relative_variance >= 1 else _MAX_REPEATS
         nodes = np.tile(rng.permutation(np.flatnonzero(is_inside)), n_repeats)[:max_trials]
         node_of_trial = nodes[np.argsort(fold_of_node[nodes], kind="stable")]
         return cls(experiment, emulator, node_of_trial, fold_of_node, n_training_nodes, seed)
@@ -147,31 +147,31 @@ class HeldOutNodes:
     @property
     def true_values(self) -> Array:
         """The experiment's free parameters in each trial, of shape (n_trials, n_params)."""
-        return _parameters_at_nodes(self.true, self.emulator)[self.node_of_trial]
+        return _parameters_at_nodes(self.true_likelihood, self.emulator)[self.node_of_trial]
 
     @property
     def training_size(self) -> int:
         """The number of nodes that train an emulator, for the fold that leaves the fewest."""
         return self.n_training_nodes or int(np.count_nonzero(self.fold_of_node))
 
-    def replicate(self, truth: OwnTruth, index: int, rng: np.random.Generator) -> Replica:
+    def replicate(self, truth: LikelihoodTruth, index: int, rng: np.random.Generator) -> Replica:
         """Return the likelihood of one trial's node, and that of the usual analysis or None.
 
         Any fixed parameter of the design is fixed at the node's value. `truth` is not needed.
         """
         node = self.node_of_trial[index]
         fold = self._trained_fold(self.fold_of_node[node])
-        noise = missing_noise(fold.emulator, 1, rng, fold.unseen_noise)[0]
+        noise = draw_missing_noise(fold.emulator, 1, rng, fold.unseen_noise)[0]
         data = self.emulator.suite.vectors[node] + noise
 
-        parameters = self.true.parameters
+        parameters = self.true_likelihood.parameters
         design = self.emulator.design
         values_at_node = dict(zip(design.names, design.nodes[node], strict=True))
         fixed = {
             name: values_at_node.get(name.removeprefix(parameters.prefix), value)
             for name, value in parameters.fixed.items()
         }
-        experiment = fold.experiment.but(parameters=replace(parameters, fixed=fixed))
+        experiment = fold.experiment.with_parts(parameters=replace(parameters, fixed=fixed))
         usual = fold.polynomial.experiment_like(experiment, data) if fold.polynomial else None
         summaries = data @ fold.emulator.weights
         return Replica(experiment.with_data(summaries), usual)
@@ -188,19 +188,19 @@ class HeldOutNodes:
         other_nodes = np.flatnonzero(self.fold_of_node != fold)
         rng = np.random.default_rng([self.seed, fold])
         training_nodes = rng.permutation(other_nodes)[: self.n_training_nodes]
-        suite = self.emulator.suite.at(training_nodes)
+        suite = self.emulator.suite.subset(training_nodes)
         dataset = suite.dataset
         unseen_noise = None
-        if dataset.can_split and suite.noise < 1:
+        if dataset.has_independent_sims and suite.relative_variance < 1:
             # The noise that the nodes lack must not come from simulations in the covariance.
             simulations = dataset.simulations
             assert simulations is not None
-            is_held_out = np.arange(len(simulations)) % FOLDS == fold
+            is_held_out = np.arange(len(simulations)) % N_FOLDS == fold
             unseen_noise = (simulations - simulations.mean(axis=0))[is_held_out]
             suite = replace(suite, dataset=replace(dataset, simulations=simulations[~is_held_out]))
-        with blaming("once some nodes are held out"):
-            emulator = self.emulator.retrained(suite)
-        experiment = emulated_by(self.true, emulator)
+        with error_prefix("once some nodes are held out"):
+            emulator = self.emulator.retrain(suite)
+        experiment = emulated_by(self.true_likelihood, emulator)
         return _TrainedFold(emulator, experiment, _fit_polynomial(emulator), unseen_noise)
 
 
@@ -221,9 +221,9 @@ def _fit_polynomial(emulator: Emulator) -> _PolynomialModel | None:
     design = emulator.design
     n, p = suite.vectors.shape  # There are n nodes of p bins.
     n_terms = n_low_degree(n, len(design.names))
-    terms = design.quadratic(design.nodes)[:, :n_terms]
+    terms = design.quadratic_terms(design.nodes)[:, :n_terms]
     coefficients = np.linalg.lstsq(terms, suite.vectors)[0]
-    if suite.is_alone:  # Only the nodes' scatter about the fit can give a covariance.
+    if suite.gives_covariance:  # Only the nodes' scatter about the fit can give a covariance.
         residuals = suite.vectors - terms @ coefficients
         dof = n - n_terms
         covariance = Covariance(residuals.T @ residuals / dof, dof, np.arange(p))
@@ -232,7 +232,7 @@ def _fit_polynomial(emulator: Emulator) -> _PolynomialModel | None:
 
     n_sims = covariance.n_effective
     hartlap_factor = 1.0 if n_sims is None else Counts(n_sims, p, 0).hartlap
-    if hartlap_factor <= 0 or emulator.amplitudes or suite.dataset.extra is not None:
+    if hartlap_factor <= 0 or emulator.amplitudes or suite.dataset.cut_extra_covariance is not None:
         return None
     try:
         whitening = np.sqrt(hartlap_factor) * covariance.whiten.matrix.T

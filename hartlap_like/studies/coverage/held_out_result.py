@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...arrays import Array
-from ..blocks import Block, Paragraph, Table, figure_line, warnings_of
+from ..blocks import Block, Paragraph, TableBlock, figure_line, warning_blocks
 from ..result import Result
 from .result import REPORTED_LEVELS, coverage_cells, coverage_entry
 
@@ -27,14 +27,14 @@ class RecoveredParameters:
 
     Attributes
     ----------
-    below
+    probability_below
         The posterior probability below the truth, of shape (n_trials, n_params).
     estimates
         The lower end of the 68.3% interval, the posterior mean and the upper end, of shape
         (n_trials, n_params, 3).
     """
 
-    below: Array
+    probability_below: Array
     estimates: Array
 
 
@@ -96,8 +96,8 @@ class HeldOutResult(Result):
         header = ["analysis", "parameter", "68.3% holds", "95% holds", "rms error", "mean width"]
         return [
             Paragraph(" ".join([f"{len(self.truths)} trials.", *self.notes])),
-            Table(header, rows, left=2),
-            *warnings_of(self.warnings),
+            TableBlock(header, rows, n_left_columns=2),
+            *warning_blocks(self.warnings),
             *figure_line(self.figure_file),
         ]
 
@@ -122,7 +122,7 @@ class HeldOutResult(Result):
         """Return the JSON's numbers for each parameter, under the analysis of this name."""
         recovered = self.analyses[analysis]
         # The equal-tailed interval of level L holds the truth if |2 P(below the truth) − 1| < L.
-        is_covered = np.abs(2 * recovered.below - 1)[..., None] < REPORTED_LEVELS
+        is_covered = np.abs(2 * recovered.probability_below - 1)[..., None] < REPORTED_LEVELS
         fractions = np.mean(is_covered, axis=0)
         low, mean, high = recovered.estimates.T  # Each has shape (n_params, n_trials).
         entries = {}

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Array, Indices
-from ...mcmc.mixtures import TMixture, moments_of
+from ...mcmc.mixtures import TMixture, pack_moments
 from ...model.cost import Cost
 from ...model.forward import ForwardModel, Tangent
 from ...optimize.objective import Objective
@@ -79,7 +79,7 @@ class Intervals:
 
     Attributes
     ----------
-    below
+    probability_below
         The posterior probability below the truth, of shape (n_corrections, n_params).
     width
         The width of the 68.3% interval, of the same shape.
@@ -90,7 +90,7 @@ class Intervals:
         (n_corrections, n_params, 3). It is None if a closed form was used.
     """
 
-    below: Array
+    probability_below: Array
     width: Array
     method: str
     estimates: Array | None = None
@@ -165,10 +165,10 @@ class IntervalFinder:
     ) -> None:
         self._model = model
         # The Gaussian priors move from trial to trial, so each `TrialPosterior` brings its own.
-        self._fixed_prior = model.prior.without(model.prior.is_gaussian)
+        self._fixed_prior = model.prior.unbounded_flat(model.prior.is_gaussian)
         expected_fit = objective.fit_at(model.names, truth)
         self._is_proper_without_bounds = bool(np.isfinite(expected_fit.errors).all())
-        self.errors = expected_fit.given(self._fixed_prior.information()).errors
+        self.errors = expected_fit.with_added_precision(self._fixed_prior.information()).errors
         self._fixed_prior_as_gaussian = self._fixed_prior.as_gaussian()
         self._warp = Gaussianisation(model.prior, self.errors)
         self._try_prior_draws = try_prior_draws
@@ -181,23 +181,23 @@ class IntervalFinder:
         if self._try_prior_draws:
             intervals = self._sample_from_prior(posterior, rng)
             if intervals is None:
-                return self.sampled(posterior, rng, _N_PRIOR_DRAWS)
+                return self.importance_sample(posterior, rng, _N_PRIOR_DRAWS)
             return intervals
         exact = self._closed_form_intervals(posterior)
         if exact is None:
-            return self.sampled(posterior, rng, _N_DRAWS)
+            return self.importance_sample(posterior, rng, _N_DRAWS)
         if self.compute_derived is None:
             return exact
 
         # The derived parameters need samples, but the fitted ones keep their closed forms.
-        intervals = self.sampled(posterior, rng, _N_DRAWS)
+        intervals = self.importance_sample(posterior, rng, _N_DRAWS)
         n_fitted = len(self.errors)
-        intervals.below[:, :n_fitted] = exact.below
+        intervals.probability_below[:, :n_fitted] = exact.probability_below
         intervals.width[:, :n_fitted] = exact.width
         method = POORLY_SAMPLED if intervals.method == POORLY_SAMPLED else EXACT
-        return Intervals(intervals.below, intervals.width, method)
+        return Intervals(intervals.probability_below, intervals.width, method)
 
-    def sampled(
+    def importance_sample(
         self, posterior: TrialPosterior, rng: np.random.Generator, n_draws: int
     ) -> Intervals:
         """Return the intervals by importance sampling, from `n_draws` points or more.
@@ -231,13 +231,13 @@ class IntervalFinder:
         offsets = _LINEARITY_REACH_IN_ERRORS * self.errors * unit_offsets
         points = np.clip(truth.point + offsets, self._fixed_prior.low, self._fixed_prior.high)
         predictions = self._model.predict(points)
-        return truth.holds(points, predictions, metric, absolute=_LINEARITY_TOLERANCE)
+        return truth.reproduces(points, predictions, metric, absolute=_LINEARITY_TOLERANCE)
 
     def _closed_form_intervals(self, posterior: TrialPosterior) -> Intervals | None:
         """Return the fitted parameters' intervals in closed form, or None if they have none."""
         if not (self.is_linear and self._is_proper_without_bounds):
             return None
-        if self._fixed_prior.shaped.any():  # Some prior is neither flat nor Gaussian.
+        if self._fixed_prior.is_shaped.any():  # Some prior is neither flat nor Gaussian.
             return None
         truth = posterior.truth
         terms = posterior.terms
@@ -319,7 +319,7 @@ class IntervalFinder:
         means = self._warp.to_coordinates(centres)
         n_components = len(first_of_group)
         equal_weights = np.full(n_components, 1 / n_components)
-        moments = moments_of(equal_weights, means, covariances[first_of_group])
+        moments = pack_moments(equal_weights, means, covariances[first_of_group])
         return moments, component_of_correction
 
     def _importance_weights(

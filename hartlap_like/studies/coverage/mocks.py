@@ -18,9 +18,9 @@ from ...model.mocks import mock_mean
 from ...model.posterior import Posterior
 from ...optimize.laplace import PosteriorFit
 from ...optimize.least_squares import Fitter
-from ...optimize.maximise import maximise_given
+from ...optimize.maximise import maximise_conditional
 from ...stats.circular import nearest_to
-from ...stats.directions import best_coefficients, column_lengths, parameter_errors
+from ...stats.directions import column_lengths, least_squares_coefficients, parameter_errors
 from .settings import TrialSettings
 
 # A bias of this many errors takes two points from a coverage of 68.3%.
@@ -80,7 +80,7 @@ class MockPlacement:
         at_truth = best
         if true_values and _names_drawn_from_mocks(settings):
             values_by_name = {names[index]: value for index, value in true_values.items()}
-            at_truth = maximise_given(values_by_name, best, fitter, fitter.budget)
+            at_truth = maximise_conditional(values_by_name, best, fitter, fitter.budget)
         return cls(best, at_truth, is_given, settings)
 
     def settings_with_bias(self) -> dict[str, TrialSettings]:
@@ -198,7 +198,9 @@ class MockPlacement:
         """Return the change of the movable parameters that best fits an experiment's misfit."""
         whiten = self.settings[name].experiment.dataset.noise.metric()
         whitened_jacobian = whiten(self.at_truth.derivatives(name)).T * self._is_movable
-        return best_coefficients(whitened_jacobian, whiten(self._misfit(name)), _DEGENERACY_CUTOFF)
+        return least_squares_coefficients(
+            whitened_jacobian, whiten(self._misfit(name)), _DEGENERACY_CUTOFF
+        )
 
     def _n_mocks(self, name: str) -> int:
         """Return how many mocks an experiment has."""

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from ...errors import listing, naming
+from ...errors import format_point, listing
 from ...findings import Finding
 from ...io.dataset import Dataset
 from ...model.posterior import Posterior
@@ -65,7 +65,7 @@ def likelihood_notes(trials: CoverageTrials, names: Iterable[str]) -> Iterator[s
     for name in names:
         label = name if has_several else "Each trial"
         yield from _drawing_notes(label, trials.settings[name])
-        redrawn = trials.replication.replicators[name].redrawn
+        redrawn = trials.replication.replicators[name].redrawn_parts
         if redrawn:
             yield f"These are drawn anew too: {listing(redrawn)}."
     if trials.linearises_derived:
@@ -74,9 +74,9 @@ def likelihood_notes(trials: CoverageTrials, names: Iterable[str]) -> Iterator[s
 
 def external_term_notes(posterior: Posterior) -> Iterator[str]:
     """Yield what becomes of the external terms in a trial, if there are any."""
-    if posterior.external:
+    if posterior.external_terms:
         yield (
-            f"{listing(posterior.external)} cannot be drawn anew, and enters by its Gaussian "
+            f"{listing(posterior.external_terms)} cannot be drawn anew, and enters by its Gaussian "
             "approximation, with a centre that scatters about the truth. A hard cut in it is lost."
         )
 
@@ -126,10 +126,10 @@ def _truth_and_prior_notes(truth: Truth) -> Iterator[str]:
     """Yield what the truth is, and what becomes of each kind of prior in a trial."""
     prior = truth.prior
     drawn = [prior.names[index] for index in truth.drawn_indices]
-    true_values = prior.named(truth.tangent.point)
+    true_values = prior.values_by_name(truth.tangent.point)
     fixed_values = {name: value for name, value in true_values.items() if name not in drawn}
     if fixed_values:
-        yield f"The truth is {naming(fixed_values, 5)}."
+        yield f"The truth is {format_point(fixed_values, 5)}."
     if drawn:
         yield f"Each trial draws the truth from the prior for {listing(drawn)}."
     gaussian = [prior.names[index] for index in np.flatnonzero(prior.is_gaussian)]
@@ -139,7 +139,7 @@ def _truth_and_prior_notes(truth: Truth) -> Iterator[str]:
             "scatters about the truth. The pull of a prior that is off centre cannot show."
         )
     # These priors are neither flat nor Gaussian, and are narrow enough to matter.
-    shape_matters = prior.shaped & ~prior.is_gaussian & prior.informative(truth.errors)
+    shape_matters = prior.is_shaped & ~prior.is_gaussian & prior.is_informative(truth.errors)
     as_written = [
         prior.names[index]
         for index in np.flatnonzero(shape_matters)
@@ -168,7 +168,7 @@ def coverage_findings(
     if any(dataset.resampling == "bootstrap" and not dataset.n_regions for dataset in datasets):
         text = "without n_regions, the trials overstate the coverage of a bootstrap."
         yield Finding("unknown-regions", text)
-    yield from best.posterior.on_model_noise(truth.tangent.point)
+    yield from best.posterior.model_noise_findings(truth.tangent.point)
     yield from _truth_findings(truth)
     yield from _noisy_reference_findings(settings_by_name)
 

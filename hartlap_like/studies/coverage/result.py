@@ -13,7 +13,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...stats.expectations import ONE_SIGMA
-from ..blocks import Block, Paragraph, Table, figure_line, warnings_of
+from ..blocks import Block, Paragraph, TableBlock, figure_line, warning_blocks
 from ..result import Result
 
 if TYPE_CHECKING:
@@ -125,12 +125,12 @@ class CoverageResult(Result):
         header = ["correction", "parameter", "68.3% holds", "95% holds", "width ratio"]
         blocks: list[Block] = [
             Paragraph(" ".join([f"{self.trials} trials.", *self.notes])),
-            Table(header, rows, left=2),
+            TableBlock(header, rows, n_left_columns=2),
         ]
         if self.unavailable:
             missing = ", ".join(f"{name} (needs {n})" for name, n in self.unavailable.items())
             blocks.append(Paragraph(f"Too few simulations or regions for: {missing}."))
-        return [*blocks, *warnings_of(self.warnings), *figure_line(self.figure_file)]
+        return [*blocks, *warning_blocks(self.warnings), *figure_line(self.figure_file)]
 
     def figure(self) -> "Figure":
         """Draw the measured coverage against the nominal level.

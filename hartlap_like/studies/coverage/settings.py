@@ -101,14 +101,16 @@ class TrialSettings:
             n, p = self.n_and_p()
             # Each simulation to spare allows one more summary.
             limits = [n + p - self.min_n_sims(name) for name in self.corrections_in(rows)]
-            max_summaries = min(self.compression.most, *limits)
-            settings = replace(self, compression=replace(self.compression, most=max_summaries))
+            max_summaries = min(self.compression.max_summaries, *limits)
+            settings = replace(
+                self, compression=replace(self.compression, max_summaries=max_summaries)
+            )
 
         n, p = settings.n_and_p()
-        effective_n = self.experiment.dataset.worth(n, p)
-        counts = replace(self.experiment.count, n=effective_n, p=p)
+        effective_n = self.experiment.dataset.n_effective_for(n, p)
+        counts = replace(self.experiment.parameter_count, n=effective_n, p=p)
         if self.compression:
-            counts = counts.at(min(k, p))
+            counts = counts.with_n_params(min(k, p))
         settings.forms(rows, counts, None)  # This raises an error if some form does not exist.
         return settings
 
@@ -118,7 +120,9 @@ class TrialSettings:
         if self.n_sims:
             # A trial compresses only once, and does so for the correction of the first row.
             first_correction = self.corrections_in(rows)[0]
-            experiment = experiment.with_settings(correction=first_correction, chosen=True)
+            experiment = experiment.with_settings(
+                correction=first_correction, is_correction_named=True
+            )
         noise: Any = "mocks" if self.draws_from_mocks else "gaussian"
         keeps_simulations = self.compression is not None
         plan = TrialPlan(self.n_sims, k, noise, self.bias, keeps_simulations)
@@ -130,8 +134,8 @@ class TrialSettings:
         The effective number is less than n for resamples, and is n + 1 if the mean is known.
         """
         n, p = self.n_and_p()
-        min_effective_n = correction_named(correction).fewest(p)
-        effective_n = self.experiment.dataset.worth(n, p)
+        min_effective_n = correction_named(correction).min_n_sims(p)
+        effective_n = self.experiment.dataset.n_effective_for(n, p)
         return math.ceil(min_effective_n + n - effective_n)
 
     def has_enough_sims(self, correction: str) -> bool:
@@ -148,7 +152,7 @@ class TrialSettings:
         n_regions = self.experiment.dataset.n_regions
         if not n_regions or n_regions >= n:
             return self.min_n_sims(correction)
-        min_effective_n = correction_named(correction).fewest(p)
+        min_effective_n = correction_named(correction).min_n_sims(p)
         for more_regions in range(n_regions, n):
             if bootstrap_n(more_regions, n, p) >= min_effective_n:
                 return more_regions
@@ -173,7 +177,7 @@ def varied_names(subject: Subject, n_sims: int | None) -> list[str]:
     experiments = subject.posterior.experiments
     if not experiments:
         raise InputError("the input has no hartlap_like.HartlapLikelihood to draw anew. Add one.")
-    candidates = subject.choice_among(experiments)
+    candidates = subject.names_to_study(experiments)
     gaussian = [name for name in candidates if experiments[name].is_gaussian]
     simulated = [name for name in gaussian if experiments[name].dataset.n_sims is not None]
     if simulated:
@@ -198,8 +202,9 @@ def trial_settings(
             )
         if dataset.n_effective is not None and dataset.n_effective <= experiment.p:
             raise InputError(
-                f"the {dataset.counted} of {name} give a singular covariance, which cannot stand "
-                "for the truth. Run coverage on an analysis that is compressed, or that has an "
+                f"the {dataset.sample_description} of {name} give a singular covariance, which "
+                "cannot stand for the truth. Run coverage on an analysis that is compressed, or "
+                "that has an "
                 f"analytic covariance. {dataset.compression_advice}".rstrip()
             )
         settings[name] = TrialSettings(experiment, n, is_varied)
@@ -223,15 +228,15 @@ def with_compression(
     new_settings = dict(settings_by_name)
     for name, settings in varied.items():
         experiment = settings.experiment
-        compression = CompressionSettings.of(
+        compression = CompressionSettings.from_experiment(
             experiment, settings.n_sims, rough_estimator, rough_covariance
         )
         scaled_derivatives = best.derivatives(name) / experiment.dataset.sd
         n_summaries = len(principal_directions(scaled_derivatives)[0])
-        if compression.adaptive:
+        if compression.is_adaptive:
             # With too few simulations, such a compression leaves out what the priors pin down.
-            effective_k = best.n_params.get(name, n_summaries)
-            n_summaries = max(min(n_summaries, compression.most), round(effective_k))
+            effective_k = best.effective_k.get(name, n_summaries)
+            n_summaries = max(min(n_summaries, compression.max_summaries), round(effective_k))
         new_settings[name] = replace(settings, compression=compression, n_summaries=n_summaries)
     return new_settings
 
@@ -282,7 +287,7 @@ def _require_enough_sims(varied: Sequence[TrialSettings], corrections: Sequence[
     for settings in varied:
         dataset = settings.experiment.dataset
         has_known_mean = dataset.known_mean is not None
-        unit = "resamples" if dataset.n_regions else dataset.unit
+        unit = "resamples" if dataset.n_regions else dataset.sample_noun
         n, p = settings.n_and_p()
         for name in corrections:
             correction_named(name).require(n, p, known_mean=has_known_mean, unit=unit)

@@ -126,7 +126,7 @@ class CoverageTrials:
         """
         posterior = best.posterior
         effective_k = {
-            name: best.n_params.get(name, len(experiment.fitted))
+            name: best.effective_k.get(name, len(experiment.fitted_names))
             for name, experiment in posterior.experiments.items()
         }
         settings = {
@@ -147,7 +147,7 @@ class CoverageTrials:
 
         derived = posterior.derived
         errors = finder.errors
-        linearises_derived = is_linear and derived.need_a_code
+        linearises_derived = is_linear and derived.needs_theory_code
         if derived.names:
             derived_tangent = derived.tangent(truth.tangent.point, errors)
             finder.compute_derived = derived_tangent if linearises_derived else derived
@@ -169,7 +169,7 @@ class CoverageTrials:
         corrected = self.intervals(trial, trial.posterior(), self.corrections)
         # All corrections agree if the covariance is known, so one of them is enough.
         reference = self.intervals(trial, trial.reference_posterior(), self.corrections[:1])
-        below = np.vstack([corrected.below, reference.below])
+        below = np.vstack([corrected.probability_below, reference.probability_below])
         is_covered = np.abs(2 * below - 1)[..., None] < LEVELS
         widths = np.vstack([corrected.width, reference.width])
         widths_in_units = np.rint(widths * (_WIDTH_UNITS_PER_ERROR / self.errors))
@@ -185,12 +185,12 @@ class CoverageTrials:
         for name, settings in self.settings.items():
             experiment = compressed.get(name) or posterior.experiments[name]
             extra_variances = experiment.dataset.noise.variances
-            forms = settings.forms(corrections, experiment.count, extra_variances)
+            forms = settings.forms(corrections, experiment.parameter_count, extra_variances)
             k = experiment.k if name in compressed else self.effective_k[name]
             terms.append(Term.from_posterior(posterior, name, forms, k, compressed.get(name)))
 
         model = posterior.forward
-        gaussians = [term.gaussian for term in posterior.external.values() if term.gaussian]
+        gaussians = [term.gaussian for term in posterior.external_terms.values() if term.gaussian]
         if model.prior.is_gaussian.any():
             gaussians.insert(0, model.prior.gaussian_term)
         tangent = trial.truth
@@ -207,7 +207,7 @@ class CoverageTrials:
         compression_settings = {
             name: settings.compression
             for name, settings in self.settings.items()
-            if settings.compression and posterior.experiments[name].count.n is not None
+            if settings.compression and posterior.experiments[name].parameter_count.n is not None
         }
         if not compression_settings:
             return {}
@@ -215,7 +215,7 @@ class CoverageTrials:
         def compress_from(starts: Array) -> Mapping[str, Experiment]:
             """Compress about a fit that starts from these rows of points."""
             fitter = Fitter(posterior.forward, posterior.sd, starts=starts)
-            return Compression.of(posterior, compression_settings, fitter).experiments
+            return Compression.from_posterior(posterior, compression_settings, fitter).experiments
 
         try:
             return compress_from(self.fit_starts)
@@ -265,8 +265,8 @@ def _overstatements(best: PosteriorFit) -> dict[str, float]:
     A wrapped likelihood is someone else's, whose covariance from simulations we correct.
     """
     factors = {}
-    for name, term in best.posterior.external.items():
-        if term.count.n is not None:
-            counts = best.information[name].counts(best.n_params[name])
-            factors[name] = 1 / variance_ratio(term.settings.form(term.count), counts)
+    for name, term in best.posterior.external_terms.items():
+        if term.parameter_count.n is not None:
+            counts = best.information[name].counts(best.effective_k[name])
+            factors[name] = 1 / variance_ratio(term.settings.form(term.parameter_count), counts)
     return factors

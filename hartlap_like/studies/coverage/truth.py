@@ -14,7 +14,7 @@ from itertools import compress
 import numpy as np
 
 from ...arrays import Array, Indices
-from ...errors import InputError, listing, naming
+from ...errors import InputError, format_point, listing
 from ...model.cost import Cost
 from ...model.forward import ForwardModel, Tangent
 from ...model.posterior import Posterior
@@ -72,7 +72,7 @@ class Truth:
         is_periodic = model.prior.periods > 0
         crosses_seam = is_periodic & ((point + steps < low) | (point + steps > high))
         steps = np.where(crosses_seam, -steps, steps)
-        return Tangent.by_steps(model.predict, point, steps)
+        return Tangent.from_forward_differences(model.predict, point, steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +112,7 @@ class TrialTruths:
             if np.isfinite(tangent.derivatives).all():
                 return tangent
         if self.assigned_values is not None:
-            where = naming(self.truth.prior.named(point))
+            where = format_point(self.truth.prior.values_by_name(point))
             raise InputError(f"a model has no prediction at {where}. Narrow the priors.")
         return fixed_tangent
 
@@ -142,19 +142,19 @@ def choose_truth(best: PosteriorFit, fitter: Fitter, true_values: Mapping[int, f
     objective = objective_of(best.posterior).plus(*best.external.values())
     # The objective has the Gaussian priors, so only the others' information is added.
     fit = objective.fit_at(prior.names, tangent)
-    errors = fit.given(prior.information(~prior.is_gaussian)).errors
+    errors = fit.with_added_precision(prior.information(~prior.is_gaussian)).errors
     unconstrained = list(compress(prior.names, errors == np.inf))
     if unconstrained:
         raise InputError(
             f"nothing constrains {listing(unconstrained)}. Give a prior with bounds, or fix one."
         )
 
-    is_drawn = is_free & prior.informative(errors)
+    is_drawn = is_free & prior.is_informative(errors)
     # `at_edge` is +1 at a lower edge, −1 at an upper edge, and 0 elsewhere.
     inward_signs = fitter.at_edge(point) * (is_free & ~is_drawn)
     point += inward_signs * np.minimum(errors, (prior.high - prior.low) / 2)
     if not np.array_equal(point, tangent.point):
-        tangent = fitter.at(objective, point).tangent
+        tangent = fitter.laplace_at(objective, point).tangent
     is_given_on_edge = (fitter.at_edge(point) != 0) & ~is_free
     return Truth(
         tangent=tangent,
@@ -176,12 +176,12 @@ def _find_hard_cuts(posterior: Posterior, point: Array, errors: Array) -> Iterat
     prior = posterior.forward.prior
     shifts = np.diag(_HARD_CUT_REACH_IN_ERRORS * errors)
     neighbours = (point + np.vstack([shifts, -shifts])).clip(prior.low, prior.high)
-    for name, term in posterior.external.items():
-        indices = posterior.places[name]
+    for name, term in posterior.external_terms.items():
+        indices = posterior.parameter_indices[name]
         if not term.chi2(point[indices]) < np.inf:
             raise InputError(
-                f"{name} is zero at the truth, {naming(prior.named(point))}, which so lies "
-                "outside the priors. Give a --truth where it is not."
+                f"{name} is zero at the truth, {format_point(prior.values_by_name(point))}, which "
+                "so lies outside the priors. Give a --truth where it is not."
             )
         if term.cost >= Cost.THEORY:
             continue

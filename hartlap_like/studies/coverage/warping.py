@@ -48,9 +48,9 @@ class Gaussianisation:
     """
 
     def __init__(self, prior: Prior, errors: Array) -> None:
-        is_warped = prior.informative(errors)
+        is_warped = prior.is_informative(errors)
         self.warped_prior = prior.as_gaussian(is_warped)
-        self.remaining_prior = prior.without(is_warped | prior.is_gaussian)
+        self.remaining_prior = prior.unbounded_flat(is_warped | prior.is_gaussian)
         self._maps = {
             index: _QuantileMap(
                 coordinates=prior.centres[index] + _TABULATED_SIGMAS * prior.scales[index],

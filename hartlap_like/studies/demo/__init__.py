@@ -7,9 +7,9 @@ from pathlib import Path
 
 from ...cobaya.config import Config
 from ...model.toy import TRUTH
-from ..common import claim_folder, save, study
-from ..compare import FILES, sampled
-from ..compare.variants import variants_of
+from ..common import claim_folder, save_result, study
+from ..compare import OUTPUT_FILES, sample_and_measure
+from ..compare.variants import build_variants
 from ..simulate import simulate
 from .result import DemoResult
 
@@ -37,8 +37,8 @@ def demo(*, output: str | os.PathLike, seed: int = 1, force: bool = False) -> De
         model_folder = folder / model
         files = simulate(model=model, seed=seed, output=model_folder, force=True).files
         config = Config.load(files["config"])
-        variants = variants_of(config, None, files["true_covariance"])
-        comparison = sampled(config, variants, model_folder, logging.ERROR)
+        variants = build_variants(config, None, files["true_covariance"])
+        comparison = sample_and_measure(config, variants, model_folder, logging.ERROR)
         comparisons[model] = replace(comparison, truth=truth)
-        save(comparisons[model], model_folder, *FILES)
+        save_result(comparisons[model], model_folder, *OUTPUT_FILES)
     return DemoResult(comparisons, folder / "line" / "run.yaml")

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ...errors import whole_number
-from ..common import Folder, claim_folder, save, study
+from ..common import Folder, claim_folder, save_result, study
 from ..methods import Methods
 from ..subject import Subject, SubjectLike
 from .analysis import FisherAnalysis
@@ -89,11 +89,11 @@ def forecast(
     (True, True)
     """
     folder = claim_folder(output, (_JSON_FILE, _FIGURE_FILE), force)
-    loaded = Subject.of(subject)
+    loaded = Subject.load(subject)
     n_sims = None if n_sims is None else whole_number("n_sims", n_sims)
-    fiducial_values = loaded.assigned(fiducial, "--fiducial")
+    fiducial_values = loaded.parse_param_values(fiducial, "--fiducial")
     analysis = FisherAnalysis.from_posterior(loaded.posterior, fiducial_values, n_sims, max_calls)
     result = ForecastResult.from_analysis(analysis, folder / _FIGURE_FILE if folder else None)
-    result = replace(result, methods=Methods.of_data(loaded))
-    save(result, folder, _JSON_FILE, _FIGURE_FILE)
+    result = replace(result, methods=Methods.from_datasets(loaded))
+    save_result(result, folder, _JSON_FILE, _FIGURE_FILE)
     return result

@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Array, Mask
-from ...errors import InputError, blaming, listing, naming
+from ...errors import InputError, error_prefix, format_point, listing
 from ...model.posterior import Posterior
 from ...stats.directions import principal_directions
-from ...stats.fisher import Fisher
+from ...stats.fisher import FisherForecast
 from ...stats.gaussian import stacked_roots
-from ..common import fitting
+from ..common import fitter_with_progress
 from .fiducial import choose_fiducial, with_invertible_covariance
 from .parts import ExperimentParts, experiment_parts, mixing_matrix, require_usable
 
@@ -112,8 +112,8 @@ class FisherAnalysis:
     posterior: Posterior
     point: Array
     parts: Mapping[str, ExperimentParts]
-    fisher: Fisher
-    uncompressed_fisher: Fisher
+    fisher: FisherForecast
+    uncompressed_fisher: FisherForecast
     numerical_noise_root: Array
     notes: Sequence[str]
 
@@ -141,9 +141,9 @@ class FisherAnalysis:
         if not posterior.experiments:
             raise InputError("the input has no hartlap_like.HartlapLikelihood. Add one.")
         for name, experiment in posterior.experiments.items():
-            with blaming(name):
+            with error_prefix(name):
                 require_usable(experiment)
-        with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
+        with fitter_with_progress(posterior.forward, posterior.sd, max_calls) as fitter:
             fiducial = choose_fiducial(posterior, fitter, fiducial_values)
             precise = fitter.precise_tangent(fiducial.point)
         point = fiducial.point
@@ -161,20 +161,24 @@ class FisherAnalysis:
             )
         notes += [f"For {name}, {part.note}" for name, part in parts.items() if part.note]
 
-        fisher = Fisher([part.actual for part in parts.values()], other_root)
-        _require_no_degeneracy(fisher, prior.named(point))
+        fisher = FisherForecast([part.actual for part in parts.values()], other_root)
+        _require_no_degeneracy(fisher, prior.values_by_name(point))
         uncompressed_fisher = fisher
         if any(part.is_compressed for part in parts.values()):
-            uncompressed_fisher = Fisher([part.uncompressed for part in parts.values()], other_root)
+            uncompressed_fisher = FisherForecast(
+                [part.uncompressed for part in parts.values()], other_root
+            )
         noise_root = _numerical_noise_root(posterior, precise.errors)
         return cls(posterior, point, parts, fisher, uncompressed_fisher, noise_root, notes)
 
     @property
-    def planned_fisher(self) -> Fisher:
+    def planned_fisher(self) -> FisherForecast:
         """The Fisher matrices of the analysis that the user plans, with its own compression."""
         if all(part.planned is part.actual for part in self.parts.values()):
             return self.fisher
-        return Fisher([part.planned for part in self.parts.values()], self.fisher.known)
+        return FisherForecast(
+            [part.planned for part in self.parts.values()], self.fisher.external_root
+        )
 
     @property
     def compressed_names(self) -> list[str]:
@@ -204,7 +208,7 @@ class FisherAnalysis:
 
         is_gaussian = not self.non_gaussian_names
         uses_all_bins = is_gaussian and not self.compressed_names
-        bounds = fisher.bounds.copy()
+        bounds = fisher.error_limits.copy()
         if not uses_all_bins:  # What the bins hold beyond the summaries is unknown.
             bounds[0] = 0
         if not is_gaussian:
@@ -213,16 +217,18 @@ class FisherAnalysis:
         sd = unclipped_sd.clip(*bounds)
         rescaling = sd / unclipped_sd
 
-        attained_sd = planned_fisher.attained([part.n_sims_planned for part in self.parts.values()])
+        attained_sd = planned_fisher.attained_sd(
+            [part.n_sims_planned for part in self.parts.values()]
+        )
         if self.is_mostly_noise:
             attained_sd = np.maximum(attained_sd, sd)
-        has_seed_noise = self.is_mostly_noise & fisher.touched_by_noise
+        has_seed_noise = self.is_mostly_noise & fisher.is_affected_by_noise
         has_numerical_noise = _shrunk_by_numerical_noise(noise_root, fisher.covariance)
         bounds[1, has_numerical_noise] = np.inf
         return ForecastErrors(
             covariance=fisher.covariance * np.outer(rescaling, rescaling),
             bounds=bounds,
-            usual_covariance=fisher.usual if uses_all_bins else None,
+            usual_covariance=fisher.hartlap_covariance if uses_all_bins else None,
             attained_sd=attained_sd,
             is_converged=~has_seed_noise & ~has_numerical_noise & is_gaussian,
             has_numerical_noise=has_numerical_noise,
@@ -235,8 +241,8 @@ class FisherAnalysis:
         seeds as the ratio of noise to signal is too high, along the worst direction for which it is
         at fault. That number is rounded to two digits.
         """
-        noise_shares, directions = self.uncompressed_fisher.shares
-        signal_shares = self.uncompressed_fisher.signals
+        noise_shares, directions = self.uncompressed_fisher.noise_fractions
+        signal_shares = self.uncompressed_fisher.signal_fractions
         if not self.uncompressed_fisher.is_mostly_noise:
             return []
         noisy = np.flatnonzero(noise_shares > _SAFE_NOISE_TO_SIGNAL * signal_shares)
@@ -251,7 +257,7 @@ class FisherAnalysis:
                 noise = (directions[:, noisy].T @ part.mixing) ** 2 * part.seeds.noise.diagonal()
                 prefix = f"{name}." if len(self.parts) > 1 else ""
                 for index, param in enumerate(slopes.differences.names):
-                    n_seeds[prefix + param] = part.seeds.counts[index]
+                    n_seeds[prefix + param] = part.seeds.n_seeds[index]
                     noise_by_label[prefix + param] = noise[:, index]
 
         total_noise = np.sum(list(noise_by_label.values()), axis=0)
@@ -274,14 +280,14 @@ def _parts_by_experiment(
     """
     parts = {}
     for name, experiment in posterior.experiments.items():
-        indices = posterior.places[name][: len(experiment.params)]
+        indices = posterior.parameter_indices[name][: len(experiment.params)]
         # The mixing matrix gets a row for every parameter of the posterior, zero for the others'.
         mixing = np.eye(len(point))[:, indices] @ mixing_matrix(experiment, point[indices])
         # An emulator's covariance varies with the parameters, so take that at the point.
-        local_experiment = experiment.model.near(experiment, point[indices])
-        with blaming(name):
+        local_experiment = experiment.model.with_covariance_at(experiment, point[indices])
+        with error_prefix(name):
             parts[name] = experiment_parts(
-                local_experiment, derivatives[:, posterior.bins[name]], mixing, n_sims_planned
+                local_experiment, derivatives[:, posterior.bin_slices[name]], mixing, n_sims_planned
             )
     return parts
 
@@ -295,7 +301,7 @@ def _numerical_noise_root(posterior: Posterior, derivative_errors: Array) -> Arr
     if derivative_errors.any():
         for name, experiment in posterior.experiments.items():
             whiten = with_invertible_covariance(experiment).dataset.noise.metric()
-            blocks.append(whiten(derivative_errors[:, posterior.bins[name]]).T)
+            blocks.append(whiten(derivative_errors[:, posterior.bin_slices[name]]).T)
     return np.vstack(blocks)
 
 
@@ -310,9 +316,11 @@ def _shrunk_by_numerical_noise(noise_root: Array, covariance: Array) -> Mask:
     return (lost_shares > _NEGLIGIBLE_NUMERICAL_SHARE) & (lost_shares.max() > _MAX_NUMERICAL_SHARE)
 
 
-def _require_no_degeneracy(fisher: Fisher, point: Mapping[str, float]) -> None:
+def _require_no_degeneracy(fisher: FisherForecast, point: Mapping[str, float]) -> None:
     """Refuse a singular Fisher matrix, and name the parameters that it does not determine."""
-    white_derivatives = np.hstack([fisher.known.T, *(part.rows for part in fisher.parts)])
+    white_derivatives = np.hstack(
+        [fisher.external_root.T, *(part.derivatives for part in fisher.parts)]
+    )
     _, unmeasured_shares = principal_directions(white_derivatives)
     names = np.array(list(point))[unmeasured_shares > _DEGENERATE_SHARE].tolist()
     if names:
@@ -320,6 +328,6 @@ def _require_no_degeneracy(fisher: Fisher, point: Mapping[str, float]) -> None:
             "are degenerate: the data cannot tell them apart" if len(names) > 1 else "has no effect"
         )
         raise InputError(
-            f"{listing(names, 40)} {cause} at {naming(point, 5)}. Fix one, give one a Gaussian "
-            "prior, or choose another --fiducial."
+            f"{listing(names, 40)} {cause} at {format_point(point, 5)}. Fix one, give one a "
+            "Gaussian prior, or choose another --fiducial."
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array
-from ...errors import InputError, listing, naming
+from ...errors import InputError, format_point, listing
 from ...findings import collect
 from ...model.cost import Cost
 from ...model.experiment import Experiment
@@ -60,7 +60,9 @@ def choose_fiducial(
         for experiment in posterior.experiments.values()
     )
     external = []
-    if posterior.external or (may_be_curved and len(user_values) < posterior.forward.n_own):
+    if posterior.external_terms or (
+        may_be_curved and len(user_values) < posterior.forward.n_model_params
+    ):
         best_fit = _fit_to_targets(posterior, fitter, point)
         external = list(best_fit.external.values())
         point = best_fit.fit.mean.copy()
@@ -69,10 +71,10 @@ def choose_fiducial(
 
     notes = []
     if may_be_curved:
-        point_text = naming(posterior.forward.prior.reported(point), 5)
+        point_text = format_point(posterior.forward.prior.reported_values(point), 5)
         notes.append(f"The derivatives are at {point_text}.")
-    if posterior.external:
-        notes.append(f"{listing(posterior.external)} entered by its Gaussian approximation.")
+    if posterior.external_terms:
+        notes.append(f"{listing(posterior.external_terms)} entered by its Gaussian approximation.")
     return FiducialPoint(point, external, notes)
 
 
@@ -84,8 +86,8 @@ def with_invertible_covariance(experiment: Experiment) -> Experiment:
     dataset = experiment.dataset
     if has_too_few_simulations(dataset):
         assert dataset.scaled_simulations is not None
-        dataset = dataset.taken_as_exact(ledoit_wolf(dataset.scaled_simulations))
-    return experiment.but(dataset=dataset)
+        dataset = dataset.with_exact_covariance(ledoit_wolf(dataset.scaled_simulations))
+    return experiment.with_parts(dataset=dataset)
 
 
 def _starting_point(posterior: Posterior, user_values: Mapping[int, float]) -> Array:
@@ -101,7 +103,7 @@ def _starting_point(posterior: Posterior, user_values: Mapping[int, float]) -> A
         if slopes:
             names = [experiment.parameters.prefix + param for param in slopes.differences.names]
             simulated_at = dict(zip(names, slopes.differences.fiducial, strict=True))
-            for index in posterior.places[name]:
+            for index in posterior.parameter_indices[name]:
                 point[index] = simulated_at.get(prior.names[index], point[index])
     point[list(user_values)] = list(user_values.values())
 
@@ -123,7 +125,7 @@ def _fit_to_targets(posterior: Posterior, fitter: Fitter, start: Array) -> Poste
     experiments = posterior.experiments
     prediction = fitter.predict(start[None])[0]
     targets = [
-        _target_vector(experiment, prediction[posterior.bins[name]])
+        _target_vector(experiment, prediction[posterior.bin_slices[name]])
         for name, experiment in experiments.items()
     ]
     invertible = posterior.with_likelihoods(

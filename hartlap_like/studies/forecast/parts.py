@@ -1,9 +1,10 @@
 """Turn one experiment into its part of a forecast's Fisher matrix.
 
-A `Part` holds the experiment's whitened derivatives, and the counts n, p and k of its covariance.
-A model with `noisy_slopes` has simulated derivatives. Each is a mean over "seeds", and each seed
-gives one finite difference. The part then keeps the seeds too, so that their noise can be taken
-out. An experiment with too few simulations for its bins is compressed to a few summaries first.
+A `FisherPart` holds the experiment's whitened derivatives, and the counts n, p and k of its
+covariance. A model with `noisy_slopes` has simulated derivatives. Each is a mean over "seeds", and
+each seed gives one finite difference. The part then keeps the seeds too, so that their noise can be
+taken out. An experiment with too few simulations for its bins is compressed to a few summaries
+first.
 """
 
 from dataclasses import dataclass, replace
@@ -15,13 +16,13 @@ from ...compression.settings import CompressionSettings
 from ...errors import InputError, listing
 from ...io.dataset import Dataset
 from ...model.experiment import Experiment
-from ...model.forward import ForwardModel, Parts
+from ...model.forward import ForwardModel, PredictionParts
 from ...optimize.derivatives import Differentiator
 from ...stats.counting import ParameterCount
 from ...stats.directions import principal_directions
-from ...stats.fisher_parts import Part
+from ...stats.fisher_parts import FisherPart
 from ...stats.noise import Noise
-from ...stats.seeds import Seeds
+from ...stats.seeds import SeedDerivatives
 
 MIN_SEEDS = 8  # for each derivative, so that either half of them can still be jackknifed
 # A forecast needs more than this many simulations beyond the number of bins, so that its
@@ -52,9 +53,9 @@ class ExperimentParts:
         A remark for the printed report, which continues "For NAME, ". It may be empty.
     """
 
-    actual: Part
-    uncompressed: Part
-    planned: Part
+    actual: FisherPart
+    uncompressed: FisherPart
+    planned: FisherPart
     n_sims_planned: float | None
     note: str = ""
 
@@ -66,12 +67,12 @@ class ExperimentParts:
 
 def has_too_few_simulations(dataset: Dataset) -> bool:
     """Return whether a data set has too few simulations for a forecast from all its bins."""
-    return (dataset.n_effective or np.inf) <= dataset.reduction.n_out + _SPARE_SIMS
+    return (dataset.n_effective or np.inf) <= dataset.reduction.reduced_length + _SPARE_SIMS
 
 
 def _can_compress(dataset: Dataset) -> bool:
     """Return whether a data set has independent simulations to split, and no projection yet."""
-    return dataset.can_split and dataset.reduction.projection is None
+    return dataset.has_independent_sims and dataset.reduction.projection is None
 
 
 def require_usable(experiment: Experiment) -> None:
@@ -80,8 +81,8 @@ def require_usable(experiment: Experiment) -> None:
     slopes = experiment.model.noisy_slopes
     if has_too_few_simulations(dataset) and not _can_compress(dataset):
         raise InputError(
-            f"{dataset.counted} are too few for {experiment.p} bins, and cannot be compressed. "
-            f"Use more {dataset.unit}, or cut bins."
+            f"{dataset.sample_description} are too few for {experiment.p} bins, and cannot be "
+            f"compressed. Use more {dataset.sample_noun}, or cut bins."
         )
     if slopes is None:
         return
@@ -90,7 +91,7 @@ def require_usable(experiment: Experiment) -> None:
             "the projection of `compress` shares the derivatives' noise, and would hide it. Give "
             "the uncompressed input, which a forecast compresses itself if it must."
         )
-    seed_counts = slopes.differences.present.sum(axis=0)
+    seed_counts = slopes.differences.is_present.sum(axis=0)
     shortages = [
         f"{name} has {n_seeds}"
         for name, n_seeds in zip(slopes.differences.names, seed_counts, strict=True)
@@ -134,7 +135,7 @@ def experiment_parts(
         return ExperimentParts(of_summaries, of_bins, of_summaries, of_summaries.count.n)
 
     of_bins = _part_of_bins(experiment, dataset.noise, dataset.n_effective, derivatives, mixing)
-    n = of_bins.count.n if n_sims_planned is None else dataset.worth(n_sims_planned, p)
+    n = of_bins.count.n if n_sims_planned is None else dataset.n_effective_for(n_sims_planned, p)
     if n is None or n > p + _SPARE_SIMS:
         note = ""
         if n and n < _SIMS_PER_BIN_TO_ADVISE_COMPRESSION * p:
@@ -170,7 +171,7 @@ def mixing_matrix(experiment: Experiment, point: Array) -> Array:
     if not len(point):
         return np.empty((0, len(names)))
 
-    def simulated_parameters(points: Array) -> Parts:
+    def simulated_parameters(points: Array) -> PredictionParts:
         """Return φ at rows of θ, or NaN where it fails, as a prediction without templates."""
         rows = []
         for theta in points:
@@ -187,25 +188,25 @@ def mixing_matrix(experiment: Experiment, point: Array) -> Array:
 
 def _part_of_bins(
     experiment: Experiment, noise: Noise, n: float | None, derivatives: Array, mixing: Array
-) -> Part:
+) -> FisherPart:
     """Return the part of all an experiment's bins, whitened by a `noise` from n simulations.
 
     Simulated derivatives are split into the seeds, and a remainder that has no noise.
     """
-    count = ParameterCount(n, experiment.p, len(experiment.fitted))
+    count = ParameterCount(n, experiment.p, len(experiment.fitted_names))
     slopes = experiment.model.noisy_slopes
     if slopes is None:
-        return Part(noise.rotate(derivatives), count, mixing, noise.variances)
+        return FisherPart(noise.rotate(derivatives), count, mixing, noise.variances)
     differences = slopes.differences
     projected = experiment.dataset.reduction.project(differences.values)
-    seeds = Seeds.of(projected, differences.present, noise.rotate)
+    seeds = SeedDerivatives.from_derivatives(projected, differences.is_present, noise.rotate)
     noiseless = noise.rotate(derivatives) - mixing @ seeds.mean
-    return Part(noiseless, count, mixing, noise.variances, seeds, differences.from_simulations)
+    return FisherPart(noiseless, count, mixing, noise.variances, seeds, differences.is_one_sided)
 
 
 def _compress(
     experiment: Experiment, n_sims: int | None, derivatives: Array, mixing: Array
-) -> tuple[Part, Part]:
+) -> tuple[FisherPart, FisherPart]:
     """Compress an experiment as `compress` does, with its first `n_sims` simulations or all.
 
     Some of the simulations give a rough covariance, which chooses the summaries together with one
@@ -219,32 +220,38 @@ def _compress(
     of_bins : Part
         The part of all the bins, with all the seeds, under the rough covariance.
     """
-    dataset = experiment.dataset.first(n_sims)
-    k = experiment.count.counted
+    dataset = experiment.dataset.with_first_simulations(n_sims)
+    k = experiment.parameter_count.n_counted
     too_few_error = InputError(
         f"{dataset.n_sims} simulations are too few to compress for {k} parameters. Give at least "
         f"{2 * (k + _SPARE_SIMS + 1)}."
     )
     if (dataset.n_sims or 0) < 2 * _SPARE_SIMS:
         raise too_few_error
-    experiment = experiment.but(dataset=dataset).with_settings(correction="matched")
-    settings = CompressionSettings.of(experiment, dataset.n_sims, None, None)
+    experiment = experiment.with_parts(dataset=dataset).with_settings(correction="matched")
+    settings = CompressionSettings.from_experiment(experiment, dataset.n_sims, None, None)
     unwhitened = _part_of_bins(experiment, Noise(np.asarray), None, derivatives, mixing)
     halves = unwhitened.halves()
     if halves is None:
         raise InputError(f"compression needs {MIN_SEEDS} successive seeds. Add some.")
     choosing_half, measuring_half = halves
 
-    rough_covariance, _ = settings.rough(dataset.scaled_simulations, choosing_half.rows)
+    rough_covariance, _ = settings.rough_covariance(
+        dataset.scaled_simulations, choosing_half.derivatives
+    )
     whiten = rough_covariance.whiten
-    directions, _ = principal_directions(whiten(choosing_half.rows))
+    directions, _ = principal_directions(whiten(choosing_half.derivatives))
     projection = (directions @ whiten.matrix).T  # (n_bins, n_summaries)
-    summaries = dataset.first(settings.n_kept).projected(projection)
+    summaries = dataset.with_first_simulations(settings.n_kept).projected(projection)
     if has_too_few_simulations(summaries):
         raise too_few_error
 
     noise = summaries.noise
-    count = ParameterCount(summaries.n_effective, projection.shape[1], len(experiment.fitted))
-    of_summaries = measuring_half.mapped(lambda vectors: noise.rotate(vectors @ projection))
-    of_summaries = replace(of_summaries, count=count, variances=noise.variances, own_rows=False)
-    return of_summaries, unwhitened.mapped(whiten)
+    count = ParameterCount(summaries.n_effective, projection.shape[1], len(experiment.fitted_names))
+    of_summaries = measuring_half.with_bins_mapped(
+        lambda vectors: noise.rotate(vectors @ projection)
+    )
+    of_summaries = replace(
+        of_summaries, count=count, extra_variances=noise.variances, shares_simulations=False
+    )
+    return of_summaries, unwhitened.with_bins_mapped(whiten)

@@ -17,10 +17,10 @@ import numpy as np
 from ...arrays import Array
 from ...errors import listing
 from ...findings import Finding, collect
-from ...stats.directions import basis_with
-from ...stats.fisher import Fisher
-from ...stats.fisher_parts import Part
-from ..blocks import Block, Paragraph, Table, figure_line, warnings_of
+from ...stats.directions import basis_with_derived
+from ...stats.fisher import FisherForecast
+from ...stats.fisher_parts import FisherPart
+from ..blocks import Block, Paragraph, TableBlock, figure_line, warning_blocks
 from ..methods import Methods
 from ..result import Result
 from .analysis import FisherAnalysis, SeedShortage
@@ -76,7 +76,7 @@ class ForecastResult(Result):
     fiducial: Mapping[str, float]  # the point, without the derived parameters
     params: Mapping[str, Mapping[str, Any]]  # each parameter's keys of the JSON, derived ones last
     labels: Mapping[str, str]  # the parameters' labels in the figure
-    fisher: Fisher  # the matrices behind the errors, with the seeds
+    fisher: FisherForecast  # the matrices behind the errors, with the seeds
     covariance: Array  # the debiased covariance, (n_params, n_params)
     usual: Array | None  # the usual covariance, if there is one
     noise_share: float  # the largest share of the usual information that is the seeds' noise
@@ -92,7 +92,7 @@ class ForecastResult(Result):
         """Work out the errors of an analysis, collect its warnings, and return the result."""
         posterior = analysis.posterior
         errors = analysis.errors()
-        fiducial = posterior.forward.prior.reported(analysis.point)
+        fiducial = posterior.forward.prior.reported_values(analysis.point)
         params = {
             name: errors.entry(index) | {"fiducial": value}
             for index, (name, value) in enumerate(fiducial.items())
@@ -104,7 +104,7 @@ class ForecastResult(Result):
             names = listing(compress(fiducial, errors.has_numerical_noise))
             text = f"at no step is the model's numerical noise too small to matter to {names}."
             collect([Finding("numerical-noise", text)])
-        noise_shares, _ = analysis.uncompressed_fisher.shares  # in rising order
+        noise_shares, _ = analysis.uncompressed_fisher.noise_fractions  # in rising order
         return cls(
             fiducial=fiducial,
             params=params,
@@ -153,9 +153,9 @@ class ForecastResult(Result):
         if self.noise_share:
             sentences.append(f"Noise makes up to {self.noise_share:.1%} of the usual information.")
         return [
-            Table(header, rows),
+            TableBlock(header, rows),
             Paragraph(" ".join([*sentences, *self.notes])),
-            *warnings_of(self.warnings),
+            *warning_blocks(self.warnings),
             *figure_line(self.figure_file),
         ]
 
@@ -187,17 +187,19 @@ class ForecastResult(Result):
         seed_counts: list[int] = []
         for part in parts:
             if part.seeds:
-                seed_counts.extend(part.seeds.counts)
+                seed_counts.extend(part.seeds.n_seeds)
         if not seed_counts:
             return {}
 
         smallest_share = max(min(MIN_SEEDS / min(seed_counts), 1), _MIN_SEED_SHARE)
         errors = {}
         for share in np.geomspace(smallest_share, 1, _N_SEED_COUNTS):
-            fisher = Fisher([_with_first_seeds(part, share) for part in parts], self.fisher.known)
-            usual_sd = np.sqrt(fisher.usual.diagonal())
+            fisher = FisherForecast(
+                [_with_first_seeds(part, share) for part in parts], self.fisher.external_root
+            )
+            usual_sd = np.sqrt(fisher.hartlap_covariance.diagonal())
             sd = np.sqrt(fisher.covariance.diagonal())
-            low, high = fisher.bounds
+            low, high = fisher.error_limits
             if self.compressed:  # What the bins hold beyond the summaries is unknown.
                 low = 0 * low
             if self.usual is None:
@@ -220,12 +222,12 @@ def _table_row(name: str, entry: Mapping[str, Any]) -> list[Any]:
     ]
 
 
-def _with_first_seeds(part: Part, share: float) -> Part:
+def _with_first_seeds(part: FisherPart, share: float) -> FisherPart:
     """Return an experiment's part with only the first `share` of each derivative's seeds."""
     if part.seeds is None:
         return part
-    seed_numbers = part.seeds.present.cumsum(axis=0)  # (n_seeds, n_derivatives), counted from 1
-    return part.among(seed_numbers <= np.rint(share * part.seeds.counts))
+    seed_numbers = part.seeds.is_present.cumsum(axis=0)  # (n_seeds, n_derivatives), counted from 1
+    return part.with_seeds(seed_numbers <= np.rint(share * part.seeds.n_seeds))
 
 
 def _derived_entries(analysis: FisherAnalysis, sd: Array) -> dict[str, dict[str, Any]]:
@@ -238,7 +240,7 @@ def _derived_entries(analysis: FisherAnalysis, sd: Array) -> dict[str, dict[str,
     if not derived.names:
         return {}
     tangent = derived.tangent(analysis.point, sd)
-    is_turning = derived.turn_near(analysis.point, sd)
+    is_turning = derived.has_turning_point_near(analysis.point, sd)
     entries = {}
     for index, name in enumerate(derived.names):
         gradient = tangent.derivatives[:, index]
@@ -247,7 +249,7 @@ def _derived_entries(analysis: FisherAnalysis, sd: Array) -> dict[str, dict[str,
             collect([Finding("no-gradient", text)])
             continue
         # In this basis, the derived parameter takes the place of one of the sampled ones.
-        basis, index_in_basis = basis_with(gradient, sd)
+        basis, index_in_basis = basis_with_derived(gradient, sd)
         entry = analysis.errors(basis).entry(index_in_basis)
         entries[name] = entry | {"fiducial": tangent.prediction[index]}
     return entries
@@ -256,8 +258,8 @@ def _derived_entries(analysis: FisherAnalysis, sd: Array) -> dict[str, dict[str,
 def _findings(analysis: FisherAnalysis, shortages: Sequence[SeedShortage]) -> Iterator[Finding]:
     """Warn of noisy derivatives, of compression, and of experiments that are not Gaussian."""
     if analysis.is_mostly_noise:
-        noise_shares, _ = analysis.uncompressed_fisher.shares
-        signal_shares = analysis.uncompressed_fisher.signals
+        noise_shares, _ = analysis.uncompressed_fisher.noise_fractions
+        signal_shares = analysis.uncompressed_fisher.signal_fractions
         # A signal above 1 − noise is only the least that could be told from the noise. The true one
         # may be smaller, and would then take still more seeds.
         is_lower_limit = np.any(signal_shares > 1 - noise_shares + 1e-9) or not shortages
@@ -281,5 +283,5 @@ def _findings(analysis: FisherAnalysis, shortages: Sequence[SeedShortage]) -> It
             "from above.",
         )
     for name in analysis.non_gaussian_names:
-        reason = analysis.posterior.experiments[name].model.not_gaussian
+        reason = analysis.posterior.experiments[name].model.why_not_gaussian
         yield Finding("attained-only", f"in {name}, {reason}.")

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ...errors import InputError, listing
 from ...io.loading import OPTIONS
 from ...io.sources import SourceLike
-from ..common import Folder, claim_folder, save, study
+from ..common import Folder, claim_folder, save_result, study
 from ..methods import Methods
 from ..subject import SubjectLike
 from .inputs import hypotheses_from_options, hypotheses_from_subject
@@ -148,7 +148,7 @@ def null_test(
         figure_file=folder / _FIGURE_FILE if folder else None,
         methods=Methods.from_null_tests(hypotheses),
     )
-    save(result, folder, _JSON_FILE, _FIGURE_FILE)
+    save_result(result, folder, _JSON_FILE, _FIGURE_FILE)
     return result
 
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, blaming, is_number, listing
+from ...errors import InputError, error_prefix, is_number, listing
 from ...findings import collect, collecting
 from ...io.loading import Loader
-from ...io.sources import Source, is_source, spread_in
+from ...io.sources import Source, is_source, uncertainty_kind_in
 from ...model.likelihood import Hypothesis
 from ..subject import Subject
 
@@ -42,7 +42,7 @@ def hypotheses_from_options(options: Mapping[str, Any], expected: Any) -> dict[s
         test_options = {
             option: _value_for_test(option, value, name, data) for option, value in options.items()
         }
-        with blaming(f"test {name}"):
+        with error_prefix(f"test {name}"):
             with collecting() as findings:
                 hypotheses[str(name)] = _load_hypothesis(test_options)
             if len(data) > 1:
@@ -57,7 +57,7 @@ def hypotheses_from_subject(source: Any) -> dict[str, Hypothesis]:
     The hypothesis is that the likelihood's data equal its model's prediction. It is marked as
     approximate if that prediction is itself noisy enough to matter.
     """
-    posterior = Subject.of(source).posterior
+    posterior = Subject.load(source).posterior
     free_params = posterior.forward.names
     if free_params:
         raise InputError(
@@ -73,13 +73,15 @@ def hypotheses_from_subject(source: Any) -> dict[str, Hypothesis]:
     prediction = posterior.forward.predict(np.empty((1, 0)))[0]
     if not np.isfinite(prediction).all():
         raise InputError("the model has no prediction at its fixed parameters. Make it work there.")
-    collect(posterior.on_model_noise(empty_point, in_every_bin=True))
+    collect(posterior.model_noise_findings(empty_point, in_every_bin=True))
 
     hypotheses = {}
     for name, experiment in posterior.experiments.items():
-        hypothesis = experiment.model.null_hypothesis(experiment, prediction[posterior.bins[name]])
-        if experiment.on_model_noise(empty_point, in_every_bin=True):
-            hypothesis = Hypothesis(hypothesis.dataset, hypothesis.expected, approximate=True)
+        hypothesis = experiment.model.null_hypothesis(
+            experiment, prediction[posterior.bin_slices[name]]
+        )
+        if experiment.model_noise_findings(empty_point, in_every_bin=True):
+            hypothesis = Hypothesis(hypothesis.dataset, hypothesis.expected, is_approximate=True)
         test_name = _DEFAULT_NAME if len(posterior.experiments) == 1 else name
         hypotheses[test_name] = hypothesis
     return hypotheses
@@ -94,7 +96,9 @@ def _value_for_test(option: str, value: Any, name: Any, data: Mapping[Any, Any])
     if not isinstance(value, Mapping) or is_source(value):
         return value
     # One test's `x_range` may be a dictionary by block, and its `covariance` may be {"sd": ...}.
-    may_have_other_keys = option == "x_range" or (option == "covariance" and spread_in(value))
+    may_have_other_keys = option == "x_range" or (
+        option == "covariance" and uncertainty_kind_in(value)
+    )
     if may_have_other_keys and data.keys().isdisjoint(value):
         return value
     is_required = option in ("simulations", "covariance", "expected")
@@ -117,16 +121,16 @@ def _load_hypothesis(options: Mapping[str, Any]) -> Hypothesis:
         source = Source("simulations", inline=simulations, transposed=False)
         options = {**options, "simulations": source}
     loader = Loader(options)
-    dataset = loader.dataset()
+    dataset = loader.read_dataset()
     if dataset.data_is_mean:
         raise InputError("data: the simulations' mean is no measurement. Give the data vector.")
-    if loader.means_mean(expected):
-        if not dataset.can_split:
+    if loader.is_simulations_mean(expected):
+        if not dataset.has_independent_sims:
             raise InputError("expected: `mean` needs independent simulations. Give a vector.")
         return Hypothesis(dataset, None)
     if is_number(expected):
-        expected = np.full(dataset.reduction.length, expected)
-    uncut_expected = loader.template("expected", expected, dataset)
+        expected = np.full(dataset.reduction.full_length, expected)
+    uncut_expected = loader.read_template("expected", expected, dataset)
     return Hypothesis(dataset, dataset.reduction(uncut_expected))
 
 

@@ -34,7 +34,9 @@ def require_pairable(hypotheses: Mapping[str, Hypothesis]) -> None:
     first_ids = ids_by_test[first_name]
     for name in other_names:
         ids = ids_by_test[name]
-        has_same_rows = ids.n_listed == first_ids.n_listed or list(ids.kept) == list(first_ids.kept)
+        has_same_rows = ids.n_listed == first_ids.n_listed or list(ids.positions) == list(
+            first_ids.positions
+        )
         if not has_same_rows and partners_by_label(ids, first_ids) is None:
             raise InputError(
                 f"test {name} has {ids.n_listed} simulations, and test {first_name} has "
@@ -77,9 +79,9 @@ def with_shared_simulations(
         dataset = replace(
             hypothesis.dataset,
             simulations=hypothesis.dataset.simulations[rows],
-            ids=ids_by_test[name].at(rows),
+            ids=ids_by_test[name].subset(rows),
         )
-        paired[name] = Hypothesis(dataset, hypothesis.expected, hypothesis.approximate)
+        paired[name] = Hypothesis(dataset, hypothesis.expected, hypothesis.is_approximate)
     return paired
 
 
@@ -88,7 +90,7 @@ def _ids_by_test(hypotheses: Mapping[str, Hypothesis]) -> dict[str, RowIds]:
     ids_by_test = {}
     for name, hypothesis in hypotheses.items():
         dataset = hypothesis.dataset
-        if dataset.simulations is not None and dataset.can_split:
+        if dataset.simulations is not None and dataset.has_independent_sims:
             ids = dataset.ids or RowIds.unlabelled("simulations", len(dataset.simulations))
             ids_by_test[name] = replace(ids, origin=f"test {name}")
     return ids_by_test

@@ -14,9 +14,9 @@ import numpy as np
 
 from ...errors import listing
 from ...findings import Finding
-from ...stats.diagnostics import FALSE_ALARM
+from ...stats.diagnostics import FALSE_ALARM_RATE
 from ...stats.p_values import PValue
-from ..blocks import Block, Paragraph, Table, figure_line, p_value_text, warnings_of
+from ..blocks import Block, Paragraph, TableBlock, figure_line, p_value_text, warning_blocks
 from ..methods import Methods
 from ..result import Result
 from .tests import NullTestOutcome
@@ -93,10 +93,10 @@ class NullTestResult(Result):
             "the two-sided equivalent of the exact one."
         )
         return [
-            Table(header, rows),
+            TableBlock(header, rows),
             Paragraph(self._verdict()),
             Paragraph(legend),
-            *warnings_of(self.warnings),
+            *warning_blocks(self.warnings),
             *figure_line(self.figure_file),
         ]
 
@@ -110,13 +110,13 @@ class NullTestResult(Result):
         matplotlib.figure.Figure
             A new figure, which its method `savefig` writes to a file.
         """
-        from ...plots.p_values import Panel, ranking_figure
+        from ...plots.p_values import NullTestPanel, null_test_figure
 
         panels = {}
         for name, test in self.tests.items():
             scores = np.array([test.trusted.value]) if test.scores is None else test.scores
-            panels[name] = Panel(test.trusted, scores)
-        return ranking_figure(panels)
+            panels[name] = NullTestPanel(test.trusted, scores)
+        return null_test_figure(panels)
 
     @property
     def _worst_name(self) -> str:
@@ -136,7 +136,7 @@ class NullTestResult(Result):
         else:
             p_value = 0
         rank_agrees = test.trusted is test.exact or test.trusted.value == 1
-        return bool(rank_agrees and p_value > 1 - FALSE_ALARM / len(self.tests))
+        return bool(rank_agrees and p_value > 1 - FALSE_ALARM_RATE / len(self.tests))
 
     def _test_entries(self, test: NullTestOutcome) -> dict[str, Any]:
         """Return the keys and values of one test in the JSON."""
@@ -171,7 +171,7 @@ class NullTestResult(Result):
         """Return the names of the tests that meet a condition as one text, empty if none does."""
         return listing([name for name, test in self.tests.items() if condition(test)])
 
-    def own_findings(self) -> Iterator[Finding]:
+    def findings_from_numbers(self) -> Iterator[Finding]:
         """Yield warnings where the F distribution is unreliable, or where χ² is too small."""
         non_gaussian = self._names_where(lambda test: test.is_non_gaussian)
         if non_gaussian:

@@ -18,12 +18,12 @@ import numpy as np
 from scipy import stats
 
 from ...arrays import Array
-from ...errors import InputError, blaming
+from ...errors import InputError, error_prefix
 from ...io.dataset import Dataset
 from ...model.likelihood import Hypothesis
 from ...stats.corrections import Counts
-from ...stats.p_values import PValue, contradicts, goodness_of_fit, goodness_with_extra
-from ...stats.ranks import contrasts, n_worse, rank_of, scores
+from ...stats.p_values import PValue, count_contradicts, goodness_of_fit, goodness_of_fit_with_extra
+from ...stats.ranks import contrasts, count_as_extreme, leave_one_out_scores, rank_p_value
 
 # A rank is taken among no fewer simulations than this.
 _MIN_SIMS_TO_RANK = 3
@@ -84,7 +84,7 @@ class NullTestOutcome:
     @property
     def rank(self) -> PValue | None:
         """The p-value from the data's rank among the simulations, or None without scores."""
-        return None if self.scores is None else rank_of([self.scores])
+        return None if self.scores is None else rank_p_value([self.scores])
 
     @property
     def is_non_gaussian(self) -> bool:
@@ -101,7 +101,7 @@ class NullTestOutcome:
         has_outlier = sim_scores.min() * n_sims < _OUTLIER_CHANCE
         if has_outlier and data_p_value.value < _MAX_SIMS_IN_TAIL / n_sims:
             return True
-        return bool(contradicts(n_worse([self.scores]), n_sims, data_p_value))
+        return bool(count_contradicts(count_as_extreme([self.scores]), n_sims, data_p_value))
 
     @property
     def trusted(self) -> PValue:
@@ -130,7 +130,7 @@ def run_tests(hypotheses: Mapping[str, Hypothesis]) -> dict[str, NullTestOutcome
     use_contrasts = not all(_data_are_like_simulations(hypotheses[name]) for name in ranked_names)
     outcomes = {}
     for name, hypothesis in hypotheses.items():
-        with blaming(f"test {name}"):
+        with error_prefix(f"test {name}"):
             outcome = _parametric_outcome(hypothesis, needs_inverse=name not in ranked_names)
         if name in ranked_names:
             test_scores = _compute_scores(hypothesis, outcome, use_contrasts=use_contrasts)
@@ -159,16 +159,16 @@ def overall_p_value(
     n_tests = len(outcomes)
     if n_tests == 1:
         return OverallPValue(smallest, "one test")
-    bonferroni = OverallPValue(smallest.among(n_tests), "bonferroni")
+    bonferroni = OverallPValue(smallest.bonferroni(n_tests), "bonferroni")
     if paired_outcomes is None:
         return bonferroni
     paired_scores = [test.scores for test in paired_outcomes.values() if test.scores is not None]
     if len(paired_scores) < n_tests:
         return bonferroni
 
-    rank = rank_of(paired_scores)
+    rank = rank_p_value(paired_scores)
     is_non_gaussian = any(outcome.is_non_gaussian for outcome in outcomes.values())
-    is_beyond_simulations = n_worse(paired_scores) == 0
+    is_beyond_simulations = count_as_extreme(paired_scores) == 0
     if is_beyond_simulations and not is_non_gaussian and bonferroni.p_value < rank:
         return bonferroni
     return OverallPValue(rank, "rank")
@@ -177,7 +177,7 @@ def overall_p_value(
 def _can_rank(dataset: Dataset) -> bool:
     """Return whether there are enough independent simulations, and no extra covariance."""
     has_enough = (dataset.n_sims or 0) >= _MIN_SIMS_TO_RANK
-    return dataset.can_split and dataset.extra is None and has_enough
+    return dataset.has_independent_sims and dataset.cut_extra_covariance is None and has_enough
 
 
 class _NullResiduals(NamedTuple):
@@ -198,7 +198,7 @@ def _null_residuals(hypothesis: Hypothesis) -> _NullResiduals:
         return _NullResiduals(dataset.data - hypothesis.expected, 1.0)
     assert dataset.simulations is not None
     mean = dataset.reduction.project(dataset.simulations.mean(axis=0))
-    variance_ratio = 1 + 1 / (len(dataset.simulations) * dataset.scale)
+    variance_ratio = 1 + 1 / (len(dataset.simulations) * dataset.covariance_scale)
     return _NullResiduals(dataset.data - mean, variance_ratio)
 
 
@@ -210,12 +210,12 @@ def _parametric_outcome(hypothesis: Hypothesis, *, needs_inverse: bool) -> NullT
     """
     dataset = hypothesis.dataset
     n = dataset.n_effective
-    p = dataset.reduction.n_out
+    p = dataset.reduction.reduced_length
     if n is not None and n <= p and not dataset.n_regions:
         if needs_inverse:
             raise InputError(
-                f"{dataset.counted} give no inverse covariance of {p} bins, and these cannot be "
-                "ranked. Give independent simulations themselves, or cut bins."
+                f"{dataset.sample_description} give no inverse covariance of {p} bins, and these "
+                "cannot be ranked. Give independent simulations themselves, or cut bins."
             )
         return NullTestOutcome(dataset.n_sims, p)
 
@@ -226,17 +226,17 @@ def _parametric_outcome(hypothesis: Hypothesis, *, needs_inverse: bool) -> NullT
     exact = goodness_of_fit(chi2 / variance_ratio, n, p, 0)
     if n is not None and noise.variances is not None:
         # An extra covariance has these variances in the basis that whitens the simulated one.
-        p_value = goodness_with_extra(noise.rotate(residuals) ** 2, noise.variances, n)
+        p_value = goodness_of_fit_with_extra(noise.rotate(residuals) ** 2, noise.variances, n)
         exact = PValue(np.log(max(p_value, _MIN_P_VALUE)))
 
     hartlap_factor = 1 if dataset.n_sims is None else Counts(dataset.n_sims, p, 0).hartlap
     usual = None
     if hartlap_factor > 0:
         whiten_with_hartlap = noise.metric(hartlap_factor)
-        usual = PValue.of_tail(stats.chi2, np.sum(whiten_with_hartlap(residuals) ** 2), p)
+        usual = PValue.from_tail(stats.chi2, np.sum(whiten_with_hartlap(residuals) ** 2), p)
 
-    has_extra = n is not None and dataset.extra is not None
-    is_approximate = hypothesis.approximate or bool(dataset.resampling) or has_extra
+    has_extra = n is not None and dataset.cut_extra_covariance is not None
+    is_approximate = hypothesis.is_approximate or bool(dataset.resampling) or has_extra
     return NullTestOutcome(dataset.n_sims, p, chi2, exact, usual, is_approximate)
 
 
@@ -250,7 +250,7 @@ def _data_are_like_simulations(hypothesis: Hypothesis) -> bool:
     dataset = hypothesis.dataset
     expected = hypothesis.expected
     if expected is None:
-        return dataset.scale == 1
+        return dataset.covariance_scale == 1
     if dataset.known_mean is not None:
         return True
     assert dataset.simulations is not None
@@ -292,7 +292,7 @@ def _compute_scores(
     # Bring the data's residuals to the noise level of one simulation, and cap their χ².
     residuals, variance_ratio = _null_residuals(hypothesis)
     chi2_excess = max((outcome.chi2 or 0) / _MAX_RANKED_CHI2, 1)
-    residuals = residuals / np.sqrt(chi2_excess * dataset.scale)
+    residuals = residuals / np.sqrt(chi2_excess * dataset.covariance_scale)
 
     if use_contrasts:
         sim_residuals = contrasts(simulations)
@@ -308,4 +308,6 @@ def _compute_scores(
     is_centred = not use_contrasts and expected is None
     dof = len(sim_residuals) - 1 if is_centred else len(sim_residuals)
     needs_shrinkage = outcome.exact is None or dof < outcome.n_bins
-    return scores(np.vstack([residuals, sim_residuals]), centred=is_centred, shrunk=needs_shrinkage)
+    return leave_one_out_scores(
+        np.vstack([residuals, sim_residuals]), centred=is_centred, shrunk=needs_shrinkage
+    )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...arrays import Array
-from ..blocks import Block, Paragraph, Table, with_error
+from ..blocks import Block, Paragraph, TableBlock, format_with_error
 from ..result import Result
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ class PaperResult(Result):
             "one; figure 2 gives estimated over true. Errors are Monte Carlo errors. The figures, "
             f"this table and every point are in {self.figure_files[0].parent}."
         )
-        return [Table(_HEADER, self._table_rows(), left=4), Paragraph(note)]
+        return [TableBlock(_HEADER, self._table_rows(), n_left_columns=4), Paragraph(note)]
 
     def markdown(self) -> str:
         """Return the table of selected points in Markdown."""
@@ -140,7 +140,7 @@ def _curve_rows(curve: Curve) -> Iterator[list[Any]]:
             curve.quantity,
             _claim_in_paper(curve),
             curve.p[index],
-            with_error(curve.value[index], curve.error[index]),
+            format_with_error(curve.value[index], curve.error[index]),
             f"{closed_form:.4f}" if np.isfinite(closed_form) else None,
         ]
 

@@ -6,7 +6,7 @@ It needs no data, only the numbers n of simulations, p of bins and k of fitted p
 
 import math
 
-from ...errors import real_number, whole_number
+from ...errors import nonnegative_number, whole_number
 from ...stats import expectations
 from ...stats.corrections import CORRECTIONS, Correction, Counts
 from ...stats.forms import Gaussian
@@ -46,7 +46,7 @@ def plan(
     971
     """
     p = whole_number("n_bins", n_bins)
-    k = real_number("n_params", n_params)
+    k = nonnegative_number("n_params", n_params)
     n_sims_needed = expectations.simulations_needed(n_bins=p, n_params=k, tolerance=tolerance)
 
     n = None
@@ -59,7 +59,7 @@ def plan(
             if correction.allows(n, p):
                 forecasts[name] = _forecast_correction(correction, Counts(n, p, k))
             else:
-                unavailable[name] = correction.fewest(p)
+                unavailable[name] = correction.min_n_sims(p)
         # A perfect compression leaves one summary for each parameter.
         n_summaries = max(math.ceil(k), 1)
         if n > n_summaries:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ...audience import worded
-from ..blocks import Block, Paragraph, Table
+from ...audience import word_for_audience
+from ..blocks import Block, Paragraph, TableBlock
 from ..result import Result
 
 
@@ -102,7 +102,7 @@ class PlanResult(Result):
         )
         if self.n_sims is None:
             header = ["bins", "parameters", "tolerance", "simulations needed"]
-            return [Table(header, [[p, k, tolerance, n_needed]], left=0), summary]
+            return [TableBlock(header, [[p, k, tolerance, n_needed]], n_left_columns=0), summary]
         blocks: list[Block] = [
             summary,
             Paragraph(f"With {self.n_sims} simulations:"),
@@ -116,10 +116,10 @@ class PlanResult(Result):
         width = self.compressed_width_ratio
         if width:
             text = f"`hartlap-like compress` can bring the width of matched down to {width:.3f}."
-            blocks.append(Paragraph(worded(text)))
+            blocks.append(Paragraph(word_for_audience(text)))
         return blocks
 
-    def _corrections_table(self) -> Table:
+    def _corrections_table(self) -> TableBlock:
         """Return a table with a row for each correction. The unavailable ones come last."""
         rows: list[list[Any]] = [
             [
@@ -134,4 +134,4 @@ class PlanResult(Result):
         for name, min_n_sims in self.unavailable.items():
             rows.append([name, f"needs n >= {min_n_sims}", None, None, None])
         header = ["correction", "factor", "68.3% holds", "95% holds", "width / true"]
-        return Table(header, rows, left=2)
+        return TableBlock(header, rows, n_left_columns=2)

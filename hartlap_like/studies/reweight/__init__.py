@@ -17,18 +17,18 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...cobaya.chains import UNKNOWN_START
+from ...cobaya.chains import UNKNOWN_BURN_IN
 from ...cobaya.describing import original_name
 from ...cobaya.stored import StoredRun
-from ...errors import InputError, blaming, listing, real_number
+from ...errors import InputError, error_prefix, listing, nonnegative_number
 from ...findings import Finding, collect
 from ...mcmc.roots import run_files
 from ...model import record
 from ...model.columns import is_parameter
-from ...model.record import AsRun
+from ...model.record import LikelihoodRecord
 from ...stats.corrections import correction_named
 from ...stats.weights import effective_sample_size, pareto_k
-from ..common import Folder, save, study
+from ..common import Folder, save_result, study
 from ..roots import claim_roots
 from .curvature import effective_k
 from .likelihoods import StoredLikelihood, stored_likelihoods, with_correction
@@ -125,7 +125,7 @@ def reweight(
     """
     root = os.fspath(root)
     uses_k = correction_named(correction).uses_k
-    n_params = None if n_params is None else real_number("n_params", n_params)
+    n_params = None if n_params is None else nonnegative_number("n_params", n_params)
     run = StoredRun.load(root, burn_in)
     stem = f"{os.path.basename(run.files.prefix)}.post.{correction}".lstrip(".")
     folder = claim_roots(output, [stem], [f"{stem}.json", f"{stem}.png"], force)
@@ -143,23 +143,23 @@ def reweight(
     new_records = {}
     cost_changes = {}  # the change of each likelihood's −2 ln L, in each row
     for name, stored in likelihoods.items():
-        with blaming(name):
+        with error_prefix(name):
             new_records[name] = with_correction(stored.as_run, correction, k_by_name[name])
         cost_changes[name] = stored.cost_under(new_records[name]) - stored.cost
-    full_tables = run.reweighted(cost_changes)
+    full_tables = run.reweighted_tables(cost_changes)
     tables = _without_zero_weights(full_tables)
 
-    importance_ratios = _weights(full_tables) / run.repeats
+    importance_ratios = _weights(full_tables) / run.multiplicities
     # The share of the effective sample size that the chain's autocorrelation leaves.
-    efficiency = run.files.efficiency(run.sampled)
+    efficiency = run.files.autocorrelation_efficiency(run.sampled_params)
     ess_before = efficiency * float(effective_sample_size(run.column("weight")))
     ess = efficiency * float(effective_sample_size(_weights(tables)))
     pareto_shape = pareto_k(importance_ratios)
     ess_share = effective_sample_size(importance_ratios) / len(importance_ratios)
     collect(run.files.set_up_findings())
     collect(_judge_weights(ess, ess_share, pareto_shape, correction, k_by_name))
-    if run.files.unknown_start:
-        collect([UNKNOWN_START])
+    if run.files.is_burn_in_unknown:
+        collect([UNKNOWN_BURN_IN])
 
     changes = {
         name: CorrectionChange(
@@ -179,8 +179,8 @@ def reweight(
         likelihoods=changes,
         before=_mean_and_sd(run, run.tables),
         after=_mean_and_sd(run, tables),
-        old_samples=run.files.samples([table[::stride] for table in run.tables]),
-        new_samples=run.files.samples([table[::stride] for table in tables]),
+        old_samples=run.files.getdist_samples([table[::stride] for table in run.tables]),
+        new_samples=run.files.getdist_samples([table[::stride] for table in tables]),
         burn_in=run.files.burn_in,
         ess_before=ess_before,
         ess=ess,
@@ -196,7 +196,7 @@ def reweight(
             for name, stored in likelihoods.items()
         }
         run.write(Path(folder, stem), tables, options)
-    save(result, folder, f"{stem}.json", f"{stem}.png")
+    save_result(result, folder, f"{stem}.json", f"{stem}.png")
     return result
 
 
@@ -214,7 +214,7 @@ def _stated_k(
         )
     stated_k = {}
     for name in likelihoods:
-        k_in_input = run.options(name)["n_params"] if run.is_ours(name) else None
+        k_in_input = run.likelihood_options(name)["n_params"] if run.has_correction(name) else None
         if n_params is not None:
             stated_k[name] = n_params
         elif k_in_input is not None:
@@ -256,12 +256,12 @@ def _without_zero_weights(tables: list[Array]) -> list[Array]:
     return [table for table in weighted_tables if len(table)]
 
 
-def _changed_options(stored: StoredLikelihood, new_record: AsRun) -> dict[str, Any]:
+def _changed_options(stored: StoredLikelihood, new_record: LikelihoodRecord) -> dict[str, Any]:
     """Return the options that change in a likelihood's block of the new chain's input."""
     options = {**stored.options, "correction": new_record.correction, "n_params": new_record.k}
     if new_record.log_det != stored.as_run.log_det:
         options["normalised"] = False
-    options[record.OPTION] = new_record.stored()
+    options[record.OPTION] = new_record.to_dict()
     return options
 
 
@@ -322,7 +322,7 @@ def _mean_and_sd(run: StoredRun, tables: list[Array]) -> dict[str, tuple[float, 
         name: index
         for index, name in enumerate(run.files.columns)
         if is_parameter(name)
-        and name not in run.sampled
+        and name not in run.sampled_params
         and 0 < np.ptp(original_rows[:, index]) < np.inf
     }
     points = np.hstack([run.points(tables), rows[:, list(derived_columns.values())]])
@@ -330,5 +330,5 @@ def _mean_and_sd(run: StoredRun, tables: list[Array]) -> dict[str, tuple[float, 
     mean = np.average(points, axis=0, weights=weights)
     sd = np.sqrt(np.average((points - mean) ** 2, axis=0, weights=weights))
     moments = zip(mean.tolist(), sd.tolist(), strict=True)
-    names = [original_name(run.info, column) for column in (*run.sampled, *derived_columns)]
+    names = [original_name(run.info, column) for column in (*run.sampled_params, *derived_columns)]
     return dict(zip(names, moments, strict=True))

@@ -13,7 +13,7 @@ import numpy as np
 from ...arrays import Array
 from ...cobaya.stored import StoredRun
 from ...errors import InputError
-from ...stats.effective_k import Information, effective_n_params
+from ...stats.effective_k import LikelihoodInformation, effective_n_params
 from ...stats.forms import StudentT
 from .likelihoods import StoredLikelihood, with_correction
 
@@ -42,11 +42,15 @@ def effective_k(run: StoredRun, likelihoods: Mapping[str, StoredLikelihood]) -> 
 
     *likelihood_roots, other_root = roots
     informations = [
-        Information(root, likelihood.count(len(run.sampled)), unseen=likelihood.as_run.n_flat)
+        LikelihoodInformation(
+            root,
+            likelihood.count(len(run.sampled_params)),
+            n_flat_amplitudes=likelihood.as_run.n_flat,
+        )
         for root, likelihood in zip(likelihood_roots, likelihoods.values(), strict=True)
     ]
     # A prior's range counts as a Gaussian with the variance of a uniform distribution, width² / 12.
-    ranges_root = np.diag(np.sqrt(12) / run.files.widths(run.sampled))
+    ranges_root = np.diag(np.sqrt(12) / run.files.prior_widths(run.sampled_params))
     k_values = effective_n_params(informations, np.vstack([other_root, ranges_root]))
     return {
         name: min(round(k, 2), information.count.p)
@@ -64,7 +68,8 @@ def _k_from_cost_covariance(
     `other_cost` is the cost in each row of the priors and of all the other likelihoods.
     """
     max_k = {
-        name: likelihood.count(len(run.sampled)).counted for name, likelihood in likelihoods.items()
+        name: likelihood.count(len(run.sampled_params)).n_counted
+        for name, likelihood in likelihoods.items()
     }
     k_by_name = {name: float(k) for name, k in max_k.items()}
     stored_cost = sum(likelihood.cost for likelihood in likelihoods.values())
@@ -72,7 +77,9 @@ def _k_from_cost_covariance(
         forms = {}
         costs = {}
         for name, likelihood in likelihoods.items():
-            forms[name] = with_correction(likelihood.as_run, "matched", k_by_name[name]).shape()[0]
+            forms[name] = with_correction(
+                likelihood.as_run, "matched", k_by_name[name]
+            ).form_and_offset()[0]
             costs[name] = -2 * forms[name].log_like(likelihood.chi2)
         matched_cost = sum(costs.values(), np.zeros(1))
         cost_change = matched_cost - stored_cost

@@ -2,8 +2,8 @@
 
 The "cost" of a likelihood is its −2 ln L, which Cobaya stores in the column chi2__NAME. The
 uncorrected χ² is rᵀS⁻¹r, for the residuals r and the sample covariance S. One of "ours" is a
-likelihood of this package, which records with the run (as an `AsRun`) how its ln L follows from χ².
-For an external likelihood, the user has to say so.
+likelihood of this package, which records with the run (as an `LikelihoodRecord`) how its ln L
+follows from χ². For an external likelihood, the user has to say so.
 """
 
 import math
@@ -15,10 +15,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...cobaya.stored import StoredRun
-from ...errors import InputError, blaming, is_number, listing, one_of, whole_number
-from ...mcmc.rows import COARSEST_STEP
+from ...errors import InputError, error_prefix, is_number, listing, one_of, whole_number
+from ...mcmc.rows import MAX_LOG_POST_ROUNDING
 from ...model.columns import chi2_name
-from ...model.record import AsRun
+from ...model.record import LikelihoodRecord
 from ...stats.corrections import applied_form
 from ...stats.counting import ParameterCount
 
@@ -46,7 +46,7 @@ class StoredLikelihood:
         What the user has said of the likelihood, which goes into the new chain's input.
     """
 
-    as_run: AsRun
+    as_run: LikelihoodRecord
     chi2: Array
     cost: Array
     unchanged_log_like: Array | float
@@ -56,9 +56,9 @@ class StoredLikelihood:
         """Return n, p and k, as if the likelihood depended on all the sampled parameters."""
         return ParameterCount(self.as_run.n, self.as_run.p, n_sampled + self.as_run.n_flat)
 
-    def cost_under(self, record: AsRun) -> Array:
+    def cost_under(self, record: LikelihoodRecord) -> Array:
         """Return the −2 ln L of each row under the correction of another record."""
-        form, offset = record.shape()
+        form, offset = record.form_and_offset()
         return -2 * (form.log_like(self.chi2) + offset + self.unchanged_log_like)
 
 
@@ -72,7 +72,7 @@ def stored_likelihoods(
     the user left it out.
     """
     all_names = list(run.info["likelihood"])
-    our_names = [name for name in all_names if run.is_ours(name)]
+    our_names = [name for name in all_names if run.has_correction(name)]
     has_options = any(value is not None for value in external_options.values())
     if chosen_name is None and len(all_names) > 1 and (has_options or not our_names):
         raise InputError(f"choose one of the likelihoods {listing(all_names)} with --likelihood.")
@@ -83,8 +83,8 @@ def stored_likelihoods(
     likelihoods = {}
     for name in names:
         cost = run.column(f"chi2__{name}")
-        run.files.require_resolved(run.columns.index(f"chi2__{name}"))
-        with blaming(name):
+        run.files.require_enough_digits(run.columns.index(f"chi2__{name}"))
+        with error_prefix(name):
             if name in our_names:
                 likelihood = _read_ours(run, name, cost, external_options)
             else:
@@ -114,7 +114,7 @@ def _read_ours(
         or external_options["log_normalisation"] is not None
     ):
         raise InputError("it is one of ours. Leave out --already-applied and --log-normalisation.")
-    as_run = run.as_run(name, n_sims, n_bins)
+    as_run = run.applied_correction(name, n_sims, n_bins)
     options = {}
     if as_run.n is None and n_sims is not None:
         as_run = replace(as_run, n=whole_number("n_sims", n_sims))
@@ -122,33 +122,33 @@ def _read_ours(
     if as_run.n is None:
         return None
     # With a known mean, the n of the formulas is one more than the number of simulations.
-    has_known_mean = run.options(name).get("known_mean") is not None
+    has_known_mean = run.likelihood_options(name).get("known_mean") is not None
     n_sims_in_run = as_run.n - 1 if has_known_mean else as_run.n
     if n_bins not in (None, as_run.p) or n_sims not in (None, n_sims_in_run):
         raise InputError(
             f"its run had n = {as_run.n} and p = {as_run.p}. Leave out --n-sims and --n-bins."
         )
 
-    chi2_column = chi2_name(run.options(name).get("prefix"))
+    chi2_column = chi2_name(run.likelihood_options(name).get("prefix"))
     has_chi2_column = chi2_column in run.columns
     if as_run.obstacle or (as_run.constant is None and not has_chi2_column):
         cause = as_run.obstacle or f"has templates that vary, and the chain has no {chi2_column}"
         raise InputError(
             f"it {cause}, so its chi2 alone does not give another correction. Use Cobaya's `post`."
         )
-    form, offset = as_run.shape()
+    form, offset = as_run.form_and_offset()
     if as_run.constant is None:
         # The templates' term in ln L varies, so χ² is read from the chain, and gives that term.
         chi2 = run.column(chi2_column)
         template_term = -cost / 2 - form.log_like(chi2) - offset
         return StoredLikelihood(as_run, chi2, cost, template_term, options)
-    chi2 = form.chi2_of(_log_like_below_perfect_fit(cost, offset + as_run.constant))
+    chi2 = form.chi2_from_log_like(_log_like_below_perfect_fit(cost, offset + as_run.constant))
     if has_chi2_column and len(run.info["likelihood"]) == 1 and not run.is_from_post:
         _require_same_chi2(chi2, run.column(chi2_column), as_run)
     return StoredLikelihood(as_run, chi2, cost, as_run.constant, options)
 
 
-def _require_same_chi2(implied_chi2: Array, stored_chi2: Array, as_run: AsRun) -> None:
+def _require_same_chi2(implied_chi2: Array, stored_chi2: Array, as_run: LikelihoodRecord) -> None:
     """Refuse a chain whose stored χ² is not the one that its ln L and its record imply."""
     if not np.allclose(implied_chi2, stored_chi2, rtol=_CHI2_TOLERANCE, atol=_CHI2_TOLERANCE):
         row = np.argmax(np.abs(implied_chi2 - stored_chi2))
@@ -171,8 +171,10 @@ def _read_external(cost: Array, options: Mapping[str, Any]) -> StoredLikelihood:
     if not (is_number(log_normalisation) and math.isfinite(log_normalisation)):
         raise InputError(f"--log-normalisation must be a number; got {log_normalisation!r}.")
     form = applied_form(old_correction, n, p)
-    chi2 = form.chi2_of(_log_like_below_perfect_fit(cost, log_normalisation))
-    return StoredLikelihood(AsRun(str(old_correction), n, p, None), chi2, cost, 0.0, options)
+    chi2 = form.chi2_from_log_like(_log_like_below_perfect_fit(cost, log_normalisation))
+    return StoredLikelihood(
+        LikelihoodRecord(str(old_correction), n, p, None), chi2, cost, 0.0, options
+    )
 
 
 def _log_like_below_perfect_fit(cost: Array, perfect_log_like: float) -> Array:
@@ -183,7 +185,7 @@ def _log_like_below_perfect_fit(cost: Array, perfect_log_like: float) -> Array:
     log_like = -cost / 2 - perfect_log_like
     if not np.isfinite(log_like).all():
         raise InputError("its chi2 column is not finite in every row. Restore the chain.")
-    rounding = min(_RELATIVE_ROUNDING * (1 + abs(perfect_log_like)), COARSEST_STEP)
+    rounding = min(_RELATIVE_ROUNDING * (1 + abs(perfect_log_like)), MAX_LOG_POST_ROUNDING)
     if log_like.max() > rounding:
         raise InputError(
             f"its ln L reaches {log_like.max() + perfect_log_like:g}, above the "
@@ -193,16 +195,17 @@ def _log_like_below_perfect_fit(cost: Array, perfect_log_like: float) -> Array:
     return np.minimum(log_like, 0)
 
 
-def with_correction(as_run: AsRun, correction: str, k: float | None) -> AsRun:
+def with_correction(as_run: LikelihoodRecord, correction: str, k: float | None) -> LikelihoodRecord:
     """Return a likelihood's record with another correction and k.
 
     A normalised ln L stays normalised only if the new correction's density can be normalised.
     """
     normalised = replace(as_run, correction=correction, k=k)
     unnormalised = replace(normalised, log_det=None)
-    unnormalised.shape()  # This raises if the correction does not exist for these n, p and k.
+    # This raises if the correction does not exist for these n, p and k.
+    unnormalised.form_and_offset()
     try:
-        normalised.shape()
+        normalised.form_and_offset()
     except InputError:
         return unnormalised
     return normalised

@@ -6,7 +6,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...model.columns import getdist_name
-from ..blocks import Block, Line, Paragraph, Table, figure_line, warnings_of, with_error
+from ..blocks import (
+    Block,
+    Line,
+    Paragraph,
+    TableBlock,
+    figure_line,
+    format_with_error,
+    warning_blocks,
+)
 from ..result import Result
 
 if TYPE_CHECKING:
@@ -124,8 +132,8 @@ class ReweightResult(Result):
         rows = [
             [
                 name,
-                with_error(*self.before[name]),
-                with_error(*self.after[name]),
+                format_with_error(*self.before[name]),
+                format_with_error(*self.after[name]),
                 f"{self._shift(name):+.2f}",
                 f"{self._sd_ratio(name):.3f}",
             ]
@@ -138,9 +146,9 @@ class ReweightResult(Result):
             diagnostics += f" Dropped as burn-in: {self.burn_in:.0%}."
         blocks: list[Block] = [
             Paragraph(" ".join(changes)),
-            Table(["parameter", "before", "after", "shift / error", "error ratio"], rows),
+            TableBlock(["parameter", "before", "after", "shift / error", "error ratio"], rows),
             Paragraph(diagnostics),
-            *warnings_of(self.warnings),
+            *warning_blocks(self.warnings),
         ]
         if self.root:
             blocks.append(Line(str(self.root), "Chain: "))

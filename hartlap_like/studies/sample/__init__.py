@@ -1,8 +1,8 @@
 """The study `sample`, which runs our sampler on a posterior.
 
 Experiments are sampled directly, and a Cobaya input is run through Cobaya. Either way the sampler
-gives an `Outcome`, whose chain is a table with one row for each sample. The result also keeps the
-`Methods`, which are the facts that `cite` describes.
+gives an `SamplerOutcome`, whose chain is a table with one row for each sample. The result also
+keeps the `Methods`, which are the facts that `cite` describes.
 """
 
 import logging
@@ -20,12 +20,12 @@ from ...findings import collect, report
 from ...mcmc.files import split_among_files
 from ...model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR, getdist_name
 from ...model.posterior import Posterior
-from ...sampler.driver import Outcome
+from ...sampler.driver import SamplerOutcome
 from ...sampler.product_files import attach_best_fit
 from ...sampler.progress import PERIODIC_LOG
 from ...sampler.standalone import sample_experiments
 from ..common import sampler_log_level, study
-from ..methods import EvidenceMethod, Methods, OurSampler
+from ..methods import EvidenceMethod, Methods, SamplerMethod
 from ..subject import Subject, SubjectLike, is_experiments
 from .result import SampleResult
 
@@ -129,16 +129,18 @@ def _run_experiments(
     subject: Any, sampler_options: Mapping[str, Any], file_options: Mapping[str, Any]
 ) -> SampleResult:
     """Sample one experiment or a list of them, without Cobaya."""
-    posterior = Subject.of(subject).posterior
+    posterior = Subject.load(subject).posterior
     outcome = sample_experiments(posterior, **sampler_options, **file_options)
-    for finding in posterior.on_coverage():  # These warn of corrections whose coverage is too low.
+    for (
+        finding
+    ) in posterior.coverage_findings():  # These warn of corrections whose coverage is too low.
         report(finding)
     samples = None
     if outcome.chain.size:
         samples = _getdist_samples(posterior, outcome.chain)
         attach_best_fit(samples, outcome.best_fit, posterior)
     derived = posterior.framework.derived
-    methods = _add_run_to_methods(Methods.of(posterior), outcome, posterior)
+    methods = _add_run_to_methods(Methods.from_posterior(posterior), outcome, posterior)
     root = file_options["output"]
     return SampleResult.from_outcome(outcome, samples, methods, posterior, root, derived)
 
@@ -148,7 +150,7 @@ def _run_cobaya_input(
 ) -> SampleResult:
     """Run a Cobaya input with our sampler, whose options these override."""
     from ...cobaya.config import Config
-    from ...cobaya.posterior import ModelEvaluator, posterior_of
+    from ...cobaya.posterior import ModelEvaluator, build_posterior
     from ...cobaya.running import run_input, with_our_sampler
     from ...cobaya.sampler import outcome_of
 
@@ -158,18 +160,20 @@ def _run_cobaya_input(
     parameterization = sampler.model.parameterization
     samples = sampler.samples(to_getdist=True) if outcome.chain.size else None
     derived = [name for name in parameterization.derived_params() if not name.startswith("chi2__")]
-    posterior = posterior_of(ModelEvaluator(sampler.model))
-    collect([*posterior.findings(), *posterior.on_coverage()])
-    methods = _add_run_to_methods(Methods.in_model(sampler.model, posterior), outcome, posterior)
+    posterior = build_posterior(ModelEvaluator(sampler.model))
+    collect([*posterior.findings(), *posterior.coverage_findings()])
+    methods = _add_run_to_methods(
+        Methods.from_cobaya_model(sampler.model, posterior), outcome, posterior
+    )
     root = file_options["output"]
     return SampleResult.from_outcome(outcome, samples, methods, posterior, root, derived)
 
 
-def _add_run_to_methods(methods: Methods, outcome: Outcome, posterior: Posterior) -> Methods:
+def _add_run_to_methods(methods: Methods, outcome: SamplerOutcome, posterior: Posterior) -> Methods:
     """Return the methods with the sampler as it ran, and with the evidence if it gave one."""
     has_evidence = outcome.evidence.log_z is not None
     evidence = EvidenceMethod.from_posterior(posterior) if has_evidence else None
-    return replace(methods, sampler=OurSampler.of(outcome.options), evidence=evidence)
+    return replace(methods, sampler=SamplerMethod.from_options(outcome.options), evidence=evidence)
 
 
 def _getdist_samples(posterior: Posterior, chain: Array) -> Any:

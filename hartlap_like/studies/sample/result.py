@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...errors import InputError, naming, one_of
+from ...errors import InputError, format_point, one_of
 from ...findings import Finding
-from ...model.columns import Columns, getdist_name
+from ...model.columns import ChainColumns, getdist_name
 from ...model.posterior import Posterior
 from ...sampler.best_fit import BestFit
-from ...sampler.driver import Outcome
+from ...sampler.driver import SamplerOutcome
 from ...sampler.evidence import Evidence
-from ...stats.circular import continuous
+from ...stats.circular import unwrap_periodic
 from ...stats.expectations import ONE_SIGMA
-from ..blocks import Block, Line, Paragraph, Table, warnings_of, with_error
+from ..blocks import Block, Line, Paragraph, TableBlock, format_with_error, warning_blocks
 from ..common import as_names
 from ..methods import Methods
 from ..result import Result
@@ -46,7 +46,7 @@ class MarginalSummary(NamedTuple):
 
         A periodic parameter is taken within half a period of its circular mean.
         """
-        values = continuous(samples[name][:, None], [name], samples.ranges)
+        values = unwrap_periodic(samples[name][:, None], [name], samples.ranges)
         interval68, interval95 = np.quantile(values, _INTERVAL_QUANTILES).tolist()
         return cls(float(values.mean()), float(values.std()), tuple(interval68), tuple(interval95))
 
@@ -69,7 +69,7 @@ class NamedBestFit(NamedTuple):
     fit: BestFit
 
     @classmethod
-    def from_best_fit(cls, fit: BestFit, columns: Columns) -> "NamedBestFit":
+    def from_best_fit(cls, fit: BestFit, columns: ChainColumns) -> "NamedBestFit":
         """Name the values in a best fit's row, which has the `columns` of the chain."""
         params = dict(zip(columns.sampled, columns.points(fit.row).tolist(), strict=True))
         table = fit.row[None]
@@ -84,18 +84,20 @@ class NamedBestFit(NamedTuple):
             "joint_chi2": self.fit.joint_chi2,
             "chi2": sum(self.chi2_by_likelihood.values()),
             "chi2_by_likelihood": self.chi2_by_likelihood,
-            "peak_shifts": self.fit.moved,
+            "peak_shifts": self.fit.peak_shifts,
         }
 
     def __str__(self) -> str:
         """Return the sentences that give the best fit, and any caveats."""
         fit = self.fit
-        point = naming({**self.params, **fit.amplitudes}, _PRINTED_DIGITS)
+        point = format_point({**self.params, **fit.amplitudes}, _PRINTED_DIGITS)
         sentences = [f"The best fit is {point}, with -2 ln L = {fit.joint_chi2:.2f}."]
         if fit.shortfall:
             sentences.append(f"It may lie a little below the maximum, since {fit.shortfall}.")
-        if fit.on_peak:  # This sentence says how far marginalising the amplitudes moves the peak.
-            sentences.append(fit.on_peak)
+        if (
+            fit.peak_sentence
+        ):  # This sentence says how far marginalising the amplitudes moves the peak.
+            sentences.append(fit.peak_sentence)
         return " ".join(sentences)
 
 
@@ -158,7 +160,7 @@ class SampleResult(Result):
     @classmethod
     def from_outcome(
         cls,
-        outcome: Outcome,
+        outcome: SamplerOutcome,
         samples: Any,
         methods: Methods,
         posterior: Posterior,
@@ -185,16 +187,16 @@ class SampleResult(Result):
             sampled=sampled,
             params=params,
             ess=outcome.ess,
-            calls=outcome.slow_calls,
+            calls=outcome.n_slow_calls,
             calls_by_component=outcome.calls,
             converged=outcome.converged,
             root=root,
-            methods=replace(methods, in_getdist=True),
+            methods=replace(methods, uses_getdist=True),
             evidence=outcome.evidence,
             best_fit=best_fit,
         )
 
-    def own_findings(self) -> Iterator[Finding]:
+    def findings_from_numbers(self) -> Iterator[Finding]:
         """Yield a warning for each derived parameter that is not finite in some rows."""
         for name, marginal in self.params.items():
             if not np.isfinite(marginal.mean):
@@ -228,7 +230,7 @@ class SampleResult(Result):
         rows = [
             [
                 name,
-                with_error(marginal.mean, marginal.sd),
+                format_with_error(marginal.mean, marginal.sd),
                 _format_interval(marginal.interval68, marginal.sd),
                 _format_interval(marginal.interval95, marginal.sd),
             ]
@@ -237,11 +239,11 @@ class SampleResult(Result):
         blocks: list[Block] = []
         if rows:
             header = ["parameter", "mean +- sd", "68.3% interval", "95% interval"]
-            blocks.append(Table(header, rows))
+            blocks.append(TableBlock(header, rows))
         blocks.append(Paragraph(f"{self.ess:.0f} effective samples, from {self.calls} calls."))
         if self.best_fit:
             blocks.append(Paragraph(f"{self.best_fit} {self._describe_evidence()}"))
-        blocks += warnings_of(self.warnings)
+        blocks += warning_blocks(self.warnings)
         if self.root:
             blocks.append(Line(self.root, "Chain: "))
         return blocks
@@ -273,13 +275,13 @@ class SampleResult(Result):
         evidence = self.evidence
         if evidence.log_z is None or evidence.error is None:
             return f"There is no evidence, since {evidence.obstacle}."
-        return f"The evidence is ln Z = {with_error(evidence.log_z, evidence.error)}."
+        return f"The evidence is ln Z = {format_with_error(evidence.log_z, evidence.error)}."
 
 
 def _format_interval(interval: tuple[float, float], sd: float) -> str:
     """Return "LOW to HIGH", where each end has as many digits as a value with this error has."""
     ends = []
     for end in interval:
-        digits, _, _ = with_error(end, sd).partition(" +-")
+        digits, _, _ = format_with_error(end, sd).partition(" +-")
         ends.append(digits)
     return " to ".join(ends)

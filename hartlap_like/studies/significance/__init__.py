@@ -10,13 +10,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...audience import worded
+from ...audience import word_for_audience
 from ...errors import InputError, whole_number
 from ...findings import collect
 from ...model.cost import Cost
 from ...model.posterior import Posterior
-from ...parallel import is_main
-from ..common import PROGRESS, Folder, claim_folder, fitting, save, study
+from ...parallel import is_main_process
+from ..common import PROGRESS_LOGGER, Folder, claim_folder, fitter_with_progress, save_result, study
 from ..methods import Methods
 from ..subject import Subject, SubjectLike
 from ..trials.loop import run_trials
@@ -104,17 +104,19 @@ def significance(
     trials = whole_number("trials", trials, 0)
     seed = whole_number("seed", seed, 0)
     jobs = whole_number("jobs", jobs)
-    analysis = Subject.of(subject)
-    null_values = analysis.assigned(null, "--null")  # These go by the parameters' indices.
+    analysis = Subject.load(subject)
+    null_values = analysis.parse_param_values(
+        null, "--null"
+    )  # These go by the parameters' indices.
     if not null_values:
         raise InputError("--null names no parameter. Give one, with its value under the null.")
 
     posterior = _posterior_to_test(analysis.posterior, null_values)
-    with fitting(posterior.forward, posterior.sd, max_calls) as fitter:
+    with fitter_with_progress(posterior.forward, posterior.sd, max_calls) as fitter:
         fits = NestedFits.from_posterior(posterior, fitter, null_values)
         fits.require_testable()
         reasons_inexact = list(fits.why_inexact(fitter))
-    collect(posterior.on_model_noise(fits.at_null.fit.mean))
+    collect(posterior.model_noise_findings(fits.at_null.fit.mean))
     statistic = LikelihoodRatio.from_fits(fits).observed_value(fits)
     simulated = None
     if trials:
@@ -123,7 +125,7 @@ def significance(
     linear_test = linear_model_test(fits, statistic)
     result = SignificanceResult(
         null={posterior.forward.names[index]: value for index, value in null_values.items()},
-        best_fit=posterior.reported(fits.free.fit.mean),
+        best_fit=posterior.reported_values(fits.free.fit.mean),
         delta_chi2=linear_test.delta_chi2,
         statistic=statistic,
         linear=linear_test.p_value,
@@ -134,9 +136,9 @@ def significance(
         figure_file=folder / _FIGURE_FILE if folder else None,
         distribution=linear_test.distribution,
         linearised=linearise,
-        methods=Methods.of_data(analysis),
+        methods=Methods.from_datasets(analysis),
     )
-    save(result, folder if is_main() else None, _JSON_FILE, _FIGURE_FILE)
+    save_result(result, folder if is_main_process() else None, _JSON_FILE, _FIGURE_FILE)
     return result
 
 
@@ -148,13 +150,13 @@ def _posterior_to_test(posterior: Posterior, null_values: Mapping[int, float]) -
     """
     experiments = {}
     for name, experiment in posterior.experiments.items():
-        if experiment.count.n:
+        if experiment.parameter_count.n:
             experiment = experiment.with_settings(correction="matched")
         experiment.require_inverse()
         experiments[name] = experiment
     is_tested = np.isin(range(len(posterior.forward.names)), list(null_values))
     prior = posterior.forward.prior
-    flattened_prior = prior.flattened(is_tested & prior.shaped)
+    flattened_prior = prior.flattened(is_tested & prior.is_shaped)
     return posterior.with_likelihoods(experiments).with_prior(flattened_prior)
 
 
@@ -170,7 +172,7 @@ def _simulate_null(
         raise InputError("--linearise would lose the parameters that the null hides. Leave it out.")
     if fits.free.posterior.forward.cost is Cost.THEORY and not linearise:
         text = "Every trial calls the theory code for two fits. --linearise avoids that."
-        PROGRESS.info(worded(text))
+        PROGRESS_LOGGER.info(word_for_audience(text))
     trials = NullTrials.from_fits(fits, n_trials, linearise=linearise)
     n_gaussian_trials = n_trials if n_trials > trials.n_mock_trials else 0
     batches = run_trials(

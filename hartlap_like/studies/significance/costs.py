@@ -20,12 +20,12 @@ from ..trials.term import Term
 def prior_and_external_cost(
     posterior: Posterior,
     point: Array,
-    weight_of: Callable[[ExternalTerm], float] = ExternalTerm.weight,
+    weight_of: Callable[[ExternalTerm], float] = ExternalTerm.chi2_weight,
 ) -> float:
     """Return the cost of the priors and the external terms, by default with calibrating weights."""
     external_cost = sum(
         weight_of(term) * posterior.external_chi2(name, point)
-        for name, term in posterior.external.items()
+        for name, term in posterior.external_terms.items()
     )
     log_gaussian_priors, log_other_priors = posterior.forward.prior.log_kernels(point[None])
     log_prior = log_gaussian_priors[0] + log_other_priors[0]
@@ -58,8 +58,8 @@ def cost_of_fit(best: PosteriorFit) -> float:
     residual = posterior.data - fit.tangent.prediction
     for name, experiment in posterior.experiments.items():
         if experiment.is_gaussian:
-            whitened = posterior.metrics[name](residual[posterior.bins[name]])
+            whitened = posterior.metrics[name](residual[posterior.bin_slices[name]])
             cost += np.sum(whitened**2)
         else:
-            cost -= 2 * posterior.own_log_like(name, fit.mean[None])[0]
+            cost -= 2 * posterior.experiment_log_like(name, fit.mean[None])[0]
     return float(cost)

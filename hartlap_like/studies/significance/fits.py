@@ -19,7 +19,7 @@ from ...model.posterior import Posterior
 from ...optimize.derivatives import NoPrediction
 from ...optimize.laplace import PosteriorFit, objective_of
 from ...optimize.least_squares import Fitter
-from ...optimize.maximise import maximise, maximise_given
+from ...optimize.maximise import maximise, maximise_conditional
 from ...optimize.objective import Fit
 from ...stats.directions import principal_directions
 from .costs import cost_of_fit
@@ -68,17 +68,17 @@ class NestedFits:
         prior = fitter.model.prior
         budget = fitter.budget
         free = maximise(posterior, fitter, thorough=True)
-        errors = free.fit.given(prior.information()).errors
+        errors = free.fit.with_added_precision(prior.information()).errors
         null = NullHypothesis(null_values, np.where(np.isfinite(errors), errors, 1))
 
         values_by_name = {prior.names[index]: value for index, value in null_values.items()}
-        at_null = maximise_given(values_by_name, free, fitter, budget)
+        at_null = maximise_conditional(values_by_name, free, fitter, budget)
         _require_converged(at_null, "at the null")
 
         is_hidden = null.find_hidden(fitter, at_null.fit.mean, posterior.sd)
         scan = HiddenScan.from_null_fit(fitter, at_null.fit.tangent, is_hidden)
         fitter.starts = scan.best_start(objective_of(posterior))[None]
-        fitter.budget = fitter.calls + budget
+        fitter.budget = fitter.n_calls + budget
         with suppress(NoPrediction):  # If a density is zero at that start, the first fit stands.
             free = min(free, maximise(posterior, fitter), key=cost_of_fit)
         _require_converged(free, "with all free")
@@ -119,7 +119,7 @@ class NestedFits:
             hidden = listing(compress(fitter.model.prior.names, self.is_hidden))
             yield f"the null leaves no effect to {hidden} (the look-elsewhere effect)"
         yield from self._reasons_in_likelihoods()
-        errors = self.at_null.fit.given(*self.at_null.fit.external).errors
+        errors = self.at_null.fit.with_added_precision(*self.at_null.fit.external).errors
         errors = np.where(np.isfinite(errors), errors, 0)
         yield from self._reasons_in_priors(fitter, errors)
         if self._has_non_wishart_covariance():
@@ -135,17 +135,17 @@ class NestedFits:
             yield "there are several likelihoods, or an external prior"
         elif not experiments:
             yield "the likelihood does not show its residuals"
-        noise_findings = posterior.on_model_noise(self.at_null.fit.mean)
+        noise_findings = posterior.model_noise_findings(self.at_null.fit.mean)
         for experiment in experiments:
             if not experiment.is_gaussian:
-                yield str(experiment.model.not_gaussian)
+                yield str(experiment.model.why_not_gaussian)
         if noise_findings or any(experiment.model_findings() for experiment in experiments):
             yield "the model has noise of its own"
 
     def _reasons_in_priors(self, fitter: Fitter, errors: Array) -> Iterator[str]:
         """Yield the priors whose shapes or bounds matter, apart from those of hidden parameters."""
         prior = fitter.model.prior
-        shape_matters = prior.shaped & (prior.is_gaussian | prior.informative(errors))
+        shape_matters = prior.is_shaped & (prior.is_gaussian | prior.is_informative(errors))
         names = listing(compress(prior.names, shape_matters & ~self.is_hidden))
         if names:
             yield f"the prior of {names} matters"
@@ -163,7 +163,7 @@ class NestedFits:
         """Return whether some sample covariance is from resamples, or has an extra part added."""
         for experiment in self.free.posterior.experiments.values():
             dataset = experiment.dataset
-            if dataset.resampling or (dataset.extra is not None and dataset.n_sims):
+            if dataset.resampling or (dataset.cut_extra_covariance is not None and dataset.n_sims):
                 return True
         return False
 
@@ -174,7 +174,7 @@ class NestedFits:
         unit_offsets = np.random.default_rng(0).normal(size=(_N_LINEARITY_POINTS, len(null_point)))
         nearby_points = null_point + _LINEARITY_REACH_IN_ERRORS * errors * unit_offsets
         points = np.vstack([self.free.fit.mean, nearby_points]).clip(prior.low, prior.high)
-        return self.at_null.fit.tangent.holds(
+        return self.at_null.fit.tangent.reproduces(
             points,
             fitter.predict(points),
             self.free.posterior.metric,

@@ -41,8 +41,8 @@ def linear_model_test(fits: NestedFits, likelihood_ratio: float) -> LinearModelT
     posterior = fits.free.posterior
     experiments = posterior.experiments
     q = len(fits.null.values)
-    has_simulations = any(experiment.count.n for experiment in experiments.values())
-    approximate_p_value = PValue.of_tail(stats.chi2, likelihood_ratio, q)
+    has_simulations = any(experiment.parameter_count.n for experiment in experiments.values())
+    approximate_p_value = PValue.from_tail(stats.chi2, likelihood_ratio, q)
     approximate_distribution = "bartlett" if has_simulations else "chi2"
 
     has_gaussian = any(experiment.is_gaussian for experiment in experiments.values())
@@ -55,9 +55,14 @@ def linear_model_test(fits: NestedFits, likelihood_ratio: float) -> LinearModelT
     chi2_at_null = _experiment_chi2(fits, fits.at_null, name)
     chi2_free = _experiment_chi2(fits, fits.free, name)
     delta_chi2 = max(chi2_at_null - chi2_free, 0)
-    if posterior.forward.prior.is_gaussian.any() or experiment.dataset.extra is not None:
+    if (
+        posterior.forward.prior.is_gaussian.any()
+        or experiment.dataset.cut_extra_covariance is not None
+    ):
         return LinearModelTest(delta_chi2, approximate_p_value, approximate_distribution)
-    p_value = nested_test(delta_chi2, chi2_free, experiment.count.n, experiment.p, fits.k, q)
+    p_value = nested_test(
+        delta_chi2, chi2_free, experiment.parameter_count.n, experiment.p, fits.k, q
+    )
     return LinearModelTest(delta_chi2, p_value, "F" if has_simulations else "chi2")
 
 
@@ -78,7 +83,7 @@ def usual_p_value(fits: NestedFits) -> PValue | None:
         chi2_at_null = _experiment_chi2(fits, fits.at_null, name, factor)
         chi2_free = _experiment_chi2(fits, fits.free, name, factor)
         delta_chi2 += chi2_at_null - chi2_free
-    return PValue.of_tail(stats.chi2, max(delta_chi2, 0), len(fits.null.values))
+    return PValue.from_tail(stats.chi2, max(delta_chi2, 0), len(fits.null.values))
 
 
 def _hartlap_factor(likelihood: Experiment | ExternalTerm) -> float:
@@ -86,10 +91,10 @@ def _hartlap_factor(likelihood: Experiment | ExternalTerm) -> float:
 
     As is usual, an experiment's n is its plain number of simulations, and not the effective one.
     """
-    if likelihood.count.n is None:
+    if likelihood.parameter_count.n is None:
         return 1
     n_sims = likelihood.dataset.n_sims if isinstance(likelihood, Experiment) else None
-    return Counts(n_sims or likelihood.count.n, likelihood.count.p, 0).hartlap
+    return Counts(n_sims or likelihood.parameter_count.n, likelihood.parameter_count.p, 0).hartlap
 
 
 def _experiment_chi2(fits: NestedFits, best: PosteriorFit, name: str, factor: float = 1) -> float:
@@ -99,6 +104,6 @@ def _experiment_chi2(fits: NestedFits, best: PosteriorFit, name: str, factor: fl
     """
     posterior = fits.free.posterior
     dataset = posterior.experiments[name].dataset
-    residual = dataset.data - best.fit.tangent.prediction[posterior.bins[name]]
+    residual = dataset.data - best.fit.tangent.prediction[posterior.bin_slices[name]]
     whiten = dataset.noise.metric(factor)
     return float(np.sum(whiten(residual) ** 2))

@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ...arrays import Array
-from ...errors import naming
+from ...errors import format_point
 from ...findings import Finding
-from ...stats.p_values import PValue, contradicts, excess_chance
-from ..blocks import Block, Paragraph, Table, figure_line, p_value_text, warnings_of
+from ...stats.p_values import PValue, count_contradicts, excess_probability
+from ..blocks import Block, Paragraph, TableBlock, figure_line, p_value_text, warning_blocks
 from ..methods import Methods
 from ..result import Result
 
@@ -59,9 +59,12 @@ class SimulatedNull:
         n_mocks = len(mock_statistics)
         if not n_mocks:
             return on_gaussian
-        if contradicts(on_mocks.n_above, n_mocks, on_gaussian.p_value):
+        if count_contradicts(on_mocks.n_above, n_mocks, on_gaussian.p_value):
             return cls(mock_statistics, observed, "mocks", contradicts_gaussian=True)
-        if excess_chance(on_mocks.n_above, n_mocks, on_gaussian.p_value) < _SUSPICIOUS_PROBABILITY:
+        if (
+            excess_probability(on_mocks.n_above, n_mocks, on_gaussian.p_value)
+            < _SUSPICIOUS_PROBABILITY
+        ):
             return on_mocks
         return on_gaussian
 
@@ -78,7 +81,7 @@ class SimulatedNull:
     @property
     def p_value(self) -> PValue:
         """The rank of the data, (n_above + 1)/(n_trials + 1)."""
-        return PValue.of_rank(self.n_above, self.n_trials)
+        return PValue.from_rank(self.n_above, self.n_trials)
 
     @property
     def error(self) -> float:
@@ -167,14 +170,14 @@ class SignificanceResult(Result):
         """Return what is printed: the fit, the table of p-values, advice, and any warnings."""
         fitted_values = {name: self.best_fit[name] for name in self.null}
         head = (
-            f"The null is {naming(self.null)}. The best fit has {naming(fitted_values, 4)}, and "
-            f"lowers chi2 by {self.delta_chi2:.2f}."
+            f"The null is {format_point(self.null)}. The best fit has "
+            f"{format_point(fitted_values, 4)}, and lowers chi2 by {self.delta_chi2:.2f}."
         )
         return [
             Paragraph(head),
-            Table(["method", "p-value", "sigma"], self._table_rows()),
+            TableBlock(["method", "p-value", "sigma"], self._table_rows()),
             Paragraph(self._advice()),
-            *warnings_of(self.warnings),
+            *warning_blocks(self.warnings),
             *figure_line(self.figure_file),
         ]
 
@@ -191,7 +194,7 @@ class SignificanceResult(Result):
         trial_statistics = self.simulated.statistics if self.simulated else np.empty(0)
         return tail_figure(self.statistic, trial_statistics, len(self.null))
 
-    def own_findings(self) -> Iterator[Finding]:
+    def findings_from_numbers(self) -> Iterator[Finding]:
         """Yield a finding if the p-value of a linear model should not be trusted."""
         if self._mocks_are_not_gaussian:
             text = "your mocks are not Gaussian enough for this test."
@@ -218,7 +221,9 @@ class SignificanceResult(Result):
             return False
         if simulated.contradicts_gaussian:
             return True
-        return not self.inexact and contradicts(simulated.n_above, simulated.n_trials, self.linear)
+        return not self.inexact and count_contradicts(
+            simulated.n_above, simulated.n_trials, self.linear
+        )
 
     def _simulated_entry(self) -> dict[str, Any] | None:
         """Return the JSON of the trials, or None if there were none."""

@@ -16,7 +16,7 @@ import numpy as np
 from ...arrays import Array, Mask
 from ...model.forward import Tangent
 from ...model.posterior import Posterior
-from ...model.replicator import OwnTruth, Replica, Replicator, TrialPlan
+from ...model.replicator import LikelihoodTruth, Replica, Replicator, TrialPlan
 from ...optimize.laplace import PosteriorFit, objective_of
 from ...optimize.least_squares import Fitter
 from ...optimize.maximise import maximise
@@ -70,8 +70,8 @@ class LikelihoodRatio:
         posterior = fits.at_null.posterior
         effective_k = {}
         for name, experiment in posterior.experiments.items():
-            if experiment.count.n is not None:
-                counts = experiment.count.at(fits.at_null.n_params[name])
+            if experiment.parameter_count.n is not None:
+                counts = experiment.parameter_count.with_n_params(fits.at_null.effective_k[name])
                 effective_k[name] = counts.k(experiment.dataset.noise.variances)
         return cls(fits.null, fits.is_hidden, fits.scan, effective_k, posterior.sd, fits.jitter)
 
@@ -104,7 +104,7 @@ class LikelihoodRatio:
         starts = start.point[None]
         fitter = Fitter(null_posterior.forward, bin_sd, starts=starts, jitter=self.jitter)
         tangent = maximise(null_posterior, fitter, start=start).fit.tangent
-        full_point = null_posterior.columns_of(posterior.forward.names, tangent.point)
+        full_point = null_posterior.parameter_values(posterior.forward.names, tangent.point)
         return replace(tangent, point=full_point)
 
     def _evaluate(self, posterior: Posterior, at_null: Tangent, free: Tangent) -> float:
@@ -113,7 +113,7 @@ class LikelihoodRatio:
         forms: dict[str, Form] = dict.fromkeys(posterior.experiments, Gaussian(1.0))
         for name, k in self.effective_k.items():
             experiment = posterior.experiments[name]
-            n = experiment.count.n or 0
+            n = experiment.parameter_count.n or 0
             bartlett_factor = max(n - experiment.p + k - 1 - q / 2, _MIN_BARTLETT_FACTOR)
             forms[name] = StudentT(bartlett_factor, n - 1)
         points = np.array([at_null.point, free.point])
@@ -124,7 +124,7 @@ class LikelihoodRatio:
 
 def _fit_freely(posterior: Posterior, fitter: Fitter, scan: HiddenScan) -> Tangent:
     """Fit all parameters of a trial's posterior, from the best point of the scan."""
-    gaussians = [term.gaussian for term in posterior.external.values() if term.gaussian]
+    gaussians = [term.gaussian for term in posterior.external_terms.values() if term.gaussian]
     objective = objective_of(posterior).plus(*gaussians)
     start = fitter.tangent(scan.best_start(objective))
     return maximise(posterior, fitter, start=start).fit.tangent
@@ -142,16 +142,16 @@ class _MocksThenGaussian:
     n_mock_trials: int
 
     @property
-    def true(self) -> Any:
+    def true_likelihood(self) -> Any:
         """The likelihood whose model the trials take as the true one."""
-        return self.from_gaussian.true
+        return self.from_gaussian.true_likelihood
 
     @property
-    def redrawn(self) -> Sequence[str]:
+    def redrawn_parts(self) -> Sequence[str]:
         """The names of what each trial draws anew, beside the data and the covariance."""
-        return self.from_gaussian.redrawn
+        return self.from_gaussian.redrawn_parts
 
-    def replicate(self, truth: OwnTruth, index: int, rng: np.random.Generator) -> Replica:
+    def replicate(self, truth: LikelihoodTruth, index: int, rng: np.random.Generator) -> Replica:
         """Return the likelihood in the trial with this index."""
         replicator = self.from_mocks if index < self.n_mock_trials else self.from_gaussian
         return replicator.replicate(truth, index, rng)
@@ -173,8 +173,8 @@ class NullTrials(NamedTuple):
 
         # A prior of another shape enters as the Gaussian that resembles it, whose centre can move.
         prior = posterior.forward.prior
-        flattened = posterior.with_prior(prior.flattened(prior.shaped & ~prior.is_gaussian))
-        gaussians = {_OTHER_PRIORS: best.shaped_term(), **best.external}
+        flattened = posterior.with_prior(prior.flattened(prior.is_shaped & ~prior.is_gaussian))
+        gaussians = {_OTHER_PRIORS: best.non_gaussian_prior_term(), **best.external}
         replication = Replication.from_replicators(flattened, replicators, gaussians)
 
         truth = best.fit.tangent
@@ -208,10 +208,10 @@ def _null_replicators(best: PosteriorFit, max_mock_trials: int) -> _NullReplicat
     mock_counts = []
     for name, experiment in best.posterior.experiments.items():
         n = experiment.dataset.n_sims
-        k = best.n_params.get(name, len(experiment.fitted))
+        k = best.effective_k.get(name, len(experiment.fitted_names))
         plan = TrialPlan(n, k)
         replicators[name] = experiment.model.replicator(experiment, plan)
-        if n and experiment.dataset.can_split and n - 1 > experiment.p + 2:
+        if n and experiment.dataset.has_independent_sims and n - 1 > experiment.p + 2:
             mock_plan = replace(plan, n_sims=n - 1, noise="each mock")
             mock_replicators[name] = experiment.model.replicator(experiment, mock_plan)
             mock_counts.append(n)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..blocks import Block, Line, Paragraph, Table, command_line
+from ..blocks import Block, Line, Paragraph, TableBlock, command_line
 from ..result import Result
 
 
@@ -57,6 +57,6 @@ class SimulateResult(Result):
         )
         return [
             Paragraph(f"{self.n_sims} simulations of {self.n_bins} bins, and one more as data."),
-            Table(["what", "file"], list(self.files.items()), left=2),
+            TableBlock(["what", "file"], list(self.files.items()), n_left_columns=2),
             Line(next_step, "Next: "),
         ]

@@ -49,8 +49,8 @@ def probe_near_truth(posterior: Posterior, get_truth: Callable[[], Tangent]) -> 
     return Probe(
         evaluate=_evaluate_probe,
         candidates=partial(_candidate_points, posterior, get_truth),
-        count=n_points,
-        parameters=posterior.forward.names,
+        n_points=n_points,
+        param_names=posterior.forward.names,
         value_names=value_names,
         tolerances=partial(_tolerances, np.array(absolute_tolerances)),
     )
@@ -61,7 +61,9 @@ def _evaluate_probe(runner: Any, point: Array) -> Array:
     posterior = runner.replication.true_posterior
     points = point[None]
     values = [posterior.forward.predict(points)[0]]
-    values += [posterior.own_log_like(name, points) for name in _non_gaussian_names(posterior)]
+    values += [
+        posterior.experiment_log_like(name, points) for name in _non_gaussian_names(posterior)
+    ]
     if _trials_compute_derived(posterior):
         values.append(posterior.derived(points)[0])
     return np.concatenate(values)
@@ -82,7 +84,7 @@ def _trials_compute_derived(posterior: Posterior) -> bool:
     if not derived.names:
         return False
     is_linearised = posterior.tangent is not None
-    return not (derived.need_a_code and is_linearised)
+    return not (derived.needs_theory_code and is_linearised)
 
 
 def _candidate_points(posterior: Posterior, get_truth: Callable[[], Tangent]) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 from ...model.experiment import Experiment
 from ...model.forward import Tangent
 from ...model.posterior import Posterior
-from ...model.replicator import OwnTruth, Replica, Replicator
+from ...model.replicator import LikelihoodTruth, Replica, Replicator
 from ...stats.gaussian import GaussianApproximation
 
 
@@ -51,7 +51,9 @@ class Replication:
         overstatements: Mapping[str, float] | None = None,
     ) -> "Replication":
         """Return the replication of a posterior, without the Gaussians that constrain nothing."""
-        true_experiments = {name: replicator.true for name, replicator in replicators.items()}
+        true_experiments = {
+            name: replicator.true_likelihood for name, replicator in replicators.items()
+        }
         true_posterior = _with_experiments(posterior, true_experiments)
         informative_gaussians = {
             name: gaussian for name, gaussian in external_gaussians.items() if len(gaussian.root)
@@ -70,15 +72,15 @@ class Replication:
         posterior = self.true_posterior
         replicas = {}
         for name, replicator in self.replicators.items():
-            point = posterior.columns_of(posterior.experiments[name].params, truth.point)
-            prediction = truth.prediction[posterior.bins[name]]
-            replicas[name] = replicator.replicate(OwnTruth(point, prediction), index, rng)
+            point = posterior.parameter_values(posterior.experiments[name].params, truth.point)
+            prediction = truth.prediction[posterior.bin_slices[name]]
+            replicas[name] = replicator.replicate(LikelihoodTruth(point, prediction), index, rng)
         prior = posterior.forward.prior
         if prior.is_gaussian.any():
-            centres = prior.gaussian_term.scattered_about(truth.point, rng).mean
+            centres = prior.gaussian_term.draw_measurement(truth.point, rng).mean
             posterior = posterior.with_prior(prior.recentred(centres))
         external_gaussians = {
-            name: gaussian.scattered_about(truth.point, rng)
+            name: gaussian.draw_measurement(truth.point, rng)
             for name, gaussian in self.external_gaussians.items()
         }
         return Trial(truth, rng, replicas, posterior, external_gaussians, self.overstatements)
@@ -129,7 +131,7 @@ class Trial:
 
         It has not if a model was drawn anew, as an emulator is.
         """
-        return posterior.forward.parts is self._true_posterior.forward.parts
+        return posterior.forward.predict_parts is self._true_posterior.forward.predict_parts
 
 
 def _with_experiments(posterior: Posterior, experiments: Mapping[str, Experiment]) -> Posterior:

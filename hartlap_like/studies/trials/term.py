@@ -73,8 +73,8 @@ class Term:
             dataset = compressed.dataset
             rotate = partial(_project_and_rotate, dataset.reduction.project, dataset.noise.rotate)
             noise = Noise(rotate, dataset.noise.variances)
-        log_like = None if experiment.is_gaussian else partial(posterior.own_log_like, name)
-        return cls(posterior.bins[name], noise, forms, k, log_like)
+        log_like = None if experiment.is_gaussian else partial(posterior.experiment_log_like, name)
+        return cls(posterior.bin_slices[name], noise, forms, k, log_like)
 
     def log_likes(self, points: Array, residuals: Array) -> Array:
         """Return ln L under each form, of shape (n_forms, n_points).
