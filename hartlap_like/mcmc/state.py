@@ -6,7 +6,7 @@ the chain. A *series* has shape (n_steps, n_walkers, 1 + n_params), and holds âˆ
 parameters. *Points* are in the coordinates in which the walkers move, which differ from the
 parameters where those are log-uniform or periodic.
 
-sampler/state_format.py lists the fields that a checkpoint stores, by their names.
+sampler/state_format.py says which fields a checkpoint stores, and under which names.
 """
 
 from collections.abc import Sequence
@@ -100,11 +100,14 @@ class ChainState:
         """Return the state one step later, with the walkers' new rows and any other changes."""
         new_parameters = rows[:, self._parameter_columns]
         has_moved = np.not_equal(new_parameters, self.parameters, order="F").any(axis=1)
-        changes |= {
-            "still": np.where(has_moved, 0, self.steps_since_move + 1),
-            "step": self.step + 1,
-        }
-        return replace(self, rows=rows, random_state=random_state, **changes)
+        return replace(
+            self,
+            rows=rows,
+            random_state=random_state,
+            steps_since_move=np.where(has_moved, 0, self.steps_since_move + 1),
+            step=self.step + 1,
+            **changes,
+        )
 
     def restarted(self, rows: Array, window: int = SHORTEST_WINDOW) -> "ChainState":
         """Give up the recorded steps, and return to burn-in with the walkers at these rows.
