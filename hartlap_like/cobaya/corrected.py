@@ -216,9 +216,7 @@ class CorrectedLikelihood(Documented, Likelihood):
             _placeholder_chi2,
             parameter_count=self._settings.parameter_count(self._n, self._p, fitted_names),
             settings=self._settings,
-            non_flat_params=list(
-                compress(prior.names, prior.is_shaped)
-            ),  # Their priors are not flat.
+            non_flat_params=list(compress(prior.names, prior.is_shaped)),
             set_up_findings=self._findings,
         )
 

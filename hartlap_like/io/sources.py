@@ -2,9 +2,9 @@
 
 A user writes a source as a file's name, a glob, numbers in memory, or a dictionary such as
 `{file: a.txt, columns: [P0, P2]}`. A join, `{join: [source, ...]}`, puts several sources end to
-end, which are its parts. Reading gives a `InputTable`: an array with what its file says of its rows
-and columns. A guard is a function that gets the array's shape before it is read, and refuses one
-that is too large.
+end, which are its parts. Reading gives an `InputTable`: an array with what its file says of its
+rows and columns. A guard is a function that gets the array's shape before it is read, and refuses
+one that is too large.
 """
 
 import math

@@ -233,9 +233,7 @@ class _ValueTerms:
         self._remembered_chi2: dict[str, Memo[float]] = {}
         self.gaussians: dict[str, GaussianApproximation] = {}
         self.external_names: list[str] = []
-        free_indices = (
-            posterior.parameter_indices
-        )  # These are the indices of each term's free parameters.
+        free_indices = posterior.parameter_indices
         for name, term in posterior.external_terms.items():
             if term.gaussian and posterior.fixed_values:
                 self.gaussians[name] = term.gaussian.conditioned(posterior.fixed_values)

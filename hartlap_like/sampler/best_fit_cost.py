@@ -114,9 +114,8 @@ class PosteriorCost:
                 self._fit(starts, test_points)
         except _OutOfCalls:
             return "its share of the calls ran out"
-        except (
-            Exception
-        ) as error:  # The chain is done, and a fit may try an edge that it never did.
+        except Exception as error:
+            # The chain is done, and a fit may try an edge that it never did.
             return f"the model failed on the way ({error})"
         return None
 
@@ -145,9 +144,8 @@ class PosteriorCost:
             prior, self._gaussian_priors, self._residuals, n_residuals, remainder, start
         )
         fit = search.run(start, precise=True)
-        self._chi2_at(
-            fit.mean[None]
-        )  # This makes the end of the fit one of the evaluator's points.
+        # This makes the end of the fit one of the evaluator's points.
+        self._chi2_at(fit.mean[None])
 
     def _cost(self, split: SplitChi2) -> float:
         """Return −2 ln P at one point: that of its row, with the profiled χ² put in."""

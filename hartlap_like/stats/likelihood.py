@@ -257,9 +257,8 @@ class LogLikelihood:
             raise InputError("marginalise: an entry takes only 'template' and 'prior'.")
         priors = {name: as_prior(name, entry.get("prior")) for name, entry in amplitudes.items()}
         n_flat = list(priors.values()).count(None)
-        self.form.integrate_flat_amplitudes(
-            n_flat
-        )  # This refuses more flat amplitudes than the form can take.
+        # This refuses more flat amplitudes than the form can take.
+        self.form.integrate_flat_amplitudes(n_flat)
         return priors
 
     def _build_marginaliser(self, varying: Mapping[str, ArrayLike]) -> Marginaliser:

@@ -179,9 +179,8 @@ class DerivativeModel(Model):
             "The model's centre is the mean of plus and minus, whose own noise has "
             f"{fraction:.0%} of the data's variance."
         )
-        if (
-            experiment.dataset.has_independent_sims
-        ):  # Only independent simulations can have a known_mean.
+        # Only independent simulations can have a known_mean.
+        if experiment.dataset.has_independent_sims:
             advice = "So errors and p-values will be too small. Add seeds, or give a known_mean."
         else:
             advice = "So errors and p-values will be too small. Add seeds."

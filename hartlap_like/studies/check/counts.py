@@ -107,9 +107,8 @@ def _coverage_verdict(
     advice = []
     if abs(prediction.coverage68 - ONE_SIGMA) > TOLERABLE_MISS:
         advice += _advice_on_coverage(correction, is_k_different=is_k_different)
-    if (
-        dataset.cut_extra_covariance is None
-    ):  # The width has no closed form with an extra covariance.
+    # The width has no closed form with an extra covariance.
+    if dataset.cut_extra_covariance is None:
         ratio = calibrated_width_ratio(Counts(n, experiment.p, max(effective_k, 1)))
         text += f". Calibrated ones are {ratio:.2f} times as wide as with the true covariance"
         has_spare_bins = experiment.p > len(experiment.fitted_names)

@@ -178,9 +178,8 @@ class ChecklistResult(Result):
         """All the advice of the checklist, or else a statement that no fault was found."""
         advice = " ".join(verdict.advice for verdict in self.checklist if verdict.advice)
         if advice:
-            return word_for_audience(
-                advice
-            )  # For a caller in Python, this turns flags into keywords.
+            # For a caller in Python, this turns flags into keywords.
+            return word_for_audience(advice)
         if self.findings:
             text = f"These tests find no fault in this {self.subject}, but heed the warnings."
         else:

@@ -222,9 +222,8 @@ def _true_values(outcomes: list[_TrialOutcome], trials: CoverageTrials) -> Array
 def _node_notes(user_posterior: Posterior, nodes: HeldOutNodes) -> Iterator[str]:
     """Yield the sentences that say how the nodes served as data."""
     experiment = nodes.true_likelihood
-    variance_ratio = (
-        nodes.emulator.suite.relative_variance
-    )  # This is a node's variance over the data's.
+    # This is a node's variance over the data's.
+    variance_ratio = nodes.emulator.suite.relative_variance
     yield (
         f"Each took a node as the data, in {N_FOLDS} folds, with an emulator that had learnt from "
         f"{nodes.training_size} other nodes."

@@ -2,7 +2,7 @@
 
 The "cost" of a likelihood is its −2 ln L, which Cobaya stores in the column chi2__NAME. The
 uncorrected χ² is rᵀS⁻¹r, for the residuals r and the sample covariance S. One of "ours" is a
-likelihood of this package, which records with the run (as an `LikelihoodRecord`) how its ln L
+likelihood of this package, which records with the run (as a `LikelihoodRecord`) how its ln L
 follows from χ². For an external likelihood, the user has to say so.
 """
 

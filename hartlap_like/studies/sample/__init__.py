@@ -1,7 +1,7 @@
 """The study `sample`, which runs our sampler on a posterior.
 
 Experiments are sampled directly, and a Cobaya input is run through Cobaya. Either way the sampler
-gives an `SamplerOutcome`, whose chain is a table with one row for each sample. The result also
+gives a `SamplerOutcome`, whose chain is a table with one row for each sample. The result also
 keeps the `Methods`, which are the facts that `cite` describes.
 """
 
@@ -131,9 +131,7 @@ def _run_experiments(
     """Sample one experiment or a list of them, without Cobaya."""
     posterior = Subject.load(subject).posterior
     outcome = sample_experiments(posterior, **sampler_options, **file_options)
-    for (
-        finding
-    ) in posterior.coverage_findings():  # These warn of corrections whose coverage is too low.
+    for finding in posterior.coverage_findings():
         report(finding)
     samples = None
     if outcome.chain.size:

@@ -94,9 +94,7 @@ class NamedBestFit(NamedTuple):
         sentences = [f"The best fit is {point}, with -2 ln L = {fit.joint_chi2:.2f}."]
         if fit.shortfall:
             sentences.append(f"It may lie a little below the maximum, since {fit.shortfall}.")
-        if (
-            fit.peak_sentence
-        ):  # This sentence says how far marginalising the amplitudes moves the peak.
+        if fit.peak_sentence:
             sentences.append(fit.peak_sentence)
         return " ".join(sentences)
 

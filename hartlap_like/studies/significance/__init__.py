@@ -105,9 +105,7 @@ def significance(
     seed = whole_number("seed", seed, 0)
     jobs = whole_number("jobs", jobs)
     analysis = Subject.load(subject)
-    null_values = analysis.parse_param_values(
-        null, "--null"
-    )  # These go by the parameters' indices.
+    null_values = analysis.parse_param_values(null, "--null")
     if not null_values:
         raise InputError("--null names no parameter. Give one, with its value under the null.")
 
