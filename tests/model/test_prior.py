@@ -81,3 +81,14 @@ def test_a_von_mises_prior_counts_for_one_period(front_end):
     right = np.log(special.i0(2) / special.i0(1)) - 1
     assert result["log_evidence"] == pytest.approx(right, abs=4 * result["log_evidence_sd"])
     assert sum("[repeating-prior]" in warning for warning in result["warnings"]) == 1
+
+
+def test_coverage_draws_its_truths_from_a_von_mises_prior_that_is_not_centred_on_zero():
+    trials = 400
+    priors = {"a": stats.vonmises(4, 10)}
+    experiment = hl.Experiment(
+        data=[10], covariance=[1], correction="none", model=lambda a: [a], priors=priors
+    )
+    result = hl.coverage(experiment, trials=trials, n_sims=100).as_dict()
+    coverage = result["known_covariance"]["params"]["a"]
+    assert coverage["coverage68"] == pytest.approx(0.683, abs=3.5 * np.sqrt(0.683 * 0.317 / trials))

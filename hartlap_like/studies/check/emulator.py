@@ -22,6 +22,7 @@ from ...emulator.diagnosis import OUTLIER_CHI2_RATIO, chi2_after_fit, chi2_again
 from ...emulator.emulator import Emulator
 from ...errors import InputError, format_point, listing
 from ...model.cost import Cost
+from ...model.distributions import draw_from
 from ...model.experiment import Experiment
 from ...model.kinds.emulator import EmulatorModel, emulated_by
 from ...model.kinds.emulator_priors import emulator_parameters, extrapolation_findings
@@ -362,7 +363,7 @@ def _priors_verdict(emulator: Emulator, parameters: Parameters) -> Verdict:
     # Inputs that Cobaya computes have no prior, so draws from the priors show where they lie.
     if parameters.cost is Cost.COMPONENT and all(distributions):
         rng = np.random.default_rng(0)
-        columns = [prior.rvs(_N_PRIOR_DRAWS, random_state=rng) for prior in distributions]
+        columns = [draw_from(prior, _N_PRIOR_DRAWS, rng) for prior in distributions]
         points = [parameters.apply(emulator.points, draw) for draw in np.column_stack(columns)]
         drawn_points = np.vstack([point for point in points if point is not None])
     finding = next(extrapolation_findings(emulator, parameters, drawn_points), None)

@@ -16,6 +16,7 @@ import numpy as np
 from ...arrays import Array, Indices
 from ...errors import InputError, format_point, listing
 from ...model.cost import Cost
+from ...model.distributions import draw_from
 from ...model.forward import ForwardModel, Tangent
 from ...model.posterior import Posterior
 from ...model.prior import Prior
@@ -120,7 +121,7 @@ class TrialTruths:
         """Return the fixed true point, with one trial's drawn and assigned values put in."""
         point = self.truth.tangent.point.copy()
         for index in self.truth.drawn_indices:
-            point[index] = self.truth.prior.distributions[index].rvs(random_state=rng)
+            point[index] = draw_from(self.truth.prior.distributions[index], 1, rng)[0]
         if self.assigned_values is not None:
             point[list(self.assigned_indices)] = self.assigned_values[trial_index]
         return point
