@@ -114,6 +114,7 @@ def test_an_ambiguous_comma_is_settled_by_the_user():
         ("1,234\t2\n987\t4\n", "decimals or thousands"),
         ("1\u00a0234.5\n2\u00a0345.5\n", "is not a number"),
         ("1.25e+04\n" * 5 + "1.2", "looks truncated"),
+        ("1.25e+04\n" * 5 + "nan\n1.2", "looks truncated"),
         ("", "is empty, so it holds no line of numbers"),
         ("only words\n", "no line of numbers"),
         (b"\x80\x04\x95pickled", "never loaded"),
@@ -124,6 +125,11 @@ def test_an_ambiguous_comma_is_settled_by_the_user():
 def test_bad_text_is_refused(content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(("cell", "value"), [("nan", np.nan), ("n/a", np.nan), ("inf", np.inf)])
+def test_a_last_cell_without_digits_needs_no_end_of_line(cell, value):
+    np.testing.assert_array_equal(read("1.25\n" * 5 + cell)[:, 0], [1.25] * 5 + [value])
 
 
 def test_a_file_of_many_chunks_is_read_whole(monkeypatch, rng):

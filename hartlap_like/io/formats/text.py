@@ -228,8 +228,8 @@ def _refuse_truncated_number(lines: list[str], dialect: Dialect) -> None:
         # The column is too short to judge by, so the cells of all columns serve.
         cells = list(chain(*rows))[-_N_LAST_COMPARED:]
     *earlier_cells, last_cell = cells
-    numbers = [cell for cell in earlier_cells if not is_text(cell)]
-    if is_text(last_cell) or len(numbers) < _MIN_COMPARED:
+    numbers = [cell for cell in earlier_cells if _has_digits_of_a_number(cell)]
+    if not _has_digits_of_a_number(last_cell) or len(numbers) < _MIN_COMPARED:
         return
     tail_lengths = {len(cell.partition(dialect.decimal)[2]) for cell in numbers}
     shortfall = min(tail_lengths) - len(last_cell.partition(dialect.decimal)[2])
@@ -239,6 +239,11 @@ def _refuse_truncated_number(lines: list[str], dialect: Dialect) -> None:
             f"it ends in '{last_cell}' with no end of line, after longer numbers such as "
             f"'{numbers[-1]}', so it looks truncated. If it is whole, add a last end of line."
         )
+
+
+def _has_digits_of_a_number(cell: str) -> bool:
+    """Return whether a cell is a number in digits, and no word, date or marker such as "nan"."""
+    return not is_text(cell) and any(character.isdigit() for character in cell)
 
 
 def _build_table(collector: RowCollector, start: _TableStart) -> InputTable:
