@@ -240,7 +240,7 @@ def _windowed(
     function: Callable[..., Any], window: Window, gives_rows: bool, /, **params: Any
 ) -> Array:
     """Return a function's prediction, or its rows of predictions, multiplied by a window."""
-    return window(function(**params), rows=gives_rows)
+    return window(function(**params), allow_rows=gives_rows)
 
 
 def _windowed_templates(function: Callable[..., Any], window: Window, /, **params: Any) -> dict:
