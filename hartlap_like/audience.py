@@ -59,7 +59,7 @@ def messages_for(audience: Audience) -> Iterator[None]:
 def word_for_audience(message: str) -> str:
     """Return a message in the words of the present audience, which is Python by default.
 
-    >>> worded("Raise --max-calls, or run `hartlap-like null-test`.")
+    >>> word_for_audience("Raise --max-calls, or run `hartlap-like null-test`.")
     'Raise `max_calls`, or run `hartlap_like.null_test`.'
     """
     if _audience.get() == "shell":

@@ -35,7 +35,7 @@ class Axis:
 
     Examples
     --------
-    >>> Axis(("a", "b")).conformed(np.array([2.0, 1.0]), Axis(("b", "a")))
+    >>> Axis(("a", "b")).align(np.array([2.0, 1.0]), Axis(("b", "a")))
     array([1., 2.])
     """
 

@@ -62,7 +62,7 @@ def format_point(params: Mapping[str, float], digits: int = 8) -> str:
 def format_distinctly(old: float, new: float) -> tuple[str, str]:
     """Format two numbers for a message, with one digit more than it takes to tell them apart.
 
-    >>> told_apart(10000002.31, 10000002.81)
+    >>> format_distinctly(10000002.31, 10000002.81)
     ('10000002.3', '10000002.8')
     """
     digits = _FEWEST_DIGITS

@@ -1,12 +1,20 @@
 """A run on disk: Cobaya's chain files, and the state file from which the run resumes.
 
 A *recorded step* is an array of shape (n_walkers, n_columns), with one row of the chain for each
-walker. The walkers are dealt out among `N_FILES` chain files, ROOT.1.txt and so on.
+walker. The walkers are dealt out among `N_FILES` chain files, ROOT.1.txt and so on. Of a chain's
+`ChainState`, this file uses the following.
+
+- `rows` has each walker's present row, and `recorded` has all the recorded steps.
+- `record` is the schedule of recording, with the number of `digits` to write. It is None in burn-in.
+- `n_restarts` counts how often the recorded steps were given up, because they proved to be burn-in.
+
+A *checkpoint* is all that a resume needs. The file ROOT.checkpoint is only a summary of it.
 
 Rows are appended and synced first, and then the state file, ROOT.state.npz, is replaced in one
 step. It holds each chain file's length before the last recorded step, and that step's rows. So
 whenever the process dies, cutting the files back and writing that step again gives the checkpoint
-exactly. This file puts the following arrays into the state file, and the caller adds the others.
+exactly. This file puts the following arrays into the state file. The caller adds the others, among
+them "format_version".
 
 - "columns": the names of the chain's columns.
 - "written": the number of recorded steps in the chain files.
@@ -32,20 +40,22 @@ from .state import ChainState
 
 # The number of chain files. getdist and Cobaya's grid tools work out R − 1 between them.
 N_FILES = 4
-# Patterns for the files that are written beside the chain files, after the root. A run resumes from
-# either of the first two.
+# These patterns follow the root in the names of a run's other files, which `force` deletes. A run
+# can resume if it has either of the first two.
 SIDE_FILES = (
     r"state\.npz",
-    r"calls",
-    r"calls\.\d+",
-    r"as_run\.yaml",
-    r"forbidden",
+    r"calls",  # This is the header of the journal, in which slow calls are written down.
+    r"calls\.\d+",  # Each process adds its calls to one of these.
+    r"as_run\.yaml",  # This is the input that made the chain.
+    r"forbidden",  # This lists points at which the posterior was zero.
     r"checkpoint",
     r"covmat",
     r"logZ",
     r"progress",  # Cobaya's mcmc leaves this file.
+    # A kill may leave one of these. ROOT.minimum and ROOT.updated.yaml themselves are not listed,
+    # since Cobaya writes files of those names too.
     r"(state\.npz|calls|(as_run|updated)\.yaml|forbidden|checkpoint|covmat|logZ|minimum|\d\.txt)\.tmp",
-    r"\d+\.burn_in_\d+",
+    r"\d+\.burn_in_\d+",  # These are the chain files that proved to be burn-in.
 )
 
 # This many recorded steps are formatted as text together, which bounds the memory.
@@ -66,7 +76,7 @@ class RunFiles:
     Parameters
     ----------
     root
-        How the names of the files start, such as "chains/line.".
+        How the names of the files start, with the dot, such as "chains/line.".
     columns
         The names of the chain's columns.
     """
@@ -74,15 +84,15 @@ class RunFiles:
     def __init__(self, root: str, columns: list[str]) -> None:
         """Name the run's files, without reading or writing any of them."""
         self._columns = columns
-        self._header = file_header(columns)  # These are the names as the files spell them.
+        # The files spell a name differently if Cobaya or getdist would refuse it.
+        self._header = file_header(columns)
         self._chain_paths = [Path(f"{root}{index + 1}.txt") for index in range(N_FILES)]
         self._state_path = Path(f"{root}state.npz")
         self._summary_path = Path(f"{root}checkpoint")
         self._covariance_path = Path(f"{root}covmat")
         self._n_written_steps = 0
-        # Each chain file has this many bytes without its last step, and this many with that step.
-        self._offsets = [0] * N_FILES
-        self._sizes = [0] * N_FILES
+        self._offsets = [0] * N_FILES  # These are the bytes of each file before its last step.
+        self._sizes = [0] * N_FILES  # These are the bytes of each whole file.
         # This tells which attempt at a chain the files hold. See `_set_aside_burn_in`.
         self._n_restarts = 0
 
@@ -183,7 +193,7 @@ class RunFiles:
     def _rewrite_changed_files(self, steps: Sequence[Array], digits: int) -> None:
         """Write all steps again to any chain file whose size is not as expected.
 
-        A reader may have cut the file: Cobaya's drops a last row that has a NaN.
+        Another program may have cut the file. Cobaya's reader drops a last row that has a NaN.
         """
         for index, path in enumerate(self._chain_paths):
             if _file_size(path) != self._sizes[index]:
@@ -218,7 +228,10 @@ class RunFiles:
             np.savez(file, **file_arrays, **arrays)
 
     def _cut_back(self, offsets: list[int]) -> None:
-        """Truncate each chain file to its offset, unless any of them is already shorter."""
+        """Truncate each chain file to its offset, or delete it if that is 0.
+
+        If any file is already shorter, this raises an error and changes none.
+        """
         for path, offset in zip(self._chain_paths, offsets, strict=True):
             size = _file_size(path)
             if size < offset:

@@ -69,7 +69,7 @@ class Prior:
 
     Examples
     --------
-    >>> prior = Prior.of({"a": stats.uniform(0, 4), "b": None})
+    >>> prior = Prior.from_distributions({"a": stats.uniform(0, 4), "b": None})
     >>> prior.contains(np.array([[1, 9], [5, 0]])), prior.centres
     (array([ True, False]), array([2., 0.]))
     """

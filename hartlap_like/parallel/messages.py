@@ -2,8 +2,9 @@
 
 A message need not contain an object that its receiver already has. Sender and receiver keep
 matching lists of these cached objects, and a message names one by its index there. The first entry
-is always the pool's resident object, of which each process has its own copy. The other entries are
-the `Reusable` objects of the previous message.
+is always the pool's resident object, such as the posterior, of which each process has its own copy.
+It is None for a pool without one. The other entries are the `Reusable` objects of the previous
+message.
 """
 
 import io
@@ -16,7 +17,7 @@ from typing import Any
 class Reusable:
     """The base class of objects that never change, and are slow to send.
 
-    A process keeps those of its last message, so that the next message need only refer to them.
+    A process keeps the reusable objects of its last message, so the next need only refer to them.
     """
 
 
@@ -46,7 +47,7 @@ def pack_message(content: Any, cached: Sequence[Any]) -> tuple[bytes, list]:
     pickler = ReferringPickler(buffer, pickle.HIGHEST_PROTOCOL)
     pickler.dump(content)
     reusable_objects = list(reusable_by_id.values())
-    # The pickler remembers what it has written, so this list only refers back to the content.
+    # A pickler writes no object twice, so this list only refers to objects within the content.
     pickler.dump(reusable_objects)
     return buffer.getvalue(), [cached[0], *reusable_objects]
 
@@ -54,7 +55,8 @@ def pack_message(content: Any, cached: Sequence[Any]) -> tuple[bytes, list]:
 def unpack_message(message: bytes, cached: Sequence[Any]) -> tuple[Any, list]:
     """Return the content of a message, and the objects to keep for the next message.
 
-    The message must be the one that this pool's first process has just made with `pack_message`.
+    The message must be the latest that `pack_message` has made for this process. Only then do the
+    two lists of cached objects match, and only a message of our own is safe to unpickle.
     """
 
     class ResolvingUnpickler(pickle.Unpickler):

@@ -101,7 +101,7 @@ def _rules_out_the_bulk(surrogate: Surrogate, target: CachedTarget) -> bool:
     """Return whether a surrogate rules out points in P's bulk, although it was fitted to them."""
     evaluations = target.all_evaluations()
     log_post = evaluations.log_posterior(target.prior)
-    n_params = len(target.is_slow)
+    n_params = target.n_params
     is_in_bulk = log_post > log_post.max() - log_post_drop(n_params, 2 * _TAIL)
     predicted = surrogate(evaluations.points[is_in_bulk])
     return bool(np.sum(log_post[is_in_bulk] > predicted + _RULED_OUT_ERROR) > _MAX_RULED_OUT)

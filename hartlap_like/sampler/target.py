@@ -42,6 +42,11 @@ class CachedTarget:
         return self.coordinates.transform_prior(self.context.posterior.prior)
 
     @property
+    def n_params(self) -> int:
+        """The number of sampled parameters."""
+        return len(self.prior.names)
+
+    @property
     def is_slow(self) -> Mask:
         """The mask (n_params,) of the parameters whose change needs an expensive theory's call."""
         return self.context.posterior.is_slow

@@ -41,7 +41,7 @@ class ParameterCount:
     Examples
     --------
     >>> count = ParameterCount(n=60, p=3, n_fitted=5)
-    >>> count.k(), count.at(1.5).k()
+    >>> count.k(), count.with_n_params(1.5).k()
     (3, 1.5)
     """
 

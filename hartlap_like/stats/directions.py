@@ -11,9 +11,10 @@ import numpy as np
 
 from ..arrays import Array
 
-# Among derivatives of unit length, a direction with a smaller singular value is not measured.
+# Each parameter's derivative is scaled to unit length. A combination of parameters then counts as
+# measured if its singular value is above this.
 MIN_SINGULAR_VALUE = 1e-6
-# A parameter with less than this fraction in unmeasured directions has that only from rounding.
+# A parameter counts as measured if its unmeasured fraction is below this, which is mere rounding.
 _MAX_UNMEASURED_FRACTION = 1e-8
 
 
@@ -23,9 +24,11 @@ class PrincipalDirections(NamedTuple):
     Attributes
     ----------
     directions : ndarray
-        Orthonormal rows that span the whitened derivatives, of shape (n_measured, n_bins).
+        The directions in which the parameters can move the whitened prediction, as orthonormal
+        rows of shape (n_measured, n_bins).
     unmeasured_fractions : ndarray
-        For each parameter, its fraction in the combinations that leave the prediction unchanged.
+        For each parameter, the squared length of the projection of its unit vector on the
+        combinations of parameters that leave the prediction unchanged. It is 0 without degeneracy.
     """
 
     directions: Array
@@ -33,7 +36,7 @@ class PrincipalDirections(NamedTuple):
 
 
 def principal_directions(whitened_derivatives: Array) -> PrincipalDirections:
-    """Split parameter space into what the data measure and what they cannot."""
+    """Return the directions of the data that the parameters move, and each one's degeneracy."""
     normalised = whitened_derivatives / column_lengths(whitened_derivatives.T)[:, None]
     left, singular_values, right = np.linalg.svd(normalised, full_matrices=False)
     is_measured = singular_values > MIN_SINGULAR_VALUE
@@ -48,7 +51,8 @@ def parameter_errors(whitened_derivatives: Array) -> Array:
     lengths = column_lengths(whitened_derivatives.T)
     is_measured = unmeasured_fractions < _MAX_UNMEASURED_FRACTION
     normalised = whitened_derivatives / lengths[:, None]
-    # Each column is the combination of directions that responds to one parameter alone.
+    # Each column is the combination of directions that responds to one parameter alone. Whitened
+    # noise has unit variance in each direction, so the column's length is that parameter's error.
     estimators = np.linalg.lstsq(normalised @ directions.T, np.eye(n_params))[0]
     errors = np.full(n_params, np.inf)
     errors[is_measured] = np.linalg.norm(estimators, axis=0)[is_measured] / lengths[is_measured]
@@ -67,7 +71,8 @@ def column_lengths(matrix: Array) -> Array:
 def least_squares_coefficients(columns: Array, target: Array, cutoff: float | None = None) -> Array:
     """Return the x that minimises |`columns` x − `target`|², whatever the columns' units.
 
-    Directions that are weaker than the fraction `cutoff` of the strongest are left out.
+    `columns` has the shape (n_rows, n_unknowns), and `target` (n_rows,). Directions that are weaker
+    than the fraction `cutoff` of the strongest are left out. By default that is the rounding.
     """
     lengths = column_lengths(columns)
     return np.linalg.lstsq(columns / lengths, target, rcond=cutoff)[0] / lengths
@@ -76,8 +81,9 @@ def least_squares_coefficients(columns: Array, target: Array, cutoff: float | No
 def basis_with_derived(gradient: Array, scales: Array) -> tuple[Array, int]:
     """Return the matrix M of θ = M φ, and the index in φ of the combination `gradient`·θ.
 
-    That combination replaces the parameter that changes it most, given the parameters' `scales`. So
-    the code that gives the error of a parameter also gives that of a derived one, to first order.
+    `gradient` is that of a derived parameter, and `scales` are the typical widths of θ. The
+    combination replaces the parameter that changes it most within its width. So the code that gives
+    the error of a parameter, applied to J M, gives that of the derived one to first order.
     """
     index = int(np.argmax(np.abs(gradient) * scales))
     matrix = np.eye(len(gradient))

@@ -17,7 +17,8 @@ class GaussianApproximation:
     R is the `root` of the precision RᵀR, of shape (n_rows, n_params) with any number of rows. So
     the Gaussian may say nothing about some directions, as the prior of one parameter does.
 
-    >>> gaussian = GaussianApproximation.independent(["a", "b"], np.ones(2), np.array([4.0, 0]))
+    >>> precisions = np.array([4.0, 0])
+    >>> gaussian = GaussianApproximation.from_precisions(["a", "b"], np.ones(2), precisions)
     >>> gaussian.errors, gaussian.chi2(np.array([[2.0, 7.0]]))
     (array([0.5, inf]), array([4.]))
     """

@@ -16,7 +16,7 @@ import numpy as np
 from ..arrays import Mask
 from ..parallel import ParallelMap
 from ..stats.gaussian import GaussianApproximation
-from .learning_state import LearningState, first_state, refitted
+from .learning_state import LearningState, first_state, refit
 from .particles import Support
 from .rounds import run_round
 from .surrogate import Surrogate, nearest_mode
@@ -74,7 +74,7 @@ def learn_surrogate(
     state = first_state(target, modes, earlier_surrogate, rng)
     is_new = earlier_surrogate is None
     if not is_new:
-        state = refitted(state, target, rng, parallel_map) or state
+        state = refit(state, target, rng, parallel_map) or state
     least_tests = 2 if is_new else 1
     least_size = _least_round_size(target.is_slow, state.has_black_box)
     budget = max(
@@ -85,7 +85,7 @@ def learn_surrogate(
         n_per_mode = 2 * (size // 2)
         round_calls = n_per_mode * len(modes)
         tested_state = run_round(state, target, n_per_mode, rng)
-        new_state = refitted(tested_state, target, rng, parallel_map)
+        new_state = refit(tested_state, target, rng, parallel_map)
         if new_state is None:
             return None
         state = replace(new_state, n_slow_calls=state.n_slow_calls + round_calls)
@@ -143,9 +143,9 @@ def _finds_new_ground(state: LearningState, is_early: bool) -> bool:
     counts only if the high points have also reached further.
     """
     if not is_early:
-        return state.lacked_mass and state.support_grew
+        return state.has_gained_mass and state.support_grew
     n_rounds = 2 if state.has_black_box else 1
-    return any(state.found_walls[-n_rounds:]) or state.lacked_mass
+    return any(state.found_walls[-n_rounds:]) or state.has_gained_mass
 
 
 def _extrapolates(state: LearningState, is_slow: Mask) -> bool:

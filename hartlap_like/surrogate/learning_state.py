@@ -1,9 +1,23 @@
 """What has been learnt of a posterior P so far, and the refit that follows each round of calls.
 
-The surrogate is a cheap approximation of P. "Particles" are draws from it near one mode, at a
-raised temperature, and the next round's points are chosen among them. A "wall" is a place where the
-surrogate falls far below P, and so may hide a tail. The "depth" of a point is how far its ln P lies
-below the highest. Points are in the coordinates in which the walkers move, (n_points, n_params).
+The surrogate is a cheap approximation of P. It is learnt in rounds. Each round calls the slow
+theory at some points, and adds its error there to the state. `refit` then follows. The words are:
+
+- The *target* is the true posterior, which remembers all of its evaluations.
+- *Points* have the shape (n_points, n_params). They are the parameters, or the logarithms of those
+  with log-uniform priors.
+- The *depth* of a point is how far its ln P lies below the highest.
+- A *form* is one kind of regression for ln P near a mode: polynomials, a Gaussian process, or both.
+  All are fitted as *rivals*, and the one that predicts new points best is used.
+- A *black box* is a likelihood that gives only ln L, and not its residuals, data − model.
+- *Particles* are draws from the surrogate near one mode at a temperature T, that is from P^(1/T).
+  The next round's points are chosen among them. They come with a mixture of Student-t components
+  that resembles them, and with ln of the integral of their density.
+- P is zero beyond the *bounds* of single parameters, beyond *cuts*, which are external priors that
+  forbid a region, and at *failed points*, where a code gave no result. An *edge* is a plane that
+  is fitted to the border of a cut or of the failed points.
+- A *wall* is no such border, but a fault of the surrogate: a place where it falls far below P, and
+  so may hide a tail.
 """
 
 from collections.abc import Sequence
@@ -26,19 +40,19 @@ from .training_set import Evaluations, Target, TrainingSet
 
 WALL_ERROR = 1.5  # A surrogate whose ln P is too low by this much may lack a tail.
 _TESTED_TAIL = 1e-4  # The surrogate is tested down to where a Gaussian has this mass left.
-# Points above this fraction of that depth mark how far the posterior is known to extend.
+# Points whose depth is under this fraction of that one count as high.
 _HIGH_FRACTION = 0.6
 # If a round finds this fraction of the posterior behind a wall, more may lie there.
-_LACKED_MASS = 1e-3
-_CLEAR_GAIN = 0.9  # An error that falls below this fraction has fallen by more than its noise.
+_NOTABLE_MASS = 1e-3
+_CLEAR_GAIN = 0.9  # An error below this fraction of the least so far is a gain beyond its noise.
 
 # This many draws are made for each first particle, since the cuts may forbid most of them.
 _DRAWS_PER_PARTICLE = 10
 _DRAWS_PER_POINT = 20  # Likewise, the prior's bounds may forbid most draws from a mode's Gaussian.
 _N_FORBIDDEN_POINTS = 8  # This many points beyond the cuts are evaluated, which costs no slow call.
 _SPARE_POINTS = 3  # A mode needs this many points more than there are parameters, to be fitted.
-# Half of the points that Metropolis steps move start from evaluated points. Their probability
-# falls as this power of the depth, so that nearly all are high.
+# New particles grow from the first few hundred starts. This many of those are evaluated points,
+# chosen with a probability of (1 + depth / tested depth) to minus this power, so most are high.
 _N_HIGH_STARTS = LEAST_POPULATION // 2
 _HIGH_START_POWER = 6
 _N_COMPARED = 1500  # This many particles of each set are enough to compare two surrogates.
@@ -63,21 +77,22 @@ class LearningState:
     points, log_densities
         All the points that had been evaluated at the latest fit, and the true ln P there.
     edges
-        For each mode, the planes near it beyond which the posterior is zero.
+        For each mode, the edges near it, (n_edges, n_params + 1): a normal and an offset each.
     has_black_box
-        Whether a part of ln P gives only its value, and shows no residuals.
+        Whether a part of ln P is a black box.
     errors
-        For each round, the mean error of ln P of the surrogate that chose its points.
+        For each round, the mean error of ln P of the surrogate that chose its points. It is
+        measured at those points or against the refitted surrogate, whichever gives more.
     found_walls
         For each round, whether one of its points showed a wall.
-    lacked_mass
+    has_gained_mass
         Whether the latest surrogate has mass that the one before had ruled out.
     n_slow_calls
         The number of calls of the slow theory that the rounds have asked for.
     support, support_grew
-        The box that the high points have reached, and whether the latest round enlarged it.
+        The bounding box of the high points, and whether the latest round enlarged it.
     n_idle_rounds
-        The number of rounds since that box last grew, or the error last fell.
+        The number of rounds since that box last grew, or the error reached a clear new low.
     """
 
     modes: Sequence[GaussianApproximation]
@@ -92,7 +107,7 @@ class LearningState:
     has_black_box: bool = False
     errors: Sequence[float] = ()
     found_walls: Sequence[bool] = ()
-    lacked_mass: bool = False
+    has_gained_mass: bool = False
     n_slow_calls: int = 0
     support: Support = field(default_factory=Support)
     support_grew: bool = False
@@ -100,12 +115,12 @@ class LearningState:
 
     @property
     def tested_depth(self) -> float:
-        """The depth down to which the surrogate is tested."""
+        """The depth down to which the surrogate is tested, which is half a quantile of χ²."""
         return log_post_drop(len(self.modes[0].mean), _TESTED_TAIL)
 
     @property
     def high_depth(self) -> float:
-        """The depth above which points count as high, and mark the posterior's known extent."""
+        """The greatest depth of the high points, which mark the posterior's known extent."""
         return _HIGH_FRACTION * self.tested_depth
 
 
@@ -117,9 +132,11 @@ def first_state(
 ) -> LearningState:
     """Return the state before the first round, which goes on from any earlier surrogate.
 
-    The particles are drawn from the modes' Gaussians, inside the cuts as far as those allow.
+    The particles are drawn from the modes' Gaussians, inside the cuts as far as those allow. Every
+    external prior that forbids one of the draws joins the cuts, and the target is evaluated at a
+    few such draws. An earlier surrogate must have the same modes.
     """
-    n_particles = population_size(len(target.is_slow))
+    n_particles = population_size(target.n_params)
     evaluations = target.all_evaluations()
     n_draws = _DRAWS_PER_PARTICLE * n_particles
     draws = [draw_from_mode(mode, n_draws, TEMPERATURE**0.5, target.prior, rng) for mode in modes]
@@ -128,7 +145,8 @@ def first_state(
     # The allowed draws of each mode come first.
     draws = [points[np.argsort(~cuts.allows(points), kind="stable")] for points in draws]
     if cuts.names:
-        # No proposal will cross the cuts, but a resume needs zeros to see that they still hold.
+        # A resume tries again the points at which P was zero, and so notices a cut that the user
+        # has lifted. No later point will cross the cuts, so such points are made here.
         forbidden = [points[~cuts.allows(points)][:_N_FORBIDDEN_POINTS] for points in draws]
         target.evaluate(np.vstack(forbidden))
 
@@ -137,17 +155,19 @@ def first_state(
     else:
         rivals = [RivalForms()] * len(modes)
     starts = [points[:n_particles] for points in draws]
+    # Their mixture is at first one component with their covariance, and their integral is unused.
+    particles = [Particles(points, regular_component(points), log_norm=0) for points in starts]
     return LearningState(
         modes=modes,
         cuts=cuts,
-        particles=[Particles(points, regular_component(points), log_norm=0) for points in starts],
+        particles=particles,
         rivals=rivals,
         surrogate=earlier_surrogate,
         has_black_box=evaluations.select(np.isfinite(evaluations.log_like)).has_black_box,
     )
 
 
-def refitted(
+def refit(
     state: LearningState, target: Target, rng: np.random.Generator, parallel_map: ParallelMap
 ) -> LearningState | None:
     """Fit the surrogate to all evaluations, draw new particles, and note the progress.
@@ -160,7 +180,7 @@ def refitted(
     usable = evaluations.select(is_finite)
     mode_indices = nearest_mode(state.modes, usable.points)
     n_points_by_mode = np.bincount(mode_indices, minlength=len(state.modes))
-    if n_points_by_mode.min() < len(target.is_slow) + _SPARE_POINTS:
+    if n_points_by_mode.min() < target.n_params + _SPARE_POINTS:
         return None
 
     zero_points = evaluations.points[~is_finite & target.prior.contains(evaluations.points)]
@@ -220,7 +240,10 @@ def _refit_mode(
     rng: np.random.Generator,
     parallel_map: ParallelMap,
 ) -> _ModeFit:
-    """Fit one mode's forms to the evaluations near it, and to its part of the failed points."""
+    """Fit one mode's forms to the evaluations near it, and to its part of the failed points.
+
+    The last surrogate serves to give more weight to the points at which it had a false peak.
+    """
     failures = failed_points[nearest_mode(state.modes, failed_points) == mode_index]
     particles = state.particles[mode_index].points
     edges = edges_near(particles, cuts, target.prior, nearby.points, failures)
@@ -243,10 +266,11 @@ def _compare_with_previous(
 ) -> LearningState:
     """Judge the previous surrogate by the new one, which knows more and costs no call.
 
-    Their difference at the particles of both may raise the latest error, and sets `lacked_mass`.
+    Their difference at the particles of both may raise the latest error. It also shows whether the
+    previous one lacked mass. The particles are weighted by (P / peak)^(1 − 1/T) to stand for P.
     """
     if not (state.errors and state.surrogate and state.previous_surrogate):
-        return replace(state, lacked_mass=False)
+        return replace(state, has_gained_mass=False)
     all_particles = [*previous_particles, *state.particles]
     points = np.vstack([particles.points[:_N_COMPARED] for particles in all_particles])
     new_values = state.surrogate(points)
@@ -255,8 +279,8 @@ def _compare_with_previous(
     error = max(state.errors[-1], mean_error(new_values, old_values, peak))
     weights = mass_weights(new_values, peak)
     mass_behind_walls = weights @ (new_values > old_values + WALL_ERROR)
-    lacked_mass = bool(mass_behind_walls > _LACKED_MASS * weights.sum())
-    return replace(state, errors=[*state.errors[:-1], error], lacked_mass=lacked_mass)
+    has_gained_mass = bool(mass_behind_walls > _NOTABLE_MASS * weights.sum())
+    return replace(state, errors=[*state.errors[:-1], error], has_gained_mass=has_gained_mass)
 
 
 def _note_progress(state: LearningState) -> LearningState:

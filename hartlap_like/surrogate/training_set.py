@@ -111,6 +111,10 @@ class Target(Protocol):
         """The prior of the coordinates."""
 
     @property
+    def n_params(self) -> int:
+        """The number of sampled parameters."""
+
+    @property
     def is_slow(self) -> Mask:
         """The mask of the slow parameters, (n_params,)."""
 

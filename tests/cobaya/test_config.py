@@ -166,7 +166,7 @@ def test_a_subclass_may_set_its_correction_after_loading(line):
 
 
 def test_a_subclass_may_have_a_constructor_of_its_own(line):
-    assert hl.check(line.info(external=Constructed)).simulations is not None
+    assert hl.check(line.info(external=Constructed)).as_dict()["simulations_tested"]
 
 
 def test_studies_say_that_they_cannot_see_a_subclasss_logp(line, caplog):

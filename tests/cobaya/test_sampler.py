@@ -270,8 +270,8 @@ def test_the_journal_of_an_earlier_release_is_learnt_from(examples, monkeypatch)
     shutil.copytree(TOP / "tests/stored/format_2", "chains", ignore=unsaved)
     stored = np.vstack([entry.table for entry in Journal("chains/line_hartlap.").entries()])
     seen = []
-    fit = learning.refitted
-    monkeypatch.setattr(learning, "refitted", lambda *a: seen.append(fit(*a)) or seen[-1])
+    fit = learning.refit
+    monkeypatch.setattr(learning, "refit", lambda *a: seen.append(fit(*a)) or seen[-1])
     more = {"sampler": {EMCEE: {"n_walkers": 8, "ess": 40, "surrogate": True}}}
     assert cobaya.run("yaml/line_hartlap.yaml", resume=True, override=more)[1].converged
     assert np.isin(stored[:, 2], seen[-1].points[:, 0]).all()

@@ -41,7 +41,7 @@ def test_ln_l_is_the_density_of_a_student_t_that_widens_away_from_the_nodes(rng)
         stats.multivariate_t(mean, (1 + inflation) * emulator.regression.scatter * 55 / dof, dof)
         for mean, inflation in zip(means, h, strict=True)
     ]
-    expected = [distribution.logpdf(emulator.data) for distribution in expected]
+    expected = [distribution.logpdf(emulator.data_summaries) for distribution in expected]
     np.testing.assert_allclose(experiment.log_like(points), expected)
     assert experiment.log_like(a=0.5, b=-0.9) == pytest.approx(expected[1])
 

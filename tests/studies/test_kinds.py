@@ -182,7 +182,8 @@ def test_every_kind_predicts_the_bins(kind):
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ONLY_IN_COBAYA])
 def test_the_density_of_every_kind_is_the_one_that_is_sampled(kind):
     experiment = kinds.experiment(kind)
-    log_like, _ = experiment.likelihood.evaluate(experiment.predictor.at({"a": 2.9, "b": 2.9}))
+    prediction = experiment.predictor.predict_one({"a": 2.9, "b": 2.9})
+    log_like, _ = experiment.density.evaluate(prediction)
     assert log_like == pytest.approx(experiment.log_like(a=2.9, b=2.9), rel=1e-12)
 
 

@@ -37,7 +37,7 @@ def test_a_straightening_has_its_inverse(rng):
 
 def test_a_straightening_has_its_jacobian(rng):
     points = on_power_law(0.2 * rng.normal(size=2000), rng)
-    ridge = Straightening.of(points)
+    ridge = Straightening.from_points(points)
     steps = 1e-6 * np.eye(2)[:, None]
     slopes = [(ridge.straight(points + h) - ridge.straight(points - h)) / 2e-6 for h in steps]
     by_differences = np.linalg.slogdet(np.stack(slopes, axis=1))[1]

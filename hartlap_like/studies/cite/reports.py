@@ -82,7 +82,7 @@ def _read_json(path: Path) -> Any:
         ) from None
 
 
-def _has_warning(entries: JsonEntries, warning_code: str) -> bool:
+def _has_finding(entries: JsonEntries, warning_code: str) -> bool:
     """Return whether a result has a warning with this code."""
     return any(warning.startswith(f"[{warning_code}]") for warning in entries["warnings"])
 
@@ -171,7 +171,7 @@ def _describe_null_tests(entries: JsonEntries, methods: Methods) -> Iterator[str
             sentences.insert(0, _describe_test_covariance(test))
         sentences_by_test[name] = sentences
     yield from merge_sentences(sentences_by_test, "test")
-    if _has_warning(entries, "approximate-null-test"):
+    if _has_finding(entries, "approximate-null-test"):
         covariances = "this covariance" if len(tests) == 1 else "some of these covariances"
         yield f"The distribution is only approximate for {covariances}."
     if entries["method"] == "rank":
@@ -226,13 +226,13 @@ def _describe_forecast(entries: JsonEntries, methods: Methods) -> Iterator[str]:
             f"aside for score compression {citep(['Heavens2000', 'Alsing2018'])}. The errors are "
             "those of the summaries, and bound those of the bins from above."
         )
-    if _has_warning(entries, "noisy-forecast"):
+    if _has_finding(entries, "noisy-forecast"):
         yield (
             "The noise of the derivatives dominates, so the forecast has not converged. The usual "
             "errors bound the true ones from below, and those after compression bound them from "
             f"above {citep(['Coulton2023'])}."
         )
-    if _has_warning(entries, "attained-only"):
+    if _has_finding(entries, "attained-only"):
         yield "The errors are those that the likelihood attains, with its model's own error."
     if entries["derived"]:
         yield "The errors of derived parameters were propagated to first order."

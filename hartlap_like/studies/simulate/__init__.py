@@ -25,6 +25,8 @@ FILES = {
     "config": "run.yaml",
     "true_config": "true.yaml",
 }
+_N_COPIES = 4  # The covariance and the draws are in memory about this many times.
+_ESS = 40_000  # The inputs ask for this many effective samples, which give smooth contours.
 
 
 def simulate(
@@ -51,30 +53,39 @@ def simulate(
         The mean of the data.
     covariance : {"correlated", "constant", "linear"}
         The true covariance: σ²/(1 + ε |i - j|) between bins i and j, or a diagonal one whose
-        variance is σ² or falls linearly from it.
+        variance is σ² or falls linearly from σ² towards 0.
     n_bins, n_sims : int
         The numbers of bins and of simulations. The data are one more draw.
     sigma, epsilon : float
-        The σ and ε of the covariance.
+        The σ and ε of the covariance. Only the correlated one depends on ε.
     seed : int
         The seed of the noise, which the inputs also give to the sampler.
     force : bool
         Overwrite earlier files in the folder.
+
+    Returns
+    -------
+    SimulateResult
+        The true parameters, and the paths of the files.
     """
+    # This only checks that no file would be lost. Nothing is written until all input has passed.
     folder = claim_folder(output, FILES.values(), force) or Path()
     require_bins(n_bins)
     require_simulations(n_sims)
-    require_memory(4 * n_bins * (n_bins + n_sims), "simulating")
+    require_memory(_N_COPIES * n_bins * (n_bins + n_sims), "simulating")
     x = toy.bin_centres(n_bins)
     true_covariance = toy.true_covariance(covariance, n_bins, sigma, epsilon)
     mean = toy.true_mean(model, x)
-    rng = np.random.default_rng([seed, list(toy.TRUTH).index(model)])
-    draws = mean + rng.standard_normal((n_sims + 1, n_bins)) @ linalg.cholesky(true_covariance)
+    model_index = list(toy.TRUTH).index(model)  # This gives each model noise of its own.
+    rng = np.random.default_rng([seed, model_index])
+    upper_factor = linalg.cholesky(true_covariance, lower=False)
+    draws = mean + rng.standard_normal((n_sims + 1, n_bins)) @ upper_factor
 
     folder.mkdir(parents=True, exist_ok=True)
     paths = {name: folder / file for name, file in FILES.items()}
     truth = toy.TRUTH[model]
     origin = f"{model} with a = {truth['a']} and b = {truth['b']}, {covariance} noise, seed {seed}"
+    # The header "x data" names the two columns, by which the inputs then select them.
     for name, values, header in (
         ("data", np.column_stack([x, draws[0]]), "x data"),
         ("simulations", draws[1:], "One simulation per row."),
@@ -99,7 +110,7 @@ def _write_cobaya_inputs(folder: Path, model: str, sigma: float, seed: int) -> N
         cobaya_input = {
             "likelihood": {"hartlap_like.HartlapLikelihood": options},
             "params": params,
-            "sampler": {"hartlap_like.Emcee": {"ess": 40_000, "seed": seed}},
+            "sampler": {"hartlap_like.Emcee": {"ess": _ESS, "seed": seed}},
             "output": folder / "chains" / path.stem,
         }
         path.write_text(as_yaml(cobaya_input), encoding="utf-8")
