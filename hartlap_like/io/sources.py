@@ -2,9 +2,17 @@
 
 A user writes a source as a file's name, a glob, numbers in memory, or a dictionary such as
 `{file: a.txt, columns: [P0, P2]}`. A join, `{join: [source, ...]}`, puts several sources end to
-end, which are its parts. Reading gives an `InputTable`: an array with what its file says of its
-rows and columns. A guard is a function that gets the array's shape before it is read, and refuses
-one that is too large.
+end, which are its parts. A guard is a function that gets the array's shape before it is read, and
+refuses one that is too large.
+
+Reading gives an `InputTable`: the `values`, with what their file says of their rows and columns.
+
+- `label_columns` are the columns of words, and `widths` is set if some column holds vectors.
+- `survey_bins` says what each row measures, if the file is a survey's SACC or 2pt file.
+- `is_plain_array` is true if the file names no columns.
+
+A `Vector` has one value for each bin. Its bins fall into blocks, such as the multipoles P0 and P2.
+In a join, a block's name starts with that of its part, as in "north/P2".
 """
 
 import math
@@ -33,6 +41,7 @@ SourceLike = str | os.PathLike | ArrayLike | Mapping[str, Any]  # what `Source.p
 _FIELDS = ("file", "join", "columns", "rows", "key", "part", "decimal", "transposed", "path")
 # The source of a covariance may be declared to hold one of these for each bin.
 _UNCERTAINTY_KINDS = ("sd", "variance")
+# These are the window and the tables of simulations, with those of an emulator or of derivatives.
 _TRANSPOSABLE_ROLES = ("simulations", "vectors", "plus", "minus", "window")
 # A range of columns is written as a slice is in Python, such as "1:31" or "::2".
 _RANGE = re.compile(r"(-?\d*):(-?\d*)(?::(-?[1-9]\d*)?)?")
@@ -42,7 +51,7 @@ _MOST_BLOCKS_READ = 50
 
 
 def is_source(option: Mapping[Any, Any]) -> bool:
-    """Return whether a dictionary is one source, and not several sources under names."""
+    """Return whether a dictionary is a file or a join, and not several sources under names."""
     return "file" in option or "join" in option
 
 
@@ -61,7 +70,9 @@ class Source:
     Attributes
     ----------
     role
-        The option that it serves, such as "data". Messages call it by that name.
+        The option that it serves, such as "data", or "params 'Om'" for one of several. Messages
+        call it by that name. It also decides which fields are allowed, and which array of a
+        survey's file is read.
     file, folder
         The file or glob, and the folder from which a relative one starts.
     inline
@@ -77,7 +88,8 @@ class Source:
     decimal
         The decimal mark of a text file.
     transposed
-        Whether the rows and columns of a table are swapped; None if the user has not said.
+        Whether the rows and columns of a table are swapped; None if the user has not said. The
+        callers that read tables apply this.
     parts, names
         The sources of a join, and their names if they have any.
     uncertainty_kind
@@ -209,7 +221,7 @@ class Source:
         return replace(self, parts=parts, names=names)
 
     def pair_parts_with(self, data: Vector | None) -> list[tuple["Source", Vector | None]]:
-        """Pair each part of a join with its part of the data, or with None if those differ."""
+        """Pair each part of a join with the data's, or with None if their numbers differ."""
         if data and len(data.parts) == len(self.parts):
             return list(zip(self.parts, data.parts, strict=True))
         return [(part, None) for part in self.parts]
@@ -245,7 +257,8 @@ class Source:
         If the source chooses no columns, those that only label the rows are dropped.
         """
         if self.file is None and (table.label_columns or table.widths):
-            # A table in memory with columns of words or vectors is read again, to get its units.
+            # Reading it by columns kept its words, which a caller may have needed as labels, but
+            # lost its units. So it is read again as one array.
             table = self._read_inline(memory_guard)
         table = table.to_real(self.part, self.columns)
         table.require_numbers(self.columns)
@@ -282,6 +295,7 @@ class Source:
         is_whole_table = self.reads_everything and len(shape) > 1
         if is_whole_table and math.prod(shape) > _MOST_BLOCKS_READ * max_bins:
             raise _not_a_vector_error(shape)
+        # The vector may be one row of a table of simulations, which may have more rows than bins.
         require_bins(max(shape, default=0), max(max_bins, MAX_SIMULATIONS))
         memory_guard(shape)
 
@@ -289,7 +303,8 @@ class Source:
         """Return the vector that this source chooses from its table.
 
         Each chosen column is one block. Without a choice, the table must be one row or one column,
-        or else a bare array of shape (n_blocks, n_bins) with fewer blocks than bins.
+        or else a bare array of shape (n_blocks, n_bins) with fewer blocks than bins. If a survey's
+        file describes every bin, the blocks are instead those that the file names.
         """
         shape = table.values.shape
         if self.columns is not None and len(shape) <= 2:
@@ -302,7 +317,7 @@ class Source:
         else:
             raise _not_a_vector_error(shape)
         if table.survey_bins and len(table.survey_bins.labels) == len(vector.values):
-            vector = Vector.from_identity(vector.values, table.survey_bins)
+            vector = Vector.from_survey_bins(vector.values, table.survey_bins)
         return replace(vector, axis=self._vector_axis(table, len(vector.values)))
 
     def _vector_axis(self, table: InputTable, n_bins: int) -> Axis:
@@ -316,6 +331,7 @@ class Source:
         labels = table.row_labels if len(table.values) == n_bins else None
         if not table.axis.has_units:
             return Axis(labels)
+        # The chosen columns lie end to end, and each repeats its units once for every row.
         choices = (
             [None] if self.columns is None else [(i,) for i in table.column_indices(self.columns)]
         )

@@ -55,7 +55,7 @@ class Vector:
         return cls(np.concatenate(columns), blocks, block_names)
 
     @classmethod
-    def from_identity(cls, values: Array, identity: SurveyBins) -> "Vector":
+    def from_survey_bins(cls, values: Array, identity: SurveyBins) -> "Vector":
         """Return the vector of a survey's file, with the blocks that the file names."""
         return cls(values, group_indices(identity.labels), identity.labels, identity)
 

@@ -5,7 +5,7 @@ walker. The walkers are dealt out among `N_FILES` chain files, ROOT.1.txt and so
 `ChainState`, this file uses the following.
 
 - `rows` has each walker's present row, and `recorded` has all the recorded steps.
-- `record` is the schedule of recording, with the number of `digits` to write. It is None in burn-in.
+- `record` is the schedule of recording, with the `digits` to write. It is None during burn-in.
 - `n_restarts` counts how often the recorded steps were given up, because they proved to be burn-in.
 
 A *checkpoint* is all that a resume needs. The file ROOT.checkpoint is only a summary of it.

@@ -99,13 +99,16 @@ class DerivedFunction:
 def _comparison_key(function: Callable[..., Any]) -> Any:
     """Return a value that is equal for two functions only if they do the same.
 
-    That is the compiled code and its module's identity. A function that holds values of its own, in
-    a closure or as defaults, is returned itself, and so is any other callable.
+    That is the compiled code, the order of its arguments and its module's identity. A function that
+    holds values of its own, in a closure or as defaults, is returned itself, and so is any other
+    callable.
     """
-    if not inspect.isfunction(function) or function.__closure__ or function.__defaults__:
+    if not inspect.isfunction(function):
+        return function
+    if function.__closure__ or function.__defaults__ or function.__kwdefaults__:
         return function
     code = function.__code__
-    return code.co_code, code.co_consts, code.co_names, id(function.__globals__)
+    return code.co_code, code.co_consts, code.co_names, code.co_varnames, id(function.__globals__)
 
 
 def read_derived(

@@ -2,8 +2,14 @@
 
 A parameter's "reference" is the value or the distribution from which it starts: its `ref`, or else
 its prior. A parameter is "loose" if it has neither a `ref` nor a Gaussian-like prior, so that
-nothing says where its modes lie. The fits work in the coordinates in which the walkers move. The
-likelihoods that show no residuals, and the external priors, are together the "black box".
+nothing says where its modes lie. The likelihoods that show no residuals, and the external priors,
+are together the "black box".
+
+The fits work in the "coordinates": the parameters, but with the logarithm of one whose prior is
+log-uniform. The `target` is the posterior in those, so `target.prior` is the prior of the
+coordinates, and `posterior.prior` is that of the parameters. A prior is "shaped" if it is not flat.
+Its "kind" is the name of its scipy distribution, or None for a flat prior without bounds. Its
+`unwrapped` form has no bounds on periodic parameters.
 """
 
 import math
@@ -32,7 +38,9 @@ from .target import CachedTarget
 _STARTS_PER_BATCH = 8
 _BATCHES_IF_NO_MODE = 3  # A search that finds nothing ends after these.
 _MAX_BATCHES = 16  # A search that finds ever more modes ends after these.
-_BATCHES_PER_SQUARED_MODE = 0.75  # Where there are several modes, there may be more.
+# With m modes, each basin is about 1/m of the prior, and the smallest about 1/m². So the number of
+# batches is this times m², which gives such a basin six starts.
+_BATCHES_PER_SQUARED_MODE = 0.75
 _UNUSED_TAIL = 0.05  # No fit starts in this fraction at either end of a reference.
 # A mode is left out if ln of its mass is this far below the largest. The estimate of a mass is
 # rough, so this is generous.
@@ -40,9 +48,8 @@ _NEGLIGIBLE_LOG_MASS = 9
 _LEAST_VALLEY = 1  # A shallower dip of ln P between two maxima does not part them.
 # A fit has found a known mode if it ends in the region that has all of its mass but this fraction.
 _KNOWN_MODE_TAIL = 0.1
-_SPARE_RESULTS = (
-    8  # The slow components remember these, since a fit returns to its last few points.
-)
+# The slow components remember this many results, since a fit returns to its last few points.
+_SPARE_RESULTS = 8
 
 
 class _Mode(NamedTuple):
@@ -77,8 +84,8 @@ def find_modes(state: SamplerState, context: RunContext, rng: np.random.Generato
     InputError
         If there is no mode because nothing constrains a parameter whose prior has no bounds.
     """
-    # A measurement of the curvature returns to its first points too. The chain will later keep two
-    # results for each walker, which sets the limit.
+    # A curvature by finite differences takes n (n + 1) slow points, and returns to the first ones.
+    # So the slow components keep that many results, but no more than the chain will have them keep.
     n_slow = int(context.posterior.is_slow.sum())
     n_for_curvature = min(n_slow * (n_slow + 1), 2 * context.options.n_walkers)
     context.cache.keep_results(_SPARE_RESULTS + n_for_curvature)
@@ -101,7 +108,7 @@ def find_modes(state: SamplerState, context: RunContext, rng: np.random.Generato
     else:
         context.log.info("The fits found one mode, in %d calls.", context.cache.n_slow_calls)
 
-    # Each periodic parameter is cut in the widest gap between the modes.
+    # The period of each periodic parameter is made to start in the widest gap between the modes.
     coordinates = state.coordinates.with_cuts_away_from(
         np.array([mode.gaussian.mean for mode in modes])
     )
@@ -128,12 +135,13 @@ def _fit_from_starts(finder: "_ModeFinder", prior: Prior, rng: np.random.Generat
 
     n_batches = 0
     while n_batches < _n_batches_needed(len(finder.modes), has_loose):
-        source = prior
+        starting_prior = prior
         if n_batches > 0 and not finder.modes:
-            # No start near `ref` has led anywhere, so that may lie beyond a cut.
-            source = replace(prior, references=[None] * n_params)
+            # No start has led anywhere, so P may be zero at `ref`. All of the prior is tried.
+            starting_prior = replace(prior, references=[None] * n_params)
+            varied_indices = np.arange(n_params)
         n_batches += 1
-        for start in _draw_batch(prior.start, source, varied_indices, rng):
+        for start in _draw_batch(prior.start, starting_prior, varied_indices, rng):
             if has_loose or not finder.modes:
                 finder.fit_from(start)
     return n_batches
@@ -182,7 +190,8 @@ class _ModeFinder:
         # A prior that is neither flat nor periodic enters a fit as the Gaussian that resembles it.
         is_shaped = prior.is_shaped & (prior.periods == 0)
         self._gaussian_priors = prior.as_gaussian(is_shaped)
-        # The precision of the others is added after the fit, so that a mode has a finite width.
+        # The others stand as Gaussians of their own variance, which are added after the fit. So a
+        # mode has a finite width even where the data do not constrain it.
         self._other_priors = prior.information(~is_shaped)
         self._unwrapped_prior = prior.unwrapped
 
@@ -193,7 +202,10 @@ class _ModeFinder:
         return [mode for mode in self._all_modes if mode.log_mass > largest - _NEGLIGIBLE_LOG_MASS]
 
     def fit_from(self, parameters: Array) -> None:
-        """Fit from one point of the parameters, and note the mode if it is new."""
+        """Fit from one point of the parameters, and note the mode if it is new.
+
+        Nothing is noted if P is zero there, if the model fails, or if the fit meets a known mode.
+        """
         target = self._target
         with np.errstate(invalid="ignore", divide="ignore"):
             start = target.coordinates.from_parameters(parameters[None])[0]
@@ -209,6 +221,7 @@ class _ModeFinder:
                 self._black_box_chi2 if has_black_box else None,
                 start,
             )
+            # A precise search expands the black box again for as long as that gains anything.
             fit = search.run(start, precise=True)
             self._stop_if_known(fit.mean, max_chi2=2 * log_post_drop(len(start), _KNOWN_MODE_TAIL))
             gaussian = fit.with_added_precision(self._other_priors)
@@ -226,9 +239,9 @@ class _ModeFinder:
         self.unconstrained_names = list(compress(gaussian.names, is_unconstrained))
         if log_density == -np.inf or self.unconstrained_names:
             return
-        # The fit's root of the precision has a row for each residual. A square one does as well.
-        square_root = np.linalg.qr(gaussian.root).R
-        mode = _Mode(GaussianApproximation(gaussian.names, gaussian.mean, square_root), log_density)
+        # The fit's root R of the precision RᵀR has a row for each residual. A triangle is smaller.
+        triangle = np.linalg.qr(gaussian.root).R
+        mode = _Mode(GaussianApproximation(gaussian.names, gaussian.mean, triangle), log_density)
         for index, other in enumerate(self._all_modes):
             between = gaussian.mean + np.outer([1 / 3, 2 / 3], other.gaussian.mean - gaussian.mean)
             lowest = min(parts.log_density for parts in self._evaluate_once(between))
@@ -252,7 +265,10 @@ class _ModeFinder:
         return np.sum(chi2, 0)[:, None]
 
     def _parts_at(self, points: Array) -> list[_PosteriorParts]:
-        """Evaluate the points, or stop the fit if that would spend calls in a known mode's bulk."""
+        """Evaluate a fit's next points, which lie close together.
+
+        This raises `_KnownMode` in place of new calls within the typical χ² of a known mode.
+        """
         if not self._evaluate_once.has_all(points):
             n_params = len(points[0])
             self._stop_if_known(points[0], max_chi2=n_params)

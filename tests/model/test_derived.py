@@ -93,6 +93,13 @@ def test_it_may_use_a_prefix_a_fixed_parameter_and_an_earlier_one(line):
     assert best["half"] == pytest.approx((best["s_a"] + 1) / 2)
 
 
+def test_the_same_code_with_its_arguments_swapped_is_another_function(line):
+    first = line.experiment(derived={"gap": lambda a, b: a - b})
+    swapped = line.experiment(derived={"gap": lambda b, a: b - a})
+    with pytest.raises(hl.InputError, match="gap"):
+        hl.calibrate([first, swapped])
+
+
 def test_experiments_share_one_only_if_it_is_the_same(line):
     first = line.experiment(derived={"total": lambda a, b: a + b})
     same = line.experiment(derived={"total": lambda a, b: a + b})

@@ -1,5 +1,9 @@
 """The values on which the processes that share trials have to agree.
 
+A trial repeats an analysis on mock data. Its truth is a `Tangent`: the true point, with the model's
+prediction and its derivatives (n_params, n_bins) there. An experiment counts as Gaussian if its
+data are a prediction plus noise of one covariance, whatever its correction. An emulator's are not.
+
 A user's code may give other numbers in another process, or while several copies of it run. So every
 process evaluates a probe, at a few points near the truth of the trials. The probe's values are all
 that the user's code gives a trial, in this order: the prediction in each bin, ln L of each
@@ -20,15 +24,15 @@ from ...parallel import Probe
 
 # Each process reproduces this many points, which takes fewer calls than the fits of one trial.
 _N_POINTS = 32
-# The calls of a theory code are long enough to overlap, so fewer points serve.
+# A theory code's calls are long enough to run at the same time in all processes, so fewer serve.
 _N_POINTS_WITH_THEORY = 4
-# The points lie within this many standard deviations of the truth, which is as far as fits go.
+# The points lie within this many conditional errors of the truth, so that every parameter matters.
 _MAX_OFFSET_IN_SD = 3
 # A prediction may differ by this fraction of a bin's noise. It is small, since many bins may shift.
 _PREDICTION_TOLERANCE = 1e-3
 # ln L may differ by this much, which is far below what moves a contour.
 _LOG_LIKE_TOLERANCE = 0.01
-# Any value may also differ by this fraction of its size, which allows for single precision.
+# Any value may also differ by this fraction of its largest size, for single precision.
 _RELATIVE_TOLERANCE = 1e-6
 
 
@@ -70,7 +74,7 @@ def _evaluate_probe(runner: Any, point: Array) -> Array:
 
 
 def _non_gaussian_names(posterior: Posterior) -> list[str]:
-    """Return the names of the experiments whose ln L does not follow from the prediction."""
+    """Return the names of the experiments whose ln L is no function of the prediction's χ²."""
     experiments = posterior.experiments
     return [name for name, experiment in experiments.items() if not experiment.is_gaussian]
 
@@ -88,11 +92,11 @@ def _trials_compute_derived(posterior: Posterior) -> bool:
 
 
 def _candidate_points(posterior: Posterior, get_truth: Callable[[], Tangent]) -> Array:
-    """Return random points about the truth, of shape (n_points, n_params).
+    """Return random points about the truth, (_N_POINTS, n_params), among which the probe chooses.
 
     The truth itself would not do: at a null, such as an amplitude of zero, a part of the model has
     no effect. Each parameter's scale is its error with all others fixed, or its prior's width if
-    that is smaller.
+    that is smaller, or 1 if both are infinite. Points beyond a bound are mirrored at it.
     """
     truth = get_truth()
     prior = posterior.forward.prior
