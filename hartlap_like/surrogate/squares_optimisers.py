@@ -183,7 +183,9 @@ def starting_unknowns(
 
     is_faint = np.abs(coefficients).max(axis=1) < _FAINT_COEFFICIENT
     jitter = _JITTER_SD * rng.standard_normal((is_faint.sum(), len(degrees)))
-    coefficients[is_faint] += jitter * _PRIOR_DECAY**degrees
+    # A high power is huge at a far point, where even a small coefficient would spoil the start.
+    largest_values = np.abs(misfit.design * weights).max(axis=1)
+    coefficients[is_faint] += jitter / np.maximum(_PRIOR_DECAY**-degrees, largest_values)
 
     nonlinear = coefficients * np.where(degrees > 1, 1, _LINEAR_TIE_BREAK * degrees)
     rotation = np.linalg.eigh(nonlinear @ nonlinear.T).eigenvectors.T[::-1]
