@@ -254,6 +254,21 @@ sampling:
       The posterior has mass that the surrogate lacks, or is too rough to learn. The chain
       stays exact, but takes more calls.
     advice: Look for noise or jumps in the theory.
+  surrogate-inaccurate:
+    cause: >-
+      With `exact: false`, the surrogate must pass a test on new calls before its rows are used. A
+      noisy theory, a funnel, or a derived parameter that jumps or has no value can prevent that.
+    advice: The run goes on with the exact chain, whose calls a lower `ess` would reduce.
+    see: slow-theories.md
+  slow-calls:
+    cause: >-
+      The surrogate is turned on only by a `speed` below 100 calls per second, and the plain moves
+      take 4 to 20 times its calls.
+    advice: >-
+      Start again with `surrogate: true`, which saves most calls, or with `exact: false`, which
+      needs a few hundred.
+    see: slow-theories.md
+    handled: true
   several-modes:
     cause: >-
       Only the modes that a fit reached are sampled. A suspected mode can get a run with its

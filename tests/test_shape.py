@@ -27,7 +27,7 @@ USES = {
     "cobaya": {"stats", "io", "model", "mcmc", "sampler"},
     "plots": {"stats", "matplotlib"},
     "studies": {"stats", "io", "model", "optimize", "compression", "mcmc", "sampler"}
-    | {"emulator", "cobaya", "plots"},
+    | {"emulator", "surrogate", "cobaya", "plots"},
     "cli": {"argparse", "studies"},
 }
 

@@ -38,9 +38,9 @@ from .posterior import ModelEvaluator, build_posterior
 from .reporting import as_logged_errors
 
 # These options may change on a resume. Earlier releases stored the last one as false.
-_FREE_ON_RESUME = ("ess", "max_steps", "seed", "surrogate", "jobs", "supports_periodic_params")
+_FREE_ON_RESUME = ("ess", "max_steps", "seed", "surrogate", "exact", "jobs", "supports_periodic_params")
 # These options go into `SamplerOptions`. Cobaya itself turns `seed` into a random generator.
-_OPTIONS = ("ess", "max_steps", "n_walkers", "moves", "surrogate", "jobs")
+_OPTIONS = ("ess", "max_steps", "n_walkers", "moves", "surrogate", "exact", "jobs")
 
 
 class Emcee(Documented, Sampler):
@@ -69,6 +69,11 @@ class Emcee(Documented, Sampler):
         Propose from a learnt approximation of the posterior, which saves most calls of a slow
         theory. Every sample is still accepted or rejected on the true posterior. "auto" turns it on
         where a component declares a `speed` below 100 calls per second, unless `moves` is given.
+    exact : bool, default True
+        With false, the rows are drawn from the surrogate itself, once new calls have shown it to be
+        good to 0.03σ in every mean and 3% in every width. That usually takes a few hundred calls,
+        whatever `ess` is. If no surrogate passes, the run warns and goes on with the exact chain.
+        It may change on a resume.
     jobs : int, default 1
         The number of processes that share the calls, where there is no MPI.
     seed : int, optional
@@ -109,6 +114,7 @@ class Emcee(Documented, Sampler):
     # These have no default, since Cobaya resumes no run whose stored input lacks an option that has
     # one.
     surrogate: Any
+    exact: Any
     jobs: Any
 
     _at_resume_prefer_new = [*Sampler._at_resume_prefer_new, *_FREE_ON_RESUME]  # noqa: RUF012
@@ -202,10 +208,13 @@ class Emcee(Documented, Sampler):
             parameter, and the number of `calls` of each component. `logZ` and `logZstd` are the
             logarithm of the evidence and its error, or None where that cannot be trusted. `minimum`
             is the peak of the posterior that was sampled, as Cobaya's `minimize` gives it, or None
-            if the run has not converged.
+            if the run has not converged. If the rows are drawn from a surrogate, `surrogate_error`
+            is the estimated worst error of a mean, in units of its standard deviation. It is None
+            for an exact chain.
         """
         evidence = self._outcome.evidence
         best_fit = self._outcome.best_fit
+        accuracy = self._outcome.accuracy
         return {
             "sample": self.samples(**options),
             "converged": self.converged,
@@ -214,6 +223,7 @@ class Emcee(Documented, Sampler):
             "logZ": evidence.log_z,
             "logZstd": evidence.error,
             "minimum": best_fit and make_collection(self.model, best_fit.peak_row, "minimum"),
+            "surrogate_error": accuracy.mean_error if accuracy else None,
         }
 
     def get_version(self) -> str:

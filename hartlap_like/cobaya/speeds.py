@@ -6,16 +6,14 @@ positive if the component declares none.
 
 from typing import Any
 
+from ..model.cost import SLOW_SPEED
 from .dependence import sampled_parameters_of
 from .internals import enlarge_cache
-
-# A component is slow below this many calls per second. By default a surrogate then saves its calls.
-_SLOW_SPEED = 100
 
 
 def declared_slow_components(model: Any) -> list[Any]:
     """Return the components whose own `speed` says that they are slow."""
-    return [component for component in model.components if 0 < _speed(component) < _SLOW_SPEED]
+    return [component for component in model.components if 0 < _speed(component) < SLOW_SPEED]
 
 
 def slow_components(model: Any) -> list[Any]:

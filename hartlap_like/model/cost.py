@@ -2,6 +2,9 @@
 
 from enum import IntEnum
 
+# A component is slow below this many calls per second. By default a surrogate then saves its calls.
+SLOW_SPEED = 100
+
 
 class Cost(IntEnum):
     """The cost of a call, from the cheapest to the most expensive.

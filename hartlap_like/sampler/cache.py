@@ -183,8 +183,8 @@ class EvaluationCache:
         parameters
             The points.
         extras
-            What follows the chain's columns. If that is the residuals alone, the entries are stored
-            for a surrogate to learn from.
+            What follows the chain's columns. If that has the residuals, the entries are stored for
+            a surrogate to learn from.
         pinned
             Whether each point is an entry of its own, and its index decides its process. A walker
             then always goes to the process that remembers its theory.
@@ -200,7 +200,7 @@ class EvaluationCache:
             table[indices] = entry_table[:, :n_columns]
             entry_numbers[indices] = number
             self.add_zero_points(self._zero_points_in(entry_table))
-        if extras is Extras.RESIDUALS:
+        if extras is not Extras.NONE:
             self._stored_tables |= entry_tables
         self.n_entries += len(entry_tables)
         return NumberedTable(table, entry_numbers)

@@ -1,7 +1,8 @@
 """Start or resume a run, take it through its stages, and keep its files.
 
 The stages are `find_modes`, `learn` and `sample`. The second learns a "surrogate", which is a cheap
-approximation of the posterior P, and builds the "transition" that proposes from it.
+approximation of the posterior P, and builds the "transition" that proposes from it. A run that need
+not be exact has `verify` and `draw_rows` in place of the last two, and samples the surrogate itself.
 
 A run with files writes a "checkpoint" every few seconds, with its whole state. If its calls are
 slow, it also writes each one to a "journal", from which a resume replays those since the last
@@ -29,16 +30,18 @@ from ..mcmc.state import ChainState
 from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.posterior import Posterior
 from ..parallel import Pool, run_in_pool
+from ..surrogate.accuracy import Accuracy
 from . import progress
 from .best_fit import BestFit
 from .cache import EvaluationCache
+from .draw import draw_rows
 from .evidence import Evidence
 from .journal import Journal
-from .learn import learn, learn_again
+from .learn import learn, learn_again, start_exact_chain
 from .modes import find_modes
 from .options import SAMPLER_NAME, SamplerOptions
 from .probe import build_probe
-from .product_files import ProductFiles
+from .product_files import ProductFiles, surrogate_entries
 from .products import compute_products
 from .progress import Progress
 from .resuming import FULL_DIGITS, EarlierRows, ForbiddenPoints, first_allowed_row
@@ -46,6 +49,7 @@ from .sample import sample, with_final_ess
 from .start import draw_seed, place_walkers, require_varying_chi2
 from .state import RunContext, SamplerState
 from .state_format import STATE_VERSION, calls_from_arrays, state_from_arrays, state_to_arrays
+from .verify import verify
 
 # A resume checks the journal's rows down to this far below the highest ln P. Further out, a theory
 # code's noise may pass for a change.
@@ -99,6 +103,8 @@ class SamplerOutcome:
         ln Z, or the reason why there is none.
     best_fit
         The maximum of the posterior, or None if the chain has not converged.
+    accuracy
+        The errors of the surrogate from which the rows are drawn, or None for an exact chain.
     """
 
     chain: Array
@@ -109,6 +115,7 @@ class SamplerOutcome:
     options: SamplerOptions
     evidence: Evidence = field(default_factory=Evidence)
     best_fit: BestFit | None = None
+    accuracy: Accuracy | None = None
 
 
 def run_sampler(
@@ -173,21 +180,46 @@ class _Driver:
         # After a resume, these rows have yet to be checked against a new cut of the posterior.
         self._unchecked_rows: EarlierRows | None = None
         self._cache = EvaluationCache(pool, self._journal)
-        run_progress = Progress(self._cache, options.goal, log)
+        run_progress = Progress(self._cache, options, log)
         self._context = RunContext(self._cache, options, log, run_progress)
 
     def run(self, rng: np.random.Generator) -> SamplerOutcome:
         """Start or resume the run, sample until it ends, and work out its products."""
-        state = self._resume_or_start(rng)
+        state = self._follow_exact_option(self._resume_or_start(rng))
+        if not state.verified:
+            state = self._sample_exactly(state)
+        elif not _chain_of(state).converged:
+            state = draw_rows(state, self._context)
+        return self._finish(state)
+
+    def _follow_exact_option(self, state: SamplerState) -> SamplerState:
+        """Go over to the other kind of chain, if a resume has changed `exact`.
+
+        An exact chain stays if it has converged, or if it has no surrogate that could pass a test.
+        """
+        chain = _chain_of(state)
+        if self._options.exact:
+            if state.verified:
+                self._log.info("The surrogate's rows are set aside, and the exact chain begins.")
+                return start_exact_chain(state, self._context)
+            return state
+        if state.verified or state.has_failed_test:
+            return state
+        if chain.converged or not state.transition:
+            self._log.info("The chain is exact, and stays so.")
+            return state
+        return verify(state, self._context, chain.side_rng())
+
+    def _sample_exactly(self, state: SamplerState) -> SamplerState:
+        """Move the walkers until the chain ends, and refit any surrogate when that is due."""
         self._log_ensemble(state)
         while True:
             state = self._sample_with_checkpoints(state)
             has_failed = state.transition and state.transition.has_failed
             if self._options.goal.is_over(_chain_of(state)) and not has_failed:
-                break
+                return state
             if state.transition:
                 state = learn_again(state, self._context)
-        return self._finish(state)
 
     def _resume_or_start(self, rng: np.random.Generator) -> SamplerState:
         """Return the state from which the chain goes on: a checkpoint's, or a new one at step 0.
@@ -221,8 +253,12 @@ class _Driver:
         has_unbounded_prior = prior.is_of_kind(None).any()
         if self._options.is_slow or has_unbounded_prior:
             state = find_modes(state, context, rng)
-        if self._options.surrogate and state.modes:
+        if not self._options.exact:
+            state = verify(state, context, rng)
+        elif self._options.surrogate and state.modes:
             state = learn(state, context, rng)
+            if state.transition:
+                context.progress.log_saving_if_inexact()
         if state.chain is None:
             state = place_walkers(state, context, rng)
         require_varying_chi2(_chain_of(state).rows, context)
@@ -240,6 +276,8 @@ class _Driver:
             self._check_for_a_new_cut()
             now = time.monotonic()
             step_duration = now - time_of_step
+            if self._options.may_suggest_surrogate:
+                self._context.progress.watch_for_slow_calls(step_duration)
             if (now - time_of_save) + step_duration > progress.INTERVAL:
                 self._save_checkpoint(state)
                 chain = _chain_of(state)
@@ -256,20 +294,24 @@ class _Driver:
         state = with_final_ess(state)
         self._save_checkpoint(state)
         chain = _chain_of(state)
+        accuracy = state.verified.accuracy if state.verified else None
         evidence, best_fit = compute_products(state, self._context)
         if self._product_files and self._store:
-            self._product_files.write(evidence, best_fit, self._posterior)
+            self._product_files.write(evidence, best_fit, self._posterior, accuracy)
             self._store.save_summary(self._summary_text())
-        self._context.progress.log_end(chain, state.transition)
+        self._context.progress.log_end(chain, state.transition, accuracy)
         return SamplerOutcome(
             chain=chain.chain(),
             converged=chain.converged,
             ess=chain.ess,
             calls=self._cache.calls,
             n_slow_calls=self._cache.n_slow_calls,
-            options=replace(self._options, surrogate=state.transition is not None),
+            options=replace(
+                self._options, surrogate=state.transition is not None, exact=accuracy is None
+            ),
             evidence=evidence,
             best_fit=best_fit,
+            accuracy=accuracy,
         )
 
     def _log_ensemble(self, state: SamplerState) -> None:
@@ -323,8 +365,11 @@ class _Driver:
         # The walkers' rows are stored exactly, and the recorded ones with the digits of the files.
         recorded_rows = chain.chain().reshape(-1, chain.rows.shape[1])
         digits = chain.record.digits if chain.record else FULL_DIGITS
-        rows = np.vstack([chain.rows, recorded_rows])
+        # Of a chain that is drawn from a surrogate, only the walkers' rows are true ones.
+        rows = chain.rows if state.verified else np.vstack([chain.rows, recorded_rows])
         self._check_earlier_rows(EarlierRows(self._cache, rows, len(chain.rows), digits))
+        if state.verified and self._options.exact:
+            self._unchecked_rows = None  # No row will be kept that a new cut could remove.
         if self._forbidden_points:
             self._forbidden_points.require_still_zero(self._cache, is_slow=self._options.is_slow)
         self._drop_repaired_failures(rows_to_replay)
@@ -332,8 +377,12 @@ class _Driver:
         self._log.info("Resuming at step %d.", chain.step)
         # A resume may ask for more samples, or for no surrogate.
         chain = replace(chain, converged=chain.converged and chain.ess >= self._options.ess)
-        transition = state.transition if self._options.surrogate else None
-        return replace(state, chain=chain, transition=transition)
+        state = replace(state, chain=chain)
+        if self._options.surrogate:
+            return state
+        if state.verified:
+            state = start_exact_chain(state, self._context)
+        return replace(state, transition=None)
 
     def _check_earlier_rows(self, earlier_rows: EarlierRows) -> None:
         """Refuse a changed posterior, and keep the rows for the later check against a new cut."""
@@ -388,6 +437,8 @@ class _Driver:
             "ess": round(chain.ess),
             "Rminus1_last": r_minus_1,
         }
+        if state.verified:
+            self._summary |= surrogate_entries(state.verified.accuracy)
         store.save(chain, state_to_arrays(state, self._cache), self._summary_text())
         if r_minus_1 < math.inf:
             store.save_covariance(covariance)

@@ -4,6 +4,9 @@ g is the "surrogate", the cheap approximation of the posterior P from which the 
 Without one, g is a mixture that is fitted to other rows of the chain. Both the chain's rows and the
 draws are evaluations of the true posterior, so a poor g only widens the error.
 
+If the rows are draws from the surrogate itself, Z is its integral times the ratio that the true
+calls of its test give.
+
 A correction of the likelihood that depends on the number of fitted parameters cannot compare
 models. The evidence has that of Sellentin & Heavens (2016) in its place, and a "change" is what
 ln L gains at a point by this replacement.
@@ -18,6 +21,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..arrays import Array
 from ..errors import listing
@@ -31,7 +35,10 @@ from ..model.posterior import Posterior
 from ..model.prior import Prior
 from ..model.rows import Extras
 from ..stats.bridge import BridgePoints, bridge_integral
+from ..stats.weights import effective_sample_size
+from ..surrogate.learnt_rows import LearntRows
 from ..surrogate.metropolis import LogDensity
+from ..surrogate.proposal import Proposal
 from ..surrogate.straightening import Straightening
 from ..surrogate.transition import SurrogateTransition
 from .cache import EvaluationCache
@@ -40,6 +47,7 @@ from .cache import EvaluationCache
 _MAX_ROWS = 4000
 _MAX_DRAWS = 500
 _N_NORMALISING_DRAWS = 20_000  # These draws normalise g, and take no call of the posterior.
+_N_INTEGRATING_DRAWS = 50_000  # These give the integral of a surrogate that is itself sampled.
 _CAP_QUANTILE = 0.999  # g is cut off at this quantile of its ratio to the mixture.
 _N_GROUPS = 32  # The walkers and the draws form this many groups, for the jackknife.
 _ROW_TIME = 1.5  # This is the usual autocorrelation time of rows. It only sets their weight.
@@ -175,6 +183,73 @@ def estimate_evidence(
         return Evidence(obstacle=f"the chain and the draws for it overlap too little. {cure}")
     error = math.hypot(integral.error, ends.g.error)
     return Evidence(integral.log_value - constant, error, obstacle="")
+
+
+class TrueCalls(NamedTuple):
+    """The evaluations of the posterior by which a surrogate was tested.
+
+    Attributes
+    ----------
+    points, log_q
+        The points, and ln of the density from which they were drawn, up to a constant.
+    table
+        The row of each point, then its residuals, and last its exact change.
+    """
+
+    points: Array
+    log_q: Array
+    table: Array
+
+
+def surrogate_evidence(
+    chain: ChainState,
+    proposal: Proposal,
+    learnt_rows: LearntRows,
+    calls: TrueCalls,
+    rng: np.random.Generator,
+) -> Evidence:
+    """Return the evidence of a chain that is drawn from a surrogate, with no further call.
+
+    The surrogate Q, with an approximate change, is integrated by importance sampling. The true
+    calls then correct that by Σ (P / q) / Σ (Q / q), in which P has the exact change.
+    """
+    posterior = proposal.surrogate.cuts.posterior
+    obstacle = _find_obstacle(chain, posterior)
+    if obstacle:
+        return Evidence(obstacle=obstacle)
+    log_jacobians = chain.coordinates.log_jacobian(calls.points)
+    log_posterior = log_jacobians - calls.table[:, MINUS_LOG_POSTERIOR]
+    true_log_ratios = log_posterior - learnt_rows.log_constant - calls.log_q
+
+    def changed_surrogate(points: Array) -> Array:
+        """Return ln Q plus the approximate change, without the constant of ln P."""
+        log_densities = proposal.surrogate(points)
+        if posterior.evidence_likelihoods.replaced_names:
+            is_finite = log_densities > -np.inf
+            rows = learnt_rows(points[is_finite])
+            changes = _approximate_changes(posterior, rows, calls.table, true_log_ratios)
+            log_densities[is_finite] += changes.at_rows
+        return log_densities
+
+    mixture = proposal.inner_mixture
+    draws = mixture.draw(_N_INTEGRATING_DRAWS, rng)
+    log_weights = proposal.straightening.density(changed_surrogate)(draws)
+    log_weights -= mixture.log_density(draws)
+    log_integral = special.logsumexp(log_weights) - math.log(len(draws))
+    integral_error = np.linalg.norm(special.softmax(log_weights) - 1 / len(draws))
+
+    true_log_weights = true_log_ratios + np.nan_to_num(calls.table[:, -1])
+    learnt_log_weights = changed_surrogate(calls.points) - calls.log_q
+    log_ratio = special.logsumexp(true_log_weights) - special.logsumexp(learnt_log_weights)
+    differences = special.softmax(true_log_weights) - special.softmax(learnt_log_weights)
+    error = math.hypot(integral_error, np.linalg.norm(differences))
+    overlap = effective_sample_size(special.softmax(true_log_weights))
+    if not (overlap >= _LEAST_OVERLAP and error < _MAX_ERROR):
+        return Evidence(
+            obstacle="the surrogate was tested too little where it lies. Sample with "
+            f"`correction: {EVIDENCE_CORRECTION}`"
+        )
+    return Evidence(float(log_integral + log_ratio + learnt_rows.log_constant), error, obstacle="")
 
 
 def _find_obstacle(chain: ChainState, posterior: Posterior) -> str | None:

@@ -33,12 +33,26 @@ _MAX_RULED_OUT = 3  # This many such points may be chance.
 _MAX_RELEARNINGS = 3  # After these, a surrogate that keeps failing is given up.
 
 
-def learn(state: SamplerState, context: RunContext, rng: np.random.Generator) -> SamplerState:
+def learn(
+    state: SamplerState,
+    context: RunContext,
+    rng: np.random.Generator,
+    earlier_surrogate: Surrogate | None = None,
+) -> SamplerState:
     """Return the state with a transition and the chain's start, unless no surrogate is of use."""
-    learnt = _learn_transition(state, context, rng, earlier_surrogate=None)
+    learnt = _learn_transition(state, context, rng, earlier_surrogate)
     if learnt is None:
         return _give_up(state, context)
     return _start_walkers(state, context, rng, learnt)
+
+
+def start_exact_chain(state: SamplerState, context: RunContext) -> SamplerState:
+    """Set aside rows that were drawn from a verified surrogate, and start walkers at its draws."""
+    assert state.chain is not None
+    assert state.transition is not None
+    assert state.verified is not None
+    learnt = TransitionWithDraws(state.transition, state.verified.pool.points)
+    return _start_walkers(replace(state, verified=None), context, state.chain.side_rng(), learnt)
 
 
 def learn_again(state: SamplerState, context: RunContext) -> SamplerState:
@@ -87,7 +101,7 @@ def _learn_transition(
     target = CachedTarget(context, state.coordinates)
     parallel_map = context.cache.pool.starmap
     ess = context.options.ess
-    n_draws = _DRAWS_PER_WALKER * _n_walkers(state, context)
+    n_draws = _DRAWS_PER_WALKER * context.n_walkers_of(state)
     with suppress(np.linalg.LinAlgError):  # This means that the surrogate's draws have collapsed.
         learnt = learn_surrogate(
             target, state.modes, ess, rng, context.log, parallel_map, earlier_surrogate
@@ -115,7 +129,7 @@ def _start_walkers(
     If the posterior is zero at too many of the draws, the surrogate is given up instead.
     """
     target = CachedTarget(context, state.coordinates)
-    n_walkers = _n_walkers(state, context)
+    n_walkers = context.n_walkers_of(state)
     draws = learnt.draws[: _DRAWS_PER_WALKER * n_walkers]
     log_post, rows = _evaluate_until_enough(target, draws, n_walkers)
     is_finite = log_post > -np.inf
@@ -134,11 +148,6 @@ def _give_up(state: SamplerState, context: RunContext) -> SamplerState:
     report(SURROGATE_DROPPED, context.log)
     chain = state.chain.restarted(state.chain.rows) if state.chain else None
     return replace(state, transition=None, chain=chain)
-
-
-def _n_walkers(state: SamplerState, context: RunContext) -> int:
-    """Return the number of the chain's walkers, or that of the options if there is no chain yet."""
-    return len(state.chain.rows) if state.chain else context.options.n_walkers
 
 
 def _evaluate_until_enough(target: CachedTarget, points: Array, n_wanted: int) -> DensitiesAndRows:

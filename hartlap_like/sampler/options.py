@@ -40,10 +40,15 @@ class SamplerOptions:
         The ensemble's moves, which the chain takes if it has no surrogate.
     surrogate
         Whether to learn a cheap approximation of the posterior, and propose from it.
+    exact
+        Whether every row is an evaluation of the true posterior. Otherwise the rows are drawn from
+        the surrogate, if that passes a test.
     jobs
         The number of processes.
     is_slow
         Whether calls are expensive. Each is then written down, and the chain starts at the modes.
+    may_suggest_surrogate
+        Whether the run has no surrogate only because no component says that it is slow.
     """
 
     ess: int
@@ -51,8 +56,10 @@ class SamplerOptions:
     n_walkers: int
     mixture: MoveMixture
     surrogate: bool
+    exact: bool
     jobs: int
     is_slow: bool
+    may_suggest_surrogate: bool
 
     @classmethod
     def from_user_values(
@@ -64,6 +71,7 @@ class SamplerOptions:
         n_walkers: Any = None,
         moves: Any = None,
         surrogate: Any = None,
+        exact: Any = None,
         jobs: Any = None,
     ) -> "SamplerOptions":
         """Check the user's values, and choose those that were left out to suit the posterior."""
@@ -72,11 +80,12 @@ class SamplerOptions:
         if n_params == 0:
             raise InputError("no parameter has a prior, so there is nothing to sample.")
         ess = whole_number("ess", ess)
-        if surrogate not in (True, False, "auto", None):
-            raise InputError(f"surrogate must be true, false or auto; got {surrogate!r}.")
-        if surrogate in ("auto", None):
-            # A user who names moves means them to be used.
-            surrogate = declares_slow and moves is None
+        surrogate = read_surrogate_option(surrogate)
+        exact = _read_exact_option(exact, surrogate)
+        # A user who names moves means them to be used.
+        is_surrogate_open = surrogate is None and moves is None
+        if surrogate is None:
+            surrogate = not exact or (is_surrogate_open and declares_slow)
         if n_walkers is None:
             n_walkers = _default_n_walkers(n_params, ess, posterior.is_cheap and not surrogate)
         if max_steps == math.inf:
@@ -89,15 +98,35 @@ class SamplerOptions:
                 f"n_walkers, for {n_params} parameters,", n_walkers, least_walkers
             ),
             mixture=MoveMixture.parse(moves),
-            surrogate=bool(surrogate),
+            surrogate=surrogate,
+            exact=exact,
             jobs=whole_number("jobs", 1 if jobs is None else jobs),
-            is_slow=bool(surrogate) or declares_slow,
+            is_slow=surrogate or declares_slow,
+            may_suggest_surrogate=is_surrogate_open and not surrogate,
         )
 
     @property
     def goal(self) -> Goal:
         """The conditions under which the chain ends."""
         return Goal(self.ess, self.max_steps, expensive=self.is_slow)
+
+
+def read_surrogate_option(surrogate: Any) -> bool | None:
+    """Return the user's option `surrogate` as True or False, or as None for "auto"."""
+    if surrogate not in (True, False, "auto", None):
+        raise InputError(f"surrogate must be true, false or auto; got {surrogate!r}.")
+    return None if surrogate in ("auto", None) else bool(surrogate)
+
+
+def _read_exact_option(exact: Any, surrogate: bool | None) -> bool:
+    """Return the user's option `exact`, which is true by default and must be so without a surrogate."""
+    if exact not in (True, False, None):
+        raise InputError(f"exact must be true or false; got {exact!r}.")
+    if exact is None or exact:
+        return True
+    if surrogate is False:
+        raise InputError("exact: false samples the surrogate, which is turned off. Drop one of them.")
+    return False
 
 
 def _default_n_walkers(n_params: int, ess: int, has_cheap_steps: bool) -> int:

@@ -24,6 +24,7 @@ from ..mcmc.roots import OUR_MARK, getdist_file, is_marked, marked_files
 from ..mcmc.rows import MAX_LOG_POST_ROUNDING, USUAL_DIGITS, rounding_step
 from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR, column_name, getdist_name
 from ..model.posterior import Posterior
+from ..surrogate.accuracy import Accuracy
 from .best_fit import BestFit
 from .cache import EvaluationCache
 from .evidence import Evidence
@@ -67,10 +68,17 @@ class ProductFiles:
             text = f"{path} is of another posterior, and is now called {path.name}{ending}."
             report(Finding("earlier-minimum", text), log)
 
-    def write(self, evidence: Evidence, best_fit: BestFit | None, posterior: Posterior) -> None:
+    def write(
+        self,
+        evidence: Evidence,
+        best_fit: BestFit | None,
+        posterior: Posterior,
+        accuracy: Accuracy | None,
+    ) -> None:
         """Write the evidence and the best fit, as far as the run has them.
 
         This follows `remove`. So a minimum that still exists is that of `minimize`, and stays.
+        `accuracy` is that of the surrogate from which the rows are drawn, if they are.
         """
         if evidence.log_z is not None:
             content = {
@@ -80,6 +88,8 @@ class ProductFiles:
                 "first_row": self._hash_of_first_row(),
                 "likelihoods": posterior.evidence_likelihoods.fingerprints(),
             }
+            if accuracy:
+                content |= surrogate_entries(accuracy)
             text = yaml.safe_dump(to_builtin_types(content), sort_keys=False)
             with atomic_write(self._evidence_path) as file:
                 file.write(f"# log-evidence\n{text}".encode())
@@ -120,6 +130,15 @@ class ProductFiles:
             file.readline()  # This is the header.
             numbers = file.readline().split()
         return hashlib.sha256(b" ".join(numbers)).hexdigest()
+
+
+def surrogate_entries(accuracy: Accuracy) -> dict[str, Any]:
+    """Return the keys by which a run's files say that its rows are drawn from a surrogate."""
+    return {
+        "exact": False,
+        "surrogate_error": accuracy.mean_error,
+        "surrogate_width_error": accuracy.width_error,
+    }
 
 
 def attach_best_fit(samples: Any, best_fit: BestFit | None, posterior: Posterior) -> None:

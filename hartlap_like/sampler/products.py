@@ -17,6 +17,9 @@ from .state import RunContext, SamplerState
 _TOTAL_FRACTION = 0.095  # Both products together may add this fraction to the run's calls.
 _EVIDENCE_FRACTION = 0.03  # This fraction of the run's calls goes to the draws for the evidence.
 _LEAST_DRAWS = 16  # The evidence gets this many draws, however short the run was.
+# A run that samples its surrogate has made too few calls for such a fraction. Its best fit may take
+# this many for each slow parameter, which is about twice what a black box needs from a good start.
+_FIT_CALLS_PER_PARAM = 20
 
 
 class RunProducts(NamedTuple):
@@ -35,17 +38,22 @@ def compute_products(state: SamplerState, context: RunContext) -> RunProducts:
     transition = state.transition
     if chain is None or not chain.converged:
         return RunProducts(Evidence(), None)
-    # Without a surrogate, some proposals leave the prior and take no call, so only half count.
-    n_calls = context.cache.n_entries if transition else chain.step * len(chain.rows) // 2
-    n_draws = max(int(_EVIDENCE_FRACTION * n_calls), _LEAST_DRAWS)
-    evidence = estimate_evidence(chain, transition, context.cache, n_draws)
+    if state.verified:
+        evidence = state.verified.evidence
+        max_fit_calls = _FIT_CALLS_PER_PARAM * (context.posterior.is_slow.sum() + 1)
+    else:
+        # Without a surrogate, some proposals leave the prior and take no call, so only half count.
+        n_calls = context.cache.n_entries if transition else chain.step * len(chain.rows) // 2
+        n_draws = max(int(_EVIDENCE_FRACTION * n_calls), _LEAST_DRAWS)
+        evidence = estimate_evidence(chain, transition, context.cache, n_draws)
+        max_fit_calls = int(_TOTAL_FRACTION * n_calls) - n_draws
     _log_evidence(evidence, context)
 
     guesses = chain.parameters[:0]
     if transition:
         modes = chain.coordinates.to_parameters(np.array([mode.mean for mode in state.modes]))
         guesses = np.vstack([modes, surrogate_peak(chain, transition.proposal)])
-    best_fit = find_best_fit(chain, guesses, context, int(_TOTAL_FRACTION * n_calls) - n_draws)
+    best_fit = find_best_fit(chain, guesses, context, max_fit_calls)
     _log_best_fit(best_fit, context)
     return RunProducts(evidence, best_fit)
 

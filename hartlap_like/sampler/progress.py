@@ -4,6 +4,7 @@ ESS is the chain's effective sample size. A "row" is one walker's position at a 
 """
 
 import logging
+import math
 import time
 
 import numpy as np
@@ -12,10 +13,13 @@ from ..findings import Finding, report
 from ..mcmc.burn_in import warn_of_stuck_walkers
 from ..mcmc.convergence import TARGET_ROW_TIME
 from ..mcmc.state import ChainState
-from ..mcmc.stopping import Goal
 from ..model.columns import MINUS_LOG_POSTERIOR
+from ..model.cost import SLOW_SPEED
+from ..surrogate.accuracy import Accuracy
+from ..surrogate.learning import CALLS_PER_SAMPLE
 from ..surrogate.transition import SurrogateTransition
 from .cache import EvaluationCache
+from .options import SamplerOptions
 
 INTERVAL = 10.0  # This many seconds pass between lines of progress, and between checkpoints.
 # This logger takes the lines that come at that interval. `sample` shows them even where the rest is
@@ -23,26 +27,53 @@ INTERVAL = 10.0  # This many seconds pass between lines of progress, and between
 PERIODIC_LOG = logging.getLogger("hartlap_like.sampling")
 # A short run counts as having this many steps, so that a walker that never moved is still named.
 _LEAST_STUCK_STEPS = 30
+_SLOW_STEPS = 2  # Calls count as slow after this many slow steps in a row, since one may be chance.
+_USUAL_TESTING_CALLS = 200  # The tests of a surrogate and its best fit usually take about this many.
 
 
 class Progress:
     """The writer of a run's lines of progress, which estimate the calls that are left."""
 
-    def __init__(self, cache: EvaluationCache, goal: Goal, log: logging.Logger) -> None:
+    def __init__(self, cache: EvaluationCache, options: SamplerOptions, log: logging.Logger) -> None:
         self._cache = cache
-        self._goal = goal
+        self._goal = options.goal
+        self._is_exact = options.exact
         self._log = log
         self._time_of_last_line = time.monotonic()
+        self._calls_at_last_step = 0
+        self._n_slow_steps = 0
 
     def log_before_chain(self) -> None:
         """Log how many calls have been made, at most once in each `INTERVAL`."""
         if time.monotonic() - self._time_of_last_line > INTERVAL:
             self._time_of_last_line = time.monotonic()
-            PERIODIC_LOG.info(
-                "Before the chain: %d calls so far. The chain will take over %d more.",
-                self._cache.n_slow_calls,
-                self._goal.ess,
+            outlook = f" The chain will take over {self._goal.ess} more." if self._is_exact else ""
+            n_calls = self._cache.n_slow_calls
+            PERIODIC_LOG.info("Before the chain: %d calls so far.%s", n_calls, outlook)
+
+    def log_saving_if_inexact(self) -> None:
+        """Log the calls that `exact: false` would save, now that the surrogate has been learnt."""
+        chain_calls = CALLS_PER_SAMPLE * self._goal.ess
+        if chain_calls > 2 * _USUAL_TESTING_CALLS:
+            self._log.info(
+                "The exact chain will take about %.0f more calls. With `exact: false`, some %d "
+                "would test the surrogate, and the rows would be drawn from that.",
+                chain_calls,
+                _USUAL_TESTING_CALLS,
             )
+
+    def watch_for_slow_calls(self, step_duration: float) -> None:
+        """Suggest the surrogate, once, if the steps' calls are as slow as those that turn it on."""
+        n_calls = self._cache.n_slow_calls
+        n_step_calls = n_calls - self._calls_at_last_step
+        self._calls_at_last_step = n_calls
+        if self._n_slow_steps >= _SLOW_STEPS or not n_step_calls:
+            return
+        seconds = step_duration / math.ceil(n_step_calls / self._cache.pool.size)
+        self._n_slow_steps = self._n_slow_steps + 1 if seconds > 1 / SLOW_SPEED else 0
+        if self._n_slow_steps == _SLOW_STEPS:
+            text = f"A call takes about {seconds:.2g} s, but no component says that it is slow."
+            report(Finding("slow-calls", text), self._log)
 
     def log_chain_progress(self, chain: ChainState, calls_per_step: float) -> None:
         """Log how far the chain has come, and about how many calls are left."""
@@ -73,10 +104,17 @@ class Progress:
             recorded_steps_left * chain.record.spacing * calls_per_step,
         )
 
-    def log_end(self, chain: ChainState, transition: SurrogateTransition | None) -> None:
-        """Log how the run ended, and each component's calls if those are expensive."""
+    def log_end(
+        self, chain: ChainState, transition: SurrogateTransition | None, accuracy: Accuracy | None
+    ) -> None:
+        """Log how the run ended, and each component's calls if those are expensive.
+
+        `accuracy` is that of the surrogate from which the rows are drawn, if they are.
+        """
         log = self._log
-        if chain.converged:
+        if accuracy:
+            log.info("%s They have ESS = %.0f.", accuracy.sentence, chain.ess)
+        elif chain.converged:
             log.info("Converged after %d steps, with ESS = %.0f.", chain.step, chain.ess)
             if transition:
                 percent = 100 * transition.efficiency

@@ -8,10 +8,36 @@ from ..mcmc.coordinates import Coordinates
 from ..mcmc.state import ChainState
 from ..model.posterior import Posterior
 from ..stats.gaussian import GaussianApproximation
+from ..surrogate.accuracy import Accuracy
+from ..surrogate.draws import DrawPool
+from ..surrogate.learnt_rows import LearntRows
 from ..surrogate.transition import SurrogateTransition
 from .cache import EvaluationCache
+from .evidence import Evidence
 from .options import SamplerOptions
 from .progress import Progress
+
+
+@dataclass(frozen=True, eq=False)
+class VerifiedSurrogate:
+    """A surrogate that has passed its test, so that the chain's rows are drawn from it.
+
+    Attributes
+    ----------
+    rows
+        The function from points to the chain's rows.
+    accuracy
+        The errors that the test showed.
+    evidence
+        The surrogate's integral, corrected by the true calls of the test.
+    pool
+        The first draws from the surrogate, which the test has covered.
+    """
+
+    rows: LearntRows
+    accuracy: Accuracy
+    evidence: Evidence
+    pool: DrawPool
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +60,10 @@ class SamplerState:
     chain
         The walkers and their recorded rows. `learn` or `place_walkers` starts the chain, and
         `sample` carries it on.
+    verified
+        The surrogate from which the rows are drawn, from `verify`. It is None for an exact chain.
+    has_failed_test
+        Whether `verify` has given up, so that the chain is exact whatever the options say.
     """
 
     coordinates: Coordinates
@@ -41,6 +71,8 @@ class SamplerState:
     mass_fractions: Sequence[float] = ()
     transition: SurrogateTransition | None = None
     chain: ChainState | None = None
+    verified: VerifiedSurrogate | None = None
+    has_failed_test: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,3 +100,7 @@ class RunContext:
     def posterior(self) -> Posterior:
         """The posterior that is sampled."""
         return self.cache.posterior
+
+    def n_walkers_of(self, state: SamplerState) -> int:
+        """Return the number of a state's walkers, or that of the options if it has no chain yet."""
+        return len(state.chain.rows) if state.chain else self.options.n_walkers

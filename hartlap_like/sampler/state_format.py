@@ -8,11 +8,13 @@ say what they belong to:
 - "guide." is the transition that proposes from a surrogate of the posterior.
 - "ridge." is that transition's straightening of a curved ridge.
 - "mode.N." is the Gaussian of mode N, and the surrogate near it.
+- "verified." is the test of a surrogate from which the rows are drawn, with its evidence and draws.
+- "columns." is that surrogate's fit to the other columns of the chain.
 - "calls." and "journal." count the evaluations that led to the state.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,15 +27,19 @@ from ..mcmc.state import ChainState
 from ..model.posterior import Posterior
 from ..stats.gaussian import GaussianApproximation
 from ..stats.weights import WeightSums
+from ..surrogate.accuracy import Accuracy
+from ..surrogate.draws import DrawPool
+from ..surrogate.learnt_rows import LearntRows
 from ..surrogate.proposal import Proposal
 from ..surrogate.region import Cuts
 from ..surrogate.straightening import Straightening
 from ..surrogate.surrogate import LocalSurrogate, Surrogate, add_prefix, select_by_prefix
 from ..surrogate.transition import SurrogateTransition
 from .cache import EvaluationCache
-from .state import SamplerState
+from .evidence import Evidence
+from .state import SamplerState, VerifiedSurrogate
 
-STATE_VERSION = 4
+STATE_VERSION = 5
 
 _RANDOM_NAMES = ("random.0", "random.1", "random.2", "random.3")
 _FORMAT_1_OPENING = 40  # Format 1 does not store its number of opening steps, which is this.
@@ -46,6 +52,13 @@ class StoredCalls(NamedTuple):
     calls: dict[str, int]
 
 
+class SurrogateUse(NamedTuple):
+    """Whether a run has a surrogate, and that surrogate's errors if the rows are drawn from it."""
+
+    has_surrogate: bool
+    accuracy: Accuracy | None
+
+
 def state_to_arrays(state: SamplerState, cache: EvaluationCache) -> dict[str, Any]:
     """Return the arrays for all of a state but its recorded rows, and for the calls so far."""
     assert state.chain is not None
@@ -54,10 +67,13 @@ def state_to_arrays(state: SamplerState, cache: EvaluationCache) -> dict[str, An
         "calls.names": list(cache.calls),
         "calls.counts": list(cache.calls.values()),
         "journal.entries": cache.n_entries,
+        "failed_test": state.has_failed_test,
         **_chain_to_arrays(state.chain),
     }
     if state.transition is not None:
         arrays |= _transition_to_arrays(state.transition)
+    if state.verified is not None:
+        arrays |= _verified_to_arrays(state.verified)
     return arrays
 
 
@@ -69,11 +85,17 @@ def state_from_arrays(saved: Mapping[str, Any], posterior: Posterior) -> Sampler
         linear = replace(usual, logarithmic=np.zeros_like(usual.logarithmic))
         saved = {"opening": _FORMAT_1_OPENING, **_coordinates_to_arrays(linear), **saved}
     chain = _chain_from_arrays(saved)
+    has_failed_test = saved.get("failed_test", False)
+    state = SamplerState(chain.coordinates, chain=chain, has_failed_test=has_failed_test)
     surrogate = _surrogate_from_arrays(saved, posterior, chain.coordinates)
     if surrogate is None:
-        return SamplerState(chain.coordinates, chain=chain)
-    transition = _transition_from_arrays(saved, surrogate)
-    return SamplerState(chain.coordinates, surrogate.modes, transition=transition, chain=chain)
+        return state
+    return replace(
+        state,
+        modes=surrogate.modes,
+        transition=_transition_from_arrays(saved, surrogate),
+        verified=_verified_from_arrays(saved, surrogate),
+    )
 
 
 def calls_from_arrays(saved: Mapping[str, Any]) -> StoredCalls:
@@ -82,8 +104,8 @@ def calls_from_arrays(saved: Mapping[str, Any]) -> StoredCalls:
     return StoredCalls(saved.get("journal.entries", 0), dict(calls))
 
 
-def has_stored_surrogate(root: str) -> bool | None:
-    """Return whether a run was last proposing from a surrogate, or None if it has no stored state.
+def read_surrogate_use(root: str) -> SurrogateUse | None:
+    """Return how a run was last using a surrogate, or None if it has no stored state.
 
     `root` is the start of the names of the run's files, such as "chains/line.".
     """
@@ -91,7 +113,10 @@ def has_stored_surrogate(root: str) -> bool | None:
     if not path.is_file():
         return None
     with np.load(path, allow_pickle=False) as archive:
-        return "guide.tally" in archive
+        accuracy = None
+        if "verified.errors" in archive:
+            accuracy = Accuracy(*archive["verified.errors"].tolist())
+        return SurrogateUse("guide.tally" in archive, accuracy)
 
 
 def _chain_to_arrays(chain: ChainState) -> dict[str, Any]:
@@ -256,4 +281,32 @@ def _transition_from_arrays(saved: Mapping[str, Any], surrogate: Surrogate) -> S
         waste=saved.get("guide.waste", 0),
         n_refits=saved.get("guide.refits", 0),
         first_row=saved.get("guide.first_row", 0),
+    )
+
+
+def _verified_to_arrays(verified: VerifiedSurrogate) -> dict[str, Any]:
+    """Return the arrays for a surrogate from which the rows are drawn, but for its transition."""
+    evidence = verified.evidence
+    return {
+        "verified.errors": astuple(verified.accuracy),
+        "verified.evidence": [] if evidence.log_z is None else [evidence.log_z, evidence.error],
+        "verified.obstacle": evidence.obstacle,
+        "verified.draws": verified.pool.points,
+        "verified.row_time": verified.pool.row_time,
+        **add_prefix(verified.rows.arrays(), "columns."),
+    }
+
+
+def _verified_from_arrays(
+    saved: Mapping[str, Any], surrogate: Surrogate
+) -> VerifiedSurrogate | None:
+    """Rebuild what the test of a surrogate gave, or return None for an exact chain."""
+    if "verified.errors" not in saved:
+        return None
+    log_z, error = saved["verified.evidence"].tolist() or (None, None)
+    return VerifiedSurrogate(
+        rows=LearntRows.from_arrays(select_by_prefix(saved, "columns."), surrogate),
+        accuracy=Accuracy(*saved["verified.errors"].tolist()),
+        evidence=Evidence(log_z, error, saved["verified.obstacle"]),
+        pool=DrawPool(saved["verified.draws"], saved["verified.row_time"]),
     )

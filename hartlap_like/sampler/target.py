@@ -121,4 +121,5 @@ class CachedTarget:
                 is_zero, -np.inf, -columns.chi2(table, posterior.residual_densities) / 2
             ),
             black_box_chi2=np.where(is_zero, np.inf, black_box_chi2),
+            rows=table[:, : len(columns.names)],
         )

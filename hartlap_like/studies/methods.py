@@ -17,6 +17,7 @@ from ..model.experiment import Experiment
 from ..model.likelihood import Hypothesis
 from ..model.posterior import Posterior
 from ..sampler.options import SamplerOptions
+from ..surrogate.accuracy import Accuracy
 
 if TYPE_CHECKING:
     from .subject import Subject
@@ -35,15 +36,21 @@ class SamplerMethod:
         The names of the ensemble moves that it may take.
     has_surrogate : bool
         Whether a surrogate of the posterior makes its proposals.
+    is_exact : bool
+        Whether its rows are evaluations of the true posterior, and not draws from the surrogate.
+    accuracy : Accuracy or None
+        The measured errors of a surrogate from which the rows of a finished run are drawn.
     """
 
     moves: tuple[str, ...]
     has_surrogate: bool
+    is_exact: bool = True
+    accuracy: Accuracy | None = None
 
     @classmethod
     def from_options(cls, options: SamplerOptions) -> "SamplerMethod":
         """Return the facts about a run with the given options."""
-        return cls(options.mixture.names, options.surrogate)
+        return cls(options.mixture.names, options.surrogate, options.exact)
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ _MAX_IDLE_ROUNDS = 5  # After this many rounds without a gain, more are unlikely
 # A black box misleads more often, so its error in the round before may be at most this many times
 # the error that is allowed.
 _EARLIER_ERROR_FACTOR = 3
-_CALLS_PER_SAMPLE = 1.3  # A chain whose surrogate is perfect takes this many calls for each.
+CALLS_PER_SAMPLE = 1.3  # A chain whose surrogate is perfect takes this many calls for each.
 
 # A round has twice the terms of a quadratic in the slow parameters, unless those are many.
 _MAX_POINTS_PER_SLOW_PARAM = 12
@@ -81,14 +81,11 @@ def learn_surrogate(
         _BUDGET_PER_SAMPLE * min(ess, _MAX_BUDGETED_ESS), _LEAST_BUDGETED_ROUNDS * least_size
     )
     while state.n_slow_calls <= budget:
-        size = max(least_size, state.n_slow_calls // _GROWTH_DIVISOR // len(modes))
-        n_per_mode = 2 * (size // 2)
-        round_calls = n_per_mode * len(modes)
-        tested_state = run_round(state, target, n_per_mode, rng)
-        new_state = refit(tested_state, target, rng, parallel_map)
+        new_state = learn_one_round(state, target, rng, parallel_map)
         if new_state is None:
             return None
-        state = replace(new_state, n_slow_calls=state.n_slow_calls + round_calls)
+        round_calls = new_state.n_slow_calls - state.n_slow_calls
+        state = new_state
         if not state.errors:
             continue
 
@@ -104,6 +101,21 @@ def learn_surrogate(
         if state.n_idle_rounds >= _MAX_IDLE_ROUNDS:
             break
     return state if np.median(state.errors[-_N_FINAL_ERRORS:]) < _HOPELESS_ERROR else None
+
+
+def learn_one_round(
+    state: LearningState, target: Target, rng: np.random.Generator, parallel_map: ParallelMap
+) -> LearningState | None:
+    """Evaluate a round of points and refit. Return None if too few of the points were of use."""
+    n_modes = len(state.modes)
+    least_size = _least_round_size(target.is_slow, state.has_black_box)
+    size = max(least_size, state.n_slow_calls // _GROWTH_DIVISOR // n_modes)
+    n_per_mode = 2 * (size // 2)
+    tested_state = run_round(state, target, n_per_mode, rng)
+    new_state = refit(tested_state, target, rng, parallel_map)
+    if new_state is None:
+        return None
+    return replace(new_state, n_slow_calls=state.n_slow_calls + n_per_mode * n_modes)
 
 
 def _least_round_size(is_slow: Mask, has_black_box: bool) -> int:
@@ -125,7 +137,7 @@ def _present_error(state: LearningState) -> float:
 
 def _log_round(state: LearningState, error: float, ess: float, log: logging.Logger) -> None:
     """Log a round's error, with an estimate of the calls that the chain will take."""
-    calls_left = _CALLS_PER_SAMPLE * ess * (1 + 2 * min(error, _FAIR_ERROR))
+    calls_left = CALLS_PER_SAMPLE * ess * (1 + 2 * min(error, _FAIR_ERROR))
     log.info(
         "Learning: after %d points, ln P was off by %.2g. Now trying %s. About %.0f calls are "
         "left.",

@@ -94,6 +94,12 @@ def population_size(n_params: int) -> int:
     return max(LEAST_POPULATION, _POPULATION_PER_PARAM * n_params)
 
 
+def max_components(n_points: int, n_params: int) -> int:
+    """Return the most components that can be fitted to some points, and are worth their cost."""
+    points_per_component = 2 * n_params**2 + _SPARE_POINTS
+    return min(n_points // points_per_component, _MAX_COMPONENTS)
+
+
 @dataclass(frozen=True, eq=False)
 class Particles:
     """Draws from a density, with a mixture that resembles it.
@@ -226,9 +232,8 @@ class _Population:
 
     @property
     def max_components(self) -> int:
-        """The most components that can be fitted to the points, and that are worth their cost."""
-        points_per_component = 2 * self._n_params**2 + _SPARE_POINTS
-        return min(len(self._points_to_fit) // points_per_component, _MAX_COMPONENTS)
+        """The most components that the next mixture may have."""
+        return max_components(*self._points_to_fit.shape)
 
     def straighten_anew(self) -> None:
         """Fit a new straightening to the points, and go over to its variables."""

@@ -36,7 +36,6 @@ from .surrogate import Surrogate
 SURROGATE_FRACTION = 0.93
 _TEMPERED_FRACTION = 0.04
 _WIDE_FRACTION = 0.03
-_LOG_FRACTIONS = np.log([SURROGATE_FRACTION, _TEMPERED_FRACTION, _WIDE_FRACTION])
 # The temperature is 1 plus this over √n_params, which moves ln P by about twice its scatter.
 _EXTRA_TEMPERATURE = 3
 
@@ -67,6 +66,8 @@ class Proposal:
         The moments of the inner mixture, and of the wide mixture in q.
     straightening
         The map to the variables of both mixtures.
+    fractions
+        The fractions of q that belong to the surrogate, the tempered one and the wide mixture.
     """
 
     surrogate: Surrogate
@@ -75,6 +76,7 @@ class Proposal:
     inner_moments: Array
     wide_moments: Array
     straightening: Straightening
+    fractions: tuple[float, float, float] = (SURROGATE_FRACTION, _TEMPERED_FRACTION, _WIDE_FRACTION)
 
     def __call__(self, points: Array) -> Array:
         """Return ln q at the points. It is −inf beyond the prior's bounds and its cuts."""
@@ -87,7 +89,7 @@ class Proposal:
         log_tempered = tempered / self.temperature + untempered - self.log_norms[1]
         log_wide = self.straightening.log_density_at(self._wide_mixture.log_density, points)
         log_terms = np.array([log_surrogate, log_tempered, np.where(is_allowed, log_wide, -np.inf)])
-        return np.logaddexp.reduce(log_terms + _LOG_FRACTIONS[:, None])
+        return np.logaddexp.reduce(log_terms + np.log(self.fractions)[:, None])
 
     def move(
         self,

@@ -49,15 +49,29 @@ def _choose_points(
     state: LearningState, target: Target, n_per_mode: int, rng: np.random.Generator
 ) -> Array:
     """Return the round's points, mode by mode. Each slow point is followed by its fast draws."""
+    points = []
+    for index, particles in enumerate(state.particles):
+        slow_points = _choose_slow_points(state, target.is_slow, index, n_per_mode, rng)
+        points.append(add_fast_draws(slow_points, particles.points, state, target, rng))
+    return np.vstack(points)
+
+
+def add_fast_draws(
+    slow_points: Array,
+    draws: Array,
+    state: LearningState,
+    target: Target,
+    rng: np.random.Generator,
+) -> Array:
+    """Follow each slow point by points whose fast parameters scatter as those of some draws do.
+
+    All are brought within the prior's bounds.
+    """
     # Residuals teach as much beside a ridge as on it, but a black box's bare χ² does not. So only
     # for a black box are the fast draws moved onto the surrogate.
     log_density = state.surrogate if state.has_black_box else None
-    is_slow = target.is_slow
-    points = []
-    for index, particles in enumerate(state.particles):
-        slow_points = _choose_slow_points(state, is_slow, index, n_per_mode, rng)
-        points.append(with_fast_draws(slow_points, particles.points, is_slow, rng, log_density))
-    return target.prior.reflected(np.vstack(points))
+    points = with_fast_draws(slow_points, draws, target.is_slow, rng, log_density)
+    return target.prior.reflected(points)
 
 
 def _choose_slow_points(

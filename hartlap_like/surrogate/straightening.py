@@ -1,9 +1,10 @@
 """A change of variables that straightens a thin, curved ridge, so that a mixture can cover it.
 
 The change has three steps. It takes the logarithms of some parameters, if that helps. It goes over
-to the principal components, each scaled to unit variance, with the widest first. Then it subtracts
-from each component a polynomial of up to three of the widest ones before it. That last map is
-triangular, so it is easily inverted and keeps volumes.
+to uncorrelated components of unit variance. Those are the principal components, with the widest
+first, or else one parameter leads and the others follow. Then it subtracts from each component a
+polynomial of up to three of the first ones. That last map is triangular, so it is easily inverted
+and keeps volumes.
 
 "Points" are in the original variables, and "straight points" in the new ones. Both have the shape
 (n_points, n_params).
@@ -21,9 +22,10 @@ from ..parallel import ParallelMap
 from .metropolis import LogDensity
 from .monomials import Monomials, log_scales, with_logarithms
 
-# A polynomial in the widest one, two or three components has this many terms: all of those up to
+# A polynomial in the first one, two or three components has this many terms: all of those up to
 # the degrees 6, 4 and 3.
 _N_TERMS = (7, 15, 20)
+_MAX_PARAMS_FOR_LEADS = 10  # With more, the fits for all leads would take longer than the draws.
 _POINTS_PER_TERM = 10  # With fewer distinct points, a polynomial would fit their scatter.
 # If ln of the volume shrinks by less than this, a mixture follows the ridge by itself.
 _LEAST_LOG_VOLUME_GAIN = 2.0
@@ -47,8 +49,7 @@ class Straightening:
     centre
         The mean of the points after that step, (n_params,).
     axes
-        The matrix (n_params, n_params) that takes the offsets from the centre to the principal
-        components with unit variance.
+        The matrix (n_params, n_params) that takes the offsets from the centre to the components.
     coefficients
         The coefficients of the polynomial that is subtracted from each component,
         (n_params, n_terms). A component that is straight already has a row of zeros.
@@ -67,16 +68,16 @@ class Straightening:
 
     @classmethod
     def from_points(cls, points: Array, parallel_map: ParallelMap = map) -> "Straightening":
-        """Fit the ridge on which the points lie, with and without logarithms.
+        """Fit the ridge on which the points lie, with and without logarithms, and with each lead.
 
-        The fit under which the points fill the smaller volume wins. The result is the identity
+        The fit under which the points fill the least volume wins. The result is the identity
         unless the ridge is curved over many of its widths.
         """
         if len(np.unique(points[:, 0])) < _POINTS_PER_TERM * max(_N_TERMS):
             return cls.identity()
         scales = log_scales(points, np.ones(len(points)))
         distinct_scales = np.unique([0 * scales, scales], axis=0)
-        fits = parallel_map(partial(_fit_and_measure, points), distinct_scales)
+        fits = parallel_map(partial(_fit_with_best_lead, points), distinct_scales)
         best = min(fits, key=lambda fit: fit.log_volume)
         gain = _log_volume(cls.identity(), points) - best.log_volume
         return best.straightening if gain > _LEAST_LOG_VOLUME_GAIN else cls.identity()
@@ -91,7 +92,7 @@ class Straightening:
         if self.is_identity:
             return points
         components = (with_logarithms(points, self.log_scales) - self.centre) @ self.axes
-        # The narrowest goes first, since its polynomial needs the wider ones unchanged.
+        # The last goes first, since its polynomial needs the earlier ones unchanged.
         for index in self._curved_indices[::-1]:
             components[:, index] -= self._polynomial(components, index)
         return components
@@ -150,8 +151,8 @@ class Straightening:
         return np.flatnonzero(self.coefficients.any(axis=1))
 
     def _polynomial(self, components: Array, index: int) -> Array:
-        """Evaluate the polynomial that is subtracted from one of the principal components."""
-        terms = _terms_of_wider_components(components, index)
+        """Evaluate the polynomial that is subtracted from one of the components."""
+        terms = _terms_of_earlier_components(components, index)
         return self.coefficients[index, : len(terms)] @ terms
 
     def _log_density_of_straight_points(
@@ -169,14 +170,24 @@ class _MeasuredStraightening(NamedTuple):
     log_volume: float
 
 
-def _fit_and_measure(points: Array, scales: Array) -> _MeasuredStraightening:
-    """Fit a straightening with these `log_scales`, and measure the volume that the points fill."""
-    straightening = _fit_straightening(points, scales)
-    return _MeasuredStraightening(straightening, _log_volume(straightening, points))
+def _fit_with_best_lead(points: Array, scales: Array) -> _MeasuredStraightening:
+    """Fit straightenings with these `log_scales`, and return that which gives the least volume.
+
+    A ridge that doubles back is no function of its widest component. It may still be one of a
+    single parameter, so each parameter is tried as the lead, unless they are many.
+    """
+    n_params = points.shape[1]
+    leads = [None, *range(n_params if n_params <= _MAX_PARAMS_FOR_LEADS else 0)]
+    straightenings = [_fit_straightening(points, scales, lead) for lead in leads]
+    fits = [_MeasuredStraightening(fit, _log_volume(fit, points)) for fit in straightenings]
+    return min(fits, key=lambda fit: fit.log_volume)
 
 
-def _fit_straightening(points: Array, scales: Array) -> Straightening:
-    """Fit a straightening with these `log_scales`. Points within a plane give the identity."""
+def _fit_straightening(points: Array, scales: Array, lead: int | None) -> Straightening:
+    """Fit a straightening with these `log_scales`. Points within a plane give the identity.
+
+    `lead` is the index of the parameter that is the first component, or None for principal ones.
+    """
     n_points, n_params = points.shape
     points = with_logarithms(points, scales)
     centre = points.mean(axis=0)
@@ -186,10 +197,16 @@ def _fit_straightening(points: Array, scales: Array) -> Straightening:
         return Straightening.identity()
     axes = directions.T / singular_values / sd[:, None] * np.sqrt(n_points)
     components = (points - centre) @ axes
+    if lead is not None:
+        # This rotation turns the first component towards the lead, and keeps the others' order.
+        lead_direction = components.T @ (points - centre)[:, lead]
+        rotation = np.linalg.qr(np.column_stack([lead_direction, np.eye(n_params)])).Q
+        axes = axes @ rotation
+        components = components @ rotation
 
     coefficients = np.zeros((n_params, max(_N_TERMS)))
     for index in range(1, n_params):
-        fit = _fit_first_terms(_terms_of_wider_components(components, index), components[:, index])
+        fit = _fit_first_terms(_terms_of_earlier_components(components, index), components[:, index])
         if 0 < fit.residual_variance < _MAX_RESIDUAL_VARIANCE:
             coefficients[index, : len(fit.coefficients)] = fit.coefficients
     return Straightening(scales, centre, axes, coefficients)
@@ -230,8 +247,8 @@ def _fit_first_terms(terms: Array, values: Array) -> _TruncatedFit:
     return _TruncatedFit(coefficients, residual_variances[n_terms - 1])
 
 
-def _terms_of_wider_components(components: Array, index: int) -> Array:
-    """Return the monomials (n_terms, n_points) of the widest components before one of them."""
+def _terms_of_earlier_components(components: Array, index: int) -> Array:
+    """Return the monomials (n_terms, n_points) of the first components before one of them."""
     n_variables = min(index, len(_N_TERMS))
     basis = Monomials(
         centre=np.zeros(n_variables),

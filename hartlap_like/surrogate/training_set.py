@@ -27,6 +27,7 @@ from ..stats.gaussian import GaussianApproximation
 from .metropolis import LogDensity
 from .monomials import log_scales
 from .region import Cuts
+from .regression import RegressionPoints
 
 # Points keep most of their weight down to the depth beyond which a Gaussian has this mass.
 _WELL_FITTED_TAIL = 1e-3
@@ -67,6 +68,8 @@ class Evaluations:
         The sum of ln L of those likelihoods.
     black_box_chi2
         The sum of −2 ln of all other likelihoods, and of the external priors.
+    rows
+        The chain's columns, (n_points, n_columns).
     """
 
     points: Array
@@ -74,15 +77,17 @@ class Evaluations:
     residuals: Array
     log_like: Array
     black_box_chi2: Array
+    rows: Array
 
-    def select(self, rows: Mask | Indices) -> "Evaluations":
-        """Return the evaluations in some of the rows."""
+    def select(self, chosen: Mask | Indices) -> "Evaluations":
+        """Return the evaluations at some of the points."""
         return Evaluations(
-            self.points[rows],
-            self.groups[rows],
-            self.residuals[rows],
-            self.log_like[rows],
-            self.black_box_chi2[rows],
+            self.points[chosen],
+            self.groups[chosen],
+            self.residuals[chosen],
+            self.log_like[chosen],
+            self.black_box_chi2[chosen],
+            self.rows[chosen],
         )
 
     def log_posterior(self, prior: Prior) -> Array:
@@ -195,6 +200,19 @@ class TrainingSet:
         """
         evaluations = self.evaluations
         return self.log_gaussian_priors + evaluations.log_like - evaluations.black_box_chi2 / 2
+
+    @property
+    def regression_points(self) -> RegressionPoints:
+        """The points and their weights, as a fit of polynomials takes them."""
+        return RegressionPoints(
+            points=self.evaluations.points,
+            coordinates=self.target.coordinates,
+            weights=self.false_peak_weights,
+            bulk_weights=self.weights**4,
+            groups=self.evaluations.groups,
+            is_slow=self.target.is_slow,
+            edges=self.edges,
+        )
 
     @property
     def allows_logarithms(self) -> bool:

@@ -14,7 +14,7 @@ the surrogate is fitted again. Points are in the walkers' coordinates, (n_points
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from ..mcmc.ensemble import Evaluate, log_densities
 from ..mcmc.state import ChainState
 from ..parallel import ParallelMap
 from ..stats.weights import WeightSums
+from .metropolis import MovedPoints
 from .particles import Particles
 from .proposal import SURROGATE_FRACTION, Proposal, build_proposal
 from .surrogate import Surrogate
@@ -36,10 +37,10 @@ _STEPS_PER_LOCAL_STEP = 8  # Local steps cost more, since they cannot be evaluat
 # After this many times their longest stay at a point, the inner steps have forgotten their start.
 _STAY_FACTOR = 3
 _STAY_QUANTILE = 0.998  # This quantile stands for the longest stay, so that no one draw sets it.
-# The walkers' starts are draws already, so they take fewer inner steps: this many local ones, and
-# the independent ones over this divisor.
-_START_LOCAL_STEPS = 8
-_START_STEP_DIVISOR = 4
+# Points that are draws already take fewer inner steps to become new draws: this many local ones,
+# and the independent ones over this divisor.
+_REDRAW_LOCAL_STEPS = 8
+_REDRAW_STEP_DIVISOR = 4
 # The inner steps may be doubled once the autocorrelation time is this far above the expected one.
 _TIME_EXCESS = 1.25
 _MAX_INNER_COMPONENTS = 128  # The inner mixture stops growing here, so that its adaptation ends.
@@ -118,8 +119,7 @@ class SurrogateTransition:
         random = np.random.RandomState(0)
         random.set_state(chain.random_state)
         q = self.proposal
-        n_steps = (self.n_steps // _STEPS_PER_LOCAL_STEP, self.n_steps)
-        points, log_q = q.move(q, chain.points, n_steps, random, parallel_map)
+        points, log_q = self.draw_from(q, chain.points, random, parallel_map)
         log_posterior, rows = log_densities(chain.coordinates, evaluate, points)
 
         old_log_weights = chain.log_densities - q(chain.points)
@@ -141,6 +141,19 @@ class SurrogateTransition:
         if _shows_a_wall(q.surrogate, seen_points, seen_log_posterior):
             waste += _FIRST_WASTE
         return TransitionStep(new_chain, replace(self, weights=weights, waste=max(waste, 0.0)))
+
+    def redraw(self, draws: Array, rng: np.random.Generator, parallel_map: ParallelMap) -> Array:
+        """Return new draws from the surrogate itself, by inner steps from earlier ones."""
+        q = self.proposal
+        n_steps = (_REDRAW_LOCAL_STEPS, self.n_steps // _REDRAW_STEP_DIVISOR)
+        return q.move(q.surrogate, draws, n_steps, rng, parallel_map).points
+
+    def draw_from(
+        self, q: Proposal, starts: Array, random: Any, parallel_map: ParallelMap
+    ) -> MovedPoints:
+        """Take all the inner steps on a density q, and return where they end, with ln q there."""
+        n_steps = (self.n_steps // _STEPS_PER_LOCAL_STEP, self.n_steps)
+        return q.move(q, starts, n_steps, random, parallel_map)
 
     def take_over_from(
         self, earlier: "SurrogateTransition", first_row: int
@@ -284,12 +297,11 @@ def build_transition(
     # In many dimensions the stickiest places are too rare to be among the draws.
     needed_steps = max(_STAY_FACTOR * longest_stay, n_params**2 / 2)
     n_steps = int(np.clip(needed_steps, _LEAST_STEPS, _MAX_STEPS))
+    transition = SurrogateTransition(proposal, n_steps)
 
     starts = np.resize(draws, (n_independent, n_params))
-    n_start_steps = (_START_LOCAL_STEPS, n_steps // _START_STEP_DIVISOR)
-    independent = proposal.move(surrogate, starts, n_start_steps, rng, parallel_map).points
-    draws = np.vstack([independent, draws[n_independent:]])
-    return TransitionWithDraws(SurrogateTransition(proposal, n_steps), draws)
+    independent = transition.redraw(starts, rng, parallel_map)
+    return TransitionWithDraws(transition, np.vstack([independent, draws[n_independent:]]))
 
 
 def _shows_a_wall(surrogate: Surrogate, points: Array, log_posterior: Array) -> bool:

@@ -12,7 +12,7 @@ from hartlap_like.surrogate.acquisition import choose_least_certain, with_fast_d
 from hartlap_like.surrogate.metropolis import MetropolisKernel
 from hartlap_like.surrogate.monomials import Monomials
 from hartlap_like.surrogate.particles import Particles
-from hartlap_like.surrogate.polynomials import regress
+from hartlap_like.surrogate.regression import regress
 from hartlap_like.surrogate.squares import fit_squares
 
 

@@ -17,7 +17,7 @@ from ...model import record
 from ...model.description import DataDescription
 from ...model.record import LikelihoodRecord
 from ...sampler.product_files import ProductFiles
-from ...sampler.state_format import has_stored_surrogate
+from ...sampler.state_format import read_surrogate_use
 from ..common import study
 from ..methods import EvidenceMethod, Methods, SamplerMethod
 from ..result import Result
@@ -175,7 +175,7 @@ def _methods_of_cobaya_input(config: "Config") -> Methods:
 def _add_our_sampler(methods: Methods, config: "Config", options: Any) -> Methods:
     """Return the methods with our sampler, whose block in the Cobaya input has these options.
 
-    The files of a finished run say whether it kept its surrogate, and whether it gave an evidence.
+    The files of a finished run say how it used a surrogate, and whether it gave an evidence.
     """
     from ...cobaya.sampler import read_sampler_options
 
@@ -183,9 +183,9 @@ def _add_our_sampler(methods: Methods, config: "Config", options: Any) -> Method
     root = config.root
     if not root:
         return replace(methods, sampler=sampler)
-    has_surrogate = has_stored_surrogate(root)
-    if has_surrogate is not None:
-        sampler = replace(sampler, has_surrogate=has_surrogate)
+    use = read_surrogate_use(root)
+    if use:
+        sampler = SamplerMethod(sampler.moves, use.has_surrogate, not use.accuracy, use.accuracy)
     version = options.get("version") or methods.version
     if ProductFiles(root).read_evidence():
         methods = replace(methods, evidence=EvidenceMethod.from_posterior(config.posterior))

@@ -8,6 +8,7 @@ and `join_with_and` joins words with commas and "and".
 from collections.abc import Iterable, Iterator
 
 from ...latex import citep, join_with_and, typewriter
+from ...surrogate.accuracy import Accuracy
 from ..methods import Methods, SamplerMethod
 from .grouping import merge_sentences
 
@@ -56,6 +57,9 @@ def _describe_sampler(methods: Methods) -> Iterator[str]:
         name, bibtex_entries = sampler
         yield f"We explored the posterior with {_cite_program(name, bibtex_entries)}."
         return
+    if not sampler.is_exact:
+        yield from _describe_surrogate_rows(sampler.accuracy)
+        return
     emcee = f"an ensemble sampler built on {typewriter('emcee')} {citep(['ForemanMackey:2012ig'])}"
     if sampler.has_surrogate:
         yield (
@@ -68,11 +72,27 @@ def _describe_sampler(methods: Methods) -> Iterator[str]:
         yield f"We sampled the posterior with {emcee}, using {join_with_and(distinct_moves)}."
 
 
+def _describe_surrogate_rows(accuracy: Accuracy | None) -> Iterator[str]:
+    """Yield the sentences on samples from a surrogate, with its errors if a run has measured them."""
+    yield (
+        "We drew the samples from a surrogate of the posterior, which was learnt from evaluations "
+        "of the true posterior and then tested on new ones."
+    )
+    if accuracy:
+        yield (
+            rf"We estimate its errors at up to ${accuracy.mean_error:.3f}\sigma$ in a mean, and "
+            rf"{100 * accuracy.width_error:.1f}\% in a standard deviation."
+        )
+
+
 def _describe_evidence(methods: Methods) -> Iterator[str]:
     """Yield the sentences on how the evidence was estimated, if a run has given one."""
     if methods.evidence is None:
         return
-    yield f"We estimated the evidence {BRIDGE_SAMPLING}."
+    if isinstance(methods.sampler, SamplerMethod) and not methods.sampler.is_exact:
+        yield "The evidence is the surrogate's integral, corrected by those new evaluations."
+    else:
+        yield f"We estimated the evidence {BRIDGE_SAMPLING}."
     if methods.evidence.has_replaced_correction:
         yield (
             "A correction that depends on $k$ cannot compare models, so for the evidence it was "

@@ -37,6 +37,7 @@ def sample(
     ess: int | None = None,
     seed: int | None = None,
     surrogate: bool | str | None = None,
+    exact: bool | None = None,
     jobs: int | None = None,
     output: str | os.PathLike | None = None,
     resume: bool = False,
@@ -64,6 +65,9 @@ def sample(
     surrogate : bool or "auto", optional
         Give True if the model is slow. The sampler then proposes from a learnt approximation of the
         posterior, which saves most calls.
+    exact : bool, optional
+        Give False to draw the rows from that approximation, once new calls have shown it to be
+        accurate. A whole posterior then takes a few hundred calls. The default is True.
     jobs : int, optional
         The number of processes that share the calls. The default is 1.
     output : str or path, optional
@@ -113,6 +117,7 @@ def sample(
         "ess": ess,
         "seed": seed,
         "surrogate": surrogate,
+        "exact": exact,
         "jobs": jobs,
         "max_steps": max_steps,
         "n_walkers": n_walkers,
@@ -171,7 +176,8 @@ def _add_run_to_methods(methods: Methods, outcome: SamplerOutcome, posterior: Po
     """Return the methods with the sampler as it ran, and with the evidence if it gave one."""
     has_evidence = outcome.evidence.log_z is not None
     evidence = EvidenceMethod.from_posterior(posterior) if has_evidence else None
-    return replace(methods, sampler=SamplerMethod.from_options(outcome.options), evidence=evidence)
+    sampler = replace(SamplerMethod.from_options(outcome.options), accuracy=outcome.accuracy)
+    return replace(methods, sampler=sampler, evidence=evidence)
 
 
 def _getdist_samples(posterior: Posterior, chain: Array) -> Any:

@@ -15,6 +15,7 @@ from ...sampler.driver import SamplerOutcome
 from ...sampler.evidence import Evidence
 from ...stats.circular import unwrap_periodic
 from ...stats.expectations import ONE_SIGMA
+from ...surrogate.accuracy import Accuracy
 from ..blocks import Block, Line, Paragraph, TableBlock, format_with_error, warning_blocks
 from ..common import as_names
 from ..methods import Methods
@@ -124,6 +125,10 @@ class SampleResult(Result):
         theory. They include the runs that this one resumed.
     `converged`
         Whether the run reached `ess` before `max_steps`.
+    `surrogate_error`
+        If the rows are drawn from a surrogate, the estimated worst error of a mean, in units of its
+        standard deviation. The Monte Carlo error of the rows comes on top. It is None for an exact
+        chain.
     `root`
         The root of the chain's files.
     `log_evidence`, `log_evidence_sd`
@@ -154,6 +159,7 @@ class SampleResult(Result):
     methods: Methods  # the facts that `cite` describes
     evidence: Evidence  # ln Z and its error, or the reason why there is none
     best_fit: NamedBestFit | None  # None if the run has not converged
+    accuracy: Accuracy | None  # of the surrogate from which the rows are drawn, if they are
 
     @classmethod
     def from_outcome(
@@ -192,6 +198,7 @@ class SampleResult(Result):
             methods=replace(methods, uses_getdist=True),
             evidence=outcome.evidence,
             best_fit=best_fit,
+            accuracy=outcome.accuracy,
         )
 
     def findings_from_numbers(self) -> Iterator[Finding]:
@@ -217,6 +224,7 @@ class SampleResult(Result):
             "calls": self.calls,
             "calls_by_component": self.calls_by_component,
             "converged": self.converged,
+            "surrogate_error": self.accuracy.mean_error if self.accuracy else None,
             "root": self.root,
             "log_evidence": self.evidence.log_z,
             "log_evidence_sd": self.evidence.error,
@@ -238,7 +246,10 @@ class SampleResult(Result):
         if rows:
             header = ["parameter", "mean +- sd", "68.3% interval", "95% interval"]
             blocks.append(TableBlock(header, rows))
-        blocks.append(Paragraph(f"{self.ess:.0f} effective samples, from {self.calls} calls."))
+        sentences = [f"{self.ess:.0f} effective samples, from {self.calls} calls."]
+        if self.accuracy:
+            sentences.append(self.accuracy.sentence)
+        blocks.append(Paragraph(" ".join(sentences)))
         if self.best_fit:
             blocks.append(Paragraph(f"{self.best_fit} {self._describe_evidence()}"))
         blocks += warning_blocks(self.warnings)

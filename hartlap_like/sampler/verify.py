@@ -1,0 +1,168 @@
+"""Test a surrogate on new calls, until it is good enough to be sampled in place of the posterior.
+
+The surrogate Q is a cheap approximation of the posterior P, and its "transition" is the kernel that
+draws from it. A test evaluates P at draws from a mixture q of Q and two wider densities, which show
+any hole in Q. A surrogate that fails is fitted again with those calls. Only one that has passed a
+test on points that it never saw is used.
+
+A "row" has the chain's columns at one point. Points are in the coordinates in which the walkers
+move, and have the shape (n_points, n_params).
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..findings import Finding, report
+from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR
+from ..model.rows import Extras
+from ..surrogate.accuracy import Accuracy, WeightedValues, measure_accuracy
+from ..surrogate.draws import DrawPool, choose_test_points, draw_pool
+from ..surrogate.learning import learn_one_round, learn_surrogate
+from ..surrogate.learning_state import LearningState, refit
+from ..surrogate.learnt_rows import LearntRows
+from ..surrogate.rounds import add_fast_draws
+from ..surrogate.transition import SurrogateTransition
+from .draw import start_surrogate_chain
+from .evidence import TrueCalls, surrogate_evidence
+from .learn import learn
+from .state import RunContext, SamplerState, VerifiedSurrogate
+from .target import CachedTarget
+
+# The surrogate is first learnt as for an exact chain of this many effective samples. Its tests may
+# then take as many calls as that chain would.
+_EQUIVALENT_ESS = 1000
+_MAX_TESTING_CALLS = 1300
+
+_LEAST_TEST_SIZE = 80  # A hole that holds 3% of q shows in nine of ten tests of this size.
+_GROWTH_DIVISOR = 4  # A test has at least the calls so far over this, to keep the refits few.
+# A surrogate that misses its limits by this factor gets a round of learning before its next test.
+_EXCESS_FOR_LEARNING = 3
+_CONSTANT_TOLERANCE = 1e-12  # A column that varies by less than this fraction of itself is fixed.
+
+
+class _TestOutcome(NamedTuple):
+    """A surrogate as it was tested, the true calls of the test, and the errors that they showed."""
+
+    transition: SurrogateTransition
+    pool: DrawPool
+    rows: LearntRows
+    calls: TrueCalls
+    accuracy: Accuracy
+
+
+def verify(state: SamplerState, context: RunContext, rng: np.random.Generator) -> SamplerState:
+    """Return the state with a verified surrogate, and a whole chain of draws from it.
+
+    If no surrogate passes, this warns and returns the state from which the exact chain goes on.
+    """
+    outcome = None
+    if state.modes:
+        with suppress(np.linalg.LinAlgError):  # This means that the surrogate's draws collapsed.
+            outcome = _test_until_good(state, context, rng)
+    if outcome and outcome.accuracy.excess < 1:
+        transition = outcome.transition
+        chain = start_surrogate_chain(state, outcome.calls.table, context, rng)
+        evidence = surrogate_evidence(chain, transition.proposal, outcome.rows, outcome.calls, rng)
+        verified = VerifiedSurrogate(outcome.rows, outcome.accuracy, evidence, outcome.pool)
+        return replace(state, transition=transition, chain=chain, verified=verified)
+
+    cause = _describe(outcome.accuracy) if outcome else "none could be learnt"
+    text = f"No surrogate passed its test in {context.cache.n_slow_calls} calls: {cause}."
+    report(Finding("surrogate-inaccurate", text), context.log)
+    state = replace(state, has_failed_test=True)
+    if state.chain or not state.modes:
+        return state
+    return learn(state, context, rng, outcome.rows.surrogate if outcome else None)
+
+
+def _test_until_good(
+    state: SamplerState, context: RunContext, rng: np.random.Generator
+) -> _TestOutcome | None:
+    """Learn, test and refit. Return the last test, or None if no surrogate was of use."""
+    cache = context.cache
+    target = CachedTarget(context, state.coordinates)
+    parallel_map = cache.pool.starmap
+    earlier_surrogate = state.transition.proposal.surrogate if state.transition else None
+    learnt = learn_surrogate(
+        target, state.modes, _EQUIVALENT_ESS, rng, context.log, parallel_map, earlier_surrogate
+    )
+    last_entry = cache.n_entries + _MAX_TESTING_CALLS
+    outcome = None
+    while learnt:
+        size = max(_LEAST_TEST_SIZE, learnt.n_slow_calls // _GROWTH_DIVISOR)
+        if cache.n_entries + size > last_entry:
+            break
+        outcome = _run_test(learnt, target, size, rng)
+        excess = outcome.accuracy.excess if outcome else np.inf
+        if outcome:
+            context.log.info("Testing: at %d new points, %s.", size, _describe(outcome.accuracy))
+            if excess < 1:
+                break
+            learnt = replace(learnt, n_slow_calls=learnt.n_slow_calls + size)
+            learnt = refit(learnt, target, rng, parallel_map)
+        if learnt and excess > _EXCESS_FOR_LEARNING:
+            learnt = learn_one_round(learnt, target, rng, parallel_map)
+    return outcome
+
+
+def _run_test(
+    learnt: LearningState, target: CachedTarget, size: int, rng: np.random.Generator
+) -> _TestOutcome | None:
+    """Test the latest surrogate on this many new calls. Return None if it cannot be sampled."""
+    assert learnt.surrogate is not None
+    cache = target.context.cache
+    parallel_map = cache.pool.starmap
+    # No row may lie beyond any external prior's cut, even one that no point has met yet.
+    all_cuts = replace(learnt.cuts, names=list(cache.posterior.prior.external))
+    surrogate = replace(learnt.surrogate, cuts=all_cuts)
+    drawn = draw_pool(surrogate, learnt.particles, rng, parallel_map)
+    if drawn is None:
+        return None
+    transition, pool = drawn
+    rows = LearntRows.fit(learnt, surrogate, target)
+
+    slow_points, log_q = choose_test_points(transition, pool, size, rng, parallel_map)
+    # The fast draws take no slow call. They are no part of the test, but a refit learns from them.
+    points = add_fast_draws(slow_points, pool.points, learnt, target, rng)
+    table = cache.table(target.coordinates.to_parameters(points), extras=Extras.EVIDENCE).table
+    stride = len(points) // size
+    calls = TrueCalls(points[::stride], log_q, table[::stride])
+    return _TestOutcome(transition, pool, rows, calls, _accuracy(rows, calls, pool.points, target))
+
+
+def _accuracy(rows: LearntRows, calls: TrueCalls, draws: Array, target: CachedTarget) -> Accuracy:
+    """Return the worst errors of the surrogate's rows, in the coordinates and in every column."""
+    n_columns = len(target.context.posterior.columns.names)
+    points = calls.points
+    true_rows = calls.table[:, :n_columns]
+    log_posterior = target.coordinates.log_jacobian(points) - true_rows[:, MINUS_LOG_POSTERIOR]
+    log_surrogate = rows.surrogate(points)
+    is_drawable = log_surrogate > -np.inf
+    learnt_rows = np.zeros_like(true_rows)
+    learnt_rows[is_drawable] = rows(points[is_drawable])
+
+    drawn_values = np.hstack([draws, rows(draws)[:, FIRST_PARAMETER:]])
+    true_values = np.hstack([points, true_rows[:, FIRST_PARAMETER:]])
+    learnt_values = np.hstack([points, learnt_rows[:, FIRST_PARAMETER:]])
+    is_fixed = np.ptp(drawn_values, axis=0) <= _CONSTANT_TOLERANCE * np.abs(drawn_values[0])
+    import os
+    if os.environ.get("DBG"):
+        names = ["c"]*points.shape[1] + target.context.posterior.columns.names[2:]
+        print({names[i]: np.round([(a:=measure_accuracy(WeightedValues(log_posterior - calls.log_q, true_values[:, [i]]), WeightedValues(log_surrogate - calls.log_q, learnt_values[:, [i]]), drawn_values[:, [i]])).mean_error, a.width_error, a.row_error],3).tolist() for i in np.flatnonzero(~is_fixed)[points.shape[1]:]})
+    return measure_accuracy(
+        WeightedValues(log_posterior - calls.log_q, true_values[:, ~is_fixed]),
+        WeightedValues(log_surrogate - calls.log_q, learnt_values[:, ~is_fixed]),
+        drawn_values[:, ~is_fixed],
+    )
+
+
+def _describe(accuracy: Accuracy) -> str:
+    """Return a clause that gives all three errors of a test."""
+    return (
+        f"the surrogate was off by up to {accuracy}, and a learnt column by "
+        f"{accuracy.row_error:.2f} sd in each row"
+    )

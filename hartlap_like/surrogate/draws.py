@@ -1,0 +1,184 @@
+"""Draw from a surrogate Q for its own sake, and choose the points at which to test it.
+
+The "pool" is the first ten thousand draws. It is made before the test, so that the test can aim at
+the draws that weigh most in a mean or a width. The "transition" is the kernel that moves the draws.
+It proposes from a mixture that is fitted to "particles", which are rough draws near each mode.
+
+Points are in the coordinates in which the walkers move, and have the shape (n_points, n_params).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..mcmc.clustering import fit_mixture_of_size
+from ..mcmc.mixtures import TMixture
+from ..parallel import ParallelMap
+from .metropolis import MetropolisKernel
+from .particles import Particles, max_components
+from .parts import map_over_parts
+from .surrogate import Surrogate, nearest_mode
+from .transition import SurrogateTransition, build_transition
+
+# This many draws move at once. They measure the correlation of successive moves to about 0.02.
+_N_MOVING = 2500
+_N_POOL_MOVES = 4  # The pool holds the draws after each of this many moves.
+
+# Draws that fill Q do not spread under further local steps. After this many, over this number lie
+# beyond one end of their former range with a probability of 0.0002.
+_SPREADING_STEPS = 64
+_MAX_BEYOND_END = 12
+_MAX_ATTEMPTS = 5  # If the draws still spread after this many new mixtures, Q cannot be sampled.
+
+# This fraction of a test's points comes from the pool. The others come from the tempered surrogate
+# and the wide mixture, in these fractions.
+_POOL_FRACTION = 0.5
+_WIDER_FRACTIONS = (1e-6, 2 / 3, 1 / 3)
+
+
+@dataclass(frozen=True, eq=False)
+class DrawPool:
+    """Draws from a surrogate.
+
+    Attributes
+    ----------
+    points
+        The draws, with those of each move together.
+    row_time
+        The autocorrelation time of the worst parameter, in moves.
+    """
+
+    points: Array
+    row_time: float
+
+    def more_draws(
+        self,
+        transition: SurrogateTransition,
+        n_draws: int,
+        rng: np.random.Generator,
+        parallel_map: ParallelMap,
+    ) -> Array:
+        """Return further draws. They stay within the pool's range, which is what was tested."""
+        low = self.points.min(axis=0)
+        high = self.points.max(axis=0)
+        points = self.points[-_N_MOVING:]
+        batches = [points[:0]]
+        for _ in range(0, n_draws, _N_MOVING):
+            moved = transition.redraw(points, rng, parallel_map)
+            is_inside = np.all((moved >= low) & (moved <= high), axis=1)
+            points = np.where(is_inside[:, None], moved, points)
+            batches.append(points)
+        return np.vstack(batches)[:n_draws]
+
+
+class TransitionWithPool(NamedTuple):
+    """A transition, and the pool that it has drawn."""
+
+    transition: SurrogateTransition
+    pool: DrawPool
+
+
+def draw_pool(
+    surrogate: Surrogate,
+    particles: Sequence[Particles],
+    rng: np.random.Generator,
+    parallel_map: ParallelMap,
+) -> TransitionWithPool | None:
+    """Draw the pool, or return None if the draws cannot be brought to the surrogate's ends.
+
+    A mixture may miss the end of a curved ridge, and a test would miss it too. So the draws also
+    take local steps that owe nothing to that mixture. If they spread, the mixture is fitted anew.
+    """
+    for _ in range(_MAX_ATTEMPTS):
+        transition, draws = build_transition(surrogate, particles, _N_MOVING, rng, parallel_map)
+        starts = draws[:_N_MOVING]
+        ends = _take_local_steps(surrogate, starts, rng, parallel_map)
+        n_below = np.sum(ends < starts.min(axis=0), axis=0)
+        n_above = np.sum(ends > starts.max(axis=0), axis=0)
+        if max(n_below.max(), n_above.max()) <= _MAX_BEYOND_END:
+            return TransitionWithPool(transition, _pool_from(ends, transition, rng, parallel_map))
+        mode_indices = nearest_mode(surrogate.modes, ends)
+        particles = [
+            replace(mode, points=np.vstack([ends[mode_indices == index], mode.points[:_N_MOVING]]))
+            for index, mode in enumerate(particles)
+        ]
+    return None
+
+
+def _take_local_steps(
+    surrogate: Surrogate, points: Array, rng: np.random.Generator, parallel_map: ParallelMap
+) -> Array:
+    """Move draws by Metropolis steps that have the shape of their neighbourhood."""
+    n_components = max(max_components(*points.shape), 1)
+    mixture = TMixture(fit_mixture_of_size(points, n_components))
+    kernel = MetropolisKernel(surrogate, mixture, _SPREADING_STEPS)
+    ends, _ = map_over_parts(parallel_map, kernel, rng, points)
+    return ends
+
+
+def _pool_from(
+    starts: Array,
+    transition: SurrogateTransition,
+    rng: np.random.Generator,
+    parallel_map: ParallelMap,
+) -> DrawPool:
+    """Move some draws again and again, and measure how far each move forgets the last."""
+    moves = [starts]
+    for _ in range(_N_POOL_MOVES):
+        moves.append(transition.redraw(moves[-1], rng, parallel_map))
+    points = np.vstack(moves)
+    scores = (points - points.mean(axis=0)) / points.std(axis=0)
+    correlations = np.mean(scores[:-_N_MOVING] * scores[_N_MOVING:], axis=0)
+    correlation = max(correlations.max(), 0)
+    return DrawPool(points[_N_MOVING:], row_time=float((1 + correlation) / (1 - correlation)))
+
+
+class DrawsToTest(NamedTuple):
+    """The points of a test, and ln of the density q from which they are drawn."""
+
+    points: Array
+    log_q: Array
+
+
+def choose_test_points(
+    transition: SurrogateTransition,
+    pool: DrawPool,
+    n_points: int,
+    rng: np.random.Generator,
+    parallel_map: ParallelMap,
+) -> DrawsToTest:
+    """Draw the points of a test from a mixture q of two parts.
+
+    One part is the pool, with a preference for its outer draws. That finds a false peak of Q, even
+    one that has few rows. The other is wider than Q, and finds a hole.
+    """
+    proposal = transition.proposal
+    mean = pool.points.mean(axis=0)
+    sd = pool.points.std(axis=0)
+
+    def influence(points: Array) -> Array:
+        """Return each point's largest squared distance from a parameter's mean, in its sd."""
+        return np.max(((points - mean) / sd) ** 2, axis=1)
+
+    mean_influence = influence(pool.points).mean()
+
+    def preference(points: Array) -> Array:
+        """Return a factor whose mean over the pool is 1, and half of which is the influence."""
+        return (1 + influence(points) / mean_influence) / 2
+
+    n_from_pool = round(_POOL_FRACTION * n_points)
+    probabilities = preference(pool.points) / len(pool.points)
+    from_pool = rng.choice(pool.points, n_from_pool, p=probabilities)
+    wider = replace(proposal, fractions=_WIDER_FRACTIONS)
+    starts = rng.choice(pool.points, n_points - n_from_pool)
+    from_wider = transition.draw_from(wider, starts, rng, parallel_map).points
+
+    points = np.vstack([from_pool, from_wider])
+    log_pool = proposal.surrogate(points) - proposal.log_norms[0] + np.log(preference(points))
+    log_q = np.logaddexp(
+        np.log(_POOL_FRACTION) + log_pool, np.log(1 - _POOL_FRACTION) + wider(points)
+    )
+    return DrawsToTest(points, log_q)
