@@ -38,7 +38,15 @@ from .posterior import ModelEvaluator, build_posterior
 from .reporting import as_logged_errors
 
 # These options may change on a resume. Earlier releases stored the last one as false.
-_FREE_ON_RESUME = ("ess", "max_steps", "seed", "surrogate", "exact", "jobs", "supports_periodic_params")
+_FREE_ON_RESUME = (
+    "ess",
+    "max_steps",
+    "seed",
+    "surrogate",
+    "exact",
+    "jobs",
+    "supports_periodic_params",
+)
 # These options go into `SamplerOptions`. Cobaya itself turns `seed` into a random generator.
 _OPTIONS = ("ess", "max_steps", "n_walkers", "moves", "surrogate", "exact", "jobs")
 

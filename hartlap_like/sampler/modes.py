@@ -48,6 +48,9 @@ _NEGLIGIBLE_LOG_MASS = 9
 _LEAST_VALLEY = 1  # A shallower dip of ln P between two maxima does not part them.
 # A fit has found a known mode if it ends in the region that has all of its mass but this fraction.
 _KNOWN_MODE_TAIL = 0.1
+# It has also found one if it has come into that mode's bowl: where the fall of ln P, both there and
+# halfway to the mode, is within this factor of what the mode's Gaussian gives.
+_BOWL_FACTOR = 2
 # The slow components remember this many results, since a fit returns to its last few points.
 _SPARE_RESULTS = 8
 
@@ -187,6 +190,7 @@ class _ModeFinder:
         self._n_residuals = sum(term.size for term in target.residual_terms)
         self._evaluate_once = Memo(self._evaluate)
         self._all_modes: list[_Mode] = []
+        self._log_density_at_start = -np.inf  # This belongs to the fit that is running.
         # A prior that is neither flat nor periodic enters a fit as the Gaussian that resembles it.
         is_shaped = prior.is_shaped & (prior.periods == 0)
         self._gaussian_priors = prior.as_gaussian(is_shaped)
@@ -212,6 +216,7 @@ class _ModeFinder:
         with suppress(NoPrediction, _KnownMode):
             if not self._is_allowed(start):
                 return
+            self._log_density_at_start = self._parts_at(start[None])[0].log_density
             has_black_box = target.black_box_likelihoods or target.context.posterior.prior.external
             search = Search.from_residuals(
                 target.prior,
@@ -267,11 +272,14 @@ class _ModeFinder:
     def _parts_at(self, points: Array) -> list[_PosteriorParts]:
         """Evaluate a fit's next points, which lie close together.
 
-        This raises `_KnownMode` in place of new calls within the typical χ² of a known mode.
+        This raises `_KnownMode` in place of new calls within the typical χ² of a known mode. It also
+        does so in place of a black box's expansion, which is dear, within a known mode's bowl.
         """
         if not self._evaluate_once.has_all(points):
             n_params = len(points[0])
             self._stop_if_known(points[0], max_chi2=n_params)
+            if self._evaluate_once.has_all(points[:1]):  # An expansion starts with its centre.
+                self._stop_if_in_bowl(points[0])
         return self._evaluate_once(points)
 
     def _evaluate(self, points: Array) -> Iterator[_PosteriorParts]:
@@ -284,9 +292,31 @@ class _ModeFinder:
 
     def _stop_if_known(self, point: Array, max_chi2: float) -> None:
         """Raise `_KnownMode` if a known mode's Gaussian gives the point a χ² below `max_chi2`."""
-        periods = self._target.coordinates.periods
         for mode in self._all_modes:
-            gaussian = mode.gaussian
-            turns = np.round((point - gaussian.mean) / np.where(periods > 0, periods, np.inf))
-            if gaussian.chi2(point - turns * periods) < max_chi2:
+            if mode.gaussian.chi2(self._nearest_image(point, mode)) < max_chi2:
                 raise _KnownMode
+
+    def _stop_if_in_bowl(self, point: Array) -> None:
+        """Raise `_KnownMode` if a fit has climbed to a point in a known mode's bowl.
+
+        A start does not count, since from far away all modes may look alike.
+        """
+        if self._evaluate_once(point[None])[0].log_density <= self._log_density_at_start:
+            return
+        for mode in self._all_modes:
+            image = self._nearest_image(point, mode)
+            halfway = (image + mode.gaussian.mean) / 2
+            if self._falls_as_gaussian(image, mode) and self._falls_as_gaussian(halfway, mode):
+                raise _KnownMode
+
+    def _falls_as_gaussian(self, point: Array, mode: _Mode) -> bool:
+        """Return whether ln P at a point is about as far below a mode as its Gaussian says."""
+        fall = mode.log_density - self._evaluate_once(point[None])[0].log_density
+        expected_fall = mode.gaussian.chi2(point) / 2
+        return bool(expected_fall / _BOWL_FACTOR < fall < expected_fall * _BOWL_FACTOR)
+
+    def _nearest_image(self, point: Array, mode: _Mode) -> Array:
+        """Return a point with each periodic parameter moved by whole periods towards a mode."""
+        periods = self._target.coordinates.periods
+        turns = np.round((point - mode.gaussian.mean) / np.where(periods > 0, periods, np.inf))
+        return point - turns * periods

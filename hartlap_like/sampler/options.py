@@ -125,7 +125,9 @@ def _read_exact_option(exact: Any, surrogate: bool | None) -> bool:
     if exact is None or exact:
         return True
     if surrogate is False:
-        raise InputError("exact: false samples the surrogate, which is turned off. Drop one of them.")
+        raise InputError(
+            "exact: false samples the surrogate, which is turned off. Drop one of them."
+        )
     return False
 
 

@@ -88,7 +88,14 @@ def _test_until_good(
     parallel_map = cache.pool.starmap
     earlier_surrogate = state.transition.proposal.surrogate if state.transition else None
     learnt = learn_surrogate(
-        target, state.modes, _EQUIVALENT_ESS, rng, context.log, parallel_map, earlier_surrogate
+        target,
+        state.modes,
+        _EQUIVALENT_ESS,
+        rng,
+        context.log,
+        parallel_map,
+        earlier_surrogate,
+        has_later_test=True,
     )
     last_entry = cache.n_entries + _MAX_TESTING_CALLS
     outcome = None
@@ -135,24 +142,24 @@ def _run_test(
 
 
 def _accuracy(rows: LearntRows, calls: TrueCalls, draws: Array, target: CachedTarget) -> Accuracy:
-    """Return the worst errors of the surrogate's rows, in the coordinates and in every column."""
-    n_columns = len(target.context.posterior.columns.names)
+    """Return the worst errors of the coordinates, of all parameters, and of each likelihood's χ²."""
+    columns = target.context.posterior.columns
+    indices = [
+        index
+        for index, name in enumerate(columns.names)
+        if index >= FIRST_PARAMETER and not name.startswith("minuslogprior")
+    ]
     points = calls.points
-    true_rows = calls.table[:, :n_columns]
-    log_posterior = target.coordinates.log_jacobian(points) - true_rows[:, MINUS_LOG_POSTERIOR]
+    log_posterior = target.coordinates.log_jacobian(points) - calls.table[:, MINUS_LOG_POSTERIOR]
     log_surrogate = rows.surrogate(points)
     is_drawable = log_surrogate > -np.inf
-    learnt_rows = np.zeros_like(true_rows)
+    learnt_rows = np.zeros((len(points), len(columns.names)))
     learnt_rows[is_drawable] = rows(points[is_drawable])
 
-    drawn_values = np.hstack([draws, rows(draws)[:, FIRST_PARAMETER:]])
-    true_values = np.hstack([points, true_rows[:, FIRST_PARAMETER:]])
-    learnt_values = np.hstack([points, learnt_rows[:, FIRST_PARAMETER:]])
+    drawn_values = np.hstack([draws, rows(draws)[:, indices]])
+    true_values = np.hstack([points, calls.table[:, indices]])
+    learnt_values = np.hstack([points, learnt_rows[:, indices]])
     is_fixed = np.ptp(drawn_values, axis=0) <= _CONSTANT_TOLERANCE * np.abs(drawn_values[0])
-    import os
-    if os.environ.get("DBG"):
-        names = ["c"]*points.shape[1] + target.context.posterior.columns.names[2:]
-        print({names[i]: np.round([(a:=measure_accuracy(WeightedValues(log_posterior - calls.log_q, true_values[:, [i]]), WeightedValues(log_surrogate - calls.log_q, learnt_values[:, [i]]), drawn_values[:, [i]])).mean_error, a.width_error, a.row_error],3).tolist() for i in np.flatnonzero(~is_fixed)[points.shape[1]:]})
     return measure_accuracy(
         WeightedValues(log_posterior - calls.log_q, true_values[:, ~is_fixed]),
         WeightedValues(log_surrogate - calls.log_q, learnt_values[:, ~is_fixed]),

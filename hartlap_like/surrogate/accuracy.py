@@ -10,7 +10,7 @@ are ẑ. The surrogate's errors are then
 
 Both halves of a term come from the same point. So the terms are small wherever Q is good, and a
 hundred points measure an error far below 1/√100. The noise of a sum is the root of the sum of the
-squares of its terms.
+squares of its terms, and it is added to the error in quadrature.
 """
 
 from dataclasses import dataclass
@@ -29,7 +29,6 @@ MAX_ROW_ERROR = 0.1
 # A test of a hundred points can miss a tail that holds 0.3% of the mass at 3σ. That moves a mean
 # or a width by about this much, which is added in quadrature to every error.
 _UNSEEN_ERROR = 0.01
-_N_NOISE_SD = 1  # An error is its estimate plus this many times the noise of the estimate.
 
 
 @dataclass(frozen=True)
@@ -114,6 +113,6 @@ def _worst_error(terms: Array) -> float:
 
     A quantity that is not finite has an infinite error.
     """
-    errors = np.abs(terms.sum(axis=0)) + _N_NOISE_SD * np.linalg.norm(terms, axis=0)
+    errors = np.hypot(terms.sum(axis=0), np.linalg.norm(terms, axis=0))
     worst = np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max()
     return float(np.hypot(worst, _UNSEEN_ERROR))

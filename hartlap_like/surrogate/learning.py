@@ -60,11 +60,14 @@ def learn_surrogate(
     log: logging.Logger,
     parallel_map: ParallelMap = map,
     earlier_surrogate: Surrogate | None = None,
+    *,
+    has_later_test: bool = False,
 ) -> LearningState | None:
     """Learn for as long as that saves more calls than it costs.
 
     An earlier surrogate is first refitted to the calls that a chain has made since. It then needs
-    to be tested on only one round, whereas a new one needs two.
+    to be tested on only one round, whereas a new one needs two. The second is left out if the
+    caller `has_later_test` of its own.
 
     Returns
     -------
@@ -75,7 +78,7 @@ def learn_surrogate(
     is_new = earlier_surrogate is None
     if not is_new:
         state = refit(state, target, rng, parallel_map) or state
-    least_tests = 2 if is_new else 1
+    least_tests = 2 if is_new and not has_later_test else 1
     least_size = _least_round_size(target.is_slow, state.has_black_box)
     budget = max(
         _BUDGET_PER_SAMPLE * min(ess, _MAX_BUDGETED_ESS), _LEAST_BUDGETED_ROUNDS * least_size

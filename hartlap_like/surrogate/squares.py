@@ -29,7 +29,10 @@ _MAX_NEWTON_UNKNOWNS = 1100
 _MAX_NEWTON_POINTS = 3000
 # Up to these sizes, a fit by gradients takes seconds.
 _MAX_GRADIENT_UNKNOWNS = 7000
-_MAX_GRADIENT_POINTS = 9000
+_MAX_GRADIENT_POINTS = 20_000
+# Polynomials that lack some quadratic terms follow a χ² of many parameters no better than to about
+# 1. So a fit by gradients may have this many unknowns, if that completes the quadratic.
+_MAX_QUADRATIC_UNKNOWNS = 25_000
 # A fit by gradients has a fixed prior, so it needs clearly more points than Newton's has unknowns.
 _LEAST_GRADIENT_POINTS = 1.4 * _MAX_NEWTON_UNKNOWNS
 _UNKNOWNS_PER_POINT = 2  # The priors allow for more unknowns than points, up to this ratio.
@@ -191,8 +194,14 @@ def fit_squares(
     usable = np.flatnonzero(weights >= min(_LEAST_WEIGHT, largest_weights[-1]))
     n_cubic_unknowns = n_polynomials * math.comb(n_params + 3, 3)
     is_large = n_cubic_unknowns > _MAX_NEWTON_UNKNOWNS and len(usable) > _LEAST_GRADIENT_POINTS
-    max_unknowns = _MAX_GRADIENT_UNKNOWNS if is_large else _MAX_NEWTON_UNKNOWNS
-    max_points = _MAX_GRADIENT_POINTS if is_large else _MAX_NEWTON_POINTS
+    max_unknowns = _MAX_NEWTON_UNKNOWNS
+    max_points = _MAX_NEWTON_POINTS
+    if is_large:
+        n_quadratic_unknowns = n_polynomials * math.comb(n_params + 2, 2)
+        max_unknowns = max(
+            _MAX_GRADIENT_UNKNOWNS, min(n_quadratic_unknowns, _MAX_QUADRATIC_UNKNOWNS)
+        )
+        max_points = _MAX_GRADIENT_POINTS
 
     # If there are too many points, a random choice favours those of high weight.
     order = np.argsort(rng.random(len(usable)) / weights[usable])

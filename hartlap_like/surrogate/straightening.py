@@ -206,7 +206,9 @@ def _fit_straightening(points: Array, scales: Array, lead: int | None) -> Straig
 
     coefficients = np.zeros((n_params, max(_N_TERMS)))
     for index in range(1, n_params):
-        fit = _fit_first_terms(_terms_of_earlier_components(components, index), components[:, index])
+        fit = _fit_first_terms(
+            _terms_of_earlier_components(components, index), components[:, index]
+        )
         if 0 < fit.residual_variance < _MAX_RESIDUAL_VARIANCE:
             coefficients[index, : len(fit.coefficients)] = fit.coefficients
     return Straightening(scales, centre, axes, coefficients)
