@@ -215,3 +215,25 @@ def targets() -> dict[str, Target]:
             0.003,
         ),
     }
+
+
+def curved_targets() -> dict[str, Target]:
+    """Return regressions whose posteriors are far from Gaussian, which test the learning."""
+    u = 0.06 + 4 * T**3
+    return {
+        "a rational function": Target(
+            lambda a, b, c, d: a * (u**2 + b * u) / (u**2 + c * u + d),
+            {"a": (0, 1, 0.4), "b": (0, 2, 0.3), "c": (0, 1, 0.2), "d": (0, 1, 0.15)},
+            0.02,
+        ),
+        "a growth curve": Target(
+            lambda top, delay, rate, shape: top / (1 + np.exp(delay - rate * T)) ** (1 / shape),
+            {"top": (0.5, 2, 1), "delay": (0, 16, 4), "rate": (1, 30, 10), "shape": (0.1, 5, 1.2)},
+            0.05,
+        ),
+        "a funnel": Target(
+            lambda v, a, b: np.hstack([v / 0.7, a * np.exp(-v / 2), b * np.exp(-v / 2)]),
+            {"v": (-6, 6, 0), "a": (-40, 40, 0), "b": (-40, 40, 0)},
+            1,
+        ),
+    }
