@@ -35,6 +35,7 @@ FLAGS = (
     "reference",
     "rough-covariance",
     "rough-estimator",
+    "surrogate",
     "true-covariance",
     "truth",
 )

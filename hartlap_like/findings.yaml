@@ -371,6 +371,12 @@ study:
     cause: The F distribution does not hold, for the reasons that are printed.
     advice: Give trials to simulate the null.
     see: significance.md#when-to-simulate-the-null
+  model-not-learnt:
+    cause: >-
+      A regression cannot follow a model that is noisy, that jumps, or that has a narrow feature
+      which moves far across the region of the trials.
+    advice: If that is too slow, use fewer trials, narrower priors or --linearise.
+    see: slow-theories.md
   poorly-sampled:
     cause: The posterior of those trials is far from Gaussian, so their intervals are rough.
     advice: "It is far from Gaussian: try --linearise, or other priors."

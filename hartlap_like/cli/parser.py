@@ -108,6 +108,14 @@ class _Command:
             "theory code, and otherwise 400 (d + 1))",
         )
 
+    def add_surrogate(self) -> None:
+        """Add --surrogate and --no-surrogate."""
+        self._parser.add_argument(
+            "--surrogate",
+            action=argparse.BooleanOptionalAction,
+            help="run the trials on a learnt model, which new calls check (default: for a slow one)",
+        )
+
     def add_rough_covariance(self) -> None:
         """Add the two flags that choose the rough covariance with which data are compressed."""
         self.add(
@@ -198,6 +206,7 @@ def _add_coverage(commands: Any) -> None:
     )
     command.add_rough_covariance()
     command.add_switch("--linearise", "replace a slow model by its derivatives at the truth")
+    command.add_surrogate()
     command.add_seed()
 
 
@@ -253,6 +262,7 @@ def _add_significance(commands: Any) -> None:
     )
     command.add_count("--jobs", "the number of processes that share the trials", default=1)
     command.add_switch("--linearise", "in the trials, replace a slow model by its derivatives")
+    command.add_surrogate()
     command.add_max_calls()
     command.add_seed()
 

@@ -66,6 +66,8 @@ class Posterior:
         The values of the parameters that `fixed` has taken out of `forward`.
     tangent
         The linear approximation that stands for the models after `linearised`, and else None.
+    stand_ins
+        The cheap models that stand for those of some experiments in `forward`, by name.
     """
 
     prior: Prior
@@ -75,6 +77,7 @@ class Posterior:
     parameter_indices: Mapping[str, Indices]
     fixed_values: Mapping[str, float] = field(default_factory=dict)
     tangent: Tangent | None = None
+    stand_ins: Mapping[str, ForwardModel] = field(default_factory=dict)
 
     @classmethod
     def from_likelihoods(
@@ -106,12 +109,15 @@ class Posterior:
     def with_models(self, changed: Mapping[str, Experiment]) -> "Posterior":
         """Return a copy in which some experiments have other models of the same parameters.
 
-        If the posterior has a `tangent`, the unchanged experiments stay linear.
+        The unchanged experiments keep any stand-in, and stay linear if there is a `tangent`.
         """
         assert not self.fixed_values
+        stand_ins = {name: model for name, model in self.stand_ins.items() if name not in changed}
         models = {}
         for name, experiment in self.experiments.items():
-            if name in changed or self.tangent is None:
+            if name in stand_ins:
+                models[name] = stand_ins[name]
+            elif name in changed or self.tangent is None:
                 models[name] = forward_model_of(changed.get(name, experiment))
             else:
                 indices = self.parameter_indices[name]
@@ -120,9 +126,14 @@ class Posterior:
                 )
         experiments = self.experiments | dict(changed)
         forward = join_models(self.forward.prior, models, self.parameter_indices, experiments)
+        likelihoods = {**self.likelihoods, **changed}
         return replace(
-            self, likelihoods={**self.likelihoods, **changed}, forward=forward, tangent=None
+            self, likelihoods=likelihoods, forward=forward, tangent=None, stand_ins=stand_ins
         )
+
+    def with_stand_ins(self, models: Mapping[str, ForwardModel]) -> "Posterior":
+        """Return a copy whose `forward` model has these cut and projected models, by experiment."""
+        return replace(self, stand_ins=models).with_models({})
 
     def with_data(self, data: Array) -> "Posterior":
         """Return a copy with other data, given as one vector of all experiments end to end."""
@@ -154,7 +165,9 @@ class Posterior:
 
     def linearised(self, tangent: Tangent) -> "Posterior":
         """Return a copy in which a linear approximation of `forward` stands for the models."""
-        return replace(self, forward=self.forward.linearised(tangent), tangent=tangent)
+        return replace(
+            self, forward=self.forward.linearised(tangent), tangent=tangent, stand_ins={}
+        )
 
     def fixed(self, /, **values: float) -> "Posterior":
         """Return the posterior that a fit sees if some parameters or amplitudes are fixed.

@@ -77,10 +77,10 @@ class Journal:
         with open(f"{self._header_path}.{process}", "ab") as file:
             file.write(integers.tobytes() + values.tobytes())
 
-    def entries(self) -> Iterator[JournalEntry]:
-        """Yield the entries of all processes. One that was cut short is removed from its file."""
+    def entries(self, *, repair: bool = True) -> Iterator[JournalEntry]:
+        """Yield the entries of all processes. With `repair`, one that was cut short is removed."""
         for path in self._entry_files():
-            yield from _read_entries(path)
+            yield from _read_entries(path, repair)
 
     def clear(self) -> None:
         """Delete all entries, and keep the header."""
@@ -97,8 +97,8 @@ class Journal:
         )
 
 
-def _read_entries(path: Path) -> Iterator[JournalEntry]:
-    """Yield the whole entries of one file, and then cut off whatever follows them."""
+def _read_entries(path: Path, repair: bool) -> Iterator[JournalEntry]:
+    """Yield the whole entries of one file. With `repair`, then cut off whatever follows them."""
     content = path.read_bytes()
     start = 0
     while start + _N_INTEGERS * _NUMBER_BYTES <= len(content):
@@ -114,4 +114,5 @@ def _read_entries(path: Path) -> Iterator[JournalEntry]:
         table = values[:table_size].reshape(n_rows, n_columns)
         yield JournalEntry(number, table, calls=values[table_size:])
         start = end
-    os.truncate(path, start)
+    if repair:
+        os.truncate(path, start)

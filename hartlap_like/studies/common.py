@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -87,9 +88,20 @@ def progress_bar(label: str, unit: str, total: int | None = None, *, at_once: bo
     )
 
 
+@dataclass
+class CallCount:
+    """The number of calls that a study's fits have made, of its model and of other likelihoods."""
+
+    n_calls: int = 0
+
+
 @contextmanager
 def fitter_with_progress(
-    model: ForwardModel, noise: Array, max_calls: int | None, starts: Array | None = None
+    model: ForwardModel,
+    noise: Array,
+    max_calls: int | None,
+    starts: Array | None = None,
+    count: CallCount | None = None,
 ) -> Iterator[Fitter]:
     """Yield a least-squares fitter whose calls of the model show in a progress counter.
 
@@ -103,11 +115,20 @@ def fitter_with_progress(
         The budget of model calls, or None for the fitter's default.
     starts : ndarray, shape (n_starts, n_params), optional
         Points from which to start, in place of the model's.
+    count : CallCount, optional
+        A count to which the calls are added.
     """
     if not model.names:
         raise InputError("the likelihood has no sampled parameter. Give one a prior.")
     with progress_bar("fitting", "calls", at_once=model.cost > Cost.VECTORISED) as counter:
-        yield Fitter(model, noise, max_calls=max_calls, starts=starts, on_calls=counter.update)
+
+        def on_calls(n_calls: int) -> None:
+            """Add new calls to the progress counter, and to any count."""
+            counter.update(n_calls)
+            if count:
+                count.n_calls += n_calls
+
+        yield Fitter(model, noise, max_calls=max_calls, starts=starts, on_calls=on_calls)
 
 
 def progress_callback(counter: tqdm, units_per_task: int = 1) -> Callable[[int], object]:

@@ -85,8 +85,15 @@ class WorkingRegion:
 
     def __call__(self, points: Array) -> Array:
         """Return ln of the probability that each point works, erring towards a wider region."""
-        log_odds = self.monomials.sums(self.coefficients, points)[0]
-        return special.log_expit(log_odds + _LOG_ODDS_MARGIN)
+        return special.log_expit(self._log_odds(points) + _LOG_ODDS_MARGIN)
+
+    def contains(self, points: Array) -> Mask:
+        """Return which points are more likely to work than to fail."""
+        return self._log_odds(points) > 0
+
+    def _log_odds(self, points: Array) -> Array:
+        """Return ln of the odds that each point works."""
+        return self.monomials.sums(self.coefficients, points)[0]
 
     def arrays(self) -> dict[str, Any]:
         """Return what a checkpoint stores of the region, under names that never change."""

@@ -151,6 +151,8 @@ def _describe_trials(trials: JsonEntries) -> str:
     ingredients = [noise, "new estimates of all that came from simulations"]
     if trials.get("linearised"):
         ingredients.append("a model that was linearised at the null")
+    if trials.get("learnt"):
+        ingredients.append("a surrogate of the model, which was tested on new evaluations")
     return f"{trials['trials']} trials of the null, each with {join_with_and(ingredients)}"
 
 

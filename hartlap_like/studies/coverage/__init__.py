@@ -19,9 +19,24 @@ from ...model.posterior import Posterior
 from ...optimize.laplace import PosteriorFit
 from ...optimize.maximise import maximise
 from ...parallel import is_main_process
-from ..common import Folder, as_names, claim_folder, fitter_with_progress, save_result, study
+from ..common import (
+    CallCount,
+    Folder,
+    as_names,
+    claim_folder,
+    fitter_with_progress,
+    save_result,
+    study,
+)
 from ..diagnostics import kind_specific_coverage
 from ..subject import Subject, SubjectLike
+from ..trials.learning import (
+    N_REGION_POINTS,
+    ModelUse,
+    TrialRegion,
+    learn_for_trials,
+    wants_learnt_model,
+)
 from ..trials.loop import run_trials
 from .held_out_result import HeldOutResult
 from .mocks import MockPlacement, with_mocks_as_data
@@ -55,6 +70,7 @@ def coverage(
     rough_estimator: str | None = None,
     rough_covariance: SourceLike | None = None,
     linearise: bool = False,
+    surrogate: bool | str | None = None,
     seed: int = 1,
     jobs: int = 1,
     max_calls: int | None = None,
@@ -97,6 +113,11 @@ def coverage(
     linearise : bool, default False
         Replace the model by its derivatives at the truth, so that the trials make no call of a slow
         theory.
+    surrogate : bool or "auto", optional
+        Learn the model once, over the region that the trials reach, and run them on that. New calls
+        check it there, and if it fails they call the true model, with a warning. By default this is
+        done where a component declares a `speed` below 100 calls per second, and where a marginalised
+        template depends on the parameters.
     seed : int, default 1
         The seed of the random numbers.
     jobs : int, default 1
@@ -142,6 +163,9 @@ def coverage(
     if not compress:
         _refuse_compression_options(rough_covariance, rough_estimator)
     subject = Subject.load(config, likelihood)
+    experiments = subject.posterior.experiments.values()
+    has_varying_templates = any(experiment.model.templates for experiment in experiments)
+    is_slow = subject.posterior.framework.declares_slow or has_varying_templates
     options = _CoverageOptions(
         trials=trials,
         seed=whole_number("seed", seed, 0),
@@ -153,6 +177,7 @@ def coverage(
         rough_estimator=rough_estimator,
         rough_covariance=rough_covariance,
         linearise=linearise,
+        learns_model=wants_learnt_model(surrogate, by_default=is_slow, linearise=linearise),
         max_calls=max_calls,
         figure_file=folder / _FIGURE_FILE if folder else None,
     )
@@ -189,6 +214,7 @@ class _CoverageOptions(NamedTuple):
     rough_estimator: str | None
     rough_covariance: SourceLike | None
     linearise: bool
+    learns_model: bool
     max_calls: int | None
     figure_file: Path | None
 
@@ -204,6 +230,8 @@ class _CoverageSetUp(NamedTuple):
         What the trials do with each experiment, by name.
     placement
         Where the user's own mocks lie against the truth.
+    n_calls
+        The calls of the model that the fits took.
     """
 
     best: PosteriorFit
@@ -211,6 +239,7 @@ class _CoverageSetUp(NamedTuple):
     corrections: CorrectionChoice
     placement: MockPlacement
     truth: Truth
+    n_calls: int
 
 
 def _refuse_compression_options(
@@ -232,9 +261,15 @@ def _measure_coverage(subject: Subject, options: _CoverageOptions) -> CoverageRe
             posterior.experiments[name].require_gaussian(
                 "to vary. Leave out --corrections, --compress and --n-sims."
             )
-    best, settings, corrections, placement, truth = _set_up(posterior, varied, options)
+    set_up = _set_up(posterior, varied, options)
+    best, settings, corrections, placement, truth, _ = set_up
+    checked = None
+    if options.learns_model:
+        region = _trial_region(set_up, options.seed)
+        checked = learn_for_trials(subject, region, seed=options.seed, jobs=options.jobs)
+    learnt = checked.model if checked else None
     trials = CoverageTrials.from_fit(
-        best, settings, corrections.tried, truth, linearise=options.linearise
+        best, settings, corrections.tried, truth, linearise=options.linearise, learnt=learnt
     )
     tally = _tally_trials(trials, options)
 
@@ -244,6 +279,9 @@ def _measure_coverage(subject: Subject, options: _CoverageOptions) -> CoverageRe
     collect(placement.findings(truth.errors))
     # The result quotes the sizes of the first experiment that is varied, or else of the first.
     quoted = settings[varied[0] if varied else next(iter(settings))]
+    notes = list(coverage_notes(trials, tally, placement, linearise=options.linearise))
+    if checked and learnt:
+        notes.append(checked.note)
     return CoverageResult(
         source="mocks" if quoted.draws_from_mocks else "gaussian",
         trials=options.trials,
@@ -258,7 +296,8 @@ def _measure_coverage(subject: Subject, options: _CoverageOptions) -> CoverageRe
         known_covariance=known_covariance,
         n_by_method=dict(sorted(tally.n_by_method.items())),
         unavailable=corrections.unavailable,
-        notes=list(coverage_notes(trials, tally, placement, linearise=options.linearise)),
+        notes=notes,
+        model_use=ModelUse.from_checked(checked, set_up.n_calls),
         figure_file=options.figure_file,
     )
 
@@ -266,7 +305,10 @@ def _measure_coverage(subject: Subject, options: _CoverageOptions) -> CoverageRe
 def _set_up(posterior: Posterior, varied: list[str], options: _CoverageOptions) -> _CoverageSetUp:
     """Fit the analysis, and choose the corrections and the truth of the trials."""
     settings = trial_settings(posterior.experiments, varied, options.n_sims)
-    with fitter_with_progress(posterior.forward, posterior.sd, options.max_calls) as fitter:
+    count = CallCount()
+    with fitter_with_progress(
+        posterior.forward, posterior.sd, options.max_calls, count=count
+    ) as fitter:
         if not options.compress:
             # This refuses too few simulations before the model is called. With a compression, the
             # number of summaries is known only after the fit.
@@ -279,7 +321,19 @@ def _set_up(posterior: Posterior, varied: list[str], options: _CoverageOptions) 
         corrections = choose_corrections(settings, options.corrections)
         placement = MockPlacement.from_fit(best, fitter, options.true_values, settings)
         truth = choose_truth(placement.at_truth, fitter, options.true_values)
-    return _CoverageSetUp(best, placement.settings_with_bias(), corrections, placement, truth)
+    settings = placement.settings_with_bias()
+    return _CoverageSetUp(best, settings, corrections, placement, truth, count.n_calls)
+
+
+def _trial_region(set_up: _CoverageSetUp, seed: int) -> TrialRegion:
+    """Return where the trials will call the model: about their truths, and any biased mocks."""
+    rng = np.random.default_rng(seed)
+    true_points = np.array([set_up.truth.draw_point(rng) for _ in range(N_REGION_POINTS)])
+    biases = [
+        np.broadcast_to(settings.bias, settings.experiment.p)
+        for settings in set_up.settings.values()
+    ]
+    return TrialRegion(set_up.best, true_points, np.concatenate(biases))
 
 
 def _tally_trials(trials: CoverageTrials, options: _CoverageOptions) -> Tally:

@@ -12,6 +12,7 @@ effective sample size of weighted points.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -27,6 +28,7 @@ from ...stats.gaussian import GaussianApproximation
 from ...stats.noise import Metric
 from ...stats.weights import effective_sample_size
 from ..trials.term import Term
+from .amplitudes import AmplitudeDrawer, find_amplitudes
 from .linear import StudentTMarginals, gaussian_posteriors, single_term_marginals
 from .warping import Gaussianisation
 
@@ -96,8 +98,7 @@ class Intervals:
     estimates: Array | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class TrialPosterior:
+class TrialPosterior(NamedTuple):
     """The posteriors of one trial, one for each correction, without any non-Gaussian priors.
 
     Attributes
@@ -119,11 +120,14 @@ class TrialPosterior:
     terms: Sequence[Term]
     gaussians: Sequence[GaussianApproximation]
 
-    def log_likes(self, points: Array) -> Array:
-        """Return the summed ln L of the `terms`, of shape (n_corrections, n_points)."""
+    def log_likes(self, points: Array, residuals: Array | None = None) -> Array:
+        """Return the summed ln L of the `terms`, of shape (n_corrections, n_points).
+
+        The `residuals`, which are the data less the prediction, are worked out unless given.
+        """
         if all(term.non_gaussian_log_like for term in self.terms):
             residuals = points[:, :0]  # No term reads the residuals, so the model is not called.
-        else:
+        elif residuals is None:
             residuals = self.data - self.model.predict(points)
         return np.sum([term.log_likes(points, residuals) for term in self.terms], axis=0)
 
@@ -175,6 +179,9 @@ class IntervalFinder:
         self.compute_derived: Callable[[Array], Array] | None = None
         has_finite_errors = bool(np.isfinite(self.errors).all())
         self.is_linear = has_finite_errors and self._tangent_holds(truth, objective.metric)
+        self._is_amplitude = np.zeros(len(truth.point), dtype=bool)
+        if not self.is_linear:
+            self._is_amplitude = find_amplitudes(model, truth.point)
 
     def __call__(self, posterior: TrialPosterior, rng: np.random.Generator) -> Intervals:
         """Return the intervals of one trial, by the first method that applies."""
@@ -204,18 +211,25 @@ class IntervalFinder:
 
         All corrections weight the same points. Those are drawn from a mixture of Student-t
         densities, in coordinates in which the informative priors are Gaussian. While some
-        correction has too small an ess, the mixture is adapted and the draws are doubled.
+        correction has too small an ess, the mixture is adapted and the draws are doubled. The
+        amplitudes of templates that vary are no part of the mixture, and are drawn after the rest.
         """
         min_ess = n_draws * _MIN_ESS_FRACTION
         moments, component_of_correction = self._first_proposal(posterior)
+        _, corrections = np.unique(component_of_correction, return_index=True)
         for attempt in range(_MAX_ATTEMPTS):
-            proposal = TMixture(moments)
-            coordinates = proposal.draw(n_draws * 2**attempt, rng)
-            is_inside = self._warp.remaining_prior.contains(coordinates)
-            # If no draw lies inside the bounds, the components' means stand in.
-            coordinates = coordinates[is_inside] if is_inside.any() else moments[:, 1]
+            coordinates, log_proposal = self._draw(moments, n_draws * 2**attempt, rng)
             points = self._warp.to_parameters(coordinates)
-            weights = self._importance_weights(posterior, proposal, coordinates, points)
+            residuals = None
+            if self._is_amplitude.any():
+                drawer = AmplitudeDrawer(*posterior, self._is_amplitude, corrections)
+                points, residuals, log_conditional = drawer(points, rng)
+                coordinates = np.where(self._is_amplitude, points, coordinates)
+                log_proposal += log_conditional
+            log_likes = posterior.log_likes(points, residuals)
+            weights = self._importance_weights(
+                posterior, log_likes, log_proposal, coordinates, points
+            )
             ess = effective_sample_size(weights)
             if ess.min() >= min_ess:
                 return self._weighted_intervals(posterior, points, weights, SAMPLED)
@@ -322,16 +336,34 @@ class IntervalFinder:
         moments = pack_moments(equal_weights, means, covariances[first_of_group])
         return moments, component_of_correction
 
+    def _draw(self, moments: Array, n_draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return the draws of a mixture that lie within the bounds, and ln of its density there.
+
+        The amplitudes that are drawn later are left at zero.
+        """
+        is_drawn = ~self._is_amplitude
+        proposal = TMixture(moments[:, np.r_[True, True, is_drawn]][:, :, is_drawn])
+        coordinates = np.zeros((n_draws, len(is_drawn)))
+        coordinates[:, is_drawn] = proposal.draw(n_draws, rng)
+        is_inside = self._warp.remaining_prior.contains(coordinates)
+        # If no draw lies inside the bounds, the components' means stand in.
+        coordinates = coordinates[is_inside] if is_inside.any() else moments[:, 1]
+        return coordinates, proposal.log_density(coordinates[:, is_drawn])
+
     def _importance_weights(
-        self, posterior: TrialPosterior, proposal: TMixture, coordinates: Array, points: Array
+        self,
+        posterior: TrialPosterior,
+        log_likes: Array,
+        log_proposal: Array,
+        coordinates: Array,
+        points: Array,
     ) -> Array:
         """Return posterior over proposal, of shape (n_corrections, n_points). Each row sums to 1.
 
         The `points` are the parameters at the `coordinates` that the proposal has drawn.
         """
-        log_weights = posterior.log_likes(points)
         log_prior = self._warp.remaining_prior.log_density(coordinates)
-        log_weights += log_prior - proposal.log_density(coordinates)
+        log_weights = log_likes + (log_prior - log_proposal)
         gaussian_chi2 = self._warp.warped_prior.chi2(coordinates)
         for gaussian in posterior.gaussians:
             gaussian_chi2 = gaussian_chi2 + gaussian.chi2(points)

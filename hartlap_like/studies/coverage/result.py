@@ -15,6 +15,7 @@ from ...arrays import Array
 from ...stats.expectations import ONE_SIGMA
 from ..blocks import Block, Paragraph, TableBlock, figure_line, warning_blocks
 from ..result import Result
+from ..trials.learning import ModelUse
 
 if TYPE_CHECKING:
     from ...plots import Figure
@@ -72,6 +73,9 @@ class CoverageResult(Result):
         The same five numbers, for an analysis that knows the covariance.
     `unavailable.NAME`
         For each correction that had too few simulations or regions, the number that it needs.
+    `calls`, `surrogate_error`
+        If the trials ran on a learnt model, the calls of the true one for the fits and the
+        learning, and the learnt one's mean error in units of the noise. Otherwise both are None.
     `figure`
         The path of the figure.
     """
@@ -91,6 +95,7 @@ class CoverageResult(Result):
     n_by_method: Mapping[str, int]  # The JSON calls this `intervals`.
     unavailable: Mapping[str, int]
     notes: Sequence[str]  # These sentences say how the trials were made.
+    model_use: ModelUse
     figure_file: Path | None
 
     def entries(self) -> dict[str, Any]:
@@ -112,6 +117,7 @@ class CoverageResult(Result):
             "corrections": corrections,
             "known_covariance": {"params": self._entries_by_param(self.known_covariance)},
             "unavailable": self.unavailable,
+            **self.model_use._asdict(),
             "figure": self.figure_file,
         }
 

@@ -25,6 +25,7 @@ from ...optimize.laplace import PosteriorFit, objective_of
 from ...optimize.least_squares import Fitter
 from ...stats.effective_k import variance_ratio
 from ...stats.expectations import ONE_SIGMA
+from ...surrogate.learnt_model import LearntModel
 from ..trials.replication import Replication, Trial
 from ..trials.term import Term
 from .intervals import POORLY_SAMPLED, IntervalFinder, Intervals, TrialPosterior
@@ -118,13 +119,15 @@ class CoverageTrials:
         truth: Truth,
         *,
         linearise: bool,
+        learnt: LearntModel | None = None,
         special_replicators: Mapping[str, Replicator] | None = None,
     ) -> "CoverageTrials":
         """Prepare the trials of the analysis whose fit is `best`.
 
-        `special_replicators` draw the experiments that they name, in place of the usual ones.
+        A `learnt` model stands for the true ones. `special_replicators` draw the experiments that
+        they name, in place of the usual ones.
         """
-        posterior = best.posterior
+        posterior = learnt.applied_to(best.posterior) if learnt else best.posterior
         effective_k = {
             name: best.effective_k.get(name, len(experiment.fitted_names))
             for name, experiment in posterior.experiments.items()
@@ -137,7 +140,7 @@ class CoverageTrials:
             posterior, replicators, best.external, _overstatements(best)
         )
         true_model = replication.true_posterior.forward
-        if true_model is not posterior.forward:
+        if true_model is not best.posterior.forward:
             truth = replace(truth, tangent=truth.tangent_of(true_model, truth.tangent.point))
 
         finder = _interval_finder(best, true_model, truth, linearise=linearise)
@@ -159,7 +162,7 @@ class CoverageTrials:
             corrections=corrections,
             effective_k=effective_k,
             finder=finder,
-            fit_starts=truth.tangent.point[None] if linearise else true_model.starts,
+            fit_starts=truth.tangent.point[None] if linearise or learnt else true_model.starts,
             errors=errors,
             linearises_derived=linearises_derived,
         )

@@ -62,6 +62,13 @@ class Truth:
     moved_indices: Indices
     on_edge_indices: Indices
 
+    def draw_point(self, rng: np.random.Generator) -> Array:
+        """Return the true point, with new values of the parameters that come from the prior."""
+        point = self.tangent.point.copy()
+        for index in self.drawn_indices:
+            point[index] = draw_from(self.prior.distributions[index], 1, rng)[0]
+        return point
+
     def tangent_of(self, model: ForwardModel, point: Array) -> Tangent:
         """Return a model's tangent at a point near the truth, which is exact for a linear model.
 
@@ -119,9 +126,7 @@ class TrialTruths:
 
     def _draw_point(self, trial_index: int, rng: np.random.Generator) -> Array:
         """Return the fixed true point, with one trial's drawn and assigned values put in."""
-        point = self.truth.tangent.point.copy()
-        for index in self.truth.drawn_indices:
-            point[index] = draw_from(self.truth.prior.distributions[index], 1, rng)[0]
+        point = self.truth.draw_point(rng)
         if self.assigned_values is not None:
             point[list(self.assigned_indices)] = self.assigned_values[trial_index]
         return point

@@ -16,9 +16,25 @@ from ...findings import collect
 from ...model.cost import Cost
 from ...model.posterior import Posterior
 from ...parallel import is_main_process
-from ..common import PROGRESS_LOGGER, Folder, claim_folder, fitter_with_progress, save_result, study
+from ...surrogate.learnt_model import LearntModel
+from ..common import (
+    PROGRESS_LOGGER,
+    CallCount,
+    Folder,
+    claim_folder,
+    fitter_with_progress,
+    save_result,
+    study,
+)
 from ..methods import Methods
 from ..subject import Subject, SubjectLike
+from ..trials.learning import (
+    N_REGION_POINTS,
+    ModelUse,
+    TrialRegion,
+    learn_for_trials,
+    wants_learnt_model,
+)
 from ..trials.loop import run_trials
 from .fits import NestedFits
 from .p_values import linear_model_test, usual_p_value
@@ -38,6 +54,7 @@ def significance(
     seed: int = 1,
     jobs: int = 1,
     linearise: bool = False,
+    surrogate: bool | str | None = None,
     max_calls: int | None = None,
     output: Folder = None,
     force: bool = False,
@@ -67,6 +84,11 @@ def significance(
     linearise : bool, default False
         In the trials, replace the model by its derivatives at the null, so that they make no call
         of a slow theory.
+    surrogate : bool or "auto", optional
+        Learn the model once, over the region that the trials reach, and run them on that. New calls
+        check it there, and if it fails they call the true model, with a warning. By default this is
+        done where a component declares a `speed` below 100 calls per second. The fits to the data always
+        use the true model.
     max_calls : int, optional
         The budget of model calls for each fit to the data. For d parameters the default is
         40 (d + 1) with a theory code, and otherwise 400 (d + 1).
@@ -109,16 +131,28 @@ def significance(
     if not null_values:
         raise InputError("--null names no parameter. Give one, with its value under the null.")
 
+    is_slow = analysis.posterior.framework.declares_slow
+    learns_model = wants_learnt_model(surrogate, by_default=is_slow, linearise=linearise)
+
     posterior = _posterior_to_test(analysis.posterior, null_values)
-    with fitter_with_progress(posterior.forward, posterior.sd, max_calls) as fitter:
+    count = CallCount()
+    with fitter_with_progress(posterior.forward, posterior.sd, max_calls, count=count) as fitter:
         fits = NestedFits.from_posterior(posterior, fitter, null_values)
         fits.require_testable()
         reasons_inexact = list(fits.why_inexact(fitter))
     collect(posterior.model_noise_findings(fits.at_null.fit.mean))
     statistic = LikelihoodRatio.from_fits(fits).observed_value(fits)
+    checked = None
+    if trials and learns_model:
+        null_points = np.tile(fits.at_null.fit.mean, (N_REGION_POINTS, 1))
+        region = TrialRegion(fits.at_null, null_points)
+        checked = learn_for_trials(analysis, region, seed=seed, jobs=jobs)
     simulated = None
     if trials:
-        simulated = _simulate_null(fits, statistic, trials, seed, jobs, linearise=linearise)
+        learnt = checked.model if checked else None
+        simulated = _simulate_null(
+            fits, statistic, trials, seed, jobs, linearise=linearise, learnt=learnt
+        )
 
     linear_test = linear_model_test(fits, statistic)
     result = SignificanceResult(
@@ -134,6 +168,8 @@ def significance(
         figure_file=folder / _FIGURE_FILE if folder else None,
         distribution=linear_test.distribution,
         linearised=linearise,
+        model_use=ModelUse.from_checked(checked, count.n_calls),
+        notes=[checked.note] if checked and checked.model else [],
         methods=Methods.from_datasets(analysis),
     )
     save_result(result, folder if is_main_process() else None, _JSON_FILE, _FIGURE_FILE)
@@ -159,7 +195,14 @@ def _posterior_to_test(posterior: Posterior, null_values: Mapping[int, float]) -
 
 
 def _simulate_null(
-    fits: NestedFits, observed: float, n_trials: int, seed: int, jobs: int, *, linearise: bool
+    fits: NestedFits,
+    observed: float,
+    n_trials: int,
+    seed: int,
+    jobs: int,
+    *,
+    linearise: bool,
+    learnt: LearntModel | None,
 ) -> SimulatedNull:
     """Run the trials of the null, and rank the `observed` statistic among them.
 
@@ -168,10 +211,10 @@ def _simulate_null(
     """
     if linearise and fits.is_hidden.any():
         raise InputError("--linearise would lose the parameters that the null hides. Leave it out.")
-    if fits.free.posterior.forward.cost is Cost.THEORY and not linearise:
-        text = "Every trial calls the theory code for two fits. --linearise avoids that."
+    if fits.free.posterior.forward.cost is Cost.THEORY and not (linearise or learnt):
+        text = "Every trial calls the theory code for two fits. --surrogate or --linearise avoids that."
         PROGRESS_LOGGER.info(word_for_audience(text))
-    trials = NullTrials.from_fits(fits, n_trials, linearise=linearise)
+    trials = NullTrials.from_fits(fits, n_trials, linearise=linearise, learnt=learnt)
     n_gaussian_trials = n_trials if n_trials > trials.n_mock_trials else 0
     batches = run_trials(
         trials.replication,

@@ -8,7 +8,7 @@ equivalent `sigma`.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,6 +21,7 @@ from ...stats.p_values import PValue, count_contradicts, excess_probability
 from ..blocks import Block, Paragraph, TableBlock, figure_line, p_value_text, warning_blocks
 from ..methods import Methods
 from ..result import Result
+from ..trials.learning import ModelUse
 
 if TYPE_CHECKING:
     from ...plots import Figure
@@ -129,8 +130,11 @@ class SignificanceResult(Result):
         Whether no trial exceeded the data, so that the true p-value may be far smaller.
     `simulated.trials`, `simulated.source`
         The trials behind it, and whether their noise was that of the "mocks" or "gaussian".
-    `simulated.linearised`
-        Whether the trials replaced the model by its derivatives.
+    `simulated.linearised`, `simulated.learnt`
+        Whether the trials replaced the model by its derivatives, or by a learnt one.
+    `calls`, `surrogate_error`
+        If the trials ran on a learnt model, the calls of the true one for the fits and the
+        learning, and the learnt one's mean error in units of the noise. Otherwise both are None.
     `figure`
         The path of the figure, if it was written.
     """
@@ -148,6 +152,8 @@ class SignificanceResult(Result):
     figure_file: Path | None = None
     distribution: str | None = None
     linearised: bool = False
+    model_use: ModelUse = field(default_factory=ModelUse)
+    notes: Sequence[str] = ()  # These sentences say how the trials were made.
     methods: Methods | None = None  # `cite` describes the analysis from these.
 
     def entries(self) -> dict[str, Any]:
@@ -163,6 +169,7 @@ class SignificanceResult(Result):
             "linear": {**_p_value_and_sigma(self.linear), "distribution": self.distribution},
             "usual": _p_value_and_sigma(self.usual) if self.usual else None,
             "simulated": self._simulated_entry(),
+            **self.model_use._asdict(),
             "figure": self.figure_file,
         }
 
@@ -174,7 +181,7 @@ class SignificanceResult(Result):
             f"{format_point(fitted_values, 4)}, and lowers chi2 by {self.delta_chi2:.2f}."
         )
         return [
-            Paragraph(head),
+            Paragraph(" ".join([head, *self.notes])),
             TableBlock(["method", "p-value", "sigma"], self._table_rows()),
             Paragraph(self._advice()),
             *warning_blocks(self.warnings),
@@ -238,6 +245,7 @@ class SignificanceResult(Result):
             "trials": simulated.n_trials,
             "source": simulated.source,
             "linearised": self.linearised,
+            "learnt": self.model_use.surrogate_error is not None,
         }
 
     def _table_rows(self) -> list[list[str | None]]:

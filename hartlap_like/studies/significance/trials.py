@@ -21,6 +21,7 @@ from ...optimize.laplace import PosteriorFit, objective_of
 from ...optimize.least_squares import Fitter
 from ...optimize.maximise import maximise
 from ...stats.forms import Form, Gaussian, StudentT
+from ...surrogate.learnt_model import LearntModel
 from ..trials.replication import Replication, Trial
 from .costs import costs_under_forms
 from .fits import NestedFits
@@ -165,10 +166,12 @@ class NullTrials(NamedTuple):
     n_mock_trials: int
 
     @classmethod
-    def from_fits(cls, fits: NestedFits, max_mock_trials: int, *, linearise: bool) -> "NullTrials":
-        """Prepare the trials about the fit at the null."""
+    def from_fits(
+        cls, fits: NestedFits, max_mock_trials: int, *, linearise: bool, learnt: LearntModel | None
+    ) -> "NullTrials":
+        """Prepare the trials about the fit at the null. A `learnt` model stands for the true ones."""
         best = fits.at_null
-        posterior = best.posterior
+        posterior = learnt.applied_to(best.posterior) if learnt else best.posterior
         replicators, n_mock_trials = _null_replicators(best, max_mock_trials)
 
         # A prior of another shape enters as the Gaussian that resembles it, whose centre can move.
@@ -179,7 +182,7 @@ class NullTrials(NamedTuple):
 
         truth = best.fit.tangent
         true_model = replication.true_posterior.forward
-        if true_model is not flattened.forward:
+        if learnt or true_model is not flattened.forward:
             truth = Fitter(true_model, posterior.sd).tangent(truth.point)
         if linearise:
             replication = replication.with_linear_models(truth)

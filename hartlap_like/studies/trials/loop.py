@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -81,7 +82,7 @@ def run_trials(
     # The data are compared in single precision, so that ranks may differ in their rounding.
     run_identity = (n_trials, seed, posterior.forward.names, data.astype("f4").tobytes(), identity)
     first_truth = partial(truth_of_trial, 0, np.random.default_rng(0))
-    probe = probe_near_truth(posterior, first_truth)
+    probe = probe_near_truth(posterior, first_truth, attrgetter("replication.true_posterior"))
     world = mpi_world()
     max_threads = 1 if len(data) < _MIN_BINS_FOR_THREADS else None
     with threadpool_limits(max_threads):

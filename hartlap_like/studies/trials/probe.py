@@ -36,10 +36,13 @@ _LOG_LIKE_TOLERANCE = 0.01
 _RELATIVE_TOLERANCE = 1e-6
 
 
-def probe_near_truth(posterior: Posterior, get_truth: Callable[[], Tangent]) -> Probe[Any]:
+def probe_near_truth(
+    posterior: Posterior, get_truth: Callable[[], Tangent], posterior_in: Callable[[Any], Posterior]
+) -> Probe[Any]:
     """Return the probe for trials that take this posterior's models as true.
 
     `get_truth` returns the truth of one trial. It is called only if the probe is used.
+    `posterior_in` returns a process's copy of the posterior, from the object that it holds.
     """
     value_names = [f"the prediction in bin {index}" for index in range(len(posterior.sd))]
     absolute_tolerances = list(_PREDICTION_TOLERANCE * posterior.sd)
@@ -51,7 +54,7 @@ def probe_near_truth(posterior: Posterior, get_truth: Callable[[], Tangent]) -> 
         absolute_tolerances += [0.0] * len(posterior.derived.names)
     n_points = _N_POINTS_WITH_THEORY if posterior.forward.cost is Cost.THEORY else _N_POINTS
     return Probe(
-        evaluate=_evaluate_probe,
+        evaluate=partial(_evaluate_probe, posterior_in),
         candidates=partial(_candidate_points, posterior, get_truth),
         n_points=n_points,
         param_names=posterior.forward.names,
@@ -60,9 +63,9 @@ def probe_near_truth(posterior: Posterior, get_truth: Callable[[], Tangent]) -> 
     )
 
 
-def _evaluate_probe(runner: Any, point: Array) -> Array:
-    """Return the probe's values at one point, from the `runner` of trials that a process holds."""
-    posterior = runner.replication.true_posterior
+def _evaluate_probe(posterior_in: Callable[[Any], Posterior], resident: Any, point: Array) -> Array:
+    """Return the probe's values at one point, from the `resident` object that a process holds."""
+    posterior = posterior_in(resident)
     points = point[None]
     values = [posterior.forward.predict(points)[0]]
     values += [

@@ -1,0 +1,129 @@
+"""Draw the amplitudes of templates given the other parameters, for a trial's importance sampling.
+
+The prediction is μ(θ) + Σⱼ aⱼ tⱼ(θ). If the templates tⱼ vary with θ, the joint posterior is too
+curved for a proposal to cover. But at any one θ, that of the amplitudes a is all but Gaussian. So
+only θ is drawn from the proposal, and a is drawn from that conditional posterior.
+
+A `Term` is one experiment's ln L, with a form for each correction. Corrections whose posteriors are
+alike form a group, and the amplitudes come from an even mixture of the groups' conditionals.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, Indices, Mask
+from ...mcmc.mixtures import log_sum_exp
+from ...model.forward import ForwardModel, Tangent, add_templates
+from ...stats.gaussian import GaussianApproximation
+from ..trials.term import Term
+
+# Each conditional is a Student-t with these degrees of freedom, since a correction may make it one.
+_DOF = 20
+_JITTER = 1e-12  # This fraction of the diagonal keeps a nearly singular precision positive.
+
+
+class CompletedPoints(NamedTuple):
+    """Points whose amplitudes have been drawn.
+
+    Attributes
+    ----------
+    points, residuals
+        The points, (n_points, n_params), and the data less the prediction, (n_points, n_bins).
+    log_densities
+        The logarithm of the density from which the amplitudes came, up to a constant.
+    """
+
+    points: Array
+    residuals: Array
+    log_densities: Array
+
+
+def find_amplitudes(model: ForwardModel, point: Array) -> Mask:
+    """Return which parameters to draw in this way. None is, if the templates never vary."""
+    is_amplitude = np.arange(len(point)) >= model.n_model_params
+    is_amplitude &= model.prior.is_gaussian | model.prior.is_of_kind(None)
+    if not is_amplitude.any():
+        return is_amplitude
+    _, templates = model.predict_parts(point[None, : model.n_model_params])
+    return is_amplitude & (templates.ndim == 3)
+
+
+@dataclass(frozen=True, eq=False)
+class AmplitudeDrawer:
+    """A function that completes points of one trial with amplitudes.
+
+    Attributes
+    ----------
+    model, truth, data, terms, gaussians
+        The trial's model with its tangent at the truth, its data, its experiments' ln L, and its
+        Gaussian priors and other likelihoods.
+    is_amplitude
+        Which parameters are drawn.
+    corrections
+        The index of one correction in each group.
+    """
+
+    model: ForwardModel
+    truth: Tangent
+    data: Array
+    terms: Sequence[Term]
+    gaussians: Sequence[GaussianApproximation]
+    is_amplitude: Mask
+    corrections: Indices
+
+    def __call__(self, points: Array, rng: np.random.Generator) -> CompletedPoints:
+        """Replace the amplitudes in some points. Where the model fails, the residuals are NaN."""
+        n_model_params = self.model.n_model_params
+        points = np.where(self.is_amplitude, 0, points)
+        parts = self.model.predict_parts(points[:, :n_model_params])
+        residuals = self.data - add_templates(parts, points[:, n_model_params:])
+        templates = parts[1][:, self.is_amplitude[n_model_params:]]
+        products = self._products(points, np.concatenate([residuals[:, None], templates], axis=1))
+
+        # Each group's precision is L Lᵀ. These arrays start with the axes (n_groups, n_points).
+        n_amplitudes = templates.shape[1]
+        precisions = products[..., 1:, 1:] * (1 + _JITTER * np.eye(n_amplitudes))
+        means = np.linalg.solve(precisions, products[..., 1:, :1])
+        upper_roots = np.linalg.cholesky(precisions).mT
+
+        chosen = rng.integers(len(self.corrections), size=len(points)), np.arange(len(points))
+        variates = rng.standard_normal((len(points), n_amplitudes, 1))
+        variates *= np.sqrt(_DOF / rng.chisquare(_DOF, (len(points), 1, 1)))
+        amplitudes = means[chosen] + np.linalg.solve(upper_roots[chosen], variates)
+
+        squares = np.sum((upper_roots @ (amplitudes - means)) ** 2, axis=(2, 3))
+        log_norms = np.log(upper_roots.diagonal(axis1=2, axis2=3)).sum(axis=2)
+        log_densities = log_sum_exp(
+            log_norms - (_DOF + n_amplitudes) / 2 * np.log1p(squares / _DOF)
+        )
+        points[:, self.is_amplitude] = amplitudes[..., 0]
+        residuals -= (amplitudes.mT @ templates)[:, 0]
+        return CompletedPoints(points, residuals, log_densities)
+
+    def _products(self, points: Array, rows: Array) -> Array:
+        """Return [r t]ᵀ W [r t] under each group's precision W, summed over all parts of ln P.
+
+        `rows` has each point's residual r at zero amplitudes, and then its templates t. The result
+        has the shape (n_groups, n_points, 1 + n_amplitudes, 1 + n_amplitudes). It is the identity
+        where the model fails, or where a template vanishes.
+        """
+        n_points, n_rows, _ = rows.shape
+        products = np.zeros((len(self.corrections), n_points, n_rows, n_rows))
+        for gaussian in self.gaussians:
+            root = gaussian.root[:, self.is_amplitude].T
+            pulls = np.broadcast_to(root, (n_points, *root.shape))
+            pulls = np.concatenate([-gaussian.residuals(points)[:, None], pulls], axis=1)
+            products += pulls @ pulls.mT
+        for term in self.terms:
+            true_residual = term.noise.rotate((self.data - self.truth.prediction)[term.bins])
+            precisions = term.precisions(true_residual**2)[self.corrections]
+            flat_rows = rows[:, :, term.bins].reshape(n_points * n_rows, -1)
+            whitened = term.noise.rotate(flat_rows).reshape(n_points, n_rows, -1)
+            for product, precision in zip(products, precisions, strict=True):
+                product += (whitened * precision) @ whitened.mT
+        is_measured = np.all(products.diagonal(axis1=2, axis2=3)[..., 1:] > 0, axis=2)
+        products[~(is_measured & np.isfinite(products).all(axis=(2, 3)))] = np.eye(n_rows)
+        return products
