@@ -20,7 +20,7 @@ from .reference import Answer, answer
 from .slow import command_line
 from .targets import Target, curved_targets, targets
 
-_CASES = ["a thin banana", "products of biases", "a cliff at a cut", *curved_targets()]
+_CASES = ["a cliff at a cut", *curved_targets()]
 
 
 def _returning(value: Any) -> Callable[..., Any]:
@@ -52,9 +52,6 @@ _SWITCHES: dict[str, dict[str, Any]] = {
     "comparison with the last surrogate": {
         "learning_state._compare_with_previous": lambda state, _: state
     },
-    "extrapolation": {"learning._extrapolates": _returning(False)},
-    "high starts": {"learning_state._N_HIGH_STARTS": 0},
-    "fresh starts": {"squares._POOR_ERROR": np.inf},
 }
 
 

@@ -231,6 +231,26 @@ def curved_targets() -> dict[str, Target]:
             {"top": (0.5, 2, 1), "delay": (0, 16, 4), "rate": (1, 30, 10), "shape": (0.1, 5, 1.2)},
             0.05,
         ),
+        "a faint peak": Target(
+            lambda height, centre, width, level: (
+                height * np.exp(-(((T - centre) / width) ** 2) / 2) + level
+            ),
+            {
+                "height": (0, 3, 0.7),
+                "centre": (0.2, 0.8, 0.5),
+                "width": (0.04, 0.3, 0.12),
+                "level": (-1, 1, 0),
+            },
+            0.3,
+        ),
+        "a parabola": Target(
+            lambda a, b: np.hstack([a, (b - a**2) / 0.03]), {"a": (-6, 6, 0), "b": (-5, 40, 0)}, 1
+        ),
+        "heavy tails": Target(
+            lambda a, b: np.hstack([2.5 * np.arcsinh((a + b) / 2), 2.5 * np.arcsinh(a / 2 - b)]),
+            {"a": (-30, 30, 0), "b": (-30, 30, 0)},
+            1,
+        ),
         "a funnel": Target(
             lambda v, a, b: np.hstack([v / 0.7, a * np.exp(-v / 2), b * np.exp(-v / 2)]),
             {"v": (-6, 6, 0), "a": (-40, 40, 0), "b": (-40, 40, 0)},

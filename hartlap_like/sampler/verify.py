@@ -103,7 +103,9 @@ def _test_until_good(
         size = max(_LEAST_TEST_SIZE, learnt.n_slow_calls // _GROWTH_DIVISOR)
         if cache.n_entries + size > last_entry:
             break
-        outcome = _run_test(learnt, target, size, rng)
+        outcome = None
+        with suppress(np.linalg.LinAlgError):  # This surrogate's draws have collapsed.
+            outcome = _run_test(learnt, target, size, rng)
         excess = outcome.accuracy.excess if outcome else np.inf
         if outcome:
             context.log.info("Testing: at %d new points, %s.", size, _describe(outcome.accuracy))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 from ..mcmc.clustering import fit_mixture_of_size
 from ..mcmc.mixtures import TMixture
 from ..parallel import ParallelMap
@@ -33,9 +33,11 @@ _SPREADING_STEPS = 64
 _MAX_BEYOND_END = 12
 _MAX_ATTEMPTS = 5  # If the draws still spread after this many new mixtures, Q cannot be sampled.
 
-# This fraction of a test's points comes from the pool. The others come from the tempered surrogate
-# and the wide mixture, in these fractions.
-_POOL_FRACTION = 0.5
+_POOL_FRACTION = 0.5  # This fraction of a test's points comes from the pool.
+# The pool's draws are preferred by these powers of their distance from the mean. The square is a
+# draw's part in a width, and the fourth power picks out a few draws that lie far beyond the rest.
+_PREFERRED_POWERS = (0, 2, 4)
+# The others come from the surrogate, the tempered one and the wide mixture in these fractions.
 _WIDER_FRACTIONS = (1e-6, 2 / 3, 1 / 3)
 
 
@@ -159,19 +161,19 @@ def choose_test_points(
     mean = pool.points.mean(axis=0)
     sd = pool.points.std(axis=0)
 
-    def influence(points: Array) -> Array:
-        """Return each point's largest squared distance from a parameter's mean, in its sd."""
-        return np.max(((points - mean) / sd) ** 2, axis=1)
+    def distance_powers(points: Array) -> Array:
+        """Return the powers of each point's largest distance from a parameter's mean, in its sd."""
+        distances = np.abs((points - mean) / sd).max(axis=1)
+        return distances[:, None] ** np.array(_PREFERRED_POWERS)
 
-    mean_influence = influence(pool.points).mean()
+    mean_powers = distance_powers(pool.points).mean(axis=0)
 
     def preference(points: Array) -> Array:
-        """Return a factor whose mean over the pool is 1, and half of which is the influence."""
-        return (1 + influence(points) / mean_influence) / 2
+        """Return a factor whose mean over the pool is 1, and to which all powers add alike."""
+        return np.mean(distance_powers(points) / mean_powers, axis=1)
 
     n_from_pool = round(_POOL_FRACTION * n_points)
-    probabilities = preference(pool.points) / len(pool.points)
-    from_pool = rng.choice(pool.points, n_from_pool, p=probabilities)
+    from_pool = pool.points[_sample_systematically(preference(pool.points), n_from_pool, rng)]
     wider = replace(proposal, fractions=_WIDER_FRACTIONS)
     starts = rng.choice(pool.points, n_points - n_from_pool)
     from_wider = transition.draw_from(wider, starts, rng, parallel_map).points
@@ -182,3 +184,14 @@ def choose_test_points(
         np.log(_POOL_FRACTION) + log_pool, np.log(1 - _POOL_FRACTION) + wider(points)
     )
     return DrawsToTest(points, log_q)
+
+
+def _sample_systematically(weights: Array, n_chosen: int, rng: np.random.Generator) -> Indices:
+    """Choose indices in proportion to the weights, at even steps of their sorted sum.
+
+    So the highest weights are never missed if they hold over 1 / `n_chosen` of the total.
+    """
+    order = np.argsort(weights)
+    cumulative = weights[order].cumsum()
+    steps = (np.arange(n_chosen) + rng.random()) / n_chosen
+    return order[np.searchsorted(cumulative, steps * cumulative[-1])]

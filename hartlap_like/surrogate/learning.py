@@ -17,9 +17,8 @@ from ..arrays import Mask
 from ..parallel import ParallelMap
 from ..stats.gaussian import GaussianApproximation
 from .learning_state import LearningState, first_state, refit
-from .particles import Support
 from .rounds import run_round
-from .surrogate import Surrogate, nearest_mode
+from .surrogate import Surrogate
 from .training_set import Target
 
 _GOOD_ERROR = 0.12  # With this error, nearly all proposals are accepted.
@@ -46,10 +45,6 @@ _MAX_BUDGETED_ESS = 2000
 _LEAST_BUDGETED_ROUNDS = 12
 # Until the calls reach `ess` over this, learning is cheap, so any wall is followed up.
 _EARLY_DIVISOR = 3
-
-# Evaluated points count as near the posterior down to this many times the tested depth.
-_NEAR_DEPTH_FACTOR = 3
-_EXTRAPOLATED_TAIL = 0.02  # This fraction of the particles may lie beyond those points, as strays.
 
 
 def learn_surrogate(
@@ -98,7 +93,7 @@ def learn_surrogate(
         cost = (2 * round_calls + state.n_slow_calls / 2) / ess
         allowed_error = np.clip(cost, _GOOD_ERROR, _FAIR_ERROR)
         is_early = is_new and state.n_slow_calls < ess / _EARLY_DIVISOR
-        is_spreading = _finds_new_ground(state, is_early) or _extrapolates(state, target.is_slow)
+        is_spreading = _finds_new_ground(state, is_early)
         if len(state.errors) >= least_tests and error < allowed_error and not is_spreading:
             return state
         if state.n_idle_rounds >= _MAX_IDLE_ROUNDS:
@@ -161,20 +156,3 @@ def _finds_new_ground(state: LearningState, is_early: bool) -> bool:
         return state.has_gained_mass and state.support_grew
     n_rounds = 2 if state.has_black_box else 1
     return any(state.found_walls[-n_rounds:]) or state.has_gained_mass
-
-
-def _extrapolates(state: LearningState, is_slow: Mask) -> bool:
-    """Return whether a mode's particles reach clearly beyond the evaluated points near it.
-
-    Only the slow parameters count. Points at which the posterior is zero count as near.
-    """
-    mode_indices = nearest_mode(state.modes, state.points)
-    for index, particles in enumerate(state.particles):
-        points = state.points[mode_indices == index]
-        log_densities = state.log_densities[mode_indices == index]
-        lowest = log_densities.max() - _NEAR_DEPTH_FACTOR * state.tested_depth
-        nearby = points[np.isinf(log_densities) | (log_densities > lowest)][:, is_slow]
-        support = Support(nearby.min(axis=0), nearby.max(axis=0))
-        if support.extend(particles.points[:, is_slow], _EXTRAPOLATED_TAIL).has_grown:
-            return True
-    return False

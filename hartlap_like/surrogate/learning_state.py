@@ -32,7 +32,7 @@ from ..model.prior import Prior
 from ..parallel import ParallelMap
 from ..stats.gaussian import GaussianApproximation
 from .metropolis import regular_component
-from .particles import LEAST_POPULATION, Particles, Support, population_size
+from .particles import Particles, Support, population_size
 from .region import Cuts, edges_near
 from .selection import TEMPERATURE, RivalForms, mass_weights, mean_error
 from .surrogate import Surrogate, nearest_mode
@@ -51,10 +51,6 @@ _DRAWS_PER_PARTICLE = 10
 _DRAWS_PER_POINT = 20  # Likewise, the prior's bounds may forbid most draws from a mode's Gaussian.
 _N_FORBIDDEN_POINTS = 8  # This many points beyond the cuts are evaluated, which costs no slow call.
 _SPARE_POINTS = 3  # A mode needs this many points more than there are parameters, to be fitted.
-# New particles grow from the first few hundred starts. This many of those are evaluated points,
-# chosen with a probability of (1 + depth / tested depth) to minus this power, so most are high.
-_N_HIGH_STARTS = LEAST_POPULATION // 2
-_HIGH_START_POWER = 6
 _N_COMPARED = 1500  # This many particles of each set are enough to compare two surrogates.
 
 
@@ -196,16 +192,12 @@ def refit(
 
     particles = []
     for index, last_particles in enumerate(state.particles):
-        # Some start from where the true posterior is high, in case the last particles were misled.
-        is_near = mode_indices == index
-        high_starts = _choose_high_points(
-            usable.points[is_near], log_densities[is_finite][is_near], state.tested_depth, rng
-        )
-        start = np.vstack([high_starts, last_particles.points])
         log_density = surrogate.log_density_near(index, TEMPERATURE)
         n_components = len(last_particles.moments)
         particles.append(
-            Particles.from_density(log_density, start, rng, n_components, parallel_map)
+            Particles.from_density(
+                log_density, last_particles.points, rng, n_components, parallel_map
+            )
         )
 
     new_state = replace(
@@ -251,14 +243,6 @@ def _refit_mode(
     training = TrainingSet.from_evaluations(target, mode, nearby, state.surrogate, edges)
     rivals = state.rivals[mode_index].refit(training, failures, rng, parallel_map)
     return _ModeFit(rivals, edges)
-
-
-def _choose_high_points(
-    points: Array, log_densities: Array, tested_depth: float, rng: np.random.Generator
-) -> Array:
-    """Choose among evaluated points, with a probability that falls steeply with their depth."""
-    scores = (1 + (log_densities.max() - log_densities) / tested_depth) ** -_HIGH_START_POWER
-    return rng.choice(points, _N_HIGH_STARTS, p=scores / scores.sum())
 
 
 def _compare_with_previous(

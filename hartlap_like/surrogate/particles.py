@@ -74,9 +74,9 @@ class Support:
     low: Array | float = np.inf
     high: Array | float = -np.inf
 
-    def extend(self, points: Array, tail: float = _TAIL) -> "ExtendedSupport":
-        """Return the box that also holds a sample, but for the fraction `tail` at each end."""
-        low, high = np.quantile(points, [tail, 1 - tail], axis=0)
+    def extend(self, points: Array) -> "ExtendedSupport":
+        """Return the box that also holds a sample, but for a thin tail at each end."""
+        low, high = np.quantile(points, [_TAIL, 1 - _TAIL], axis=0)
         growth = np.maximum(self.low - low, high - self.high)
         support = Support(np.minimum(self.low, low), np.maximum(self.high, high))
         return ExtendedSupport(support, bool(np.any(growth > _CLEAR_GROWTH * (high - low))))

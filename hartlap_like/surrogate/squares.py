@@ -44,7 +44,6 @@ _KEPT_POINTS_FACTOR = 10
 
 _GOOD_ERROR = 0.05  # Other variables would hardly improve on this mean error of χ².
 _EARLY_SLOW_CALLS = 300  # After this many slow calls, it is clear whether logarithms help.
-_POOR_ERROR = 1  # Above this mean error of χ², a fresh start is worth its time.
 _QUICK_FIT_POINTS = 2000  # With this many points, a second fit takes too long.
 
 
@@ -70,8 +69,7 @@ class SumOfSquares:
         """Fit the black box's χ², or return None if that is a constant.
 
         The fit starts from the last one, or else from the mode's Gaussian. Early on, it is tried
-        both with and without logarithms. A fit can stick, so a poor one competes with a fresh
-        start.
+        both with and without logarithms.
         """
         evaluations = training.evaluations
         if not evaluations.has_black_box:
@@ -89,10 +87,6 @@ class SumOfSquares:
         is_early = len(np.unique(evaluations.groups)) < _EARLY_SLOW_CALLS
         if fits[0].error > _GOOD_ERROR and is_early and is_quick and training.allows_logarithms:
             fits.append(_fit_and_score(training, guess, not use_logarithms, rng, parallel_map))
-        if min(fit.error for fit in fits) > _POOR_ERROR and is_quick:
-            use_logarithms = training.allows_logarithms and not use_logarithms
-            guess = _fresh_guess(training, use_logarithms)
-            fits.append(_fit_and_score(training, guess, use_logarithms, rng, parallel_map))
         return min(fits, key=lambda fit: fit.error).squares
 
     def __call__(self, points: Array) -> Array:
@@ -142,15 +136,6 @@ def _fit_and_score(
     )
     errors = np.abs(squares.chi2(points) - chi2).clip(max=chi2_scale(points.shape[1]))
     return _ScoredSquares(squares, float(np.average(errors, weights=weights**4)))
-
-
-def _fresh_guess(training: TrainingSet, use_logarithms: bool) -> Array:
-    """Return the residuals (n_params, n_points) of a Gaussian around the best training point."""
-    points = training.evaluations.points
-    slow_columns = np.flatnonzero(training.target.is_slow)
-    basis = Monomials.from_points(points, training.weights**8, slow_columns, 0, use_logarithms)
-    whitened = basis.whitened(points)
-    return (whitened - whitened[training.weights.argmax()]).T
 
 
 def fit_squares(
