@@ -371,6 +371,12 @@ study:
     cause: The F distribution does not hold, for the reasons that are printed.
     advice: Give trials to simulate the null.
     see: significance.md#when-to-simulate-the-null
+  surrogate-rows:
+    cause: >-
+      A run with `exact: false` tests its surrogate for the posterior that it samples. New weights
+      that widen that posterior much lean on tails where the surrogate is less certain.
+    advice: For a final result, run the sampler with the new correction.
+    see: slow-theories.md
   model-not-learnt:
     cause: >-
       A regression cannot follow a model that is noisy, that jumps, or that has a narrow feature

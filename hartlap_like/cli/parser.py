@@ -113,7 +113,7 @@ class _Command:
         self._parser.add_argument(
             "--surrogate",
             action=argparse.BooleanOptionalAction,
-            help="run the trials on a learnt model, which new calls check (default: for a slow one)",
+            help="run the trials on a learnt model, which new calls check (default: if slow)",
         )
 
     def add_rough_covariance(self) -> None:

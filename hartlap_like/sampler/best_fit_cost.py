@@ -36,7 +36,8 @@ class BudgetedEvaluator:
     target
         The posterior, with the run's cache.
     table_at
-        The function from points to the rows of their table. It evaluates no point twice.
+        The function from points to the rows of their table. It evaluates no point twice, nor one
+        that the run has stored.
     points, rows
         All the points that have been evaluated, and the chain's row at each.
     """
@@ -48,6 +49,7 @@ class BudgetedEvaluator:
         self.rows: list[Array] = []
         self._max_calls = max_calls
         self._slow_values: set[bytes] = set()
+        self._known_rows = target.context.cache.stored_rows_by_point()
 
     def _evaluate(self, points: Array) -> Array:
         """Return the table at new points. Each distinct set of slow parameters counts as a call."""
@@ -55,7 +57,11 @@ class BudgetedEvaluator:
         if len(self._slow_values) > self._max_calls:
             raise _OutOfCalls
         context = self.target.context
-        table = context.cache.table(context.posterior.prior.wrapped(points)).table
+        wrapped = context.posterior.prior.wrapped(points)
+        new_points = wrapped[[point.tobytes() not in self._known_rows for point in wrapped]]
+        for point, row in zip(new_points, context.cache.table(new_points).table, strict=True):
+            self._known_rows[point.tobytes()] = row
+        table = np.array([self._known_rows[point.tobytes()] for point in wrapped])
         self.points += list(points)
         self.rows += list(table[:, : len(context.posterior.columns.names)])
         return table

@@ -212,6 +212,16 @@ class EvaluationCache:
         tables = [self._stored_tables[number][:, :n_columns] for number in numbers]
         return NumberedTable(np.vstack(tables), np.repeat(numbers, list(map(len, tables))))
 
+    def stored_rows_by_point(self) -> dict[bytes, Array]:
+        """Return each stored row with its residuals, under the bytes of its parameters."""
+        n_columns = row_width(self.posterior, Extras.RESIDUALS)
+        return {
+            self.posterior.columns.points(row).tobytes(): row[:n_columns]
+            for table in self._stored_tables.values()
+            for row in table
+            if len(row) >= n_columns
+        }
+
     def _group_into_entries(self, parameters: Array, pinned: bool) -> dict[int, list[int]]:
         """Return the indices of the points within the bounds, by the number of their new entry."""
         groups: dict[Any, list[int]] = {}

@@ -2,7 +2,7 @@
 
 The stages are `find_modes`, `learn` and `sample`. The second learns a "surrogate", which is a cheap
 approximation of the posterior P, and builds the "transition" that proposes from it. A run that need
-not be exact has `verify` and `draw_rows` in place of the last two, and samples the surrogate itself.
+not be exact samples the surrogate itself, with `verify` and `draw_rows` in place of the last two.
 
 A run with files writes a "checkpoint" every few seconds, with its whole state. If its calls are
 slow, it also writes each one to a "journal", from which a resume replays those since the last
@@ -48,7 +48,13 @@ from .resuming import FULL_DIGITS, EarlierRows, ForbiddenPoints, first_allowed_r
 from .sample import sample, with_final_ess
 from .start import draw_seed, place_walkers, require_varying_chi2
 from .state import RunContext, SamplerState
-from .state_format import STATE_VERSION, calls_from_arrays, state_from_arrays, state_to_arrays
+from .state_format import (
+    STATE_VERSION,
+    calls_from_arrays,
+    read_surrogate_use,
+    state_from_arrays,
+    state_to_arrays,
+)
 from .verify import verify
 
 # A resume checks the journal's rows down to this far below the highest ln P. Further out, a theory
@@ -144,7 +150,8 @@ def run_sampler(
 
     def drive(pool: Pool[Posterior]) -> SamplerOutcome:
         """Run the sampler in the first process, which hands out the calls to the others."""
-        return _Driver(pool, options, claim_files(), log).run(rng)
+        files = claim_files()
+        return _Driver(pool, _with_earlier_surrogate(options, files), files, log).run(rng)
 
     if world is not None and options.is_slow:
         probe = None  # Each rank has run the whole script, so no slow call goes to compare them.
@@ -156,6 +163,20 @@ def run_sampler(
         return run_in_pool(
             drive, posterior, jobs=options.jobs, world=world, identity=identity, probe=probe
         )
+
+
+def _with_earlier_surrogate(options: SamplerOptions, files: FileSettings | None) -> SamplerOptions:
+    """Turn the surrogate on for the resume of a run that had one, unless the user has said no.
+
+    `exact: false` turns it on too, so a resume with `exact: true` would otherwise lose it.
+    """
+    if not (files and files.resume and options.is_surrogate_open):
+        return options
+    use = read_surrogate_use(files.root)
+    was_learning = use is None and Journal(files.root).read_header() is not None
+    if was_learning or (use and use.has_surrogate):
+        return replace(options, surrogate=True, is_slow=True, is_surrogate_open=False)
+    return options
 
 
 class _Driver:
@@ -276,7 +297,7 @@ class _Driver:
             self._check_for_a_new_cut()
             now = time.monotonic()
             step_duration = now - time_of_step
-            if self._options.may_suggest_surrogate:
+            if self._options.is_surrogate_open:
                 self._context.progress.watch_for_slow_calls(step_duration)
             if (now - time_of_save) + step_duration > progress.INTERVAL:
                 self._save_checkpoint(state)

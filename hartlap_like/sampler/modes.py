@@ -272,8 +272,8 @@ class _ModeFinder:
     def _parts_at(self, points: Array) -> list[_PosteriorParts]:
         """Evaluate a fit's next points, which lie close together.
 
-        This raises `_KnownMode` in place of new calls within the typical χ² of a known mode. It also
-        does so in place of a black box's expansion, which is dear, within a known mode's bowl.
+        This raises `_KnownMode` in place of new calls within the typical χ² of a known mode. It
+        also does so in place of a black box's expansion, which is dear, within such a mode's bowl.
         """
         if not self._evaluate_once.has_all(points):
             n_params = len(points[0])

@@ -47,7 +47,7 @@ class SamplerOptions:
         The number of processes.
     is_slow
         Whether calls are expensive. Each is then written down, and the chain starts at the modes.
-    may_suggest_surrogate
+    is_surrogate_open
         Whether the run has no surrogate only because no component says that it is slow.
     """
 
@@ -59,7 +59,7 @@ class SamplerOptions:
     exact: bool
     jobs: int
     is_slow: bool
-    may_suggest_surrogate: bool
+    is_surrogate_open: bool
 
     @classmethod
     def from_user_values(
@@ -83,9 +83,9 @@ class SamplerOptions:
         surrogate = read_surrogate_option(surrogate)
         exact = _read_exact_option(exact, surrogate)
         # A user who names moves means them to be used.
-        is_surrogate_open = surrogate is None and moves is None
+        is_automatic = surrogate is None and moves is None
         if surrogate is None:
-            surrogate = not exact or (is_surrogate_open and declares_slow)
+            surrogate = not exact or (is_automatic and declares_slow)
         if n_walkers is None:
             n_walkers = _default_n_walkers(n_params, ess, posterior.is_cheap and not surrogate)
         if max_steps == math.inf:
@@ -102,7 +102,7 @@ class SamplerOptions:
             exact=exact,
             jobs=whole_number("jobs", 1 if jobs is None else jobs),
             is_slow=surrogate or declares_slow,
-            may_suggest_surrogate=is_surrogate_open and not surrogate,
+            is_surrogate_open=is_automatic and not surrogate,
         )
 
     @property
@@ -119,7 +119,7 @@ def read_surrogate_option(surrogate: Any) -> bool | None:
 
 
 def _read_exact_option(exact: Any, surrogate: bool | None) -> bool:
-    """Return the user's option `exact`, which is true by default and must be so without a surrogate."""
+    """Return the user's option `exact`, and refuse false if `surrogate` is false too."""
     if exact not in (True, False, None):
         raise InputError(f"exact must be true or false; got {exact!r}.")
     if exact is None or exact:

@@ -2,8 +2,8 @@
 
 The surrogate Q is a cheap approximation of the posterior P, and its "transition" is the kernel that
 draws from it. A test evaluates P at draws from a mixture q of Q and two wider densities, which show
-any hole in Q. A surrogate that fails is fitted again with those calls. Only one that has passed a
-test on points that it never saw is used.
+any hole in Q, and just beyond the ends of Q's own draws. A surrogate that fails is fitted again
+with those calls. Only one that has passed a test on points that it never saw is used.
 
 A "row" has the chain's columns at one point. Points are in the coordinates in which the walkers
 move, and have the shape (n_points, n_params).
@@ -17,14 +17,17 @@ import numpy as np
 
 from ..arrays import Array
 from ..findings import Finding, report
+from ..mcmc.convergence import log_post_drop
 from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR
 from ..model.rows import Extras
 from ..surrogate.accuracy import Accuracy, WeightedValues, measure_accuracy
+from ..surrogate.acquisition import step_beyond_each_end
 from ..surrogate.draws import DrawPool, choose_test_points, draw_pool
 from ..surrogate.learning import learn_one_round, learn_surrogate
-from ..surrogate.learning_state import LearningState, refit
+from ..surrogate.learning_state import WALL_ERROR, LearningState, refit
 from ..surrogate.learnt_rows import LearntRows
 from ..surrogate.rounds import add_fast_draws
+from ..surrogate.surrogate import Surrogate
 from ..surrogate.transition import SurrogateTransition
 from .draw import start_surrogate_chain
 from .evidence import TrueCalls, surrogate_evidence
@@ -41,7 +44,9 @@ _LEAST_TEST_SIZE = 80  # A hole that holds 3% of q shows in nine of ten tests of
 _GROWTH_DIVISOR = 4  # A test has at least the calls so far over this, to keep the refits few.
 # A surrogate that misses its limits by this factor gets a round of learning before its next test.
 _EXCESS_FOR_LEARNING = 3
-_CONSTANT_TOLERANCE = 1e-12  # A column that varies by less than this fraction of itself is fixed.
+_N_OUTLINING_DRAWS = 300  # Steps beyond this many draws are a few tenths of a sd long.
+_HOLE_TAIL = 0.003  # A known hole counts down to the depth beyond which a Gaussian has this mass.
+_ROUNDING = 1e-12  # Values that differ by less than this fraction of themselves count as equal.
 
 
 class _TestOutcome(NamedTuple):
@@ -55,7 +60,7 @@ class _TestOutcome(NamedTuple):
 
 
 def verify(state: SamplerState, context: RunContext, rng: np.random.Generator) -> SamplerState:
-    """Return the state with a verified surrogate, and a whole chain of draws from it.
+    """Return the state with a verified surrogate, and a chain that is yet to be drawn from it.
 
     If no surrogate passes, this warns and returns the state from which the exact chain goes on.
     """
@@ -70,7 +75,7 @@ def verify(state: SamplerState, context: RunContext, rng: np.random.Generator) -
         verified = VerifiedSurrogate(outcome.rows, outcome.accuracy, evidence, outcome.pool)
         return replace(state, transition=transition, chain=chain, verified=verified)
 
-    cause = _describe(outcome.accuracy) if outcome else "none could be learnt"
+    cause = _describe(outcome.accuracy) if outcome else "none was good enough to be tested"
     text = f"No surrogate passed its test in {context.cache.n_slow_calls} calls: {cause}."
     report(Finding("surrogate-inaccurate", text), context.log)
     state = replace(state, has_failed_test=True)
@@ -98,7 +103,7 @@ def _test_until_good(
         has_later_test=True,
     )
     last_entry = cache.n_entries + _MAX_TESTING_CALLS
-    outcome = None
+    last_outcome = None
     while learnt:
         size = max(_LEAST_TEST_SIZE, learnt.n_slow_calls // _GROWTH_DIVISOR)
         if cache.n_entries + size > last_entry:
@@ -108,6 +113,7 @@ def _test_until_good(
             outcome = _run_test(learnt, target, size, rng)
         excess = outcome.accuracy.excess if outcome else np.inf
         if outcome:
+            last_outcome = outcome
             context.log.info("Testing: at %d new points, %s.", size, _describe(outcome.accuracy))
             if excess < 1:
                 break
@@ -115,14 +121,19 @@ def _test_until_good(
             learnt = refit(learnt, target, rng, parallel_map)
         if learnt and excess > _EXCESS_FOR_LEARNING:
             learnt = learn_one_round(learnt, target, rng, parallel_map)
-    return outcome
+    return last_outcome
 
 
 def _run_test(
     learnt: LearningState, target: CachedTarget, size: int, rng: np.random.Generator
 ) -> _TestOutcome | None:
-    """Test the latest surrogate on this many new calls. Return None if it cannot be sampled."""
+    """Test the latest surrogate on this many new calls.
+
+    The result is None, after few calls or none, if it has a hole or cannot be sampled.
+    """
     assert learnt.surrogate is not None
+    if _has_known_hole(learnt.surrogate, target):
+        return None
     cache = target.context.cache
     parallel_map = cache.pool.starmap
     # No row may lie beyond any external prior's cut, even one that no point has met yet.
@@ -132,6 +143,10 @@ def _run_test(
     if drawn is None:
         return None
     transition, pool = drawn
+    # If the draws end at a false wall, the posterior is still high just beyond them.
+    target.evaluate(step_beyond_each_end(pool.points[:_N_OUTLINING_DRAWS], rng))
+    if _has_known_hole(surrogate, target):
+        return None
     rows = LearntRows.fit(learnt, surrogate, target)
 
     slow_points, log_q = choose_test_points(transition, pool, size, rng, parallel_map)
@@ -143,8 +158,17 @@ def _run_test(
     return _TestOutcome(transition, pool, rows, calls, _accuracy(rows, calls, pool.points, target))
 
 
+def _has_known_hole(surrogate: Surrogate, target: CachedTarget) -> bool:
+    """Return whether the surrogate is far too low at any high point that has been evaluated."""
+    evaluations = target.all_evaluations()
+    log_densities = evaluations.log_posterior(target.prior)
+    is_high = log_densities > log_densities.max() - log_post_drop(target.n_params, _HOLE_TAIL)
+    shortfalls = log_densities[is_high] - surrogate(evaluations.points[is_high])
+    return bool(shortfalls.max() > WALL_ERROR)
+
+
 def _accuracy(rows: LearntRows, calls: TrueCalls, draws: Array, target: CachedTarget) -> Accuracy:
-    """Return the worst errors of the coordinates, of all parameters, and of each likelihood's χ²."""
+    """Return the worst errors of the coordinates, of all parameters, and of each χ²."""
     columns = target.context.posterior.columns
     indices = [
         index
@@ -161,12 +185,18 @@ def _accuracy(rows: LearntRows, calls: TrueCalls, draws: Array, target: CachedTa
     drawn_values = np.hstack([draws, rows(draws)[:, indices]])
     true_values = np.hstack([points, calls.table[:, indices]])
     learnt_values = np.hstack([points, learnt_rows[:, indices]])
-    is_fixed = np.ptp(drawn_values, axis=0) <= _CONSTANT_TOLERANCE * np.abs(drawn_values[0])
-    return measure_accuracy(
-        WeightedValues(log_posterior - calls.log_q, true_values[:, ~is_fixed]),
-        WeightedValues(log_surrogate - calls.log_q, learnt_values[:, ~is_fixed]),
-        drawn_values[:, ~is_fixed],
-    )
+    # A column that is constant, or has no value in some rows, has no sd to measure an error by.
+    # It is left out if it is right at every point, and otherwise its error is infinite.
+    is_compared = is_drawable & (log_posterior > -np.inf)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        has_sd = drawn_values.std(axis=0) > _ROUNDING * np.abs(drawn_values[0])
+        agrees = np.isclose(learnt_values, true_values, rtol=_ROUNDING, atol=0, equal_nan=True)
+        is_tested = has_sd | ~agrees[is_compared].all(axis=0)
+        return measure_accuracy(
+            WeightedValues(log_posterior - calls.log_q, true_values[:, is_tested]),
+            WeightedValues(log_surrogate - calls.log_q, learnt_values[:, is_tested]),
+            drawn_values[:, is_tested],
+        )
 
 
 def _describe(accuracy: Accuracy) -> str:

@@ -86,7 +86,7 @@ def _kernel(points: Array, nodes: Array) -> Array:
 
 
 def _factorise(log_settings: Array, inputs: Array) -> tuple[Array, bool]:
-    """Return scipy's Cholesky factor of the covariance, given ln of the lengths and of the noise."""
+    """Return scipy's Cholesky factor of the covariance, given ln of the lengths and the noise."""
     nodes = inputs / np.exp(log_settings[:-1])
     return linalg.cho_factor(_kernel(nodes, nodes) + np.exp(log_settings[-1]) * np.eye(len(nodes)))
 

@@ -57,7 +57,7 @@ class Accuracy:
 
     @property
     def sentence(self) -> str:
-        """The sentence which tells a user that a chain is drawn from a surrogate of this accuracy."""
+        """The sentence which tells a user that a chain is drawn from such a surrogate."""
         return f"The rows are drawn from a surrogate, whose errors are estimated at up to {self}."
 
     def __str__(self) -> str:

@@ -123,9 +123,7 @@ def step_outwards(high_points: Array, n_steps: int, rng: np.random.Generator) ->
     if len(high_points) < _LEAST_HIGH_POINTS:
         return high_points[:0]
     n_params = high_points.shape[1]
-    n_neighbours = _SPARE_NEIGHBOURS + 2 * n_params
-    standardised = (high_points - high_points.mean(axis=0)) / (high_points.std(axis=0) + _LEAST_SD)
-    whitened = np.linalg.qr(standardised).Q
+    standardised, whitened = _standardise_and_whiten(high_points)
     new_points = []
     for _ in range(n_steps):
         if rng.random() < 0.5:
@@ -133,13 +131,33 @@ def step_outwards(high_points: Array, n_steps: int, rng: np.random.Generator) ->
         else:
             projections = whitened @ rng.normal(size=whitened.shape[1])
         sign = rng.choice([-1, 1])
-        outer_index = rng.choice(np.argsort(projections * sign)[-_N_OUTERMOST:])
-        squared_distances = np.sum((whitened - whitened[outer_index]) ** 2, axis=1)
-        neighbours = np.argsort(squared_distances)[1 : 1 + n_neighbours]
-        outer = high_points[outer_index]
-        inner = high_points[rng.choice(neighbours, 2)].mean(axis=0)
-        new_points.append(outer + rng.uniform(_SHORTEST_STEP, _LONGEST_STEP) * (outer - inner))
+        new_points.append(_step_beyond(high_points, whitened, projections * sign, rng))
     return np.reshape(new_points, (n_steps, n_params))
+
+
+def step_beyond_each_end(points: Array, rng: np.random.Generator) -> Array:
+    """Return a point just beyond each end of each parameter's range, along the points' ridge."""
+    _, whitened = _standardise_and_whiten(points)
+    return np.array([_step_beyond(points, whitened, row, rng) for row in (*points.T, *-points.T)])
+
+
+def _standardise_and_whiten(points: Array) -> tuple[Array, Array]:
+    """Return the points in units of each parameter's sd, and then also made uncorrelated."""
+    standardised = (points - points.mean(axis=0)) / (points.std(axis=0) + _LEAST_SD)
+    return standardised, np.linalg.qr(standardised).Q
+
+
+def _step_beyond(
+    points: Array, whitened: Array, projections: Array, rng: np.random.Generator
+) -> Array:
+    """Go on from a point with one of the highest projections, away from two of its neighbours."""
+    n_neighbours = _SPARE_NEIGHBOURS + 2 * points.shape[1]
+    outer_index = rng.choice(np.argsort(projections)[-_N_OUTERMOST:])
+    squared_distances = np.sum((whitened - whitened[outer_index]) ** 2, axis=1)
+    neighbours = np.argsort(squared_distances)[1 : 1 + n_neighbours]
+    outer = points[outer_index]
+    inner = points[rng.choice(neighbours, 2)].mean(axis=0)
+    return outer + rng.uniform(_SHORTEST_STEP, _LONGEST_STEP) * (outer - inner)
 
 
 def with_fast_draws(

@@ -38,7 +38,7 @@ _POOL_FRACTION = 0.5  # This fraction of a test's points comes from the pool.
 # draw's part in a width, and the fourth power picks out a few draws that lie far beyond the rest.
 _PREFERRED_POWERS = (0, 2, 4)
 # The others come from the surrogate, the tempered one and the wide mixture in these fractions.
-_WIDER_FRACTIONS = (1e-6, 2 / 3, 1 / 3)
+_WIDER_FRACTIONS = (1e-6, 0.5, 0.5)
 
 
 @dataclass(frozen=True, eq=False)

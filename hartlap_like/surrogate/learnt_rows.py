@@ -158,7 +158,7 @@ class LearntRows:
     def _features(self, mode_index: int, points: Array) -> Array:
         """Return the features at points near one mode, (n_features, n_points).
 
-        A likelihood with residuals gives two: their sum of squares, and −2 ln L as a function of it.
+        A likelihood with residuals gives two: their sum of squares, and the −2 ln L of that.
         """
         features = [self._total_chi2(points)]
         for part in self.surrogate.local_surrogates[mode_index].parts.values():

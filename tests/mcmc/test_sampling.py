@@ -2,6 +2,7 @@
 
 import logging
 from collections import deque
+from types import SimpleNamespace
 
 import emcee
 import numpy as np
@@ -50,7 +51,7 @@ def sample(log_density, start, ess=20_000, moves=None, max_steps=20_000):
     plain = Coordinates.identity(start.shape[1])
     first = ChainState.start(evaluate(start), plain, MoveMixture.parse(moves), 1)
     run = deque(run_ensemble_chain(first, evaluate, goal, log), maxlen=1).pop()
-    Progress(None, goal, log).log_end(run, None)
+    Progress(None, SimpleNamespace(goal=goal, exact=True), log).log_end(run, None, None)
     return run, run.chain()[:, :, 2:].reshape(-1, start.shape[1])
 
 

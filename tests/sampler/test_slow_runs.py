@@ -86,6 +86,20 @@ def test_the_plain_moves_weigh_modes_and_wrap_angles(name):
     assert_right(run(targets()[name].info(), surrogate=False), name)
 
 
+@pytest.mark.long
+def test_a_narrow_mode_beside_a_wide_one_is_still_found():
+    """Fits that come into the wide mode's bowl end early, and the others must go on."""
+
+    def log_like(a, b):
+        wide = -((a + 1) ** 2 + b**2) / 0.5
+        return np.logaddexp(wide, np.log(4) - ((a - 2) ** 2 + b**2) / 0.125)
+
+    likelihood = {"box": {"external": log_like, "speed": 1}}
+    params = {name: {"prior": [-4, 4]} for name in "ab"}
+    rows = run({"likelihood": likelihood, "params": params}).samples()
+    assert np.mean(rows["a"] > 1) == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(1000))
+
+
 def test_a_change_of_fast_parameters_alone_never_calls_the_theory():
     target = targets()["products of biases"]
     calls = run(target.info(), surrogate=False, max_steps=15).products()["calls"]
@@ -302,14 +316,15 @@ class Slow(Theory):
 
 @pytest.mark.long
 @pytest.mark.parametrize("launcher", [[], ["mpirun", "-n", "2"]])
-def test_no_slow_call_is_lost_or_repeated_after_a_kill(line, launcher):
+@pytest.mark.parametrize("exact", [True, False])
+def test_no_slow_call_is_lost_or_repeated_after_a_kill(line, launcher, exact):
     if launcher and not (BIN / "mpirun").exists():
         pytest.skip("no mpirun")
     Path("slow.py").write_text(THEORY)
     info = line.info({"a": WIDE, "b": WIDE}, model={"theory": "points"})
     info |= {
         "theory": {"slow.Slow": {"python_path": "."}},
-        "sampler": {EMCEE: {"ess": 300, "seed": 1}},
+        "sampler": {EMCEE: {"ess": 300, "seed": 1, "exact": exact}},
     }
     write_config(info)
 
@@ -325,7 +340,8 @@ def test_no_slow_call_is_lost_or_repeated_after_a_kill(line, launcher):
     assert attempt("whole/run")[0] == 0
     whole = Path("calls.log").read_text().splitlines()
     Path("calls.log").unlink()
-    stops = [50] if launcher else [7, 50, 250]  # in the fits, in learning and in the chain
+    # These are in the fits, in learning, and in the chain or else in the surrogate's test.
+    stops = [50] if launcher else [7, 50, 250 if exact else len(whole) - 40]
     for stop in stops:
         assert attempt("cut/run", stop)[0] == -signal.SIGKILL
     status, text = attempt("cut/run", launcher=launcher)

@@ -1,5 +1,7 @@
 """Every study against every kind of model, from Python and from a Cobaya input."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -59,6 +61,12 @@ def sample(subject):
     return {name: params[name] for name in ("a", "b", "total")}
 
 
+def sample_inexactly(subject):
+    result = hl.sample(subject(), ess=400, seed=1, exact=False).as_dict()
+    assert result["surrogate_error"] < 0.03
+    assert_posterior(result["params"])
+
+
 def check(subject):
     fit = hl.check(subject()).as_dict()["fit"]
     assert_near_the_best_fit(fit["params"])
@@ -66,9 +74,9 @@ def check(subject):
     return fit
 
 
-def coverage(subject):
+def coverage(subject, **options):
     trials = 30
-    rows = hl.coverage(subject(), trials=trials).as_dict()["corrections"]
+    rows = hl.coverage(subject(), trials=trials, **options).as_dict()["corrections"]
     params = rows.get("matched", [*rows.values()][-1])["params"]
     for name in ("a", "b", "total"):
         assert params[name]["coverage68"] == pytest.approx(0.683, abs=3.5 * 0.465 / trials**0.5)
@@ -96,9 +104,11 @@ def forecast(subject):
     return params
 
 
-def significance(subject):
+def significance(subject, **options):
     """The null lies three errors from the best fit, which no trial should reach."""
-    result = hl.significance(subject(), {"b": BEST[1] - 3 * ERRORS[1]}, trials=5).as_dict()
+    result = hl.significance(
+        subject(), {"b": BEST[1] - 3 * ERRORS[1]}, trials=5, **options
+    ).as_dict()
     assert_near_the_best_fit(result["best_fit"])
     assert result["linear"]["sigma"] == pytest.approx(3, abs=1)
     assert result["simulated"]["is_bound"]
@@ -172,6 +182,16 @@ def test_a_study_is_right_and_the_same_in_both_front_ends_or_is_refused(study, k
             pytest.approx(leaf, rel=1e-5) if type(leaf) is float else leaf for leaf in results[1]
         ]
         assert results[0] == close
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_is_right_on_a_surrogate(kind):
+    subject = partial(kinds.cobaya_input, kind)
+    sample_inexactly(subject)
+    significance(subject, surrogate=True)
+    if ("coverage", kind) not in REFUSED:
+        coverage(subject, surrogate=True)
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ONLY_IN_COBAYA])

@@ -118,6 +118,17 @@ def fitted_to(cost, points, guess, rng, parallel_map=map):
     return fit_squares(points, costs, weights, np.arange(d), guess, rng, parallel_map=parallel_map)
 
 
+def test_squares_stay_exact_when_far_points_are_added(rng):
+    def cost(points):
+        return 4 * (points[:, 0] - points[:, 1]) ** 2
+
+    points = rng.normal(size=(200, 3))
+    first = fitted_to(cost, points, points.T, rng)
+    points = np.vstack([points, [[0.5, 0, 17], [-1, 0, -15]]])
+    second = fitted_to(cost, points, first.residuals(points), rng)
+    np.testing.assert_allclose(second.chi2(points[:200]), cost(points[:200]), atol=0.1)
+
+
 def test_squares_raise_no_wall_where_the_points_of_a_ridge_end(rng):
     def cost(points):
         return 7 - 2 * parabola(0.1)(points)

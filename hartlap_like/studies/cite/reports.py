@@ -276,7 +276,16 @@ def _describe_bayes_factors(entries: JsonEntries, methods: Methods) -> Iterator[
     chains = entries["chains"].values()
     if not any(chain.get("log_evidence") is not None for chain in chains):
         raise InputError("none of those chains has an evidence. Give `cite` the root of each.")
-    yield f"We estimated each chain's evidence {BRIDGE_SAMPLING}."
+    with_evidence = [chain for chain in chains if chain.get("log_evidence") is not None]
+    n_inexact = sum(chain.get("surrogate_error") is not None for chain in with_evidence)
+    if n_inexact < len(with_evidence):
+        exact = "exact " if n_inexact else ""
+        yield f"We estimated each {exact}chain's evidence {BRIDGE_SAMPLING}."
+    if n_inexact:
+        yield (
+            "For a chain that was drawn from a surrogate of the posterior, the evidence is the "
+            "surrogate's integral, corrected by new evaluations of the true posterior."
+        )
     yield (
         "For the evidence, any correction that depends on the number of parameters was replaced "
         f"by the likelihood that integrates the covariance out {citep(['Sellentin2016'])}."

@@ -73,7 +73,7 @@ def _describe_sampler(methods: Methods) -> Iterator[str]:
 
 
 def _describe_surrogate_rows(accuracy: Accuracy | None) -> Iterator[str]:
-    """Yield the sentences on samples from a surrogate, with its errors if a run has measured them."""
+    """Yield the sentences on samples from a surrogate, with any errors that a run measured."""
     yield (
         "We drew the samples from a surrogate of the posterior, which was learnt from evaluations "
         "of the true posterior and then tested on new ones."

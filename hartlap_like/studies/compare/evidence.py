@@ -59,12 +59,15 @@ class StoredEvidence:
     external : dict
         The descriptions of other people's likelihoods, by their names, which must be the same in
         two runs. Each also has the `options` that may affect its data.
+    surrogate_error : float or None
+        The error of the surrogate from which the run's rows are drawn, or None for an exact chain.
     """
 
     log_z: float
     error: float
     experiments: list[Mapping[str, Any]]
     external: Mapping[str, Mapping[str, Any]]
+    surrogate_error: float | None
 
     @classmethod
     def from_root(cls, root: str) -> "StoredEvidence | None":
@@ -90,7 +93,8 @@ class StoredEvidence:
                 options = _data_options(info["likelihood"].get(name))
                 external[name] = {"options": options, **description}
         experiments.sort(key=lambda description: description["data"])
-        return cls(stored["logZ"], stored["logZstd"], experiments, external)
+        surrogate_error = stored.get("surrogate_error")
+        return cls(stored["logZ"], stored["logZstd"], experiments, external, surrogate_error)
 
     def log_bayes_factor(self, other: "StoredEvidence") -> tuple[float, float]:
         """Return ln B in favour of this run's model, and its error."""

@@ -89,6 +89,9 @@ class CompareResult(Result):
         The mean and the scatter of the first ratio over sets of simulations, for a linear model
         with flat priors. They are given if the chain has a single likelihood, which is ours, has no
         `extra_covariance`, and can still read its files.
+    `chains.NAME.surrogate_error`
+        For a chain with an evidence whose rows are drawn from a surrogate, the estimated worst
+        error of a mean, in units of its standard deviation. Otherwise it is None.
     `chains.NAME.log_evidence`, `chains.NAME.log_evidence_sd`
         The logarithm of the evidence and its error, if our sampler made the chain and found one.
     `chains.NAME.log_bayes_factor`, `chains.NAME.log_bayes_factor_sd`
@@ -186,6 +189,7 @@ class CompareResult(Result):
             "area95_ratio": ratio95,
             "expected_area68_ratio": expected_mean,
             "expected_area68_ratio_sd": expected_sd,
+            "surrogate_error": chain.evidence.surrogate_error if chain.evidence else None,
             "log_evidence": chain.evidence.log_z if chain.evidence else None,
             "log_evidence_sd": chain.evidence.error if chain.evidence else None,
             "log_bayes_factor": factor.log_b,

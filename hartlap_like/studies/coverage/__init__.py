@@ -116,8 +116,8 @@ def coverage(
     surrogate : bool or "auto", optional
         Learn the model once, over the region that the trials reach, and run them on that. New calls
         check it there, and if it fails they call the true model, with a warning. By default this is
-        done where a component declares a `speed` below 100 calls per second, and where a marginalised
-        template depends on the parameters.
+        done where a component declares a `speed` below 100 calls per second, and where a
+        marginalised template depends on the parameters.
     seed : int, default 1
         The seed of the random numbers.
     jobs : int, default 1

@@ -117,7 +117,8 @@ class CoverageResult(Result):
             "corrections": corrections,
             "known_covariance": {"params": self._entries_by_param(self.known_covariance)},
             "unavailable": self.unavailable,
-            **self.model_use._asdict(),
+            "calls": self.model_use.calls,
+            "surrogate_error": self.model_use.surrogate_error,
             "figure": self.figure_file,
         }
 

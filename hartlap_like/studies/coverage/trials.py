@@ -25,7 +25,7 @@ from ...optimize.laplace import PosteriorFit, objective_of
 from ...optimize.least_squares import Fitter
 from ...stats.effective_k import variance_ratio
 from ...stats.expectations import ONE_SIGMA
-from ...surrogate.learnt_model import LearntModel
+from ...surrogate.learnt_theory import LearntTheory
 from ..trials.replication import Replication, Trial
 from ..trials.term import Term
 from .intervals import POORLY_SAMPLED, IntervalFinder, Intervals, TrialPosterior
@@ -119,7 +119,7 @@ class CoverageTrials:
         truth: Truth,
         *,
         linearise: bool,
-        learnt: LearntModel | None = None,
+        learnt: LearntTheory | None = None,
         special_replicators: Mapping[str, Replicator] | None = None,
     ) -> "CoverageTrials":
         """Prepare the trials of the analysis whose fit is `best`.

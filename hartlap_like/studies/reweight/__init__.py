@@ -22,10 +22,11 @@ from ...cobaya.describing import original_name
 from ...cobaya.stored import StoredRun
 from ...errors import InputError, error_prefix, listing, nonnegative_number
 from ...findings import Finding, collect
-from ...mcmc.roots import run_files
+from ...mcmc.roots import file_name_start, run_files
 from ...model import record
 from ...model.columns import is_parameter
 from ...model.record import LikelihoodRecord
+from ...sampler.state_format import read_surrogate_use
 from ...stats.corrections import correction_named
 from ...stats.weights import effective_sample_size, pareto_k
 from ..common import Folder, save_result, study
@@ -158,6 +159,7 @@ def reweight(
     ess_share = effective_sample_size(importance_ratios) / len(importance_ratios)
     collect(run.files.set_up_findings())
     collect(_judge_weights(ess, ess_share, pareto_shape, correction, k_by_name))
+    collect(_surrogate_findings(run))
     if run.files.is_burn_in_unknown:
         collect([UNKNOWN_BURN_IN])
 
@@ -198,6 +200,14 @@ def reweight(
         run.write(Path(folder, stem), tables, options)
     save_result(result, folder, f"{stem}.json", f"{stem}.png")
     return result
+
+
+def _surrogate_findings(run: StoredRun) -> list[Finding]:
+    """Return a warning if the chain's rows are drawn from a surrogate, so that χ² is learnt."""
+    use = read_surrogate_use(file_name_start(run.files.prefix))
+    if not (use and use.accuracy):
+        return []
+    return [Finding("surrogate-rows", f"{use.accuracy.sentence} Their chi2 is learnt too.")]
 
 
 def _stated_k(

@@ -16,7 +16,7 @@ from ...findings import collect
 from ...model.cost import Cost
 from ...model.posterior import Posterior
 from ...parallel import is_main_process
-from ...surrogate.learnt_model import LearntModel
+from ...surrogate.learnt_theory import LearntTheory
 from ..common import (
     PROGRESS_LOGGER,
     CallCount,
@@ -87,8 +87,8 @@ def significance(
     surrogate : bool or "auto", optional
         Learn the model once, over the region that the trials reach, and run them on that. New calls
         check it there, and if it fails they call the true model, with a warning. By default this is
-        done where a component declares a `speed` below 100 calls per second. The fits to the data always
-        use the true model.
+        done where a component declares a `speed` below 100 calls per second. The fits to the data
+        always use the true model.
     max_calls : int, optional
         The budget of model calls for each fit to the data. For d parameters the default is
         40 (d + 1) with a theory code, and otherwise 400 (d + 1).
@@ -202,7 +202,7 @@ def _simulate_null(
     jobs: int,
     *,
     linearise: bool,
-    learnt: LearntModel | None,
+    learnt: LearntTheory | None,
 ) -> SimulatedNull:
     """Run the trials of the null, and rank the `observed` statistic among them.
 
@@ -212,7 +212,7 @@ def _simulate_null(
     if linearise and fits.is_hidden.any():
         raise InputError("--linearise would lose the parameters that the null hides. Leave it out.")
     if fits.free.posterior.forward.cost is Cost.THEORY and not (linearise or learnt):
-        text = "Every trial calls the theory code for two fits. --surrogate or --linearise avoids that."
+        text = "Every trial calls the theory code for two fits. --linearise avoids that."
         PROGRESS_LOGGER.info(word_for_audience(text))
     trials = NullTrials.from_fits(fits, n_trials, linearise=linearise, learnt=learnt)
     n_gaussian_trials = n_trials if n_trials > trials.n_mock_trials else 0

@@ -169,7 +169,8 @@ class SignificanceResult(Result):
             "linear": {**_p_value_and_sigma(self.linear), "distribution": self.distribution},
             "usual": _p_value_and_sigma(self.usual) if self.usual else None,
             "simulated": self._simulated_entry(),
-            **self.model_use._asdict(),
+            "calls": self.model_use.calls,
+            "surrogate_error": self.model_use.surrogate_error,
             "figure": self.figure_file,
         }
 

@@ -21,7 +21,7 @@ from ...optimize.laplace import PosteriorFit, objective_of
 from ...optimize.least_squares import Fitter
 from ...optimize.maximise import maximise
 from ...stats.forms import Form, Gaussian, StudentT
-from ...surrogate.learnt_model import LearntModel
+from ...surrogate.learnt_theory import LearntTheory
 from ..trials.replication import Replication, Trial
 from .costs import costs_under_forms
 from .fits import NestedFits
@@ -167,9 +167,9 @@ class NullTrials(NamedTuple):
 
     @classmethod
     def from_fits(
-        cls, fits: NestedFits, max_mock_trials: int, *, linearise: bool, learnt: LearntModel | None
+        cls, fits: NestedFits, max_mock_trials: int, *, linearise: bool, learnt: LearntTheory | None
     ) -> "NullTrials":
-        """Prepare the trials about the fit at the null. A `learnt` model stands for the true ones."""
+        """Prepare the trials about the fit at the null. They run on any `learnt` model."""
         best = fits.at_null
         posterior = learnt.applied_to(best.posterior) if learnt else best.posterior
         replicators, n_mock_trials = _null_replicators(best, max_mock_trials)

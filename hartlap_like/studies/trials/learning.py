@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ...arrays import Array
 from ...errors import InputError
@@ -23,11 +22,11 @@ from ...findings import Finding, report
 from ...model.forward import ForwardModel
 from ...model.posterior import Posterior
 from ...optimize.laplace import PosteriorFit
-from ...parallel import Pool, mpi_world, run_in_pool
+from ...parallel import Pool
 from ...sampler.options import read_surrogate_option
 from ...stats.gaussian import GaussianApproximation
-from ...surrogate.learnt_model import (
-    LearntModel,
+from ...surrogate.learnt_theory import (
+    LearntTheory,
     TrueValues,
     names_to_learn,
     outputs_to_learn,
@@ -36,6 +35,7 @@ from ...surrogate.learnt_model import (
 from ...surrogate.metropolis import explore
 from ..common import progress_bar
 from ..subject import Subject
+from .loop import run_on_processes
 from .probe import probe_near_truth
 from .stored_calls import read_stored_calls
 
@@ -55,7 +55,7 @@ _MAX_DISTANCE = 6  # A point that lies this many sd from the region would only d
 
 
 @dataclass(frozen=True, eq=False)
-class CheckedModel:
+class LearningOutcome:
     """What came of learning a model.
 
     Attributes
@@ -68,7 +68,7 @@ class CheckedModel:
         The calls of the true model that were made, and those that came from a finished run.
     """
 
-    model: LearntModel | None
+    model: LearntTheory | None
     error: float
     n_calls: int
     n_reused: int
@@ -84,13 +84,13 @@ class CheckedModel:
 
 
 class ModelUse(NamedTuple):
-    """The calls that a study took in all, and its learnt model's error. Both are None without one."""
+    """The calls that a study took, and its learnt model's error. Both are None without one."""
 
     calls: int | None = None
     surrogate_error: float | None = None
 
     @classmethod
-    def from_checked(cls, checked: CheckedModel | None, n_fit_calls: int) -> "ModelUse":
+    def from_checked(cls, checked: LearningOutcome | None, n_fit_calls: int) -> "ModelUse":
         """Return what a result says of any learnt model, given the calls of the study's fits."""
         if checked is None or checked.model is None:
             return cls()
@@ -154,7 +154,7 @@ def wants_learnt_model(surrogate: object, *, by_default: bool, linearise: bool) 
 
 def learn_for_trials(
     subject: Subject, region: TrialRegion, *, seed: int, jobs: int
-) -> CheckedModel | None:
+) -> LearningOutcome | None:
     """Learn the slow parts of an analysis, and warn if that fails. Return None if it has none.
 
     Under MPI, every rank must call this function.
@@ -163,14 +163,13 @@ def learn_for_trials(
     if not (names_to_learn(posterior) or outputs_to_learn(posterior)):
         return None
 
-    def learn(pool: Pool[Posterior]) -> CheckedModel:
+    def learn(pool: Pool[Posterior]) -> LearningOutcome:
         """Run the rounds in the first process, which hands out the calls to the others."""
         stored = read_stored_calls(subject, _MAX_REUSED)
         return _learn_in_rounds(pool, region, stored, np.random.default_rng(seed))
 
     probe = probe_near_truth(posterior, lambda: region.best.fit.tangent, _itself)
-    with threadpool_limits(1, "blas"):  # Threads would make the rounding depend on `jobs`.
-        checked = run_in_pool(learn, posterior, jobs=jobs, world=mpi_world(), probe=probe)
+    checked = run_on_processes(learn, posterior, len(posterior.sd), jobs, probe)
     if checked.model is None:
         text = (
             f"after {checked.n_calls} calls, the learnt model is still off by {checked.error:.2g} "
@@ -187,7 +186,7 @@ def _itself(posterior: Posterior) -> Posterior:
 
 def _learn_in_rounds(
     pool: Pool[Posterior], region: TrialRegion, stored: TrueValues | None, rng: np.random.Generator
-) -> CheckedModel:
+) -> LearningOutcome:
     """Draw, test and refit, until a model passes or the calls are spent."""
     posterior = pool.resident
     n_params = posterior.forward.n_model_params
@@ -213,11 +212,11 @@ def _learn_in_rounds(
             if model:
                 error = float(model.errors(posterior, new).mean())
                 if error < _MAX_MEAN_ERROR:
-                    return CheckedModel(model, error, n_calls, n_reused)
-    return CheckedModel(None, error, n_calls, n_reused)
+                    return LearningOutcome(model, error, n_calls, n_reused)
+    return LearningOutcome(None, error, n_calls, n_reused)
 
 
-def _fit_near(posterior: Posterior, known: TrueValues, region_points: Array) -> LearntModel | None:
+def _fit_near(posterior: Posterior, known: TrueValues, region_points: Array) -> LearntTheory | None:
     """Fit a model to the points in and near the region, or return None if those are too few."""
     offsets = known.points - region_points.mean(axis=0)
     periods = posterior.forward.prior.periods
@@ -226,6 +225,6 @@ def _fit_near(posterior: Posterior, known: TrueValues, region_points: Array) -> 
     if is_near.sum() < _LEAST_ROUND_SIZE / 2:
         return None
     try:
-        return LearntModel.fit(posterior, known.select(is_near))
+        return LearntTheory.fit(posterior, known.select(is_near))
     except np.linalg.LinAlgError:
         return None

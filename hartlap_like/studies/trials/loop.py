@@ -15,14 +15,16 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ...errors import Returned
 from ...model.forward import Tangent
-from ...parallel import Pool, mpi_world, run_in_pool
+from ...parallel import Pool, Probe, mpi_world, run_in_pool
 from ..common import progress_bar, progress_callback
 from .probe import probe_near_truth
 from .replication import Replication, Trial
 
 Value = TypeVar("Value")  # The statistic of one trial.
 BatchSummary = TypeVar("BatchSummary")
+Resident = TypeVar("Resident")
 
 # A function that returns the truth of a trial, given the trial's index and its random generator.
 TruthOfTrial = Callable[[int, np.random.Generator], Tangent]
@@ -83,11 +85,25 @@ def run_trials(
     run_identity = (n_trials, seed, posterior.forward.names, data.astype("f4").tobytes(), identity)
     first_truth = partial(truth_of_trial, 0, np.random.default_rng(0))
     probe = probe_near_truth(posterior, first_truth, attrgetter("replication.true_posterior"))
-    world = mpi_world()
-    max_threads = 1 if len(data) < _MIN_BINS_FOR_THREADS else None
+    return run_on_processes(run_batches, runner, len(data), jobs, probe, run_identity)
+
+
+def run_on_processes(
+    work: Callable[[Pool[Resident]], Returned],
+    resident: Resident,
+    n_bins: int,
+    jobs: int,
+    probe: Probe[Resident],
+    identity: Any = None,
+) -> Returned:
+    """Return the result of some work that hands out tasks to `jobs` processes, or to MPI's ranks.
+
+    Each process holds a copy of `resident`. All must agree on the `probe` and on the `identity`.
+    """
+    max_threads = 1 if n_bins < _MIN_BINS_FOR_THREADS else None
     with threadpool_limits(max_threads):
         return run_in_pool(
-            run_batches, runner, jobs=jobs, world=world, identity=run_identity, probe=probe
+            work, resident, jobs=jobs, world=mpi_world(), identity=identity, probe=probe
         )
 
 

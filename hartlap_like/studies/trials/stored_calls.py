@@ -13,7 +13,7 @@ from ...model.likelihood import Prediction
 from ...model.posterior import Posterior
 from ...model.rows import Extras, row_width
 from ...sampler.journal import Journal
-from ...surrogate.learnt_model import TrueValues, names_to_learn, outputs_to_learn, true_values_at
+from ...surrogate.learnt_theory import TrueValues, names_to_learn, outputs_to_learn, true_values_at
 from ..common import PROGRESS_LOGGER
 from ..subject import Subject
 

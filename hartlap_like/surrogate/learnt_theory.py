@@ -92,7 +92,7 @@ def true_values_at(posterior: Posterior, point: Array) -> TrueValues:
 
 
 @dataclass(frozen=True, eq=False)
-class LearntModel:
+class LearntTheory:
     """Regressions for the slow parts of one posterior. It can be pickled.
 
     Attributes
