@@ -6,6 +6,7 @@ have the same data, so their scatter shows the errors of the evidence and of the
 
 import os
 from functools import partial
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -34,14 +35,14 @@ _ANALYSES = {
 }
 
 
-def _run(own: dict[str, Any], seed: int) -> list[float]:
+def _run(own: dict[str, Any], exact: bool, seed: int) -> list[float]:
     """Return a run's calls, its ln Z with its error, and the χ² of its best fit."""
     shared = {
         "packages_path": str(Path(os.environ["HARTLAP_LIKE_DATA"], "cobaya_packages")),
         "theory": {"camb": {"path": "global", "extra_args": {"dark_energy_model": "ppf"}}},
         "likelihood": {"bao.desi_dr2": None},
     }
-    result = hl.sample(shared | own, ess=ESS, seed=seed).as_dict()
+    result = hl.sample(shared | own, ess=ESS, seed=seed, exact=exact).as_dict()
     if not result["converged"]:
         raise RuntimeError(f"seed {seed} did not converge")
     evidence = result["log_evidence"], result["log_evidence_sd"]
@@ -51,10 +52,12 @@ def _run(own: dict[str, Any], seed: int) -> list[float]:
 def main() -> None:
     chosen, seeds, jobs = command_line("desi", _ANALYSES, 10)
     with get_context("fork").Pool(jobs) as pool:
-        for name, case_input in chosen.items():
-            calls, log_z, errors, chi2 = np.transpose(pool.map(partial(_run, case_input), seeds, 1))
+        for (name, case_input), exact in product(chosen.items(), (True, False)):
+            runs = pool.map(partial(_run, case_input, exact), seeds, 1)
+            calls, log_z, errors, chi2 = np.transpose(runs)
+            label = name if exact else "with `exact: false`"
             print(
-                f"| {name} | {np.median(calls):,.0f} ({calls.max():,.0f}) | {log_z.mean():.2f} | "
+                f"| {label} | {np.median(calls):,.0f} ({calls.max():,.0f}) | {log_z.mean():.2f} | "
                 f"{log_z.std(ddof=1):.3f} | {np.sqrt(np.mean(errors**2)):.3f} | "
                 f"{chi2.min():.2f} to {chi2.max():.2f} |",
                 flush=True,

@@ -18,7 +18,7 @@ import numpy as np
 
 from hartlap_like.arrays import Array
 
-from .common import QUIET
+from .common import EMCEE, QUIET
 from .reference import Answer, answer
 from .slow import ESS, command_line, ours
 from .targets import Target, targets
@@ -43,6 +43,15 @@ def with_ours(target: Target, right: Answer, seed: int) -> Found:
     """Run our sampler on the target as a black box, which is all that the others see."""
     run, points = ours(target, right, seed, black_box=True)
     return Found(run.calls, points, None, right.log_evidence + run.evidence_error)
+
+
+def with_our_surrogate(target: Target, right: Answer, seed: int) -> Found:
+    """Run our sampler on the same black box with `exact: false`, at the default `ess`."""
+    target.calls.clear()
+    info = target.info(black_box=True) | {"sampler": {EMCEE: {"exact": False, "seed": seed}}}
+    products = cobaya.run(info, debug=QUIET)[1].products()
+    points = products["sample"][list(target.params)].to_numpy()
+    return Found(len(target.calls), points, None, products["logZ"])
 
 
 def with_mcmc(target: Target, right: Answer, seed: int) -> Found:
@@ -112,6 +121,7 @@ def with_gpry(target: Target, right: Answer, seed: int) -> Found:
 
 SAMPLERS: dict[str, Callable[[Target, Answer, int], Found]] = {
     "ours": with_ours,
+    "ours, `exact: false`": with_our_surrogate,
     "`mcmc`": with_mcmc,
     "nautilus": with_nautilus,
     "GPry": with_gpry,

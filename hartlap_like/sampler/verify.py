@@ -44,7 +44,7 @@ _LEAST_TEST_SIZE = 80  # A hole that holds 3% of q shows in nine of ten tests of
 _GROWTH_DIVISOR = 4  # A test has at least the calls so far over this, to keep the refits few.
 # A surrogate that misses its limits by this factor gets a round of learning before its next test.
 _EXCESS_FOR_LEARNING = 3
-_N_OUTLINING_DRAWS = 300  # Steps beyond this many draws are a few tenths of a sd long.
+_N_OUTLINING_DRAWS = 300  # With this many draws, a step beyond them is some tenths of a sd long.
 _HOLE_TAIL = 0.003  # A known hole counts down to the depth beyond which a Gaussian has this mass.
 _ROUNDING = 1e-12  # Values that differ by less than this fraction of themselves count as equal.
 
@@ -108,18 +108,22 @@ def _test_until_good(
         size = max(_LEAST_TEST_SIZE, learnt.n_slow_calls // _GROWTH_DIVISOR)
         if cache.n_entries + size > last_entry:
             break
+        first_entry = cache.n_entries
         outcome = None
         with suppress(np.linalg.LinAlgError):  # This surrogate's draws have collapsed.
             outcome = _run_test(learnt, target, size, rng)
-        excess = outcome.accuracy.excess if outcome else np.inf
         if outcome:
-            last_outcome = outcome
             context.log.info("Testing: at %d new points, %s.", size, _describe(outcome.accuracy))
-            if excess < 1:
-                break
-            learnt = replace(learnt, n_slow_calls=learnt.n_slow_calls + size)
+            if outcome.accuracy.excess < 1:
+                return outcome
+            last_outcome = outcome
+
+        n_new_calls = cache.n_entries - first_entry
+        if n_new_calls:
+            learnt = replace(learnt, n_slow_calls=learnt.n_slow_calls + n_new_calls)
             learnt = refit(learnt, target, rng, parallel_map)
-        if learnt and excess > _EXCESS_FOR_LEARNING:
+        is_far_off = outcome is not None and outcome.accuracy.excess > _EXCESS_FOR_LEARNING
+        if learnt and (is_far_off or not n_new_calls):
             learnt = learn_one_round(learnt, target, rng, parallel_map)
     return last_outcome
 
@@ -129,7 +133,7 @@ def _run_test(
 ) -> _TestOutcome | None:
     """Test the latest surrogate on this many new calls.
 
-    The result is None, after few calls or none, if it has a hole or cannot be sampled.
+    The result is None, perhaps after few calls or none, if it has a hole or cannot be sampled.
     """
     assert learnt.surrogate is not None
     if _has_known_hole(learnt.surrogate, target):
@@ -144,7 +148,8 @@ def _run_test(
         return None
     transition, pool = drawn
     # If the draws end at a false wall, the posterior is still high just beyond them.
-    target.evaluate(step_beyond_each_end(pool.points[:_N_OUTLINING_DRAWS], rng))
+    outline = np.vstack([pool.points[:_N_OUTLINING_DRAWS], pool.outermost])
+    target.evaluate(step_beyond_each_end(outline, rng))
     if _has_known_hole(surrogate, target):
         return None
     rows = LearntRows.fit(learnt, surrogate, target)
@@ -155,6 +160,8 @@ def _run_test(
     table = cache.table(target.coordinates.to_parameters(points), extras=Extras.EVIDENCE).table
     stride = len(points) // size
     calls = TrueCalls(points[::stride], log_q, table[::stride])
+    if _has_known_hole(surrogate, target):
+        return None
     return _TestOutcome(transition, pool, rows, calls, _accuracy(rows, calls, pool.points, target))
 
 

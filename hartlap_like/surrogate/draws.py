@@ -26,6 +26,7 @@ from .transition import SurrogateTransition, build_transition
 # This many draws move at once. They measure the correlation of successive moves to about 0.02.
 _N_MOVING = 2500
 _N_POOL_MOVES = 4  # The pool holds the draws after each of this many moves.
+_N_OUTERMOST = 8  # This many draws at each end of a parameter show which way its tail runs.
 
 # Draws that fill Q do not spread under further local steps. After this many, over this number lie
 # beyond one end of their former range with a probability of 0.0002.
@@ -55,6 +56,13 @@ class DrawPool:
 
     points: Array
     row_time: float
+
+    @property
+    def outermost(self) -> Array:
+        """The last few distinct draws at both ends of each parameter."""
+        points = np.unique(self.points, axis=0)
+        order = points.argsort(axis=0)
+        return points[np.unique([order[:_N_OUTERMOST], order[-_N_OUTERMOST:]])]
 
     def more_draws(
         self,

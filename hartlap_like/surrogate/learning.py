@@ -21,6 +21,7 @@ from .rounds import run_round
 from .surrogate import Surrogate
 from .training_set import Target
 
+_TINY_ERROR = 0.01  # An error this small shows a posterior that the surrogate follows easily.
 _GOOD_ERROR = 0.12  # With this error, nearly all proposals are accepted.
 _FAIR_ERROR = 0.7  # With this error, the chain can do the rest of the learning.
 _HOPELESS_ERROR = 1.2  # With this error, few proposals would be accepted.
@@ -61,8 +62,8 @@ def learn_surrogate(
     """Learn for as long as that saves more calls than it costs.
 
     An earlier surrogate is first refitted to the calls that a chain has made since. It then needs
-    to be tested on only one round, whereas a new one needs two. The second is left out if the
-    caller `has_later_test` of its own.
+    to be tested on only one round, whereas a new one needs two. If the caller
+    `has_later_test` of its own, one round that is predicted all but exactly is enough.
 
     Returns
     -------
@@ -73,7 +74,7 @@ def learn_surrogate(
     is_new = earlier_surrogate is None
     if not is_new:
         state = refit(state, target, rng, parallel_map) or state
-    least_tests = 2 if is_new and not has_later_test else 1
+    least_tests = 2 if is_new else 1
     least_size = _least_round_size(target.is_slow, state.has_black_box)
     budget = max(
         _BUDGET_PER_SAMPLE * min(ess, _MAX_BUDGETED_ESS), _LEAST_BUDGETED_ROUNDS * least_size
@@ -94,7 +95,8 @@ def learn_surrogate(
         allowed_error = np.clip(cost, _GOOD_ERROR, _FAIR_ERROR)
         is_early = is_new and state.n_slow_calls < ess / _EARLY_DIVISOR
         is_spreading = _finds_new_ground(state, is_early)
-        if len(state.errors) >= least_tests and error < allowed_error and not is_spreading:
+        is_tested = len(state.errors) >= least_tests or (has_later_test and error < _TINY_ERROR)
+        if is_tested and error < allowed_error and not is_spreading:
             return state
         if state.n_idle_rounds >= _MAX_IDLE_ROUNDS:
             break
