@@ -168,7 +168,8 @@ def refit(
 ) -> LearningState | None:
     """Fit the surrogate to all evaluations, draw new particles, and note the progress.
 
-    The result is None if some mode has too few points at which the posterior is not zero.
+    The result is None if some mode has too few points at which the posterior is not zero, or if its
+    particles have found no point at which the surrogate is not zero.
     """
     evaluations = target.all_evaluations()
     log_densities = evaluations.log_posterior(target.prior)
@@ -199,6 +200,8 @@ def refit(
                 log_density, last_particles.points, rng, n_components, parallel_map
             )
         )
+    if not all(np.isfinite(surrogate(mode.points)).any() for mode in particles):
+        return None
 
     new_state = replace(
         state,

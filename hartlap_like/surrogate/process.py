@@ -215,7 +215,8 @@ def _soften(depths: Array, n_params: int) -> Array:
 def _unsoften(softened: Array, n_params: int) -> Array:
     """Return the depths that have these softened values."""
     scale = _softening_scale(n_params)
-    return np.where(softened > 0, scale * np.expm1(softened / scale), softened)
+    with np.errstate(over="ignore"):  # A depth may be infinite.
+        return np.where(softened > 0, scale * np.expm1(softened / scale), softened)
 
 
 def _tune_briefly(cost: Any, start: Array, bounds: Array) -> tuple[Array, float]:
