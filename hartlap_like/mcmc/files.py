@@ -62,6 +62,19 @@ SIDE_FILES = (
 _STEPS_AT_ONCE = 32
 
 
+@contextmanager
+def open_state_file(path: Path, purpose: str) -> Iterator[Mapping[str, Any]]:
+    """Give a state file's arrays by name. If it cannot be read, say for what it was needed."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            yield archive
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"cannot {purpose} without {path} ({error}). Restore it, or start again under another "
+            "`output` or with `force`."
+        ) from None
+
+
 def split_among_files(chain: Array) -> list[Array]:
     """Split a chain of shape (n_steps, n_walkers, n_columns) into one table for each file.
 
@@ -134,16 +147,8 @@ class RunFiles:
         The file is refused if it cannot be read, if its format is newer than `newest_format`, or
         if its chain has other columns than this run would write.
         """
-        try:
-            with np.load(self._state_path, allow_pickle=False) as archive:
-                saved = {
-                    name: array if array.ndim else array.item() for name, array in archive.items()
-                }
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"cannot resume without {self._state_path} ({error}). Restore it, or start again "
-                "under another `output` or with `force`."
-            ) from None
+        with open_state_file(self._state_path, purpose="resume") as archive:
+            saved = {name: array if array.ndim else array.item() for name, array in archive.items()}
         if saved["format_version"] > newest_format:
             raise InputError(
                 f"{self._state_path} has format version {saved['format_version']}, from a newer "

@@ -172,8 +172,11 @@ def _with_earlier_surrogate(options: SamplerOptions, files: FileSettings | None)
     """
     if not (files and files.resume and options.is_surrogate_open):
         return options
-    use = read_surrogate_use(files.root)
-    was_learning = use is None and Journal(files.root).read_header() is not None
+    try:
+        use = read_surrogate_use(files.root)
+        was_learning = use is None and Journal(files.root).read_header() is not None
+    except InputError:
+        return options  # The resume itself refuses a run whose state is damaged or missing.
     if was_learning or (use and use.has_surrogate):
         return replace(options, surrogate=True, is_slow=True, is_surrogate_open=False)
     return options

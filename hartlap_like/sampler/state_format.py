@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..mcmc.coordinates import Coordinates
+from ..mcmc.files import open_state_file
 from ..mcmc.move_mixture import MoveMixture
 from ..mcmc.schedules import RecordingSchedule, TuningWindow
 from ..mcmc.state import ChainState
@@ -112,7 +113,7 @@ def read_surrogate_use(root: str) -> SurrogateUse | None:
     path = Path(f"{root}state.npz")
     if not path.is_file():
         return None
-    with np.load(path, allow_pickle=False) as archive:
+    with open_state_file(path, purpose="tell how the chain was made") as archive:
         accuracy = None
         if "verified.errors" in archive:
             accuracy = Accuracy(*archive["verified.errors"].tolist())

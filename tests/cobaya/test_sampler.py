@@ -15,7 +15,7 @@ from cobaya.log import LoggedError
 from cobaya.theory import Theory
 from scipy import stats
 
-from hartlap_like import HartlapLikelihood
+from hartlap_like import HartlapLikelihood, InputError, cite
 from hartlap_like.mcmc.files import RunFiles
 from hartlap_like.model.predictor import Predictor
 from hartlap_like.sampler import progress
@@ -249,6 +249,20 @@ def test_a_resume_without_its_state_is_refused(line):
     Path("c/run.state.npz").unlink()
     with pytest.raises(LoggedError, match="cannot resume without"):
         run(info, flags={"resume": True})
+
+
+@pytest.mark.parametrize("n_bytes", [0, 3, 500])
+def test_a_damaged_state_is_named_and_the_run_is_left_as_it_was(line, n_bytes):
+    info = line.info()
+    run(info, max_steps=160)
+    state = Path("c/run.state.npz")
+    state.write_bytes(state.read_bytes()[:n_bytes])
+    record = Path("c/run.updated.yaml").read_text()
+    with pytest.raises(LoggedError, match=r"cannot resume without c/run.state.npz"):
+        run(info, flags={"resume": True}, ess=3000)
+    assert Path("c/run.updated.yaml").read_text() == record
+    with pytest.raises(InputError, match=r"run.state.npz .* Restore it"):
+        cite("c/run")
 
 
 @pytest.mark.parametrize("folder", ["format_1", "format_2", "format_3"])
