@@ -153,8 +153,7 @@ def _noticeable_shifts(
     prior = posterior.prior
     columns = posterior.columns
     offsets = columns.points(np.vstack([peak_row, chain_rows])) - columns.points(joint_row)
-    for index in np.flatnonzero(prior.periods):
-        offsets[:, index] = nearest_to(0, offsets[:, index], prior.periods[index])
+    offsets = nearest_to(0, offsets, prior.periods)
     shifts = prior.values_by_name(offsets[0] / offsets[1:].std(axis=0))
     return {name: shift for name, shift in shifts.items() if abs(shift) > _NOTICEABLE_SHIFT}
 

@@ -4,9 +4,6 @@ g is the "surrogate", the cheap approximation of the posterior P from which the 
 Without one, g is a mixture that is fitted to other rows of the chain. Both the chain's rows and the
 draws are evaluations of the true posterior, so a poor g only widens the error.
 
-If the rows are draws from the surrogate itself, Z is its integral times the ratio that the true
-calls of its test give.
-
 A correction of the likelihood that depends on the number of fitted parameters cannot compare
 models. The evidence has that of Sellentin & Heavens (2016) in its place, and a "change" is what
 ln L gains at a point by this replacement.
@@ -21,7 +18,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..arrays import Array
 from ..errors import listing
@@ -35,10 +31,7 @@ from ..model.posterior import Posterior
 from ..model.prior import Prior
 from ..model.rows import Extras
 from ..stats.bridge import BridgePoints, bridge_integral
-from ..stats.weights import effective_sample_size
-from ..surrogate.learnt_rows import LearntRows
 from ..surrogate.metropolis import LogDensity
-from ..surrogate.proposal import Proposal
 from ..surrogate.straightening import Straightening
 from ..surrogate.transition import SurrogateTransition
 from .cache import EvaluationCache
@@ -47,15 +40,14 @@ from .cache import EvaluationCache
 _MAX_ROWS = 4000
 _MAX_DRAWS = 500
 _N_NORMALISING_DRAWS = 20_000  # These draws normalise g, and take no call of the posterior.
-_N_INTEGRATING_DRAWS = 50_000  # These give the integral of a surrogate that is itself sampled.
 _CAP_QUANTILE = 0.999  # g is cut off at this quantile of its ratio to the mixture.
 _N_GROUPS = 32  # The walkers and the draws form this many groups, for the jackknife.
 _ROW_TIME = 1.5  # This is the usual autocorrelation time of rows. It only sets their weight.
 # If fewer steps were recorded since the surrogate's last refit, rows that it learnt from serve too.
 _LEAST_STEPS = 4
 # With fewer effective points where P and g overlap, or a larger error, the error is unreliable.
-_LEAST_OVERLAP = 8
-_MAX_ERROR = 0.3
+LEAST_OVERLAP = 8
+MAX_ERROR = 0.3
 
 
 @dataclass(frozen=True)
@@ -145,7 +137,7 @@ def estimate_evidence(
     """Return the evidence of a converged chain, with at most `max_calls` more calls."""
     posterior = cache.posterior
     coordinates = chain.coordinates
-    obstacle = _find_obstacle(chain, posterior)
+    obstacle = find_obstacle(chain, posterior)
     if obstacle:
         return Evidence(obstacle=obstacle)
     # A large constant in ln P would take up the digits of the sums, so it is set aside.
@@ -164,12 +156,12 @@ def estimate_evidence(
     # This table has the rows of the draws, then their residuals, and last their exact changes.
     draw_table = cache.table(coordinates.to_parameters(draws), extras=Extras.EVIDENCE).table
     draw_log_ratios = log_ratios(draw_table, draws)
-    if np.count_nonzero(np.isfinite(draw_log_ratios)) < _LEAST_OVERLAP:
+    if np.count_nonzero(np.isfinite(draw_log_ratios)) < LEAST_OVERLAP:
         return Evidence(obstacle="too few of its draws lie in the posterior. Raise `ess`")
 
     rows = np.concatenate(ends.rows)
     walker_indices = np.resize(np.arange(len(chain.rows)), len(rows))
-    changes = _approximate_changes(posterior, rows, draw_table, draw_log_ratios)
+    changes = approximate_changes(posterior, rows, draw_table, draw_log_ratios)
     row_log_ratios = log_ratios(rows, coordinates.from_parameters(posterior.columns.points(rows)))
     integral = bridge_integral(
         BridgePoints(row_log_ratios, walker_indices % _N_GROUPS, changes.at_rows),
@@ -177,7 +169,7 @@ def estimate_evidence(
         draw_table[:, -1],
         _ROW_TIME,
     )
-    if not (integral.overlap >= _LEAST_OVERLAP and integral.error < _MAX_ERROR):
+    if not (integral.overlap >= LEAST_OVERLAP and integral.error < MAX_ERROR):
         has_changes = posterior.evidence_likelihoods.replaced_names
         cure = f"Sample with `correction: {EVIDENCE_CORRECTION}`" if has_changes else "Raise `ess`"
         return Evidence(obstacle=f"the chain and the draws for it overlap too little. {cure}")
@@ -185,74 +177,7 @@ def estimate_evidence(
     return Evidence(integral.log_value - constant, error, obstacle="")
 
 
-class TrueCalls(NamedTuple):
-    """The evaluations of the posterior by which a surrogate was tested.
-
-    Attributes
-    ----------
-    points, log_q
-        The points, and ln of the density from which they were drawn, up to a constant.
-    table
-        The row of each point, then its residuals, and last its exact change.
-    """
-
-    points: Array
-    log_q: Array
-    table: Array
-
-
-def surrogate_evidence(
-    chain: ChainState,
-    proposal: Proposal,
-    learnt_rows: LearntRows,
-    calls: TrueCalls,
-    rng: np.random.Generator,
-) -> Evidence:
-    """Return the evidence of a chain that is drawn from a surrogate, with no further call.
-
-    The surrogate Q, with an approximate change, is integrated by importance sampling. The true
-    calls then correct that by Σ (P / q) / Σ (Q / q), in which P has the exact change.
-    """
-    posterior = proposal.surrogate.cuts.posterior
-    obstacle = _find_obstacle(chain, posterior)
-    if obstacle:
-        return Evidence(obstacle=obstacle)
-    log_jacobians = chain.coordinates.log_jacobian(calls.points)
-    log_posterior = log_jacobians - calls.table[:, MINUS_LOG_POSTERIOR]
-    true_log_ratios = log_posterior - learnt_rows.log_constant - calls.log_q
-
-    def changed_surrogate(points: Array) -> Array:
-        """Return ln Q plus the approximate change, without the constant of ln P."""
-        log_densities = proposal.surrogate(points)
-        if posterior.evidence_likelihoods.replaced_names:
-            is_finite = log_densities > -np.inf
-            rows = learnt_rows(points[is_finite])
-            changes = _approximate_changes(posterior, rows, calls.table, true_log_ratios)
-            log_densities[is_finite] += changes.at_rows
-        return log_densities
-
-    mixture = proposal.inner_mixture
-    draws = mixture.draw(_N_INTEGRATING_DRAWS, rng)
-    log_weights = proposal.straightening.density(changed_surrogate)(draws)
-    log_weights -= mixture.log_density(draws)
-    log_integral = special.logsumexp(log_weights) - math.log(len(draws))
-    integral_error = np.linalg.norm(special.softmax(log_weights) - 1 / len(draws))
-
-    true_log_weights = true_log_ratios + np.nan_to_num(calls.table[:, -1])
-    learnt_log_weights = changed_surrogate(calls.points) - calls.log_q
-    log_ratio = special.logsumexp(true_log_weights) - special.logsumexp(learnt_log_weights)
-    differences = special.softmax(true_log_weights) - special.softmax(learnt_log_weights)
-    error = math.hypot(integral_error, np.linalg.norm(differences))
-    overlap = effective_sample_size(special.softmax(true_log_weights))
-    if not (overlap >= _LEAST_OVERLAP and error < _MAX_ERROR):
-        return Evidence(
-            obstacle="the surrogate was tested too little where it lies. Sample with "
-            f"`correction: {EVIDENCE_CORRECTION}`"
-        )
-    return Evidence(float(log_integral + log_ratio + learnt_rows.log_constant), error, obstacle="")
-
-
-def _find_obstacle(chain: ChainState, posterior: Posterior) -> str | None:
+def find_obstacle(chain: ChainState, posterior: Posterior) -> str | None:
     """Return why this chain can give no evidence, or None if nothing is known to prevent it."""
     prior = posterior.prior
     unbounded = np.array(prior.names)[prior.is_of_kind(None)].tolist()
@@ -321,7 +246,7 @@ class _ApproximateChanges(NamedTuple):
     at_draws: Array
 
 
-def _approximate_changes(
+def approximate_changes(
     posterior: Posterior, rows: Array, draw_table: Array, draw_log_ratios: Array
 ) -> _ApproximateChanges:
     """Approximate the change of ln L by a linear function of the χ² of the likelihoods that change.

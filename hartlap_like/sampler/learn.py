@@ -14,7 +14,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..findings import Finding, report
-from ..mcmc.convergence import log_post_drop
 from ..model.walls import NO_WEIGHT_DELTA_CHI2
 from ..surrogate.learning import learn_surrogate
 from ..surrogate.run import SURROGATE_DROPPED
@@ -113,12 +112,8 @@ def _learn_transition(
 
 def _rules_out_the_bulk(surrogate: Surrogate, target: CachedTarget) -> bool:
     """Return whether a surrogate rules out points in P's bulk, although it was fitted to them."""
-    evaluations = target.all_evaluations()
-    log_post = evaluations.log_posterior(target.prior)
-    n_params = target.n_params
-    is_in_bulk = log_post > log_post.max() - log_post_drop(n_params, 2 * _TAIL)
-    predicted = surrogate(evaluations.points[is_in_bulk])
-    return bool(np.sum(log_post[is_in_bulk] > predicted + _RULED_OUT_ERROR) > _MAX_RULED_OUT)
+    shortfalls = target.shortfalls(surrogate, 2 * _TAIL)
+    return bool(np.sum(shortfalls > _RULED_OUT_ERROR) > _MAX_RULED_OUT)
 
 
 def _start_walkers(

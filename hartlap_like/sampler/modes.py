@@ -30,6 +30,7 @@ from ..model.memo import Memo
 from ..model.prior import Prior
 from ..optimize.derivatives import NoPrediction
 from ..optimize.maximise import Search
+from ..stats.circular import nearest_to
 from ..stats.gaussian import GaussianApproximation
 from .state import RunContext, SamplerState
 from .target import CachedTarget
@@ -317,6 +318,4 @@ class _ModeFinder:
 
     def _nearest_image(self, point: Array, mode: _Mode) -> Array:
         """Return a point with each periodic parameter moved by whole periods towards a mode."""
-        periods = self._target.coordinates.periods
-        turns = np.round((point - mode.gaussian.mean) / np.where(periods > 0, periods, np.inf))
-        return point - turns * periods
+        return nearest_to(mode.gaussian.mean, point, self._target.coordinates.periods)

@@ -28,9 +28,7 @@ PERIODIC_LOG = logging.getLogger("hartlap_like.sampling")
 # A short run counts as having this many steps, so that a walker that never moved is still named.
 _LEAST_STUCK_STEPS = 30
 _SLOW_STEPS = 2  # Calls count as slow after this many slow steps in a row, since one may be chance.
-_USUAL_TESTING_CALLS = (
-    200  # The tests of a surrogate and its best fit usually take about this many.
-)
+_USUAL_TESTING_CALLS = 200  # A surrogate's tests and its best fit usually take about this many.
 
 
 class Progress:

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Mask
+from ..mcmc.convergence import log_post_drop
 from ..mcmc.coordinates import Coordinates
 from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.prior import Prior
 from ..model.walls import is_on_plateau
 from ..surrogate.region import Cuts
+from ..surrogate.surrogate import Surrogate
 from ..surrogate.training_set import Evaluations, ResidualTerm
 from .cache import NumberedTable
 from .state import RunContext
@@ -91,6 +93,16 @@ class CachedTarget:
         best_row = table[np.argmin(table[:, MINUS_LOG_POSTERIOR])]
         point = self.coordinates.from_parameters(self.context.posterior.columns.points(best_row))
         return float(self.coordinates.log_jacobian(point) - best_row[MINUS_LOG_POSTERIOR])
+
+    def shortfalls(self, surrogate: Surrogate, tail: float) -> Array:
+        """Return by how much a surrogate's ln P is too low, at each high point that is stored.
+
+        Those points reach down to the depth beyond which a Gaussian has the mass `tail`.
+        """
+        evaluations = self.all_evaluations()
+        log_densities = evaluations.log_posterior(self.prior)
+        is_high = log_densities > log_densities.max() - log_post_drop(self.n_params, tail)
+        return log_densities[is_high] - surrogate(evaluations.points[is_high])
 
     def evaluate_rows(self, points: Array) -> DensitiesAndRows:
         """Evaluate the posterior at the points, and return its logarithm and the chain's rows."""

@@ -17,8 +17,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..findings import Finding, report
-from ..mcmc.convergence import log_post_drop
-from ..model.columns import FIRST_PARAMETER, MINUS_LOG_POSTERIOR
+from ..model.columns import FIRST_PARAMETER
 from ..model.rows import Extras
 from ..surrogate.accuracy import Accuracy, WeightedValues, measure_accuracy
 from ..surrogate.acquisition import step_beyond_each_end
@@ -30,9 +29,9 @@ from ..surrogate.rounds import add_fast_draws
 from ..surrogate.surrogate import Surrogate
 from ..surrogate.transition import SurrogateTransition
 from .draw import start_surrogate_chain
-from .evidence import TrueCalls, surrogate_evidence
 from .learn import learn
 from .state import RunContext, SamplerState, VerifiedSurrogate
+from .surrogate_evidence import TrueCalls, surrogate_evidence
 from .target import CachedTarget
 
 # The surrogate is first learnt as for an exact chain of this many effective samples. Its tests may
@@ -167,11 +166,7 @@ def _run_test(
 
 def _has_known_hole(surrogate: Surrogate, target: CachedTarget) -> bool:
     """Return whether the surrogate is far too low at any high point that has been evaluated."""
-    evaluations = target.all_evaluations()
-    log_densities = evaluations.log_posterior(target.prior)
-    is_high = log_densities > log_densities.max() - log_post_drop(target.n_params, _HOLE_TAIL)
-    shortfalls = log_densities[is_high] - surrogate(evaluations.points[is_high])
-    return bool(shortfalls.max() > WALL_ERROR)
+    return bool(target.shortfalls(surrogate, _HOLE_TAIL).max() > WALL_ERROR)
 
 
 def _accuracy(rows: LearntRows, calls: TrueCalls, draws: Array, target: CachedTarget) -> Accuracy:
@@ -183,7 +178,7 @@ def _accuracy(rows: LearntRows, calls: TrueCalls, draws: Array, target: CachedTa
         if index >= FIRST_PARAMETER and not name.startswith("minuslogprior")
     ]
     points = calls.points
-    log_posterior = target.coordinates.log_jacobian(points) - calls.table[:, MINUS_LOG_POSTERIOR]
+    log_posterior = calls.log_posterior(target.coordinates)
     log_surrogate = rows.surrogate(points)
     is_drawable = log_surrogate > -np.inf
     learnt_rows = np.zeros((len(points), len(columns.names)))

@@ -20,13 +20,18 @@ def circular_mean(values: Array, low: float, high: float, weights: Any = None) -
     return float(low + fraction_of_period * period)
 
 
-def nearest_to(centre: float, values: Any, period: float) -> Any:
+def nearest_to(centre: Array | float, values: Any, period: Array | float) -> Any:
     """Return the values, moved by whole periods to within half a period of the centre.
+
+    Each column may have a centre and a period of its own. One whose period is 0 stays as it is.
 
     >>> nearest_to(13, np.array([350.0, 20, 30]), 360).tolist()
     [-10.0, 20.0, 30.0]
+    >>> nearest_to(0, np.array([350.0, 350]), np.array([360, 0])).tolist()
+    [-10.0, 350.0]
     """
-    return values - period * np.round((values - centre) / period)
+    turns = np.round((values - centre) / np.where(period > 0, period, np.inf))
+    return values - turns * period
 
 
 def unwrap_periodic(points: Array, names: Sequence[str], ranges: Any, weights: Any = None) -> Array:

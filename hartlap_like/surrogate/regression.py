@@ -1,8 +1,8 @@
 """Polynomials through smooth functions of the parameters, by cross-validated ridge regression.
 
-They stand for a slow theory wherever its outputs are needed: a likelihood's residuals, a chain's
-derived parameters, or a model's bins. The outputs should vary by about 1 over the region of
-interest, which is called the "bulk".
+They stand for a slow theory wherever its outputs are needed: a likelihood's residuals, or a
+chain's derived parameters. The outputs should vary by about 1 over the region of interest, which is
+called the "bulk".
 
 Points have the shape (n_points, n_params). They are in "coordinates": the parameters, but with the
 logarithm of one whose prior is log-uniform. The "natural variables" are the parameters themselves,

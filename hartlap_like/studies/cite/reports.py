@@ -274,9 +274,9 @@ def describe_fisher_matrix(
 def _describe_bayes_factors(entries: JsonEntries, methods: Methods) -> Iterator[str]:
     """Yield the sentences on the chains' evidences, and refuse chains of which none has one."""
     chains = entries["chains"].values()
-    if not any(chain.get("log_evidence") is not None for chain in chains):
-        raise InputError("none of those chains has an evidence. Give `cite` the root of each.")
     with_evidence = [chain for chain in chains if chain.get("log_evidence") is not None]
+    if not with_evidence:
+        raise InputError("none of those chains has an evidence. Give `cite` the root of each.")
     n_inexact = sum(chain.get("surrogate_error") is not None for chain in with_evidence)
     if n_inexact < len(with_evidence):
         exact = "exact " if n_inexact else ""

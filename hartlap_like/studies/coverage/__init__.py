@@ -32,7 +32,7 @@ from ..diagnostics import kind_specific_coverage
 from ..subject import Subject, SubjectLike
 from ..trials.learning import (
     N_REGION_POINTS,
-    ModelUse,
+    LearningOutcome,
     TrialRegion,
     learn_for_trials,
     wants_learnt_model,
@@ -263,13 +263,12 @@ def _measure_coverage(subject: Subject, options: _CoverageOptions) -> CoverageRe
             )
     set_up = _set_up(posterior, varied, options)
     best, settings, corrections, placement, truth, _ = set_up
-    checked = None
+    learning = LearningOutcome()
     if options.learns_model:
         region = _trial_region(set_up, options.seed)
-        checked = learn_for_trials(subject, region, seed=options.seed, jobs=options.jobs)
-    learnt = checked.model if checked else None
+        learning = learn_for_trials(subject, region, seed=options.seed, jobs=options.jobs)
     trials = CoverageTrials.from_fit(
-        best, settings, corrections.tried, truth, linearise=options.linearise, learnt=learnt
+        best, settings, corrections.tried, truth, linearise=options.linearise, learnt=learning.model
     )
     tally = _tally_trials(trials, options)
 
@@ -279,9 +278,7 @@ def _measure_coverage(subject: Subject, options: _CoverageOptions) -> CoverageRe
     collect(placement.findings(truth.errors))
     # The result quotes the sizes of the first experiment that is varied, or else of the first.
     quoted = settings[varied[0] if varied else next(iter(settings))]
-    notes = list(coverage_notes(trials, tally, placement, linearise=options.linearise))
-    if checked and learnt:
-        notes.append(checked.note)
+    notes = coverage_notes(trials, tally, placement, linearise=options.linearise)
     return CoverageResult(
         source="mocks" if quoted.draws_from_mocks else "gaussian",
         trials=options.trials,
@@ -296,8 +293,8 @@ def _measure_coverage(subject: Subject, options: _CoverageOptions) -> CoverageRe
         known_covariance=known_covariance,
         n_by_method=dict(sorted(tally.n_by_method.items())),
         unavailable=corrections.unavailable,
-        notes=notes,
-        model_use=ModelUse.from_checked(checked, set_up.n_calls),
+        notes=[*notes, *learning.notes],
+        model_use=learning.model_use(set_up.n_calls),
         figure_file=options.figure_file,
     )
 

@@ -127,8 +127,7 @@ class MockPlacement:
         """Yield a finding if the free fit to the mocks' mean is far from the user's values."""
         offsets = self.best.fit.mean - self.at_truth.fit.mean
         periods = self.best.posterior.forward.prior.periods
-        for index in np.flatnonzero(periods):  # An angle's offset is taken the short way round.
-            offsets[index] = nearest_to(0, offsets[index], periods[index])
+        offsets = nearest_to(0, offsets, periods)  # An angle's offset is the short way round.
         errors_of_mean = errors / np.sqrt(n_mocks)
         far_values = self._describe_far_values(offsets * self.is_given, errors, errors_of_mean)
         if far_values:

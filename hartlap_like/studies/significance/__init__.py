@@ -30,7 +30,7 @@ from ..methods import Methods
 from ..subject import Subject, SubjectLike
 from ..trials.learning import (
     N_REGION_POINTS,
-    ModelUse,
+    LearningOutcome,
     TrialRegion,
     learn_for_trials,
     wants_learnt_model,
@@ -142,16 +142,15 @@ def significance(
         reasons_inexact = list(fits.why_inexact(fitter))
     collect(posterior.model_noise_findings(fits.at_null.fit.mean))
     statistic = LikelihoodRatio.from_fits(fits).observed_value(fits)
-    checked = None
+    learning = LearningOutcome()
     if trials and learns_model:
         null_points = np.tile(fits.at_null.fit.mean, (N_REGION_POINTS, 1))
         region = TrialRegion(fits.at_null, null_points)
-        checked = learn_for_trials(analysis, region, seed=seed, jobs=jobs)
+        learning = learn_for_trials(analysis, region, seed=seed, jobs=jobs)
     simulated = None
     if trials:
-        learnt = checked.model if checked else None
         simulated = _simulate_null(
-            fits, statistic, trials, seed, jobs, linearise=linearise, learnt=learnt
+            fits, statistic, trials, seed, jobs, linearise=linearise, learnt=learning.model
         )
 
     linear_test = linear_model_test(fits, statistic)
@@ -168,8 +167,8 @@ def significance(
         figure_file=folder / _FIGURE_FILE if folder else None,
         distribution=linear_test.distribution,
         linearised=linearise,
-        model_use=ModelUse.from_checked(checked, count.n_calls),
-        notes=[checked.note] if checked and checked.model else [],
+        model_use=learning.model_use(count.n_calls),
+        notes=learning.notes,
         methods=Methods.from_datasets(analysis),
     )
     save_result(result, folder if is_main_process() else None, _JSON_FILE, _FIGURE_FILE)

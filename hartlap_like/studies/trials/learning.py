@@ -24,6 +24,7 @@ from ...model.posterior import Posterior
 from ...optimize.laplace import PosteriorFit
 from ...parallel import Pool
 from ...sampler.options import read_surrogate_option
+from ...stats.circular import nearest_to
 from ...stats.gaussian import GaussianApproximation
 from ...surrogate.learnt_theory import (
     LearntTheory,
@@ -54,9 +55,16 @@ _MAX_REUSED = 600  # A finished run's later calls crowd into its bulk, and teach
 _MAX_DISTANCE = 6  # A point that lies this many sd from the region would only distort the fit.
 
 
+class ModelUse(NamedTuple):
+    """The calls that a study took, and its learnt model's error. Both are None without one."""
+
+    calls: int | None = None
+    surrogate_error: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class LearningOutcome:
-    """What came of learning a model.
+    """What came of learning a model. The defaults are those of a study that has learnt nothing.
 
     Attributes
     ----------
@@ -68,33 +76,28 @@ class LearningOutcome:
         The calls of the true model that were made, and those that came from a finished run.
     """
 
-    model: LearntTheory | None
-    error: float
-    n_calls: int
-    n_reused: int
+    model: LearntTheory | None = None
+    error: float = math.nan
+    n_calls: int = 0
+    n_reused: int = 0
 
     @property
-    def note(self) -> str:
-        """The sentence that tells the user of the learnt model."""
+    def notes(self) -> list[str]:
+        """The note that tells the user of the learnt model, if there is one."""
+        if self.model is None:
+            return []
         reused = f", beside {self.n_reused} from the finished run" if self.n_reused else ""
-        return (
+        note = (
             f"The trials ran on a model that was learnt from {self.n_calls} calls{reused}. On new "
             f"points where the trials go, it was off by {self.error:.2g} of the noise on average."
         )
+        return [note]
 
-
-class ModelUse(NamedTuple):
-    """The calls that a study took, and its learnt model's error. Both are None without one."""
-
-    calls: int | None = None
-    surrogate_error: float | None = None
-
-    @classmethod
-    def from_checked(cls, checked: LearningOutcome | None, n_fit_calls: int) -> "ModelUse":
+    def model_use(self, n_fit_calls: int) -> ModelUse:
         """Return what a result says of any learnt model, given the calls of the study's fits."""
-        if checked is None or checked.model is None:
-            return cls()
-        return cls(n_fit_calls + checked.n_calls, checked.error)
+        if self.model is None:
+            return ModelUse()
+        return ModelUse(n_fit_calls + self.n_calls, self.error)
 
 
 class TrialRegion(NamedTuple):
@@ -154,14 +157,14 @@ def wants_learnt_model(surrogate: object, *, by_default: bool, linearise: bool) 
 
 def learn_for_trials(
     subject: Subject, region: TrialRegion, *, seed: int, jobs: int
-) -> LearningOutcome | None:
-    """Learn the slow parts of an analysis, and warn if that fails. Return None if it has none.
+) -> LearningOutcome:
+    """Learn the slow parts of an analysis, if it has any, and warn if that fails.
 
     Under MPI, every rank must call this function.
     """
     posterior = region.best.posterior
     if not (names_to_learn(posterior) or outputs_to_learn(posterior)):
-        return None
+        return LearningOutcome()
 
     def learn(pool: Pool[Posterior]) -> LearningOutcome:
         """Run the rounds in the first process, which hands out the calls to the others."""
@@ -169,14 +172,14 @@ def learn_for_trials(
         return _learn_in_rounds(pool, region, stored, np.random.default_rng(seed))
 
     probe = probe_near_truth(posterior, lambda: region.best.fit.tangent, _itself)
-    checked = run_on_processes(learn, posterior, len(posterior.sd), jobs, probe)
-    if checked.model is None:
+    outcome = run_on_processes(learn, posterior, len(posterior.sd), jobs, probe)
+    if outcome.model is None:
         text = (
-            f"after {checked.n_calls} calls, the learnt model is still off by {checked.error:.2g} "
+            f"after {outcome.n_calls} calls, the learnt model is still off by {outcome.error:.2g} "
             "of the noise where the trials go, so they call the true one."
         )
         report(Finding("model-not-learnt", text))
-    return checked
+    return outcome
 
 
 def _itself(posterior: Posterior) -> Posterior:
@@ -219,8 +222,7 @@ def _learn_in_rounds(
 def _fit_near(posterior: Posterior, known: TrueValues, region_points: Array) -> LearntTheory | None:
     """Fit a model to the points in and near the region, or return None if those are too few."""
     offsets = known.points - region_points.mean(axis=0)
-    periods = posterior.forward.prior.periods
-    offsets -= periods * np.round(offsets / np.where(periods > 0, periods, np.inf))
+    offsets = nearest_to(0, offsets, posterior.forward.prior.periods)
     is_near = np.all(np.abs(offsets) <= _MAX_DISTANCE * region_points.std(axis=0), axis=1)
     if is_near.sum() < _LEAST_ROUND_SIZE / 2:
         return None

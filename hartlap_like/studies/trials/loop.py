@@ -18,13 +18,13 @@ from threadpoolctl import threadpool_limits
 from ...errors import Returned
 from ...model.forward import Tangent
 from ...parallel import Pool, Probe, mpi_world, run_in_pool
+from ...parallel.pool import Resident
 from ..common import progress_bar, progress_callback
 from .probe import probe_near_truth
 from .replication import Replication, Trial
 
 Value = TypeVar("Value")  # The statistic of one trial.
 BatchSummary = TypeVar("BatchSummary")
-Resident = TypeVar("Resident")
 
 # A function that returns the truth of a trial, given the trial's index and its random generator.
 TruthOfTrial = Callable[[int, np.random.Generator], Tangent]

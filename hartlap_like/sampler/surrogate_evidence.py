@@ -1,0 +1,97 @@
+"""The evidence Z of a run whose rows are draws from a surrogate, not from the posterior P.
+
+The surrogate is a cheap approximation of P. Z is its integral, times the ratio that the true calls
+of its test give. A "change" is what ln L gains at a point when a correction that cannot compare
+models is replaced by that of Sellentin & Heavens (2016).
+
+A "row" has the chain's columns at one point. "Points" are in the coordinates in which the walkers
+move.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array
+from ..mcmc.coordinates import Coordinates
+from ..mcmc.state import ChainState
+from ..model.columns import MINUS_LOG_POSTERIOR
+from ..model.evidence import EVIDENCE_CORRECTION
+from ..stats.weights import effective_sample_size
+from ..surrogate.learnt_rows import LearntRows
+from ..surrogate.proposal import Proposal
+from .evidence import LEAST_OVERLAP, MAX_ERROR, Evidence, approximate_changes, find_obstacle
+
+_N_INTEGRATING_DRAWS = 50_000  # These give the surrogate's integral, and take no call.
+
+
+class TrueCalls(NamedTuple):
+    """The evaluations of the posterior by which a surrogate was tested.
+
+    Attributes
+    ----------
+    points, log_q
+        The points, and ln of the density from which they were drawn, up to a constant.
+    table
+        The row of each point, then its residuals, and last its exact change.
+    """
+
+    points: Array
+    log_q: Array
+    table: Array
+
+    def log_posterior(self, coordinates: Coordinates) -> Array:
+        """Return ln of the posterior of the coordinates, at each point."""
+        return coordinates.log_jacobian(self.points) - self.table[:, MINUS_LOG_POSTERIOR]
+
+
+def surrogate_evidence(
+    chain: ChainState,
+    proposal: Proposal,
+    learnt_rows: LearntRows,
+    calls: TrueCalls,
+    rng: np.random.Generator,
+) -> Evidence:
+    """Return the evidence of a chain that is drawn from a surrogate, with no further call.
+
+    The surrogate Q, with an approximate change, is integrated by importance sampling. The true
+    calls then correct that by Σ (P / q) / Σ (Q / q), in which P has the exact change.
+    """
+    posterior = proposal.surrogate.cuts.posterior
+    obstacle = find_obstacle(chain, posterior)
+    if obstacle:
+        return Evidence(obstacle=obstacle)
+    log_posterior = calls.log_posterior(chain.coordinates)
+    true_log_ratios = log_posterior - learnt_rows.log_constant - calls.log_q
+
+    def changed_surrogate(points: Array) -> Array:
+        """Return ln Q plus the approximate change, without the constant of ln P."""
+        log_densities = proposal.surrogate(points)
+        if posterior.evidence_likelihoods.replaced_names:
+            is_finite = log_densities > -np.inf
+            rows = learnt_rows(points[is_finite])
+            changes = approximate_changes(posterior, rows, calls.table, true_log_ratios)
+            log_densities[is_finite] += changes.at_rows
+        return log_densities
+
+    mixture = proposal.inner_mixture
+    draws = mixture.draw(_N_INTEGRATING_DRAWS, rng)
+    log_weights = proposal.straightening.density(changed_surrogate)(draws)
+    log_weights -= mixture.log_density(draws)
+    log_integral = special.logsumexp(log_weights) - math.log(len(draws))
+    integral_error = np.linalg.norm(special.softmax(log_weights) - 1 / len(draws))
+
+    true_log_weights = true_log_ratios + np.nan_to_num(calls.table[:, -1])
+    learnt_log_weights = changed_surrogate(calls.points) - calls.log_q
+    log_ratio = special.logsumexp(true_log_weights) - special.logsumexp(learnt_log_weights)
+    differences = special.softmax(true_log_weights) - special.softmax(learnt_log_weights)
+    error = math.hypot(integral_error, np.linalg.norm(differences))
+    overlap = effective_sample_size(special.softmax(true_log_weights))
+    if not (overlap >= LEAST_OVERLAP and error < MAX_ERROR):
+        return Evidence(
+            obstacle="the surrogate was tested too little where it lies. Sample with "
+            f"`correction: {EVIDENCE_CORRECTION}`"
+        )
+    return Evidence(float(log_integral + log_ratio + learnt_rows.log_constant), error, obstacle="")
