@@ -60,6 +60,9 @@ from .verify import verify
 # A resume checks the journal's rows down to this far below the highest ln P. Further out, a theory
 # code's noise may pass for a change.
 _MAX_CHECKED_DEPTH = 100
+# A resume that draws more rows from a surrogate samples nothing true, so it checks this many rows.
+# Other data can leave ln P at a single one as it was.
+_N_CHECKED_FOR_SURROGATE = 4
 
 
 def _do_nothing() -> None:
@@ -391,7 +394,10 @@ class _Driver:
         digits = chain.record.digits if chain.record else FULL_DIGITS
         # Of a chain that is drawn from a surrogate, only the walkers' rows are true ones.
         rows = chain.rows if state.verified else np.vstack([chain.rows, recorded_rows])
-        self._check_earlier_rows(EarlierRows(self._cache, rows, len(chain.rows), digits))
+        earlier_rows = EarlierRows(self._cache, rows, len(chain.rows), digits)
+        if state.verified and not self._options.exact:
+            earlier_rows = replace(earlier_rows, n_compared_if_slow=_N_CHECKED_FOR_SURROGATE)
+        self._check_earlier_rows(earlier_rows)
         if state.verified and self._options.exact:
             self._unchecked_rows = None  # No row will be kept that a new cut could remove.
         if self._forbidden_points:

@@ -75,23 +75,26 @@ class EarlierRows:
         The rows, (n_rows, n_columns).
     n_exact, digits
         The first `n_exact` rows are exact, and the others have `digits` significant digits.
+    n_compared_if_slow
+        The number of rows that are evaluated again, where calls are expensive.
     """
 
     cache: EvaluationCache
     rows: Array
     n_exact: int
     digits: int = FULL_DIGITS
+    n_compared_if_slow: int = 1
 
     def require_same_posterior(self, *, is_slow: bool) -> None:
         """Refuse a change of the posterior or of a derived parameter.
 
-        Where calls are expensive, this compares one row. `require_no_new_cut` does the rest.
+        Where calls are expensive, this compares few rows. `require_no_new_cut` does the rest.
         """
         forbidden_index = self._first_forbidden_index()
         if forbidden_index is not None:
             indices = [forbidden_index]
         elif is_slow:
-            indices = [0]
+            indices = list(range(min(self.n_compared_if_slow, self.n_exact)))
         else:
             indices = [*range(self.n_exact), *self._extreme_indices]
         comparison = self._evaluate_again(indices)

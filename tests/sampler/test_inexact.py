@@ -291,9 +291,20 @@ def test_an_unfinished_exact_run_can_go_over_to_its_surrogate(line):
 
 
 def test_a_resume_refuses_other_data(line):
-    hl.sample(line.experiment(), ess=ESS, exact=False, output="c/run")
+    hl.sample(line.experiment(), ess=ESS, seed=1, exact=False, output="c/run")
     with pytest.raises(hl.InputError, match="the posterior has changed"):
         hl.sample(line.experiment(data=line.data + 0.1), exact=False, output="c/run", resume=True)
+
+
+@pytest.mark.parametrize("walker", [0, 1])
+def test_a_resume_refuses_other_data_that_fit_one_row_equally_well(line, walker):
+    """Data that are mirrored about a row's line leave that row's χ² as it was."""
+    hl.sample(line.experiment(), ess=ESS, seed=1, exact=False, output="c/run")
+    with np.load("c/run.state.npz") as state:
+        row = dict(zip(state["columns"], state["rows"][walker], strict=True))
+    mirrored = 2 * (row["a"] * line.x + row["b"]) - line.data
+    with pytest.raises(hl.InputError, match="the posterior has changed"):
+        hl.sample(line.experiment(data=mirrored), exact=False, output="c/run", resume=True)
 
 
 @pytest.mark.long
