@@ -17,7 +17,11 @@ QUIET = 40  # Cobaya's log level for errors only
 
 @dataclass(frozen=True)
 class Row:
-    """One comparison, with a pair (ours, theirs) for each seed. The ratio is ours over theirs."""
+    """One comparison, with a pair (ours, theirs) for each seed.
+
+    The pairs, `must` and `aim` are rates if `more_is_better`, and otherwise costs. The printed
+    ratio is always our cost over theirs.
+    """
 
     work: str
     against: str
@@ -27,19 +31,20 @@ class Row:
     aim: float | None = None
     more_is_better: bool = True
 
+    def as_cost(self, ratio: Any) -> Any:
+        return 1 / ratio if self.more_is_better else ratio
+
     @property
     def ratios(self) -> Array:
-        return np.divide(*np.transpose(self.pairs))
+        return self.as_cost(np.divide(*np.transpose(self.pairs)))
 
     def meets(self, target: float | None) -> bool:
-        ratio = float(np.median(self.ratios))
-        return target is None or (ratio >= target if self.more_is_better else ratio <= target)
+        return target is None or float(np.median(self.ratios)) <= self.as_cost(target)
 
     def __str__(self) -> str:
         def short(value: float) -> str:
             return f"{float(f'{value:.3g}'):,g}"
 
-        sign = "≥" if self.more_is_better else "≤"
         verdict = (
             "MISSED"
             if not self.meets(self.must)
@@ -53,7 +58,7 @@ class Row:
             *(f"{short(value)} {self.unit}" for value in np.median(self.pairs, axis=0)),
             f"**{median}** ({low} to {high})",
             *(
-                "-" if target is None else f"{sign} {short(target)}"
+                "-" if target is None else f"≤ {short(self.as_cost(target))}"
                 for target in (self.must, self.aim)
             ),
             verdict,
