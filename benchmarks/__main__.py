@@ -22,6 +22,7 @@ GROUPS = (
     "emulator",
     "forecast",
     "figures",
+    "report",
 )
 
 

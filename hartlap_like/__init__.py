@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from .studies.null_test import null_test
     from .studies.plan import plan
     from .studies.profile import profile
+    from .studies.report import report
     from .studies.reweight import reweight
     from .studies.sample import sample
     from .studies.shifts import shifts
@@ -57,6 +58,7 @@ __all__ = [
     "plan",
     "predicted_coverage",
     "profile",
+    "report",
     "reweight",
     "sample",
     "shifts",

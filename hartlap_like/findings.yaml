@@ -494,7 +494,7 @@ study:
     cause: The summaries allow a point that the full data rule out.
     advice: Narrow the priors to leave it out.
   poor-fit:
-    cause: The model misses the uncompressed data.
+    cause: The model misses the data, in all their bins or in one block.
     advice: Check the model and the priors, or cut the bins that it misses.
   dependent-rough-covariance:
     cause: >-
@@ -513,3 +513,28 @@ study:
   tempered:
     cause: The chain is tempered.
     advice: Do nothing if enough effective samples are left.
+  unknown-convergence:
+    cause: >-
+      `report` reads convergence from the checkpoint of our sampler or of Cobaya's `mcmc`. Another
+      sampler made this chain, or the file was not kept.
+    advice: Make sure of it from the sampler's own log.
+  no-analysis:
+    cause: A run was sampled from Python, or its input names files or modules that are not found.
+    advice: Go to the folder in which it ran, or give its analysis with the root as --chain.
+    see: reports.md#what-to-give-it
+  changed-analysis:
+    cause: The data, the simulations, the model or the priors are no longer those of the chain.
+    advice: So nothing else was checked. Restore the analysis, or sample it anew.
+    see: reports.md#what-to-give-it
+  other-analysis:
+    cause: A result that `report` was given was made for another analysis, or does not say for which.
+    advice: Run that study again on this analysis.
+    see: reports.md#add-further-studies
+  failed-study:
+    cause: The numbers of a result that `report` was given show a fault.
+    advice: Find its cause before you quote the intervals.
+    see: reports.md#add-further-studies
+  unchecked:
+    cause: "`report` could not make a check, for the reason that it gives."
+    advice: Make sure of that in another way.
+    see: reports.md#read-the-verdict

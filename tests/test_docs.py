@@ -74,6 +74,9 @@ def test_the_yaml_examples_run(text, examples, request):
     if "path: release" in text:
         point, expected = write_release(request.getfixturevalue("rng"), text)
         assert cobaya.get_model(text).loglike(point)[0] == pytest.approx(expected)
+    if "path:" not in text and "mocks/pk_*.txt" in text:
+        write_release(request.getfixturevalue("rng"), text)
+        request.getfixturevalue("monkeypatch").chdir("release")
     info = yaml_load(text) | {"sampler": {EMCEE: {"ess": 300, "seed": 1}}}
     assert cobaya.run(info)[1].converged
 

@@ -30,8 +30,10 @@ STUDIES = {
     "forecast": ({}, ""),
     "significance": ({"null": {"a": 0}}, "--null a=0"),
     "cite": ({}, ""),
+    "report": ({}, ""),
     "compare": ({"corrections": "matched"}, "--corrections matched"),
 }
+SAMPLING = ("compare", "report")
 
 
 def calls_of(name):
@@ -67,7 +69,7 @@ def test_a_users_file_name_stays_as_it_is(name):
     assert word_for_audience(f"there is no file {name}") == f"there is no file {name}"
 
 
-@pytest.mark.parametrize("study", [long(name) if name == "compare" else name for name in STUDIES])
+@pytest.mark.parametrize("study", [long(name) if name in SAMPLING else name for name in STUDIES])
 @pytest.mark.parametrize("front_end", ["experiment", "info"])
 def test_a_failed_mock_is_logged_and_in_every_result(study, front_end, line, caplog):
     line.simulations[3] *= 30
@@ -79,7 +81,9 @@ def test_a_failed_mock_is_logged_and_in_every_result(study, front_end, line, cap
     assert warning in caplog.text
 
 
-@pytest.mark.parametrize("study", [name for name in STUDIES if name != "sample"])
+@pytest.mark.parametrize(
+    "study", [long(name) if name == "report" else name for name in STUDIES if name != "sample"]
+)
 def test_a_failed_mock_is_in_the_json_of_every_command(study, line):
     line.simulations[3] *= 30
     config = line.write(extra={"sampler": {EMCEE: {"ess": 300, "seed": 1}}})

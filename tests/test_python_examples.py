@@ -93,6 +93,19 @@ def test_the_guides_profile_is_centred_on_its_posterior(run):
     assert abs(variables["result"].as_dict()["params"]["a"]["posterior"]["offset"]) < 0.05
 
 
+@pytest.mark.long
+def test_the_pieces_of_a_report_are_those_of_a_fitted_parabola(run):
+    _, variables = run("reports.md", 0)
+    example = ExampleData()
+    design = np.vander(example.x, 3)
+    weighted = design.T @ example.precision
+    best = np.linalg.solve(weighted @ design, weighted @ example.data)
+    np.testing.assert_allclose(variables["best_model"], design @ best, rtol=1e-5)
+    draws = variables["samples"]["c"]
+    assert draws.mean() == pytest.approx(best[0], abs=4 * draws.std() / np.sqrt(10_000))
+    assert Path("report.html").is_file()
+
+
 def test_every_python_example_is_run_here():
     pages = [TOP / "README.md", *TOP.glob("docs/**/*.md")]
     written = {

@@ -13,7 +13,7 @@ from hartlap_like.bibliography import references
 from hartlap_like.cli.parser import build_parser
 from hartlap_like.io.loading import OPTIONS
 
-from helpers import TOP, report
+from helpers import TOP, long, report
 from suites import Suite
 
 COMPONENTS = ["HartlapLikelihood", "CorrectedLikelihood", "Emcee"]
@@ -144,6 +144,7 @@ def assert_keys_are_documented(result, found):
         "significance yaml/line_hartlap.yaml --null b=1 --trials 5",
         "calibrate yaml/line_with_priors.yaml",
         "compress yaml/line_hartlap.yaml",
+        long("report chains/line_hartlap"),
         "compare --chains chains/line_hartlap",
         "reweight chains/line_hartlap --correction none",
     ],
@@ -158,7 +159,9 @@ def test_the_json_of_the_other_results_is_documented(line, rng):
     emulated = Suite(rng).experiment()
     assert_keys_are_documented("EmulatorCheckResult", hl.check(emulated).as_dict())
     assert_keys_are_documented("HeldOutResult", hl.coverage(emulated, trials=2).as_dict())
-    assert_keys_are_documented("SampleResult", hl.sample(line.experiment(), ess=200).as_dict())
+    result = hl.sample(line.experiment(), ess=200)
+    assert_keys_are_documented("SampleResult", result.as_dict())
+    assert_keys_are_documented("FitResult", result.fit.as_dict())
     assert_keys_are_documented(
         "CheckResults", hl.check([line.experiment(), line.experiment()]).as_dict()
     )

@@ -23,7 +23,7 @@ _PROGRESS_LOGGER = "hartlap_like.progress"
 # The shells' exit status for a program that Ctrl-C has ended.
 _INTERRUPTED_STATUS = 130
 # All MPI ranks of these studies hold the same result, so only one rank prints it.
-_STUDIES_SHARED_BY_RANKS = ("coverage", "significance", "fit_mocks", "shifts", "profile")
+_STUDIES_SHARED_BY_RANKS = ("coverage", "significance", "fit_mocks", "shifts", "profile", "report")
 
 
 @messages_for("shell")  # Messages then name flags and commands, not keywords and functions.

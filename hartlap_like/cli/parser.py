@@ -16,33 +16,45 @@ _BURN_IN_HELP = (
     "the fraction of each chain to drop (default: 0.3 for Cobaya's mcmc, and otherwise 0)"
 )
 _CONFIG_HELP = "a Cobaya YAML file, or the root of a finished run"
+# Each group of subcommands has its heading in the help, by the name of its first one.
+_HEADINGS = {
+    "demo": "To try the package:",
+    "plan": "Before an analysis, to set it up:",
+    "coverage": "During an analysis, to test it:",
+    "report": "After an analysis, for its paper:",
+}
 
 
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of `hartlap-like` and its subcommands."""
     parser = argparse.ArgumentParser(
-        prog="hartlap-like", description="Calibrated error bars from a simulated covariance."
+        prog="hartlap-like",
+        description="Calibrated error bars from a simulated covariance.",
+        formatter_class=_GroupingFormatter,
+        epilog="The shortest path from a Cobaya input to a result is `hartlap-like report FILE`.",
     )
     parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    _add_demo(commands)
-    _add_simulate(commands)
-    _add_plan(commands)
-    _add_forecast(commands)
-    _add_check(commands)
-    _add_coverage(commands)
-    _add_fit_mocks(commands)
-    _add_shifts(commands)
-    _add_profile(commands)
-    _add_calibrate(commands)
-    _add_null_test(commands)
-    _add_significance(commands)
-    _add_compress(commands)
-    _add_compare(commands)
-    _add_reweight(commands)
-    _add_cite(commands)
-    _add_paper(commands)
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", title="commands"
+    )
+    for add_command in (
+        *(_add_demo, _add_simulate, _add_paper),
+        *(_add_plan, _add_forecast, _add_check, _add_compress, _add_calibrate),
+        *(_add_coverage, _add_fit_mocks, _add_null_test, _add_shifts),
+        *(_add_report, _add_significance, _add_profile, _add_compare, _add_reweight, _add_cite),
+    ):
+        add_command(commands)
     return parser
+
+
+class _GroupingFormatter(argparse.HelpFormatter):
+    """A formatter that lists the subcommands under the headings of their groups."""
+
+    def _format_action(self, action: argparse.Action) -> str:
+        """Return the help on an argument or a subcommand, after any heading that it starts."""
+        heading = _HEADINGS.get(action.dest)
+        text = super()._format_action(action)
+        return f"\n  {heading}\n{text}" if heading else text
 
 
 class _Command:
@@ -386,6 +398,24 @@ def _add_reweight(commands: Any) -> None:
         "--log-normalisation", f"{if_external} its ln L at a perfect fit", "NUMBER", type=float
     )
     command.add("--burn-in", _BURN_IN_HELP, "FRACTION", type=float)
+
+
+def _add_report(commands: Any) -> None:
+    """Add the subcommand `report` and its flags."""
+    summary = "Write one page on a run: its result, whether to trust it, its fit and its methods."
+    command = _Command(commands, "report", summary)
+    subject_help = (
+        "the root of a finished run, or a Cobaya YAML file, which is sampled if it has no run"
+    )
+    command.add("subject", subject_help, "CONFIG")
+    command.add("--chain", "a finished run of CONFIG (default: that at its `output`)", "ROOT")
+    results_help = (
+        "the folders or JSON files of coverage, fit-mocks, shifts or profile, to show too"
+    )
+    command.add_list("--results", results_help, "PATH")
+    command.add_list("--params", "the parameters to show (default: all)", "NAME")
+    command.add("--burn-in", _BURN_IN_HELP, "FRACTION", type=float)
+    command.add_max_calls()
 
 
 def _add_cite(commands: Any) -> None:

@@ -50,6 +50,8 @@ class Config:
     @classmethod
     def load(cls, source: Any) -> "Config":
         """Read a YAML file, the `output` of an earlier run, YAML text, or a dictionary."""
+        if isinstance(source, Config):
+            return source
         if not isinstance(source, Mapping | str | os.PathLike):
             raise InputError(f"give a Cobaya YAML file or dictionary; got {type(source).__name__}.")
         is_text = isinstance(source, str) and "\n" in source

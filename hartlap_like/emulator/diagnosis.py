@@ -178,14 +178,20 @@ def chi2_after_fit(emulator: Emulator, point: Array) -> Array | None:
     if dof < 1:
         return None
 
-    hat_matrix = emulator.regression.node_weights(node_variables, node_variables)
-    leverages = hat_matrix.diagonal()[:, None]
-    held_out_errors = (vectors - hat_matrix @ vectors) / (1 - leverages).clip(min=1e-12)
     data_residuals = emulator.data_in_bins - prediction
     # The nodes' errors get noise added, or are scaled down, to be as noisy as the data's.
-    node_residuals = as_noisy_as_data(emulator, held_out_errors, point)
+    node_residuals = as_noisy_as_data(emulator, left_out_errors(emulator), point)
     white = np.vstack([data_residuals, node_residuals]) @ whitening
     return _leave_one_out_chi2(white - white @ fitted_basis @ fitted_basis.T, dof)
+
+
+def left_out_errors(emulator: Emulator) -> Array:
+    """Return each node's bins, less what the summaries' regression gives without that node."""
+    vectors = emulator.suite.vectors
+    node_variables = emulator.design.variables(emulator.design.nodes)
+    hat_matrix = emulator.regression.node_weights(node_variables, node_variables)
+    leverages = hat_matrix.diagonal()[:, None]
+    return (vectors - hat_matrix @ vectors) / (1 - leverages).clip(min=1e-12)
 
 
 def _leave_one_out_chi2(rows: Array, rank: int | None = None) -> Array:

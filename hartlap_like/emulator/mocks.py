@@ -90,17 +90,18 @@ class SuiteGenerator:
         return replace(independent, simulations=None, input_covariance=covariance)
 
 
-def residual_dataset(emulator: Emulator, point: Array) -> Dataset:
+def residual_dataset(emulator: Emulator, point: Array, errors: Array | None = None) -> Dataset:
     """Return a data set of the data less the emulated bins at `point`, (1, k), with their noise.
 
     A node's held-out error is its bins less those of a regression that has not seen it. Usually
     these errors become the data set's simulations. But if the nodes have no noise, and the data's
     covariance is exact or from more simulations than bins, the errors' covariance is added to it.
+    `errors`, (n_nodes, n_bins), stand in for the held-out errors, which take long to work out.
     """
     suite = emulator.suite
     dataset = suite.dataset
     residuals = dataset.data - emulator.predict_bins(point)[0]
-    errors = _held_out_errors(emulator)
+    errors = _held_out_errors(emulator) if errors is None else errors
     n_nodes, n_bins = errors.shape
     if suite.relative_variance == 0 and (dataset.n_effective or np.inf) > n_bins:
         error_covariance = errors.T @ errors / n_nodes

@@ -328,6 +328,29 @@ class Dataset:
         data = None if self.reduced_data is None else self.reduced_data @ projection
         return replace(self, reduction=reduction, reduced_covariance=covariance, reduced_data=data)
 
+    def unprojected(self) -> "Dataset":
+        """Return the data set without its projection, and refuse one that has lost its bins."""
+        if self.simulations is None and self.input_covariance is None:
+            raise InputError(
+                "only the covariance of the summaries is left, and not that of the bins."
+            )
+        reduction = replace(self.reduction, projection=None, compression=None)
+        return replace(self, reduction=reduction, reduced_covariance=None, reduced_data=None)
+
+    def restricted(self, places: Indices) -> "Dataset":
+        """Return the data set of some of the kept bins, by their places. It has no projection."""
+        kept_indices = self.reduction.kept_indices[places]
+        changes: dict[str, Any] = {"reduction": replace(self.reduction, kept_indices=kept_indices)}
+        for name in ("simulations", "reduced_data", "known_mean"):
+            if getattr(self, name) is not None:
+                changes[name] = getattr(self, name)[..., places]
+        for name in ("input_covariance", "reduced_covariance"):
+            if getattr(self, name) is not None:
+                changes[name] = getattr(self, name).cut(places)
+        if self.cut_extra_covariance is not None:
+            changes["cut_extra_covariance"] = self.cut_extra_covariance[np.ix_(places, places)]
+        return replace(self, **changes)
+
     def without_simulations(self) -> "Dataset":
         """Return the same data and covariance without the simulations, to save their memory."""
         return replace(

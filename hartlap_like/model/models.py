@@ -26,6 +26,7 @@ from ..arrays import Array
 from ..findings import Finding
 from ..io.differences import Differences
 from ..io.windows import Window
+from .binned import BinnedLikelihood
 from .corrected import CorrectedDensity, describe_corrected
 from .cost import Cost
 from .description import Description
@@ -163,6 +164,13 @@ class Model:
             else:
                 rows.append(np.nan * mean)
         return np.reshape(rows, predictions.shape)
+
+    def in_bins(self, experiment: "DataLikelihood", point: Array) -> BinnedLikelihood:
+        """Return the comparison with the data in every kept bin, with the noise near a point."""
+        experiment.require_gaussian("to show its bins with.")
+        if experiment.dataset.reduction.projection is None:
+            return BinnedLikelihood(experiment)
+        return BinnedLikelihood(experiment.with_parts(dataset=experiment.dataset.unprojected()))
 
     def null_hypothesis(self, experiment: "DataLikelihood", prediction: Array) -> Hypothesis:
         """Return the data set and the fixed prediction that a null test compares."""

@@ -18,13 +18,27 @@ def math_label(name: str, label: str) -> str:
         pieces = label.split("$")
         pieces[::2] = [rf"\text{{{text}}}" if text else "" for text in pieces[::2]]
         label = "".join(pieces)
-    label = re.sub(r"\\([a-z]+)", lambda match: "\\" + _SYNONYMS.get(match[1], match[1]), label)
+    return _with_synonyms(label) if is_drawable(label) else upright_label(name)
+
+
+def upright_label(name: str) -> str:
+    """Return a name in upright letters, for use between dollar signs. Symbols are left out."""
+    safe_name = re.sub(r"[^\w. ]", "", name).replace("_", r"\_").replace(" ", r"\ ")
+    return r"\mathrm{" + (safe_name or "?") + "}"
+
+
+def is_drawable(label: str) -> bool:
+    """Return whether a label is well-formed mathematics, made of commands that only print."""
     try:
-        MathTextParser("path").parse(f"${label}$")
+        MathTextParser("path").parse(f"${_with_synonyms(label)}$")
     except (ValueError, RecursionError):
-        safe_name = re.sub(r"[^\w.]", "", name).replace("_", r"\_")
-        return r"\mathrm{" + safe_name + "}"
-    return label
+        return False
+    return True
+
+
+def _with_synonyms(label: str) -> str:
+    """Return a label with matplotlib's names for its commands."""
+    return re.sub(r"\\([a-z]+)", lambda match: "\\" + _SYNONYMS.get(match[1], match[1]), label)
 
 
 def plain_label(text: str) -> str:

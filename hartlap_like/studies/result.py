@@ -8,7 +8,7 @@ HTML. A *study* is one of the package's commands, such as `check`, or the functi
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -41,6 +41,8 @@ class Result(ABC):
 
     # By default these are the findings that the running study has collected so far.
     findings: Sequence[Finding] = field(default_factory=collected, kw_only=True)
+    # A result that `report` can show says which analysis it was made for, as in identity.py.
+    fingerprint: Mapping[str, Any] | None = field(default=None, kw_only=True)
 
     def findings_from_numbers(self) -> Iterable[Finding]:
         """Return the findings that follow from the result's numbers. The base class has none."""
@@ -53,7 +55,8 @@ class Result(ABC):
 
     def contents(self) -> dict[str, Any]:
         """Return the entries and the warnings, for the JSON of this result or of an outer one."""
-        return {**self.entries(), "warnings": self.warnings}
+        analysis = {"analysis": self.fingerprint} if self.fingerprint else {}
+        return {**self.entries(), **analysis, "warnings": self.warnings}
 
     @abstractmethod
     def entries(self) -> dict[str, Any]:

@@ -127,6 +127,7 @@ def test_demo_prints_only_json_and_never_overwrites():
         assert ratios["none"] / ratios["hartlap"] == pytest.approx(28 / 59, rel=0.05)
         assert ratios["matched"] > ratios["hartlap"]
         assert Path(model["figure"]).exists()
+    assert "Parameters</h2>" in Path("hartlap_output/demo/report.html").read_text("utf-8")
     assert "exists" in command("demo", "--output", "hartlap_output/demo", status=1)
 
 

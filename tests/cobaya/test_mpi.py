@@ -103,6 +103,14 @@ def test_ranks_and_jobs_share_the_trials_and_change_no_number(line, study):
 
 
 @pytest.mark.long
+def test_one_rank_writes_the_report(line):
+    config = line.write(extra={"sampler": {EMCEE: {"ess": 300, "seed": 1}}})
+    words = "report", config, "--output", "out", "--force"
+    shared = json.loads(mpirun(2, *words, "--json", program="hartlap-like").stdout)
+    assert shared["latex"] == report(*words)["latex"]
+
+
+@pytest.mark.long
 def test_every_rank_trains_the_same_emulator(rng):
     info = Suite(rng).info() | {"sampler": {EMCEE: {"ess": 500, "seed": 1}}}
     config = write_config(info | {"output": "two"})

@@ -178,11 +178,24 @@ def reweight(subject):
     assert_posterior(hl.reweight("run", correction="hartlap").as_dict()["params"])
 
 
+def report(subject):
+    result = hl.report(
+        hl.sample(subject(), ess=1200, seed=1), output="page.html", force=True
+    ).as_dict()
+    assert_posterior(result["params"])
+    assert result["verdict"]["status"] == ("passed" if result["fit"] else "incomplete")
+    for fit in result["fit"]["likelihoods"].values() if result["fit"] else ():
+        np.testing.assert_allclose(fit["data"], DATA)
+        np.testing.assert_allclose(fit["errors"], SD, rtol=0.3)
+        np.testing.assert_allclose(fit["prediction"], DESIGN @ BEST, atol=0.5 * SD)
+        assert fit["p_value"] > 0.01
+
+
 STUDIES = {
     study.__name__: study
     for study in (
         *(sample, check, coverage, calibrate, compress, forecast, significance, null_test, cite),
-        *(compare, reweight, fit_mocks, shifts, profile),
+        *(compare, reweight, fit_mocks, shifts, profile, report),
     )
 }
 
@@ -191,6 +204,7 @@ def cells():
     for study in STUDIES:
         for kind in KINDS:
             is_slow = study in ("sample", "compare", "reweight") and kind != "templates"
+            is_slow |= study == "report"
             is_slow |= study in ("coverage", "fit_mocks", "shifts") and kind in (
                 "theory",
                 "varying_template",

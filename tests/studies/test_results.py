@@ -29,6 +29,7 @@ CALLS = {
     "profile": ("run.yaml --params a b", {"params": ["a", "b"]}),
     "calibrate": ("run.yaml", {}),
     "compare": ("run.yaml --corrections none", {"corrections": ["none"]}),
+    "report": ("run.yaml --params a", {"params": ["a"]}),
     "plan": ("--n-bins 9 --n-params 2", {"n_bins": 9, "n_params": 2}),
 }
 

@@ -29,12 +29,14 @@ from ...io.dataset import Dataset
 from ...io.suite import Suite, read_suite
 from ...stats.covariance import Covariance
 from ...stats.forms import Gaussian
+from ..binned import BinnedLikelihood
 from ..cost import Cost
 from ..likelihood import Hypothesis, Prediction
 from ..models import Model, SomeLikelihood
 from ..predictor import Predictor
 from ..record import LikelihoodRecord
 from ..replicator import LikelihoodTruth, Replica, TrialPlan
+from .emulator_bins import emulated_bins
 from .emulator_description import EmulatorDescription, NoiseDescription
 from .emulator_exchange import SuiteExchanger
 from .emulator_priors import extrapolation_findings
@@ -225,6 +227,10 @@ class EmulatorModel(Model):
             if values is not None:
                 row[:] = values[0]
         return rows
+
+    def in_bins(self, experiment: "DataLikelihood", point: Array) -> BinnedLikelihood:
+        """Return the comparison of the data with the emulated bins, under the held-out errors."""
+        return emulated_bins(self, experiment, point)
 
     def null_hypothesis(self, experiment: "DataLikelihood", prediction: Array) -> Hypothesis:
         """Return the hypothesis that the data minus the emulated bins are only noise.

@@ -97,7 +97,7 @@ def check(
 
     result: CheckResult | EmulatorCheckResult | CheckResults
     if len(names) == 1:
-        result = _check_experiment(posterior, names[0], get_run_fit, max_calls, figure_file)
+        result = check_experiment(posterior, names[0], get_run_fit, max_calls, figure_file)
     else:
         results = {}
         for name in names:
@@ -105,13 +105,13 @@ def check(
             # experiment gets a collection of its own, which starts with its earlier ones.
             with collecting():
                 collect(posterior.experiments[name].findings())
-                results[name] = _check_experiment(posterior, name, get_run_fit, max_calls, None)
+                results[name] = check_experiment(posterior, name, get_run_fit, max_calls, None)
         result = CheckResults(results, figure_file)
     save_result(result, folder, _JSON_FILE, _FIGURE_FILE)
     return result
 
 
-def _check_experiment(
+def check_experiment(
     posterior: Posterior,
     name: str,
     get_run_fit: Callable[[], RunFit],

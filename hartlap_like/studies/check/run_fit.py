@@ -9,7 +9,7 @@ A `Tangent` is a point, with the model's prediction there and its derivatives, o
 an external term fails where it is needed.
 """
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -51,28 +51,38 @@ class RunFit:
     failure: str | None = None
 
     @classmethod
-    def from_posterior(cls, posterior: Posterior, max_calls: int | None) -> "RunFit":
-        """Fit a posterior. If that fails, try again without its external terms."""
+    def from_posterior(
+        cls, posterior: Posterior, max_calls: int | None, start: Mapping[str, float] | None = None
+    ) -> "RunFit":
+        """Fit a posterior. If that fails, try again without its external terms.
+
+        `start` has a value for each fitted parameter, which replaces the fitter's own starts.
+        """
         experiments = posterior.experiments
         left_out = [name for name in experiments if not experiments[name].has_inverse]
         if left_out:
             posterior = _drop_likelihoods(posterior, left_out, posterior.prior)
         try:
-            return cls._run_fitter(posterior, max_calls, left_out)
+            return cls._run_fitter(posterior, max_calls, left_out, start)
         except NoPrediction as error:
             if not posterior.external_terms:
                 raise
             prior_without_external = replace(posterior.prior, external={})
             reduced = _drop_likelihoods(posterior, posterior.external_terms, prior_without_external)
-            reduced_fit = cls._run_fitter(reduced, max_calls, left_out)
+            reduced_fit = cls._run_fitter(reduced, max_calls, left_out, start)
             return replace(reduced_fit, failure=str(error))
 
     @classmethod
     def _run_fitter(
-        cls, posterior: Posterior, max_calls: int | None, left_out: list[str]
+        cls,
+        posterior: Posterior,
+        max_calls: int | None,
+        left_out: list[str],
+        start: Mapping[str, float] | None,
     ) -> "RunFit":
         """Maximise a posterior from which the experiments in `left_out` have been dropped."""
-        with fitter_with_progress(posterior.forward, posterior.sd, max_calls) as fitter:
+        starts = np.array([[start[name] for name in posterior.forward.names]]) if start else None
+        with fitter_with_progress(posterior.forward, posterior.sd, max_calls, starts) as fitter:
             best = maximise(posterior, fitter)
         is_at_edge = fitter.at_edge(best.fit.mean) != 0
         return cls(best, is_at_edge, fitter.n_calls, left_out)

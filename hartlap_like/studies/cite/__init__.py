@@ -75,7 +75,7 @@ def cite(
     >>> found.bibtex.splitlines()[0]
     '@article{Hartlap:2006kj,'
     """
-    reports = [StudyReport.from_source(source) for source in _as_list(results)]
+    reports = [StudyReport.from_source(source) for source in as_list_of_results(results)]
     if isinstance(subject, SampleResult):
         methods = subject.methods
     elif is_report(subject):
@@ -85,7 +85,11 @@ def cite(
         methods = _methods_of_subject(Subject.load(subject), reports)
     # This adds the warnings about the set-up to the result.
     collect(methods.findings)
+    return citation(methods, reports)
 
+
+def citation(methods: Methods, reports: list[StudyReport]) -> CiteResult:
+    """Return the paragraph on an analysis and on the results of its studies, with its BibTeX."""
     sentences = describe_analysis(methods)
     if methods.is_forecast_only and not any(report.is_forecast for report in reports):
         sentences.append("We forecast the errors from the Fisher matrix.")
@@ -100,7 +104,7 @@ def cite(
     return CiteResult(text, _bibtex_for(text, methods))
 
 
-def _as_list(results: Any) -> list[Any]:
+def as_list_of_results(results: Any) -> list[Any]:
     """Return the argument `results` as a list. It may be None, one result or several."""
     if results is None:
         return []
@@ -143,7 +147,9 @@ def _methods_of_subject(subject: Subject, reports: list[StudyReport]) -> Methods
             return Methods.from_datasets(subject)
 
     methods = (
-        _methods_of_cobaya_input(config) if config else Methods.from_posterior(subject.posterior)
+        methods_of_cobaya_input(config, config)
+        if config
+        else Methods.from_posterior(subject.posterior)
     )
     if not methods.likelihoods and not isinstance(methods.sampler, SamplerMethod):
         raise InputError(
@@ -152,10 +158,10 @@ def _methods_of_subject(subject: Subject, reports: list[StudyReport]) -> Methods
     return methods
 
 
-def _methods_of_cobaya_input(config: "Config") -> Methods:
-    """Return the methods of a Cobaya input, with its sampler.
+def methods_of_cobaya_input(config: "Config", run: "Config") -> Methods:
+    """Return the methods of a Cobaya input, with the sampler of `run`, which may be the same input.
 
-    If the input is that of a finished run, it has a `root`. The version of this package is then the
+    If `run` is that of a finished run, it has a `root`. The version of this package is then the
     one that made the run.
     """
     from ...cobaya.citations import sampler_references
@@ -168,24 +174,24 @@ def _methods_of_cobaya_input(config: "Config") -> Methods:
         for name in config.likelihood_names(HartlapLikelihood):
             stored_version = config.info["likelihood"][name].get("version")
             methods = replace(methods, version=stored_version or methods.version)
-    for name, options in (config.updated_info.get("sampler") or {}).items():
-        sampler_class = config.sampler_class(name)
+    for name, options in (run.updated_info.get("sampler") or {}).items():
+        sampler_class = run.sampler_class(name)
         if issubclass(sampler_class, Emcee):
-            return _add_our_sampler(methods, config, options)
+            return _add_our_sampler(methods, config, options, run.root)
         if name != "evaluate":  # Cobaya's `evaluate` samples nothing.
             return replace(methods, sampler=(name, sampler_references(sampler_class, options)))
     return methods
 
 
-def _add_our_sampler(methods: Methods, config: "Config", options: Any) -> Methods:
+def _add_our_sampler(methods: Methods, config: "Config", options: Any, root: str | None) -> Methods:
     """Return the methods with our sampler, whose block in the Cobaya input has these options.
 
-    The files of a finished run say how it used a surrogate, and whether it gave an evidence.
+    The files of a finished run, at `root`, say how it used a surrogate, and whether it gave an
+    evidence.
     """
     from ...cobaya.sampler import read_sampler_options
 
     sampler = SamplerMethod.from_options(read_sampler_options(config.posterior, options))
-    root = config.root
     if not root:
         return replace(methods, sampler=sampler)
     use = read_surrogate_use(root)

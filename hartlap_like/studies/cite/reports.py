@@ -45,7 +45,7 @@ class StudyReport:
         if isinstance(source, Result):
             report = cls(source.as_dict(), getattr(source, "methods", None))
         elif isinstance(source, str | os.PathLike):
-            report = cls(_read_json(Path(source)))
+            report = cls(read_json(Path(source), _SUPPORTED_STUDIES))
         else:
             report = cls(source)
         entries = report.entries
@@ -77,14 +77,12 @@ def is_report(source: Any) -> bool:
     return isinstance(source, Result)
 
 
-def _read_json(path: Path) -> Any:
-    """Return the contents of a JSON file, and refuse one that cannot be read."""
+def read_json(path: Path, studies: str) -> Any:
+    """Return the contents of a JSON file, or refuse it and name the `studies` that may give one."""
     try:
         return json.loads(path.read_text(encoding="utf-8"))
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"cannot read {path} ({error}). Give the JSON of {_SUPPORTED_STUDIES}."
-        ) from None
+        raise InputError(f"cannot read {path} ({error}). Give the JSON of {studies}.") from None
 
 
 def _has_finding(entries: JsonEntries, warning_code: str) -> bool:

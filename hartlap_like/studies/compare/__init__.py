@@ -40,8 +40,9 @@ from ..common import (
 )
 from ..roots import claim_roots
 from ..subject import SubjectLike, is_experiments
+from .best_fit import StoredBestFit
 from .chain import Chain
-from .evidence import StoredEvidence
+from .evidence import StoredEvidence, why_no_evidence
 from .result import TRUE_CHAIN, ChainSummary, CompareResult
 from .variants import Variant, build_variants
 
@@ -100,8 +101,8 @@ def compare(
     Returns
     -------
     CompareResult
-        The means, errors and contour areas of each chain, the Bayes factors between those that have
-        the same data, and their triangle plot.
+        The means, errors and contour areas of each chain, the Bayes factors and Δχ² between those
+        that have the same data, and their triangle plot.
 
     Examples
     --------
@@ -291,6 +292,7 @@ def _summarise_chain(
         if experiment is not None:
             correction = experiment.settings.correction if analysis is None else name
             expected_area_ratio = _expected_area_ratio(experiment, correction)
+    evidence = StoredEvidence.from_root(chain.root)
     return ChainSummary(
         root=chain.root,
         samples=chain.samples,
@@ -300,7 +302,9 @@ def _summarise_chain(
         moments=moments,
         areas=areas,
         expected_area_ratio=expected_area_ratio,
-        evidence=StoredEvidence.from_root(chain.root),
+        evidence=evidence,
+        no_evidence=None if evidence else why_no_evidence(chain.root),
+        best_fit=StoredBestFit.from_root(chain.root),
     )
 
 

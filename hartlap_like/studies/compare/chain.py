@@ -89,7 +89,13 @@ class Chain:
     def derived_names(self) -> list[str]:
         """The names of the derived parameters that vary, and are finite in every row."""
         names = filter(is_parameter, self.samples.getParamNames().getDerivedNames())
-        return [name for name in names if np.isfinite(self.samples[name]).all()]
+        return [name for name in names if name not in self.undefined_names]
+
+    @property
+    def undefined_names(self) -> list[str]:
+        """The names of the derived parameters that are not finite in some row."""
+        names = filter(is_parameter, self.samples.getParamNames().getDerivedNames())
+        return [name for name in names if not np.isfinite(self.samples[name]).all()]
 
     def mean_and_sd(self, name: str) -> tuple[float, float]:
         """Return the mean and sd of a parameter, and refuse one that is constant or not finite."""
@@ -135,18 +141,14 @@ class Chain:
         area95 = float(cell_area * np.sum(cell_densities > threshold95))
         return area68, area95
 
-    def findings(self) -> Iterator[Finding]:
-        """Yield a warning for each reason to doubt the chain's numbers."""
-        ess = self.effective_sample_size()
+    def findings(self, ess: float | None = None) -> Iterator[Finding]:
+        """Yield a warning for each reason to doubt the chain's numbers, given any known `ess`."""
+        ess = ess or self.effective_sample_size()
         weights = self.samples.weights
         # Whole weights only count repeated rows, and any others come from importance sampling.
         has_importance_weights = np.any(weights != np.round(weights))
-        if ess < _MIN_ESS:
-            yield Finding(
-                "short-chain",
-                f"its effective sample size, {ess:.0f}, is too small to trust (under {_MIN_ESS}).",
-            )
-        elif has_importance_weights and pareto_k(weights) > _MAX_PARETO_K:
+        yield from length_findings(ess)
+        if ess >= _MIN_ESS and has_importance_weights and pareto_k(weights) > _MAX_PARETO_K:
             yield Finding(
                 "uncertain-weights",
                 f"a few samples carry its tails, so its effective sample size, {ess:.0f}, is too "
@@ -205,3 +207,11 @@ class Chain:
             ranges=dict(zip("xy", ranges, strict=True)),
             sampler=self.samples.sampler,
         )
+
+
+def length_findings(ess: float) -> list[Finding]:
+    """Return a warning if a chain has too few effective samples, and otherwise an empty list."""
+    if ess >= _MIN_ESS:
+        return []
+    text = f"its effective sample size, {ess:.0f}, is too small to trust (under {_MIN_ESS})."
+    return [Finding("short-chain", text)]

@@ -104,8 +104,12 @@ class StoredEvidence:
         """Return ln B in favour of this run's model, and its error."""
         return self.log_z - other.log_z, math.hypot(self.error, other.error)
 
-    def difference(self, other: "StoredEvidence") -> str | None:
-        """Return the words that complete "the runs differ in their", or None if only models do."""
+    def difference(self, other: "StoredEvidence", *, for_chi2: bool = False) -> str | None:
+        """Return the words that complete "the runs differ in their", or None if only models do.
+
+        A raw χ² depends on no correction, normalisation or amplitude's prior, so `for_chi2` lets
+        those differ.
+        """
         if len(self.experiments) != len(other.experiments):
             return "likelihoods"
         if self.external.keys() != other.external.keys():
@@ -113,10 +117,12 @@ class StoredEvidence:
         pairs = list(zip(self.experiments, other.experiments, strict=True))
         pairs += [(self.external[name], other.external[name]) for name in self.external]
         for key, meaning in _MEANINGS_OF_KEYS.items():
+            if for_chi2 and key in ("correction", "normalised"):
+                continue
             if not all(_are_equal(first.get(key), second.get(key)) for first, second in pairs):
                 return meaning
         for first, second in pairs:
-            if not _have_same_flat_templates(first, second):
+            if not (for_chi2 or _have_same_flat_templates(first, second)):
                 templates_vary = first.get("templates_vary") or second.get("templates_vary")
                 return _FLAT_AMPLITUDES_THAT_VARY if templates_vary else _FLAT_AMPLITUDES
         changed_names = [
@@ -125,6 +131,18 @@ class StoredEvidence:
             if self.external[name]["options"] != other.external[name]["options"]
         ]
         return f"options of {listing(changed_names)}" if changed_names else None
+
+
+def why_no_evidence(root: str) -> str:
+    """Return the words that follow a chain's name, and say why it has stored no evidence."""
+    prefix = absolute_prefix(root)
+    input_file = find_updated_input(prefix)
+    samplers = (load_stored_input(input_file).get("sampler") if input_file else None) or {}
+    if ".post." in prefix or (input_file and not samplers):
+        return "has no evidence, which a reweighted chain loses"
+    if not any("n_walkers" in (options or {}) for options in samplers.values()):
+        return "has no evidence, which only hartlap_like.Emcee stores"
+    return "has no evidence, as when a prior is unbounded or a run has not converged: see its log"
 
 
 def _data_options(options: Any) -> Any:

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ...audience import word_for_audience
 from ...errors import listing
 from ..blocks import Block, Paragraph, TableBlock, figure_line, format_with_error, warning_blocks
 from ..result import Result
+from .best_fit import Chi2Difference, StoredBestFit
 from .evidence import StoredEvidence
 
 if TYPE_CHECKING:
@@ -47,6 +49,10 @@ class ChainSummary:
         that the true covariance gives.
     evidence : StoredEvidence or None
         The evidence that its run stored.
+    no_evidence : str or None
+        Why there is none, in words that follow the chain's name.
+    best_fit : StoredBestFit
+        The χ² at the peak that its run stored.
     """
 
     root: str | None
@@ -58,6 +64,8 @@ class ChainSummary:
     areas: tuple[float, float] | None
     expected_area_ratio: tuple[float, float] | None
     evidence: StoredEvidence | None
+    no_evidence: str | None
+    best_fit: StoredBestFit
 
 
 class _BayesFactor(NamedTuple):
@@ -101,6 +109,11 @@ class CompareResult(Result):
         taken against the reference, or else the first chain.
     `chains.NAME.no_bayes_factor`
         Why there is none, such as other data, cuts or compression. Otherwise it is None.
+    `chains.NAME.delta_raw_chi2`, `chains.NAME.delta_chi2`
+        The uncorrected χ² at the peak of this chain's posterior, less that of the same first chain;
+        and that difference with the weight that allows for the noise of the covariance.
+    `chains.NAME.no_delta_chi2`
+        Why there is none. Otherwise it is None.
     `area_params`
         The two parameters of the contours.
     `figure`
@@ -134,8 +147,10 @@ class CompareResult(Result):
         ]
         if dropped:
             blocks.append(Paragraph(f"Dropped as burn-in: {', '.join(dropped)}."))
-        if self.may_differ_in_model:
-            blocks += self._evidence_blocks()
+        if self.may_differ_in_model and len(self.chains) > 1:
+            blocks += [*self._evidence_blocks(), *self._chi2_blocks()]
+        elif len(self.chains) > 1:
+            blocks.append(Paragraph("The chains share one model, so no ln B is shown."))
         return [*blocks, *warning_blocks(self.warnings), *figure_line(self.figure_file)]
 
     def figure(self) -> "Figure":
@@ -156,7 +171,7 @@ class CompareResult(Result):
         first_name, first = next(iter(self.chains.items()))
         if chain.evidence is None or first.evidence is None:
             subject = "it" if chain.evidence is None else first_name
-            return _BayesFactor(obstacle=f"{subject} has no evidence")
+            return _BayesFactor(obstacle=f"{subject} {chain.no_evidence or first.no_evidence}")
         if chain is first:
             return _BayesFactor(0.0, 0.0)
         # This names what differs between the runs besides their models, such as their data.
@@ -165,6 +180,22 @@ class CompareResult(Result):
             return _BayesFactor(obstacle=f"it and {first_name} differ in their {difference}")
         log_b, error = chain.evidence.log_bayes_factor(first.evidence)
         return _BayesFactor(log_b, error)
+
+    def _chi2_difference(self, chain: ChainSummary) -> Chi2Difference:
+        """Return a chain's best χ² less that of the first chain, or why that means nothing."""
+        first_name, first = next(iter(self.chains.items()))
+        for subject, summary in (("it", chain), (first_name, first)):
+            if summary.best_fit.obstacle:
+                obstacle = word_for_audience(f"{subject} {summary.best_fit.obstacle}")
+                return Chi2Difference(obstacle=obstacle)
+        if chain.evidence is None or first.evidence is None:
+            return Chi2Difference(
+                obstacle="only a stored evidence shows that the data are the same"
+            )
+        difference = chain.evidence.difference(first.evidence, for_chi2=True)
+        if difference:
+            return Chi2Difference(obstacle=f"it and {first_name} differ in their {difference}")
+        return chain.best_fit.less(first.best_fit)
 
     def _area_ratios(self, chain: ChainSummary) -> tuple[float | None, float | None]:
         """Return a chain's 68.27% and 95% areas over those of the true chain, if both are known."""
@@ -176,6 +207,7 @@ class CompareResult(Result):
     def _chain_entries(self, chain: ChainSummary) -> dict[str, Any]:
         """Return what the JSON holds of one chain."""
         factor = self._bayes_factor(chain)
+        difference = self._chi2_difference(chain)
         area68, area95 = chain.areas or (None, None)
         ratio68, ratio95 = self._area_ratios(chain)
         expected_mean, expected_sd = chain.expected_area_ratio or (None, None)
@@ -198,6 +230,9 @@ class CompareResult(Result):
             "log_bayes_factor": factor.log_b,
             "log_bayes_factor_sd": factor.error,
             "no_bayes_factor": factor.obstacle,
+            "delta_chi2": difference.weighted,
+            "delta_raw_chi2": difference.raw,
+            "no_delta_chi2": difference.obstacle,
         }
 
     def _moments_table(self) -> TableBlock:
@@ -231,24 +266,38 @@ class CompareResult(Result):
         return [*areas, *ratios, expected]
 
     def _evidence_blocks(self) -> list[Block]:
-        """Return the table of Bayes factors, and why some chains with an evidence have none.
-
-        Nothing is returned unless at least two chains have an evidence.
-        """
-        evidences = {name: chain.evidence for name, chain in self.chains.items() if chain.evidence}
-        if len(evidences) < 2:
-            return []
+        """Return the table of Bayes factors, and why some chains have none."""
+        first_name = next(iter(self.chains))
         rows = []
         refusals: list[Block] = []
-        for name, evidence in evidences.items():
-            log_b, error, obstacle = self._bayes_factor(self.chains[name])
-            if log_b is None or error is None:
-                refusals.append(Paragraph(f"There is no ln B for {name}, since {obstacle}."))
-            else:
-                log_z = format_with_error(evidence.log_z, evidence.error)
+        for name, chain in self.chains.items():
+            log_b, error, obstacle = self._bayes_factor(chain)
+            if chain.evidence and log_b is not None and error is not None:
+                log_z = format_with_error(chain.evidence.log_z, chain.evidence.error)
                 rows.append([name, log_z, format_with_error(log_b, error)])
+            elif name != first_name:
+                refusals.append(Paragraph(f"There is no ln B for {name}, since {obstacle}."))
         if len(rows) < 2:
             return refusals
-        first_name = rows[0][0]
         note = f"A positive ln B favours that chain's model over that of {first_name}."
         return [TableBlock(["chain", "ln Z", "ln B"], rows), Paragraph(note), *refusals]
+
+    def _chi2_blocks(self) -> list[Block]:
+        """Return the table of the differences in χ², and why some chains have none."""
+        first_name, *other_names = self.chains
+        rows = []
+        refusals: list[Block] = []
+        for name in other_names:
+            weighted, raw, obstacle = self._chi2_difference(self.chains[name])
+            if obstacle:
+                refusals.append(Paragraph(f"There is no delta chi2 for {name}, since {obstacle}."))
+            else:
+                rows.append([name, f"{weighted:+.2f}", f"{raw:+.2f}"])
+        if not rows:
+            return refusals
+        note = word_for_audience(
+            f"A negative delta chi2 is a better fit than that of {first_name}, at each posterior's "
+            "peak and without its priors. The first column allows for the covariance's noise on "
+            "average. For the p-value of a nested model, use `hartlap-like significance`."
+        )
+        return [TableBlock(["chain", "delta chi2", "raw"], rows), Paragraph(note), *refusals]

@@ -33,11 +33,14 @@ class FitTest(NamedTuple):
         The step in which the p-value moves, if it is a rank among simulations.
     is_poor : bool
         Whether the fit is poor beyond doubt.
+    chi2 : float or None
+        The χ² that was tested.
     """
 
     p_value: float | None
     resolution: float | None = None
     is_poor: bool = False
+    chi2: float | None = None
 
 
 def uncompressed_test(dataset: Dataset, tangent: Tangent, rough_covariance: Covariance) -> FitTest:
@@ -64,7 +67,8 @@ def uncompressed_test(dataset: Dataset, tangent: Tangent, rough_covariance: Cova
         # `metric()` whitens by the data set's own covariance, with any extra one added.
         data_chi2 = _minimum_chi2(dataset.noise.metric(), tangent.derivatives, residuals[None])[0]
         p_value = goodness(dataset, tangent, data_chi2).p_value
-        return FitTest(p_value, is_poor=p_value is not None and p_value < FALSE_ALARM_RATE)
+        is_poor = p_value is not None and p_value < FALSE_ALARM_RATE
+        return FitTest(p_value, is_poor=is_poor, chi2=data_chi2)
 
     fitted_directions, _ = principal_directions(rough_covariance.whiten(tangent.derivatives))
     if len(fitted_directions) == p:  # The model can fit any data exactly.
@@ -76,7 +80,7 @@ def uncompressed_test(dataset: Dataset, tangent: Tangent, rough_covariance: Cova
     # Its `rank` is the fraction of all these χ² that are at least the data's. It `is_poor` if both
     # that rank and a Student-t fitted to the simulations' values put the data far in the tail.
     misfit = Misfit(chi2[0], chi2[1:])
-    return FitTest(misfit.rank, 1 / (len(noise) + 1), misfit.is_poor)
+    return FitTest(misfit.rank, 1 / (len(noise) + 1), misfit.is_poor, misfit.chi2)
 
 
 def _simulated_noise(dataset: Dataset, n_bins: int) -> Array:

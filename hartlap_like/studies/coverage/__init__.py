@@ -10,6 +10,7 @@ point, with the model's prediction and derivatives there. `collect` adds warning
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,6 +33,7 @@ from ..common import (
     study,
 )
 from ..diagnostics import kind_specific_coverage
+from ..identity import fingerprint_of
 from ..subject import Subject, SubjectLike
 from ..trials.learning import (
     N_REGION_POINTS,
@@ -201,6 +203,7 @@ def coverage(
         )
     else:
         result = _measure_coverage(subject, options)
+    result = replace(result, fingerprint=fingerprint_of(subject.posterior))
     save_result(result, folder if is_main_process() else None, _JSON_FILE, _FIGURE_FILE)
     return result
 

@@ -59,6 +59,8 @@ class HeldOutResult(Result):
     `usual.params.PARAM`
         The same for a polynomial fit to every bin with Hartlap's factor. `usual` is None if that
         has no inverse covariance, or if amplitudes or an extra covariance take part.
+    `analysis`
+        A fingerprint by which `report` recognises the analysis. Its contents may change.
     `figure`
         The path of the figure.
     """

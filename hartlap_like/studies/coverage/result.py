@@ -80,6 +80,8 @@ class CoverageResult(Result):
     `calls`, `surrogate_error`
         If the trials ran on a learnt model, the calls of the true one for the fits and the
         learning, and the learnt one's mean error in units of the noise. Otherwise both are None.
+    `analysis`
+        A fingerprint by which `report` recognises the analysis. Its contents may change.
     `figure`
         The path of the figure.
     """

@@ -10,8 +10,11 @@ from ...model.toy import TRUTH
 from ..common import claim_folder, save_result, study
 from ..compare import OUTPUT_FILES, sample_and_measure
 from ..compare.variants import build_variants
+from ..report import report
 from ..simulate import simulate
 from .result import DemoResult
+
+_PAGE_FILE = "report.html"
 
 
 @study
@@ -19,7 +22,7 @@ def demo(*, output: str | os.PathLike, seed: int = 1, force: bool = False) -> De
     """Simulate a line and a power law, and compare the corrections on each.
 
     Each model is sampled under the corrections that `compare` takes by default, and under its true
-    covariance.
+    covariance. The demo ends with the page of `report` on the line under "matched".
 
     Parameters
     ----------
@@ -33,7 +36,7 @@ def demo(*, output: str | os.PathLike, seed: int = 1, force: bool = False) -> De
     # `TRUTH` has the true parameters of each toy model, by the model's name.
     model_names = list(TRUTH)
     # This refuses subfolders that exist already, unless `force` is set. It creates nothing.
-    folder = claim_folder(output, model_names, force) or Path()
+    folder = claim_folder(output, [*model_names, _PAGE_FILE], force) or Path()
     comparisons = {}
     for model, truth in TRUTH.items():
         model_folder = folder / model
@@ -44,4 +47,5 @@ def demo(*, output: str | os.PathLike, seed: int = 1, force: bool = False) -> De
         comparison = sample_and_measure(config, variants, model_folder, logging.ERROR)
         comparisons[model] = replace(comparison, truth=truth)
         save_result(comparisons[model], model_folder, *OUTPUT_FILES)
-    return DemoResult(comparisons, folder / "line" / "run.yaml")
+    page = report(folder / "line" / "matched", output=folder / _PAGE_FILE, force=True)
+    return DemoResult(comparisons, page, folder / "line" / "run.yaml")

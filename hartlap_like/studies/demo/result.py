@@ -7,6 +7,7 @@ from typing import Any
 
 from ..blocks import Block, Line, Paragraph, command_line
 from ..compare.result import CompareResult
+from ..report.result import ReportResult
 from ..result import Result
 
 
@@ -20,17 +21,21 @@ class DemoResult(Result):
 
     `models.NAME`
         The keys of `CompareResult`, for the line and for the power law.
+    `report`
+        The path of the page on the line under "matched".
     """
 
     models: Mapping[str, CompareResult]  # The keys are the names of the toy models.
+    report: ReportResult
     config_file: Path  # This is the line's Cobaya input, which the suggested command takes.
 
     def entries(self) -> dict[str, Any]:
         """Return the keys and values of the JSON."""
-        return {"models": {name: result.contents() for name, result in self.models.items()}}
+        models = {name: result.contents() for name, result in self.models.items()}
+        return {"models": models, "report": self.report.file}
 
     def blocks(self) -> list[Block]:
-        """Return each model's truth and comparison, a conclusion, and the command to run next."""
+        """Return each model's truth and comparison, a conclusion, the next command and the page."""
         blocks: list[Block] = []
         for name, result in self.models.items():
             truth = ", ".join(f"{param} = {value}" for param, value in (result.truth or {}).items())
@@ -43,4 +48,5 @@ class DemoResult(Result):
             "how often each holds the truth."
         )
         next_step = command_line("hartlap-like", "coverage", self.config_file)
-        return [*blocks, Paragraph(closing), Line(next_step, "Next: ")]
+        page = Line(str(self.report.file), "Open the report on the line under matched: ")
+        return [*blocks, Paragraph(closing), Line(next_step, "Next: "), page]

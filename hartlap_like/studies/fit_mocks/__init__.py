@@ -9,6 +9,7 @@ from ...errors import InputError, whole_number
 from ...io.sources import SourceLike
 from ...parallel import is_main_process
 from ..common import Folder, claim_folder, save_result, study
+from ..identity import fingerprint_of
 from ..methods import Methods
 from ..mocks.analysis import MockAnalysis, MockOptions
 from ..mocks.chi2 import Chi2Summary
@@ -120,6 +121,7 @@ def fit_mocks(
         figure_file=folder / _FIGURE_FILE if folder else None,
         csv_file=folder / _CSV_FILE if folder else None,
         methods=Methods.from_datasets(loaded),
+        fingerprint=fingerprint_of(loaded.posterior),
     )
     if folder and is_main_process():
         save_result(result, folder, _JSON_FILE, _FIGURE_FILE)

@@ -78,6 +78,8 @@ class FitMocksResult(Result):
         to test, or if the data have an extra covariance, whose noise the mocks lack.
     `calls`, `surrogate_error`
         The calls of the true model, and the mean error of any learnt one in units of the noise.
+    `analysis`
+        A fingerprint by which `report` recognises the analysis. Its contents may change.
     `csv`, `figure`
         The paths of `fits` and of the figure, if they were written.
     """

@@ -23,6 +23,7 @@ from ..common import (
     save_result,
     study,
 )
+from ..identity import fingerprint_of
 from ..methods import Methods
 from ..subject import Subject, SubjectLike
 from .first_fits import fit_from_starts
@@ -161,6 +162,7 @@ def profile(
         labels=posterior.framework.labels,
         figure_file=folder / _FIGURE_FILE if folder else None,
         methods=Methods.from_datasets(loaded),
+        fingerprint=fingerprint_of(loaded.posterior),
     )
     save_result(result, folder if is_main_process() else None, _JSON_FILE, _FIGURE_FILE)
     return result

@@ -81,6 +81,8 @@ class ProfileResult(Result):
         The trials at each end of an interval, and the calls of the true model outside of those.
     `surrogate_error`
         The largest error of Δχ² that true calls found on the curves of a learnt model, or None.
+    `analysis`
+        A fingerprint by which `report` recognises the analysis. Its contents may change.
     `figure`
         The path of the figure, if it was written.
     """

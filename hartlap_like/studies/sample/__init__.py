@@ -92,12 +92,13 @@ def sample(
     Returns
     -------
     SampleResult
-        The means and intervals. Its `samples` is a getdist `MCSamples`, and its `figure` draws the
-        triangle plot.
+        The means and intervals. Its `samples` is a getdist `MCSamples`, its `figure` draws the
+        triangle plot, its `fit` has the best fit against the data, and its `latex` is a table.
 
     See Also
     --------
     Emcee : The same sampler in Cobaya, with the full description of its options.
+    report : Write a page on the result, with a verdict.
     cite : Describe the result for a paper.
 
     Notes
@@ -150,7 +151,7 @@ def _run_experiments(
     derived = posterior.framework.derived
     methods = _add_run_to_methods(Methods.from_posterior(posterior), outcome, posterior)
     root = file_options["output"]
-    return SampleResult.from_outcome(outcome, samples, methods, posterior, root, derived)
+    return SampleResult.from_outcome(outcome, samples, methods, posterior, root, derived, subject)
 
 
 def _run_cobaya_input(
@@ -162,7 +163,8 @@ def _run_cobaya_input(
     from ...cobaya.running import run_input, with_our_sampler
     from ...cobaya.sampler import outcome_of
 
-    config = with_our_sampler(Config.load(subject), sampler_options)
+    loaded = Config.load(subject)
+    config = with_our_sampler(loaded, sampler_options)
     sampler = run_input(config, sampler_log_level(), **file_options)
     outcome = outcome_of(sampler)
     parameterization = sampler.model.parameterization
@@ -174,7 +176,7 @@ def _run_cobaya_input(
         Methods.from_cobaya_model(sampler.model, posterior), outcome, posterior
     )
     root = file_options["output"]
-    return SampleResult.from_outcome(outcome, samples, methods, posterior, root, derived)
+    return SampleResult.from_outcome(outcome, samples, methods, posterior, root, derived, loaded)
 
 
 def _add_run_to_methods(methods: Methods, outcome: SamplerOutcome, posterior: Posterior) -> Methods:

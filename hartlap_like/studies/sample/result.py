@@ -11,50 +11,26 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...errors import InputError, format_point, one_of
+from ...errors import format_point
 from ...findings import Finding
 from ...model.columns import ChainColumns, getdist_name
 from ...model.posterior import Posterior
 from ...sampler.best_fit import BestFit
 from ...sampler.driver import SamplerOutcome
 from ...sampler.evidence import Evidence
-from ...stats.circular import unwrap_periodic
-from ...stats.expectations import ONE_SIGMA
 from ...surrogate.accuracy import Accuracy
-from ..blocks import Block, Line, Paragraph, TableBlock, format_with_error, warning_blocks
-from ..common import as_names
-from ..methods import Methods
-from ..result import Result
+from ..blocks import Block, Line, Paragraph, format_with_error, warning_blocks
+from ..fitted.chain import SampledAnalysis
+from ..fitted.products import ChainResult, Unpicklable
+from ..fitted.table import MarginalSummary, intervals_table
+from ..methods import Methods, SamplerMethod
+from ..subject import Subject
 
 if TYPE_CHECKING:
     from getdist import MCSamples
 
-    from ...plots import Figure
-
 # The best fit is printed to this many significant digits, which is enough to recognise it.
 _PRINTED_DIGITS = 5
-
-# Each row has the cumulative probabilities at the ends of an equal-tailed interval: 68.3% and 95%.
-_INTERVAL_QUANTILES = np.array([[(1 - mass) / 2, (1 + mass) / 2] for mass in (ONE_SIGMA, 0.95)])
-
-
-class MarginalSummary(NamedTuple):
-    """The moments of one parameter's posterior, and its equal-tailed 68.3% and 95% intervals."""
-
-    mean: float
-    sd: float
-    interval68: tuple[float, float]
-    interval95: tuple[float, float]
-
-    @classmethod
-    def from_samples(cls, samples: Any, name: str) -> "MarginalSummary":
-        """Summarise one parameter of getdist's samples, whose rows all have the same weight.
-
-        A periodic parameter is taken within half a period of its circular mean.
-        """
-        values = unwrap_periodic(samples[name][:, None], [name], samples.ranges)
-        interval68, interval95 = np.quantile(values, _INTERVAL_QUANTILES).tolist()
-        return cls(float(values.mean()), float(values.std()), tuple(interval68), tuple(interval95))
 
 
 class NamedBestFit(NamedTuple):
@@ -106,8 +82,10 @@ class NamedBestFit(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SampleResult(Result):
+class SampleResult(ChainResult):
     """The chain that `sample` made, and what it says of each parameter.
+
+    It also has the `fit`, the `latex`, the `figure` and `with_amplitudes` of `ChainResult`.
 
     Attributes
     ----------
@@ -165,6 +143,7 @@ class SampleResult(Result):
     evidence: Evidence  # ln Z and its error, or the reason why there is none
     best_fit: NamedBestFit | None  # None if the run has not converged
     accuracy: Accuracy | None  # of the surrogate from which the rows are drawn, if they are
+    source: Unpicklable  # the experiments or the Cobaya input that were sampled
 
     @classmethod
     def from_outcome(
@@ -174,7 +153,8 @@ class SampleResult(Result):
         methods: Methods,
         posterior: Posterior,
         root: str | None,
-        derived: Sequence[str] = (),
+        derived: Sequence[str],
+        source: Any,
     ) -> "SampleResult":
         """Summarise the sampler's outcome.
 
@@ -204,7 +184,21 @@ class SampleResult(Result):
             evidence=outcome.evidence,
             best_fit=best_fit,
             accuracy=outcome.accuracy,
+            source=Unpicklable(source),
         )
+
+    @property
+    def has_surrogate(self) -> bool:
+        """Whether the run has used a surrogate."""
+        sampler = self.methods.sampler
+        return isinstance(sampler, SamplerMethod) and sampler.has_surrogate
+
+    def sampled_analysis(self) -> SampledAnalysis:
+        """Return the chain with its analysis, and refuse one that has changed since the run."""
+        posterior = Subject.load(self.source.require()).posterior
+        analysis = SampledAnalysis(posterior, self.rows, self.has_surrogate, self.accuracy is None)
+        analysis.require_same_posterior()
+        return analysis
 
     def findings_from_numbers(self) -> Iterator[Finding]:
         """Yield a warning for each derived parameter that is not finite in some rows."""
@@ -214,17 +208,8 @@ class SampleResult(Result):
 
     def entries(self) -> dict[str, Any]:
         """Return the keys of the JSON, with their values."""
-        params = {
-            name: {
-                "mean": marginal.mean,
-                "sd": marginal.sd,
-                "interval68": marginal.interval68,
-                "interval95": marginal.interval95,
-            }
-            for name, marginal in self.params.items()
-        }
         return {
-            "params": params,
+            "params": {name: marginal.entries() for name, marginal in self.params.items()},
             "ess": self.ess,
             "calls": self.calls,
             "calls_by_component": self.calls_by_component,
@@ -238,19 +223,7 @@ class SampleResult(Result):
 
     def blocks(self) -> list[Block]:
         """Return what is printed: the parameters, the cost, the best fit and the evidence."""
-        rows = [
-            [
-                name,
-                format_with_error(marginal.mean, marginal.sd),
-                _format_interval(marginal.interval68, marginal.sd),
-                _format_interval(marginal.interval95, marginal.sd),
-            ]
-            for name, marginal in self.params.items()
-        ]
-        blocks: list[Block] = []
-        if rows:
-            header = ["parameter", "mean +- sd", "68.3% interval", "95% interval"]
-            blocks.append(TableBlock(header, rows))
+        blocks: list[Block] = [intervals_table(self.params)] if self.params else []
         sentences = [f"{self.ess:.0f} effective samples, from {self.calls} calls."]
         if self.accuracy:
             sentences.append(self.accuracy.sentence)
@@ -262,40 +235,9 @@ class SampleResult(Result):
             blocks.append(Line(self.root, "Chain: "))
         return blocks
 
-    def figure(self, params: Sequence[str] | None = None) -> "Figure":
-        """Draw the triangle plot.
-
-        Parameters
-        ----------
-        params : list of str, optional
-            The parameters to show. The default is those that were sampled.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            A new figure, which its method `savefig` writes to a file.
-        """
-        from ...plots.triangle import triangle_figure
-
-        if self.samples is None:
-            raise InputError("burn-in has not ended, so there is no chain. Raise max_steps.")
-        requested = as_names(params) or self.sampled
-        names = [one_of("parameter", name, self.params) for name in requested]
-        getdist_names = [getdist_name(name) for name in names]
-        return triangle_figure({"": self.samples.copy()}, getdist_names, None)
-
     def _describe_evidence(self) -> str:
         """Return the sentence that gives the evidence, or says why there is none."""
         evidence = self.evidence
         if evidence.log_z is None or evidence.error is None:
             return f"There is no evidence, since {evidence.obstacle}."
         return f"The evidence is ln Z = {format_with_error(evidence.log_z, evidence.error)}."
-
-
-def _format_interval(interval: tuple[float, float], sd: float) -> str:
-    """Return "LOW to HIGH", where each end has as many digits as a value with this error has."""
-    ends = []
-    for end in interval:
-        digits, _, _ = format_with_error(end, sd).partition(" +-")
-        ends.append(digits)
-    return " to ".join(ends)

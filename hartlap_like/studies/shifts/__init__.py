@@ -11,6 +11,7 @@ from ...errors import whole_number
 from ...io.sources import SourceLike
 from ...parallel import is_main_process
 from ..common import Folder, as_names, claim_folder, save_result, study
+from ..identity import fingerprint_of
 from ..methods import Methods
 from ..mocks.analysis import MockOptions
 from ..subject import SubjectLike
@@ -122,6 +123,7 @@ def shifts(
         notes=fitted_baseline.notes,
         figure_file=folder / _FIGURE_FILE if folder else None,
         methods=Methods.from_datasets(baseline.subject),
+        fingerprint=fingerprint_of(baseline.subject.posterior),
     )
     save_result(result, folder if is_main_process() else None, _JSON_FILE, _FIGURE_FILE)
     return result

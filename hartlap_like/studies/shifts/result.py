@@ -68,6 +68,8 @@ class ShiftsResult(Result):
         as low. The last is the same by the data's rank.
     `calls`
         The calls of the true models.
+    `analysis`
+        A fingerprint by which `report` recognises the analysis. Its contents may change.
     `figure`
         The path of the figure, if it was written.
     """

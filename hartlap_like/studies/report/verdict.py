@@ -1,0 +1,252 @@
+"""Weigh all the warnings about a chain, and say whether to trust it and what to run next.
+
+Each warning is a `Reason` of some `Status`, and the gravest one decides. A warning whose code is
+not listed here is a doubt, so a new kind of warning can never pass unseen.
+"""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from enum import IntEnum
+from pathlib import Path
+from typing import NamedTuple
+
+from ...findings import Finding, catalogue
+from ...stats.expectations import ONE_SIGMA, TOLERABLE_MISS
+from ..blocks import command_line
+from ..check.result import ChecklistResult, Verdict
+from .examination import Examination
+from .given import GivenStudy
+from .run import ReportedRun
+
+
+class Status(IntEnum):
+    """How much speaks against the intervals. A reason that has `PASSED` is a remark."""
+
+    PASSED = 0
+    INCOMPLETE = 1
+    DOUBTFUL = 2
+    FAILED = 3
+
+
+_HEADLINES = {
+    Status.PASSED: "These intervals can be trusted, as far as the checks on this page can tell.",
+    Status.INCOMPLETE: "No check has failed, but some could not be made.",
+    Status.DOUBTFUL: "These intervals are in doubt. Settle the points below before you quote them.",
+    Status.FAILED: "Do not trust these intervals yet.",
+}
+# These warnings say that the intervals are wrong, or that the model does not describe the data.
+FAULT_CODES = frozenset(
+    {
+        *("not-converged", "stuck-walkers", "unmixed-walkers", "uncertain-weights"),
+        *("changed-analysis", "poor-fit", "unlike-nodes", "nothing-learnt"),
+        *("failed-simulation", "undeclared-resamples", "data-among-simulations"),
+        *("failed-study", "biased-fits", "errors-too-small", "missed-truth", "mocks-fit-poorly"),
+        "low-coverage",
+    }
+)
+# These say only how a run went, or how it might have been quicker or tighter.
+REMARK_CODES = frozenset({"tempered", "ambiguous-root", "spaced-name", "unused-correction"})
+# The step that follows a warning whose advice names no command. Any other is followed by `check`.
+STEPS_BY_CODE = {
+    **dict.fromkeys(["not-converged", "short-chain", "unknown-convergence"], "resume"),
+    **dict.fromkeys(["changed-analysis", "uncertain-weights", "stuck-walkers"], "rerun"),
+    **dict.fromkeys(["biased-fits", "errors-too-small", "missed-truth"], "fit-mocks"),
+}
+_CODE = re.compile(r"\[([\w-]+)\] ")
+_COMMAND = re.compile(r"`hartlap[-_]like[ .]([a-z_-]+)`")
+
+
+class Reason(NamedTuple):
+    """One warning, whose `text` starts with its code, and the `step` that would settle it."""
+
+    status: Status
+    text: str
+    step: str | None = None
+
+    @classmethod
+    def from_text(cls, text: str, status: Status | None = None) -> "Reason":
+        """Return the reason for a warning's text. By default its code gives its status."""
+        code = _code_of(text)
+        if status is None:
+            status = Status.INCOMPLETE if code == "unchecked" else Status.DOUBTFUL
+            if code in FAULT_CODES:
+                status = Status.FAILED
+            elif code in REMARK_CODES:
+                status = Status.PASSED
+        named = _COMMAND.search(text)
+        step = named[1].replace("_", "-") if named else STEPS_BY_CODE.get(code)
+        if status is Status.FAILED and "`correction: matched`" in text:
+            step = "correct"
+        return cls(status, text, step)
+
+    @property
+    def code(self) -> str:
+        """The code under which the guide to troubleshooting lists the warning."""
+        return _code_of(self.text)
+
+    @property
+    def sentences(self) -> str:
+        """The text without its code."""
+        return _CODE.sub("", self.text, count=1)
+
+
+class ReportVerdict(NamedTuple):
+    """The answer to whether the intervals can be trusted, with its reasons, the gravest first.
+
+    `command` is the one to run next, if any is left, and `purpose` the words that lead to it.
+    """
+
+    status: Status
+    reasons: Sequence[Reason]
+    purpose: str
+    command: str | None
+
+    @property
+    def headline(self) -> str:
+        """The verdict in one or two sentences."""
+        return _HEADLINES[self.status]
+
+    @classmethod
+    def from_reasons(
+        cls,
+        reasons: Iterable[Reason],
+        run: ReportedRun,
+        examination: Examination,
+        studies: Sequence[GivenStudy],
+    ) -> "ReportVerdict":
+        """Let the gravest reason decide, and choose the next step."""
+        ordered = sorted(reasons, key=lambda reason: -reason.status)
+        status = ordered[0].status if ordered else Status.PASSED
+        if status >= Status.DOUBTFUL:
+            if run.subject is None:
+                purpose = "Give the report the analysis, beside its chain"
+                call = f"hartlap_like.report(analysis, chain={run.root!r})"
+                return cls(status, ordered, purpose, call)
+            step = ordered[0].step or "check"
+            return cls(status, ordered, _purpose_of(step), _command_for(step, run))
+        step_left = _untried_step(examination, studies)
+        if step_left is None:
+            return cls(status, ordered, "", None)
+        return cls(status, ordered, _purpose_of(step_left), _command_for(step_left, run))
+
+
+def reasons_from(
+    findings: Iterable[Finding], examination: Examination, studies: Sequence[GivenStudy]
+) -> list[Reason]:
+    """Return the reasons in a run's findings, its examination and the given studies."""
+    if examination.checks:  # `check` predicts the coverage better, since it knows the priors.
+        findings = [finding for finding in findings if finding.code != "low-coverage"]
+    reasons = [Reason.from_text(str(finding)) for finding in (*examination.findings, *findings)]
+    for name, result in examination.checks.items():
+        reasons += _check_reasons(result, f"{name}: " if len(examination.checks) > 1 else "")
+    if examination.fit:
+        has_failed_fit = any(reason.text.startswith("[failed-check] fit") for reason in reasons)
+        fit_reasons = [Reason.from_text(text) for text in examination.fit.warnings]
+        # The test of all bins is that of `check`, and need not be given twice.
+        reasons += [r for r in fit_reasons if not (has_failed_fit and "(all bins:" in r.text)]
+    for given in studies:
+        reasons += _study_reasons(given, {reason.text for reason in reasons})
+    return list({reason.text: reason for reason in reasons}.values())
+
+
+def _code_of(warning: str) -> str:
+    """Return the code at the start of a warning, or "" if it has none, as in an early release."""
+    match = _CODE.match(warning)
+    return match[1] if match else ""
+
+
+def _check_reasons(result: ChecklistResult, label: str) -> Iterator[Reason]:
+    """Yield a reason for each test of `check` that has failed or could not be made."""
+    for verdict in result.verdicts:
+        text = f"{label}{verdict.topic}: {verdict.text}"
+        if not verdict.tested:
+            yield Reason.from_text(str(Finding("unchecked", text, verdict.advice)))
+        elif verdict.advice:
+            finding = Finding("failed-check", text, verdict.advice)
+            yield Reason.from_text(str(finding), _status_of_test(verdict, result))
+
+
+def _status_of_test(verdict: Verdict, result: ChecklistResult) -> Status:
+    """Return how grave a failed test is. Errors that could be tighter are still sound."""
+    if verdict.topic.startswith("fit"):
+        return Status.FAILED
+    if verdict.topic != "n against p":
+        return Status.DOUBTFUL
+    prediction = getattr(result, "predicted_coverage", None)
+    if prediction is None:
+        return Status.FAILED
+    coverages = [prediction.coverage68, *prediction.by_param.values()]
+    if min(coverages) < ONE_SIGMA - TOLERABLE_MISS:
+        return Status.FAILED
+    return Status.DOUBTFUL if max(coverages) > ONE_SIGMA + TOLERABLE_MISS else Status.PASSED
+
+
+def _study_reasons(given: GivenStudy, known: set[str]) -> Iterator[Reason]:
+    """Yield the reasons in a given result. One of another analysis gives only that."""
+    if given.doubt:
+        text = f"the result of {given.name} confirms nothing, since {given.doubt}."
+        yield Reason(Status.DOUBTFUL, str(Finding("other-analysis", text)), given.name)
+    if given.is_of_other_analysis:
+        return
+    for finding in given.findings:
+        reason = Reason.from_text(str(finding))
+        yield reason if reason.step else Reason(reason.status, reason.text, given.name)
+    for warning in given.warnings:
+        entry = catalogue().get(_code_of(warning))
+        is_of_set_up = entry is not None and entry.stage == "set-up"
+        is_known = any(_code_of(text) == _code_of(warning) for text in known)
+        if not (is_of_set_up and is_known):
+            code = _CODE.match(warning)
+            start = code.end() if code else 0
+            yield Reason.from_text(f"{warning[:start]}{given.name}: {warning[start:]}")
+
+
+def _untried_step(examination: Examination, studies: Sequence[GivenStudy]) -> str | None:
+    """Return the study that would add most to a report in which nothing has failed."""
+    posterior = examination.analysis.posterior if examination.analysis else None
+    if not (posterior and posterior.experiments):
+        return None
+    steps = ["coverage"]
+    if all(term.dataset.has_independent_sims for term in posterior.experiments.values()):
+        steps.append("fit-mocks")
+    done = {given.name for given in studies}
+    return next((step for step in steps if step not in done), None)
+
+
+def _purpose_of(step: str) -> str:
+    """Return the words that lead to a step's command."""
+    purposes = {
+        "resume": "Ask the sampler for a longer chain, and let it go on",
+        "rerun": "Sample the analysis anew",
+        "correct": "Change to the correction matched",
+        "coverage": "Measure how often the intervals hold the truth",
+        "fit-mocks": "Fit each mock, and give the values at which they were made as their truth",
+    }
+    return purposes.get(step, "Follow the advice on the first point, and run")
+
+
+def _command_for(step: str, run: ReportedRun) -> str:
+    """Return a step as a shell's command, or as a call in Python if the analysis has no file."""
+    file = run.input_file
+    root = run.root
+    if file is None:
+        calls = {
+            "resume": "hartlap_like.sample(analysis, ess=10000, max_steps=1000000)",
+            "rerun": "hartlap_like.sample(analysis)",
+            "correct": 'hartlap_like.sample(Experiment(..., correction="matched"))',
+        }
+        function = step.replace("-", "_")
+        return calls.get(step, f"hartlap_like.{function}(analysis)")
+    if step not in ("resume", "rerun", "correct"):
+        return command_line(
+            "hartlap-like", step, Path(root) if root and run.has_stored_input else file
+        )
+    if run.has_stored_input:  # This is the copy that a user can edit, and that Cobaya can run.
+        file = file.with_name(re.sub(r"(updated|as_run)\.yaml$", "input.yaml", file.name))
+    if root is None:
+        return command_line("cobaya", "run", file)
+    if step == "correct":
+        return command_line("hartlap-like", "reweight", Path(root), "--correction", "matched")
+    if step == "resume":
+        return command_line("cobaya", "run", file, "-r", "-o", Path(root))
+    return command_line("cobaya", "run", file, "-o", Path(f"{root}_new"))
