@@ -28,7 +28,7 @@ from ..model.rows import Extras
 from ..surrogate.accuracy import Accuracy, WeightedValues, measure_accuracy
 from ..surrogate.acquisition import step_beyond_each_end
 from ..surrogate.draws import DrawPool, choose_test_points, draw_pool
-from ..surrogate.learning import learn_one_round, learn_surrogate
+from ..surrogate.learning import FINE_GROWTH_DIVISOR, learn_one_round, learn_surrogate
 from ..surrogate.learning_state import WALL_ERROR, LearningState, refit
 from ..surrogate.learnt_rows import LearntRows
 from ..surrogate.rounds import add_fast_draws
@@ -46,7 +46,7 @@ _EQUIVALENT_ESS = 1000
 _MAX_TESTING_CALLS = 1300
 
 _LEAST_TEST_SIZE = 80  # A hole that holds 3% of q shows in nine of ten tests of this size.
-_GROWTH_DIVISOR = 4  # A test takes at least 1/4 of the calls so far, to keep the refits few.
+_GROWTH_DIVISOR = 4  # A test takes at least 1/4 of the earlier tests' calls, so refits are few.
 # A test is evaluated in this many parts. One hole fails it, so the later parts can then be saved.
 _N_TEST_PARTS = 4
 # A surrogate that misses its limits by this factor gets a round of learning before its next test.
@@ -110,10 +110,11 @@ def _test_until_good(
         earlier_surrogate,
         has_later_test=True,
     )
-    last_entry = cache.n_entries + _MAX_TESTING_CALLS
+    n_learning_entries = cache.n_entries
+    last_entry = n_learning_entries + _MAX_TESTING_CALLS
     last_outcome = None
     while learnt:
-        size = max(_LEAST_TEST_SIZE, learnt.n_slow_calls // _GROWTH_DIVISOR)
+        size = max(_LEAST_TEST_SIZE, (cache.n_entries - n_learning_entries) // _GROWTH_DIVISOR)
         if cache.n_entries + size > last_entry:
             break
         first_entry = cache.n_entries
@@ -132,7 +133,7 @@ def _test_until_good(
             learnt = refit(learnt, target, rng, parallel_map)
         is_far_off = outcome is not None and outcome.accuracy.excess > _EXCESS_FOR_LEARNING
         if learnt and (is_far_off or not n_new_calls):
-            learnt = learn_one_round(learnt, target, rng, parallel_map)
+            learnt = learn_one_round(learnt, target, FINE_GROWTH_DIVISOR, rng, parallel_map)
     return last_outcome
 
 
@@ -151,7 +152,8 @@ def _run_test(
     # No row may lie beyond any external prior's cut, even one that no point has met yet.
     all_cuts = replace(learnt.cuts, names=list(cache.posterior.prior.external))
     surrogate = replace(learnt.surrogate, cuts=all_cuts)
-    drawn = draw_pool(surrogate, learnt.particles, rng, parallel_map)
+    known_points = learnt.points[np.isfinite(learnt.log_densities)]
+    drawn = draw_pool(surrogate, learnt.particles, known_points, rng, parallel_map)
     if drawn is None:
         return None
     transition, pool = drawn

@@ -33,6 +33,7 @@ _N_POOL_MOVES = 4  # The pool holds the draws after each of this many moves.
 # that more than `_MAX_BEYOND_END` lie beyond one end of their former range is 0.0002.
 _SPREADING_STEPS = 64
 _MAX_BEYOND_END = 12
+_MAX_ADDED_TAILS = 3  # A tail that curves takes more than one component of the mixture.
 _MAX_ATTEMPTS = 5  # If the draws still spread after this many new mixtures, Q cannot be sampled.
 
 _POOL_FRACTION = 0.5  # This fraction of a test's points comes from the pool.
@@ -95,17 +96,21 @@ class TransitionWithPool(NamedTuple):
 def draw_pool(
     surrogate: Surrogate,
     particles: Sequence[Particles],
+    known_points: Array,
     rng: np.random.Generator,
     parallel_map: ParallelMap,
 ) -> TransitionWithPool | None:
     """Draw the pool, or return None if the draws cannot be brought to the surrogate's ends.
 
-    A mixture may miss the end of a curved ridge, and a test would miss it too. So the draws also
-    take local steps that owe nothing to that mixture. If they spread, the mixture is fitted anew.
+    A mixture may miss the end of a curved ridge, and a test would miss it too. So it is extended
+    to any of the `known_points` that it lacks, which learning has chosen for being far out. The
+    draws also take local steps that owe nothing to it. If they spread, it is fitted anew.
     """
     for _ in range(_MAX_ATTEMPTS):
         transition, draws = build_transition(surrogate, particles, _N_MOVING, rng, parallel_map)
-        starts = draws[:_N_MOVING]
+        for _ in range(_MAX_ADDED_TAILS):
+            transition = transition.with_tails_covered(known_points, rng)
+        starts = transition.redraw(draws[:_N_MOVING], rng, parallel_map)
         ends = _take_local_steps(surrogate, starts, rng, parallel_map)
         n_below = np.sum(ends < starts.min(axis=0), axis=0)
         n_above = np.sum(ends > starts.max(axis=0), axis=0)

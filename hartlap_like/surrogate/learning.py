@@ -42,7 +42,10 @@ _MAX_POINTS_PER_SLOW_PARAM = 12
 _LEAST_ROUND_SIZE = 20  # Fewer points would not measure the error.
 # A bare χ² says less at each point and takes longer to fit, so a black box has larger rounds.
 _BLACK_BOX_POINTS_PER_PARAM = 8
-_GROWTH_DIVISOR = 4  # A round adds at least (calls so far) / this, to keep the refits few.
+# A round adds at least (calls so far) / this, to keep the refits few. Where no chain follows, the
+# rounds are most of a run's calls, and the second number keeps the last from overshooting.
+_GROWTH_DIVISOR = 4
+FINE_GROWTH_DIVISOR = 6
 
 # Learning may cost about what the plain moves would: this many calls for each effective sample,
 # with `ess` capped at `_MAX_BUDGETED_ESS`. It may always take some rounds of the smallest size.
@@ -84,8 +87,9 @@ def learn_surrogate(
     budget = max(
         _BUDGET_PER_SAMPLE * min(ess, _MAX_BUDGETED_ESS), _LEAST_BUDGETED_ROUNDS * least_size
     )
+    growth_divisor = FINE_GROWTH_DIVISOR if has_later_test else _GROWTH_DIVISOR
     while state.n_slow_calls <= budget:
-        new_state = learn_one_round(state, target, rng, parallel_map)
+        new_state = learn_one_round(state, target, growth_divisor, rng, parallel_map)
         if new_state is None:
             return None
         round_calls = new_state.n_slow_calls - state.n_slow_calls
@@ -110,12 +114,15 @@ def learn_surrogate(
 
 
 def learn_one_round(
-    state: LearningState, target: Target, rng: np.random.Generator, parallel_map: ParallelMap
+    state: LearningState, target: Target, growth_divisor: int, rng: np.random.Generator, parallel_map: ParallelMap
 ) -> LearningState | None:
-    """Evaluate a round of points and refit. Return None if too few of the points were of use."""
+    """Evaluate a round of points and refit. Return None if too few of the points were of use.
+
+    The round has at least (calls so far) / `growth_divisor` points.
+    """
     n_modes = len(state.modes)
     least_size = _least_round_size(target.is_slow, state.has_black_box)
-    size = max(least_size, state.n_slow_calls // _GROWTH_DIVISOR // n_modes)
+    size = max(least_size, state.n_slow_calls // growth_divisor // n_modes)
     n_per_mode = 2 * (size // 2)
     tested_state = run_round(state, target, n_per_mode, rng)
     new_state = refit(tested_state, target, rng, parallel_map)

@@ -15,7 +15,7 @@ from ..arrays import Array
 from ..mcmc.coordinates import Coordinates
 from ..model.prior import Prior
 from ..stats.kernel_regression import KernelRegression
-from .monomials import log_distances, no_edges
+from .monomials import inverse_distances, no_edges
 from .region import WorkingRegion
 
 _LEAST_COMPONENT_SD = 1e-3  # A component that varies by less is far below the noise.
@@ -40,7 +40,7 @@ class LearntFunction:
         The region in which the true function works, if it has ever failed.
     edges
         The planes of hard cuts, (n_edges, n_params + 1), near which the function may have a cliff.
-        The logarithm of the distance to each is one more input.
+        The inverse distance to each is one more input.
     """
 
     coordinates: Coordinates
@@ -109,11 +109,11 @@ class LearntFunction:
 
 
 def _inputs(coordinates: Coordinates, edges: Array, parameters: Array) -> Array:
-    """Return the coordinates, with an angle's cosine and sine, and each edge's log-distance."""
+    """Return the coordinates, with an angle's cosine and sine, and each edge's inverse distance."""
     points = coordinates.from_parameters(parameters)
     is_angle = coordinates.periods > 0
     phases = 2 * np.pi * points[:, is_angle] / coordinates.periods[is_angle]
-    edge_inputs = log_distances(parameters, edges)
+    edge_inputs = inverse_distances(parameters, edges)
     return np.hstack([points[:, ~is_angle], np.cos(phases), np.sin(phases), edge_inputs])
 
 

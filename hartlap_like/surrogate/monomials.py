@@ -5,7 +5,7 @@ A point becomes the variables of the monomials in three steps.
 1. A column that keeps one sign may be replaced by asinh(column / scale), which is its logarithm
    away from zero. Power laws and exponentials are far simpler in logarithms.
 2. One more column is added for each "edge", which is a plane beyond which the posterior is zero.
-   The column holds the logarithm of the distance to that plane.
+   The column holds the inverse of the distance to that plane.
 3. The columns are centred and whitened.
 
 The surrogate is a cheap approximation of the posterior. A "slow" parameter is one whose change
@@ -27,8 +27,10 @@ from ..stats.polynomials import exponents, monomials
 _STRAY_FRACTION = 0.003
 # The values of such a column are at least this many of its scales, where asinh is near a logarithm.
 _SCALES_FROM_ZERO = 3
-# This is the narrowest cliff beside an edge that is resolved, in sd of the posterior.
-_NARROWEST_CLIFF = 0.075
+# The inverse distance to an edge has its pole this many sd of the posterior beyond that edge. The
+# logarithm that took its place up to format 4 of the checkpoints has it at the second number.
+_POLE_DISTANCE = 0.15
+_FORMAT_4_POLE_DISTANCE = 0.075
 _CACHE_SIZE = 100_000  # This many numbers fit the processor's cache.
 _CORRELATION_JITTER = 1e-9  # This keeps the correlation matrix of collinear points regular.
 _LEAST_SD = 1e-300  # This avoids a division by zero for a constant column.
@@ -56,7 +58,10 @@ class Monomials:
     log_scales
         The scale in asinh(column / scale), (n_params,). A column with a zero stays as it is.
     edges
-        The planes (n_edges, n_params + 1). Each row has a normal, and then an offset.
+        The planes (n_edges, n_params + 1). Each row has a normal, and then an offset, such that
+        point @ normal + offset is the distance in sd of the posterior, positive where allowed.
+    has_log_edges
+        Whether the edges' columns are logarithms of the distances, as in older checkpoints.
     """
 
     centre: Array
@@ -65,6 +70,7 @@ class Monomials:
     max_terms: int
     log_scales: Array
     edges: Array = field(default_factory=no_edges)
+    has_log_edges: bool = False
 
     @classmethod
     def from_points(
@@ -108,6 +114,7 @@ class Monomials:
             "most": self.max_terms,
             "log_scales": self.log_scales,
             "edges": self.edges,
+            "log_edges": self.has_log_edges,
         }
 
     @classmethod
@@ -120,6 +127,7 @@ class Monomials:
             max_terms=saved["most"],
             log_scales=saved.get("log_scales", 0 * saved["centre"]),
             edges=saved.get("edges", no_edges()),
+            has_log_edges=bool(saved.get("log_edges", True)),
         )
 
     @property
@@ -148,7 +156,8 @@ class Monomials:
 
     def whitened(self, points: Array) -> Array:
         """Return the variables (n_points, n_variables) at the points (n_points, n_params)."""
-        return (_columns(points, self.log_scales, self.edges) - self.centre) @ self.whitening
+        columns = _columns(points, self.log_scales, self.edges, self.has_log_edges)
+        return (columns - self.centre) @ self.whitening
 
     def sums(self, coefficients: Array, points: Array) -> Array:
         """Evaluate polynomials in this basis, block by block to stay in the processor's cache.
@@ -185,24 +194,27 @@ def with_logarithms(points: Array, scales: Array) -> Array:
     return points
 
 
-def log_distances(points: Array, edges: Array) -> Array:
-    """Return the logarithm of each point's distance to each edge, (n_points, n_edges).
-
-    A row of `edges` has a normal and then an offset. They are scaled so that
-    point @ normal + offset is the distance in sd of the posterior, positive on the allowed side.
+def inverse_distances(points: Array, edges: Array) -> Array:
+    """Return about the inverse of each point's distance to each edge, (n_points, n_edges).
 
     A cut is often put where a theory diverges, so ln L falls off a cliff beside it. In this
     variable the cliff is a gentle slope.
     """
     if not len(edges):
         return points[:, :0]
-    distances = points @ edges[:, :-1].T + edges[:, -1]
-    return np.log(distances.clip(min=0) + _NARROWEST_CLIFF)
+    return 1 / (_distances(points, edges) + _POLE_DISTANCE)
 
 
-def _columns(points: Array, scales: Array, edges: Array) -> Array:
+def _distances(points: Array, edges: Array) -> Array:
+    """Return each point's distance to each edge in sd of the posterior, or zero beyond it."""
+    return np.maximum(points @ edges[:, :-1].T + edges[:, -1], 0)
+
+
+def _columns(points: Array, scales: Array, edges: Array, has_log_edges: bool = False) -> Array:
     """Return the columns that are whitened: the parameters or their logarithms, then the edges'."""
     columns = with_logarithms(points, scales)
     if not len(edges):
         return columns
-    return np.hstack([columns, log_distances(points, edges)])
+    if has_log_edges:
+        return np.hstack([columns, np.log(_distances(points, edges) + _FORMAT_4_POLE_DISTANCE)])
+    return np.hstack([columns, inverse_distances(points, edges)])

@@ -19,6 +19,7 @@ from ..arrays import Array, Mask
 from ..mcmc.coordinates import Coordinates
 from ..model.posterior import Posterior
 from ..model.prior import Prior
+from ..optimize.walls import Wall
 from .monomials import Monomials
 
 _MAX_TERMS = 60  # The classifier's polynomial has this many terms, so that its boundary can curve.
@@ -31,6 +32,7 @@ _HALF_WEIGHT_DISTANCE = 3
 _WEIGHT_POWER = 6
 # A plane that misplaces this many points for each forbidden one is not their boundary.
 _MAX_MISPLACED_FRACTION = 0.2
+_POINTS_PER_PARAM = 10  # A plane is fitted to this many points on a cut, for each parameter.
 # This is added to the log-odds, since a failure costs one call and a region left out costs a tail.
 _LOG_ODDS_MARGIN = 2
 
@@ -127,33 +129,53 @@ def edges_near(
         point @ normal + offset is the distance in sd of the particles, positive where allowed.
     """
     n_params = particles.shape[1]
+    edges = []
+    if min(len(working_points), len(failed_points)) > n_params:
+        plane = _plane_between(working_points, failed_points)
+        edges.append(_as_edge(plane, working_points, failed_points, particles))
+
     # A step by the difference of two other particles takes some of them across a nearby cut.
     probes = particles + (np.roll(particles, 1, axis=0) - np.roll(particles, 2, axis=0))
     probes = probes[prior.contains(probes)]
-    boundaries = [(working_points, failed_points)]
     for name in cuts.names:
-        is_allowed = replace(cuts, names=[name]).allows(probes)
-        boundaries.append((probes[is_allowed], probes[~is_allowed]))
-
-    edges = []
-    for inside, outside in boundaries:
-        if min(len(inside), len(outside)) <= n_params:
-            continue
-        edge = _separating_plane(inside, outside, particles)
-        if edge is not None:
-            edges.append(edge)
-    return np.reshape(edges, (-1, n_params + 1))
+        test = replace(cuts, names=[name]).allows
+        is_allowed = test(probes)
+        inside = probes[is_allowed]
+        outside = probes[~is_allowed]
+        if min(len(inside), len(outside)) > n_params:
+            plane = _plane_along(Wall(test, inside[0], prior.low, prior.high), outside)
+            edges.append(_as_edge(plane, inside, outside, particles))
+    return np.reshape([edge for edge in edges if edge is not None], (-1, n_params + 1))
 
 
-def _separating_plane(inside: Array, outside: Array, particles: Array) -> Array | None:
-    """Return the edge between two sets of points, or None if no plane parts them well."""
+def _plane_between(inside: Array, outside: Array) -> Array:
+    """Return the normal and the offset of a plane that parts two sets of points."""
     basis, coefficients = _fit_log_odds(inside, np.ones(len(inside)), outside, max_terms=0)
     normal = basis.whitening @ coefficients[0, 1:]
-    offset = coefficients[0, 0] - basis.centre @ normal
+    return np.append(normal, coefficients[0, 0] - basis.centre @ normal)
+
+
+def _plane_along(wall: Wall, outside: Array) -> Array:
+    """Return the normal and the offset of the plane that fits a cut, given some points beyond it.
+
+    The cut's gauge is 1 on it and 0 at its inner point. For a flat cut it is linear, so the plane is
+    then exact. A cliff can be far thinner than the error of a plane that only parts the points.
+    """
+    offsets = outside[: _POINTS_PER_PARAM * outside.shape[1]] - wall.inside
+    on_wall = offsets / wall.gauge(wall.inside + offsets)[:, None]
+    scales = np.linalg.norm(offsets, axis=0)
+    gradient = np.linalg.lstsq(on_wall / scales, np.ones(len(on_wall)))[0] / scales
+    return np.append(-gradient, 1 + gradient @ wall.inside)
+
+
+def _as_edge(plane: Array, inside: Array, outside: Array, particles: Array) -> Array | None:
+    """Return a plane in units of the particles' sd, or None if it does not part two sets well."""
+    normal = plane[:-1]
+    offset = plane[-1]
     n_misplaced = np.sum(inside @ normal < -offset) + np.sum(outside @ normal > -offset)
     sd = np.std(particles @ normal)
     if n_misplaced < _MAX_MISPLACED_FRACTION * len(outside) and sd != 0:
-        return np.append(normal, offset) / sd
+        return plane / sd
     return None
 
 

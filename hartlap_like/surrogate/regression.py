@@ -54,7 +54,7 @@ class RegressionPoints:
         Whether each parameter needs a slow call. The monomials of those are preferred.
     edges
         Planes beyond which there are no outputs, (n_edges, n_params + 1), or None. The
-        log-distance to each is one more variable.
+        inverse distance to each is one more variable.
     """
 
     points: Array

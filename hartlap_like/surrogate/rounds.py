@@ -19,7 +19,7 @@ from ..arrays import Array, Mask
 from .acquisition import choose_in_tails, choose_least_certain, step_outwards, with_fast_draws
 from .learning_state import WALL_ERROR, LearningState
 from .metropolis import explore
-from .monomials import log_distances
+from .monomials import inverse_distances
 from .particles import LEAST_POPULATION
 from .selection import TEMPERATURE, RivalForms, capped_errors, mass_weights, mean_error
 from .surrogate import Surrogate, nearest_mode
@@ -95,8 +95,8 @@ def _choose_slow_points(
     depths = state.log_densities[is_near].max() - state.log_densities[is_near]
 
     def slow_variables(points: Array) -> Array:
-        """Return the slow parameters, and the log-distances to the planes that bound P."""
-        return np.hstack([points[:, is_slow], log_distances(points, state.edges[mode_index])])
+        """Return the slow parameters, and the inverse distances to the planes that bound P."""
+        return np.hstack([points[:, is_slow], inverse_distances(points, state.edges[mode_index])])
 
     hot_draws = _draw_hotter(state, surrogate, mode_index, rng)
     candidates = np.vstack([particles[:_N_CANDIDATES], hot_draws])

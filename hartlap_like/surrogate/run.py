@@ -74,7 +74,7 @@ def surrogate_steps(
         if _is_local_move_due(chain, transition):
             chain = _move_locally(chain, evaluate)
         # If a walker is stuck in a thin tail of q, the inner steps get proposals for that tail.
-        transition = transition.with_tails_covered(chain)
+        transition = transition.with_tails_covered(chain.points, chain.side_rng())
         chain, transition = transition.step(chain, evaluate, parallel_map)
         chain = watch_for_stuck_walkers(chain, log)  # This only warns, and moves no walker.
         chain, is_check_due = record_if_due(chain)

@@ -213,20 +213,19 @@ class SurrogateTransition:
         n_burn_in_steps = math.ceil(math.log(shrinkage, rejection))
         return replace(self, rejection=rejection, ready_at=step + max(n_burn_in_steps - 1, 0))
 
-    def with_tails_covered(self, chain: ChainState) -> "SurrogateTransition":
-        """Return the kernel with inner draws for any thin tail of q in which a walker is stuck.
+    def with_tails_covered(self, points: Array, rng: np.random.Generator) -> "SurrogateTransition":
+        """Return the kernel with inner draws for any thin tail of q that holds one of some points.
 
-        Such a walker would otherwise stay for many rows. q is unchanged, and so are the weights.
+        The inner steps would otherwise seldom enter such a tail, and a walker in it would stay for
+        many rows. q is unchanged, and so are the weights.
         """
         q = self.proposal
         # `steps_to_leave` is q / inner mixture, about the independent steps to leave a point.
-        stuck_points = chain.points[q.steps_to_leave(chain.points) > self.n_steps]
+        stuck_points = points[q.steps_to_leave(points) > self.n_steps]
         if not len(stuck_points) or len(q.inner_moments) >= _MAX_INNER_COMPONENTS:
             return self
         try:
-            proposal = q.with_tail_component(
-                stuck_points, self.n_steps / _STAY_FACTOR, chain.side_rng()
-            )
+            proposal = q.with_tail_component(stuck_points, self.n_steps / _STAY_FACTOR, rng)
         except np.linalg.LinAlgError:  # The points could not move at all.
             return self
         return replace(self, proposal=proposal)
