@@ -10,7 +10,7 @@ that is zero. A *wall* is the edge of such a region. A *pin* holds one function 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -29,9 +29,12 @@ _COST_TOLERANCE = 1e-7
 _MAX_ITERATIONS = 150
 _ITERATION_LIMIT_STATUS = 9  # scipy reports this if those did not suffice.
 _PIN_TOLERANCE = 1e-5  # A pin holds if it is off by less than this fraction of its scale.
+# scipy holds constraints to the cost's tolerance, which finite differences cannot give a curved
+# pin.
+# So it sees a pin in units of this many scales.
+_PIN_SLACK = 30
 _WALL_MARGIN = 1e-6  # A solution stays this far below a gauge of 1, which is above its rounding.
-# The point from which walls are seen is the mean of the allowed ones among this many draws.
-_N_INSIDE_DRAWS = 64
+_N_DRAWS = 64  # This many draws about a point show which side of a wall is allowed.
 # In a corner that leaves no room for differences, they are taken these fractions of the way inside.
 _INWARD_FRACTIONS = (1e-3, 1e-2, 0.1)
 
@@ -53,7 +56,11 @@ class Minimum(NamedTuple):
 
 
 class _NewWall(Exception):
-    """A search has stepped beyond a wall that it did not know of. This holds the wall's test."""
+    """A search has stepped beyond an unknown wall. This holds the wall's test, and the point."""
+
+
+class _Diverged(Exception):
+    """A search has lost its way, as it does if no point meets the pins."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +71,12 @@ class ConstrainedProblem:
     low: Array
     high: Array
     cuts: Sequence[WallTest] = ()
-    _met_walls: list[WallTest] = field(default_factory=list)
+    # This has the plane that fits each wall which a search has met, by the wall's test.
+    _planes: dict[WallTest, Array | None] = field(default_factory=dict)
 
     def known_walls(self) -> list[WallTest]:
         """Return the tests of the hard cuts, and of the model's failures if any was met."""
-        return [*self.cuts, self._works] if self._works in self._met_walls else list(self.cuts)
+        return [*self.cuts, self._works] if self._works in self._planes else list(self.cuts)
 
     def minimise(self, start: Array, covariance: Array, pins: Sequence[Pin] = ()) -> Minimum:
         """Return the nearest minimum under some pins. `covariance` is that of a Gaussian like it.
@@ -83,18 +91,17 @@ class ConstrainedProblem:
                 return _Sqp(self, start, covariance, pins, walls).run()
             except _NewWall as crossing:
                 inside = self.point_inside(start, covariance) if inside is None else inside
-                (test,) = crossing.args
-                if test not in self._met_walls:
-                    self._met_walls.append(test)
+                test, beyond = crossing.args
+                self._planes.setdefault(test, None)
                 if inside is None or any(wall.test == test for wall in walls):
                     return Minimum(start, np.inf, is_found=False)
-                walls.append(Wall(test, inside, self.low, self.high))
+                walls.append(self._wall_with_plane(test, inside, beyond, covariance))
+            except _Diverged:
+                return Minimum(start, np.inf, is_found=False)
 
     def point_inside(self, point: Array, covariance: Array) -> Array | None:
         """Return an allowed point near a given one, away from the walls, or None if none shows."""
-        rng = np.random.default_rng(0)
-        unit_draws = rng.standard_normal((_N_INSIDE_DRAWS, len(point)))
-        draws = (point + unit_draws @ np.linalg.cholesky(covariance).T).clip(self.low, self.high)
+        draws = self._draws_about(point, covariance)
         allowed = draws[np.isfinite(self.cost(draws))]
         if not len(allowed):
             return None
@@ -104,6 +111,22 @@ class ConstrainedProblem:
     def broken_test(self, point: Array) -> WallTest:
         """Return the test of the wall that makes the cost infinite at a point."""
         return next((cut for cut in self.cuts if not cut(point[None])[0]), self._works)
+
+    def _draws_about(self, point: Array, covariance: Array) -> Array:
+        """Return some fixed draws from a Gaussian about a point, within the bounds."""
+        unit_draws = np.random.default_rng(0).standard_normal((_N_DRAWS, len(point)))
+        return (point + unit_draws @ np.linalg.cholesky(covariance).T).clip(self.low, self.high)
+
+    def _wall_with_plane(
+        self, test: WallTest, inside: Array, beyond: Array, covariance: Array
+    ) -> Wall:
+        """Return a wall between two points. Its plane is fitted where it was first met."""
+        wall = Wall(test, inside, self.low, self.high)
+        if self._planes[test] is None:
+            draws = self._draws_about(wall.pull_inside(beyond), covariance)
+            outside = draws[~test(draws)]
+            self._planes[test] = wall.fit_plane(outside) if len(outside) else None
+        return replace(wall, plane=self._planes[test])
 
     def _nudged(self, point: Array, covariance: Array) -> Array:
         """Return a point a little off a given one, within the bounds.
@@ -201,7 +224,9 @@ class _Sqp:
 
     def _point(self, z: Array) -> Array:
         """Return the parameters at some coordinates. Rounding may not take them past a bound."""
-        point = self._start + np.nan_to_num(z) @ self._axes
+        if not np.isfinite(z).all():
+            raise _Diverged
+        point = self._start + z @ self._axes
         return point.clip(self._problem.low, self._problem.high)
 
     def _allowed(self, point: Array) -> Array:
@@ -214,7 +239,7 @@ class _Sqp:
         """Return the cost at a point, or raise `_NewWall` if it is infinite."""
         cost = float(self._problem.cost(point[None])[0])
         if not np.isfinite(cost):
-            raise _NewWall(self._problem.broken_test(point))
+            raise _NewWall(self._problem.broken_test(point), point)
         return cost
 
     def _cost(self, z: Array) -> float:
@@ -247,7 +272,10 @@ class _Sqp:
 
     def _constraints(self) -> list[dict[str, Any]]:
         """Return the pins, the walls and the finite bounds, as scipy takes them."""
-        constraints = [self._constraint("eq", *pin) for pin in self._pins]
+        constraints = [
+            self._constraint("eq", pin.function, pin.value, _PIN_SLACK * pin.scale)
+            for pin in self._pins
+        ]
         for wall in self._walls:
             constraints.append(self._constraint("ineq", wall.gauge, 1 - _WALL_MARGIN, -1))
         errors = np.sqrt(self._covariance.diagonal())

@@ -212,6 +212,11 @@ class Differentiator:
         largest_sizes = self._largest_steps
         jacobian, steps = self._differences(point, initial_sizes)
         if not np.isfinite(jacobian).all():
+            # Without bounds, the first step may be far from the size of the parameter itself.
+            is_retried = ~np.isfinite(jacobian).all(axis=1) & (point != 0)
+            initial_sizes = np.where(is_retried, _FIRST_STEP * np.abs(point), initial_sizes)
+            jacobian, steps = self._differences(point, initial_sizes)
+        if not np.isfinite(jacobian).all():
             raise self._no_prediction_error(point)
         for _ in range(_MAX_RESIZINGS):
             sizes = np.abs(steps)

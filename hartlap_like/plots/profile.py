@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy.interpolate import PchipInterpolator
 
 from ..arrays import Array
 from .labels import math_label, plain_label
@@ -100,11 +101,13 @@ def _draw_profile(axes: Any, profile: DrawnProfile) -> None:
 
 
 def _smoothed(values: Array, heights: Array) -> tuple[Array, Array]:
-    """Return more points of a curve, with the root of its height linear between the given ones."""
-    fine = np.interp(
-        np.linspace(0, len(values) - 1, 6 * len(values) - 5), range(len(values)), values
-    )
-    return fine, np.interp(fine, values, np.sqrt(heights)) ** 2
+    """Return more points of a curve, which is monotonic between the given ones."""
+    values, indices = np.unique(values, return_index=True)
+    if len(values) < 2:
+        return values, heights[indices]
+    places = np.linspace(0, len(values) - 1, 6 * len(values) - 5)
+    fine = np.interp(places, range(len(values)), values)
+    return fine, PchipInterpolator(values, heights[indices])(fine)
 
 
 def _draw_contours(

@@ -114,7 +114,11 @@ def learn_surrogate(
 
 
 def learn_one_round(
-    state: LearningState, target: Target, growth_divisor: int, rng: np.random.Generator, parallel_map: ParallelMap
+    state: LearningState,
+    target: Target,
+    growth_divisor: int,
+    rng: np.random.Generator,
+    parallel_map: ParallelMap,
 ) -> LearningState | None:
     """Evaluate a round of points and refit. Return None if too few of the points were of use.
 

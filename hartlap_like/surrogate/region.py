@@ -32,7 +32,6 @@ _HALF_WEIGHT_DISTANCE = 3
 _WEIGHT_POWER = 6
 # A plane that misplaces this many points for each forbidden one is not their boundary.
 _MAX_MISPLACED_FRACTION = 0.2
-_POINTS_PER_PARAM = 10  # A plane is fitted to this many points on a cut, for each parameter.
 # This is added to the log-odds, since a failure costs one call and a region left out costs a tail.
 _LOG_ODDS_MARGIN = 2
 
@@ -143,7 +142,8 @@ def edges_near(
         inside = probes[is_allowed]
         outside = probes[~is_allowed]
         if min(len(inside), len(outside)) > n_params:
-            plane = _plane_along(Wall(test, inside[0], prior.low, prior.high), outside)
+            # A cliff can be far thinner than the error of a plane that only parts the points.
+            plane = Wall(test, inside[0], prior.low, prior.high).fit_plane(outside)
             edges.append(_as_edge(plane, inside, outside, particles))
     return np.reshape([edge for edge in edges if edge is not None], (-1, n_params + 1))
 
@@ -153,19 +153,6 @@ def _plane_between(inside: Array, outside: Array) -> Array:
     basis, coefficients = _fit_log_odds(inside, np.ones(len(inside)), outside, max_terms=0)
     normal = basis.whitening @ coefficients[0, 1:]
     return np.append(normal, coefficients[0, 0] - basis.centre @ normal)
-
-
-def _plane_along(wall: Wall, outside: Array) -> Array:
-    """Return the normal and the offset of the plane that fits a cut, given some points beyond it.
-
-    The cut's gauge is 1 on it and 0 at its inner point. For a flat cut it is linear, so the plane is
-    then exact. A cliff can be far thinner than the error of a plane that only parts the points.
-    """
-    offsets = outside[: _POINTS_PER_PARAM * outside.shape[1]] - wall.inside
-    on_wall = offsets / wall.gauge(wall.inside + offsets)[:, None]
-    scales = np.linalg.norm(offsets, axis=0)
-    gradient = np.linalg.lstsq(on_wall / scales, np.ones(len(on_wall)))[0] / scales
-    return np.append(-gradient, 1 + gradient @ wall.inside)
 
 
 def _as_edge(plane: Array, inside: Array, outside: Array, particles: Array) -> Array | None:

@@ -175,7 +175,8 @@ def fit_squares(
     use_logarithms
         Whether the parameters that keep one sign enter by their logarithms.
     edges
-        Planes beyond which the posterior is zero. The inverse distance to each is one more variable.
+        Planes beyond which the posterior is zero. The inverse distance to each is one more
+        variable.
     parallel_map
         The built-in `map`, or a function like it that uses several processes.
     """

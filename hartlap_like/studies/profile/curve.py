@@ -18,6 +18,8 @@ from ...errors import InputError
 from ...optimize.constrained import Pin, difference_steps
 from .landscape import Landscape, Node, Quantity
 
+# A curve is followed until its height passes this, which is 3σ. Noise seldom takes a fit further.
+DEPTH = 9
 # A step aims to raise the root of the height by this much, and is halved if it does twice that.
 _AIMED_RISE = 0.3
 _MAX_STEP_GROWTH = 2
@@ -29,6 +31,7 @@ _MAX_ATTEMPTS = 300
 _FAR_DISTANCE = 20  # Nor is one whose fits fail only this many errors away, as a ratio's do.
 _LEAST_STEPS_ACROSS = 25  # A plateau between two bounds takes this many steps, so that dips show.
 _BAND_WIDTHS = np.arange(1, 21) / 5  # A forbidden band may end after so many errors.
+_RIDGE_DISTANCES = np.arange(1, 7) / 2  # Jumps are sought this many errors from the best fit.
 _STRAY_DISTANCE = 3  # A fit should end within this many errors of its start.
 _LOWER_COST = 2e-3  # A node below the best fit by this much shows a lower minimum.
 # A quantity has a turning point where its gradient gives less than this fraction of its error.
@@ -115,14 +118,32 @@ def trace_curve(
         branches: list[list[Node]] = []
         for minimum in landscape.minima:
             if landscape.calibrated(minimum) < depth and not _is_on_any(minimum, branches, tracer):
-                lower_side = tracer.follow(minimum, -1)
-                branches.append([*lower_side[::-1], minimum, *tracer.follow(minimum, 1)])
+                branches.append(tracer.branch_through(minimum))
+        for point in _low_points_on_ridges(landscape, depth) if quantity.place is None else ():
+            start = tracer.node_off_branches(point, branches)
+            if start:
+                branches.append(tracer.branch_through(start))
         dips = [node for branch in branches for node in _dips(branch, landscape)]
         if not any([landscape.add_minimum(node.point) for node in dips]):  # noqa: C419
             break
         if landscape.is_provisional:
             raise NewMinimum(landscape)
     return ProfileCurve(quantity, landscape, scale, branches)
+
+
+def _low_points_on_ridges(landscape: Landscape, depth: float) -> Array:
+    """Return points below a height, on the line from the best fit that each parameter would follow.
+
+    They show the values of a derived quantity that lie beyond a jump, as a ratio has where its
+    denominator is zero.
+    """
+    best = landscape.best
+    ridges = best.covariance / np.sqrt(best.covariance.diagonal())[:, None]
+    offsets = np.multiply.outer(_RIDGE_DISTANCES, ridges).reshape(-1, len(ridges))
+    points = best.point + np.vstack([offsets, -offsets])
+    points = points[landscape.cost.prior.contains(points)]
+    costs = landscape.cost(points) if len(points) else ()
+    return points[[landscape.law.calibrated(cost, best.cost) < depth for cost in costs]]
 
 
 def _is_on_any(minimum: Node, branches: Sequence[Sequence[Node]], tracer: "_Tracer") -> bool:
@@ -163,6 +184,23 @@ class _Tracer:
     scale: float
     reach: Range
     depth: float
+
+    def branch_through(self, start: Node) -> list[Node]:
+        """Return the nodes to both sides of one, in order of value."""
+        lower_side = self.follow(start, -1)
+        return [*lower_side[::-1], start, *self.follow(start, 1)]
+
+    def node_off_branches(self, point: Array, branches: Sequence[Sequence[Node]]) -> Node | None:
+        """Return the node at a point's value, or None if a branch has it or the fit fails."""
+        value = self.quantity.at(point)
+        margin = _AIMED_RISE * self.scale
+        for branch in branches:
+            low = self.quantity.at(branch[0].point)
+            high = self.quantity.at(branch[-1].point)
+            if not (value < low - margin or value > high + margin):  # This holds for NaN too.
+                return None
+        pin = Pin(self.quantity.function, value, self.scale)
+        return self.landscape.fit(point, self.landscape.best, [pin])
 
     def follow(self, minimum: Node, sign: int) -> list[Node]:
         """Return the nodes to one side of a minimum, which is the upper one for the `sign` +1.

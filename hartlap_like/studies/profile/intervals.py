@@ -20,7 +20,7 @@ from ...optimize.walls import Wall
 from ...stats.expectations import ONE_SIGMA
 from ...stats.feldman_cousins import MAX_DISTANCE, plain_thresholds, thresholds_near_bounds
 from ...stats.gaussian import GaussianApproximation
-from .curve import ProfileCurve
+from .curve import DEPTH, ProfileCurve
 from .landscape import Node, information_of
 
 LEVELS = (ONE_SIGMA, 0.95)
@@ -28,14 +28,12 @@ LEVELS = (ONE_SIGMA, 0.95)
 _END_TOLERANCE = 1e-5  # An end is placed to this fraction of the quantity's error.
 # The priors' widths count with this weight, which only keeps the linearised model's errors finite.
 _WIDEST_WEIGHT = 1e-4
-_UNCONSTRAINED_RATIO = (
-    10  # The data ignore a parameter if its prior narrows its error by this much.
-)
+# The data ignore a parameter if its prior narrows its error by this much.
+_UNCONSTRAINED_RATIO = 10
 # A bound that is nearer than this many errors is taken where the linear model puts it. The distance
 # of any other is checked, by a move that stops just short of it.
 _LEAST_CHECKED_DISTANCE = 0.05
 _ALMOST_ONE = 1 - 1e-6
-_LOW_HEIGHT = 9  # Noise takes a fit to a higher node too rarely to matter.
 _N_WALL_DRAWS = 200  # A hard cut is sought in this many directions.
 
 
@@ -137,7 +135,7 @@ class Thresholds:
         landscape = self.curve.landscape
         is_seen = ~_is_unconstrained(landscape.best)
         nodes = [node for branch in self.curve.branches for node in branch]
-        low_nodes = [node for node in nodes if landscape.calibrated(node) < _LOW_HEIGHT]
+        low_nodes = [node for node in nodes if landscape.calibrated(node) < DEPTH]
         return any(np.any(is_seen & _is_unconstrained(node)) for node in low_nodes)
 
     def _construct(self, node: Node) -> Array:

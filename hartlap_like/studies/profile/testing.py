@@ -20,11 +20,11 @@ from ...optimize.constrained import difference_steps
 from ...optimize.numerical_noise import scatter_about_parabola
 from ...surrogate.metropolis import explore
 from .calls import MAX_DEPTH, TEMPERATURE, KnownCalls
-from .curve import NewMinimum
+from .curve import DEPTH, NewMinimum
 from .landscape import Landscape, Node, Quantity
 from .learnt import LearntPosterior, posterior_of_calls
 from .likelihood import ProfileCost
-from .tracing import DEPTH, ProfileTracer, TracedParam
+from .tracing import ProfileTracer, TracedParam
 
 # The curves are tested up to this height, and their Δχ² may be off by the tolerance.
 _TESTED_HEIGHT = 7

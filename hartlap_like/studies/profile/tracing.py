@@ -19,12 +19,11 @@ from ...optimize.least_squares import Fitter
 from ...optimize.maximise import approximate_at
 from ..common import CallCount
 from .contour import Outline, trace_contours
-from .curve import ProfileCurve, Range, trace_curve
+from .curve import DEPTH, ProfileCurve, Range, trace_curve
 from .intervals import Segment, Thresholds
 from .landscape import Landscape, Node, Quantity
 from .likelihood import CostLaw, ProfileCost
 
-DEPTH = 9  # A curve is followed until its height passes this, which is 3σ.
 # If the data alone leave a parameter an error of over this many widths of its own peaked prior,
 # they do not constrain it. It is then followed over only the second number of widths, to either
 # side.
