@@ -24,6 +24,7 @@ RowFunction = Callable[[Array], Array]
 
 # A finite difference is this fraction of its parameter's error with all the others fixed.
 _DIFFERENCE_STEP = 0.02
+_CONSTRAINT_STEP_FACTOR = 0.1  # A constraint's steps are shorter, since a ratio curves sharply.
 _NUDGE = 0.1  # A search starts this many errors from the given point.
 _COST_TOLERANCE = 1e-7
 _MAX_ITERATIONS = 150
@@ -255,10 +256,11 @@ class _Sqp:
         """Return the cost's gradient by the coordinates."""
         return self._axes @ self._gradient(self._problem.cost, self._allowed(self._point(z)))
 
-    def _gradient(self, function: RowFunction, point: Array) -> Array:
+    def _gradient(self, function: RowFunction, point: Array, step_factor: float = 1) -> Array:
         """Return a function's gradient by the parameters, from a little inside if need be."""
         problem = self._problem
-        gradient = gradient_of(function, point, self._steps, problem.low, problem.high)
+        steps = step_factor * self._steps
+        gradient = gradient_of(function, point, steps, problem.low, problem.high)
         if np.isfinite(gradient).all():
             return gradient
         inside = problem.point_inside(point, self._covariance)
@@ -266,7 +268,7 @@ class _Sqp:
             return np.nan_to_num(gradient)
         for fraction in _INWARD_FRACTIONS:
             moved = point + fraction * (inside - point)
-            inner = gradient_of(function, moved, self._steps, problem.low, problem.high)
+            inner = gradient_of(function, moved, steps, problem.low, problem.high)
             gradient = np.where(np.isfinite(gradient), gradient, inner)
         return np.nan_to_num(gradient)
 
@@ -295,7 +297,7 @@ class _Sqp:
         return {
             "type": kind,
             "fun": partial(self._scaled_miss, function, value, scale),
-            "jac": lambda z: self._axes @ self._gradient(function, self._point(z)) / scale,
+            "jac": lambda z: self._axes @ self._gradient(function, self._point(z), _CONSTRAINT_STEP_FACTOR) / scale,
         }
 
     def _scaled_miss(self, function: RowFunction, value: float, scale: float, z: Array) -> float:

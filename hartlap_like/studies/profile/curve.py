@@ -28,7 +28,10 @@ _MIN_STEP = 1e-4
 # A branch that is still low this many errors away, or after this many attempts, is not constrained.
 _MAX_DISTANCE = 1e4
 _MAX_ATTEMPTS = 300
-_FAR_DISTANCE = 20  # Nor is one whose fits fail only this many errors away, as a ratio's do.
+# Nor is one whose fits fail only this many errors away, as a ratio's do. Such a branch ends within the
+# second number of the failure, as a fraction of that distance.
+_FAR_DISTANCE = 20
+_FAR_GAP = 0.3
 _LEAST_STEPS_ACROSS = 25  # A plateau between two bounds takes this many steps, so that dips show.
 _BAND_WIDTHS = np.arange(1, 21) / 5  # A forbidden band may end after so many errors.
 _RIDGE_DISTANCES = np.arange(1, 7) / 2  # Jumps are sought this many errors from the best fit.
@@ -228,9 +231,11 @@ class _Tracer:
                 distance = abs(self.quantity.at(beyond.point) - origin)
                 unreached = np.inf
                 continue
+            is_far = distance > _FAR_DISTANCE * self.scale
+            if node is None and is_far and gap < _FAR_GAP * distance:
+                break
             if node is None and gap < min_step:
-                is_far = distance > _FAR_DISTANCE * self.scale
-                if not (is_far or is_blocked(self.landscape, self.quantity, self.scale, nodes[-1])):
+                if not is_blocked(self.landscape, self.quantity, self.scale, nodes[-1]):
                     raise _failure(self.quantity, self.quantity.at(nodes[-1].point))
                 break
             if node is None:
@@ -279,7 +284,8 @@ class _Tracer:
             values = [self.quantity.at(node.point) for node in (earlier, later)]
             fraction = min((value - values[1]) / (values[1] - values[0]), _MAX_STEP_GROWTH)
             start = later.point + fraction * (later.point - earlier.point)
-        pins = [Pin(self.quantity.function, value, self.scale)]
+        step = abs(value - self.quantity.at(last.point))
+        pins = [Pin(self.quantity.function, value, max(self.scale, step))]
         node = self.landscape.fit(start, last, pins)
         if node is None:
             return None

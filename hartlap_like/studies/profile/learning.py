@@ -187,7 +187,8 @@ def _learn_curves(
     if not error < _MAX_REPORTED_ERROR:
         raise InputError(
             f"after {known.n_calls} calls, the learnt profile is still off by {error:.2g} in chi2. "
-            "Narrow the priors, name fewer --params, or turn --surrogate off."
+            "Set `ref` nearer to the best fit, narrow the priors, name fewer --params, or turn "
+            "--surrogate off."
         )
     record = LearningRecord(has_passed=False, error=error, noise=noise, n_reused=n_reused)
     return LearntProfiles(last.model, last.minima, record, known.n_calls)

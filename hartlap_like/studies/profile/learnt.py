@@ -100,8 +100,8 @@ class LearntChi2:
     rival, leeway
         Another such sum, and by how much it may lie higher. Any more is added to the χ², since a
         valley that only one fit has is likely to be false.
-    whitening
-        The matrix that makes the points' coordinates uncorrelated, for the regression.
+    remainder
+        The regression, in the variables of the sum's polynomials.
     limit
         The largest size of the remainder, which keeps it from making valleys far from its points.
     region
@@ -111,7 +111,6 @@ class LearntChi2:
     squares: SumOfSquares
     rival: SumOfSquares
     leeway: float
-    whitening: Array
     remainder: KernelRegression
     limit: float
     region: WorkingRegion | None
@@ -149,15 +148,15 @@ class LearntChi2:
         near_depth = max(_REMAINDER_DEPTH, np.sort(depths[works])[: 2 * n_params + 1][-1])
         near = np.flatnonzero(depths[works] <= near_depth)[-_MAX_REMAINDER_POINTS:]
         misses = (chi2 - squares.chi2(points))[near]
-        remainder = KernelRegression.fit(points[near] @ whitening, misses[:, None])
+        remainder = KernelRegression.fit(squares.monomials.whitened(points[near]), misses[:, None])
         leeway = _LEAST_LEEWAY + np.max((rival.chi2(points) - chi2)[near], initial=0)
         return cls(
-            squares, rival, leeway, whitening, remainder, 3 * np.abs(misses).max() + 1e-300, region
+            squares, rival, leeway, remainder, 3 * np.abs(misses).max() + 1e-300, region
         )
 
     def __call__(self, points: Array) -> Array:
         """Return the χ² at rows of points, which is infinite where the black box would fail."""
-        remainder = self.remainder(points @ self.whitening)[:, 0]
+        remainder = self.remainder(self.squares.monomials.whitened(points))[:, 0]
         chi2 = self.squares.chi2(points) + self.limit * np.tanh(remainder / self.limit)
         chi2 += _smooth_excess(self.rival.chi2(points) - chi2, self.leeway)
         return np.where(self.region.contains(points), chi2, np.inf) if self.region else chi2

@@ -18,6 +18,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...optimize.constrained import difference_steps
 from ...optimize.numerical_noise import scatter_about_parabola
+from ...surrogate.acquisition import step_outwards
 from ...surrogate.metropolis import explore
 from .calls import MAX_DEPTH, TEMPERATURE, KnownCalls
 from .curve import DEPTH, NewMinimum
@@ -41,9 +42,15 @@ _NOISE_OFFSETS = np.sqrt([0, 2, 3, 5, 7, 11, 13, 17]) % 1 / 5
 # A test has this many random nodes of each curve, beside its outermost and the intervals' ends.
 _N_NODES_PER_CURVE = 2
 _N_CONTOUR_NODES = 16
+# If a curve is off by this much, its worst node gets so many further calls for each parameter, which
+# are chosen from the third number of candidates.
+_POOR_ERROR = 0.2
+_POINTS_PER_PARAM = 4
+_N_CANDIDATES = 400
 # Draws come from this many walkers, after this many stages of Metropolis steps.
 _N_WALKERS = 200
 _N_STAGES = 3
+_OUTWARD_DIVISOR = 4  # One in this many calls of such a round lies beyond the known low points.
 _MAX_DRAW_ERROR = 3  # In the mean error of draws, a worse one counts as this.
 
 
@@ -70,7 +77,12 @@ def mean_error_of_draws(known: KnownCalls, model: LearntPosterior, size: int) ->
     better_half = np.argsort(-log_density(known.points))[: len(known.points) // 2]
     starts = known.points[known.rng.choice(better_half, _N_WALKERS)]
     draws = np.unique(explore(log_density, starts, known.rng, _N_STAGES).points, axis=0)
-    calls = known.call(known.rng.permutation(draws)[:size], partial(_cost_anywhere, cost))
+    # A learnt cost may rise too soon beyond its points. These steps owe nothing to it.
+    outward = step_outwards(known.points[known.depths() < DEPTH], size // _OUTWARD_DIVISOR, known.rng)
+    draws = known.rng.permutation(draws)[: size - len(outward)]
+    calls = known.call(draws, partial(_cost_anywhere, cost))
+    if len(outward):
+        known.call(outward, partial(_cost_anywhere, cost))
     true_costs = known.true_costs(cost, calls)
     errors = _scaled_errors(cost(calls.points), true_costs, true_costs.min())
     return float(errors.clip(max=_MAX_DRAW_ERROR).mean())
@@ -184,7 +196,22 @@ class CurveTester:
                 offsets = np.abs(quantity.function(node_points) - true.function(node_points))
                 scale = landscape.scale_of(quantity, landscape.best)
                 on_curve = on_curve + np.nan_to_num(2 * np.sqrt(heights) * offsets / scale)
-        return on_curve[heights < _TESTED_HEIGHT], errors[len(nodes) :]
+        is_tested = heights < _TESTED_HEIGHT
+        worst = np.argmax(on_curve * is_tested)
+        if on_curve[worst] > _POOR_ERROR + NOISE_MARGIN * self.noise:
+            self._call_around(nodes[worst])
+        return on_curve[is_tested], errors[len(nodes) :]
+
+    def _call_around(self, node: Node) -> None:
+        """Call the true posterior about a node, where the learnt one is not much higher."""
+        cost = partial(_cost_anywhere, node.landscape.cost)
+        rng = self.known.rng
+        n_params = len(node.point)
+        offsets = rng.standard_normal((_N_CANDIDATES, n_params)) @ np.linalg.cholesky(node.covariance).T
+        candidates = node.point + offsets * rng.random((_N_CANDIDATES, 1))
+        is_low = cost(candidates) < node.cost + n_params
+        if is_low.any():
+            self.known.call(candidates[is_low][: _POINTS_PER_PARAM * n_params], cost)
 
     def _spread_out(self, nodes: Sequence[Node], size: int) -> list[Node]:
         """Return one random node from each of so many equal stretches of a list."""
