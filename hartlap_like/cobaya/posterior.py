@@ -34,7 +34,13 @@ from .external import external_likelihood, external_prior
 from .internals import counting_calls
 from .likelihood import PREDICTION_KEY, HartlapLikelihood, experiment_of, has_custom_logp
 from .parameters import find_hidden_error, sampled_prior
-from .speeds import declared_slow_components, fast_parameters, keep_slow_results, slow_components
+from .speeds import (
+    counting_slow_calls,
+    declared_slow_components,
+    fast_parameters,
+    keep_slow_results,
+    slow_components,
+)
 
 
 class ModelEvaluator:
@@ -167,13 +173,17 @@ def _build_framework(
     components = {**model.likelihood, **model.theory}
     slow = slow_components(model)
     recipes = derived_recipes(model, prior, evaluator.hartlap_likelihoods.values())
+    slow_names = [name for name, component in components.items() if component in slow]
+    fast_names = fast_parameters(model)
+    # An experiment's own model may be called without Cobaya, which then cannot count that.
+    can_count = bool(fast_names) and experiments.keys().isdisjoint(slow_names)
     return Framework(
         evaluate=evaluator,
         batch_obstacle=_obstacle_to_batches(evaluator, experiments, recipes),
         theories=list(model.theory),
-        slow_components=[name for name, component in components.items() if component in slow],
+        slow_components=slow_names,
         declares_slow=bool(declared_slow_components(model)),
-        fast_parameters=fast_parameters(model),
+        fast_parameters=fast_names,
         with_custom_log_like=evaluator.custom_logp_names,
         derived=evaluator.derived_names,
         recipes=recipes,
@@ -183,6 +193,7 @@ def _build_framework(
         explain_failure=partial(find_hidden_error, model),
         # This enlarges the caches of the slow components.
         keep_results=partial(keep_slow_results, model),
+        counting_slow_calls=partial(counting_slow_calls, model) if can_count else None,
     )
 
 

@@ -4,11 +4,15 @@ A component is a theory or a likelihood. Its option `speed` is in calls per seco
 positive if the component declares none. A speed below `SLOW_SPEED` is slow.
 """
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
+
+import numpy as np
 
 from ..model.cost import SLOW_SPEED
 from .dependence import sampled_parameters_of
-from .internals import enlarge_cache
+from .internals import counting_calls, enlarge_cache
 
 
 def declared_slow_components(model: Any) -> list[Any]:
@@ -47,6 +51,16 @@ def keep_slow_results(model: Any, size: int) -> None:
     """
     for component in slow_components(model):
         enlarge_cache(component, size)
+
+
+@contextmanager
+def counting_slow_calls(model: Any, on_calls: Callable[[int], None]) -> Iterator[None]:
+    """Tell `on_calls` at the end how often the busiest slow component has run in this context."""
+    n_calls = np.zeros(len(model.components))
+    with counting_calls(model, n_calls):
+        yield
+    slow = slow_components(model)
+    on_calls(int(n_calls[[component in slow for component in model.components]].max()))
 
 
 def _speed(component: Any) -> float:

@@ -6,6 +6,7 @@ A *hidden error* is an exception in a component, which Cobaya takes for a likeli
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -70,6 +71,10 @@ class Framework:
         The function that gives the text of any hidden error at a point where the posterior is zero.
     keep_results
         The function that has the slow components cache at least so many of their results.
+    counting_slow_calls
+        A context that takes a function, and tells that at its end how often the slow components ran
+        within it. It is None unless there are fast parameters, and the framework makes all those
+        calls.
     """
 
     evaluate: Callable[[Array], PointValues] | None = None
@@ -85,3 +90,4 @@ class Framework:
     labels: Mapping[str, str] = field(default_factory=dict)
     explain_failure: Callable[[Array], str | None] = no_hidden_error
     keep_results: Callable[[int], None] = _keep_nothing
+    counting_slow_calls: Callable[[Callable[[int], None]], AbstractContextManager] | None = None

@@ -297,7 +297,11 @@ class _Sqp:
         return {
             "type": kind,
             "fun": partial(self._scaled_miss, function, value, scale),
-            "jac": lambda z: self._axes @ self._gradient(function, self._point(z), _CONSTRAINT_STEP_FACTOR) / scale,
+            "jac": lambda z: (
+                self._axes
+                @ self._gradient(function, self._point(z), _CONSTRAINT_STEP_FACTOR)
+                / scale
+            ),
         }
 
     def _scaled_miss(self, function: RowFunction, value: float, scale: float, z: Array) -> float:

@@ -90,6 +90,7 @@ def test_ranks_with_different_models_are_refused(line):
         "fit-mocks",
         "shifts --x-max 2",
         "profile --params a --trials 20",
+        "profile --params a --surrogate",
     ],
 )
 def test_ranks_and_jobs_share_the_trials_and_change_no_number(line, study):

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cobaya import Likelihood, Theory
 from scipy import optimize, stats
 
 import hartlap_like as hl
@@ -272,12 +273,34 @@ def test_the_region_beyond_a_forbidden_band_is_kept():
     assert entry(black_box("(a - 0.5) ** 2", {"a": flat(-9, 9)}, prior=cut), "a")["high95"] > 2
 
 
-def test_a_ratio_whose_denominator_may_be_zero_has_an_open_end():
+@pytest.mark.long
+def test_a_ratio_whose_denominator_may_be_zero_has_two_open_pieces():
     """Fieller's interval holds the r with (5 - 1.5 r)^2 < 1 + r^2."""
     params = {"a": flat(-99, 99), "b": flat(-99, 99), "r": {"derived": "lambda a, b: a / b"}}
     found = entry(black_box("(a - 5) ** 2 + (b - 1.5) ** 2", params), "r")
     assert ends(found)[:2] == pytest.approx(sorted(np.roots([1.25, -15, 24])), rel=1e-3)
-    assert "high95" in found["at_bound"]
+    low, high = sorted(np.roots([1.5**2 - 3.8415, -15, 25 - 3.8415]))
+    assert found["pieces95"] == [
+        [None, pytest.approx(low, 1e-3)],
+        [pytest.approx(high, 1e-3), None],
+    ]
+
+
+def test_a_radius_may_reach_zero():
+    experiment = hl.Experiment(
+        data=[0.3, 0.4],
+        covariance=[1, 1],
+        correction="none",
+        model=lambda a, b: np.array([a, b]),
+        derived={"radius": lambda a, b: np.hypot(a, b)},
+    )
+    assert ends(entry(experiment, "radius")) == pytest.approx([0, 1.5, 0, 2.46], abs=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_a_parameter_without_bounds_may_have_any_unit(unit):
+    found = entry(exact(3, lambda a: np.array([a / unit]), {"a": None}), "a")
+    assert np.array(ends(found)) / unit == pytest.approx(gaussian_ends(3, 1), rel=1e-3)
 
 
 def test_an_end_that_nothing_sets_is_none():
@@ -367,6 +390,33 @@ def test_a_slow_theory_is_learnt_and_its_calls_are_counted():
     assert_same_ends(found, hl.profile(Decay().info()).as_dict(), 0.02)
     assert found["surrogate_error"] < 0.025
     assert found["calls"] < 250
+
+
+def test_a_change_of_fast_parameters_is_no_call():
+    class Slow(Theory):
+        speed = 1
+        params = {"a": None, "square": {"derived": True}}  # noqa: RUF012
+        n_calls = 0
+
+        def calculate(self, state, want_derived=True, **params):
+            Slow.n_calls += 1
+            state["derived"] = {"square": params["a"] ** 2}
+
+    class Box(Likelihood):
+        speed = 1000
+        params = {"b": None, "c": None}  # noqa: RUF012
+
+        def get_requirements(self):
+            return ["square"]
+
+        def logp(self, b, c, **_):
+            return -((self.provider.get_param("square") - 25 + b) ** 2 + b**2 + (c - b) ** 2) / 2
+
+    params = {"a": flat(3, 7, ref=4.8), "b": flat(-9, 9, ref=1), "c": flat(-9, 9, ref=1)}
+    info = {"theory": {"slow": Slow}, "likelihood": {"box": Box}, "params": params}
+    found = hl.profile(info, "a").as_dict()
+    assert ends(found["params"]["a"]) == pytest.approx(gaussian_ends(25, 2**0.5) ** 0.5, abs=3e-3)
+    assert found["calls"] == pytest.approx(Slow.n_calls, abs=3)
 
 
 def test_numerical_noise_does_not_make_the_curve_jagged():

@@ -6,6 +6,7 @@ from scipy import stats
 
 from hartlap_like.mcmc.coordinates import Coordinates
 from hartlap_like.model.combining import posterior_of_experiments
+from hartlap_like.studies.subject import Subject
 from hartlap_like.surrogate.monomials import Monomials
 from hartlap_like.surrogate.particles import Particles
 from hartlap_like.surrogate.process import GaussianProcess
@@ -103,3 +104,24 @@ def test_a_flat_boundary_gives_an_edge_and_a_round_one_does_not(line, rng):
     (edge,) = edges(points.sum(axis=1) < 1)
     np.testing.assert_allclose(edge, np.array([-1, -1, 1]) / np.sqrt(2), atol=0.05)
     assert len(edges(np.hypot(*points.T) < 2)) == 0
+
+
+def test_a_flat_cut_gives_its_exact_plane(rng):
+    info = {
+        "likelihood": {"box": "lambda a, b: -a**2 - b**2"},
+        "params": {name: {"prior": {"min": -9, "max": 9}} for name in "ab"},
+        "prior": {"cut": "lambda a, b: 0 if a + 2 * b < 3 else -np.inf"},
+    }
+    posterior = Subject.load(info).posterior
+    points = rng.normal(size=(500, 2))
+    points = points[points @ [1, 2] < 3]
+    cuts = Cuts(posterior, Coordinates.identity(2), ["cut"])
+    (edge,) = edges_near(points, cuts, posterior.prior, points, points[:0])
+    np.testing.assert_allclose(edge, np.array([-1, -2, 3]) / np.std(points @ [1, 2]), rtol=1e-7)
+
+
+def test_a_basis_of_format_4_keeps_the_logarithm_of_the_distance_to_its_edge():
+    saved = {"centre": np.zeros(2), "whiten": np.eye(2), "n_slow": 2, "most": 3}
+    saved |= {"log_scales": np.zeros(1), "edges": np.array([[-1.0, 2.0]])}
+    basis = Monomials.from_arrays(Monomials.from_arrays(saved).arrays())
+    np.testing.assert_allclose(basis.whitened(np.array([[0.5]])), [[0.5, np.log(1.575)]])

@@ -26,7 +26,7 @@ from ..common import (
 from ..identity import fingerprint_of
 from ..methods import Methods
 from ..subject import Subject, SubjectLike
-from .first_fits import fit_from_starts
+from .first_fits import fit_from_starts, fit_slow_posterior
 from .learning import LearntProfiles, learn_profiles
 from .learnt import has_parts_to_learn
 from .marginals import FinishedChain
@@ -128,17 +128,17 @@ def profile(
     finished = FinishedChain.from_option(chain, loaded, names)
 
     count = CallCount()
-    fit_first = partial(fit_from_starts, posterior, max_calls, count)
     starts = finished.starts(posterior) if finished else np.empty((0, len(posterior.forward.names)))
     if wants_surrogate is None:
         wants_surrogate = posterior.framework.declares_slow
     learnt = None
     if wants_surrogate and has_parts_to_learn(posterior):
+        fit_first = partial(fit_slow_posterior, posterior, max_calls, count)
         learnt = learn_profiles(loaded, names, has_contours, starts, fit_first, seed, jobs)
         count.add(learnt.n_calls)
         tracer = _tracer_of_learnt(posterior, learnt)
     else:
-        best, *others = (first.fit.mean for first in fit_first())
+        best, *others = (first.fit.mean for first in fit_from_starts(posterior, max_calls, count))
         tracer = ProfileTracer.from_start(posterior, best, None, count)
         tracer.common.search_priors(posterior.forward.prior)
         tracer.common.descend_from(np.vstack([starts, *others]))

@@ -28,8 +28,8 @@ _MIN_STEP = 1e-4
 # A branch that is still low this many errors away, or after this many attempts, is not constrained.
 _MAX_DISTANCE = 1e4
 _MAX_ATTEMPTS = 300
-# Nor is one whose fits fail only this many errors away, as a ratio's do. Such a branch ends within the
-# second number of the failure, as a fraction of that distance.
+# Nor is one whose fits fail only this many errors away, as a ratio's do. Such a branch ends within
+# the second number of the failure, as a fraction of that distance.
 _FAR_DISTANCE = 20
 _FAR_GAP = 0.3
 _LEAST_STEPS_ACROSS = 25  # A plateau between two bounds takes this many steps, so that dips show.

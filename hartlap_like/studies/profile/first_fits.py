@@ -21,7 +21,22 @@ from .landscape import information_of
 from .likelihood import ProfileCost
 
 _MAX_RISE = 20  # A minimum that is higher than the best by more is far above any curve.
+_SPARE_RESULTS = 8  # A fit also returns to its last few points.
 _DISTINCT_CHI2 = 9  # Two minima are distinct if this many squared errors lie between them.
+
+
+def fit_slow_posterior(
+    posterior: Posterior, max_calls: int | None, count: CallCount
+) -> list[PosteriorFit]:
+    """Return what `fit_from_starts` does, and count no change of fast parameters as a call."""
+    framework = posterior.framework
+    if framework.counting_slow_calls is None:
+        return fit_from_starts(posterior, max_calls, count)
+    # A curvature comes back to each move of one or two slow parameters, with other fast ones.
+    n_slow = int(posterior.is_slow.sum())
+    framework.keep_results(n_slow * (n_slow + 1) + _SPARE_RESULTS)
+    with framework.counting_slow_calls(count.add):
+        return fit_from_starts(posterior, max_calls, CallCount())
 
 
 def fit_from_starts(

@@ -150,9 +150,7 @@ class LearntChi2:
         misses = (chi2 - squares.chi2(points))[near]
         remainder = KernelRegression.fit(squares.monomials.whitened(points[near]), misses[:, None])
         leeway = _LEAST_LEEWAY + np.max((rival.chi2(points) - chi2)[near], initial=0)
-        return cls(
-            squares, rival, leeway, remainder, 3 * np.abs(misses).max() + 1e-300, region
-        )
+        return cls(squares, rival, leeway, remainder, 3 * np.abs(misses).max() + 1e-300, region)
 
     def __call__(self, points: Array) -> Array:
         """Return the χ² at rows of points, which is infinite where the black box would fail."""

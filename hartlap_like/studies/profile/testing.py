@@ -42,8 +42,8 @@ _NOISE_OFFSETS = np.sqrt([0, 2, 3, 5, 7, 11, 13, 17]) % 1 / 5
 # A test has this many random nodes of each curve, beside its outermost and the intervals' ends.
 _N_NODES_PER_CURVE = 2
 _N_CONTOUR_NODES = 16
-# If a curve is off by this much, its worst node gets so many further calls for each parameter, which
-# are chosen from the third number of candidates.
+# If a curve is off by this much, its worst node gets so many further calls for each parameter,
+# which are chosen from the third number of candidates.
 _POOR_ERROR = 0.2
 _POINTS_PER_PARAM = 4
 _N_CANDIDATES = 400
@@ -78,7 +78,9 @@ def mean_error_of_draws(known: KnownCalls, model: LearntPosterior, size: int) ->
     starts = known.points[known.rng.choice(better_half, _N_WALKERS)]
     draws = np.unique(explore(log_density, starts, known.rng, _N_STAGES).points, axis=0)
     # A learnt cost may rise too soon beyond its points. These steps owe nothing to it.
-    outward = step_outwards(known.points[known.depths() < DEPTH], size // _OUTWARD_DIVISOR, known.rng)
+    outward = step_outwards(
+        known.points[known.depths() < DEPTH], size // _OUTWARD_DIVISOR, known.rng
+    )
     draws = known.rng.permutation(draws)[: size - len(outward)]
     calls = known.call(draws, partial(_cost_anywhere, cost))
     if len(outward):
@@ -197,7 +199,7 @@ class CurveTester:
                 scale = landscape.scale_of(quantity, landscape.best)
                 on_curve = on_curve + np.nan_to_num(2 * np.sqrt(heights) * offsets / scale)
         is_tested = heights < _TESTED_HEIGHT
-        worst = np.argmax(on_curve * is_tested)
+        worst = int(np.argmax(on_curve * is_tested))
         if on_curve[worst] > _POOR_ERROR + NOISE_MARGIN * self.noise:
             self._call_around(nodes[worst])
         return on_curve[is_tested], errors[len(nodes) :]
@@ -207,7 +209,9 @@ class CurveTester:
         cost = partial(_cost_anywhere, node.landscape.cost)
         rng = self.known.rng
         n_params = len(node.point)
-        offsets = rng.standard_normal((_N_CANDIDATES, n_params)) @ np.linalg.cholesky(node.covariance).T
+        offsets = (
+            rng.standard_normal((_N_CANDIDATES, n_params)) @ np.linalg.cholesky(node.covariance).T
+        )
         candidates = node.point + offsets * rng.random((_N_CANDIDATES, 1))
         is_low = cost(candidates) < node.cost + n_params
         if is_low.any():
