@@ -102,15 +102,21 @@ class CachedTarget:
         point = self.coordinates.from_parameters(self.context.posterior.columns.points(best_row))
         return float(self.coordinates.log_jacobian(point) - best_row[MINUS_LOG_POSTERIOR])
 
-    def shortfalls(self, surrogate: Surrogate, tail: float) -> Array:
+    def shortfalls(
+        self, surrogate: Surrogate, tail: float, fast_tail: float | None = None
+    ) -> Array:
         """Return by how much a surrogate's ln P is too low, at each high point that is stored.
 
         A point is high if ln P > max ln P − Δ, where Δ is such that a Gaussian in as many
-        parameters has the mass `tail` at the points that are not high.
+        parameters has the mass `tail` at the points that are not high. Any `fast_tail` takes its
+        place for the points that only vary the fast parameters of an earlier one.
         """
         evaluations = self.all_evaluations()
         log_densities = evaluations.log_posterior(self.prior)
-        is_high = log_densities > log_densities.max() - log_post_drop(self.n_params, tail)
+        depths = np.full(len(log_densities), log_post_drop(self.n_params, fast_tail or tail))
+        _, first_of_each_call = np.unique(evaluations.groups, return_index=True)
+        depths[first_of_each_call] = log_post_drop(self.n_params, tail)
+        is_high = log_densities > log_densities.max() - depths
         return log_densities[is_high] - surrogate(evaluations.points[is_high])
 
     def evaluate_rows(self, points: Array) -> DensitiesAndRows:

@@ -2,9 +2,9 @@
 
 The surrogate Q is a cheap approximation of the posterior P, and its "transition" is the kernel that
 draws from it. A test evaluates P at draws from a mixture q of Q and two wider densities, which show
-any hole in Q, and just beyond the ends of Q's own draws. A surrogate that fails is fitted again
-with those calls. Only one that has passed a test on points that it never saw is used. Otherwise the
-chain is "exact", which means that P itself accepts or rejects each proposal.
+any hole in Q, and at and just beyond the ends of Q's own draws. A surrogate that fails is fitted
+again with those calls. Only one that has passed a test on points that it never saw is used.
+Otherwise the chain is "exact", which means that P itself accepts or rejects each proposal.
 
 A "hole" is a place where P is high and Q is far too low. The "pool" is a set of draws from Q. The
 `excess` of a test is the largest ratio of an error to its limit, so Q passes if that is below 1.
@@ -26,7 +26,7 @@ from ..findings import Finding, report
 from ..model.columns import FIRST_PARAMETER
 from ..model.rows import Extras
 from ..surrogate.accuracy import Accuracy, WeightedValues, measure_accuracy
-from ..surrogate.acquisition import step_beyond_each_end
+from ..surrogate.acquisition import probe_each_end
 from ..surrogate.draws import DrawPool, choose_test_points, draw_pool
 from ..surrogate.learning import FINE_GROWTH_DIVISOR, learn_one_round, learn_surrogate
 from ..surrogate.learning_state import WALL_ERROR, LearningState, refit
@@ -53,6 +53,8 @@ _N_TEST_PARTS = 4
 _EXCESS_FOR_LEARNING = 3
 _N_OUTLINING_DRAWS = 300  # With this many draws, a step beyond them is some tenths of a sd long.
 _HOLE_TAIL = 0.003  # A known hole counts down to the depth beyond which a Gaussian has this mass.
+# The draws of fast parameters are over ten times as many, and would show holes that hold no mass.
+_FAST_HOLE_TAIL = 0.03
 _ROUNDING = 1e-12  # Values that differ by less than this fraction of themselves count as equal.
 
 
@@ -157,10 +159,10 @@ def _run_test(
     if drawn is None:
         return None
     transition, pool = drawn
-    # If Q falls off too early, the posterior is still high just beyond its draws. The evaluations
-    # there go into the cache, where `_has_known_hole` finds them.
-    outline = np.vstack([pool.points[:_N_OUTLINING_DRAWS], pool.outermost])
-    target.evaluate(step_beyond_each_end(outline, rng))
+    # If Q falls off too early, the posterior is still high at the ends of its draws. The
+    # evaluations there go into the cache, where `_has_known_hole` finds them.
+    outline = np.unique(np.vstack([pool.points[:_N_OUTLINING_DRAWS], pool.outermost]), axis=0)
+    target.evaluate(probe_each_end(outline, target.is_slow, rng))
     if _has_known_hole(surrogate, target):
         return None
     rows = LearntRows.fit(learnt, surrogate, target)
@@ -197,7 +199,7 @@ def _evaluate_unless_hole(
 
 def _has_known_hole(surrogate: Surrogate, target: CachedTarget) -> bool:
     """Return whether the surrogate is far too low at any high point that has been evaluated."""
-    return bool(target.shortfalls(surrogate, _HOLE_TAIL).max() > WALL_ERROR)
+    return bool(target.shortfalls(surrogate, _HOLE_TAIL, _FAST_HOLE_TAIL).max() > WALL_ERROR)
 
 
 def _accuracy(rows: LearntRows, calls: TrueCalls, draws: Array, target: CachedTarget) -> Accuracy:

@@ -138,10 +138,18 @@ def step_outwards(high_points: Array, n_steps: int, rng: np.random.Generator) ->
     return np.reshape(new_points, (n_steps, n_params))
 
 
-def step_beyond_each_end(points: Array, rng: np.random.Generator) -> Array:
-    """Return a point just beyond each end of each parameter's range, along the points' ridge."""
+def probe_each_end(points: Array, is_slow: Mask, rng: np.random.Generator) -> Array:
+    """Return the last few points at each end of each slow parameter's range, and one beyond.
+
+    A step beyond crosses a sharp false wall, but may fall off a thin, curved ridge. The last points
+    are on the ridge, and lie well up a gentle wall. The fast parameters need neither, since their
+    many draws cost nothing.
+    """
     _, whitened = _standardise_and_whiten(points)
-    return np.array([_step_beyond(points, whitened, row, rng) for row in (*points.T, *-points.T)])
+    projections = np.vstack([points.T[is_slow], -points.T[is_slow]])
+    last_points = points[np.unique(np.argsort(projections)[:, -_N_OUTERMOST:])]
+    beyond = [_step_beyond(points, whitened, row, rng) for row in projections]
+    return np.vstack([last_points, beyond])
 
 
 def _standardise_and_whiten(points: Array) -> tuple[Array, Array]:
