@@ -206,13 +206,13 @@ sampling:
       getdist looks for `ROOT.txt` and `ROOT_1.txt` before `ROOT.1.txt`, and Cobaya takes
       `ROOT_1.txt` too. `compare` and `reweight` read the right files.
     advice: Move one of them to another folder, or choose another `output`.
-    see: finished-chains.md#roots-with-like-names
+    see: ../reference/sampler.md#roots-with-like-names
   spaced-name:
     cause: >-
       Cobaya splits a chain's header at every space, so its `load_samples`, `post` and
       `minimize` fail. getdist, `compare` and `reweight` open the chain.
     advice: Rename that likelihood or prior.
-    see: finished-chains.md#names-in-a-chain
+    see: ../reference/sampler.md#names-in-a-chain
   earlier-minimum:
     cause: >-
       Cobaya's `minimize` wrote it before the input changed, and getdist would take it for the

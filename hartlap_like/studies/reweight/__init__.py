@@ -39,7 +39,7 @@ from .result import CorrectionChange, ReweightResult
 
 _MAX_ROWS_IN_FIGURE = 100_000  # a longer chain is thinned for the figure
 
-# The limits on the importance weights. docs/guides/finished-chains.md has the errors that were
+# The limits on the importance weights. docs/reference/benchmarks.md has the errors that were
 # measured at them. A larger Pareto k means a heavier tail of the weights.
 _REFUSED_PARETO_K = 0.7
 _REFUSED_PARETO_K_AT_LOW_ESS = 0.5  # applies where the weights leave less than _LOW_ESS_SHARE
