@@ -22,9 +22,9 @@ def math_label(name: str, label: str) -> str:
 
 
 def upright_label(name: str) -> str:
-    """Return a name in upright letters, for use between dollar signs. Symbols are left out."""
-    safe_name = re.sub(r"[^\w. ]", "", name).replace("_", r"\_").replace(" ", r"\ ")
-    return r"\mathrm{" + (safe_name or "?") + "}"
+    """Return a name in upright letters, for use between dollar signs."""
+    printable = re.sub(r"[^\w .,:;%#$<>|()\[\]{}/*+=-]", "?", name)
+    return r"\mathrm{" + re.sub(r"([_ %#${}])", r"\\\1", printable) + "}"
 
 
 def is_drawable(label: str) -> bool:

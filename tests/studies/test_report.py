@@ -118,6 +118,13 @@ def test_the_command_that_comes_next_mends_a_short_chain(sound):
     assert outcome(sound.info(params, correction="matched")) == ("passed", [])
 
 
+def test_a_compressed_analysis_is_judged_by_its_bins(sound):
+    for size, expected in ((0, ("passed", [])), (0.5, ("failed", ["poor-fit"]))):
+        data = sound.data + size * np.cos(9 * sound.x)
+        compressed = hl.compress(sound.experiment(data=data, correction="matched")).experiment
+        assert outcome(sampled(compressed)) == expected
+
+
 def test_a_poor_fit_fails(sound):
     data = sound.data + 0.5 * np.cos(9 * sound.x)
     assert outcome(sampled(sound.experiment(data=data, correction="matched"))) == (
@@ -187,8 +194,8 @@ def test_a_run_of_cobayas_mcmc(stop, status, sound):
     options = {"Rminus1_stop": stop, "Rminus1_cl_stop": 0.9, "seed": 1}
     if status == "passed":
         options |= {"learn_every": "4000d"}
-    run(sound, {"sampler": {"mcmc": options}}, params=params)
-    result = hl.report("c/run").as_dict()
+    run(sound, {"sampler": {"mcmc": options}, "output": "folder/"}, params=params)
+    result = hl.report("folder/").as_dict()
     assert result["verdict"]["status"] == status, result["warnings"]
     assert r"\texttt{mcmc}" in result["methods"]["text"]
 

@@ -74,7 +74,10 @@ def examine_simulations(dataset: Dataset, correlation: Array) -> SimulationsChec
     and is used where it equals the sample correlation matrix of the simulations under test.
     """
     if dataset.simulations is None or len(dataset.simulations) < diagnostics.MIN_SIMULATIONS:
-        text = "Outliers, Gaussianity and independence need at least 8 simulations to test."
+        needed = (
+            "the simulations themselves" if dataset.simulations is None else "at least 8 of them"
+        )
+        text = f"The tests of outliers, Gaussianity and independence need {needed}."
         return SimulationsCheck(None, [Verdict("simulations", text, tested=False)])
     simulations = dataset.reduction.project(dataset.simulations)
     # These are the simulations' rows in their source, counted before any was excluded.

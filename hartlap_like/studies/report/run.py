@@ -15,11 +15,12 @@ import numpy as np
 import yaml
 
 from ...cobaya.chains import absolute_prefix
-from ...cobaya.inputs import find_updated_input
+from ...cobaya.inputs import find_updated_input, load_stored_input
 from ...errors import InputError
 from ...findings import Finding, collect, collecting
 from ...logs import silenced
-from ...mcmc.roots import file_name_start
+from ...mcmc.roots import file_name_start, getdist_file
+from ...model.columns import is_parameter
 from ...sampler.state_format import read_surrogate_use
 from ..compare.chain import Chain, length_findings
 from ..fitted.table import MarginalSummary
@@ -96,7 +97,11 @@ class ReportedRun:
         return cls(
             samples=result.rows,
             sampled=result.sampled,
-            params=result.params,
+            params={
+                name: summary
+                for name, summary in result.params.items()
+                if name in result.sampled or is_parameter(name)
+            },
             note=note,
             findings=findings,
             root=result.root,
@@ -207,10 +212,15 @@ def _prefix_before_post(prefix: str) -> str:
 
 def _read_checkpoint(prefix: str) -> dict[str, Any]:
     """Return what a run's checkpoint says, with the name of its "sampler", or an empty dict."""
-    path = Path(f"{file_name_start(prefix)}checkpoint")
+    start = file_name_start(prefix)
+    path = Path(f"{start}checkpoint")
+    if not path.is_file():  # In a root that is a folder, Cobaya's mcmc adds a dot as getdist does.
+        path = getdist_file(start, "checkpoint")
     try:
         ((sampler, summary),) = yaml.safe_load(path.read_text(encoding="utf-8"))["sampler"].items()
-        return {**summary, "sampler": sampler}
+        stored_input = load_stored_input(find_updated_input(prefix) or path)
+        # Another sampler may have replaced the chain, and left this file behind.
+        return {**summary, "sampler": sampler} if sampler in stored_input["sampler"] else {}
     except (OSError, ValueError, TypeError, KeyError, AttributeError, yaml.YAMLError):
         return {}
 

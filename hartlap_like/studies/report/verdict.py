@@ -7,7 +7,6 @@ not listed here is a doubt, so a new kind of warning can never pass unseen.
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
-from pathlib import Path
 from typing import NamedTuple
 
 from ...findings import Finding, catalogue
@@ -137,8 +136,12 @@ def reasons_from(
     if examination.checks:  # `check` predicts the coverage better, since it knows the priors.
         findings = [finding for finding in findings if finding.code != "low-coverage"]
     reasons = [Reason.from_text(str(finding)) for finding in (*examination.findings, *findings)]
+    fits = examination.fit.likelihoods if examination.fit else {}
     for name, result in examination.checks.items():
-        reasons += _check_reasons(result, f"{name}: " if len(examination.checks) > 1 else "")
+        label = f"{name}: " if len(examination.checks) > 1 else ""
+        # `check` cannot test a compressed fit, but the test of its bins takes that one's place.
+        is_fit_tested = name in fits and fits[name].test.p_value is not None
+        reasons += _check_reasons(result, label, is_fit_tested=is_fit_tested)
     if examination.fit:
         has_failed_fit = any(reason.text.startswith("[failed-check] fit") for reason in reasons)
         fit_reasons = [Reason.from_text(text) for text in examination.fit.warnings]
@@ -155,11 +158,13 @@ def _code_of(warning: str) -> str:
     return match[1] if match else ""
 
 
-def _check_reasons(result: ChecklistResult, label: str) -> Iterator[Reason]:
+def _check_reasons(result: ChecklistResult, label: str, *, is_fit_tested: bool) -> Iterator[Reason]:
     """Yield a reason for each test of `check` that has failed or could not be made."""
     for verdict in result.verdicts:
         text = f"{label}{verdict.topic}: {verdict.text}"
         if not verdict.tested:
+            if verdict.topic == "fit" and is_fit_tested:
+                continue
             yield Reason.from_text(str(Finding("unchecked", text, verdict.advice)))
         elif verdict.advice:
             finding = Finding("failed-check", text, verdict.advice)
@@ -222,13 +227,14 @@ def _purpose_of(step: str) -> str:
         "coverage": "Measure how often the intervals hold the truth",
         "fit-mocks": "Fit each mock, and give the values at which they were made as their truth",
     }
-    return purposes.get(step, "Follow the advice on the first point, and run")
+    return purposes.get(step, "Mend the first point, and then run")
 
 
 def _command_for(step: str, run: ReportedRun) -> str:
     """Return a step as a shell's command, or as a call in Python if the analysis has no file."""
     file = run.input_file
-    root = run.root
+    # A root stays text, since a `Path` would drop the slash that marks a folder.
+    root = run.root and re.sub("^-", "./-", run.root)
     if file is None:
         calls = {
             "resume": "hartlap_like.sample(analysis, ess=10000, max_steps=1000000)",
@@ -238,15 +244,13 @@ def _command_for(step: str, run: ReportedRun) -> str:
         function = step.replace("-", "_")
         return calls.get(step, f"hartlap_like.{function}(analysis)")
     if step not in ("resume", "rerun", "correct"):
-        return command_line(
-            "hartlap-like", step, Path(root) if root and run.has_stored_input else file
-        )
+        return command_line("hartlap-like", step, root if root and run.has_stored_input else file)
     if run.has_stored_input:  # This is the copy that a user can edit, and that Cobaya can run.
         file = file.with_name(re.sub(r"(updated|as_run)\.yaml$", "input.yaml", file.name))
     if root is None:
         return command_line("cobaya", "run", file)
     if step == "correct":
-        return command_line("hartlap-like", "reweight", Path(root), "--correction", "matched")
+        return command_line("hartlap-like", "reweight", root, "--correction", "matched")
     if step == "resume":
-        return command_line("cobaya", "run", file, "-r", "-o", Path(root))
-    return command_line("cobaya", "run", file, "-o", Path(f"{root}_new"))
+        return command_line("cobaya", "run", file, "-r", "-o", root)
+    return command_line("cobaya", "run", file, "-o", f"{root.rstrip('/')}_new")
