@@ -86,16 +86,17 @@ class BinnedFit:
 
         params = self._best_params
         forward = self.binned.likelihood.forward
-        steps = _STEP_FRACTION * self._rows_of_params(np.arange(self.analysis.samples.numrows)).std(
-            axis=0
-        )
+        columns = self.analysis.posterior.sampled_indices[self.name]
+        steps = _STEP_FRACTION * self.analysis.points[:, columns].std(axis=0)
         steps = np.where(params + steps > self.experiment.prior.high, -steps, steps)
         parts = forward.predict_parts(np.vstack([params, params + np.diag(steps)]))
-        templates = parts[1][0] if parts[1].ndim == 3 else parts[1]
+        predictions, templates = parts
+        if templates.ndim == 3:  # They vary, and these are the ones at the best fit.
+            templates = templates[0]
         amplitudes = point[len(params) :]
         if len(amplitudes) < len(templates):  # The model has allowed for them itself.
             with_templates = self.experiment.predict(params)
-            amplitudes = least_squares_coefficients(templates.T, with_templates - parts[0][0])
+            amplitudes = least_squares_coefficients(templates.T, with_templates - predictions[0])
         bins = add_templates(parts, np.tile(amplitudes, (len(params) + 1, 1)))
         # A step across a hard cut gives NaN, and that parameter then counts as fixed.
         slopes = np.nan_to_num((bins[1:] - bins[0]) / steps[:, None])
@@ -105,9 +106,8 @@ class BinnedFit:
         """Return the band and the amplitudes' moments, by rows of the chain if calls are quick."""
         if self.analysis.is_slow:
             return self._linear_spread()
-        amplitudes, bins = self.draw(
-            self.analysis.draw_rows(_N_ROWS_FOR_BAND), np.random.default_rng(0)
-        )
+        rows = self.analysis.draw_rows(_N_ROWS_FOR_BAND)
+        amplitudes, bins = self.draw(rows, np.random.default_rng(0))
         low, high = np.nanquantile(bins, [(1 - ONE_SIGMA) / 2, (1 + ONE_SIGMA) / 2], axis=0)
         if not self.can_draw_amplitudes:
             amplitudes = np.full_like(amplitudes, np.nan)
@@ -124,7 +124,7 @@ class BinnedFit:
         The shapes are (n_rows, n_amplitudes) and (n_rows, n_kept). Each row takes a call of the
         model. Amplitudes that cannot be drawn stay at the best fit.
         """
-        batches = np.array_split(rows, -(-len(rows) // _BATCH_SIZE))
+        batches = np.split(rows, range(_BATCH_SIZE, len(rows), _BATCH_SIZE))
         amplitudes, bins = zip(*(self._draw_batch(batch, rng) for batch in batches), strict=True)
         return np.vstack(amplitudes), np.vstack(bins)
 

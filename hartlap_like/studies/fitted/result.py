@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 _PRINTED_DIGITS = 5
 # The figure has at most this many panels, for the blocks that are fitted worst.
 _MAX_PANELS = 24
+# This is the title of the test of a whole likelihood.
+ALL_BINS = "all bins"
 _METHOD_NOTES = {
     "joint": "",
     "refit": "'refit' marks the least chi2 that the linearised model leaves in those bins.",
@@ -204,7 +206,7 @@ class FitResult(Result):
         """The test of each likelihood, followed by those of any blocks, under their titles."""
         tests = {}
         for name, fit in self.likelihoods.items():
-            tests[self._title(name, "all bins")] = fit.test
+            tests[self._title(name, ALL_BINS)] = fit.test
             if len(fit.block_tests) > 1:
                 tests |= {self._title(name, block): test for block, test in fit.block_tests.items()}
         return tests

@@ -176,9 +176,8 @@ def find_run(subject: Any, chain: Any, burn_in: float | None) -> ReportedRun:
             "`cobaya run`, and give the `output` of that run."
         )
     run = _read_chain(sample(subject), burn_in)
-    return replace(
-        run, subject=loaded, note=f"{run.note} It was sampled for this page, and not kept."
-    )
+    note = f"{run.note} It was sampled for this page, and not kept."
+    return replace(run, subject=loaded, note=note)
 
 
 def _read_chain(chain: Any, burn_in: float | None) -> ReportedRun:

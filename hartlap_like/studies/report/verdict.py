@@ -13,6 +13,7 @@ from ...findings import Finding, catalogue
 from ...stats.expectations import ONE_SIGMA, TOLERABLE_MISS
 from ..blocks import command_line
 from ..check.result import ChecklistResult, Verdict
+from ..fitted.result import ALL_BINS
 from .examination import Examination
 from .given import GivenStudy
 from .run import ReportedRun
@@ -51,6 +52,16 @@ STEPS_BY_CODE = {
     **dict.fromkeys(["changed-analysis", "uncertain-weights", "stuck-walkers"], "rerun"),
     **dict.fromkeys(["biased-fits", "errors-too-small", "missed-truth"], "fit-mocks"),
 }
+# These words lead to the command of a step that changes the chain, or that tests it further.
+_PURPOSES_OF_REPAIRS = {
+    "resume": "Ask the sampler for a longer chain, and let it go on",
+    "rerun": "Sample the analysis anew",
+    "correct": "Change to the correction matched",
+}
+_PURPOSES_OF_TESTS = {
+    "coverage": "Measure how often the intervals hold the truth",
+    "fit-mocks": "Fit each mock, and give the values at which they were made as their truth",
+}
 _CODE = re.compile(r"\[([\w-]+)\] ")
 _COMMAND = re.compile(r"`hartlap[-_]like[ .]([a-z_-]+)`")
 
@@ -77,11 +88,6 @@ class Reason(NamedTuple):
         if status is Status.FAILED and "`correction: matched`" in text:
             step = "correct"
         return cls(status, text, step)
-
-    @property
-    def code(self) -> str:
-        """The code under which the guide to troubleshooting lists the warning."""
-        return _code_of(self.text)
 
     @property
     def sentences(self) -> str:
@@ -116,17 +122,19 @@ class ReportVerdict(NamedTuple):
         """Let the gravest reason decide, and choose the next step."""
         ordered = sorted(reasons, key=lambda reason: -reason.status)
         status = ordered[0].status if ordered else Status.PASSED
+        if run.subject is None:
+            purpose = "Give the report the analysis, beside its chain"
+            return cls(
+                status, ordered, purpose, f"hartlap_like.report(analysis, chain={run.root!r})"
+            )
+        step: str | None
         if status >= Status.DOUBTFUL:
-            if run.subject is None:
-                purpose = "Give the report the analysis, beside its chain"
-                call = f"hartlap_like.report(analysis, chain={run.root!r})"
-                return cls(status, ordered, purpose, call)
             step = ordered[0].step or "check"
-            return cls(status, ordered, _purpose_of(step), _command_for(step, run))
-        step_left = _untried_step(examination, studies)
-        if step_left is None:
-            return cls(status, ordered, "", None)
-        return cls(status, ordered, _purpose_of(step_left), _command_for(step_left, run))
+            purpose = _PURPOSES_OF_REPAIRS.get(step, "Mend the first point, and then run")
+        else:
+            step = _untried_step(examination, studies)
+            purpose = _PURPOSES_OF_TESTS[step] if step else ""
+        return cls(status, ordered, purpose, _command_for(step, run) if step else None)
 
 
 def reasons_from(
@@ -143,10 +151,11 @@ def reasons_from(
         is_fit_tested = name in fits and fits[name].test.p_value is not None
         reasons += _check_reasons(result, label, is_fit_tested=is_fit_tested)
     if examination.fit:
+        # One likelihood's poor fit to all its bins is a test of `check` too, and is given once.
         has_failed_fit = any(reason.text.startswith("[failed-check] fit") for reason in reasons)
-        fit_reasons = [Reason.from_text(text) for text in examination.fit.warnings]
-        # The test of all bins is that of `check`, and need not be given twice.
-        reasons += [r for r in fit_reasons if not (has_failed_fit and "(all bins:" in r.text)]
+        for warning in examination.fit.warnings:
+            if not (has_failed_fit and f"({ALL_BINS}:" in warning):
+                reasons.append(Reason.from_text(warning))
     for given in studies:
         reasons += _study_reasons(given, {reason.text for reason in reasons})
     return list({reason.text: reason for reason in reasons}.values())
@@ -218,18 +227,6 @@ def _untried_step(examination: Examination, studies: Sequence[GivenStudy]) -> st
     return next((step for step in steps if step not in done), None)
 
 
-def _purpose_of(step: str) -> str:
-    """Return the words that lead to a step's command."""
-    purposes = {
-        "resume": "Ask the sampler for a longer chain, and let it go on",
-        "rerun": "Sample the analysis anew",
-        "correct": "Change to the correction matched",
-        "coverage": "Measure how often the intervals hold the truth",
-        "fit-mocks": "Fit each mock, and give the values at which they were made as their truth",
-    }
-    return purposes.get(step, "Mend the first point, and then run")
-
-
 def _command_for(step: str, run: ReportedRun) -> str:
     """Return a step as a shell's command, or as a call in Python if the analysis has no file."""
     file = run.input_file
@@ -243,7 +240,7 @@ def _command_for(step: str, run: ReportedRun) -> str:
         }
         function = step.replace("-", "_")
         return calls.get(step, f"hartlap_like.{function}(analysis)")
-    if step not in ("resume", "rerun", "correct"):
+    if step not in _PURPOSES_OF_REPAIRS:
         return command_line("hartlap-like", step, root if root and run.has_stored_input else file)
     if run.has_stored_input:  # This is the copy that a user can edit, and that Cobaya can run.
         file = file.with_name(re.sub(r"(updated|as_run)\.yaml$", "input.yaml", file.name))
