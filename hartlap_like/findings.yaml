@@ -96,15 +96,21 @@ set-up:
   noisy-derivatives:
     topic: derivatives
     cause: >-
-      Their noise is over a tenth of the information, and the likelihood takes them as exact.
+      Their noise makes up most of the information along some direction.
     advice: "Add seeds: `hartlap-like forecast` says how many."
     see: forecasts.md
   noisy-mean:
     topic: mean
     cause: >-
-      The noise of the simulations' mean is over a tenth of the data's variance. The finding
-      stays after its cure.
-    advice: Allow for the noise of the mean in covariance_scale.
+      The noise of the simulations' mean makes up most of the information on its amplitude.
+    advice: Add simulations, or give a smooth template.
+    see: models.md
+  noisy-model:
+    topic: mean
+    cause: >-
+      The noise of a marginalised mean grows with its amplitude, which is fitted without the model
+      if that is a function or a theory.
+    advice: If the amplitude is far from that guess, give it a Gaussian prior.
     see: models.md
   other-centre:
     cause: >-
@@ -154,11 +160,14 @@ set-up:
   repeated-nodes:
     topic: nodes
     cause: >-
-      Rows of the suite repeat their parameters, as several lines of sight or realisations do. Each
-      then tests the emulator on a point that it has seen.
-    advice: >-
-      Average the vectors at each point. Set `noise` to the variance of that mean over the data's,
-      and give `simulations` unless that is 1.
+      Rows of the suite nearly repeat their parameters. Each then tests the emulator on a point that
+      it has seen.
+    advice: If they are realisations of one node, give them exactly the same values.
+    see: emulators.md
+  noisy-nodes:
+    topic: nodes
+    cause: The nodes scatter as the unscaled simulations do, and `noise` says that they are quieter.
+    advice: If a node has the volume of one of those, leave out `noise`.
     see: emulators.md
   nothing-learnt:
     topic: nodes
@@ -326,14 +335,6 @@ study:
   compressed-forecast:
     cause: "`forecast` had too few simulations for the bins."
     advice: Quote them as upper bounds, or add simulations.
-  noisy-model:
-    cause: >-
-      The noise of a mean grows with its amplitude, and that of derivatives with the distance
-      from their fiducial point. A null test adds it up over all bins.
-    advice: >-
-      So errors and p-values are too small, unless they come from trials or you have allowed
-      for that in covariance_scale. Add simulations or seeds.
-    see: models.md
   undefined-derived:
     cause: A derived parameter is NaN or infinite at the truth, or in some rows of the chain.
     advice: So it has no figures. Define it wherever the posterior reaches.
@@ -383,6 +384,10 @@ study:
       which moves far across the region of the trials.
     advice: If that is too slow, use fewer trials, narrower priors or --linearise.
     see: slow-theories.md
+  crowded-nodes:
+    cause: The nodes lie near the centre of the prior, so they say little of its outer parts.
+    advice: Trust the rates only where there are trials, or narrow the priors to the nodes.
+    see: emulators.md
   poorly-sampled:
     cause: The posterior of those trials is far from Gaussian, so their intervals are rough.
     advice: "It is far from Gaussian: try --linearise, or other priors."

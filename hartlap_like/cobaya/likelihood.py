@@ -368,9 +368,11 @@ def options_with_explicit_means(likelihood: HartlapLikelihood) -> dict[str, Any]
     """Return the options that refer to the simulations' mean, with its values in its place.
 
     The word `mean` may stand for the data, or for a template in `model` or `marginalise`. An input
-    with the returned options no longer needs the simulations for these.
+    with the returned options no longer needs the simulations for these. A template whose noise
+    matters keeps the word, so that the likelihood still allows for that.
     """
-    dataset = _current_experiment(likelihood).dataset
+    experiment = _current_experiment(likelihood)
+    dataset = experiment.dataset
 
     def substitute_mean(option: Any) -> Any:
         """Return a copy of an option, with the mean's values wherever it names the mean."""
@@ -381,7 +383,7 @@ def options_with_explicit_means(likelihood: HartlapLikelihood) -> dict[str, Any]
         return option
 
     changed_options = {}
-    for name in ("model", "marginalise"):
+    for name in () if experiment.allowance else ("model", "marginalise"):
         option = getattr(likelihood, name)
         if isinstance(option, Mapping):
             explicit_option = substitute_mean(option)
@@ -396,7 +398,8 @@ def reload_simulations(likelihood: HartlapLikelihood) -> None:
     """Read a likelihood's simulations again, after its constructor has freed them."""
     experiment = _current_experiment(likelihood)
     if experiment.is_gaussian:
-        likelihood._experiment = experiment.with_parts(dataset=likelihood._loader.read_dataset())
+        dataset = likelihood._loader.read_dataset()
+        likelihood._experiment = experiment.with_parts(dataset=dataset).with_model_noise()
 
 
 def _current_experiment(likelihood: HartlapLikelihood) -> Experiment:

@@ -89,6 +89,12 @@ class ModelParameters(Parameters):
         """Return the values of all the model's input parameters at a point."""
         return self.model.parameterization.to_input(self._sampled_values(point))
 
+    def arguments_without_theory(self, point: Array) -> dict[str, Any]:
+        """Return the component's arguments at a point, except any that a theory code computes."""
+        values = self.input_values(point)
+        names = [*self.component.input_params, *self.component.input_params_extra]
+        return self.unprefixed({name: values[name] for name in names if name in values})
+
     def apply(self, work: Callable[[dict[str, Any]], Result], point: Array) -> Result | None:
         """Run what the component needs at a point, and return `work(arguments)`.
 

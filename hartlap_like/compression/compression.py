@@ -159,7 +159,10 @@ class Compression:
         correction = correction_after_compression(original)
         experiment = original.with_parts(dataset=dataset).with_settings(correction=correction)
         experiment.require_inverse()
-        return experiment
+        if original.model_noise is None:
+            return experiment
+        noise = original.model_noise.after_compression(original.as_measured())
+        return experiment.with_parts(model_noise=noise).with_model_noise()
 
     def _blockwise_projection(self, other_maps: Mapping[str, Metric]) -> Metric:
         """Return the map of all the bins that takes each compressed likelihood's to its summaries.

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .design import n_quadratic
 from .regression import PolynomialRegression
+from .terms import RegressionTerms, n_quadratic
 
 # Each component beyond this number costs more time than it gains.
 _MAX_COMPONENTS = 30
@@ -40,7 +40,9 @@ class BinRegression:
     regressions: Sequence[PolynomialRegression]
 
     @classmethod
-    def from_nodes(cls, variables: Array, vectors: Array, covariance: Array) -> "BinRegression":
+    def from_nodes(
+        cls, variables: Array, vectors: Array, covariance: Array, monomials: RegressionTerms
+    ) -> "BinRegression":
         """Learn the bins from the nodes.
 
         Parameters
@@ -51,6 +53,8 @@ class BinRegression:
             The bins of the nodes, (n_nodes, n_bins).
         covariance
             An approximate covariance of the bins. Only its diagonal is used, to give them units.
+        monomials
+            The candidate terms of each regression.
         """
         mean = vectors.mean(axis=0)
         sd = np.sqrt(covariance.diagonal())
@@ -59,13 +63,14 @@ class BinRegression:
         n_components = min(2 * n_quadratic(variables.shape[1]), _MAX_COMPONENTS)
         components = (left * singular_values).T[:n_components]
         regressions = [
-            PolynomialRegression.from_nodes(variables, amplitudes[:, None], _SCATTER_FLOOR)
+            PolynomialRegression.from_nodes(
+                variables, amplitudes[:, None], _SCATTER_FLOOR, monomials
+            )
             for amplitudes in components
         ]
         return cls(mean, right[:n_components] * sd, regressions)
 
     def predict(self, variables: Array) -> Array:
         """Return the bins, (n_points, n_bins), at rows of the variables, (n_points, k)."""
-        # Each regression returns its prediction and that prediction's variance.
-        amplitudes = [regression.predict(variables)[0] for regression in self.regressions]
+        amplitudes = [regression.means(variables) for regression in self.regressions]
         return self.mean + np.hstack(amplitudes) @ self.patterns

@@ -5,9 +5,8 @@ The *variables* are the parameters, or their logarithms, shifted and scaled so t
 and standard deviation 1 over the nodes.
 """
 
-import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -16,7 +15,7 @@ from ..arrays import Array, Mask
 from ..errors import InputError, listing
 from ..io.suite import Suite
 from ..stats.directions import principal_directions
-from ..stats.polynomials import monomials
+from .terms import RegressionTerms
 
 # A parameter is degenerate if more than this share of it lies in directions that no node explores.
 _DEGENERATE_SHARE = 1e-6
@@ -38,6 +37,8 @@ class Design:
         Whether each parameter is learnt in its logarithm, (k,).
     mean, sd
         The mean and the standard deviation over the nodes, after any logarithm, (k,).
+    monomials
+        The terms of the regressions.
     """
 
     names: Sequence[str]
@@ -45,6 +46,7 @@ class Design:
     is_log: Mask
     mean: Array
     sd: Array
+    monomials: RegressionTerms
 
     @classmethod
     def from_suite(cls, suite: Suite, names: Sequence[str], log_names: Collection[str]) -> "Design":
@@ -63,24 +65,28 @@ class Design:
         _require_varying(suite, names, nodes)
 
         transformed = _with_logarithms(nodes, is_log)
-        design = cls(names, nodes, is_log, transformed.mean(axis=0), transformed.std(axis=0))
-        _require_independent(suite, names, design.variables(nodes))
-        return design
+        mean = transformed.mean(axis=0)
+        design = cls(
+            names, nodes, is_log, mean, transformed.std(axis=0), RegressionTerms(len(names))
+        )
+        variables = design.variables(nodes)
+        _require_independent(suite, names, variables)
+        return replace(design, monomials=RegressionTerms.from_nodes(variables, suite.vectors))
 
     def variables(self, points: Array) -> Array:
-        """Return the variables at rows of parameters, (n_points, k).
+        """Return the variables, (n_points, k), at rows that start with the suite's parameters.
 
         A logarithm that does not exist is NaN.
         """
-        return (_with_logarithms(points, self.is_log) - self.mean) / self.sd
+        own_columns = points[:, : len(self.names)]
+        return (_with_logarithms(own_columns, self.is_log) - self.mean) / self.sd
 
     def quadratic_terms(self, points: Array) -> Array:
-        """Return the variables' monomials up to the second degree, (n_points, n_quadratic(k)).
+        """Return the variables' monomials up to the second degree, (n_points, n_terms).
 
         The columns are the constant, the k variables, and then their squares and products.
         """
-        k = len(self.names)
-        return monomials(self.variables(points).T, k, n_quadratic(k)).T
+        return self.monomials.up_to_quadratic(self.variables(points)).T
 
     @property
     def limits(self) -> Array:
@@ -113,11 +119,6 @@ def fewest_nodes(k: int) -> int:
     terms, so this leaves k + 3 degrees of freedom for the covariance of k summaries.
     """
     return 2 * k + 4
-
-
-def n_quadratic(k: int) -> int:
-    """Return the number of terms of a quadratic in k variables, with the constant."""
-    return math.comb(k + 2, 2)
 
 
 def is_even_in_logarithm(values: Array) -> bool:

@@ -7,6 +7,8 @@ about the regression. "The bins" are those that remain after any cuts.
 
 An *amplitude* is the coefficient of a fixed *template* that adds to the bins, and is marginalised.
 A template with a flat prior is projected out, and one with a Gaussian prior adds to the covariance.
+The *stored* bins are the logarithms if those are learnt, and the amplitudes are then `additive`.
+A *point* holds the suite's parameters, and then any that only the user's function `apply` takes.
 
 The regression works in *variables*: the parameters or their logarithms, standardised over the
 nodes. The likelihood is a Student-t or a Gaussian, whose *scale matrix* (the covariance, for a
@@ -17,36 +19,63 @@ Gaussian) is that of the data's noise plus the emulator's error, and so grows wi
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
+from ..errors import InputError
 from ..findings import collecting
 from ..io.suite import Suite
 from ..stats.covariance import Covariance
-from ..stats.marginal import MeanAndSd
+from .additive import AdditiveTerms, Amplitudes
+from .applied import AppliedFunction, UncutRegression, error_gains
 from .bins import BinRegression
 from .design import Design
 from .likelihood import PredictiveDistribution
 from .noise import DataNoise
 from .regression import PolynomialRegression
-from .summaries import LinearSummaries, WhitenedNodes
+from .training import choose_summaries, fit_summaries, typical_h
+from .variation import NoiseVariation
 
-# The floor on the nodes' scatter, as a fraction of the data's variance. A fit that is better still
-# gains nothing.
-_SCATTER_FLOOR = 1e-4
+# Each parameter of `apply` may get this many summaries: one for its slope, and one for its curve.
+_EFFECTS_PER_PARAMETER = 2
+# It takes a second call of `apply` to scale the emulator's variance, so a change by less than this
+# factor is left out.
+_NEGLIGIBLE_GAIN = 1.25
+# Points are evaluated in batches whose matrices hold about this many numbers.
+_BATCH_NUMBERS = 2_000_000
 
-# For each amplitude: its template, (n_bins,), and its prior's (mean, sd), or None for a flat prior.
-Amplitudes = Sequence[tuple[Array, MeanAndSd]]
+
+class LocalErrors(NamedTuple):
+    """What the summaries' covariance depends on, with one row for each point.
+
+    Attributes
+    ----------
+    h
+        The variance of the prediction, in units of the nodes' scatter.
+    factors
+        The noise's variance along each direction over its mean, or None if it is constant.
+    bins
+        The predicted bins before their logarithms, or None if nothing adds to those.
+    """
+
+    h: Array
+    factors: Array | None = None
+    bins: Array | None = None
+
+    def rows(self, chosen: Any) -> "LocalErrors":
+        """Return the errors at the points that a slice or a mask chooses."""
+        parts = [None if part is None else part[chosen] for part in (self.factors, self.bins)]
+        return LocalErrors(self.h[chosen], *parts)
 
 
 @dataclass(frozen=True, eq=False)
 class Emulator:
     """A trained model of a few summaries of the bins, with the likelihood of those summaries.
 
-    The summaries are in the basis where the likelihood's scale matrix is diagonal.
+    The summaries are in the basis where the likelihood's typical scale matrix is diagonal.
 
     Attributes
     ----------
@@ -56,6 +85,10 @@ class Emulator:
         The nodes' parameters, and the variables in which the regression works.
     amplitudes
         The marginalised amplitudes, for which the summaries allow.
+    applied
+        The user's function that changes the emulated bins, or None.
+    additive
+        The amplitudes and any extra covariance if the bins' logarithms are learnt, or None.
     noise
         What is known of the data's noise in the bins. Its `rough` is their approximate covariance.
     weights
@@ -67,16 +100,22 @@ class Emulator:
         The regression of the summaries on the variables.
     predictive
         The distribution of the data's summaries about the regression.
+    variation, noise_level
+        How the noise varies over the suite, as in `SummaryFit`.
     """
 
     suite: Suite
     design: Design
     amplitudes: Amplitudes
+    applied: AppliedFunction | None
+    additive: AdditiveTerms | None
     noise: DataNoise
     weights: Array
     node_summaries: Array
     regression: PolynomialRegression
     predictive: PredictiveDistribution
+    variation: NoiseVariation | None
+    noise_level: float | None
 
     @classmethod
     def train(
@@ -85,6 +124,7 @@ class Emulator:
         names: Sequence[str],
         logarithms: Collection[str],
         amplitudes: Amplitudes = (),
+        applied: AppliedFunction | None = None,
     ) -> "Emulator":
         """Train an emulator in the named parameters, taking the logarithm of those in `logarithms`.
 
@@ -92,7 +132,7 @@ class Emulator:
         """
         with threadpool_limits(1):
             design = Design.from_suite(suite, names, logarithms)
-            return cls._from_design(suite, design, amplitudes)
+            return cls._from_design(suite, design, amplitudes, applied)
 
     def retrain(self, suite: Suite) -> "Emulator":
         """Return an emulator with the same parameters and amplitudes, trained on another suite."""
@@ -100,54 +140,62 @@ class Emulator:
         log_names = np.array(design.names)[design.is_log].tolist()
         # Warnings about another suite say nothing of the user's, so they are caught and dropped.
         with collecting():
-            return self.train(suite, design.names, log_names, self.amplitudes)
+            return self.train(suite, design.names, log_names, self.amplitudes, self.applied)
 
     @classmethod
-    def _from_design(cls, suite: Suite, design: Design, amplitudes: Amplitudes) -> "Emulator":
+    def _from_design(
+        cls, suite: Suite, design: Design, amplitudes: Amplitudes, applied: AppliedFunction | None
+    ) -> "Emulator":
         """Choose the summaries, regress them on the design's variables, and build a likelihood."""
-        k = len(design.names)
+        effects = _effects_of(applied, suite, design)
+        extra = suite.dataset.cut_extra_covariance
+        additive = None
+        if suite.is_log and (amplitudes or extra is not None):
+            # The summaries are chosen for the bins of a typical node.
+            typical_bins = np.exp(suite.vectors.mean(axis=0))
+            additive = AdditiveTerms.from_amplitudes(amplitudes, extra, typical_bins)
+            relative_modes = additive.modes / typical_bins
+            effects = np.vstack([relative_modes[: additive.n_templates], effects])
+            flat_templates = relative_modes[:0]
+            extra = additive.covariance_of_logarithms(typical_bins)
+            typical_extra: Array | None = relative_modes.T @ relative_modes
+        else:
+            flat_templates = np.array([template for template, prior in amplitudes if prior is None])
+            extra = _known_covariance(extra, amplitudes)
+            typical_extra = extra
+
         quadratic = design.quadratic_terms(design.nodes)
-        flat_templates = np.array([template for template, prior in amplitudes if prior is None])
-        extra = _known_covariance(suite, amplitudes)
-        noise = DataNoise.from_suite(suite, quadratic, k, extra, flat_templates)
-
-        weights, summaries = _choose_summaries(suite, noise, quadratic, k)
-        n_summaries = weights.shape[1]
-        # This is None if the data have no covariance of their own, so that the nodes must give it.
-        data_covariance = noise.summary_covariance(weights, n_summaries)
-
-        variables = design.variables(design.nodes)
-        floor = 0 if data_covariance is None else _SCATTER_FLOOR * data_covariance.matrix
-        regression = PolynomialRegression.from_nodes(variables, summaries, floor)
-
-        extra_times_weights = 0 * weights if extra is None else extra @ weights
-        # The scale matrix is diagonal for `summaries @ basis`, so all is stored in that basis.
-        predictive, basis = PredictiveDistribution.from_covariances(
-            scatter=Covariance(regression.scatter, regression.dof, np.arange(n_summaries)),
-            data_covariance=data_covariance,
-            extra=weights.T @ extra_times_weights,
-            noise_ratio=suite.relative_variance,
-            typical_h=_typical_h(regression.predict(variables)[1]),
-        )
+        noise = DataNoise.from_suite(suite, quadratic, len(design.names), extra, flat_templates)
+        summaries = choose_summaries(suite, noise, design, effects)
+        fit = fit_summaries(suite, noise, design, summaries, typical_extra)
         return cls(
             suite=suite,
             design=design,
             amplitudes=amplitudes,
+            applied=applied,
+            additive=additive,
             noise=noise,
-            weights=weights @ basis,
-            node_summaries=summaries @ basis,
-            regression=regression.mapped(basis),
-            predictive=predictive,
+            weights=fit.summaries.weights,
+            node_summaries=fit.summaries.values,
+            regression=fit.regression,
+            predictive=fit.predictive,
+            variation=fit.variation,
+            noise_level=fit.noise_level,
         )
+
+    # The data and the parameters.
 
     @cached_property
     def data_in_bins(self) -> Array:
-        """The data's bins, less each template times the mean of its Gaussian prior, (n_bins,).
+        """The data's bins, (n_bins,), less each template times the mean of its Gaussian prior.
 
-        The nodes' mean stands in for data that are missing, as they may be in a forecast.
+        Logarithms stay as they are. The nodes' mean stands in for data that are missing, as they
+        may be in a forecast.
         """
         if not self.suite.dataset.has_data:
             return self.suite.vectors.mean(axis=0)
+        if self.additive:
+            return self.suite.dataset.data
         shift = sum(template * prior[0] for template, prior in self.amplitudes if prior)
         return self.suite.dataset.data - shift
 
@@ -159,16 +207,28 @@ class Emulator:
     @cached_property
     def typical_variances(self) -> Array:
         """The diagonal of the likelihood's scale matrix at a typical node, (n_summaries,)."""
-        _, leverages = self.predict(self.design.nodes)
-        return self.predictive.variances(np.array([_typical_h(leverages)]))[0]
+        h = typical_h(self.regression, self.node_variables)
+        return self.predictive.variances(np.array([h]))[0]
+
+    @cached_property
+    def node_variables(self) -> Array:
+        """The variables at the nodes, (n_nodes, k)."""
+        return self.design.variables(self.design.nodes)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The names of the parameters in a point: the suite's, and then those of `apply` alone."""
+        return (*self.design.names, *(self.applied.own_names if self.applied else ()))
 
     def points(self, arguments: Mapping[str, Any]) -> Array:
-        """Return rows of parameters, (n_points, k), from a number or a column for each name."""
-        columns = [arguments[name] for name in self.design.names]
-        return np.column_stack(np.broadcast_arrays(*columns))
+        """Return rows of parameters, (n_points, n_names), from a number or a column for each."""
+        columns = [arguments[name] for name in self.names]
+        return np.column_stack(np.broadcast_arrays(*columns)).astype(float, copy=False)
+
+    # The summaries and their likelihood.
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        """Return the predicted summaries and their variance h, at rows of parameters.
+        """Return the regression's summaries and their variance h, without `apply` or any template.
 
         Returns
         -------
@@ -179,21 +239,140 @@ class Emulator:
         """
         return self.regression.predict(self.design.variables(points))
 
+    def emulate(self, points: Array) -> tuple[Array, LocalErrors]:
+        """Return the summaries that the data should have at rows of points, and their errors."""
+        variables = self.design.variables(points)
+        means, h = self.regression.predict(variables)
+        factors = self.variation(variables) if self.variation else None
+        if not (self.applied or self.additive):
+            return means, LocalErrors(h, factors)
+        as_stored = self.suite.as_stored
+        uncut = self._uncut_regression(variables)
+        bins = self.changed_bins(uncut, points)
+        means += (as_stored(bins) - as_stored(self.suite.kept_bins(uncut))) @ self.weights
+        if self._has_error_gains:
+            h *= self._error_gains(points, bins)
+        return means, LocalErrors(h, factors, bins if self.additive else None)
+
     def __call__(self, /, **arguments: Any) -> Array:
         """Return the predicted summaries: one vector for numbers, or rows of them for columns."""
-        means, _ = self.predict(self.points(arguments))
+        means, _ = self.emulate(self.points(arguments))
         has_columns = any(map(np.ndim, arguments.values()))
         return means if has_columns else means[0]
 
+    def evaluate(self, residuals: Array, errors: LocalErrors) -> tuple[Array, Array]:
+        """Return ln L without its constant, and χ², for the data's summaries less rows of means."""
+        if errors.factors is None and errors.bins is None:
+            return self.predictive(residuals, errors.h)
+        log_likes, chi2 = np.full((2, len(residuals)), np.nan)
+        rows = np.flatnonzero(np.isfinite(residuals).all(axis=1))
+        n_numbers = self.weights.size if self.additive else residuals.shape[1] ** 2
+        batch_size = 1 + _BATCH_NUMBERS // n_numbers
+        for start in range(0, len(rows), batch_size):
+            batch = rows[start : start + batch_size]
+            misfits = residuals[batch]
+            matrices = self._scale_matrices(errors.rows(batch))
+            if self.additive and errors.bins is not None:
+                misfits, matrices = self.additive.marginalise(
+                    misfits, matrices, errors.bins[batch], self.weights
+                )
+            log_likes[batch], chi2[batch] = self.predictive.with_matrices(misfits, matrices)
+        return log_likes, chi2
+
+    def covariance_at(self, point: Array) -> Array:
+        """Return the scale matrix of the data's summaries at one point, of shape (1, n_names)."""
+        means, errors = self.emulate(point)
+        matrices = self._scale_matrices(errors)
+        if self.additive and errors.bins is not None:
+            _, matrices = self.additive.marginalise(0 * means, matrices, errors.bins, self.weights)
+        return matrices[0]
+
+    def noise_factors(self, points: Array) -> Array:
+        """Return the noise's variance at rows of points over its mean among the nodes."""
+        if self.variation is None:
+            return np.ones(len(points))
+        return self.variation(self.design.variables(points)).mean(axis=1)
+
+    def _scale_matrices(self, errors: LocalErrors) -> Array:
+        """Return the scale matrix at each point, without any `additive` terms."""
+        predictive = self.predictive
+        constant = np.eye(len(predictive.growth))
+        if self.additive:
+            constant = predictive.nodes_part + predictive.data_part
+        matrices = constant + errors.h[:, None, None] * np.diag(predictive.growth)
+        if errors.factors is not None:
+            matrices += predictive.noise_changes(errors.factors)
+        return matrices
+
+    # The change that `apply` makes.
+
+    def changed_bins(self, uncut: Array, points: Array) -> Array:
+        """Return the kept bins, before any logarithm, that `apply` makes of rows of uncut vectors.
+
+        The `additive` templates are added, at the means of their priors.
+        """
+        suite = self.suite
+        bins = self.applied(suite, uncut, points) if self.applied else suite.kept_bins(uncut)
+        return bins + self.additive.offset if self.additive else bins
+
+    def with_change(self, vectors: Array, points: Array, uncut: Array | None = None) -> Array:
+        """Return rows of stored bins plus what `changed_bins` does to `uncut` at rows of points.
+
+        By default the uncut vectors are the emulated ones. Without a window, `vectors` take the
+        place of their kept bins.
+        """
+        if not (self.applied or self.additive):
+            return vectors
+        suite = self.suite
+        if uncut is None:
+            uncut = self._uncut_regression(self.design.variables(points))
+        if suite.dataset.window is None:
+            uncut = uncut.copy()
+            uncut[:, suite.used_points] = np.exp(vectors) if suite.is_log else vectors
+        changed = suite.as_stored(self.changed_bins(uncut, points))
+        return vectors + (changed - suite.as_stored(suite.kept_bins(uncut)))
+
+    @cached_property
+    def _uncut_regression(self) -> UncutRegression:
+        """The regression of the vectors that `apply` is given."""
+        with threadpool_limits(1):
+            return UncutRegression.from_nodes(
+                self.suite, self.node_variables, self.regression, self.weights, self.node_summaries
+            )
+
+    def _error_gains(self, points: Array, bins: Array) -> Array:
+        """Return the factor by which `apply` scales h at rows of points, where it gives `bins`."""
+        stepped = self._uncut_regression.stepped()(self.design.variables(points))
+        as_stored = self.suite.as_stored
+        changes = as_stored(self.changed_bins(stepped, points)) - as_stored(bins)
+        return error_gains(changes @ self.weights)
+
+    @cached_property
+    def _has_error_gains(self) -> bool:
+        """Whether `apply` may scale the emulator's error by enough to matter, under its priors."""
+        if self.applied is None or not len(self.applied.draws):
+            return self.applied is not None
+        nodes = self.design.nodes
+        points = self.applied.points_at(nodes[np.arange(len(self.applied.draws)) % len(nodes)])
+        bins = self.changed_bins(self._uncut_regression(self.design.variables(points)), points)
+        gains = self._error_gains(points, bins)
+        return bool(np.any((gains > _NEGLIGIBLE_GAIN) | (gains < 1 / _NEGLIGIBLE_GAIN)))
+
+    # The bins.
+
     def predict_bins(self, points: Array) -> Array:
-        """Return the predicted bins, (n_points, n_bins), without any template."""
+        """Return the predicted bins as they are stored, (n_points, n_bins), `with_change`."""
+        return self.with_change(self.regressed_bins(points), points)
+
+    def regressed_bins(self, points: Array) -> Array:
+        """Return the bins that a node should have at rows of points, (n_points, n_bins)."""
         return self._bin_regression.predict(self.design.variables(points))
 
     def with_best_amplitudes(self, vectors: Array) -> Array:
-        """Return rows of bins with the multiples of the templates added that fit the data best.
+        """Return rows of stored bins with the multiples of the templates that fit the data best.
 
-        The fit uses the approximate covariance of the bins, since the summaries are blind to the
-        templates.
+        The fit uses the approximate covariance of the bins, since the summaries may be blind to the
+        templates. Logarithms hold the templates at their priors' means already.
         """
         if not self.amplitudes:
             return vectors
@@ -201,71 +380,65 @@ class Emulator:
         priors = [prior or (0, np.inf) for _, prior in self.amplitudes]
         prior_means, prior_sds = np.transpose(priors)
 
+        data = self.suite.dataset.data
+        covariance = self.noise.rough
+        if self.additive:
+            data = np.exp(data)
+            vectors = np.exp(vectors) - self.additive.offset
+            covariance = covariance * np.outer(data, data)
         extra = self.suite.dataset.cut_extra_covariance
-        covariance = self.noise.rough if extra is None else self.noise.rough + extra
+        covariance = covariance if extra is None else covariance + extra
         whiten = Covariance(covariance, None, np.arange(len(covariance))).whiten
 
         # In this least-squares problem, each prior is one more measurement of its amplitude.
         design_matrix = np.hstack([whiten(templates), np.diag(1 / prior_sds)]).T
         prior_residuals = np.broadcast_to(prior_means / prior_sds, (len(vectors), len(prior_sds)))
-        residuals = np.hstack([whiten(self.suite.dataset.data - vectors), prior_residuals])
+        residuals = np.hstack([whiten(data - vectors), prior_residuals])
         best_amplitudes = residuals @ np.linalg.pinv(design_matrix).T
-        return vectors + best_amplitudes @ templates
+        return self.suite.as_stored(vectors + best_amplitudes @ templates)
 
     @cached_property
     def _bin_regression(self) -> BinRegression:
         """The regression of all the bins, learnt on first use since the likelihood needs none."""
-        variables = self.design.variables(self.design.nodes)
         with threadpool_limits(1):
-            return BinRegression.from_nodes(variables, self.suite.vectors, self.noise.rough)
+            return BinRegression.from_nodes(
+                self.node_variables, self.suite.vectors, self.noise.rough, self.design.monomials
+            )
 
 
-def _choose_summaries(suite: Suite, noise: DataNoise, quadratic: Array, k: int) -> LinearSummaries:
-    """Return the informative summaries of the bins, each with unit variance over the nodes.
+def _effects_of(applied: AppliedFunction | None, suite: Suite, design: Design) -> Array:
+    """Return the main changes that the priors let `apply` make to a typical node, in rows.
 
-    `quadratic` holds the nodes' monomials up to the second degree in their k variables.
+    They are the principal components of its results, each with its rms size.
     """
-    whitening = noise.whitening()
-    mean = suite.vectors.mean(axis=0)
-    training = WhitenedNodes.from_nodes((suite.vectors - mean) @ whitening, quadratic, k)
-    # There is one candidate summary for each parameter, and for each product of two. If the nodes
-    # must give the covariance, it is a ridge regression on the bins, which learns their
-    # correlations too. Otherwise it is a score compression. `values` are those at the nodes.
-    white_weights, values = training.ridge() if suite.gives_covariance else training.scores()
-    weights = whitening @ white_weights
-
-    data_covariance = noise.summary_covariance(weights, k)
-    if data_covariance is None:
-        excess_noise = np.zeros(())
-    else:
-        excess_noise = max(1 - suite.relative_variance, 0) * data_covariance.matrix
-    # A candidate is kept if it tells of the parameters, even with the noise that the data have in
-    # excess of a node's.
-    indices = training.select_informative(values, excess_noise, noise.max_summaries)
-
-    sd = values[:, indices].std(axis=0)
-    weights = weights[:, indices] / sd
-    values = values[:, indices] / sd
-    values += mean @ weights
-    return LinearSummaries(weights, values)
+    n_bins = suite.vectors.shape[1]
+    if applied is None or not len(applied.draws):
+        return np.empty((0, n_bins))
+    n_draws = len(applied.draws)
+    points = applied.points_at(np.tile(np.median(design.nodes, axis=0), (n_draws, 1)))
+    with np.errstate(invalid="ignore"):  # Bins that are cut may hold infinities.
+        uncut = np.tile(suite.uncut.mean(axis=0), (n_draws, 1))
+    results = suite.as_stored(applied(suite, uncut, points))
+    results = results[np.isfinite(results).all(axis=1)]
+    if not len(results):
+        raise InputError(
+            "apply gives some bin a value of zero or less throughout the priors, which has no "
+            "logarithm. Cut that bin, or remove log."
+        )
+    sd = suite.vectors.std(axis=0).clip(min=1e-300)
+    deviations = (results - results.mean(axis=0)) / sd / np.sqrt(len(results))
+    _, sizes, directions = np.linalg.svd(deviations, full_matrices=False)
+    return (sizes[:, None] * directions * sd)[: _EFFECTS_PER_PARAMETER * len(applied.own_names)]
 
 
-def _known_covariance(suite: Suite, amplitudes: Amplitudes) -> Array | None:
+def _known_covariance(extra: Array | None, amplitudes: Amplitudes) -> Array | None:
     """Return the covariance of the bins that is known exactly, or None if there is none.
 
-    It is the data set's extra covariance, plus sd² t tᵀ for each template t with a Gaussian prior.
+    It is any `extra` covariance, plus sd² t tᵀ for each template t with a Gaussian prior.
     """
     parts = [
         np.outer(template, template) * prior[1] ** 2 for template, prior in amplitudes if prior
     ]
-    if suite.dataset.cut_extra_covariance is not None:
-        parts.append(suite.dataset.cut_extra_covariance)
+    if extra is not None:
+        parts.append(extra)
     return np.sum(parts, axis=0) if parts else None
-
-
-def _typical_h(leverages: Array) -> float:
-    """Return the median h at a node that is left out of the fit.
-
-    `leverages` are the h of the nodes while they are in the fit. Leaving one out gives h / (1 − h).
-    """
-    return float(np.median(leverages / (1 - leverages).clip(min=1e-12)))

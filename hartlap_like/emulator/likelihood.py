@@ -11,11 +11,14 @@ S is the data's covariance, E a further covariance that is known exactly, and η
 over the data's (the option `noise`). If η > 1, then R + (1 − η) S is replaced by S plus any
 significant excess of R over η S. If the nodes alone give the covariance, there is no S.
 
+Where the noise varies over the suite, a part N of V becomes D N D, for a matrix D that has the
+noise's relative standard deviation at that point along each of some directions.
+
 A `Covariance` has a `matrix` and its degrees of freedom `dof`, which are None if it is exact.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, special
@@ -36,6 +39,10 @@ _GAUSSIAN_DOF = 1e7
 _EXACT_DOF = 1e9
 
 
+class QuietNodesError(InputError):
+    """The error for nodes that scatter far less than their stated noise."""
+
+
 @dataclass(frozen=True, eq=False)
 class PredictiveDistribution:
     """The distribution of the data's summaries about the regression.
@@ -51,11 +58,20 @@ class PredictiveDistribution:
     data_noise
         The covariance of the data's summaries without the emulator's error: S + E, or R + E if the
         nodes alone give the covariance.
+    nodes_part, data_part
+        The parts of V that come from R and from S, where h is 0.
+    varying_part, from_directions
+        N in the basis of the directions, and the matrix that takes rows from there to this basis.
+        Both are None if the noise is the same everywhere.
     """
 
     growth: Array
     form: Form
     data_noise: Array
+    nodes_part: Array
+    data_part: Array
+    varying_part: Array | None = None
+    from_directions: Array | None = None
 
     @classmethod
     def from_covariances(
@@ -99,7 +115,53 @@ class PredictiveDistribution:
         dof = _satterthwaite_dof(estimates, basis, 1 + typical_h * growth)
         # With ν = `dof`, this is ln L = −½ (ν + 1) ln(1 + χ²/ν), or −χ²/2 for a very large ν.
         form = StudentT(dof + 1, dof) if dof < _GAUSSIAN_DOF else Gaussian(1.0)
-        return cls(growth.clip(min=0), form, basis.T @ data_noise @ basis), basis
+        parts = [basis.T @ part @ basis for part in (data_noise, nodes_part, data_part)]
+        return cls(growth.clip(min=0), form, *parts), basis
+
+    def with_varying_noise(
+        self, part: Array, directions: Array, log_variance: float
+    ) -> "PredictiveDistribution":
+        """Return the distribution in which this `part` of V varies, along the `directions`.
+
+        `log_variance` is the variance of the logarithm of the learnt noise. A variance that
+        scatters so makes a Student-t of 2 / `log_variance` degrees of freedom.
+        """
+        n_summaries = len(self.growth)
+        # A Student-t has `tail_dof`, and the scale matrix V times `scale`.
+        tail_dof = _GAUSSIAN_DOF
+        scale = 1.0
+        if isinstance(self.form, StudentT):
+            tail_dof = max(self.form.exponent - n_summaries, 1)
+            scale = self.form.dof / tail_dof
+        tail_dof = round(1 / (1 / tail_dof + log_variance / 2), 3)
+        return replace(
+            self,
+            form=StudentT(tail_dof + n_summaries, tail_dof * scale),
+            varying_part=directions.T @ part @ directions,
+            from_directions=linalg.inv(directions),
+        )
+
+    def noise_changes(self, factors: Array) -> Array:
+        """Return D N D − N for rows of factors on the noise's variance, one matrix for each."""
+        assert self.from_directions is not None
+        sd = np.sqrt(factors)
+        changes = (sd[:, :, None] * sd[:, None, :] - 1) * self.varying_part
+        # Each product is one of two large matrices, which is far quicker than many small ones.
+        half_way = np.tensordot(changes, self.from_directions, (1, 0))
+        return np.tensordot(half_way, self.from_directions, (1, 0))
+
+    def with_matrices(self, residuals: Array, matrices: Array) -> tuple[Array, Array]:
+        """Return ln L without its constant, and χ², for one scale matrix V at each point."""
+        roots = np.linalg.cholesky(matrices)
+        # NumPy cannot solve a stack of triangles, so this substitutes forwards at all points at
+        # once.
+        white = np.empty_like(residuals)
+        for row in range(residuals.shape[1]):
+            explained = np.einsum("ij,ij->i", roots[:, row, :row], white[:, :row])
+            white[:, row] = (residuals[:, row] - explained) / roots[:, row, row]
+        chi2 = np.einsum("ij,ij->i", white, white)
+        half_log_dets = np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        return self.form.log_like(chi2) - half_log_dets, chi2
 
     def variances(self, h: Array) -> Array:
         """Return the diagonal of the scale matrix V: one vector, or a row for each of several h."""
@@ -186,5 +248,5 @@ def _check_nodes_have_noise(
             f"data's, and noise is {noise_ratio:g}.",
         )
         if measured_ratio < _MIN_VARIANCE_FRACTION * noise_ratio:
-            raise InputError(f"{finding.text} {finding.advice}")
+            raise QuietNodesError(f"{finding.text} {finding.advice}")
         report(finding)

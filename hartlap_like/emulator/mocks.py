@@ -31,6 +31,8 @@ from .summaries import low_degree_basis
 
 # The nodes are split into this many folds, and each fold is held out in turn.
 N_FOLDS = 10
+# A draw changes a bin by no less than this fraction, so that it keeps a logarithm.
+_MAX_FALL = -0.9
 
 
 class SuiteGenerator:
@@ -44,28 +46,50 @@ class SuiteGenerator:
         """Predict the true bins at the nodes, and factorise the covariance of the noise."""
         suite = emulator.suite
         self._emulator = emulator
-        self._true_vectors = emulator.predict_bins(emulator.design.nodes)
+        self._true_vectors = emulator.regressed_bins(emulator.design.nodes)
         if suite.gives_covariance:
             covariance = ledoit_wolf(_held_out_errors(emulator))
         else:
-            covariance = suite.dataset.invertible_covariance()
+            covariance = suite.noise_source.invertible_covariance()
         self._upper_cholesky = np.linalg.cholesky(covariance.matrix).T
 
     def draw(self, truth: Array, rng: np.random.Generator) -> Suite:
-        """Return a suite with new nodes and simulations, and new data at `truth`, (1, k)."""
+        """Return a suite with new nodes and simulations, and new data at `truth`, (1, n_names)."""
         emulator = self._emulator
         suite = emulator.suite
 
-        data = emulator.predict_bins(truth)[0] + self._draw_noise(1, rng)[0]
-        # An amplitude's prior is (mean, sd), or None if it is flat.
-        data += sum(template * prior[0] for template, prior in emulator.amplitudes if prior)
-        if emulator.noise.extra is not None:
-            # This covariance includes the scatter of the amplitudes about their priors' means.
-            data += _draw_gaussian(emulator.noise.extra, 1, rng)[0]
+        data = emulator.predict_bins(truth)
+        data += _relative_sd(emulator, truth) * self._draw_noise(1, rng)
+        if not emulator.additive:
+            # An amplitude's prior is (mean, sd), or None if it is flat.
+            data += sum(template * prior[0] for template, prior in emulator.amplitudes if prior)
+        # This includes the scatter of the amplitudes about their priors' means.
+        data += draw_known_noise(emulator, data, rng)
 
-        node_noise = np.sqrt(suite.relative_variance) * self._draw_noise(len(suite.vectors), rng)
-        dataset = self._draw_simulations(rng).with_data(data)
-        return replace(suite, vectors=self._true_vectors + node_noise, dataset=dataset)
+        suite = self._draw_nodes(rng)
+        return replace(suite, dataset=self._draw_simulations(rng).with_data(data[0]))
+
+    def _draw_nodes(self, rng: np.random.Generator) -> Suite:
+        """Return the suite with new noise at each node, or in each of its realisations."""
+        suite = self._emulator.suite
+        node_sd = _relative_sd(self._emulator, self._emulator.design.nodes)
+        if suite.realisations is None:
+            noise = np.sqrt(suite.relative_variance) * self._draw_noise(len(suite.vectors), rng)
+            return replace(suite, vectors=self._true_vectors + node_sd * noise)
+        realisations = suite.realisations
+        counts = realisations.counts
+        if realisations.are_seeds_shared:
+            shared = self._draw_noise(counts.max(), rng)
+            draws = [shared[:count] for count in counts]
+        else:
+            draws = [self._draw_noise(count, rng) for count in counts]
+        draws = [
+            np.sqrt(realisations.noise) * sd * rows for sd, rows in zip(node_sd, draws, strict=True)
+        ]
+        means = np.array([rows.mean(axis=0) for rows in draws])
+        deviations = [rows - mean for rows, mean in zip(draws, means, strict=True)]
+        suite = replace(suite, vectors=self._true_vectors + means)
+        return suite.with_realisations(replace(realisations, deviations=deviations))
 
     def _draw_noise(self, n_draws: int, rng: np.random.Generator) -> Array:
         """Return Gaussian noise with the data's covariance, (n_draws, n_bins)."""
@@ -79,7 +103,7 @@ class SuiteGenerator:
         `n_effective` independent draws.
         """
         dataset = self._emulator.suite.dataset
-        if self._emulator.suite.gives_covariance or dataset.n_effective is None:
+        if not self._emulator.suite.has_own_covariance or dataset.n_effective is None:
             return dataset
         n_sims = round(dataset.n_effective)
         simulations = self._draw_noise(n_sims, rng) / np.sqrt(dataset.covariance_scale)
@@ -88,6 +112,13 @@ class SuiteGenerator:
             return replace(independent, simulations=simulations)
         covariance = estimate_covariance(simulations)
         return replace(independent, simulations=None, input_covariance=covariance)
+
+
+def _relative_sd(emulator: Emulator, points: Array) -> Array:
+    """Return the data's noise at rows of points over that of their covariance, (n_points, 1)."""
+    if emulator.noise_level is None:
+        return np.ones((len(points), 1))
+    return np.sqrt(emulator.noise_level * emulator.noise_factors(points))[:, None]
 
 
 def residual_dataset(emulator: Emulator, point: Array, errors: Array | None = None) -> Dataset:
@@ -99,33 +130,46 @@ def residual_dataset(emulator: Emulator, point: Array, errors: Array | None = No
     `errors`, (n_nodes, n_bins), stand in for the held-out errors, which take long to work out.
     """
     suite = emulator.suite
-    dataset = suite.dataset
-    residuals = dataset.data - emulator.predict_bins(point)[0]
+    dataset = suite.noise_source
+    prediction = emulator.predict_bins(point)
+    residuals = dataset.data - prediction[0]
     errors = _held_out_errors(emulator) if errors is None else errors
     n_nodes, n_bins = errors.shape
     if suite.relative_variance == 0 and (dataset.n_effective or np.inf) > n_bins:
-        error_covariance = errors.T @ errors / n_nodes
-        extra = error_covariance + (
-            0 if dataset.cut_extra_covariance is None else dataset.cut_extra_covariance
-        )
-        return replace(dataset, cut_extra_covariance=extra).with_data(residuals)
+        extra = errors.T @ errors / n_nodes
+        if emulator.additive:
+            extra += emulator.additive.covariance_of_logarithms(np.exp(prediction[0]))
+        elif dataset.cut_extra_covariance is not None:
+            extra += dataset.cut_extra_covariance
+        scale = dataset.covariance_scale * _relative_sd(emulator, point).item() ** 2
+        scale *= 1 + suite.shared_variance
+        dataset = replace(dataset, cut_extra_covariance=extra, covariance_scale=scale)
+        return dataset.with_data(residuals)
 
     # The errors of a regression are nearly orthogonal to its terms, and so are not independent.
     # Only their combinations that are orthogonal to the terms of low degree (a quadratic, or a
     # plane for few nodes) are kept. These hold nearly the whole sum of squares in fewer rows, so
     # they are scaled to keep the mean square of a row.
-    terms = low_degree_basis(emulator.design.quadratic_terms(emulator.design.nodes), point.shape[1])
+    k = len(emulator.design.names)
+    terms = low_degree_basis(emulator.design.quadratic_terms(emulator.design.nodes), k)
     contrasts = linalg.null_space(terms.T).T
-    errors = np.sqrt(len(contrasts) / n_nodes) * contrasts @ errors
-    errors = as_noisy_as_data(emulator, errors, point)
+    errors = np.sqrt(len(contrasts) / n_nodes) * contrasts @ at_mean_noise(emulator, errors)
+    errors = as_noisy_as_data(emulator, errors, point, prediction)
     all_bins = Reduction(n_bins, np.arange(n_bins))
     return Dataset(None, residuals, all_bins, simulations=errors, known_mean=np.zeros(n_bins))
 
 
-def as_noisy_as_data(emulator: Emulator, errors: Array, point: Array) -> Array:
-    """Return the errors at held-out nodes, with the data's noise in place of the nodes'.
+def at_mean_noise(emulator: Emulator, errors: Array) -> Array:
+    """Return the errors at all nodes, scaled as if each had the mean noise of the suite."""
+    if not emulator.suite.relative_variance:
+        return errors
+    return errors / np.sqrt(emulator.noise_factors(emulator.design.nodes))[:, None]
 
-    `errors` has shape (n_rows, n_bins), and `point`, (1, k), is where the data are predicted.
+
+def as_noisy_as_data(emulator: Emulator, errors: Array, point: Array, prediction: Array) -> Array:
+    """Return errors at held-out nodes, with the data's noise in place of the nodes' mean noise.
+
+    `errors` has shape (n_rows, n_bins). The data's `prediction`, (1, n_bins), is that at `point`.
     """
     noise_ratio = emulator.suite.relative_variance
     if noise_ratio > 1:
@@ -133,7 +177,11 @@ def as_noisy_as_data(emulator: Emulator, errors: Array, point: Array) -> Array:
         # error has the variance 1 + h, and that of the less noisy data has 1 / noise_ratio + h.
         h = emulator.predict(point)[1][0]
         errors = errors * np.sqrt((1 / noise_ratio + h) / (1 + h))
-    return errors + draw_missing_noise(emulator, len(errors), np.random.default_rng(0))
+    if noise_ratio:
+        errors = errors * np.sqrt(emulator.noise_factors(point))
+    rng = np.random.default_rng(0)
+    errors = errors + draw_missing_noise(emulator, np.repeat(point, len(errors), axis=0), rng)
+    return errors + draw_known_noise(emulator, np.broadcast_to(prediction, errors.shape), rng)
 
 
 def _held_out_errors(emulator: Emulator) -> Array:
@@ -141,45 +189,61 @@ def _held_out_errors(emulator: Emulator) -> Array:
     vectors = emulator.suite.vectors
     # The regression's variables are the standardised parameters, or their logarithms. It also takes
     # `noise.rough`, an approximate covariance of the bins.
-    variables = emulator.design.variables(emulator.design.nodes)
+    variables = emulator.node_variables
     folds = np.random.default_rng(0).permutation(len(vectors)) % N_FOLDS
     errors = np.empty_like(vectors)
     with threadpool_limits(1):
         for fold in np.unique(folds):
             is_held_out = folds == fold
             regression = BinRegression.from_nodes(
-                variables[~is_held_out], vectors[~is_held_out], emulator.noise.rough
+                variables[~is_held_out],
+                vectors[~is_held_out],
+                emulator.noise.rough,
+                emulator.design.monomials,
             )
             errors[is_held_out] = vectors[is_held_out] - regression.predict(variables[is_held_out])
     return errors
 
 
 def draw_missing_noise(
-    emulator: Emulator, n_draws: int, rng: np.random.Generator, deviations: Array | None = None
+    emulator: Emulator,
+    points: Array,
+    rng: np.random.Generator,
+    deviations: Array | None = None,
+    node_variance: float | None = None,
 ) -> Array:
-    """Draw the noise that makes nodes as noisy as the data when added to them, (n_draws, n_bins).
+    """Draw the noise that makes nodes at rows of points as noisy as the data, (n_points, n_bins).
 
-    Nodes lack the fraction 1 − `suite.relative_variance` of the data's covariance, and all of any
-    extra one. If the data set has independent simulations, the first part is resampled from
+    Nodes lack the fraction 1 − `node_variance` of the data's covariance, by default with the
+    suite's `relative_variance`. If there are independent simulations, that is resampled from
     `deviations`, which by default are those simulations less their mean. Otherwise it is Gaussian.
     """
     suite = emulator.suite
-    dataset = suite.dataset
-    noise = np.zeros((n_draws, suite.vectors.shape[1]))
-    if suite.relative_variance < 1 and dataset.has_independent_sims:
+    dataset = suite.noise_source
+    n_draws = len(points)
+    missing = 1 - (suite.relative_variance if node_variance is None else node_variance)
+    if missing <= 0:
+        return np.zeros((n_draws, suite.vectors.shape[1]))
+    if dataset.has_independent_sims:
         assert dataset.simulations is not None
         if deviations is None:
             deviations = dataset.simulations - dataset.simulations.mean(axis=0)
         resampled = rng.choice(deviations, n_draws, replace=n_draws > len(deviations))
-        noise += np.sqrt((1 - suite.relative_variance) * dataset.covariance_scale) * resampled
-    elif suite.relative_variance < 1:
-        noise += _draw_gaussian(
-            (1 - suite.relative_variance) * dataset.covariance.matrix, n_draws, rng
-        )
+        noise = np.sqrt(missing * dataset.covariance_scale) * resampled
+    else:
+        noise = _draw_gaussian(missing * dataset.covariance.matrix, n_draws, rng)
+    return _relative_sd(emulator, points) * noise
 
+
+def draw_known_noise(emulator: Emulator, vectors: Array, rng: np.random.Generator) -> Array:
+    """Draw what an extra covariance and Gaussian amplitudes add to each row of stored bins."""
+    if emulator.additive:
+        modes = emulator.additive.random_modes
+        relative_changes = rng.standard_normal((len(vectors), len(modes))) @ modes / np.exp(vectors)
+        return np.log1p(relative_changes.clip(min=_MAX_FALL))
     if emulator.noise.extra is None:
-        return noise
-    return noise + _draw_gaussian(emulator.noise.extra, n_draws, rng)
+        return np.zeros(vectors.shape)
+    return _draw_gaussian(emulator.noise.extra, len(vectors), rng)
 
 
 def _draw_gaussian(covariance: Array, n_draws: int, rng: np.random.Generator) -> Array:

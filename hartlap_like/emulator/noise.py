@@ -6,8 +6,8 @@ cases:
 
 - The *nodes*, which are the training simulations at different parameters, are all there is. Their
   scatter about a fit gives a diagonal rough covariance.
-- There are also independent simulations at one point. Some give the rough covariance, and the
-  others that of the summaries.
+- There are also independent simulations at one point, or several realisations of each node. Some
+  give the rough covariance, and the others that of the summaries.
 - There is a covariance that cannot be split, such as a published matrix. It serves for both.
 
 A *suite* holds the nodes' `vectors` of bins, and the data set. A *template* is a fixed vector that
@@ -72,7 +72,7 @@ class DataNoise:
         `quadratic` holds the nodes' monomials up to the second degree in their k parameters, with
         shape (n_nodes, n_terms). `extra` and `flat_templates` are stored as they are.
         """
-        dataset = suite.dataset
+        dataset = suite.noise_source
         x = None if dataset.x is None else dataset.reduction.cut(dataset.x)
         # The layout sorts the bins into blocks, such as multipoles, along which noise is smoothed.
         layout = BinLayout.from_blocks(dataset.block_indices, x)
@@ -84,6 +84,7 @@ class DataNoise:
 
         simulations = dataset.scaled_simulations
         assert simulations is not None
+        _require_enough_simulations(suite, len(simulations), k)
         n_for_summaries = _n_sims_for_summaries(len(simulations), k)
         slopes = linalg.lstsq(quadratic[:, : k + 1], suite.vectors)[0][1:]
         bins = dataset.reduction.bin_names
@@ -166,16 +167,28 @@ def _sd_about_fit(suite: Suite, quadratic: Array, k: int, layout: BinLayout) -> 
     return sd
 
 
-def _n_sims_for_summaries(n_sims: int, k: int) -> int:
-    """Return how many simulations give the summaries' covariance, and refuse too few in all.
+def _require_enough_simulations(suite: Suite, n_sims: int, k: int) -> None:
+    """Refuse too few simulations, or too few independent differences between realisations.
 
     They must be enough for k summaries, and must leave `N_FOLDS` for the rough covariance, one for
     each fold of its cross-validation.
     """
     n_needed = k + _N_SPARE_SIMS + N_FOLDS
-    if n_sims < n_needed:
+    if n_sims >= n_needed:
+        return
+    if suite.realisations is None or suite.has_own_covariance:
         raise InputError(
             f"an emulator of {k} parameters needs at least {n_needed} `simulations`, and there "
             f"are {n_sims}. Add some."
         )
+    cause = " All nodes share their seeds." if suite.realisations.are_seeds_shared else ""
+    raise InputError(
+        f"vectors: the covariance of {k} summaries takes {n_needed} independent differences "
+        f"between the realisations of a node, and there are {n_sims}.{cause} Add realisations, or "
+        "give `simulations` at one point."
+    )
+
+
+def _n_sims_for_summaries(n_sims: int, k: int) -> int:
+    """Return how many simulations give the summaries' covariance, and not the rough one."""
     return min(max(default_n_for_covariance(n_sims), k + _N_SPARE_SIMS), n_sims - N_FOLDS)

@@ -12,17 +12,15 @@ power of that parameter.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, special
 
 from ..arrays import Array, Indices
-from ..stats.polynomials import exponents, monomials
-from .design import n_quadratic
+from .terms import RegressionTerms
 
-# This many monomials make a prediction about as dear as the whitening of as many bins.
-_MAX_TERMS = 300
 # A term is dropped if it adds less than this fraction of the noise's variance over all the nodes.
 _NEGLIGIBLE_VARIANCE = 1e-3
 # The hyperparameters are logarithms, and these are the (mean, sd) of their Gaussian priors.
@@ -42,11 +40,13 @@ _SEARCH_TOLERANCES = {"ftol": 1e-12, "gtol": 0.03}
 class PolynomialRegression:
     """A trained regression of the summaries on monomials of the variables.
 
-    A new node follows a Student-t about the prediction, with the scale matrix (1 + h) `scatter`.
-    With φ the monomials at its point, h = 1 / `n_nodes` + |`root` (φ − `offsets`)|².
+    A new node of precision w follows a Student-t about the prediction, with the scale matrix
+    (1/w + h) `scatter`. With φ the monomials at its point, h = 1/Σw + |`root` (φ − `offsets`)|².
 
     Attributes
     ----------
+    monomials
+        The candidate terms.
     terms
         The indices of the monomials that matter, (n_terms,).
     offsets
@@ -61,10 +61,11 @@ class PolynomialRegression:
         The covariance of the nodes about the regression, (n_summaries, n_summaries).
     dof
         The degrees of freedom of `scatter`.
-    n_nodes
-        The number of nodes.
+    precisions
+        The precision w of each node in units of `scatter`, by which it is weighted, (n_nodes,).
     """
 
+    monomials: RegressionTerms
     terms: Indices
     offsets: Array
     mean: Array
@@ -72,11 +73,16 @@ class PolynomialRegression:
     root: Array
     scatter: Array
     dof: int
-    n_nodes: int
+    precisions: Array
 
     @classmethod
     def from_nodes(
-        cls, variables: Array, summaries: Array, floor: Array | float
+        cls,
+        variables: Array,
+        summaries: Array,
+        floor: Array | float,
+        monomials: RegressionTerms | None = None,
+        precisions: Array | None = None,
     ) -> "PolynomialRegression":
         """Fit the regression to the nodes.
 
@@ -88,13 +94,20 @@ class PolynomialRegression:
             The values at the nodes, (n_nodes, n_summaries).
         floor
             A covariance that is added to the nodes' scatter, which therefore is at least this.
+        monomials
+            The candidate terms. By default they are all for which there is room.
+        precisions
+            The inverse variance of each node, up to a common factor. By default they are all 1.
         """
         n_nodes, k = variables.shape
-        terms = _monomials(variables)[1:].T  # Centring takes the place of the constant term.
-        offsets = terms.mean(axis=0)
-        mean = summaries.mean(axis=0)
-        r_factor = _r_factor(np.hstack([terms - offsets, summaries - mean]))
-        evidence = _RegressionEvidence(r_factor, _exponents(k)[1:], n_nodes - 1, floor)
+        monomials = monomials or RegressionTerms(k)
+        precisions = np.ones(n_nodes) if precisions is None else precisions
+        terms = monomials(variables)[1:].T  # Centring takes the place of the constant term.
+        offsets = np.average(terms, axis=0, weights=precisions)
+        mean = np.average(summaries, axis=0, weights=precisions)
+        centred = np.hstack([terms - offsets, summaries - mean])
+        r_factor = _r_factor(centred * np.sqrt(precisions)[:, None])
+        evidence = _RegressionEvidence(r_factor, monomials.exponents[1:], n_nodes - 1, floor)
         prior_sd = evidence.best_prior_sd()
 
         n_terms = len(prior_sd)
@@ -107,6 +120,7 @@ class PolynomialRegression:
         n_hyperparameters = k + 2
         dof = n_nodes - 1 - n_hyperparameters
         return cls(
+            monomials=monomials,
             terms=indices + 1,
             offsets=offsets[indices, None],
             mean=mean,
@@ -114,7 +128,7 @@ class PolynomialRegression:
             root=np.asfortranarray(fit.root.T * prior_sd[indices]),
             scatter=fit.sum_of_squares / dof,
             dof=dof,
-            n_nodes=n_nodes,
+            precisions=precisions,
         )
 
     def predict(self, variables: Array) -> tuple[Array, Array]:
@@ -127,22 +141,29 @@ class PolynomialRegression:
         h
             The variance of each prediction in units of `scatter`, (n_points,).
         """
-        terms = _monomials(variables)[self.terms]
-        terms -= self.offsets
+        terms = self._centred_terms(variables)
         means = terms.T @ self.coefficients + self.mean
         # This is terms.T @ root.T in place. The three flags are side, lower and trans_a.
         white_terms = linalg.blas.dtrmm(1.0, self.root, terms.T, 1, 1, 1, overwrite_b=1)
-        h = 1 / self.n_nodes + np.einsum("ij,ij->i", white_terms, white_terms)
+        h = self._variance_of_mean + np.einsum("ij,ij->i", white_terms, white_terms)
         return means, h
 
-    def node_weights(self, variables: Array, node_variables: Array) -> Array:
-        """Return each node's weight in the prediction at rows of variables, (n_points, n_nodes).
+    def means(self, variables: Array) -> Array:
+        """Return only the prediction at rows of the variables, (n_points, n_summaries)."""
+        return self._centred_terms(variables).T @ self.coefficients + self.mean
 
-        The weights apply the same regression to anything else that the nodes have.
+    def leverages(self, node_variables: Array) -> Array:
+        """Return the weight of each node in its own prediction, (n_nodes,)."""
+        return self.precisions * self.predict(node_variables)[1]
+
+    def applied_to(self, node_variables: Array, values: Array) -> "PolynomialRegression":
+        """Return the regression of other values, (n_nodes, n_values), under the same priors.
+
+        Its `scatter` is still that of the summaries.
         """
-        at_points = self._white_terms(variables)
-        at_nodes = self._white_terms(node_variables)
-        return 1 / self.n_nodes + at_points.T @ at_nodes
+        mean = np.average(values, axis=0, weights=self.precisions)
+        products = (self._centred_terms(node_variables) * self.precisions) @ (values - mean)
+        return replace(self, mean=mean, coefficients=self.root.T @ (self.root @ products))
 
     def mapped(self, matrix: Array) -> "PolynomialRegression":
         """Return the same regression for the new summaries `summaries @ matrix`."""
@@ -153,23 +174,16 @@ class PolynomialRegression:
             scatter=matrix.T @ self.scatter @ matrix,
         )
 
-    def _white_terms(self, variables: Array) -> Array:
-        """Return `root` times the centred monomials at rows of variables, (n_terms, n_points)."""
-        return self.root @ (_monomials(variables)[self.terms] - self.offsets)
+    @cached_property
+    def _variance_of_mean(self) -> float:
+        """The variance of the nodes' weighted mean, in units of `scatter`."""
+        return float(1 / self.precisions.sum())
 
-
-def _monomials(variables: Array) -> Array:
-    """Return all candidate monomials at rows of variables, (n_monomials, n_points).
-
-    They come in the order of their degrees, from the constant to at least the second degree.
-    """
-    k = variables.shape[1]
-    return monomials(np.ascontiguousarray(variables.T), k, max(_MAX_TERMS, n_quadratic(k)))
-
-
-def _exponents(k: int) -> Indices:
-    """Return the power of each of k variables in each row of `_monomials`, (n_monomials, k)."""
-    return exponents(k, k, max(_MAX_TERMS, n_quadratic(k)))
+    def _centred_terms(self, variables: Array) -> Array:
+        """Return the monomials that matter less their `offsets`, (n_terms, n_points)."""
+        terms = self.monomials(variables)[self.terms]
+        terms -= self.offsets
+        return terms
 
 
 def _r_factor(matrix: Array) -> Array:

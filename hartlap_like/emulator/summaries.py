@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices
-from .design import n_quadratic
+from .terms import n_quadratic
 
 # The ridge penalties that are tried, in units of the largest variance.
 _PENALTIES = np.logspace(-9, 1, 31)
@@ -147,6 +147,32 @@ class WhitenedNodes:
         influences = (left * (self.held_out_residuals @ right.T)) @ gains
         overfit = influences * leave_one_out_errors(best_penalties)
         return LinearSummaries(weights, self.vectors @ weights - overfit)
+
+    def along_templates(self, templates: Array, *, learns_correlations: bool) -> LinearSummaries:
+        """Return the summary that best measures the amplitude of each of some whitened templates.
+
+        Its weights are the template itself, or else (RᵀR + λ)⁻¹ times that, for the residuals R if
+        they are to give the correlations. The penalty λ is chosen as in `ridge`.
+        """
+        if not learns_correlations:
+            return LinearSummaries(templates.T, self.vectors @ templates.T)
+        left, singular_values, right = np.linalg.svd(self.residuals, full_matrices=False)
+        free_fractions = (1 - self.leverages[:, None]).clip(min=1e-6)
+        candidates = []
+        costs = []
+        for penalty in _PENALTIES * singular_values[0] ** 2:
+            shrinkage = (singular_values**2 / (singular_values**2 + penalty))[:, None]
+            weights = templates.T - right.T @ (shrinkage * (right @ templates.T))
+            weights /= np.sum(weights * templates.T, axis=0)
+            # By Sherman and Morrison's formula, these are the residuals' summaries under weights
+            # that have not seen their node.
+            fitted = self.residuals @ weights
+            held_out = fitted / (1 - left**2 @ shrinkage / free_fractions).clip(min=1e-9)
+            candidates.append(np.vstack([weights, self.vectors @ weights + held_out - fitted]))
+            costs.append(np.sum(held_out**2, axis=0))
+        is_as_good = costs <= np.min(costs, axis=0) * (1 + _N_NODES_BY_CHANCE / len(self.vectors))
+        chosen = [candidates[np.flatnonzero(mask)[-1]][:, i] for i, mask in enumerate(is_as_good.T)]
+        return LinearSummaries(*np.split(np.transpose(chosen), [templates.shape[1]]))
 
     def select_informative(self, values: Array, excess_noise: Array, max_summaries: int) -> Indices:
         """Return the sorted indices of the candidate summaries that tell of their targets.

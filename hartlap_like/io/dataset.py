@@ -77,6 +77,8 @@ class Dataset:
         The number of simulations, once they have been dropped to save memory.
     covariance_scale
         The factor that takes the simulations' or the user's covariance to that of the data.
+    model_noise
+        The variance of a model that comes from simulations, over that of the data.
     data_is_mean
         Whether the user has asked for the simulations' mean as the data.
     has_data
@@ -106,6 +108,7 @@ class Dataset:
     n_regions: int | None = None
     n_dropped: int | None = None
     covariance_scale: float = 1.0
+    model_noise: float = 0.0
     data_is_mean: bool = False
     has_data: bool = True
     is_joined: bool = False
@@ -173,7 +176,12 @@ class Dataset:
 
     @cached_property
     def covariance(self) -> Covariance:
-        """The covariance of `data`, of shape (p, p), without the extra covariance."""
+        """The covariance of `data` about the model, (p, p), without the extra covariance."""
+        return self._data_covariance.scaled(1 + self.model_noise)
+
+    @cached_property
+    def _data_covariance(self) -> Covariance:
+        """The covariance of `data` alone, of shape (p, p)."""
         if self.reduced_covariance is not None:
             return self.reduced_covariance
         projection = self.reduction.projection
@@ -271,6 +279,10 @@ class Dataset:
         """The number of independent simulations in `full_mean`, or None if there are none."""
         return self.n_sims if self.has_independent_sims else None
 
+    def variance_of_mean(self, n_averaged: float) -> float:
+        """Return the variance of a mean of this many of the simulations, over that of the data."""
+        return 1 / (n_averaged * self.covariance_scale)
+
     @property
     def scaled_simulations(self) -> Array | None:
         """The simulations times √covariance_scale, so that they scatter as the data do."""
@@ -296,6 +308,16 @@ class Dataset:
         vars(dataset).update(reduced_data=data, has_data=True, data_is_mean=False)
         return dataset
 
+    def with_model_noise(self, model_noise: float) -> "Dataset":
+        """Return the data set with another `model_noise`. The data's covariance is kept."""
+        if model_noise == self.model_noise:
+            return self
+        dataset = copy.copy(self)
+        for cached_name in ("covariance", "noise"):
+            vars(dataset).pop(cached_name, None)
+        vars(dataset).update(model_noise=model_noise)
+        return dataset
+
     def with_first_simulations(self, n: int | None) -> "Dataset":
         """Return the data set with only its first n simulations, or with all if n is None."""
         if self.simulations is None:
@@ -311,6 +333,7 @@ class Dataset:
             self.reduction,
             reduced_covariance=covariance,
             reduced_data=self.reduced_data,
+            model_noise=self.model_noise,
             has_data=self.has_data,
         )
 
@@ -358,7 +381,7 @@ class Dataset:
             simulations=None,
             n_dropped=self.n_sims,
             input_covariance=None,
-            reduced_covariance=self.covariance,
+            reduced_covariance=self._data_covariance,
             name_of=row_name,
             ids=None,
         )

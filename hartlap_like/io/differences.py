@@ -48,6 +48,8 @@ class Differences:
         Whether each seed was run for each parameter, of shape (n_seeds, n_params).
     is_one_sided
         Whether each parameter takes its second side from the simulations of the covariance.
+    steps
+        The step of each parameter.
     centre_modes
         A matrix R of shape (n_seeds, n_kept), such that RᵀR is the covariance of the centre. It is
         None unless the centre is the mean of plus and minus.
@@ -61,6 +63,7 @@ class Differences:
     values: Array
     is_present: Mask
     is_one_sided: Mask
+    steps: Array
     centre_modes: Array | None = None
     n_averaged: int | None = None
 
@@ -114,6 +117,7 @@ def read_differences(option: Any, dataset: Dataset, loader: Loader) -> Differenc
         values,
         is_present,
         is_one_sided,
+        np.array([fields["step"] for fields in fields_by_name.values()], dtype=float),
         centre_modes,
         n_averaged,
     )

@@ -88,6 +88,8 @@ class Loader:
         self.folder = Path(str(self.options.get("path", ""))).expanduser()
         self._layout: Vector | None = None
         self._x: Vector | None = None
+        self._window: Window | None = None
+        self._unprojected: tuple[Loader, Dataset] | None = None
         # This is the x of the first simulations whose files held one, and their option's name. Any
         # later simulations that have an x must agree with it.
         self._first_binning: tuple[Array, str] | None = None
@@ -132,12 +134,14 @@ class Loader:
         self._require_finite_option("x", x, reduction)
         self._require_finite_option("data", data, reduction)
         full_x = x.values if x else None
+        if "window" in options:
+            self._window = self._read_window(layout, reduction, full_x)
         dataset = Dataset(
             full_x,
             layout.values,
             reduction,
             layout=layout,
-            window=self._read_window(layout, reduction, full_x) if "window" in options else None,
+            window=self._window,
             covariance_scale=positive_number(
                 "covariance_scale", options.get("covariance_scale", 1)
             ),
@@ -168,7 +172,7 @@ class Loader:
                     f"{name}: the mean of {dataset.resampling} vectors is the data, so it cannot "
                     "be part of their model. Give a source, such as the mean of independent mocks."
                 )
-            return dataset.full_mean
+            return np.asarray(self.without_compression(dataset).full_mean)
         if dataset.window is None:
             return self._read_like_data(name, option, dataset)
 
@@ -184,9 +188,50 @@ class Loader:
             dataset.window.require_finite(values)
         return values
 
+    def without_projection(self, dataset: Dataset) -> tuple["Loader", Dataset]:
+        """Return a loader and a data set of the bins, which are read again if they are projected.
+
+        That data set also has any simulations that `compress` set aside.
+        """
+        if dataset.reduction.projection is None:
+            return self, dataset
+        if self._unprojected is None:
+            options = self.options | {"projection": None}
+            compression = dataset.reduction.compression
+            if compression and compression.n_aside and dataset.n_sims and "n_sims" in options:
+                options["n_sims"] = dataset.n_sims + compression.n_aside
+            loader = Loader(options)
+            self._unprojected = (loader, loader.read_dataset())
+        return self._unprojected
+
+    def without_compression(self, dataset: Dataset) -> Dataset:
+        """Return the data set as it was before any `compress`."""
+        return self.without_projection(dataset)[1] if dataset.reduction.compression else dataset
+
     def read_simulations(self, role: str, option: Any, excluded: Exclusions) -> SimulationEnsemble:
         """Read further simulations of the data's bins, for the option called `role`."""
         return self._read_ensemble(self._parse(role, option), self._layout, None, excluded)
+
+    def read_model_vectors(self, source: Source, excluded: Exclusions) -> SimulationEnsemble:
+        """Read simulations of a model's prediction, which with a window has its own points."""
+        source = self._parse(source.role, source)
+        if self._window is None:
+            return self._read_ensemble(source, self._layout, None, excluded)
+        n_points = self._window.n_points
+        ensemble = read_ensemble(
+            source,
+            data=Vector(np.zeros(n_points)),
+            x=None if self._window.x is None else Vector(self._window.x),
+            x_source=None,
+            max_files=None,
+            excluded=excluded,
+        )
+        if ensemble.values.shape[1] != n_points:
+            raise InputError(
+                f"{source}: they have length {ensemble.values.shape[1]}, and the window has "
+                f"{n_points} columns. With a window, the vectors have the model's length."
+            )
+        return ensemble
 
     def is_simulations_mean(self, option: Any) -> bool:
         """Return whether a template stands for the simulations' mean, and for no file "mean"."""

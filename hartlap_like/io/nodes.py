@@ -24,10 +24,14 @@ from ..errors import InputError, error_prefix, listing
 from .formats.dialect import Dialect
 from .formats.table import InputTable
 from .limits import MAX_SIMULATIONS
+from .realisations import rows_of_nodes
 from .row_ids import RowIds, partners_by_label
 from .sources import Source, is_source, memory_guard
 from .table_ids import ids_of_table
 from .vectors import Vector
+
+# With fewer distinct points than an emulator needs, whole numbers are the other axis of a grid.
+_MIN_NODES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,14 +112,31 @@ class NodeTable:
     def varied_names(self) -> list[str]:
         """The names of the columns that may be parameters.
 
-        A column is left out if it is constant or mostly empty, or looks like seeds or a count.
+        A column is left out if it is constant or mostly empty, or looks like seeds or a count. So
+        is one of whole numbers that only counts the nodes, or the realisations of each.
         """
         names = []
         for name, values in self.columns.items():
             numbers = values[np.isfinite(values)]
             if 2 * len(numbers) > len(values) and np.ptp(numbers) and not _are_serial(numbers):
                 names.append(name)
-        return names
+        fractional = [name for name in names if np.any(self.columns[name] % 1 > 0)]
+        if not fractional:
+            return names
+        nodes = rows_of_nodes(self.points(fractional))
+        if len(nodes) < _MIN_NODES or len(nodes) == len(self):
+            return names
+        first_rows = [rows[0] for rows in nodes]
+        counters = set()
+        for name in set(names).difference(fractional):
+            values = self.columns[name]
+            if _are_serial(values[first_rows]) or all(_are_serial(values[rows]) for rows in nodes):
+                counters.add(name)
+        return [name for name in names if name not in counters]
+
+    def points(self, names: Sequence[str]) -> Array:
+        """Return the named columns side by side, (n_rows, n_names)."""
+        return np.column_stack([self.columns[name] for name in names])
 
     def subset(self, rows: Indices) -> "NodeTable":
         """Return the table of these rows, without their identifiers."""

@@ -201,6 +201,8 @@ def describe_corrected(experiment: "DataLikelihood") -> CorrectedDescription:
         known_mean=dataset.known_mean is not None,
         scale=dataset.covariance_scale,
         extra_covariance=dataset.cut_extra_covariance is not None,
+        model_noise=dataset.model_noise if experiment.allowance else None,
+        noise_fraction=experiment.allowance.noise_fraction if experiment.allowance else 0.0,
     )
 
 

@@ -36,6 +36,7 @@ from .forward import ForwardModel
 from .kinds.reading import Reading
 from .kinds.registry import read_model
 from .likelihood import Density, Prediction
+from .model_noise import Allowance, ModelNoise
 from .models import Model
 from .nuisances import Nuisance, read_nuisances
 from .origin import Origin
@@ -51,6 +52,8 @@ _PARTS = (
     "dataset",
     "model",
     "nuisances",
+    "model_noise",
+    "allowance",
     "settings",
     "parameters",
     "derived",
@@ -76,6 +79,9 @@ class DataLikelihood:
         The prediction as a function of its arguments.
     nuisances
         The marginalised amplitudes, by name.
+    model_noise, allowance
+        The noise of any parts of those two that come from simulations, and how they have been
+        changed for it. The second is None if they are as they were measured.
     settings
         The options that choose the correction.
     parameters
@@ -93,6 +99,8 @@ class DataLikelihood:
     nuisances: Mapping[str, Nuisance]
     settings: CorrectionSettings
     parameters: Parameters
+    model_noise: ModelNoise | None = None
+    allowance: Allowance | None = None
     derived: Mapping[str, DerivedFunction] = MappingProxyType({})
     set_up_findings: Sequence[Finding] = ()
     origin: Origin = Origin()
@@ -142,6 +150,9 @@ class DataLikelihood:
             parameters=Parameters.from_options(model, prefix=options.get("prefix") or ""),
             origin=Origin(options, loader),
         )
+        if draft.is_gaussian and (model.noisy_parts or draft.n_averaged):
+            noise = ModelNoise.from_likelihood(draft, loader.without_compression(dataset))
+            draft = draft.with_parts(model_noise=noise)
         return draft, loader
 
     def with_parameters(self, parameters: Parameters, arguments: Collection[str]) -> Self:
@@ -152,7 +163,7 @@ class DataLikelihood:
         """
         likelihood = self.with_parts(parameters=parameters)
         likelihood.require_separate_names(parameters.names)
-        return self.model.finish_set_up(likelihood, arguments)
+        return self.model.finish_set_up(likelihood, arguments).with_model_noise()
 
     @classmethod
     def from_parts(cls, **parts: Any) -> Self:
@@ -176,7 +187,25 @@ class DataLikelihood:
 
     def with_data(self, data: Array) -> Self:
         """Return a copy with other data of shape (p,), which are cut and projected already."""
-        return self.with_parts(dataset=self.dataset.with_data(data))
+        return self.with_parts(dataset=self.dataset.with_data(data)).with_model_noise()
+
+    def with_model_noise(self) -> Self:
+        """Return the likelihood that allows for the noise of its model, given its present data."""
+        if self.model_noise is None or not self.dataset.has_data:
+            return self
+        return self.model_noise.added_to(self.as_measured())
+
+    def as_measured(self) -> Self:
+        """Return the likelihood that takes its model as exact, until `with_model_noise`."""
+        allowance = self.allowance
+        if allowance is None:
+            return self
+        return self.with_parts(
+            dataset=self.dataset.with_model_noise(0.0),
+            model=allowance.measured_model,
+            nuisances=allowance.measured_nuisances,
+            allowance=None,
+        )
 
     def nuisances_with_mean_changed(self, change: Array) -> Mapping[str, Nuisance]:
         """Return the nuisances, with `change` added to each template that is the simulations' mean.
@@ -291,8 +320,8 @@ class DataLikelihood:
         return [*self.set_up_findings, *self.model_findings()]
 
     def model_findings(self) -> list[Finding]:
-        """Return a finding for each noisy part of the model that the likelihood takes as exact."""
-        return [*self.model.findings(self), *likelihood_findings.noisy_mean_findings(self)]
+        """Return a finding for noise in the model that the likelihood allows for only roughly."""
+        return self.model_noise.findings(self) if self.model_noise else []
 
     def counted_k_findings(self, params_by_term: Mapping[str, Collection[str]]) -> list[Finding]:
         """Return a finding if k counts parameters that priors or other terms may pin down.
@@ -312,18 +341,6 @@ class DataLikelihood:
         """Return a finding if the correction's intervals miss their nominal coverage."""
         variances = self.dataset.noise.variances
         return likelihood_findings.coverage_findings(self.settings, self.parameter_count, variances)
-
-    def model_noise_findings(
-        self, fitted_values: Array, *, in_every_bin: bool = False
-    ) -> list[Finding]:
-        """Return a finding if the model's noise matters at these parameters and amplitudes.
-
-        A model has noise if it is made from simulations. Set `in_every_bin` for a test that sums
-        over all bins, to which less noise matters already.
-        """
-        return likelihood_findings.model_noise_findings(
-            self, fitted_values, in_every_bin=in_every_bin
-        )
 
     # The prediction and ln L.
 

@@ -171,6 +171,9 @@ class CorrectedDescription:
         The names of the parameters that reach the likelihood, and of the marginalised amplitudes.
     n_marginalised
         The number of those amplitudes.
+    model_noise, noise_fraction
+        The variance of the model over that of the data, or None if the model is taken as exact, and
+        the largest fraction of the information that its noise makes up.
     """
 
     as_run: LikelihoodRecord
@@ -189,6 +192,8 @@ class CorrectedDescription:
     known_mean: bool = False
     scale: float = 1.0
     extra_covariance: bool = False
+    model_noise: float | None = None
+    noise_fraction: float = 0.0
 
     @property
     def p(self) -> int:
@@ -205,9 +210,20 @@ class CorrectedDescription:
         """The part of the description that is about the data set and its covariance."""
         return DataDescription(*(getattr(self, field.name) for field in fields(DataDescription)))
 
+    @property
+    def _noise_percent(self) -> str:
+        """The `noise_fraction` as a number of per cent."""
+        return f"{100 * min(self.noise_fraction, 1):.1f}"
+
     def sentences(self) -> Iterator[str]:
         """Yield the sentences of LaTeX that describe the likelihood in a paper."""
         yield from _data_sentences(self.data)
+        if self.model_noise is not None:
+            yield (
+                "The model came from simulations too. For its noise, we multiplied the covariance "
+                f"by ${1 + self.model_noise:.3f}$, and shrank the model's slopes by the share of "
+                rf"their information that is noise, which was at most ${self._noise_percent}\%$."
+            )
         yield _form_sentence(self)
         if self.settings.correction == "matched":
             yield from _matched_sentences(self)
@@ -232,6 +248,11 @@ class CorrectedDescription:
             yield f"k = {self.n_fitted} fitted parameters: {names}."
             if self.n_fitted > k:
                 yield f"{k} bins constrain at most {k} of them, so k = {k}."
+        if self.model_noise is not None:
+            yield (
+                f"The model's own noise multiplies the covariance by {1 + self.model_noise:.3f}, "
+                f"and is up to {self._noise_percent}% of the information, which is taken out."
+            )
         if self.k != k:
             yield f"The modes of extra_covariance make it k = {self.k:.4g}."
         if self.parameter_count.n is None:

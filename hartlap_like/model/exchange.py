@@ -49,14 +49,14 @@ class GaussianExchanger:
     """The `DataExchanger` of a likelihood whose data have one covariance."""
 
     def __init__(self, experiment: "DataLikelihood") -> None:
-        self._experiment = experiment
-        self.dataset = experiment.dataset
+        self._experiment = experiment.as_measured()
+        self.dataset = self._experiment.dataset
         self.left_out_text = "the covariance of all the others"
 
     @property
     def covariance_deviations(self) -> Array | None:
-        """Each simulation's part d of the covariance, or None if the model holds their mean too."""
-        return None if self._experiment.n_averaged else self._deviations
+        """Each simulation's part d of the covariance, or None if the model has noise too."""
+        return None if self._experiment.model_noise else self._deviations
 
     def as_stored(self, mocks: Array) -> Array:
         """Return the mocks as they are."""
@@ -81,17 +81,22 @@ class GaussianExchanger:
         )
         likelihood = experiment.with_parts(dataset=dataset)
         if not experiment.n_averaged:
-            return likelihood
+            return likelihood.with_model_noise()
         assert self.dataset.simulations is not None
         assert self.dataset.full_mean is not None
         reduction = self.dataset.reduction
         deviation = self.dataset.simulations[left_out] - reduction.cut(self.dataset.full_mean)
-        # Without this simulation the mean moves by −deviation/(n − 1). Cut bins are padded with 0.
-        mean_change = reduction.padded(-deviation / (experiment.n_averaged - 1))
+        # Without this simulation the mean moves by −deviation/(n − 1). A mock that was scaled to a
+        # larger volume shares the mean's noise, so the mean then moves as far as makes their
+        # difference as noisy as that of new data. Cut bins are padded with 0.
+        n = experiment.n_averaged
+        scale = self.dataset.covariance_scale
+        step = np.sqrt((scale + 1 / (n - 1)) * n / (n - 1)) - np.sqrt(scale)
+        mean_change = reduction.padded(-step * deviation)
         return likelihood.with_parts(
             model=experiment.model.with_mean_changed(experiment, mean_change),
             nuisances=experiment.nuisances_with_mean_changed(mean_change),
-        )
+        ).with_model_noise()
 
     @cached_property
     def _deviations(self) -> Array:

@@ -50,8 +50,9 @@ class Experiment(DataLikelihood):
         name as "package.module:function", receives `x` as its first argument and then the
         parameters by name. (In an `Experiment` it may leave out `x`.) `{"templates": {name:
         source}}` is the sum of each template times the parameter of that name. `{"emulator":
-        {"params": source, "vectors": source, "noise": 1, "log": False}}` is learnt from a suite of
-        simulations, which may also give the covariance; no `correction` applies to it.
+        {"params": source, "vectors": source, "noise": 1, "log": False, "apply": function}}` is
+        learnt from a suite of simulations, which may also give the covariance; no `correction`
+        applies to it.
         `{"derivatives": {name: {"plus": source, "minus": source, "step": h, "fiducial": 0}}}` is
         linear about `known_mean` or a mean of simulations, with finite differences. In Cobaya,
         `{"theory": product}` takes the prediction from a theory code.
@@ -250,7 +251,8 @@ class Experiment(DataLikelihood):
         """Evaluate the model in the bins that the cuts keep, before any projection.
 
         Marginalised amplitudes are at the values that fit the data best there, given their priors.
-        An emulator gives its regression of the bins, in the units of the data.
+        An emulator gives its regression of the bins, in the units of the data, after any `apply`.
+        Derivatives and a mean of simulations are as measured, and not shrunk for their noise.
 
         Parameters
         ----------
@@ -267,7 +269,8 @@ class Experiment(DataLikelihood):
             point, the values are NaN.
         """
         points, shape = as_points(self.params, point, params)
-        predictions = self.model.predict_bins(self, self.prior.wrapped(points))
+        measured = self.as_measured()
+        predictions = measured.model.predict_bins(measured, self.prior.wrapped(points))
         return predictions.reshape(*shape, predictions.shape[-1])
 
     def log_like(self, point: Points | None = None, /, **params: ArrayLike) -> Any:

@@ -1,40 +1,26 @@
-"""The findings, or warnings, that a likelihood gives about its correction and its model's noise.
+"""The findings, or warnings, that a likelihood gives about its correction.
 
 The covariance comes from n simulations of p bins, and k parameters are fitted. A `ParameterCount`
 holds these three numbers, and its n is None for an exact covariance. The *coverage* of an interval
-is how often it holds the truth. A *noise fraction* is the variance of a model that comes from
-simulations, divided by the variance of the data. Each function that looks for a fault returns a
+is how often it holds the truth. Each function that looks for a fault returns a
 list of one finding, or an empty list.
 
 A *correction* allows for the noise of the covariance, by choosing the *form* of ln L as a function
 of χ². The correction "matched" has the right coverage by construction. `settings.counts_k` is true
 if the correction needs k and the user gave none, so that k is the *counted* number of parameters.
-An *extra covariance* is known exactly, and is added to the simulations' one. A *template* is a
-vector that is added to the prediction, with an amplitude that is marginalised. The likelihood's
-`nuisances` describe those.
+An *extra covariance* is known exactly, and is added to the simulations' one.
 """
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING
-
-import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, listing
 from ..findings import Finding
-from ..io.dataset import Dataset
 from ..stats.counting import ParameterCount
 from ..stats.expectations import ONE_SIGMA, TOLERABLE_MISS, coverage
 from .settings import CorrectionSettings
 
-if TYPE_CHECKING:
-    from .data_likelihood import DataLikelihood
-
-# A noise fraction up to this goes unreported, since it changes an error by only a twentieth.
-NOTICEABLE_NOISE_FRACTION = 0.1
 # A smaller change of coverage than half a percentage point is not worth a warning.
 _NOTICEABLE_COVERAGE_CHANGE = 0.005
 
@@ -103,71 +89,3 @@ def coverage_findings(
         "intervals hold the truth."
     )
     return [Finding("low-coverage", text)]
-
-
-def noise_fraction_of_mean(n_averaged: int, dataset: Dataset, amplitude: float = 1) -> float:
-    """Return the noise fraction of the mean of `n_averaged` simulations, times an amplitude.
-
-    The data's covariance is that of one simulation times the data set's `covariance_scale`. So the
-    fraction is amplitude² / (n_averaged × scale).
-    """
-    return amplitude**2 / (n_averaged * dataset.covariance_scale)
-
-
-def noisy_mean_findings(likelihood: "DataLikelihood") -> list[Finding]:
-    """Return a finding if the model or a template holds the mean of too few simulations.
-
-    No fit is needed, because the mean is taken at an amplitude of 1. If the data are that same
-    mean, its noise cancels.
-    """
-    dataset = likelihood.dataset
-    n_averaged = likelihood.n_averaged
-    if not n_averaged or not dataset.has_data or dataset.data_is_mean:
-        return []
-    fraction = noise_fraction_of_mean(n_averaged, dataset)
-    if fraction <= NOTICEABLE_NOISE_FRACTION:
-        return []
-    text = (
-        f"The model holds the mean of {n_averaged} simulations, whose own noise has "
-        f"{fraction:.0%} of the data's variance at an amplitude of 1."
-    )
-    advice = (
-        "So errors and p-values will be too small, unless you have added "
-        f"1/n = {1 / n_averaged:.3g} to covariance_scale for it."
-    )
-    return [Finding("noisy-mean", text, advice)]
-
-
-def model_noise_findings(
-    likelihood: "DataLikelihood", fitted_values: Array, *, in_every_bin: bool
-) -> list[Finding]:
-    """Return a finding if the noise of the model and its templates matters at one point.
-
-    Parameters
-    ----------
-    likelihood
-        The likelihood, which takes its model as exact.
-    fitted_values
-        The values of its free parameters, and then of its marginalised amplitudes.
-    in_every_bin
-        Whether the test sums χ² over all p bins. A noise fraction f then shifts χ² by f p, which
-        is f √(p/2) standard deviations, so a smaller fraction matters already.
-    """
-    model = likelihood.model
-    dataset = likelihood.dataset
-    if not (model.noisy_parts or likelihood.n_averaged) or dataset.data_is_mean:
-        return []
-    point, amplitudes = np.split(fitted_values, [len(likelihood.params)])
-    # `apply` passes the model's arguments at the point, and gives None where a theory code fails.
-    fraction = likelihood.predictor.apply(partial(model.noise_fraction, likelihood), point) or 0.0
-    for nuisance, amplitude in zip(likelihood.nuisances.values(), amplitudes, strict=True):
-        if nuisance.n_averaged:
-            fraction += noise_fraction_of_mean(nuisance.n_averaged, dataset, amplitude)
-    sensitivity = math.sqrt(likelihood.p / 2) if in_every_bin else 1
-    if fraction * sensitivity <= NOTICEABLE_NOISE_FRACTION:
-        return []
-    text = (
-        f"At the values that are tested, the model's own noise has {fraction:.0%} of the data's "
-        "variance, and the likelihood takes the model as exact."
-    )
-    return [Finding("noisy-model", text)]

@@ -5,8 +5,7 @@ kinds/, which overrides the methods in which it differs. So many methods here do
 
 The `experiment` that methods take is the likelihood that holds the model. A model predicts the
 *full-length* data vector, of which the cuts then keep some bins. A *template* is a vector whose
-linear amplitude is marginalised. A *trial* repeats the analysis with new data and simulations. A
-*finding* is a warning for the user.
+linear amplitude is marginalised. A *trial* repeats the analysis with new data and simulations.
 
 The experiment's `nuisances` are the marginalised amplitudes. The kept bins may be *projected* onto
 fewer summaries, which leaves p numbers to compare. k counts the fitted parameters, and n the
@@ -23,7 +22,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 import numpy as np
 
 from ..arrays import Array
-from ..findings import Finding
 from ..io.differences import Differences
 from ..io.windows import Window
 from .binned import BinnedLikelihood
@@ -32,12 +30,15 @@ from .cost import Cost
 from .description import Description
 from .exchange import DataExchanger, GaussianExchanger
 from .likelihood import Density, Hypothesis, Prediction
-from .likelihood_findings import noise_fraction_of_mean
+from .model_noise import LinearTerms
 from .predictor import Predictor
 from .replicator import GaussianReplicator, Replicator, TrialPlan
 
 if TYPE_CHECKING:
     from .data_likelihood import DataLikelihood
+
+# A model with less than this fraction of the data's variance leaves a null test exact.
+_SLIGHT_NOISE = 0.1
 
 SomeLikelihood = TypeVar("SomeLikelihood", bound="DataLikelihood")
 
@@ -175,7 +176,11 @@ class Model:
     def null_hypothesis(self, experiment: "DataLikelihood", prediction: Array) -> Hypothesis:
         """Return the data set and the fixed prediction that a null test compares."""
         experiment.require_gaussian("to test the data with. Use `significance`.")
-        return Hypothesis(experiment.dataset, prediction)
+        # The noise of a mean has the shape of the data's, and that of slopes need not.
+        has_noisy_slopes = (
+            bool(self.noisy_slopes) and experiment.dataset.model_noise > _SLIGHT_NOISE
+        )
+        return Hypothesis(experiment.dataset, prediction, is_approximate=has_noisy_slopes)
 
     # Trials, and the noise of a model that comes from simulations.
 
@@ -199,11 +204,10 @@ class Model:
         """The model's derivatives, if they are measured with noise that a forecast must remove."""
         return None
 
-    def noise_fraction(self, experiment: "DataLikelihood", arguments: Mapping[str, float]) -> float:
-        """Return the variance of the model's noise at these arguments, over that of the data."""
-        if not self.n_averaged:
-            return 0.0
-        return noise_fraction_of_mean(self.n_averaged, experiment.dataset)
+    @property
+    def linear_terms(self) -> LinearTerms | None:
+        """The fixed vectors of which the model is a sum, with their noise, if it is one."""
+        return None
 
     def true_model(self, experiment: "DataLikelihood") -> Self:
         """Return the model from which trials with Gaussian noise make their data."""
@@ -233,14 +237,6 @@ class Model:
         """Return a few words on the experiment, for its `repr`."""
         counts = f"n = {experiment.dataset.n_sims}, p = {experiment.p}, k = {experiment.k}"
         return f"{counts}, correction '{experiment.settings.correction}'"
-
-    def findings(self, experiment: "DataLikelihood") -> list[Finding]:
-        """Return the findings about this kind of model, under the experiment's priors."""
-        return []
-
-    def passed_tests(self, experiment: "DataLikelihood") -> dict[str, str]:
-        """Return a sentence for each fault that `findings` has sought and not found, by topic."""
-        return {}
 
 
 def named_arguments(function: Callable[..., Any], skip: int = 0) -> dict[str, bool]:

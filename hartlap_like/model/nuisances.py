@@ -84,7 +84,8 @@ def _read_nuisance(
     template = loader.read_template(f"template '{name}'", source, dataset)
     if dataset.window:
         template = dataset.window(template)
-    n_averaged = dataset.n_averaged if loader.is_simulations_mean(source) else None
+    is_mean = loader.is_simulations_mean(source)
+    n_averaged = loader.without_compression(dataset).n_averaged if is_mean else None
     return Nuisance(prior, template, n_averaged=n_averaged)
 
 

@@ -86,6 +86,10 @@ class Parameters:
         """Return the model's arguments at a point. The `cost` must be `VECTORISED`."""
         return self.unprefixed(self.prior.values_by_name(point))
 
+    def arguments_without_theory(self, point: Array) -> dict[str, Any]:
+        """Return the model's arguments at a point, except any that a theory code computes."""
+        return self.arguments(point)
+
     def argument_columns(self, points: Array) -> dict[str, Any]:
         """Return the model's arguments at rows of points. The `cost` must be `VECTORISED`.
 

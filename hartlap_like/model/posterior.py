@@ -138,6 +138,24 @@ class Posterior:
             self, likelihoods=likelihoods, forward=forward, tangent=None, stand_ins=stand_ins
         )
 
+    def with_experiments(self, changed: Mapping[str, Experiment]) -> "Posterior":
+        """Return a copy with other experiments under the same names.
+
+        It keeps its forward model, unless some experiment has another model or other marginalised
+        amplitudes.
+        """
+        originals = self.experiments
+        with_new_models = {}
+        for name, experiment in changed.items():
+            original = originals[name]
+            if (
+                experiment.model is not original.model
+                or experiment.nuisances is not original.nuisances
+            ):
+                with_new_models[name] = experiment
+        posterior = self.with_likelihoods(changed)
+        return posterior.with_models(with_new_models) if with_new_models else posterior
+
     def with_stand_ins(self, models: Mapping[str, ForwardModel]) -> "Posterior":
         """Return a copy whose `forward` model has these cut and projected models, by experiment."""
         return replace(self, stand_ins=models).with_models({})
@@ -261,20 +279,6 @@ class Posterior:
         by_name = {
             name: self.likelihoods[name].coverage_findings()
             for name in self.names_with_sample_covariance
-        }
-        return self._label_findings(by_name)
-
-    def model_noise_findings(self, point: Array, *, in_every_bin: bool = False) -> list[Finding]:
-        """Return a finding for each model whose own noise matters at a point of `forward`.
-
-        A model has noise if it is made from simulations. Set `in_every_bin` for a test that sums
-        over all bins, since a smaller noise is enough to upset that.
-        """
-        by_name = {
-            name: experiment.model_noise_findings(
-                point[self.parameter_indices[name]], in_every_bin=in_every_bin
-            )
-            for name, experiment in self.experiments.items()
         }
         return self._label_findings(by_name)
 

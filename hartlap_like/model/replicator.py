@@ -117,6 +117,8 @@ class GaussianReplicator:
 
     def __init__(self, experiment: "DataLikelihood", plan: TrialPlan) -> None:
         """Choose the true covariance, the true model and the source of the noise."""
+        as_run = experiment
+        experiment = experiment.as_measured()
         dataset = experiment.dataset
         self._experiment = experiment
         self._plan = plan
@@ -133,7 +135,12 @@ class GaussianReplicator:
             source = gaussian_mocks(dataset, self._true_covariance)
         self._generator = source.generator
         self._known_mean = source.known_mean
-        self.true_likelihood = experiment.with_parts(model=experiment.model.true_model(experiment))
+        if as_run.allowance and dataset.reduction.compression:
+            # The summaries hold only that part of the true model to which this one was shrunk.
+            true_parts = {"model": as_run.model, "nuisances": as_run.nuisances}
+        else:
+            true_parts = {"model": experiment.model.true_model(experiment)}
+        self.true_likelihood = experiment.with_parts(**true_parts, model_noise=None)
 
         self.redrawn_parts = list(experiment.model.noisy_parts)
         if any(nuisance.n_averaged for nuisance in experiment.nuisances.values()):
@@ -144,7 +151,7 @@ class GaussianReplicator:
         dataset = self._draw_dataset(truth.prediction, number, rng)
         likelihood = self._experiment.with_parts(dataset=dataset)
         if self.redrawn_parts:
-            likelihood = self._redraw_model(likelihood, rng)
+            likelihood = self._redraw_model(likelihood, rng).with_model_noise()
         reference = self.true_likelihood.with_parts(
             dataset=self._exact_dataset.with_data(dataset.data)
         )

@@ -224,7 +224,9 @@ class Covariance:
         if factor == 1:
             return self
         resolution = None if self.resolution is None else self.resolution * factor
-        return replace(self, matrix=self.matrix * factor, resolution=resolution)
+        return Covariance(
+            self.matrix * factor, self.dof, self.bins, axis=self.axis, resolution=resolution
+        )
 
     def projected(self, projection: ArrayLike) -> "Covariance":
         """Project the bins on some summaries.

@@ -25,6 +25,8 @@ from .screening import sparse_bins
 _FALSE_ALARM_RATE = 1e-4
 # This many bins are enough to see that simulations share their noise.
 _MAX_BINS_TESTED = 300
+# A Fisher matrix's diagonal grows by this fraction, in case some slopes depend on the others.
+_DIAGONAL_JITTER = 1e-12
 
 
 class LeaveOneSeedOut(NamedTuple):
@@ -175,9 +177,17 @@ def noise_fractions(total: Array, noise: Array) -> NoiseFractions:
     """
     scale = total.diagonal() ** -0.5
     scaled_noise = noise * scale * scale[:, None]
-    scaled_total = total * scale * scale[:, None]
+    scaled_total = total * scale * scale[:, None] + _DIAGONAL_JITTER * np.eye(len(total))
     fractions, directions = linalg.eigh(scaled_noise, scaled_total)
     return NoiseFractions(fractions, directions * scale[:, None])
+
+
+def signal_fractions(fractions: Array, n_bins: int) -> Array:
+    """Return the fraction of the information that is signal, given the fractions f that are noise.
+
+    It is 1 − f, but at least f √(2/n_bins), which is the scatter of f in which a signal could hide.
+    """
+    return np.maximum(1 - fractions, fractions.clip(max=1) * np.sqrt(2 / n_bins)).clip(max=1)
 
 
 def _n_pairs(n_shared: Array) -> Array:

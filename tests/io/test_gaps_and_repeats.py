@@ -38,9 +38,10 @@ def test_an_index_with_gaps_beside_a_default_one_draws_a_warning(rng):
     assert "paired-by-order" in codes(emulator(suite, nodes, pd.DataFrame(suite.vectors).drop(59)))
 
 
-def test_nodes_that_repeat_their_parameters_draw_a_warning(rng):
+def test_nodes_that_nearly_repeat_their_parameters_draw_a_warning(rng):
     suite = Suite(rng, n=25)
-    nodes = dict(zip("ab", suite.nodes.repeat(3, axis=0).T, strict=True))
+    points = suite.nodes.repeat(3, axis=0) + 1e-6 * rng.normal(size=(75, 2))
+    nodes = dict(zip("ab", points.T, strict=True))
     vectors = suite.vectors.repeat(3, axis=0) + 0.2 * suite.draw(75)
     assert "repeated-nodes" in codes(emulator(suite, nodes, vectors))
 

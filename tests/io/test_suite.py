@@ -141,7 +141,7 @@ def one_at_a_time(suite):
         (lambda s: {"vectors": s.model(s.nodes)}, {}, "have no noise"),
         (lambda s: {"vectors": s.model(s.nodes)}, {"covariance": np.eye(20)}, "have `noise: 0`"),
         (lambda s: {}, {"simulations": np.eye(20)[:9] + 1}, "needs at least 10 `simulations`"),
-        (lambda s: {}, {"window": np.eye(20)}, "takes no window"),
+        (lambda s: {}, {"window": np.eye(20, 30)}, "length 20, and the window has 30 columns"),
         (lambda s: {"nodes": 1}, {}, "unknown field 'nodes'"),
     ],
 )

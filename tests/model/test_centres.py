@@ -89,7 +89,7 @@ def test_a_known_mean_is_the_centre_and_has_no_noise(rng):
     options = {"simulations": FIDUCIAL + noise(rng, 30), "covariance_scale": 0.01}
     subject = experiment(derivatives(rng), known_mean=FIDUCIAL, **options)
     assert centre_of(subject) == pytest.approx(FIDUCIAL)
-    assert "noisy-mean" not in codes(subject)
+    assert not subject.model_noise.mean_products.any()
 
 
 def test_a_known_mean_that_the_seeds_contradict_draws_a_warning(rng):
@@ -97,8 +97,8 @@ def test_a_known_mean_that_the_seeds_contradict_draws_a_warning(rng):
     assert "other-centre" in codes(subject)
 
 
-def test_a_centre_from_few_seeds_draws_a_warning(rng):
-    assert "noisy-mean" in codes(experiment(derivatives(rng, 4), **jackknife(rng)))
+def test_a_centre_from_few_seeds_widens_the_covariance(rng):
+    assert experiment(derivatives(rng, 4), **jackknife(rng)).dataset.model_noise > 0.1
 
 
 def test_simulations_elsewhere_are_no_second_side(rng):

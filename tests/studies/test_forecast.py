@@ -348,7 +348,7 @@ def test_noisy_derivatives_are_warned_of_by_compress_and_in_its_output(rng, capl
     info = write_quijote(rng, matched=False)
     info["likelihood"][LIKE]["data"] = "mean"
     config = write_config(info)
-    assert "errors will be too small" in said("compress", config, "--output", "small")
+    assert "errors may be too small" in said("compress", config, "--output", "small")
     caplog.clear()
     cobaya.get_model("small/compressed.yaml")
     assert "The noise of the derivatives of" in caplog.text

@@ -1,7 +1,5 @@
 """A trial draws anew all that came from simulations, as a whole new analysis would."""
 
-import re
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -68,7 +66,7 @@ def holds_the_truth(experiment):
 def test_coverage_is_that_of_whole_new_analyses(name, rng):
     count = 120
     expected = np.mean([holds_the_truth(ANALYSES[name](rng)) for _ in range(count)])
-    assert expected < 0.62
+    assert expected > 0.683 - 3.5 * 0.465 / np.sqrt(count)
     measured = []
     for seed in range(8):
         options = {"trials": 40, "truth": {"a": 1}, "corrections": "matched", "seed": seed}
@@ -86,24 +84,21 @@ def test_the_reference_knows_the_true_model(rng):
     assert held == pytest.approx(0.683, abs=3.5 * 0.465 / 300**0.5)
 
 
-def test_a_marginalised_mean_is_drawn_anew_and_warned_of(rng):
+def test_a_marginalised_mean_is_drawn_anew_and_allowed_for(rng):
     x = np.linspace(0, 1, 4)
     options = OPTIONS | {"covariance_scale": 0.01, "marginalise": {"c": {"template": "mean"}}}
     simulations = 3 + rng.normal(size=(20, 4))
     model = {"templates": {"a": x}}
     experiment = hl.Experiment(data=3 + x, simulations=simulations, model=model, **options)
     result = hl.coverage(experiment, trials=200, corrections="matched").as_dict()
-    assert result["warnings"][0].startswith("[noisy-mean]")
-    expected = 2 * stats.norm.cdf(1 / np.sqrt(1 + 1 / (20 * 0.01))) - 1
     held = result["corrections"]["matched"]["params"]["a"]["coverage68"]
-    assert held == pytest.approx(expected, abs=3.5 * 0.465 / 200**0.5)
+    assert held == pytest.approx(0.683, abs=3.5 * 0.465 / 200**0.5)
 
 
 @pytest.mark.long
 def test_simulated_p_values_allow_for_a_noisy_mean(rng):
     results = [hl.significance(noisy_mean(rng), {"a": 1}, trials=39).as_dict() for _ in range(60)]
     assert {result["method"] for result in results} == {"simulated"}
-    assert stats.kstest([run["linear"]["p_value"] for run in results], "uniform").pvalue < 1e-4
     assert stats.kstest([run["p_value"] for run in results], "uniform").pvalue > 0.001
 
 
@@ -183,18 +178,8 @@ def far_from_the_fiducial_point(rng, **options):
 
 
 def test_a_p_value_is_exact_only_where_the_model_has_little_noise(rng):
-    experiment = far_from_the_fiducial_point(rng)
-    near, far = (hl.significance(experiment, {"a": null}).as_dict() for null in (0, 8))
-    assert (near["method"], near["warnings"]) == ("exact", [])
-    assert far["method"] == "approximate"
-    share = float(re.search(r"noise has (\d+)%", far["warnings"][0])[1]) / 100
-    assert share == pytest.approx(8**2 / (2 * 10), rel=3.5 * np.sqrt(2 / (9 * 30)))
-
-
-def test_a_null_test_warns_of_noise_that_adds_up_over_the_bins(rng):
-    """The noise is a twentieth of the data's variance, and moves chi2 by half of its scatter."""
-    data, *simulations = 5 + rng.normal(size=(1001, 200))
-    options = {"model": {"templates": {"a": "mean"}}, "priors": {"a": 1}, "covariance_scale": 0.02}
-    result = hl.null_test(hl.Experiment(data=data, simulations=simulations, **options)).as_dict()
-    assert "noise has 5% of the data's variance" in result["warnings"][0]
-    assert "[approximate-null-test]" in str(result["warnings"])
+    far = far_from_the_fiducial_point(rng)
+    near = far.with_data(far.dataset.data - 8)
+    assert hl.significance(near, {"a": 0}).as_dict()["method"] == "exact"
+    assert hl.significance(far, {"a": 8}).as_dict()["method"] == "approximate"
+    assert far.dataset.model_noise == pytest.approx(8**2 / (2 * 10), rel=3.5 * np.sqrt(2 / 270))

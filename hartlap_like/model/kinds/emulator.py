@@ -21,7 +21,8 @@ import numpy as np
 from ...arrays import Array
 from ...emulator.design import is_even_in_logarithm
 from ...emulator.diagnosis import emulator_findings
-from ...emulator.emulator import Emulator
+from ...emulator.emulator import Emulator, LocalErrors
+from ...emulator.likelihood import QuietNodesError
 from ...emulator.mocks import SuiteGenerator, residual_dataset
 from ...errors import InputError, listing
 from ...findings import Finding, report
@@ -36,6 +37,7 @@ from ..models import Model, SomeLikelihood
 from ..predictor import Predictor
 from ..record import LikelihoodRecord
 from ..replicator import LikelihoodTruth, Replica, TrialPlan
+from .emulator_apply import UserFunction
 from .emulator_bins import emulated_bins
 from .emulator_description import EmulatorDescription, NoiseDescription
 from .emulator_exchange import SuiteExchanger
@@ -50,9 +52,13 @@ _WHY_NOT_GAUSSIAN = "the model is an emulator, whose own error is part of its li
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class UntrainedEmulator(Model):
-    """A model that holds only a `suite`, from which an emulator is learnt once priors are known."""
+    """A model that holds only a `suite`, from which an emulator is learnt once priors are known.
+
+    `user_function` is its field `apply`, if that is given.
+    """
 
     suite: Suite
+    user_function: UserFunction | None = None
 
     why_not_gaussian = _WHY_NOT_GAUSSIAN
     cure_for_ignored_parameter = "Name the emulator's parameters in `columns`"
@@ -60,7 +66,9 @@ class UntrainedEmulator(Model):
     @property
     def default_params(self) -> tuple[str, ...]:
         """The columns of the suite that the user has named, or else all those that vary."""
-        return self.required or tuple(self.suite.table.varied_names)
+        table = self.suite.table
+        varied_names = () if table.are_columns_chosen else table.varied_names
+        return tuple(dict.fromkeys([*varied_names, *self.required]))
 
     def predicting_with(self, function: Callable[..., Any]) -> NoReturn:
         """Refuse the `predict` of a Cobaya subclass."""
@@ -91,10 +99,6 @@ class UntrainedEmulator(Model):
                 f"no parameter has the name of a column of {table.origin}. Give some of "
                 f"{listing(table.columns, 40)} a prior."
             )
-        if self.suite.is_log and experiment.nuisances:
-            raise InputError(
-                "marginalise: a template does not add to logarithms. Remove it, or log."
-            )
         cut = self.suite.dataset.reduction.cut
         amplitudes = [
             (cut(nuisance.template), nuisance.prior)
@@ -102,7 +106,17 @@ class UntrainedEmulator(Model):
             if nuisance.template is not None
         ]
         logarithmic_names = self._logarithmic_params(experiment, names)
-        emulator = Emulator.train(self.suite, names, logarithmic_names, amplitudes)
+        applied = None
+        if self.user_function:
+            applied = self.user_function.with_parameters(experiment.parameters, names, arguments)
+        train = partial(
+            Emulator.train,
+            names=names,
+            logarithms=logarithmic_names,
+            amplitudes=amplitudes,
+            applied=applied,
+        )
+        emulator = _train_with_fitting_noise(train, self.suite.averaged(names))
         for finding in (
             *emulator_findings(emulator),
             *extrapolation_findings(emulator, experiment.parameters),
@@ -129,12 +143,29 @@ class UntrainedEmulator(Model):
         ]
 
 
+def _train_with_fitting_noise(train: Callable[[Suite], Emulator], suite: Suite) -> Emulator:
+    """Train an emulator on nodes of the simulations' volume, or else of the data's larger one.
+
+    The second is tried only if the user has not stated `noise`, and the nodes rule out the first.
+    """
+    try:
+        return train(suite)
+    except QuietNodesError:
+        if suite.is_noise_stated or suite.realisations or suite.relative_variance <= 1:
+            raise
+    text = (
+        f"For the emulator, the nodes scatter far less than the {suite.relative_variance:g} times "
+        "the data's variance that covariance_scale implies, so they are taken to have noise: 1."
+    )
+    report(Finding("quiet-nodes", text, "State `noise`, to say how large they are."))
+    return train(replace(suite, relative_variance=1.0))
+
+
 class EmulatorDensity:
     """The `Density` of an emulator's summaries, whose variance grows away from the nodes.
 
-    The `varying` part of a prediction is the regression's variance h there, in units of the nodes'
-    scatter. `emulator.predictive` gives ln L and χ² from the misfit and h. Its `form` is ln L as a
-    function of χ², a Gaussian or a Student-t.
+    The `varying` part of a prediction holds the `LocalErrors` there, from which the emulator gives
+    ln L and χ². Its `form` is ln L as a function of χ², a Gaussian or a Student-t.
     """
 
     # For fits, ln L is taken to be −½ Σ residuals².
@@ -142,7 +173,7 @@ class EmulatorDensity:
 
     def __init__(self, emulator: Emulator, dataset: Dataset, *, normalised: bool) -> None:
         """Set up the density of the summaries in `dataset`, with its constant if `normalised`."""
-        self._predictive = emulator.predictive
+        self._emulator = emulator
         self._data = dataset.data
         self._typical_sd = dataset.sd
         self.form = emulator.predictive.form
@@ -150,8 +181,12 @@ class EmulatorDensity:
         self._log_norm = self.form.log_norm(self.n_residuals) if normalised else 0.0
 
     def evaluate(self, prediction: Prediction) -> tuple[Any, Any]:
-        """Return ln L and χ². Where a logarithm of a parameter does not exist, L is zero."""
-        log_like, chi2 = self._predictive(self._data - prediction.mean, prediction.varying)
+        """Return ln L and χ². Where a logarithm does not exist, L is zero."""
+        residuals = np.atleast_2d(self._data - prediction.mean)
+        log_like, chi2 = self._emulator.evaluate(residuals, prediction.varying)
+        if prediction.mean.ndim == 1:
+            log_like = log_like[0]
+            chi2 = chi2[0]
         return np.fmax(log_like + self._log_norm, -np.inf), chi2  # fmax turns NaN into −∞.
 
     def residuals(self, prediction: Prediction) -> Array:
@@ -160,28 +195,28 @@ class EmulatorDensity:
 
 
 class _EmulatorPredictor(Predictor):
-    """A predictor that gives the summaries together with the regression's variance h."""
+    """A predictor that gives the summaries together with their `LocalErrors`."""
 
     model: "EmulatorModel"
 
     def predict_one(self, arguments: dict[str, Any]) -> Prediction:
-        """Return the summaries and h, given the model's arguments by name."""
-        means, variances = self._emulate(arguments)
-        return Prediction(means[0], variances[0])
+        """Return the summaries and their errors, given the model's arguments by name."""
+        means, errors = self._emulate(arguments)
+        return Prediction(means[0], errors)
 
     def predict_rows(self, points: Array) -> tuple[Prediction, Any]:
-        """Return the summaries and h at rows of points, and False, as no point is forbidden."""
-        means, variances = self._emulate(self.parameters.argument_columns(points))
-        return Prediction(means, variances), False
+        """Return the summaries and errors at rows of points, and False, as none is forbidden."""
+        means, errors = self._emulate(self.parameters.argument_columns(points))
+        return Prediction(means, errors), False
 
     def is_forbidden(self, arguments: dict[str, Any]) -> bool:
         """Return False, since an emulator never marks a point as forbidden by a huge value."""
         return False
 
-    def _emulate(self, arguments: dict[str, Any]) -> tuple[Array, Array]:
-        """Return the summaries and h, one row a point, for numbers or columns given by name."""
+    def _emulate(self, arguments: dict[str, Any]) -> tuple[Array, LocalErrors]:
+        """Return the summaries and errors, one row a point, for numbers or columns by name."""
         emulator = self.model.emulator
-        return emulator.predict(emulator.points(arguments))
+        return emulator.emulate(emulator.points(arguments))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -200,9 +235,8 @@ class EmulatorModel(Model):
 
     def with_covariance_at(self, experiment: SomeLikelihood, point: Array) -> SomeLikelihood:
         """Return the experiment with the covariance that the summaries have at one point."""
-        _, h = self.emulator.predict(self.emulator_points(experiment, point[None]))
-        variances = self.emulator.predictive.variances(h)[0]
-        covariance = replace(experiment.dataset.covariance, matrix=np.diag(variances))
+        matrix = self.emulator.covariance_at(self.emulator_points(experiment, point[None]))
+        covariance = replace(experiment.dataset.covariance, matrix=matrix)
         return experiment.with_parts(dataset=_summary_dataset(self.emulator, covariance))
 
     def predict_bins(self, experiment: "DataLikelihood", points: Array) -> Array:
@@ -286,6 +320,7 @@ class EmulatorModel(Model):
             has_log_bins=suite.is_log,
             noise=NoiseDescription.from_emulator(self.emulator),
             n_marginalised=len(self.emulator.amplitudes),
+            n_applied=len(self.emulator.applied.own_names) if self.emulator.applied else None,
         )
 
     def summary(self, experiment: "DataLikelihood") -> str:
@@ -327,18 +362,29 @@ def read_emulator(option: Any, reading: Reading) -> LoadedModel:
     loader, suite = read_suite(option, reading.data_options)
     table = suite.table
     names = tuple(table.columns)
-    unknown = [name for name in reading.names_with_priors or () if name not in names]
+    user_function = None
+    if option.get("apply") is not None:
+        user_function = UserFunction.read(option["apply"], suite, reading)
+    accepted = (*names, *(user_function.arguments if user_function else ()))
+    unknown = [name for name in reading.names_with_priors or () if name not in accepted]
     if unknown:
+        other_place = ", and apply does not take it" if user_function else ""
         raise InputError(
-            f"{table.origin} has no parameter {listing(unknown)}. It has {listing(names, 40)}."
+            f"{table.origin} has no parameter {listing(unknown)}{other_place}. It has "
+            f"{listing(names, 40)}."
         )
     if reading.options.get("correction") is not None:
         text = "An emulator has its own Student-t, so `correction` has no effect."
         report(Finding("unused-correction", text))
-    if table.are_columns_chosen:
-        model = UntrainedEmulator(_refuse_untrained, required=names, suite=suite)
-    else:
-        model = UntrainedEmulator(_refuse_untrained, optional=names, suite=suite)
+    required = dict.fromkeys(names if table.are_columns_chosen else ())
+    required |= dict.fromkeys(user_function.required if user_function else ())
+    model = UntrainedEmulator(
+        _refuse_untrained,
+        required=tuple(required),
+        optional=tuple(name for name in dict.fromkeys(accepted) if name not in required),
+        suite=suite,
+        user_function=user_function,
+    )
     return LoadedModel(model, suite.dataset, loader)
 
 
@@ -351,8 +397,7 @@ def emulated_by(experiment: SomeLikelihood, emulator: Emulator) -> SomeLikelihoo
     """
     summary_indices = np.arange(len(emulator.data_summaries))
     typical_covariance = Covariance(np.diag(emulator.typical_variances), None, summary_indices)
-    names = tuple(emulator.design.names)
-    model = EmulatorModel(emulator, names, cost=Cost.VECTORISED, emulator=emulator)
+    model = EmulatorModel(emulator, emulator.names, cost=Cost.VECTORISED, emulator=emulator)
     dataset = _summary_dataset(emulator, typical_covariance)
     return experiment.with_parts(dataset=dataset, model=model, nuisances={})
 

@@ -32,6 +32,12 @@ class NoiseDescription:
         The variance of a node, over that of the data.
     has_extra_covariance
         Whether a covariance that is known exactly was added.
+    n_realisations
+        The least and the greatest number of realisations of a node, or None if each has one.
+    is_from_realisations
+        Whether the scatter of those gives the covariance.
+    does_noise_vary
+        Whether the noise was found to vary with the parameters.
     """
 
     data: DataDescription | None
@@ -39,11 +45,18 @@ class NoiseDescription:
     is_estimate_shared: bool
     node_variance_ratio: float
     has_extra_covariance: bool
+    n_realisations: tuple[int, int] | None
+    is_from_realisations: bool
+    does_noise_vary: bool
 
     @classmethod
     def from_emulator(cls, emulator: Emulator) -> "NoiseDescription":
         """Return the description of a trained emulator's covariance."""
-        whole_dataset = emulator.suite.dataset
+        suite = emulator.suite
+        whole_dataset = suite.noise_source
+        n_realisations = None
+        if suite.realisations is not None:
+            n_realisations = (suite.realisations.counts.min(), suite.realisations.counts.max())
         # This lacks any simulations that were set aside. It is None if the suite gives the noise.
         used_dataset = emulator.noise.dataset
         data = None if used_dataset is None else DataDescription.from_dataset(used_dataset)
@@ -54,15 +67,28 @@ class NoiseDescription:
             data=data,
             n_aside=n_aside,
             is_estimate_shared=emulator.noise.is_shared,
-            node_variance_ratio=emulator.suite.relative_variance,
+            node_variance_ratio=suite.relative_variance + suite.shared_variance,
             has_extra_covariance=whole_dataset.cut_extra_covariance is not None,
+            n_realisations=n_realisations,
+            is_from_realisations=bool(n_realisations) and not suite.has_own_covariance,
+            does_noise_vary=emulator.variation is not None,
         )
 
     def sentences(self) -> Iterator[str]:
         """Yield the sentences of LaTeX on the covariance, to follow those on the suite."""
+        if self.n_realisations:
+            counts = " to ".join(map(str, dict.fromkeys(self.n_realisations)))
+            yield f"Each of those simulations was the mean of {counts} realisations."
         if self.data is None:
             yield (
                 "Their covariance came from the scatter of those simulations about the regression."
+            )
+        elif self.is_from_realisations:
+            yield self._node_noise_sentence()
+            yield (
+                f"The covariance came from {self.data.n_sims} independent differences between "
+                f"realisations at the same parameters, and another {self.n_aside} served to choose "
+                "the combinations."
             )
         else:
             yield self._node_noise_sentence()
@@ -78,6 +104,11 @@ class NoiseDescription:
                     "Since this estimate also chose the combinations, we enlarged their "
                     "covariance to allow for that."
                 )
+        if self.does_noise_vary:
+            yield (
+                "The noise was found to vary with the parameters, and was regressed on them "
+                f"{latex.citep(['Harvey1976'])}."
+            )
         if self.has_extra_covariance:
             yield f"{EXTRA_COVARIANCE_CLAUSE}."
 
@@ -113,6 +144,8 @@ class EmulatorDescription:
         Where the covariance of the summaries comes from.
     n_marginalised
         The number of marginalised linear amplitudes.
+    n_applied
+        The number of parameters that only the function `apply` takes, or None if there is none.
     """
 
     as_run: LikelihoodRecord
@@ -124,6 +157,7 @@ class EmulatorDescription:
     has_log_bins: bool
     noise: NoiseDescription
     n_marginalised: int
+    n_applied: int | None
 
     def log_lines(self) -> Iterator[str]:
         """Yield the line that describes the likelihood in the log of a run."""
@@ -132,6 +166,11 @@ class EmulatorDescription:
             f"{listing(self.variables, 40)}, from {self.n_nodes} nodes: {self.form}. No correction "
             "applies."
         )
+        if self.noise.n_realisations:
+            counts = " to ".join(map(str, dict.fromkeys(self.noise.n_realisations)))
+            yield f"Each node is the mean of {counts} realisations."
+        if self.noise.does_noise_vary:
+            yield "The noise varies over the suite, and the likelihood follows it."
 
     def sentences(self) -> Iterator[str]:
         """Yield the sentences of LaTeX that describe the likelihood in a paper."""
@@ -148,9 +187,16 @@ class EmulatorDescription:
         )
         yield "The combinations were chosen with the same simulations, and cross-fitted."
         yield from self.noise.sentences()
+        if self.n_applied is not None:
+            further = latex.count_with_noun(self.n_applied, "further parameter")
+            function = f"A function of {further}" if self.n_applied else "A fixed function"
+            yield (
+                f"{function} changed the emulated bins, and the combinations of that change were "
+                "added to the regression."
+            )
         distribution = "Gaussian"
         if isinstance(self.form, StudentT):
-            distribution = f"Student-$t$ with ${self.form.dof:.0f}$ degrees of freedom"
+            distribution = f"Student-$t$ with ${self.form.exponent - 1:.0f}$ degrees of freedom"
         yield (
             f"The likelihood was a {distribution}, and its covariance included the error of the "
             "regression at each point."

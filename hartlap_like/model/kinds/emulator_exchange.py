@@ -37,6 +37,10 @@ class SuiteExchanger:
 
     def __init__(self, emulator: Emulator, likelihood_of: Callable[[Emulator], Any]) -> None:
         self.dataset = emulator.suite.dataset
+        extra = self.dataset.cut_extra_covariance
+        if emulator.suite.is_log and extra is not None:  # This makes it that of the logarithms.
+            bins = np.exp(emulator.data_in_bins)
+            self.dataset = replace(self.dataset, cut_extra_covariance=extra / np.outer(bins, bins))
         self._emulator = emulator
         self._likelihood_of = likelihood_of
         self._likelihood_by_fold = {None: likelihood_of(emulator)}
@@ -56,7 +60,7 @@ class SuiteExchanger:
             self._likelihood_by_fold[fold] = self._likelihood_of(self._train_without(fold))
         likelihood = self._likelihood_by_fold[fold]
         emulator = likelihood.model.emulator
-        suite = replace(emulator.suite, dataset=self.dataset.with_data(mock))
+        suite = replace(emulator.suite, dataset=emulator.suite.dataset.with_data(mock))
         return likelihood.with_data(replace(emulator, suite=suite).data_summaries)
 
     def _train_without(self, fold: int) -> Emulator:
@@ -64,5 +68,6 @@ class SuiteExchanger:
         simulations = self.dataset.simulations
         assert simulations is not None
         is_kept = np.arange(len(simulations)) % N_FOLDS != fold
-        dataset = replace(self.dataset, simulations=simulations[is_kept], ids=None)
-        return self._emulator.retrain(replace(self._emulator.suite, dataset=dataset))
+        suite = self._emulator.suite
+        dataset = replace(suite.dataset, simulations=simulations[is_kept], ids=None)
+        return self._emulator.retrain(replace(suite, dataset=dataset))

@@ -12,7 +12,7 @@ from scipy import stats
 
 from ...arrays import Array
 from ...emulator.emulator import Emulator
-from ...errors import listing
+from ...errors import InputError, listing
 from ...findings import Finding
 from ..parameters import Parameters
 from ..prior import Prior
@@ -26,7 +26,8 @@ def emulator_parameters(emulator: Emulator, parameters: Parameters) -> Parameter
     """Return the emulator's own parameters, each sampled directly unless it is fixed.
 
     One that has no prior gets a uniform one over the nodes' range, or a log-uniform one if the
-    emulator was learnt in its logarithm.
+    emulator was learnt in its logarithm. For a parameter of `apply` that is computed from others,
+    the range is that of its draws from their priors.
     """
     user_priors = dict(zip(parameters.names, parameters.prior.distributions, strict=True))
     design = emulator.design
@@ -39,7 +40,27 @@ def emulator_parameters(emulator: Emulator, parameters: Parameters) -> Parameter
             continue
         default = stats.loguniform(low, high) if is_logarithmic else stats.uniform(low, high - low)
         distributions[full_name] = user_priors.get(full_name) or default
-    return Parameters(Prior.from_distributions(distributions), parameters.fixed, parameters.prefix)
+
+    fixed = dict(parameters.fixed)
+    applied = emulator.applied
+    for index, name in enumerate(applied.own_names if applied else ()):
+        assert applied is not None
+        full_name = parameters.prefix + name
+        draws = applied.draws[:, index]
+        if full_name in user_priors:
+            distributions[full_name] = user_priors[full_name]
+        elif full_name in fixed:
+            continue
+        elif not len(draws):
+            raise InputError(
+                "a theory code computes a parameter of apply, so this study cannot tell its range. "
+                f"Give {listing(applied.own_names)} priors of their own for it."
+            )
+        elif np.ptp(draws):
+            distributions[full_name] = stats.uniform(draws.min(), np.ptp(draws))
+        else:
+            fixed[full_name] = draws[0]
+    return Parameters(Prior.from_distributions(distributions), fixed, parameters.prefix)
 
 
 def extrapolation_findings(

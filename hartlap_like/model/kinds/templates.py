@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Self
 from ...arrays import Array
 from ...errors import InputError
 from ..cost import Cost
+from ..model_noise import LinearTerms
 from ..models import Model
 from .reading import LoadedModel, Reading
 
@@ -26,10 +27,13 @@ class TemplateModel(Model):
 
     Attributes
     ----------
+    template_names
+        The names of the parameters that have templates.
     mean_params
         The names of the parameters whose template is the mean of the simulations.
     """
 
+    template_names: tuple[str, ...] = ()
     mean_params: tuple[str, ...] = ()
 
     @property
@@ -37,14 +41,13 @@ class TemplateModel(Model):
         """The names of the model's parts that come from simulations."""
         return ("the simulations' mean",) if self.mean_params else ()
 
-    def noise_fraction(self, experiment: "DataLikelihood", arguments: Mapping[str, float]) -> float:
-        """Return the variance of the model's noise at these arguments, over that of the data.
-
-        It is A² times the base class's value, which is that of the simulations' mean. A is the sum
-        of the amplitudes whose template is that mean.
-        """
-        amplitude = sum(arguments[name] for name in self.mean_params) if self.mean_params else 1
-        return amplitude**2 * super().noise_fraction(experiment, arguments)
+    @property
+    def linear_terms(self) -> LinearTerms | None:
+        """The templates as vectors about a centre of zero, unless a subclass predicts instead."""
+        if not self.template_names:
+            return None
+        holds_mean = [False, *(name in self.mean_params for name in self.template_names)]
+        return LinearTerms(dict.fromkeys(self.template_names, 0.0), holds_mean)
 
     def with_mean_changed(self, experiment: "DataLikelihood", change: Array) -> Self:
         """Return the model with `change` added to each template that is the mean."""
@@ -56,7 +59,7 @@ class TemplateModel(Model):
 
         What the subclass makes of the simulations' mean is not known, so no trial can change it.
         """
-        return replace(super().predicting_with(function), mean_params=())
+        return replace(super().predicting_with(function), template_names=(), mean_params=())
 
 
 def read_templates(sources: Any, reading: Reading) -> LoadedModel:
@@ -73,12 +76,13 @@ def read_templates(sources: Any, reading: Reading) -> LoadedModel:
         str(name) for name, source in sources.items() if loader.is_simulations_mean(source)
     )
     # This counts the independent simulations in the mean. It is None for resamples of the data.
-    n_averaged = dataset.n_averaged if mean_params else None
+    n_averaged = loader.without_compression(dataset).n_averaged if mean_params else None
     model = TemplateModel(
         partial(_weighted_sum, templates),
         required=tuple(templates),
         cost=Cost.VECTORISED,
         n_averaged=n_averaged,
+        template_names=tuple(templates),
         mean_params=mean_params if n_averaged else (),
     )
     return reading.with_model(model)

@@ -6,8 +6,9 @@ its prediction at a point is h times that of the nodes about the regression, and
 leverage. A node is held out if it is predicted from the other nodes alone.
 
 The emulator's inputs are the parameters of the suite, which may be functions of the sampled ones.
-A `point` holds them in an array of shape (1, n_inputs). `parameters.cost` is `VECTORISED` if they
-are sampled directly, `COMPONENT` if Cobaya computes them, and `THEORY` if a theory code must run.
+A `point` holds them, and then those of `apply`, in an array of shape (1, n_inputs).
+`parameters.cost` is `VECTORISED` if they are sampled directly, `COMPONENT` if Cobaya computes them,
+and `THEORY` if a theory code must run.
 
 `emulator.predictive` is the likelihood of the summaries. Its `variances(h)` include the emulator's
 error, and its covariance `data_noise` does not. A suite's `relative_variance` is the variance of a
@@ -184,24 +185,27 @@ def _test_summaries(experiment: Experiment, params: Array) -> _SummariesTest:
     _, chi2_by_row = experiment.evaluate_many(experiment.prior.wrapped(params)[None])
     chi2 = float(chi2_by_row[0])
     form = experiment.density.form
-    # A Student-t with ν degrees of freedom is tested as a covariance from ν + 1 simulations.
-    effective_n_sims = None if isinstance(form, Gaussian) else form.dof + 1
-    return _SummariesTest(chi2, goodness_of_fit(chi2, effective_n_sims, experiment.p, 0).value)
+    if isinstance(form, Gaussian):
+        return _SummariesTest(chi2, goodness_of_fit(chi2, None, experiment.p, 0).value)
+    # A Student-t with the exponent m is tested as a covariance from m simulations.
+    scaled_chi2 = chi2 * (form.exponent - 1) / form.dof
+    return _SummariesTest(chi2, goodness_of_fit(scaled_chi2, form.exponent, experiment.p, 0).value)
 
 
 def _is_beyond_nodes(emulator: Emulator, point: Array) -> bool:
     """Return whether the emulator has to extrapolate to reach a point.
 
     That is so outside the range of the nodes, and wherever the prediction is less certain than at
-    any held-out node. Holding out a node raises its h to h / (1 − h).
+    any held-out node. Holding out a node divides its h by 1 less its leverage.
     """
     low, high = emulator.design.limits
-    _, leverages = emulator.predict(emulator.design.nodes)
-    if np.any((point < low) | (point > high)):
+    inputs = point[0, : len(low)]
+    if np.any((inputs < low) | (inputs > high)):
         return True
+    _, node_h = emulator.predict(emulator.design.nodes)
+    divisors = (1 - emulator.regression.leverages(emulator.node_variables)).clip(min=_MIN_DIVISOR)
     _, h = emulator.predict(point)
-    max_leverage = leverages.max()
-    return bool(h[0] * (1 - max_leverage) > max_leverage)
+    return bool(h[0] > np.max(node_h / divisors))
 
 
 def _fit_verdict(
@@ -277,7 +281,8 @@ def _examine_whole_fit(name: str, get_run_fit: Callable[[], RunFit]) -> PriorsCh
 
 def _held_out_errors(emulator: Emulator) -> _HeldOutErrors:
     """Return the emulator's errors. That of a held-out node is its residual over 1 − h."""
-    predictions, leverages = emulator.predict(emulator.design.nodes)
+    predictions, _ = emulator.predict(emulator.design.nodes)
+    leverages = emulator.regression.leverages(emulator.node_variables)
     whitening = linalg.inv(linalg.cholesky(emulator.predictive.data_noise))
     divisors = (1 - leverages[:, None]).clip(min=_MIN_DIVISOR)
     errors = ((emulator.node_summaries - predictions) / divisors) @ whitening
@@ -297,6 +302,9 @@ def _held_out_verdict(emulator: Emulator, errors: _HeldOutErrors) -> Verdict:
         f"own noise is {node_noise:.2f}. The likelihood allows for an emulator's error of "
         f"{errors.allowed:.2f}."
     )
+    if emulator.variation is not None:
+        sd = np.sqrt(emulator.noise_factors(emulator.design.nodes))
+        text += f" The noise varies from {sd.min():.2f} to {sd.max():.2f} times its rms."
     return Verdict("held out", text)
 
 
@@ -311,10 +319,8 @@ def _removable_variance_fractions(
     and `point` has the emulator's inputs there.
     """
     suite = emulator.suite
-    _, h = emulator.predict(point)
-    covariance = np.diag(emulator.predictive.variances(h)[0])
-    total = _posterior_variances(experiment, emulator, best, covariance)
-    noise_only = _posterior_variances(experiment, emulator, best, emulator.predictive.data_noise)
+    total = _posterior_variances(experiment, emulator, best, emulator.covariance_at(point))
+    noise_only = _posterior_variances(experiment, emulator, best, _data_noise(emulator, point))
 
     rng = np.random.default_rng(0)
     n_splits = _N_SPLITS if suite.relative_variance else 0
@@ -323,11 +329,23 @@ def _removable_variance_fractions(
         for node_indices in np.array_split(rng.permutation(len(suite.vectors)), 2):
             with suppress(InputError):  # Half of the nodes may be too few to learn from.
                 half = emulator.retrain(suite.subset(node_indices))
-                variances = _posterior_variances(experiment, half, best, half.predictive.data_noise)
+                variances = _posterior_variances(experiment, half, best, _data_noise(half, point))
                 variances_of_halves.append(variances)
     growth = np.median(variances_of_halves, axis=0) / noise_only if variances_of_halves else 1
     with_perfect_weights = noise_only * np.clip(2 - growth, 0, 1)
     return (1 - with_perfect_weights / total).clip(0, 1)
+
+
+def _data_noise(emulator: Emulator, point: Array) -> Array:
+    """Return the covariance of the data's summaries at a point, without the emulator's error."""
+    predictive = emulator.predictive
+    if not (emulator.variation or emulator.additive):
+        return predictive.data_noise
+    # The likelihood's covariance changes from its typical value as the data's noise does.
+    _, errors = emulator.emulate(point)
+    local_noise = emulator.covariance_at(point) - errors.h[0] * np.diag(predictive.growth)
+    kept_fraction = min(predictive.data_noise.trace() / len(local_noise), 1)
+    return kept_fraction * local_noise
 
 
 def _posterior_variances(

@@ -142,12 +142,22 @@ def advice_on_fit(run_fit: RunFit, *, is_poor: bool) -> str:
 
 
 def model_verdicts(experiment: Experiment) -> list[Verdict]:
-    """Return a verdict for each test that the model passed when it was set up.
+    """Return a verdict on the noise of a model that comes from simulations, unless that is a fault.
 
-    The tests that it failed are already among the warnings of the set-up.
+    A fault is already among the warnings of the set-up.
     """
-    passed_tests = experiment.model.passed_tests(experiment)
-    return [Verdict(topic, text) for topic, text in passed_tests.items()]
+    if experiment.model_noise is None or experiment.model_findings():
+        return []
+    topic = "derivatives" if experiment.model.noisy_slopes else "mean"
+    allowance = experiment.allowance
+    if allowance is None:
+        return [Verdict(topic, "The model's own noise is too small to matter.")]
+    variance = experiment.dataset.model_noise
+    text = (
+        f"The model's own noise is up to {allowance.noise_fraction:.0%} of the information, and "
+        f"adds {variance:.0%} to the covariance. The likelihood allows for both."
+    )
+    return [Verdict(topic, text)]
 
 
 def _reason_not_to_fit(experiment: Experiment, *, is_invertible: bool) -> str | None:

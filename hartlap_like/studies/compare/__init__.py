@@ -342,5 +342,5 @@ def _expected_area_ratio(experiment: Experiment, correction: str) -> tuple[float
     # The form is ln L as a function of χ², under this correction.
     form = experiment.parameter_count.form(correction, experiment.settings.region_dims)
     # Data that are the simulations' mean have only this fraction of the covariance as their noise.
-    data_variance = 1 / (n * dataset.covariance_scale) if dataset.data_is_mean else 1.0
+    data_variance = dataset.variance_of_mean(n) if dataset.data_is_mean else 1.0
     return area_ratio(form, Counts(n, p, k), data_variance)

@@ -33,6 +33,7 @@ from .held_out import HeldOutNodes
 from .held_out_result import HeldOutResult, RecoveredParameters
 from .intervals import POORLY_SAMPLED, Intervals
 from .notes import external_term_notes, likelihood_notes
+from .prior_parts import crowding_findings, part_edges
 from .settings import AS_CONFIGURED, trial_settings
 from .trials import CoverageTrials
 
@@ -123,6 +124,9 @@ def held_out_coverage(
     outcomes = [outcome for batch in batches for outcome in batch]
 
     _warn_of_poor_sampling(outcomes)
+    if nodes:
+        design = emulator.design
+        collect(crowding_findings(nodes.true_likelihood, design.names, design.nodes))
     analyses = _recovered_by_analysis(outcomes)
     truths = _true_values(outcomes, trials)
     notes = list(_node_notes(user_posterior, nodes)) if nodes else []
@@ -141,6 +145,7 @@ def held_out_coverage(
         params=[*posterior.forward.names, *posterior.derived.names],
         is_logarithmic=is_logarithmic + [False] * len(posterior.derived.names),
         truths=truths,
+        edges=part_edges(posterior.forward.prior, truths) if nodes else None,
         analyses=analyses,
         notes=notes,
         figure_file=figure_file,
@@ -233,19 +238,25 @@ def _node_notes(user_posterior: Posterior, nodes: HeldOutNodes) -> Iterator[str]
     """Yield the sentences that say how the nodes served as data."""
     experiment = nodes.true_likelihood
     # This is a node's variance over the data's.
-    variance_ratio = nodes.emulator.suite.relative_variance
+    suite = nodes.emulator.suite
+    variance_ratio = suite.relative_variance
     yield (
         f"Each took a node as the data, in {N_FOLDS} folds, with an emulator that had learnt from "
         f"{nodes.training_size} other nodes."
     )
     if variance_ratio < 1:
+        source = "from one of their realisations" if suite.realisations else "anew"
         yield (
-            f"The {len(set(nodes.node_of_trial))} nodes got the noise that they lack anew each "
+            f"The {len(set(nodes.node_of_trial))} nodes got the noise that they lack {source} each "
             "time, so the errors below leave out the luck of those nodes."
         )
+    if nodes.emulator.applied:
+        yield "Each node went through `apply`, at a draw from the priors of its parameters."
     if variance_ratio > 1:
         yield "The nodes are noisier than the data, so their coverage is lower than the data's."
-    fixed = list(experiment.parameters.fixed)
+    prefix = experiment.parameters.prefix
+    suite_names = [prefix + name for name in nodes.emulator.design.names]
+    fixed = [name for name in experiment.parameters.fixed if name in suite_names]
     if fixed:
         yield f"{listing(fixed)} was fixed at each node's value."
     user_prior = user_posterior.prior

@@ -4,7 +4,8 @@ A suite is the set of simulations from which an emulator learns. Each of them, a
 parameters, and the table of those is the design. The nodes are split at random into folds, and a
 node is analysed with an emulator that was trained on the other folds. One such analysis is a trial.
 `suite.relative_variance` is a node's variance over that of the data. If it is below 1, each trial
-adds the noise that the node lacks.
+adds the noise that the node lacks, which comes from its own realisations if it has several. Each
+trial also puts its node through any function `apply`, at a draw from the priors of that function.
 
 An emulator predicts a few summaries, which are `bins @ emulator.weights`. An `Experiment` is one
 likelihood, with its data, its model and its priors. The kept bins are those that pass its cuts.
@@ -20,11 +21,12 @@ import numpy as np
 
 from ...arrays import Array, Indices
 from ...emulator.emulator import Emulator
-from ...emulator.mocks import N_FOLDS, draw_missing_noise
+from ...emulator.mocks import N_FOLDS, draw_known_noise, draw_missing_noise
 from ...emulator.summaries import n_low_degree
-from ...errors import InputError, error_prefix
+from ...errors import InputError, error_prefix, format_point
 from ...io.dataset import Dataset
 from ...model.cost import Cost
+from ...model.distributions import draw_from
 from ...model.experiment import Experiment
 from ...model.kinds.emulator import emulated_by
 from ...model.models import Model
@@ -105,6 +107,8 @@ class HeldOutNodes:
     node_of_trial
         The index of each trial's node. The trials are sorted by fold, so that a process needs to
         keep only the fold that it trained last.
+    true_values
+        The experiment's free parameters in each trial, of shape (n_trials, n_params).
     fold_of_node
         The fold of each node of the suite.
     n_training_nodes
@@ -114,6 +118,7 @@ class HeldOutNodes:
     true_likelihood: Experiment
     emulator: Emulator
     node_of_trial: Indices
+    true_values: Array
     fold_of_node: Indices
     n_training_nodes: int | None
     seed: int
@@ -142,18 +147,17 @@ class HeldOutNodes:
                 f"--n-sims is {n_training_nodes}, and holding out some nodes leaves {n_available}. "
                 "Lower it."
             )
-        is_inside = experiment.prior.contains(_parameters_at_nodes(experiment, emulator))
+        all_nodes = np.arange(len(fold_of_node))
+        is_inside = experiment.prior.contains(_true_values(experiment, emulator, all_nodes, rng))
         if not is_inside.any():
             raise InputError("no node lies inside the priors, so none can be the data. Widen them.")
         n_repeats = 1 if emulator.suite.relative_variance >= 1 else _MAX_REPEATS
         nodes = np.tile(rng.permutation(np.flatnonzero(is_inside)), n_repeats)[:max_trials]
         node_of_trial = nodes[np.argsort(fold_of_node[nodes], kind="stable")]
-        return cls(experiment, emulator, node_of_trial, fold_of_node, n_training_nodes, seed)
-
-    @property
-    def true_values(self) -> Array:
-        """The experiment's free parameters in each trial, of shape (n_trials, n_params)."""
-        return _parameters_at_nodes(self.true_likelihood, self.emulator)[self.node_of_trial]
+        true_values = _true_values(experiment, emulator, node_of_trial, rng)
+        return cls(
+            experiment, emulator, node_of_trial, true_values, fold_of_node, n_training_nodes, seed
+        )
 
     @property
     def training_size(self) -> int:
@@ -167,9 +171,6 @@ class HeldOutNodes:
         """
         node = self.node_of_trial[index]
         fold = self._trained_fold(self.fold_of_node[node])
-        noise = draw_missing_noise(fold.emulator, 1, rng, fold.unseen_noise)[0]
-        data = self.emulator.suite.vectors[node] + noise
-
         parameters = self.true_likelihood.parameters
         design = self.emulator.design
         values_at_node = dict(zip(design.names, design.nodes[node], strict=True))
@@ -178,9 +179,35 @@ class HeldOutNodes:
             for name, value in parameters.fixed.items()
         }
         experiment = fold.experiment.with_parts(parameters=replace(parameters, fixed=fixed))
+        point = self.emulator.points(experiment.parameters.arguments(self.true_values[index]))
+        data = self._node_as_data(node, point, fold, rng)
         usual = fold.polynomial.experiment_like(experiment, data) if fold.polynomial else None
         summaries = data @ fold.emulator.weights
         return Replica(experiment.with_data(summaries), usual)
+
+    def _node_as_data(
+        self, node: int, point: Array, fold: _TrainedFold, rng: np.random.Generator
+    ) -> Array:
+        """Return a node's bins with the noise that it lacks, as `apply` leaves them at `point`."""
+        suite = self.emulator.suite
+        realisations = suite.realisations
+        if realisations is None:
+            noise = draw_missing_noise(fold.emulator, point, rng, fold.unseen_noise)
+        elif realisations.counts[node] == 1:
+            variance = realisations.noise
+            noise = draw_missing_noise(fold.emulator, point, rng, fold.unseen_noise, variance)
+        else:
+            # If a realisation is as noisy as the data, this gives one of them.
+            missing = max(1 / realisations.noise - 1 / realisations.counts[node], 0)
+            noise = np.sqrt(missing) * rng.choice(realisations.noise_draws(node), 1)
+        data = self.emulator.with_change(suite.vectors[[node]] + noise, point, suite.uncut[[node]])
+        if not np.isfinite(data).all():
+            raise InputError(
+                f"apply leaves {suite.name_of(node)} a bin without a logarithm, at "
+                f"{format_point(dict(zip(self.emulator.names, point[0], strict=True)), 3)}. Narrow "
+                "the priors, or cut that bin."
+            )
+        return (data + draw_known_noise(fold.emulator, data, rng))[0]
 
     def _trained_fold(self, fold: int) -> _TrainedFold:
         """Return what is learnt without this fold, and train it only if it was not the last."""
@@ -210,20 +237,35 @@ class HeldOutNodes:
         return _TrainedFold(emulator, experiment, _fit_polynomial(emulator), unseen_noise)
 
 
-def _parameters_at_nodes(experiment: Experiment, emulator: Emulator) -> Array:
-    """Return the experiment's free parameters at every node, of shape (n_nodes, n_params)."""
-    prefix = experiment.parameters.prefix
-    columns = [emulator.design.names.index(name.removeprefix(prefix)) for name in experiment.params]
-    return emulator.design.nodes[:, columns]
+def _true_values(
+    experiment: Experiment, emulator: Emulator, nodes: Indices, rng: np.random.Generator
+) -> Array:
+    """Return the experiment's free parameters at some nodes, of shape (n_nodes, n_params).
+
+    Those that only `apply` takes are drawn from their priors.
+    """
+    design = emulator.design
+    columns = []
+    for name, distribution in zip(experiment.params, experiment.prior.distributions, strict=True):
+        own_name = name.removeprefix(experiment.parameters.prefix)
+        if own_name in design.names:
+            columns.append(design.nodes[nodes, design.names.index(own_name)])
+        elif distribution is None:
+            raise InputError(f"the trials draw {name} from its prior. Give it a proper one.")
+        else:
+            columns.append(draw_from(distribution, len(nodes), rng))
+    return np.column_stack(columns)
 
 
 def _fit_polynomial(emulator: Emulator) -> _PolynomialModel | None:
     """Return the usual analysis's model of the emulator's suite, whitened with Hartlap's factor.
 
     The polynomial is a quadratic, or a plane if the nodes are too few. There is no model without an
-    inverse covariance, or with marginalised amplitudes or an extra covariance.
+    inverse covariance, or with `apply`, marginalised amplitudes or an extra covariance.
     """
     suite = emulator.suite
+    if emulator.applied or emulator.amplitudes or suite.dataset.cut_extra_covariance is not None:
+        return None
     design = emulator.design
     n, p = suite.vectors.shape  # There are n nodes of p bins.
     n_terms = n_low_degree(n, len(design.names))
@@ -234,11 +276,11 @@ def _fit_polynomial(emulator: Emulator) -> _PolynomialModel | None:
         dof = n - n_terms
         covariance = Covariance(residuals.T @ residuals / dof, dof, np.arange(p))
     else:
-        covariance = suite.dataset.covariance
+        covariance = suite.noise_source.covariance
 
     n_sims = covariance.n_effective
     hartlap_factor = 1.0 if n_sims is None else Counts(n_sims, p, 0).hartlap
-    if hartlap_factor <= 0 or emulator.amplitudes or suite.dataset.cut_extra_covariance is not None:
+    if hartlap_factor <= 0:
         return None
     try:
         whitening = np.sqrt(hartlap_factor) * covariance.whiten.matrix.T

@@ -8,12 +8,13 @@ given at the `REPORTED_LEVELS`, which are 68.3% and 95%.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Mask
 from ..blocks import Block, Paragraph, TableBlock, figure_line, warning_blocks
 from ..result import Result
 from .result import REPORTED_LEVELS, coverage_cells, coverage_entry
@@ -56,9 +57,13 @@ class HeldOutResult(Result):
         The keys `coverage68`, `coverage95` and their errors, as in `CoverageResult`. Beside them,
         `rms_error` is the rms distance of the posterior mean from the truth, and `mean_width` is
         that of the 68.3% interval.
+    `corrections.emulator.params.PARAM.parts`, `corrections.emulator.params.PARAM.parts_by_mean`
+        For each third of the prior, its `low` and `high` ends, the number of `trials` whose true
+        value, or else whose posterior mean, lies there, and their coverages. A derived parameter
+        has the thirds of its true values. The lists are empty unless `source` is "nodes".
     `usual.params.PARAM`
         The same for a polynomial fit to every bin with Hartlap's factor. `usual` is None if that
-        has no inverse covariance, or if amplitudes or an extra covariance take part.
+        has no inverse covariance, or if `apply`, amplitudes or an extra covariance take part.
     `analysis`
         A fingerprint by which `report` recognises the analysis. Its contents may change.
     `figure`
@@ -71,6 +76,7 @@ class HeldOutResult(Result):
     params: Sequence[str]
     is_logarithmic: Sequence[bool]  # The figure gives such a parameter logarithmic axes.
     truths: Array  # The shape is (n_trials, n_params).
+    edges: Array | None  # The ends of the parts of each prior are (n_params, n_parts + 1).
     analyses: Mapping[str, RecoveredParameters]  # The keys are "emulator" and perhaps "usual".
     notes: Sequence[str]  # These sentences say how the trials were made.
     figure_file: Path | None
@@ -100,9 +106,29 @@ class HeldOutResult(Result):
         return [
             Paragraph(" ".join([f"{len(self.truths)} trials.", *self.notes])),
             TableBlock(header, rows, n_left_columns=2),
+            *self._part_blocks(),
             *warning_blocks(self.warnings),
             *figure_line(self.figure_file),
         ]
+
+    def _part_blocks(self) -> list[Block]:
+        """Return the table of the emulator's coverage in each part of the priors, if any."""
+        if self.edges is None:
+            return []
+        rows = []
+        for param, entry in self._entries_by_param("emulator").items():
+            for index, parts in enumerate(zip(entry["parts"], entry["parts_by_mean"], strict=True)):
+                row = [param if index == 0 else "", "{low:.3g} to {high:.3g}".format(**parts[0])]
+                for part in parts:
+                    row += [str(part["trials"]), coverage_cells(part)[0] if part["trials"] else "-"]
+                rows.append(row)
+        text = (
+            "The emulator's 68.3% intervals, in each third of the prior. Sorted by their truth, "
+            "right intervals hold too seldom near a bound wherever the prior matters. Sorted by "
+            "their posterior mean, they hold 68.3% in every part."
+        )
+        header = ["parameter", "part", "true here", "hold", "mean here", "hold"]
+        return [Paragraph(text), TableBlock(header, rows, n_left_columns=2)]
 
     def figure(self) -> "Figure":
         """Draw the recovered against the true value of each parameter.
@@ -121,7 +147,7 @@ class HeldOutResult(Result):
         estimates = self.analyses["emulator"].estimates
         return recovery_figure(self.params, self.is_logarithmic, self.truths, estimates, coverages)
 
-    def _entries_by_param(self, analysis: str) -> dict[str, dict[str, float]]:
+    def _entries_by_param(self, analysis: str) -> dict[str, dict[str, Any]]:
         """Return the JSON's numbers for each parameter, under the analysis of this name."""
         recovered = self.analyses[analysis]
         # The equal-tailed interval of level L holds the truth if |2 P(below the truth) − 1| < L.
@@ -130,8 +156,25 @@ class HeldOutResult(Result):
         low, mean, high = recovered.estimates.T  # Each has shape (n_params, n_trials).
         entries = {}
         for index, param in enumerate(self.params):
-            entry = coverage_entry(fractions[index], len(self.truths))
+            entry: dict[str, Any] = {**coverage_entry(fractions[index], len(self.truths))}
             entry["rms_error"] = np.sqrt(np.mean((mean[index] - self.truths[:, index]) ** 2))
             entry["mean_width"] = np.mean(high[index] - low[index])
+            edges = np.empty(0) if self.edges is None else self.edges[index]
+            entry["parts"] = _parts(edges, self.truths[:, index], is_covered[:, index])
+            entry["parts_by_mean"] = _parts(edges, mean[index], is_covered[:, index])
             entries[param] = entry
         return entries
+
+
+def _parts(edges: Array, values: Array, is_covered: Mask) -> list[dict[str, Any]]:
+    """Return the coverage of the trials whose `values` lie between each two `edges`.
+
+    `is_covered` has the shape (n_trials, n_levels). A part without trials has no coverages.
+    """
+    part_of_trial = np.searchsorted(edges[1:-1], values)
+    parts = []
+    for index, (low, high) in enumerate(pairwise(edges)):
+        outcomes = is_covered[part_of_trial == index]
+        rates = coverage_entry(outcomes.mean(axis=0), len(outcomes)) if len(outcomes) else {}
+        parts.append({"low": low, "high": high, "trials": len(outcomes), **rates})
+    return parts

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ...arrays import Array
+from ...arrays import Array, Mask
 from ...model.cost import Cost
 from ...model.forward import ForwardModel, Tangent
 from ...optimize.objective import Objective
@@ -179,16 +179,25 @@ class IntervalFinder:
             ess = effective_sample_size(weights).min()
             if ess >= _MIN_PRIOR_ESS:
                 keep = weights.max(axis=0) > _NEGLIGIBLE_RELATIVE_WEIGHT / n_draws
-                return self._weighted_intervals(posterior, points[keep], weights[:, keep], SAMPLED)
+                return self._weighted_intervals(
+                    posterior, points[keep], weights[:, keep], SAMPLED, are_draws_few=True
+                )
             n_draws = int(2 * n_draws * _MIN_PRIOR_ESS / ess)  # This aims at twice the least ess.
         return None
 
     def _weighted_intervals(
-        self, posterior: TrialPosterior, points: Array, weights: Array, method: str
+        self,
+        posterior: TrialPosterior,
+        points: Array,
+        weights: Array,
+        method: str,
+        *,
+        are_draws_few: bool = False,
     ) -> Intervals:
         """Return the intervals of the fitted and the derived parameters, from weighted points.
 
-        `weights` has shape (n_corrections, n_points), and each of its rows sums to 1.
+        `weights` has shape (n_corrections, n_points), and each of its rows sums to 1. If the
+        draws are few, the probability below the truth allows for its own noise.
         """
         # The truth goes in front, so that one call gives its derived parameters too.
         rows = np.vstack([posterior.truth.point, points])
@@ -203,7 +212,21 @@ class IntervalFinder:
             low[:, index], high[:, index] = _interval_ends(values, value_weights)
             mean[:, index] = value_weights @ values
             below[:, index] = probability_below(true_values[index], values, value_weights)
+            if are_draws_few:
+                is_below = values < true_values[index]
+                below[:, index] = _mid_rank(below[:, index], is_below, value_weights)
         return Intervals(below, high - low, method, np.stack([low, mean, high], axis=-1))
+
+
+def _mid_rank(probabilities: Array, is_below: Mask, weights: Array) -> Array:
+    """Return (S P + ½)/(S + 1), for each probability P below the truth that S draws have given.
+
+    The truth's rank among S draws takes S + 1 values, so P itself lies in the tails too often: a
+    right 95% interval from 100 draws holds 94%. For weighted draws, S is P (1 − P) / Var P.
+    """
+    variances = np.sum((weights * (is_below - probabilities[:, None])) ** 2, axis=1)
+    inverse_sizes = variances / (probabilities * (1 - probabilities)).clip(min=1e-12)
+    return (probabilities + inverse_sizes / 2) / (1 + inverse_sizes)
 
 
 def _interval_ends(values: Array, weights: Array) -> Array:

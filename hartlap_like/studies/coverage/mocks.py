@@ -39,7 +39,7 @@ def with_mocks_as_data(posterior: Posterior, settings: Mapping[str, TrialSetting
     for name in _names_drawn_from_mocks(settings):
         experiment = settings[name].experiment
         replacements[name] = experiment.with_data(mock_mean(experiment.dataset))
-    return posterior.with_likelihoods(replacements)
+    return posterior.with_experiments(replacements)
 
 
 @dataclass(frozen=True, eq=False)

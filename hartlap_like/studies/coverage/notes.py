@@ -175,8 +175,6 @@ def coverage_findings(
     if any(dataset.resampling == "bootstrap" and not dataset.n_regions for dataset in datasets):
         text = "without n_regions, the trials overstate the coverage of a bootstrap."
         yield Finding("unknown-regions", text)
-    # These warn of a model that is itself noisy at the truth, such as a mean of simulations.
-    yield from best.posterior.model_noise_findings(truth.tangent.point)
     yield from _truth_findings(truth)
     yield from _noisy_reference_findings(settings_by_name)
 

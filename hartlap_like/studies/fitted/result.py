@@ -179,7 +179,7 @@ class FitResult(Result):
         """Fit a sampled analysis, and test each of its likelihoods that has data."""
         run_fit = analysis.run_fit
         best = run_fit.best
-        findings = [*best.fit.findings(), *best.posterior.model_noise_findings(best.fit.mean)]
+        findings = list(best.fit.findings())
         if run_fit.failure:
             text = f"the fit is only that of our own likelihoods, since {run_fit.failure}"
             findings.append(Finding("unconverged-fit", text))

@@ -148,6 +148,13 @@ class FisherAnalysis:
         for name, experiment in posterior.experiments.items():
             with error_prefix(name):
                 require_usable(experiment)
+        # A forecast takes the noise out of the derivatives itself.
+        as_exact = {
+            name: experiment.as_measured().with_parts(model_noise=None)
+            for name, experiment in posterior.experiments.items()
+            if experiment.model_noise
+        }
+        posterior = posterior.with_experiments(as_exact)
         with fitter_with_progress(posterior.forward, posterior.sd, max_calls) as fitter:
             fiducial = choose_fiducial(posterior, fitter, fiducial_values)
             precise = fitter.precise_tangent(fiducial.point)

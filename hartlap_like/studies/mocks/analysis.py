@@ -107,7 +107,7 @@ class MockAnalysis:
         `true_values` are those that the user gives. Under MPI, every rank must call this.
         """
         posterior = subject.posterior
-        of_mean = posterior.with_likelihoods(
+        of_mean = posterior.with_experiments(
             {name: mock_set.likelihood_of_mean() for name, mock_set in sets.items()}
         )
         count = CallCount()

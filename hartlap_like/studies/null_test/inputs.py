@@ -59,8 +59,7 @@ def hypotheses_from_options(options: Mapping[str, Any], expected: Any) -> dict[s
 def hypotheses_from_subject(source: Any) -> dict[str, Hypothesis]:
     """Return one hypothesis for each likelihood of an analysis that has no free parameter.
 
-    The hypothesis is that the likelihood's data equal its model's prediction. It is marked as
-    approximate if that prediction is itself noisy enough to matter.
+    The hypothesis is that the likelihood's data equal its model's prediction.
     """
     posterior = Subject.load(source).posterior
     free_params = posterior.forward.names
@@ -74,11 +73,9 @@ def hypotheses_from_subject(source: Any) -> dict[str, Hypothesis]:
         raise InputError(
             f"{listing(without_data)} shows no data, so it cannot be tested. Remove it."
         )
-    empty_point = np.empty(0)
     prediction = posterior.forward.predict(np.empty((1, 0)))[0]
     if not np.isfinite(prediction).all():
         raise InputError("the model has no prediction at its fixed parameters. Make it work there.")
-    collect(posterior.model_noise_findings(empty_point, in_every_bin=True))
 
     hypotheses = {}
     for name, experiment in posterior.experiments.items():
@@ -87,8 +84,6 @@ def hypotheses_from_subject(source: Any) -> dict[str, Hypothesis]:
         hypothesis = experiment.model.null_hypothesis(
             experiment, prediction[posterior.bin_slices[name]]
         )
-        if experiment.model_noise_findings(empty_point, in_every_bin=True):
-            hypothesis = Hypothesis(hypothesis.dataset, hypothesis.expected, is_approximate=True)
         test_name = _DEFAULT_NAME if len(posterior.experiments) == 1 else name
         hypotheses[test_name] = hypothesis
     return hypotheses

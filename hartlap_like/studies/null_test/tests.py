@@ -11,9 +11,9 @@ other vectors. The data and each simulation have one, and a smaller score is a w
 
 A `Hypothesis` is a data set and its `expected` vector, for which None means the simulations' mean.
 The data's covariance is S + E, where S is `covariance_scale` times the simulations' covariance, and
-E is any known *extra covariance*. `noise.metric(c)` is the function that whitens by S/c + E, with
-c = 1 by default. The data set's simulations are cut already, and `reduction.project` applies any
-compression to them.
+E is any known *extra covariance*. S also holds any `model_noise`. `noise.metric(c)` is the function
+that whitens by S/c + E, with c = 1 by default. The data set's simulations are cut already, and
+`reduction.project` applies any compression to them.
 """
 
 from collections.abc import Mapping
@@ -205,7 +205,7 @@ def _null_residuals(hypothesis: Hypothesis) -> _NullResiduals:
         return _NullResiduals(dataset.data - hypothesis.expected, 1.0)
     assert dataset.simulations is not None
     mean = dataset.reduction.project(dataset.simulations.mean(axis=0))
-    variance_ratio = 1 + 1 / (len(dataset.simulations) * dataset.covariance_scale)
+    variance_ratio = 1 + dataset.variance_of_mean(len(dataset.simulations))
     return _NullResiduals(dataset.data - mean, variance_ratio)
 
 
@@ -260,6 +260,8 @@ def _data_are_like_simulations(hypothesis: Hypothesis) -> bool:
     expected = hypothesis.expected
     if expected is None:
         return dataset.covariance_scale == 1
+    if dataset.model_noise:
+        return False
     if dataset.known_mean is not None:
         return True
     assert dataset.simulations is not None
@@ -301,7 +303,9 @@ def _compute_scores(
     # Bring the data's residuals to the noise level of one simulation, and cap their χ².
     residuals, variance_ratio = _null_residuals(hypothesis)
     chi2_excess = max((outcome.chi2 or 0) / _MAX_RANKED_CHI2, 1)
-    residuals = residuals / np.sqrt(chi2_excess * dataset.covariance_scale)
+    residuals = residuals / np.sqrt(
+        chi2_excess * dataset.covariance_scale * (1 + dataset.model_noise)
+    )
 
     if use_contrasts:
         sim_residuals = contrasts(simulations)

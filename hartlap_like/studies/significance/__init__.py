@@ -16,7 +16,6 @@ import numpy as np
 
 from ...audience import word_for_audience
 from ...errors import InputError, whole_number
-from ...findings import collect
 from ...model.cost import Cost
 from ...model.posterior import Posterior
 from ...parallel import is_main_process
@@ -144,8 +143,6 @@ def significance(
         fits = NestedFits.from_posterior(posterior, fitter, null_values)
         fits.require_testable()
         reasons_inexact = list(fits.why_inexact(fitter))
-    # The result gets a warning if a model that comes from simulations is too noisy at the null.
-    collect(posterior.model_noise_findings(fits.at_null.fit.mean))
     statistic = LikelihoodRatio.from_fits(fits).observed_value(fits)
     learning = LearningOutcome()
     if trials and learns_model:

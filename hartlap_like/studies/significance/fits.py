@@ -142,11 +142,10 @@ class NestedFits:
             yield "there are several likelihoods, or an external prior"
         elif not experiments:
             yield "the likelihood does not show its residuals"
-        noise_findings = posterior.model_noise_findings(self.at_null.fit.mean)
         for experiment in experiments:
             if not experiment.is_gaussian:
                 yield str(experiment.model.why_not_gaussian)
-        if noise_findings or any(experiment.model_findings() for experiment in experiments):
+        if any(experiment.allowance for experiment in experiments):
             yield "the model has noise of its own"
 
     def _reasons_in_priors(self, fitter: Fitter, errors: Array) -> Iterator[str]:

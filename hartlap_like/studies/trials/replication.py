@@ -60,7 +60,7 @@ class Replication:
         true_experiments = {
             name: replicator.true_likelihood for name, replicator in replicators.items()
         }
-        true_posterior = _with_experiments(posterior, true_experiments)
+        true_posterior = posterior.with_experiments(true_experiments)
         informative_gaussians = {
             name: gaussian for name, gaussian in external_gaussians.items() if len(gaussian.root)
         }
@@ -147,14 +147,14 @@ class Trial:
                 for name, gaussian in self._external_gaussians.items()
             }
             posterior = posterior.with_gaussians(claimed_gaussians)
-        return _with_experiments(posterior, likelihoods | replacements)
+        return posterior.with_experiments(likelihoods | replacements)
 
     def reference_posterior(self) -> Posterior:
         """Return the posterior of one who knows all that can be known of the noise and models."""
         likelihoods = {name: replica.reference for name, replica in self.replicas.items()}
         assert self._external_gaussians is not None
         posterior = self._true_posterior.with_gaussians(self._external_gaussians)
-        return _with_experiments(posterior, likelihoods)
+        return posterior.with_experiments(likelihoods)
 
     def has_true_models(self, posterior: Posterior) -> bool:
         """Return whether a posterior of this trial has the true models, whose tangent is `truth`.
@@ -162,19 +162,3 @@ class Trial:
         It has not if a model was drawn anew, as an emulator is.
         """
         return posterior.forward.predict_parts is self._true_posterior.forward.predict_parts
-
-
-def _with_experiments(posterior: Posterior, experiments: Mapping[str, Experiment]) -> Posterior:
-    """Return a posterior with other experiments under the same names.
-
-    The posterior keeps its forward model, unless some experiment has another model or other
-    marginalised amplitudes.
-    """
-    originals = posterior.experiments
-    with_new_models = {}
-    for name, experiment in experiments.items():
-        original = originals[name]
-        if experiment.model is not original.model or experiment.nuisances is not original.nuisances:
-            with_new_models[name] = experiment
-    posterior = posterior.with_likelihoods(experiments)
-    return posterior.with_models(with_new_models) if with_new_models else posterior
