@@ -528,8 +528,11 @@ study:
     advice: Go to the folder in which it ran, or give its analysis with the root as --chain.
     see: reports.md#what-to-give-it
   changed-analysis:
-    cause: The data, the simulations, the model or the priors are no longer those of the chain.
-    advice: So nothing else was checked. Restore the analysis, or sample it anew.
+    cause: >-
+      The data, the simulations, the model or the priors are no longer those of the chain. Another
+      release may also learn an emulator differently.
+    advice: >-
+      So nothing else was checked. Restore the files and the software of the run, or sample anew.
     see: reports.md#what-to-give-it
   other-analysis:
     cause: A result that `report` was given was made for another analysis, or does not say for which.
