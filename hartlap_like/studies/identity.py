@@ -101,8 +101,11 @@ def _model_marks(experiment: Experiment) -> list[Any]:
     ]
     if experiment.predictor.cost is not Cost.VECTORISED:
         source = experiment.origin.options.get("model")
-        theory = source.get("theory") if isinstance(source, Mapping) else None
-        return [_code_mark(model.function), str(theory), *templates]
+        if isinstance(source, Mapping):
+            source = source.get("theory") or next(iter(source))
+        # A function that is given by its name is the same as one that is given itself.
+        is_kind = isinstance(source, str) and ":" not in source
+        return [_code_mark(model.function), source if is_kind else "", *templates]
     distributions = experiment.prior.distributions
     point = [1.0 if prior is None else prior.ppf(_QUANTILES[0]) for prior in distributions]
     with np.errstate(all="ignore"):
@@ -116,9 +119,9 @@ def _code_mark(function: Any) -> str:
     """Return the name of the user's function inside any wrappers of ours, and a sum of its code."""
     while isinstance(function, partial):
         function = next(filter(callable, function.args), function.func)
-    name = getattr(
-        function, "__qualname__", function if isinstance(function, str) else type(function).__name__
-    )
+    if isinstance(function, str):
+        return function
+    name = getattr(function, "__qualname__", type(function).__name__)
     module = getattr(function, "__module__", None) or ""
     if module.startswith("hartlap_like"):  # Our own code changes with each release.
         return ""
