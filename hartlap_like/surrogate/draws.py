@@ -28,6 +28,7 @@ from .transition import SurrogateTransition, build_transition
 # This many draws move at once. They measure the correlation of successive moves to about 0.02.
 _N_MOVING = 2500
 _N_POOL_MOVES = 4  # The pool holds the draws after each of this many moves.
+_MAX_THINNING = 4  # A long tail takes up to this many times as many moves.
 
 # Draws that fill Q do not spread under further local steps. After `_SPREADING_STEPS`, the chance
 # that more than `_MAX_BEYOND_END` lie beyond one end of their former range is 0.0002.
@@ -52,7 +53,7 @@ class DrawPool:
     Attributes
     ----------
     points
-        The draws, with those of each move together.
+        The draws. Any first part of them is a fair sample too.
     row_time
         The autocorrelation time of the worst parameter, in moves.
     """
@@ -141,7 +142,11 @@ def _pool_from(
     rng: np.random.Generator,
     parallel_map: ParallelMap,
 ) -> DrawPool:
-    """Move some draws again and again, and measure the autocorrelation time of the moves."""
+    """Move some draws again and again, and measure the autocorrelation time of the moves.
+
+    A long tail makes a width noisy, with a variance that is (kurtosis − 1) / 2 times a Gaussian's.
+    The pool is then a stratified sample of so many times as many draws.
+    """
     moves = [starts]
     for _ in range(_N_POOL_MOVES):
         moves.append(transition.redraw(moves[-1], rng, parallel_map))
@@ -149,7 +154,21 @@ def _pool_from(
     scores = (points - points.mean(axis=0)) / points.std(axis=0)
     correlations = np.mean(scores[:-_N_MOVING] * scores[_N_MOVING:], axis=0)
     correlation = max(correlations.max(), 0)
-    return DrawPool(points[_N_MOVING:], row_time=float((1 + correlation) / (1 - correlation)))
+    row_time = float((1 + correlation) / (1 - correlation))
+
+    kurtosis = np.mean(scores**4, axis=0).max()
+    factor = int(np.clip((kurtosis - 1) / 2, 1, _MAX_THINNING))
+    for _ in range((factor - 1) * _N_POOL_MOVES):
+        moves.append(transition.redraw(moves[-1], rng, parallel_map))
+    return DrawPool(_thinned_by_distance(np.vstack(moves[1:]), factor, rng), row_time)
+
+
+def _thinned_by_distance(points: Array, factor: int, rng: np.random.Generator) -> Array:
+    """Return one in so many points, at even steps of their distance from the mean, shuffled."""
+    if factor == 1:
+        return points
+    distances = np.abs((points - points.mean(axis=0)) / points.std(axis=0)).max(axis=1)
+    return rng.permutation(points[np.argsort(distances)[rng.integers(factor) :: factor]])
 
 
 class DrawsToTest(NamedTuple):
