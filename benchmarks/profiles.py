@@ -46,6 +46,15 @@ def _of_target(target: Target) -> Case:
     return Case(inputs, profiled, chi2, target.calls)
 
 
+def _of_bbn() -> Case:
+    """Return the case that starts at ΛCDM, since the target's own `ref` lies on its cliff."""
+    case = _of_target(desi_bbn())
+    for info in case.inputs.values():
+        for name, value in {"H0": 68, "omch2": 0.12, "w0": -1, "wa": 0}.items():
+            info["params"][name]["ref"] = value
+    return case
+
+
 def _of_camb() -> Case:
     info = cobaya_input(WITH_SUPERNOVAE)
     model = cobaya.get_model(info)
@@ -60,7 +69,7 @@ def _of_camb() -> Case:
 
 _CASES = {
     "DESI and Union3": lambda: _of_target(desi_union3()),
-    "DESI and BBN": lambda: _of_target(desi_bbn()),
+    "DESI and BBN": _of_bbn,
     "A galaxy power spectrum": lambda: _of_target(targets()["products of biases"]),
     "DESI and Union3 with CAMB": _of_camb,
 }
