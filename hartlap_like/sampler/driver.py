@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
 from ..errors import InputError
-from ..findings import Finding, report
+from ..findings import Finding, collect, collecting, report
 from ..mcmc.coordinates import Coordinates
 from ..model.posterior import Posterior
 from ..parallel import Pool, run_in_pool
@@ -47,6 +47,7 @@ from .sample import sample, with_final_ess
 from .saving import FileSettings, RunSaver
 from .start import place_walkers, require_varying_chi2
 from .state import RunContext, SamplerState
+from .stored_findings import lasting_findings
 from .verify import verify
 
 
@@ -112,7 +113,13 @@ def run_sampler(
     def drive(pool: Pool[Posterior]) -> SamplerOutcome:
         """Run the sampler in the first process, which hands out the calls to the others."""
         files = claim_files()
-        return _Driver(pool, with_earlier_surrogate(options, files), files, log).run(rng)
+        # The checkpoints list the findings in this collection. Cobaya's `run` opens none.
+        with collecting() as findings:
+            if files and files.resume:
+                collect(lasting_findings(files.root))
+            outcome = _Driver(pool, with_earlier_surrogate(options, files), files, log).run(rng)
+        collect(findings)
+        return outcome
 
     if world is not None and options.is_slow:
         probe = None  # Each rank has run the whole script, so no slow call goes to compare them.

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from ..findings import collected
 from ..mcmc.convergence import gelman_rubin
 from ..mcmc.files import N_FILES, RunFiles
 from ..surrogate.accuracy import Accuracy
@@ -27,6 +28,7 @@ from .products import RunProducts
 from .resuming import ForbiddenPoints
 from .state import SamplerState
 from .state_format import state_to_arrays
+from .stored_findings import findings_entry
 
 
 def _do_nothing() -> None:
@@ -115,6 +117,6 @@ class RunSaver:
             self.store.save_covariance(covariance)
 
     def _summary_text(self) -> str:
-        """Return the YAML of the .checkpoint file: the last summary, and the calls so far."""
-        summary = self._summary | {"calls": self._cache.calls}
+        """Return the YAML of the .checkpoint file: the last summary, the calls and warnings."""
+        summary = self._summary | {"calls": self._cache.calls} | findings_entry(collected())
         return yaml.safe_dump({"sampler": {self._sampler_name: summary}}, sort_keys=False)

@@ -322,3 +322,16 @@ def test_users_text_stays_text_on_the_page(line):
 
 def test_the_verdict_names_only_known_codes():
     assert {*verdict.FAULT_CODES, *verdict.REMARK_CODES, *verdict.STEPS_BY_CODE} <= set(catalogue())
+
+
+def test_a_finished_run_keeps_its_samplers_warnings_through_a_resume():
+    info = {
+        "likelihood": {"box": "lambda a: -((a**2 - 4) ** 2) / 0.5"},
+        "params": {"a": {"prior": {"min": -4, "max": 4}}},
+        "sampler": {EMCEE: {"ess": 300, "seed": 1, "surrogate": True}},
+        "output": "c/two",
+    }
+    cobaya.run(info)
+    assert "several-modes" in outcome("c/two")[1]
+    cobaya.run(info, resume=True)
+    assert "several-modes" in outcome("c/two")[1]

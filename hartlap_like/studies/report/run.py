@@ -22,6 +22,7 @@ from ...logs import silenced
 from ...mcmc.roots import file_name_start, getdist_file
 from ...model.columns import is_parameter
 from ...sampler.state_format import read_surrogate_use
+from ...sampler.stored_findings import findings_in
 from ..compare.chain import Chain, length_findings
 from ..fitted.table import MarginalSummary
 from ..methods import Methods
@@ -124,7 +125,11 @@ class ReportedRun:
         note += f", after {chain.burn_in:.0%} was dropped as burn-in." if chain.burn_in else "."
         if use and use.accuracy:
             note += f" {use.accuracy.sentence}"
-        findings = [*_convergence_findings(checkpoint), *chain.set_up_findings]
+        findings = [
+            *_convergence_findings(checkpoint),
+            *findings_in(checkpoint),
+            *chain.set_up_findings,
+        ]
         findings += [finding.about("the chain") for finding in chain.findings(ess)]
         findings += [
             Finding("undefined-derived", f"the derived {name} has no value in some rows.")

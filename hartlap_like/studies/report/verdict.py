@@ -45,7 +45,12 @@ FAULT_CODES = frozenset(
     }
 )
 # These say only how a run went, or how it might have been quicker or tighter.
-REMARK_CODES = frozenset({"tempered", "ambiguous-root", "spaced-name", "unused-correction"})
+REMARK_CODES = frozenset(
+    {
+        *("tempered", "ambiguous-root", "spaced-name", "unused-correction"),
+        *("surrogate-dropped", "surrogate-inaccurate", "correlated-rows"),
+    }
+)
 # The step that follows a warning whose advice names no command. Any other is followed by `check`.
 STEPS_BY_CODE = {
     **dict.fromkeys(["not-converged", "short-chain", "unknown-convergence"], "resume"),
