@@ -108,8 +108,9 @@ class PatchySuites:
         ).model.emulator
 
         def log_likes(data: Array, points: Array) -> Array:
-            means, h = emulator.predict(points)
-            return np.array([emulator.predictive(t - means, h)[0] for t in data @ emulator.weights])
+            means, errors = emulator.emulate(points)
+            summaries = data @ emulator.weights
+            return np.array([emulator.evaluate(row - means, errors)[0] for row in summaries])
 
         return log_likes
 
@@ -169,11 +170,11 @@ def _split(nodes: Array, vectors: Array, simulations: Array, noise: float) -> Lo
     return log_likes
 
 
-def _large(n_nodes: int, seed: int) -> tuple[Callable[[], hl.Experiment], Array]:
-    """Curved in 10 parameters, with 500 bins."""
+def _large(n_nodes: int, seed: int, k: int = 10) -> tuple[Callable[[], hl.Experiment], Array]:
+    """Curved in k parameters, with 500 bins."""
     rng = np.random.default_rng(seed)
-    nodes = rng.uniform(-1, 1, (n_nodes + 1, 10))
-    vectors = 5 * np.sin(nodes @ rng.normal(0, 0.3, (10, 500))) + rng.normal(
+    nodes = rng.uniform(-1, 1, (n_nodes + 1, k))
+    vectors = 5 * np.sin(nodes @ rng.normal(0, 0.3 * np.sqrt(10 / k), (k, 500))) + rng.normal(
         size=(n_nodes + 1, 500)
     )
     params = {f"p{i}": column for i, column in enumerate(nodes[1:].T)}
@@ -195,12 +196,14 @@ def measure(seeds: range) -> Iterator[Row]:
     calls = []
     growth = []
     memory = []
+    with_parameters = []
     for seed in seeds:
         (train, vectors) = _large(2000, seed)
         (larger, _) = _large(8000, seed)
         seconds, experiment = timed(train)
         training.append([seconds, timed(lambda v=vectors: np.linalg.svd(v, False))[0]])
         growth.append([timed(larger)[0], seconds])
+        with_parameters.append([timed(_large(500, seed, k)[0])[0] for k in (100, 35)])
         memory.append([*map(_peak_memory, (larger, train))])
         line = hl.Experiment(data=vectors[0], simulations=vectors[1:], x=range(500), model="line")
         batches = [(subject, np.zeros((32, len(subject.params)))) for subject in (experiment, line)]
@@ -210,6 +213,9 @@ def measure(seeds: range) -> Iterator[Row]:
     yield Row(f"Training {work}", "one SVD", "s", training, 20, 10, False)
     yield Row("A point of it in a batch of 32", "the line model", "µs", calls, 10, 2, False)
     yield Row("Training it on 8000 nodes", "2000", "s", growth, 4, None, False)
+    yield Row(
+        "Training on 500 nodes of 100 parameters", "35", "s", with_parameters, 8.2, None, False
+    )
     yield Row("Peak memory of that", "2000", "MB", memory, 4, None, False)
 
 

@@ -68,6 +68,19 @@ def emulator():
     return {"x": X, "data": DATA, "model": {"emulator": suite}}
 
 
+def offset(prediction, x, b, c=0.0):
+    return prediction + c * b * x
+
+
+def lensing_suite():
+    """Realisations, and a function that takes one of the suite's parameters."""
+    options = emulator()
+    suite = options["model"]["emulator"]
+    nodes = np.column_stack(list(suite["params"].values()))
+    vectors = (nodes @ DESIGN.T)[:, None] + noise(9, 80, 4)
+    return options | {"model": {"emulator": suite | {"vectors": vectors, "apply": offset}}}
+
+
 def someone_elses():
     """A wrapped likelihood, whose own code takes the sample covariance as it is."""
     precision = np.linalg.inv(np.cov(SIMULATIONS.T))
@@ -95,6 +108,7 @@ KINDS = {
     "theory": GAUSSIAN | {"model": {"theory": "line"}},
     "derivatives": derivatives(),
     "emulator": emulator(),
+    "realisations": lensing_suite(),
     "someone_elses": someone_elses(),
 }
 ONLY_IN_COBAYA = ("theory", "someone_elses")

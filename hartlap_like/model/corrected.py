@@ -78,6 +78,7 @@ class CorrectedDensity:
             marginalise=marginalise,
         )
         self.form = self.log_likelihood.form
+        self._offset = _offset_for_model_noise(experiment)
 
         # The form of the residuals is approximate. The determinant of templates that vary makes
         # ln L drift slowly from it, and under a Student-t so does an extra covariance or a Gaussian
@@ -100,10 +101,12 @@ class CorrectedDensity:
         """Return ln L and the uncorrected χ², as numbers or with one value for each point."""
         mean = prediction.mean
         if not self._has_nuisances and mean.ndim == 1:
-            return self.log_likelihood.evaluate_vector(mean)
-        if prediction.varying is not None:
-            return self.log_likelihood.evaluate_with_templates(mean, prediction.varying)
-        return self.log_likelihood.evaluate(mean)
+            log_like, chi2 = self.log_likelihood.evaluate_vector(mean)
+        elif prediction.varying is not None:
+            log_like, chi2 = self.log_likelihood.evaluate_with_templates(mean, prediction.varying)
+        else:
+            log_like, chi2 = self.log_likelihood.evaluate(mean)
+        return log_like + self._offset, chi2
 
     def residuals(self, prediction: Prediction) -> Array:
         """Return the whitened misfit and the pulls of the priors, at the best amplitudes."""
@@ -179,6 +182,20 @@ class CorrectedDensity:
         return np.reshape(pairs, (-1, 2)).T
 
 
+def _offset_for_model_noise(experiment: "DataLikelihood") -> float:
+    """Return −½ ln of the factor by which a model's own noise raises the covariance's determinant.
+
+    With this in ln L, models of different noise can be compared by their evidences. A normalised
+    ln L has it already.
+    """
+    dataset = experiment.dataset
+    if not dataset.model_noise or experiment.settings.normalised:
+        return 0.0
+    variances = dataset.noise.variances  # These are the extra covariance's, in units of the other.
+    variances = np.zeros(experiment.p) if variances is None else variances
+    return float(np.sum(np.log((1 / (1 + dataset.model_noise) + variances) / (1 + variances))) / 2)
+
+
 def describe_corrected(experiment: "DataLikelihood") -> CorrectedDescription:
     """Return the description of an experiment whose density is a `CorrectedDensity`."""
     assert isinstance(experiment.density, CorrectedDensity)
@@ -217,12 +234,16 @@ def _record_of(experiment: "DataLikelihood", log_likelihood: LogLikelihood) -> L
     elif any(nuisance.prior for nuisance in experiment.nuisances.values()):
         obstacle = "marginalises with Gaussian priors"
 
-    constant = None  # This is what the templates add to ln L, if that does not vary.
+    constant = (
+        None  # This is what the templates and the model's noise add to ln L, if that does not vary.
+    )
     if not experiment.nuisances:
         constant = 0.0
     elif log_likelihood.marginaliser and not experiment.model.templates:
         # This is −½ ln det(TᵀS⁻¹T), for the fixed templates T that have flat priors.
         constant = -log_likelihood.marginaliser.log_volume
+    if constant is not None:
+        constant += _offset_for_model_noise(experiment)
 
     return LikelihoodRecord(
         correction=settings.correction,

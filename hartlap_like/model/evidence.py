@@ -98,7 +98,7 @@ class EvidenceLikelihoods:
                     "p": term.parameter_count.p,
                 }
             if isinstance(term, Experiment):
-                fingerprint |= _data_fingerprint(term)
+                fingerprint |= _data_fingerprint(term.as_measured())
             fingerprints[name] = fingerprint
         return fingerprints
 

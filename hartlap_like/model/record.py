@@ -40,7 +40,7 @@ class LikelihoodRecord:
     n_flat
         The number of marginalised amplitudes. All have flat priors, unless there is an `obstacle`.
     constant
-        What their templates add to ln L, or None if that varies with the parameters.
+        What their templates and a model's own noise add to ln L, or None if that varies.
     log_det
         The logarithm of the sample covariance's determinant if ln L is normalised, and else None.
     obstacle

@@ -112,6 +112,19 @@ def test_p_values_are_uniform(rng):
         assert stats.kstest([result["p_value"] for result in results], "uniform").pvalue > 0.001
 
 
+def test_models_of_different_noise_can_be_compared(rng):
+    options = small_boxes(rng, correction="none")
+    mean = options["simulations"].mean(axis=0)
+    noisy = hl.Experiment(**options, priors={"a": 1})
+    exact = hl.Experiment(**options | {"model": {"templates": {"a": mean}}}, priors={"a": 1})
+    covariance = np.cov(options["simulations"].T)
+    expected = [
+        stats.multivariate_normal(mean, scale * covariance).logpdf(options["data"])
+        for scale in (SCALE + 1 / N, SCALE)
+    ]
+    assert noisy.log_like([]) - exact.log_like([]) == pytest.approx(expected[0] - expected[1])
+
+
 def test_the_covariance_grows_with_the_fitted_amplitude(rng):
     options = small_boxes(rng)
     experiment = hl.Experiment(**options | {"data": 3 * options["data"]})

@@ -36,6 +36,9 @@ REFUSED = {
     ("null_test", "varying_template"): "a null test has no free parameter",
     ("reweight", "varying_template"): "marginalises with Gaussian priors",
 }
+REFUSED |= {
+    (study, "realisations"): why for (study, kind), why in REFUSED.items() if kind == "emulator"
+}
 
 
 def assert_near_the_best_fit(values):
@@ -204,7 +207,7 @@ def cells():
     for study in STUDIES:
         for kind in KINDS:
             is_slow = study in ("sample", "compare", "reweight") and kind != "templates"
-            is_slow |= study == "report"
+            is_slow |= study == "report" or kind == "realisations"
             is_slow |= study in ("coverage", "fit_mocks", "shifts") and kind in (
                 "theory",
                 "varying_template",
