@@ -213,10 +213,10 @@ def measure(seeds: range) -> Iterator[Row]:
     yield Row(f"Training {work}", "one SVD", "s", training, 20, 10, False)
     yield Row("A point of it in a batch of 32", "the line model", "µs", calls, 10, 2, False)
     yield Row("Training it on 8000 nodes", "2000", "s", growth, 4, None, False)
+    yield Row("Peak memory of that", "2000", "MB", memory, 4, None, False)
     yield Row(
         "Training on 500 nodes of 100 parameters", "35", "s", with_parameters, 8.2, None, False
     )
-    yield Row("Peak memory of that", "2000", "MB", memory, 4, None, False)
 
 
 def main() -> None:
