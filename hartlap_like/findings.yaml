@@ -164,6 +164,11 @@ set-up:
       it has seen.
     advice: If they are realisations of one node, give them exactly the same values.
     see: emulators.md
+  blocks-or-realisations:
+    topic: nodes
+    cause: Without data, the second axis of a suite's array may hold multipoles or realisations.
+    advice: If those are realisations, give any `data` of the right length.
+    see: emulators.md
   noisy-nodes:
     topic: nodes
     cause: The nodes scatter as the unscaled simulations do, and `noise` says that they are quieter.

@@ -137,7 +137,7 @@ class UncutRegression:
         of. So each node is first moved, as little as can be, to where it has those summaries.
         """
         uncut = np.where(np.isfinite(suite.uncut).all(axis=0), suite.uncut, np.nan)
-        is_log = suite.is_log & np.all(uncut > 0, axis=0)
+        is_log = bool(suite.is_log) & np.all(uncut > 0, axis=0)
         values = np.log(uncut, out=uncut.copy(), where=is_log)
 
         # This holds the derivatives of the summaries by the used values, (n_used, n_summaries).

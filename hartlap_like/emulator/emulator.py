@@ -265,7 +265,7 @@ class Emulator:
         if errors.factors is None and errors.bins is None:
             return self.predictive(residuals, errors.h)
         log_likes, chi2 = np.full((2, len(residuals)), np.nan)
-        rows = np.flatnonzero(np.isfinite(residuals).all(axis=1))
+        rows = np.flatnonzero(np.isfinite(residuals).all(axis=1) & np.isfinite(errors.h))
         n_numbers = self.weights.size if self.additive else residuals.shape[1] ** 2
         batch_size = 1 + _BATCH_NUMBERS // n_numbers
         for start in range(0, len(rows), batch_size):

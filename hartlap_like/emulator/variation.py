@@ -119,7 +119,7 @@ class NoiseVariation:
         whitening = linalg.inv(linalg.cholesky(covariances.mean(axis=0)))
         covariances = whitening.T @ covariances @ whitening
         n_summaries = len(whitening)
-        squares = covariances.trace(axis1=1, axis2=2) / n_summaries
+        squares = covariances.trace(axis1=1, axis2=2).clip(min=1e-12) / n_summaries
 
         rotation = _most_varying_directions(variables, covariances / squares[:, None, None])
         direction_squares = np.sum(rotation * (covariances @ rotation), axis=1)

@@ -10,6 +10,7 @@ the label of a row in `params`. A *leaf* is a source that is no join of others.
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,7 +20,9 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..errors import InputError, error_prefix, listing
+from ..findings import Finding, report
 from .ensembles import SimulationEnsemble
+from .label_numbers import number_columns
 from .loading import Loader
 from .mock_files import require_same_x, x_column_index
 from .node_pairing import find_node_rows
@@ -94,7 +97,7 @@ def read_node_vectors(
     elif texts:
         table = table.subset(_rows_by_label(table, texts[_NODE_LABEL], ensemble, excluded.option))
     else:
-        table = table.subset(find_node_rows(table, ensemble, excluded.option))
+        table = table.subset(_rows_of_entries(table, ensemble, excluded.option))
 
     counts = [len(rows) for rows in tables]
     if max(counts) == 1:
@@ -173,6 +176,14 @@ def _sources_of_entries(
         }
     sources = [_with_leaves(source, by_leaf, row) for row in range(len(ids))]
     return ids, list(files.values()), sources
+
+
+def report_ambiguous_axes(source: Source) -> None:
+    """Report an array of three axes, where nothing but itself shows what the bins are."""
+    with suppress(InputError):
+        n_rows, n_bins = np.shape(_array_of_tables(source)[0])[:2]
+        text = f"Each node of {source} is read as {n_rows} blocks of {n_bins} bins."
+        report(Finding("blocks-or-realisations", text))
 
 
 def _array_of_tables(leaf: Source) -> Sequence[Any]:
@@ -254,6 +265,22 @@ def _as_regex(pattern: str) -> re.Pattern:
         else:
             translations.append(f"(?P<{name}>{'[^/]+?' if name == _NODE_LABEL else _NUMBER})")
     return re.compile(f"(?:^|/){''.join(translations)}$")
+
+
+def _rows_of_entries(
+    table: NodeTable, ensemble: SimulationEnsemble, exclusion_option: str
+) -> Indices:
+    """Return the table's row for each entry. A refusal says how to give a node several files."""
+    try:
+        return find_node_rows(table, ensemble, exclusion_option)
+    except InputError as error:
+        ids = ensemble.ids
+        if not ids.are_files or len(number_columns(ids.labels or ())) < 2:
+            raise
+        raise InputError(
+            f"{error} If a node has one file for each realisation, give it one row, and write "
+            "{node} for its label in the glob."
+        ) from None
 
 
 def _rows_by_label(

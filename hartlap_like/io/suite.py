@@ -20,7 +20,7 @@ from . import suspicions
 from .dataset import Dataset
 from .limits import require_memory
 from .loading import Loader
-from .node_vectors import as_glob, read_node_vectors
+from .node_vectors import as_glob, read_node_vectors, report_ambiguous_axes
 from .nodes import NodeTable
 from .options import NOISE_OPTIONS
 from .pairing import Exclusions
@@ -222,6 +222,8 @@ def read_suite(option: Any, options: Mapping[str, Any]) -> tuple[Loader, Suite]:
     with error_prefix("emulator"):
         noise = _noise(fields, dataset.covariance_scale, gives_covariance=gives_covariance)
     table, uncut, name_of = read_node_vectors(source, fields.get("params"), loader, excluded)
+    if gives_covariance and not dataset.has_data:
+        report_ambiguous_axes(source)
     if dataset.window is not None:
         used_points = dataset.window.used_points
         with error_prefix("vectors"):

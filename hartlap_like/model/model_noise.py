@@ -106,6 +106,8 @@ class ModelNoise:
     seed_products, mean_products
         The expected products of the whitened noise of each two vectors, (n_vectors, n_vectors). The
         second is the part that the simulations' mean has in them.
+    compressed_vectors
+        The vectors by which any compression chose its summaries. They fix the noise fractions.
     """
 
     origin: Mapping[str, float] | None
@@ -115,7 +117,6 @@ class ModelNoise:
     white_modes: Array
     seed_products: Array
     mean_products: Array
-    # A compression chose its summaries by these vectors, so they fix the noise fractions for good.
     compressed_vectors: Array | None = None
 
     @classmethod
@@ -127,7 +128,7 @@ class ModelNoise:
             for name, nuisance in likelihood.nuisances.items()
             if nuisance.template is not None
         }
-        holds_mean = [*(terms.holds_mean if terms else [bool(likelihood.model.n_averaged)])]
+        holds_mean = list(terms.holds_mean) if terms else [bool(likelihood.model.n_averaged)]
         holds_mean += [bool(nuisance.n_averaged) for nuisance in nuisances.values()]
         n_vectors = len(holds_mean)
 
@@ -145,9 +146,9 @@ class ModelNoise:
             variance = inflation * dataset.variance_of_mean(likelihood.n_averaged)
             mean_products += n_white * variance * np.outer(holds_mean, holds_mean)
         if terms and terms.centre_loadings is not None:
-            own = slice(1, 1 + len(terms.origin))
-            mean_products[0, own] += terms.centre_loadings * seed_products.diagonal()[own]
-            mean_products[own, 0] = mean_products[0, own]
+            slopes = slice(1, 1 + len(terms.origin))
+            mean_products[0, slopes] += terms.centre_loadings * seed_products.diagonal()[slopes]
+            mean_products[slopes, 0] = mean_products[0, slopes]
         origin = terms.origin if terms else None
         noise = cls(
             origin, list(nuisances), whiten, inflation, white_modes, seed_products, mean_products
@@ -182,7 +183,8 @@ class ModelNoise:
             variance * np.sqrt(n_bins / 2) / _NEGLIGIBLE_SHIFT,
             np.linalg.norm(self.whiten(coefficients @ changes)) / _NEGLIGIBLE_SHIFT,
         ]
-        if max(effects) < 1 and measured.fitted_names:
+        # A test without free parameters takes any noise, by which it stays exact.
+        if max(effects) < 1 and (measured.fitted_names or not variance):
             return measured
 
         model, nuisances = self._with_changes(

@@ -218,6 +218,7 @@ def with_a_nan(suite):
         (lambda s: {"vectors": [*s.vectors[:-1], s.vectors[-1, :, 1:]]}, {}, "row 15.* length 19"),
         (with_a_nan, {}, "realisation 2 of row 3, bin 5 is NaN"),
         (lambda s: as_columns_beside_x(s) | {"vectors": "pk_*.txt"}, {"x": None}, "`columns"),
+        (lambda s: as_labelled_folders(s) | {"vectors": "cosmo*/los*.txt"}, {}, "write {node}"),
         (lambda s: {"noise": 2}, {"covariance_scale": 2}, "Keep one"),
         (lambda s: {"params": None}, {}, "either as `params`, or as placeholders"),
         (lambda s: as_named_folders(s) | {"vectors": "{b}_{a}_*/peaks.npy"}, {}, "has no number"),
@@ -226,6 +227,11 @@ def with_a_nan(suite):
 def test_bad_realisations_are_refused(suite, fields, options, message):
     with pytest.raises(InputError, match=message):
         suite.experiment(fields(suite), **options)
+
+
+def test_without_data_the_reading_of_three_axes_is_pointed_out(suite, caplog):
+    suite.experiment(data=None)
+    assert "is read as 6 blocks of 20 bins" in caplog.text
 
 
 def test_the_paper_says_where_the_covariance_came_from(suite):
