@@ -32,7 +32,7 @@ from .summaries import low_degree_basis
 # The nodes are split into this many folds, and each fold is held out in turn.
 N_FOLDS = 10
 # A draw changes a bin by no less than this fraction, so that it keeps a logarithm.
-_MAX_FALL = -0.9
+_MIN_RELATIVE_CHANGE = -0.9
 
 
 class SuiteGenerator:
@@ -240,7 +240,7 @@ def draw_known_noise(emulator: Emulator, vectors: Array, rng: np.random.Generato
     if emulator.additive:
         modes = emulator.additive.random_modes
         relative_changes = rng.standard_normal((len(vectors), len(modes))) @ modes / np.exp(vectors)
-        return np.log1p(relative_changes.clip(min=_MAX_FALL))
+        return np.log1p(relative_changes.clip(min=_MIN_RELATIVE_CHANGE))
     if emulator.noise.extra is None:
         return np.zeros(vectors.shape)
     return _draw_gaussian(emulator.noise.extra, len(vectors), rng)

@@ -19,6 +19,8 @@ _MAX_TERMS = 300
 # At most this many variables are multiplied with each other, and fewer in a minor regression.
 _MAX_INTERACTING = 35
 _MAX_CHEAPLY_INTERACTING = 10
+# A minor regression goes beyond the second degree only for this many variables.
+_MAX_WITH_ALL_DEGREES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,9 @@ class RegressionTerms:
 
     @classmethod
     def of_low_cost(cls, k: int) -> "RegressionTerms":
-        """Return the terms up to the second degree, without products if those are many."""
+        """Return the terms of a minor regression, whose degree falls as the variables grow."""
+        if k <= _MAX_WITH_ALL_DEGREES:
+            return cls(k)
         if k > _MAX_CHEAPLY_INTERACTING:
             return cls(k, np.tile(np.arange(k), (2, 1)))
         return cls(k, np.array(np.triu_indices(k)))
