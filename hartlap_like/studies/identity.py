@@ -121,7 +121,10 @@ def _code_mark(function: Any) -> str:
         function = next(filter(callable, function.args), function.func)
     if isinstance(function, str):
         return function
-    name = getattr(function, "__qualname__", type(function).__name__)
+    function = inspect.unwrap(function)  # This finds a function that was given by its name.
+    if not inspect.isroutine(function):
+        function = type(function)
+    name = getattr(function, "__qualname__", "")
     module = getattr(function, "__module__", None) or ""
     if module.startswith("hartlap_like"):  # Our own code changes with each release.
         return ""

@@ -335,3 +335,54 @@ def test_a_finished_run_keeps_its_samplers_warnings_through_a_resume():
     assert "several-modes" in outcome("c/two")[1]
     cobaya.run(info, resume=True)
     assert "several-modes" in outcome("c/two")[1]
+
+
+def test_models_that_are_given_by_name_are_told_apart(sound):
+    Path("named.py").write_text(
+        "def right(x, a, b):\n    return a * x + b\n\n"
+        "def biased(x, a, b):\n    return a * x + b + 0.3\n"
+    )
+    right, biased = (
+        sound.experiment(correction="matched", model=f"named:{name}")
+        for name in ("right", "biased")
+    )
+    result = hl.fit_mocks(right, n_mocks=5).as_dict()
+    assert outcome(sampled(biased), results=result) == ("doubtful", ["other-analysis"])
+
+
+def test_a_derived_parameter_that_was_edited_after_the_run_fails(sound):
+    params = {
+        "a": {"prior": [-9, 9]},
+        "b": {"prior": [-9, 9]},
+        "s": {"derived": "lambda a, b: a + b"},
+    }
+    config = Path(run(sound, params=params))
+    assert outcome(config) == ("passed", [])
+    config.write_text(config.read_text().replace("a + b", "a + 2 * b"))
+    assert outcome(config) == ("failed", ["changed-analysis"])
+
+
+def test_several_likelihoods_are_not_taken_as_independent_unseen(sound):
+    halves = [
+        sound.experiment(correction="matched", x_range=limits)
+        for limits in ([-1, np.median(sound.x)], [np.median(sound.x), 99])
+    ]
+    entries = hl.report(sampled(halves)).as_dict()
+    assert any("to be independent" in text for text in entries["warnings"])
+    assert entries["verdict"]["status"] != "passed"
+
+
+def test_a_mean_between_two_peaks_is_in_doubt(sound):
+    experiment = sound.experiment(
+        correction="matched",
+        model=lambda x, a, b: a**2 * x + b,
+        priors={"a": (-3, 3), "b": (-9, 9)},
+    )
+    status, codes = outcome(sampled(experiment))
+    assert (status, codes[0]) == ("doubtful", "several-modes")
+
+
+def test_a_bound_on_a_parameter_that_is_not_shown_is_pointed_out(sound):
+    priors = {"a": (sound.solution()[0][0], 20), "b": (-20, 20)}
+    chain = sampled(sound.experiment(correction="matched", priors=priors))
+    assert hl.report(chain, params="b").as_dict()["bounded"] == ["a"]

@@ -31,6 +31,7 @@ _N_SLOW_ROWS_COMPARED = 4
 _ROUNDING_TOLERANCE = 0.02
 _NOISE_TOLERANCE = 0.2
 _SURROGATE_TOLERANCE = 1.0
+_DERIVED_TOLERANCE = 0.05  # A derived parameter may differ by this fraction of its sd.
 # A file may round a bound, or a value on it, by this fraction.
 _BOUND_ROUNDING = 1e-5
 
@@ -65,7 +66,7 @@ class SampledAnalysis:
     @cached_property
     def is_slow(self) -> bool:
         """Whether the model is slow: by its kind, by what the run did, or by the time of a call."""
-        _ = self._offset_at_best_row  # This times a call.
+        _ = self._present_best_row  # This times a call.
         return self._is_known_as_slow or self._seconds_per_call > _SLOW_SECONDS
 
     @cached_property
@@ -107,6 +108,8 @@ class SampledAnalysis:
         if not np.allclose(self.points, inside, rtol=_BOUND_ROUNDING, atol=0):
             yield "some of its rows now lie outside the priors"
 
+        yield from self._changed_functions()
+
         tolerance = _NOISE_TOLERANCE if self.is_slow else _ROUNDING_TOLERANCE
         if not self.is_exact:
             tolerance = _SURROGATE_TOLERANCE
@@ -119,6 +122,23 @@ class SampledAnalysis:
             yield "the posterior is now zero at some of its rows"
         if np.ptp(offsets) > tolerance:
             yield f"between its rows, ln P now differs by {np.ptp(offsets):.2g} from what it stored"
+
+    def _changed_functions(self) -> Iterator[str]:
+        """Yield a clause for each derived function that no longer gives the best row's value."""
+        posterior = self.posterior
+        present = dict(zip(posterior.columns.names, self._present_best_row, strict=True))
+        if present["minuslogpost"] == np.inf:
+            return
+        fraction = _DERIVED_TOLERANCE if self.is_exact else _SURROGATE_TOLERANCE
+        for name in posterior.framework.derived:
+            is_stored = self.samples.getParamNames().hasParam(getdist_name(name))
+            if not (is_stored and name in posterior.framework.recipes.functions):
+                continue
+            column = self.samples[getdist_name(name)]
+            stored = column[self._best_row]
+            allowed = fraction * np.nanstd(column) + _BOUND_ROUNDING * abs(stored)
+            if abs(present[name] - stored) > allowed:
+                yield f"in its best row, {name} was {stored:g}, and is now {present[name]:g}"
 
     @property
     def _is_known_as_slow(self) -> bool:
@@ -133,18 +153,26 @@ class SampledAnalysis:
         return int(np.argmin(self.samples.loglikes))
 
     @cached_property
-    def _offset_at_best_row(self) -> float:
-        """The present −ln P at the best row, less the stored one."""
+    def _present_best_row(self) -> Array:
+        """The chain's columns as they are now at the point of the best row."""
         for experiment in self.posterior.experiments.values():
             _ = experiment.density  # Its set-up is no part of the time of a call.
         start = time.perf_counter()
-        (offset,) = self._offsets(np.array([self._best_row]))
+        (row,) = self._present_rows(np.array([self._best_row]))
         self._seconds_per_call = time.perf_counter() - start
-        return float(offset)
+        return row
+
+    @property
+    def _offset_at_best_row(self) -> float:
+        """The present −ln P at the best row, less the stored one."""
+        stored = self.samples.loglikes[self._best_row]
+        return float(self._present_best_row[MINUS_LOG_POSTERIOR] - stored)
 
     def _offsets(self, rows: Indices) -> Array:
         """Return the present −ln P at some rows, less the stored one."""
+        return self._present_rows(rows)[:, MINUS_LOG_POSTERIOR] - self.samples.loglikes[rows]
+
+    def _present_rows(self, rows: Indices) -> Array:
+        """Return the chain's columns as they are now at the points of some rows."""
         prior = self.posterior.prior
-        points = self.points[rows].clip(prior.low, prior.high)
-        present = evaluate(self.posterior, points).rows[:, MINUS_LOG_POSTERIOR]
-        return present - self.samples.loglikes[rows]
+        return evaluate(self.posterior, self.points[rows].clip(prior.low, prior.high)).rows

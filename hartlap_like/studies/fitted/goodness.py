@@ -24,7 +24,7 @@ from ..compress.goodness import uncompressed_test
 from .bins import BinnedFit
 
 # A rank needs so many simulations, of which half give the rough covariance.
-_MIN_SIMS_TO_RANK = 12
+_MIN_SIMS_TO_RANK = 8
 
 
 class Chi2Test(NamedTuple):

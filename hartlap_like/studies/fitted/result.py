@@ -215,9 +215,10 @@ class FitResult(Result):
         """Yield a warning for each likelihood or block that is fitted poorly."""
         for title, test in self.tests.items():
             if test.is_poor:
-                yield Finding(
-                    "poor-fit", f"the model misses the data ({title}: {_test_text(test)})."
-                )
+                text = f"the model misses the data ({title}: {_test_text(test)})."
+                if test.method == "rank":
+                    text += " Its chi2 lies far beyond those of the simulations."
+                yield Finding("poor-fit", text)
 
     def entries(self) -> dict[str, Any]:
         """Return the keys of the JSON, with their values."""

@@ -17,6 +17,10 @@ from ..blocks import TableBlock, format_with_error
 
 # Each row has the cumulative probabilities at the ends of an equal-tailed interval: 68.3% and 95%.
 _INTERVAL_QUANTILES = np.array([[(1 - mass) / 2, (1 + mass) / 2] for mass in (ONE_SIGMA, 0.95)])
+# Within so many sd of its mean, a Gaussian has 20% of its mass, and a flat density 14%. Under the
+# second number, the mean lies in a valley.
+_NEAR_MEAN = 0.25
+_LEAST_MASS_NEAR_MEAN = 0.05
 
 
 class MarginalSummary(NamedTuple):
@@ -26,6 +30,7 @@ class MarginalSummary(NamedTuple):
     sd: float
     interval68: tuple[float, float]
     interval95: tuple[float, float]
+    lies_in_valley: bool = False  # Whether the posterior has next to no mass near its mean.
 
     @classmethod
     def from_samples(cls, samples: Any, name: str) -> "MarginalSummary":
@@ -39,7 +44,9 @@ class MarginalSummary(NamedTuple):
         mean = np.average(values, weights=weights)
         sd = np.sqrt(np.average((values - mean) ** 2, weights=weights))
         interval68, interval95 = ends.tolist()
-        return cls(float(mean), float(sd), tuple(interval68), tuple(interval95))
+        mass_near_mean = np.average(np.abs(values - mean) <= _NEAR_MEAN * sd, weights=weights)
+        lies_in_valley = bool(mass_near_mean < _LEAST_MASS_NEAR_MEAN)
+        return cls(float(mean), float(sd), tuple(interval68), tuple(interval95), lies_in_valley)
 
     def entries(self) -> dict[str, Any]:
         """Return what a JSON holds of the parameter."""

@@ -102,13 +102,16 @@ def report(
 
     examination = Examination.from_run(run, max_calls)
     studies = [given.compared_with(examination.analysis) for given in studies]
-    reasons = reasons_from([*run.findings, *collected()], examination, studies)
+    reasons = reasons_from(
+        [*run.findings, *run.shape_findings(), *collected()], examination, studies
+    )
     described = [StudyReport(given.entries) for given in studies if given.is_cited]
     result = ReportResult(
         title=run.title,
         samples=run.samples,
         sampled=[name for name in shown if params or name in run.sampled],
         params={name: run.params[name] for name in shown},
+        hidden=[name for name in run.sampled if name not in shown],
         chain_note=run.note,
         verdict=ReportVerdict.from_reasons(reasons, run, examination, studies),
         checks=examination.checks,

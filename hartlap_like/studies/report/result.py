@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from ..cite.result import CiteResult
 from ..fitted.chain import SampledAnalysis
 from ..fitted.products import ChainResult, Unpicklable
 from ..fitted.result import FitResult
-from ..fitted.table import MarginalSummary, intervals_table
+from ..fitted.table import LimitsTable, MarginalSummary, intervals_table
 from .given import GivenStudy
 from .verdict import ReportVerdict
 
@@ -64,6 +65,7 @@ class ReportResult(ChainResult):
     samples: "MCSamples"
     sampled: Sequence[str]  # The triangle shows these parameters.
     params: Mapping[str, MarginalSummary]
+    hidden: Sequence[str]  # These sampled parameters are not among `params`.
     chain_note: str  # These sentences give the chain's length.
     verdict: ReportVerdict
     checks: Mapping[str, ChecklistResult]
@@ -91,10 +93,18 @@ class ReportResult(ChainResult):
         """The reasons for the verdict, the gravest first."""
         return [reason.text for reason in self.verdict.reasons]
 
+    @cached_property
+    def bounded_names(self) -> list[str]:
+        """The parameters whose interval a bound ends. Even a hidden one moves the others."""
+        hidden = (
+            LimitsTable.from_samples(self.rows, self.hidden).bounded_names if self.hidden else []
+        )
+        return [*self.limits.bounded_names, *hidden]
+
     @property
     def remark_on_bounds(self) -> str:
         """The sentence on the parameters whose interval a prior's bound ends, if any."""
-        names = self.limits.bounded_names
+        names = self.bounded_names
         return (
             f"A prior's bound, and not the data, ends the interval of {listing(names)}."
             if names
@@ -113,7 +123,7 @@ class ReportResult(ChainResult):
                 "next": verdict.command,
             },
             "params": {name: marginal.entries() for name, marginal in self.params.items()},
-            "bounded": self.limits.bounded_names,
+            "bounded": self.bounded_names,
             "fit": self.known_fit.entries() if self.known_fit else None,
             "checks": {name: result.entries() for name, result in self.checks.items()},
             "results": [

@@ -147,6 +147,14 @@ class ReportedRun:
             is_exact=not (use and use.accuracy),
         )
 
+    def shape_findings(self) -> Iterator[Finding]:
+        """Yield a warning for each sampled parameter whose mean lies in a valley between peaks."""
+        for name in self.sampled:
+            if self.params[name].lies_in_valley:
+                text = f"the posterior of {name} has several peaks, and its mean lies between them."
+                advice = "Quote each peak by itself, and compare seeds to test their weights."
+                yield Finding("several-modes", text, advice)
+
     def with_own_analysis(self, source: Any) -> "ReportedRun":
         """Return the run with the analysis that it has kept, or with a warning if that is lost."""
         try:

@@ -7,9 +7,11 @@ not listed here is a doubt, so a new kind of warning can never pass unseen.
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
+from pathlib import Path
 from typing import NamedTuple
 
 from ...findings import Finding, catalogue
+from ...model.experiment import Experiment
 from ...stats.expectations import ONE_SIGMA, TOLERABLE_MISS
 from ..blocks import command_line
 from ..check.result import ChecklistResult, Verdict
@@ -59,13 +61,16 @@ STEPS_BY_CODE = {
 }
 # These words lead to the command of a step that changes the chain, or that tests it further.
 _PURPOSES_OF_REPAIRS = {
-    "resume": "Ask the sampler for a longer chain, and let it go on",
+    "resume": "In this input, raise ess or max_steps, or for mcmc lower Rminus1_stop. Then run",
     "rerun": "Sample the analysis anew",
     "correct": "Change to the correction matched",
 }
 _PURPOSES_OF_TESTS = {
-    "coverage": "Measure how often the intervals hold the truth",
-    "fit-mocks": "Fit each mock, and give the values at which they were made as their truth",
+    "coverage": "Measure how often the intervals hold the truth, and add that to the results",
+    "fit-mocks": (
+        "Fit each mock, and add that to the results. Set the option truth to the values at "
+        "which the mocks were made"
+    ),
 }
 _CODE = re.compile(r"\[([\w-]+)\] ")
 _COMMAND = re.compile(r"`hartlap[-_]like[ .]([a-z_-]+)`")
@@ -125,7 +130,10 @@ class ReportVerdict(NamedTuple):
         studies: Sequence[GivenStudy],
     ) -> "ReportVerdict":
         """Let the gravest reason decide, and choose the next step."""
-        ordered = sorted(reasons, key=lambda reason: -reason.status)
+        # Among reasons of one status, a failed test leads, since it is about these very data.
+        ordered = sorted(
+            reasons, key=lambda reason: (-reason.status, _code_of(reason.text) != "failed-check")
+        )
         status = ordered[0].status if ordered else Status.PASSED
         if run.subject is None:
             purpose = "Give the report the analysis, beside its chain"
@@ -135,6 +143,8 @@ class ReportVerdict(NamedTuple):
         step: str | None
         if status >= Status.DOUBTFUL:
             step = ordered[0].step or "check"
+            if step == "correct" and _is_all_matched(examination):
+                step = STEPS_BY_CODE.get(_code_of(ordered[0].text), "check")
             purpose = _PURPOSES_OF_REPAIRS.get(step, "Mend the first point, and then run")
         else:
             step = _untried_step(examination, studies)
@@ -163,7 +173,28 @@ def reasons_from(
                 reasons.append(Reason.from_text(warning))
     for given in studies:
         reasons += _study_reasons(given, {reason.text for reason in reasons})
+    if _has_several_sets_of_mocks(examination) and all(
+        given.name != "fit-mocks" for given in studies
+    ):
+        text = "the likelihoods are multiplied, which needs their noise to be independent."
+        advice = "If they share their mocks, `hartlap-like fit-mocks` tests that."
+        reasons.append(Reason.from_text(str(Finding("unchecked", text, advice))))
     return list({reason.text: reason for reason in reasons}.values())
+
+
+def _experiments(examination: Examination) -> list[Experiment]:
+    """Return the likelihoods that show their data, or none if the analysis is not at hand."""
+    return list(examination.analysis.posterior.experiments.values()) if examination.analysis else []
+
+
+def _is_all_matched(examination: Examination) -> bool:
+    """Return whether every likelihood of ours has the correction `matched` already."""
+    return all(term.settings.correction == "matched" for term in _experiments(examination))
+
+
+def _has_several_sets_of_mocks(examination: Examination) -> bool:
+    """Return whether more than one likelihood has mocks, whose noise may then be shared."""
+    return sum(term.dataset.has_independent_sims for term in _experiments(examination)) > 1
 
 
 def _code_of(warning: str) -> str:
@@ -217,17 +248,19 @@ def _study_reasons(given: GivenStudy, known: set[str]) -> Iterator[Reason]:
         if not (is_of_set_up and is_known):
             code = _CODE.match(warning)
             start = code.end() if code else 0
-            yield Reason.from_text(f"{warning[:start]}{given.name}: {warning[start:]}")
+            reason = Reason.from_text(f"{warning[:start]}{given.name}: {warning[start:]}")
+            yield Reason(reason.status, reason.text, reason.step or given.name)
 
 
 def _untried_step(examination: Examination, studies: Sequence[GivenStudy]) -> str | None:
     """Return the study that would add most to a report in which nothing has failed."""
-    posterior = examination.analysis.posterior if examination.analysis else None
-    if not (posterior and posterior.experiments):
+    experiments = _experiments(examination)
+    if not experiments:
         return None
     steps = ["coverage"]
-    if all(term.dataset.has_independent_sims for term in posterior.experiments.values()):
-        steps.append("fit-mocks")
+    if all(term.dataset.has_independent_sims for term in experiments):
+        # Only the mocks show noise that several likelihoods share, so they then come first.
+        steps.insert(0 if len(experiments) > 1 else 1, "fit-mocks")
     done = {given.name for given in studies}
     return next((step for step in steps if step not in done), None)
 
@@ -253,6 +286,9 @@ def _command_for(step: str, run: ReportedRun) -> str:
         return command_line("cobaya", "run", file)
     if step == "correct":
         return command_line("hartlap-like", "reweight", root, "--correction", "matched")
+    if run.has_stored_input and ".post." in root:  # Only the run before `post` has a sampler.
+        root, _, _ = root.partition(".post.")
+        file = Path(f"{root}.input.yaml")
     if step == "resume":
         return command_line("cobaya", "run", file, "-r", "-o", root)
     return command_line("cobaya", "run", file, "-o", f"{root.rstrip('/')}_new")
