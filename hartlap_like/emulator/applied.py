@@ -89,6 +89,8 @@ def _checked(result: Any, uncut: Array, arguments: dict[str, float]) -> Array:
     """Return what the function gave as a real vector of the shape of `uncut`, or refuse it."""
     if type(result) is np.ndarray and result.shape == uncut.shape and result.dtype == float:
         return result
+    if result is None:
+        raise InputError("apply returned None. End it with `return` and the changed prediction.")
     vector = as_prediction("apply", result, Axis())
     if vector.shape != uncut.shape or vector.dtype.kind not in "fiu":
         raise InputError(
@@ -115,12 +117,16 @@ class UncutRegression:
     is_log
         Whether each entry is learnt in its logarithm.
     error_step
-        A small change of the learnt values, which raises every summary by `_ERROR_STEP`.
+        A small change of the learnt values, which raises every summary by `_ERROR_STEP` times its
+        noise.
+    step_size
+        The sum of the squares of those changes of the summaries.
     """
 
     regression: PolynomialRegression
     is_log: Mask
     error_step: Array
+    step_size: float
 
     @classmethod
     def from_nodes(
@@ -130,11 +136,14 @@ class UncutRegression:
         regression: PolynomialRegression,
         weights: Array,
         node_summaries: Array,
+        summary_sd: Array,
     ) -> "UncutRegression":
         """Learn the uncut vectors of nodes at `variables`, as `regression` learnt their summaries.
 
         The `weights` of the summaries share the nodes' noise, which the `node_summaries` are free
         of. So each node is first moved, as little as can be, to where it has those summaries.
+        `summary_sd` is their noise without any marginalised amplitude, whose prior may be so wide
+        that a part of it is no small step.
         """
         uncut = np.where(np.isfinite(suite.uncut).all(axis=0), suite.uncut, np.nan)
         is_log = bool(suite.is_log) & np.all(uncut > 0, axis=0)
@@ -154,7 +163,8 @@ class UncutRegression:
 
         excess = suite.as_stored(suite.kept_bins(uncut)) @ weights - node_summaries
         learnt = regression.applied_to(variables, values - excess @ steps)
-        return cls(learnt, is_log, _ERROR_STEP * steps.sum(axis=0))
+        summary_steps = _ERROR_STEP * summary_sd
+        return cls(learnt, is_log, summary_steps @ steps, float(summary_steps @ summary_steps))
 
     def __call__(self, variables: Array) -> Array:
         """Return the uncut vectors at rows of variables, (n_points, n_uncut)."""
@@ -166,7 +176,6 @@ class UncutRegression:
         mean = self.regression.mean + self.error_step
         return replace(self, regression=replace(self.regression, mean=mean))
 
-
-def error_gains(summary_changes: Array) -> Array:
-    """Return the factor on the emulator's variance, from what `stepped` does to summaries."""
-    return np.mean(summary_changes**2, axis=1) / _ERROR_STEP**2
+    def error_gains(self, summary_changes: Array) -> Array:
+        """Return the factor on the emulator's variance, from what `stepped` does to summaries."""
+        return np.sum(summary_changes**2, axis=1) / self.step_size

@@ -30,7 +30,7 @@ from ..findings import collecting
 from ..io.suite import Suite
 from ..stats.covariance import Covariance
 from .additive import AdditiveTerms, Amplitudes
-from .applied import AppliedFunction, UncutRegression, error_gains
+from .applied import AppliedFunction, UncutRegression
 from .bins import BinRegression
 from .design import Design
 from .likelihood import PredictiveDistribution
@@ -335,9 +335,15 @@ class Emulator:
     @cached_property
     def _uncut_regression(self) -> UncutRegression:
         """The regression of the vectors that `apply` is given."""
+        sd = np.sqrt(np.diag(self.predictive.nodes_part + self.predictive.data_part))
         with threadpool_limits(1):
             return UncutRegression.from_nodes(
-                self.suite, self.node_variables, self.regression, self.weights, self.node_summaries
+                self.suite,
+                self.node_variables,
+                self.regression,
+                self.weights,
+                self.node_summaries,
+                sd,
             )
 
     def _error_gains(self, points: Array, bins: Array) -> Array:
@@ -345,7 +351,7 @@ class Emulator:
         stepped = self._uncut_regression.stepped()(self.design.variables(points))
         as_stored = self.suite.as_stored
         changes = as_stored(self.changed_bins(stepped, points)) - as_stored(bins)
-        return error_gains(changes @ self.weights)
+        return self._uncut_regression.error_gains(changes @ self.weights)
 
     @cached_property
     def _has_error_gains(self) -> bool:

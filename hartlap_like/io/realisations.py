@@ -12,9 +12,12 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..stats.ranks import contrasts
+from ..stats.shared_noise import shared_fraction_in_any_order
 
 # The nodes share their seeds if realisations in the same place share this much of their variance.
 _MIN_SHARED_FRACTION = 0.25
+# The seeds are in one order if that order shows this much of what the nodes share in any order.
+_MIN_ORDERED_SHARE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,22 +59,32 @@ class Realisations:
         """The `noise_draws` of each node that has several realisations."""
         return [self.noise_draws(node) for node, count in enumerate(self.counts) if count > 1]
 
-    @cached_property
+    @property
     def are_seeds_shared(self) -> bool:
-        """Whether the first realisations of all nodes share their noise, and so do the second ones.
+        """Whether realisations of different nodes share their noise, in whatever order they are.
 
         Suites are often run so, to make the differences between their nodes quiet.
         """
+        return max(self._shared_in_order, self._shared_in_any_order) > _MIN_SHARED_FRACTION
+
+    @cached_property
+    def _shared_in_any_order(self) -> float:
+        """The fraction of their variance that realisations share with one of another node's."""
+        return shared_fraction_in_any_order([contrasts(rows) for rows in self.deviations])
+
+    @cached_property
+    def _shared_in_order(self) -> float:
+        """The fraction of their variance that realisations in the same place of each node share."""
         if self.counts.min() < 2:
-            return False
+            return 0.0
         rows = np.array([contrasts(rows[: self.counts.min()]) for rows in self.deviations])
         variances = np.mean(rows**2, axis=(0, 1))
         if not variances.any():
-            return False
+            return 0.0
         # The mean over N nodes keeps 1/N of the variance that they do not share.
         kept = np.mean(rows.mean(axis=0) ** 2, axis=0)[variances > 0] / variances[variances > 0]
         n_nodes = len(rows)
-        return bool((n_nodes * kept.mean() - 1) / (n_nodes - 1) > _MIN_SHARED_FRACTION)
+        return float((n_nodes * kept.mean() - 1) / (n_nodes - 1))
 
     @cached_property
     def independent_rows(self) -> Array:
@@ -79,9 +92,12 @@ class Realisations:
 
         A node of n realisations gives n − 1. They take the nodes in turn, so that any part of them
         stands for the whole suite. If the nodes share their seeds, each seed is taken only once.
+        Unless they are in one order, only the realisations of a single node are sure to differ.
         """
         rng = np.random.default_rng(0)
         if self.are_seeds_shared:
+            if self._shared_in_order < _MIN_ORDERED_SHARE * self._shared_in_any_order:
+                return self._rows_of_fullest_node()
             n_seeds = self.counts.min()
             by_node = [contrasts(rows[:n_seeds]) for rows in self.deviations]
             nodes = np.resize(rng.permutation(len(by_node)), n_seeds - 1)
@@ -89,6 +105,13 @@ class Realisations:
         by_node = [contrasts(self.deviations[node]) for node in rng.permutation(len(self.counts))]
         turns = np.concatenate([np.arange(len(rows)) for rows in by_node])
         return np.vstack(by_node)[np.argsort(turns, kind="stable")]
+
+    def _rows_of_fullest_node(self) -> Array:
+        """Return the contrasts of the node with most realisations, at the suite's mean noise."""
+        rows = contrasts(self.deviations[int(self.counts.argmax())])
+        variances = np.mean([np.mean(draws**2, axis=0) for draws in self.all_noise_draws], axis=0)
+        is_noisy = variances > 0
+        return rows / np.sqrt(np.mean(rows[:, is_noisy] ** 2 / variances[is_noisy]))
 
 
 def rows_of_nodes(points: Array) -> list[Indices]:

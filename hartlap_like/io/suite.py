@@ -20,6 +20,7 @@ from . import suspicions
 from .dataset import Dataset
 from .limits import require_memory
 from .loading import Loader
+from .log_offsets import excess_offset, excess_offsets_of_nodes, with_scatter_of_data
 from .node_vectors import as_glob, read_node_vectors, report_ambiguous_axes
 from .nodes import NodeTable
 from .options import NOISE_OPTIONS
@@ -70,6 +71,8 @@ class Suite:
         Whether the user gave the field `noise`. If not, it is 1 / `covariance_scale`.
     realisations
         The realisations, if `vectors` are the means of several.
+    lowering
+        What was taken from the logarithms of nodes that are quieter than the data, in each bin.
     """
 
     dataset: Dataset
@@ -82,6 +85,7 @@ class Suite:
     exclusion_option: str = "exclude_sims"
     is_noise_stated: bool = True
     realisations: Realisations | None = None
+    lowering: Array | float = 0.0
 
     @property
     def has_own_covariance(self) -> bool:
@@ -145,6 +149,8 @@ class Suite:
     def averaged(self, names: Sequence[str]) -> "Suite":
         """Return the suite with one row for each distinct point in the named parameters.
 
+        Logarithms are moved to the mean that they would have with the data's noise.
+
         Raises
         ------
         InputError
@@ -155,7 +161,7 @@ class Suite:
         if len(nodes) == len(self.vectors):
             if self.gives_covariance and noise != 1:
                 raise _no_covariance_error(is_log=self.is_log)
-            return self
+            return _with_offset_of_data(self, noise)
         means = np.array([self.vectors[rows].mean(axis=0) for rows in nodes])
         with np.errstate(invalid="ignore"):  # Bins that are cut may hold infinities.
             uncut = np.array([self.uncut[rows].mean(axis=0) for rows in nodes])
@@ -166,12 +172,33 @@ class Suite:
         realisations = Realisations(deviations, noise)
         if not self.has_own_covariance:
             if noise == 0:
-                raise _no_covariance_error(is_log=self.is_log)
+                raise InputError(
+                    "emulator: the realisations of each node give the covariance, so they cannot "
+                    "have noise: 0. Remove noise, or give `simulations` at one point."
+                )
             if noise == 1 and realisations.variance_of_means >= _AS_NOISY_AS_DATA:
                 return suite
         elif not self.is_noise_stated:
             realisations = replace(realisations, noise=_measured_noise(realisations, self.dataset))
-        return suite.with_realisations(realisations) if realisations.noise else suite
+        if realisations.noise:
+            suite = suite.with_realisations(realisations)
+        return _with_offset_of_data(suite, realisations.noise)
+
+
+def _with_offset_of_data(suite: Suite, noise: float) -> Suite:
+    """Return the suite with any logarithms as low on average as those of the data.
+
+    `noise` is the variance of one realisation over the data's. The noisier of the two is the better
+    measure of that offset, and only realisations show it at each node.
+    """
+    if not suite.is_log or noise == 1:
+        return suite
+    realisations = suite.realisations
+    if realisations is None or (suite.has_own_covariance and noise < 1):
+        offset = excess_offset(suite.dataset, noise)
+        return replace(suite, vectors=suite.vectors + offset, lowering=(-offset).clip(min=0))
+    suite = replace(suite, vectors=suite.vectors + excess_offsets_of_nodes(realisations))
+    return suite.with_realisations(with_scatter_of_data(realisations))
 
 
 def _measured_noise(realisations: Realisations, dataset: Dataset) -> float:
@@ -334,8 +361,8 @@ def _report_doubtful_nodes(suite: Suite) -> None:
 def _take_logarithms(suite: Suite) -> Suite:
     """Return the suite with the logarithms of its nodes, data and simulations.
 
-    The data are NaN in the bins that are cut. Data that stand for the simulations' mean become the
-    mean of the logarithms.
+    The data are NaN in the bins that are cut. Simulations of another volume are moved to the mean
+    that the data's logarithms would have, which stands for the data if those are their mean.
     """
     dataset = suite.dataset
     reduction = dataset.reduction
@@ -346,6 +373,9 @@ def _take_logarithms(suite: Suite) -> Suite:
         full_data[reduction.kept_indices] = _checked_log("data", dataset.data, bins)
     if dataset.simulations is not None:
         simulations = _checked_log("simulations", dataset.simulations, bins, dataset.name_of)
+        if dataset.has_independent_sims and dataset.covariance_scale != 1:
+            in_logarithms = replace(dataset, simulations=simulations)
+            simulations = simulations + excess_offset(in_logarithms, 1 / dataset.covariance_scale)
         if dataset.data_is_mean:
             full_data[reduction.kept_indices] = simulations.mean(axis=0)
         dataset = replace(dataset, simulations=simulations)

@@ -179,7 +179,7 @@ def test_a_window_follows_the_function(suite, log):
     ("function", "priors", "message"),
     [
         (lambda prediction, m: prediction[1:], BIAS, r"apply at m = .* shape \(19,\).* length 20"),
-        (lambda prediction, m: None, BIAS, "apply at m = .* gave an array of shape"),
+        (lambda prediction, m: None, BIAS, "apply returned None"),
         (lambda prediction, m: prediction * np.nan, BIAS, "apply at m = .* gave NaN in bin 0"),
         (biased, {}, "apply: it takes m, which has no prior"),
         (biased, BIAS | {"q": (0, 1)}, "no parameter q, and apply does not take it"),
@@ -261,3 +261,17 @@ def test_check_knows_that_the_function_explains_the_data(suite):
     result = hl.check(explained).as_dict()
     assert min(result["data_p_value"], result["fit"]["bins_p_value"]) > 0.01
     assert result["fit"]["params"]["m"] == pytest.approx(0.3, abs=0.1)
+
+
+def test_with_log_a_flat_amplitude_is_a_wide_one_beside_apply(rng):
+    suite = raised(Suite(rng))
+    bump = np.exp(-((suite.x - 2) ** 2) / 0.1)
+    fields = {"log": True, "apply": lambda prediction, c: prediction + c * bump}
+    points = [[0.2, -0.1, c] for c in (-2, -1, 0, 1, 2)]
+    curves = []
+    for prior in (None, [0, 3], [0, 300]):
+        amplitude = {"t": {"template": np.sin(5 * suite.x), "prior": prior}}
+        options = {"priors": BOX | {"c": (-3, 3)}, "marginalise": amplitude}
+        log_likes = suite.experiment(fields, **options).log_like(points)
+        curves.append(log_likes - log_likes[2])
+    np.testing.assert_allclose(curves, [curves[1]] * 3, rtol=0.03)

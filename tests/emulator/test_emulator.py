@@ -170,7 +170,9 @@ def test_cuts_and_logarithms_apply_to_all(rng):
     simulations = suite.model(np.zeros((1, 2))) + suite.draw(50)
     keep = slice(3, 15)
     cut = {"data": suite.data[keep], "simulations": simulations[:, keep], "x": suite.x[keep]}
-    expected = suite.experiment({"vectors": suite.vectors[:, keep]}, **cut).log_like([0.1, 0.2])
+    # The logarithms of the data are lower than those of nodes with a quarter of their variance.
+    lowered = suite.vectors - 0.75 * simulations.var(axis=0, ddof=1) / 2
+    expected = suite.experiment({"vectors": lowered[:, keep]}, **cut).log_like([0.1, 0.2])
     vectors = np.exp(suite.vectors)
     vectors[:, 0] = -1  # in a bin that is cut
     whole = {"data": np.exp(suite.data), "simulations": np.exp(simulations), "bin_range": [3, 15]}

@@ -10,6 +10,8 @@ from scipy import stats
 import hartlap_like as hl
 from benchmarks import lensing
 from hartlap_like import InputError
+from hartlap_like.stats.ranks import contrasts
+from hartlap_like.stats.shared_noise import shared_fraction_in_any_order
 
 from helpers import long
 from suites import Suite
@@ -220,6 +222,7 @@ def with_a_nan(suite):
         (lambda s: as_columns_beside_x(s) | {"vectors": "pk_*.txt"}, {"x": None}, "`columns"),
         (lambda s: as_labelled_folders(s) | {"vectors": "cosmo*/los*.txt"}, {}, "write {node}"),
         (lambda s: {"noise": 2}, {"covariance_scale": 2}, "Keep one"),
+        (lambda s: {"noise": 0}, {}, "realisations of each node give the covariance"),
         (lambda s: {"params": None}, {}, "either as `params`, or as placeholders"),
         (lambda s: as_named_folders(s) | {"vectors": "{b}_{a}_*/peaks.npy"}, {}, "has no number"),
     ],
@@ -247,3 +250,72 @@ def test_null_tests_are_uniform(rng):
         for _ in range(30)
     ]
     assert stats.kstest([result["p_value"] for result in p_values], "uniform").pvalue > 0.001
+
+
+def counts_at(points):
+    a, b = np.transpose(points)[..., None]
+    x = np.linspace(0, 1, 20)
+    return 15 * np.exp(3 * x) * (1 + 0.1 * a * (1 - x) + 0.1 * b * np.cos(6 * x))
+
+
+def shift_in_errors(experiment):
+    """The Newton step from POINT to the peak of ln L along each parameter, in its errors."""
+    shifts = []
+    for step in 0.01 * np.eye(2):
+        low, middle, high = (experiment.log_like(POINT + sign * step) for sign in (-1, 0, 1))
+        shifts.append((high - low) / 2 / np.sqrt(2 * middle - high - low))
+    return np.array(shifts)
+
+
+@pytest.mark.parametrize("layout", ["realisations", "singles", "mean"])
+def test_logarithms_of_small_patches_do_not_bias_a_large_survey(rng, layout):
+    """The data have no noise, so only the nodes' noise, of up to half an error, moves the peak."""
+    suite = Suite(rng, n=30 if layout == "realisations" else 3000)
+    means = counts_at(suite.nodes)
+    options = {"data": counts_at([POINT])[0], "covariance_scale": 0.01}
+    if layout == "realisations":
+        suite.vectors = rng.poisson(np.repeat(means[:, None], 200, axis=1))
+    else:
+        suite.vectors = rng.poisson(means)
+        options["simulations"] = rng.poisson(options["data"], (2000, 20))
+    if layout == "mean":
+        options["data"] = "mean"
+    experiment = suite.experiment({"log": True, "noise": None}, **options)
+    assert np.abs(shift_in_errors(experiment)).max() < 3.5 * np.sqrt(100 / 3000 + 100 / 2000)
+
+
+@pytest.mark.parametrize("noise", [0, 0.25, 1])
+def test_logarithms_of_quiet_nodes_get_the_offset_of_the_data(rng, noise):
+    """The logarithm of a lognormal value of mean 1 has the mean −variance/2."""
+    suite = Suite(rng, n=400)
+    truth = counts_at(suite.nodes)
+
+    def factors(variance, count):
+        return rng.lognormal(-variance / 2, variance**0.5, (count, 20))
+
+    suite.vectors = truth * factors(0.2 * noise, 400)
+    options = {"data": truth[0] * factors(0.2, 1)[0], "simulations": truth[0] * factors(0.2, 400)}
+    stored = suite.experiment({"log": True, "noise": noise}, **options).model.emulator.suite.vectors
+    assert np.mean(stored - np.log(truth)) == pytest.approx(-0.1, abs=3.5 * np.sqrt(0.2 / 8000))
+
+
+@pytest.mark.parametrize("n_kept", [30, 21])
+def test_shared_seeds_count_once_in_any_order(rng, n_kept):
+    suite = Suite(rng, n=N_NODES)
+    tables = suite.model(suite.nodes)[:, None] + suite.draw(30)
+    tables += 0.2 * suite.draw(30 * N_NODES).reshape(tables.shape)
+    suite.vectors = [rng.permutation(table)[:n_kept] for table in tables]
+    learnt = suite.experiment().model.emulator.suite
+    assert learnt.shared_variance == pytest.approx(1 / n_kept)
+    rows = learnt.noise_source.simulations
+    assert len(rows) == n_kept - 1
+    assert np.triu(np.corrcoef(rows), 1).max() < 0.9  # Two views of one seed would have 0.96.
+    with pytest.raises(InputError, match="All nodes share their seeds"):
+        suite.experiment({"vectors": [rng.permutation(table[:8]) for table in tables]})
+
+
+@pytest.mark.parametrize("shape", [(10, 3, 3), (20, 5, 17), (10, 20, 1)])
+def test_independent_realisations_share_no_seeds(rng, shape):
+    for _ in range(10):
+        values = np.exp(rng.normal(size=shape)).cumsum(axis=2) * rng.uniform(1, 3, (shape[0], 1, 1))
+        assert shared_fraction_in_any_order([contrasts(rows) for rows in values]) == 0

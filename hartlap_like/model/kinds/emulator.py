@@ -116,7 +116,7 @@ class UntrainedEmulator(Model):
             amplitudes=amplitudes,
             applied=applied,
         )
-        emulator = _train_with_fitting_noise(train, self.suite.averaged(names))
+        emulator = _train_with_fitting_noise(train, self.suite, names)
         for finding in (
             *emulator_findings(emulator),
             *extrapolation_findings(emulator, experiment.parameters),
@@ -143,22 +143,26 @@ class UntrainedEmulator(Model):
         ]
 
 
-def _train_with_fitting_noise(train: Callable[[Suite], Emulator], suite: Suite) -> Emulator:
+def _train_with_fitting_noise(
+    train: Callable[[Suite], Emulator], suite: Suite, names: Sequence[str]
+) -> Emulator:
     """Train an emulator on nodes of the simulations' volume, or else of the data's larger one.
 
     The second is tried only if the user has not stated `noise`, and the nodes rule out the first.
+    `names` are those of the parameters, which tell the nodes apart.
     """
+    nodes = suite.averaged(names)
     try:
-        return train(suite)
+        return train(nodes)
     except QuietNodesError:
-        if suite.is_noise_stated or suite.realisations or suite.relative_variance <= 1:
+        if suite.is_noise_stated or nodes.realisations or suite.relative_variance <= 1:
             raise
     text = (
         f"For the emulator, the nodes scatter far less than the {suite.relative_variance:g} times "
         "the data's variance that covariance_scale implies, so they are taken to have noise: 1."
     )
     report(Finding("quiet-nodes", text, "State `noise`, to say how large they are."))
-    return train(replace(suite, relative_variance=1.0))
+    return train(replace(suite, relative_variance=1.0).averaged(names))
 
 
 class EmulatorDensity:
@@ -247,7 +251,7 @@ class EmulatorModel(Model):
         emulator = self.emulator
         bins = emulator.predict_bins(self.emulator_points(experiment, points))
         bins = emulator.with_best_amplitudes(bins)
-        return np.exp(bins) if emulator.suite.is_log else bins
+        return np.exp(bins + emulator.suite.lowering) if emulator.suite.is_log else bins
 
     def emulator_points(self, experiment: "DataLikelihood", points: Array) -> Array:
         """Return the emulator's own parameters at rows of the sampled ones.
