@@ -23,7 +23,7 @@ from cobaya.model import as_requirement_list
 from numpy.typing import ArrayLike
 
 from .. import __version__
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..findings import Finding
 from ..io.loading import OPTIONS
 from ..model import record
@@ -220,6 +220,18 @@ class HartlapLikelihood(Documented, Likelihood):
             if nuisance.prior:
                 prior = "Gaussian, mean {:g} and sd {:g}".format(*nuisance.prior)
             self.mpi_info("Marginalising over %s. Its prior is %s.", name, prior)
+
+    def initialize_with_params(self) -> None:
+        """Say which of the model's parameters the input lacks, before Cobaya looks for them."""
+        super().initialize_with_params()
+        required = self._full_model.required if hasattr(self, "_full_model") else ()
+        missing = [name for name in required if self.prefix + name not in self.input_params]
+        if missing:
+            self.mpi_info(
+                "The model takes %s, with no prior or value in `params`. Unless a theory computes "
+                "that, add it there, or give it a default in your function.",
+                listing(self.prefix + name for name in missing),
+            )
 
     def initialize_with_provider(self, provider: Any) -> None:
         """Give the experiment its sampled parameters, and so fix k and the correction.

@@ -25,17 +25,19 @@ from .ensembles import SimulationEnsemble
 from .label_numbers import number_columns
 from .loading import Loader
 from .mock_files import require_same_x, x_column_index
+from .node_exclusions import NodeExclusions, realisation_name
 from .node_pairing import find_node_rows
 from .nodes import NodeTable
 from .pairing import Exclusions, leaves, paired_files
+from .realisations import rows_of_nodes
 from .row_ids import RowIds
 from .sources import Source, memory_guard
 from .vectors import Vector
 
 _PLACEHOLDER = re.compile(r"\{([A-Za-z_]\w*)\}")
 _NODE_LABEL = "node"
-# A number in a name may have a "p" for its decimal point, as in Om0p31.
-_NUMBER = r"[-+]?(?:\d+(?:[.p]\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
+# A number in a name may have a "p" for its decimal point, and an "m" for its minus, as in wm1p3.
+_NUMBER = r"[-+m]?(?:\d+(?:[.p]\d+)?|\.\d+)(?:[eE][-+m]?\d+)?"
 # These are the regular expressions of a glob's wildcards.
 _WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*?", "?": "[^/]"}
 
@@ -75,11 +77,17 @@ def as_glob(source: Source) -> Source:
 
 
 def read_node_vectors(
-    source: Source, params: Any, loader: Loader, excluded: Exclusions
+    source: Source, params: Any, loader: Loader, exclusions: NodeExclusions, x: Array | None
 ) -> NodeVectors:
-    """Read the source `vectors`, with the option `params` or else the parameters in its paths."""
+    """Read the source `vectors`, with the option `params` or else the parameters in its paths.
+
+    `x` has the coordinates that the vectors should have, if those are known.
+    """
     table = None if params is None else NodeTable.read(params, loader.folder)
-    ensemble, tables = _read_entries(as_glob(source), loader, excluded)
+    # With labels in the paths, a node may have many files, so a number counts the table's rows.
+    has_labels = any(f"{{{_NODE_LABEL}}}" in str(leaf.file) for leaf in leaves(source))
+    excluded = exclusions.named if has_labels else exclusions.entries
+    ensemble, tables = _read_entries(as_glob(source), loader, excluded, x)
     with error_prefix(str(source)):
         texts = _placeholder_texts(source, ensemble)
         if (table is None) != (_NODE_LABEL not in texts and bool(texts)):
@@ -87,45 +95,71 @@ def read_node_vectors(
                 "give the parameters either as `params`, or as placeholders in the files' names, "
                 'such as "Om{Omega_m}_s{sigma_8}.txt". With `params`, {node} may stand for a label.'
             )
+    counts = [len(rows) for rows in tables]
+    entries = np.repeat(np.arange(len(tables)), counts)
+    is_kept = exclusions.are_kept(ensemble.ids.positions, counts)
+    name_of = ensemble.name_of
     if table is None:
         columns = {
-            name: np.array([float(text.replace("p", ".")) for text in column])
+            name: np.array([float(text.replace("p", ".").replace("m", "-")) for text in column])
             for name, column in texts.items()
         }
         origin = f"the names of {source}"
         table = NodeTable(columns, False, origin, RowIds.unlabelled(origin, len(tables)))
+        if exclusions.numbers and len(rows_of_nodes(table.points(list(columns)))) < len(table):
+            raise InputError(
+                f"exclude_sims has row {min(exclusions.numbers)}, but the nodes of {source} have "
+                "several files and no rows. Name the files to leave out."
+            )
     elif texts:
-        table = table.subset(_rows_by_label(table, texts[_NODE_LABEL], ensemble, excluded.option))
+        rows = _rows_by_label(table, texts[_NODE_LABEL], ensemble, excluded.option)
+        by_number = Exclusions(exclusions.numbers, option=excluded.option)
+        kept_rows = by_number.applied_to(RowIds.unlabelled(table.origin, len(table))).positions
+        is_kept &= np.isin(rows[entries], kept_rows)
+        table = table.subset(rows)
+        if max(counts) == 1:  # A file's row could be taken for that of a node.
+            name_of = partial(_file_name, ensemble.files[0])
     else:
         table = table.subset(_rows_of_entries(table, ensemble, excluded.option))
 
-    counts = [len(rows) for rows in tables]
-    if max(counts) == 1:
-        return NodeVectors(table, np.vstack(tables), ensemble.name_of)
-    entries = np.repeat(np.arange(len(tables)), counts)
-    name_of = partial(_realisation_name, ensemble.name_of, entries)
-    return NodeVectors(table.subset(entries), np.vstack(tables), name_of)
+    if max(counts) == 1 and is_kept.all():
+        return NodeVectors(table, np.vstack(tables), name_of)
+    name_of = partial(_realisation_name, name_of, entries, np.flatnonzero(is_kept))
+    return NodeVectors(table.subset(entries[is_kept]), np.vstack(tables)[is_kept], name_of)
 
 
-def _realisation_name(name_of: Callable[[int], str], entries: Indices, row: int) -> str:
-    """Return what a message calls a realisation, given the row or file from which each comes."""
-    entry = int(entries[row])
-    return f"realisation {row - np.searchsorted(entries, entry)} of {name_of(entry)}"
+def _file_name(paths: Sequence[Path], row: int) -> str:
+    """Return the path of the file in a row."""
+    return str(paths[row])
 
 
-def _read_entries(source: Source, loader: Loader, excluded: Exclusions) -> _Entries:
+def _realisation_name(
+    name_of: Callable[[int], str], entries: Indices, kept: Indices, row: int
+) -> str:
+    """Return what a message calls one of the `kept` realisations, given the entry of each."""
+    entry = int(entries[kept[row]])
+    if len(entries) == entries[-1] + 1:  # No entry has several.
+        return name_of(entry)
+    return realisation_name(int(kept[row] - np.searchsorted(entries, entry)), name_of(entry))
+
+
+def _read_entries(
+    source: Source, loader: Loader, excluded: Exclusions, x: Array | None
+) -> _Entries:
     """Read a source that has one vector for each entry, or else one table for each."""
     try:
         ensemble = loader.read_model_vectors(source, excluded)
     except InputError:
-        entries = _read_tables(source, loader, excluded)
+        entries = _read_tables(source, loader, excluded, x)
         if entries is None:
             raise
         return entries
     return _Entries(ensemble, list(ensemble.values[:, None]))
 
 
-def _read_tables(source: Source, loader: Loader, excluded: Exclusions) -> _Entries | None:
+def _read_tables(
+    source: Source, loader: Loader, excluded: Exclusions, x: Array | None
+) -> _Entries | None:
     """Read a table of realisations from each entry, or return None if the first holds none."""
     try:
         ids, files, sources = _sources_of_entries(source, excluded)
@@ -141,7 +175,7 @@ def _read_tables(source: Source, loader: Loader, excluded: Exclusions) -> _Entri
         return None
     _require_no_coordinates(source, tables)
     for leaf, paths in zip(leaves(source), files, strict=False):
-        _require_same_x(leaf, paths, ensemble.name_of)
+        _require_same_x(leaf, paths, x, ensemble.name_of)
     return _Entries(ensemble, tables)
 
 
@@ -203,7 +237,9 @@ def _with_leaves(source: Source, by_leaf: Mapping[Source, Sequence[Source]], row
     return replace(source, parts=tuple(_with_leaves(part, by_leaf, row) for part in source.parts))
 
 
-def _require_same_x(leaf: Source, paths: Sequence[Path], name_of: Callable[[int], str]) -> None:
+def _require_same_x(
+    leaf: Source, paths: Sequence[Path], x: Array | None, name_of: Callable[[int], str]
+) -> None:
     """Refuse a node whose file has other bins, if the files have x beside the chosen columns."""
     if leaf.columns is None:
         return
@@ -216,7 +252,7 @@ def _require_same_x(leaf: Source, paths: Sequence[Path], name_of: Callable[[int]
         columns.append(table.select([index])[:, 0])
     if len(set(map(len, columns))) == 1:
         with error_prefix(str(leaf)):
-            require_same_x(np.array(columns), None, name_of)
+            require_same_x(np.array(columns), x, name_of)
 
 
 def _require_no_coordinates(source: Source, tables: Sequence[Array]) -> None:
@@ -243,8 +279,9 @@ def _placeholder_texts(source: Source, ensemble: SimulationEnsemble) -> dict[str
     for path in ensemble.files[0]:
         match = regex.search(path.as_posix())
         if match is None:
+            unread = _unread_placeholders(leaf.file.as_posix(), path) or texts
             raise InputError(
-                f"{path} has no number in the place of {listing(texts)}. Rename it, or name it in "
+                f"{path} has no number in the place of {listing(unread)}. Rename it, or name it in "
                 "exclude_sims."
             )
         for name, text in match.groupdict().items():
@@ -252,8 +289,19 @@ def _placeholder_texts(source: Source, ensemble: SimulationEnsemble) -> dict[str
     return texts
 
 
-def _as_regex(pattern: str) -> re.Pattern:
-    """Translate a glob into an expression for the end of a path, with a group for each name."""
+def _unread_placeholders(pattern: str, path: Path) -> list[str]:
+    """Return the placeholders of a glob in whose places a path has no number."""
+    match = _as_regex(pattern, f"{_NUMBER}|[^/]*?").search(path.as_posix())
+    texts = match.groupdict() if match else {}
+    texts.pop(_NODE_LABEL, None)
+    return [name for name, text in texts.items() if not re.fullmatch(_NUMBER, text)]
+
+
+def _as_regex(pattern: str, value: str = _NUMBER) -> re.Pattern:
+    """Translate a glob into an expression for the end of a path, with a group for each name.
+
+    `value` is the expression for the value of a parameter.
+    """
     translations = []
     for piece in re.split(r"(\{[A-Za-z_]\w*\}|\*\*/|[*?]|\[[^\]]+\])", pattern):
         name = piece[1:-1]
@@ -263,7 +311,7 @@ def _as_regex(pattern: str) -> re.Pattern:
         elif f"(?P<{name}>" in "".join(translations):
             translations.append(f"(?P={name})")
         else:
-            translations.append(f"(?P<{name}>{'[^/]+?' if name == _NODE_LABEL else _NUMBER})")
+            translations.append(f"(?P<{name}>{'[^/]+?' if name == _NODE_LABEL else value})")
     return re.compile(f"(?:^|/){''.join(translations)}$")
 
 

@@ -52,13 +52,9 @@ class Exclusions:
     @classmethod
     def parse(cls, option: Any) -> "Exclusions":
         """Interpret the option `exclude_sims`: a row or a file, or a list of those."""
-        if option is None:
-            return cls()
-        is_list = hasattr(option, "__iter__") and not (isinstance(option, str) or is_whole(option))
-        entries = option if is_list else [option]
         rows = set()
         files = []
-        for entry in entries:
+        for entry in as_entries(option):
             match = _NAME_IN_MESSAGE.fullmatch(entry) if isinstance(entry, str) else None
             if match:
                 entry = int(match[1])
@@ -94,6 +90,14 @@ class Exclusions:
         if len(excluded_rows) == n_listed:
             raise InputError(f"{ids.origin}: {self.option} leaves none. Exclude fewer.")
         return replace(ids, positions=[row for row in range(n_listed) if row not in excluded_rows])
+
+
+def as_entries(option: Any) -> list[Any]:
+    """Return the entries of the option `exclude_sims`, which may be a list, one entry or None."""
+    if option is None:
+        return []
+    is_list = hasattr(option, "__iter__") and not (isinstance(option, str) or is_whole(option))
+    return list(option) if is_list else [option]
 
 
 def _row_of_file(name: str, files: Sequence[Sequence[Path]]) -> int:

@@ -21,10 +21,10 @@ from .dataset import Dataset
 from .limits import require_memory
 from .loading import Loader
 from .log_offsets import excess_offset, excess_offsets_of_nodes, with_scatter_of_data
+from .node_exclusions import NodeExclusions, node_name
 from .node_vectors import as_glob, read_node_vectors, report_ambiguous_axes
 from .nodes import NodeTable
 from .options import NOISE_OPTIONS
-from .pairing import Exclusions
 from .realisations import Realisations, rows_of_nodes
 from .sources import Source
 
@@ -167,6 +167,7 @@ class Suite:
             uncut = np.array([self.uncut[rows].mean(axis=0) for rows in nodes])
         first_rows = np.array([rows[0] for rows in nodes])
         suite = replace(self.subset(first_rows), vectors=means, uncut=uncut)
+        suite = replace(suite, name_of=partial(_name_of_node, self.name_of, nodes))
 
         deviations = [self.vectors[rows] - mean for rows, mean in zip(nodes, means, strict=True)]
         realisations = Realisations(deviations, noise)
@@ -240,7 +241,7 @@ def read_suite(option: Any, options: Mapping[str, Any]) -> tuple[Loader, Suite]:
         if gives_covariance:
             _move_node_options(data_options, fields)
     exclusion_option = "exclude_sims" if gives_covariance else "the emulator's own exclude_sims"
-    excluded = replace(Exclusions.parse(fields.get("exclude_sims")), option=exclusion_option)
+    excluded = NodeExclusions.parse(fields.get("exclude_sims"), exclusion_option)
 
     loader = Loader(data_options)
     source = Source.parse("vectors", fields["vectors"], loader.folder)
@@ -248,7 +249,9 @@ def read_suite(option: Any, options: Mapping[str, Any]) -> tuple[Loader, Suite]:
     dataset = loader.read_dataset(needs_noise=False, vectors=as_glob(source))
     with error_prefix("emulator"):
         noise = _noise(fields, dataset.covariance_scale, gives_covariance=gives_covariance)
-    table, uncut, name_of = read_node_vectors(source, fields.get("params"), loader, excluded)
+    table, uncut, name_of = read_node_vectors(
+        source, fields.get("params"), loader, excluded, dataset.model_x
+    )
     if gives_covariance and not dataset.has_data:
         report_ambiguous_axes(source)
     if dataset.window is not None:
@@ -404,6 +407,11 @@ def _checked_log(
         f"{subject}: {simulation}bin {bins[index[-1]]} is {values[index]:g}, which has no "
         f"logarithm. Cut the bin, {other_cure}or remove log."
     )
+
+
+def _name_of_node(name_of: Callable[[int], str], nodes: Sequence[Indices], node: int) -> str:
+    """Return the name of a node, given the rows of each and a function that names a row."""
+    return node_name([name_of(int(row)) for row in nodes[node]])
 
 
 def _name_in_subset(name_of: Callable[[int], str], rows: Indices, row: int) -> str:

@@ -275,3 +275,10 @@ def test_with_log_a_flat_amplitude_is_a_wide_one_beside_apply(rng):
         log_likes = suite.experiment(fields, **options).log_like(points)
         curves.append(log_likes - log_likes[2])
     np.testing.assert_allclose(curves, [curves[1]] * 3, rtol=0.03)
+
+
+def test_under_cobaya_a_keyword_without_a_prior_is_explained(suite, caplog):
+    caplog.set_level("INFO")
+    with pytest.raises(LoggedError, match="Requirement m"):
+        cobaya.get_model(suite.info({"apply": biased}))
+    assert "The model takes m, with no prior or value" in caplog.text

@@ -120,6 +120,57 @@ def test_n_sims_and_exclude_sims_count_nodes(suite):
     assert suite.experiment(exclude_sims=0, n_sims=12).log_like(POINT) == pytest.approx(expected)
 
 
+def test_a_realisation_is_excluded_by_the_name_that_a_message_gives_it(suite):
+    tables = list(suite.vectors)
+    tables[3] = np.delete(tables[3], 2, axis=0)
+    expected = suite.experiment({"vectors": tables}, exclude_sims=0).log_like(POINT)
+    with_a_nan(suite)
+    assert suite.experiment(exclude_sims=[0, "realisation 2 of row 3"]).log_like(POINT) == expected
+    with pytest.raises(InputError, match="realisation 2 of row 3, bin 5 is NaN"):
+        suite.experiment(exclude_sims="realisation 1 of row 3")
+    with pytest.raises(InputError, match="realisation 6 of row 3, and there is none"):
+        suite.experiment(exclude_sims="realisation 6 of row 3")
+
+
+def test_with_labels_a_number_excludes_a_whole_node(suite):
+    expected = suite.experiment(exclude_sims=[3]).log_like(POINT)
+    fields = as_labelled_folders(suite)
+    assert suite.experiment(fields, exclude_sims=[3]).log_like(POINT) == pytest.approx(expected)
+    assert "16 nodes" in repr(suite.experiment(fields, exclude_sims="cosmo03/los2.txt"))
+
+
+def test_names_may_have_m_for_a_minus_sign(suite):
+    for (a, b), table in zip(suite.nodes, suite.vectors, strict=True):
+        name = f"a{a:.4f}_b{b:.4f}".replace(".", "p").replace("-", "m")
+        for row, vector in enumerate(table):
+            np.save(f"{name}_{row}.npy", vector)
+    fields = {"params": None, "vectors": "a{a}_b{b}_*.npy"}
+    learnt = suite.experiment(fields).model.emulator.design.nodes
+    np.testing.assert_allclose(np.sort(learnt, axis=0), np.sort(suite.nodes, axis=0))
+    with pytest.raises(InputError, match="several files and no rows"):
+        suite.experiment(fields, exclude_sims=3)
+    np.save("a0p1_bneg1_0.npy", suite.data)
+    with pytest.raises(InputError, match=r"no number in the place of b\."):
+        suite.experiment(fields)
+
+
+def test_tables_that_all_have_another_x_are_pointed_out(suite, caplog):
+    fields = as_columns_beside_x(suite)
+    suite.experiment(fields)
+    assert "files have x from" not in caplog.text
+    suite.experiment(fields, x=suite.x + 0.1)
+    assert "files have x from 0.5 to 3" in caplog.text
+
+
+def test_check_names_two_nodes_that_are_swapped(rng):
+    suite = repeated(Suite(rng, n=30))
+    assert hl.check(suite.experiment()).as_dict()["outlier_names"] == []
+    pair = [suite.nodes[:, 0].argmin(), suite.nodes[:, 0].argmax()]
+    suite.vectors[pair] = suite.vectors[pair[::-1]]
+    names = hl.check(suite.experiment()).as_dict()["outlier_names"]
+    assert set(names) == {f"row {node}" for node in pair}
+
+
 def errors(experiment):
     params = hl.forecast(experiment, fiducial={"a": 0, "b": 0}).as_dict()["params"]
     return np.array([params[name]["sd"] for name in "ab"])

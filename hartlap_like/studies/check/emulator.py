@@ -26,6 +26,7 @@ from scipy import linalg
 from ...arrays import Array
 from ...emulator.diagnosis import OUTLIER_CHI2_RATIO, chi2_after_fit, chi2_against_suite
 from ...emulator.emulator import Emulator
+from ...emulator.odd_nodes import misplaced_nodes
 from ...errors import InputError, format_point, listing
 from ...model.cost import Cost
 from ...model.distributions import draw_from
@@ -426,12 +427,17 @@ def _data_verdict(
 
 
 def _name_outlying_nodes(emulator: Emulator, node_chi2: Array) -> list[str]:
-    """Return the names of the few nodes whose χ² is over `OUTLIER_CHI2_RATIO` times the rest's."""
+    """Return the names of the few nodes whose χ² is over `OUTLIER_CHI2_RATIO` times the rest's.
+
+    That is the χ² of their bins against the suite, or that of their held-out summaries.
+    """
     max_outliers = max(len(node_chi2) // _NODES_PER_OUTLIER, 2)
     worst_first = np.argsort(-node_chi2)[: max_outliers + 1]
     has_gap_below = node_chi2[worst_first[:-1]] > OUTLIER_CHI2_RATIO * node_chi2[worst_first[1:]]
     last_gap = np.flatnonzero(has_gap_below).max(initial=-1)
-    return [emulator.suite.name_of(index) for index in worst_first[: last_gap + 1]]
+    misplaced = misplaced_nodes(emulator, FALSE_ALARM_RATE)
+    odd_nodes = dict.fromkeys([*worst_first[: last_gap + 1].tolist(), *misplaced])
+    return [emulator.suite.name_of(index) for index in odd_nodes]
 
 
 def _outlying_nodes_verdict(emulator: Emulator, outlier_names: list[str]) -> Verdict:
@@ -440,7 +446,8 @@ def _outlying_nodes_verdict(emulator: Emulator, outlier_names: list[str]) -> Ver
     if not outlier_names:
         return Verdict(topic, "None.")
     advice = (
-        f"Look at the odd nodes, and name any that failed in {emulator.suite.exclusion_option}."
+        "Check that the odd nodes have the right parameters, and name any that failed in "
+        f"{emulator.suite.exclusion_option}."
     )
     return Verdict(topic, f"{listing(outlier_names, _MAX_OUTLIERS_LISTED)}.", advice)
 
