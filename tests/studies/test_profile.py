@@ -8,6 +8,7 @@ from cobaya import Likelihood, Theory
 from scipy import optimize, stats
 
 import hartlap_like as hl
+from hartlap_like.studies.profile.tracing import ProfileTracer
 
 from helpers import LIKE, command, report
 
@@ -465,6 +466,21 @@ def test_a_slow_black_box_is_learnt():
     info = black_box("a**2 + (b - 0.3 * a**2) ** 2 / 0.25", {"a": flat(-9, 9), "b": flat(-9, 9)})
     found = hl.profile(info, surrogate=True).as_dict()
     assert_same_ends(found, hl.profile(info).as_dict(), 0.02)
+
+
+def test_the_curves_that_are_reported_are_those_that_were_tested(monkeypatch):
+    """Other steps could land in a false valley of the learnt model, which no call has seen."""
+    traced_values = []
+    trace = ProfileTracer.trace
+
+    def recording_trace(tracer, names):
+        traced = trace(tracer, names)
+        traced_values.append([node.point for node in traced["rate"].nodes])
+        return traced
+
+    monkeypatch.setattr(ProfileTracer, "trace", recording_trace)
+    hl.profile(Decay().info(speed=1), "rate")
+    np.testing.assert_array_equal(traced_values[-1], traced_values[-2])
 
 
 # Beside a chain.

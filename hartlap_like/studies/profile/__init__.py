@@ -27,7 +27,7 @@ from ..identity import fingerprint_of
 from ..methods import Methods
 from ..subject import Subject, SubjectLike
 from .first_fits import fit_from_starts, fit_slow_posterior
-from .learning import LearntProfiles, learn_profiles
+from .learning import learn_profiles
 from .learnt import has_parts_to_learn
 from .marginals import FinishedChain
 from .result import ProfileResult
@@ -136,7 +136,7 @@ def profile(
         fit_first = partial(fit_slow_posterior, posterior, max_calls, count)
         learnt = learn_profiles(loaded, names, has_contours, starts, fit_first, seed, jobs)
         count.add(learnt.n_calls)
-        tracer = _tracer_of_learnt(posterior, learnt)
+        tracer = learnt.landscape.tracer(posterior)
     else:
         best, *others = (first.fit.mean for first in fit_from_starts(posterior, max_calls, count))
         tracer = ProfileTracer.from_start(posterior, best, None, count)
@@ -187,15 +187,3 @@ def _checked_names(posterior: Posterior, requested: Sequence[str] | None) -> lis
             )
         one_of("parameter", name, known)
     return list(dict.fromkeys(requested or posterior.prior.names or fitted))
-
-
-def _tracer_of_learnt(posterior: Posterior, learnt: LearntProfiles) -> ProfileTracer:
-    """Return the tracer of a learnt posterior, with the minima that its test has covered."""
-    best, *others = learnt.minima
-    model = learnt.model
-    tracer = ProfileTracer.from_start(
-        model.applied_to(posterior), best, 0.0, CallCount(), penalty=model.penalty_for(posterior)
-    )
-    for point in others:
-        tracer.common.add_minimum(point)
-    return tracer

@@ -18,6 +18,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...model.forward import Tangent
 from ...model.posterior import Posterior
+from ...model.prior import Prior
 from ...optimize.laplace import PosteriorFit
 from ...optimize.least_squares import Fitter
 from ...parallel import Pool
@@ -40,10 +41,11 @@ _ROUGH_TOLERANCE = 0.15
 _STALLED_ERROR = 0.6
 _STALLED_GAIN = 1.2
 _STEADY_GROWTH = 1.7  # They go on while a round widens the range of the calls by more than this.
-# After this many calls, or this many tests, the last curves are reported with a warning. If
+# After this many calls, rounds or whole tests, the last curves are reported with a warning. If
 # they are off by the last number in χ², they are refused.
 _MAX_CALLS = 3000
-_MAX_TESTS = 20
+_MAX_ROUNDS = 40
+_MAX_TESTS = 15
 _MAX_REPORTED_ERROR = 0.5
 
 
@@ -70,11 +72,38 @@ class LearningRecord(NamedTuple):
         return NOISE_MARGIN * self.noise > TOLERANCE
 
 
-class LearntProfiles(NamedTuple):
-    """A learnt posterior, its minima with the lowest first, its test and all the calls made."""
+class LearntLandscape(NamedTuple):
+    """A learnt posterior, with all that decides which curves are traced on it.
+
+    Attributes
+    ----------
+    limited
+        The prior with bounds that keep every fit near the calls.
+    best_call, starts
+        The point near which the first minimum lies, and those from which others are sought.
+    """
 
     model: LearntPosterior
-    minima: Sequence[Array]
+    limited: Prior
+    best_call: Array
+    starts: Sequence[Array]
+
+    def tracer(self, true_posterior: Posterior) -> ProfileTracer:
+        """Return a new tracer. All follow the same curves, so a test of one holds for the next."""
+        posterior = self.model.applied_to(true_posterior)
+        penalty = self.model.penalty_for(posterior)
+        tracer = ProfileTracer.from_start(
+            posterior, self.best_call, 0.0, CallCount(), self.limited, penalty
+        )
+        starts = [start for start in self.starts if self.limited.contains(start[None])[0]]
+        tracer.common.descend_from(np.array(starts))
+        return tracer
+
+
+class LearntProfiles(NamedTuple):
+    """A learnt posterior, its test, and the number of all the calls that were made."""
+
+    landscape: LearntLandscape
     record: LearningRecord
     n_calls: int
 
@@ -162,9 +191,13 @@ def _learn_curves(
     minima = list(starts)
     noise = 0.0
     attempts: list[LearntProfiles] = []
-    while len(attempts) < _MAX_TESTS and known.n_calls < _MAX_CALLS:
+    for _ in range(_MAX_ROUNDS):
+        if len(attempts) == _MAX_TESTS or known.n_calls > _MAX_CALLS:
+            break
         model = known.fit(model)
-        tracer = _tracer_near_calls(known, model, minima)
+        landscape = LearntLandscape(model, known.limited_prior(), known.best_point(), minima)
+        tracer = landscape.tracer(known.posterior)
+        tracer.common.is_provisional = True
         tester = CurveTester(known, tracer, noise)
         n_earlier_calls = known.n_calls
         error, has_passed = tester.test_curves(names)
@@ -172,18 +205,20 @@ def _learn_curves(
             has_passed = tester.test_contours(names)
         minima = [minimum.point for minimum in tracer.common.minima]
         record = LearningRecord(has_passed, error, noise, n_reused)
-        attempts.append(LearntProfiles(model, minima, record, known.n_calls))
+        attempt = LearntProfiles(landscape, record, known.n_calls)
         if has_passed:
-            return attempts[-1]
+            return attempt
         if known.n_calls == n_earlier_calls:  # No curve could be traced, so there was no test.
             mean_error_of_draws(known, model, _round_size(known))
+        if error == math.inf:  # A round that has only removed a false minimum gives no curves.
+            continue
+        attempts.append(attempt)
         has_stalled = len(attempts) > 1 and attempts[-2].record.error / 2 < error < 1
         if has_stalled and not noise:
             noise = tester.measure_noise()
 
     # The least error of many tests would flatter its model, so only the last two count.
-    last = attempts[-1]
-    error = max(attempt.record.error for attempt in attempts[-2:])
+    error = max((attempt.record.error for attempt in attempts[-2:]), default=math.inf)
     if not error < _MAX_REPORTED_ERROR:
         raise InputError(
             f"after {known.n_calls} calls, the learnt profile is still off by {error:.2g} in chi2. "
@@ -191,21 +226,4 @@ def _learn_curves(
             "--surrogate off."
         )
     record = LearningRecord(has_passed=False, error=error, noise=noise, n_reused=n_reused)
-    return LearntProfiles(last.model, last.minima, record, known.n_calls)
-
-
-def _tracer_near_calls(
-    known: KnownCalls, model: LearntPosterior, starts: Sequence[Array]
-) -> ProfileTracer:
-    """Return a learnt posterior's tracer, with the minima near the best call and `starts`."""
-    posterior = model.applied_to(known.posterior)
-    limited = known.limited_prior()
-    penalty = model.penalty_for(posterior)
-    tracer = ProfileTracer.from_start(
-        posterior, known.best_point(), 0.0, CallCount(), limited, penalty
-    )
-    tracer.common.descend_from(
-        np.array([start for start in starts if limited.contains(start[None])[0]])
-    )
-    tracer.common.is_provisional = True
-    return tracer
+    return LearntProfiles(attempts[-1].landscape, record, known.n_calls)
