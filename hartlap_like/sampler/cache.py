@@ -81,8 +81,9 @@ class EvaluationCache:
         self._calls = np.zeros(len(self.posterior.components))
         # A surrogate can learn from these tables. The keys are the numbers of their entries.
         self._stored_tables: dict[int, Array] = {}
-        # The run has yet to ask for these entries again. The keys are the bytes of their points.
-        self._to_replay: dict[bytes, JournalEntry] = {}
+        # The run has yet to ask for these entries again. The keys are the bytes of their points,
+        # which a run may ask for more than once.
+        self._to_replay: dict[bytes, list[JournalEntry]] = {}
 
     @property
     def calls(self) -> dict[str, int]:
@@ -109,10 +110,10 @@ class EvaluationCache:
             if entry.number < n_entries:
                 self._stored_tables[entry.number] = entry.table
             else:
-                self._to_replay[columns.points(entry.table).tobytes()] = entry
+                self._to_replay.setdefault(columns.points(entry.table).tobytes(), []).append(entry)
                 self._calls += entry.calls
         n_columns = len(columns.names)
-        rows = [entry.table[:, :n_columns] for entry in self._to_replay.values()]
+        rows = [entry.table[:, :n_columns] for entry in self._entries_to_replay]
         return np.vstack([np.empty((0, n_columns)), *rows])
 
     def drop_failures(self) -> None:
@@ -121,15 +122,15 @@ class EvaluationCache:
         The stored tables are written with no calls, since the checkpoint has counted theirs.
         """
         self._to_replay = {
-            key: entry
-            for key, entry in self._to_replay.items()
-            if not len(self._zero_points_in(entry.table))
+            key: entries
+            for key, entries in self._to_replay.items()
+            if not any(len(self._zero_points_in(entry.table)) for entry in entries)
         }
         if self._journal:
             self._journal.clear()
             for number, table in self._stored_tables.items():
                 self._journal.add(JournalEntry(number, table, calls=0 * self._calls), process=0)
-            for entry in self._to_replay.values():
+            for entry in self._entries_to_replay:
                 self._journal.add(entry, process=0)
 
     def add_calls(self, calls: Array) -> None:
@@ -234,7 +235,7 @@ class EvaluationCache:
         """Return the residuals at a point, if a stored entry or one to be replayed has them."""
         columns = self.posterior.columns
         n_columns = row_width(self.posterior, Extras.RESIDUALS)
-        tables_to_replay = [entry.table for entry in self._to_replay.values()]
+        tables_to_replay = [entry.table for entry in self._entries_to_replay]
         for table in [*self._stored_tables.values(), *tables_to_replay]:
             is_match = np.all(columns.points(table) == point, axis=1)
             if table.shape[1] >= n_columns and is_match.any():
@@ -260,7 +261,7 @@ class EvaluationCache:
         tables = {}
         tasks: list[_SlowTask] = []
         for number, indices in indices_by_entry.items():
-            replayed = self._to_replay.pop(parameters[indices].tobytes(), None)
+            replayed = self._replay(parameters[indices])
             if replayed is not None:
                 tables[number] = replayed.table
             else:
@@ -279,13 +280,26 @@ class EvaluationCache:
             self._end_replay()
         return tables
 
+    @property
+    def _entries_to_replay(self) -> list[JournalEntry]:
+        """All the entries that the run has yet to ask for again."""
+        return [entry for entries in self._to_replay.values() for entry in entries]
+
+    def _replay(self, parameters: Array) -> JournalEntry | None:
+        """Take the next entry of exactly these points from those to be replayed, if any."""
+        key = parameters.tobytes()
+        entries = self._to_replay.pop(key, [])
+        if len(entries) > 1:
+            self._to_replay[key] = entries[1:]
+        return entries[0] if entries else None
+
     def _end_replay(self) -> None:
         """Store the entries that were never asked for again, under negative numbers.
 
         Once the run asks for a new point, it has left the path of the earlier run, as it may under
         another release or with other rounding. A surrogate can still learn from these entries.
         """
-        for entry in self._to_replay.values():
+        for entry in self._entries_to_replay:
             self._stored_tables[-1 - entry.number] = entry.table
         self._to_replay.clear()
 

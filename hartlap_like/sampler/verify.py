@@ -45,11 +45,11 @@ from .target import CachedTarget
 _EQUIVALENT_ESS = 1000
 _MAX_TESTING_CALLS = 1300
 
-_LEAST_TEST_SIZE = 80  # A hole that holds 3% of q shows in nine of ten tests of this size.
-_GROWTH_DIVISOR = 4  # A test takes at least 1/4 of the earlier tests' calls, so refits are few.
+_TEST_SIZE = 80  # A hole that holds 3% of q shows in nine of ten tests of this size.
 # A test is evaluated in this many parts. One hole fails it, so the later parts can then be saved.
 _N_TEST_PARTS = 4
-# A surrogate that misses its limits by this factor gets a round of learning before its next test.
+# A surrogate that misses its limits by this factor, or more than once, gets a round of learning
+# before its next test.
 _EXCESS_FOR_LEARNING = 3
 _N_OUTLINING_DRAWS = 300  # With this many draws, a step beyond them is some tenths of a sd long.
 _HOLE_TAIL = 0.003  # A known hole counts down to the depth beyond which a Gaussian has this mass.
@@ -112,19 +112,18 @@ def _test_until_good(
         earlier_surrogate,
         has_later_test=True,
     )
-    n_learning_entries = cache.n_entries
-    last_entry = n_learning_entries + _MAX_TESTING_CALLS
+    last_entry = cache.n_entries + _MAX_TESTING_CALLS
     last_outcome = None
-    while learnt:
-        size = max(_LEAST_TEST_SIZE, (cache.n_entries - n_learning_entries) // _GROWTH_DIVISOR)
-        if cache.n_entries + size > last_entry:
-            break
+    while learnt and cache.n_entries + _TEST_SIZE <= last_entry:
         first_entry = cache.n_entries
         outcome = None
         with suppress(np.linalg.LinAlgError):  # This surrogate's draws have collapsed.
-            outcome = _run_test(learnt, target, size, rng)
+            outcome = _run_test(learnt, target, _TEST_SIZE, rng)
+        has_failed_before = last_outcome is not None
         if outcome:
-            context.log.info("Testing: at %d new points, %s.", size, _describe(outcome.accuracy))
+            context.log.info(
+                "Testing: at %d new points, %s.", _TEST_SIZE, _describe(outcome.accuracy)
+            )
             if outcome.accuracy.excess < 1:
                 return outcome
             last_outcome = outcome
@@ -134,7 +133,7 @@ def _test_until_good(
             learnt = replace(learnt, n_slow_calls=learnt.n_slow_calls + n_new_calls)
             learnt = refit(learnt, target, rng, parallel_map)
         is_far_off = outcome is not None and outcome.accuracy.excess > _EXCESS_FOR_LEARNING
-        if learnt and (is_far_off or not n_new_calls):
+        if learnt and (is_far_off or has_failed_before or not n_new_calls):
             learnt = learn_one_round(learnt, target, FINE_GROWTH_DIVISOR, rng, parallel_map)
     return last_outcome
 
