@@ -45,7 +45,7 @@ _SWITCHES: dict[str, dict[str, Any]] = {
     "logarithms": {
         f"{module}.log_scales": _no_scales for module in ("monomials", "regression", "training_set")
     },
-    "edges": {"region._separating_plane": _returning(None)},
+    "edges": {"region._as_edge": _returning(None)},
     "straightening": {"straightening._LEAST_LOG_VOLUME_GAIN": np.inf},
     "scouts": {"particles._SCOUTING_STEPS": 0},
     "false-peak weights": {"training_set._FALSE_PEAK_WEIGHT": 0},
