@@ -31,8 +31,7 @@ _MAX_ITERATIONS = 150
 _ITERATION_LIMIT_STATUS = 9  # scipy reports this if those did not suffice.
 _PIN_TOLERANCE = 1e-5  # A pin holds if it is off by less than this fraction of its scale.
 # scipy holds constraints to the cost's tolerance, which finite differences cannot give a curved
-# pin.
-# So it sees a pin in units of this many scales.
+# pin. So it sees a pin in units of this many scales.
 _PIN_SLACK = 30
 _WALL_MARGIN = 1e-6  # A solution stays this far below a gauge of 1, which is above its rounding.
 _N_DRAWS = 64  # This many draws about a point show which side of a wall is allowed.
@@ -297,12 +296,13 @@ class _Sqp:
         return {
             "type": kind,
             "fun": partial(self._scaled_miss, function, value, scale),
-            "jac": lambda z: (
-                self._axes
-                @ self._gradient(function, self._point(z), _CONSTRAINT_STEP_FACTOR)
-                / scale
-            ),
+            "jac": partial(self._gradient_of_miss, function, scale),
         }
+
+    def _gradient_of_miss(self, function: RowFunction, scale: float, z: Array) -> Array:
+        """Return the gradient of function/scale by the coordinates."""
+        gradient = self._gradient(function, self._point(z), _CONSTRAINT_STEP_FACTOR)
+        return self._axes @ gradient / scale
 
     def _scaled_miss(self, function: RowFunction, value: float, scale: float, z: Array) -> float:
         """Return (function − value)/scale at some coordinates."""

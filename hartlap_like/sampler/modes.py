@@ -30,6 +30,7 @@ from ..errors import InputError, listing
 from ..findings import Finding, report
 from ..mcmc.convergence import log_post_drop
 from ..model.memo import Memo
+from ..model.posterior import Posterior
 from ..model.prior import Prior
 from ..optimize.derivatives import NoPrediction
 from ..optimize.maximise import Search
@@ -91,11 +92,8 @@ def find_modes(state: SamplerState, context: RunContext, rng: np.random.Generato
     InputError
         If there is no mode because nothing constrains a parameter whose prior has no bounds.
     """
-    # A curvature by finite differences takes n (n + 1) slow points, and returns to the first ones.
-    # So the slow components keep that many results, but no more than the chain will have them keep.
-    n_slow = int(context.posterior.is_slow.sum())
-    n_for_curvature = min(n_slow * (n_slow + 1), 2 * context.options.n_walkers)
-    context.cache.keep_results(_SPARE_RESULTS + n_for_curvature)
+    # The slow components keep no more results than the chain will have them keep.
+    context.cache.keep_results(n_results_for_fit(context.posterior, 2 * context.options.n_walkers))
 
     finder = _ModeFinder(CachedTarget(context, state.coordinates))
     n_batches = _fit_from_starts(finder, context.posterior.prior, rng)
@@ -151,6 +149,16 @@ def _fit_from_starts(finder: "_ModeFinder", prior: Prior, rng: np.random.Generat
             if has_loose or not finder.modes:
                 finder.fit_from(start)
     return n_batches
+
+
+def n_results_for_fit(posterior: Posterior, max_moves: float = np.inf) -> int:
+    """Return how many results the slow components should remember, so that a fit repeats none.
+
+    A curvature comes back to each move of one or two slow parameters, with other fast ones. At most
+    `max_moves` of those count.
+    """
+    n_slow = int(posterior.is_slow.sum())
+    return _SPARE_RESULTS + int(min(n_slow * (n_slow + 1), max_moves))
 
 
 def loose_parameters(prior: Prior) -> Mask:

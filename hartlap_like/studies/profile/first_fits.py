@@ -14,14 +14,13 @@ from ...model.posterior import Posterior
 from ...optimize.derivatives import NoPrediction
 from ...optimize.laplace import PosteriorFit
 from ...optimize.maximise import maximise
-from ...sampler.modes import draw_starts, loose_parameters
+from ...sampler.modes import draw_starts, loose_parameters, n_results_for_fit
 from ...stats.circular import nearest_to
 from ..common import CallCount, fitter_with_progress
 from .landscape import information_of
 from .likelihood import ProfileCost
 
 _MAX_RISE = 20  # A minimum that is higher than the best by more is far above any curve.
-_SPARE_RESULTS = 8  # A fit also returns to its last few points.
 _DISTINCT_CHI2 = 9  # Two minima are distinct if this many squared errors lie between them.
 
 
@@ -32,9 +31,7 @@ def fit_slow_posterior(
     framework = posterior.framework
     if framework.counting_slow_calls is None:
         return fit_from_starts(posterior, max_calls, count)
-    # A curvature comes back to each move of one or two slow parameters, with other fast ones.
-    n_slow = int(posterior.is_slow.sum())
-    framework.keep_results(n_slow * (n_slow + 1) + _SPARE_RESULTS)
+    framework.keep_results(n_results_for_fit(posterior))
     with framework.counting_slow_calls(count.add):
         return fit_from_starts(posterior, max_calls, CallCount())
 

@@ -99,6 +99,10 @@ class Reason(NamedTuple):
             step = "correct"
         return cls(status, text, step)
 
+    def with_default_step(self, step: str) -> "Reason":
+        """Return the reason with this step, unless it names one of its own."""
+        return Reason(self.status, self.text, self.step or step)
+
     @property
     def sentences(self) -> str:
         """The text without its code."""
@@ -239,8 +243,7 @@ def _study_reasons(given: GivenStudy, known: set[str]) -> Iterator[Reason]:
     if given.is_of_other_analysis:
         return
     for finding in given.findings:
-        reason = Reason.from_text(str(finding))
-        yield reason if reason.step else Reason(reason.status, reason.text, given.name)
+        yield Reason.from_text(str(finding)).with_default_step(given.name)
     for warning in given.warnings:
         entry = catalogue().get(_code_of(warning))
         is_of_set_up = entry is not None and entry.stage == "set-up"
@@ -249,7 +252,7 @@ def _study_reasons(given: GivenStudy, known: set[str]) -> Iterator[Reason]:
             code = _CODE.match(warning)
             start = code.end() if code else 0
             reason = Reason.from_text(f"{warning[:start]}{given.name}: {warning[start:]}")
-            yield Reason(reason.status, reason.text, reason.step or given.name)
+            yield reason.with_default_step(given.name)
 
 
 def _untried_step(examination: Examination, studies: Sequence[GivenStudy]) -> str | None:
