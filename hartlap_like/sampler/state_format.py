@@ -36,10 +36,11 @@ from ..stats.weights import WeightSums
 from ..surrogate.accuracy import Accuracy
 from ..surrogate.draws import DrawPool
 from ..surrogate.learnt_rows import LearntRows
+from ..surrogate.prefixes import add_prefix, select_by_prefix
 from ..surrogate.proposal import Proposal
 from ..surrogate.region import Cuts
 from ..surrogate.straightening import Straightening
-from ..surrogate.surrogate import LocalSurrogate, Surrogate, add_prefix, select_by_prefix
+from ..surrogate.surrogate import LocalSurrogate, Surrogate
 from ..surrogate.transition import SurrogateTransition
 from .cache import EvaluationCache
 from .evidence import Evidence

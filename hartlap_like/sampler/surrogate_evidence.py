@@ -22,12 +22,15 @@ from ..mcmc.coordinates import Coordinates
 from ..mcmc.state import ChainState
 from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.evidence import EVIDENCE_CORRECTION
+from ..stats.bridge import BridgePoints, bridge_integral
 from ..stats.weights import effective_sample_size
+from ..surrogate.draws import DrawPool
 from ..surrogate.learnt_rows import LearntRows
 from ..surrogate.proposal import Proposal
 from .evidence import LEAST_OVERLAP, MAX_ERROR, Evidence, approximate_changes, find_obstacle
 
-_N_INTEGRATING_DRAWS = 50_000  # These give the surrogate's integral, and take no call.
+_N_INTEGRATING_DRAWS = 30_000  # These give the surrogate's integral, and take no call.
+_N_GROUPS = 10  # The jackknife leaves out each of this many groups of draws in turn.
 
 
 class TrueCalls(NamedTuple):
@@ -53,15 +56,17 @@ class TrueCalls(NamedTuple):
 def surrogate_evidence(
     chain: ChainState,
     proposal: Proposal,
+    pool: DrawPool,
     learnt_rows: LearntRows,
     calls: TrueCalls,
     rng: np.random.Generator,
 ) -> Evidence:
     """Return the evidence of a chain that is drawn from a surrogate, with no further call.
 
-    The surrogate Q, with an approximate change, is integrated by importance sampling. The true
-    calls, which were drawn from q, then correct that by Σ (P / q) / Σ (Q / q), in which P has the
-    exact change. If Z cannot be found, the result has only an `obstacle`, which says why.
+    The surrogate Q, with an approximate change, is integrated by bridge sampling from the `pool`
+    of its draws. The true calls, which were drawn from q, then correct that by
+    Σ (P / q) / Σ (Q / q), in which P has the exact change. If Z cannot be found, the result has
+    only an `obstacle`, which says why.
 
     `learnt_rows` predicts the row at any point, and ln P ≈ ln Q + `learnt_rows.log_constant`.
     """
@@ -72,35 +77,41 @@ def surrogate_evidence(
     log_posterior = calls.log_posterior(chain.coordinates)
     true_log_ratios = log_posterior - learnt_rows.log_constant - calls.log_q
 
-    def changed_surrogate(points: Array) -> Array:
-        """Return ln Q plus the approximate change, without the constant of ln P."""
-        log_densities = proposal.surrogate(points)
+    def changes_at(points: Array) -> Array:
+        """Return the approximate change at each point, or zero where Q is zero."""
+        changes = np.zeros(len(points))
         if posterior.evidence_likelihoods.replaced_names:
-            is_finite = log_densities > -np.inf
+            is_finite = proposal.surrogate(points) > -np.inf
             rows = learnt_rows(points[is_finite])
             # This fits the calls' exact changes by a linear function of the likelihoods' χ².
-            changes = approximate_changes(posterior, rows, calls.table, true_log_ratios)
-            log_densities[is_finite] += changes.at_rows
-        return log_densities
+            fit = approximate_changes(posterior, rows, calls.table, true_log_ratios)
+            changes[is_finite] = fit.at_rows
+        return changes
 
     # This Student-t mixture is fitted to Q in variables that make a curved degeneracy straight.
-    # `straightening.density` turns Q into a density of those variables, with the Jacobian.
     mixture = proposal.inner_mixture
-    draws = mixture.draw(_N_INTEGRATING_DRAWS, rng)
-    log_weights = proposal.straightening.density(changed_surrogate)(draws)
-    log_weights -= mixture.log_density(draws)
-    log_integral = special.logsumexp(log_weights) - math.log(len(draws))
-    integral_error = np.linalg.norm(special.softmax(log_weights) - 1 / len(draws))
+    straightening = proposal.straightening
+
+    def as_bridge_points(points: Array) -> BridgePoints:
+        """Return ln of Q over the mixture at some points, with their groups and changes."""
+        log_mixture = straightening.log_density_at(mixture.log_density, points)
+        groups = np.arange(len(points)) % _N_GROUPS
+        return BridgePoints(proposal.surrogate(points) - log_mixture, groups, changes_at(points))
+
+    draws = as_bridge_points(straightening.curved(mixture.draw(_N_INTEGRATING_DRAWS, rng)))
+    integral = bridge_integral(as_bridge_points(pool.points), draws, draws.changes, pool.row_time)
 
     true_log_weights = true_log_ratios + np.nan_to_num(calls.table[:, -1])
-    learnt_log_weights = changed_surrogate(calls.points) - calls.log_q
+    learnt_log_weights = proposal.surrogate(calls.points) + changes_at(calls.points) - calls.log_q
     log_ratio = special.logsumexp(true_log_weights) - special.logsumexp(learnt_log_weights)
     differences = special.softmax(true_log_weights) - special.softmax(learnt_log_weights)
-    error = math.hypot(integral_error, np.linalg.norm(differences))
+    error = math.hypot(integral.error, np.linalg.norm(differences))
     overlap = effective_sample_size(special.softmax(true_log_weights))
     if not (overlap >= LEAST_OVERLAP and error < MAX_ERROR):
         return Evidence(
             obstacle="the surrogate was tested too little where it lies. Sample with "
             f"`correction: {EVIDENCE_CORRECTION}`"
         )
-    return Evidence(float(log_integral + log_ratio + learnt_rows.log_constant), error, obstacle="")
+    return Evidence(
+        float(integral.log_value + log_ratio + learnt_rows.log_constant), error, obstacle=""
+    )

@@ -31,7 +31,7 @@ from ..surrogate.draws import DrawPool, choose_test_points, draw_pool
 from ..surrogate.learning import FINE_GROWTH_DIVISOR, learn_one_round, learn_surrogate
 from ..surrogate.learning_state import WALL_ERROR, LearningState, refit
 from ..surrogate.learnt_rows import LearntRows
-from ..surrogate.rounds import add_fast_draws
+from ..surrogate.rounds import add_fast_draws, with_forms_tested
 from ..surrogate.surrogate import Surrogate
 from ..surrogate.transition import SurrogateTransition
 from .draw import start_surrogate_chain
@@ -80,7 +80,9 @@ def verify(state: SamplerState, context: RunContext, rng: np.random.Generator) -
     if outcome and outcome.accuracy.excess < 1:
         transition = outcome.transition
         chain = start_surrogate_chain(state, outcome.calls.table, context, rng)
-        evidence = surrogate_evidence(chain, transition.proposal, outcome.rows, outcome.calls, rng)
+        evidence = surrogate_evidence(
+            chain, transition.proposal, outcome.pool, outcome.rows, outcome.calls, rng
+        )
         verified = VerifiedSurrogate(outcome.rows, outcome.accuracy, evidence, outcome.pool)
         return replace(state, transition=transition, chain=chain, verified=verified)
 
@@ -130,6 +132,10 @@ def _test_until_good(
 
         n_new_calls = cache.n_entries - first_entry
         if n_new_calls:
+            evaluations = target.all_evaluations()
+            learnt = with_forms_tested(
+                learnt, target, evaluations.select(evaluations.groups >= first_entry)
+            )
             learnt = replace(learnt, n_slow_calls=learnt.n_slow_calls + n_new_calls)
             learnt = refit(learnt, target, rng, parallel_map)
         is_far_off = outcome is not None and outcome.accuracy.excess > _EXCESS_FOR_LEARNING

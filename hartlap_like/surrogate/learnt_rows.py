@@ -27,8 +27,9 @@ from ..model.columns import MINUS_LOG_POSTERIOR
 from ..model.posterior import Posterior
 from .learning_state import LearningState
 from .polynomials import ResidualPolynomials
+from .prefixes import add_prefix, select_by_prefix
 from .regression import Polynomials
-from .surrogate import Surrogate, add_prefix, nearest_mode, select_by_prefix
+from .surrogate import Surrogate, nearest_mode
 from .training_set import Target, TrainingSet
 
 # The surrogate is tested down to `tested_depth` below the highest ln P, and the columns are fitted

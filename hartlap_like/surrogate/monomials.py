@@ -154,10 +154,13 @@ class Monomials:
         """Return the monomials (n_terms, n_points) at the points (n_points, n_params)."""
         return monomials(self.whitened(points).T.copy(), self.n_slow, self.max_terms)
 
+    def columns(self, points: Array) -> Array:
+        """Return the columns (n_points, n_variables) at the points, before their whitening."""
+        return _columns(points, self.log_scales, self.edges, self.has_log_edges)
+
     def whitened(self, points: Array) -> Array:
         """Return the variables (n_points, n_variables) at the points (n_points, n_params)."""
-        columns = _columns(points, self.log_scales, self.edges, self.has_log_edges)
-        return (columns - self.centre) @ self.whitening
+        return (self.columns(points) - self.centre) @ self.whitening
 
     def sums(self, coefficients: Array, points: Array) -> Array:
         """Evaluate polynomials in this basis, block by block to stay in the processor's cache.

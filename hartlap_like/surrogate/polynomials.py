@@ -12,7 +12,7 @@ log-uniform), and have the shape (n_points, n_params).
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -66,6 +66,12 @@ class ResidualPolynomials:
         """
         values, terms = _values_to_fit(training)
         return cls(Polynomials.fit(training.regression_points, values, linear=not terms), terms)
+
+    def interpolated(self, training: TrainingSet) -> Self:
+        """Return the part with a Gaussian process through the residuals, in the same variables."""
+        values, _ = _values_to_fit(training)
+        polynomials = self.polynomials.interpolated(training.regression_points, values)
+        return replace(self, polynomials=polynomials)
 
     def __call__(self, points: Array) -> Array:
         """Return this part of ln L at the points. Without any terms, it is a constant."""

@@ -12,16 +12,19 @@ differ only in fast parameters share one.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import linalg
 
 from ..arrays import Array, Indices, Mask
 from ..mcmc.coordinates import Coordinates
 from ..optimize.normal_equations import solve_with_ridge
+from ..stats.kernel_regression import KernelRegression
 from .monomials import Monomials, log_scales
+from .prefixes import add_prefix, select_by_prefix
 
 _MAX_MONOMIALS = 600  # A fit's cost grows as the cube of their number.
 _MONOMIALS_PER_POINT = 4  # The ridge allows for more monomials than points, up to this ratio.
@@ -34,6 +37,7 @@ _PRIOR_DECAYS = (0.05, 0.2)
 _LINEAR_STIFFNESS = 1e-3  # The ridge leaves the constant and the linear terms all but free.
 _GRAM_JITTER = 1e-12  # This fraction of the diagonal keeps the normal equations regular.
 _LEAST_SQUARED_ERROR = 1e-4  # A fit earns no more credit for a squared error below this.
+_LEAST_PROCESS_WEIGHT = 0.02  # A point of less weight would only distort a process.
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +84,15 @@ class Polynomials:
         Whether the monomials are of the natural variables, and not of the coordinates.
     coordinates
         The map from the coordinates to those natural variables.
+    process
+        Any Gaussian process that is added to the polynomials, in the columns of their basis.
     """
 
     monomials: Monomials
     coefficients: Array
     uses_natural_variables: bool
     coordinates: Coordinates
+    process: KernelRegression | None = None
 
     @classmethod
     def fit(
@@ -135,15 +142,36 @@ class Polynomials:
             fits.append(cls(basis, coefficients, use_natural, coordinates))
         return fits[errors.index(min(errors))]
 
+    def interpolated(self, known: RegressionPoints, values: Array) -> Self:
+        """Return linear functions of the same variables, with a process through what they leave.
+
+        A process follows a long tail or a cliff from fewer points. Far from them it is zero, and
+        the linear functions then keep a posterior from rising again.
+        """
+        is_used = known.weights > _LEAST_PROCESS_WEIGHT
+        inputs = self._inputs(known.points[is_used])
+        values = values[is_used]
+        weights = known.weights[is_used]
+        basis = replace(self.monomials, max_terms=0)
+        design = basis(inputs).T
+        factors = weights[:, None] ** 2
+        coefficients: Array = linalg.lstsq(design * factors, values * factors)[0]
+        process = KernelRegression.fit(
+            basis.columns(inputs), values - design @ coefficients, weights
+        )
+        return replace(self, monomials=basis, coefficients=coefficients.T, process=process)
+
     def __call__(self, points: Array, features: Array | None = None) -> Array:
         """Return the outputs at the points, (n_outputs, n_points)."""
-        inputs = points
-        if self.uses_natural_variables:
-            inputs = self.coordinates.natural_variables(points)
-        if features is None:
-            return self.monomials.sums(self.coefficients, inputs)
-        of_monomials, of_features = np.split(self.coefficients, [-len(features)], axis=1)
-        return self.monomials.sums(of_monomials, inputs) + of_features @ features
+        inputs = self._inputs(points)
+        n_features = 0 if features is None else len(features)
+        n_monomials = self.coefficients.shape[1] - n_features
+        outputs = self.monomials.sums(self.coefficients[:, :n_monomials], inputs)
+        if features is not None:
+            outputs += self.coefficients[:, n_monomials:] @ features
+        if self.process:
+            outputs += self.process(self.monomials.columns(inputs)).T
+        return outputs
 
     def arrays(self) -> dict[str, Any]:
         """Return what a checkpoint stores of the polynomials, under names that never change."""
@@ -151,13 +179,22 @@ class Polynomials:
             "coefficients": self.coefficients,
             "natural": self.uses_natural_variables,
             **self.monomials.arrays(),
+            **add_prefix(self.process.arrays() if self.process else {}, "kernel."),
         }
 
     @classmethod
     def from_arrays(cls, saved: Mapping[str, Any], coordinates: Coordinates) -> Self:
         """Rebuild the polynomials from a checkpoint."""
         monomials = Monomials.from_arrays(saved)
-        return cls(monomials, saved["coefficients"], saved["natural"], coordinates)
+        of_process = select_by_prefix(saved, "kernel.")
+        process = KernelRegression.from_arrays(of_process) if of_process else None
+        return cls(monomials, saved["coefficients"], saved["natural"], coordinates, process)
+
+    def _inputs(self, points: Array) -> Array:
+        """Return the points as the monomials take them."""
+        if self.uses_natural_variables:
+            return self.coordinates.natural_variables(points)
+        return points
 
 
 class _VariableChoice(NamedTuple):

@@ -21,7 +21,7 @@ from .learning_state import WALL_ERROR, LearningState
 from .metropolis import explore
 from .monomials import inverse_distances
 from .particles import LEAST_POPULATION
-from .selection import TEMPERATURE, RivalForms, capped_errors, mass_weights, mean_error
+from .selection import TEMPERATURE, capped_errors, mass_weights, mean_error
 from .surrogate import Surrogate, nearest_mode
 from .training_set import Evaluations, Target
 
@@ -175,27 +175,26 @@ def _test_surrogate(
     true = tested.log_posterior(target.prior)
     predicted = surrogate(tested.points)
     peak = state.log_densities.max()
-    rivals = _test_forms(state, target, tested.points, true)
     error = mean_error(true[is_ordinary], predicted[is_ordinary], peak)
     is_behind_wall = true > np.maximum(predicted + WALL_ERROR, peak - state.tested_depth)
     return replace(
-        state,
-        rivals=rivals,
+        with_forms_tested(state, target, tested),
         errors=[*state.errors, error],
         found_walls=[*state.found_walls, bool(is_behind_wall.any())],
     )
 
 
-def _test_forms(
-    state: LearningState, target: Target, points: Array, log_posterior: Array
-) -> list[RivalForms]:
-    """Return each mode's rival forms, with their errors at those new points that lie near it."""
+def with_forms_tested(state: LearningState, target: Target, new: Evaluations) -> LearningState:
+    """Return the state with the errors of each mode's forms, at the new points that lie near it."""
+    assert state.surrogate is not None
+    new = new.select(state.surrogate.allows(new.points))
+    points = new.points
     # The forms leave out the priors that are not Gaussian, so the true values must do so too.
     log_gaussian_priors, log_other_priors = target.prior.log_kernels(points)
     best_index = state.log_densities.argmax()
     _, log_other_priors_at_best = target.prior.log_kernels(state.points[best_index][None])
     peak = state.log_densities[best_index] - log_other_priors_at_best[0]
-    log_densities = log_posterior - log_other_priors
+    log_densities = new.log_posterior(target.prior) - log_other_priors
 
     mode_indices = nearest_mode(state.modes, points)
     tested = []
@@ -206,4 +205,4 @@ def _test_forms(
                 points[is_near], log_densities[is_near], log_gaussian_priors[is_near], peak
             )
         )
-    return tested
+    return replace(state, rivals=tested)

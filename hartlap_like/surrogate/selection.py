@@ -1,9 +1,10 @@
 """Fit every form of surrogate to the evaluations near a mode, and choose the best predictor.
 
-There are three forms:
+There are four forms:
 
 - "polynomials" are regressions for the parts of ln L.
-- "corrected" are those polynomials, with a Gaussian process that corrects them.
+- "interpolated" has a Gaussian process through the residuals, in place of their polynomials.
+- "corrected" is the better of those two, with a Gaussian process that corrects its ln P.
 - "process" is a Gaussian process alone.
 
 The points of learning are drawn from the surrogate at a temperature T, so their density is about
@@ -24,6 +25,7 @@ from ..arrays import Array
 from ..parallel import ParallelMap
 from .monomials import Monomials
 from .parts import spawn_generators
+from .polynomials import ResidualPolynomials
 from .process import GaussianProcess
 from .region import WorkingRegion
 from .surrogate import KINDS, LocalSurrogate, SurrogateKind
@@ -38,6 +40,7 @@ _ERROR_WITHOUT_PROCESS = 0.1
 # their own points are tested.
 _PROCESS_HANDICAP = 2
 _MAX_PROCESS_PARAMS = 10  # With more parameters, a process's few hundred points resolve nothing.
+_MAX_INTERPOLATED_POINTS = 1500  # A process through more would be too slow to sample.
 _ERROR_MEMORY = 0.5  # The earlier rounds have this weight in a form's error, to smooth its noise.
 
 
@@ -141,16 +144,25 @@ class RivalForms:
         points, every form is confined to the region in which it works.
         """
         points = training.evaluations.points
-        log_densities = training.log_densities
         parts = self._fit_parts(training, rng, parallel_map)
         forms = {"polynomials": LocalSurrogate(parts)}
-        predicted = forms["polynomials"](points, training.log_gaussian_priors)
-        training_errors = {"polynomials": mean_error(log_densities, predicted, log_densities.max())}
+        residuals = parts["patch"]
+        assert isinstance(residuals, ResidualPolynomials)
+        if residuals.terms and len(points) <= _MAX_INTERPOLATED_POINTS:
+            interpolated = residuals.interpolated(training)
+            forms["interpolated"] = LocalSurrogate(parts | {"patch": interpolated})
+        values = {name: form(points, training.log_gaussian_priors) for name, form in forms.items()}
+        training_errors = {
+            name: _training_error(training.log_densities, values[name]) for name in forms
+        }
 
-        needs_process = self.errors.get("polynomials", 0) > _ERROR_WITHOUT_PROCESS
+        base_name = self._choose_form(training_errors)
+        needs_process = self._held_out_error(base_name) > _ERROR_WITHOUT_PROCESS
         if needs_process and points.shape[1] <= _MAX_PROCESS_PARAMS:
-            corrected, alone = self._fit_processes(training, parts, predicted, rng, parallel_map)
-            forms["corrected"] = LocalSurrogate(parts, corrected.process)
+            corrected, alone = self._fit_processes(
+                training, parts, values[base_name], rng, parallel_map
+            )
+            forms["corrected"] = replace(forms[base_name], process=corrected.process)
             forms["process"] = LocalSurrogate({}, alone.process)
             training_errors["corrected"] = corrected.training_error
             training_errors["process"] = alone.training_error
@@ -177,11 +189,11 @@ class RivalForms:
         self,
         training: TrainingSet,
         parts: Mapping[str, SurrogateKind],
-        polynomial_values: Array,
+        baseline: Array,
         rng: np.random.Generator,
         parallel_map: ParallelMap,
     ) -> list["_FittedProcess"]:
-        """Fit one process that corrects the polynomials' values, and then one that stands alone."""
+        """Fit one process that corrects a baseline's ln P, and then one that stands alone."""
         points = training.evaluations.points
         use_logarithms = any(part.monomials.log_scales.any() for part in parts.values())
         columns = np.arange(points.shape[1])
@@ -190,7 +202,7 @@ class RivalForms:
         variables = Monomials.from_points(
             points, training.weights**4, columns, 0, use_logarithms, training.edges
         )
-        baselines = [polynomial_values, None]
+        baselines = [baseline, None]
         last_fits = [
             self.forms[name].process if name in self.forms else None
             for name in ("corrected", "process")
@@ -203,14 +215,22 @@ class RivalForms:
 
         The training error shows a false peak that is known, where no new point is drawn any more.
         """
-        polynomial_error = self.errors.get("polynomials", 0)
-        held_out_errors = {
-            "polynomials": polynomial_error,
-            # A correction that is yet to be tested has the error of its polynomials.
-            "corrected": self.errors.get("corrected", polynomial_error),
-            "process": self.errors.get("process", np.inf) * _PROCESS_HANDICAP,
-        }
-        return min(training_errors, key=lambda name: held_out_errors[name] + training_errors[name])
+        return min(
+            training_errors, key=lambda name: self._held_out_error(name) + training_errors[name]
+        )
+
+    def _held_out_error(self, name: str) -> float:
+        """Return a form's error on new points. If untested, it has that of what it builds on."""
+        if name == "process":
+            return self.errors.get(name, np.inf) * _PROCESS_HANDICAP
+        if name in self.errors or name == "polynomials":
+            return self.errors.get(name, 0)
+        return min(self._held_out_error("polynomials"), self.errors.get("interpolated", np.inf))
+
+
+def _training_error(log_densities: Array, predicted: Array) -> float:
+    """Return the mean error of ln P at the points that a form was fitted to."""
+    return mean_error(log_densities, predicted, log_densities.max())
 
 
 class _FittedProcess(NamedTuple):
@@ -230,5 +250,4 @@ def _fit_process(
 ) -> _FittedProcess:
     """Fit a process that corrects a baseline, or stands alone for None, and measure its error."""
     process = GaussianProcess.fit(points, log_densities, variables, baseline, last_fit, rng)
-    error = mean_error(log_densities, process(points, baseline), log_densities.max())
-    return _FittedProcess(process, error)
+    return _FittedProcess(process, _training_error(log_densities, process(points, baseline)))

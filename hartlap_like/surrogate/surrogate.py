@@ -20,6 +20,7 @@ from ..stats.gaussian import GaussianApproximation
 from .metropolis import LogDensity
 from .monomials import Monomials
 from .polynomials import ResidualPolynomials
+from .prefixes import add_prefix, select_by_prefix
 from .process import GaussianProcess
 from .region import Cuts, WorkingRegion
 from .squares import SumOfSquares
@@ -84,11 +85,19 @@ class LocalSurrogate:
     def __str__(self) -> str:
         """Return what the surrogate consists of, in words for the log."""
         names = []
-        if self.parts:
+        if self.is_interpolated:
+            names.append("interpolated residuals")
+        elif self.parts:
             names.append("polynomials")
         if self.process:
             names.append("a Gaussian process")
         return " and ".join(names)
+
+    @property
+    def is_interpolated(self) -> bool:
+        """Whether a Gaussian process has taken the place of the residuals' polynomials."""
+        residuals = self.parts.get("patch")
+        return isinstance(residuals, ResidualPolynomials) and bool(residuals.polynomials.process)
 
     def __call__(self, points: Array, log_gaussian_priors: Array) -> Array:
         """Return ln of the likelihood times the Gaussian priors, given ln of those priors."""
@@ -209,17 +218,3 @@ def nearest_mode(modes: Sequence[GaussianApproximation], points: Array) -> Indic
     if len(modes) == 1:
         return np.zeros(len(points), dtype=np.intp)
     return np.argmin([mode.chi2(points) for mode in modes], axis=0)
-
-
-def add_prefix(arrays: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-    """Return the arrays with a prefix before each name."""
-    return {f"{prefix}{name}": value for name, value in arrays.items()}
-
-
-def select_by_prefix(arrays: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-    """Return the arrays whose names start with a prefix, under their names without it."""
-    return {
-        name.removeprefix(prefix): value
-        for name, value in arrays.items()
-        if name.startswith(prefix)
-    }
