@@ -39,6 +39,7 @@ from .surrogate import Surrogate, nearest_mode
 from .training_set import Evaluations, Target, TrainingSet
 
 WALL_ERROR = 1.5  # A surrogate whose ln P is too low by this much may lack a tail.
+_FALSE_PEAK_HEIGHT = 3  # The search for the modes seldom ends this far below a peak of ln P.
 _TESTED_TAIL = 1e-4  # The surrogate is tested down to where a Gaussian has this mass left.
 # Points whose depth is under this fraction of that one count as high.
 _HIGH_FRACTION = 0.6
@@ -190,18 +191,13 @@ def refit(
         fits.append(
             _refit_mode(state, index, target, cuts, nearby, failed_points, rng, parallel_map)
         )
-    surrogate = Surrogate(target.prior, cuts, state.modes, [fit.rivals.best for fit in fits])
-
-    particles = []
-    for index, last_particles in enumerate(state.particles):
-        log_density = surrogate.log_density_near(index, TEMPERATURE)
-        # `moments` has one entry for each component of the particles' mixture.
-        n_components = len(last_particles.moments)
-        particles.append(
-            Particles.from_density(
-                log_density, last_particles.points, rng, n_components, parallel_map
-            )
-        )
+    rivals = [fit.rivals for fit in fits]
+    surrogate = Surrogate(target.prior, cuts, state.modes, [forms.best for forms in rivals])
+    particles = _draw_particles(surrogate, state.particles, rng, parallel_map)
+    if _has_false_peak(surrogate, particles, log_densities.max()):
+        rivals = [forms.with_polynomials_best() for forms in rivals]
+        surrogate = replace(surrogate, local_surrogates=[forms.best for forms in rivals])
+        particles = _draw_particles(surrogate, state.particles, rng, parallel_map)
     if not all(np.isfinite(surrogate(mode.points)).any() for mode in particles):
         return None
 
@@ -209,7 +205,7 @@ def refit(
         state,
         cuts=cuts,
         particles=particles,
-        rivals=[fit.rivals for fit in fits],
+        rivals=rivals,
         surrogate=surrogate,
         previous_surrogate=state.surrogate,
         edges=[fit.edges for fit in fits],
@@ -218,6 +214,35 @@ def refit(
         has_black_box=usable.has_black_box,
     )
     return _note_progress(_compare_with_previous(new_state, state.particles))
+
+
+def _draw_particles(
+    surrogate: Surrogate,
+    last_particles: Sequence[Particles],
+    rng: np.random.Generator,
+    parallel_map: ParallelMap,
+) -> list[Particles]:
+    """Return tempered draws near each mode, by moves that start from the last ones."""
+    particles = []
+    for index, last in enumerate(last_particles):
+        log_density = surrogate.log_density_near(index, TEMPERATURE)
+        # `moments` has one entry for each component of the particles' mixture.
+        n_components = len(last.moments)
+        particles.append(
+            Particles.from_density(log_density, last.points, rng, n_components, parallel_map)
+        )
+    return particles
+
+
+def _has_false_peak(surrogate: Surrogate, particles: Sequence[Particles], peak: float) -> bool:
+    """Return whether a Gaussian process has led the particles far above the highest true ln P.
+
+    A process can swing beyond its points. A whole round would then be spent on a false peak.
+    """
+    return any(
+        local.process and surrogate(mode.points).max() > peak + _FALSE_PEAK_HEIGHT
+        for local, mode in zip(surrogate.local_surrogates, particles, strict=True)
+    )
 
 
 class _ModeFit(NamedTuple):

@@ -107,6 +107,10 @@ class RivalForms:
         """The form that is in use."""
         return self.forms[self.best_name]
 
+    def with_polynomials_best(self) -> "RivalForms":
+        """Return the same forms, with the plain polynomials in use."""
+        return replace(self, best_name="polynomials")
+
     def with_errors_at(
         self,
         points: Array,

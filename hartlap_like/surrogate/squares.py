@@ -12,7 +12,7 @@ peak and falls with its χ², and high powers of the weights pick out the poster
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -42,7 +42,7 @@ _SPARE_POLYNOMIALS = 2  # There is one for each parameter, and this many more fo
 _LEAST_WEIGHT = 0.03
 _KEPT_POINTS_FACTOR = 10
 
-_GOOD_ERROR = 0.05  # Other variables would hardly improve on this mean error of χ².
+_GOOD_ERROR = 0.05  # Other variables or terms would hardly improve on this error of χ².
 _EARLY_SLOW_CALLS = 300  # After this many slow calls, it is clear whether logarithms help.
 _QUICK_FIT_POINTS = 2000  # With this many points, a second fit takes too long.
 
@@ -118,7 +118,7 @@ class SumOfSquares:
 
 
 class _ScoredSquares(NamedTuple):
-    """A fit, and the mean absolute error of its χ² over the training points in the bulk."""
+    """A fit, and an error of its χ² at the training points."""
 
     squares: SumOfSquares
     error: float
@@ -157,9 +157,9 @@ def fit_squares(
 ) -> SumOfSquares:
     """Fit a sum of squared polynomials to a χ².
 
-    Points of little weight are left out. A problem is large if cubic polynomials have too many
-    unknowns for Newton's steps, and there are points enough for more. It is then fitted by
-    gradients.
+    Quadratic polynomials are kept if they fit every point. Points of little weight are left out. A
+    problem is large if cubic polynomials have too many unknowns for Newton's steps, and there are
+    points enough for more. It is then fitted by gradients.
 
     Parameters
     ----------
@@ -206,17 +206,29 @@ def fit_squares(
     basis = Monomials.from_points(
         points, weights**4, slow_columns, max_monomials, use_logarithms, edges
     )
-    # A size is at most 1, and is small for the powers of a variable that runs across a thin ridge.
-    # With this scaling, the optimisers' priors expect such terms to be small.
-    design = basis(points) * basis.sizes[:, None]
-    misfit = SquaresMisfit(design, basis.degrees, chi2 - chi2.min(), chi2_scale(n_params))
-    # The unknowns are the coefficients and then the floor. `fit_by_evidence` is the fit by Newton's
-    # steps, with priors whose widths maximise the evidence.
-    start = starting_unknowns(misfit, guess[:, chosen], weights, n_polynomials, rng)
-    unknowns = (
-        fit_by_gradients(misfit, start, parallel_map)
-        if is_large
-        else fit_by_evidence(misfit, start)
-    )
-    coefficients = misfit.coefficients(unknowns) * basis.sizes
-    return SumOfSquares(basis, coefficients, floor=unknowns[-1] + chi2.min())
+    guess = guess[:, chosen]
+
+    def fit_in(basis: Monomials) -> _ScoredSquares:
+        """Fit polynomials in a basis, and return them with their largest error at any point."""
+        # A size is at most 1, and is small for the powers of a variable that runs across a thin
+        # ridge. With this scaling, the optimisers' priors expect such terms to be small.
+        design = basis(points) * basis.sizes[:, None]
+        misfit = SquaresMisfit(design, basis.degrees, chi2 - chi2.min(), chi2_scale(n_params))
+        # The unknowns are the coefficients and then the floor. `fit_by_evidence` is the fit by
+        # Newton's steps, with priors whose widths maximise the evidence.
+        start = starting_unknowns(misfit, guess, weights, n_polynomials, rng)
+        unknowns = (
+            fit_by_gradients(misfit, start, parallel_map)
+            if is_large
+            else fit_by_evidence(misfit, start)
+        )
+        coefficients = misfit.coefficients(unknowns) * basis.sizes
+        squares = SumOfSquares(basis, coefficients, floor=unknowns[-1] + chi2.min())
+        return _ScoredSquares(squares, np.abs(misfit(unknowns).errors).max())
+
+    # Along a thin ridge, a fit hardly ever sheds higher terms that it does not need.
+    if not is_large and basis.degrees.max() > 2:
+        quadratic = fit_in(replace(basis, max_terms=int(np.sum(basis.degrees <= 2))))
+        if quadratic.error < _GOOD_ERROR:
+            return quadratic.squares
+    return fit_in(basis).squares
