@@ -33,6 +33,9 @@ _PIN_TOLERANCE = 1e-5  # A pin holds if it is off by less than this fraction of 
 # scipy holds constraints to the cost's tolerance, which finite differences cannot give a curved
 # pin. So it sees a pin in units of this many scales.
 _PIN_SLACK = 30
+# scipy sees each bound this many errors further out. With a pin right on a bound, rounding would
+# make the two seem at odds, and the search would stop where it stands.
+_BOUND_SLACK = 1e-6
 _WALL_MARGIN = 1e-6  # A solution stays this far below a gauge of 1, which is above its rounding.
 _N_DRAWS = 64  # This many draws about a point show which side of a wall is allowed.
 # In a corner that leaves no room for differences, they are taken these fractions of the way inside.
@@ -284,7 +287,7 @@ class _Sqp:
         room = np.r_[self._start - self._problem.low, self._problem.high - self._start]
         is_finite = np.isfinite(room)
         normals = normals[is_finite]
-        room = (room / np.tile(errors, 2))[is_finite]
+        room = (room / np.tile(errors, 2))[is_finite] + _BOUND_SLACK
         if len(room):
             constraints.append(
                 {"type": "ineq", "fun": lambda z: room + normals @ z, "jac": lambda z: normals}

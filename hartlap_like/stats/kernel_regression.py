@@ -1,5 +1,8 @@
 """Interpolate a smooth function with many outputs, by the mean of a Gaussian process.
 
+The process is added to a linear function. Far from its points only that is left, where a constant
+would fit any data nearly as well as the best fit does.
+
 The kernel is exp(−r² / 2), where r is the distance between two points after a linear map of the
 inputs, the *metric*. Along a direction that it shrinks, the function is like a polynomial of low
 degree, and along one that it stretches, the function may oscillate or fall off a cliff. All outputs
@@ -18,7 +21,7 @@ from ..arrays import Array
 from .kernel_tuning import gram_matrix, tune_kernel
 
 _CACHE_SIZE = 100_000  # This many values of the kernel fit the processor's cache.
-_TINY = 1e-300  # This avoids a division by zero.
+_ROUNDING = 1e-12  # Inputs that are collinear to this fraction share their slope.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,9 @@ class KernelRegression:
 
     Attributes
     ----------
-    centre, metric
+    centre, level, slopes
+        The linear function is level + (inputs − centre) @ slopes.
+    metric
         The kernel measures its distances in (inputs − centre) @ metric.
     nodes
         The training points after that map.
@@ -38,6 +43,8 @@ class KernelRegression:
     """
 
     centre: Array
+    level: Array
+    slopes: Array
     metric: Array
     nodes: Array
     coefficients: Array
@@ -45,27 +52,38 @@ class KernelRegression:
 
     @classmethod
     def fit(cls, inputs: Array, outputs: Array, weights: Array | None = None) -> Self:
-        """Fit outputs that scatter about zero.
-
-        Any `weights`, of at most 1, are factors on the points' errors.
-        """
+        """Fit some outputs. Any `weights`, of at most 1, are factors on the points' errors."""
         weights = np.ones(len(inputs)) if weights is None else weights
         centre = inputs.mean(axis=0)
-        sd = inputs.std(axis=0) + _TINY
+        sd = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), 1)
         standardised = (inputs - centre) / sd
-        metric, log_noise = tune_kernel(standardised, outputs, weights)
+        design = np.column_stack([np.ones(len(inputs)), standardised])
+        factors = weights[:, None] ** 2
+        linear = linalg.lstsq(design * factors, outputs * factors, cond=_ROUNDING)[0]
+        remainders = outputs - design @ linear
+
+        metric, log_noise = tune_kernel(standardised, remainders, weights)
         nodes = standardised @ metric
         noise = np.exp(log_noise) / weights**2
         covariance = gram_matrix(nodes) + np.diag(noise)
-        coefficients = linalg.cho_solve(linalg.cho_factor(covariance), outputs)
-        return cls(centre, metric / sd[:, None], nodes, coefficients, noise)
+        return cls(
+            centre=centre,
+            level=linear[0],
+            slopes=linear[1:] / sd[:, None],
+            metric=metric / sd[:, None],
+            nodes=nodes,
+            coefficients=linalg.cho_solve(linalg.cho_factor(covariance), remainders),
+            noise=noise,
+        )
 
     def __call__(self, inputs: Array) -> Array:
         """Return the outputs, block by block to stay in the processor's cache."""
-        points = (inputs - self.centre) @ self.metric
+        offsets = inputs - self.centre
+        points = offsets @ self.metric
         n_blocks = len(points) * len(self.nodes) // _CACHE_SIZE + 1
         blocks = np.array_split(points, n_blocks)
-        return np.vstack([_kernel(block, self.nodes) @ self.coefficients for block in blocks])
+        process = np.vstack([_kernel(block, self.nodes) @ self.coefficients for block in blocks])
+        return self.level + offsets @ self.slopes + process
 
     def variance(self, inputs: Array) -> Array:
         """Return the process's variance at each point, summed over the outputs."""
@@ -77,6 +95,8 @@ class KernelRegression:
         """Return what a checkpoint stores of the regression, under names that never change."""
         return {
             "centre": self.centre,
+            "level": self.level,
+            "slopes": self.slopes,
             "metric": self.metric,
             "nodes": self.nodes,
             "coefficients": self.coefficients,

@@ -10,6 +10,7 @@ n_points² × n_outputs numbers.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,11 +23,11 @@ _MAX_POINTS = 400  # Each trial of the tuning inverts a matrix of this size.
 # The likelihood hardly rises after these trials of the lengths, and then of the whole metric.
 _LENGTH_TRIALS = 20
 _METRIC_TRIALS = 50
-# These are the start and the bounds of ln of a length, in units of its input's sd, and of ln of the
+# These are the starts and the bounds of ln of a length, in units of its input's sd, and of ln of the
 # noise's variance, in units of the kernel's. A lower noise would be lost in the rounding.
-_START_LOG_LENGTH = 1.5
+_START_LOG_LENGTHS = (0, 1, 2)
 _LOG_LENGTH_BOUNDS = (-2, 5)
-_START_LOG_NOISE = -16
+_START_LOG_NOISES = (-16, -6)
 _LOG_NOISE_BOUNDS = (-24, -2)
 # The optimiser's unknowns are in these units, so that all matter about alike: that of ln of the
 # noise, and that of the metric's entries as a fraction of the inverse lengths.
@@ -108,10 +109,14 @@ def _tune_lengths(cost: CostFunction, n_inputs: int) -> KernelSettings:
         """Return the gradient by ln of the lengths."""
         return -np.diagonal(metric * by_metric)
 
-    start = [_START_LOG_LENGTH] * n_inputs
-    return _minimise(
-        cost, metric_at, by_unknowns, start, _LOG_LENGTH_BOUNDS, _START_LOG_NOISE, _LENGTH_TRIALS
-    )
+    def cost_of_start(start: tuple[float, float]) -> float:
+        """Return the cost with ln of one length for all inputs, and ln of the noise."""
+        return cost(KernelSettings(metric_at(np.full(n_inputs, start[0])), start[1])).value
+
+    # From a poor start, the first step can end where all is noise, and nothing has a gradient.
+    log_length, log_noise = min(product(_START_LOG_LENGTHS, _START_LOG_NOISES), key=cost_of_start)
+    start = [log_length] * n_inputs
+    return _minimise(cost, metric_at, by_unknowns, start, _LOG_LENGTH_BOUNDS, log_noise, _LENGTH_TRIALS)
 
 
 def _tune_metric(cost: CostFunction, lengths: KernelSettings) -> KernelSettings:

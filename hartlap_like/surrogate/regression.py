@@ -17,7 +17,6 @@ from itertools import product
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import linalg
 
 from ..arrays import Array, Indices, Mask
 from ..mcmc.coordinates import Coordinates
@@ -143,23 +142,16 @@ class Polynomials:
         return fits[errors.index(min(errors))]
 
     def interpolated(self, known: RegressionPoints, values: Array) -> Self:
-        """Return linear functions of the same variables, with a process through what they leave.
+        """Return a Gaussian process in the same variables, with polynomials that are zero.
 
-        A process follows a long tail or a cliff from fewer points. Far from them it is zero, and
-        the linear functions then keep a posterior from rising again.
+        A process follows a long tail or a cliff from fewer points.
         """
         is_used = known.weights > _LEAST_PROCESS_WEIGHT
-        inputs = self._inputs(known.points[is_used])
-        values = values[is_used]
-        weights = known.weights[is_used]
+        columns = self.monomials.columns(self._inputs(known.points[is_used]))
+        process = KernelRegression.fit(columns, values[is_used], known.weights[is_used])
         basis = replace(self.monomials, max_terms=0)
-        design = basis(inputs).T
-        factors = weights[:, None] ** 2
-        coefficients: Array = linalg.lstsq(design * factors, values * factors)[0]
-        process = KernelRegression.fit(
-            basis.columns(inputs), values - design @ coefficients, weights
-        )
-        return replace(self, monomials=basis, coefficients=coefficients.T, process=process)
+        zeros = np.zeros((values.shape[1], len(basis.degrees)))
+        return replace(self, monomials=basis, coefficients=zeros, process=process)
 
     def __call__(self, points: Array, features: Array | None = None) -> Array:
         """Return the outputs at the points, (n_outputs, n_points)."""

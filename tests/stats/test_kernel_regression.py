@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+from sklearn.linear_model import LinearRegression
 
 from hartlap_like.stats.kernel_regression import KernelRegression
 from hartlap_like.stats.kernel_tuning import KernelSettings, marginal_cost
@@ -25,8 +26,9 @@ def test_noisy_values_give_the_mean_of_scikit_learns_process(rng):
     outputs = wave(inputs) + 0.1 * rng.normal(size=(60, 5))
     regression = KernelRegression.fit(inputs, outputs)
     process = GaussianProcessRegressor(kernels.RBF(1), alpha=regression.noise, optimizer=None)
-    process.fit(inputs @ regression.metric, outputs)
-    expected = process.predict((inputs + 0.05) @ regression.metric)
+    line = LinearRegression().fit(inputs, outputs)
+    process.fit(inputs @ regression.metric, outputs - line.predict(inputs))
+    expected = line.predict(inputs + 0.05) + process.predict((inputs + 0.05) @ regression.metric)
     np.testing.assert_allclose(regression(inputs + 0.05), expected, atol=1e-4)
     # The noise has the sd 0.1, of which a good fit keeps less than half.
     assert np.std(regression(inputs) - wave(inputs)) < 0.05
