@@ -100,7 +100,7 @@ def _largest_error(minuit: Any, params: dict[str, Any]) -> float:
     least = min(minuit.fval, _least_from(minuit, next(iter(params.values()))["best_fit"]))
     for name, param in params.items():
         for index, value in enumerate(param["values"]):
-            if param["delta_chi2"][index] < _COMPARED_CHI2 and index % 2:
+            if param["delta_chi2"][index] < _COMPARED_CHI2:
                 others = {other: column[index] for other, column in param["others"].items()}
                 reference = _least_from(minuit, others | {name: value}, name) - least
                 errors.append(abs(param["delta_chi2"][index] - reference))

@@ -32,7 +32,7 @@ def answer(target: Target, ess: int = 30_000) -> Answer:
     """Return the right answer, from importance weights with at least this effective sample size."""
     rng = np.random.default_rng(0)
     points = _rough_draws(target, rng)
-    for _ in range(4):
+    for _ in range(8):
         drawn, log_weights = _weighted_draws(target, _components(points), 30_000, rng)
         points = _resampled(drawn, log_weights / 2, 6000)  # flattened, to reach along the tails
     components = _components(points)

@@ -251,7 +251,7 @@ class _ValueTerms:
                 self.gaussians[name] = term.gaussian
             elif len(free_indices[name]):
                 self.external_names.append(name)
-                self._remembered_chi2[name] = Memo(partial(map, term.chi2))
+                self._remembered_chi2[name] = Memo(term.chi2_of_rows or partial(map, term.chi2))
         self.remainder_names = [
             name
             for name, experiment in posterior.experiments.items()
@@ -321,7 +321,11 @@ class _ValueTerms:
         """
         posterior = self._posterior
         memos = self._remembered_chi2
-        # The points are taken one at a time, so that the terms share a theory's results.
+        for name, memo in memos.items():
+            term = posterior.external_terms[name]
+            if term.chi2_of_rows:
+                memo(posterior.parameter_values(term.params, points))
+        # The other terms take the points one at a time, so that they share a theory's results.
         for point_as_row in points[:, None]:
             arguments = {
                 name: posterior.parameter_values(

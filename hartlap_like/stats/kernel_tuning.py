@@ -23,8 +23,8 @@ _MAX_POINTS = 400  # Each trial of the tuning inverts a matrix of this size.
 # The likelihood hardly rises after these trials of the lengths, and then of the whole metric.
 _LENGTH_TRIALS = 20
 _METRIC_TRIALS = 50
-# These are the starts and the bounds of ln of a length, in units of its input's sd, and of ln of the
-# noise's variance, in units of the kernel's. A lower noise would be lost in the rounding.
+# These are the starts and the bounds of ln of a length, in units of its input's sd, and of ln of
+# the noise's variance, in units of the kernel's. A lower noise would be lost in the rounding.
 _START_LOG_LENGTHS = (0, 1, 2)
 _LOG_LENGTH_BOUNDS = (-2, 5)
 _START_LOG_NOISES = (-16, -6)
@@ -116,7 +116,9 @@ def _tune_lengths(cost: CostFunction, n_inputs: int) -> KernelSettings:
     # From a poor start, the first step can end where all is noise, and nothing has a gradient.
     log_length, log_noise = min(product(_START_LOG_LENGTHS, _START_LOG_NOISES), key=cost_of_start)
     start = [log_length] * n_inputs
-    return _minimise(cost, metric_at, by_unknowns, start, _LOG_LENGTH_BOUNDS, log_noise, _LENGTH_TRIALS)
+    return _minimise(
+        cost, metric_at, by_unknowns, start, _LOG_LENGTH_BOUNDS, log_noise, _LENGTH_TRIALS
+    )
 
 
 def _tune_metric(cost: CostFunction, lengths: KernelSettings) -> KernelSettings:

@@ -21,12 +21,21 @@ from ..arrays import Array, Indices
 from ..mcmc.coordinates import Coordinates
 from ..parallel import ParallelMap
 from .monomials import Monomials
-from .squares_optimisers import SquaresMisfit, fit_by_evidence, fit_by_gradients, starting_unknowns
+from .squares_optimisers import (
+    LEAST_NOISE_SD,
+    SquaresMisfit,
+    fit_by_evidence,
+    fit_by_gradients,
+    starting_unknowns,
+)
 from .training_set import TrainingSet, chi2_scale
 
 # Up to these sizes, Newton's steps are quick.
 _MAX_NEWTON_UNKNOWNS = 1100
 _MAX_NEWTON_POINTS = 3000
+# A precise fit has up to this many unknowns, and takes no smaller error of χ² for noise.
+_MAX_PRECISE_UNKNOWNS = 1600
+_PRECISE_NOISE_SD = 0.005
 # Up to these sizes, a fit by gradients takes seconds.
 _MAX_GRADIENT_UNKNOWNS = 7000
 _MAX_GRADIENT_POINTS = 20_000
@@ -42,7 +51,8 @@ _SPARE_POLYNOMIALS = 2  # There is one for each parameter, and this many more fo
 _LEAST_WEIGHT = 0.03
 _KEPT_POINTS_FACTOR = 10
 
-_GOOD_ERROR = 0.05  # Other variables or terms would hardly improve on this error of χ².
+_NOISE_PEAKS = 2.5  # The largest error of a perfect fit is about this many sd of the noise.
+_GOOD_ERROR = 0.05  # Other variables would hardly improve on this mean error of χ².
 _EARLY_SLOW_CALLS = 300  # After this many slow calls, it is clear whether logarithms help.
 _QUICK_FIT_POINTS = 2000  # With this many points, a second fit takes too long.
 
@@ -154,6 +164,8 @@ def fit_squares(
     use_logarithms: bool = False,
     edges: Array | None = None,
     parallel_map: ParallelMap = map,
+    *,
+    precise: bool = False,
 ) -> SumOfSquares:
     """Fit a sum of squared polynomials to a χ².
 
@@ -179,6 +191,9 @@ def fit_squares(
         variable.
     parallel_map
         The built-in `map`, or a function like it that uses several processes.
+    precise
+        Whether to take several times as long, for the last hundredths of χ². A profile needs those,
+        and a chain does not.
     """
     n_params = points.shape[1]
     n_polynomials = n_params + _SPARE_POLYNOMIALS
@@ -186,7 +201,8 @@ def fit_squares(
     usable = np.flatnonzero(weights >= min(_LEAST_WEIGHT, largest_weights[-1]))
     n_cubic_unknowns = n_polynomials * math.comb(n_params + 3, 3)
     is_large = n_cubic_unknowns > _MAX_NEWTON_UNKNOWNS and len(usable) > _LEAST_GRADIENT_POINTS
-    max_unknowns = _MAX_NEWTON_UNKNOWNS
+    max_unknowns = _MAX_PRECISE_UNKNOWNS if precise else _MAX_NEWTON_UNKNOWNS
+    least_noise_sd = _PRECISE_NOISE_SD if precise else LEAST_NOISE_SD
     max_points = _MAX_NEWTON_POINTS
     if is_large:
         n_quadratic_unknowns = n_polynomials * math.comb(n_params + 2, 2)
@@ -220,7 +236,7 @@ def fit_squares(
         unknowns = (
             fit_by_gradients(misfit, start, parallel_map)
             if is_large
-            else fit_by_evidence(misfit, start)
+            else fit_by_evidence(misfit, start, least_noise_sd)
         )
         coefficients = misfit.coefficients(unknowns) * basis.sizes
         squares = SumOfSquares(basis, coefficients, floor=unknowns[-1] + chi2.min())
@@ -229,6 +245,6 @@ def fit_squares(
     # Along a thin ridge, a fit hardly ever sheds higher terms that it does not need.
     if not is_large and basis.degrees.max() > 2:
         quadratic = fit_in(replace(basis, max_terms=int(np.sum(basis.degrees <= 2))))
-        if quadratic.error < _GOOD_ERROR:
+        if quadratic.error < _NOISE_PEAKS * least_noise_sd:
             return quadratic.squares
     return fit_in(basis).squares

@@ -23,7 +23,7 @@ from .parts import split_into_parts
 
 # The coefficients fall by this factor with each degree, until the points say otherwise.
 _PRIOR_DECAY = 0.3
-_LEAST_NOISE_SD = 0.02  # A smaller error of χ² would not change the acceptance of proposals.
+LEAST_NOISE_SD = 0.02  # A smaller error of χ² would not change the acceptance of proposals.
 
 # The polynomials through the guess have a weak ridge, so that they follow it closely.
 _START_LINEAR_RIDGE = 1e-6
@@ -200,7 +200,7 @@ def starting_unknowns(
     return np.append(coefficients.ravel(), np.clip(floor, -n_polynomials, 0))
 
 
-def fit_by_evidence(misfit: SquaresMisfit, unknowns: Array) -> Array:
+def fit_by_evidence(misfit: SquaresMisfit, unknowns: Array, least_noise_sd: float) -> Array:
     """Return the best unknowns from a start, under priors whose widths the evidence sets.
 
     This is for few points, where any freedom that they leave over raises false walls just beyond
@@ -217,7 +217,7 @@ def fit_by_evidence(misfit: SquaresMisfit, unknowns: Array) -> Array:
     variances = _group_variances(unknowns, groups, np.bincount(groups))
     variances += (_START_PRIOR_SD * decay) ** 2
     rms_error = np.sqrt(np.mean(misfit(unknowns).errors ** 2))
-    noise_sd = np.clip(rms_error, _LEAST_NOISE_SD, _MAX_START_NOISE_SD)
+    noise_sd = np.clip(rms_error, least_noise_sd, _MAX_START_NOISE_SD)
     for _ in range(_EVIDENCE_PASSES):
         variances[degrees == 0] = _CONSTANT_PRIOR_VARIANCE
         variances[degrees == 1] = _LINEAR_PRIOR_VARIANCE
@@ -232,7 +232,7 @@ def fit_by_evidence(misfit: SquaresMisfit, unknowns: Array) -> Array:
         variances = _group_variances(unknowns, groups, n_measured)
         variances += (_LEAST_PRIOR_SD * decay) ** 2
         dof = max(len(misfit.chi2) - measured.sum(), 1)
-        noise_sd = max(np.sqrt(np.sum(misfit(unknowns).errors ** 2) / dof), _LEAST_NOISE_SD)
+        noise_sd = max(np.sqrt(np.sum(misfit(unknowns).errors ** 2) / dof), least_noise_sd)
     return unknowns
 
 
@@ -347,7 +347,7 @@ def fit_by_gradients(misfit: SquaresMisfit, unknowns: Array, parallel_map: Paral
 
     def stop_at_noise(intermediate_result: optimize.OptimizeResult) -> None:
         """End the fit once its errors are too small to matter. scipy needs the argument's name."""
-        if 2 * intermediate_result.fun < n_points * _LEAST_NOISE_SD**2:
+        if 2 * intermediate_result.fun < n_points * LEAST_NOISE_SD**2:
             raise StopIteration
 
     result = optimize.minimize(

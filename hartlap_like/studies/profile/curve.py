@@ -2,8 +2,9 @@
 
 The *cost* is −2 ln L, with the priors that have a peak, and a *quantity* is a fitted or a derived
 parameter. A *node* is the best fit with the quantity held at one value. A *branch* is the nodes
-that are reached from one minimum, by small steps to both sides. The profile is the lowest branch at
-each value. Its *height* is the difference from the least cost, as the χ² that has the same p-value.
+that are reached from one low point, by small steps to both sides. The profile is the lowest branch
+at each value. Its *height* is the difference from the least cost, as the χ² that has the same
+p-value.
 """
 
 from collections.abc import Sequence
@@ -40,6 +41,8 @@ _LOWER_COST = 2e-3  # A node below the best fit by this much shows a lower minim
 # A quantity has a turning point where its gradient gives less than this fraction of its error.
 _TURNING_GRADIENT = 0.1
 _MAX_RESTARTS = 10  # Each new minimum starts the tracing again, but only so often.
+_UNDERCUT = 0.01  # A point this far below a curve shows a further branch.
+_MAX_EXTRA_BRANCHES = 4  # So many may be found in that way.
 
 
 class NewMinimum(Exception):
@@ -64,7 +67,7 @@ class ProfileCurve:
     scale
         About the quantity's error.
     branches
-        For each minimum that is low enough to matter, its nodes in order of value.
+        The nodes of each, in order of value.
     """
 
     quantity: Quantity
@@ -106,14 +109,46 @@ class ProfileCurve:
             return min(misses, key=lambda miss: miss[0])[1]
         return min(candidates, key=lambda node: node.cost)
 
+    def node_below(self, reach: Range, depth: float) -> Node | None:
+        """Return the lowest node of any other curve that lies below this one, or None.
+
+        Only nodes within `reach`, and with a height under `depth`, count.
+        """
+        landscape = self.landscape
+        points = np.vstack([landscape.best.point, *landscape.visited.values()])
+        points = points[landscape.cost.prior.contains(points)]
+        values = self.quantity.function(points)
+        costs = landscape.cost(points)
+        for index in np.argsort(costs):
+            node = Node(points[index], costs[index], landscape)
+            value = values[index]
+            if landscape.calibrated(node) > depth or not reach.low <= value <= reach.high:
+                continue
+            least_cost = node.cost + _UNDERCUT
+            # The interpolation spares most of the fits.
+            if self._rough_cost(value) > least_cost and self.node_at(value).cost > least_cost:
+                return node
+        return None
+
+    def _rough_cost(self, value: float) -> float:
+        """Return about the profile's cost at a value, which is infinite beyond all branches."""
+        least_cost = self.landscape.best.cost
+        roots = []
+        for branch in self.branches:
+            values = [self.value_of(node) for node in branch]
+            rises = np.maximum([node.cost - least_cost for node in branch], 0)
+            roots.append(np.interp(value, values, np.sqrt(rises), np.inf, np.inf))
+        return least_cost + min(roots) ** 2
+
 
 def trace_curve(
     landscape: Landscape, quantity: Quantity, reach: Range, depth: float
 ) -> ProfileCurve:
     """Follow a quantity from each low minimum, until the height passes `depth`.
 
-    A dip in a branch shows another minimum, which joins those of the `landscape`. If that is
-    provisional, `NewMinimum` is then raised.
+    A point of an earlier curve that lies below this one starts a further branch. A dip in a branch
+    shows another minimum, which joins those of the `landscape`. If that is provisional,
+    `NewMinimum` is then raised.
     """
     for _ in range(_MAX_RESTARTS):
         scale = landscape.scale_of(quantity, landscape.best)
@@ -126,11 +161,14 @@ def trace_curve(
             start = tracer.node_off_branches(point, branches)
             if start:
                 branches.append(tracer.branch_through(start))
+        branches = tracer.with_lower_branches(branches)
         dips = [node for branch in branches for node in _dips(branch, landscape)]
         if not any([landscape.add_minimum(node.point) for node in dips]):  # noqa: C419
             break
         if landscape.is_provisional:
             raise NewMinimum(landscape)
+    points = [node.point for branch in branches for node in branch]
+    landscape.visited[quantity.name] = np.array(points)
     return ProfileCurve(quantity, landscape, scale, branches)
 
 
@@ -192,6 +230,18 @@ class _Tracer:
         """Return the nodes to both sides of one, in order of value."""
         lower_side = self.follow(start, -1)
         return [*lower_side[::-1], start, *self.follow(start, 1)]
+
+    def with_lower_branches(self, branches: list[list[Node]]) -> list[list[Node]]:
+        """Return some branches, and one through each point of other curves that lies below them."""
+        for _ in range(_MAX_EXTRA_BRANCHES):
+            curve = ProfileCurve(self.quantity, self.landscape, self.scale, branches)
+            below = curve.node_below(self.reach, self.depth)
+            if below is None:
+                break
+            pin = Pin(self.quantity.function, curve.value_of(below), self.scale)
+            start = self.landscape.fit(below.point, below, [pin]) or below
+            branches = [*branches, self.branch_through(start)]
+        return branches
 
     def node_off_branches(self, point: Array, branches: Sequence[Sequence[Node]]) -> Node | None:
         """Return the node at a point's value, or None if a branch has it or the fit fails."""

@@ -129,6 +129,8 @@ class Landscape:
     ----------
     minima
         The distinct minima that have been found, with the lowest first.
+    visited
+        The points of the nodes of each curve that has been traced, by the name of its quantity.
     is_provisional
         Whether the cost is a learnt one that is still being tested, so that a new minimum may be
         false.
@@ -142,6 +144,7 @@ class Landscape:
         self.widest = widest
         self.jitter = jitter
         self.minima: list[Node] = []
+        self.visited: dict[str, Array] = {}
         self.is_provisional = False
         self._weighted_posterior = cost.posterior
 

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Indices
-from ...mcmc.coordinates import Coordinates
 from ...model.cost import Cost
 from ...model.posterior import Posterior
 from ...stats.kernel_regression import KernelRegression
@@ -25,15 +24,16 @@ from ...surrogate.learnt_theory import (
     outputs_to_learn,
     true_values_at,
 )
-from ...surrogate.region import Cuts, WorkingRegion, edges_near
+from ...surrogate.region import WorkingRegion
 from ...surrogate.squares import SumOfSquares, fit_squares
 from ...surrogate.training_set import chi2_scale
 from ..trials.stored_calls import SlowCalls
+from .cuts import edges_of_cuts
 
-# The remainder of a black box is learnt at the points whose cost is within this of the least.
-_REMAINDER_DEPTH = 25
+# Hard cuts are sought, and the remainder of a black box is learnt, at the points whose cost is
+# within this of the least.
+_LOW_DEPTH = 25
 _MAX_REMAINDER_POINTS = 1200  # More would make it slow, so the latest are taken.
-_N_EDGE_PARTICLES = 2000  # This many steps from the known points probe for a hard cut.
 _LEAST_LEEWAY = 1  # Two fits of a χ² may differ by this much more than at any of their points.
 _HARMLESS_VARIANCE = 0.1  # A regression that is this certain makes no false valley.
 
@@ -123,7 +123,7 @@ class LearntChi2:
 
         `edges` has the planes of nearby hard cuts, at which a χ² often has a cliff. The fit is
         tried both with and without the logarithms of the parameters, and both afresh and from the
-        `last`.
+        `last`. The best of those is then made precise.
         """
         works = np.isfinite(chi2)
         n_params = points.shape[1]
@@ -144,8 +144,13 @@ class LearntChi2:
             for use_logarithms in (False, True)
         ]
         squares, rival, *_ = sorted(fits, key=lambda fit: fit.mean_error(points, chi2, weights))
+        use_logarithms = bool(squares.monomials.log_scales.any())
+        guess = squares.residuals(points)
+        squares = fit_squares(
+            points, chi2, weights, columns, guess, rng, use_logarithms, edges, precise=True
+        )
         # A regression needs some points, however deep they lie.
-        near_depth = max(_REMAINDER_DEPTH, np.sort(depths[works])[: 2 * n_params + 1][-1])
+        near_depth = max(_LOW_DEPTH, np.sort(depths[works])[: 2 * n_params + 1][-1])
         near = np.flatnonzero(depths[works] <= near_depth)[-_MAX_REMAINDER_POINTS:]
         misses = (chi2 - squares.chi2(points))[near]
         remainder = KernelRegression.fit(squares.monomials.whitened(points[near]), misses[:, None])
@@ -185,16 +190,16 @@ class LearntPosterior:
         cls, posterior: Posterior, calls: SlowCalls, depths: Array, last: "LearntPosterior | None"
     ) -> "LearntPosterior":
         """Fit some calls. `depths` has the cost at each, less its least value."""
-        near_points = calls.points[depths < _REMAINDER_DEPTH]
+        near_points = calls.points[depths < _LOW_DEPTH]
         black_boxes = {}
         for name, chi2 in calls.chi2.items():
             params = posterior.external_terms[name].params
             points = posterior.parameter_values(params, calls.points)
-            edges = _edges_of_cuts(posterior, params, near_points)
+            edges = edges_of_cuts(posterior, params, near_points)
             earlier = last.black_boxes[name] if last else None
             black_boxes[name] = LearntChi2.fit(points, chi2, depths, edges, earlier)
         edges_by_name = {
-            name: _edges_of_cuts(posterior, posterior.experiments[name].params, near_points)
+            name: edges_of_cuts(posterior, posterior.experiments[name].params, near_points)
             for name in calls.values.stacks
         }
         return cls(LearntTheory.fit(posterior, calls.values, edges_by_name), black_boxes)
@@ -214,24 +219,6 @@ class LearntPosterior:
             n_params = len(posterior.experiments[name].params)
             functions.append((posterior.parameter_indices[name][:n_params], function))
         return partial(_doubt, functions)
-
-
-def _edges_of_cuts(posterior: Posterior, params: Sequence[str], points: Array) -> Array:
-    """Return the planes of the hard cuts on some parameters, as far as they lie near some points.
-
-    Each row has a normal in those parameters, and then an offset.
-    """
-    prior = posterior.prior
-    names = [name for name, cut in prior.external.items() if set(cut.params) <= set(params)]
-    sampled = posterior.parameter_values(prior.names, points)
-    particles = np.random.default_rng(0).choice(sampled, _N_EDGE_PARTICLES)
-    cuts = Cuts(posterior, Coordinates.identity(len(prior.names)), names)
-    edges = edges_near(particles, cuts, prior, sampled, sampled[:0])
-    columns = [prior.names.index(name) for name in params]
-    normals = edges[:, columns]
-    # The other parameters have only a chance part in a plane, which its offset takes over.
-    centre = sampled.mean(axis=0)
-    return np.column_stack([normals, edges @ np.r_[centre, 1] - normals @ centre[columns]])
 
 
 def _doubt(functions: Sequence[tuple[Indices, LearntFunction]], points: Array) -> Array:

@@ -219,6 +219,7 @@ def _usual_intervals(traced: TracedParam) -> list[list[Piece]]:
         if cost is None:
             return []
         landscape = Landscape(cost, CostLaw("chi2"), ours.widest, ours.jitter)
+        landscape.visited = dict(ours.visited)
         for minimum in ours.minima:
             landscape.add_minimum(minimum.point)
         curve = trace_curve(landscape, curve.quantity, traced.reach, thresholds[-1])

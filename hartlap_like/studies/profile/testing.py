@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,8 @@ from ...optimize.numerical_noise import scatter_about_parabola
 from ...surrogate.acquisition import step_outwards
 from ...surrogate.metropolis import explore
 from .calls import MAX_DEPTH, TEMPERATURE, KnownCalls
-from .curve import DEPTH, NewMinimum
+from .curve import DEPTH, NewMinimum, ProfileCurve
+from .cuts import node_at_distance
 from .landscape import Landscape, Node, Quantity
 from .learnt import LearntPosterior, posterior_of_calls
 from .likelihood import ProfileCost
@@ -42,6 +44,9 @@ _NOISE_OFFSETS = np.sqrt([0, 2, 3, 5, 7, 11, 13, 17]) % 1 / 5
 # A test has this many random nodes of each curve, beside its outermost and the intervals' ends.
 _N_NODES_PER_CURVE = 2
 _N_CONTOUR_NODES = 16
+# Where a curve is this near to a cut, in the units of its edge, so many more nodes are tested.
+_CLIFF_WIDTH = 0.5
+_N_CLIFF_NODES = 6
 # If a curve is off by this much, its worst node gets so many further calls for each parameter,
 # which are chosen from the third number of candidates.
 _POOR_ERROR = 0.2
@@ -111,6 +116,10 @@ class CurveTester:
         except InputError:
             return CurveTest(math.inf, has_passed=False)
         pairs = [self._errors_of_curve(param) for param in traced.values()]
+        towards_cuts = traced[names[0]].towards_cuts
+        pairs += [self._errors_towards_cut(curve) for curve in towards_cuts]
+        for towards_cut, param in product(towards_cuts, traced.values()):
+            pairs.append(self._errors_along_cut(towards_cut, param))
         on_curves, beside = map(np.concatenate, zip(*pairs, strict=True))
         nodes = [node for param in traced.values() for node in param.nodes]
         if any(_height(node) < _TESTED_HEIGHT and self._is_at_limit(node) for node in nodes):
@@ -170,6 +179,45 @@ class CurveTester:
         )
         beside = [self._beside(node) for node in (*ends[-2:], tested[0], tested[-1])]
         return self._errors(nodes, beside, [param.curve.quantity])
+
+    def _errors_towards_cut(self, curve: ProfileCurve) -> tuple[Array, Array]:
+        """Return the errors at the nodes nearest a cut and at random ones, and none beside them."""
+        branch_nodes = [node for branch in curve.branches for node in branch]
+        tested = [node for node in branch_nodes if _height(node) < _TESTED_HEIGHT]
+        tested.sort(key=curve.value_of)
+        nearest = tested[:_N_NODES_PER_CURVE]
+        chosen = self._spread_out(tested, _N_NODES_PER_CURVE)
+        nodes = list(dict.fromkeys([curve.landscape.best, *nearest, *chosen]))
+        # The calls beside the nodes teach the cliff, but need not agree on its height.
+        on_curve, _ = self._errors(nodes, [self._beside(node) for node in nearest], [])
+        return on_curve, np.empty(0)
+
+    def _errors_along_cut(
+        self, towards_cut: ProfileCurve, param: TracedParam
+    ) -> tuple[Array, Array]:
+        """Return the errors of a curve where it runs along a cut, and none beside it.
+
+        At some nodes the fit is also held on the cut, and at a random distance from it. An error
+        there counts as far as it could take the true cost below the curve.
+        """
+        near = [
+            node
+            for node in param.nodes
+            if _height(node) < _TESTED_HEIGHT and towards_cut.value_of(node) < _CLIFF_WIDTH
+        ]
+        if not near:
+            return np.empty(0), np.empty(0)
+        nodes = self._spread_out(near, _N_CLIFF_NODES)
+        points = []
+        rises = []
+        for node in nodes:
+            for distance in (0, _CLIFF_WIDTH * self.known.rng.random() ** 2):
+                moved = node_at_distance(towards_cut, distance, param.curve, node)
+                if moved and moved.cost < node.cost + DEPTH:
+                    points.append(moved.point)
+                    rises.append(moved.cost - node.cost)
+        on_curve, off_curve = self._errors([param.curve.landscape.best, *nodes], points, [])
+        return np.r_[on_curve, off_curve - rises], np.empty(0)
 
     def _errors(
         self, nodes: Sequence[Node], beside: Sequence[Array], quantities: Sequence[Quantity]

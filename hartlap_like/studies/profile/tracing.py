@@ -20,6 +20,7 @@ from ...optimize.maximise import approximate_at
 from ..common import CallCount
 from .contour import Outline, trace_contours
 from .curve import DEPTH, ProfileCurve, Range, trace_curve
+from .cuts import curves_towards_cuts
 from .intervals import Segment, Thresholds
 from .landscape import Landscape, Node, Quantity
 from .likelihood import CostLaw, ProfileCost
@@ -37,7 +38,8 @@ class TracedParam:
     """One parameter's curve, with its nodes in order, its thresholds and its intervals.
 
     `reach` has the values between which it may lie. `is_cut_short` says that those are near its own
-    prior, since the data do not constrain it.
+    prior, since the data do not constrain it. `towards_cuts` has the curves that lead from the best
+    fit to each nearby hard cut, which all parameters share.
     """
 
     curve: ProfileCurve
@@ -46,6 +48,7 @@ class TracedParam:
     intervals: list[list[Segment]]
     reach: Range
     is_cut_short: bool
+    towards_cuts: Sequence[ProfileCurve]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,12 +105,14 @@ class ProfileTracer:
     def trace(self, names: Sequence[str], depth: float = DEPTH) -> dict[str, TracedParam]:
         """Return each parameter's curve and intervals, all about the same best fit.
 
-        If one curve finds a further minimum, the earlier ones are traced again.
+        If one curve finds a further minimum, or passes below another, all are traced again.
         """
         for _ in range(_MAX_RETRACINGS):
             known_minima = list(self.common.minima)
             curves = {name: self._curve([name], depth) for name in names}
-            if len(names) == 1 or self.common.minima == known_minima:
+            towards_cuts = curves_towards_cuts(self.common)
+            is_settled = self.common.minima == known_minima
+            if is_settled and not any(_is_undercut(curve, depth) for curve in curves.values()):
                 break
         prior = self.prior
         is_angle = prior.periods > 0
@@ -120,7 +125,13 @@ class ProfileTracer:
             is_cut_short = self._short_range(name) is not None
             reach = _reach(curve.landscape, curve.quantity)
             traced[name] = TracedParam(
-                curve, nodes, thresholds, thresholds.intervals(nodes), reach, is_cut_short
+                curve,
+                nodes,
+                thresholds,
+                thresholds.intervals(nodes),
+                reach,
+                is_cut_short,
+                towards_cuts,
             )
         return traced
 
@@ -154,6 +165,7 @@ class ProfileTracer:
         widest = self.common.widest.with_added_precision(freed_widths)
         law = CostLaw.from_fit(cost, self.common.best.laplace)
         landscape = Landscape(cost, law, widest, self.common.jitter)
+        landscape.visited = self.common.visited
         landscape.is_provisional = self.common.is_provisional
         for minimum in self.common.minima:
             landscape.add_minimum(minimum.point.clip(low, high))
@@ -176,6 +188,11 @@ class ProfileTracer:
         return Range(
             max(centre - half_width, prior.low[index]), min(centre + half_width, prior.high[index])
         )
+
+
+def _is_undercut(curve: ProfileCurve, depth: float) -> bool:
+    """Return whether another curve has passed below this one, under the height `depth`."""
+    return curve.node_below(_reach(curve.landscape, curve.quantity), depth) is not None
 
 
 def _has_pole(prior: Prior) -> Mask:
