@@ -41,6 +41,9 @@ _SWITCHES: dict[str, dict[str, Any]] = {
     "disagreement": {"rounds._LEAST_DISAGREEMENT": 1e6},
     "outward steps": {"rounds._OUTWARD_FRACTION": 0},
     "Gaussian processes": {"selection._MAX_PROCESS_PARAMS": 0},
+    "interpolated residuals": {"selection._MAX_INTERPOLATED_POINTS": 0},
+    "quadratic squares first": {"squares._NOISE_PEAKS": 0},
+    "dropping a false peak": {"learning_state._FALSE_PEAK_HEIGHT": np.inf},
     "the process alone": {"selection._PROCESS_HANDICAP": 1e9},
     "logarithms": {
         f"{module}.log_scales": _no_scales for module in ("monomials", "regression", "training_set")

@@ -11,6 +11,7 @@ from hartlap_like.surrogate.monomials import Monomials
 from hartlap_like.surrogate.particles import Particles
 from hartlap_like.surrogate.process import GaussianProcess
 from hartlap_like.surrogate.region import Cuts, WorkingRegion, edges_near
+from hartlap_like.surrogate.regression import Polynomials, RegressionPoints
 from hartlap_like.surrogate.straightening import Straightening
 
 WIDTH = 1e-4
@@ -77,6 +78,24 @@ def test_a_process_follows_a_cliff_that_a_gaussian_lacks(corrects, rng):
     stored = GaussianProcess.from_arrays(process.arrays(), None)
     misses = np.abs(stored(new, gaussian(new)) - true(new))
     assert np.average(misses, weights=np.exp(true(new))) < 0.02
+
+
+def test_interpolation_follows_an_oblique_cliff_better_than_polynomials_and_is_stored(rng):
+    def residuals(points):
+        return np.column_stack([np.tanh(2 * points.sum(axis=1)), points[:, 0]])
+
+    points = rng.normal(size=(80, 3))
+    new = 0.7 * rng.normal(size=(300, 3))
+    coordinates = Coordinates.identity(3)
+    ones = np.ones(80)
+    known = RegressionPoints(points, coordinates, ones, ones, np.arange(80), np.ones(3, dtype=bool))
+    polynomials = Polynomials.fit(known, residuals(points))
+    interpolated = polynomials.interpolated(known, residuals(points))
+    stored = Polynomials.from_arrays(interpolated.arrays(), coordinates)
+    np.testing.assert_array_equal(stored(new), interpolated(new))
+    assert (
+        np.std(stored(new).T - residuals(new)) < 0.01 < np.std(polynomials(new).T - residuals(new))
+    )
 
 
 def test_the_region_where_a_theory_works_is_learnt_from_its_failures(rng):

@@ -141,6 +141,13 @@ def test_squares_raise_no_wall_where_the_points_of_a_ridge_end(rng):
     np.testing.assert_allclose(squares.chi2(far), cost(far), atol=2)
 
 
+def test_squares_of_quadratic_residuals_get_no_higher_terms(rng):
+    points = on_parabola(rng.normal(size=150), 0.2, rng)
+    guess = np.array([points[:, 0], (points[:, 1] - points[:, 0] ** 2) / 0.1])
+    squares = fitted_to(lambda points: -2 * parabola(0.1)(points), points, guess, rng)
+    assert squares.monomials.degrees.max() == 2
+
+
 def test_a_sum_of_squares_of_many_parameters_is_learnt_alike_in_any_process(rng):
     def cost(points):
         return np.sum((points + 0.15 * points * np.roll(points, 1, axis=1)) ** 2, axis=1)
