@@ -12,6 +12,7 @@ that is zero. A *wall* is the edge of such a region. A *pin* holds one function 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,9 @@ _CONSTRAINT_STEP_FACTOR = 0.1  # A constraint's steps are shorter, since a ratio
 _NUDGE = 0.1  # A search starts this many errors from the given point.
 _COST_TOLERANCE = 1e-7
 _MAX_ITERATIONS = 150
+# A search along a wall that has taken this many iterations is asked whether its pins can hold at
+# all.
+_PATIENCE = 12
 _ITERATION_LIMIT_STATUS = 9  # scipy reports this if those did not suffice.
 _PIN_TOLERANCE = 1e-5  # A pin holds if it is off by less than this fraction of its scale.
 # scipy holds constraints to the cost's tolerance, which finite differences cannot give a curved
@@ -211,19 +215,43 @@ class _Sqp:
         """Return the minimum, and raise `_NewWall` if a step crosses a wall that is not listed."""
         origin = np.zeros(len(self._start))
         first_cost = self._cost(origin)  # It is subtracted, since a large constant hides changes.
+        iterations = count(1)
+
+        def give_up_if_hopeless(z: Array) -> None:
+            """End a search whose pins lie beyond a wall, as it would use all its iterations."""
+            is_slow = next(iterations) == _PATIENCE
+            if is_slow and self._walls and self._pins and not self._can_meet_pins(z):
+                raise _Diverged
+
         result = optimize.minimize(
             lambda z: self._cost(z) - first_cost,
             origin,
             jac=self._cost_gradient,
             method="SLSQP",
             constraints=self._constraints(),
+            callback=give_up_if_hopeless,
             options={"ftol": _COST_TOLERANCE, "maxiter": _MAX_ITERATIONS},
         )
         point = self._allowed(self._point(result.x))
-        misses = [(pin.function(point[None])[0] - pin.value) / pin.scale for pin in self._pins]
         has_converged = result.status != _ITERATION_LIMIT_STATUS
-        is_found = has_converged and bool(np.all(np.abs(misses) < _PIN_TOLERANCE))
-        return Minimum(point, self._finite_cost(point), is_found)
+        return Minimum(point, self._finite_cost(point), has_converged and self._meets_pins(point))
+
+    def _meets_pins(self, point: Array) -> bool:
+        """Return whether all the pins hold at a point."""
+        misses = [(pin.function(point[None])[0] - pin.value) / pin.scale for pin in self._pins]
+        return bool(np.all(np.abs(misses) < _PIN_TOLERANCE))
+
+    def _can_meet_pins(self, start: Array) -> bool:
+        """Return whether an allowed point near some coordinates meets the pins."""
+        result = optimize.minimize(
+            lambda z: np.sum((z - start) ** 2) / 2,
+            start,
+            jac=lambda z: z - start,
+            method="SLSQP",
+            constraints=self._constraints(),
+            options={"ftol": _COST_TOLERANCE, "maxiter": _PATIENCE},
+        )
+        return self._meets_pins(self._allowed(self._point(result.x)))
 
     def _point(self, z: Array) -> Array:
         """Return the parameters at some coordinates. Rounding may not take them past a bound."""
@@ -265,7 +293,8 @@ class _Sqp:
         gradient = gradient_of(function, point, steps, problem.low, problem.high)
         if np.isfinite(gradient).all():
             return gradient
-        inside = problem.point_inside(point, self._covariance)
+        walls = self._walls
+        inside = walls[0].inside if walls else problem.point_inside(point, self._covariance)
         if inside is None:
             return np.nan_to_num(gradient)
         for fraction in _INWARD_FRACTIONS:

@@ -167,6 +167,11 @@ def loose_parameters(prior: Prior) -> Mask:
     return has_no_ref & ~prior.is_of_kind("norm", "truncnorm", "halfnorm", "lognorm")
 
 
+def n_starts_needed(n_modes: int) -> int:
+    """Return from how many points of the priors to start, once this many modes are known."""
+    return _STARTS_PER_BATCH * _n_batches_needed(n_modes, has_loose=True)
+
+
 def _n_batches_needed(n_modes: int, has_loose: bool) -> int:
     """Return how many batches of starts there should be in all, once this many modes are known."""
     if n_modes == 0:

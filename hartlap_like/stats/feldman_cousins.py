@@ -21,6 +21,7 @@ MAX_DISTANCE = 4
 # Only this many of the nearest bounds count, since the work doubles with each.
 _MAX_BOUNDS = 6
 _N_DRAWS = 2**13  # These quasi-random draws give a threshold to about 0.3%.
+_PARALLEL_ANGLE = 1e-3  # A smaller angle is only the error of finite differences.
 _TOLERANCE = 1e-8  # A point counts as on a bound within this distance.
 
 
@@ -53,6 +54,7 @@ def thresholds_near_bounds(
     nearest = nearest[distances[nearest] < MAX_DISTANCE]
     if not len(nearest):
         return plain_thresholds(levels)
+    normals = _with_parallels_exact(normals, direction)
     # Only the span of these vectors matters, so they are rotated into it.
     direction, *rotated = np.linalg.qr(np.column_stack([direction, normals[nearest].T])).R.T
     normals = np.array(rotated)
@@ -65,6 +67,17 @@ def thresholds_near_bounds(
     errors = np.quantile((draws @ direction) ** 2, levels) - plain_thresholds(levels)
     thresholds = np.quantile(conditional - free, levels) - errors
     return np.maximum(thresholds, special.ndtri(levels) ** 2)
+
+
+def _with_parallels_exact(normals: Array, direction: Array) -> Array:
+    """Return the normals, of which any that all but lies along the direction is made to do so.
+
+    Such a bound limits the parameter itself. With the slightest tilt, it would also rule out half
+    of the points that share a true value on it.
+    """
+    parallels = np.outer(np.sign(normals @ direction), direction)
+    is_parallel = np.linalg.norm(normals - parallels, axis=1) < _PARALLEL_ANGLE
+    return np.where(is_parallel[:, None], parallels, normals)
 
 
 def _least_squared_distances(draws: Array, normals: Array, distances: Array, held: Array) -> Array:

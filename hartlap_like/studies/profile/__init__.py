@@ -139,6 +139,7 @@ def profile(
         tracer = learnt.landscape.tracer(posterior)
     else:
         best, *others = (first.fit.mean for first in fit_from_starts(posterior, max_calls, count))
+        best = posterior.forward.prior.wrapped(best)
         tracer = ProfileTracer.from_start(posterior, best, None, count)
         tracer.common.search_priors(posterior.forward.prior)
         tracer.common.descend_from(np.vstack([starts, *others]))

@@ -41,6 +41,9 @@ _LOWER_COST = 2e-3  # A node below the best fit by this much shows a lower minim
 # A quantity has a turning point where its gradient gives less than this fraction of its error.
 _TURNING_GRADIENT = 0.1
 _MAX_RESTARTS = 10  # Each new minimum starts the tracing again, but only so often.
+# Each end of a curve is fitted again from this many draws, whose errors are widened by this factor.
+_N_FRESH_STARTS = 8
+_START_WIDENING = 2.5
 _UNDERCUT = 0.01  # A point this far below a curve shows a further branch.
 _MAX_EXTRA_BRANCHES = 4  # So many may be found in that way.
 
@@ -146,9 +149,9 @@ def trace_curve(
 ) -> ProfileCurve:
     """Follow a quantity from each low minimum, until the height passes `depth`.
 
-    A point of an earlier curve that lies below this one starts a further branch. A dip in a branch
-    shows another minimum, which joins those of the `landscape`. If that is provisional,
-    `NewMinimum` is then raised.
+    Any point below this curve, of an earlier one or of a fit from afar, starts a further branch. A
+    dip in a branch shows another minimum, which joins those of the `landscape`. If that is
+    provisional, `NewMinimum` is then raised.
     """
     for _ in range(_MAX_RESTARTS):
         scale = landscape.scale_of(quantity, landscape.best)
@@ -161,6 +164,7 @@ def trace_curve(
             start = tracer.node_off_branches(point, branches)
             if start:
                 branches.append(tracer.branch_through(start))
+        landscape.visited[f"{quantity.name}, afresh"] = tracer.refitted_ends(branches)
         branches = tracer.with_lower_branches(branches)
         dips = [node for branch in branches for node in _dips(branch, landscape)]
         if not any([landscape.add_minimum(node.point) for node in dips]):  # noqa: C419
@@ -231,6 +235,27 @@ class _Tracer:
         lower_side = self.follow(start, -1)
         return [*lower_side[::-1], start, *self.follow(start, 1)]
 
+    def refitted_ends(self, branches: Sequence[Sequence[Node]]) -> Array:
+        """Return the points to which fits lead from scattered starts, at both ends of a curve.
+
+        Where two branches cross, the one that has become lower mostly stays so further out.
+        """
+        landscape = self.landscape
+        best = landscape.best
+        nodes = [node for branch in branches for node in branch]
+        low_nodes = [node for node in nodes if landscape.calibrated(node) < self.depth]
+        low_nodes.sort(key=lambda node: self.quantity.at(node.point))
+        # Draws along the correlations would keep to the valley that is known.
+        uncorrelated = np.diag(best.covariance.diagonal())
+        starts = best.draw(_N_FRESH_STARTS, _START_WIDENING**2 * uncorrelated)
+        starts = starts[landscape.cost(starts) < np.inf]
+        points = [best.point]
+        for end in dict.fromkeys([low_nodes[0], low_nodes[-1]]):
+            pin = Pin(self.quantity.function, self.quantity.at(end.point), self.scale)
+            fits = [landscape.fit(start, best, [pin]) for start in starts]
+            points += [fit.point for fit in fits if fit]
+        return np.array(points)
+
     def with_lower_branches(self, branches: list[list[Node]]) -> list[list[Node]]:
         """Return some branches, and one through each point of other curves that lies below them."""
         for _ in range(_MAX_EXTRA_BRANCHES):
@@ -246,11 +271,13 @@ class _Tracer:
     def node_off_branches(self, point: Array, branches: Sequence[Sequence[Node]]) -> Node | None:
         """Return the node at a point's value, or None if a branch has it or the fit fails."""
         value = self.quantity.at(point)
+        if not self.reach.low <= value <= self.reach.high:  # This holds for NaN too.
+            return None
         margin = _AIMED_RISE * self.scale
         for branch in branches:
             low = self.quantity.at(branch[0].point)
             high = self.quantity.at(branch[-1].point)
-            if not (value < low - margin or value > high + margin):  # This holds for NaN too.
+            if low - margin <= value <= high + margin:
                 return None
         pin = Pin(self.quantity.function, value, self.scale)
         return self.landscape.fit(point, self.landscape.best, [pin])

@@ -23,7 +23,7 @@ from .landscape import Landscape, Node, Quantity
 _N_PARTICLES = 2000  # This many steps from the known points probe for a hard cut.
 # The unit of a distance is this fraction of the points' sd, as they spread wider than a posterior.
 _UNIT_PER_SD = 1 / 3
-_N_DRAWS = 100  # This many points about the best fit join those of the curves, to start the steps.
+_N_DRAWS = 128  # This many points about the best fit join those of the curves, to start the steps.
 _VALLEY_DEPTH = 7  # A valley that is higher than this lies far above any interval.
 _LEAST_DISTANCE = 1e-3  # A curve ends this far from its edge.
 
@@ -55,10 +55,7 @@ def curves_towards_cuts(landscape: Landscape) -> list[ProfileCurve]:
     posterior = landscape.cost.posterior
     if not posterior.prior.external:
         return []
-    best = landscape.best
-    rng = np.random.default_rng(0)
-    draws = rng.multivariate_normal(best.point, best.covariance, _N_DRAWS, method="cholesky")
-    points = np.vstack([draws, *landscape.visited.values()])
+    points = np.vstack([landscape.best.draw(_N_DRAWS), *landscape.visited.values()])
     curves = []
     for index, edge in enumerate(edges_of_cuts(posterior, posterior.prior.names, points)):
         name = f"the distance from cut {index + 1}"

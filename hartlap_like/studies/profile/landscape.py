@@ -23,6 +23,7 @@ from ...optimize.derivatives import NoPrediction
 from ...optimize.laplace import PosteriorFit
 from ...optimize.least_squares import Fitter
 from ...optimize.maximise import approximate_at, maximise
+from ...sampler.modes import n_starts_needed
 from ...stats.circular import nearest_to
 from ...stats.forms import StudentT
 from ...stats.gaussian import GaussianApproximation
@@ -104,6 +105,19 @@ class Node:
         """The covariance of a Gaussian like the likelihood, but no wider than the bounds allow."""
         return self.information.with_added_precision(self.landscape.widest).covariance
 
+    def draw(self, n_points: int, covariance: Array | None = None) -> Array:
+        """Return fixed draws about the node, within the bounds. `n_points` is a power of 2.
+
+        They are from a Gaussian that has the node's own covariance, unless another is given.
+        """
+        covariance = self.covariance if covariance is None else covariance
+        n_params = len(self.point)
+        generator = SobolGenerator(n_points, n_params, np.random.default_rng(0))
+        unit_draws = generator.standard_normal((n_points, n_params))
+        draws = self.point + unit_draws @ np.linalg.cholesky(covariance).T
+        prior = self.landscape.cost.prior
+        return draws.clip(prior.low, prior.high)
+
 
 def information_of(laplace: PosteriorFit) -> GaussianApproximation:
     """Return the Gaussian with the precision of a fit's likelihoods and of its peaked priors."""
@@ -130,7 +144,7 @@ class Landscape:
     minima
         The distinct minima that have been found, with the lowest first.
     visited
-        The points of the nodes of each curve that has been traced, by the name of its quantity.
+        The points of each curve that has been traced and of its further fits, under their names.
     is_provisional
         Whether the cost is a learnt one that is still being tested, so that a new minimum may be
         false.
@@ -200,7 +214,7 @@ class Landscape:
         return True
 
     def search_priors(self, prior: Prior) -> None:
-        """Look for further minima, from the best of many draws from the priors."""
+        """Look for further minima, from draws of the priors."""
         rng = np.random.default_rng(0)
         draws = np.tile(self.best.point, (_N_PRIOR_DRAWS, 1))
         for index, distribution in enumerate(prior.distributions):
@@ -208,8 +222,13 @@ class Landscape:
                 draws[:, index] = draw_from(distribution, _N_PRIOR_DRAWS, rng)
         draws = draws.clip(self.cost.prior.low, self.cost.prior.high)
         costs = self.cost(draws)
-        order = np.argsort(costs)[:_N_DESCENTS]
-        self.descend_from(draws[order[costs[order] < np.inf]])
+        draws = draws[costs < np.inf]
+        self.descend_from(draws[np.argsort(costs[costs < np.inf])[:_N_DESCENTS]])
+        # The best draws crowd into wide and shallow basins, so others follow as they were drawn.
+        for n_starts, start in enumerate(draws):
+            if n_starts >= n_starts_needed(len(self.minima)):
+                break
+            self.descend_from(start[None])
 
     def descend_from(self, starts: Array) -> None:
         """Keep each new minimum to which the fitter leads from some points."""
@@ -228,11 +247,7 @@ class Landscape:
         """Return about the error of a quantity near a node. It may have no gradient there."""
         if quantity.place is not None:
             return float(np.sqrt(node.covariance[quantity.place, quantity.place]))
-        n_params = len(node.point)
-        generator = SobolGenerator(_N_SCALE_DRAWS, n_params, np.random.default_rng(0))
-        unit_draws = generator.standard_normal((_N_SCALE_DRAWS, n_params))
-        draws = node.point + unit_draws @ np.linalg.cholesky(node.covariance).T
-        values = quantity.function(draws.clip(self.cost.prior.low, self.cost.prior.high))
+        values = quantity.function(node.draw(_N_SCALE_DRAWS))
         values = values[np.isfinite(values)]
         scale = float(np.ptp(np.quantile(values, [0.16, 0.84]))) / 2 if len(values) else 0.0
         if not (scale > 0 and np.isfinite(quantity.at(node.point))):
