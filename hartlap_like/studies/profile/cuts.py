@@ -17,7 +17,8 @@ from ...mcmc.coordinates import Coordinates
 from ...model.posterior import Posterior
 from ...optimize.constrained import Pin
 from ...surrogate.region import Cuts, edges_near
-from .curve import ProfileCurve, Range, trace_curve
+from .branches import trace_curve
+from .curve import ProfileCurve, Range
 from .landscape import Landscape, Node, Quantity
 
 _N_PARTICLES = 2000  # This many steps from the known points probe for a hard cut.

@@ -16,7 +16,9 @@ from ...arrays import Array
 from ...errors import listing
 from ...findings import Finding
 from ...stats.feldman_cousins import plain_thresholds
-from .curve import ProfileCurve, is_blocked, trace_curve
+from .branches import trace_curve
+from .curve import ProfileCurve
+from .following import is_blocked
 from .intervals import LEVELS, Segment, excess_over, find_segments
 from .landscape import Landscape
 from .likelihood import CostLaw

@@ -21,8 +21,9 @@ from ...optimize.constrained import difference_steps
 from ...optimize.numerical_noise import scatter_about_parabola
 from ...surrogate.acquisition import step_outwards
 from ...surrogate.metropolis import explore
+from .branches import NewMinimum
 from .calls import MAX_DEPTH, TEMPERATURE, KnownCalls
-from .curve import DEPTH, NewMinimum, ProfileCurve
+from .curve import DEPTH, ProfileCurve
 from .cuts import node_at_distance
 from .landscape import Landscape, Node, Quantity
 from .learnt import LearntPosterior, posterior_of_calls

@@ -18,8 +18,9 @@ from ...optimize.constrained import RowFunction
 from ...optimize.least_squares import Fitter
 from ...optimize.maximise import approximate_at
 from ..common import CallCount
+from .branches import node_below, trace_curve
 from .contour import Outline, trace_contours
-from .curve import DEPTH, ProfileCurve, Range, trace_curve
+from .curve import DEPTH, ProfileCurve, Range
 from .cuts import curves_towards_cuts
 from .intervals import Segment, Thresholds
 from .landscape import Landscape, Node, Quantity
@@ -192,7 +193,7 @@ class ProfileTracer:
 
 def _is_undercut(curve: ProfileCurve, depth: float) -> bool:
     """Return whether another curve has passed below this one, under the height `depth`."""
-    return curve.node_below(_reach(curve.landscape, curve.quantity), depth) is not None
+    return node_below(curve, _reach(curve.landscape, curve.quantity), depth) is not None
 
 
 def _has_pole(prior: Prior) -> Mask:
