@@ -222,8 +222,10 @@ class Landscape:
                 draws[:, index] = draw_from(distribution, _N_PRIOR_DRAWS, rng)
         draws = draws.clip(self.cost.prior.low, self.cost.prior.high)
         costs = self.cost(draws)
-        draws = draws[costs < np.inf]
-        self.descend_from(draws[np.argsort(costs[costs < np.inf])[:_N_DESCENTS]])
+        is_allowed = costs < np.inf
+        draws = draws[is_allowed]
+        lowest = np.argsort(costs[is_allowed])[:_N_DESCENTS]
+        self.descend_from(draws[lowest])
         # The best draws crowd into wide and shallow basins, so others follow as they were drawn.
         for n_starts, start in enumerate(draws):
             if n_starts >= n_starts_needed(len(self.minima)):

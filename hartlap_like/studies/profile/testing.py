@@ -117,11 +117,11 @@ class CurveTester:
         except InputError:
             return CurveTest(math.inf, has_passed=False)
         pairs = [self._errors_of_curve(param) for param in traced.values()]
-        towards_cuts = traced[names[0]].towards_cuts
-        pairs += [self._errors_towards_cut(curve) for curve in towards_cuts]
-        for towards_cut, param in product(towards_cuts, traced.values()):
-            pairs.append(self._errors_along_cut(towards_cut, param))
         on_curves, beside = map(np.concatenate, zip(*pairs, strict=True))
+        towards_cuts = traced[names[0]].towards_cuts
+        near_cuts = [self._errors_towards_cut(curve) for curve in towards_cuts]
+        for towards_cut, param in product(towards_cuts, traced.values()):
+            near_cuts.append(self._errors_along_cut(towards_cut, param))
         nodes = [node for param in traced.values() for node in param.nodes]
         if any(_height(node) < _TESTED_HEIGHT and self._is_at_limit(node) for node in nodes):
             return CurveTest(math.inf, has_passed=False)
@@ -129,7 +129,7 @@ class CurveTester:
         # One point that falls off a cliff beside a curve says little about the ridge.
         beside = beside.clip(max=3 * (_TOLERANCE_BESIDE + margin))
         is_ridge_right = np.sqrt(np.mean(beside**2)) < _TOLERANCE_BESIDE + margin
-        error = float(on_curves.max())
+        error = float(np.concatenate([on_curves, *near_cuts]).max())
         return CurveTest(error, bool(is_ridge_right and error < TOLERANCE + margin))
 
     def test_contours(self, names: Sequence[str]) -> bool:
@@ -181,8 +181,8 @@ class CurveTester:
         beside = [self._beside(node) for node in (*ends[-2:], tested[0], tested[-1])]
         return self._errors(nodes, beside, [param.curve.quantity])
 
-    def _errors_towards_cut(self, curve: ProfileCurve) -> tuple[Array, Array]:
-        """Return the errors at the nodes nearest a cut and at random ones, and none beside them."""
+    def _errors_towards_cut(self, curve: ProfileCurve) -> Array:
+        """Return the errors at the nodes nearest a cut, and at random ones."""
         branch_nodes = [node for branch in curve.branches for node in branch]
         tested = [node for node in branch_nodes if _height(node) < _TESTED_HEIGHT]
         tested.sort(key=curve.value_of)
@@ -191,12 +191,10 @@ class CurveTester:
         nodes = list(dict.fromkeys([curve.landscape.best, *nearest, *chosen]))
         # The calls beside the nodes teach the cliff, but need not agree on its height.
         on_curve, _ = self._errors(nodes, [self._beside(node) for node in nearest], [])
-        return on_curve, np.empty(0)
+        return on_curve
 
-    def _errors_along_cut(
-        self, towards_cut: ProfileCurve, param: TracedParam
-    ) -> tuple[Array, Array]:
-        """Return the errors of a curve where it runs along a cut, and none beside it.
+    def _errors_along_cut(self, towards_cut: ProfileCurve, param: TracedParam) -> Array:
+        """Return the errors of a curve where it runs along a cut.
 
         At some nodes the fit is also held on the cut, and at a random distance from it. An error
         there counts as far as it could take the true cost below the curve.
@@ -207,7 +205,7 @@ class CurveTester:
             if _height(node) < _TESTED_HEIGHT and towards_cut.value_of(node) < _CLIFF_WIDTH
         ]
         if not near:
-            return np.empty(0), np.empty(0)
+            return np.empty(0)
         nodes = self._spread_out(near, _N_CLIFF_NODES)
         points = []
         rises = []
@@ -218,7 +216,7 @@ class CurveTester:
                     points.append(moved.point)
                     rises.append(moved.cost - node.cost)
         on_curve, off_curve = self._errors([param.curve.landscape.best, *nodes], points, [])
-        return np.r_[on_curve, off_curve - rises], np.empty(0)
+        return np.r_[on_curve, off_curve - rises]
 
     def _errors(
         self, nodes: Sequence[Node], beside: Sequence[Array], quantities: Sequence[Quantity]
